@@ -1,0 +1,42 @@
+"""Backtest pools of probabilistic forecasts, without look-ahead.
+
+Names are imported on first use, so that `import backtest` and `backtest --help` stay quick.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from backtest._version import __version__
+
+_HOMES = {
+    "BacktestError": "errors",
+    "BacktestWarning": "errors",
+    "InputError": "errors",
+    "Study": "study",
+    "Choice": "pools",
+    "Method": "pools",
+    "Problem": "pools",
+    "evaluate": "pools",
+    "local_skill": "pools",
+    "register_method": "pools",
+    "run": "engine",
+    "open_results": "store",
+    "leaderboard": "analysis",
+    "export": "analysis",
+    "verdict": "analysis",
+    "robustness": "analysis",
+    "placebo_test": "analysis",
+    "forecast": "analysis.pooled_forecast",
+    "report": "views.report",
+    "browse": "views.server",
+}
+
+__all__ = ["__version__", *_HOMES]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("backtest.plot")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'backtest' has no attribute {name!r}")
+    return getattr(import_module(f"backtest.{_HOMES[name]}"), name)

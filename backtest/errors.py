@@ -1,0 +1,42 @@
+"""The errors and warnings that users are meant to read."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class BacktestError(Exception):
+    """Something went wrong that a message explains in full. The command exits with 1."""
+
+
+class InputError(BacktestError, ValueError):
+    """Bad input. The message names the place, the cause and the remedy. The command exits with 2."""
+
+
+class BacktestWarning(UserWarning):
+    """Something was decided or left out that the user should know of."""
+
+
+def warn(message: str) -> None:
+    """Tell the user, without stopping."""
+    warnings.warn(message, BacktestWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names joined by commas, cut short after `most`."""
+    texts = [str(name) for name in names]
+    rest = len(texts) - most
+    return ", ".join(texts[:most]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def suggest(name: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists the known ones."""
+    choices = {str(choice).casefold(): str(choice) for choice in known}
+    if nearest := difflib.get_close_matches(name.casefold(), choices, n=1):
+        return f'Did you mean "{choices[nearest[0]]}"?'
+    return f"Choose from: {listing(choices.values(), 12)}." if choices else "There are none to choose from."
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """`1 time`, `2,000 times`."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

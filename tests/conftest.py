@@ -1,0 +1,58 @@
+"""Fixtures that all tests share, and the rule that a skip fails in CI."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI") and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"A skip fails in CI. {report.longrepr[-1]}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of reference data."""
+    folder = os.environ.get("BACKTEST_DATA")
+    if not folder or not (Path(folder) / "us-macro").is_dir():
+        pytest.skip("BACKTEST_DATA does not name the folder of reference data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A real Dask cluster of two threaded workers on loopback, shared by the tests of one process."""
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, processes=False, protocol="tcp://", host="127.0.0.1",
+            scheduler_port=0, dashboard_address="127.0.0.1:0", memory_limit=0,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):  # fmt: skip
+        yield connected
+
+
+@pytest.fixture(scope="session")
+def macro_store(reference, client, tmp_path_factory):
+    """The store of the honest macro study. Read it, never change it."""
+    import backtest
+
+    out = tmp_path_factory.mktemp("macro") / "macro.zarr"
+    backtest.run(reference / "us-macro" / "honest.toml", out=out, client=client)
+    return out
