@@ -1,0 +1,178 @@
+"""The `[experts.NAME]` tables: which model each expert is, and its settings."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PrivateAttr, field_serializer, field_validator, model_validator
+
+from backtest.errors import listing, suggest
+from backtest.study.section import Section
+
+_REGRESSORS = {"regressors": (), "known_in_advance": False}
+_DESIGN = {**_REGRESSORS, "lags": 1, "regressor_lags": 1}
+_SYSTEM = {"variables": (), "lags": 1}
+_MINNESOTA = {"tightness": 0.2, "lag_decay": 1.0, "own_lag_mean": 0.0, "intercept_sd": 100.0}
+
+# The keys that each model takes beside the common ones, with their defaults.
+MODELS: Mapping[str, Mapping[str, Any]] = {
+    "regression": {**_DESIGN, "intercept": True, "prior_sd": 10.0},
+    "sv_regression": {**_DESIGN, "intercept": True, "prior_sd": 10.0, "draws": 2000, "burn": 500, "components": 200},
+    "bart": {**_DESIGN, "trees": 50, "draws": 400, "burn": 100, "components": 200},
+    "bvar": {**_SYSTEM, **_MINNESOTA, "components": 200},
+    "sv_var": {**_SYSTEM, "prior_sd": 10.0, "draws": 2000, "burn": 500, "components": 200},
+    "tvp_var": {**_SYSTEM, "training": 20, "drift": 0.01, "draws": 1000, "burn": 400, "components": 200},
+    "random_walk": {},
+    "historical_mean": {},
+}
+BENCHMARKS = ("random_walk", "historical_mean")
+_OWN: Mapping[str, Any] = {**_REGRESSORS, "options": {}, "version": ""}
+_COMMON = ("model", "targets", "benchmark", "min_train", "window")
+_IMPORT_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
+
+_Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+_Lags = Annotated[int, Field(ge=0, le=400, strict=True)]
+_Count = Annotated[int, Field(ge=1, le=1_000_000, strict=True)]
+
+
+class ExpertSection(Section):
+    """One expert that is fitted here. A key left unset takes its model's default.
+
+    >>> ExpertSection(model="regression", lags=2).settings["lags"]
+    2
+    """
+
+    model: Any  # a built-in model's name, "module:name", or in Python the user's own object
+    targets: tuple[str, ...] | None = None  # the series that it forecasts; all of the study's if unset
+    benchmark: bool | None = None  # ranked, never pooled
+    min_train: _Count | None = None  # the fewest usable periods that it is fitted on
+    window: _Count | None = None  # fit on this many latest periods; all if unset
+
+    lags: _Lags | None = None
+    regressors: tuple[str, ...] | None = None
+    regressor_lags: Annotated[int, Field(ge=1, le=400, strict=True)] | None = None
+    known_in_advance: bool | tuple[str, ...] | None = None
+    intercept: bool | None = None
+    prior_sd: _Positive | None = None
+
+    variables: tuple[str, ...] | None = None
+    tightness: _Positive | None = None
+    lag_decay: Annotated[float, Field(ge=0, le=10)] | None = None
+    own_lag_mean: Annotated[float, Field(allow_inf_nan=False)] | None = None
+    intercept_sd: _Positive | None = None
+    training: _Count | None = None
+    drift: _Positive | None = None
+
+    trees: Annotated[int, Field(ge=1, le=5000, strict=True)] | None = None
+    draws: _Count | None = None
+    burn: Annotated[int, Field(ge=0, le=1_000_000, strict=True)] | None = None
+    components: Annotated[int, Field(ge=10, le=100_000, strict=True)] | None = None
+
+    options: dict[str, Any] | None = None  # keyword arguments for the user's own class or function
+    version: str | None = None  # change it to refit the user's own model
+
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    def model_post_init(self, context: Any, /) -> None:
+        if isinstance(context, Mapping) and "folder" in context:
+            self._folder = Path(context["folder"])
+
+    @model_validator(mode="before")
+    @classmethod
+    def _model_alone(cls, value: Any) -> Any:
+        return value if isinstance(value, Mapping | cls) else {"model": value}
+
+    @field_validator("targets", "regressors", "variables", "known_in_advance", mode="before")
+    @classmethod
+    def _one_name(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str) else value
+
+    @field_validator("targets", "regressors", "variables")
+    @classmethod
+    def _each_once(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if names and (twice := sorted({name for name in names if names.count(name) > 1})):
+            raise ValueError(f"names {listing(twice)} more than once. List each series once.")
+        return names
+
+    @field_validator("model")
+    @classmethod
+    def _known_model(cls, model: Any) -> Any:
+        if isinstance(model, str):
+            if model not in MODELS and not _IMPORT_PATH.fullmatch(model):
+                raise ValueError(
+                    f'"{model}" is not a built-in model. {suggest(model, MODELS)} Name your own as "module:name".'
+                )
+        elif not callable(model) and not callable(getattr(model, "forecast", None)):
+            raise ValueError(
+                f"a {type(model).__name__} is not a model. Give a built-in model's name, a function, "
+                "or an object with a forecast method."
+            )
+        return model
+
+    @model_validator(mode="after")
+    def _keys_suit_the_model(self) -> Self:
+        model = f'model "{self.model}"' if self.built_in else "a model of your own"
+        for key in type(self).model_fields:
+            if getattr(self, key) is not None and key not in _COMMON and key not in self._defaults:
+                takes = listing([*self._defaults, *_COMMON[1:]], 20)
+                raise ValueError(f'{model} does not take the key "{key}". It takes: {takes}.')
+        if self.targets == ():
+            raise ValueError("targets is empty. Name at least one series, or leave the key out to forecast them all.")
+        if isinstance(self.known_in_advance, tuple):
+            for name in self.known_in_advance:
+                if name not in (self.regressors or ()):
+                    raise ValueError(f'known_in_advance names "{name}", which is not in regressors. Add it there.')
+        if self.lags == 0 and "variables" in self._defaults:
+            raise ValueError(f"{model} needs lags of 1 or more.")
+        if self.lags == 0 and not self.regressors and not self.settings.get("intercept"):
+            raise ValueError(f"{model} has nothing to forecast from. Give it lags or regressors.")
+        if self.window and self.min_train and self.window < self.min_train:
+            raise ValueError(f"window is {self.window}, below min_train ({self.min_train}). Widen the window.")
+        return self
+
+    @field_serializer("model")
+    def _spell_model(self, model: Any) -> str:
+        return self.model_name
+
+    @field_serializer("options", when_used="json")
+    def _spell_options(self, options: dict[str, Any] | None) -> dict[str, Any] | None:
+        plain = (str, int, float, bool, list, dict, type(None))
+        return options and {key: value if isinstance(value, plain) else repr(value) for key, value in options.items()}
+
+    @property
+    def built_in(self) -> bool:
+        return isinstance(self.model, str) and self.model in MODELS
+
+    @property
+    def model_name(self) -> str:
+        """The model as text, also where it is an object."""
+        if isinstance(self.model, str):
+            return self.model
+        named = self.model if hasattr(self.model, "__qualname__") else type(self.model)
+        return f"{named.__module__}:{named.__qualname__}"
+
+    @property
+    def folder(self) -> Path:
+        """Where a `"module:name"` is looked for first: the study file's folder."""
+        return self._folder
+
+    @property
+    def is_benchmark(self) -> bool:
+        return self.model_name in BENCHMARKS if self.benchmark is None else self.benchmark
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The model's own keys, with defaults filled in."""
+        given = {key: getattr(self, key) for key in self._defaults}
+        return {key: self._defaults[key] if value is None else value for key, value in given.items()}
+
+    @property
+    def in_advance(self) -> tuple[str, ...]:
+        """The regressors that are taken at the forecast's own time."""
+        known = self.known_in_advance
+        return tuple(name for name in self.regressors or () if known is True or (known and name in known))
+
+    @property
+    def _defaults(self) -> Mapping[str, Any]:
+        return MODELS[self.model] if self.built_in else _OWN
