@@ -1,0 +1,122 @@
+"""The study: everything that a run depends on, validated once."""
+
+import json
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel, Field, PrivateAttr, StrictInt, ValidationError, model_validator
+
+from backtest.errors import InputError, suggest
+from backtest.study.document import explain, read_document
+from backtest.study.experts import ExpertSection
+from backtest.study.pools import Pools, Recipe
+from backtest.study.reporting import Alerts, Evaluation, Output
+from backtest.study.section import Section
+from backtest.study.sources import Covariates, Forecasts, Outcomes
+from backtest.study.spaces import SpaceSection
+
+
+class Study(Section):
+    """Forecasts, pooling spaces, pools and an evaluation period.
+
+    The keywords are the tables of the study file. A DataFrame may stand in place of a path.
+
+    >>> study = Study(forecasts="forecasts.csv", covariates="covariates.csv", spaces={"macro": {"variables": ["gdp"]}})
+    >>> [recipe.name for recipe in study.recipes()]
+    ['equal', 'global_opt', 'local_opt', 'local_dm', 'local_dm_tau']
+    """
+
+    forecasts: Forecasts | None = None
+    covariates: Covariates | None = None
+    outcomes: Outcomes | None = None
+    experts: dict[str, ExpertSection] = Field(default_factory=dict)
+    spaces: dict[str, SpaceSection] = Field(default_factory=dict)
+    pools: Pools = Field(default_factory=Pools)
+    evaluation: Evaluation = Evaluation()
+    output: Output = Output()
+    alerts: Alerts = Alerts()
+    seed: StrictInt = Field(0, ge=0)
+
+    _name: str = PrivateAttr("the study")
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    def __init__(self, /, **tables: Any) -> None:
+        self._fill(tables, "the study", Path.cwd())
+
+    @classmethod
+    def from_toml(cls, path: str | PathLike[str]) -> Self:
+        """Read a study file. Paths in it are relative to the file."""
+        file = Path(path).expanduser()
+        study = cls.__new__(cls)
+        study._fill(read_document(file), str(path), file.absolute().parent)
+        return study
+
+    def _fill(self, tables: dict[str, Any], name: str, folder: Path) -> None:
+        try:
+            self.__pydantic_validator__.validate_python(tables, self_instance=self, context={"folder": folder})
+        except ValidationError as error:
+            raise InputError(explain(error, tables, name)) from None
+        self._name, self._folder = name, folder
+
+    @property
+    def name(self) -> str:
+        """What messages call the study."""
+        return self._name
+
+    @property
+    def folder(self) -> Path:
+        """The folder that paths and modules are relative to."""
+        return self._folder
+
+    def recipes(self) -> list[Recipe]:
+        """The named methods that run, `equal` first."""
+        return self.pools.recipes(local=bool(self.spaces))
+
+    def to_json(self) -> str:
+        """The settings as they were given, for the record. Objects in memory stand as their type's name."""
+        return json.dumps(self._plain(self), ensure_ascii=False)
+
+    def _plain(self, value: Any) -> Any:
+        if isinstance(value, BaseModel):
+            return {key: self._plain(item) for key, item in value if key in value.model_fields_set}
+        if isinstance(value, dict):
+            return {str(key): self._plain(item) for key, item in value.items()}
+        if isinstance(value, Path):
+            return (value.relative_to(self.folder) if value.is_relative_to(self.folder) else value).as_posix()
+        if isinstance(value, list | tuple | range) or getattr(value, "ndim", None) == 1:
+            return [self._plain(item) for item in value]
+        if isinstance(value, str | int | float | None):
+            return value
+        return str(value) if hasattr(value, "isoformat") or hasattr(value, "is_integer") else f"<{type(value).__name__}>"
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        if self.forecasts is None and not self.experts:
+            raise ValueError("there are no forecasts. Add [forecasts] with a path, or [outcomes] and [experts.NAME].")
+        if self.experts and self.outcomes is None:
+            raise ValueError("[experts] have no data to fit. Add [outcomes] with a path.")
+        for name in self.spaces:
+            if not name.strip() or set(name) & set("[]:~"):
+                raise ValueError(f'the space "{name}" needs another name: not blank, and without [ ] : or ~.')
+        recipes = self.recipes()
+        local = [recipe.name for recipe in recipes if recipe.method.needs_space and not recipe.method.combines]
+        for recipe in recipes:
+            where = f'pool "{recipe.name}"'
+            if recipe.name in local and not self.spaces:
+                raise ValueError(f"{where} needs a pooling space. Add [spaces.NAME] with its variables.")
+            if recipe.method.combines and not local:
+                raise ValueError(f"{where} chooses among local pools, and there are none. Add one to methods.")
+            if recipe.of is not None and recipe.of not in local:
+                raise ValueError(f'{where}: of = "{recipe.of}" is no local pool. {suggest(recipe.of, local)}')
+            for space in recipe.spaces or ():
+                if space not in self.spaces:
+                    raise ValueError(f'{where}: there is no space "{space}". {suggest(space, self.spaces)}')
+        if self.alerts.baseline is not None and self.pools.in_use is None:
+            raise ValueError("[alerts] baseline needs a pool to watch. Name it with in_use under [pools].")
+        return self
+
+
+def as_study(study: Study | str | PathLike[str]) -> Study:
+    """A study, or the one in a file."""
+    return study if isinstance(study, Study) else Study.from_toml(study)

@@ -1,0 +1,80 @@
+"""The `[pools]` table of a study: which methods run, under which names and settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from pydantic import ConfigDict, model_validator
+
+from backtest.errors import InputError, suggest
+from backtest.pools import Method, get_method, method_names
+from backtest.study.section import Section
+
+DEFAULT_METHODS = ("equal", "global_opt", "local_opt", "local_dm", "local_dm_tau")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A named method with its settings. A local one becomes a pool once a space."""
+
+    name: str
+    method: Method
+    settings: Mapping[str, Any]
+    spaces: tuple[str, ...] | None = None  # the `[spaces.NAME]` that it runs in; None for all
+    of: str | None = None  # the recipe whose pools a combining method chooses among; None for each local one
+
+
+def _setting_names(method: Method) -> set[str]:
+    return {*method.grids, *method.options}
+
+
+class Pools(Section):
+    """`methods`, settings shared by every method that has them, and one table a named pool."""
+
+    model_config = ConfigDict(extra="allow")
+
+    methods: list[str] | None = None
+    in_use: str | None = None
+
+    @model_validator(mode="after")
+    def _resolves(self) -> Self:
+        self.recipes()
+        return self
+
+    def recipes(self, *, local: bool = True) -> list[Recipe]:
+        """Every pool asked for, `equal` first. With `local` false, the defaults that need a space are left out."""
+        known = {name for method in method_names() for name in _setting_names(get_method(method))}
+        shared: dict[str, Any] = {}
+        named: dict[str, Mapping[str, Any]] = {}
+        for key, value in (self.model_extra or {}).items():
+            if isinstance(value, Mapping) and ("method" in value or key in method_names()):
+                named[key] = value
+            elif key in known:
+                shared[key] = value
+            elif isinstance(value, Mapping) and "stop" not in value:
+                raise ValueError(f'the pool "{key}" has no method. Add one, such as method = "local_dm_tau".')
+            else:
+                raise ValueError(f'unknown key "{key}". {suggest(key, [*type(self).model_fields, *sorted(known)])}')
+        defaults = [name for name in DEFAULT_METHODS if local or not get_method(name).needs_space]
+        listed = defaults if self.methods is None else self.methods
+        tables = {name: {} for name in ("equal", *listed)} | named
+        recipes = [_recipe(name, table, shared) for name, table in tables.items()]
+        if recipes[0].method.name != "equal":
+            raise ValueError('the name "equal" is kept for equal weights. Give that pool another name.')
+        return recipes
+
+
+def _recipe(name: str, table: Mapping[str, Any], shared: Mapping[str, Any]) -> Recipe:
+    own = dict(table)
+    try:
+        if not name.strip() or "[" in name or "]" in name:
+            raise InputError("a pool's name may not be blank or hold square brackets.")
+        method = get_method(str(own.pop("method", name)))
+        spaces = own.pop("spaces", None) if method.needs_space and not method.combines else None
+        if spaces is not None and not (isinstance(spaces, list) and spaces):
+            raise InputError('spaces must be a list of names, such as ["macro"].')
+        of = str(own.pop("of")) if method.combines and "of" in own else None
+        settings = method.resolve({key: shared[key] for key in shared if key in _setting_names(method)} | own)
+    except InputError as error:
+        raise ValueError(f'pool "{name}": {error}' if table else str(error)) from None
+    return Recipe(name, method, settings, None if spaces is None else tuple(map(str, spaces)), of)

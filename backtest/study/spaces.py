@@ -1,0 +1,79 @@
+"""The `[spaces.NAME]` tables of a study."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from math import comb
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, StrictInt, model_validator
+
+from backtest.errors import suggest
+from backtest.spaces import Space
+from backtest.study.section import Section
+
+MAX_SUBSETS = 20_000
+
+
+class Subsets(Section):
+    """The sizes of the subsets of variables that each become a space."""
+
+    min: StrictInt = Field(1, ge=1)
+    max: StrictInt | None = Field(None, ge=1)
+
+
+class SpaceSection(Section):
+    """Pooling variables, and how distance is measured among them."""
+
+    variables: list[str] = Field(min_length=1)
+    known_in_advance: bool | list[str] = False
+    distance: Literal["euclidean", "sqeuclidean", "manhattan", "chebyshev", "mahalanobis"] = "euclidean"
+    standardize: Literal["expanding", "none"] = "expanding"
+    weights: dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]] = Field(default_factory=dict)
+    allow_lookahead: bool = False
+    subsets: Subsets | None = None
+    placebo: StrictInt = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _names_agree(self) -> Self:
+        if twice := [name for name in self.variables if self.variables.count(name) > 1]:
+            raise ValueError(f'variables lists "{twice[0]}" twice. List it once, and use weights to stress it.')
+        listed = [] if isinstance(self.known_in_advance, bool) else self.known_in_advance
+        for key, names in (("known_in_advance", listed), ("weights", self.weights)):
+            for name in names:
+                if name not in self.variables:
+                    hint = suggest(name, self.variables)
+                    raise ValueError(f'{key} names "{name}", which is not among its variables. {hint}')
+        if not self._sizes():
+            raise ValueError(f"no subset of {len(self.variables)} variables has a size from min to max. Lower min.")
+        count = sum(comb(len(self.variables), size) for size in self._sizes())
+        if count > MAX_SUBSETS:
+            raise ValueError(f"subsets gives {count:,} spaces, and the limit is {MAX_SUBSETS:,}. Lower subsets.max.")
+        return self
+
+    def _sizes(self) -> range:
+        count = len(self.variables)
+        if self.subsets is None:
+            return range(count, count + 1)
+        return range(self.subsets.min, min(self.subsets.max or count, count) + 1)
+
+    def in_advance(self, variable: str) -> bool:
+        """Whether a variable takes its value at the forecast's own time."""
+        known = self.known_in_advance
+        return known if isinstance(known, bool) else variable in known
+
+    def label(self, variable: str) -> str:
+        """A variable's name on the `variable` axis, where one series may stand under both timings."""
+        return f"{variable} (in advance)" if self.in_advance(variable) else variable
+
+    def expand(self, name: str) -> Iterator[Space]:
+        """The space itself, or one space a subset."""
+        for size in self._sizes():
+            for chosen in combinations(self.variables, size):
+                yield Space(
+                    name=name if self.subsets is None else f"{name}:{'+'.join(chosen)}",
+                    family=name,
+                    variables=tuple(map(self.label, chosen)),
+                    distance=self.distance,
+                    standardize=self.standardize,
+                    weights=tuple(self.weights.get(variable, 1.0) for variable in chosen) if self.weights else None,
+                )
