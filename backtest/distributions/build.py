@@ -1,0 +1,164 @@
+"""Make `Distributions` from parameters, quantiles, draws and probabilities."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from backtest.arrays import Bools, Floats, Ints
+from backtest.distributions.container import Distributions
+from backtest.distributions.kinds import Kind
+from backtest.distributions.ragged import batches, places, starts_of
+from backtest.errors import InputError
+
+SUM_TOLERANCE = 1e-6 + 1e-12  # how far from 1 probabilities may sum; the excess is for rounding in the sum itself
+
+
+def normal(mean: ArrayLike, sd: ArrayLike) -> Distributions:
+    """Normal distributions. Here and in the other families, a NaN parameter leaves its cell without a distribution.
+
+    >>> float(normal(0, 1).log_score(40).round(4))
+    -800.9189
+    """
+    return _parametric(Kind.NORMAL, {"mean": mean, "sd": sd}, positive=("sd",))
+
+
+def student_t(df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Distributions:
+    """Student-t distributions, shifted by `loc` and stretched by `scale`."""
+    return _parametric(Kind.STUDENT_T, {"df": df, "loc": loc, "scale": scale}, positive=("df", "scale"))
+
+
+def lognormal(meanlog: ArrayLike, sdlog: ArrayLike) -> Distributions:
+    """Distributions whose logarithm is normal with this mean and standard deviation."""
+    return _parametric(Kind.LOGNORMAL, {"meanlog": meanlog, "sdlog": sdlog}, positive=("sdlog",))
+
+
+def poisson(mean: ArrayLike) -> Distributions:
+    """Poisson distributions."""
+    _require(~(_floats(mean) < 0), "A Poisson mean must not be negative.")
+    return _parametric(Kind.POISSON, {"mean": mean})
+
+
+def negative_binomial(mean: ArrayLike, size: ArrayLike) -> Distributions:
+    """Negative binomial distributions with variance mean + mean² / size."""
+    _require(~(_floats(mean) < 0), "A negative binomial mean must not be negative.")
+    return _parametric(Kind.NEGATIVE_BINOMIAL, {"mean": mean, "size": size}, positive=("size",))
+
+
+def normal_mixture(means: ArrayLike, sds: ArrayLike) -> Distributions:
+    """Mixtures of equally likely normal components, which lie along the last axis: one a posterior draw."""
+    means, sds = np.broadcast_arrays(_floats(means), _floats(sds))
+    _require(~(sds <= 0), "The sd of a mixture's component must be above 0.")
+    return _dense(Kind.NORMAL_MIXTURE, np.concatenate([means, sds], axis=-1))
+
+
+def quantiles(
+    size: ArrayLike, level: ArrayLike, value: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+) -> Distributions:
+    """Distributions through quantiles. Each takes the next `size` entries of `level` (rising) and `value`.
+
+    Crossed values are sorted (`crossed` finds them), and values beyond a bound are moved onto it. The bounds are
+    numbers, or one a distribution; NaN is no bound.
+
+    >>> quantiles([3], [0.25, 0.5, 0.75], [1.0, 2.0, 4.0]).cdf(4.0).round(2).tolist()
+    [0.75]
+    """
+    count, levels, values = _sizes(size), _floats(level).ravel(), _floats(value).ravel()
+    low = np.broadcast_to(np.fmax(_floats(lower), -np.inf), count.shape).ravel()
+    high = np.broadcast_to(np.fmin(_floats(upper), np.inf), count.shape).ravel()
+    _require(low < high, "The lower bound must be below the upper bound.")
+    _require((levels > 0) & (levels < 1), "A quantile's level must lie strictly between 0 and 1.")
+    _require(np.isfinite(values), "A quantile must be a finite number.")
+    _require(~_falls(count, levels, strictly=False), "The levels of one forecast must rise, and not repeat.")
+    stored = np.where(count > 0, 2 + 2 * count, 0)
+    out, source, start = np.empty(stored.sum()), starts_of(count.ravel()), starts_of(stored.ravel())
+    for rows, length in batches(count.ravel()):
+        at, bounds = places(source[rows], length), (low[rows, None], high[rows, None])
+        out[places(start[rows], 2 + 2 * length)] = np.hstack([*bounds, levels[at], np.sort(values[at]).clip(*bounds)])
+    return Distributions(np.where(count > 0, Kind.QUANTILES, 0), stored, out)
+
+
+def crossed(size: ArrayLike, value: ArrayLike) -> Bools:
+    """Which quantile forecasts have a value below the one before it."""
+    return _falls(_sizes(size), _floats(value).ravel(), strictly=True)
+
+
+def samples(size: ArrayLike, value: ArrayLike) -> Distributions:
+    """Distributions given by draws. Each takes the next `size` entries of `value`, in any order."""
+    _require(np.isfinite(_floats(value)), "A draw must be a finite number.")
+    return _ragged(Kind.SAMPLES, size, [value])
+
+
+def bins(size: ArrayLike, lower: ArrayLike, upper: ArrayLike, probability: ArrayLike) -> Distributions:
+    """Probabilities of bins [lower, upper) that do not overlap. The outermost edges may be infinite."""
+    _require(_floats(lower) < _floats(upper), "A bin's lower edge must be below its upper edge.")
+    _require(np.isfinite(_floats(lower)) | np.isfinite(_floats(upper)), "A bin needs at least one finite edge.")
+    return _ragged(Kind.BINS, size, [lower, upper, probability])
+
+
+def categories(size: ArrayLike, code: ArrayLike, probability: ArrayLike) -> Distributions:
+    """Probabilities of labels, each known by a whole number. They have a log score, but no mean, CDF or CRPS."""
+    return _ragged(Kind.CATEGORIES, size, [code, probability])
+
+
+def masses(size: ArrayLike, value: ArrayLike, probability: ArrayLike) -> Distributions:
+    """Probabilities of single numbers, such as the counts 0, 1 and 2."""
+    _require(np.isfinite(_floats(value)), "A value that is given a probability must be a finite number.")
+    return _ragged(Kind.MASSES, size, [value, probability])
+
+
+def _floats(numbers: ArrayLike) -> Floats:
+    return np.asarray(numbers, dtype=np.float64)
+
+
+def _sizes(size: ArrayLike) -> Ints:
+    return np.asarray(size, dtype=np.int64)
+
+
+def _require(holds: ArrayLike, message: str) -> None:
+    if not np.all(holds):
+        raise InputError(message)
+
+
+def _falls(size: Ints, flat: Floats, *, strictly: bool) -> Bools:
+    _require(size.sum() == len(flat), f"The sizes add up to {size.sum()}, but there are {len(flat)} entries.")
+    ends = np.cumsum(size)
+    later = 1 + np.flatnonzero(flat[1:] < flat[:-1] if strictly else flat[1:] <= flat[:-1])
+    row = np.searchsorted(ends, later, side="right")
+    falls = np.zeros(size.size, dtype=bool)
+    falls[row[later != (ends - size.ravel())[row]]] = True
+    return falls.reshape(size.shape)
+
+
+def _parametric(kind: Kind, parameters: dict[str, ArrayLike], positive: tuple[str, ...] = ()) -> Distributions:
+    for name in positive:
+        _require(~(_floats(parameters[name]) <= 0), f"The {name} of a {kind.name.lower()} forecast must be above 0.")
+    return _dense(kind, np.stack(np.broadcast_arrays(*map(_floats, parameters.values())), axis=-1))
+
+
+def _dense(kind: Kind, numbers: Floats) -> Distributions:
+    _require(~np.isinf(numbers), f"The parameters of a {kind.name.lower()} forecast must be finite.")
+    given = ~np.isnan(numbers).any(axis=-1)
+    return Distributions(given * int(kind), given * numbers.shape[-1], numbers[given].ravel())
+
+
+def _ragged(kind: Kind, size: ArrayLike, fields: list[ArrayLike]) -> Distributions:
+    """Sort each forecast's entries by the first field. Of several fields, the last is a probability."""
+    count, columns = _sizes(size), [_floats(field).ravel() for field in fields]
+    _require([len(column) == count.sum() for column in columns], "The sizes must add up to the number of entries.")
+    width, source = len(columns), starts_of(count.ravel())
+    out = np.empty(width * count.sum())
+    for rows, length in batches(count.ravel()):
+        at = places(source[rows], length)
+        at = np.take_along_axis(at, np.argsort(columns[0][at]), axis=1)
+        block = [column[at] for column in columns]
+        if width > 1:
+            total = block[-1].sum(axis=1, keepdims=True)
+            _require(block[-1] >= 0, "A probability must be a number from 0 to 1.")
+            _require(abs(total - 1) <= SUM_TOLERANCE, "The probabilities of one forecast must sum to 1, within 1e-6.")
+            _require(np.diff(block[0]) > 0, "One forecast gives two probabilities for the same value.")
+            block[-1] = block[-1] / total
+        if kind == Kind.BINS:
+            overlap = block[1][:, :-1] - block[0][:, 1:]
+            _require(overlap <= 1e-9 * abs(block[0][:, 1:]), "The bins of one forecast must not overlap.")
+            block[1][:, :-1] = np.minimum(block[1][:, :-1], block[0][:, 1:])
+        out[places(width * source[rows], width * length)] = np.hstack(block)
+    return Distributions(np.where(count > 0, kind, 0), width * count, out)

@@ -1,0 +1,178 @@
+"""An array of predictive distributions of any mix of kinds."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from backtest.arrays import Bools, Floats, Ints
+from backtest.distributions.kinds import DISCRETE, Kind
+from backtest.distributions.ragged import batches, gather, places, starts_of
+
+if TYPE_CHECKING:
+    from backtest.distributions.families.family import Family
+
+_WORK = 1 << 18  # numbers in one step of a calculation, so that it stays in the processor's cache
+
+
+class Distributions:
+    """An n-dimensional array of distributions: each cell has a `kind` and `size` numbers in the flat `values`.
+
+    The arguments of `log_score`, `cdf` and `crps` line up with the *leading* axes: outcomes (T,) serve distributions
+    (T, K), and points (T, K, M) give M values for each. A cell of kind `NONE` gives NaN.
+
+    >>> from backtest.distributions import normal
+    >>> normal([0.0, 1.0], 1.0).cdf(1.0).round(3).tolist()
+    [0.841, 0.5]
+    """
+
+    def __init__(self, kind: ArrayLike, size: ArrayLike, values: ArrayLike) -> None:
+        self.kind = np.asarray(kind, dtype=np.int8)
+        self.size: Ints = np.asarray(size, dtype=np.int64)
+        self.values: Floats = np.asarray(values, dtype=np.float64)
+        if self.kind.shape != self.size.shape or self.values.shape != (self.size.sum(),):
+            raise ValueError("kind and size must have one shape, and the sizes must add up to the number of values.")
+
+    @classmethod
+    def empty(cls, shape: int | Sequence[int]) -> "Distributions":
+        """An array that holds no distribution."""
+        return cls(np.zeros(shape, np.int8), np.zeros(shape, np.int64), np.empty(0))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Distributions"], axis: int = 0) -> "Distributions":
+        """Join arrays along an axis that they have."""
+        offsets = np.cumsum([0, *(len(part.values) for part in parts[:-1])])
+        start = np.concatenate([part._start + offset for part, offset in zip(parts, offsets, strict=True)], axis)
+        size = np.concatenate([part.size for part in parts], axis)
+        values = gather(np.concatenate([part.values for part in parts]), start.ravel(), size.ravel())
+        return cls(np.concatenate([part.kind for part in parts], axis), size, values)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.kind.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.kind.ndim
+
+    @property
+    def given(self) -> Bools:
+        """Which cells hold a distribution."""
+        return np.asarray(self.kind != Kind.NONE)
+
+    @property
+    def discrete(self) -> Bools:
+        """Which cells give probabilities and have no density."""
+        return np.isin(self.kind, DISCRETE)
+
+    @cached_property
+    def _start(self) -> Ints:
+        return starts_of(self.size.ravel()).reshape(self.shape)
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(Kind(code).name.lower() for code in np.unique(self.kind))
+        return f"<Distributions {self.shape}: {kinds}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Distributions, (self.kind, self.size, self.values)
+
+    def __getitem__(self, key: Any) -> "Distributions":
+        size = self.size[key]
+        return Distributions(self.kind[key], size, gather(self.values, np.ravel(self._start[key]), np.ravel(size)))
+
+    def reshape(self, *shape: Any) -> "Distributions":
+        """The same cells in another shape."""
+        return Distributions(self.kind.reshape(*shape), self.size.reshape(*shape), self.values)
+
+    def scatter(self, shape: Sequence[int], flat_index: ArrayLike) -> "Distributions":
+        """An array of `shape` with these cells at the given flat positions, and no distribution elsewhere."""
+        index = np.ravel(np.asarray(flat_index, dtype=np.int64))
+        kind, size, start = (np.zeros(math.prod(shape), dtype) for dtype in (np.int8, np.int64, np.int64))
+        kind[index], size[index], start[index] = self.kind.ravel(), self.size.ravel(), self._start.ravel()
+        return Distributions(kind.reshape(shape), size.reshape(shape), gather(self.values, start, size))
+
+    def where(self, keep: ArrayLike) -> "Distributions":
+        """The same array with no distribution in the cells where `keep` is false."""
+        mask = np.broadcast_to(np.asarray(keep, dtype=bool), self.shape)
+        size = np.where(mask, self.size, 0)
+        return Distributions(np.where(mask, self.kind, 0), size, gather(self.values, self._start.ravel(), size.ravel()))
+
+    def families(self, points: int = 1) -> Iterator[tuple[Ints, "Family"]]:
+        """Batches of one kind and size, with their flat positions, small enough to evaluate at `points` points."""
+        from backtest.distributions.families import FAMILIES
+
+        kind, size, start = self.kind.ravel(), self.size.ravel(), self._start.ravel()
+        for code in np.unique(kind[kind != Kind.NONE]):
+            cells = np.flatnonzero(kind == code)
+            for rows, length in batches(size[cells], _WORK):
+                for part in np.array_split(cells[rows], min(len(rows), 1 + len(rows) * points // _WORK)):
+                    yield part, FAMILIES[Kind(code)](self.values[places(start[part], length)])
+
+    def apply(self, function: Callable[..., Any], *arguments: ArrayLike) -> Floats:
+        """Call `function(family, *arguments)` on each batch, with arguments (n, M). NaN in the first gives NaN."""
+        arrays = [np.asarray(argument, dtype=np.float64) for argument in arguments]
+        ndim = max([self.ndim, *(array.ndim for array in arrays)])
+        arrays = [leading(array, ndim) for array in arrays]
+        shape = np.broadcast_shapes(leading(self.kind, ndim).shape, *(array.shape for array in arrays))
+        cells, points = math.prod(shape[: self.ndim]), math.prod(shape[self.ndim :])
+        if shape[: self.ndim] != self.shape:
+            index = np.broadcast_to(np.arange(self.kind.size).reshape(self.shape), shape[: self.ndim])
+            return self.reshape(-1)[index].apply(function, *arrays)
+        flat = [np.broadcast_to(array, shape).reshape(cells, points) for array in arrays]
+        out = np.full((cells, points), np.nan)
+        with np.errstate(all="ignore"):  # logs of 0 and infinite bounds are values here
+            for rows, family in self.families(points):
+                out[rows] = function(family, *(array[rows] for array in flat))
+        if flat:
+            out[np.isnan(flat[0])] = np.nan
+        return out.reshape(shape)
+
+    def log_score(self, outcome: ArrayLike, resolution: ArrayLike = np.nan) -> Floats:
+        """The log density at the outcome or, given a resolution, the log probability of the outcome's bin.
+
+        Distributions along the last axis that share one outcome are rivals, and are scored on one scale.
+        """
+        from backtest.distributions.log_score import log_score
+
+        return log_score(self, np.asarray(outcome, dtype=np.float64), np.asarray(resolution, dtype=np.float64))
+
+    def cdf(self, x: ArrayLike) -> Floats:
+        """The probability of a value at or below x."""
+        return self.apply(lambda family, at: family.cdf(at), x)
+
+    def quantile(self, levels: ArrayLike) -> Floats:
+        """The least values at which the CDF reaches the levels. The result has this shape, then that of `levels`."""
+        wanted = np.asarray(levels, dtype=np.float64)
+        return self.inverse_cdf(wanted.reshape((1,) * self.ndim + wanted.shape))
+
+    def inverse_cdf(self, level: ArrayLike) -> Floats:
+        """Like `quantile`, for levels that line up with the leading axes."""
+        return self.apply(lambda family, at: family.quantile(at), level)
+
+    def crps(self, outcome: ArrayLike) -> Floats:
+        """The continuous ranked probability score; lower is better."""
+        return self.apply(lambda family, at: family.crps(at), outcome)
+
+    def mean(self) -> Floats:
+        """The means; NaN where there is none."""
+        return self.apply(lambda family: family.mean())
+
+    def sd(self) -> Floats:
+        """The standard deviations."""
+        return self.apply(lambda family: np.sqrt(np.maximum(family.variance(), 0)))
+
+    def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Floats:
+        """n draws from each distribution, along a new last axis."""
+        rng = np.random.default_rng(seed)
+        return self.apply(lambda family, uniform: family.draw(uniform, rng), rng.uniform(1e-300, 1, (*self.shape, n)))
+
+
+def leading(array: np.ndarray[Any, Any], ndim: int) -> np.ndarray[Any, Any]:
+    """The array with axes of length 1 added at the end, up to `ndim`."""
+    return array.reshape(array.shape + (1,) * (ndim - array.ndim))
