@@ -41,6 +41,7 @@ class Aligned:
     # Outcomes that are scored after revision were not known to earlier forecasts, so histories use these two.
     first_outcome: Floats | None = None  # (N, T)
     first_score: Floats | None = None  # (N, T, K)
+    categories: tuple[str, ...] = ()  # the labels whose places stand for categorical outcomes
     hashes: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of each input
     hub: Mapping[str, Any] | None = None  # JSON: what is needed to write a submission to the hub that was read
 

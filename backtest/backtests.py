@@ -77,7 +77,7 @@ class Contest:
         target = self.target
         if target.distributions is None:
             return None
-        return target.distributions[:, target.members].crps(target.first_outcome[:, None])
+        return target.distributions[:, target.members].crps(target.first_outcome)
 
     def problem(self, pool: Pool) -> Problem:
         """What a pool may know of this target."""
@@ -96,6 +96,20 @@ class Contest:
             standardize=space.standardize,
             variable_weights=None if space.weights is None else np.array(space.weights),
         )
+
+    @cached_property
+    def _blank(self) -> Floats:
+        """Weight 0 for every expert, or NaN at a time with no member to weigh."""
+        present = self.target.present
+        return np.where(self._spaceless.present.any(axis=1, keepdims=True), np.zeros(present.shape), np.nan)
+
+    def weights(self, choice: Choice) -> Floats:
+        """A choice's weights over all the study's experts."""
+        if choice.log_weights.shape == self._blank.shape:
+            return np.exp(choice.log_weights)
+        weights = self._blank.copy()
+        weights[:, self.target.members] = np.exp(choice.log_weights)
+        return weights
 
     def choose(self, pool: Pool, source_scores: Floats | None = None) -> Choice:
         """A pool's weights over the members. `source_scores` (S, T) saves a combining pool from rerunning all."""

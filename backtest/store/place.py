@@ -3,7 +3,8 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from os import PathLike
@@ -136,10 +137,14 @@ class Place:
                 (shutil.rmtree if os.path.isdir(self.location) else os.unlink)(self.location)
             elif self.is_file():
                 self.filesystem.rm_file(self.location)
-            elif files := self.files():
-                # One by one, since `rm` would read a user's brackets and stars as a pattern.
-                for name in files:
-                    self.filesystem.rm_file(f"{self.location}/{name}")
+            else:
+                # File by file, since `rm` would read a user's brackets and stars as a pattern.
+                _together(lambda name: self.filesystem.rm_file((self / name).location), self.files())
+
+    def copy(self, names: Iterable[str], to: "Place") -> None:
+        """Copy files below a remote folder to another, on the server."""
+        with to.explained("written"):
+            _together(lambda name: self.filesystem.cp_file((self / name).location, (to / name).location), names)
 
     @contextmanager
     def explained(self, verb: str) -> Iterator[None]:
@@ -157,6 +162,12 @@ class Place:
                 if secret := os.environ.get(variable):
                     cause = cause.replace(secret, "***")
             raise StorageError(f"{self} could not be {verb}: {cause.rstrip('.')}. Mend that and run again.") from None
+
+
+def _together(request: Callable[[str], None], names: Iterable[str]) -> None:
+    """Overlap requests, whose time is nearly all waiting."""
+    with ThreadPoolExecutor(16) as threads:
+        list(threads.map(request, names))
 
 
 class StorageError(BacktestError):

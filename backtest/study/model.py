@@ -90,11 +90,21 @@ class Study(Section):
             return value
         return str(value) if hasattr(value, "isoformat") or hasattr(value, "is_integer") else f"<{type(value).__name__}>"
 
+    @model_validator(mode="before")
+    @classmethod
+    def _hub_brings_a_space(cls, given: Any) -> Any:
+        forecasts = given.get("forecasts") if isinstance(given, dict) else None
+        hub = forecasts.get("hub") if isinstance(forecasts, dict) else getattr(forecasts, "__dict__", {}).get("hub")
+        if hub is not None and "spaces" not in given:
+            return given | {"spaces": {"recent": {"variables": ["level", "growth"]}}}
+        return given
+
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
-        if self.forecasts is None and not self.experts:
+        forecasts = self.forecasts
+        if (forecasts is None or (forecasts.path is None and forecasts.hub is None)) and not self.experts:
             raise ValueError("there are no forecasts. Add [forecasts] with a path, or [outcomes] and [experts.NAME].")
-        if self.experts and self.outcomes is None:
+        if self.experts and (self.outcomes is None or self.outcomes.path is None):
             raise ValueError("[experts] have no data to fit. Add [outcomes] with a path.")
         for name in self.spaces:
             if not name.strip() or set(name) & set("[]:~"):

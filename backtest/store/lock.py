@@ -1,0 +1,104 @@
+"""Lets one run at a time build a store. A dead run's lock never blocks the next."""
+
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
+
+import psutil
+from filelock import FileLock, Timeout
+
+from backtest.errors import BacktestError, InputError
+from backtest.store.place import Place, StorageError
+
+BEAT_SECONDS = 5.0
+MISSED_BEATS = 6
+
+Confirm = Callable[[], None]  # raises unless the lock is still ours
+
+
+def locked(lock: Place, guarded: Place) -> AbstractContextManager[Confirm]:
+    """Hold a lock, or refuse at once if a live run does."""
+    return _leased(lock, guarded) if lock.remote else _flocked(lock, guarded)
+
+
+def _in_use(guarded: Place) -> InputError:
+    return InputError(f"{guarded} is in use by another run. Wait for that run to end, or write to another place.")
+
+
+@contextmanager
+def _flocked(lock: Place, guarded: Place) -> Iterator[Confirm]:
+    """The operating system frees this lock when its process ends, however that happens."""
+    path = Path(lock.location)
+    held = FileLock(path, timeout=0)
+    with guarded.explained("written"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            held.acquire()
+        except Timeout:
+            raise _in_use(guarded) from None
+    try:
+        yield lambda: None
+    finally:
+        with suppress(OSError):
+            path.unlink(missing_ok=True)
+        held.release()
+        with suppress(OSError):
+            path.parent.rmdir()
+
+
+@contextmanager
+def _leased(lock: Place, guarded: Place) -> Iterator[Confirm]:
+    """An object that its holder rewrites every few seconds. No two clocks are compared."""
+    if (seen := lock.read()) is not None:
+        if _alive(lock, seen):
+            raise _in_use(guarded)
+        lock.remove()
+    holder = {"run": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
+    with lock.explained("written"):
+        try:
+            lock.filesystem.pipe_file(lock.location, json.dumps(holder).encode(), mode="create")
+        except FileExistsError:
+            raise _in_use(guarded) from None
+
+    def ours() -> bool:
+        return str(holder["run"]).encode() in (lock.read() or b"")
+
+    def confirm() -> None:
+        if not ours():
+            raise BacktestError(f"{guarded} was taken over by another run while this one was silent. Run again.")
+
+    def beat() -> None:
+        while not stop.wait(BEAT_SECONDS):
+            with suppress(StorageError):
+                if ours():
+                    lock.write(json.dumps(holder | {"beat": time.time()}).encode())
+
+    stop, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield confirm
+    finally:
+        stop.set()
+        thread.join(BEAT_SECONDS)
+        with suppress(StorageError):
+            if ours():
+                lock.remove()
+
+
+def _alive(lock: Place, seen: bytes) -> bool:
+    with suppress(ValueError, KeyError, TypeError):
+        holder = json.loads(seen)
+        if holder["host"] == socket.gethostname() and not psutil.pid_exists(holder["pid"]):
+            return False
+    deadline = time.monotonic() + BEAT_SECONDS * MISSED_BEATS
+    while time.monotonic() < deadline:
+        time.sleep(BEAT_SECONDS / 5)
+        if (now := lock.read()) != seen:
+            return now is not None
+    return False

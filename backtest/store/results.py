@@ -1,0 +1,135 @@
+"""Opens a store as an xarray Dataset, and reads single targets and backtests from it."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from backtest.aligned import Target
+from backtest.arrays import Floats
+from backtest.backtests import Backtest
+from backtest.errors import BacktestError, InputError, suggest
+from backtest.store import history, layout
+from backtest.store.checked import FORMAT_VERSION, ROOT, CheckedStore, DamagedStoreError, read_attributes
+from backtest.store.place import Place
+from backtest.store.reader import Reader
+from backtest.store.workspace import Workspace
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def locate(path: str | PathLike[str] | Place) -> Place:
+    """The finished store that a path stands for: itself, or the latest in a nightly folder or snapshot."""
+    place = Place.of(path)
+    if read_attributes(place) is None:
+        if latest := history.latest_name(place):
+            place = place / history.SNAPSHOTS / latest / history.STORE
+        elif read_attributes(place / history.STORE) is not None:
+            place = place / history.STORE
+    workspace = Workspace(place)
+    attributes = read_attributes(readable := workspace.readable())
+    if attributes is None and not workspace.folder.exists():
+        if not place.exists():
+            raise InputError(f"{place}: there is no such store. `backtest run STUDY --out {place}` writes one.")
+        raise InputError(f"{place} is not a store of this program. Name the folder that `backtest run` wrote.")
+    if attributes is None or attributes.get("state") != "finished":
+        raise InputError(f"{place} is unfinished: its run was interrupted or is still going. Run the study again.")
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{place} has format {attributes['format_version']}, from pool-backtest {attributes['package_version']}; "
+            f"this version reads up to format {FORMAT_VERSION}. Upgrade to open it."
+        )
+    return readable
+
+
+def open_results(path: str | PathLike[str] | Place) -> "xr.Dataset":
+    """Open a store, or the latest one in a nightly folder. Only the chunks that are used are read.
+
+    >>> results = open_results("study.zarr")  # doctest: +SKIP
+    >>> results.score.sel(target="gdp", pool="equal").sum()  # doctest: +SKIP
+    """
+    import xarray as xr
+
+    place = locate(path)
+    try:
+        results: xr.Dataset = xr.open_dataset(
+            CheckedStore(place),  # type: ignore[arg-type]
+            engine="zarr",
+            consolidated=False,
+            zarr_format=3,
+            cache=False,
+            decode_times=xr.coders.CFDatetimeCoder(time_unit="s"),
+        )
+    except BacktestError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise DamagedStoreError(place, f"an array's {ROOT}", "is unreadable") from error
+    for name in results.attrs.pop("arrays"):
+        if "/" not in name and name not in results.variables:
+            raise DamagedStoreError(place, f"{name}/{ROOT}", "is missing")
+    for coordinate in results.coords.values():
+        coordinate.variable.load()
+    return results.assign_attrs(location=place.location)
+
+
+def as_results(results: "xr.Dataset | str | PathLike[str]") -> "xr.Dataset":
+    """Results, opened if given by their path."""
+    return open_results(results) if isinstance(results, str | PathLike | Place) else results
+
+
+def blocks(results: "xr.Dataset") -> Iterator[tuple[slice, slice]]:
+    """Slices of `target` and `pool` that walk the results a chunk at a time."""
+    chunking = results.attrs["chunking"]
+    for targets in layout.spans(results.sizes["target"], chunking["targets"]):
+        for pools in layout.spans(results.sizes["pool"], chunking["pools"]):
+            yield layout.Block(targets, pools).region
+
+
+@lru_cache(maxsize=4)
+def _opened(location: str, created: str, digest: str) -> Reader:
+    reader = Reader(Place.of(location))
+    if (reader.attributes["created"], reader.attributes["digest"]) != (created, digest):
+        raise BacktestError(f"{reader.place} was replaced after it was opened. Open it again.")
+    return reader
+
+
+def _reader(results: "xr.Dataset") -> Reader:
+    location = results.attrs.get("location") or results.encoding.get("source")
+    if not location:
+        raise InputError("These results do not say where their store is. Open it with backtest.open_results.")
+    return _opened(location, results.attrs["created"], results.attrs["digest"])
+
+
+def _place_of(reader: Reader, axis: str, label: str) -> int:
+    places = reader.places(axis)
+    if label not in places:
+        raise InputError(f'{reader.place} has no {axis} "{label}". {suggest(label, places)}')
+    return places[label]
+
+
+def read_target(results: "xr.Dataset", target: str) -> Target:
+    """One target's inputs, on all its times."""
+    reader = _reader(results)
+    return reader.target(_place_of(reader, "target", target))
+
+
+def read_backtest(results: "xr.Dataset", target: str, pool: str) -> Backtest:
+    """One backtest, ready to be worked out again from the stored inputs."""
+    reader = _reader(results)
+    return Backtest(reader.contest(_place_of(reader, "target", target)), reader.pool(_place_of(reader, "pool", pool)))
+
+
+def read_weights(results: "xr.Dataset", target: str, pool: str) -> Floats:
+    """One backtest's weights on the store's (time, expert), worked out again if the study left them out."""
+    reader = _reader(results)
+    place = _place_of(reader, "target", target), _place_of(reader, "pool", pool)
+    if reader.has("weight"):
+        return reader.read("weight", place)
+    weights = np.full((len(reader.times), len(reader.labels("expert"))), np.nan)
+    if reader.read("done", place):
+        backtest = read_backtest(results, target, pool)
+        weights[backtest.target.rows] = backtest.contest.weights(backtest.choose())
+    return weights

@@ -1,0 +1,125 @@
+"""Builds a store beside the old one, then replaces it in a step that can be redone after a crash."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from backtest.errors import InputError, listing
+from backtest.store import layout
+from backtest.store.checked import FORMAT, FORMAT_VERSION, ROOT, read_attributes, write_attributes
+from backtest.store.place import Place
+
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_STAGING = "staging-"
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """The folder `NAME.work` beside a store. It is gone once a run has finished in full."""
+
+    out: Place
+
+    @property
+    def folder(self) -> Place:
+        """Where unfinished work lies."""
+        return self.out.beside(".work")
+
+    @property
+    def lock(self) -> Place:
+        """Held while a run is at work."""
+        return self.folder / "lock"
+
+    @property
+    def probe(self) -> Place:
+        """Where workers show that they can reach the store."""
+        return self.folder / "probe"
+
+    @property
+    def partial(self) -> Place:
+        """Results with failed targets, kept apart so that they do not replace finished ones."""
+        return self.folder / "partial.zarr"
+
+    @property
+    def _ready(self) -> Place:
+        """Names the staging store from when it is complete until it has replaced the old one."""
+        return self.folder / "ready"
+
+    def staging(self, digest: str) -> Place:
+        """Each plan has its own, so that a dead run's workers cannot write into another plan's chunks."""
+        return self.folder / f"{_STAGING}{digest[:16]}"
+
+    def refuse_foreign(self) -> None:
+        """Refuse to go on if publishing would delete anything that is not ours."""
+        names = set(self.out.names()) - _LITTER
+        attributes = read_attributes(self.out)
+        if attributes is None:
+            if names or self.out.is_file():
+                raise InputError(
+                    f"{self.out} exists and is not a store of this program, so it is left alone. Choose another --out."
+                )
+        elif attributes.get("format_version", 0) > FORMAT_VERSION:
+            raise InputError(f"{self.out} was written by a newer pool-backtest. Upgrade, or choose another --out.")
+        elif "arrays" in attributes and (others := names - layout.entries(attributes["arrays"])):
+            raise InputError(
+                f"{self.out} also holds {listing(sorted(others))}, which a new run would delete. "
+                "Move that out of the store, or choose another --out."
+            )
+
+    def readable(self) -> Place:
+        """The store that readers should open: the new one, if a replacement stopped half-way."""
+        if (read_attributes(self.out) or {}).get("state") != "finished" and (staged := self._staged()):
+            return staged
+        return self.out
+
+    def _staged(self) -> Place | None:
+        name = (self._ready.read() or b"").decode(errors="replace")
+        if name in self.folder.names() and (read_attributes(self.folder / name) or {}).get("state") == "finished":
+            return self.folder / name
+        return None
+
+    def recover(self) -> None:
+        """Finish a replacement that was interrupted."""
+        if staged := self._staged():
+            self._replace(staged, self.out)
+            self.clear()
+        self._ready.remove()
+
+    def publish(self, staging: Place, attributes: dict[str, Any]) -> Place:
+        """Make a complete staging store the result, and say where it went."""
+        for name in () if staging.remote else staging.files():
+            if name.endswith(".partial"):  # half a chunk, from a worker that was killed
+                (staging / name).remove()
+        write_attributes(staging, attributes | {"state": "finished"})
+        previous = read_attributes(self.out) or {}
+        if attributes["failed"] and previous.get("state") == "finished":
+            self._replace(staging, self.partial)
+            self.clear(keep=self.partial)
+            return self.partial
+        self.refuse_foreign()
+        self._ready.write(staging.location.rpartition("/")[2].encode())
+        self.recover()
+        return self.out
+
+    def _replace(self, new: Place, old: Place) -> None:
+        if not old.remote:
+            aside = self.folder / "old"
+            with old.explained("replaced"):
+                if old.exists():
+                    aside.remove()
+                    os.rename(old.location, aside.location)
+                os.rename(new.location, old.location)
+            return
+        write_attributes(old, {"format": FORMAT, "format_version": FORMAT_VERSION, "state": "replacing"})
+        names = set(new.files()) - {ROOT}
+        for name in set(old.files()) - names - {ROOT}:
+            (old / name).remove()
+        new.copy(sorted(names), old)
+        new.copy([ROOT], old)
+
+    def clear(self, keep: Place | None = None, *, partial: bool = True) -> None:
+        """Remove unfinished work, but for one store."""
+        self._ready.remove()
+        ours = {"old", "probe", "partial.zarr"} if partial else {"old", "probe"}
+        for name in self.folder.names():
+            if (name in ours or name.startswith(_STAGING)) and self.folder / name != keep:
+                (self.folder / name).remove()
