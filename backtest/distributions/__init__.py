@@ -16,9 +16,11 @@ from backtest.distributions.build import (
 )
 from backtest.distributions.container import Distributions
 from backtest.distributions.kinds import Kind
+from backtest.distributions.metrics import METRICS
 from backtest.distributions.resolution import infer_resolution
 
 __all__ = [
+    "METRICS",
     "Distributions",
     "Kind",
     "bins",

@@ -1,0 +1,3 @@
+"""The measures that a store keeps beside the log score."""
+
+METRICS = ("crps", "wis", "pit", "cover50", "cover90")
