@@ -13,6 +13,14 @@ class InputError(BacktestError, ValueError):
     """Bad input. The message names the place, the cause and the remedy. The command exits with 2."""
 
 
+class PartialError(BacktestError):
+    """Some targets failed. The others' results are in `store`."""
+
+    def __init__(self, message: str, store: str = "") -> None:
+        super().__init__(message)
+        self.store = store
+
+
 class BacktestWarning(UserWarning):
     """Something was decided or left out that the user should know of."""
 

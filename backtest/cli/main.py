@@ -1,30 +1,71 @@
-"""The `backtest` command: its subcommands and exit statuses."""
+"""The `backtest` command: its subcommands, its warnings and its exit statuses."""
 
+import os
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
+from typing import Annotated, Any
 
 import typer
 
-COMMANDS = ("init", "fetch", "check", "run", "leaderboard", "robustness", "export", "forecast", "report", "browse", "audit", "nightly")
+from backtest._version import __version__
+from backtest.errors import BacktestError, BacktestWarning, InputError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+COMMANDS = (
+    "init", "fetch", "check", "run", "leaderboard", "robustness", "export", "forecast", "report", "browse", "audit",
+    "nightly", "simulate",
+)  # fmt: skip
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for name in COMMANDS:
     if find_spec(f"backtest.cli.{name}"):
         app.command(name)(import_module(f"backtest.cli.{name}").command)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"pool-backtest {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def _about() -> None:
+def _about(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
     """Backtest pools of probabilistic forecasts, without look-ahead."""
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each of our warnings once, as one line with no source code."""
+    said: set[str] = set()
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            if not issubclass(category, BacktestWarning):
+                usual(message, category, *where, **more)
+            elif str(message) not in said:
+                said.add(str(message))
+                print(f"warning: {message}", file=sys.stderr)
+
+        warnings.simplefilter("always", BacktestWarning)
+        warnings.showwarning = show
+        yield
 
 
 def main() -> None:
     """Run the command line."""
-    from backtest.errors import BacktestError, InputError
-
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    # A lost cluster gets one message of ours, in place of Dask's tracebacks.
+    os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
     try:
-        app()
+        with _plain_warnings():
+            app()
     except BacktestError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

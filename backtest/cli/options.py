@@ -1,0 +1,23 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML).", show_default=False)]
+Workers = Annotated[
+    int | None, typer.Option(help="Worker processes to start on this machine.", show_default="one a core, if it pays")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Use a running Dask scheduler, such as tcp://10.0.0.5:8786.")
+]
+Wait = Annotated[float, typer.Option(min=1, help="Seconds to allow the scheduler to answer, or to have a worker.")]
+Out = Annotated[
+    str | None, typer.Option(help="The store: a folder or an s3:// address.", show_default="STUDY, ending in .zarr")
+]
+
+
+def store_of(study: Path, out: str | None) -> str:
+    """The store that a study is run into."""
+    return str(study.with_suffix(".zarr")) if out is None else out

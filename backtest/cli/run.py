@@ -1,0 +1,33 @@
+"""`backtest run`."""
+
+from typing import Annotated
+
+import typer
+
+from backtest.cli.options import Out, Scheduler, StudyFile, Wait, Workers, store_of
+
+
+def command(
+    study: StudyFile,
+    out: Out = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    wait: Wait = 30,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no earlier fit or result.")] = False,
+) -> None:
+    """Run what is not yet done of a study, and print the leaderboard."""
+    from backtest.cli.leaderboard import show
+    from backtest.engine.progress import tell
+    from backtest.engine.runner import execute
+    from backtest.engine.session import Session
+    from backtest.store import open_results
+    from backtest.store.place import Place
+    from backtest.study import Study
+
+    with Session(None, workers, scheduler, wait) as session:
+        done = execute(Study.from_toml(study), Place.of(store_of(study, out)), session, fresh=fresh)
+    tell(done.summary())
+    try:
+        show(open_results(done.store))
+    finally:
+        done.raise_if_partial()

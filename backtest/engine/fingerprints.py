@@ -1,0 +1,50 @@
+"""A number for each backtest that changes whenever its results could."""
+
+import json
+
+from backtest._version import __version__
+from backtest.backtests import Contest, Pool
+from backtest.digests import code_digest, digest
+from backtest.pools import Method
+
+
+def method_identity(method: Method) -> bytes:
+    """A method's version and, since users forget to raise it, the code of one that is not ours."""
+    ours = getattr(method.function, "__module__", "").startswith("backtest.")
+    return digest(__version__, method.name, method.version, None if ours else code_digest(method.function))
+
+
+def recipe_digest(pool: Pool, identity: bytes) -> bytes:
+    """What a pool's method and settings add to its fingerprints."""
+    return digest(identity, json.dumps(pool.settings, sort_keys=True))
+
+
+class Fingerprints:
+    """Those of one target's backtests. Other targets, and experts who never forecast this one, play no part."""
+
+    def __init__(self, contest: Contest, experts: tuple[str, ...], recipes: dict[str, bytes]) -> None:
+        self._contest, self._recipes = contest, recipes
+        target = contest.target
+        members, listed = target.members, target.present.any(axis=0)
+        parts: list[object] = [
+            [experts[k] for k in members], target.times, target.known_order, target.n_history, contest.tune,
+            contest.scores, target.first_score[:, members], target.present[:, members],
+        ]  # fmt: skip
+        if target.distributions is not None:
+            given = target.distributions[:, listed]
+            parts += [given.kind, given.size, given.values, target.outcome, target.first_outcome, target.resolution]
+        self._target = digest(*parts)
+        self._spaces: dict[str, bytes] = {}
+
+    def of(self, pool: Pool) -> int:
+        """One backtest's fingerprint."""
+        return int.from_bytes(self._digest(pool)[:8], "little")
+
+    def _digest(self, pool: Pool) -> bytes:
+        parts = [self._target, self._recipes[pool.name]]
+        if (space := pool.space) is not None:
+            if space.name not in self._spaces:
+                self._spaces[space.name] = digest(space, self._contest.target.vectors(space))
+            parts.append(self._spaces[space.name])
+        sources = [(source.index, self._digest(source)) for source in pool.sources]
+        return digest(*parts, pool.placebo and (pool.placebo, self._contest.seed), sources)

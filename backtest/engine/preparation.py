@@ -1,0 +1,36 @@
+"""Takes a study to a plan: reads its inputs, refuses bad ones, and has its experts fitted."""
+
+from dataclasses import dataclass
+
+from backtest import inputs
+from backtest.engine.fits import FitCount, fit_experts
+from backtest.engine.plan import Plan
+from backtest.engine.session import Session
+from backtest.experts import outline
+from backtest.store.place import Place
+from backtest.study import Study
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A study whose inputs were read and found sound. Its built-in experts have not forecast yet."""
+
+    sources: inputs.Sources
+    plan: Plan
+
+    @classmethod
+    def of(cls, study: Study, sources: inputs.Sources | None = None) -> "Draft":
+        """Read and check a study, with no fit and no write."""
+        sources = inputs.read(study) if sources is None else sources
+        fitted = outline(study, sources.series) if study.experts and sources.series else None
+        plan = Plan(study, inputs.align(study, sources, fitted))
+        plan.pools  # noqa: B018  # spelling them out refuses what cannot run
+        return cls(sources, plan)
+
+    def fitted(self, cache: Place | None, session: Session, *, fresh: bool = False) -> tuple[Plan, FitCount | None]:
+        """The plan with every forecast in it, and how many fits that took."""
+        study, series = self.plan.study, self.sources.series
+        if not study.experts or series is None:
+            return self.plan, None
+        fitted, count = fit_experts(study, series, cache, session, fresh)
+        return Plan(study, inputs.align(study, self.sources, fitted)), count

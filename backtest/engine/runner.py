@@ -1,0 +1,102 @@
+"""Runs a study into a store."""
+
+import atexit
+import shutil
+import tempfile
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from backtest.engine.build import build, is_current
+from backtest.engine.fits import FitCount
+from backtest.engine.preparation import Draft
+from backtest.engine.session import WAIT_SECONDS, Session
+from backtest.engine.shard import Tally
+from backtest.errors import PartialError, counted, listing
+from backtest.store import open_results
+from backtest.store.lock import locked
+from backtest.store.place import Place
+from backtest.store.workspace import Workspace
+from backtest.study import Study, as_study
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+LOADED_BYTES = 200_000_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a run did."""
+
+    store: Place
+    tally: Tally | None  # None if the store was up to date
+    fits: FitCount | None
+
+    def summary(self) -> str:
+        """One line for the log."""
+        said = [] if (fits := self.fits) is None else [f"Fits: {fits.fitted:,} made, {fits.reused:,} reused."]
+        if (tally := self.tally) is None:
+            return " ".join([*said, f"Nothing changed: {self.store} is up to date."])
+        counts = {"computed": tally.computed, "copied": tally.copied, "resumed": tally.resumed}
+        ways = ", ".join(f"{count:,} {way}" for way, count in counts.items() if count or way == "computed")
+        return " ".join([*said, f"Backtests: {ways}. Results are in {self.store}."])
+
+    def raise_if_partial(self) -> None:
+        """Name the targets that failed."""
+        if self.tally is not None and (failed := self.tally.failed):
+            reasons = listing((f'"{target}" ({reason})' for target, reason in sorted(failed.items())), 5)
+            raise PartialError(
+                f"{counted(len(failed), 'target')} failed: {reasons}. The other results are in {self.store}, "
+                "marked as partial. Mend the cause and run again to do what is left.",
+                self.store.location,
+            )
+
+
+def execute(study: Study, out: Place, session: Session, *, fresh: bool = False) -> Run:
+    """Bring a store up to date with a study."""
+    workspace = Workspace(out)
+    workspace.refuse_foreign()
+    draft = Draft.of(study)
+    with locked(workspace.lock, out) as confirm:
+        workspace.recover()
+        session.probe = workspace.probe
+        plan, fits = draft.fitted(out.beside(".fits"), session, fresh=fresh)
+        if not fresh and is_current(out, plan, ("digest", "study", "input_hashes")):
+            workspace.clear()
+            return Run(out, None, fits)
+        staging, attributes, tally = build(plan, workspace, [out], session, fresh=fresh)
+        confirm()
+        return Run(workspace.publish(staging, attributes), tally, fits)
+
+
+def run(
+    study: Study | str | PathLike[str],
+    out: str | PathLike[str] | None = None,
+    *,
+    client: "Client | None" = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    fresh: bool = False,
+    wait: float = WAIT_SECONDS,
+) -> "xr.Dataset":
+    """Run what is not yet done of a study, and return its results.
+
+    `out` is a folder or an `s3://` address; without it the store lasts until Python exits. The work goes to your
+    `client`, to the `scheduler` at an address, or else to `workers` processes on this machine. `wait` is the number of
+    seconds to allow a scheduler to answer, or to have a worker. `fresh` reuses nothing.
+
+    If some targets fail, the others are stored and `PartialError` says where.
+    """
+    study = as_study(study)
+    if out is None:
+        folder = tempfile.mkdtemp(prefix="backtest-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        out = f"{folder}/results.zarr"
+    with Session(client, workers, scheduler, wait) as session:
+        done = execute(study, Place.of(out), session, fresh=fresh)
+    done.raise_if_partial()
+    results = open_results(done.store)
+    # Results in memory stay usable after a later run has replaced their store.
+    return results.load() if results.nbytes <= LOADED_BYTES else results
