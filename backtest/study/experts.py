@@ -17,17 +17,17 @@ _MINNESOTA = {"tightness": 0.2, "lag_decay": 1.0, "own_lag_mean": 0.0, "intercep
 
 # The keys that each model takes beside the common ones, with their defaults.
 MODELS: Mapping[str, Mapping[str, Any]] = {
-    "regression": {**_DESIGN, "intercept": True, "prior_sd": 10.0},
-    "sv_regression": {**_DESIGN, "intercept": True, "prior_sd": 10.0, "draws": 2000, "burn": 500, "components": 200},
+    "regression": {**_DESIGN, "intercept": True, "prior_sd": 100.0},
+    "sv_regression": {**_DESIGN, "intercept": True, "prior_sd": 100.0, "draws": 2000, "burn": 500, "components": 200},
     "bart": {**_DESIGN, "trees": 50, "draws": 400, "burn": 100, "components": 200},
     "bvar": {**_SYSTEM, **_MINNESOTA, "components": 200},
-    "sv_var": {**_SYSTEM, "prior_sd": 10.0, "draws": 2000, "burn": 500, "components": 200},
+    "sv_var": {**_SYSTEM, "prior_sd": 100.0, "draws": 2000, "burn": 500, "components": 200},
     "tvp_var": {**_SYSTEM, "training": 20, "drift": 0.01, "draws": 1000, "burn": 400, "components": 200},
     "random_walk": {},
     "historical_mean": {},
 }
 BENCHMARKS = ("random_walk", "historical_mean")
-_OWN: Mapping[str, Any] = {**_REGRESSORS, "options": {}, "version": ""}
+_OWN: Mapping[str, Any] = {**_REGRESSORS, "options": {}, "version": "", "joint": False}
 _COMMON = ("model", "targets", "benchmark", "min_train", "window")
 _IMPORT_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
 
@@ -70,6 +70,7 @@ class ExpertSection(Section):
     components: Annotated[int, Field(ge=10, le=100_000, strict=True)] | None = None
 
     options: dict[str, Any] | None = None  # keyword arguments for the user's own class or function
+    joint: bool | None = None  # the user's own model forecasts all its targets in one call
     version: str | None = None  # change it to refit the user's own model
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)

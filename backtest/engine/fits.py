@@ -1,0 +1,154 @@
+"""The first stage of a run: fits the experts on the workers, and reuses the fits that are kept."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from backtest.distributions import Distributions
+from backtest.errors import InputError, counted, listing, warn
+from backtest.experts.fitting import Forecaster, fit_all, forecasters, keys
+from backtest.experts.schedule import Job, Schedule, model_of, schedule
+from backtest.fit import Fit
+from backtest.series import Fitted, Series
+from backtest.store.fits import FitCache
+from backtest.store.place import Place
+from backtest.study import Study
+from backtest.times import spell
+
+if TYPE_CHECKING:
+    from backtest.engine.session import Session
+
+_TASK_SECONDS = 1.0
+_SAVE_SECONDS = 2.0  # the most finished work that a kill can lose
+_NO_REGRESSOR = Fit(Distributions.empty(0), "a known-in-advance regressor has no value at the forecast's time")
+
+_Batch = list[tuple[bytes, Job]]
+
+
+@dataclass(frozen=True)
+class FitCount:
+    """How many fits were made in this run, how many were reused, and how many of both had failed."""
+
+    fitted: int = 0
+    reused: int = 0
+    failed: int = 0
+
+
+def estimate(study: Study, series: Series, cache: Place | None) -> tuple[int, float]:
+    """How many fits a run would make, and roughly their seconds on one core."""
+    jobs = [job for job in schedule(study, series).jobs() if job.horizons]
+    if kept := FitCache(cache).fits:
+        named = zip(keys(jobs, forecasters(study, series), series), jobs, strict=True)
+        jobs = [job for key, job in named if key not in kept]
+    return len(jobs), sum(_seconds(study, jobs))
+
+
+def fit_experts(
+    study: Study, series: Series, cache: Place | None, session: "Session", fresh: bool = False
+) -> tuple[Fitted, FitCount]:
+    """Every forecast of the study's experts. With `fresh`, kept fits are made again."""
+    plan, experts, kept = schedule(study, series), forecasters(study, series), FitCache(cache)
+    kept.drop_damaged()
+    jobs = list(plan.jobs())
+    names = keys(jobs, experts, series)
+    left = [
+        (key, job) for key, job in zip(names, jobs, strict=True) if job.horizons and (fresh or key not in kept.fits)
+    ]
+    made = _fit_on_workers(study, series, experts, left, kept, session) if left else {}
+    kept.tidy(names)
+    fits = [made.get(key) or kept.fits.get(key, _NO_REGRESSOR) for key in names]
+    fitted = _assemble(plan, jobs, fits)
+    _report(study, series, plan, fitted, list(zip(jobs, fits, strict=True)))
+    reused = sum(bool(job.horizons) for job in jobs) - len(left)
+    return fitted, FitCount(len(left), reused, sum(bool(fit.failure) for fit in fits))
+
+
+def _seconds(study: Study, jobs: list[Job]) -> Iterator[float]:
+    models = {name: (model_of(section), section.settings, section.built_in) for name, section in study.experts.items()}
+    for unit, origin, horizons in jobs:
+        model, settings, built_in = models[unit.expert]
+        rows = min(origin + 1, unit.window or origin + 1)
+        yield model.seconds(settings, rows, unit.coefficients) * (len(horizons) if built_in and not model.joint else 1)
+
+
+def _fit_batch(batch: _Batch, series: Series, experts: Mapping[str, Forecaster]) -> list[Fit]:
+    return fit_all((job for _, job in batch), series, experts)
+
+
+def _fit_on_workers(
+    study: Study, series: Series, experts: Mapping[str, Forecaster], left: _Batch, kept: FitCache, session: "Session"
+) -> dict[bytes, Fit]:
+    seconds = list(_seconds(study, [job for _, job in left]))
+    session.expect(sum(seconds))
+    limit = min(_TASK_SECONDS, max(0.1, sum(seconds) / (4 * session.workers)))
+    batches: dict[int, _Batch] = {}
+    for task, item in zip((np.cumsum(seconds) // limit).tolist(), left, strict=True):
+        batches.setdefault(task, []).append(item)
+    shared = session.share(series), session.share(experts)
+    made: dict[bytes, Fit] = {}
+    unsaved: dict[bytes, Fit] = {}
+    saved = time.monotonic()
+    try:
+        for batch, fits in session.map(
+            _fit_batch, list(batches.values()), total=len(left), description="Fitting experts", size=len, shared=shared
+        ):
+            for (key, _), fit in zip(batch, fits, strict=True):
+                made[key] = fit
+                if fit.lasting:
+                    unsaved[key] = fit
+            if time.monotonic() - saved > _SAVE_SECONDS:
+                kept.add(unsaved)
+                unsaved, saved = {}, time.monotonic()
+    finally:
+        kept.add(unsaved)
+    return made
+
+
+def _assemble(plan: Schedule, jobs: list[Job], fits: list[Fit]) -> Fitted:
+    parts = [Distributions.empty(0), *(fit.forecasts for fit in fits)]
+    flat = Distributions(
+        *(np.concatenate([getattr(part, name) for part in parts]) for name in ("kind", "size", "values"))
+    )
+    cells = [cell for job, fit in zip(jobs, fits, strict=True) if not fit.failure for cell in plan.cells(job)]
+    listed = plan.outline.listed
+    return replace(plan.outline, distributions=flat.scatter(listed.shape, cells).where(listed))
+
+
+def _report(study: Study, series: Series, plan: Schedule, fitted: Fitted, results: list[tuple[Job, Fit]]) -> None:
+    """Refuse an expert that never fitted. Then one warning an expert for its failures, and one for its notes."""
+    assert fitted.distributions is not None
+    given, messages = fitted.distributions.given, []
+    for at, expert in enumerate(fitted.experts):
+        own = [(job, fit) for job, fit in results if job.unit.expert == expert]
+        failures = [(job, fit.failure) for job, fit in own if fit.failure]
+        if not given[..., at].any():
+            cause = _failure(series, *failures[-1]) if failures else _NO_REGRESSOR.failure
+            raise InputError(
+                f"{study.name}, experts.{expert}: no fit succeeded, of {len(own):,}. The last, {cause}. "
+                "Mend the data or the expert, or remove it. Finished fits are kept."
+            )
+        if absent := int((fitted.listed[..., at] & ~given[..., at]).sum()):
+            failures = failures or [(job, _NO_REGRESSOR.failure) for job, _ in own if job.horizons != plan.horizons]
+            causes: dict[str, str] = {}
+            for job, failure in failures:
+                # Failures that differ only in their numbers have one cause.
+                if (cause := "".join(letter for letter in failure if not letter.isdigit())) not in causes:
+                    causes[cause] = _failure(series, job, failure)
+            messages.append(
+                f'Expert "{expert}" failed in {len(failures):,} of {counted(len(own), "fit")}, and is absent from '
+                f"{counted(absent, 'forecast')}. First {'; '.join(list(causes.values())[:3])}."
+            )
+        if notes := Counter(note for _, fit in own for note in fit.notes):
+            said = (f"{note} ({counted(count, 'fit')})" for note, count in notes.most_common())
+            messages.append(f'Expert "{expert}": {listing(said, 4)}.')
+    for message in messages:
+        warn(message)
+
+
+def _failure(series: Series, job: Job, failure: str) -> str:
+    origin = spell(series.times[[job.origin]], series.time_kind)[0]
+    return f"for {listing(job.unit.targets, 3)} at origin {origin}: {failure}"

@@ -1,0 +1,48 @@
+"""What the schedule needs to know of each built-in model, without importing it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+Settings = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Model:
+    """The model in the module of the same name. Raise `version` with any change to its forecasts."""
+
+    seconds: Callable[[Settings, int, int], float]  # a rough cost, from the settings, rows and coefficients a row
+    min_train: Callable[[Settings, int], int] = lambda _, coefficients: max(20, coefficients + 10)
+    joint: bool = False  # one fit serves several targets and every horizon
+    most_coefficients: int = 1000  # in one equation
+    version: int = 1
+
+
+def _sweeps(settings: Settings) -> int:
+    return int(settings["draws"] + settings["burn"])
+
+
+def _series(settings: Settings, coefficients: int) -> int:
+    return int(coefficients // settings["lags"])
+
+
+CATALOGUE: Mapping[str, Model] = {
+    "regression": Model(lambda _, n, k: 2.5e-4 + 2e-9 * n * k * k),
+    "random_walk": Model(lambda *_: 1e-4, lambda *_: 10),
+    "historical_mean": Model(lambda *_: 1e-4, lambda *_: 10),
+    "bvar": Model(lambda _, n, k: 1e-3 + 2e-7 * k**3, lambda s, _: max(20, s["lags"] + 10), True, 301),
+    "sv_regression": Model(lambda s, n, k: _sweeps(s) * n * (1.2e-7 + 3e-10 * k * k), most_coefficients=200),
+    "sv_var": Model(
+        lambda s, n, k: _sweeps(s) * n * _series(s, k) * (1.2e-7 + 4e-10 * k * k),
+        lambda s, k: max(20, k + _series(s, k) + 10),
+        joint=True,
+        most_coefficients=121,
+    ),
+    "tvp_var": Model(
+        lambda s, n, k: _sweeps(s) * n * (1.5e-6 + 8e-10 * (k * _series(s, k)) ** 3),
+        lambda s, _: s["training"] + 20,
+        joint=True,
+    ),
+    "bart": Model(lambda s, n, _: _sweeps(s) * s["trees"] * (1e-5 + 5e-8 * n), lambda *_: 20),
+}
+OWN = Model(lambda *_: 0.02, lambda *_: 20)

@@ -1,0 +1,130 @@
+"""Turns the past into the rows of a regression or of a vector autoregression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.arrays import Bools, Floats, Ints
+from backtest.errors import counted, listing
+from backtest.experts.protocol import FitError, Past
+
+_DEPENDENT = 1e-7  # a column is collinear when the earlier ones leave less than this share of its length
+
+
+@dataclass(frozen=True)
+class Design:
+    """One direct regression, in units of the sample's own standard deviations."""
+
+    y: Floats  # (n,)
+    x: Floats  # (n, k)
+    new: Floats  # (k,) the row of the forecast
+    centre: float  # of the target
+    scale: float
+    steps: int  # periods from the last row to the forecast
+
+
+@dataclass(frozen=True)
+class System:
+    """The rows of a vector autoregression of m series with p lags, and the state that forecasts start from."""
+
+    y: Floats  # (n, m)
+    x: Floats  # (n, 1 + p m): a one, then the series at lag 1, at lag 2, ...
+    state: Floats  # (p m,) the latest p complete periods, the latest first
+    edge: Floats  # (g, m) the periods after those, up to the origin; each has a gap
+    idle: int  # periods from the last row to the state
+
+
+def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercept: bool) -> Design:
+    """Regress the target on what was known `horizon` periods before it.
+
+    A series whose latest value is s periods old at the origin is lagged by s more in every row.
+    """
+    n = len(past.values)
+    columns, names = [], []
+    for name, values in zip(past.names, past.values.T, strict=True):
+        count = lags if name == past.targets[0] else regressor_lags
+        first = horizon + age(values, name) if count else 0
+        for lag in range(first, first + count):
+            columns.append(np.concatenate([np.full(lag, np.nan), values, np.full(horizon, np.nan)])[: n + horizon])
+            names.append(name)
+    columns += list(past.ahead[: n + horizon].T)
+    names += past.ahead_names
+    table = np.array(columns).reshape(len(columns), n + horizon).T
+    rows = usable(past, np.isfinite(past.y) & np.isfinite(table[:n]).all(axis=1))
+    y, x, new = past.y[rows], table[rows], table[-1]
+    require_variation(y, past.targets[0])
+    centre, middle = (float(y.mean()), x.mean(axis=0)) if intercept else (0.0, np.zeros(len(names)))
+    y, x, new = y - centre, x - middle, new - middle
+    keep = _informative(past, x, names, intercept=intercept)
+    scale, spread = float(np.sqrt(np.mean(y**2))), np.sqrt(np.mean(x[:, keep] ** 2, axis=0))
+    x, new = x[:, keep] / spread, new[keep] / spread
+    if intercept:
+        x, new = np.column_stack([np.ones(len(y)), x]), np.append(1.0, new)
+    if len(y) < x.shape[1] + 2:
+        raise FitError(f"{counted(len(y), 'usable period')} are too few for {x.shape[1]} coefficients")
+    return Design(y / scale, x, new, centre, scale, n - 1 + horizon - int(rows[-1]))
+
+
+def system(past: Past, lags: int) -> System:
+    """Regress every series on the lags of all."""
+    values, n = past.values, len(past.values)
+    for name, column in zip(past.names, values.T, strict=True):
+        age(column, name)
+    complete = np.isfinite(values).all(axis=1)
+    run = np.arange(n) - np.maximum.accumulate(np.where(complete, -1, np.arange(n)))  # complete periods in a row
+    rows = usable(past, run > lags)
+    y = values[rows]
+    for name, column in zip(past.names, y.T, strict=True):
+        require_variation(column, name)
+    if (dependent := _dependent(y - y.mean(axis=0))).any():
+        name = past.names[int(dependent.argmax())]
+        raise FitError(f'"{name}" is collinear with the other series; take one of them out of variables')
+    x = np.hstack([np.ones((len(rows), 1)), *(values[rows - lag] for lag in range(1, lags + 1))])
+    start = int(np.flatnonzero(run >= lags)[-1])
+    return System(y, x, values[start - np.arange(lags)].ravel(), values[start + 1 :], start - int(rows[-1]))
+
+
+def age(values: Floats, name: str) -> int:
+    """How many periods before the origin a series has its latest value."""
+    seen = np.isfinite(values[::-1])
+    if not seen.any():
+        raise FitError(f'"{name}" has no value yet')
+    return int(seen.argmax())
+
+
+def usable(past: Past, complete: Bools) -> Ints:
+    """The places of the complete rows, if there are enough."""
+    rows = np.flatnonzero(complete)
+    if len(rows) < past.min_train:
+        raise FitError(
+            f"the sample is too short: {counted(len(rows), 'usable period')}, and min_train is {past.min_train}"
+        )
+    if rows[-1] - rows[0] >= len(rows):
+        inside = ~np.isfinite(np.hstack([past.values, past.ahead[: len(past.values)]])[rows[0] : rows[-1]]).all(axis=0)
+        names = [f'"{name}"' for name, gap in zip(past.names + past.ahead_names, inside, strict=True) if gap]
+        past.notes.append(f"periods were left out for gaps in {listing(names) or 'the data'}")
+    return rows
+
+
+def require_variation(values: Floats, name: str) -> None:
+    """Refuse a series that never moves, but for rounding: its forecast would have no spread."""
+    if np.ptp(values) <= 1e-12 * np.abs(values).max():
+        raise FitError(f'"{name}" is constant over the sample')
+
+
+def _informative(past: Past, x: Floats, names: list[str], *, intercept: bool) -> Bools:
+    """The columns that add something to those before them."""
+    keep = np.ptp(x, axis=0) > 0 if intercept else np.any(x != 0, axis=0)
+    past.notes.extend(f'"{names[at]}" was constant over the sample, and left out' for at in np.flatnonzero(~keep))
+    while (dependent := _dependent(x[:, keep])).any():
+        at = np.flatnonzero(keep)[dependent.argmax()]
+        keep[at] = False
+        past.notes.append(f'"{names[at]}" was collinear with other regressors, and left out')
+    return np.asarray(keep)
+
+
+def _dependent(x: Floats) -> Bools:
+    """Which columns the earlier ones span. With too few rows to tell, none."""
+    if not 1 < x.shape[1] < len(x) - 1:
+        return np.zeros(x.shape[1], dtype=bool)
+    return np.asarray(np.abs(np.diag(np.linalg.qr(x, mode="r"))) <= _DEPENDENT * np.linalg.norm(x, axis=0))

@@ -1,0 +1,110 @@
+"""A digest of a user's model that is the same in every process, and changes with its code or its data."""
+
+import hashlib
+import io
+import pickle
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+_BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__module__", "__slotnames__", "__firstlineno__", "_abc_impl"}
+
+
+@cache
+def is_users(file: str) -> bool:
+    """Whether a source file is the user's own: not Python's, not an installed package's and not ours."""
+    if file.startswith("<frozen"):
+        return False
+    path = Path(file)
+    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), Path(__file__).parents[1]]
+    return not {"site-packages", "dist-packages"} & set(path.parts) and not any(map(path.is_relative_to, homes))
+
+
+def fingerprint(model: object, folder: Path) -> tuple[str, list[ModuleType]]:
+    """The digest, and the user's modules that the model draws on."""
+    stream = io.BytesIO()
+    walker = _Walker(stream, folder)
+    walker.dump(model)
+    return hashlib.sha256(stream.getvalue()).hexdigest(), list(walker.modules.values())
+
+
+class _Walker(cloudpickle.Pickler):  # type: ignore[misc]
+    """Writes code by its content and libraries by their version. What it writes is hashed, never loaded."""
+
+    def __init__(self, stream: io.BytesIO, folder: Path) -> None:
+        super().__init__(stream, protocol=pickle.HIGHEST_PROTOCOL)
+        self.folder = folder
+        self.modules: dict[str, ModuleType] = {}
+
+    def persistent_id(self, item: Any) -> str | None:
+        # Text goes by value, since pickle would otherwise record which equal strings happen to be one object.
+        if type(item) is str:
+            return item
+        if type(item) in (set, frozenset) and all(isinstance(member, str | int | float) for member in item):
+            return repr(sorted(map(repr, item)))
+        return None
+
+    def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, CodeType):
+            return _content(item.co_code, item.co_consts, item.co_names, item.co_varnames)
+        if isinstance(item, ModuleType):
+            if not self._users(item.__name__):
+                return _content(item.__name__, _version(item.__name__))
+            return _content({name: value for name, value in vars(item).items() if not name.startswith("__")})
+        if item is list or not isinstance(item, FunctionType | type):
+            if wrapped := getattr(item, "__dict__", {}).get("py_func"):  # numba gives each function a random id
+                return _content(wrapped)
+            return NotImplemented
+        if not self._users(item.__module__):
+            return _content(item.__module__, item.__qualname__, _version(item.__module__), *_closure(item))
+        if isinstance(item, type):
+            return _content(
+                item.__bases__, {key: value for key, value in vars(item).items() if key not in _BOOKKEEPING}
+            )
+        names = sorted(set(_names(item.__code__)))
+        used = {name: item.__globals__[name] for name in names if name in item.__globals__}
+        late = [
+            file.read_bytes() for name in names if name not in used and (file := self.folder / f"{name}.py").is_file()
+        ]
+        return _content(item.__code__, item.__defaults__, item.__kwdefaults__, used, late, *_closure(item))
+
+    def _users(self, name: str | None) -> bool:
+        module = sys.modules.get(name or "")
+        if module is None or name == "__main__":
+            return True
+        file = getattr(module, "__file__", None)
+        if file and file.endswith(".py") and is_users(file):
+            self.modules[module.__name__] = module
+            return True
+        return False
+
+
+def _content(*parts: Any) -> tuple[Any, ...]:
+    """As an object's state, which pickle writes after noting the object, so that cycles end."""
+    return list, (), parts
+
+
+def _closure(item: Any) -> Iterator[Any]:
+    for cell in item.__closure__ or () if isinstance(item, FunctionType) else ():
+        with suppress(ValueError):  # a cell that is not filled yet
+            yield cell.cell_contents
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _version(module: str) -> str:
+    package = module.partition(".")[0]
+    return "" if package == "backtest" else str(getattr(sys.modules.get(package), "__version__", ""))
