@@ -22,3 +22,6 @@ class Kind(IntEnum):
 
 # These give probabilities and have no density.
 DISCRETE = (Kind.POISSON, Kind.NEGATIVE_BINOMIAL, Kind.CATEGORIES, Kind.MASSES)
+COUNTS = (Kind.POISSON, Kind.NEGATIVE_BINOMIAL)
+# These can put probability on a single value.
+POINT_MASSES = (*DISCRETE, Kind.QUANTILES, Kind.SAMPLES)

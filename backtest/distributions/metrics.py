@@ -1,3 +1,106 @@
-"""The measures that a store keeps beside the log score."""
+"""CRPS, weighted interval score, PIT and coverage of a target's experts and of any mixture of them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from backtest.arrays import Floats
+from backtest.distributions.container import Distributions
+from backtest.distributions.levels import levels_of
 
 METRICS = ("crps", "wis", "pit", "cover50", "cover90")
+
+_GOLDEN = (5**0.5 - 1) / 2
+_TABLE = 1 << 10  # forecasts tabulated at once, so that the table stays in the processor's cache
+_MOST_DISTANCES = 1 << 24  # kept between pools
+_ROUNDING = 1e-14
+
+
+class Scorer:
+    """Scores one target's forecasts (T, K) against its outcomes (T,). What pools share is worked out once.
+
+    >>> from backtest.distributions import normal
+    >>> scorer = Scorer(normal([[-1.0, 1.0]], 1.0), np.array([0.0]), np.nan)
+    >>> scorer.experts()["crps"].round(3).tolist(), scorer.pool(np.array([[0.5, 0.5]]))["crps"].round(3).tolist()
+    ([[0.602, 0.602]], [0.359])
+    """
+
+    def __init__(self, distributions: Distributions, outcome: Floats, resolution: float = np.nan) -> None:
+        from backtest.distributions.curves import Curves
+
+        self._outcome = outcome = np.asarray(outcome, dtype=np.float64)
+        scored = distributions.where(~np.isnan(outcome)[:, None])
+        self._curves, self._levels = Curves.of(scored), levels_of(scored)
+        self._quantiles = self._curves.quantiles(self._levels)
+        self._crps = scored.crps(outcome)
+        self._known = ~np.isnan(self._crps)
+        # An outcome that equals a quantile but for rounding is inside the interval.
+        hair = 1e-10 * (abs(outcome) + np.nan_to_num(np.fmin.reduce(self._crps, axis=1, initial=np.inf), posinf=0))
+        half = np.nan_to_num(resolution) / 2
+        points = np.stack([outcome - hair, outcome + hair, outcome - half, outcome + half], axis=1)[:, None]
+        points[..., 1::2] = np.nextafter(points[..., 1::2], np.inf)  # so that a point mass there is counted
+        below = scored.apply(lambda family, at: family.below(at), points)
+        # Evenly spread shares stand in for random ones, so that a PIT is uniform for counts too, and reproducible.
+        share = ((0.5 + _GOLDEN * np.arange(len(outcome))) % 1)[:, None]
+        pit = below[..., 2] + share * (below[..., 3] - below[..., 2])
+        self._linear = np.stack([self._crps, pit, below[..., 0], below[..., 1]])  # (4, T, K)
+
+    def experts(self) -> dict[str, Floats]:
+        """Each of `METRICS` (T, K); NaN without a distribution or an outcome."""
+        wis = _interval_score(self._quantiles, self._levels[:, None], self._outcome[:, None, None])
+        return _metrics(self._linear, np.where(self._known, wis, np.nan))
+
+    def pool(self, weights: Floats) -> dict[str, Floats]:
+        """Each of `METRICS` (T,) for the mixture; NaN where an expert with some weight has no distribution."""
+        used = weights > 0
+        known = used.any(axis=1) & (self._known | ~used).all(axis=1)
+        weights = np.where(used & known[:, None], weights, 0.0)
+        linear = np.einsum("mtk,tk->mt", np.where(weights > 0, self._linear, 0.0), weights)
+        linear[0] -= self._disagreement(weights)
+        linear[:, ~known] = np.nan
+        quantiles = self._curves.mixture_quantiles(weights, self._levels, self._quantiles)
+        wis = _interval_score(quantiles, self._levels, self._outcome[:, None])
+        return _metrics(linear, np.where(known, wis, np.nan))
+
+    def _blocks(self) -> Iterator[slice]:
+        n_times, n_experts = self._known.shape
+        step = max(1, _TABLE // max(n_experts, 1))
+        return (slice(first, first + step) for first in range(0, n_times, step))
+
+    @cached_property
+    def _distances(self) -> Floats:
+        """(T, K, K) ∫ (Fⱼ − Fₖ)² dx."""
+        distances = np.empty((*self._known.shape, self._known.shape[1]))
+        for times in self._blocks():
+            rows = self._curves.deviations(times)
+            products = rows @ rows.transpose(0, 2, 1)
+            squares = np.diagonal(products, axis1=1, axis2=2)
+            distances[times] = squares[:, :, None] + squares[:, None] - 2 * products
+        return distances
+
+    def _disagreement(self, weights: Floats) -> Floats:
+        """What a mixture's CRPS is below its members' mean: ∫ Var(Fₖ) dx = Σ wⱼ wₖ ∫ (Fⱼ − Fₖ)² dx / 2."""
+        if weights.size * weights.shape[1] <= _MOST_DISTANCES:
+            return np.asarray((weights[:, None] @ self._distances @ weights[:, :, None])[:, 0, 0] / 2)
+        out = np.empty(len(weights))
+        for times in self._blocks():
+            rows, share = self._curves.deviations(times), weights[times, None]
+            out[times] = (share @ (rows - share @ rows) ** 2).sum(axis=(1, 2))
+        return out
+
+
+def _interval_score(quantiles: Floats, levels: Floats, outcome: Floats) -> Floats:
+    """Twice the mean pinball loss, which is the weighted interval score of a median and central intervals."""
+    given, miss = ~np.isnan(levels), quantiles - outcome
+    return np.asarray(2 * (((miss > 0) - levels) * miss).sum(axis=-1, where=given) / given.sum(axis=-1))
+
+
+def _metrics(linear: Floats, wis: Floats) -> dict[str, Floats]:
+    """An outcome lies between two quantiles if the CDF reaches the lower level by it, and the upper not before."""
+    crps, pit, before, after = linear
+    metrics = {"crps": crps, "wis": wis, "pit": np.clip(pit, 0, 1)}
+    for name, tail in (("cover50", 0.25), ("cover90", 0.05)):
+        inside = (after >= tail - _ROUNDING) & (before < 1 - tail - _ROUNDING)
+        metrics[name] = np.where(np.isnan(crps), np.nan, inside)
+    return metrics

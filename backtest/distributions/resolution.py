@@ -3,6 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from backtest.arrays import Bools
+from backtest.distributions.container import Distributions
+from backtest.distributions.kinds import POINT_MASSES, Kind
+
 _MOST_DECIMALS = 6
 
 
@@ -24,3 +28,9 @@ def infer_resolution(outcomes: ArrayLike) -> float:
         if np.all(abs(steps - np.rint(steps)) <= np.minimum(1e-11 * abs(steps), 1e-4) + 1e-12 * 10.0**decimals):
             return float(f"1e-{decimals}")
     return np.nan
+
+
+def needs_resolution(distributions: Distributions) -> Bools:
+    """For each target along the first axis, whether any of its forecasts can put probability on a single number."""
+    kind = distributions.kind.reshape(len(distributions), -1)
+    return np.asarray((np.isin(kind, POINT_MASSES) & (kind != Kind.CATEGORIES)).any(axis=1))

@@ -1,0 +1,215 @@
+"""Compiled loops over many CDFs. A curve is a CDF whose probit z is straight between knots x."""
+
+import math
+
+import numpy as np
+from numba import njit
+from scipy.special import ndtr
+
+from backtest.arrays import Floats, Ints
+from backtest.distributions.families.family import PROBIT_END, bell
+
+_PER_UNIT = 128  # cubic pieces of Φ to one probit; the error is under 1e-11
+_GAUSS = 0.5 / math.sqrt(3)  # the two Gauss–Legendre nodes lie this share of a cell from its middle
+_CLOSE = 1e-11
+
+
+def _tabulate() -> Floats:
+    z = np.arange(-PROBIT_END * _PER_UNIT, PROBIT_END * _PER_UNIT + 2) / _PER_UNIT
+    height, slope = ndtr(z), bell(z) / _PER_UNIT
+    rise, start, stop = np.diff(height), slope[:-1], slope[1:]
+    return np.column_stack([height[:-1], start, 3 * rise - 2 * start - stop, start + stop - 2 * rise])
+
+
+PHI = _tabulate()  # several times as fast as erfc, and it gives the density as well
+
+
+@njit(cache=True, nogil=True)
+def _normal(z: float, phi: Floats) -> tuple[float, float]:
+    """Φ(z) and its derivative."""
+    place = (min(PROBIT_END, max(-PROBIT_END, z)) + PROBIT_END) * _PER_UNIT
+    row = np.uint32(place)
+    u, b, c, d = place - row, phi[row, 1], phi[row, 2], phi[row, 3]
+    return phi[row, 0] + u * (b + u * (c + u * d)), (b + u * (2 * c + 3 * u * d)) * _PER_UNIT
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def component_cdf(means: Floats, sds: Floats, x: Floats, phi: Floats) -> Floats:
+    """The CDFs at x (n, M) of mixtures of equally likely normal components (n, S)."""
+    out = np.zeros(x.shape)
+    for row in range(len(x)):
+        for part in range(means.shape[1]):
+            mean, precision = means[row, part], 1 / sds[row, part]
+            for point in range(x.shape[1]):
+                out[row, point] += _normal((x[row, point] - mean) * precision, phi)[0] / means.shape[1]
+    return out
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def component_spread(means: Floats, sds: Floats, phi: Floats) -> Floats:
+    """E|X − X′| / 2 = ∫ F (1 − F) of such mixtures, by whichever of two exact ways is shorter.
+
+    The trapezoid rule is good to nine digits once its step is below the narrowest component. Pairs cost S².
+    """
+    n, count = means.shape
+    out = np.zeros(n)
+    for row in range(n):
+        low, high, step = np.inf, -np.inf, np.inf
+        for i in range(count):
+            low, high = min(low, means[row, i] - 7 * sds[row, i]), max(high, means[row, i] + 7 * sds[row, i])
+            step = min(step, 0.7 * sds[row, i])
+        if (high - low) / step < 2 * count:
+            x = np.empty((1, int((high - low) / step) + 2))
+            for point in range(x.shape[1]):
+                x[0, point] = low + step * point
+            for cdf in component_cdf(means[row : row + 1], sds[row : row + 1], x, phi)[0]:
+                out[row] += step * cdf * (1 - cdf)
+            continue
+        for i in range(count):
+            out[row] += sds[row, i] / math.sqrt(math.pi) / count**2
+            for j in range(i):
+                shift, scale = means[row, i] - means[row, j], math.sqrt(2 * (sds[row, i] ** 2 + sds[row, j] ** 2))
+                u = shift / scale
+                out[row] += (shift * math.erf(u) + scale * math.exp(-u * u) / math.sqrt(math.pi)) / count**2
+    return out
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def tabulate(x: Floats, z: Floats, edges: Ints, knots: Floats, cells: int, phi: Floats) -> tuple[Floats, Floats]:
+    """The CDFs (T, K, 2 × cells) at the nodes of one quadrature rule a time, and the rule's weights (T, 2 × cells).
+
+    Curve k of time t has the knots `edges[t, k] : edges[t, k + 1]`; `knots` is x sorted within each time, and is
+    overwritten. Cells end on knots: each gap is split while the cells last, or else only every few knots end one.
+    """
+    n_times, n_experts = edges.shape[0], edges.shape[1] - 1
+    table, weights = np.zeros((n_times, n_experts, 2 * cells)), np.zeros((n_times, 2 * cells))
+    nodes = np.empty(2 * cells)
+    for t in range(n_times):
+        first = last = edges[t, 0]
+        for i in range(first + 1, edges[t, n_experts]):
+            if knots[i] > knots[last]:
+                last += 1
+                knots[last] = knots[i]
+        if last == first:
+            continue
+        stride, parts, used = (last - first + cells - 1) // cells, max(1, cells // (last - first)), 0
+        for i in range(first, last, stride):
+            width = (knots[min(i + stride, last)] - knots[i]) / parts
+            for part in range(parts):
+                nodes[used] = knots[i] + (part + 0.5 - _GAUSS) * width
+                nodes[used + 1] = knots[i] + (part + 0.5 + _GAUSS) * width
+                weights[t, used] = weights[t, used + 1] = width / 2
+                used += 2
+        for k in range(n_experts):
+            start, stop, node = edges[t, k], edges[t, k + 1], 0
+            if start == stop:
+                continue
+            while node < used and nodes[node] < x[start]:
+                node += 1
+            for i in range(start, stop - 1):
+                slope = (z[i + 1] - z[i]) / (x[i + 1] - x[i])
+                while node < used and nodes[node] < x[i + 1]:
+                    table[t, k, node] = _normal(z[i] + slope * (nodes[node] - x[i]), phi)[0]
+                    node += 1
+            for rest in range(node, used):
+                table[t, k, rest] = 1.0
+    return table, weights
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def curve_quantiles(x: Floats, z: Floats, edges: Ints, probits: Floats) -> Floats:
+    """Each curve's quantiles (T, K, L) at rising probits (T, L). NaN ends a row of probits."""
+    out = np.full((edges.shape[0], edges.shape[1] - 1, probits.shape[1]), np.nan)
+    for t in range(out.shape[0]):
+        for k in range(out.shape[1]):
+            i, start, stop = edges[t, k], edges[t, k], edges[t, k + 1]
+            for level in range(probits.shape[1]):
+                wanted = probits[t, level]
+                if start == stop or math.isnan(wanted):
+                    break
+                while i < stop - 1 and z[i] < wanted - _CLOSE:
+                    i += 1
+                out[t, k, level] = x[i]
+                if i > start and z[i] > wanted:
+                    out[t, k, level] -= (x[i] - x[i - 1]) * (z[i] - wanted) / (z[i] - z[i - 1])
+    return out
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def mixture_quantiles(
+    x: Floats, z: Floats, edges: Ints, weights: Floats, levels: Floats, own: Floats, phi: Floats
+) -> Floats:
+    """The quantiles (T, L) of mixtures of curves, whose `own` quantiles (T, K, L) bracket them.
+
+    Newton's method, with halving wherever it leaves the bracket or stalls. Every other halving gives way to the
+    nearest knot, so that the search lands on a point mass and does not just close in on it.
+    """
+    out = np.full(levels.shape, np.nan)
+    members, cursor = np.empty(weights.shape[1], np.int64), np.empty(weights.shape[1], np.int64)
+    for t in range(len(levels)):
+        count = 0
+        for k in range(weights.shape[1]):
+            if weights[t, k] > _CLOSE:
+                members[count], cursor[count] = k, edges[t, k]
+                count += 1
+        for place in range(levels.shape[1]):
+            level, low, high, at = levels[t, place], np.inf, -np.inf, 0.0
+            for k in members[:count]:
+                low, high = min(low, own[t, k, place]), max(high, own[t, k, place])
+                at += weights[t, k] * own[t, k, place]
+            if math.isnan(at) or not count:
+                break
+            if place > 0:
+                low = min(high, max(low, out[t, place - 1]))
+            if place > 1:
+                at = 2 * out[t, place - 1] - out[t, place - 2]
+            at, span, stride, halve = min(high, max(low, at)), high - low, np.inf, False
+            for _ in range(200):
+                if low >= high:
+                    at = high
+                    break
+                cdf, jump, density, left, right = 0.0, 0.0, 0.0, -np.inf, np.inf
+                for member in range(count):
+                    k, i = members[member], cursor[member]
+                    start, stop, weight = edges[t, k], edges[t, k + 1], weights[t, k]
+                    while i < stop and x[i] <= at:
+                        i += 1
+                    while i > start and x[i - 1] > at:
+                        i -= 1
+                    cursor[member] = i  # the first knot above `at`
+                    if i < stop:
+                        right = min(right, x[i])
+                    if i == start:
+                        continue
+                    height = 1.0
+                    if i < stop:
+                        slope = (z[i] - z[i - 1]) / (x[i] - x[i - 1])
+                        height, steepness = _normal(z[i - 1] + slope * (at - x[i - 1]), phi)
+                        density += weight * steepness * slope
+                    cdf += weight * height
+                    if x[i - 1] == at:
+                        while i > start and x[i - 1] == at:
+                            i -= 1
+                        jump += weight * (height - (_normal(z[i], phi)[0] if i > start else 0.0))
+                    if i > start:
+                        left = max(left, x[i - 1])
+                short = cdf < level - _CLOSE
+                if not short and (cdf - jump < level - _CLOSE or at == low):
+                    break
+                step = (level - cdf) / density
+                if abs(level - cdf) < 1e-6 and density * span > 1e-3 and left < at + step < right and not jump:
+                    at = min(high, max(low, at + step))  # its error is about the square of the last
+                    break
+                low, high = (at, high) if short else (low, at)
+                knot = right if short else left
+                if low < at + step < high and abs(step) < 0.7 * stride:
+                    at, stride = at + step, abs(step)
+                elif not halve and low <= knot <= high:
+                    at, halve = knot, True
+                else:
+                    at, stride, halve = low + (high - low) / 2, high - low, False
+                    if not low < at < high:
+                        at = high
+                        break
+            out[t, place] = at
+    return out

@@ -1,0 +1,63 @@
+"""The levels at which quantiles are compared, and the ensembles that hubs make level by level."""
+
+import numpy as np
+
+from backtest.arrays import Bools, Floats
+from backtest.distributions.build import quantiles
+from backtest.distributions.container import Distributions
+from backtest.distributions.kinds import Kind
+
+HUB_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
+RIVALS = ("mean_of_quantiles", "median_of_quantiles")
+_CELLS_AT_ONCE = 1 << 14
+
+
+def levels_of(distributions: Distributions) -> Floats:
+    """For distributions (T, K), the levels (T, L) of each time's longest quantile forecast, padded with NaN.
+
+    A time without a quantile forecast gets `HUB_LEVELS`.
+    """
+    size = np.where(distributions.kind == Kind.QUANTILES, distributions.size, 0)
+    has = size.any(axis=1)
+    width = max(int(size.max(initial=0)) // 2 - 1, 0 if len(has) and has.all() else len(HUB_LEVELS))
+    levels = np.full((len(size), width), np.nan)
+    if not has.all():
+        levels[~has, : len(HUB_LEVELS)] = HUB_LEVELS
+    if has.any():
+        times = np.flatnonzero(has)
+        longest = distributions[times, size[times].argmax(axis=1)]
+        count, first = longest.size // 2 - 1, np.cumsum(longest.size) - longest.size + 2
+        row, column = np.nonzero(np.arange(width) < count[:, None])
+        levels[times[row], column] = longest.values[first[row] + column]
+    return levels
+
+
+def quantile_rivals(distributions: Distributions, members: Bools) -> Distributions:
+    """The mean and the median of the members' quantile forecasts, level by level: (..., K) gives (..., 2).
+
+    >>> forecasts = quantiles([1, 1, 1], [0.5, 0.5, 0.5], [1.0, 2.0, 9.0])
+    >>> quantile_rivals(forecasts, np.ones(3, dtype=bool)).quantile(0.5).tolist()
+    [4.0, 2.0]
+    """
+    flat = distributions.reshape(-1, distributions.shape[-1])
+    used = (flat.kind == Kind.QUANTILES) & members
+    rows = np.flatnonzero(used.any(axis=1))
+    shape = (*distributions.shape[:-1], len(RIVALS))
+    if not len(rows):
+        return Distributions.empty(shape)
+    blocks = np.array_split(rows, min(len(rows), 1 + used[rows].size // _CELLS_AT_ONCE))
+    rivals = Distributions.concatenate([_rivals(flat[block].where(used[block])) for block in blocks])
+    return rivals.scatter(shape, rows[:, None] * len(RIVALS) + np.arange(len(RIVALS)))
+
+
+def _rivals(forecasts: Distributions) -> Distributions:
+    levels, count = levels_of(forecasts), forecasts.given.sum(axis=1)
+    values = np.sort(forecasts.inverse_cdf(levels[:, None]), axis=1)  # (T, K, L), with the absent last
+    times = np.arange(len(count))
+    median = (values[times, (count - 1) // 2] + values[times, count // 2]) / 2
+    mean = np.where(values[:, 0] == values[times, count - 1], median, np.nansum(values, axis=1) / count[:, None])
+    both = np.stack([mean, median], axis=1)
+    given = np.broadcast_to(~np.isnan(levels)[:, None], both.shape)
+    lower = np.nanmin(forecasts.apply(lambda family: family.lower), axis=1, keepdims=True)
+    upper = np.nanmax(forecasts.apply(lambda family: family.upper), axis=1, keepdims=True)
+    return quantiles(given.sum(axis=2), np.broadcast_to(levels[:, None], both.shape)[given], both[given], lower, upper)
