@@ -1,13 +1,16 @@
 """The snapshots in a nightly folder."""
 
+import re
 from dataclasses import dataclass
 from os import PathLike
 
+from backtest.store.checked import ROOT
 from backtest.store.place import Place
 
 LATEST = "latest"  # a file that holds a snapshot's name, since an object store has no links
 SNAPSHOTS = "snapshots"
 STORE = "results.zarr"
+STAMP = "%Y-%m-%dT%H%M%SZ"
 
 
 @dataclass(frozen=True)
@@ -18,10 +21,20 @@ class Snapshot:
     store: str
 
 
+def is_name(text: str) -> bool:
+    """Whether text is spelled as a snapshot's name."""
+    return re.fullmatch(r"\d{4}-\d\d-\d\dT\d{6}Z", text) is not None
+
+
+def names(folder: Place) -> list[str]:
+    """Every snapshot's name, published or not, oldest first."""
+    return list(filter(is_name, (folder / SNAPSHOTS).names()))
+
+
 def latest_name(folder: Place) -> str | None:
     """The name of the newest published snapshot."""
     name = ((folder / LATEST).read() or b"").decode(errors="replace").strip()
-    return name if name and name in (folder / SNAPSHOTS).names() else None
+    return name if name and name in names(folder) else None
 
 
 def list_snapshots(folder: str | PathLike[str] | Place) -> list[Snapshot]:
@@ -29,6 +42,5 @@ def list_snapshots(folder: str | PathLike[str] | Place) -> list[Snapshot]:
     place = Place.of(folder)
     if (latest := latest_name(place)) is None:
         return []
-    names = [name for name in (place / SNAPSHOTS).names() if name <= latest]
-    stores = {name: place / SNAPSHOTS / name / STORE for name in names}
-    return [Snapshot(name, store.location) for name, store in stores.items() if store.exists()]
+    stores = {name: place / SNAPSHOTS / name / STORE for name in names(place) if name <= latest}
+    return [Snapshot(name, store.location) for name, store in stores.items() if (store / ROOT).exists()]

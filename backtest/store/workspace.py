@@ -86,19 +86,21 @@ class Workspace:
 
     def publish(self, staging: Place, attributes: dict[str, Any]) -> Place:
         """Make a complete staging store the result, and say where it went."""
-        for name in () if staging.remote else staging.files():
-            if name.endswith(".partial"):  # half a chunk, from a worker that was killed
-                (staging / name).remove()
-        write_attributes(staging, attributes | {"state": "finished"})
         previous = read_attributes(self.out) or {}
         if attributes["failed"] and previous.get("state") == "finished":
-            self._replace(staging, self.partial)
-            self.clear(keep=self.partial)
-            return self.partial
+            return self.hand_over(staging, attributes, self.partial)
+        _finish(staging, attributes)
         self.refuse_foreign()
         self._ready.write(staging.location.rpartition("/")[2].encode())
         self.recover()
         return self.out
+
+    def hand_over(self, staging: Place, attributes: dict[str, Any], to: Place) -> Place:
+        """Move a complete staging store to a place that no reader looks at yet."""
+        _finish(staging, attributes)
+        self._replace(staging, to)
+        self.clear(keep=to)
+        return to
 
     def _replace(self, new: Place, old: Place) -> None:
         if not old.remote:
@@ -116,10 +118,17 @@ class Workspace:
         new.copy(sorted(names), old)
         new.copy([ROOT], old)
 
-    def clear(self, keep: Place | None = None, *, partial: bool = True) -> None:
+    def clear(self, keep: Place | None = None) -> None:
         """Remove unfinished work, but for one store."""
         self._ready.remove()
-        ours = {"old", "probe", "partial.zarr"} if partial else {"old", "probe"}
+        ours = {"old", "probe", "partial.zarr"}
         for name in self.folder.names():
             if (name in ours or name.startswith(_STAGING)) and self.folder / name != keep:
                 (self.folder / name).remove()
+
+
+def _finish(staging: Place, attributes: dict[str, Any]) -> None:
+    for name in () if staging.remote else staging.files():
+        if name.endswith(".partial"):  # half a chunk, from a worker that was killed
+            (staging / name).remove()
+    write_attributes(staging, attributes | {"state": "finished"})

@@ -1,0 +1,43 @@
+# `make demo` and `make test` work on a fresh machine: each sets up .venv first.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel bench bench-all browser lock
+
+.venv/ready: pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv pip install --quiet --python .venv --compile-bytecode --requirements requirements.lock
+	$(BIN)/uv pip install --quiet --python .venv --no-deps --editable .
+	touch $@
+
+demo: .venv/ready
+	$(BIN)/backtest run data/demo/study.toml --out build/demo.zarr
+	$(BIN)/backtest report build/demo.zarr --out build/demo.html
+
+test: .venv/ready
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel: .venv/ready
+	scripts/try-wheel
+
+# The browser that the tests of the app and the report drive.
+browser:
+	scripts/install-chromium
+
+bench: .venv/ready
+	$(BIN)/python -m benchmarks
+
+bench-all: .venv/ready
+	$(BIN)/python -m benchmarks --all
+
+lock: .venv/ready
+	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --group dev --universal --python-version 3.11 \
+		--no-header --no-annotate --output-file requirements.lock

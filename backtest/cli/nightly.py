@@ -1,0 +1,28 @@
+"""`backtest nightly`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from backtest.cli.options import Scheduler, StudyFile, Wait, Workers
+
+ALERT = 3
+
+
+def command(
+    study: StudyFile,
+    folder: Annotated[str, typer.Option("--dir", help="The nightly folder: a path or an s3:// address.")],
+    keep: Annotated[int | None, typer.Option(help="The number of snapshots to keep.", show_default="all")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    wait: Wait = 30,
+) -> None:
+    """Work out what changed, and publish a dated snapshot. Exits with 3 if an alert is raised."""
+    from backtest.snapshots.night import nightly
+
+    night = nightly(study, folder, keep=keep, workers=workers, scheduler=scheduler, wait=wait)
+    print(night.changes, end="")
+    for alert in night.alerts:
+        print(f"alert: {alert}", file=sys.stderr)
+    raise typer.Exit(ALERT if night.alerts else 0)

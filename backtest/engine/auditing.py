@@ -1,0 +1,196 @@
+"""Checks a study for look-ahead, by running it again on inputs that were cut short."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from backtest import inputs
+from backtest.aligned import Aligned
+from backtest.arrays import Bools, Floats, Ints
+from backtest.engine.blindfold import peeking_experts
+from backtest.engine.build import build
+from backtest.engine.plan import Plan
+from backtest.engine.preparation import Draft
+from backtest.engine.runner import Run
+from backtest.engine.session import WAIT_SECONDS, Session
+from backtest.errors import BacktestWarning, InputError, counted, listing
+from backtest.store.layout import spans
+from backtest.store.place import Place
+from backtest.store.reader import Reader
+from backtest.store.workspace import Workspace
+from backtest.study import Study, as_study
+from backtest.study.reporting import Evaluation, Output
+from backtest.times import NO_TIME, spell, within
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+TOLERANCE = 1e-8
+MAX_CUTS = 100
+
+
+@dataclass(frozen=True)
+class Audit:
+    """What was compared, and each sign of look-ahead."""
+
+    checks: tuple[str, ...]
+    findings: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        """Whether nothing was found."""
+        return not self.findings
+
+    def __str__(self) -> str:
+        verdict = "Passed: no look-ahead found." if self.passed else "Failed: this backtest may see the future."
+        return "\n".join([*self.checks, verdict, *(f"- {finding}" for finding in self.findings)])
+
+
+def audit(
+    study: Study | str | PathLike[str],
+    cuts: int = 3,
+    *,
+    scratch: str | PathLike[str] | None = None,
+    client: "Client | None" = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    wait: float = WAIT_SECONDS,
+) -> Audit:
+    """Run a study whole and then as it stood at `cuts` origins, and compare the forecasts and weights up to there.
+
+    Nothing is reused between the runs. Their stores go below `scratch`, which workers on other machines must reach.
+    """
+    if not 1 <= cuts <= MAX_CUTS:
+        raise InputError(f"--cuts is {cuts}, and must be from 1 to {MAX_CUTS}.")
+    draft = Draft.of(_audited(as_study(study)))
+    study, aligned = draft.plan.study, draft.plan.aligned
+    checks: list[str] = []
+    findings = [
+        f'The space "{space.name}" takes an outcome from the time being forecast (allow_lookahead = true).'
+        for space in aligned.spaces
+        if space.lookahead
+    ]
+    with tempfile.TemporaryDirectory(prefix="backtest-audit-") as temporary:
+        folder = Place.of(temporary if scratch is None else scratch) / temporary.rpartition("backtest-")[2]
+        try:
+            with Session(client, workers, scheduler, wait) as session, warnings.catch_warnings():
+                warnings.simplefilter("ignore", BacktestWarning)
+                session.probe = Workspace(folder / "whole.zarr").probe
+                whole = _rerun(draft, folder / "whole.zarr", session)
+                for origin in _origins(aligned, study, cuts):
+                    cut = _rerun(Draft.of(study, inputs.cut(draft.sources, origin)), folder / "cut.zarr", session)
+                    comparison = _Comparison(whole, cut, origin)
+                    findings.extend(comparison.findings())
+                    checks.append(comparison.summary)
+                if blindfold := peeking_experts(study, draft.sources.series, session):
+                    checks.append(f"Given shuffled data: {listing(blindfold)}.")
+                    findings.extend(filter(None, blindfold.values()))
+        finally:
+            folder.remove()
+    return Audit(tuple(checks), tuple(findings))
+
+
+def _audited(study: Study) -> Study:
+    """The study with its weights, and without what a short sample would refuse or the look-ahead rule exempts."""
+    spaces = {name: space.model_copy(update={"placebo": 0}) for name, space in study.spaces.items()}
+    evaluation = Evaluation(tune_from=study.evaluation.tune_from)
+    return study.model_copy(update={"spaces": spaces, "evaluation": evaluation, "output": Output(weights=True)})
+
+
+def _origins(aligned: Aligned, study: Study, count: int) -> list[int]:
+    """Origins spread evenly over those at which something was already known."""
+    counts = within(aligned.origin, aligned.time_kind, study.evaluation.tune_from, None) & (aligned.n_history > 0)
+    origins = np.unique(aligned.origin[counts])
+    if not len(origins):
+        raise InputError(f"{study.name}: no forecast has a history, so there is nothing to cut. Add earlier times.")
+    return sorted({int(origins[len(origins) * step // (count + 1)]) for step in range(1, count + 1)})
+
+
+def _rerun(draft: Draft, out: Place, session: Session) -> tuple[Plan, Reader]:
+    plan, _ = draft.fitted(None, session)
+    workspace = Workspace(out)
+    staging, attributes, tally = build(plan, workspace, [], session, fresh=True)
+    done = Run(workspace.publish(staging, attributes), tally, None)
+    done.raise_if_partial()
+    return plan, Reader(done.store)
+
+
+class _Comparison:
+    """The forecasts issued by one origin, in the whole run and in the one that was cut there."""
+
+    def __init__(self, whole: tuple[Plan, Reader], cut: tuple[Plan, Reader], origin: int) -> None:
+        self._whole, self._cut = whole[0].aligned, cut[0].aligned
+        self._stores, self._origin = (whole[1], cut[1]), origin
+        self._at = spell([origin], self._whole.time_kind)[0]
+        self._places = {axis: _places(cut[1], whole[1], axis) for axis in ("target", "time", "expert", "variable")}
+        self._pools = whole[1].labels("pool")
+        self._issued = (self._whole.origin != NO_TIME) & (self._whole.origin <= origin)
+
+    @property
+    def summary(self) -> str:
+        forecasts = counted(int(self._issued.sum()), "forecast")
+        return f"Cut at {self._at}: compared {forecasts} and their weights in {counted(len(self._pools), 'pool')}."
+
+    def findings(self) -> Iterator[str]:
+        whole, cut = self._whole, self._cut
+        known = self._issued & (whole.known_order >= 0) & (whole.known_order < self._known_then()[:, None])
+        then = [aligned.expert_score if aligned.first_score is None else aligned.first_score for aligned in (whole, cut)]
+        changed = self._differ(then[0], then[1], "expert") & known[:, :, None]
+        if whole.distributions is not None and cut.distributions is not None:
+            for moment in ("mean", "sd"):
+                values = getattr(whole.distributions, moment)(), getattr(cut.distributions, moment)()
+                changed |= self._differ(*values, "expert") & self._issued[:, :, None] & ~whole.benchmark
+        yield from self._worded(changed, "forecasts of the expert", whole.experts)
+        changed = self._differ(whole.z, cut.z, "variable") & self._issued[:, :, None]
+        yield from self._worded(changed, "values of the pooling variable", whole.variables)
+        yield from self._worded(self._changed_weights(), "weights of the pool", self._pools)
+
+    def _known_then(self) -> Ints:
+        """The length of each target's history at the cut."""
+        return np.asarray(np.where(self._issued, self._whole.n_history, 0).max(axis=1))
+
+    def _differ(self, whole: Floats, cut: Floats, last_axis: str) -> Bools:
+        """Where two arrays on (target, time, ...) differ, on the whole run's axes."""
+        for axis, name in enumerate(("target", "time", last_axis)):
+            cut = _taken(cut, self._places[name], axis)
+        return ~np.isclose(whole, cut, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True)
+
+    def _changed_weights(self) -> Bools:
+        """(target, time, pool), read a chunk at a time."""
+        whole, cut = self._stores
+        changed = np.zeros((*self._issued.shape, len(self._pools)), dtype=bool)
+        for target, there in enumerate(self._places["target"].tolist()):
+            for pools in spans(len(self._pools), whole.chunking.pools) if there >= 0 else ():
+                span = slice(pools.start, pools.stop)
+                later = _taken(cut.read("weight", (there, span)), self._places["time"], 1)
+                later = np.nan_to_num(_taken(later, self._places["expert"], 2))
+                gap = np.abs(np.nan_to_num(whole.read("weight", (target, span))) - later).max(axis=2)
+                changed[target, :, span] = (gap > TOLERANCE).T
+        # A time at which every expert is later found to score -inf keeps no weights to compare.
+        scored = np.isfinite(self._whole.expert_score).any(axis=2) | np.isnan(self._whole.expert_score).all(axis=2)
+        return changed & (self._issued & scored)[:, :, None]
+
+    def _worded(self, changed: Bools, what: str, names: Sequence[str]) -> Iterator[str]:
+        if len(culprits := np.flatnonzero(changed.any(axis=(0, 1)))):
+            time, target = np.argwhere(changed.any(axis=2).T)[0]
+            first = spell(self._whole.times[[time]], self._whole.time_kind)[0]
+            quoted = listing((f'"{names[index]}"' for index in culprits), 5)
+            yield (
+                f"Removing what came after {self._at} changed {what}{'s' * (len(culprits) > 1)} {quoted}, "
+                f'first for "{self._whole.targets[target]}" at {first}.'
+            )
+
+
+def _places(store: Reader, of: Reader, axis: str) -> Ints:
+    return np.array([store.places(axis).get(label, -1) for label in of.labels(axis)], dtype=np.int64)
+
+
+def _taken(values: Floats, places: Ints, axis: int) -> Floats:
+    """Values at places on an axis, with NaN for the place -1."""
+    padding = [(0, int(each == axis)) for each in range(values.ndim)]
+    return np.take(np.pad(values, padding, constant_values=np.nan), places, axis=axis)

@@ -1,0 +1,1 @@
+"""Nightly runs: dated snapshots, what changed between them, and alerts."""
