@@ -7,7 +7,8 @@ import numpy as np
 from backtest.arrays import Floats
 from backtest.distributions import Distributions, student_t
 from backtest.experts.design import System, system
-from backtest.experts.iterate import iterate, mixture
+from backtest.experts.draws import mixture
+from backtest.experts.iterate import iterate
 from backtest.experts.protocol import FitError, Past
 
 

@@ -34,7 +34,7 @@ class System:
     idle: int  # periods from the last row to the state
 
 
-def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercept: bool) -> Design:
+def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercept: bool, linear: bool = True) -> Design:
     """Regress the target on what was known `horizon` periods before it.
 
     A series whose latest value is s periods old at the origin is lagged by s more in every row.
@@ -55,12 +55,12 @@ def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercep
     require_variation(y, past.targets[0])
     centre, middle = (float(y.mean()), x.mean(axis=0)) if intercept else (0.0, np.zeros(len(names)))
     y, x, new = y - centre, x - middle, new - middle
-    keep = _informative(past, x, names, intercept=intercept)
+    keep = _informative(past, x, names, intercept=intercept, linear=linear)
     scale, spread = float(np.sqrt(np.mean(y**2))), np.sqrt(np.mean(x[:, keep] ** 2, axis=0))
     x, new = x[:, keep] / spread, new[keep] / spread
     if intercept:
         x, new = np.column_stack([np.ones(len(y)), x]), np.append(1.0, new)
-    if len(y) < x.shape[1] + 2:
+    if linear and len(y) < x.shape[1] + 2:
         raise FitError(f"{counted(len(y), 'usable period')} are too few for {x.shape[1]} coefficients")
     return Design(y / scale, x, new, centre, scale, n - 1 + horizon - int(rows[-1]))
 
@@ -82,6 +82,16 @@ def system(past: Past, lags: int) -> System:
     x = np.hstack([np.ones((len(rows), 1)), *(values[rows - lag] for lag in range(1, lags + 1))])
     start = int(np.flatnonzero(run >= lags)[-1])
     return System(y, x, values[start - np.arange(lags)].ravel(), values[start + 1 :], start - int(rows[-1]))
+
+
+def standardised(rows: System) -> tuple[System, Floats, Floats]:
+    """The system with each series at mean 0 and sd 1, and the means and sds (m,) that it had."""
+    centre, scale = rows.y.mean(axis=0), rows.y.std(axis=0)
+    lags = len(rows.state) // len(centre)
+    middle, spread = np.tile(centre, lags), np.tile(scale, lags)
+    y, edge = (rows.y - centre) / scale, (rows.edge - centre) / scale
+    x = (rows.x - np.append(0.0, middle)) / np.append(1.0, spread)
+    return System(y, x, (rows.state - middle) / spread, edge, rows.idle), centre, scale
 
 
 def age(values: Floats, name: str) -> int:
@@ -112,11 +122,11 @@ def require_variation(values: Floats, name: str) -> None:
         raise FitError(f'"{name}" is constant over the sample')
 
 
-def _informative(past: Past, x: Floats, names: list[str], *, intercept: bool) -> Bools:
+def _informative(past: Past, x: Floats, names: list[str], *, intercept: bool, linear: bool) -> Bools:
     """The columns that add something to those before them."""
     keep = np.ptp(x, axis=0) > 0 if intercept else np.any(x != 0, axis=0)
     past.notes.extend(f'"{names[at]}" was constant over the sample, and left out' for at in np.flatnonzero(~keep))
-    while (dependent := _dependent(x[:, keep])).any():
+    while linear and (dependent := _dependent(x[:, keep])).any():
         at = np.flatnonzero(keep)[dependent.argmax()]
         keep[at] = False
         past.notes.append(f'"{names[at]}" was collinear with other regressors, and left out')

@@ -3,8 +3,9 @@
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.distributions import Distributions, normal_mixture
+from backtest.distributions import Distributions
 from backtest.experts.design import System
+from backtest.experts.draws import mixture
 from backtest.experts.protocol import Past
 
 _WORK = 1 << 20  # numbers in the state covariances of the draws that are carried together
@@ -31,11 +32,13 @@ def iterate(past: Past, rows: System, coefficients: Floats, covariance: Floats) 
     return mean[wanted], np.sqrt(variance[wanted])
 
 
-def mixture(means: Floats, sds: Floats) -> Distributions:
-    """The average of the draws' densities, which lie along the last axis. A draw that overflowed is a failure."""
-    if not (np.isfinite(means).all() and np.isfinite(sds).all() and (sds > 0).all()):
-        raise FloatingPointError("the posterior draws are not finite")
-    return normal_mixture(means, sds)
+def in_units(
+    past: Past, rows: System, coefficients: Floats, covariance: Floats, centre: Floats, scale: Floats
+) -> Distributions:
+    """The forecasts of a standardised system, in the units of its series."""
+    means, sds = iterate(past, rows, coefficients, covariance)
+    wanted = [past.names.index(name) for name in past.targets]
+    return mixture(centre[wanted, None, None] + scale[wanted, None, None] * means, scale[wanted, None, None] * sds)
 
 
 def _moments(rows: System, coefficients: Floats, covariance: Floats, steps: int) -> Floats:

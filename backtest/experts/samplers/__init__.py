@@ -1,0 +1,1 @@
+"""Compiled Gibbs samplers. Importing any of them loads numba."""

@@ -1,0 +1,152 @@
+"""The sampler of a regression whose log variance h is an AR(1): h' = μ + φ (h − μ) + σ η.
+
+The priors are μ ~ N(0, 10²), (φ + 1) / 2 ~ Beta(5, 1.5) and σ ~ |N(0, 1)|.
+"""
+
+import math
+
+import numpy as np
+
+from backtest.arrays import Floats, Ints
+from backtest.experts.samplers.algebra import draw_normal, kernel
+from backtest.experts.samplers.log_chi_square import OFFSET, linearise
+
+_LEVEL_PRECISION = 0.01
+_BETA_A, _BETA_B = 5.0, 1.5
+
+
+@kernel
+def sample(y: Floats, columns: Floats, prior_sd: float, keep: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Coefficients (S, k), and μ, φ, σ and the last h (S, 4), at the sweeps in `keep`. `columns` is (k, n)."""
+    k, n = columns.shape
+    coefficients, volatility = np.empty((len(keep), k)), np.empty((len(keep), 4))
+    h, residual = np.zeros(n), np.empty(n)
+    level, persistence, spread, kept = 0.0, 0.8, 0.3, 0
+    for sweep in range(keep[-1] + 1):
+        beta = _draw_coefficients(y, columns, h, prior_sd, rng)
+        for t in range(n):
+            residual[t] = y[t]
+        for j in range(k):
+            for t in range(n):
+                residual[t] -= beta[j] * columns[j, t]
+        if sweep < 3:  # start near the residuals' own size, which may be far below the series'
+            level = math.log(OFFSET + _dot(residual, residual) / n)
+            h.fill(level)
+        observed, noise = linearise(residual, h, rng)
+        _draw_path(h, observed, noise, level, persistence, spread, rng)
+        level, persistence, spread = _draw_centred(h, level, persistence, spread, rng)
+        level, spread = _interweave(h, observed, noise, level, spread, rng)
+        if sweep == keep[kept]:
+            for j in range(k):
+                coefficients[kept, j] = beta[j]
+            volatility[kept, 0], volatility[kept, 1] = level, persistence
+            volatility[kept, 2], volatility[kept, 3] = spread, h[-1]
+            kept += 1
+    return coefficients, volatility
+
+
+@kernel
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for t in range(len(a)):
+        total += a[t] * b[t]
+    return total
+
+
+@kernel
+def _draw_coefficients(y: Floats, columns: Floats, h: Floats, prior_sd: float, rng: np.random.Generator) -> Floats:
+    k, n = columns.shape
+    weight, weighted, precision, shift = np.empty(n), np.empty(n), np.empty((k, k)), np.empty(k)
+    for t in range(n):
+        weight[t] = math.exp(-h[t])
+    for i in range(k):
+        for t in range(n):
+            weighted[t] = weight[t] * columns[i, t]
+        shift[i] = _dot(weighted, y)
+        for j in range(i + 1):
+            precision[i, j] = _dot(weighted, columns[j])
+        precision[i, i] += 1 / (prior_sd * prior_sd)
+    return draw_normal(precision, shift, rng)
+
+
+@kernel
+def _draw_path(
+    h: Floats,
+    observed: Floats,
+    noise: Floats,
+    level: float,
+    persistence: float,
+    spread: float,
+    rng: np.random.Generator,
+) -> None:
+    """All of h at once: its precision is tridiagonal, so L D L' takes one pass each way."""
+    n, step = len(h), 1 / (spread * spread)
+    inverse, beside = np.empty(n), -persistence * step
+    for t in range(n):
+        pivot = 1 / noise[t] + step * (1 + persistence * persistence if 0 < t < n - 1 else 1.0)
+        h[t] = (observed[t] - level) / noise[t]
+        if t:
+            pivot -= beside * beside * inverse[t - 1]
+            h[t] -= beside * inverse[t - 1] * h[t - 1]
+        inverse[t] = 1 / pivot
+    later = 0.0
+    for t in range(n - 1, -1, -1):
+        later = (h[t] - beside * later) * inverse[t] + math.sqrt(inverse[t]) * rng.standard_normal()
+        h[t] = level + later
+
+
+@kernel
+def _draw_centred(
+    h: Floats, level: float, persistence: float, spread: float, rng: np.random.Generator
+) -> tuple[float, float, float]:
+    """μ, φ and σ given h. For σ and φ the likelihood proposes and the prior accepts."""
+    n, first, last = len(h), h[0] - level, h[-1] - level
+    before, across, total = 0.0, 0.0, last
+    for t in range(n - 1):
+        before += (h[t] - level) ** 2
+        across += (h[t] - level) * (h[t + 1] - level)
+        total += h[t] - level
+
+    squares = before + last**2 - 2 * persistence * across + persistence**2 * (before - first**2)
+    variance = squares / (2 * rng.standard_gamma((n - 1) / 2))
+    if math.log(rng.random()) < (spread**2 - variance) / 2:
+        spread = math.sqrt(variance)
+
+    proposal = across / before + spread / math.sqrt(before) * rng.standard_normal()
+    odds = _log_prior(proposal, first / spread) - _log_prior(persistence, first / spread)
+    if abs(proposal) < 1 and math.log(rng.random()) < odds:
+        persistence = proposal
+
+    start, pull = 1 - persistence**2, 1 - persistence
+    precision = (start + (n - 1) * pull**2) / spread**2 + _LEVEL_PRECISION
+    shift = (start * first + pull * (total - first - persistence * (total - last))) / spread**2
+    level += (shift - level * _LEVEL_PRECISION) / precision + rng.standard_normal() / math.sqrt(precision)
+    return level, persistence, spread
+
+
+@kernel
+def _log_prior(persistence: float, first: float) -> float:
+    """φ's prior, times the stationary density of the first h (in units of σ)."""
+    beta = (_BETA_A - 0.5) * math.log(1 + persistence) + (_BETA_B - 0.5) * math.log(1 - persistence)
+    return beta - (1 - persistence**2) * first**2 / 2
+
+
+@kernel
+def _interweave(
+    h: Floats, observed: Floats, noise: Floats, level: float, spread: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """μ and σ again, given (h − μ) / σ. This keeps the chain moving where σ is small."""
+    precision, shift = np.zeros((2, 2)), np.zeros(2)
+    precision[0, 0], precision[1, 1] = _LEVEL_PRECISION, 1.0
+    for t in range(len(h)):
+        h[t] = (h[t] - level) / spread
+        weight = 1 / noise[t]
+        precision[0, 0] += weight
+        precision[1, 0] += weight * h[t]
+        precision[1, 1] += weight * h[t] ** 2
+        shift[0] += weight * observed[t]
+        shift[1] += weight * observed[t] * h[t]
+    drawn = draw_normal(precision, shift, rng)
+    for t in range(len(h)):
+        h[t] = drawn[0] + drawn[1] * h[t]
+    return drawn[0], abs(drawn[1])
