@@ -1,0 +1,5 @@
+"""Studies to start from: the examples that ship, the paper's data and the paper's simulation."""
+
+from backtest.examples.starters import init
+
+__all__ = ["init"]
