@@ -12,6 +12,7 @@ LEVEL = 0.05
 RESAMPLES = 1000
 SEED = 0
 FEWEST_TIMES = 8
+MOST_FOR_PAIRS = 40
 NEGLIGIBLE = 1e-9  # scores closer than this differ by rounding alone
 
 _ROWS_AT_ONCE = 1000
@@ -23,7 +24,7 @@ def enough_times(n: int, horizon: int) -> bool:
 
 
 def reliable(n: int, horizon: int) -> bool:
-    """Whether the tests keep close to their level. `benchmarks/significance.py` measures this."""
+    """Whether the tests keep close to their level. `benchmarks/calibration.py` measures this."""
     return n >= max(100, 50 * horizon)
 
 
@@ -62,7 +63,7 @@ def far_tail(gains: Floats, horizon: int) -> Floats:
 
     n = gains.shape[1]
     statistic, p_value = diebold_mariano(gains, horizon)
-    freedom, shrink = _variance_law(n, window(n, horizon))
+    freedom, shrink = _variance_law(n, horizon)
     ratio = np.abs(statistic) / _correction(n, window(n, horizon))
     return np.asarray(np.maximum(p_value, 2 * stdtr(freedom, -ratio * shrink)))
 
@@ -99,8 +100,11 @@ def interval(gains: Floats, horizon: int) -> tuple[Floats, Floats]:
 def confidence_set(scores: Floats, horizon: int) -> Bools:
     """Which rows are in the 95% model confidence set of Hansen, Lunde and Nason.
 
-    Uses arch's `max` method, whose memory is linear in the rows. Rows with the same scores enter once and share their
-    fate. A row with a score of -inf is out, unless all are, and then none can be excluded.
+    arch's range statistic compares every pair, so one erratic row cannot hide the others' differences. Its memory grows
+    with the square of the rows, so past `MOST_FOR_PAIRS` each row is compared with the mean of all instead.
+
+    Rows with the same scores enter once and share their fate. A row with a score of -inf is out, unless all are, and
+    then none can be excluded.
     """
     from arch.bootstrap import MCS
 
@@ -111,14 +115,14 @@ def confidence_set(scores: Floats, horizon: int) -> Bools:
     distinct, copy_of = _distinct(scores[finite] - scores[finite][0])
     inside = np.ones(len(distinct), bool)
     if len(distinct) > 1:
-        n = scores.shape[1]
-        block = window(n, horizon)
-        test = MCS(-distinct.T, LEVEL, reps=RESAMPLES, block_size=block, method="max", bootstrap="circular", seed=SEED)
+        rows, n = distinct.shape
+        method, comparisons = ("R", rows * (rows - 1)) if rows <= MOST_FOR_PAIRS else ("max", rows)
+        test = MCS(-distinct.T, LEVEL, RESAMPLES, window(n, horizon), method, "circular", seed=SEED)  # type: ignore[arg-type]
         with warnings.catch_warnings():
             # A lead that is the same at every time has no variance; arch warns, and rightly drops the loser.
-            warnings.filterwarnings("ignore", "During computation of a step", RuntimeWarning)
+            warnings.simplefilter("ignore", RuntimeWarning)
             test.compute()
-        inside = test.pvalues["Pvalue"].sort_index().to_numpy() >= _strict_level(n, block, len(distinct))
+        inside = test.pvalues["Pvalue"].sort_index().to_numpy() >= _strict_level(n, horizon, comparisons)
     members = np.zeros(len(scores), bool)
     members[finite] = inside[copy_of]
     return members
@@ -131,12 +135,12 @@ def _distinct(rows: Floats) -> tuple[Floats, list[int]]:
     return rows[np.unique(copy_of, return_index=True)[1]], copy_of
 
 
-def _strict_level(n: int, block: int, rows: int) -> float:
-    """The level at which to cut arch's p-values, which treat each row's estimated variance as known."""
+def _strict_level(n: int, horizon: int, comparisons: int) -> float:
+    """The level at which to cut arch's p-values, which treat each estimated variance as known."""
     from scipy.special import ndtr, stdtrit
 
-    freedom, shrink = _variance_law(n, block)
-    return max(float(rows * ndtr(stdtrit(freedom, LEVEL / rows) / shrink)), 0.5 / RESAMPLES)
+    freedom, shrink = _variance_law(n, horizon)
+    return max(float(comparisons * ndtr(stdtrit(freedom, LEVEL / comparisons) / shrink)), 0.5 / RESAMPLES)
 
 
 def _t_ratio(gains: Floats, window: int) -> Floats:
@@ -153,10 +157,13 @@ def _correction(n: int, window: int) -> float:
     return math.sqrt((n + 1 - 2 * window + window * (window - 1) / n) / n)
 
 
-def _variance_law(n: int, window: int) -> tuple[float, float]:
+def _variance_law(n: int, horizon: int) -> tuple[float, float]:
     """The degrees of freedom of the estimated variance, and the factor by which its root falls short on average."""
-    share = window / n
-    return min(n - 1, 1.5 / share), math.sqrt(1 - share + share**2 / 3)
+    share = window(n, horizon) / n
+    lost_to_mean = share - share**2 / 3
+    # Autocorrelations that fall in a line to 0 at the horizon, as overlap gives, lose this much to Bartlett's weights.
+    lost_to_weights = (horizon**2 - 1) / (3 * horizon * window(n, horizon))
+    return min(n - 1, 1.5 / share), math.sqrt((1 - lost_to_mean) * (1 - lost_to_weights))
 
 
 @lru_cache(maxsize=2)
