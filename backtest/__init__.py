@@ -20,6 +20,9 @@ _HOMES = {
     "evaluate": "pools",
     "local_skill": "pools",
     "register_method": "pools",
+    "Expert": "experts",
+    "FitError": "experts",
+    "Past": "experts",
     "run": "engine.runner",
     "check": "engine.checking",
     "audit": "engine.auditing",
@@ -30,6 +33,7 @@ _HOMES = {
     "verdict": "analysis",
     "robustness": "analysis",
     "placebo_test": "analysis",
+    "placebo_gains": "analysis",
     "forecast": "analysis.pooled_forecast",
     "report": "views.report",
     "browse": "views.server",
@@ -39,8 +43,8 @@ __all__ = ["__version__", *_HOMES]  # noqa: PLE0604
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plot":
-        return import_module("backtest.plot")
+    if name in ("plot", "distributions"):
+        return import_module(f"backtest.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'backtest' has no attribute {name!r}")
     return getattr(import_module(f"backtest.{_HOMES[name]}"), name)

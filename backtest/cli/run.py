@@ -20,7 +20,6 @@ def command(
     from backtest.engine.progress import tell
     from backtest.engine.runner import execute
     from backtest.engine.session import Session
-    from backtest.store import open_results
     from backtest.store.place import Place
     from backtest.study import Study
 
@@ -28,6 +27,6 @@ def command(
         done = execute(Study.from_toml(study), Place.of(store_of(study, out)), session, fresh=fresh)
     tell(done.summary())
     try:
-        show(open_results(done.store))
+        show(done.store)
     finally:
         done.raise_if_partial()

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from backtest.engine.session import Session
 
 SPLIT_SECONDS = 2.0  # below this, the distances that each part repeats cost more than splitting saves
+SHARE = 0.5  # of the work that falls to each worker; a larger backtest is split
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Part:
 def split_leads(plan: "Plan", job: Job, session: "Session", shared: "Future", tally: Tally) -> Leads:
     """Run the parts of every backtest that would keep one worker busy after the others have finished."""
     workers = session.workers
-    limit = max(SPLIT_SECONDS, plan.seconds / (2 * workers))
+    limit = max(SPLIT_SECONDS, SHARE * plan.seconds / workers)
     if workers == 1 or plan.dearest <= limit:
         return {}
     parts = list(_parts(plan, job, limit, workers))
