@@ -1,6 +1,6 @@
 """What a pool method is given, and what it gives back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from backtest.arrays import Bools, Floats, Ints
@@ -32,3 +32,12 @@ class Choice:
     log_weights: Floats  # (T, K) -inf for an absent expert; a row with no expert present is NaN
     chosen: Mapping[str, Floats] = field(default_factory=dict)  # each (T,), such as rho and tau
     neighbours: Floats | None = None  # (T,) the number of past forecasts behind the weights
+
+
+@dataclass(frozen=True)
+class Search:
+    """One pass over a grid: its choice, and the records behind it."""
+
+    choice: Choice
+    leading: Floats  # (T,) the highest total over each forecast's history
+    totals: Callable[[], Floats]  # each cell's total at the end, with the last grid varying fastest

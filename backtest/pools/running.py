@@ -23,9 +23,12 @@ def pool_score(log_weights: Floats, log_scores: Floats) -> Floats:
 def run_pool(method: Method, problem: Problem, settings: Settings) -> Choice:
     """A method's weights at each time. What a user's own method returns is checked."""
     choice: Choice = method.function(problem, **settings)
-    if getattr(method.function, "__module__", "").startswith("backtest.pools."):
-        return choice
-    return _checked(method, problem, choice)
+    return choice if is_built_in(method) else _checked(method, problem, choice)
+
+
+def is_built_in(method: Method) -> bool:
+    """Whether the method's function comes with this package."""
+    return (getattr(method.function, "__module__", None) or "").startswith("backtest.pools.")
 
 
 def _checked(method: Method, problem: Problem, choice: object) -> Choice:
@@ -46,7 +49,9 @@ def _checked(method: Method, problem: Problem, choice: object) -> Choice:
         weights = np.exp(log_weights)
     total = weights.sum(axis=1)
     if (rows := np.flatnonzero(weighed & ~(np.abs(total - 1) <= _SUM_TOLERANCE))).size:
-        raise refuse(f"gave weights that sum to {total[rows[0]]:g} in row {rows[0]}. Return the logs of weights that sum to 1.")
+        raise refuse(
+            f"gave weights that sum to {total[rows[0]]:g} in row {rows[0]}. Return the logs of weights that sum to 1."
+        )
     if (rows := np.flatnonzero(weighed & ((weights > 0) & ~present).any(axis=1))).size:
         raise refuse(f"weighed an absent expert in row {rows[0]}. Give -inf wherever problem.present is false.")
     if unknown := [name for name in choice.chosen if name not in method.chooses]:

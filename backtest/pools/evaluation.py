@@ -1,0 +1,209 @@
+"""The pools on plain arrays, for use without a study."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from backtest.arrays import Floats, Ints
+from backtest.errors import InputError, counted, suggest, warn
+from backtest.pools.history import history_scores
+from backtest.pools.method import Method
+from backtest.pools.problem import Problem
+from backtest.pools.registry import get_method
+from backtest.pools.running import pool_score, run_pool
+from backtest.pools.settings import resolve_grid
+
+DISTANCES = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "mahalanobis")
+SCALINGS = ("expanding", "none")
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One backtest. Whatever does not apply to its method is NaN."""
+
+    score: Floats  # (T,) the pool's log score
+    weight: Floats  # (T, K)
+    rho: Floats  # (T,)
+    tau: Floats  # (T,)
+    neighbours: Floats  # (T,) past forecasts behind the weights
+    chosen: Mapping[str, Floats]  # every parameter that the method chose
+
+
+class LocalSkill(NamedTuple):
+    """How the experts did near each of P points."""
+
+    elpd: Floats  # (P, K) mean log score in the caliper; NaN if it is empty
+    counts: Ints  # (P,) forecasts in the caliper
+
+
+def _numbers(name: str, given: ArrayLike) -> Floats:
+    try:
+        array = np.ma.filled(given.astype(float), np.nan) if isinstance(given, np.ma.MaskedArray) else given
+        return np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers ({error}). Use NaN for a missing value.") from None
+
+
+def _scores(given: ArrayLike) -> Floats:
+    scores = _numbers("log_scores", given)
+    if scores.ndim != 2 or not scores.shape[1]:
+        raise InputError(f"log_scores has shape {scores.shape}. Give one row a time and one column an expert.")
+    if (scores == np.inf).any():
+        row, column = np.argwhere(scores == np.inf)[0]
+        raise InputError(f"log_scores[{row}, {column}] is +inf, which no density gives. Use NaN for an absent expert.")
+    return scores
+
+
+def _vectors(name: str, given: ArrayLike) -> Floats:
+    z = _numbers(name, given)
+    if z.ndim > 2:
+        raise InputError(f"{name} has shape {z.shape}. Give one row a pooling vector and one column a variable.")
+    if np.isinf(z).any():
+        raise InputError(f"{name} holds an infinite value. Use NaN for a missing one.")
+    return z if z.ndim == 2 else z.reshape(-1, 1)
+
+
+def _whole(name: str, given: object, least: int) -> int:
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
+        raise InputError(f"{name} is {given!r}. Give a whole number, {least} or more.")
+    return int(given)
+
+
+def array_problem(
+    log_scores: ArrayLike,
+    z: ArrayLike | None = None,
+    *,
+    horizon: int = 1,
+    distance: str = "euclidean",
+    standardize: str = "expanding",
+    variable_weights: ArrayLike | None = None,
+    tune_from: int = 0,
+) -> Problem:
+    """Check arrays with one row a time, and work out what each forecast may see."""
+    scores = _scores(log_scores)
+    n_times = len(scores)
+    vectors = np.empty((n_times, 0)) if z is None else _vectors("z", z)
+    if len(vectors) != n_times:
+        raise InputError(f"z has {counted(len(vectors), 'row')} and log_scores has {n_times}. Give one row a time.")
+    for name, word, known in (("distance", distance, DISTANCES), ("standardize", standardize, SCALINGS)):
+        if word not in known:
+            raise InputError(f'{name} is "{word}", which is unknown. {suggest(str(word), known)}')
+    weights = None if variable_weights is None else _numbers("variable_weights", variable_weights)
+    if weights is not None and (weights.shape != vectors.shape[1:] or not ((weights >= 0) & (weights < np.inf)).all()):
+        raise InputError(f"variable_weights needs {counted(vectors.shape[1], 'number')}, each finite and 0 or more.")
+    present, times = ~np.isnan(scores), np.arange(n_times)
+    pending, past = ~present.any(axis=1), np.flatnonzero(np.isfinite(scores).any(axis=1))
+    present[pending] = True
+    if lost := n_times - len(past) - np.count_nonzero(pending):
+        warn(
+            f"At {counted(int(lost), 'time')} every expert is -inf or absent: no pool score, and no place in any history."
+        )
+    n_history = np.searchsorted(past, times - min(_whole("horizon", horizon, 1), n_times), side="right")
+    tune = times >= min(_whole("tune_from", tune_from, 0), n_times)
+    return Problem(scores, present, past, n_history, tune, vectors, distance, standardize, weights)
+
+
+def evaluate(
+    log_scores: ArrayLike,
+    z: ArrayLike | None = None,
+    method: str | Method = "local_dm_tau",
+    *,
+    horizon: int = 1,
+    distance: str = "euclidean",
+    standardize: str = "expanding",
+    variable_weights: ArrayLike | None = None,
+    tune_from: int = 0,
+    floor: float | None = None,
+    crps: ArrayLike | None = None,
+    **settings: Any,
+) -> Fit:
+    """Backtest one pool on log scores (T, K) and pooling vectors (T, d).
+
+    Row t of `z` is forecast t's pooling vector as it stands: lag it yourself. Forecast t sees the scores up to row
+    `t - horizon`. NaN marks an absent expert, and a row of NaN a pending time. `tune_from` is a row number.
+    `settings` are the method's own, such as `rho`, `tau`, `window` and `select`; `skill="crps"` needs `crps` (T, K).
+
+    >>> evaluate([[-1.0, -2.0], [-1.0, -3.0]], [0.0, 0.1], "local_dm", rho=2).weight.round(2).tolist()
+    [[0.5, 0.5], [0.73, 0.27]]
+    """
+    method = method if isinstance(method, Method) else get_method(method)
+    if method.combines:
+        raise InputError(f"{method.name} chooses among other pools, so it needs a study. Use backtest.run.")
+    if method.needs_space and z is None:
+        raise InputError(f"{method.name} is a local pool and needs z, with one pooling vector a row.")
+    if floor is not None:
+        if (lowest := _numbers("floor", floor)).ndim or not lowest < np.inf:
+            raise InputError(f"floor is {floor!r}. Give one number, such as -10.")
+        log_scores = np.maximum(_scores(log_scores), lowest)
+    problem = array_problem(
+        log_scores, z, horizon=horizon, distance=distance, standardize=standardize,
+        variable_weights=variable_weights, tune_from=tune_from,
+    )  # fmt: skip
+    if crps is not None:
+        losses = _numbers("crps", crps)
+        if losses.shape != problem.log_scores.shape or (losses < 0).any():
+            raise InputError(f"crps needs the shape of log_scores, {problem.log_scores.shape}, and no negative value.")
+        problem = replace(problem, crps=losses)
+    # A loop over methods may pass the same rho and tau to all, as a study's [pools] table does.
+    unused = {"rho", "tau"} - {*method.grids, *method.options}
+    given = {name: value for name, value in settings.items() if value is not None and name not in unused}
+    choice = run_pool(method, problem, method.resolve(given))
+    found = {"neighbours": choice.neighbours, **choice.chosen}
+    rho, tau, neighbours = (
+        np.full(len(problem.tune), np.nan) if (values := found.get(name)) is None else values
+        for name in ("rho", "tau", "neighbours")
+    )
+    score = pool_score(choice.log_weights, problem.log_scores)
+    return Fit(score, np.exp(choice.log_weights), rho, tau, neighbours, choice.chosen)
+
+
+def local_skill(
+    log_scores: ArrayLike,
+    z: ArrayLike,
+    at: ArrayLike,
+    rho: float = 1.0,
+    *,
+    distance: str = "euclidean",
+    standardize: str = "expanding",
+    variable_weights: ArrayLike | None = None,
+) -> LocalSkill:
+    """Each expert's mean log score within `rho` of each point of `at` (P, d), and the number of forecasts there.
+
+    Each point is treated as a new forecast whose history is every row, so it takes part in its own scaling.
+
+    >>> elpd, counts = local_skill([[-1.0, -2.0], [-5.0, -3.0]], [0.0, 9.0], at=[0.5], standardize="none")
+    >>> elpd.tolist(), counts.tolist()
+    ([[-1.0, -2.0]], [1])
+    """
+    from backtest.pools.kernels.calipers import distances_from, geometry
+
+    known = array_problem(log_scores, z, distance=distance, standardize=standardize, variable_weights=variable_weights)
+    points, (n_times, d), widths = _vectors("at", at), known.z.shape, resolve_grid("rho", rho)
+    if np.ndim(at) == 1 and d > 1:
+        points = points.T
+    if points.shape[1] != d:
+        raise InputError(f"at has {counted(points.shape[1], 'variable')} and z has {d}. Give one row a point.")
+    if len(widths) != 1:
+        raise InputError("rho holds several widths. Give one number.")
+    history = history_scores(known)
+    n_history = np.concatenate((np.zeros(n_times, np.int64), np.full(len(points), len(history))))
+    shape = geometry(replace(known, z=np.concatenate((known.z, points)), n_history=n_history))
+    elpd, counts = np.full((len(points), history.shape[1]), np.nan), np.zeros(len(points), np.int64)
+    for place in range(len(points)):
+        inside = distances_from(shape, n_times + place, len(history)) < widths[0]
+        counts[place] = np.count_nonzero(inside)
+        if counts[place]:
+            elpd[place] = history[inside].mean(axis=0)
+    return LocalSkill(elpd, counts)
+
+
+def optimal_weights(log_scores: ArrayLike) -> Floats:
+    """The weights (K,) that maximise a pool's summed log score over all rows (T, K): one solve of `global_opt`."""
+    scores = _scores(log_scores)
+    problem = array_problem(np.concatenate((scores, np.full((1, scores.shape[1]), np.nan))))
+    problem.present[:-1] = False  # only the last, pending forecast is weighed
+    return np.asarray(np.exp(run_pool(get_method("global_opt"), problem, {}).log_weights[-1]))

@@ -1,0 +1,75 @@
+"""Work along a method's grid: every cell's total, and one search cut into parts that run apart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from backtest.arrays import Bools, Floats
+from backtest.errors import InputError
+from backtest.pools.method import Method, Settings
+from backtest.pools.problem import Choice, Problem, Search
+from backtest.pools.running import pool_score, run_pool
+
+TIE_DECIMALS = 9
+
+
+@dataclass(frozen=True)
+class Lead:
+    """One part of a grid: at each time its leading cell, that cell's weights, and its total over the history."""
+
+    choice: Choice
+    total: Floats  # (T,)
+
+
+def grid_totals(
+    method: Method, problem: Problem, settings: Settings, counted: Bools, log_scores: Floats | None = None
+) -> tuple[dict[str, Floats], Floats]:
+    """Each cell's parameters, and its total over the `counted` times had it been used throughout.
+
+    `log_scores` are the scores to judge by, if they differ from those that histories knew.
+    """
+    axes = np.meshgrid(*(np.array(settings[name], float) for name in method.grids), indexing="ij")
+    cells = {name: axis.ravel() for name, axis in zip(method.grids, axes, strict=True)}
+    if method.search is not None:
+        return cells, method.search(problem, np.asarray(counted, bool), log_scores, **settings).totals()
+    judged, totals = problem.log_scores if log_scores is None else log_scores, []
+    for cell in product(*(settings[name] for name in method.grids)):
+        fixed = {name: [value] for name, value in zip(method.grids, cell, strict=True)}
+        choice = run_pool(method, problem, {**settings, **fixed})
+        totals.append(np.nansum(pool_score(choice.log_weights, judged)[counted]))
+    return cells, np.array(totals)
+
+
+def split_grid(method: Method, settings: Settings, parts: int) -> list[dict[str, Any]]:
+    """Settings for up to `parts` searches that cover the grid in its order. A search that averages stays whole."""
+    name = next((name for name in method.grids if len(settings[name]) > 1), None)
+    if name is None or method.search is None or settings.get("select", "best") != "best":
+        return [dict(settings)]
+    pieces = np.array_split(np.array(settings[name]), max(1, min(parts, len(settings[name]))))
+    return [{**settings, name: piece.tolist()} for piece in pieces]
+
+
+def lead(method: Method, problem: Problem, settings: Settings) -> Lead:
+    """Search one part of a grid."""
+    if method.search is None:
+        return Lead(run_pool(method, problem, settings), np.zeros(len(problem.n_history)))
+    search: Search = method.search(problem, **settings)
+    return Lead(search.choice, search.leading)
+
+
+def merge_leads(leads: Sequence[Lead]) -> Choice:
+    """The choice of the whole grid, from its parts in any order."""
+    if not leads:
+        raise InputError("merge_leads got no parts. Pass one Lead for each entry of split_grid.")
+    choices, first = [part.choice for part in leads], leads[0].choice
+    chosen = {name: np.array([choice.chosen[name] for choice in choices]) for name in first.chosen}  # (parts, T)
+    totals = np.array([part.total for part in leads]).round(TIE_DECIMALS)
+    winner, times = np.lexsort([*reversed(chosen.values()), -totals], axis=0)[0], np.arange(totals.shape[1])
+    log_weights = np.empty_like(first.log_weights)
+    for place, choice in enumerate(choices):
+        log_weights[winner == place] = choice.log_weights[winner == place]
+    neighbours = None if first.neighbours is None else np.array([c.neighbours for c in choices])[winner, times]
+    return Choice(log_weights, {name: values[winner, times] for name, values in chosen.items()}, neighbours)

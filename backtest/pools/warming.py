@@ -1,0 +1,27 @@
+"""Compile or load kernels ahead of the work."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from backtest.pools.evaluation import array_problem
+from backtest.pools.method import Method
+from backtest.pools.running import is_built_in
+
+
+def warm_up(methods: Iterable[Method], announce: Callable[[], None] = lambda: None) -> None:
+    """Run each built-in method once on a tiny problem. `announce` is called first if that takes compiling.
+
+    Done before workers start, it leaves them only the cache to load.
+    """
+    distinct = {method.name: method for method in methods if is_built_in(method) and method.name != "equal"}
+    if not distinct:
+        return
+    from backtest.pools.kernels.compiling import on_first_compilation
+
+    values = np.sin(np.arange(24.0)).reshape(6, 4)
+    problem = array_problem(values[:, :2], values[:, 2:])
+    with on_first_compilation(announce):
+        for method in distinct.values():
+            records = (values.T[:2].copy(),) if method.combines else ()
+            method.function(problem, *records, **method.resolve())
