@@ -33,7 +33,7 @@ def _sample(design: Design, trees: int, draws: int, burn: int, components: int, 
         raise FitError("every regressor is constant over the sample")
     coefficients, _, rank, _ = np.linalg.lstsq(design.x, design.y)
     residual, spare = design.y - design.x @ coefficients, len(design.y) - rank
-    linear = max(residual @ residual / spare, 1e-8) if spare > 2 else 1.0
+    linear = max(float(residual @ residual / spare), 1e-8) if spare > 2 else 1.0
     count = min(draws, components)
     model = BARTModel()
     model.sample(

@@ -66,7 +66,7 @@ def _posterior(rows: System, prior_mean: Floats, prior_sd: Floats, variances: Fl
     x = np.vstack([rows.x, np.diag(1 / prior_sd)])
     y = np.vstack([rows.y, prior_mean / prior_sd[:, None]])
     k, m = prior_mean.shape
-    r = np.linalg.qr(np.hstack([x, y]), mode="r")
+    r = np.asarray(np.linalg.qr(np.hstack([x, y]), mode="r"))
     root = np.asarray(np.linalg.inv(r[:k, :k]), dtype=np.float64)
     return Posterior(root @ r[:k, k:], root, np.diag(variances) + r[k:, k:].T @ r[k:, k:], m + 2 + len(rows.y))
 

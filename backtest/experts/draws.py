@@ -14,7 +14,7 @@ def kept_sweeps(draws: int, burn: int, components: int) -> Ints:
 
 
 def shocks(rng: np.random.Generator, count: int, *shape: int) -> Floats:
-    """Standard normals (count, ...), one from each of `count` equally likely strata, so that few draws reach the tails."""
+    """Standard normals (count, ...), one from each of `count` equally likely strata, so that the tails are covered."""
     from scipy.special import ndtri
 
     strata = rng.random((count, *shape)).argsort(axis=0)

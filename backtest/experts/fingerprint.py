@@ -1,5 +1,6 @@
 """A digest of a user's model that is the same in every process, and changes with its code or its data."""
 
+import dis
 import hashlib
 import io
 import pickle
@@ -15,6 +16,8 @@ from typing import Any
 
 import cloudpickle
 
+from backtest.errors import InputError
+
 _BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__module__", "__slotnames__", "__firstlineno__", "_abc_impl"}
 
 
@@ -24,7 +27,7 @@ def is_users(file: str) -> bool:
     if file.startswith("<frozen"):
         return False
     path = Path(file)
-    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), Path(__file__).parents[1]]
+    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parents[1])]
     return not {"site-packages", "dist-packages"} & set(path.parts) and not any(map(path.is_relative_to, homes))
 
 
@@ -69,12 +72,16 @@ class _Walker(cloudpickle.Pickler):  # type: ignore[misc]
             return _content(
                 item.__bases__, {key: value for key, value in vars(item).items() if key not in _BOOKKEEPING}
             )
-        names = sorted(set(_names(item.__code__)))
+        steps = list(_instructions(item.__code__))
+        for name in (step.argval for step in steps if step.opname == "IMPORT_NAME"):
+            if (self.folder / f"{name}.py").is_file():
+                raise InputError(
+                    f'{item.__name__} imports "{name}" only when it is called, so workers would lack it. '
+                    "Move the import to the top of the file."
+                )
+        names = sorted({step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")})
         used = {name: item.__globals__[name] for name in names if name in item.__globals__}
-        late = [
-            file.read_bytes() for name in names if name not in used and (file := self.folder / f"{name}.py").is_file()
-        ]
-        return _content(item.__code__, item.__defaults__, item.__kwdefaults__, used, late, *_closure(item))
+        return _content(item.__code__, item.__defaults__, item.__kwdefaults__, used, *_closure(item))
 
     def _users(self, name: str | None) -> bool:
         module = sys.modules.get(name or "")
@@ -98,11 +105,11 @@ def _closure(item: Any) -> Iterator[Any]:
             yield cell.cell_contents
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _instructions(constant)
 
 
 def _version(module: str) -> str:

@@ -12,9 +12,9 @@ import numpy as np
 
 from backtest.distributions import Distributions
 from backtest.experts import own
-from backtest.fit import Fit
 from backtest.experts.protocol import FitError, Past
 from backtest.experts.schedule import Job, Unit, model_of, own_lags
+from backtest.fit import Fit
 from backtest.series import Series
 from backtest.study import Study
 from backtest.times import to_values

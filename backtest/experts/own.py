@@ -29,24 +29,15 @@ class Packed:
 
     pickled: bytes  # made by this program from objects in memory, never read from a file
     fingerprint: str
-    folder: str
     where: str
 
     def unpack(self) -> Callable[[Past], Any]:
         """A new copy for every fit, so that no fit can hand anything to another."""
-        if self.folder not in sys.path:
-            sys.path.append(self.folder)  # for what the model imports only when it is called
         try:
             function: Callable[[Past], Any] = pickle.loads(self.pickled)
         except ImportError as error:
             raise InputError(f"{self.where}: a worker cannot load the model: {error}. Install that there.") from None
         return function
-
-
-def load(section: ExpertSection, where: str) -> None:
-    """Refuse a model that cannot be found or made."""
-    with _imports_from(section.folder):
-        _function(section, where)
 
 
 def pack(section: ExpertSection, where: str) -> Packed:
@@ -56,7 +47,9 @@ def pack(section: ExpertSection, where: str) -> Packed:
         try:
             mark, modules = fingerprint(function, section.folder)
             with _by_value(modules):
-                return Packed(cloudpickle.dumps(function), mark, str(section.folder), where)
+                return Packed(cloudpickle.dumps(function), mark, where)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
         except (pickle.PicklingError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(
                 f"{where}: the model cannot be sent to the workers: {error}. "
@@ -68,7 +61,7 @@ def call(function: Callable[[Past], Any], past: Past) -> Distributions:
     """The model's answer as an array (targets, horizons)."""
     for name, column in zip(past.names, past.values.T, strict=True):
         age(column, name)
-    usable(past, np.isfinite(past.values[:, : len(past.targets)]).all(axis=1))
+    usable(past, np.asarray(np.isfinite(past.values[:, : len(past.targets)]).all(axis=1)))
     past.notes.clear()  # what becomes of gaps is the model's own affair
     made, shape = _distributions(function(past)), (len(past.targets), len(past.horizons))
     if [size for size in made.shape if size != 1] != [size for size in shape if size != 1]:
@@ -81,8 +74,10 @@ def call(function: Callable[[Past], Any], past: Past) -> Distributions:
 
 def describe(error: BaseException) -> str:
     """An exception in one line, with the last place in the user's code that it passed."""
-    places = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users(frame.filename)]
-    place = f" ({Path(places[-1].filename).name}, line {places[-1].lineno})" if places else ""
+    # Code that travelled by value has lost its file's name, but its globals still hold it.
+    passed = [(frame.f_globals.get("__file__"), line) for frame, line in traceback.walk_tb(error.__traceback__)]
+    places = [f" ({Path(file).name}, line {line})" for file, line in passed if file and is_users(file)]
+    place = places[-1] if places else ""
     return f"{type(error).__name__}: {' '.join(str(error).split())[:300].rstrip('.')}{place}"
 
 

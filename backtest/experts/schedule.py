@@ -77,11 +77,11 @@ def model_of(section: ExpertSection) -> Model:
 
 def outline(study: Study, series: Series) -> Fitted:
     """Which forecasts the study's experts are asked for. Nothing is fitted."""
-    from backtest.experts.own import load
+    from backtest.experts.own import pack
 
     for name, section in study.experts.items():
         if not section.built_in:
-            load(section, f"{study.name}, experts.{name}")
+            pack(section, f"{study.name}, experts.{name}")
     return schedule(study, series).outline
 
 
@@ -131,7 +131,8 @@ def _starts(study: Study, series: Series, units: tuple[Unit, ...]) -> dict[str, 
             needs[name] = max(needs.get(name, (0, "")), (_periods_needed(study, unit, series), unit.expert))
     if idle := [name for name in series.targets if name not in needs]:
         raise InputError(
-            f'{study.name}: no expert forecasts "{idle[0]}". Add it to the targets of one, or set targets under [outcomes].'
+            f'{study.name}: no expert forecasts "{idle[0]}". '
+            "Add it to the targets of one, or set targets under [outcomes]."
         )
     starts = {}
     for name in series.targets:

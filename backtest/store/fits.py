@@ -28,8 +28,9 @@ class FitCache:
         self._files: list[str] = []
         self._damaged: list[str] = []
         self._changed = False
-        for name in filter(_NAME.fullmatch, place.names()) if place else ():
-            assert place is not None
+        if place is None:
+            return
+        for name in filter(_NAME.fullmatch, place.names()):
             if (contents := (place / name).read()) is None:
                 continue
             if _checksum(contents) in name:
@@ -41,9 +42,8 @@ class FitCache:
     def drop_damaged(self) -> None:
         """Remove the files that fail their checksum, and say so."""
         if self.place and self._damaged:
-            warn(
-                f"{self.place}: {counted(len(self._damaged), 'file')} of kept fits failed the checksum. Those fits are made again."
-            )
+            files = counted(len(self._damaged), "file")
+            warn(f"{self.place}: {files} of kept fits failed the checksum. Those fits are made again.")
             for name in self._damaged:
                 (self.place / name).remove()
 

@@ -1,0 +1,49 @@
+"""Small inputs for the tests of experts."""
+
+from importlib import import_module
+
+import numpy as np
+
+from backtest.engine.fits import fit_experts
+from backtest.engine.session import Session
+from backtest.experts import Past
+from backtest.series import Series
+from backtest.store.place import Place
+from backtest.study import Study
+from backtest.study.experts import MODELS
+
+SHORT_CHAIN = {"draws": 20, "burn": 10}
+
+
+def past_of(columns, targets=None, horizons=(1,), ahead=None, seed=0):
+    values = np.column_stack(list(columns.values()))
+    length = len(values) + horizons[-1]
+    known = np.column_stack(list(ahead.values())) if ahead else np.empty((length, 0))
+    targets = tuple(targets or list(columns)[:1])
+    return Past(targets, horizons, tuple(columns), values, tuple(ahead or ()), known, np.arange(length), seed)
+
+
+def forecast(model, past, **given):
+    """One fit of a built-in model, with its default settings but for those given."""
+    names_series = ("regressors", "known_in_advance", "variables")
+    settings = {key: value for key, value in MODELS[model].items() if key not in names_series} | given
+    return import_module(f"backtest.experts.{model}").forecast(past, **settings)
+
+
+def noise(n, names="abx", seed=0):
+    rng = np.random.default_rng(seed)
+    return {name: np.convolve(rng.normal(size=200), [1, 0.6, 0.3])[:n] + 2 for name in names}
+
+
+def study_of(seed=0, **experts):
+    return Study(outcomes="unread.csv", experts=experts, seed=seed)
+
+
+def fit(client, study, columns, cache=None, fresh=False, targets="ab", **layout):
+    series = columns if isinstance(columns, Series) else Series.from_arrays(columns, list(targets), **layout)
+    with Session(client) as session:
+        return fit_experts(study, series, cache and Place.of(cache), session, fresh)
+
+
+def same(one, other):
+    return np.array_equal(one.kind, other.kind) and np.array_equal(one.values, other.values)
