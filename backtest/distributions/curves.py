@@ -11,7 +11,7 @@ from backtest.distributions.container import Distributions
 from backtest.distributions.kinds import Kind
 from backtest.distributions.ragged import places
 
-CELLS = 160  # of the quadrature rule at each time
+CELLS = 192  # of the quadrature rule at each time
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,8 @@ def component_cdf(means: Floats, sds: Floats, x: Floats, phi: Floats) -> Floats:
         for part in range(means.shape[1]):
             mean, precision = means[row, part], 1 / sds[row, part]
             for point in range(x.shape[1]):
-                out[row, point] += _normal((x[row, point] - mean) * precision, phi)[0] / means.shape[1]
-    return out
+                out[row, point] += _normal((x[row, point] - mean) * precision, phi)[0]
+    return out / means.shape[1]
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -75,11 +75,37 @@ def component_spread(means: Floats, sds: Floats, phi: Floats) -> Floats:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
+def _place_nodes(knots: Floats, nodes: Floats, weights: Floats) -> int:
+    """Fill in a quadrature rule over distinct rising knots, and count its nodes.
+
+    Two thirds of the cells go to the gaps between knots, equally. The rest go by the logarithm of the distance from
+    the middle, for a forecast far wider than the others. A gap that is due several cells is split; small ones merge.
+    """
+    gaps, cells = len(knots) - 1, len(nodes) // 2
+    middle, scale = knots[gaps // 2], knots[(gaps * 5 + 7) // 8] - knots[gaps * 3 // 8]
+    least = math.asinh((knots[0] - middle) / scale)
+    span = math.asinh((knots[gaps] - middle) / scale) - least
+    used, start = 0, knots[0]
+    for i in range(1, gaps + 1):
+        share = (2 * i / gaps + (math.asinh((knots[i] - middle) / scale) - least) / span) / 3
+        due = min(cells, int(share * cells + 0.5)) - used // 2
+        for left in range(due, 0, -1):
+            stop = knots[i - 1] if left > 1 and start < knots[i - 1] else knots[i] - (knots[i] - start) * (1 - 1 / left)
+            nodes[used], nodes[used + 1] = (
+                start + (0.5 - _GAUSS) * (stop - start),
+                stop - (0.5 - _GAUSS) * (stop - start),
+            )
+            weights[used] = weights[used + 1] = (stop - start) / 2
+            used, start = used + 2, stop
+    return used
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
 def tabulate(x: Floats, z: Floats, edges: Ints, knots: Floats, cells: int, phi: Floats) -> tuple[Floats, Floats]:
     """The CDFs (T, K, 2 × cells) at the nodes of one quadrature rule a time, and the rule's weights (T, 2 × cells).
 
     Curve k of time t has the knots `edges[t, k] : edges[t, k + 1]`; `knots` is x sorted within each time, and is
-    overwritten. Cells end on knots: each gap is split while the cells last, or else only every few knots end one.
+    overwritten.
     """
     n_times, n_experts = edges.shape[0], edges.shape[1] - 1
     table, weights = np.zeros((n_times, n_experts, 2 * cells)), np.zeros((n_times, 2 * cells))
@@ -92,14 +118,7 @@ def tabulate(x: Floats, z: Floats, edges: Ints, knots: Floats, cells: int, phi: 
                 knots[last] = knots[i]
         if last == first:
             continue
-        stride, parts, used = (last - first + cells - 1) // cells, max(1, cells // (last - first)), 0
-        for i in range(first, last, stride):
-            width = (knots[min(i + stride, last)] - knots[i]) / parts
-            for part in range(parts):
-                nodes[used] = knots[i] + (part + 0.5 - _GAUSS) * width
-                nodes[used + 1] = knots[i] + (part + 0.5 + _GAUSS) * width
-                weights[t, used] = weights[t, used + 1] = width / 2
-                used += 2
+        used = _place_nodes(knots[first : last + 1], nodes, weights[t])
         for k in range(n_experts):
             start, stop, node = edges[t, k], edges[t, k + 1], 0
             if start == stop:

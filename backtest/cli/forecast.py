@@ -1,0 +1,144 @@
+"""`backtest forecast`."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from backtest.cli.reading import Store, Targets
+
+if TYPE_CHECKING:
+    from backtest.analysis.pooled_forecast import Forecasts
+
+
+class Format(StrEnum):
+    """The ways to hand back forecasts."""
+
+    table = "table"
+    csv = "csv"
+    json = "json"
+    hubverse = "hubverse"
+
+
+def command(
+    store: Store,
+    pool: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="May be repeated.", show_default="the study's in_use, else the leader"),
+    ] = None,
+    time: Annotated[
+        str | None,
+        typer.Option(
+            "--time",
+            "--round",
+            metavar="TIME",
+            help="The time that is forecast; for hubverse, the round.",
+            show_default="all whose outcome is not yet known; the latest round",
+        ),
+    ] = None,
+    target: Targets = None,
+    quantiles: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LEVELS", help="Levels, with commas between.", show_default="0.05,0.25,0.5,0.75,0.95"),
+    ] = None,
+    neighbours: Annotated[
+        bool, typer.Option("--neighbours", help="List the past forecasts behind the weights.")
+    ] = False,
+    format: Annotated[Format | None, typer.Option(show_default="table in a terminal, else csv")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A .csv, .json or .parquet file; for hubverse, also a model-output folder.")
+    ] = None,
+    model: Annotated[str, typer.Option(metavar="TEAM-MODEL", help="Names a hubverse submission.")] = "backtest-pool",
+) -> None:
+    """Give a pool's next forecasts: their weights, chosen cell, neighbours, mean and quantiles."""
+    from backtest.analysis.pooled_forecast import forecast
+    from backtest.analysis.pooled_forecast_parts import QUANTILES, checked_levels
+    from backtest.errors import InputError
+
+    levels = checked_levels(" ".join(quantiles).replace(",", " ").split()) if quantiles else None
+    if format == Format.hubverse:
+        if neighbours:
+            raise InputError("A hubverse submission has no place for --neighbours. Use --format csv for them.")
+        _submit(store, pool, time, levels, target, out, model)
+        return
+    format = _format_for(format, out)
+    forecasts = forecast(store, pool or None, time, target=target or None)
+    if forecasts:
+        _tell(*forecasts.notes)
+    else:
+        _tell("No forecast is pending: every outcome is known. Choose a past time with --time.")
+    _write(forecasts, list(QUANTILES) if levels is None else levels, neighbours, format, out)
+
+
+def _tell(*notes: str) -> None:
+    from backtest.analysis.formats import plain_text
+
+    for note in notes:
+        print(plain_text(note), file=sys.stderr)
+
+
+def _format_for(format: Format | None, out: Path | None) -> Format:
+    from backtest.errors import InputError
+
+    if out is None:
+        return format or (Format.table if sys.stdout.isatty() else Format.csv)
+    if not out.name.lower().endswith((".csv", ".csv.gz", ".parquet", ".json")):
+        raise InputError(f"{out}: the name gives no format. End it in .csv, .csv.gz, .parquet or .json.")
+    named = Format.json if out.suffix.lower() == ".json" else Format.csv
+    if format not in (None, named):
+        raise InputError(f"{out} is no name for a file of --format {format}. Change its ending, or leave out --format.")
+    return named
+
+
+def _write(forecasts: "Forecasts", levels: list[float], neighbours: bool, format: Format, out: Path | None) -> None:
+    import io
+
+    from backtest.analysis.files import write_file
+    from backtest.analysis.formats import write_table
+    from backtest.analysis.pooled_forecast_text import for_people, write_json
+    from backtest.errors import InputError
+
+    text = io.StringIO()
+    if format == Format.json and not neighbours:
+        write_json(forecasts, levels, text)
+    elif format == Format.table and not neighbours:
+        if forecasts:
+            write_table(for_people(forecasts, levels), format, text)
+    else:
+        table = forecasts.neighbours() if neighbours else forecasts.table(levels)
+        if out is not None and format == Format.csv:
+            write_file([table], out)
+            _tell(f"Wrote {out}.")
+            return
+        write_table(table, format, text)
+    if out is None:
+        sys.stdout.write(text.getvalue())
+        return
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(text.getvalue(), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{out} cannot be written: {error.strerror}. Choose another --out.") from None
+    _tell(f"Wrote {out}.")
+
+
+def _submit(
+    store: str,
+    pools: list[str] | None,
+    round: str | None,
+    levels: list[float] | None,
+    targets: list[str] | None,
+    out: Path | None,
+    model: str,
+) -> None:
+    from backtest.analysis.formats import write_csv
+    from backtest.analysis.submission import submission
+
+    found = submission(store, pools or None, round, levels, targets or None)
+    _tell(*found.notes)
+    if out is None:
+        write_csv(found.as_text(), sys.stdout)
+    else:
+        _tell(f"Wrote the round {found.round} to {found.write(out, model)}.")

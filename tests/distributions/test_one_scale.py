@@ -1,0 +1,66 @@
+"""The forecasts of one outcome are all scored by densities, or all by probabilities."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from backtest import distributions as d
+from tests.distributions.cases import CASES, side_by_side
+
+NORMAL = stats.norm(3, 2)
+
+
+def test_a_resolution_turns_every_score_into_the_probability_of_the_outcomes_bin():
+    scores = side_by_side("normal", "poisson", "masses", "bins").log_score([2.0], [1.0])
+    assert_allclose(np.exp(scores), [[NORMAL.cdf(2.5) - NORMAL.cdf(1.5), stats.poisson(3.5).pmf(2), 0.5, 0.1]])
+
+
+def test_a_count_forecast_puts_its_rivals_on_bins_of_one_without_a_resolution():
+    forecasts = side_by_side("normal", "poisson")
+    assert_array_equal(forecasts.log_score([2.0]), forecasts.log_score([2.0], [1.0]))
+
+
+def test_without_a_resolution_a_point_mass_that_is_hit_puts_all_on_a_narrow_bin():
+    forecasts = side_by_side("normal", "tied quantiles")
+    assert_allclose(np.exp(forecasts.log_score([2.0])), [[NORMAL.pdf(2) * 1e-6, 0.25]], rtol=1e-5)
+    assert forecasts.log_score([1.0])[0, 0] == pytest.approx(NORMAL.logpdf(1))
+
+
+def test_experts_who_share_their_bins_score_the_probability_that_they_gave():
+    forecasts = d.bins([[2, 2, 0]], [0, 5, 0, 5], [5, np.inf, 5, np.inf], [0.3, 0.7, 1, 0])
+    for resolution in (np.nan, 1.0):
+        assert_allclose(np.exp(forecasts.log_score([0.0], resolution)), [[0.3, 1, np.nan]])
+        assert_allclose(np.exp(forecasts.log_score([500.0], resolution)), [[0.7, 0, np.nan]])
+
+
+def test_experts_with_different_bins_are_compared_by_density():
+    forecasts = d.bins([[1, 2]], [0, 0, 1], [4, 1, 4], [1, 0.4, 0.6])
+    assert_allclose(np.exp(forecasts.log_score([0.5])), [[0.25, 0.4]])
+
+
+def test_a_category_scores_its_probability_and_has_no_other_measure():
+    forecasts = d.categories([[2, 2]], [0, 1, 1, 2], [0.2, 0.8, 0.5, 0.5])
+    assert_allclose(np.exp(forecasts.log_score([0.0])), [[0.2, 0]])
+    scorer = d.Scorer(forecasts, np.array([0.0]))
+    assert all(np.isnan(values).all() for values in (*scorer.experts().values(), *scorer.pool(np.eye(2)[:1]).values()))
+
+
+def test_each_target_has_its_own_resolution_and_gaps_stay_gaps():
+    forecasts = d.normal(np.array([[[3.0, np.nan]] * 2] * 2), 2.0)
+    scores = forecasts.log_score([[3, np.nan], [3, np.nan]], [np.nan, 2.0])
+    assert_allclose(scores[:, 0, 0], [NORMAL.logpdf(3), np.log(NORMAL.cdf(4) - NORMAL.cdf(2))])
+    assert np.isnan(scores).sum() == 6
+
+
+def test_only_targets_with_point_masses_need_a_resolution():
+    forecasts = side_by_side("normal", "t", "normal", "skewed quantiles").reshape(2, 1, 2)
+    assert d.needs_resolution(forecasts).tolist() == [False, True]
+
+
+def test_a_forecast_is_the_same_wherever_it_stands_in_an_array():
+    order = np.random.default_rng(0).permutation(len(CASES))
+    moved = pickle.loads(pickle.dumps(side_by_side(*CASES)[0][order].scatter((40,), 2 * order)))
+    assert_allclose(moved.crps(2.0)[: 2 * len(CASES) : 2], [case.crps(2.0)[0] for case in CASES.values()])
