@@ -1,6 +1,7 @@
 """Builds a plan's store in a staging place, resuming and copying what it can."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
@@ -56,7 +57,8 @@ def build(
     tally = _run_stages(plan, job, session)
     job.reader.read("done")  # raises if any task's record did not reach the store
     created = datetime.now(UTC).isoformat(timespec="microseconds")
-    ending = {"created": created, "failed": dict(sorted(tally.failed.items()))}
+    work = asdict(tally)
+    ending = {"created": created, "failed": dict(sorted(work.pop("failed").items())), "work": work}
     return staging, job.reader.attributes | plan.attributes | ending, tally
 
 

@@ -13,7 +13,7 @@ import cloudpickle
 
 from backtest.engine import remote
 from backtest.engine.local import local_client
-from backtest.engine.progress import progress
+from backtest.engine.progress import progress, tell
 from backtest.errors import BacktestError, InputError
 from backtest.store.place import Place
 
@@ -62,7 +62,9 @@ class Session:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
+        if kind is KeyboardInterrupt:
+            tell(f"Interrupted. {_KEPT}")
         self._close()
 
     def _close(self) -> None:

@@ -39,8 +39,13 @@ def _flocked(lock: Place, guarded: Place) -> Iterator[Confirm]:
     with guarded.explained("written"):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
+            path.touch()
+            inode = path.stat().st_ino
             held.acquire()
-        except Timeout:
+            if path.stat().st_ino != inode:  # the last holder removed the file just then, so ours guards nothing
+                raise Timeout(str(path))
+        except (Timeout, FileNotFoundError):
+            held.release()
             raise _in_use(guarded) from None
     try:
         yield lambda: None
