@@ -1,5 +1,6 @@
 """Pool methods beyond the paper's five."""
 
-from backtest.pools.method import Method
+from backtest.pools.extensions.best_space import BEST_SPACE
+from backtest.pools.extensions.smooth import LOCAL_SMOOTH
 
-METHODS: tuple[Method, ...] = ()
+METHODS = (LOCAL_SMOOTH, BEST_SPACE)

@@ -1,0 +1,105 @@
+"""Scores every cell of a grid as outcomes arrive, and follows the best cell or the average of all."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from backtest.arrays import Bools, Floats
+from backtest.errors import InputError
+from backtest.pools.grids import TIE_DECIMALS
+from backtest.pools.method import Settings
+from backtest.pools.problem import Choice, Problem, Search
+
+# From a forecast to each cell's log weights over the experts present (C, present), and its neighbours (C,).
+Weigh = Callable[[int], tuple[Floats, Floats]]
+
+
+def log_sum(logs: Floats) -> Floats:
+    """log Σ exp along the last axis."""
+    top = logs.max(axis=-1, keepdims=True)
+    top[top == -np.inf] = 0.0
+    with np.errstate(divide="ignore"):
+        return np.asarray(top[..., 0] + np.log(np.exp(logs - top).sum(axis=-1)))
+
+
+def log_softmax(skill: Floats) -> Floats:
+    """Log weights in proportion to exp(skill) along the last axis. They are equal where every skill is -inf."""
+    top = skill.max(axis=-1, keepdims=True)
+    gap = np.subtract(skill, top, out=np.zeros(skill.shape), where=top > -np.inf)
+    return np.asarray(gap - np.log(np.exp(gap).sum(axis=-1, keepdims=True)))
+
+
+def tempered(skill: Floats, tau: Floats) -> Floats:
+    """log softmax(τ × skill) for each row of `skill` (R, K) and each τ, as (R × τ, K). τ = 0 gives equal weights."""
+    scaled = np.zeros((len(skill), len(tau), skill.shape[1]))
+    np.multiply(log_softmax(skill)[:, None], tau[:, None], out=scaled, where=tau[:, None] > 0)
+    return log_softmax(scaled).reshape(-1, skill.shape[1])
+
+
+def follow(
+    problem: Problem, grids: Mapping[str, Floats], weigh: Weigh, select: str, counted: Bools | None, judged: Floats | None
+) -> Search:
+    """One pass over the forecasts. `weigh` is called with histories that never shrink.
+
+    With `counted`, the totals are over those times and the scores `judged`, in place of those that histories know.
+    """
+    shape = [len(grid) for grid in grids.values()]
+    log_weights = np.full(problem.present.shape, np.nan)
+    leader, (leading, neighbours) = np.zeros(len(log_weights), np.int64), np.full((2, len(log_weights)), np.nan)
+    totals, asked = np.zeros(prod(shape)), np.zeros(prod(shape))
+    judged = problem.log_scores if judged is None else judged
+    counts = np.zeros(len(log_weights), bool)
+    counts[problem.past] = problem.tune[problem.past]
+    waiting: dict[int, Floats] = {}  # the cells' scores at times whose outcome no history holds yet
+    known = 0
+    # A forecast's history is longer than that of any forecast in it, so this order scores each one in time.
+    for t in np.argsort(problem.n_history, kind="stable").tolist():
+        for time in problem.past[known : problem.n_history[t]].tolist():
+            totals += waiting.pop(time, 0.0)
+        known, present = problem.n_history[t], problem.present[t]
+        leader[t], leading[t] = totals.round(TIE_DECIMALS).argmax(), totals.max()
+        if not present.any():
+            continue
+        cells, sizes = weigh(t)
+        log_weights[t], neighbours[t] = -np.inf, sizes[leader[t]]
+        log_weights[t, present] = log_sum(cells.T + log_softmax(totals)) if select == "average" else cells[leader[t]]
+        if counts[t]:
+            waiting[t] = log_sum(cells + problem.log_scores[t, present])
+        if counted is not None and counted[t] and np.isfinite(judged[t, present]).any():
+            asked += log_sum(cells + np.fmax(judged[t, present], -np.inf))
+    places = np.unravel_index(leader, shape)
+    chosen = {name: grid[place] + 0 * neighbours for (name, grid), place in zip(grids.items(), places, strict=True)}
+    final = asked if counted is not None else totals + sum(waiting.values())
+    return Search(Choice(log_weights, chosen, neighbours), leading, lambda: final)
+
+
+@dataclass(frozen=True)
+class GridPool:
+    """The `function` and `search` of a method whose `prepare(problem, **settings)` gives a `Weigh`."""
+
+    prepare: Callable[..., Weigh]
+    axes: tuple[str, ...]  # the grids whose product is the cells, the last varying fastest
+
+    def __call__(self, problem: Problem, **settings: Any) -> Choice:
+        """The pool's weights."""
+        return self.search(problem, **settings).choice
+
+    def search(
+        self, problem: Problem, counted: Bools | None = None, judged: Floats | None = None, **settings: Any
+    ) -> Search:
+        """The pool's weights, and every cell's record."""
+        select = settings.pop("select")
+        given = {name: np.array(value, float) if isinstance(value, list) else value for name, value in settings.items()}
+        grids = {name: given[name] for name in self.axes}
+        return follow(problem, grids, self.prepare(problem, **given), select, counted, judged)
+
+
+def require_range(settings: Settings, name: str, least: float, most: float = np.inf) -> None:
+    """Refuse a grid with a value outside a range."""
+    for value in settings[name]:
+        if not least <= value <= most:
+            allowed = f"of {least:g} or more" if most == np.inf else f"from {least:g} to {most:g}"
+            raise InputError(f"{name} holds {value:g}, which is out of range. Use values {allowed}.")
