@@ -35,11 +35,15 @@ _HOMES = {
     "placebo_test": "analysis",
     "placebo_gains": "analysis",
     "forecast": "analysis.pooled_forecast",
+    "submission": "analysis.submission",
+    "init": "examples.starters",
+    "fetch": "examples.fetching",
+    "simulate": "examples.simulation",
     "report": "views.report",
     "browse": "views.server",
 }
 
-__all__ = ["__version__", *_HOMES]  # noqa: PLE0604
+__all__ = ["__version__", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

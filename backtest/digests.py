@@ -61,7 +61,11 @@ def _children(thing: object, home: str | None) -> list[object]:
         return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, used]
     if isinstance(thing, type):
         own = {name: value for name, value in vars(thing).items() if name == "__call__" or not name.startswith("_")}
-        return [own, [value for value in vars(thing).values() if isinstance(value, types.FunctionType)], thing.__bases__]
+        return [
+            own,
+            [value for value in vars(thing).values() if isinstance(value, types.FunctionType)],
+            thing.__bases__,
+        ]
     if wrapped := getattr(thing, "__wrapped__", None):
         return [wrapped]
     if type(thing).__module__.startswith("pandas") and hasattr(thing, "to_numpy"):

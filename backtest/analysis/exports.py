@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from backtest import times
 from backtest.analysis.grids import cell_totals, grids_of
-from backtest.analysis.progress import progress
 from backtest.analysis.scope import Names, Scope, as_list, partial_note, select
 from backtest.analysis.stored import Results, Stored
 from backtest.arrays import Bools, Floats, Ints
 from backtest.backtests import FOLLOWED
 from backtest.distributions import METRICS
 from backtest.errors import InputError, listing, suggest, warn
+from backtest.progress import progress
 
 TABLES = ("scores", "weights", "grid")
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.analysis.progress import progress
 from backtest.analysis.scope import Groups, Scope
 from backtest.arrays import Bools, Floats, Ints
 from backtest.errors import InputError
+from backtest.progress import progress
 
 MEANS = ("crps", "wis", "cover50", "cover90")
 DECIMALS = 9  # totals that agree to this many decimals are tied

@@ -139,7 +139,9 @@ class _Comparison:
     def findings(self) -> Iterator[str]:
         whole, cut = self._whole, self._cut
         known = self._issued & (whole.known_order >= 0) & (whole.known_order < self._known_then()[:, None])
-        then = [aligned.expert_score if aligned.first_score is None else aligned.first_score for aligned in (whole, cut)]
+        then = [
+            aligned.expert_score if aligned.first_score is None else aligned.first_score for aligned in (whole, cut)
+        ]
         changed = self._differ(then[0], then[1], "expert") & known[:, :, None]
         if whole.distributions is not None and cut.distributions is not None:
             for moment in ("mean", "sd"):

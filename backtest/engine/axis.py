@@ -33,7 +33,9 @@ def pool_axis(study: Study, aligned: Aligned) -> tuple[Pool, ...]:
         for placebo in range(study.spaces[space.family].placebo + 1):
             where = f"{space.name}~{placebo}" if placebo else space.name
             pools.extend(
-                Pool(next(index), f"{recipe.name}[{where}]", recipe.name, recipe.method, recipe.settings, space, placebo)
+                Pool(
+                    next(index), f"{recipe.name}[{where}]", recipe.name, recipe.method, recipe.settings, space, placebo
+                )
                 for recipe in _in_space(local, space)
             )
     for recipe in (recipe for recipe in recipes if recipe.method.combines):

@@ -9,11 +9,11 @@ from backtest._version import __version__
 from backtest.engine.fingerprints import recipe_digest
 from backtest.engine.job import Job
 from backtest.engine.plan import Plan
-from backtest.engine.progress import tell
 from backtest.engine.session import Session
 from backtest.engine.shard import Leads, Shard, Tally, run_shard
 from backtest.engine.split import split_leads
 from backtest.pools import warm_up
+from backtest.progress import tell
 from backtest.store.checked import FORMAT_VERSION, read_attributes
 from backtest.store.create import create
 from backtest.store.layout import Block

@@ -5,9 +5,9 @@ from os import PathLike
 from backtest import inputs
 from backtest.engine.fits import estimate
 from backtest.engine.preparation import Draft
-from backtest.engine.progress import duration
 from backtest.engine.session import cores
 from backtest.errors import counted, listing
+from backtest.progress import duration
 from backtest.store.place import Place
 from backtest.study import Study, as_study
 
@@ -34,4 +34,6 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
     work.append(f"Estimated time: {duration(seconds)} on one worker{here}, after a few seconds to start")
     left_out = ", and the built-in experts' distributions" if study.experts else ""
     work.append(f"Estimated store size: {plan.store_bytes / 1e6:,.1f} MB before compression{left_out}")
-    return "\n".join([*inputs.describe(study, draft.sources, plan.aligned), "", "Work", *(f"  {line}" for line in work)])
+    return "\n".join(
+        [*inputs.describe(study, draft.sources, plan.aligned), "", "Work", *(f"  {line}" for line in work)]
+    )

@@ -13,8 +13,8 @@ import cloudpickle
 
 from backtest.engine import remote
 from backtest.engine.local import local_client
-from backtest.engine.progress import progress, tell
 from backtest.errors import BacktestError, InputError
+from backtest.progress import progress, tell
 from backtest.store.place import Place
 
 if TYPE_CHECKING:
@@ -141,6 +141,7 @@ class Session:
                     except queue.Empty:
                         self._check_alive()
                         count = 0
+                        advance(0)
                         continue
                     item, result = flying.pop(future), self._result(future)
                     future.release()

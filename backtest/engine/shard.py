@@ -169,9 +169,10 @@ class _BlockWork:
         values = {"score": pool_score(choice.log_weights, contest.scores), **choice.chosen}
         if choice.neighbours is not None:
             values["neighbours"] = choice.neighbours
-        if "weight" in self.results or entry.scorer is not None:
+        scorer = None if self.pools[column].placebo else entry.scorer
+        if "weight" in self.results or scorer is not None:
             weights = contest.weights(choice)
             values |= {"weight": weights} if "weight" in self.results else {}
-            values |= entry.scorer.pool(weights) if entry.scorer else {}
+            values |= scorer.pool(weights) if scorer else {}
         for name, value in values.items():
             self.results[name][entry.row, column, contest.target.rows] = value

@@ -63,7 +63,9 @@ def _missing(aligned: Aligned, named: Sequence[str], study: Study) -> Iterator[s
 
 def _behind(study: Study, store: Reader) -> Iterator[str]:
     alerts, pool = study.alerts, study.pools.in_use
-    used, baseline = (store.read("score", (slice(None), store.places("pool")[name])) for name in (pool, alerts.baseline))
+    used, baseline = (
+        store.read("score", (slice(None), store.places("pool")[name])) for name in (pool, alerts.baseline)
+    )
     scored = ~np.isnan(used) & ~np.isnan(baseline)
     recent = scored & (np.cumsum(scored[:, ::-1], axis=1)[:, ::-1] <= alerts.window)
     with np.errstate(invalid="ignore"):  # -inf on both sides is a tie

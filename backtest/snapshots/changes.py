@@ -67,14 +67,18 @@ def compare(old: Place | None, new: Place, changes: Changes) -> Changes:
             changes.add("settings", table=table)
     for index, name in enumerate(after.labels("target")):
         if name in before.places("target") and before.attributes["time_kind"] == after.attributes["time_kind"]:
-            _TargetChanges(before, after, before.target(before.places("target")[name]), after.target(index)).add(changes)
+            _TargetChanges(before, after, before.target(before.places("target")[name]), after.target(index)).add(
+                changes
+            )
     _add_ranks(old, new, changes, several=len(after.labels("target")) > 1)
     return changes
 
 
 def _named(store: Reader, axis: str) -> set[str]:
     if axis == "pool":
-        return {pool for pool, placebo in zip(store.labels("pool"), store.labels("placebo"), strict=True) if not placebo}
+        return {
+            pool for pool, placebo in zip(store.labels("pool"), store.labels("placebo"), strict=True) if not placebo
+        }
     return set(store.labels(axis))
 
 
@@ -85,9 +89,13 @@ def _add_ranks(old: Place, new: Place, changes: Changes, *, several: bool) -> No
             before, after = (leaderboard(store, by=by) for store in stores)
         except InputError:  # one of them has no scored time yet
             return
-        both = after.merge(before, on=["target", "pool"], suffixes=("", "_before")).dropna(subset=["rank", "rank_before"])
+        both = after.merge(before, on=["target", "pool"], suffixes=("", "_before")).dropna(
+            subset=["rank", "rank_before"]
+        )
         for row in both[both["rank"] != both["rank_before"]].itertuples():
-            changes.add("rank_changes", target=row.target, pool=row.pool, before=int(row.rank_before), after=int(row.rank))
+            changes.add(
+                "rank_changes", target=row.target, pool=row.pool, before=int(row.rank_before), after=int(row.rank)
+            )
 
 
 @dataclass(frozen=True)
@@ -111,7 +119,9 @@ class _TargetChanges:
         self._add_revisions(changes, "log_score", (old.expert_score, new.expert_score), experts, known)
         self._add_revisions(changes, "pooling_variable", (old.z, new.z), (old.variables, new.variables), known | True)
         if len(old.times) and len(new.times):
-            had, has = ({names[k] for k in np.flatnonzero(t.present[-1])} for names, t in zip(experts, (old, new), strict=True))
+            had, has = (
+                {names[k] for k in np.flatnonzero(t.present[-1])} for names, t in zip(experts, (old, new), strict=True)
+            )
             for expert in sorted(had - has):
                 changes.add("missing_experts", target=new.name, time=self._spelled(new.times[-1:])[0], expert=expert)
 

@@ -44,7 +44,9 @@ class Folder:
         if self.place.is_file() or read_attributes(self.place) is not None:
             raise InputError(f"{self.place} is a file or a store, not a nightly folder. Choose another --dir.")
         if pointer.exists() and not history.is_name((pointer.read() or b"").decode(errors="replace").strip()):
-            raise InputError(f"{pointer} was not written by `backtest nightly`, so it is left alone. Choose another --dir.")
+            raise InputError(
+                f"{pointer} was not written by `backtest nightly`, so it is left alone. Choose another --dir."
+            )
 
     def unpublished(self) -> list[str]:
         """Snapshots whose night ended before `latest` was moved. Their stores can still be copied from."""

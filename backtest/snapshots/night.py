@@ -14,10 +14,10 @@ from backtest.analysis.pooled_forecast import forecast_table
 from backtest.engine.build import build, is_current
 from backtest.engine.plan import Plan
 from backtest.engine.preparation import Draft
-from backtest.engine.progress import tell
 from backtest.engine.runner import Run
 from backtest.engine.session import WAIT_SECONDS, Session
 from backtest.errors import InputError, warn
+from backtest.progress import tell
 from backtest.snapshots import alerts
 from backtest.snapshots.bulletin import bulletin
 from backtest.snapshots.changes import Changes, compare
