@@ -1,7 +1,7 @@
 """Lays out one round of a pool's forecasts as a hubverse submission."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -41,17 +41,17 @@ class Submission:
         """The table as a CSV file holds it."""
         return self.table.astype(object).where(self.table.notna(), "NA").astype({"value": float})
 
-    def write(self, out: str | Path, model: str = MODEL, suffix: str = ".csv") -> Path:
-        """Write a .csv or .parquet file or, into any other path, `MODEL/ROUND-MODEL.csv` as a hub's model-output has it."""
+    def write(self, out: str | Path, model: str = MODEL) -> Path:
+        """Write a .csv or .parquet file. Any other path is a model-output folder, and gets `MODEL/ROUND-MODEL.csv`."""
         path = Path(out)
         if not _MODEL.fullmatch(model):
             raise InputError(
-                f'"{model}" cannot name a model. Write TEAM-MODEL with letters, digits and underscores, such as {MODEL}.'
+                f'"{model}" cannot name a model. Write TEAM-MODEL in letters, digits and underscores, such as {MODEL}.'
             )
         if path.suffix.lower() not in (".csv", ".parquet"):
             if not _ROUND.fullmatch(self.round):
                 raise InputError(f'The round "{self.round}" cannot be part of a file\'s name. Give --out a .csv file.')
-            path = path / model / f"{self.round}-{model}{suffix}"
+            path = path / model / f"{self.round}-{model}.csv"
         write_file([self._typed() if path.suffix.lower() == ".parquet" else self.as_text()], path)
         return path
 
@@ -112,7 +112,7 @@ def submission(
         tasks = {**about["tasks"], hub["time_column"]: item.time, hub["round_column"]: chosen}
         task = [tasks.get(column) for column in hub["columns"]]
         found = dict(zip(every, _admissible(values, about).tolist(), strict=True))
-        outputs = {
+        outputs: dict[str, list[tuple[str | None, float]]] = {
             "quantile": [(str(level), found[level]) for level in levels[item.target]],
             "median": [(None, found[0.5])],
             "mean": [(None, float(np.clip(mean, *_bounds(about))))],
@@ -137,7 +137,7 @@ def _as_hub(reader: Reader) -> dict[str, Any]:
     return {"columns": ["origin_date", "target", "target_end_date"], **columns, "targets": targets, "rounds": rounds}
 
 
-def _refuse_unfit(items: Any, chosen: str) -> None:
+def _refuse_unfit(items: Sequence[Forecast], chosen: str) -> None:
     if not items:
         raise InputError(f"No member of the pool gave a forecast in the round {chosen}. Choose another with --round.")
     if len(pools := dict.fromkeys(item.pool for item in items)) > 1:
@@ -170,7 +170,7 @@ def _admissible(values: Floats, about: Mapping[str, Any]) -> Floats:
     return np.asarray(np.clip(np.rint(values) if about.get("integer") else values, *_bounds(about)) + 0.0)
 
 
-def _check_types(hub: Mapping[str, Any], items: Any, any_rows: bool) -> None:
+def _check_types(hub: Mapping[str, Any], items: Sequence[Forecast], any_rows: bool) -> None:
     def unwritten(item: Forecast) -> set[str]:
         written = {"pmf"} if item.is_categorical else set(_WRITTEN) - {"pmf"}
         return set(hub["targets"][item.target]["output_types"]) - written

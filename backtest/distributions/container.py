@@ -83,8 +83,8 @@ class Distributions:
         return Distributions, (self.kind, self.size, self.values)
 
     def __getitem__(self, key: Any) -> "Distributions":
-        size = self.size[key]
-        return Distributions(self.kind[key], size, gather(self.values, np.ravel(self._start[key]), np.ravel(size)))
+        start, size = np.asarray(self._start[key]), np.asarray(self.size[key])
+        return Distributions(self.kind[key], size, gather(self.values, start.ravel(), size.ravel()))
 
     def reshape(self, *shape: Any) -> "Distributions":
         """The same cells in another shape."""

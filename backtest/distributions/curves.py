@@ -1,5 +1,6 @@
 """Forecasts of every kind in one form, in which their mixtures are quick to work out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.special import ndtri
 from backtest.arrays import Floats, Ints
 from backtest.distributions import kernels
 from backtest.distributions.container import Distributions
+from backtest.distributions.families import Family
 from backtest.distributions.kinds import Kind
 from backtest.distributions.ragged import places
 
@@ -26,14 +28,16 @@ class Curves:
     edges: Ints  # (T, K + 1) where each curve's knots begin and end
 
     @classmethod
-    def of(cls, distributions: Distributions) -> "Curves":
-        """The curves of distributions (T, K). Categories have none."""
+    def of(cls, distributions: Distributions, visit: Callable[[Ints, Family], None] | None = None) -> "Curves":
+        """The curves of distributions (T, K); categories have none. `visit` is shown each batch while it is at hand."""
         size = np.zeros(distributions.kind.size, dtype=np.int64)
         parts = []
         with np.errstate(all="ignore"):
-            for cells, family in distributions.where(distributions.kind != Kind.CATEGORIES).families(points=400):
+            for cells, family in distributions.where(distributions.kind != Kind.CATEGORIES).families(points=100):
                 parts.append((cells, *family.curve()))
                 size[cells] = parts[-1][1].shape[1]
+                if visit:
+                    visit(cells, family)
         ends = np.concatenate([[0], np.cumsum(size)])
         x, z = np.empty(ends[-1]), np.empty(ends[-1])
         for cells, knots, probits in parts:
@@ -58,8 +62,4 @@ class Curves:
         knots = self.x[span].copy()
         for start, stop in edges[:, [0, -1]].tolist():
             knots[start:stop].sort()
-        table, weights = kernels.tabulate(self.x[span], self.z[span], edges, knots, CELLS, kernels.PHI)
-        # Less the typical curve, far tails are near 0 on both sides and their wide cells cancel no digits.
-        table -= 2 * table.sum(axis=1, keepdims=True) > (np.diff(edges) > 0).sum(axis=1)[:, None, None]
-        table *= np.sqrt(weights)[:, None]
-        return table
+        return kernels.deviations(self.x[span], self.z[span], edges, knots, CELLS, kernels.PHI)

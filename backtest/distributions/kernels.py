@@ -10,8 +10,10 @@ from backtest.arrays import Floats, Ints
 from backtest.distributions.families.family import PROBIT_END, bell
 
 _PER_UNIT = 128  # cubic pieces of Φ to one probit; the error is under 1e-11
+_LAST_ROW = int(2 * PROBIT_END * _PER_UNIT)
 _GAUSS = 0.5 / math.sqrt(3)  # the two Gauss–Legendre nodes lie this share of a cell from its middle
 _CLOSE = 1e-11
+_ONE = np.uint64(1)  # an unsigned index needs no check for being negative
 
 
 def _tabulate() -> Floats:
@@ -24,11 +26,11 @@ def _tabulate() -> Floats:
 PHI = _tabulate()  # several times as fast as erfc, and it gives the density as well
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def _normal(z: float, phi: Floats) -> tuple[float, float]:
-    """Φ(z) and its derivative."""
+    """Φ(z) and its derivative, for a z that is not NaN."""
     place = (min(PROBIT_END, max(-PROBIT_END, z)) + PROBIT_END) * _PER_UNIT
-    row = np.uint32(place)
+    row = min(np.uint32(place), np.uint32(_LAST_ROW))
     u, b, c, d = place - row, phi[row, 1], phi[row, 2], phi[row, 3]
     return phi[row, 0] + u * (b + u * (c + u * d)), (b + u * (2 * c + 3 * u * d)) * _PER_UNIT
 
@@ -36,13 +38,13 @@ def _normal(z: float, phi: Floats) -> tuple[float, float]:
 @njit(cache=True, nogil=True, error_model="numpy")
 def component_cdf(means: Floats, sds: Floats, x: Floats, phi: Floats) -> Floats:
     """The CDFs at x (n, M) of mixtures of equally likely normal components (n, S)."""
-    out = np.zeros(x.shape)
+    out, share = np.zeros(x.shape), 1 / means.shape[1]
     for row in range(len(x)):
         for part in range(means.shape[1]):
             mean, precision = means[row, part], 1 / sds[row, part]
             for point in range(x.shape[1]):
-                out[row, point] += _normal((x[row, point] - mean) * precision, phi)[0]
-    return out / means.shape[1]
+                out[row, point] += share * _normal((x[row, point] - mean) * precision, phi)[0]
+    return out
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -101,38 +103,40 @@ def _place_nodes(knots: Floats, nodes: Floats, weights: Floats) -> int:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def tabulate(x: Floats, z: Floats, edges: Ints, knots: Floats, cells: int, phi: Floats) -> tuple[Floats, Floats]:
-    """The CDFs (T, K, 2 × cells) at the nodes of one quadrature rule a time, and the rule's weights (T, 2 × cells).
+def deviations(x: Floats, z: Floats, edges: Ints, knots: Floats, cells: int, phi: Floats) -> Floats:
+    """Rows (T, K, 2 × cells) whose squared distances are ∫ (Fⱼ − Fₖ)² dx: CDFs times the roots of a rule's weights.
 
     Curve k of time t has the knots `edges[t, k] : edges[t, k + 1]`; `knots` is x sorted within each time, and is
-    overwritten.
+    overwritten. Above the middle knot a row holds F − 1, so that the wide cells of a far tail cancel no digits.
     """
     n_times, n_experts = edges.shape[0], edges.shape[1] - 1
-    table, weights = np.zeros((n_times, n_experts, 2 * cells)), np.zeros((n_times, 2 * cells))
-    nodes = np.empty(2 * cells)
+    table = np.empty((n_times, n_experts, 2 * cells))
+    nodes, roots, shift = np.empty(2 * cells + 1), np.empty(2 * cells), np.empty(2 * cells)
     for t in range(n_times):
         first = last = edges[t, 0]
         for i in range(first + 1, edges[t, n_experts]):
             if knots[i] > knots[last]:
                 last += 1
                 knots[last] = knots[i]
-        if last == first:
-            continue
-        used = _place_nodes(knots[first : last + 1], nodes, weights[t])
+        used = _place_nodes(knots[first : last + 1], nodes, roots) if last > first else 0
+        nodes[used] = np.inf
+        for i in range(2 * cells):
+            roots[i] = math.sqrt(roots[i]) if i < used else 0.0
+            shift[i] = i < used and nodes[i] > knots[(first + last) // 2]
         for k in range(n_experts):
-            start, stop, node = edges[t, k], edges[t, k + 1], 0
-            if start == stop:
-                continue
-            while node < used and nodes[node] < x[start]:
-                node += 1
+            row, start, stop, node = table[t, k], edges[t, k], edges[t, k + 1], np.uint64(0)
+            while start < stop and nodes[node] < x[start]:
+                row[node] = 0.0
+                node += _ONE
             for i in range(start, stop - 1):
-                slope = (z[i + 1] - z[i]) / (x[i + 1] - x[i])
-                while node < used and nodes[node] < x[i + 1]:
-                    table[t, k, node] = _normal(z[i] + slope * (nodes[node] - x[i]), phi)[0]
-                    node += 1
-            for rest in range(node, used):
-                table[t, k, rest] = 1.0
-    return table, weights
+                left, right, height = x[i], x[i + 1], z[i]
+                slope = (z[i + 1] - height) / (right - left)
+                while nodes[node] < right:
+                    row[node] = _normal(height + slope * (nodes[node] - left), phi)[0]
+                    node += _ONE
+            for i in range(2 * cells):
+                row[i] = ((row[i] if i < np.int64(node) else 1.0) - shift[i]) * roots[i]
+    return table
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

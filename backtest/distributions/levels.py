@@ -18,7 +18,7 @@ def levels_of(distributions: Distributions) -> Floats:
     A time without a quantile forecast gets `HUB_LEVELS`.
     """
     size = np.where(distributions.kind == Kind.QUANTILES, distributions.size, 0)
-    has = size.any(axis=1)
+    has = np.asarray(size.any(axis=1))
     width = max(int(size.max(initial=0)) // 2 - 1, 0 if len(has) and has.all() else len(HUB_LEVELS))
     levels = np.full((len(size), width), np.nan)
     if not has.all():

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Ints
 from backtest.distributions.container import Distributions
 from backtest.distributions.levels import levels_of
+
+if TYPE_CHECKING:
+    from backtest.distributions.families import Family
 
 METRICS = ("crps", "wis", "pit", "cover50", "cover90")
 
@@ -31,20 +35,16 @@ class Scorer:
 
         self._outcome = outcome = np.asarray(outcome, dtype=np.float64)
         scored = distributions.where(~np.isnan(outcome)[:, None])
-        self._curves, self._levels = Curves.of(scored), levels_of(scored)
+        linear = np.full((4, scored.kind.size), np.nan)
+
+        def measure(cells: Ints, family: "Family") -> None:
+            times = cells // scored.shape[1]
+            linear[:, cells] = _at_outcome(family, outcome[times, None], times, resolution)
+
+        self._curves, self._levels = Curves.of(scored, measure), levels_of(scored)
         self._quantiles = self._curves.quantiles(self._levels)
-        self._crps = scored.crps(outcome)
-        self._known = ~np.isnan(self._crps)
-        # An outcome that equals a quantile but for rounding is inside the interval.
-        hair = 1e-10 * (abs(outcome) + np.nan_to_num(np.fmin.reduce(self._crps, axis=1, initial=np.inf), posinf=0))
-        half = np.nan_to_num(resolution) / 2
-        points = np.stack([outcome - hair, outcome + hair, outcome - half, outcome + half], axis=1)[:, None]
-        points[..., 1::2] = np.nextafter(points[..., 1::2], np.inf)  # so that a point mass there is counted
-        below = scored.apply(lambda family, at: family.below(at), points)
-        # Evenly spread shares stand in for random ones, so that a PIT is uniform for counts too, and reproducible.
-        share = ((0.5 + _GOLDEN * np.arange(len(outcome))) % 1)[:, None]
-        pit = below[..., 2] + share * (below[..., 3] - below[..., 2])
-        self._linear = np.stack([self._crps, pit, below[..., 0], below[..., 1]])  # (4, T, K)
+        self._linear = linear.reshape(4, *scored.shape)
+        self._known = ~np.isnan(self._linear[0])
 
     def experts(self) -> dict[str, Floats]:
         """Each of `METRICS` (T, K); NaN without a distribution or an outcome."""
@@ -54,7 +54,7 @@ class Scorer:
     def pool(self, weights: Floats) -> dict[str, Floats]:
         """Each of `METRICS` (T,) for the mixture; NaN where an expert with some weight has no distribution."""
         used = weights > 0
-        known = used.any(axis=1) & (self._known | ~used).all(axis=1)
+        known = np.asarray(used.any(axis=1) & (self._known | ~used).all(axis=1))
         weights = np.where(used & known[:, None], weights, 0.0)
         linear = np.einsum("mtk,tk->mt", np.where(weights > 0, self._linear, 0.0), weights)
         linear[0] -= self._disagreement(weights)
@@ -88,6 +88,18 @@ class Scorer:
             rows, share = self._curves.deviations(times), weights[times, None]
             out[times] = (share @ (rows - share @ rows) ** 2).sum(axis=(1, 2))
         return out
+
+
+def _at_outcome(family: "Family", y: Floats, times: Ints, resolution: float) -> Floats:
+    """(4, n) what a mixture averages: the CRPS, the PIT, and the CDF just before and just after the outcome."""
+    crps, half = family.crps(y), np.nan_to_num(resolution) / 2
+    hair = 1e-10 * (abs(y) + np.where(np.isfinite(crps), crps, 0))  # an outcome may equal a quantile but for rounding
+    points = np.hstack([y - hair, y + hair, y - half, y + half])
+    points[:, 1::2] = np.nextafter(points[:, 1::2], np.inf)  # so that a point mass there is counted
+    before, after, start, stop = family.below(points).T
+    # Evenly spread shares stand in for random ones, so that a PIT is uniform for counts too, and reproducible.
+    share = (0.5 + _GOLDEN * times) % 1
+    return np.stack([crps[:, 0], start + share * (stop - start), before, after])
 
 
 def _interval_score(quantiles: Floats, levels: Floats, outcome: Floats) -> Floats:

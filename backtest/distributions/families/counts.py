@@ -63,7 +63,9 @@ class Count(Family):
     def quantile(self, level: Floats) -> Floats:
         bound = np.fmin(self.rate + np.sqrt(self.variance() / (1 - level)) + 1, 2.0**53)  # Chebyshev's inequality
         high = bound.astype(np.int64)
-        found = least_integer(lambda k: self._under(k + 1.0) >= level * SLACK, np.zeros_like(high), high)
+        found = least_integer(
+            lambda k: self._under(k.astype(np.float64) + 1) >= level * SLACK, np.zeros_like(high), high
+        )
         return np.where((level == 1) & (self.rate > 0), np.inf, found)
 
     def crps(self, y: Floats) -> Floats:

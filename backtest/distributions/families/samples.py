@@ -22,10 +22,10 @@ class Samples(Family):
         self.draws, self.count = numbers, numbers.shape[1]
 
     def cdf(self, x: Floats) -> Floats:
-        return count_below(self.draws, x, inclusive=True) / self.count
+        return np.asarray(count_below(self.draws, x, inclusive=True) / self.count)
 
     def below(self, x: Floats) -> Floats:
-        return count_below(self.draws, x, inclusive=False) / self.count
+        return np.asarray(count_below(self.draws, x, inclusive=False) / self.count)
 
     def quantile(self, level: Floats) -> Floats:
         return pick(self.draws, np.ceil(level * self.count * SLACK).astype(np.int64) - 1)

@@ -145,7 +145,7 @@ class Bins(Family):
 
     @property
     def _centres(self) -> Floats:
-        return (self.lower + self.upper) / 2
+        return np.asarray((self.lower + self.upper) / 2)
 
     def mean(self) -> Floats:
         return np.asarray((self._centres * self.probabilities).sum(axis=1, keepdims=True))
