@@ -80,7 +80,7 @@ def obstacles(gains: Floats, horizon: int) -> np.ndarray[tuple[int], np.dtype[np
         overlap = f" at horizon {horizon}" if horizon > 1 else ""
         reasons[:] = f"{counted(n, 'time')} {'is' if n == 1 else 'are'} too few to test{overlap}"
         return reasons
-    finite = np.isfinite(gains).all(axis=1)
+    finite = np.asarray(np.isfinite(gains).all(axis=1))
     gains = np.where(finite[:, None], gains, 0.0)
     reasons[np.ptp(gains, axis=1) <= significance.NEGLIGIBLE] = (
         "the gain is the same at every time, so it has no variance"

@@ -114,7 +114,7 @@ class Scope:
         """A variable on (targets, pools, T, ...), for one run of pools."""
         targets = self.targets[batch]
         values = self.results.read(variable, _span(targets), _span(pools), self.period)
-        return values[np.ix_(targets - targets[0], pools - pools[0])]
+        return np.asarray(values[np.ix_(targets - targets[0], pools - pools[0])])
 
     def read_targets(self, variable: str, batch: slice, period: slice | None = None) -> Any:
         """A variable whose first dimensions are target and time."""

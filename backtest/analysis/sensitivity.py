@@ -100,7 +100,7 @@ def _gain_table(totals: Totals) -> pd.DataFrame:
     with np.errstate(invalid="ignore"):
         gain = totals.gain.sum(axis=0)
     table = scope.rows[["pool", "name", "space"]].assign(gain=gain, lookahead=scope.rows["lookahead"])
-    spelled = np.where(np.isnan(share), None, np.array(scope.times, object)[time])
+    spelled = pd.Series(np.array(scope.times, object)[time]).mask(np.isnan(share))
     return table.assign(time=spelled, time_gain=time_gain, share=share).iloc[: len(scope.pools)]
 
 

@@ -110,7 +110,7 @@ def confidence_set(scores: Floats, horizon: int) -> Bools:
 
     finite = np.isfinite(scores).all(axis=1)
     if not finite.any():
-        return ~finite
+        return np.ones(len(scores), bool)
     # Less the first row, so that the rounding is of differences and a constant added at one time changes nothing.
     distinct, copy_of = _distinct(scores[finite] - scores[finite][0])
     inside = np.ones(len(distinct), bool)
