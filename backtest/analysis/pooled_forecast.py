@@ -62,7 +62,7 @@ def fan(results: Results, target: str, pool: str, levels: ArrayLike) -> pd.DataF
     from backtest.distributions.curves import Curves
 
     scope, wanted = select(results, target=target), checked_levels(levels)
-    reader = scope.results._whole
+    reader = scope.results.whole
     place, pools = reader.places("target")[target], _pools_named(reader, [pool])
     one = reader.target(place)
     values = np.full((len(one.times), len(wanted)), np.nan)
@@ -78,7 +78,7 @@ def fan(results: Results, target: str, pool: str, levels: ArrayLike) -> pd.DataF
 def collect(results: Results, pool: Names, target: Names, when: When) -> Forecasts:
     """The forecasts that some pools made for some targets, at the times that `when` picks."""
     scope = select(results, target=target)
-    reader, attributes = scope.results._whole, scope.results.attrs
+    reader, attributes = scope.results.whole, scope.results.attrs
     notes = [note] if (note := partial_note(scope.results)) else []
     if pool is None and (pool := attributes.get("in_use")) is None:
         pool = _leader(reader)

@@ -80,7 +80,7 @@ class Stored:
 
     def backtest(self, target: int, pool: int) -> Backtest:
         """One backtest, ready to be worked out again."""
-        whole = self._whole
+        whole = self.whole
         target = whole.places("target")[self.coordinate("target")[target]]
         if self._contest is None or self._contest[0] != target:
             self._contest = target, whole.contest(target)
@@ -98,18 +98,18 @@ class Stored:
 
     def expert_place(self, name: str) -> int:
         """An expert's place in the whole store, and so in a backtest's arrays."""
-        return self._whole.places("expert")[name]
+        return self.whole.places("expert")[name]
 
     def pool_name(self, place: int) -> str:
         """The name, without its space, of the pool at a place in the whole store."""
-        return str(self._whole.labels("name")[place])
+        return str(self.whole.labels("name")[place])
 
     def pool_labels(self, places: Floats) -> pd.Categorical:
         """The labels of the pools at some places in the whole store, with a gap for NaN."""
-        return pd.Categorical.from_codes(np.nan_to_num(places, nan=-1).astype(np.int64), self._whole.labels("pool"))
+        return pd.Categorical.from_codes(np.nan_to_num(places, nan=-1).astype(np.int64), self.whole.labels("pool"))
 
     @cached_property
-    def _whole(self) -> Reader:
+    def whole(self) -> Reader:
         """The store itself, of which a Dataset may be a selection."""
         if isinstance(self._source, Reader):
             return self._source

@@ -87,7 +87,7 @@ def submission(
     """
     asked = None if quantiles is None else checked_levels(quantiles)
     scope = select(results, target=target)
-    reader = scope.results._whole
+    reader = scope.results.whole
     hub = reader.attributes["hub"] or _as_hub(reader)
     names = [name for name in scope.results.coordinate("target")[scope.targets] if name in hub["targets"]]
     keys = {hub["targets"][name]["rounds"] for name in names}
