@@ -31,18 +31,18 @@ CATALOGUE: Mapping[str, Model] = {
     "random_walk": Model(lambda *_: 1e-4, lambda *_: 10),
     "historical_mean": Model(lambda *_: 1e-4, lambda *_: 10),
     "bvar": Model(lambda _, n, k: 1e-3 + 2e-7 * k**3, lambda s, _: max(20, s["lags"] + 10), True, 301),
-    "sv_regression": Model(lambda s, n, k: _sweeps(s) * n * (1.2e-7 + 3e-10 * k * k), most_coefficients=200),
+    "sv_regression": Model(lambda s, n, k: _sweeps(s) * n * (7e-8 + 1.5e-10 * k * k), most_coefficients=200),
     "sv_var": Model(
-        lambda s, n, k: _sweeps(s) * n * _series(s, k) * (1.2e-7 + 4e-10 * k * k),
+        lambda s, n, k: _sweeps(s) * n * _series(s, k) * (7e-8 + 2e-10 * k * k),
         lambda s, k: max(20, k + _series(s, k) + 10),
         joint=True,
         most_coefficients=121,
     ),
     "tvp_var": Model(
-        lambda s, n, k: _sweeps(s) * n * (1.5e-6 + 8e-10 * (k * _series(s, k)) ** 3),
+        lambda s, n, k: _sweeps(s) * n * (1e-6 + 2.5e-9 * k**2 * _series(s, k) ** 3),
         lambda s, _: s["training"] + 20,
         joint=True,
     ),
-    "bart": Model(lambda s, n, _: _sweeps(s) * s["trees"] * (1e-5 + 5e-8 * n), lambda *_: 20),
+    "bart": Model(lambda s, n, _: _sweeps(s) * s["trees"] * (3e-6 + 2.2e-8 * n), lambda *_: 20),
 }
 OWN = Model(lambda *_: 0.02, lambda *_: 20)

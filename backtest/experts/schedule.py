@@ -15,7 +15,7 @@ from backtest.study import Study
 from backtest.study.experts import ExpertSection
 
 MAX_FORECASTS = 20_000_000
-MAX_DRIFTING = 60  # coefficients of a tvp_var; a sweep costs their cube
+MAX_DRIFTING = 60  # coefficients of a tvp_var; their covariance is drawn in every sweep
 MAX_ITERATED = 1000  # periods that a vector autoregression is carried forward
 
 

@@ -19,7 +19,7 @@ _MINNESOTA = {"tightness": 0.2, "lag_decay": 1.0, "own_lag_mean": 0.0, "intercep
 MODELS: Mapping[str, Mapping[str, Any]] = {
     "regression": {**_DESIGN, "intercept": True, "prior_sd": 100.0},
     "sv_regression": {**_DESIGN, "intercept": True, "prior_sd": 100.0, "draws": 2000, "burn": 500, "components": 200},
-    "bart": {**_DESIGN, "trees": 50, "draws": 400, "burn": 100, "components": 200},
+    "bart": {**_DESIGN, "trees": 50, "draws": 400, "burn": 300, "components": 100},
     "bvar": {**_SYSTEM, **_MINNESOTA, "components": 200},
     "sv_var": {**_SYSTEM, "prior_sd": 100.0, "draws": 2000, "burn": 500, "components": 200},
     "tvp_var": {**_SYSTEM, "training": 20, "drift": 0.01, "draws": 1000, "burn": 400, "components": 200},
