@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from backtest.arrays import Ints
 from backtest.errors import InputError
 from backtest.times.ticks import DAY, NO_TIME, PLURALS, TimeKind, Times, from_instants, to_ticks
 
@@ -19,6 +20,7 @@ _MONTHS = {
 }
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 _CENTURY_PIVOT = 50  # a two-digit year below this is in the 2000s
+_EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
 
 _WHOLE = re.compile(r"([+-]?\d{1,18})(?:[.,]0*)?", re.ASCII)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?", re.ASCII)
@@ -172,3 +174,16 @@ def _instant(fields: _Fields, order: DateOrder) -> tuple[int, int]:
     offset = int(fields.get("zone_hour", 0)) * 3600 + int(fields.get("zone_minute", 0)) * 60
     tick = (moment.toordinal() - _EPOCH) * DAY + hour * 3600 + minute * 60 + second
     return tick, -offset if fields.get("sign") == "-" else offset
+
+
+def from_numbers(numbers: Ints, *, serial: bool) -> Times:
+    """Whole numbers as times: dates if all are such as 20100131 or, given `serial`, Excel's day numbers."""
+    gap = numbers == NO_TIME
+    known = numbers[~gap]
+    if len(known) and known.min() >= 1800_01_01 and known.max() <= 2200_01_01:
+        texts = ["" if n == NO_TIME else f"{n // 10_000}-{n // 100 % 100:02}-{n % 100:02}" for n in numbers.tolist()]
+        if (dates := _iso_times(texts)) is not None:
+            return dates
+    if serial and len(known) and known.min() >= 10_000 and known.max() <= 80_000:
+        return Times("date", np.where(gap, NO_TIME, (np.where(gap, 0, numbers) - _EXCEL_EPOCH) * DAY))
+    return Times("integer", numbers)

@@ -1,0 +1,10 @@
+"""Files and frames in, one aligned dataset out. What a forecast may see is decided here."""
+
+from backtest.inputs.aligning import align
+from backtest.inputs.cutting import cut
+from backtest.inputs.describing import describe
+from backtest.inputs.reading import read
+from backtest.inputs.sources import Sources
+from backtest.inputs.tables import read_table
+
+__all__ = ["Sources", "align", "cut", "describe", "read", "read_table"]

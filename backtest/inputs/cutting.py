@@ -1,0 +1,78 @@
+"""Takes a study's inputs back to how they stood at an earlier origin."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from backtest.inputs.forecasts.catalogue import Catalogue
+from backtest.inputs.labels import places
+from backtest.inputs.outcomes import clock_of, observe
+from backtest.inputs.panels.panel import Panel
+from backtest.inputs.sources import Sources
+from backtest.inputs.tables import fold
+from backtest.inputs.targets import Targets
+from backtest.inputs.vectors import target_names
+from backtest.series import Releases, Series
+from backtest.times import NO_TIME
+
+
+def cut(sources: Sources, origin: int) -> Sources:
+    """The sources as the forecasts from an origin (a tick) knew them.
+
+    Later outcomes, scores, covariates and forecasts are gone, and forecasts of later times are pending. Only values
+    that may be known in advance stay, and never those of a target.
+    """
+    forecasts, issued = sources.forecasts, NO_TIME
+    if forecasts is not None:
+        issued = int(forecasts.slots.issued[forecasts.slots.origin <= origin].max(initial=NO_TIME))
+        forecasts = _cut_forecasts(sources, forecasts, origin, issued)
+    names = target_names(sources, sources.targets)
+    return replace(
+        sources,
+        forecasts=forecasts,
+        outcomes=sources.outcomes and _cut_panel(sources.outcomes, origin, issued, names),
+        covariates=tuple(_cut_panel(panel, origin, issued, names) for panel in sources.covariates),
+        series=sources.series and _cut_series(sources.series, origin),
+        cut_at=origin,
+    )
+
+
+def _cut_forecasts(sources: Sources, forecasts: Catalogue, origin: int, issued: int) -> Catalogue:
+    slots, targets = forecasts.slots, forecasts.targets
+    moment = max(int(clock_of(sources).ends(np.array([origin]))[0]), issued)
+    known = (slots.time <= origin) & (observe(sources, targets, slots).known <= moment)
+    kept = slots.origin <= origin
+    remaining = Targets.of(targets.columns, (targets.values[n] for n in np.unique(slots.target[kept])), targets.horizon)
+    # Beside vintages, an outcome that came with the forecasts is a later revision.
+    revised = sources.outcomes is not None and sources.outcomes.vintaged
+    outcome = np.where(known, observe(sources, targets, slots).first if revised else slots.outcome, np.nan)
+    slots = replace(slots, target=places(targets.values, remaining.values)[slots.target], outcome=outcome)
+    forecasts = replace(forecasts, score=np.where(known[forecasts.slot], forecasts.score, np.nan))
+    forecasts = forecasts.entries(kept[forecasts.slot])
+    return replace(forecasts, targets=remaining, slots=slots[kept], slot=(np.cumsum(kept) - 1)[forecasts.slot])
+
+
+def _cut_panel(panel: Panel, origin: int, issued: int, targets: set[str]) -> Panel:
+    end = int(panel.clock.ends(np.array([origin]))[0])
+    moment = max(end, issued)
+    past = {name: v.keep((panel.grid[v.period] <= end) & (v.known <= moment)) for name, v in panel.past.items()}
+    ahead = {
+        name: past[name] if fold(name) in targets else v.keep(v.known <= moment) if panel.vintaged else v
+        for name, v in panel.ahead.items()
+    }
+    return replace(panel, past=past, ahead=ahead)
+
+
+def _cut_series(series: Series, origin: int) -> Series:
+    last = min(series.last, int(np.searchsorted(series.times, origin, side="right")) - 1)
+
+    def until(source: Mapping[str, Releases]) -> dict[str, Releases]:
+        counts = {name: np.searchsorted(r.known_from, last, side="right") for name, r in source.items()}
+        return {
+            name: Releases(r.period[: counts[name]], r.known_from[: counts[name]], r.value[: counts[name]])
+            for name, r in source.items()
+        }
+
+    times = series.times[: last + 1 + max(series.horizons)]
+    return replace(series, times=times, last=last, releases=until(series.releases), ahead=until(series.ahead))

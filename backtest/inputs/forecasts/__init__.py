@@ -1,0 +1,1 @@
+"""Tables of forecasts in every layout, read into one set of forecasts with targets and origins."""

@@ -1,0 +1,111 @@
+"""Joins the forecasts that are made here to those that were read: built-in experts', and averaged quantiles."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from backtest.arrays import Ints
+from backtest.distributions import RIVALS, Distributions, Kind, quantile_rivals
+from backtest.errors import InputError
+from backtest.inputs.forecasts.catalogue import Catalogue
+from backtest.inputs.labels import Labels, group_rows, places
+from backtest.inputs.sources import Sources
+from backtest.inputs.targets import Slots, Targets
+from backtest.series import Fitted
+from backtest.times import NO_TIME, spell
+
+
+def joined(sources: Sources, fitted: Fitted | None) -> Catalogue:
+    """All the study's forecasts. In an outline, the built-in experts' entries are listed and empty."""
+    read = sources.forecasts
+    if fitted is None or not fitted.listed.any():
+        if read is None or not len(read.slots):
+            raise InputError("There are no forecasts: no expert has an origin to forecast from. Give a longer sample.")
+        return read
+    own = _from_fitted(sources, fitted)
+    if read is None or not len(read.slots):
+        return own
+    if twice := sorted(set(read.experts) & set(own.experts)):
+        raise InputError(f'"{twice[0]}" names both [experts.{twice[0]}] and an expert of [forecasts]. Rename one.')
+    targets = Targets.of(read.targets.columns, (*read.targets.values, *own.targets.values), read.targets.horizon)
+    parts = (read, own)
+    target = np.concatenate([places(part.targets.values, targets.values)[part.slots.target] for part in parts])
+    time, origin, issued, outcome = (
+        np.concatenate([getattr(part.slots, name) for part in parts])
+        for name in ("time", "origin", "issued", "outcome")
+    )
+    slot, first = group_rows(target, time)  # where both have a slot, the one that was read comes first
+    if (late := origin > origin[first][slot]).any():
+        at = int(late.argmax())
+        texts = spell([time[at], origin[at], origin[first[slot[at]]]], sources.calendar.kind)
+        raise InputError(
+            f"The built-in experts forecast {targets.labels[target[at]]} at {texts[0]} from the origin {texts[1]}, but "
+            f"[forecasts] does from {texts[2]}. Give the table an origin column, or make the horizons agree."
+        )
+    experts = Labels.concatenate([Labels(part.expert, part.experts) for part in parts])
+    return Catalogue(
+        sources.calendar,
+        targets,
+        Slots(target[first], time[first], origin[first], issued[first], outcome[first]),
+        experts.names,
+        np.concatenate([slot[read.slot], slot[len(read.slots) + own.slot]]),
+        experts.codes,
+        np.concatenate([read.score, own.score]),
+        np.concatenate([read.mean, own.mean]),
+        Distributions.concatenate([read.distributions, own.distributions]),
+        np.concatenate([read.listed, own.listed]),
+        np.concatenate([read.closed, own.closed]),
+    )
+
+
+def with_rivals(forecasts: Catalogue, benchmarks: set[str]) -> Catalogue:
+    """The forecasts, with the mean and the median of the members' quantiles as two more experts."""
+    members = np.array([name not in benchmarks for name in forecasts.experts])
+    quantiles = (forecasts.distributions.kind == Kind.QUANTILES) & members[forecasts.expert]
+    if not quantiles.any() or set(RIVALS) & set(forecasts.experts):
+        return forecasts
+    shape = (len(forecasts.slots), len(members))
+    dense = forecasts.distributions.scatter(shape, forecasts.slot * len(members) + forecasts.expert)
+    rivals = quantile_rivals(dense, members)
+    del dense
+    slot, rival = np.nonzero(rivals.given)
+    experts = Labels.concatenate([Labels(forecasts.expert, forecasts.experts), Labels.of(RIVALS, rival)])
+    added = {"slot": slot, "score": np.nan, "mean": np.nan, "listed": True, "closed": False}
+    columns = {
+        name: np.append(getattr(forecasts, name), np.broadcast_to(new, slot.shape)) for name, new in added.items()
+    }
+    given = Distributions.concatenate([forecasts.distributions, rivals[rivals.given]])
+    return replace(forecasts, experts=experts.names, expert=experts.codes, distributions=given, **columns)
+
+
+def _from_fitted(sources: Sources, fitted: Fitted) -> Catalogue:
+    pair, start, expert = np.nonzero(fitted.listed)
+    values = [_values(sources.targets, name, h) for name, h in zip(fitted.series, fitted.horizon.tolist(), strict=True)]
+    targets = Targets.of(sources.targets.columns, (values[index] for index in np.unique(pair)), sources.targets.horizon)
+    target: Ints = places(values, targets.values)[pair]
+    time = fitted.times[pair, start]
+    slot, first = group_rows(target, time)
+    unstated, gaps = np.full(len(first), NO_TIME), np.full(len(slot), np.nan)
+    slots = Slots(target[first], time[first], fitted.origins[start[first]], unstated, np.full(len(first), np.nan))
+    if fitted.distributions is None:
+        given, listed = Distributions.empty(len(slot)), np.ones(len(slot), dtype=bool)
+    else:
+        given = fitted.distributions[fitted.listed]
+        listed = given.given
+    experts = Labels.of(fitted.experts, expert)
+    closed = np.zeros(len(slot), dtype=bool)
+    return Catalogue(
+        sources.calendar, targets, slots, experts.names, slot, experts.codes, gaps, gaps, given, listed, closed
+    )
+
+
+def _values(targets: Targets, series: str, horizon: int) -> tuple[str, ...]:
+    """A series and a horizon in the study's target columns."""
+    parts = series.split("/", len(targets.series_columns) - 1)
+    if len(parts) < len(targets.series_columns):
+        raise InputError(
+            f'[outcomes]: the series "{series}" does not say its {" and ".join(targets.series_columns)}, as the targets '
+            "of [forecasts] do. Give [outcomes] those columns."
+        )
+    named = {targets.horizon: str(horizon), **dict(zip(targets.series_columns, parts, strict=True))}
+    return tuple(named[column] for column in targets.columns)

@@ -1,0 +1,94 @@
+"""Columns of repeated text held as codes, and the grouping of rows by them."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from backtest.arrays import Bools, Ints
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Row i holds `names[codes[i]]`. The names are distinct and sorted."""
+
+    codes: Ints
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, texts: Sequence[str], codes: NDArray[Any] | None = None) -> "Labels":
+        """The labels `texts[codes]`, where the texts may repeat and stand in any order."""
+        names = tuple(sorted(set(texts)))
+        place = places(texts, names)
+        return cls(place if codes is None else place[codes], names)
+
+    @classmethod
+    def constant(cls, name: str, length: int) -> "Labels":
+        return cls(np.zeros(length, dtype=np.int64), (name,))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Labels"]) -> "Labels":
+        offsets = np.cumsum([0, *(len(part.names) for part in parts[:-1])])
+        codes = np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=True)])
+        return cls.of([name for part in parts for name in part.names], codes)
+
+    def __getitem__(self, rows: Any) -> "Labels":
+        return Labels(self.codes[rows], self.names)
+
+    def text(self, row: int) -> str:
+        return self.names[int(self.codes[row])]
+
+    def texts(self) -> list[str]:
+        return [self.names[code] for code in self.codes.tolist()]
+
+    def among(self, wanted: Collection[str]) -> Bools:
+        """Which rows hold one of these names."""
+        return np.array([name in wanted for name in self.names], dtype=bool)[self.codes]
+
+    def used(self) -> "Labels":
+        """The same rows, without the names that none of them holds."""
+        held = np.bincount(self.codes, minlength=len(self.names)) > 0
+        return Labels((np.cumsum(held) - 1)[self.codes], tuple(self.names[code] for code in np.flatnonzero(held)))
+
+
+def places(wanted: Iterable[Any], among: Iterable[Any]) -> Ints:
+    """Where each wanted item stands among the others; -1 if it does not."""
+    index = {item: place for place, item in enumerate(among)}
+    return np.array([index.get(item, -1) for item in wanted], dtype=np.int64)
+
+
+def group_rows(*columns: NDArray[Any]) -> tuple[Ints, Ints]:
+    """Each row's group, and each group's first row. Groups are the distinct rows, in sorted order.
+
+    Neighbouring rows are mostly alike, so only the heads of such runs are sorted.
+    """
+    is_head = changes(*columns)
+    heads = np.flatnonzero(is_head)
+    order = np.lexsort([column[heads] for column in reversed(columns)])
+    opens = changes(*(column[heads[order]] for column in columns))
+    group = np.empty(len(heads), dtype=np.int64)
+    group[order] = np.cumsum(opens) - 1
+    return group[np.cumsum(is_head) - 1], heads[order[opens]]
+
+
+def changes(*columns: NDArray[Any]) -> Bools:
+    """Which rows differ from the row before."""
+    changed = np.zeros(len(columns[0]), dtype=bool)
+    changed[:1] = True
+    for column in columns:
+        changed[1:] |= column[1:] != column[:-1]
+    return changed
+
+
+def split_by(code: Ints) -> list[tuple[int, Ints]]:
+    """Each code that occurs, with its rows."""
+    order = np.argsort(code, kind="stable")
+    parts = np.split(order, np.flatnonzero(changes(code[order]))[1:])
+    return [(int(code[rows[0]]), rows) for rows in parts if len(rows)]
+
+
+def differ(left: NDArray[Any], right: NDArray[Any]) -> Bools:
+    """Where two arrays disagree. Two gaps agree."""
+    return np.asarray((left != right) & ~(np.isnan(left) & np.isnan(right)))

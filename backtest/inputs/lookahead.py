@@ -1,0 +1,40 @@
+"""Tells whether a variable is an outcome under another name."""
+
+import numpy as np
+
+from backtest.arrays import Floats
+
+CORRELATION = 0.99999
+LEAST_TIMES = 10
+_WORK = 2 * 10**9  # multiplications; past this, a variable that differs by target meets only nearby targets
+_BLOCK = 256
+
+
+def outcome_match(values: Floats, outcomes: Floats) -> int | None:
+    """A target whose outcomes (N, T) the variable follows, up to scale and shift. `values` is (N, T) or (1, T)."""
+    distinct = np.array(list({row.tobytes(): row for row in values}.values()))
+    everywhere = len(values) == 1 or distinct.size * len(outcomes) <= _WORK
+    for start in range(0, len(outcomes), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        found = _correlated(distinct if everywhere else values[block], outcomes[block]).any(axis=0)
+        if found.any():
+            return start + int(found.argmax())
+    return None
+
+
+def _correlated(left: Floats, right: Floats) -> Floats:
+    """For each pair of rows, over the times that both have."""
+    (x, has_x), (y, has_y) = _centred(left), _centred(right)
+    count = has_x @ has_y.T
+    with np.errstate(all="ignore"):
+        sum_x, sum_y, square_x, square_y = x @ has_y.T, has_x @ y.T, (x * x) @ has_y.T, has_x @ (y * y).T
+        spread_x, spread_y = square_x - sum_x**2 / count, square_y - sum_y**2 / count
+        correlation = (x @ y.T - sum_x * sum_y / count) / np.sqrt(spread_x * spread_y)
+    varies = (spread_x > 1e-10 * square_x) & (spread_y > 1e-10 * square_y)  # a constant leaves only rounding
+    return np.asarray((count >= LEAST_TIMES) & varies & (abs(correlation) >= CORRELATION))
+
+
+def _centred(rows: Floats) -> tuple[Floats, Floats]:
+    given = ~np.isnan(rows)
+    mean = np.nansum(rows, axis=1, keepdims=True) / np.maximum(given.sum(axis=1, keepdims=True), 1)
+    return np.where(given, rows - mean, 0), given.astype(np.float64)

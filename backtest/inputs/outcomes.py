@@ -1,0 +1,124 @@
+"""Finds each forecast's outcome: its first and its latest release, and when it became known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.arrays import Floats, Ints
+from backtest.errors import InputError, counted, listing, suggest, warn
+from backtest.inputs.labels import split_by
+from backtest.inputs.panels.build import setting
+from backtest.inputs.panels.panel import Panel, grid_of, later
+from backtest.inputs.panels.vintages import Vintages
+from backtest.inputs.sources import Sources
+from backtest.inputs.tables import fold
+from backtest.inputs.targets import Slots, Targets
+from backtest.times import Calendar, spell
+
+OWN = "outcome"
+
+
+@dataclass(frozen=True)
+class Observed:
+    """For each slot. `known` is when a score given without its outcome counts as known, too."""
+
+    first: Floats
+    latest: Floats
+    known: Ints
+
+
+def clock_of(sources: Sources) -> Calendar:
+    """The calendar by which forecasts meet their outcomes."""
+    return sources.outcomes.clock if sources.outcomes else sources.calendar
+
+
+def series_of(panel: Panel | None, targets: Targets) -> list[str | None]:
+    """The series of [outcomes] that belongs to each target."""
+    if panel is None:
+        return [None] * len(targets)
+    names = [*panel.past, *panel.faults]
+    rest = [] if panel.long else [column for column in targets.series_columns if column not in panel.keys]
+    wanted = ["/".join(values) for values in targets.select([*panel.keys, *rest])]
+    if not panel.keys and len(names) == 1 and len(set(wanted)) == 1:
+        return [names[0]] * len(targets)
+    found = {**{fold(name): name for name in names if not panel.keys}, **{name: name for name in names}}
+    return [found.get(name) or found.get(fold(name)) for name in wanted]
+
+
+def observe(sources: Sources, targets: Targets, slots: Slots) -> Observed:
+    panel = sources.outcomes
+    first, latest, known = slots.outcome.copy(), slots.outcome.copy(), _released(sources, targets, slots)
+    names = series_of(panel, targets)
+    if panel is None:
+        return Observed(first, latest, known)
+    period = panel.place(slots.time)
+    for target, rows in split_by(slots.target):
+        if (name := names[target]) is None:
+            continue
+        panel.require(name)
+        vintages, group = panel.past[name], np.zeros_like(rows)
+        release = vintages.first(group, period[rows])
+        newest = vintages.values(vintages.at(group, period[rows]))
+        latest[rows] = np.where(np.isnan(latest[rows]), newest, latest[rows])
+        first[rows] = np.where(panel.vintaged & (release >= 0), vintages.values(release), latest[rows])
+        known[rows] = np.where(panel.vintaged | (release >= 0), vintages.moments(release), known[rows])
+    return Observed(first, latest, known)
+
+
+def _released(sources: Sources, targets: Targets, slots: Slots) -> Ints:
+    """When the outcomes that come with the forecasts were published."""
+    clock, lag = clock_of(sources), sources.timing.release_lag
+    ends = clock.ends(slots.time)
+    if not isinstance(lag, dict):
+        return later(ends, lag, clock, "release_lag")
+    known = ends.copy()
+    for target, rows in split_by(slots.target):
+        known[rows] = later(ends[rows], setting(lag, targets.series[target]) or 0, clock, "release_lag")
+    return known
+
+
+def own_panel(sources: Sources, targets: Targets, slots: Slots) -> Panel:
+    """The outcomes that come with the forecasts, as one variable with a group for each target."""
+    clock, age = clock_of(sources), sources.timing.max_age
+    ends = clock.ends(slots.time)
+    grid = grid_of(ends, clock)
+    releases = Vintages(slots.target, np.searchsorted(grid, ends), _released(sources, targets, slots), slots.outcome)
+    past = {OWN: releases.keep(~np.isnan(slots.outcome))}
+    ages = {} if age is None or isinstance(age, dict) else {OWN: age}
+    return Panel("the forecasts", clock, clock, grid, targets.columns, targets.values, past, past, max_age=ages)
+
+
+def check_outcomes(sources: Sources, targets: Targets, slots: Slots) -> None:
+    """Refuse a table of outcomes that fits no forecast, or that contradicts the forecasts' own."""
+    if (panel := sources.outcomes) is None:
+        return
+    names, period = series_of(panel, targets), panel.place(slots.time)
+    lacking = [t for t, rows in split_by(slots.target) if names[t] is None and np.isnan(slots.outcome[rows]).all()]
+    if len(lacking) == len(targets):
+        name = targets.series[0]
+        raise InputError(
+            f'{panel.name} has no outcomes for "{name}" or any other target. Name its series as the forecasts name '
+            f"their targets. {suggest(name, panel.past)}"
+        )
+    if lacking:
+        unmatched = listing(dict.fromkeys(targets.series[target] for target in lacking), 4)
+        warn(f"{panel.name} has no outcomes for {counted(len(lacking), 'target')}: {unmatched}.")
+    shared = (np.diff(slots.target) == 0) & (np.diff(period) == 0) & (period[1:] >= 0)
+    if shared.any() and any(names):
+        raise InputError(
+            f"{panel.name}: it has a time every {panel.calendar.period}, but the forecasts have several in that span. "
+            "Give one outcome for each time that is forecast."
+        )
+    if panel.vintaged or sources.hub is not None:
+        return
+    blank = Slots(slots.target, slots.time, slots.origin, slots.issued, np.full(len(slots), np.nan))
+    theirs = observe(sources, targets, blank).latest
+    odd = ~np.isnan(theirs) & ~np.isnan(slots.outcome)
+    odd &= ~np.isclose(theirs, slots.outcome, rtol=1e-6, atol=1e-9)  # one of the two may have been saved rounded
+    if odd.any():
+        at = int(odd.argmax())
+        raise InputError(
+            f"{panel.name}: the outcome of {targets.labels[slots.target[at]]} at "
+            f"{spell(slots.time[[at]], sources.calendar.kind)[0]} is {theirs[at]:.12g}, but the forecasts give "
+            f"{slots.outcome[at]:.12g}. One time has one outcome: correct one, or check the transform."
+        )

@@ -1,0 +1,1 @@
+"""Tables of time series, [outcomes] and [covariates], with the moment at which each value became known."""

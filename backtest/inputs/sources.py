@@ -1,0 +1,31 @@
+"""Everything that a study's files hold, once they are read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from backtest.inputs.forecasts.catalogue import Catalogue
+from backtest.inputs.panels.panel import Panel
+from backtest.inputs.targets import Targets
+from backtest.series import Series
+from backtest.study.sources import Outcomes
+from backtest.times import Calendar
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What `read` gives, and `align` takes."""
+
+    calendar: Calendar
+    targets: Targets  # of the forecasts that were read; their columns are those of all targets
+    forecasts: Catalogue | None
+    outcomes: Panel | None
+    covariates: tuple[Panel, ...]
+    timing: Outcomes  # when outcomes are published, and which release is scored against
+    series: Series | None = None  # for built-in experts
+    resolutions: Mapping[str, float] = field(default_factory=dict)  # by target, fixed as the forecasts are read
+    categories: tuple[str, ...] = ()
+    hashes: Mapping[str, str] = field(default_factory=dict)
+    hub: Mapping[str, Any] | None = None
+    notes: tuple[str, ...] = ()  # on what was read, for `describe`
+    cut_at: int | None = None  # an origin, in sources that `cut` has made

@@ -1,0 +1,97 @@
+"""A study's targets, and the forecasts that are made of them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from backtest.arrays import Floats, Ints
+from backtest.errors import InputError, suggest
+from backtest.times import NO_TIME, Calendar
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Each target's values in the target columns, in the order of their labels."""
+
+    columns: tuple[str, ...]
+    values: tuple[tuple[str, ...], ...]
+    horizon: str  # the column, if there is one, that tells the horizons of one series apart
+
+    @classmethod
+    def of(cls, columns: Iterable[str], values: Iterable[tuple[str, ...]], horizon: str) -> "Targets":
+        targets = cls(tuple(columns), tuple(sorted(set(values), key="/".join)), horizon)
+        for label, following in zip(targets.labels, targets.labels[1:], strict=False):
+            if label == following:
+                raise InputError(f'Two different targets would both be labelled "{label}". Take the "/" out of one.')
+        return targets
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple("/".join(values) for values in self.values)
+
+    @property
+    def series_columns(self) -> tuple[str, ...]:
+        return tuple(column for column in self.columns if column != self.horizon) or self.columns
+
+    @cached_property
+    def series(self) -> list[str]:
+        """The labels without their horizons."""
+        return ["/".join(values) for values in self.select(self.series_columns)]
+
+    def select(self, columns: Iterable[str]) -> list[tuple[str, ...]]:
+        at = [self.columns.index(column) for column in columns]
+        return [tuple(values[index] for index in at) for values in self.values]
+
+    def coordinates(self) -> dict[str, NDArray[Any]]:
+        """Each column's values: whole numbers if all are written as such, else text."""
+        if self.columns == ("target",):
+            return {}
+        coordinates = {}
+        for column, texts in zip(self.columns, zip(*self.values, strict=True), strict=True):
+            whole = all(
+                text.removeprefix("-").isdecimal() and len(text) < 18 and str(int(text)) == text for text in texts
+            )
+            coordinates[column] = np.array(texts, dtype=object).astype(np.int64 if whole else object)
+        return coordinates
+
+    def setting(self, given: Mapping[str, Value]) -> list[Value | None]:
+        """For each target, the entry under its label, its series or any of its values."""
+        names = zip(self.labels, self.series, self.values, strict=True)
+        return [next((given[name] for name in (a, b, *c) if name in given), None) for a, b, c in names]
+
+    def require(self, names: Iterable[str], key: str, others: Iterable[str] = ()) -> None:
+        """Refuse a name in a study's table of settings that stands for no target."""
+        known = {*self.labels, *self.series, *(value for values in self.values for value in values), *others}
+        for name in names:
+            if name not in known:
+                raise InputError(f'{key} names "{name}", which is no target. {suggest(name, sorted(known))}')
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The forecasts that pools make: one a target and time, in that order."""
+
+    target: Ints
+    time: Ints
+    origin: Ints
+    issued: Ints  # the last instant whose publications it may see; `NO_TIME` for the end of its origin
+    outcome: Floats  # as given with the forecasts
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Any) -> "Slots":
+        return Slots(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def made(self, clock: Calendar) -> Ints:
+        """When each forecast was made."""
+        return np.where(self.issued == NO_TIME, clock.ends(self.origin), self.issued)

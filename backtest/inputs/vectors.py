@@ -1,0 +1,154 @@
+"""Works out the pooling vectors of every space, and refuses those that see an outcome or see nothing."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from backtest.arrays import Floats, Ints
+from backtest.errors import InputError, counted, listing, warn
+from backtest.inputs import limits
+from backtest.inputs.formulas import Formula
+from backtest.inputs.lookahead import CORRELATION, outcome_match
+from backtest.inputs.panels.panel import Panel
+from backtest.inputs.sources import Sources
+from backtest.inputs.tables import fold
+from backtest.inputs.targets import Targets
+from backtest.inputs.variables import OF_OUTCOMES, Variables
+from backtest.spaces import Space
+from backtest.study import Study
+from backtest.times import spell
+
+
+def pooling_vectors(
+    study: Study, variables: Variables, column: Ints, outcomes: list[Floats], *, outline: bool
+) -> tuple[tuple[str, ...], Floats, tuple[Space, ...]]:
+    """The variables' labels, their values (N, T, V), and the spaces.
+
+    `column` is each slot's place on the time axis, and `outcomes` holds each release (N, T) that is scored against.
+    """
+    labels = sorted({section.label(text) for section in study.spaces.values() for text in section.variables})
+    remedy = "Use fewer variables, or split the study."
+    limits.require_within(outcomes[0].size * len(labels), limits.MAX_CELLS, study.name, "values of variables", remedy)
+    z = np.full((*outcomes[0].shape, len(labels)), np.nan)
+    slots, leaks, spaces = variables.slots, dict[str, str | None](), list[Space]()
+
+    @cache
+    def read(name: str, lag: int, ahead: bool) -> Floats:
+        return variables.read(name, lag, ahead)[0]
+
+    def spread(values: Floats) -> Floats:
+        dense = np.full(outcomes[0].shape, np.nan)
+        dense[slots.target, column] = values
+        return dense
+
+    def work_out(text: str, label: str, ahead: bool, where: str) -> str | None:
+        """Fill in a variable, and say why it is an outcome if it is."""
+        formula = variables.formula(text, where)
+        values = formula.compute(lambda name, lag: read(name, lag, ahead))
+        values = np.where(np.isfinite(values), values, np.nan)
+        z[..., labels.index(label)] = spread(values)
+        parts = {name: read(name, 0, ahead) for name in formula.names}
+        read.cache_clear()
+        if variables.sources.cut_at is None and not (outline and "disagreement" in map(fold, formula.names)):
+            _require_values(variables, formula, text, values, parts, where)
+        if not ahead:
+            return None
+        stored = {name: spread(part) for name, part in parts.items() if not _is_own(variables, name)}
+        return _leak(variables, {**stored, text: spread(values)} if stored else {}, outcomes)
+
+    for name, section in study.spaces.items():
+        where = f"{study.name}, spaces.{name}"
+        for text in section.variables:
+            if (label := section.label(text)) not in leaks:
+                leaks[label] = work_out(text, label, section.in_advance(text), where)
+            if leaks[label] and not section.allow_lookahead:
+                raise InputError(
+                    f'{where}: "{text}" cannot be known in advance: {leaks[label]}, so the weights would see the '
+                    "future. Take it out of known_in_advance or, to run it marked as look-ahead, set "
+                    "allow_lookahead = true."
+                )
+        spaces += [replace(space, lookahead=any(map(leaks.get, space.variables))) for space in section.expand(name)]
+    return tuple(labels), z, tuple(spaces)
+
+
+def target_names(sources: Sources, targets: Targets) -> set[str]:
+    """The folded names by which a column would be one of the targets."""
+    columns = ["target"] if "target" in targets.columns else []
+    names = [*targets.labels, *targets.series, *(name for values in targets.select(columns) for name in values)]
+    return {fold(name) for name in (*names, *(sources.series.targets if sources.series else ()))}
+
+
+def _is_own(variables: Variables, name: str) -> bool:
+    """Whether a variable belongs to the forecast itself, which knows it whatever the outcome."""
+    return variables.panel(name) is None and fold(name) not in OF_OUTCOMES
+
+
+def _leak(variables: Variables, candidates: dict[str, Floats], outcomes: list[Floats]) -> str | None:
+    names = target_names(variables.sources, variables.targets)
+    for name in candidates:
+        if fold(name) in names:
+            return f'"{name}" is a target of the study'
+        if fold(name) in OF_OUTCOMES and variables.panel(name) is None:
+            return f'"{name}" is worked out from the outcome'
+    for name, values in candidates.items():
+        for release in outcomes:
+            if (target := outcome_match(values, release)) is not None:
+                label = variables.targets.labels[target]
+                return f'the correlation of "{name}" with the outcomes of "{label}" is {CORRELATION} or more'
+    return None
+
+
+def _require_values(
+    variables: Variables, formula: Formula, text: str, values: Floats, parts: dict[str, Floats], where: str
+) -> None:
+    for name, part in parts.items():
+        if np.isnan(part).all():
+            raise InputError(_why_empty(variables, name, where))
+        if (panel := variables.panel(name)) is not None:
+            _check_match(variables, panel, name)
+    if formula.name is None:
+        if np.isnan(values).all():
+            raise InputError(f'{where}: "{text}" has no value for any forecast. Check its lags, logs and divisions.')
+        lagless = "lag" not in text and "diff" not in text
+        if lagless and (count := int((np.isnan(values) & ~np.isnan(list(parts.values())).any(axis=0)).sum())):
+            warn(f'{where}: "{text}" is undefined for {counted(count, "forecast")}, which get an empty caliper.')
+
+
+def _check_match(variables: Variables, panel: Panel, name: str) -> None:
+    """A table that ends before the forecasts begin would give them all one stale value."""
+    slots, targets = variables.slots, variables.targets
+    if panel.grid[-1] < panel.clock.ends(slots.origin).min() and len(np.unique(slots.origin)) > 1:
+        raise InputError(_mismatch(variables, panel, name))
+    if lacking := [targets.labels[target] for target in np.flatnonzero(variables.groups(panel) < 0)]:
+        warn(
+            f"{panel.name} has no rows for {counted(len(lacking), 'target')} ({listing(lacking, 4)}), "
+            "whose local pools get equal weights."
+        )
+
+
+def _why_empty(variables: Variables, name: str, where: str) -> str:
+    panel = variables.panel(name)
+    if panel is None and fold(name) == "disagreement":
+        return f"{where}: disagreement needs the means of two or more experts. Add a mean column, or distributions."
+    if panel is None:
+        return f'{where}: "{name}" needs past outcomes, and no forecast has any. Add them, or choose other variables.'
+    if (variables.groups(panel) < 0).all():
+        theirs, ours = "/".join(panel.groups[0]), "/".join(variables.targets.select(panel.keys)[0])
+        return (
+            f'{panel.name} matches no forecast: its {" and ".join(panel.keys)} has values such as "{theirs}", and the '
+            f'forecasts such as "{ours}". Write them in the same way.'
+        )
+    if not len(panel.past[variables.resolve(name) or name].value):
+        return f'{panel.name}: "{name}" has no values. Fill it in, or take it out of the space.'
+    return _mismatch(variables, panel, name)
+
+
+def _mismatch(variables: Variables, panel: Panel, name: str) -> str:
+    first, last = spell(panel.calendar.ticks(panel.grid[[0, -1]]), panel.calendar.kind)
+    time = variables.slots.time
+    start, end = spell([time.min(), time.max()], variables.sources.calendar.kind)
+    return (
+        f'{panel.name}: its times match no forecast, so none has a current value of "{name}". They run from {first} to '
+        f"{last}, and the forecasts from {start} to {end}. Check the times, and any release_lag, as_of or max_age."
+    )
