@@ -16,6 +16,8 @@ from backtest.pools.problem import Choice, Problem, Search
 # From a forecast to each cell's log weights over the experts present (C, present), and its neighbours (C,).
 Weigh = Callable[[int], tuple[Floats, Floats]]
 
+TAU = (0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0)  # coarser than the paper's, since these pools run in NumPy
+
 
 def log_sum(logs: Floats) -> Floats:
     """log Σ exp along the last axis."""
@@ -40,7 +42,12 @@ def tempered(skill: Floats, tau: Floats) -> Floats:
 
 
 def follow(
-    problem: Problem, grids: Mapping[str, Floats], weigh: Weigh, select: str, counted: Bools | None, judged: Floats | None
+    problem: Problem,
+    grids: Mapping[str, Floats],
+    weigh: Weigh,
+    select: str,
+    counted: Bools | None,
+    judged: Floats | None,
 ) -> Search:
     """One pass over the forecasts. `weigh` is called with histories that never shrink.
 

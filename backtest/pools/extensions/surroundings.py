@@ -20,11 +20,16 @@ class Surroundings:
     scale: Floats  # (d,) standardises and weighs each variable; 0 for one that is left out
 
 
+def centred_history(problem: Problem) -> Floats:
+    """`history_scores`, less the best score at each time, so that a shift of all scores costs no digits."""
+    return padded_history(problem)[:, : problem.present.shape[1]]
+
+
 def surroundings(problem: Problem, window: int | None) -> Callable[[int], Surroundings]:
     """A function from a forecast to its surroundings, with the scaling worked out once."""
     from backtest.pools.kernels.calipers import distances_from, geometry
 
-    shape, history = geometry(problem), padded_history(problem)[:, : problem.present.shape[1]]
+    shape, history = geometry(problem), centred_history(problem)
 
     def around(t: int) -> Surroundings:
         distance = distances_from(shape, t, problem.n_history[t])
@@ -39,6 +44,11 @@ def nearness(distance: Floats, bandwidth: Floats) -> Floats:
     """The Gaussian kernel exp(−½ (distance / bandwidth)²), one row a bandwidth."""
     with np.errstate(over="ignore"):
         return np.exp(-0.5 * (distance / bandwidth[:, None]) ** 2)
+
+
+def design(problem: Problem, t: int, near: Surroundings) -> Floats:
+    """The standardised pooling vectors (n, d) of the surroundings, measured from forecast t's own."""
+    return np.asarray((problem.z[near.times] - problem.z[t]) * near.scale)
 
 
 def densities(scores: Floats) -> tuple[Floats, Ints]:
