@@ -102,9 +102,8 @@ class Bins(Family):
 
     def bin_at(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """The edges and the probability of the bin that holds x; NaN, NaN and 0 if none does."""
-        nudged = x + 1e-12 * abs(x)  # 0.3 belongs to the bin from 3 × 0.1
-        index = count_below(self.given_lower, nudged, inclusive=True) - 1
-        inside = (index >= 0) & ((nudged < pick(self.given_upper, index)) | (x == self.given_upper[:, -1:]))
+        index = count_below(self.given_lower, x, inclusive=True) - 1
+        inside = (index >= 0) & ((x < pick(self.given_upper, index)) | (x == self.given_upper[:, -1:]))
         lower, upper = (np.where(inside, pick(edges, index), np.nan) for edges in (self.lower, self.upper))
         return lower, upper, inside * pick(self.probabilities, index)
 
