@@ -22,7 +22,7 @@ MODELS: Mapping[str, Mapping[str, Any]] = {
     "bart": {**_DESIGN, "trees": 50, "draws": 400, "burn": 300, "components": 100},
     "bvar": {**_SYSTEM, **_MINNESOTA, "components": 200},
     "sv_var": {**_SYSTEM, "prior_sd": 100.0, "draws": 2000, "burn": 500, "components": 200},
-    "tvp_var": {**_SYSTEM, "training": 20, "drift": 0.01, "draws": 1000, "burn": 400, "components": 200},
+    "tvp_var": {**_SYSTEM, "training": 20, "drift": 0.01, "draws": 2000, "burn": 500, "components": 200},
     "random_walk": {},
     "historical_mean": {},
 }

@@ -1,0 +1,134 @@
+"""Runs the two from-raw studies, and sets their experts beside the authors' forecasts.
+
+python -m benchmarks.experts [us-macro] [bikes] [--keep FOLDER]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import backtest
+from backtest.arrays import Floats
+from backtest.distributions import Distributions, normal, student_t
+from backtest.store import read_target
+from backtest.times import spell
+
+COMMAND = str(Path(sys.executable).parent / "backtest")
+# The first time that is compared, how its scores are summarised, and the limit in minutes on two cores.
+STUDIES = {"us-macro": ("2010Q1", "mean", 10), "bikes": ("2012-02-06", "median", 15)}
+MEMORY_GB = 2.0
+
+
+def watched(*arguments: object) -> tuple[float, float, float]:
+    """A command's seconds on the clock and of CPU, and the peak memory in GB of its largest process."""
+    start, peak, cpu = time.perf_counter(), 0, {}
+    with psutil.Popen([COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as command:
+        while command.poll() is None:
+            with suppress(psutil.Error):
+                for process in [command, *command.children(recursive=True)]:
+                    peak, cpu[process.pid] = max(peak, process.memory_info().rss), sum(process.cpu_times()[:2])
+            time.sleep(0.2)
+    if command.returncode:
+        sys.exit(f"backtest {arguments[0]} exited with {command.returncode}")
+    return time.perf_counter() - start, sum(cpu.values()), peak / 1e9
+
+
+def their_way(expert: str, made: Distributions, outcome: Floats) -> Floats:
+    """Our forecasts' log scores, under a near copy of the way in which the authors' scripts score that expert."""
+    made, outcome, given = made[made.given], outcome[made.given], made.given
+    numbers = made.values.reshape(len(made), -1)
+    if expert == "bvar":  # their prior scatter is the residuals' own, which about doubles the variance
+        made = student_t(numbers[:, 0], numbers[:, 1], numbers[:, 2] * np.sqrt(2))
+    elif expert == "bart":  # they score the draws of the forest alone, without the error
+        made = normal(made.mean(), numbers[:, : numbers.shape[1] // 2].std(axis=1))
+    elif expert.startswith("sv_"):  # they score one normal with the draws' mean and variance
+        made = normal(made.mean(), made.sd())
+    scores = np.full(len(given), np.nan)
+    scores[given] = made.log_score(outcome)
+    return scores
+
+
+def forecasts(store: Path) -> pd.DataFrame:
+    """Our experts' predictive means and log scores."""
+    results, tables = backtest.open_results(store), []
+    for name in results.target.values:
+        target = read_target(results, name)
+        times, distributions = spell(target.times, results.attrs["time_kind"]), target.distributions
+        for at, expert in enumerate(results.expert.values):
+            made = distributions[:, at]
+            scores = {"log_score": target.expert_score[:, at], "their_way": their_way(expert, made, target.outcome)}
+            tables.append(
+                pd.DataFrame({"time": times, "target": name, "expert": expert, "mean": made.mean(), **scores})
+            )
+    return pd.concat(tables)
+
+
+def compare(ours: pd.DataFrame, theirs: pd.DataFrame, start: str, summary: str) -> pd.DataFrame:
+    """The correlation of means over all times, and the log scores from `start`."""
+    rows = []
+    both = ours.merge(theirs, on=["time", "target", "expert"], suffixes=("", "_authors"), validate="1:1")
+    for (target, expert), pairs in both.groupby(["target", "expert"]):
+        scores = pairs.loc[pairs.time >= start, ["log_score", "log_score_authors", "their_way"]].agg(summary)
+        score, authors, rescored = scores
+        correlation = pairs["mean"].corr(pairs["mean_authors"])
+        aim = "met" if correlation >= 0.9 and abs(score - authors) <= 0.15 else "missed"
+        rows.append((target, expert, len(pairs), correlation, score, authors, score - authors, aim, rescored - authors))
+    columns = ["target", "expert", "n", "correlation", "ours", "authors", "gap", "aim", "gap scored their way"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def measure(name: str, data: Path, folder: Path) -> None:
+    """Run without the last period, then with it, then once more with nothing changed."""
+    start, summary, minutes = STUDIES[name]
+    study, store, series = (
+        folder / name / "from-raw.toml",
+        folder / f"{name}-from-raw.zarr",
+        folder / name / "series.csv",
+    )
+    if not study.exists():
+        subprocess.run(
+            [COMMAND, "fetch", name, folder / name, "--from", data / "oscbvar"], check=True, stdout=sys.stderr
+        )
+    run, whole = ("run", study, "--out", store, "--workers", 2), series.read_text()
+    try:
+        series.write_text("".join(whole.splitlines(keepends=True)[:-1]))
+        full = watched(*run, "--fresh")
+    finally:
+        series.write_text(whole)
+    print(f"\n{name}: the limits are {minutes * 60} s and {MEMORY_GB} GB a process")
+    for label, (clock, cpu, peak) in {
+        "full run": full,
+        "one new period": watched(*run),
+        "no change": watched(*run),
+    }.items():
+        print(f"  {label:15}{clock:7.1f} s{cpu:7.1f} s of CPU{peak:6.2f} GB{clock / full[0]:7.1%} of the full run")
+    print(f"\n{summary} log score from {start}")
+    table = compare(forecasts(store), pd.read_csv(data / name / "forecasts.csv"), start, summary)
+    print(table.to_string(index=False, float_format="{:.3f}".format))
+    board = backtest.leaderboard(store).pivot(index="target", columns="method", values="score")
+    print(f"\n{board.to_string(float_format='{:.1f}'.format)}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=" or ".join(STUDIES))
+    parser.add_argument("--keep", type=Path, help="a folder for the tables and stores; a temporary one by default")
+    options = parser.parse_args()
+    if "BACKTEST_DATA" not in os.environ or not set(options.studies) <= set(STUDIES):
+        parser.error(f"set BACKTEST_DATA to the folder of reference data, and choose from {', '.join(STUDIES)}")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in options.studies or STUDIES:
+            measure(name, Path(os.environ["BACKTEST_DATA"]), options.keep or Path(scratch))
+
+
+if __name__ == "__main__":
+    main()
