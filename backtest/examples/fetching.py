@@ -70,10 +70,10 @@ def _macro(root: Path) -> dict[str, pd.DataFrame]:
 
 def _bikes(root: Path) -> dict[str, pd.DataFrame]:
     scored = pd.concat(read_table(root / file) for file in _BIKE_FORECASTS).assign(target="log_rentals")
-    days = pd.read_csv(root / _BIKE_DAYS, float_precision="round_trip")
+    days = pd.read_csv(root / _BIKE_DAYS)
     time = days["dteday"]
     date = pd.to_datetime(time).dt
-    thanksgiving = (date.month == 11) & (date.dayofweek == 3) & date.day.between(22, 28)  # the fourth Thursday
+    thanksgiving = (date.month == 11) & (date.day_of_week == 3) & date.day.between(22, 28)  # the fourth Thursday
     christmas = (date.month == 12) & date.day.isin([24, 25])
     covariates = {
         "time": time,

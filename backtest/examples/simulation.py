@@ -16,7 +16,7 @@ from backtest.engine.session import WAIT_SECONDS, Session
 from backtest.errors import InputError, counted
 from backtest.examples.two_regressions import EXPERTS, LENGTH, TRAINING, limiting_elpd, log_density, sample
 from backtest.examples.writing import write_new
-from backtest.pools import get_method, local_skill, optimal_weights, pool_score, warm_up
+from backtest.pools import get_method, optimal_weights, pool_score, warm_up
 from backtest.progress import tell
 
 if TYPE_CHECKING:
@@ -28,8 +28,11 @@ RHO = np.arange(51) / 10
 WIDE = 50.0  # a caliper that holds the whole history
 HISTORIES = (10, 100, 1000)
 MAX_REPLICATIONS = 20_000
-_BATCH = 20  # replications in a task
-_SECONDS = 0.015  # the rough cost of one
+_BATCH = 50  # replications in a task
+_SECONDS = 0.004  # the rough cost of one
+# The next outcome at a point is N(x1 + x2, 1), so Gauss-Hermite quadrature gives expectations over it.
+_NODES, _MASS = np.polynomial.hermite_e.hermegauss(48)
+_MASS /= _MASS.sum()
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,7 @@ def simulate(
     batches = [(seed, range(replications)[first : first + _BATCH]) for first in range(0, replications, _BATCH)]
     done: dict[int, _Replication] = {}
     with Session(client, workers, scheduler, wait) as session:
-        warm_up(map(get_method, POOLS), lambda: tell("Compiling the pools. This happens once."))
+        warm_up([get_method("global_opt")], lambda: tell("Compiling the pools. This happens once."))
         session.expect(_SECONDS * replications)
         for (_, numbers), results in session.map(
             _replicate_batch, batches, total=replications, description="Replications", size=lambda batch: len(batch[1])
@@ -126,27 +129,24 @@ def _replicate_batch(batch: tuple[int, range]) -> list[_Replication]:
 def _replicate(x: Floats, y: Floats) -> _Replication:
     z, points = x[TRAINING:], np.array(list(POINTS.values()))
     history = log_density(x, y, np.arange(TRAINING, LENGTH, dtype=float), z, y[TRAINING:])
-    calipers = [local_skill(history, z, points, rho, standardize="none") for rho in RHO]
-    elpd, counts = (np.stack(part, axis=1) for part in zip(*calipers, strict=True))  # (point, rho, ...)
+    away = np.linalg.norm(z - points[:, None], axis=-1)  # (point, time)
+    inside = away[:, None] < RHO[:, None]  # (point, rho, time)
+    totals, counts = inside @ history, inside.sum(axis=-1)
 
-    # The next outcome at a point is N(x1 + x2, 1), so Gauss-Hermite quadrature gives expectations over it.
-    nodes, mass = np.polynomial.hermite_e.hermegauss(48)
-    mass = mass / mass.sum()
-    outcomes = points.sum(axis=1)[:, None] + nodes
+    outcomes = points.sum(axis=1)[:, None] + _NODES
     densities = log_density(x, y, np.array(float(LENGTH)), points[:, None], outcomes)  # (point, node, expert)
-    with np.errstate(divide="ignore"):
-        pools = np.broadcast_arrays(np.log([0.5, 0.5]), np.log(optimal_weights(history)), _natural(elpd, counts))
-    score = pool_score(np.stack(pools, axis=1)[..., None, :], densities[:, None, None]) @ mass
+    with np.errstate(divide="ignore", invalid="ignore"):
+        estimate = totals[..., 1] / counts
+        pools = np.broadcast_arrays(np.log([0.5, 0.5]), np.log(optimal_weights(history)), _natural(totals))
+    score = pool_score(np.stack(pools, axis=1)[..., None, :], densities[:, None, None]) @ _MASS
 
-    wide = [local_skill(history[-n:], z[-n:], points[1:], WIDE, standardize="none") for n in HISTORIES]
-    weight = np.exp([_natural(*caliper)[0, 0] for caliper in wide])
-    truth = np.broadcast_to((densities[..., 1] @ mass)[:, None], counts.shape)
-    return _Replication(counts, elpd[..., 1], truth, score, weight)
+    wide = np.array([(away[-1, -n:] < WIDE) @ history[-n:] for n in HISTORIES])
+    truth = np.broadcast_to((densities[..., 1] @ _MASS)[:, None], counts.shape)
+    return _Replication(counts, estimate, truth, score, np.exp(_natural(wide)[:, 0]))
 
 
-def _natural(elpd: Floats, counts: NDArray[Any]) -> Floats:
-    """The log weights of `local_dm`: softmax(n × mean log score), and equal for an empty caliper."""
-    totals = np.nan_to_num(elpd) * counts[..., None]
+def _natural(totals: Floats) -> Floats:
+    """The log weights of `local_dm`, from each expert's summed log score in the caliper."""
     return np.asarray(totals - np.logaddexp.reduce(totals, axis=-1, keepdims=True))
 
 
