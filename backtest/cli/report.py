@@ -1,0 +1,20 @@
+"""`backtest report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    store: Annotated[str, typer.Argument(help="A store, or a nightly folder for its latest snapshot.")],
+    out: Annotated[Path, typer.Option(help="The file to write.")] = Path("report.html"),
+) -> None:
+    """Write the verdict, the leaderboard and the main figures as one HTML file that works offline."""
+    from backtest.store import open_results
+
+    results = open_results(store)  # a bad store is refused before the slow imports
+
+    from backtest.views.report import report
+
+    print(report(results, out))

@@ -1,0 +1,1 @@
+"""Figures, the browser app and the HTML report."""

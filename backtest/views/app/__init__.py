@@ -1,0 +1,1 @@
+"""The Panel page that `backtest browse` serves."""

@@ -1,0 +1,1 @@
+"""The figures, one topic a file. `backtest.plot` is their public face."""
