@@ -194,8 +194,8 @@ def _neighbours(reader: Reader, place: int, index: int, row: int, rho: float, co
     kept = latest_first[np.argsort(distance[latest_first], kind="stable")]
     if pool.space:
         kept = kept[distance[kept] < (np.inf if np.isnan(rho) else rho)]
-    if np.isnan(rho) and not np.isnan(count):
-        kept = kept[: int(np.ceil(count))]
+    if np.isnan(rho) and count.is_integer():  # a sum of fractional weights cuts nothing off
+        kept = kept[: int(count)]
     past = history[kept]
     columns = {
         "neighbour": times.spell(target.times[past], reader.attributes["time_kind"]),

@@ -176,9 +176,9 @@ def test_parameters_quantiles_and_draws_give_nearly_the_same_leaderboard(run, no
         boards[column] = backtest.leaderboard(run(**normals | {"forecasts": {"path": long}}), experts=True)
     exact = backtest.leaderboard(store, experts=True).set_index("pool")
     columns = ["mean_score", "crps", "wis"]
-    for column, tolerance in (("quantile", 1e-5), ("sample", 0.03)):
+    for column, tolerance in (("quantile", 1e-8), ("sample", 0.03)):
         board = boards[column].set_index("pool").loc[exact.index]
-        print(column, abs(board[columns] - exact[columns]).max().to_dict(), abs(board["rank"] - exact["rank"]).max())
-        assert_allclose(board[columns], exact[columns], atol=tolerance)
+        print(column, abs(board[columns] - exact[columns]).max().to_dict())
+        assert_allclose(board[columns], exact[columns], rtol=0, atol=tolerance)
         ahead = exact["mean_score"].to_numpy()[:, None] > exact["mean_score"].to_numpy() + tolerance
         assert (board["rank"].to_numpy()[:, None] < board["rank"].to_numpy())[ahead].all()
