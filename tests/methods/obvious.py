@@ -62,6 +62,8 @@ def seen(problem, t, window=None, local=True):
 def local_smooth(past, bandwidth, half_life, prior):
     kept, p = past.densities
     c = (np.exp(-0.5 * (past.distance / bandwidth) ** 2) * 2 ** (-(past.t - past.times) / half_life))[kept]
+    if prior == 0:
+        return softmax(np.array([c @ y if np.isfinite(y).all() else -np.inf for y in past.scores[kept].T]))
     w = np.full(p.shape[1], 1 / p.shape[1])
     while True:  # EM, which the prior makes converge
         old, w = w, (w * (c / (p @ w) @ p) + prior / len(w)) / (c.sum() + prior)
@@ -136,7 +138,7 @@ def _own_widths(problem, rho, window):
     return rule
 
 
-def weights(name, problem, window=None, select="best", **grids):
+def weights(name, problem, window=None, select="best", temper=False, **grids):
     """(T, K): the weights of a pool, from those of each of its cells."""
     rule = _own_widths(problem, grids.pop("rho"), window) if name == "local_widths" else globals()[name]
     cells = [dict(zip(grids, cell, strict=True)) for cell in product(*grids.values())]
@@ -149,5 +151,10 @@ def weights(name, problem, window=None, select="best", **grids):
     for t, count in enumerate(problem.n_history):
         history = problem.past[:count]
         totals = scores[:, history[problem.tune[history]]].sum(axis=1)
-        out[t] = softmax(totals) @ each[:, t] if select == "average" else each[totals.round(9).argmax(), t]
+        # With each past forecast, count those before it that it could not see.
+        together = [
+            len(set(history[: place + 1]) - set(history[: problem.n_history[i]])) for place, i in enumerate(history)
+        ]
+        overlap = np.mean(together) if temper and count else 1
+        out[t] = softmax(totals / overlap) @ each[:, t] if select == "average" else each[totals.round(9).argmax(), t]
     return out

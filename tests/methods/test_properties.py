@@ -16,7 +16,7 @@ from backtest.pools.extensions import METHODS
 from tests.methods import obvious
 
 SMALL_GRIDS = {
-    "local_smooth": {"bandwidth": [0.5, np.inf], "half_life": [3, np.inf], "prior": [1.5]},
+    "local_smooth": {"bandwidth": [0.5, np.inf], "half_life": [3, np.inf], "prior": [0, 0.5, 1.5]},
     "local_knn": {"k": [1, 4, np.inf], "tau": [0, 2]},
     "local_regression": {"bandwidth": [1, np.inf], "tau": [0.5, 3]},
     "local_widths": {"rho": [0, 1, 2, np.inf], "tau": [0.5, 3]},
@@ -54,7 +54,7 @@ def awkward(seed):
 def varied(name, rng):
     """Small grids, with a window and a way to select drawn at random."""
     options = {"window": [None, 1, 5][rng.integers(3)], "select": ["best", "average"][rng.integers(2)]}
-    method = get_method(name)
+    options["temper"], method = bool(rng.integers(2)), get_method(name)
     return method.resolve(SMALL_GRIDS[name] | {key: options[key] for key in method.options})
 
 

@@ -41,16 +41,24 @@ def tempered(skill: Floats, tau: Floats) -> Floats:
     return log_softmax(scaled).reshape(-1, skill.shape[1])
 
 
+def overlap(problem: Problem) -> Floats:
+    """(T,) how many forecasts were open at once, on average over each history. At horizon h it tends to h."""
+    open_at_once = np.arange(1, len(problem.past) + 1) - problem.n_history[problem.past]
+    return np.asarray(np.r_[1.0, open_at_once.cumsum() / np.arange(1, len(open_at_once) + 1)][problem.n_history])
+
+
 def follow(
     problem: Problem,
     grids: Mapping[str, Floats],
     weigh: Weigh,
     select: str,
+    temper: bool,
     counted: Bools | None,
     judged: Floats | None,
 ) -> Search:
     """One pass over the forecasts. `weigh` is called with histories that never shrink.
 
+    With `temper`, an average divides the totals by the overlap, since forecasts that are open together err together.
     With `counted`, the totals are over those times and the scores `judged`, in place of those that histories know.
     """
     shape = [len(grid) for grid in grids.values()]
@@ -61,7 +69,7 @@ def follow(
     counts = np.zeros(len(log_weights), bool)
     counts[problem.past] = problem.tune[problem.past]
     waiting: dict[int, Floats] = {}  # the cells' scores at times whose outcome no history holds yet
-    known = 0
+    known, divisor = 0, overlap(problem) if temper else np.ones(len(log_weights))
     # A forecast's history is longer than that of any forecast in it, so this order scores each one in time.
     for t in np.argsort(problem.n_history, kind="stable").tolist():
         for time in problem.past[known : problem.n_history[t]].tolist():
@@ -72,7 +80,10 @@ def follow(
             continue
         cells, sizes = weigh(t)
         log_weights[t], neighbours[t] = -np.inf, sizes[leader[t]]
-        log_weights[t, present] = log_sum(cells.T + log_softmax(totals)) if select == "average" else cells[leader[t]]
+        if select == "average":
+            log_weights[t, present] = log_sum(cells.T + log_softmax(totals / divisor[t]))
+        else:
+            log_weights[t, present] = cells[leader[t]]
         if counts[t]:
             waiting[t] = log_sum(cells + problem.log_scores[t, present])
         if counted is not None and counted[t] and np.isfinite(judged[t, present]).any():
@@ -98,15 +109,13 @@ class GridPool:
         self, problem: Problem, counted: Bools | None = None, judged: Floats | None = None, **settings: Any
     ) -> Search:
         """The pool's weights, and every cell's record."""
-        select = settings.pop("select")
+        select, temper = settings.pop("select"), settings.pop("temper", False)
         given = {name: np.array(value, float) if isinstance(value, list) else value for name, value in settings.items()}
         grids = {name: given[name] for name in self.axes}
-        return follow(problem, grids, self.prepare(problem, **given), select, counted, judged)
+        return follow(problem, grids, self.prepare(problem, **given), select, temper, counted, judged)
 
 
-def require_range(settings: Settings, name: str, least: float, most: float = np.inf) -> None:
-    """Refuse a grid with a value outside a range."""
-    for value in settings[name]:
-        if not least <= value <= most:
-            allowed = f"of {least:g} or more" if most == np.inf else f"from {least:g} to {most:g}"
-            raise InputError(f"{name} holds {value:g}, which is out of range. Use values {allowed}.")
+def require_least(settings: Settings, name: str, least: float) -> None:
+    """Refuse a grid with too small a value."""
+    if (value := min(settings[name])) < least:
+        raise InputError(f"{name} holds {value:g}, which is too small. Use values of {least:g} or more.")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.pools.extensions.cells import GridPool, Weigh, log_softmax, require_range
+from backtest.pools.extensions.cells import GridPool, Weigh, log_softmax, require_least
 from backtest.pools.extensions.surroundings import densities, design, surroundings, typical_rows
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Problem
@@ -36,11 +36,11 @@ def _prepare(problem: Problem, penalty: Floats, window: int | None) -> Weigh:
 
 def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     rows = typical_rows(n_times, settings["window"])
-    return n_times * (1e-4 + len(settings["penalty"]) * (5e-5 + rows * n_experts * (2e-7 + 1e-8 * n_variables)))
+    return n_times * (1e-4 + len(settings["penalty"]) * (1.2e-4 + rows * n_experts * (5e-7 + 5e-8 * n_variables)))
 
 
 _POOL = GridPool(_prepare, tuple(_GRIDS))
 SOFTMAX_GATE = Method(
     "softmax_gate", _POOL, _GRIDS, {"window": None, "select": "best"}, needs_space=True, cost=_cost,
-    check=lambda settings: require_range(settings, "penalty", 1e-2), search=_POOL.search,
+    check=lambda settings: require_least(settings, "penalty", 1e-2), search=_POOL.search,
 )  # fmt: skip

@@ -4,7 +4,7 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.errors import InputError
-from backtest.pools.extensions.cells import TAU, GridPool, Weigh, require_range, tempered
+from backtest.pools.extensions.cells import TAU, GridPool, Weigh, require_least, tempered
 from backtest.pools.extensions.surroundings import surroundings, typical_rows
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Problem
@@ -31,7 +31,7 @@ def _prepare(problem: Problem, k: Floats, tau: Floats, window: int | None) -> We
 
 
 def _check(settings: Settings) -> None:
-    require_range(settings, "k", 1)
+    require_least(settings, "k", 1)
     for value in settings["k"]:
         if value != np.floor(value):
             raise InputError(f"k holds {value:g}, but it counts forecasts. Use whole numbers, or inf for all.")
@@ -39,7 +39,7 @@ def _check(settings: Settings) -> None:
 
 def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     rows = typical_rows(n_times, settings["window"])
-    return n_times * (1e-4 + rows * (6e-8 + 1e-8 * n_experts) + 2e-8 * n_experts * LOCAL_KNN.n_cells(settings))
+    return n_times * (1.7e-4 + rows * (6e-8 + 1e-8 * n_experts) + 2e-8 * n_experts * LOCAL_KNN.n_cells(settings))
 
 
 _POOL = GridPool(_prepare, tuple(_GRIDS))

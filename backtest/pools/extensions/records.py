@@ -3,7 +3,7 @@
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.pools.extensions.cells import GridPool, Weigh, log_softmax, require_range
+from backtest.pools.extensions.cells import GridPool, Weigh, log_softmax, require_least
 from backtest.pools.grids import TIE_DECIMALS
 from backtest.pools.extensions.surroundings import centred_history
 from backtest.pools.method import Method, Settings
@@ -78,7 +78,7 @@ def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) ->
 
 
 def _dynamic_cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
-    return n_times * (5e-5 + 2e-8 * n_experts * len(settings["half_life"]))
+    return n_times * (1.1e-4 + 2e-8 * n_experts * len(settings["half_life"]))
 
 
 BMA = Method("bma", bma, options={"window": None}, cost=_cost)
@@ -86,5 +86,5 @@ BEST_EXPERT = Method("best_expert", best_expert, options={"window": None}, cost=
 _POOL = GridPool(_prepare_dynamic, ("half_life",))
 DYNAMIC = Method(
     "dynamic", _POOL, {"half_life": (0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 40.0, 80.0, np.inf)}, {"select": "best"},
-    cost=_dynamic_cost, check=lambda settings: require_range(settings, "half_life", 1e-12), search=_POOL.search,
+    cost=_dynamic_cost, check=lambda settings: require_least(settings, "half_life", 1e-12), search=_POOL.search,
 )  # fmt: skip

@@ -3,7 +3,7 @@
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.pools.extensions.cells import TAU, GridPool, Weigh, require_range, tempered
+from backtest.pools.extensions.cells import TAU, GridPool, Weigh, require_least, tempered
 from backtest.pools.extensions.surroundings import design, nearness, surroundings, typical_rows
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Problem
@@ -32,11 +32,11 @@ def _prepare(problem: Problem, bandwidth: Floats, tau: Floats, window: int | Non
 def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     rows = typical_rows(n_times, settings["window"])
     fits = len(settings["bandwidth"]) * (1e-5 + rows * (1e-8 + 1e-9 * (n_experts + n_variables**2)))
-    return n_times * (1e-4 + fits + 2e-8 * n_experts * LOCAL_REGRESSION.n_cells(settings))
+    return n_times * (1.7e-4 + fits + 2e-8 * n_experts * LOCAL_REGRESSION.n_cells(settings))
 
 
 _POOL = GridPool(_prepare, tuple(_GRIDS))
 LOCAL_REGRESSION = Method(
     "local_regression", _POOL, _GRIDS, {"window": None, "select": "best"}, needs_space=True, cost=_cost,
-    check=lambda settings: require_range(settings, "bandwidth", 1e-12), search=_POOL.search,
+    check=lambda settings: require_least(settings, "bandwidth", 1e-12), search=_POOL.search,
 )  # fmt: skip

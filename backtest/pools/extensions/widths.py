@@ -45,7 +45,7 @@ def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> 
 
 def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     rows, cells = typical_rows(n_times, settings["window"]), len(settings["rho"]) + len(settings["tau"])
-    return n_times * (1e-4 + rows * (6e-8 + 1e-8 * n_experts) + 2e-8 * n_experts * cells)
+    return n_times * (1.7e-4 + rows * (6e-8 + 1e-8 * n_experts) + 2e-8 * n_experts * cells)
 
 
 # It has no `search`: the experts choose from the whole grid of ρ, which therefore cannot be split.
