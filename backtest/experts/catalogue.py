@@ -45,4 +45,4 @@ CATALOGUE: Mapping[str, Model] = {
     ),
     "bart": Model(lambda s, n, _: _sweeps(s) * s["trees"] * (3e-6 + 2.2e-8 * n), lambda *_: 20),
 }
-OWN = Model(lambda *_: 0.02, lambda *_: 20)
+OWN = Model(lambda *_: 0.1, lambda *_: 20)  # a guess, high enough that a slow model gets small tasks

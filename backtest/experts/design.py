@@ -8,6 +8,7 @@ from backtest.arrays import Bools, Floats, Ints
 from backtest.errors import counted, listing
 from backtest.experts.protocol import FitError, Past
 
+_STALE = 13  # periods without a value, after which a series looks ended rather than late
 _DEPENDENT = 1e-7  # a column is collinear when the earlier ones leave less than this share of its length
 
 
@@ -113,6 +114,8 @@ def usable(past: Past, complete: Bools) -> Ints:
         inside = ~np.isfinite(np.hstack([past.values, past.ahead[: len(past.values)]])[rows[0] : rows[-1]]).all(axis=0)
         names = [f'"{name}"' for name, gap in zip(past.names + past.ahead_names, inside, strict=True) if gap]
         past.notes.append(f"periods were left out for gaps in {listing(names) or 'the data'}")
+    for at in np.flatnonzero(np.isnan(past.values[-_STALE:]).all(axis=0)):
+        past.notes.append(f'"{past.names[at]}" had no value in the latest {_STALE} periods, so older ones were used')
     return rows
 
 

@@ -15,6 +15,7 @@ from backtest.errors import BacktestWarning, InputError
 from backtest.experts import outline
 from backtest.series import Releases, Series
 from backtest.store.place import Place
+from tests.engine.test_s3 import s3  # noqa: F401
 from tests.experts.cases import SHORT_CHAIN, fit, noise, same, study_of
 
 
@@ -174,6 +175,26 @@ def test_a_known_in_advance_regressor_that_is_missing_removes_only_its_own_forec
     assert "absent from 2 forecasts" in str(said[0].message)
     assert (made.listed[..., 0] == (made.times < 40)).all()
     assert (made.distributions.given[..., 0] == ((made.times < 40) & (made.times != 35))).all()
+
+
+def test_a_regressor_that_has_ended_is_reported(client):
+    data = noise(60)
+    data["x"][45:] = np.nan
+    with pytest.warns(BacktestWarning, match=r'"x" had no value in the latest 13 periods.*\(3 fits\)'):
+        fit(client, study_of(ar={"model": "regression", "regressors": "x"}), data, targets="a")
+
+
+def test_fits_are_kept_merged_and_mended_on_s3(client, s3):  # noqa: F811
+    place = Place.of("s3://bucket/results.zarr.fits")
+    for n in range(22, 32):
+        made, count = fit(client, CHEAP, noise(n), place)
+    assert count == FitCount(fitted=3, reused=30)
+    assert len(place.names()) <= 8
+    (place / place.names()[-1]).write(b"harmed")
+    with pytest.warns(BacktestWarning, match="failed the checksum"):
+        again, count = fit(client, CHEAP, noise(31), place)
+    assert count == FitCount(fitted=3, reused=30)
+    assert same(made.distributions, again.distributions)
 
 
 def test_a_target_starts_once_it_is_long_enough_for_all_its_experts(client):
