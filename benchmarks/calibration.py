@@ -124,11 +124,11 @@ def print_many_pools(replications: int) -> None:
         f"1,500 pools, 300 times: {inside[:1000].sum():,} of 1,000 best and {inside[1000:].sum()} of 500 worse are in"
     )
     print(f"{seconds:.1f} s of CPU, peak memory {peak:.0f} MB")
-    for horizon in (1, 4):
-        random = np.random.default_rng(horizon)
-        sets = (significance.confidence_set(skewed(random, 50, 300, horizon), horizon) for _ in range(replications))
+    for name, draw in (("normal", overlapping), ("skewed", skewed)):
+        random = np.random.default_rng(1)
+        sets = (significance.confidence_set(draw(random, 50, 300, 4), 4) for _ in range(replications))
         rate = np.mean([not inside.all() for inside in sets])
-        print(f"50 equally good pools, skewed gains, 300 times, horizon {horizon}: some pool is out in {rate:.1%}")
+        print(f"50 equally good pools, {name} gains, 300 times, horizon 4: some pool is out in {rate:.1%}", flush=True)
 
 
 def main() -> None:

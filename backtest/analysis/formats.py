@@ -25,9 +25,9 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "ρ": r"$\rho$", "τ": r"$\tau$", "−": "$-$"}
 )
-_DECIMALS = {"mean_score": 4, "relative_wis": 3, "share": 2, "share_won": 2, "share_ahead": 2}
+_DECIMALS = {"mean_score": 4, "relative_wis": 3, "share": 2, "share_won": 2, "share_ahead": 2, "share_helped": 2}
 _DECIMALS |= dict.fromkeys(("score", "gain", "gain_low", "gain_high", "mean_rank", "cover50", "cover90"), 2)
-_DECIMALS |= dict.fromkeys(("worst", "median", "best", "effect", "time_gain"), 2)
+_DECIMALS |= dict.fromkeys(("worst", "median", "best", "earned", "effect", "time_gain"), 2)
 _P_VALUES = ("p_value", "p_adjusted", "placebo_p")
 
 

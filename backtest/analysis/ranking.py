@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis.evidence import Evidence, shaky_note, weigh
+from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.placebos import placebo_counts, trend_note
 from backtest.analysis.scope import Groups, Names, Scope, partial_note, select
 from backtest.analysis.stored import Results
@@ -153,7 +154,7 @@ def _remarks(scope: Scope, frame: pd.DataFrame) -> list[str]:
 
 def _warnings(totals: Totals, tests: list[Evidence]) -> list[str]:
     scope = totals.scope
-    warnings = [partial_note(scope.results), trend_note(scope)]
+    warnings = [partial_note(scope.results), trend_note(scope), outlier_warning(totals) if tests else None]
     if totals.uncovered:
         warnings.append(
             f'"{scope.against}" lacks {counted(totals.uncovered, "forecast")} that the pools made. '

@@ -9,11 +9,11 @@ import pandas as pd
 
 from backtest import pools
 from backtest.analysis.grids import cell_totals, grids_of, in_period
-from backtest.analysis.progress import progress
 from backtest.analysis.scope import Scope
 from backtest.analysis.totals import DECIMALS, Totals
 from backtest.arrays import Bools, Floats, Ints
 from backtest.backtests import Backtest
+from backtest.progress import progress
 
 SECONDS = 30.0  # of estimated work, past which targets are sampled
 _OVERHEAD = 0.002  # seconds a rerun, outside its kernel

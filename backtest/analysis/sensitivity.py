@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis.edges import edge_table, edge_warnings
+from backtest.analysis.outliers import largest_times, one_time_warnings
 from backtest.analysis.placebos import placebo_table, trend_note
 from backtest.analysis.reruns import grid_table, rerun_targets, variable_table
 from backtest.analysis.scope import Names, partial_note, select
 from backtest.analysis.stored import Results
-from backtest.analysis.totals import DECIMALS, Totals, largest_times, reduce
+from backtest.analysis.totals import DECIMALS, Totals, reduce
 from backtest.arrays import Ints
-from backtest.errors import counted, listing
 
 _SPACE_COLUMNS = ["name", "spaces", "worst", "median", "best", "best_space", "share_ahead", "earned", "lookahead"]
-_MOST_WARNINGS = 5  # of one kind
 
 
 @dataclass(frozen=True)
@@ -75,22 +74,6 @@ def robustness(
         placebos=placebo_table(totals, scope.groups("all")),
         warnings=[warning for warning in warnings if warning],
     )
-
-
-def one_time_warnings(totals: Totals, rows: Ints) -> list[str]:
-    """A sentence for each time that gives over half of some of these rows' gain or loss."""
-    scope = totals.scope
-    time, time_gain, share = (values[rows] for values in largest_times(totals.overall))
-    gain, names = totals.gain.sum(axis=0)[rows], scope.rows["pool"].to_numpy()[rows]
-    warnings = []
-    for place in pd.unique(time[share > 0.5])[:_MOST_WARNINGS]:
-        some = np.flatnonzero((share > 0.5) & (time == place))
-        parts = (f"{names[row]} ({time_gain[row]:+,.2f} of {gain[row]:+,.2f})" for row in some)
-        warnings.append(
-            f"One time, {scope.times[place]}, gives over half of the difference from {scope.against} for "
-            f"{counted(len(some), 'pool')}: {listing(parts, 4)}."
-        )
-    return warnings
 
 
 def _gain_table(totals: Totals) -> pd.DataFrame:

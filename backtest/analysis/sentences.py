@@ -4,10 +4,11 @@ import numpy as np
 
 from backtest.analysis import significance
 from backtest.analysis.evidence import Evidence, obstacles, weigh
+from backtest.analysis.outliers import largest_times
 from backtest.analysis.placebos import placebo_counts
 from backtest.analysis.scope import Names, select
 from backtest.analysis.stored import Results
-from backtest.analysis.totals import DECIMALS, Totals, largest_times, reduce
+from backtest.analysis.totals import DECIMALS, Totals, reduce
 from backtest.arrays import Floats
 from backtest.errors import counted
 

@@ -3,6 +3,7 @@
 import math
 import warnings
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ MOST_FOR_PAIRS = 40
 NEGLIGIBLE = 1e-9  # scores closer than this differ by rounding alone
 
 _ROWS_AT_ONCE = 1000
+_FINEST_LEVEL = 2 / RESAMPLES
 
 
 def enough_times(n: int, horizon: int) -> bool:
@@ -106,26 +108,38 @@ def confidence_set(scores: Floats, horizon: int) -> Bools:
     Rows with the same scores enter once and share their fate. A row with a score of -inf is out, unless all are, and
     then none can be excluded.
     """
-    from arch.bootstrap import MCS
-
     finite = np.isfinite(scores).all(axis=1)
     if not finite.any():
         return np.ones(len(scores), bool)
     # Less the first row, so that the rounding is of differences and a constant added at one time changes nothing.
     distinct, copy_of = _distinct(scores[finite] - scores[finite][0])
-    inside = np.ones(len(distinct), bool)
-    if len(distinct) > 1:
-        rows, n = distinct.shape
-        method, comparisons = ("R", rows * (rows - 1)) if rows <= MOST_FOR_PAIRS else ("max", rows)
-        test = MCS(-distinct.T, LEVEL, RESAMPLES, window(n, horizon), method, "circular", seed=SEED)  # type: ignore[arg-type]
-        with warnings.catch_warnings():
-            # A lead that is the same at every time has no variance; arch warns, and rightly drops the loser.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            test.compute()
-        inside = test.pvalues["Pvalue"].sort_index().to_numpy() >= _strict_level(n, horizon, comparisons)
     members = np.zeros(len(scores), bool)
-    members[finite] = inside[copy_of]
+    members[finite] = _survivors(distinct, horizon)[copy_of] if len(distinct) > 1 else True
     return members
+
+
+def _survivors(scores: Floats, horizon: int) -> Bools:
+    from arch.bootstrap import MCS
+
+    rows, n = scores.shape
+    by_pairs = rows <= MOST_FOR_PAIRS
+    comparisons = rows * (rows - 1) if by_pairs else rows
+    method: Any = "R" if by_pairs else "max"  # every version of arch takes the capital, though some type it as "r"
+    test = MCS(-scores.T, LEVEL, RESAMPLES, window(n, horizon), method, "circular", seed=SEED)
+    with warnings.catch_warnings():
+        # A lead that is the same at every time has no variance; arch warns, and rightly drops the loser.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        test.compute()
+    level = _strict_level(n, horizon, comparisons)
+    inside: Bools = test.pvalues["Pvalue"].sort_index().to_numpy() >= max(level, 0.5 / RESAMPLES)
+    if level < _FINEST_LEVEL:
+        # The resamples do not reach that far into the tail, so an exclusion must also pass Bonferroni's bound.
+        rivals = scores if by_pairs else scores[inside].mean(axis=0, keepdims=True)
+        for row in np.flatnonzero(~inside):
+            leads = rivals - scores[row]
+            leads = leads[leads.sum(axis=1) > 0]
+            inside[row] = not (far_tail(leads, horizon) / 2 < LEVEL / comparisons).any()
+    return inside
 
 
 def _distinct(rows: Floats) -> tuple[Floats, list[int]]:
@@ -140,7 +154,7 @@ def _strict_level(n: int, horizon: int, comparisons: int) -> float:
     from scipy.special import ndtr, stdtrit
 
     freedom, shrink = _variance_law(n, horizon)
-    return max(float(comparisons * ndtr(stdtrit(freedom, LEVEL / comparisons) / shrink)), 0.5 / RESAMPLES)
+    return float(comparisons * ndtr(stdtrit(freedom, LEVEL / comparisons) / shrink))
 
 
 def _t_ratio(gains: Floats, window: int) -> Floats:

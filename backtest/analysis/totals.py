@@ -117,19 +117,6 @@ def ranks(scores: Floats, ranked: Bools) -> Floats:
     return np.where(ranked, places, np.nan)
 
 
-def largest_times(series: Series) -> tuple[Ints, Floats, Floats]:
-    """For each row, the time that gives most of its gain or loss, what it gives, and that as a share of the whole.
-
-    The last two are NaN for a gain that is zero or not finite, or that has fewer than three times.
-    """
-    with np.errstate(invalid="ignore", divide="ignore"):
-        total = series.gain.sum(axis=1)
-        time = (series.gain * np.sign(total)[:, None]).argmax(axis=1)
-        defined = np.isfinite(total) & (total.round(DECIMALS) != 0) & (np.count_nonzero(series.n, axis=1) >= 3)
-        gain = np.where(defined, series.gain[np.arange(len(total)), time], np.nan)
-        return time, gain, gain / total
-
-
 def _tracked(scope: Scope) -> Iterator[tuple[slice, Callable[[int], None]]]:
     with progress("Ranking targets", len(scope.targets)) as advance:
         for batch in scope.batches():

@@ -83,6 +83,10 @@ def _print_summary(summary: "Robustness", format: Format) -> None:
 def _worth_showing(name: str, frame: "pd.DataFrame") -> "pd.DataFrame":
     if name == "gains":
         frame = frame[["pool", "gain", "time", "time_gain", "share", "lookahead"]]
+    elif name == "spaces":
+        frame = frame[frame["spaces"] > 1]
+    elif name == "variables" and (frame["pairs"] == 1).all():
+        frame = frame.drop(columns=["pairs", "share_helped"])
     elif name == "edges":
         frame = frame[frame["share"] > 0]
     elif name == "placebos":

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis.formats import rounded
+from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.ranking import Standings, standings, tabulate
 from backtest.analysis.scope import Scope, partial_note
 from backtest.analysis.sentences import judge
@@ -64,8 +65,8 @@ def print_standings(
         print_sentences(hints)
         print()
     print_sentences([" ".join(judge(board.totals))])
-    for warning in board.warnings:
-        if warning != partial:
+    for warning in dict.fromkeys([*board.warnings, outlier_warning(board.totals)]):
+        if warning and warning != partial:
             warn(warning)
 
 

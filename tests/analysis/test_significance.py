@@ -69,6 +69,11 @@ def test_one_erratic_pool_does_not_keep_a_clearly_worse_one_in_the_confidence_se
     assert significance.confidence_set(scores, 1)[:2].tolist() == [True, False]
 
 
+def test_a_short_overlapping_sample_seldom_puts_an_equally_good_pool_out():
+    random = np.random.default_rng(0)
+    assert sum(not significance.confidence_set(overlapping(random, 10, 37, 4), 4).all() for _ in range(30)) <= 5
+
+
 def test_identical_pools_share_their_place_in_the_confidence_set_and_minus_infinity_is_out():
     best, other = overlapping(np.random.default_rng(0), 2, 60, 1)
     ruined = np.where(np.arange(60) == 3, -np.inf, best + 1)

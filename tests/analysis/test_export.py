@@ -1,0 +1,98 @@
+"""Exports hold what the store holds, in any format and however it is read."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import backtest
+from backtest.analysis import exports, scope
+from tests.analysis.tables import long_table, printed
+from tests.command import command
+
+
+def test_scores_cover_all_times_at_full_precision(macro_store):
+    table, results = printed("export", macro_store, "scores"), backtest.open_results(macro_store)
+    assert list(table) == ["target", "pool", "time", "score", "rho", "tau", "neighbours"]
+    assert table["time"].iloc[[0, -1]].tolist() == ["1980Q4", "2019Q1"]
+    for name in ("score", "rho", "tau", "neighbours"):
+        np.testing.assert_array_equal(table[name], results[name].values.ravel())
+
+
+def test_weights_sum_to_one_also_when_pending_and_leave_benchmarks_out(panel):
+    table = printed("export", panel, "weights", "--target", "B/old", "--pool", "local_dm")
+    assert list(table) == ["target", "pool", "time", "expert", "weight"]
+    weights = table.pivot_table("weight", "time", "expert")
+    assert list(weights) == ["late", "sharp", "wide"]
+    assert weights.sum(axis=1).tolist() == pytest.approx([1] * 40)
+    assert (weights.loc[:20, "late"] == 0).all()
+
+
+def test_a_cells_total_is_the_score_of_a_pool_held_to_that_cell(run, simulation_tables):
+    pools = {"methods": ["local_dm", "local_dm_tau"], "rho": [0, 1], "tau": [2, 5]}
+    pools["fixed"] = {"method": "local_dm_tau", "rho": 1, "tau": 5}
+    spaces = {"s": {"variables": ["x1"], "known_in_advance": True}}
+    store = run(**simulation_tables, spaces=spaces, pools=pools, evaluation={"start": 100, "end": 200})
+    table, board = printed("export", store, "grid"), backtest.leaderboard(store).set_index("pool")["score"]
+    assert list(table) == ["target", "pool", "rho", "tau", "score"]
+    assert table.groupby("pool").size().to_dict() == {"fixed[s]": 1, "local_dm[s]": 2, "local_dm_tau[s]": 4}
+    assert table.query("rho == 1 and tau == 5")["score"].tolist() == pytest.approx([board["fixed[s]"]] * 2)
+    assert table.query("rho == 0")["score"].tolist() == pytest.approx([board["equal"]] * 3)
+
+
+def test_each_target_keeps_to_its_own_times_and_weights_left_out_are_worked_out_again(run):
+    random = np.random.default_rng(0)
+    forecasts = long_table(**{"=SUM(A1)": -random.random((5, 2)), "long": -random.random((9, 3))})
+    kept, left_out = (run(forecasts=forecasts, output={"weights": flag}) for flag in (True, False))
+    table = backtest.export(kept, "weights")
+    pd.testing.assert_frame_equal(backtest.export(left_out, "weights"), table)
+    assert table.groupby("target")["time"].max().to_dict() == {"=SUM(A1)": 5, "long": 9}
+    assert set(printed("export", kept, "scores")["target"]) == {"'=SUM(A1)", "long"}
+
+
+@pytest.mark.parametrize("table", exports.TABLES)
+def test_files_written_in_small_pieces_hold_the_same_rows(panel, table, tmp_path, monkeypatch):
+    chosen = {"target": ["A/old", "C/young", "G/old"]}
+    whole = backtest.export(panel, table, **chosen)
+    monkeypatch.setattr(scope, "VALUES_AT_ONCE", 10)
+    monkeypatch.setattr(exports, "_ROWS_AT_ONCE", 2 if table == "grid" else 100)
+    for name, read in (("t.parquet", pd.read_parquet), ("t.csv", pd.read_csv), ("t.csv.gz", pd.read_csv)):
+        done = command(
+            "export", panel, table, *(f"--target={name}" for name in chosen["target"]), "--out", tmp_path / name
+        )
+        assert (done.returncode, done.stdout) == (0, "")
+        pd.testing.assert_frame_equal(read(tmp_path / name), whole, check_dtype=False)
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_bounds_cut_scores_only_where_given(panel):
+    assert set(backtest.export(panel, "scores", end=3)["time"]) == {1, 2, 3}
+    assert set(backtest.export(panel, "scores", start=39)["time"]) == {39, 40}
+
+
+def test_placebos_are_exported_only_by_name(simulation):
+    assert set(backtest.export(simulation, "scores", pool="local_dm")["pool"]) == {"local_dm[real]", "local_dm[noise]"}
+    assert len(backtest.export(simulation, "scores", pool="local_dm[real~3]")) == 300
+
+
+def test_a_pool_that_follows_others_names_them(subsets):
+    assert backtest.export(subsets, "scores", pool="best_space")["followed"].iloc[-1] == "local_dm[s:x1+x2]"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["score"], 'Did you mean "scores"?'),
+        (["scores", "--pool", "equl"], 'Did you mean "equal"?'),
+        (["grid", "--pool", "equal"], "no grid to export for equal"),
+        (["scores", "--out", "t.xlsx"], "End it in .csv"),
+        (["scores", "--out", "kept.csv/t.csv"], "cannot be written"),
+        (["scores", "--target", "nowhere", "--out", "kept.csv"], 'no target "nowhere"'),
+    ],
+)
+def test_a_bad_request_exits_with_2_and_touches_no_file(panel, arguments, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "kept.csv").write_text("kept")
+    done = command("export", panel, *arguments)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert message in done.stderr
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"kept.csv": "kept"}

@@ -1,0 +1,70 @@
+"""The robustness summary finds what a gain rests on."""
+
+import json
+
+import pytest
+
+import backtest
+from backtest.analysis import reruns
+from tests.analysis.tables import printed
+from tests.command import command
+
+
+def test_the_spread_over_spaces_is_that_of_the_leaderboard(subsets):
+    gains = backtest.leaderboard(subsets).set_index("pool")["gain"]
+    local = gains[gains.index.str.startswith("local_dm")]
+    [row] = backtest.robustness(subsets, recompute=False).spaces.itertuples()
+    assert (row.name, row.spaces, row.best_space) == ("local_dm", 15, "s:x1+x2")
+    assert (row.worst, row.median, row.best) == pytest.approx((local.min(), local.median(), local.max()))
+    assert row.earned == pytest.approx(gains["best_space[local_dm]"])
+
+
+def test_the_regressors_add_to_the_score_and_noise_does_not(subsets):
+    table = printed("robustness", subsets, "--table", "variables", "--format", "csv")
+    effect = table.set_index(table["variable"].str.removesuffix(" (in advance)"))["effect"]
+    assert set(table["pairs"]) == {7}
+    assert min(effect["x1"], effect["x2"]) > 0 > max(effect["noise"], effect["trend"])
+    gains = backtest.leaderboard(subsets).query("method == 'local_dm'").set_index("space")["gain"]
+    within = gains.index.str.contains("noise")
+    assert effect["noise"] == pytest.approx(gains[within].drop("s:noise").mean() - gains[~within].mean())
+
+
+def test_a_rerun_without_a_variable_equals_a_run_of_the_smaller_space(simulation, subsets):
+    gains = backtest.leaderboard(subsets).set_index("space")["gain"]
+    effect = backtest.robustness(simulation).variables.set_index("variable")["effect"]
+    assert effect["x1 (in advance)"] == pytest.approx(gains["s:x1+x2"] - gains["s:x2"])
+
+
+def test_the_spread_over_a_grid_is_that_of_its_export(macro_store):
+    cells = backtest.export(macro_store, "grid", pool="local_dm").groupby("rho")["score"].sum()
+    cells -= backtest.leaderboard(macro_store, by="all").set_index("pool").loc["global_opt", "score"]
+    row = backtest.robustness(macro_store, against="global_opt").grids.set_index("pool").loc["local_dm[macro]"]
+    assert row[["worst", "median", "best"]].tolist() == pytest.approx([cells.min(), cells.median(), cells.max()])
+    assert row["best_cell"] == f"rho = {cells.idxmax():g}"
+
+
+def test_a_sample_of_targets_is_announced(panel, monkeypatch):
+    monkeypatch.setattr(reruns, "SECONDS", 0.0)
+    assert any("sample of 1 of the 14 targets" in warning for warning in backtest.robustness(panel).warnings)
+
+
+def test_hurricane_sandy_is_named_in_the_bike_study(reference, client, tmp_path):
+    backtest.run(reference / "bikes" / "study.toml", out=tmp_path / "bikes.zarr", client=client)
+    assert "One time, 2012-10-29, gives over half" in command("robustness", tmp_path / "bikes.zarr").stderr
+    assert "One time, 2012-10-29, gives over half" in command("leaderboard", tmp_path / "bikes.zarr").stderr
+    assert "One time, 2012-10-29, gives" in backtest.verdict(tmp_path / "bikes.zarr", against="local_opt")[2]
+
+
+def test_only_a_grid_that_is_too_narrow_gets_a_warning(run, simulation_tables):
+    pools = {"methods": ["local_dm"], "narrow": {"method": "local_dm", "rho": [0.05, 0.1, 0.2, 0.3]}}
+    spaces = {"s": {"variables": ["x1", "x2"], "known_in_advance": True}}
+    store = run(**simulation_tables, spaces=spaces, pools=pools, evaluation={"start": 100})
+    [warning] = (warning for warning in backtest.robustness(store).warnings if "edge" in warning)
+    assert warning.startswith("narrow[s] chose rho = 0.3, the largest")
+
+
+def test_json_holds_every_table_and_csv_asks_for_one(simulation):
+    summary = json.loads(command("robustness", simulation, "--format", "json").stdout)
+    assert [len(summary[name]) for name in ("gains", "spaces", "variables", "grids", "placebos")] == [4, 1, 2, 1, 2]
+    done = command("robustness", simulation, "--format", "csv")
+    assert (done.returncode, "--table" in done.stderr) == (2, True)
