@@ -78,7 +78,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         measure("run", write_study(folder / "warm", 1))  # compiles, if need be
-        print("| study | backtests | workers | seconds | ÷ kernel time a worker | client, MB | worker, MB | store, MB |")
+        print(
+            "| study | backtests | workers | seconds | ÷ kernel time a worker | client, MB | worker, MB | store, MB |"
+        )
         print("|---|--:|--:|--:|--:|--:|--:|--:|")
         small = row("100 targets × 154 times", write_study(folder / "small", 100), 2)
         study, out = write_study(folder / "large", 1000), keep or folder / "large.zarr"

@@ -17,9 +17,9 @@ def command(
 ) -> None:
     """Run what is not yet done of a study, and print the leaderboard."""
     from backtest.cli.leaderboard import show
-    from backtest.engine.progress import tell
     from backtest.engine.runner import execute
     from backtest.engine.session import Session
+    from backtest.progress import tell
     from backtest.store.place import Place
     from backtest.study import Study
 

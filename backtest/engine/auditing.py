@@ -82,7 +82,7 @@ def audit(
                 warnings.simplefilter("ignore", BacktestWarning)
                 session.probe = Workspace(folder / "whole.zarr").probe
                 whole = _rerun(draft, folder / "whole.zarr", session)
-                for origin in _origins(aligned, study, cuts):
+                for origin in _origins(whole[0].aligned, study, cuts):
                     cut = _rerun(Draft.of(study, inputs.cut(draft.sources, origin)), folder / "cut.zarr", session)
                     comparison = _Comparison(whole, cut, origin)
                     findings.extend(comparison.findings())

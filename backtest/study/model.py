@@ -88,7 +88,9 @@ class Study(Section):
             return [self._plain(item) for item in value]
         if isinstance(value, str | int | float | None):
             return value
-        return str(value) if hasattr(value, "isoformat") or hasattr(value, "is_integer") else f"<{type(value).__name__}>"
+        return (
+            str(value) if hasattr(value, "isoformat") or hasattr(value, "is_integer") else f"<{type(value).__name__}>"
+        )
 
     @model_validator(mode="before")
     @classmethod

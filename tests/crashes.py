@@ -1,0 +1,48 @@
+"""Kills a command with SIGKILL before its first, second, third... step that changes a store.
+
+`python -m tests.crashes FOLDER ARGUMENTS` runs the command in copies of FOLDER (FOLDER-1, FOLDER-2, ...), until it
+gets to its end in one. Forking spares each try the imports.
+"""
+
+import itertools
+import os
+import shutil
+import signal
+import sys
+
+import distributed  # noqa: F401
+
+import backtest.engine.runner
+from backtest.cli.main import main
+from backtest.store.place import Place
+
+
+def die_before_step(fatal):
+    steps = itertools.count(1)
+
+    def counted(function, changes):
+        def step(*arguments):
+            if changes(*arguments) and next(steps) == fatal:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return function(*arguments)
+
+        return step
+
+    # A snapshot's papers are alike to a crash, so one stands for all.
+    Place.write = counted(Place.write, lambda place, _: not place.location.endswith(("forecast.csv", ".md", ".html")))
+    Place.remove = counted(Place.remove, Place.exists)
+    os.rename = counted(os.rename, lambda old, new: "__pycache__" not in str(new))
+
+
+if __name__ == "__main__":
+    folder = sys.argv.pop(1)
+    if "nightly" in sys.argv:
+        import backtest.views.report  # noqa: F401
+    for fatal in itertools.count(1):
+        copy = shutil.copytree(folder, f"{folder}-{fatal}")
+        if not (child := os.fork()):
+            os.chdir(copy)
+            die_before_step(fatal)
+            main()
+        if (status := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])) != -signal.SIGKILL:
+            sys.exit(status)

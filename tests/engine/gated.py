@@ -1,0 +1,27 @@
+"""The `backtest` command with one more method, which halts at a gate so that a test can strike at a known moment."""
+
+import os
+import time
+import uuid
+from pathlib import Path
+
+import numpy as np
+
+import backtest
+from backtest.cli.main import main
+
+GATE = Path(os.environ["GATE"])
+
+
+def gated(problem):
+    """Leaves its process's id at each call. From the fourth call on, it waits while the gate is shut."""
+    (GATE / f"call-{os.getpid()}-{uuid.uuid4().hex}").touch()
+    if len(list(GATE.glob("call-*"))) > 3:
+        (GATE / f"waiting-{os.getpid()}").touch()
+        while (GATE / "shut").exists():
+            time.sleep(0.02)
+    return backtest.Choice(np.tile(np.log([0.5, 0.3, 0.2]), (len(problem.z), 1)))
+
+
+backtest.register_method(backtest.Method("gated", gated, cost=lambda *sizes: 1.0))
+main()

@@ -1,0 +1,46 @@
+"""The reference studies, through the command line."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.command import command
+
+
+def table(*arguments):
+    done = command(*arguments)
+    assert done.returncode == 0, done.stderr
+    return pd.read_csv(io.StringIO(done.stdout))
+
+
+@pytest.mark.parametrize(
+    ("folder", "study", "by"),
+    [
+        ("us-macro", "honest", "target"),
+        ("us-macro", "published", "target"),
+        ("bikes", "study", "target"),
+        ("flusight", "study", "all"),
+    ],
+)
+def test_every_expected_row_is_reproduced(reference, tmp_path, folder, study, by):
+    done = command("run", reference / folder / f"{study}.toml", "--out", tmp_path / "out.zarr")
+    assert done.returncode == 0, done.stderr
+    ours = table("leaderboard", tmp_path / "out.zarr", "--format", "csv", "--by", by)
+    expected = pd.read_csv(reference / folder / "expected.csv")
+    expected = expected[expected["study"].str.startswith(study)] if "study" in expected else expected
+    both = expected.merge(ours, on=[key for key in ("target", "pool", "method") if key in expected], how="left")
+    assert len(both) == len(expected) >= 4
+    np.testing.assert_allclose(both["score_y"], both["score_x"], rtol=0, atol=1e-3)
+    assert both["n_x"].tolist() == both["n_y"].tolist()
+    assert ours["lookahead"].any() == (study == "published")
+
+
+def test_the_published_study_makes_the_choices_in_the_papers_appendix(reference, tmp_path):
+    assert command("run", reference / "us-macro" / "published.toml", "--out", tmp_path / "out.zarr").returncode == 0
+    ours = table("export", tmp_path / "out.zarr", "scores")
+    picks = pd.read_csv(reference / "us-macro" / "published-picks.csv")
+    both = picks.merge(ours[ours["pool"].str.startswith("local_dm_tau[")], on=["target", "time"])
+    assert len(both) == 111
+    assert (np.isclose(both["rho_x"], both["rho_y"]) & np.isclose(both["tau_x"], both["tau_y"])).sum() >= 108

@@ -1,0 +1,97 @@
+"""A store is never half replaced, never silently damaged, and never written over someone's files."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import backtest
+from backtest import BacktestError, InputError
+from tests.command import command
+from tests.studies import assert_same, files, write_study
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory, client):
+    study = write_study(tmp_path_factory.mktemp("finished"))
+    backtest.run(study, study.with_suffix(".zarr"), client=client)
+    return study.parent
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "copy")
+
+
+def flip(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize("harm", [flip, lambda path: path.unlink(), lambda path: path.write_bytes(b"")])
+@pytest.mark.parametrize("key", ["score/c/0/0/0", "weight/c/0/0/0/0", "expert_score/c/0/0/0", "time/c/0"])
+def test_a_damaged_chunk_is_noticed_and_the_next_run_mends_it(finished, folder, client, key, harm):
+    harm(folder / "study.zarr" / key)
+    with pytest.raises(InputError, match=f"damaged: {key}"):
+        backtest.open_results(folder / "study.zarr").load()
+    assert_same(backtest.run(folder / "study.toml", folder / "study.zarr", client=client), finished / "study.zarr")
+
+
+def test_a_lost_array_is_noticed(folder):
+    shutil.rmtree(folder / "study.zarr" / "tau")
+    with pytest.raises(InputError, match=r"tau/zarr\.json is missing"):
+        backtest.open_results(folder / "study.zarr")
+
+
+@pytest.mark.parametrize("theirs", ["out", "out/notes.txt", "out/zarr.json", "study.zarr/notes.txt"])
+def test_out_never_overwrites_what_is_not_ours(folder, theirs):
+    (folder / theirs).parent.mkdir(exist_ok=True)
+    (folder / theirs).write_text('{"zarr_format": 3, "node_type": "group", "attributes": {}}')
+    before = files(folder)
+    done = command("run", folder / "study.toml", "--out", folder / theirs.partition("/")[0], "--fresh")
+    assert (done.returncode, "another --out" in done.stderr) == (2, True)
+    assert files(folder) == before
+
+
+def test_bad_input_leaves_existing_results_untouched(folder):
+    with (folder / "forecasts.csv").open("a") as file:
+        file.write("41,y0,e0,n/a?,1\n")
+    before = files(folder)
+    done = command("run", folder / "study.toml", "--fresh")
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert files(folder) == before
+
+
+def test_a_store_of_a_later_format_is_neither_read_nor_replaced(folder):
+    root = folder / "study.zarr" / "zarr.json"
+    group = json.loads(root.read_text())
+    group["attributes"]["format_version"] += 1
+    root.write_text(json.dumps(group))
+    for arguments in (("leaderboard", folder / "study.zarr"), ("run", folder / "study.toml")):
+        done = command(*arguments)
+        assert (done.returncode, "Upgrade" in done.stderr) == (2, True)
+
+
+def test_a_reader_never_mixes_two_runs(folder, client):
+    opened = backtest.open_results(folder / "study.zarr")
+    backtest.run(write_study(folder, seed=1), folder / "study.zarr", client=client)
+    with pytest.raises(BacktestError, match="was replaced"):
+        opened["score"].load()
+
+
+def test_a_kill_at_any_step_leaves_whole_results_old_or_new(finished, folder, client):
+    new = backtest.run(write_study(folder, targets=4), client=client)
+    subprocess.run(
+        [sys.executable, "-m", "tests.crashes", folder, "run", "study.toml"], check=True, capture_output=True
+    )
+    seen = []
+    for copy in folder.parent.glob("copy-*"):
+        found = backtest.open_results(copy / "study.zarr")
+        seen.append(found.sizes["target"])
+        assert_same(found, new if seen[-1] == 4 else finished / "study.zarr")
+        assert_same(backtest.run(copy / "study.toml", copy / "study.zarr", client=client), new)
+        assert not (copy / "study.zarr.work").exists()
+    assert min(seen.count(3), seen.count(4)) >= 3
