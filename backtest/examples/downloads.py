@@ -1,13 +1,16 @@
 """Gets the authors' files, from their repository or a copy of it, and checks each one's SHA-256."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import pooch
-
 from backtest.errors import BacktestError, InputError
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "IProgress not found")  # in Jupyter, about a progress bar that is not used
+    import pooch
 
 COMMIT = "24ff3317e8de886d13cc82b323f6e33a83ff06bb"
 REPOSITORY = "https://github.com/ooelrich/oscbvar"
