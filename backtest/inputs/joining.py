@@ -104,8 +104,8 @@ def _values(targets: Targets, series: str, horizon: int) -> tuple[str, ...]:
     parts = series.split("/", len(targets.series_columns) - 1)
     if len(parts) < len(targets.series_columns):
         raise InputError(
-            f'[outcomes]: the series "{series}" does not say its {" and ".join(targets.series_columns)}, as the targets '
-            "of [forecasts] do. Give [outcomes] those columns."
+            f'[outcomes]: the series "{series}" lacks the {" and ".join(targets.series_columns)} of the targets '
+            "in [forecasts] do. Give [outcomes] those columns."
         )
     named = {targets.horizon: str(horizon), **dict(zip(targets.series_columns, parts, strict=True))}
     return tuple(named[column] for column in targets.columns)

@@ -37,7 +37,7 @@ def series_of(panel: Panel | None, targets: Targets) -> list[str | None]:
     if panel is None:
         return [None] * len(targets)
     names = [*panel.past, *panel.faults]
-    rest = [] if panel.long else [column for column in targets.series_columns if column not in panel.keys]
+    rest = [] if panel.long else [column for column in targets.columns if column not in (*panel.keys, targets.horizon)]
     wanted = ["/".join(values) for values in targets.select([*panel.keys, *rest])]
     if not panel.keys and len(names) == 1 and len(set(wanted)) == 1:
         return [names[0]] * len(targets)
@@ -47,7 +47,7 @@ def series_of(panel: Panel | None, targets: Targets) -> list[str | None]:
 
 def observe(sources: Sources, targets: Targets, slots: Slots) -> Observed:
     panel = sources.outcomes
-    first, latest, known = slots.outcome.copy(), slots.outcome.copy(), _released(sources, targets, slots)
+    first, latest, known = slots.outcome.copy(), slots.outcome.copy(), _released(sources, targets, slots).copy()
     names = series_of(panel, targets)
     if panel is None:
         return Observed(first, latest, known)

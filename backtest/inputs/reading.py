@@ -9,7 +9,7 @@ import numpy as np
 from backtest.errors import InputError, counted
 from backtest.inputs import limits
 from backtest.inputs.forecasts.catalogue import Catalogue, catalogue
-from backtest.inputs.forecasts.doubts import doubt_members, doubt_scores
+from backtest.inputs.forecasts.doubts import doubt_members, doubt_scores, doubt_spellings
 from backtest.inputs.forecasts.reading import Reading
 from backtest.inputs.forecasts.records import concatenate
 from backtest.inputs.forecasts.tables import find_categories, table_records
@@ -135,6 +135,8 @@ def _require_names(study: Study, sources: Sources) -> None:
     others = [*fitted, *(f"{name}/{horizon}" for name in fitted for horizon in sources.timing.horizons)]
     keys = [("forecasts", "resolution"), ("forecasts", "bounds"), ("outcomes", "resolution")]
     keys += [("outcomes", "release_lag")] if sources.outcomes is None else []
+    if sources.outcomes is None and isinstance(sources.timing.max_age, dict):
+        raise InputError("[outcomes] max_age names series, but there is no table of them. Give one length for all.")
     for title, key in keys:
         if isinstance(given := getattr(getattr(study, title), key, None), dict):
             sources.targets.require(given, f"[{title}] {key}", others)
@@ -145,6 +147,7 @@ def _settled(study: Study, sources: Sources, forecasts: Catalogue) -> Sources:
     targets, slots, slot = forecasts.targets, forecasts.slots, forecasts.slot
     if not study.experts or any(name in targets.series for name in (sources.series.targets if sources.series else ())):
         check_outcomes(sources, targets, slots)
+    doubt_spellings(forecasts, "[forecasts]")
     doubt_members(forecasts.experts, study.forecasts)
     scored = ~np.isnan(forecasts.score)
     over = ~np.isnan(observe(sources, targets, slots).latest) | np.isin(np.arange(len(slots)), slot[scored])

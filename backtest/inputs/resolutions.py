@@ -53,7 +53,7 @@ def settle(
         if bare[target] and (discrete[target] or (binned and smooth[target])):
             if above[target]:
                 raise InputError(
-                    f'Some log scores of "{label}" are above 0, so they are of densities, while its other forecasts are '
+                    f'Some log scores of "{label}" are above 0, so they are of densities, but the others are '
                     "scored by probabilities. Give those experts' distributions, or their log probabilities."
                 )
             assumed.append(label)

@@ -78,7 +78,7 @@ def _keys_and_horizons(
     """The target columns, with the horizon added where one series is forecast at several."""
     name, keys = horizon_name(section), dict(heads.keys)
     fitted = study.outcomes if study.experts else None
-    if not keys.keys() - {name}:
+    if not keys:
         named = study.outcomes.targets if study.outcomes else None
         label = section.target or (named[0] if named and len(named) == 1 else "target")
         keys = {"target": Labels.constant(label, len(heads)), **keys}

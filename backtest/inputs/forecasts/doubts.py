@@ -1,6 +1,7 @@
 """Warns of forecasts that can be read, but are probably not what the study takes them for."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,6 +31,20 @@ def doubt_scores(forecasts: Catalogue, name: str, *, as_logs: bool) -> None:
     low, middle, high = np.quantile(score - (np.bincount(pair, score) / count)[pair], [0.02, 0.5, 0.98])
     if len(score) >= 5 * _LEAST and high - middle > 2 * (middle - low) > 0:
         warn(f"{name}: the log scores have their long tail at the top, as losses do. {losses}")
+
+
+def doubt_spellings(forecasts: Catalogue, name: str) -> None:
+    """Names that differ only in letter case or end punctuation, and day numbers from a spreadsheet."""
+    for noun, names in (("targets", forecasts.targets.labels), ("experts", forecasts.experts)):
+        plain: dict[str, str] = {}
+        for label in names:
+            key = "/".join(part.rstrip(".,; ") for part in unicodedata.normalize("NFKC", label).casefold().split("/"))
+            if plain.setdefault(key, label) != label:
+                warn(f'{name}: "{plain[key]}" and "{label}" count as two {noun}. If they are one, spell them alike.')
+                break
+    time = forecasts.slots.time
+    if forecasts.calendar.kind == "integer" and time.min() >= 25_000 and time.max() <= 55_000:
+        warn(f'{name}: the times are read as whole numbers. If they are Excel dates, set first_period = "1899-12-31".')
 
 
 def doubt_members(experts: Sequence[str], section: Forecasts | None) -> None:

@@ -30,7 +30,11 @@ def records(table: Table, heads: Heads, reading: Reading) -> tuple[list[Records]
     found += _wide(table, taken)
     if found and not any(table.role(name) for name in ("log_score", "density", "mean", "meanlog", "loc", "rate")):
         if value := table.role("value", "probability"):
-            table.check(value, ~taken & ~np.isnan(table.numbers(value, ~taken)), "but the row does not say of what.")
+            table.check(
+                value,
+                ~taken & ~np.isnan(table.numbers(value, ~taken)),
+                "but the row names no quantile, sample, category or bin. Fill that in.",
+            )
         return [*_built(table, heads, found, reading), *_blank(heads[~taken])], np.ones_like(taken)
     return _built(table, heads, found, reading), taken
 

@@ -26,6 +26,7 @@ class Reading:
     hub_bounds: Callable[[dict[str, str]], Bounds] | None = None
     tally: Tally = field(default_factory=Tally)
     seen: dict[str, set[str]] = field(default_factory=dict)  # by column, the values that a filter has met
+    _known_bounds: dict[tuple[str, ...], Bounds] = field(default_factory=dict)
 
     @property
     def output_types(self) -> list[str]:
@@ -53,7 +54,8 @@ class Reading:
         for _, filtered, values, keep in self.filters:
             if filtered == column:
                 self.seen.setdefault(column, set()).update(labels.names)
-                passing &= labels.among(set(values)) == keep
+                ranked = self.section.benchmarks if keep and column == "expert" else []
+                passing &= labels.among({*values, *ranked}) == keep
         return passing
 
     def filtered(self, table: Table) -> Table:
@@ -76,8 +78,10 @@ class Reading:
     def bounds(self, heads: Heads) -> tuple[Floats, Floats]:
         """The least and the greatest value that each record's target can take."""
         group, first = group_rows(np.zeros(len(heads)), *(labels.codes for labels in heads.keys.values()))
-        targets = [{name: labels.text(row) for name, labels in heads.keys.items()} for row in first]
-        lower, upper = np.array([self._bounds(target) for target in targets], dtype=float).reshape(-1, 2)[group].T
+        targets = list(zip(*(labels[first].texts() for labels in heads.keys.values()), strict=True)) or [()]
+        for target in set(targets) - self._known_bounds.keys():
+            self._known_bounds[target] = self._bounds(dict(zip(heads.keys, target, strict=False)))
+        lower, upper = np.array([self._known_bounds[target] for target in targets], dtype=float)[group].T
         return lower, upper
 
     def _bounds(self, target: dict[str, str]) -> Bounds:

@@ -48,14 +48,27 @@ def scored(heads: Heads, score: Floats) -> Records:
     return replace(blank, score=score, scored=np.ones(len(heads), dtype=bool))
 
 
-def records(table: Table, heads: Heads, reading: Reading) -> list[Records]:
-    """One record a row."""
+def _stated(table: Table) -> Floats | None:
+    """Each row's log score, from either column."""
     log_column, density_column = table.role("log_score", "logscore"), table.role("density")
-    score = np.full(len(table), np.nan)
+    score = None
     for column in filter(None, (density_column, log_column)):
         values = scores(table, column, density=column != log_column)
-        score = np.where(np.isnan(values), score, values)
-    has_scores = bool(log_column or density_column)
+        score = values if score is None else np.where(np.isnan(values), score, values)
+    return score
+
+
+def scorers(table: Table, heads: Heads) -> Bools:
+    """The rows of the experts who state scores."""
+    if (score := _stated(table)) is None:
+        return np.zeros(len(table), dtype=bool)
+    return np.isin(heads.expert.codes, heads.expert.codes[~np.isnan(score)])
+
+
+def records(table: Table, heads: Heads, reading: Reading) -> list[Records]:
+    """One record a row."""
+    stated = _stated(table)
+    has_scores, score = stated is not None, np.full(len(table), np.nan) if stated is None else stated
     columns = {name: column for name, aliases in _PARAMETERS.items() if (column := table.role(name, *aliases))}
     if not has_scores and not columns:
         raise InputError(

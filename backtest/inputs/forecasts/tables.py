@@ -55,9 +55,12 @@ def table_records(table: Table, stem: str | None, reading: Reading) -> list[Reco
     heads, used = _heads(table, experts, stem, reading)
     if section.wide:
         return list(_wide(table, heads, used, reading))
-    parts, taken = listed.records(table, heads, reading)
-    rest = single.records(table.take(~taken), heads[~taken], reading) if not taken.all() else []
-    return [*parts, *rest]
+    parts: list[Records] = []
+    rest = single.scorers(table, heads)  # quantiles beside an expert's scores only describe its forecasts
+    if not rest.all():
+        parts, taken = listed.records(table.take(~rest), heads[~rest] if rest.any() else heads, reading)
+        rest[~rest] = ~taken
+    return [*parts, *(single.records(table.take(rest), heads[rest], reading) if rest.any() else [])]
 
 
 def find_categories(tables: Sequence[Table], section: Forecasts) -> tuple[str, ...]:
@@ -151,9 +154,19 @@ def _horizons(table: Table, column: str, origin: Ints) -> Ints:
     return values.astype(np.int64)
 
 
+def _counts_rows(table: Table, column: str) -> bool:
+    """Row names that R or pandas has read back and given a header."""
+    return (
+        fold(column) in ("x", "index", "rownames", "row_names")
+        and len(table) > 2
+        and bool((np.diff(table.numbers(column, infinite=True)) == 1).all())
+    )
+
+
 def _wide(table: Table, heads: Heads, used: set[str | None], reading: Reading) -> Iterator[Records]:
     filtered = {table.role(column) for _, column, _, _ in reading.filters if column != "expert"}
     names = [name for name in table.columns if name not in {ROW_NAMES, *used, *filtered}]
+    names = [name for name in names if not _counts_rows(table, name)]
     if not names:
         raise InputError(f"{table.name} has no column for an expert. Add one, or remove wide.")
     for name, wanted in zip(names, reading.wanted("expert", Labels.of(names)), strict=True):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from backtest.arrays import Ints
-from backtest.errors import InputError, counted
+from backtest.errors import InputError, counted, warn
 from backtest.inputs import limits
 from backtest.inputs.forecasts.catalogue import Catalogue, catalogue
 from backtest.inputs.forecasts.reading import Reading
@@ -61,6 +61,9 @@ def read_hub(study: Study, section: Forecasts, own_outcomes: list[Table], tally:
         outcomes = _undated(oracle, timing)
     if outcomes is None:
         raise InputError(f"{name} has no target-data/oracle-output or time-series. Add one, or [outcomes] with a path.")
+    if outcomes.vintaged and not own_outcomes and _first_release(outcomes) > slots.issued.max() + 7 * DAY:
+        warn(f"{outcomes.name}: every as_of is after the last round, so its values are used as if never revised.")
+        outcomes = _undated(outcomes, timing)
     require_known_names([*outcomes.past, *outcomes.faults], timing, "outcomes")
     origin, issued = _origins(config, targets, slots, outcomes, section.data_lag)
     heads = replace(records.heads, origin=origin[slot], issued=issued[slot])
@@ -84,7 +87,7 @@ def _read_outputs(study: Study, config: Config, reading: Reading) -> tuple[Recor
         rows += len(table)
         limits.require_within(rows, limits.MAX_ROWS, f"The hub {name}", "rows", "Name fewer models.")
         digest.update(f"{model}/{table.digest}".encode())
-        parts += output_records(table, model, config, reading)
+        parts += output_records(replace(table, dated=True), model, config, reading)
     reading.finish()
     if not parts:
         raise InputError(
@@ -107,7 +110,12 @@ def _rounds(heads: Heads) -> tuple[Targets, Slots, Ints]:
     return targets, Slots(target[first], heads.time[first], heads.origin[first], rounds, heads.outcome[first]), slot
 
 
+def _first_release(panel: Panel) -> int:
+    return min((int(vintages.known.min()) for vintages in panel.past.values() if len(vintages.known)), default=NO_TIME)
+
+
 def _undated(oracle: Panel, timing: Outcomes) -> Panel:
+    """The newest values, known when their periods end."""
     if not oracle.vintaged:
         return oracle
     past = {}

@@ -24,8 +24,10 @@ def target_tables(folder: Path, name: str, config: Config, reading: Reading, bas
     Each is one file, or a folder of files in Hive's partitions. `base` is the folder that names are relative to.
     """
     root = folder / "target-data"
-    paths = sorted(path for path in root.glob(f"{name}.*") if path.suffix in TABLES)[:1]
-    paths = paths or sorted(path for path in (root / name).rglob("*") if path.suffix in TABLES and not is_litter(path))
+    paths = sorted(path for path in root.glob(f"{name}.*") if path.suffix.lower() in TABLES)[:1]
+    paths = paths or sorted(
+        path for path in (root / name).rglob("*") if path.suffix.lower() in TABLES and not is_litter(path)
+    )
     require_small(paths, str(root))
     options = reading.section.model_dump(include={"date_order", "decimal", "encoding", "delimiter"})
     tables = []
@@ -33,7 +35,9 @@ def target_tables(folder: Path, name: str, config: Config, reading: Reading, bas
         table = load_table(Source(path, shown(path, base)), TableSection(**options))
         parts = (unquote(part).partition("=") for part in path.relative_to(root).parts[:-1] if "=" in part)
         added = {key: pa.chunked_array([pa.repeat(value, len(table))]) for key, _, value in parts}
-        table = _outcomes(config.with_zeros(replace(table, columns={**added, **table.columns})), name, config, reading)
+        table = _outcomes(
+            config.with_zeros(replace(table, columns={**added, **table.columns}, dated=True)), name, config, reading
+        )
         tables += [table] if len(table) else []
     return tables
 

@@ -1,5 +1,6 @@
 """Takes the series out of one table of [outcomes] or [covariates]: wide, long, or as FRED publishes it."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -39,7 +40,7 @@ def read_sheet(
     table: Table, section: SeriesSection, targets: Targets, stem: str | None = None, categories: tuple[str, ...] = ()
 ) -> Sheet:
     """`stem` names the series of a file that has only a `value` column."""
-    table, codes = _without_fred_rows(table)
+    table, codes, uncoded = _without_fred_rows(table)
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. Add the data.")
     time_column = table.time_column()
@@ -57,6 +58,8 @@ def read_sheet(
     columns = {renamed.get(column, column): column for column in table.columns if column not in used}
     sheet = Sheet(table, times, _as_of(table, as_of_column, times), keys, {}, {}, {})
     variable, value = table.role("variable", "series"), table.role("value")
+    if variable and len(others := [column for column in columns.values() if column != variable]) == 1:
+        value = others[0]
     if variable and value and variable not in used:
         names, values = table.labels(variable, required=True), table.numbers(value)
         series = {names.names[code]: _filled(rows, values[rows]) for code, rows in split_by(names.codes)}
@@ -69,6 +72,7 @@ def read_sheet(
         elif stem is not None and len(columns) == 1 and fold(next(iter(columns))) in _OUTCOME:
             columns = {stem: next(iter(columns.values()))}
         sheet = _with_columns(sheet, columns, codes, categories)
+        sheet = replace(sheet, faults={**sheet.faults, **uncoded})
     return _one_series_a_key(sheet) if isinstance(section, Outcomes) and keys else sheet
 
 
@@ -135,22 +139,26 @@ def _as_of(table: Table, column: str | None, times: Times) -> Ints:
     return period_end(given.ticks, given.kind)
 
 
-def _without_fred_rows(table: Table) -> tuple[Table, dict[str, str]]:
-    """FRED-QD has `factors` and `transform` rows below its header, and FRED-MD a `Transform:` row."""
-    first, *others = (column for column in table.columns if column != ROW_NAMES)
+def _without_fred_rows(table: Table) -> tuple[Table, dict[str, str], dict[str, str]]:
+    """FRED-QD has `factors` and `transform` rows below its header, and FRED-MD a `Transform:` row.
+
+    Gives the table without them, each column's transformation, and what is wrong with those that have none.
+    """
+    first = table.time_column()
     labels = [table.cell(first, row).lower().rstrip(":") for row in range(min(2, len(table)))]
     if "transform" not in labels:
-        return table, {}
-    row, codes = labels.index("transform"), {}
-    for column in others:
-        text = table.cell(column, row).removesuffix(".0")
-        if not text.isdecimal() or int(text) not in FRED_CODES:
-            table.refuse(column, row, "which is not one of FRED's transformation codes, 1 to 7. Correct it.")
-        codes[column] = FRED_CODES[int(text)]
+        return table, {}, {}
+    row, codes, faults = labels.index("transform"), {}, {}
+    for column in table.columns.keys() - {first, ROW_NAMES}:
+        text = table.cell(column, row)
+        if code := re.fullmatch(r"\+?([1-7])([.,]0*)?(e\+?0+)?", text, re.IGNORECASE):
+            codes[column] = FRED_CODES[int(code[1])]
+        else:
+            faults[column] = f'{table.place(row)}: {column} is "{text}", but FRED\'s codes are 1 to 7. Correct it.'
     keep = np.ones(len(table), dtype=bool)
     keep[: len(labels)] = [label not in ("factors", "transform") for label in labels]
     section = table.section.model_copy(update={"date_order": table.section.date_order or _fred_order(table, first)})
-    return replace(table.take(keep), section=section), codes
+    return replace(table.take(keep), section=section), codes, faults
 
 
 def _fred_order(table: Table, column: str) -> str:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from backtest.arrays import Bools, Ints
 from backtest.errors import InputError, warn
 from backtest.inputs.limits import MAX_COLUMNS, require_within
-from backtest.inputs.tables.table import ROW_NAMES, TIME_NAMES, Table, fold
+from backtest.inputs.tables.table import ROW_NAMES, TIME_NAMES, Table, fold, tidy
 from backtest.study.sources import TableSection
 
 HEAD = 60  # the header is looked for in this many rows
@@ -48,7 +48,7 @@ def from_columns(
     require_within(len(header), MAX_COLUMNS, name, "columns", "Give the table in long form.")
     columns: dict[str, pa.ChunkedArray] = {}
     for index, (title, column) in enumerate(zip(header, cells, strict=True)):
-        title = " ".join(title.replace("\ufeff", "").split())
+        title = " ".join(tidy(title).split())
         column = pc.cast(column, column.type.value_type) if pa.types.is_dictionary(column.type) else column
         column = pc.cast(column, pa.string()) if pa.types.is_null(column.type) else column
         if _UNNAMED.fullmatch(title):
@@ -86,7 +86,7 @@ def is_note(cells: Sequence[str]) -> bool:
     """Whether a row is a remark: nothing but some words, in its first cell that is filled."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     return len(filled) == 1 and bool(
-        re.match(r"#|\W*[^\W\d]{2,}\W+[^\W\d]{2,}|\W*[^\W\d]{4,}:|\(\d+ rows?\)", filled[0])
+        re.match(r"#|```|\W*[^\W\d]{2,}\W+[^\W\d]{2,}|\W*[^\W\d]{4,}:|\(\d+ rows?\)", filled[0])
     )
 
 

@@ -1,6 +1,8 @@
 """Reads numbers in the ways that people and spreadsheets write them."""
 
 import contextlib
+import re
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +11,7 @@ import pyarrow.compute as pc
 from backtest.arrays import Floats
 
 GAPS = ("", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "nat", ".")
-DECIMAL_COMMA = r"^[+-]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,})?,\d+|\d*,\d+e[+-]?\d+|\d{1,3}(\.\d{3})+,\d+)$"
+_DECIMAL_COMMA = r"^[+-]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,})?,\d+|\d*,\d+e[+-]?\d+|\d{1,3}(\.\d{3})+,\d+)$"
 _DECIMAL_POINT = r"^[+-]?(\d*\.(\d{1,2}|\d{4,})|(0|\d{4,})?\.\d+|\d*\.\d+e[+-]?\d+|\d{1,3}(,\d{3})+\.\d+)$"
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _GROUPED = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
@@ -24,20 +26,32 @@ class UnreadableNumber(ValueError):
         self.index, self.reason = index, reason
 
 
+def likely_decimal(cells: Iterable[str], otherwise: str | None = None) -> str | None:
+    """The decimal mark that some cells of a file show. `otherwise` is "?" where a point may group thousands."""
+    text = "\n".join(cell.strip().lower() for cell in cells)
+    for mark, pattern in ((",", _DECIMAL_COMMA), (".", _DECIMAL_POINT)):
+        if re.search(pattern, text, re.MULTILINE):
+            return mark
+    return otherwise
+
+
 def parse_numbers(texts: pa.ChunkedArray, decimal: str | None = None, likely: str | None = None) -> Floats:
     """A column's numbers, with NaN for a gap.
 
     `decimal` is the study's decimal mark. Without it the column's own numbers settle the mark, and `likely`, which
     the rest of the file suggests, settles a column of numbers such as 1,234.
     """
-    if "," not in (decimal, likely):
+    plain_points = (decimal or likely or ".") == "."
+    if plain_points:
         with contextlib.suppress(pa.ArrowInvalid):
             return _floats(texts)
     texts = pc.utf8_lower(pc.utf8_trim_whitespace(texts))
     texts = pc.if_else(pc.is_in(texts, pa.array(GAPS)), None, texts)
-    if "," not in (decimal, likely):
+    if plain_points:
         with contextlib.suppress(pa.ArrowInvalid):
             return _floats(texts)
+    if pc.all(pc.is_in(pc.drop_null(texts), pa.array(["true", "false"]))).as_py():
+        return _floats(pc.equal(texts, "true"))
     texts = pc.replace_substring(pc.replace_substring(texts, "−", "-"), "∞", "inf")
     spaced = pc.match_substring_regex(texts, _GROUPED % ("[ \u00a0\u202f'’]", "[.,]"))
     texts = pc.if_else(spaced, pc.replace_substring_regex(texts, "[ \u00a0\u202f'’]", ""), texts)
@@ -57,16 +71,17 @@ def parse_numbers(texts: pa.ChunkedArray, decimal: str | None = None, likely: st
 
 def _decimal_mark(texts: pa.ChunkedArray, likely: str | None) -> str:
     commas, points = (
-        pc.sum(pc.match_substring_regex(texts, pattern)).as_py() or 0 for pattern in (DECIMAL_COMMA, _DECIMAL_POINT)
+        pc.sum(pc.match_substring_regex(texts, pattern)).as_py() or 0 for pattern in (_DECIMAL_COMMA, _DECIMAL_POINT)
     )
     if commas or points:
         return "," if commas > points else "."
-    unsettled = pc.index(pc.match_substring_regex(texts, r"^[+-]?\d{1,3},\d{3}$"), True).as_py()
-    if unsettled < 0 and likely != ",":
-        return "."
-    if likely is None:
-        raise UnreadableNumber(unsettled, 'in which the comma is ambiguous. Set decimal = "," or decimal = ".".')
-    return likely
+    if likely in (".", ","):
+        return likely
+    for mark, name in ((",", "comma"), (".", "point"))[: 2 if likely else 1]:
+        index = pc.index(pc.match_substring_regex(texts, rf"^[+-]?\d{{1,3}}[{mark}]\d{{3}}$"), True).as_py()
+        if index >= 0:
+            raise UnreadableNumber(index, f'in which the {name} is ambiguous. Set decimal = "," or decimal = ".".')
+    return "."
 
 
 def _floats(texts: pa.ChunkedArray) -> Floats:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from backtest.errors import InputError
 from backtest.inputs import limits
 from backtest.inputs.tables.grid import from_columns
-from backtest.inputs.tables.table import TIME_NAMES, Table, fold
+from backtest.inputs.tables.table import SURE_TIME_NAMES, TIME_NAMES, Table, fold
 from backtest.study.sources import TableSection
 
 
@@ -26,7 +26,8 @@ def from_object(name: str, data: Any, section: TableSection) -> Table:
         raise InputError(f"{name} has several levels of column names. Stack all but one of them into rows.")
     header = [str(title) for title in frame.columns]
     cells = [_column(column) for _, column in frame.items()]
-    has_time = "time" in section.columns or any(fold(title) in TIME_NAMES for title in header)
+    names = SURE_TIME_NAMES if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) else TIME_NAMES
+    has_time = "time" in section.columns or any(fold(title) in names for title in header)
     for level, title in reversed(list(enumerate(frame.index.names))):
         if title is None and (has_time or level):
             continue

@@ -1,6 +1,7 @@
 """A table as it was read, whose columns become numbers, labels or times on request."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -23,12 +24,14 @@ TIME_NAMES = (
     "time", "target_end_date", "target_date", "date", "sasdate", "observation_date", "datetime", "timestamp",
     "period", "quarter", "month", "week", "ds", "t", "year",
 )  # fmt: skip
+SURE_TIME_NAMES = TIME_NAMES[: TIME_NAMES.index("period")]  # the others may also be covariates
+_UNSEEN = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
 
 
 @lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """A header without what people vary: letter case, and spaces, dots or hyphens between words."""
-    return re.sub(r"[\s_.-]+", "_", name.strip().casefold())
+    return re.sub(r"[\s_.-]+", "_", tidy(name).casefold())
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Table:
     rows: Ints
     section: TableSection = field(default_factory=TableSection)
     digest: str = ""
-    likely_decimal: str | None = None
+    likely_decimal: str | None = None  # see `likely_decimal`
     dated: bool = False  # the study's other times are dates, so that 40179 is Excel's way to write one
 
     def __len__(self) -> int:
@@ -89,10 +92,11 @@ class Table:
         return self.find(*(name for name in (role, *aliases) if name not in taken and name not in targets - {role}))
 
     def time_column(self) -> str:
-        if (column := self.role(*TIME_NAMES)) is not None:
+        names = self.cell(ROW_NAMES, 0) if ROW_NAMES in self.columns and len(self) else ""
+        indexed = ROW_NAMES if re.search(r"\d", names) and not names.isdecimal() else None
+        years = ROW_NAMES if re.fullmatch(r"[12]\d{3}", names) else None
+        if column := self.role(*SURE_TIME_NAMES) or indexed or self.role(*TIME_NAMES) or years:
             return column
-        if ROW_NAMES in self.columns and not re.fullmatch(r"\d{0,3}", self.cell(ROW_NAMES, 0)):
-            return ROW_NAMES
         raise InputError(
             f'{self.name} has no column "time". Name the one that holds the times with columns = {{ time = "NAME" }}. '
             + suggest("time", self.columns)
@@ -117,6 +121,8 @@ class Table:
         cells = self.columns[column]
         if where is not None and not where.all():
             cells = pc.if_else(pa.array(where), cells, None)
+        if pa.types.is_float32(cells.type):  # by way of text, so that 3.69 does not become 3.690000057
+            cells = pc.cast(pc.cast(cells, pa.string()), pa.float64())
         if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
             values = np.asarray(pc.cast(cells, pa.float64(), safe=False).to_numpy(), dtype=np.float64)
         else:
@@ -176,4 +182,9 @@ def _text(value: Any) -> str:
         return ""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+    return tidy(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that cannot be seen."""
+    return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_UNSEEN)).strip()

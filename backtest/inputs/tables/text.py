@@ -15,7 +15,7 @@ import pyarrow.csv as arrow_csv
 from backtest.errors import InputError, warn
 from backtest.inputs.limits import MAX_COLUMNS, require_within
 from backtest.inputs.tables.grid import HEAD, from_columns, from_rows, header_row, is_note
-from backtest.inputs.tables.numbers import DECIMAL_COMMA
+from backtest.inputs.tables.numbers import likely_decimal
 from backtest.inputs.tables.table import Table
 from backtest.study.sources import TableSection
 
@@ -43,12 +43,8 @@ def read_text(name: str, raw: bytes, section: TableSection) -> Table:
             table = _irregular(name, raw, top, delimiter, section)
     except csv.Error as error:
         raise InputError(f"{name} cannot be read as a table: {error}. Look for a quotation mark left open.") from None
-    if delimiter == ",":
-        return table
-    cells = [cell.strip().lower() for row in head[top + 1 :] for cell in row[:200]]
-    if any(re.match(DECIMAL_COMMA, cell) for cell in cells if "," in cell):
-        return replace(table, likely_decimal=",")
-    return table
+    cells = (cell for row in head[top + 1 :] for cell in row[:200])
+    return replace(table, likely_decimal=likely_decimal(cells, "?" if delimiter == ";" else None))
 
 
 def _utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
@@ -105,6 +101,13 @@ def _regular(
     return from_columns(name, header, cells.columns, np.arange(len(cells)) + line + 1, section)
 
 
+def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
+    """R's write.table gives its row names no header."""
+    names = [row[0] for row in body]
+    counted = names == [str(number) for number in range(1, len(body) + 1)]
+    return all(len(row) == len(header) + 1 for row in body) and counted and any(row[-1].strip() for row in body)
+
+
 def _irregular(name: str, raw: bytes, top: int, delimiter: str, section: TableSection) -> Table:
     reader = csv.reader(io.StringIO(raw.decode(), newline=""), delimiter=delimiter, skipinitialspace=True)
     rows, numbers, line = [], [], 0
@@ -117,9 +120,8 @@ def _irregular(name: str, raw: bytes, top: int, delimiter: str, section: TableSe
                 numbers.append(line + 1)
         line = reader.line_num
     header, body = rows[0], rows[1:]
-    if body and all(len(row) == len(header) + 1 and row[-1].strip() for row in body):
-        if len({row[0] for row in body}) == len(body) and re.fullmatch(r'"?\d{1,3}"?', body[0][0]):
-            header.insert(0, "")  # R's write.table gives its row names no header
+    if body and _has_row_names(header, body):
+        header.insert(0, "")
     width = max(index for index, cell in enumerate(header) if cell.strip()) + 1
     short = []
     for row, number in zip(body, numbers[1:], strict=True):

@@ -12,6 +12,7 @@ import openpyxl
 from backtest.errors import InputError, listing, suggest, warn
 from backtest.inputs import limits
 from backtest.inputs.tables.grid import HEAD, from_rows, header_row
+from backtest.inputs.tables.numbers import likely_decimal
 from backtest.inputs.tables.table import TIME_NAMES, Table, fold
 from backtest.study.sources import TableSection
 
@@ -27,7 +28,9 @@ def read_workbook(name: str, raw: bytes, section: TableSection) -> Table:
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             sheet = _sheet(name, book, section)
-            rows = _rows(sheet)
+            typed = sheet.iter_rows(max_row=HEAD, values_only=True)
+            mark = section.decimal or likely_decimal(cell for row in typed for cell in row if isinstance(cell, str))
+            rows = _rows(sheet, mark=mark or ".")
             _require_values(name, raw, sheet.title, rows)
     except InputError:
         raise
@@ -37,7 +40,7 @@ def read_workbook(name: str, raw: bytes, section: TableSection) -> Table:
     if not rows:
         raise InputError(f'{name}: the sheet "{sheet.title}" is empty. Name another with sheet = "NAME".')
     numbers, cells = zip(*rows[header_row([row for _, row in rows[:HEAD]], section) :], strict=True)
-    return replace(from_rows(name, cells, numbers, section), section=section.model_copy(update={"decimal": None}))
+    return replace(from_rows(name, cells, numbers, section), likely_decimal=mark)
 
 
 def _sheet(name: str, book: Any, section: TableSection) -> Any:
@@ -57,10 +60,11 @@ def _sheet(name: str, book: Any, section: TableSection) -> Any:
     return sheets[[*tables, *(title for title, head in heads.items() if head), *sheets][0]]
 
 
-def _rows(sheet: Any, most: int | None = None) -> _Rows:
+def _rows(sheet: Any, most: int | None = None, mark: str = ".") -> _Rows:
+    """Numbers are written with the decimal mark of those that the sheet holds as text."""
     sheet.reset_dimensions()  # some programs record them wrongly, and rows would be lost
     rows = sheet.iter_rows(max_row=most, values_only=True)
-    return [(number, [_text(cell) for cell in row]) for number, row in enumerate(rows, 1)]
+    return [(number, [_text(cell, mark) for cell in row]) for number, row in enumerate(rows, 1)]
 
 
 def _require_values(name: str, raw: bytes, title: str, rows: _Rows) -> None:
@@ -79,9 +83,11 @@ def _require_values(name: str, raw: bytes, title: str, rows: _Rows) -> None:
                 )
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, mark: str) -> str:
     if isinstance(cell, dt.datetime):  # a fraction of a day does not hold whole seconds exactly
         return (cell + dt.timedelta(milliseconds=500)).isoformat(timespec="seconds").removesuffix("T00:00:00")
     if isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer()):
         return str(int(cell))
+    if isinstance(cell, float):
+        return f"{cell:.17e}".replace(".", ",") if mark == "," else str(cell)
     return "" if cell is None else str(cell).strip()
