@@ -83,7 +83,7 @@ class Distributions:
         return Distributions, (self.kind, self.size, self.values)
 
     def __getitem__(self, key: Any) -> "Distributions":
-        start, size = np.asarray(self._start[key]), np.asarray(self.size[key])
+        start, size = np.asarray(self._start[key], np.int64), np.asarray(self.size[key], np.int64)
         return Distributions(self.kind[key], size, gather(self.values, start.ravel(), size.ravel()))
 
     def reshape(self, *shape: Any) -> "Distributions":

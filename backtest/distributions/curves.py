@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from backtest.arrays import Floats, Ints
 from backtest.distributions import kernels
 from backtest.distributions.container import Distributions
-from backtest.distributions.families import Family
+from backtest.distributions.families.family import Family
 from backtest.distributions.kinds import Kind
 from backtest.distributions.ragged import places
 

@@ -11,7 +11,7 @@ from backtest.distributions.container import Distributions
 from backtest.distributions.levels import levels_of
 
 if TYPE_CHECKING:
-    from backtest.distributions.families import Family
+    from backtest.distributions.families.family import Family
 
 METRICS = ("crps", "wis", "pit", "cover50", "cover90")
 

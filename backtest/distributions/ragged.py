@@ -61,4 +61,4 @@ def count_below(rows: Floats, x: Floats, *, inclusive: bool) -> Ints:
 
 def pick(rows: Floats, index: Ints) -> Floats:
     """Entries (n, M) of each row (n, S). An index past either end takes the end."""
-    return rows[np.arange(len(rows))[:, None], np.minimum(np.maximum(index, 0), rows.shape[1] - 1)]
+    return np.asarray(rows[np.arange(len(rows))[:, None], np.minimum(np.maximum(index, 0), rows.shape[1] - 1)])

@@ -111,9 +111,10 @@ def test_a_hub_of_whole_numbers_and_point_forecasts_gets_them(run, tmp_path):
     types = {"quantile": {"output_type_id": {"required": levels}, "value": value}, "median": {"value": value}}
     task = {"task_ids": {name: {"optional": given} for name, given in ids.items()}, "output_type": types}
     config = {"rounds": [{"round_id_from_variable": True, "round_id": "origin_date", "model_tasks": [task]}]}
+    observed = "2024-12-21,01,cases,3\n2024-12-28,01,cases,4\n"
     files = {
         "hub-config/tasks.json": json.dumps(config),
-        "target-data/time-series.csv": "date,location,target,observation\n2024-12-28,01,cases,4\n",
+        "target-data/time-series.csv": "date,location,target,observation\n" + observed,
     }
     for model, values in (("a-x", (0, 2, 5)), ("b-x", (5, 8, 9))):
         for day in rounds:
