@@ -83,7 +83,7 @@ class Distributions:
         return Distributions, (self.kind, self.size, self.values)
 
     def __getitem__(self, key: Any) -> "Distributions":
-        start, size = np.asarray(self._start[key], np.int64), np.asarray(self.size[key], np.int64)
+        start, size = np.asarray(self._start[key]), np.asarray(self.size[key])
         return Distributions(self.kind[key], size, gather(self.values, start.ravel(), size.ravel()))
 
     def reshape(self, *shape: Any) -> "Distributions":
@@ -93,7 +93,7 @@ class Distributions:
     def scatter(self, shape: Sequence[int], flat_index: ArrayLike) -> "Distributions":
         """An array of `shape` with these cells at the given flat positions, and no distribution elsewhere."""
         index = np.ravel(np.asarray(flat_index, dtype=np.int64))
-        kind, size, start = (np.zeros(math.prod(shape), dtype) for dtype in (np.int8, np.int64, np.int64))
+        kind, size, start = np.zeros((3, math.prod(shape)), np.int64)
         kind[index], size[index], start[index] = self.kind.ravel(), self.size.ravel(), self._start.ravel()
         return Distributions(kind.reshape(shape), size.reshape(shape), gather(self.values, start, size))
 
