@@ -10,7 +10,7 @@ from backtest.pools import Method
 
 def method_identity(method: Method) -> bytes:
     """A method's version and, since users forget to raise it, the code of one that is not ours."""
-    ours = getattr(method.function, "__module__", "").startswith("backtest.")
+    ours = (getattr(method.function, "__module__", None) or "").startswith("backtest.")
     return digest(__version__, method.name, method.version, None if ours else code_digest(method.function))
 
 
