@@ -1,4 +1,4 @@
-"""Simulated contests on which the defaults of `local_smooth` were settled. Each gives log scores and pooling vectors."""
+"""The simulated contests on which the defaults of `local_smooth` were settled, and its gains on fresh draws."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from backtest.arrays import Floats
-from backtest.pools import Problem, array_problem
+from backtest.pools import Problem, array_problem, get_method, pool_score, run_pool
 
 Rng = np.random.Generator
 
@@ -87,3 +87,28 @@ def season(rng: Rng) -> Problem:
 WORLDS: tuple[Callable[[Rng], Problem], ...] = (
     omitted, diluted, niches, steady, dominant, breaks, storms, overlapping, season,
 )  # fmt: skip
+PLAIN = {"prior": [0.3, 1.5], "temper": False}  # the form of local_smooth that the search for defaults started from
+SEEDS = range(100, 140)  # the defaults were settled on seeds below 60
+
+
+def _mean_score(problem: Problem, name: str, **given: object) -> float:
+    method = get_method(name)
+    scores = pool_score(run_pool(method, problem, method.resolve(given)).log_weights, problem.log_scores)
+    return float(scores[len(scores) // 5 :].mean())
+
+
+def main() -> None:
+    """Print the gain a forecast over global_opt, with its standard error, leaving out the first fifth of the times."""
+    print("| contest | `local_smooth` | its plain form |\n|---|--:|--:|")
+    for world in WORLDS:
+        problems = [world(np.random.default_rng(seed)) for seed in SEEDS]
+        rival = np.array([_mean_score(problem, "global_opt") for problem in problems])
+        gains = (
+            [_mean_score(problem, "local_smooth", **given) for problem in problems] - rival for given in ({}, PLAIN)
+        )
+        cells = (f"{gain.mean():+.3f} ± {gain.std(ddof=1) / np.sqrt(len(gain)):.3f}" for gain in gains)
+        print(f"| {world.__doc__} | {' | '.join(cells)} |".replace("-0", "−0"))
+
+
+if __name__ == "__main__":
+    main()

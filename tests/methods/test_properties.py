@@ -10,7 +10,14 @@ from hypothesis import strategies as st
 
 from backtest import BacktestWarning
 from backtest.pools import (
-    array_problem, get_method, grid_totals, lead, merge_leads, pool_score, run_pool, split_grid,
+    array_problem,
+    get_method,
+    grid_totals,
+    lead,
+    merge_leads,
+    pool_score,
+    run_pool,
+    split_grid,
 )  # fmt: skip
 from backtest.pools.extensions import METHODS
 from tests.methods import obvious

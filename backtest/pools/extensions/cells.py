@@ -19,6 +19,11 @@ Weigh = Callable[[int], tuple[Floats, Floats]]
 TAU = (0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0)  # coarser than the paper's, since these pools run in NumPy
 
 
+def comparable(totals: Floats) -> Floats:
+    """Totals at the 9 decimals at which they tie. Huge ones have no decimals, and rounding them would overflow."""
+    return np.where(np.abs(totals) < 1e15, totals.clip(-1e15, 1e15).round(TIE_DECIMALS), totals)
+
+
 def log_sum(logs: Floats) -> Floats:
     """log Σ exp along the last axis."""
     top = logs.max(axis=-1, keepdims=True)
@@ -75,7 +80,7 @@ def follow(
         for time in problem.past[known : problem.n_history[t]].tolist():
             totals += waiting.pop(time, 0.0)
         known, present = problem.n_history[t], problem.present[t]
-        leader[t], leading[t] = totals.round(TIE_DECIMALS).argmax(), totals.max()
+        leader[t], leading[t] = comparable(totals).argmax(), totals.max()
         if not present.any():
             continue
         cells, sizes = weigh(t)

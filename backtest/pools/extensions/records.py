@@ -3,8 +3,7 @@
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.pools.extensions.cells import GridPool, Weigh, log_softmax, require_least
-from backtest.pools.grids import TIE_DECIMALS
+from backtest.pools.extensions.cells import GridPool, Weigh, comparable, log_softmax, require_least
 from backtest.pools.extensions.surroundings import centred_history
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice, Problem
@@ -48,7 +47,7 @@ def bma(problem: Problem, window: int | None = None) -> Choice:
 def best_expert(problem: Problem, window: int | None = None) -> Choice:
     """All weight on the expert with the highest total. Those who tie share it."""
     totals, neighbours = _totals(problem, window)
-    totals = np.where(problem.present, totals.round(TIE_DECIMALS), -np.inf)
+    totals = np.where(problem.present, comparable(totals), -np.inf)
     return _among_present(problem, np.where(totals == totals.max(axis=1, keepdims=True), 0.0, -np.inf), neighbours)
 
 

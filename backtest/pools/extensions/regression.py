@@ -1,4 +1,4 @@
-"""`local_regression`: softmax(τ × skill), with each expert's skill from a local linear regression of its scores on z."""
+"""`local_regression`: softmax(τ × skill), with skill from a local linear regression of log scores on z."""
 
 import numpy as np
 

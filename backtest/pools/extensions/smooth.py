@@ -13,7 +13,7 @@ _GRIDS = {"bandwidth": (0.5, 1.0, 2.0, np.inf), "half_life": (10.0, 40.0, np.inf
 
 
 def _one_is_right(scores: Floats, relevance: Floats) -> Floats:
-    """The cells with prior = 0. A Dirichlet prior that weak holds only single experts, so its posterior is a softmax."""
+    """The cells with prior = 0. So weak a Dirichlet prior holds only single experts: its posterior is a softmax."""
     finite = scores > -np.inf
     return log_softmax(np.where(finite.all(axis=0), relevance @ np.where(finite, scores, 0.0), -np.inf))
 

@@ -9,6 +9,8 @@ from backtest.arrays import Floats, Ints
 from backtest.pools.history import padded_history
 from backtest.pools.problem import Problem
 
+_LARGEST = 1e100  # a regressor that is not standardised must still have a square
+
 
 @dataclass(frozen=True)
 class Surroundings:
@@ -48,7 +50,7 @@ def nearness(distance: Floats, bandwidth: Floats) -> Floats:
 
 def design(problem: Problem, t: int, near: Surroundings) -> Floats:
     """The standardised pooling vectors (n, d) of the surroundings, measured from forecast t's own."""
-    return np.asarray((problem.z[near.times] - problem.z[t]) * near.scale)
+    return np.asarray((problem.z[near.times] - problem.z[t]) * near.scale).clip(-_LARGEST, _LARGEST)
 
 
 def densities(scores: Floats) -> tuple[Floats, Ints]:

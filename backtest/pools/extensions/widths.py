@@ -3,9 +3,8 @@
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.pools.extensions.cells import TAU, GridPool, Weigh, log_sum, tempered
+from backtest.pools.extensions.cells import TAU, GridPool, Weigh, comparable, log_sum, tempered
 from backtest.pools.extensions.surroundings import centred_history, surroundings, typical_rows
-from backtest.pools.grids import TIE_DECIMALS
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Problem
 
@@ -36,8 +35,7 @@ def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> 
         sums = np.zeros((len(order) + 1, near.scores.shape[1]))
         np.cumsum(near.scores[order] - equal[near.times[order], None], axis=0, out=sums[1:])
         waiting[t] = means = sums[count] / np.maximum(count, 1)[:, None]
-        with np.errstate(over="ignore"):
-            own = errors[:, problem.present[t]].round(TIE_DECIMALS).argmin(axis=0)
+        own = comparable(errors[:, problem.present[t]]).argmin(axis=0)
         return tempered(np.take_along_axis(means, own[None], axis=0), tau), np.full(len(tau), count[own].mean())
 
     return weigh
