@@ -54,6 +54,8 @@ class Table:
     notes: Sequence[str] = ()
     share: float = 1
     most: int = 1000  # rows on the page
+    lines: int = 11  # rows in sight without scrolling
+    below: "Table | None" = None
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ class Picker:
     label: str
     options: Mapping[str, str]  # value: what the menu shows
     value: str
+    enabled: bool = True
+    widest: int = 240  # pixels
 
 
 Block = Words | Chart | Table | Download | Picker

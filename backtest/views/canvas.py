@@ -16,7 +16,7 @@ from backtest.views.text import plain, short
 
 Figure = Any  # an `hv.Overlay`
 
-LEGEND_ROOM = 250  # pixels kept right of each figure over time, so that stacked ones line up
+LEGEND_ROOM = 260  # pixels kept right of each figure over time, so that stacked ones line up
 _ROW = 20  # pixels of a legend's entry
 
 
@@ -92,7 +92,9 @@ def figure(
         "shared_axes": False,
         "toolbar": "right",
         "active_tools": [],  # the wheel scrolls the page
-        "hooks": [partial(_finish_bokeh, note="\n".join(map(plain, lines)), keys=tuple(legend), aligned=aligned)],
+        "hooks": [
+            partial(_finish_bokeh, note="\n".join(map(plain, lines)), keys=tuple(legend), aligned=aligned, grid=grid)
+        ],
     }
     for_matplotlib = {
         "fig_inches": 5.5 if narrow else 8,
@@ -102,37 +104,41 @@ def figure(
     return styled(hv.Overlay(list(marks)), both | for_bokeh, both | for_matplotlib)
 
 
-def _finish_bokeh(plot: Any, _: Element, *, note: str, keys: tuple[Key, ...], aligned: bool) -> None:
+def _finish_bokeh(plot: Any, _: Element, *, note: str, keys: tuple[Key, ...], aligned: bool, grid: bool) -> None:
     """Runs when a figure is first drawn, and again whenever new data are put into it."""
     state, handles = plot.state, plot.handles
     if "note" not in handles:
-        _dress(state, aligned)
-        handles["note"] = Title(text_font_size="12px", text_font_style="normal", text_color="#5b6570", standoff=6)
+        _dress(state, aligned, grid)
+        handles["note"] = Title(text_font_size="12px", text_font_style="normal", text_color="#5b6570", standoff=9)
         state.above.insert(0, handles["note"])
     handles["note"].text = note
-    for subplot in plot.subplots.values():
-        if bar := subplot.handles.get("colorbar"):
-            _dress_bar(bar)
     if keys != handles.get("keys", ()):
         handles["keys"] = keys
         _set_legend(state, handles, keys)
 
 
-def _dress(state: Any, aligned: bool) -> None:
-    state.update(outline_line_color=None, min_border_left=64 if aligned else 8)
+def _dress(state: Any, aligned: bool, grid: bool) -> None:
+    state.update(
+        output_backend="canvas", toolbar_inner=True, outline_line_color=None, min_border_left=64 if aligned else 8
+    )
     state.toolbar.update(logo=None, autohide=True)
     state.title.update(text_font_size="14px", text_color="#1c2733", standoff=2)
-    state.grid.grid_line_color = "#eceef1"
+    state.grid.grid_line_color = "#eceef1" if grid else None
     for axis in state.axis:
         axis.update(axis_line_color="#aab1b9", major_tick_line_color="#aab1b9", minor_tick_line_color=None)
-        axis.update(axis_label_text_font_style="normal", axis_label_text_font_size="12px")
+        axis.update(
+            axis_label_text_font_style="normal",
+            axis_label_text_font_size="12px",
+            axis_label_standoff=4,
+            major_tick_in=0,
+            major_tick_out=4,
+        )
     if aligned:
         state.min_border_right = LEGEND_ROOM
-
-
-def _dress_bar(bar: ColorBar) -> None:
-    bar.update(width=12, bar_line_color=None, major_tick_line_color=None, title_text_font_style="normal")
-    bar.title_text_font_size = "12px"
+    for bar in state.right:
+        if isinstance(bar, ColorBar):
+            bar.update(width=10, padding=4, bar_line_color=None, major_tick_line_color=None)
+            bar.update(title_text_font_style="normal", title_text_font_size="12px", title_standoff=6)
 
 
 def _set_legend(state: Any, handles: dict[str, Any], keys: tuple[Key, ...]) -> None:
@@ -157,7 +163,7 @@ def _set_legend(state: Any, handles: dict[str, Any], keys: tuple[Key, ...]) -> N
     handles["key_source"].data = data
     handles["key_box"].items = [
         LegendItem(
-            label={"value": plain(short(key.label, 30))},
+            label={"value": plain(short(key.label))},
             renderers=[handles["key_line" if key.dash else "key_dot"]],
             index=index,
         )

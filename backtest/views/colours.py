@@ -9,13 +9,19 @@ INK = "#333333"  # the equal pool, and outcomes
 GREY = "#c4c8cc"  # experts who are not named
 RULE = "#8a939c"  # lines of reference
 
-# Six of Okabe and Ito's colours. Each later one lies as far as it can from all before it, from INK and from GREY,
-# for the worst-off of normal, protan, deutan and tritan vision.
-PALETTE = (
-    "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#663300", "#ddbb77", "#114466", "#9988ff",
-    "#aa5544", "#99ddaa", "#6655cc", "#aa1188", "#995577", "#77aa44", "#66ddff", "#aa4400", "#cccc55", "#ee7788",
-    "#553399", "#772222", "#99aacc", "#7788dd", "#bb0055", "#bbaa77", "#bb5599", "#ff88aa", "#aa8855", "#006655",
-    "#aa88cc", "#880066", "#559911", "#88aaff", "#665522", "#cc6666",
+# Pools start with six of Okabe and Ito's colours, and experts with Tol's nine muted ones. Each later colour lies as
+# far as it can from those before it, for the worst-off of normal, protan, deutan and tritan vision.
+POOL_COLOURS = (
+    "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#005500", "#aa5544", "#ccaa66", "#773366",
+    "#334499", "#99ddaa", "#8899ff", "#776688", "#779944", "#ff6688", "#cccc55", "#22ddff", "#bb2255", "#88bbaa",
+    "#aa77dd", "#66dd88", "#556622", "#6677ee", "#dd88dd", "#7788bb", "#995566", "#880077", "#aa44aa",
+    "#888822", "#883333", "#aa7766", "#999966", "#cc4499", "#887733",
+)  # fmt: skip
+EXPERT_COLOURS = (
+    "#332288", "#cc6677", "#ddcc77", "#44aa99", "#882255", "#88ccee", "#999933", "#aa4499", "#117733", "#8888ff",
+    "#992211", "#dd9977", "#0055bb", "#bb88cc", "#335533", "#00dd99", "#885555", "#663377", "#88aaff", "#eebb44",
+    "#ff8855", "#997755", "#cc3377", "#0077cc", "#ff6699", "#995500", "#668833", "#7777bb", "#66bb55",
+    "#aa6699", "#cc77dd", "#555522", "#6655aa", "#663399", "#22ccff",
 )  # fmt: skip
 DASHES = ("solid", "dashed", "dotted", "dashdot")
 
@@ -35,15 +41,14 @@ def pool_pens(pools: Sequence[str]) -> dict[str, Pen]:
     """A pen for each of a store's pools. Where the colours run out, they come round again with another dash."""
     pens = {"equal": Pen(INK)}
     for place, pool in enumerate(pool for pool in pools if pool != "equal"):
-        lap, index = divmod(place, len(PALETTE))
-        pens[pool] = Pen(PALETTE[index], DASHES[lap % len(DASHES)])
+        lap, index = divmod(place, len(POOL_COLOURS))
+        pens[pool] = Pen(POOL_COLOURS[index], DASHES[lap % len(DASHES)])
     return pens
 
 
-def expert_colours(experts: Sequence[str], pools: int = 1) -> dict[str, str]:
-    """A colour for each of a store's experts, none of which the first eight pools have."""
-    first = min(pools - 1, 7)
-    return {expert: PALETTE[(first + place) % len(PALETTE)] for place, expert in enumerate(experts)}
+def expert_colours(experts: Sequence[str]) -> dict[str, str]:
+    """A colour for each of a store's experts."""
+    return {expert: EXPERT_COLOURS[place % len(EXPERT_COLOURS)] for place, expert in enumerate(experts)}
 
 
 def tint(colour: str, strength: float) -> str:

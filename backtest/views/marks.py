@@ -30,6 +30,7 @@ class Scale:
     low: float
     high: float
     diverging: bool = False
+    bar: bool = True
 
     def clip(self, values: Floats) -> Floats:
         """Values, infinite ones too, brought within the scale."""
@@ -52,7 +53,7 @@ class Scale:
     def options(self) -> dict[str, Any]:
         """The options that both backends take."""
         colours = DIVERGING if self.diverging else SEQUENTIAL
-        return {"cmap": colours, "clim": (self.low, self.high), "colorbar": True, "clabel": self.label}
+        return {"cmap": colours, "clim": (self.low, self.high), "colorbar": self.bar, "clabel": self.label}
 
 
 def styled(element: Element, bokeh: dict[str, Any], matplotlib: dict[str, Any], tips: Tips = None) -> Element:

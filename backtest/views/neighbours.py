@@ -25,6 +25,12 @@ _RULES = {
 }
 
 
+def has_caliper(reader: Reader, pool: str) -> bool:
+    """Whether one caliper lies behind each of a pool's weights."""
+    recipe = reader.stored.recipe(reader.places[pool])
+    return recipe["method"] in _RULES and recipe["settings"]["select"] == "best"
+
+
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
     """Forecast `row` of a backtest, with H forecasts in its history and the target's K members."""
@@ -70,12 +76,6 @@ class Neighbourhood:
         return float(
             self.reader.series(parameter, self.backtest.target.name, [self.backtest.pool.label])[0, self._place]
         )
-
-    @cached_property
-    def has_caliper(self) -> bool:
-        """Whether one caliper lies behind the weights."""
-        pool = self.backtest.pool
-        return pool.method.name in _RULES and pool.settings["select"] == "best"
 
     @cached_property
     def inside(self) -> Bools:
@@ -131,8 +131,8 @@ class Neighbourhood:
             return f"{who} had no past forecast to go by."
         if np.isnan(self.problem.z[self.row]).any():
             return f"{who} lacked a pooling variable, so it had no neighbours."
-        if not self.has_caliper:
-            nearest = f"The {count:,} nearest, as many as it counts as neighbours, are ringed." if count else ""
+        if not has_caliper(self.reader, pool.label):
+            nearest = f"The {count:,} nearest, as many as it counts as neighbours, are drawn solid." if count else ""
             return f"{who} drew on {counted(past, 'past forecast')}, with no single caliper. {nearest}".strip()
         opening = f"{who} chose the width ρ = {setting(self.chosen('rho'))}, whose caliper held"
         if not count:

@@ -19,7 +19,7 @@ from backtest.arrays import Floats
 from backtest.backtests import Backtest
 from backtest.errors import InputError, suggest
 from backtest.views.colours import Pen, expert_colours, pool_pens
-from backtest.views.text import LOOKAHEAD
+from backtest.views.text import LOOKAHEAD, natural_order
 
 Bound = Any  # a time in any spelling, or None for the study's own
 
@@ -42,7 +42,9 @@ class Reader:
         self.pools = list(self.places)  # no placebos
         self.lookahead = {pool for pool, place in self.places.items() if stored.coordinate("lookahead")[place]}
         self.pens: dict[str, Pen] = pool_pens(self.pools)
-        self.colours = expert_colours(self.experts, len(self.pools))
+        self.colours = expert_colours(
+            [self.experts[k] for k in np.argsort(stored.coordinate("benchmark"), kind="stable")]
+        )
         # Those of all targets are kept apart, so that browsing single ones never pushes them out.
         self._overall, self._single = lru_cache(4)(self._standings), lru_cache(16)(self._standings)
         self.robustness = lru_cache(4)(self._robustness)
@@ -65,7 +67,7 @@ class Reader:
     @cached_property
     def finished(self) -> list[str]:
         """The targets that have results."""
-        return [target for target in self.targets if target not in self.failed]
+        return sorted((target for target in self.targets if target not in self.failed), key=natural_order)
 
     def target(self, name: str | None) -> str:
         """The one target that a figure is about. It may go unnamed if the store has no other."""

@@ -21,7 +21,7 @@ from backtest.views.figures.standings import sampled_targets
 from backtest.views.output import write_file
 from backtest.views.reader import Reader
 from backtest.views.scene import Scene
-from backtest.views.sections import View, forecasts, grid, overview, robustness, space
+from backtest.views.sections import VIEWS, View, grid, overview, robustness
 
 MOST_BYTES = 14_000_000
 MOST_TARGETS = 3  # that are shown in detail
@@ -94,10 +94,10 @@ def _sections(scene: Scene) -> Iterator[tuple[str, list[Row]]]:
     if reader.gridded:
         yield "Grid", View("", lambda scene: grid.rows(scene, live=False)).rows(first)
     if reader.local:
-        yield "Pooling space", View("", lambda scene: space.rows(scene, live=False)).rows(first)
+        yield "Pooling space", VIEWS["space"].rows(first)
         yield "Robustness", View("", lambda scene: robustness.rows(scene, live=False)).rows(scene)
     if "pit" in reader.stored:
-        yield "Forecasts", View("", forecasts.rows).rows(scene)
+        yield "Forecasts", VIEWS["forecasts"].rows(scene)
 
 
 def _featured(reader: Reader) -> tuple[list[str], str]:

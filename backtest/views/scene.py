@@ -90,20 +90,21 @@ class Scene:
         """Those of some pools that were chosen, or all of them if none was."""
         return [pool for pool in among if pool in self.choices.pools] or list(among)
 
-    def focus(self, among: Sequence[str], target: str | None) -> str:
-        """The pool of figures that show only one."""
+    def focus(self, among: Sequence[str], preferred: Sequence[str] = ()) -> str:
+        """The pool of figures that show only one. Unless chosen, it leads over all targets, so that it stays put."""
         if self.choices.focus in among:
             return self.choices.focus
-        return self.reader.focus(None, target, *self.bounds, self.eligible(among))
+        eligible = self.eligible(among)
+        return self.reader.focus(None, None, *self.bounds, [p for p in eligible if p in preferred] or eligible)
 
     def pool_picker(self, among: Sequence[str], value: str, label: str = "Pool") -> Picker:
         """The menu for `focus`."""
-        return Picker("focus", label, {pool: self.reader.label(pool) for pool in among}, value)
+        return Picker("focus", label, {pool: self.reader.label(pool) for pool in among}, value, widest=400)
 
     def shared_pickers(self, one_target: bool) -> list[Picker]:
         """The menus above every view."""
         reader = self.reader
-        targets = {name: name + " (failed)" * (name in reader.failed) for name in reader.targets}
+        targets = {name: name for name in reader.finished} | {name: f"{name} (failed)" for name in reader.failed}
         if len(targets) > 1 and not one_target:
             targets = {"": "All targets"} | targets
         baselines = {name: f"{name} (expert)" for name in reader.experts if name not in reader.places}
@@ -111,7 +112,7 @@ class Scene:
         span = reader.scope(None, *self.bounds).period if reader.finished else slice(0, len(reader.ticks))
         return [
             Picker("target", "Target", targets, self.one if one_target else self.target or ""),
-            Picker("baseline", "Baseline", baselines, self.baseline),
+            Picker("baseline", "Baseline", baselines, self.baseline, enabled=not one_target),
             time_picker("start", "From", reader.spelled[: span.stop], reader.spelled[span.start]),
             time_picker("end", "To", reader.spelled[span.start :], reader.spelled[span.stop - 1]),
         ]

@@ -49,6 +49,14 @@ def numbers(heading: str, values: pd.Series, tip: str = "", *, like: str = "", s
     return Column(heading, cells, values.to_numpy(float, na_value=np.nan).tolist(), tip)
 
 
+def measures(heading: str, values: pd.Series, tip: str = "") -> Column:
+    """Positive numbers of any size, all to the decimals that give the smallest four figures."""
+    least = values[values > 0].min()
+    decimals = int(np.clip(3 - np.floor(np.log10(least)), 0, 8)) if np.isfinite(least) else 0
+    cells = ["" if math.isnan(value) else f"{value:,.{decimals}f}".replace("inf", "∞") for value in values]
+    return Column(heading, cells, values.tolist(), tip)
+
+
 def _number(value: float, column: str, signed: bool = False) -> str:
     text = escape(rounded(value, column)).replace("inf", "∞")
     return "+" + text if signed and text.strip("0.") and value > 0 else text.replace("-", "−")
@@ -103,9 +111,10 @@ def table_html(table: Table) -> str:
     return (
         f'<backtest-table class="table-{table.name}"><header><h3>{escape(table.title)}</h3>{search}'
         f'<a class="button" download="{table.name}.csv" href="data:text/csv;base64,{content}">Download {label}</a>'
-        f'</header><div class="scroll"><table><thead><tr>{headings}</tr></thead><tbody>{rows}</tbody></table></div>'
+        f'</header><div class="scroll" style="--lines:{table.lines}">'
+        f"<table><thead><tr>{headings}</tr></thead><tbody>{rows}</tbody></table></div>"
         f"{''.join(paragraph(note, 'note') for note in notes)}</backtest-table>"
-    )
+    ) + (table_html(table.below) if table.below else "")
 
 
 def _cells(column: Column) -> Sequence[str]:

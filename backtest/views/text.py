@@ -33,7 +33,7 @@ def number(value: float, signed: bool = False) -> str:
         return f"{sign}∞"
     if size == 0:
         return "0"
-    return sign + (f"{size:,.0f}" if size >= 1000 else f"{size:.3g}" if size < 1 else f"{size:.{1 + (size < 10)}f}")
+    return sign + (f"{size:,.0f}" if size >= 1000 else f"{size:.2g}" if size < 0.1 else f"{size:.{1 + (size < 10)}f}")
 
 
 def setting(value: float) -> str:
@@ -50,3 +50,8 @@ def parameter_label(name: str) -> str:
 def symbol(name: str) -> str:
     """What a formula calls a pool's parameter."""
     return {"rho": "ρ", "tau": "τ"}.get(name, name)
+
+
+def natural_order(name: str) -> list[tuple[int, str]]:
+    """A key that sorts "Region 10" after "Region 9"."""
+    return [(len(part) if part.isdigit() else 0, part) for part in re.split(r"(\d+)", name)]

@@ -69,8 +69,8 @@ class Timeline:
 
     def broken(self, frame: pd.DataFrame, values: Sequence[str]) -> pd.DataFrame:
         """A `frame` with a row of NaN in each gap, so that no line crosses it."""
-        blanks = frame.iloc[self.breaks].assign(**dict.fromkeys(values, np.nan))
-        return pd.concat([blanks, frame]).sort_index(kind="stable").reset_index(drop=True)
+        blanks = frame.iloc[self.breaks - 1].assign(**dict.fromkeys(values, np.nan))
+        return pd.concat([frame, blanks]).sort_index(kind="stable").reset_index(drop=True)
 
     def bins(self, most: int) -> tuple[Ints, Floats, Floats]:
         """At most about `most` runs of times: where each starts, and its left and right edges in ticks."""

@@ -22,7 +22,9 @@ _TABS_STYLE = """
   flex: none; padding: 8px 18px; font-size: 14px; color: #47515c; background: none; box-shadow: none;
   border: none; border-bottom: 3px solid transparent; border-radius: 0;
 }
-:host(.solid) .bk-btn-group .bk-btn.bk-btn-default.bk-active { color: #0072b2; border-bottom-color: #0072b2; }
+:host(.solid) .bk-btn-group .bk-btn.bk-btn-default.bk-active {
+  color: #0072b2; border-bottom-color: #0072b2; box-shadow: none !important;
+}
 """
 _POOLS_STYLE = """
 .choices__inner { min-height: 31px; padding: 1px 4px 0; }
@@ -35,15 +37,16 @@ _POOLS_STYLE = """
 class Page:
     """Holds the reader's `Choices` and redraws the open view, and no other, when they change."""
 
-    def __init__(self, library: Library, location: Any) -> None:
-        self.library, self.location = library, location
+    def __init__(self, library: Library, location: Any, document: Any) -> None:
+        self.library, self.location, self.document = library, location, document
         self.choices = Choices.from_query(location.search)
         self.slots: dict[object, Any] = {}
-        self.arrangement: list[list[object]] = []
+        self.rows: dict[tuple[object, ...], Any] = {}  # by their slots' keys
         self.pickers: dict[str, PickerSlot] = {}
-        self.syncing = False
+        self.syncing = self.waiting = False
+        self.drawn = 0
 
-        self.heading = markup(margin=(10, 8, 2, 8))
+        self.heading = markup(margin=(7, 8, 2, 8))
         self.pools = pn.widgets.MultiChoice(
             label="Pools",
             placeholder="The leading pools. Type to choose others.",
@@ -57,7 +60,8 @@ class Page:
         self.tabs = pn.widgets.RadioButtonGroup(sizing_mode="stretch_width", margin=(4, 8), stylesheets=[_TABS_STYLE])
         self.notices = markup(visible=False)
         self.body = pn.Column(sizing_mode="stretch_width", min_height=300, css_classes=["view"])
-        parts = (self.heading, self.controls, self.tabs, self.notices, self.body)
+        self.status = markup(height=3, margin=0)
+        parts = (self.status, self.heading, self.controls, self.tabs, self.notices, self.body)
         self.view = pn.Column(*parts, sizing_mode="stretch_width", margin=(0, 16, 24, 16))
 
         self._redraw()
@@ -83,12 +87,14 @@ class Page:
 
     def _redraw_soon(self) -> None:
         """On the next tick, so that the browser hears first that the view is busy."""
-        if not self.view.css_classes:
-            self.view.param.update(css_classes=["busy"], styles={"cursor": "progress"})
-            pn.state.curdoc.add_next_tick_callback(self._redraw)
+        if not self.waiting:
+            self.waiting = True
+            self.status.object = '<div class="working" role="progressbar"></div>'
+            self.document.add_next_tick_callback(self._redraw)
 
     def _redraw(self) -> None:
-        with pn.io.hold():
+        # Unless frozen, the document lists all its models again after each figure.
+        with pn.io.hold(), self.document.models.freeze():
             try:
                 scene = self.library.scene(self.choices)
                 self._show_controls(scene)
@@ -99,7 +105,8 @@ class Page:
                 logging.getLogger("backtest").exception("A view failed.")
                 self._show_rows("", [[Words(f"This view failed: {error!r}. The terminal has more.", "warning")]])
             finally:
-                self.view.param.update(css_classes=[], styles={})
+                self.waiting, self.drawn = False, self.drawn + 1
+                self.status.param.update(object="", css_classes=[f"drawn-{self.drawn}"])  # scripts can wait on this
 
     def _show_controls(self, scene: Scene) -> None:
         self.heading.object = f"<h1>{html.escape(self.library.name)}<small>{html.escape(scene.summary)}</small></h1>"
@@ -126,17 +133,20 @@ class Page:
         return self.pickers[block.name].view
 
     def _show_rows(self, view: str, rows: Sequence[Row]) -> None:
+        """Rows and slots that are on the page already stay there, and only their contents change."""
         slots: dict[object, Any] = {}
-        arrangement: list[list[object]] = []
-        for number, row in enumerate(rows):
-            arrangement.append([])
-            for place, block in enumerate(row):
-                key = (view, type(block), (number, place) if isinstance(block, Words) else block.name)
+        laid_out: dict[tuple[object, ...], Any] = {}
+        for number, row in enumerate(filter(None, rows)):
+            keys = tuple(
+                (view, type(block), (number, place) if isinstance(block, Words) else block.name)
+                for place, block in enumerate(row)
+            )
+            for key, block in zip(keys, row, strict=True):
                 slots[key] = self.slots.get(key) or new_slot(block, self.choose)
                 slots[key].show(block)
-                arrangement[-1].append(key)
-        if arrangement != self.arrangement:
-            self.body.objects = [
-                pn.Row(*(slots[key].view for key in keys), sizing_mode="stretch_width") for keys in arrangement if keys
-            ]
-        self.slots, self.arrangement = slots, arrangement
+            kept = self.rows.get(keys)
+            views = (slots[key].view for key in keys)
+            laid_out[keys] = pn.Row(*views, sizing_mode="stretch_width") if kept is None else kept
+        if list(laid_out) != list(self.rows):
+            self.body.objects = list(laid_out.values())
+        self.slots, self.rows = slots, laid_out

@@ -15,6 +15,7 @@ from panel.io.server import get_server
 from backtest.errors import BacktestError
 from backtest.views.app.library import Library
 from backtest.views.app.page import Page
+from backtest.views.blocks import Chart
 from backtest.views.choices import Choices
 from backtest.views.tables import SCRIPT, THEME
 
@@ -36,7 +37,7 @@ async def serve(path: str, host: str, port: int, announce: Callable[[int], None]
     def page() -> Any:
         with contextlib.suppress(BacktestError):  # the page says what is wrong with the store
             library.refresh()
-        template = pn.Template(_TEMPLATE, items={"page": Page(library, pn.state.location).view})
+        template = pn.Template(_TEMPLATE, items={"page": Page(library, pn.state.location, pn.state.curdoc).view})
         template.add_variable("theme", THEME)
         template.add_variable("script", SCRIPT)
         return template
@@ -46,11 +47,19 @@ async def serve(path: str, host: str, port: int, announce: Callable[[int], None]
         server = get_server(page, port=port, address=host, title=f"{library.name} · backtest")
         server._tornado.websocket_origins.add(f"{host}:{server.port}")  # Bokeh allows only "localhost"
         logging.getLogger("backtest").info("Reading the store for the first view.")
-        with contextlib.suppress(BacktestError):
-            scene = library.scene(Choices())
-            library.views[scene.choices.view].rows(scene)
+        _rehearse(library)
         server.start()
         announce(server.port)
         while not stop.is_set():
             await asyncio.sleep(0.1)
         server.stop()
+
+
+def _rehearse(library: Library) -> None:
+    """Work out the first view, whose totals the others share, and load the code that draws it."""
+    with contextlib.suppress(BacktestError):
+        scene = library.scene(Choices())
+        for row in library.views[scene.choices.view].rows(scene):
+            for block in row:
+                if isinstance(block, Chart):
+                    hv.render(block.draw(), backend="bokeh")

@@ -97,7 +97,7 @@ def _shape(figure: Figure) -> object:
     """What cannot be changed in a figure that is already drawn."""
     options = figure.opts.get("plot", backend="bokeh").kwargs
     marks = [(type(mark), [dimension.name for dimension in mark.dimensions()], len(mark) > 0) for mark in figure]
-    bars = [mark.opts.get("plot", backend="bokeh").kwargs.get("clabel") for mark in figure]
+    bars = [mark.opts.get("plot", backend="bokeh").kwargs.get("colorbar") for mark in figure]
     return marks, bars, options["height"], "xticks" in options, "yticks" in options, options["logy"]
 
 
@@ -138,7 +138,10 @@ class PickerSlot:
         self.block, self.showing = block, True
         try:
             self.view.param.update(
-                options=_distinct(block.options), value=block.value, width=min(max(7 * longest + 50, 100), 260)
+                options=_distinct(block.options),
+                value=block.value,
+                width=min(max(7 * longest + 50, 100), block.widest),
+                disabled=not block.enabled,
             )
         finally:
             self.showing = False

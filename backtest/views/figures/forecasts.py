@@ -59,6 +59,8 @@ def fan(
     bars = bars.assign(same=bars["time"], colour=pen.colour)
     tips = {"time": "when", "outcome": "outcome", "median": "median", "5%": "low90", "95%": "high90"}
     note = "Each forecast as it stood at its origin."
+    if bars["outcome"].isna().any():
+        note += " A bar is a forecast that awaits its outcome."
     if len(whole.places) > len(line.places):
         note += f" Only the latest {MOST_TIMES:,} are drawn."
     if categories := reader.attrs["categories"]:

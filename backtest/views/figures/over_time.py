@@ -46,7 +46,7 @@ def cumulative(
     start: Bound = None,
     end: Bound = None,
 ) -> Figure:
-    """Each pool's running total of log score, less that of a baseline pool or expert. Without a target, summed over all.
+    """Each pool's running total of log score, less a baseline pool's or expert's. Without a target, over all.
 
     >>> plot.cumulative("macro.zarr", "tcpi", baseline="global_opt")  # doctest: +SKIP
     """
@@ -106,7 +106,10 @@ def scores(
         raise InputError(f"No forecast of {target} in this period has a score yet.")
     floor = _floor(own, pooled)
     active = np.flatnonzero(~np.isnan(own).all(axis=0))
-    named = foremost(np.nansum(np.fmax(own, floor) - floor, axis=0), active)
+    merit = np.nansum(np.fmax(own, floor) - floor, axis=0)
+    if len(active) > NAMED_EXPERTS + 1 and shown != ["equal"]:  # the same experts as in the figure of weights
+        merit = sum(np.nansum(reader.weights(target, pool)[line.places], axis=0) for pool in shown)
+    named = foremost(merit, active)
 
     rows, experts = np.nonzero(~np.isnan(own))
     order = np.argsort(np.isin(experts, named), kind="stable")  # the named ones on top
@@ -239,7 +242,7 @@ def chosen(
     shown, values = [pool for pool, kept in zip(shown, has, strict=True) if kept], values[has]
     finite = values[np.isfinite(values)]
     ceiling = 1.25 * (finite.max(initial=0) or 1)
-    log = parameter != "neighbours" and finite.size > 0 and finite.max() > 100 * finite.min() > 0
+    log = parameter != "neighbours" and finite.size > 0 and finite.max() > 20 * finite.min() > 0 and parameter != "rho"
     layers = []
     for pool, row in zip(shown, values, strict=True):
         frame = line.frame(value=np.minimum(row, ceiling), exact=list(map(setting, row)), pool=reader.label(pool))

@@ -28,8 +28,13 @@ def _finite(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.replace([np.inf, -np.inf], np.nan)
 
 
+def _sample_note(found: Robustness) -> str:
+    """Says so if reruns covered only some of the targets."""
+    return "".join(f" {text.partition(', to save time')[0]}." for text in found.warnings if "even sample of" in text)
+
+
 def _height(rows: int) -> int:
-    return max(240, 130 + 26 * rows)
+    return max(300, 130 + 26 * rows)
 
 
 def spaces(
@@ -101,7 +106,8 @@ def grids(
     ticks = frame.assign(low=places - 0.2, high=places + 0.2, again=frame["median"], colour=RULE)
     tips = {"pool": "pool", "earned": "gain", "worst": "worst", "median": "median", "best": "best", "at": "best_cell"}
     reach = frame.assign(worst=frame["worst"].fillna(frame[["median", "gain", "best"]].min(axis=1)))
-    note = "Bars run from the worst fixed cell to the best, in hindsight, with a tick at the median. A dot is what the pool earned."
+    note = "Bars run from the worst fixed cell to the best, in hindsight, with a tick at the median."
+    note += f" A dot is what the pool earned.{_sample_note(found)}"
     if np.isinf(rows["worst"]).any():
         note += " Cells at −∞ are left out."
     return figure(
@@ -140,8 +146,8 @@ def variables(
     reader = reading(results)
     if not reader.local:
         raise InputError(NO_SPACE)
-    effects = reader.robustness(target, start, end, baseline, recompute).variables
-    if effects.empty:
+    found = reader.robustness(target, start, end, baseline, recompute)
+    if (effects := found.variables).empty:
         raise InputError("The study ran no two spaces that differ by one variable, so their effects need a rerun.")
     effects = effects.assign(pool=_marked(effects["name"], effects["lookahead"]))
     means = _finite(effects).groupby("variable")["effect"].mean()
@@ -153,7 +159,7 @@ def variables(
         np.array([rows.index(v) for v in effects["variable"]]),
     )
     values = effects["effect"].to_numpy(float)
-    scale = marks.Scale.about_zero("effect on gain", values)
+    scale = marks.Scale.about_zero("effect", values)
     frame = pd.DataFrame({"left": x - 0.5, "bottom": -y - 0.5, "right": x + 0.5, "top": 0.5 - y}).assign(
         effect=scale.clip(values),
         text=[number(value, signed=True) for value in values],
@@ -170,7 +176,7 @@ def variables(
         f"What each variable adds: {short(reader.about(target))}",
         Axis.of_names("pool", names, 20, slanted),
         Axis.of_rows("variable", rows),
-        note="The gain with the variable, less the gain without it. Blue helps, red hurts.",
+        note=f"The gain with the variable, less the gain without it. Blue helps, red hurts.{_sample_note(found)}",
         height=_height(len(rows)) + 60 * slanted,
         grid=False,
         narrow=True,
@@ -209,7 +215,8 @@ def placebos(
     finite = gains[np.isfinite(gains)]
     across = Axis.around(_gain_label(reader, found), finite, [test["gain"]])
     edges = np.linspace(*across.limits or (), 26)
-    note = f"{test['as_good']} of {counted(test['placebos'], 'placebo')} did as well as the pool (p = {test['p_value']:.2f})."
+    note = f"{test['as_good']} of {counted(test['placebos'], 'placebo')} did as well as the pool"
+    note += f" (p = {test['p_value']:.2g})."
     if len(finite) < len(gains):
         note += f" {len(gains) - len(finite)} with a gain that is not finite are left out."
     colour = reader.pens[pool].colour

@@ -8,7 +8,7 @@ import pandas as pd
 from backtest.errors import InputError, listing, suggest
 from backtest.views import marks
 from backtest.views.canvas import Axis, Figure, Key, figure
-from backtest.views.colours import INK, RULE, Pen, expert_colours, pool_pens, tint
+from backtest.views.colours import POOL_COLOURS, RULE, Pen, pool_pens, tint
 from backtest.views.marks import Scale
 
 
@@ -64,7 +64,7 @@ def estimation_error(table: pd.DataFrame, point: str | None = None) -> Figure:
     rows, point = _only(_checked(table, ["point", "rho", "error"]), "point", point)
     spread = rows.dropna().groupby("rho")["error"].quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
     frame = spread.set_axis(["low90", "low50", "median", "high50", "high90"], axis=1).reset_index()
-    colour = expert_colours(["expert"])["expert"]
+    colour = POOL_COLOURS[0]
     pale, mid = tint(colour, 0.2), tint(colour, 0.45)
     return figure(
         [
@@ -84,7 +84,7 @@ def estimation_error(table: pd.DataFrame, point: str | None = None) -> Figure:
 def expected_score(table: pd.DataFrame, point: str | None = None) -> Figure:
     """Each pool's expected log score at one point, against the caliper's width.
 
-    The table has the columns point, pool, rho and score. Rows are averaged; a pool without a rho is a level line.
+    The table has the columns point, pool, rho and score, with one row a replication.
     """
     rows, point = _only(_checked(table, ["point", "pool", "rho", "score"]), "point", point)
     names = list(rows["pool"].unique())
@@ -93,9 +93,6 @@ def expected_score(table: pd.DataFrame, point: str | None = None) -> Figure:
     for name in names:
         own = rows[rows["pool"] == name]
         frame = own.groupby("rho")["score"].mean().reset_index()
-        if frame.empty:
-            frame = pd.DataFrame({"rho": widths, "score": own["score"].mean()})
-            pens[name] = Pen(pens.get(name, Pen(INK)).colour, "dashed")
         tips = {"pool": "pool", "ρ": "rho", "expected log score": "score"}
         lines.append(marks.line(frame.assign(pool=name), "rho", "score", pens[name], tips))
         heights.append(frame["score"].to_numpy())

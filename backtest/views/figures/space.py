@@ -1,5 +1,6 @@
 """Figures of the pooling space: who was best where, and each expert's local skill."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -19,7 +20,7 @@ from backtest.views.reader import Bound, Source, reading
 from backtest.views.text import LOOKAHEAD, short
 
 MOST_POINTS = 4000
-_STEPS = 36  # along each side of a map of skill
+_STEPS = 40  # along each side of a map of skill
 _WIDTH = 0.75  # of its caliper, in standard deviations
 _FEWEST = 3  # forecasts behind a cell that is coloured
 
@@ -87,23 +88,25 @@ def space(
     if frame[["x", "y"]].dropna().empty:
         raise InputError(f"No forecast known by {near.spelled[near.row]} has these variables. Choose a later time.")
     now = pd.DataFrame({"x": across[[near.row]], "y": up[[near.row]], "when": near.spelled[near.row]})
-    note = "Each dot is a past forecast, in its best expert's colour. Neighbours of the star are ringed."
+    note = "Each dot is a past forecast, in its best expert's colour."
+    if inside.any():
+        note += " The star's neighbours are solid, the others pale."
     if hidden := len(set(near.backtest.pool.space.variables if near.backtest.pool.space else ()) - {x, y}):
         note += f" Distance also counts {hidden} variable{'s' * (hidden > 1)} not drawn."
     if len(near.history) > len(rows):
         note += f" Only the latest {len(rows):,} are drawn."
     tips = {"time": "when", "best expert": "who", "distance": "distance"}
-    small = len(rows) > 400
+    small, pool, target = len(rows) > 400, near.backtest.pool.label, near.backtest.target.name
     return figure(
         [
-            marks.dots(frame, "x", "y", tips, size=6 if small else 8.5),
-            marks.rings(frame.loc[inside, ["x", "y"]], "x", "y", size=9 if small else 13),
+            marks.dots(frame, "x", "y", tips, size=5.5 if small else 7.5, alpha=0.33 if inside.any() else 1),
+            marks.dots(frame.loc[inside, ["x", "y", "colour"]], "x", "y", size=7 if small else 10),
             marks.star(now, "x", "y", {"time": "when"}) if y else marks.rule(x=now["x"][0], colour=INK),
         ],
-        f"{short(reader.label(near.backtest.pool.label))} at {near.spelled[near.row]}: {short(near.backtest.target.name, 24)}",
+        f"{short(reader.label(pool))} at {near.spelled[near.row]}: {short(target, 24)}",
         Axis.around(_label(near, x), frame["x"], now["x"]),
         Axis.around("best log score" if y is None else _label(near, y), frame["y"], now["y"]),
-        note=note if y else note.replace("the star", "the line"),
+        note=note if y else note.replace("The star", "The line"),
         legend=expert_keys(reader, named, len(winners)),
         height=440,
         narrow=True,
@@ -129,10 +132,16 @@ def _skills(seen: Neighbourhood, x: str, y: str | None) -> tuple[list[Floats], F
     equal = np.logaddexp.reduce(np.fmax(scores, -np.inf), axis=1) - np.log((~np.isnan(scores)).sum(axis=1))
     ahead = (history_scores(seen.problem)[: len(rows)] - equal[:, None])[known][-MOST_POINTS:]
     z = z[known][-MOST_POINTS:]
-    axes = [np.linspace(*Axis.around("", column).limits or (), _STEPS) for column in z.T]
+    axes = [_steps(column) for column in z.T]
     points = np.column_stack([values.ravel() for values in np.meshgrid(*axes)])
     skill, counts = pools.local_skill(ahead, z, points, _WIDTH)
     return axes, np.where(counts[:, None] >= _FEWEST, skill, np.nan), counts
+
+
+def _steps(values: Floats) -> Floats:
+    """Even steps over a variable's range, less the outliers that would leave a map mostly blank."""
+    low, high = np.quantile(values, [0.02, 0.98]) + 0.3 * values.std() * np.array([-1, 1])
+    return np.linspace(low, high, _STEPS) if high - low > 1e-9 * abs(high) else np.linspace(low - 1, low + 1, _STEPS)
 
 
 def local_skill(
@@ -146,6 +155,7 @@ def local_skill(
     time: Bound = None,
     start: Bound = None,
     end: Bound = None,
+    colour_bar: bool = True,
 ) -> Figure:
     """An expert's mean log score near each point, less the equal pool's, over the history of one forecast.
 
@@ -161,7 +171,7 @@ def local_skill(
         raise InputError(f"{asked} {suggest(expert or '', near.experts)}")
     axes, skills, counts = _skills(near, x, y)
     skill = skills[:, near.experts.index(expert)]
-    scale = Scale.about_zero("gain a forecast", skills, 0.9)
+    scale = replace(Scale.about_zero("gain a forecast", skills, 0.95), bar=colour_bar)
     tips = {"gain a forecast": "gain", "forecasts near": "count"}
     if y is None:
         frame = pd.DataFrame({"x": axes[0], "gain": np.where(np.isfinite(skill), skill, np.nan), "count": counts})

@@ -112,7 +112,7 @@ def heat_map(
         columns = sampled_targets(reader, totals, MOST_TARGETS, shown[0])
         note += f" {len(columns)} of {len(names):,} targets, at even steps from the first pool's best to its worst."
     else:
-        columns = np.arange(len(names))
+        columns = np.array([names.index(target) for target in reader.finished])
     cells = np.ix_(columns, [reader.pools.index(pool) for pool in shown])
     gain = np.where(totals.n[cells] > 0, totals.gain[cells], np.nan).ravel()
     x, y = (values.ravel().astype(float) for values in np.indices((len(columns), len(shown))))
@@ -132,12 +132,14 @@ def heat_map(
     sides = (names.index(marked) if marked in names else np.nan) + np.array([-0.5, 0.5])
     outline = pd.DataFrame({"x0": sides, "y0": 0.5, "x1": sides, "y1": 0.5 - len(shown), "colour": INK})
     layers.append(marks.segments(outline, ["x0", "y0", "x1", "y1"]))
-    longest = min(max(map(len, names)), 22)
+    shared = os.path.commonprefix(names).rpartition("/")[0] if len(names) > 1 else ""  # as a hub's targets have
+    ticks = [name.removeprefix(f"{shared}/") if shared else name for name in names]
+    longest = min(max(map(len, ticks)), 26)
     slanted = longest * len(names) > (52 if len(names) <= 6 else 120)
     return figure(
         layers,
         "Gain on each target",
-        Axis.of_names("target", names, 22, slanted),
+        Axis.of_names(f"target ({short(shared, 60)})" if shared else "target", ticks, 26, slanted),
         Axis.of_rows("pool", [reader.label(pool) for pool in shown]),
         note=f"{note} {hint}",
         height=max(105 + (34 if len(shown) < 6 else 25) * len(shown), 170) + (4 * longest if slanted else 0),

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.grids import cell_totals, in_period
+from backtest.analysis.grids import cell_totals, grids_of, in_period
 from backtest.analysis.totals import DECIMALS
 from backtest.arrays import Floats
 from backtest.errors import InputError
@@ -73,16 +73,15 @@ def grid(
     target = reader.target(target)
     if not reader.gridded:
         raise InputError(NO_GRID)
-    pool = pool or default_pool(reader, target, start, end, reader.gridded)
-    surface = surface_of(reader, target, reader.pool(pool), start, end)
+    pool = reader.focus(pool, target, start, end, with_tau(reader) or reader.gridded)
+    surface = surface_of(reader, target, pool, start, end)
     title = f"In hindsight, the grid of {short(reader.label(pool))}: {short(target, 30)}"
     return _curve(surface, title, reader.pens[pool]) if len(surface.parameters) == 1 else _image(surface, title)
 
 
-def default_pool(reader: Reader, target: str, start: Bound, end: Bound, among: Sequence[str]) -> str:
-    """The leading pool with a grid over τ as well as ρ, or else the leading one."""
-    both = [pool for pool in among if len(reader.stored.recipe(reader.places[pool])["settings"].get("tau") or ()) > 1]
-    return reader.focus(None, target, start, end, both or among)
+def with_tau(reader: Reader) -> list[str]:
+    """The pools with a grid over τ as well as ρ."""
+    return [pool for pool in reader.gridded if len(grids_of(reader.stored, reader.places[pool]).get("tau", ())) > 1]
 
 
 def _axis(name: str, values: Floats) -> Axis:
@@ -143,7 +142,7 @@ def _image(surface: Surface, title: str) -> Figure:
     table = surface.cells.groupby([up, across])["gain"].max().unstack()
     table = table.iloc[:: -(-len(table) // _MOST_CELLS), :: -(-table.shape[1] // _MOST_CELLS)]
     xs, ys, gain = table.columns.to_numpy(float), table.index.to_numpy(float), table.to_numpy()
-    scale = Scale.about_zero("gain over equal", gain, 0.95)
+    scale = Scale.over("gain over equal", gain, 0.85)
 
     def placed(frame: pd.DataFrame) -> pd.DataFrame:
         x, y = (np.searchsorted(grid, frame[name], "right") - 1.0 for grid, name in ((xs, across), (ys, up)))
@@ -160,6 +159,8 @@ def _image(surface: Surface, title: str) -> Figure:
         f"known in advance. Dots trace the cells that the pool chose, ending at the ring; it earned "
         f"{number(surface.earned, True)}."
     )
+    if (gain < scale.low).any():
+        note += f" Cells below {number(scale.low)} share the darkest colour."
     if others:
         note += f" Each cell takes its best {', '.join(others)}."
     if table.size < surface.cells.groupby([up, across]).ngroups:
@@ -169,8 +170,9 @@ def _image(surface: Surface, title: str) -> Figure:
             marks.surface(
                 np.arange(len(xs), dtype=float), np.arange(len(ys), dtype=float), layers, scale, tips | {"gain": "gain"}
             ),
-            marks.line(moves, "x", "y", Pen(INK), width=1),
-            marks.dots(placed(_visits(surface, [across, up])).assign(colour=INK), "x", "y", tips | _VISIT_TIPS),
+            marks.line(moves, "x", "y", Pen("#ffffff"), width=3),
+            marks.line(moves, "x", "y", Pen(INK), width=1.2),
+            marks.dots(placed(_visits(surface, [across, up])).assign(colour=INK), "x", "y", tips | _VISIT_TIPS, size=8),
             marks.rings(path.tail(1), "x", "y"),
             marks.star(best, "x", "y", tips | {"gain": "gain"}),
         ],

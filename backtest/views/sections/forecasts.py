@@ -28,7 +28,7 @@ def rows(scene: Scene) -> list[Row]:
     reader, period = scene.reader, scene.period
     if "pit" not in reader.stored:
         raise InputError(forecasts.NO_DISTRIBUTIONS)
-    pool = scene.focus(reader.pools, scene.target)
+    pool = scene.focus(reader.pools)
     return [
         [scene.pool_picker(reader.pools, pool)],
         [Chart("fan", partial(forecasts.fan, reader, scene.one, pool, **period))],
@@ -50,5 +50,9 @@ def _metrics(scene: Scene) -> Table | Words:
 
 
 def _columns(reader: Reader, frame: pd.DataFrame) -> list[Column]:
-    metrics = [tables.numbers(heading, frame[name], tip) for name, (heading, tip) in _METRICS.items() if name in frame]
+    metrics = [
+        (tables.measures if name in ("crps", "wis") else tables.numbers)(heading, frame[name], tip)
+        for name, (heading, tip) in _METRICS.items()
+        if name in frame
+    ]
     return [pool_names(reader, frame)[0], tables.numbers("n", frame["n"], "The forecasts scored."), *metrics]

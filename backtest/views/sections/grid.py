@@ -7,7 +7,7 @@ import pandas as pd
 from backtest.errors import InputError
 from backtest.views import tables
 from backtest.views.blocks import Chart, Column, Row, Table, Words
-from backtest.views.figures.surface import NO_GRID, default_pool, grid, surface_of
+from backtest.views.figures.surface import NO_GRID, grid, surface_of, with_tau
 from backtest.views.scene import Scene
 from backtest.views.sections.over_time import parameter_rows
 from backtest.views.text import number, setting, symbol
@@ -18,9 +18,7 @@ def rows(scene: Scene, live: bool = True) -> list[Row]:
     reader, target = scene.reader, scene.one
     if not reader.gridded:
         raise InputError(NO_GRID)
-    pool = scene.choices.focus
-    if pool not in reader.gridded:
-        pool = default_pool(reader, target, *scene.bounds, scene.eligible(reader.gridded))
+    pool = scene.focus(reader.gridded, with_tau(reader))
     menu = scene.pool_picker(reader.gridded, pool)
     try:
         surface = surface_of(reader, target, pool, *scene.bounds)

@@ -7,14 +7,17 @@ import numpy as np
 from backtest import analysis
 from backtest.views.blocks import Chart, Download, Row, Words
 from backtest.views.figures import over_time
+from backtest.views.reader import MOST_LINES
 from backtest.views.scene import Scene
 
 
 def rows(scene: Scene) -> list[Row]:
     """The view."""
     reader, target, period = scene.reader, scene.one, scene.period
-    focus = scene.focus(reader.pools, target)
-    running = partial(over_time.cumulative, reader, scene.target, _lines(scene), baseline=scene.baseline, **period)
+    focus = scene.focus(reader.pools, reader.local)
+    running = partial(
+        over_time.cumulative, reader, scene.target, _lines(scene, focus), baseline=scene.baseline, **period
+    )
     export = partial(analysis.export, reader.results, target=target, pool=focus)
     found: list[Row] = [[Chart("cumulative", running)]]
     if scene.target is None:
@@ -32,11 +35,13 @@ def rows(scene: Scene) -> list[Row]:
     return found + (chosen or [[Words(f"{focus} chooses no parameter, and has no caliper.", "empty")]])
 
 
-def _lines(scene: Scene) -> list[str]:
-    """The chosen or leading pools, and one that was opened in detail."""
-    shown = scene.reader.chosen_pools(scene.pools, scene.target, *scene.bounds)
-    extra = scene.choices.focus in scene.reader.places and scene.choices.focus not in shown and not scene.pools
-    return [*shown, scene.choices.focus] if extra else shown
+def _lines(scene: Scene, focus: str) -> list[str]:
+    """The chosen pools, or else the leading ones with the pool in detail among them."""
+    reader = scene.reader
+    shown = reader.chosen_pools(scene.pools, scene.target, *scene.bounds)
+    if scene.pools or focus in shown:
+        return shown
+    return [*reader.chosen_pools(None, scene.target, *scene.bounds, most=MOST_LINES - 1), focus]
 
 
 def parameter_rows(scene: Scene, pool: str, counts: bool = True) -> list[Row]:

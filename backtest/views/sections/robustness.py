@@ -29,23 +29,30 @@ def rows(scene: Scene, live: bool = True) -> list[Row]:
     menus: list[Block] = []
     if not quick:
         options = {"": "From the store alone", "yes": "Work them out again (up to 30 s)"}
-        menus.append(Picker("rerun", "Grids and variables", options, "yes" * rerun))
-    placebos: Block = Words(robustness.NO_PLACEBOS, "empty")
-    if tested := robustness.with_placebos(reader):
-        pool = scene.focus(tested, target)
-        menus.append(scene.pool_picker(tested, pool, "Placebos of"))
-        placebos = Chart("placebos", partial(robustness.placebos, reader, target, pool, **asked))
-    how = "Ask for them in the menu above." if live else "`backtest robustness` does that."
-    grids: Block = Words(f"Gains across grids have to be worked out again, which takes a while here. {how}", "empty")
+        menus.append(Picker("rerun", "Grids and variables", options, "yes" * rerun, widest=300))
+    charts = [Chart("spaces", partial(robustness.spaces, reader, target, **asked))]
+    missing = []
     if rerun:
-        grids = Chart("grids", partial(robustness.grids, reader, target, **asked))
+        charts.append(Chart("grids", partial(robustness.grids, reader, target, **asked)))
+    else:
+        what = "Gains across grids" + " and each variable's effect" * found.variables.empty
+        how = "Ask for that in the menu above." if live else "`backtest robustness` does that."
+        missing.append(f"{what} have to be worked out again, which takes a while here. {how}")
+    if rerun or not found.variables.empty:
+        charts.append(Chart("variables", partial(robustness.variables, reader, target, recompute=rerun, **asked)))
+    if tested := robustness.with_placebos(reader):
+        pool = scene.focus(tested)
+        menus.append(scene.pool_picker(tested, pool, "Placebos of"))
+        charts.append(Chart("placebos", partial(robustness.placebos, reader, target, pool, **asked)))
+    else:
+        missing.append(robustness.NO_PLACEBOS)
+    blocks: list[Block] = [*charts, Words("\n".join(missing), "empty")] if missing else [*charts]
     warnings = [
         text.partition(" Name the targets with")[0] for text in found.warnings if text != partial_note(reader.stored)
     ]
     return [
         menus,
-        [Chart("spaces", partial(robustness.spaces, reader, target, **asked)), grids],
-        [Chart("variables", partial(robustness.variables, reader, target, recompute=rerun, **asked)), placebos],
+        *(blocks[first : first + 2] for first in range(0, len(blocks), 2)),
         *([Words(text, "warning")] for text in warnings[:8]),
         [Table("robustness", "How much of each gain comes from one time", found.gains, partial(_gains, reader))]
         if live

@@ -11,19 +11,19 @@ from backtest.views import tables
 from backtest.views.blocks import Chart, Column, Picker, Row, Table, Words
 from backtest.views.canvas import Figure
 from backtest.views.figures.space import clicked_time, local_skill, plane, space
-from backtest.views.neighbours import NO_SPACE, Neighbourhood, neighbourhood
+from backtest.views.neighbours import NO_SPACE, Neighbourhood, has_caliper, neighbourhood
 from backtest.views.scene import Scene, time_picker
 from backtest.views.text import short
 
 _MAPS = 4  # in a row
 
 
-def rows(scene: Scene, live: bool = True) -> list[Row]:
-    """The view. Unless `live`, it leaves out the list of neighbours."""
+def rows(scene: Scene) -> list[Row]:
+    """The view."""
     reader, target, choices = scene.reader, scene.one, scene.choices
     if not reader.local:
         raise InputError(NO_SPACE)
-    pool = scene.focus(reader.local, target)
+    pool = scene.focus(reader.local, [pool for pool in reader.local if has_caliper(reader, pool)])
     last = neighbourhood(reader, target, pool, None, *scene.bounds)
     time = choices.time if choices.time in last.spelled else None
     near = neighbourhood(reader, target, pool, time, *scene.bounds)
@@ -44,21 +44,23 @@ def rows(scene: Scene, live: bool = True) -> list[Row]:
         Picker("x", "Across", known, x),
         Picker("y", "Up", known if y else {"": "best log score"} | known, y or ""),
     ]
+    lines = min(len(weights), 6 if near.inside.any() else 13)
+    listed = Table("neighbours", "Its neighbours", near.neighbour_table(), partial(_neighbours, near), lines=10 - lines)
+    title, below = f"Mean scores and weights, {near.spelled[near.row]}", listed if near.inside.any() else None
+    maps = []
+    for name in pages[page]:
+        bar = name == pages[page][-1]
+        draw = partial(local_skill, reader, target, name, colour_bar=bar, **asked)
+        maps.append(Chart(f"skill-{len(maps)}", draw, share=1 + 0.055 * len(pages[page]) * bar))
     return [
         menus,
         [Words(near.explanation(), "verdict")],
         [
             Chart("space", partial(space, reader, target, **asked), _chosen, share=1.35),
-            Table("weights", f"Weights for {near.spelled[near.row]}", weights, partial(_weights, near)),
+            Table("weights", title, weights, partial(_weights, near), lines=lines, below=below),
         ],
-        [Picker("experts", "Local skill of", options, page)] if len(pages) > 1 else [],
-        [
-            Chart(f"skill-{n}", partial(local_skill, reader, target, name, **asked))
-            for n, name in enumerate(pages[page])
-        ],
-        [Table("neighbours", "Its neighbours", near.neighbour_table(), partial(_neighbours, near))]
-        if live and near.inside.any()
-        else [],
+        [Picker("experts", "Local skill of", options, page, widest=600)] if len(pages) > 1 else [],
+        maps,
     ]
 
 
