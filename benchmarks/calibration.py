@@ -1,6 +1,6 @@
 """Measures by simulation how often each test rejects a true null at the 5% level, and what the placebo test finds.
 
-python -m benchmarks.calibration [--replications 500] [rates] [placebo] [pools]
+python -m benchmarks.calibration [--replications 300] [rates] [placebo] [pools]
 """
 
 import argparse
@@ -19,7 +19,7 @@ from backtest.backtests import placebo_shifts
 SIZES = [(37, 1), (37, 4), (300, 1), (300, 4)]  # times, horizon
 PLACEBOS = 19  # the fewest that can give p = 0.05
 ADJUSTED_POOLS = 20
-FAMILIES = 5  # of that many pools, in each replication
+CHEAP = 20  # times more replications for a test of one pool, and a quarter of that for an adjusted one
 SET_POOLS = 10
 
 Random = np.random.Generator
@@ -75,19 +75,17 @@ def rejection_rates(
     draw: Callable[[Random, int, int, int], Floats], n: int, horizon: int, replications: int
 ) -> list[float]:
     """For the p-value, the interval, the adjusted p-value of the best of many pools, and the confidence set."""
-    random, rejected = np.random.default_rng([n, horizon]), np.zeros(4)
-    for _ in range(replications):
-        families = draw(random, FAMILIES * ADJUSTED_POOLS, n, horizon)
-        tails = significance.far_tail(families, horizon).reshape(FAMILIES, -1)
-        gains = families[:ADJUSTED_POOLS]
-        low, high = significance.interval(gains, horizon)
-        rejected += [
-            (significance.diebold_mariano(gains, horizon)[1] < significance.LEVEL).mean(),
-            ((low > 0) | (high < 0)).mean(),
-            np.mean([significance.holm(tail).min() < significance.LEVEL for tail in tails]),
-            not significance.confidence_set(gains[:SET_POOLS], horizon).all(),
-        ]
-    return list(rejected / replications)
+    random, level = np.random.default_rng([n, horizon]), significance.LEVEL
+    gains = draw(random, CHEAP * replications, n, horizon)
+    low, high = significance.interval(gains, horizon)
+    tails = (significance.far_tail(draw(random, ADJUSTED_POOLS, n, horizon), horizon) for _ in range(len(gains) // 4))
+    sets = (significance.confidence_set(draw(random, SET_POOLS, n, horizon), horizon) for _ in range(replications))
+    return [
+        (significance.diebold_mariano(gains, horizon)[1] < level).mean(),
+        ((low > 0) | (high < 0)).mean(),
+        np.mean([significance.holm(tail).min() < level for tail in tails]),
+        np.mean([not inside.all() for inside in sets]),
+    ]
 
 
 def print_rates(replications: int) -> None:
@@ -136,7 +134,7 @@ def main() -> None:
     parts = {"pools": print_many_pools, "rates": print_rates, "placebo": print_placebo}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of: {', '.join(parts)}")
-    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--replications", type=int, default=300)
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")

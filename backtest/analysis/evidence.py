@@ -10,6 +10,9 @@ from backtest.analysis.totals import Series
 from backtest.arrays import Floats
 from backtest.errors import counted
 
+BASELINE = "the baseline"
+SAME = "the same scores as the baseline"
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -53,7 +56,7 @@ def weigh(scope: Scope, series: Series, *, intervals: bool = True, confidence_se
             tail[some] = significance.far_tail(gains, horizon)
             if intervals:
                 low[some], high[some] = significance.interval(gains, horizon)
-    notes[scope.baseline] = "the baseline"
+    notes[scope.baseline] = BASELINE
 
     # Pools, benchmarks and experts are adjusted apart, so that listing the experts changes no pool's p-value.
     family = np.zeros(rows, np.int64)
@@ -67,9 +70,6 @@ def weigh(scope: Scope, series: Series, *, intervals: bool = True, confidence_se
     if confidence_set and significance.enough_times(n, horizon):
         in_mcs[complete] = significance.confidence_set(series.score[np.ix_(complete, counts)], horizon)
     return Evidence(low, high, p_value, adjusted, in_mcs, notes.tolist(), n, horizon)
-
-
-SAME = "the same scores as the baseline"
 
 
 def obstacles(gains: Floats, horizon: int) -> np.ndarray[tuple[int], np.dtype[np.object_]]:
@@ -94,6 +94,6 @@ def shaky_note(evidence: Evidence) -> str:
     """The warning for a short sample."""
     overlap = f" at horizon {evidence.horizon}" if evidence.horizon > 1 else ""
     return (
-        f"With only {counted(evidence.times, 'time')}{overlap}, the tests can reject more often than their 5% says, "
-        "and the confidence set can be too small. Treat a p-value near 0.05 as undecided."
+        f"With only {counted(evidence.times, 'time')}{overlap}, the tests can reject more often than their 5% says. "
+        "Treat a p-value near 0.05 as undecided."
     )

@@ -106,7 +106,9 @@ def rounded(value: Any, column: str = "") -> str:
         return "<0.001" if value < 0.001 else f"{value:.3f}"
     if column in _DECIMALS:
         return f"{value:z.{_DECIMALS[column]}f}" if abs(value) < 1e9 else f"{value:.3e}"
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+    if 1e3 <= abs(value) < 1e9:
+        return f"{value:.0f}"
+    return f"{value:#.4g}".removesuffix(".") if column in ("crps", "wis") else f"{value:.4g}"
 
 
 def is_number(column: pd.Series) -> bool:

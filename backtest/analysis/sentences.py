@@ -70,6 +70,8 @@ def _amount(value: float) -> str:
 
 
 def _p(value: float) -> str:
+    if value > 0.99:
+        return "p > 0.99"
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
 
 

@@ -22,7 +22,7 @@ def command(
     against: Against = None,
     stats: Annotated[bool, typer.Option("--stats", help="Add intervals, p-values and the confidence set.")] = False,
     mcs: Annotated[bool, typer.Option(help="With --stats, work out the model confidence set.")] = True,
-    full: Annotated[bool, typer.Option("--full", help="Show every target and pool in the table.")] = False,
+    full: Annotated[bool, typer.Option("--full", help="Show every target, pool and column in the table.")] = False,
 ) -> None:
     """Rank the pools by their log score."""
     from backtest.analysis import leaderboard

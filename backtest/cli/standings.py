@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from backtest.analysis.evidence import BASELINE
 from backtest.analysis.formats import rounded
 from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.ranking import Standings, standings, tabulate
 from backtest.analysis.scope import Scope, partial_note
 from backtest.analysis.sentences import judge
 from backtest.cli.terminal import print_heading, print_rows, print_sentences
-from backtest.errors import counted, warn
+from backtest.errors import counted, listing, warn
 
 MOST_GROUPS = 12  # more are summed into one table
 MOST_ROWS = 12
@@ -31,7 +32,8 @@ _HEADINGS = {
     "placebo_p": "placebo p",
 }
 _ORDER = ["rank", "pool", "n", "score", "mean_score", "gain", "interval", "p_value", "p_adjusted", "in_mcs"]
-_ORDER += ["placebo_p", "mean_rank", "share_won", "crps", "wis", "relative_wis", "cover50", "cover90", "note"]
+_DISTRIBUTIONS = ["crps", "wis", "relative_wis", "cover50", "cover90"]
+_ORDER += ["placebo_p", "mean_rank", "share_won", *_DISTRIBUTIONS]
 _SHARES = ("share_won", "cover50", "cover90")
 
 
@@ -78,12 +80,16 @@ def _print_group(title: str, rows: pd.DataFrame, against: str, full: bool) -> bo
     if not most:
         return False
     keep = _worth_showing(rows, against) | full
-    cells = _cells(rows[keep])
+    # With the tests' columns too, a line would not fit on a terminal.
+    cells = _cells(rows[keep].drop(columns=[] if full or "note" not in rows else _DISTRIBUTIONS, errors="ignore"))
     # Where rows are skipped, a line says how many.
     skipped = np.diff([-1, *np.flatnonzero(keep), len(rows)]) - 1
     gaps = {place: f"... {count:,} more" for place, count in enumerate(skipped.tolist()) if count}
     leaders = set(np.flatnonzero((rows["rank"][keep] == 1).fillna(False)).tolist())
-    print_rows(cells, left=("pool", "note"), bold=leaders, before=gaps)
+    print_rows(cells, left=("pool",), bold=leaders, before=gaps)
+    if "note" in rows:
+        noted = rows[keep & ~rows["note"].isin(["", BASELINE])].groupby("note", sort=False)["pool"]
+        print_sentences(f"  {listing(pools, 4)}: {note}." for note, pools in noted)
     return not keep.all()
 
 
@@ -103,7 +109,7 @@ def _cells(rows: pd.DataFrame) -> dict[str, list[str]]:
         name + (" (look-ahead)" if ahead else f" ({method})" if method in ("benchmark", "expert") else "")
         for name, method, ahead in zip(rows["pool"], rows["method"], rows["lookahead"], strict=True)
     ]
-    cells["gain"] = [f"+{text}" if text[:1] not in "-" and float(text) else text for text in cells["gain"]]
+    cells["gain"] = _signed(rows["gain"])
     if rows["n"].nunique() == 1:
         del cells["n"]
     if "share_won" in rows and (rows["mean_rank"] == rows["rank"]).all():  # one target, or they all agree
@@ -112,12 +118,16 @@ def _cells(rows: pd.DataFrame) -> dict[str, list[str]]:
         cells[name] = ["" if np.isnan(share) else f"{share:.0%}" for share in rows[name]]
     if "gain_low" in rows:
         bounds = zip(rows["gain_low"], rows["gain_high"], strict=True)
-        cells["interval"] = ["" if np.isnan(low) else f"{low:z.1f} to {high:z.1f}" for low, high in bounds]
-        cells["note"] = ["" if note == "the baseline" else note for note in cells["note"]]
+        cells["interval"] = ["" if np.isnan(low) else f"{low:z.2f} to {high:z.2f}" for low, high in bounds]
         del cells["mean_score"]
     if "in_mcs" in cells:
         cells["in_mcs"] = [{"true": "in", "false": "out"}.get(text, "") for text in cells["in_mcs"]]
     return {_HEADINGS.get(name, name): cells[name] for name in _ORDER if any(cells.get(name, ()))}
+
+
+def _signed(gains: pd.Series) -> list[str]:
+    texts = (rounded(gain, "gain") for gain in gains.tolist())
+    return [f"+{text}" if text and float(text) > 0 else text for text in texts]
 
 
 def _print_extremes(board: Standings, by: str) -> None:
@@ -136,4 +146,5 @@ def _print_extremes(board: Standings, by: str) -> None:
     print_heading(f"where {leader} gains most and least")
     cells = {by: rows["target"].tolist()}
     cells |= {name: [rounded(value, name) for value in rows[name].tolist()] for name in ("n", "score", "gain", "rank")}
+    cells["gain"] = _signed(rows["gain"])
     print_rows(cells, left=(by,), before={_EXTREMES: f"... {between:,} more"} if between else {})

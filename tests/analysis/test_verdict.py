@@ -8,7 +8,7 @@ from backtest.analysis import placebo_gains, significance
 from tests.analysis.tables import long_table, printed
 from tests.command import command
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only:backtest.errors.BacktestWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:With only", "ignore:One time")
 
 
 def test_across_targets_the_gains_of_each_time_are_summed_before_the_test(macro_store):
