@@ -89,7 +89,7 @@ def _align(study: Study, sources: Sources, fitted: Fitted | None, *, outline: bo
     listed = axes.of_entries(forecasts.listed, False)
     pending = np.isnan(outcome) & np.isnan(score).all(axis=-1)
     present = listed & (outline | pending[..., None] | ~np.isnan(score))
-    usable = np.isfinite(first_score[..., ~benchmark]).any(axis=-1)
+    usable = np.asarray(np.isfinite(first_score[..., ~benchmark]).any(axis=-1))
     scored = np.isfinite(score[..., ~benchmark]).any(axis=-1) | (outline & ~pending)
     if sources.cut_at is None:
         _require_evaluation(

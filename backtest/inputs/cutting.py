@@ -41,12 +41,13 @@ def cut(sources: Sources, origin: int) -> Sources:
 def _cut_forecasts(sources: Sources, forecasts: Catalogue, origin: int, issued: int) -> Catalogue:
     slots, targets = forecasts.slots, forecasts.targets
     moment = max(int(clock_of(sources).ends(np.array([origin]))[0]), issued)
-    known = (slots.time <= origin) & (observe(sources, targets, slots).known <= moment)
+    observed = observe(sources, targets, slots)
+    known = (slots.time <= origin) & (observed.known <= moment)
     kept = slots.origin <= origin
     remaining = Targets.of(targets.columns, (targets.values[n] for n in np.unique(slots.target[kept])), targets.horizon)
     # Beside vintages, an outcome that came with the forecasts is a later revision.
     revised = sources.outcomes is not None and sources.outcomes.vintaged
-    outcome = np.where(known, observe(sources, targets, slots).first if revised else slots.outcome, np.nan)
+    outcome = np.where(known, observed.first if revised else slots.outcome, np.nan)
     slots = replace(slots, target=places(targets.values, remaining.values)[slots.target], outcome=outcome)
     forecasts = replace(forecasts, score=np.where(known[forecasts.slot], forecasts.score, np.nan))
     forecasts = forecasts.entries(kept[forecasts.slot])

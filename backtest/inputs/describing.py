@@ -26,7 +26,7 @@ def describe(study: Study, sources: Sources, aligned: Aligned) -> list[str]:
     lines = [*sources.notes, *(_panel(panel) for panel in (sources.outcomes, *sources.covariates) if panel)]
     lines += [
         f"{counted(len(aligned.targets), 'target')}: {listing(aligned.targets, 6)}.",
-        f"{counted(len(aligned.times), 'time')}, {_span(aligned, made.any(axis=0))}, every {sources.calendar.period}.",
+        f"{counted(len(aligned.times), 'time')}, {_span(aligned, np.asarray(made.any(axis=0)))}, every {sources.calendar.period}.",
         f"{counted(int(made.sum()), 'forecast')} to pool, {int(pending.sum()):,} of them pending.",
         *_resolutions(aligned),
         "",
@@ -66,14 +66,14 @@ def _coverage(aligned: Aligned, made: Bools) -> Iterator[str]:
     rows = [("expert", "gives", "forecasts", "coverage", "times", "gaps")]
     for index, name in enumerate(aligned.experts[:_MOST]):
         present = aligned.present[..., index]
-        kinds = [] if aligned.distributions is None else np.unique(aligned.distributions.kind[..., index][present])
+        kinds = np.unique(0 if aligned.distributions is None else aligned.distributions.kind[..., index][present])
         gives = ", ".join(Kind(kind).name.lower() for kind in kinds if kind)
         scores = aligned.expert_score[..., index]
         gives = gives or ("fitted here" if np.isnan(scores).all() and present.any() else "scores")
         gaps = _gaps(aligned, made & ~present)
         if zeros := int(np.isneginf(scores).sum()):
             gaps += f"; -inf {counted(zeros, 'time')}"
-        span = _span(aligned, present.any(axis=0)) if present.any() else "-"
+        span = _span(aligned, np.asarray(present.any(axis=0))) if present.any() else "-"
         share = f"{100 * int(present.sum()) // int(made.sum())}%"
         role = " (benchmark)" if aligned.benchmark[index] else ""
         rows.append((name + role, gives, f"{present.sum():,}", share, span, gaps))

@@ -1,6 +1,7 @@
 """Joins the forecasts that are made here to those that were read: built-in experts', and averaged quantiles."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -70,8 +71,8 @@ def with_rivals(forecasts: Catalogue, benchmarks: set[str]) -> Catalogue:
     del dense
     slot, rival = np.nonzero(rivals.given)
     experts = Labels.concatenate([Labels(forecasts.expert, forecasts.experts), Labels.of(RIVALS, rival)])
-    added = {"slot": slot, "score": np.nan, "mean": np.nan, "listed": True, "closed": False}
-    columns = {
+    added: dict[str, Any] = {"slot": slot, "score": np.nan, "mean": np.nan, "listed": True, "closed": False}
+    columns: dict[str, Any] = {
         name: np.append(getattr(forecasts, name), np.broadcast_to(new, slot.shape)) for name, new in added.items()
     }
     given = Distributions.concatenate([forecasts.distributions, rivals[rivals.given]])

@@ -59,18 +59,33 @@ def places(wanted: Iterable[Any], among: Iterable[Any]) -> Ints:
     return np.array([index.get(item, -1) for item in wanted], dtype=np.int64)
 
 
-def group_rows(*columns: NDArray[Any]) -> tuple[Ints, Ints]:
+def group_rows(*columns: Ints) -> tuple[Ints, Ints]:
     """Each row's group, and each group's first row. Groups are the distinct rows, in sorted order.
 
     Neighbouring rows are mostly alike, so only the heads of such runs are sorted.
     """
     is_head = changes(*columns)
     heads = np.flatnonzero(is_head)
-    order = np.lexsort([column[heads] for column in reversed(columns)])
-    opens = changes(*(column[heads[order]] for column in columns))
+    keys = _packed([column[heads] for column in columns])
+    order = np.lexsort(keys[::-1])
+    opens = changes(*(key[order] for key in keys))
     group = np.empty(len(heads), dtype=np.int64)
     group[order] = np.cumsum(opens) - 1
     return group[np.cumsum(is_head) - 1], heads[order[opens]]
+
+
+def _packed(columns: Sequence[Ints]) -> list[Ints]:
+    """Fewer columns that sort in the same order: as many as fit become the digits of one number."""
+    keys, room = [np.zeros(len(columns[0]), dtype=np.int64)], 1 << 62
+    for column in columns if len(columns[0]) else ():
+        low = int(column.min())
+        span = int(column.max()) - low + 1
+        if span <= room:
+            keys[-1], room = keys[-1] * span + (column - low), room // span
+        else:
+            keys.append(column)
+            room = 0
+    return keys
 
 
 def changes(*columns: NDArray[Any]) -> Bools:

@@ -84,7 +84,8 @@ class Variables:
         index, undated = np.arange(len(slots)), np.full(len(slots), NO_TIME)
         opening = np.maximum.accumulate(np.where(changes(slots.target), index, 0))
         if name == "time":
-            return periods_between(slots.time[opening], slots.time, self.sources.calendar.period) - float(lag), undated
+            elapsed = periods_between(slots.time[opening], slots.time, self.sources.calendar.period)
+            return (elapsed - lag).astype(np.float64), undated
         earlier = np.maximum(index - lag, 0)
         issued = (index - lag >= opening) & (slots.origin[earlier] <= slots.origin)
         return np.where(issued, self.disagreement[earlier], np.nan), undated

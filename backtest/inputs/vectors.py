@@ -1,14 +1,12 @@
 """Works out the pooling vectors of every space, and refuses those that see an outcome or see nothing."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
 from backtest.arrays import Floats, Ints
 from backtest.errors import InputError, counted, listing, warn
 from backtest.inputs import limits
-from backtest.inputs.formulas import Formula
 from backtest.inputs.lookahead import CORRELATION, outcome_match
 from backtest.inputs.panels.panel import Panel
 from backtest.inputs.sources import Sources
@@ -33,9 +31,7 @@ def pooling_vectors(
     z = np.full((*outcomes[0].shape, len(labels)), np.nan)
     slots, leaks, spaces = variables.slots, dict[str, str | None](), list[Space]()
 
-    @cache
-    def read(name: str, lag: int, ahead: bool) -> Floats:
-        return variables.read(name, lag, ahead)[0]
+    matched: list[Panel] = []
 
     def spread(values: Floats) -> Floats:
         dense = np.full(outcomes[0].shape, np.nan)
@@ -45,13 +41,25 @@ def pooling_vectors(
     def work_out(text: str, label: str, ahead: bool, where: str) -> str | None:
         """Fill in a variable, and say why it is an outcome if it is."""
         formula = variables.formula(text, where)
-        values = formula.compute(lambda name, lag: read(name, lag, ahead))
+        parts = {name: variables.read(name, 0, ahead)[0] for name in formula.names}
+        complete = np.ones(len(slots), dtype=bool)
+
+        def read(name: str, lag: int) -> Floats:
+            part = parts[name] if lag == 0 else variables.read(name, lag, ahead)[0]
+            complete[np.isnan(part)] = False
+            return part
+
+        values = formula.compute(read)
         values = np.where(np.isfinite(values), values, np.nan)
         z[..., labels.index(label)] = spread(values)
-        parts = {name: read(name, 0, ahead) for name in formula.names}
-        read.cache_clear()
         if variables.sources.cut_at is None and not (outline and "disagreement" in map(fold, formula.names)):
-            _require_values(variables, formula, text, values, parts, where)
+            _require_values(variables, text, values, parts, where)
+            if undefined := int((complete & np.isnan(values)).sum()):
+                warn(f'{where}: "{text}" is undefined for {counted(undefined, "forecast")}, and counts as missing.')
+            for name in formula.names:
+                if (panel := variables.panel(name)) and not any(panel is other for other in matched):
+                    matched.append(panel)
+                    _check_match(variables, panel, name)
         if not ahead:
             return None
         stored = {name: spread(part) for name, part in parts.items() if not _is_own(variables, name)}
@@ -99,20 +107,17 @@ def _leak(variables: Variables, candidates: dict[str, Floats], outcomes: list[Fl
     return None
 
 
-def _require_values(
-    variables: Variables, formula: Formula, text: str, values: Floats, parts: dict[str, Floats], where: str
-) -> None:
+def _require_values(variables: Variables, text: str, values: Floats, parts: dict[str, Floats], where: str) -> None:
     for name, part in parts.items():
-        if np.isnan(part).all():
+        if not np.isnan(part).all():
+            continue
+        if variables.sources.hub is None or variables.panel(name) or fold(name) not in OF_OUTCOMES:
             raise InputError(_why_empty(variables, name, where))
-        if (panel := variables.panel(name)) is not None:
-            _check_match(variables, panel, name)
-    if formula.name is None:
-        if np.isnan(values).all():
-            raise InputError(f'{where}: "{text}" has no value for any forecast. Check its lags, logs and divisions.')
-        lagless = "lag" not in text and "diff" not in text
-        if lagless and (count := int((np.isnan(values) & ~np.isnan(list(parts.values())).any(axis=0)).sum())):
-            warn(f'{where}: "{text}" is undefined for {counted(count, "forecast")}, which get an empty caliper.')
+        # A hub gets these variables unasked, and a young one has no past to give them.
+        warn(f'{where}: "{name}" needs past outcomes, and no forecast has enough. Its pools get equal weights.')
+        return
+    if np.isnan(values).all():
+        raise InputError(f'{where}: "{text}" has no value for any forecast. Check its lags, logs and divisions.')
 
 
 def _check_match(variables: Variables, panel: Panel, name: str) -> None:

@@ -143,6 +143,12 @@ def test_the_oracle_gives_the_outcomes_of_numbers_and_of_categories(hub):
     assert "trend/01/0" not in read(hub, output_types=["quantile"]).targets
 
 
+def test_a_hub_too_young_to_show_growth_still_runs(hub):
+    series().query("observation == 55").to_csv(hub / "target-data/time-series.csv", index=False)
+    assert '"growth" needs past outcomes' in said(forecasts={"hub": hub})
+    assert np.isnan(read(hub).z[..., 0]).all()
+
+
 def test_models_and_locations_can_be_left_out(hub):
     result = read(hub, models=["team-b"], exclude_locations=["01"], include={"horizon": [0]})
     assert (result.targets, result.experts) == (("cases/02/0",), ("team-b",))

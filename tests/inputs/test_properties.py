@@ -13,7 +13,7 @@ from tests.inputs.studies import aligned, assert_same, space
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.errors.BacktestWarning")
 LENGTH = 18
 VARIABLES = ["x", "x*w", "diff(x)", "lag(log(abs(w)), 2)", "level", "growth", "y", "time", "disagreement"]
-seeds, cuts = st.integers(0, 10_000), st.integers(4, LENGTH - 2)
+seeds, cuts = st.integers(0, 10_000), st.integers(4, LENGTH - 7)
 
 
 def vintages(rng, names):

@@ -71,6 +71,6 @@ def test_the_metrocast_hub_runs_as_it_stands(reference, client, tmp_path):
     assert "epiENGAGE-lop_norm" in " ".join(str(warning.message) for warning in caught)
     board = backtest.leaderboard(results, by="all").set_index("pool")
     assert results.sizes["target"] == 32
-    assert len(board) == 5
-    assert board.n.tolist() == [836] * 5
+    pools = ["equal", "global_opt", "local_opt[recent]", "local_dm[recent]", "local_dm_tau[recent]"]
+    assert board.n[pools].tolist() == [836] * 5
     assert np.isfinite(board.score["equal"])

@@ -97,6 +97,12 @@ def test_a_derived_variable_is_worked_out_from_what_the_origin_knew(formula, exp
     equal(z(table, COVARIATES, formula), expected)
 
 
+def test_undefined_values_are_counted_but_gaps_are_not():
+    warnings = said(forecasts=scores(range(2, 7)), covariates=COVARIATES, spaces=space("log(lag(x) - 1)", "diff(x)"))
+    assert warnings.count("undefined") == 1
+    assert '"log(lag(x) - 1)" is undefined for 2 forecasts' in warnings
+
+
 def test_covariates_belong_to_the_targets_whose_columns_they_have():
     table = pd.concat(scores([1, 2], location=place, horizon=h) for place in ("01", "NA") for h in (1, 2))
     covariates = pd.DataFrame({"time": 0, "location": ["NA", "01"], "variable": "x", "value": [5, 7]})

@@ -77,7 +77,7 @@ class Reading:
 
     def bounds(self, heads: Heads) -> tuple[Floats, Floats]:
         """The least and the greatest value that each record's target can take."""
-        group, first = group_rows(np.zeros(len(heads)), *(labels.codes for labels in heads.keys.values()))
+        group, first = group_rows(np.zeros(len(heads), np.int64), *(labels.codes for labels in heads.keys.values()))
         targets = list(zip(*(labels[first].texts() for labels in heads.keys.values()), strict=True)) or [()]
         for target in set(targets) - self._known_bounds.keys():
             self._known_bounds[target] = self._bounds(dict(zip(heads.keys, target, strict=False)))

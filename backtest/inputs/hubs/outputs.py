@@ -50,7 +50,7 @@ def output_records(table: Table, model: str, config: Config, reading: Reading) -
     if not len(table):
         return []
     keys = {name: _key(table, name) for name in config.series_columns}
-    group, first = group_rows(np.zeros(len(table)), *(labels.codes for labels in keys.values()))
+    group, first = group_rows(np.zeros(len(table), np.int64), *(labels.codes for labels in keys.values()))
     tasks = [config.task({name: labels.text(row) for name, labels in keys.items()}) for row in first]
     rounds = _dates(table, table.role(config.round_column), required=True)
     time = _dates(table, table.role(config.time_column) if config.time_column else None, required=False)

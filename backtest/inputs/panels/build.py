@@ -53,7 +53,7 @@ def build_panel(sheets: Sequence[Sheet], section: SeriesSection, clock: Calendar
     ends = calendar.ends(times.ticks)
     grid = grid_of(ends, calendar)
     keys = [] if is_outcomes else [Labels.concatenate([sheet.keys[key] for sheet in sheets]) for key in first.keys]
-    group, heads = group_rows(np.zeros(len(ends)), *(labels.codes for labels in keys))
+    group, heads = group_rows(np.zeros(len(ends), np.int64), *(labels.codes for labels in keys))
     period, as_of = np.searchsorted(grid, ends), np.concatenate([sheet.as_of for sheet in sheets])
     rank, _ = group_rows(group, period, as_of)
     offsets = np.cumsum([0, *(len(sheet.table) for sheet in sheets)])

@@ -28,7 +28,7 @@ def build_series(
     targets = _targets(section, outcomes, names)
     ends, last = _grid(section, outcomes, targets, clock)
     past_end = int(step(ends[0], outcomes.calendar.stride, -1))
-    releases, ahead, not_ahead, faults = {}, {}, {}, {}
+    releases, ahead, not_ahead, faults = {}, {}, {}, dict[str, str]()
     for panel in (outcomes, *covariates):
         faults |= {names[name]: fault for name, fault in panel.faults.items() if panels[name] is panel}
         for name, vintages in panel.past.items():
