@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtr
 
 from backtest.arrays import Floats, Ints
+from backtest.compiling import compiled
 from backtest.distributions.families.family import PROBIT_END, bell
 
 _PER_UNIT = 128  # cubic pieces of Φ to one probit; the error is under 1e-11
@@ -26,7 +26,7 @@ def _tabulate() -> Floats:
 PHI = _tabulate()  # several times as fast as erfc, and it gives the density as well
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _normal(z: float, phi: Floats) -> tuple[float, float]:
     """Φ(z) and its derivative, for a z that is not NaN."""
     place = (min(PROBIT_END, max(-PROBIT_END, z)) + PROBIT_END) * _PER_UNIT
@@ -35,7 +35,7 @@ def _normal(z: float, phi: Floats) -> tuple[float, float]:
     return phi[row, 0] + u * (b + u * (c + u * d)), (b + u * (2 * c + 3 * u * d)) * _PER_UNIT
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def component_cdf(means: Floats, sds: Floats, x: Floats, phi: Floats) -> Floats:
     """The CDFs at x (n, M) of mixtures of equally likely normal components (n, S)."""
     out, share = np.zeros(x.shape), 1 / means.shape[1]
@@ -47,7 +47,7 @@ def component_cdf(means: Floats, sds: Floats, x: Floats, phi: Floats) -> Floats:
     return out
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def component_spread(means: Floats, sds: Floats, phi: Floats) -> Floats:
     """E|X − X′| / 2 = ∫ F (1 − F) of such mixtures, by whichever of two exact ways is shorter.
 
@@ -76,7 +76,7 @@ def component_spread(means: Floats, sds: Floats, phi: Floats) -> Floats:
     return out
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def _place_nodes(knots: Floats, nodes: Floats, weights: Floats) -> int:
     """Fill in a quadrature rule over distinct rising knots, and count its nodes.
 
@@ -102,7 +102,7 @@ def _place_nodes(knots: Floats, nodes: Floats, weights: Floats) -> int:
     return used
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def deviations(x: Floats, z: Floats, edges: Ints, knots: Floats, cells: int, phi: Floats) -> Floats:
     """Rows (T, K, 2 × cells) whose squared distances are ∫ (Fⱼ − Fₖ)² dx: CDFs times the roots of a rule's weights.
 
@@ -139,7 +139,7 @@ def deviations(x: Floats, z: Floats, edges: Ints, knots: Floats, cells: int, phi
     return table
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def curve_quantiles(x: Floats, z: Floats, edges: Ints, probits: Floats) -> Floats:
     """Each curve's quantiles (T, K, L) at rising probits (T, L). NaN ends a row of probits."""
     out = np.full((edges.shape[0], edges.shape[1] - 1, probits.shape[1]), np.nan)
@@ -158,7 +158,7 @@ def curve_quantiles(x: Floats, z: Floats, edges: Ints, probits: Floats) -> Float
     return out
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def mixture_quantiles(
     x: Floats, z: Floats, edges: Ints, weights: Floats, levels: Floats, own: Floats, phi: Floats
 ) -> Floats:

@@ -99,9 +99,8 @@ def array_problem(
     pending, past = ~present.any(axis=1), np.flatnonzero(np.isfinite(scores).any(axis=1))
     present[pending] = True
     if lost := n_times - len(past) - np.count_nonzero(pending):
-        warn(
-            f"At {counted(int(lost), 'time')} every expert is -inf or absent: no pool score, and no place in any history."
-        )
+        when = counted(int(lost), "time")
+        warn(f"At {when} every expert is -inf or absent. Such a time gets no pool score and enters no history.")
     n_history = np.searchsorted(past, times - min(_whole("horizon", horizon, 1), n_times), side="right")
     tune = times >= min(_whole("tune_from", tune_from, 0), n_times)
     return Problem(scores, present, past, n_history, tune, vectors, distance, standardize, weights)

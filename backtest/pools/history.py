@@ -11,7 +11,7 @@ from backtest.pools.problem import Problem
 
 def padded_history(problem: Problem, skill: str = "log_score", *, centre: bool = True) -> Floats:
     """`history_scores` as kernels take it: zero columns fill the last lanes, and each row's best score is 0."""
-    from backtest.pools.kernels.compiling import aligned, plain
+    from backtest.compiling import aligned, plain
     from backtest.pools.kernels.history import fill_gaps
     from backtest.pools.kernels.lanes import padded
 
@@ -25,7 +25,7 @@ def _crps(problem: Problem) -> Floats:
     scored = ~np.isnan(problem.log_scores)
     if problem.crps is None or (np.isnan(problem.crps) & scored)[problem.past].any():
         raise InputError(
-            'skill = "crps" needs each expert\'s predictive distribution and the outcomes, and some forecasts have only '
+            'skill = "crps" needs every expert\'s distribution and the outcomes, and some forecasts have only '
             'a log score. Give distributions, or use skill = "log_score".'
         )
     return np.where(scored, problem.crps, np.nan)

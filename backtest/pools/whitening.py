@@ -16,7 +16,7 @@ def whitening(problem: Problem, scale: Floats, weight: Floats) -> Floats:
     `scale` (T, d) holds 1 / standard deviation. The symmetric root keeps each axis as near to its own variable as
     can be, so that a variable's weight keeps its meaning and the order of variables does not matter.
     """
-    complete = np.isfinite(problem.z).all(axis=1)
+    complete = np.asarray(np.isfinite(problem.z).all(axis=1))
     used = problem.past[complete[problem.past]]
     count = np.r_[0, np.cumsum(complete[problem.past])][problem.n_history]  # complete forecasts in each history
     n_times, d = problem.z.shape
@@ -28,7 +28,7 @@ def whitening(problem: Problem, scale: Floats, weight: Floats) -> Floats:
 
     def added(rows: Floats, n: Floats) -> Floats:
         """What each row adds to the sums of products of the first n forecasts (Welford)."""
-        step = (rows - means[np.maximum(n - 1, 0).astype(int)]) * np.sqrt(n / (n + 1))[:, None]
+        step: Floats = (rows - means[np.maximum(n - 1, 0).astype(int)]) * np.sqrt(n / (n + 1))[:, None]
         return step[:, :, None] * step[:, None, :]
 
     products = np.zeros((len(used), d, d))

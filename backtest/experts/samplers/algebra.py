@@ -1,25 +1,13 @@
 """Small dense linear algebra, written out because np.linalg is slow to compile."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
 from backtest.arrays import Floats
+from backtest.compiling import compiled
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def kernel(function: Function) -> Function:
-    """Compile on first use. Sums may be reordered, so that they vectorise; NaN keeps its meaning."""
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
-    dispatcher: Any = compiled(function)
-    with suppress(RuntimeError):  # no folder can be written to, so each process compiles for itself
-        dispatcher.enable_caching()
-    return cast(Function, dispatcher)
+kernel = compiled(fastmath={"reassoc", "contract"})  # sums may be reordered, so they vectorise; NaN keeps its meaning
 
 
 @kernel

@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from backtest.arrays import Floats, Ints
-from backtest.pools.kernels.compiling import aligned, called, inlined, kernel, plain
+from backtest.compiling import aligned, plain
 from backtest.pools.kernels.lanes import WIDTH, absolute, larger, load, root, smaller, spread, store
+from backtest.pools.kernels.parts import called, inlined, kernel
 from backtest.pools.problem import Problem
 from backtest.pools.whitening import whitening
 
 Places = NDArray[np.uint32]  # unsigned, so that indexing with one needs no test for a negative
 
-EUCLIDEAN, SQEUCLIDEAN, MANHATTAN, CHEBYSHEV, MAHALANOBIS = range(5)
-_METRICS = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "mahalanobis")
+MAHALANOBIS, EUCLIDEAN, SQEUCLIDEAN, MANHATTAN, CHEBYSHEV = range(5)  # the first two take a square root
+_METRICS = ("mahalanobis", "euclidean", "sqeuclidean", "manhattan", "chebyshev")
 _FARTHEST = sys.float_info.max  # still inside ρ = inf
 # Standardising often puts a distance exactly on a ρ: two forecasts in two variables are always 2 apart.
 # This nudge keeps rounding from carrying it inside.
@@ -94,7 +95,7 @@ def measure(shape: Geometry, t: int, start: int, stop: int, out: Floats) -> None
     z, columns, scale, metric = shape.z, shape.columns, shape.scale, shape.metric
     for i in range(start, stop, WIDTH):
         total = spread(0.0)
-        if metric <= SQEUCLIDEAN:
+        if EUCLIDEAN <= metric <= SQEUCLIDEAN:
             for j in range(len(columns)):
                 gap = (load(columns, (j, i)) - z[t, j]) * scale[t, j]
                 total += gap * gap
@@ -108,7 +109,7 @@ def measure(shape: Geometry, t: int, start: int, stop: int, out: Floats) -> None
             for j in range(len(columns)):
                 gap = absolute(load(columns, (j, i)) - z[t, j]) * scale[t, j]
                 total = total + gap if metric == MANHATTAN else larger(total, gap)
-        store(out, i, smaller(_FARTHEST, root(total) if metric == EUCLIDEAN or metric == MAHALANOBIS else total))
+        store(out, i, smaller(_FARTHEST, root(total) if metric < SQEUCLIDEAN else total))
 
 
 @kernel
@@ -133,12 +134,12 @@ def widths(rho: tuple[float, ...]) -> Widths:
 
 
 @inlined
-def bucket(grid: Widths, distance: float) -> int:
+def bucket(grid: Widths, distance: float) -> np.uint32:
     """The first caliper that holds a distance, or the number of calipers if none does."""
     distance = distance if distance < math.inf else math.inf  # NaN lies in no caliper
     slot, last = distance * grid.slots_per_unit, float(len(grid.first) - 1)
-    place = grid.first[np.uint32(slot if slot < last else last)]
+    place: np.uint32 = grid.first[np.uint32(slot if slot < last else last)]
     place = np.uint32(place + (grid.rho[place] <= distance))  # the usual step, without a branch to mispredict
     while grid.rho[place] <= distance:
         place = np.uint32(place + 1)
-    return place  # type: ignore[no-any-return]
+    return place

@@ -3,7 +3,7 @@
 import math
 
 from backtest.arrays import Floats, Ints
-from backtest.pools.kernels.compiling import kernel
+from backtest.pools.kernels.parts import kernel
 
 
 @kernel

@@ -1,10 +1,10 @@
 """Optimal weights by Newton's method, carried from each caliper to the next wider one."""
 
-from backtest.pools.kernels.compiling import called, inlined
+from backtest.pools.kernels.parts import called, inlined
 from backtest.pools.kernels.passes import FACTORED, FREE, MEMBERS, ROWS, Solver, add_curvature, add_gradient, mix
 from backtest.pools.kernels.quadratic import WORTH_JOINING, newton_target
 
-_GAP = 4e-13  # the largest |mean density ratio - 1| that counts as optimal
+GAP = 4e-13  # the largest |mean density ratio - 1| that counts as optimal
 _FRESH = 1e-3  # the curvature is used again until some uᵢ has moved by this share
 _ROUNDING = 1e-14  # a step that moves no uᵢ by more is noise
 _LEFTOVER = 1e-8  # a smaller weight has to earn its place again from exactly 0
@@ -65,7 +65,7 @@ def _gaps(solver: Solver, count: int, n: float) -> tuple[float, float]:
     inside = outside = 0.0
     for a in range(solver.counts[MEMBERS]):
         slope = solver.gradient[solver.members[a]] - n
-        slope = abs(slope) if solver.weight[a] > 0 else slope
+        slope = abs(slope) if solver.weight[a] > 0 else slope * (slope > WORTH_JOINING * n)
         inside = slope if slope > inside else inside
     for k in range(count):
         slope = 0.0 if solver.joined[k] else solver.gradient[k] - n
@@ -136,7 +136,7 @@ def _take_step(solver: Solver, stop: int) -> float:
 
 
 @inlined
-def _solve(solver: Solver, count: int, stop: int) -> None:
+def _solve(solver: Solver, count: int, stop: int, gap: float) -> None:
     # The old rows' gradient and curvature still hold at the old optimum, so the first step visits only new rows.
     start = curved = solver.counts[ROWS]
     solver.counts[ROWS], n = stop, float(stop)
@@ -154,7 +154,7 @@ def _solve(solver: Solver, count: int, stop: int) -> None:
             start, remix, solver.drift[0] = 0, False, _STALE
         add_gradient(solver, count, start, stop)
         inside, outside = _gaps(solver, count, n)
-        if (inside <= _GAP * n and outside <= _GAP * n) or idle > 2:
+        if (inside <= gap * n and outside <= GAP * n) or idle > 2:
             if tidied or not _drop_leftovers(solver):
                 break
             _normalise(solver)
@@ -177,9 +177,11 @@ def _solve(solver: Solver, count: int, stop: int) -> None:
 
 
 @called
-def extend(solver: Solver, count: int, stop: int) -> None:
+def extend(solver: Solver, count: int, stop: int, gap: float) -> None:
     """Find optimal weights for the first `count` experts on the rows before `stop`, starting from those on fewer."""
-    while solver.counts[ROWS] < stop:
+    while stop > 0:
         # Many new rows are taken in stages: most steps are then spent on few rows and few members.
         stage = 8 * solver.counts[ROWS] + 16
-        _solve(solver, count, stop if stop < 2 * stage else stage)
+        _solve(solver, count, stop if stop < 2 * stage else stage, gap)
+        if solver.counts[ROWS] == stop:
+            break

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Bools, Floats, Ints
+from backtest.compiling import aligned
 from backtest.pools.kernels.calipers import Geometry, Places, Widths, bucket, measure
-from backtest.pools.kernels.compiling import aligned, called, inlined, kernel
 from backtest.pools.kernels.lanes import WIDTH, exp, load, padded, store
-from backtest.pools.kernels.newton import extend, reset
+from backtest.pools.kernels.newton import GAP, extend, reset
+from backtest.pools.kernels.parts import called, inlined, kernel
 from backtest.pools.kernels.passes import ROWS, Solver, new_solver
 from backtest.pools.kernels.steps import Record, Steps, in_play, log_add, outcome, tie_line, write_weights
 from backtest.pools.kernels.ties import TieRoom, least_norm, new_tie_room
@@ -130,7 +131,7 @@ def _sweep(
         cell, score = record.leader[steps.known[step]], 0.0
         for r in range(len(totals) if counts or steps.average else cell + 1):
             if r == 0 or room.size[r] > room.size[r - 1]:
-                extend(solver, count, room.size[r])
+                extend(solver, count, room.size[r], GAP)
                 least_norm(solver, count, ties, room.weight)
                 score = top + _log_score(room, count)
             if weighs and (steps.average or r == cell):

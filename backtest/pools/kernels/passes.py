@@ -5,11 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Bools, Floats, Ints
+from backtest.compiling import aligned
 from backtest.pools.kernels.calipers import Places
-from backtest.pools.kernels.compiling import aligned, inlined
 from backtest.pools.kernels.lanes import (
-    WIDTH, four_sums, highest, if_below, larger, load, lowest, padded, smaller, spread, store,
+    WIDTH,
+    Lanes,
+    four_sums,
+    highest,
+    if_below,
+    larger,
+    load,
+    lowest,
+    padded,
+    smaller,
+    spread,
+    store,
 )  # fmt: skip
+from backtest.pools.kernels.parts import inlined
 
 _CHUNK = 256  # rows whose densities stay in cache while every pair of experts is visited
 
@@ -40,7 +52,7 @@ ROWS, MEMBERS, FREE, FACTORED = range(4)  # places in `counts`
 
 def new_solver(n_rows: int, n_experts: int) -> Solver:
     """Room for any caliper of a history."""
-    length = (n_rows // 16 + 1) * 16 + 8  # an odd number of cache lines, so that experts do not evict each other
+    length = (n_rows // 16 + 2) * 16 + 8  # an odd number of cache lines, so that experts do not evict each other
     most = min(n_experts, 2 * n_rows + 8)  # an optimum needs no more experts than rows
     side = padded(most) + WIDTH
     return Solver(
@@ -51,22 +63,30 @@ def new_solver(n_rows: int, n_experts: int) -> Solver:
 
 
 @inlined
+def _invert(inverse: Floats, i: int, mixed: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, Lanes]:
+    old = load(inverse, i)
+    store(inverse, i, 1.0 / mixed)
+    ratio = if_below(0.0, old, mixed * old, 1.0)
+    return smaller(ratio, low), larger(ratio, high)
+
+
+@inlined
 def mix(solver: Solver, weight: Floats, start: int, stop: int) -> tuple[float, float]:
     """Set `inverse` on some rows. Return the lowest and highest ratio of a row's new uᵢ to its old one."""
     density, inverse = solver.density, solver.inverse
     low = high = spread(1.0)
-    for i in range(start, stop, 2 * WIDTH):
-        left = right = spread(0.0)
-        for a in range(solver.counts[MEMBERS]):
-            left += load(density, (solver.members[a], i)) * weight[a]
-            right += load(density, (solver.members[a], i + WIDTH)) * weight[a]
-        old_left, old_right = load(inverse, i), load(inverse, i + WIDTH)
-        store(inverse, i, 1.0 / left)
-        store(inverse, i + WIDTH, 1.0 / right)
-        left, right = if_below(0.0, old_left, left * old_left, 1.0), if_below(0.0, old_right, right * old_right, 1.0)
-        low, high = smaller(smaller(left, right), low), larger(larger(left, right), high)
-    store(inverse, stop, 0.0)
-    store(inverse, stop + WIDTH, 0.0)
+    for i in range(start, stop, 4 * WIDTH):
+        a = b = c = d = spread(0.0)
+        for member in range(solver.counts[MEMBERS]):
+            k, share = solver.members[member], spread(weight[member])
+            a, b = a + load(density, (k, i)) * share, b + load(density, (k, i + WIDTH)) * share
+            c, d = c + load(density, (k, i + 2 * WIDTH)) * share, d + load(density, (k, i + 3 * WIDTH)) * share
+        low, high = _invert(inverse, i, a, low, high)
+        low, high = _invert(inverse, i + WIDTH, b, low, high)
+        low, high = _invert(inverse, i + 2 * WIDTH, c, low, high)
+        low, high = _invert(inverse, i + 3 * WIDTH, d, low, high)
+    for i in range(stop, stop + 4 * WIDTH, WIDTH):
+        store(inverse, i, 0.0)
     return lowest(low), highest(high)
 
 
@@ -87,7 +107,7 @@ def add_gradient(solver: Solver, count: int, start: int, stop: int) -> None:
 
 @inlined
 def add_curvature(solver: Solver, start: int, stop: int) -> None:
-    """Add some rows to the members' curvature, in tiles of 2 × 4 that stay in registers. From row 0, it starts afresh."""
+    """Add some rows to the members' curvature, in 2 × 4 tiles held in registers. From row 0, it starts afresh."""
     density, members, curvature = solver.density, solver.members, solver.curvature
     for first in range(start, stop, _CHUNK):
         last = first + _CHUNK if first + _CHUNK < stop else stop

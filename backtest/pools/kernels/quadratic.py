@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from backtest.pools.kernels.compiling import inlined
+from backtest.pools.kernels.parts import inlined
 from backtest.pools.kernels.passes import FACTORED, FREE, MEMBERS, Solver
 
 WORTH_JOINING = 2e-13  # an expert's mean density ratio must exceed 1 by this much
@@ -61,10 +61,10 @@ def _substitute(solver: Solver, n_free: int) -> None:
     for i in range(n_free):
         step[i] *= factor[i, i]
     for back in range(n_free):
-        i = np.uint64(n_free - 1 - back)
-        entry = step[i]
+        row = np.uint64(n_free - 1 - back)
+        entry = step[row]
         for j in range(n_free - 1 - back):
-            step[j] -= factor[i, j] * entry
+            step[j] -= factor[row, j] * entry
 
 
 @inlined

@@ -6,11 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats, Ints
+from backtest.compiling import aligned
 from backtest.pools.kernels.calipers import Geometry, Widths, bucket, measure
-from backtest.pools.kernels.compiling import aligned, called, inlined, kernel
 from backtest.pools.kernels.lanes import (
-    WIDTH, exp, highest, if_below, larger, load, padded, spread, store, summed,
+    WIDTH,
+    exp,
+    highest,
+    if_below,
+    larger,
+    load,
+    padded,
+    spread,
+    store,
+    summed,
 )  # fmt: skip
+from backtest.pools.kernels.parts import called, inlined, kernel
 from backtest.pools.kernels.softmax import Contest, Scalings, count_cells, new_contest, scaled
 from backtest.pools.kernels.steps import Record, Steps, in_play, log_add, outcome, write_weights
 from backtest.pools.kernels.tally import Tally, factors, leading_cell

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats, Ints
-from backtest.pools.kernels.compiling import aligned, called, inlined
+from backtest.compiling import aligned
 from backtest.pools.kernels.lanes import SMALLEST, WIDTH, Lanes, exp, larger, load, lowest, padded, spread, store
+from backtest.pools.kernels.parts import called, inlined
 from backtest.pools.kernels.tally import Tally, multiply, split_log
 
 _LONGEST_RUN = 128  # products in a row, which bounds their rounding error
@@ -98,8 +99,8 @@ def _sum_terms(contest: Contest, count: int, r: int, grid: Scalings) -> None:
                     above, below = va * pa + load(sums, (j, 0)), va + load(sums, (j, WIDTH))
                 store(sums, (j, 0), above + vb * pb + vc * pc + vd * pd)
                 store(sums, (j, WIDTH), below + vb + (vc + vd))
-                va, vb = larger(va * fa, SMALLEST), larger(vb * fb, SMALLEST)
-                vc, vd = larger(vc * fc, SMALLEST), larger(vd * fd, SMALLEST)
+                # Adding SMALLEST keeps subnormal numbers out, and comes free with the product.
+                va, vb, vc, vd = va * fa + SMALLEST, vb * fb + SMALLEST, vc * fc + SMALLEST, vd * fd + SMALLEST
 
 
 @called

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Bools, Floats, Ints
-from backtest.pools.kernels.compiling import inlined, plain
+from backtest.compiling import plain
+from backtest.pools.kernels.parts import inlined
 from backtest.pools.problem import Problem
 
 _PLACES = 1e9  # totals are compared at 9 decimals

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.pools.kernels.compiling import aligned, inlined
+from backtest.compiling import aligned
 from backtest.pools.kernels.lanes import WIDTH, Lanes, exponent, larger, load, mantissa, padded, spread, store
+from backtest.pools.kernels.parts import inlined
 from backtest.pools.kernels.steps import tie_line
 
 LOG_2 = math.log(2)
@@ -42,7 +43,7 @@ def totals(tally: Tally) -> Floats:
 
 @inlined
 def multiply(tally: Tally, block: int, sums: Floats) -> None:
-    """Count one time for a block. Row j of `sums` holds four numerators of the pool's density, then four denominators."""
+    """Count one time for a block. Row j of `sums` holds the density's four numerators, then four denominators."""
     cells, best = tally.cells, spread(-math.inf)
     for j in range(tally.n_tau):
         row = block * tally.n_tau + j

@@ -10,32 +10,36 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats, Ints
-from backtest.pools.kernels.compiling import called, inlined
+from backtest.pools.kernels.lanes import WIDTH, load, padded, spread, store, summed
+from backtest.pools.kernels.newton import extend
+from backtest.pools.kernels.parts import called, inlined
 from backtest.pools.kernels.passes import FACTORED, FREE, MEMBERS, ROWS, Solver
 
-_TIED = 1e-10  # a mean density ratio this near to 1 may belong to an optimum
+_SUSPECT = 1e-10  # a mean density ratio this near to 1 calls for a closer look
+_POLISHED = 5e-15  # the gap of that closer look
+_TIED = 4e-13  # after which a ratio this near to 1 belongs to an optimum
 _INDEPENDENT = 1e-9  # pivots above this share of their diagonal prove the optimum unique
 _NOISE = 1e-12
+_WEIGHT, _TARGET, _BASIS = range(3)  # places in `TieRoom.rows`
 
 
 class TieRoom(NamedTuple):
     """Scratch space. It takes up memory only once a tie is met."""
 
-    tied: Ints  # (K,)
-    rows: Floats  # (H × K,) a matrix with one column a tied expert
-    weight: Floats  # (K,)
-    target: Floats  # (K,)
-    free: Floats  # (K,) 1, or 0 for a weight held at 0
+    tied: Ints  # (K padded,)
+    free: Floats  # (K padded,) 1, or 0 for a weight held at 0
+    rows: Floats  # (2 + H, K padded) one column a tied expert: the weights, where they head, then a basis of the rows
 
 
 def new_tie_room(n_rows: int, n_experts: int) -> TieRoom:
     """Room for any caliper of a history."""
-    return TieRoom(np.zeros(n_experts, np.int64), np.empty(n_rows * n_experts), *np.zeros((3, n_experts)))
+    width = padded(n_experts)
+    return TieRoom(np.zeros(width, np.int64), np.zeros(width), np.empty((_BASIS + n_rows, width)))
 
 
 @inlined
 def _is_unique(solver: Solver, count: int) -> bool:
-    line, tied, weighted = solver.counts[ROWS] * (1 - _TIED), 0, 0
+    line, tied, weighted = solver.counts[ROWS] * (1 - _SUSPECT), 0, 0
     for k in range(count):
         tied += solver.gradient[k] >= line
     if tied <= 1:
@@ -50,102 +54,123 @@ def _is_unique(solver: Solver, count: int) -> bool:
     return True
 
 
-@called
-def _orthonormalise(rows: Floats, n_rows: int, width: int, free: Floats) -> int:
-    """Gram-Schmidt over the free columns, longest row first. The other columns are carried along. Returns the rank."""
-    for rank in range(n_rows):
-        longest, pivot = _NOISE * _NOISE * width, -1
-        for i in range(rank, n_rows):
-            length = 0.0
-            for c in range(width):
-                length += free[c] * rows[i * width + c] * rows[i * width + c]
-            if length > longest:
-                longest, pivot = length, i
-        if pivot < 0:
-            return rank
-        here = rank * width
-        for c in range(width):
-            rows[pivot * width + c], rows[here + c] = rows[here + c], rows[pivot * width + c]
-        for i in range(rank):  # a second time, since a short remainder has lost its right angles to rounding
-            _remove(rows, here, i * width, width, free)
-        length = 0.0
-        for c in range(width):
-            length += free[c] * rows[here + c] * rows[here + c]
-        for c in range(width):
-            rows[here + c] /= math.sqrt(length)
-        for i in range(rank + 1, n_rows):
-            _remove(rows, i * width, here, width, free)
-    return n_rows
+@inlined
+def _dot(rows: Floats, i: int, j: int, free: Floats, width: int) -> float:
+    total = spread(0.0)
+    for c in range(0, width, WIDTH):
+        total += load(rows, (i, c)) * load(free, c) * load(rows, (j, c))
+    return float(summed(total))
 
 
 @inlined
-def _remove(rows: Floats, row: int, unit: int, width: int, free: Floats) -> None:
-    """Take from one row its part along a unit row. Both are given by where they start."""
-    along = 0.0
-    for c in range(width):
-        along += free[c] * rows[row + c] * rows[unit + c]
-    for c in range(width):
-        rows[row + c] -= along * rows[unit + c]
+def _add(rows: Floats, i: int, j: int, times: float, width: int) -> None:
+    """Row i gains a multiple of row j."""
+    for c in range(0, width, WIDTH):
+        store(rows, (i, c), load(rows, (i, c)) + load(rows, (j, c)) * times)
 
 
 @called
-def _shorten(room: TieRoom, rank: int, width: int) -> None:
+def _orthonormalise(rows: Floats, stop: int, free: Floats, width: int) -> int:
+    """Gram-Schmidt over the free columns, longest row first, with the others carried along. Returns the basis' end."""
+    for here in range(_BASIS, stop):
+        longest, pivot = _NOISE * _NOISE * width, -1
+        for i in range(here, stop):
+            length = _dot(rows, i, i, free, width)
+            if length > longest:
+                longest, pivot = length, i
+        if pivot < 0:
+            return here
+        for c in range(width):
+            rows[pivot, c], rows[here, c] = rows[here, c], rows[pivot, c]
+        for i in range(_BASIS, here):  # a second time, since a short remainder has lost its right angles to rounding
+            _add(rows, here, i, -_dot(rows, here, i, free, width), width)
+        length = math.sqrt(_dot(rows, here, here, free, width))
+        for c in range(width):
+            rows[here, c] /= length
+        for i in range(here + 1, stop):
+            _add(rows, i, here, -_dot(rows, i, here, free, width), width)
+    return stop
+
+
+@inlined
+def _toggle(rows: Floats, stop: int, free: Floats, width: int, column: int) -> int:
+    """Free a column or hold it, and keep the basis orthonormal over the free ones. Returns its end.
+
+    With q that column, the rows' inner products become I ± q qᵀ, whose inverse root is I + β q qᵀ.
+    """
+    free[column], squares = 1 - free[column], 0.0
+    for c in range(width):
+        rows[_TARGET, c] = 0.0
+    for i in range(_BASIS, stop):
+        squares += rows[i, column] * rows[i, column]
+        _add(rows, _TARGET, i, rows[i, column], width)
+    stretched = 1 + squares if free[column] else 1 - squares
+    if not 0.01 < stretched < 100:  # the update would magnify rounding errors
+        return _orthonormalise(rows, stop, free, width)
+    beta = (1 / math.sqrt(stretched) - 1) / squares if squares > 0 else 0.0
+    for i in range(_BASIS, stop):
+        _add(rows, i, _TARGET, beta * rows[i, column], width)
+    return stop
+
+
+@inlined
+def _shorten(rows: Floats, stop: int, free: Floats, width: int) -> None:
     """An active-set search. Off the free columns, the projection's sign says whether to release a weight."""
-    rows, weight, target, free = room.rows, room.weight, room.target, room.free
     for _ in range(10 * width):
         for c in range(width):
-            target[c] = 0.0
-        for i in range(rank):
-            along = 0.0
-            for c in range(width):
-                along += rows[i * width + c] * weight[c]
-            for c in range(width):
-                target[c] += along * rows[i * width + c]
-        length, change = 1.0, -1
+            rows[_TARGET, c] = 0.0
+        for i in range(_BASIS, stop):
+            _add(rows, _TARGET, i, _dot(rows, i, _WEIGHT, free, width), width)
+        length, change, release, largest = 1.0, -1, -1, _NOISE
         for c in range(width):
-            if free[c] and target[c] < -_NOISE and weight[c] < length * (weight[c] - target[c]):
-                length, change = weight[c] / (weight[c] - target[c]), c
+            # Of several weights already at 0, the hair added here picks the one that falls fastest.
+            weight, target = rows[_WEIGHT, c] + 1e-100, rows[_TARGET, c]
+            if free[c] and target < -_NOISE and weight < length * (weight - target):
+                length, change = weight / (weight - target), c
+            if not free[c] and target > largest:
+                largest, release = target, c
         for c in range(width):
-            moved = weight[c] + length * (target[c] - weight[c])
-            weight[c] = moved if free[c] and moved > 0 and c != change else 0.0
-        if change < 0:
-            largest = _NOISE
-            for c in range(width):
-                if not free[c] and target[c] > largest:
-                    largest, change = target[c], c
-            if change < 0:
-                return
-        free[change] = 1 - free[change]
-        rank = _orthonormalise(rows, rank, width, free)
+            moved = rows[_WEIGHT, c] + length * (rows[_TARGET, c] - rows[_WEIGHT, c])
+            rows[_WEIGHT, c] = moved if free[c] and moved > 0 and c != change else 0.0
+        if change < 0 and release < 0:
+            break
+        stop = _toggle(rows, stop, free, width, change if change >= 0 else release)
 
 
 @called
 def _share_ties(solver: Solver, count: int, room: TieRoom, out: Floats) -> None:
-    n_rows, width = solver.counts[ROWS], 0
+    rows, n_rows, n_tied = room.rows, solver.counts[ROWS], 0
     for k in range(count):
         if out[k] > 0 or solver.gradient[k] >= n_rows * (1 - _TIED):
-            room.tied[width], room.weight[width], room.free[width] = k, out[k], 1.0
-            width += 1
-    for i in range(n_rows):
-        for c in range(width):
-            room.rows[i * width + c] = solver.density[room.tied[c], i] * solver.inverse[i]
-    rank = _orthonormalise(room.rows, n_rows, width, room.free)
-    if rank == width:
+            room.tied[n_tied] = k
+            n_tied += 1
+    width = (n_tied + WIDTH - 1) // WIDTH * WIDTH
+    for c in range(width):
+        k, used = room.tied[c], c < n_tied
+        rows[_WEIGHT, c], room.free[c] = out[k] * used, used
+        for i in range(n_rows):
+            rows[_BASIS + i, c] = solver.density[k, i] * solver.inverse[i] * used
+    stop = _orthonormalise(rows, _BASIS + n_rows, room.free, width)
+    if stop - _BASIS == n_tied:
         return
-    _shorten(room, rank, width)
+    _shorten(rows, stop, room.free, width)
     total = 0.0
-    for c in range(width):
-        total += room.weight[c] if room.weight[c] > _NOISE else 0.0
-    for c in range(width):
-        out[room.tied[c]] = room.weight[c] / total if room.weight[c] > _NOISE else 0.0
+    for c in range(n_tied):
+        rows[_WEIGHT, c] *= rows[_WEIGHT, c] > _NOISE
+        total += rows[_WEIGHT, c]
+    for c in range(n_tied):
+        out[room.tied[c]] = rows[_WEIGHT, c] / total
 
 
 @inlined
 def least_norm(solver: Solver, count: int, room: TieRoom, out: Floats) -> None:
     """Write the solver's optimum to `out`, one weight an expert in play. With no rows, the weights are equal."""
+    unique = solver.counts[ROWS] == 0 or _is_unique(solver, count)
+    if not unique:
+        extend(solver, count, solver.counts[ROWS], _POLISHED)
     for k in range(count):
         out[k] = 0.0 if solver.counts[ROWS] else 1 / count
     for a in range(solver.counts[MEMBERS]):
         out[solver.members[a]] = solver.weight[a]
-    if solver.counts[ROWS] and not _is_unique(solver, count):
+    if not unique:
         _share_ties(solver, count, room, out)

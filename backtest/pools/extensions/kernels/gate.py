@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.pools.kernels.compiling import compiled
+from backtest.compiling import compiled
 
 _part = compiled(fastmath={"reassoc", "contract", "nsz"}, _nrt=False, no_cpython_wrapper=True)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.pools.kernels.compiling import compiled
+from backtest.compiling import compiled
 
 _VECTORISED = {"reassoc", "contract", "nsz"}  # these let sums use vector instructions
 _part = compiled(fastmath=_VECTORISED, _nrt=False, no_cpython_wrapper=True)
@@ -106,7 +106,7 @@ def _rise(c: Floats, mixed: Floats, moved: Floats, alpha: float, weight: Floats,
     return rise
 
 
-@_part
+@compiled(inline="always")  # a function of its own would be optimised twice, which slows the first run
 def _solve(density: Floats, by_row: Floats, c: Floats, alpha: float, weight: Floats, room: _Room) -> None:
     """Newton's method from `weight`, which it overwrites. `density` is (K, n), and `by_row` its transpose."""
     experts, rows = density.shape
@@ -166,7 +166,7 @@ def _solve(density: Floats, by_row: Floats, c: Floats, alpha: float, weight: Flo
             break
 
 
-@compiled(_nrt=False)
+@compiled(fastmath=_VECTORISED, _nrt=False)
 def _solve_all(density: Floats, by_row: Floats, relevance: Floats, prior: Floats, weights: Floats, room: _Room) -> None:
     """Go from the last cell to the first, each starting from its neighbour's optimum."""
     for cell in range(len(weights) - 1, -1, -1):

@@ -1,11 +1,14 @@
 """How kernels are compiled, and where the machine code is kept."""
+# mypy: disable-error-code="no-untyped-call"
 
+import gc
 import hashlib
 import os
 import stat
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -13,6 +16,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import caching, event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime.nrt import rtsys
 
 from backtest.arrays import Floats
 
@@ -24,15 +29,31 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 
 @cache
 def _sources_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted([Path(__file__), *Path(__file__).parent.glob("pools/kernels/*.py")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 class _Cache(caching.FunctionCache):
-    """numba notices edits to a kernel's own file only, but kernels inline code from all over this folder."""
+    """numba notices edits to a kernel's own file only, but kernels take in parts from pools/kernels/."""
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return (super()._index_key(sig, codegen), _sources_digest())
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        index: Any = self._cache_file
+        self._self_contained = function.__module__.startswith("backtest.pools.kernels.")
+        if function.__module__.startswith("backtest.pools."):
+            index._source_stamp = (index._source_stamp, _sources_digest())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            if not self._self_contained:
+                return super().load_overload(sig, target_context)
+            # The usual way first imports all of numba's implementations and scipy.linalg, which these never call.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
+        except Exception:  # a damaged or outdated file can fail in any way, and compiling again mends it
+            with suppress(OSError):
+                self.flush()
+            return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk costs the next run a compilation, and this one nothing
@@ -66,30 +87,29 @@ def _cache_for(function: Callable[..., Any]) -> Any:
         config.CACHE_DIR = usual
 
 
+@contextmanager
+def _turn(folder: str | None, name: str) -> Iterator[None]:
+    """Processes that share a cache take turns, so that the first compiles and the others load its work."""
+    with global_compiler_lock, ExitStack() as stack:
+        if folder is not None and sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):
+                fcntl.flock(stack.enter_context(Path(folder, f"{name}.lock").open("a")), fcntl.LOCK_EX)
+        yield
+
+
 def compiled(**options: Any) -> Callable[[Function], Function]:
     """`numba.njit` without the GIL, cached on disk even if the package and the home folder are read-only."""
 
     def decorate(function: Function) -> Function:
-        dispatcher = numba.njit(**_OPTIONS | options)(function)
+        dispatcher: Any = numba.njit(**_OPTIONS | options)(function)
         dispatcher._cache = _cache_for(function)
+        name = f"{function.__module__}.{function.__name__}"
+        dispatcher.compile = _turn(dispatcher._cache.cache_path, name)(dispatcher.compile)
         return cast(Function, dispatcher)
 
     return decorate
-
-
-def kernel(function: Function) -> Function:
-    """A function that Python calls. It allocates nothing, so its arrays need no reference counts."""
-    return compiled(_nrt=False)(function)
-
-
-def inlined(function: Function) -> Function:
-    """A part of a kernel, merged into its caller. Python cannot call it."""
-    return cast(Function, numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, forceinline=True)(function))
-
-
-def called(function: Function) -> Function:
-    """A part of a kernel that runs too seldom or too long to be worth merging. Python cannot call it."""
-    return cast(Function, numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True)(function))
 
 
 def aligned(*shape: int) -> Floats:
@@ -121,5 +141,10 @@ def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
         def on_end(self, _: Any) -> None:
             """Only starts matter."""
 
-    with event.install_listener("numba:compile", Listener()):
-        yield
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)  # compiling makes millions of objects, and sweeping them often takes much of its time
+    try:
+        with event.install_listener("numba:compile", Listener()):
+            yield
+    finally:
+        gc.set_threshold(*thresholds)
