@@ -24,9 +24,10 @@ def describe(study: Study, sources: Sources, aligned: Aligned) -> list[str]:
     made = aligned.origin != NO_TIME
     pending = made & np.isnan(aligned.outcome) & np.isnan(aligned.expert_score).all(axis=-1)
     lines = [*sources.notes, *(_panel(panel) for panel in (sources.outcomes, *sources.covariates) if panel)]
+    span = _span(aligned, np.asarray(made.any(axis=0)))
     lines += [
         f"{counted(len(aligned.targets), 'target')}: {listing(aligned.targets, 6)}.",
-        f"{counted(len(aligned.times), 'time')}, {_span(aligned, np.asarray(made.any(axis=0)))}, every {sources.calendar.period}.",
+        f"{counted(len(aligned.times), 'time')}, {span}, every {sources.calendar.period}.",
         f"{counted(int(made.sum()), 'forecast')} to pool, {int(pending.sum()):,} of them pending.",
         *_resolutions(aligned),
         "",

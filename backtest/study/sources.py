@@ -114,12 +114,19 @@ class TableSection(Section):
     date_order: Literal["dmy", "mdy"] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    delimiter: str | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _bare_source(cls, value: Any) -> Any:
         return {"path": value} if _is_data(value) or isinstance(value, str | os.PathLike) else value
+
+    @field_validator("delimiter")
+    @classmethod
+    def _plain_delimiter(cls, delimiter: str | None) -> str | None:
+        if delimiter and (not delimiter.isascii() or delimiter in '"\r\n\0'):
+            raise ValueError('should be one plain character, such as ";" or "\\t"')
+        return delimiter
 
     @field_validator("columns")
     @classmethod

@@ -18,7 +18,7 @@ class Calendar:
     kind: TimeKind
     period: Period
     months: int  # 1, 3 or 12 where a time stands for a month, a quarter or a year; else 0
-    resembles: TimeKind  # quarter or month, for dates that fall one in each
+    resembles: TimeKind | None  # quarter or month, for dates that fall one in each; None for a lone time
     example: int  # a tick
 
     @classmethod
@@ -26,11 +26,12 @@ class Calendar:
         """Dates stand for months, quarters or years if all are a month's first day, or all are its last."""
         distinct = Times(times.kind, np.unique(times.ticks[times.ticks != NO_TIME]))
         months = _stamped(distinct.ticks) if times.kind == "date" else _MONTHS.get(times.kind, 0)
-        return cls(times.kind, infer_period(distinct), months, coarsest(distinct).kind, int(distinct.ticks[0]))
+        resembles = coarsest(distinct).kind if len(distinct) > 1 else None
+        return cls(times.kind, infer_period(distinct), months, resembles, int(distinct.ticks[0]))
 
     def beside(self, other: "Calendar") -> "Calendar":
         """This calendar where it meets another: dates that resemble the other's quarters or months stand for them."""
-        if self.kind == "date" and other.kind in _MONTHS and self.resembles == other.kind:
+        if self.kind == "date" and other.kind in _MONTHS and self.resembles in (other.kind, None):
             return replace(self, months=other.months)
         return self
 

@@ -47,6 +47,8 @@ CASES = [
     ({"forecasts": {"path": TABLE, "benchmarks": ["a", "b"]}}, "nothing to pool"),
     ({"forecasts": {"path": TABLE, "exclude_models": ["c"]}}, 'no forecast has the expert "c"'),
     ({"forecasts": {"path": TABLE, "resolution": {"gdp": 1}}}, '"gdp", which is no target'),
+    ({"forecasts": {"path": TABLE, "delimiter": ";;"}}, "forecasts.delimiter"),
+    ({"forecasts": {"path": scores([1, 10**15]), "first_period": "2000Q1"}}, "row 2: .*too many periods"),
     ({"evaluation": {"start": "2030Q1"}}, "from 2030Q1 has no data.*2010Q1 to 2012Q4"),
     ({"evaluation": {"start": "2012Q1", "end": "2011Q1"}}, "has no data"),
     ({"outcomes": COVARIATES[["time", "x"]]}, "at 2010Q2 is 1, but the forecasts give"),

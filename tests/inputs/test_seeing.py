@@ -122,6 +122,11 @@ def test_quarter_labels_match_quarterly_dates_either_way_round(stamp):
         equal(aligned(forecasts=scores(ours), outcomes=series).outcome[0], range(8))
 
 
+def test_a_lone_date_matches_its_quarter():
+    outcomes = pd.DataFrame({"time": ["2020-03-31"], "y": [7]})
+    assert aligned(forecasts=scores(["2020Q1"]), outcomes=outcomes).outcome.item() == 7
+
+
 def test_monthly_covariates_serve_quarterly_targets():
     months = pd.DataFrame({"time": pd.date_range("2010-01-01", periods=12, freq="MS"), "x": range(1, 13)})
     table = scores(quarters(3, "2010Q2"))

@@ -25,6 +25,7 @@ TIME_NAMES = (
     "period", "quarter", "month", "week", "ds", "t", "year",
 )  # fmt: skip
 SURE_TIME_NAMES = TIME_NAMES[: TIME_NAMES.index("period")]  # the others may also be covariates
+_MOST_PERIODS = 1_000_000
 _UNSEEN = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
 
 
@@ -153,6 +154,9 @@ class Table:
         except UnreadableTime as error:
             self.refuse(column, int((labels.codes == error.index).argmax()), error.reason)
         if distinct.kind == "integer":
+            if self.section.first_period is not None:
+                far = (distinct.ticks != NO_TIME) & (abs(distinct.ticks) > _MOST_PERIODS)
+                self.check(column, far[labels.codes], "which is too many periods from first_period. Check both.")
             distinct = self._from_numbers(distinct.ticks)
         ticks = distinct.ticks[labels.codes]
         if required:
