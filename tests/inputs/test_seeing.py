@@ -149,7 +149,7 @@ def test_a_quarter_dated_by_its_first_day_is_not_known_until_it_ends():
 
 def test_a_date_beside_daily_covariates_is_only_that_day():
     days = pd.date_range("2010-01-01", "2010-04-30")
-    series = pd.DataFrame({"time": days, "x": days.dayofyear})
+    series = pd.DataFrame({"time": days, "x": days.day_of_year})
     equal(z(scores(["2010-02-01", "2010-03-01", "2010-04-01"]), series, "x"), [1, 32, 60])
 
 
