@@ -98,7 +98,11 @@ def backtest(method, problem, rho=(np.inf,), tau=(None,), window=None, select="b
             inside = past[(away < width) & (np.arange(len(past)) >= len(past) - (window or n_times))]
             logs[t, c, present], sizes[t, c] = log_weights_of(method, history[inside][:, present], scaling), len(inside)
     scores = logsumexp(logs + np.fmax(problem.log_scores, -np.inf)[:, None], axis=2)
-    weights, chosen, neighbours = np.full((n_times, n_experts), np.nan), np.full((n_times, 2), np.nan), np.full(n_times, np.nan)
+    weights, chosen, neighbours = (
+        np.full((n_times, n_experts), np.nan),
+        np.full((n_times, 2), np.nan),
+        np.full(n_times, np.nan),
+    )
     for t in np.flatnonzero(problem.present.any(axis=1)):
         past = problem.past[: problem.n_history[t]]
         totals = scores[past[problem.tune[past]]].sum(axis=0)
