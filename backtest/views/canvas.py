@@ -8,7 +8,8 @@ from typing import Any
 
 import holoviews as hv
 import numpy as np
-from bokeh.models import ColorBar, ColumnDataSource, Legend, LegendItem, Title
+from bokeh.models import ColumnDataSource
+from bokeh.models.annotations import ColorBar, Legend, LegendItem, Title
 
 from backtest.arrays import Floats
 from backtest.views.marks import Element, styled
@@ -80,12 +81,13 @@ def figure(
     """
     lines = textwrap.wrap(note, 84 if narrow else 140)
     height = max(height, _ROW * len(legend) + 100)
-    both: dict[str, Any] = {"title": plain(title).replace("{", "{{").replace("}", "}}"), "show_grid": grid}
+    both: dict[str, Any] = {"show_grid": grid}
+    words: dict[str, Any] = {"title": plain(title).replace("{", "{{").replace("}", "}}")}
     for side, axis in (("x", x), ("y", y)):
-        both |= {f"{side}label": plain(axis.label), f"log{side}": axis.log}
-        both |= {f"{side}lim": axis.limits or (None, None), f"{side}rotation": 40 if axis.slanted else 0}
+        both |= {f"{side}lim": axis.limits or (None, None), f"log{side}": axis.log}
+        words |= {f"{side}label": plain(axis.label), f"{side}rotation": 40 if axis.slanted else 0}
         if axis.ticks is not None:
-            both[f"{side}ticks"] = [(place, plain(name)) for place, name in axis.ticks]
+            words[f"{side}ticks"] = [(place, plain(name)) for place, name in axis.ticks]
     for_bokeh = {
         "height": height,
         "responsive": True,
@@ -97,11 +99,20 @@ def figure(
         ],
     }
     for_matplotlib = {
+        "show_title": False,  # its words are all set by the hook, as plain text
         "fig_inches": 5.5 if narrow else 8,
         "aspect": (500 if narrow else 800) / max(height - 60, 140),
-        "hooks": [partial(_finish_matplotlib, title=title, note="\n".join(lines), keys=tuple(legend), axes=(x, y))],
+        "hooks": [
+            partial(
+                _finish_matplotlib,
+                title=title,
+                note=textwrap.fill(note, 72 if narrow else 105),
+                keys=tuple(legend),
+                axes=(x, y),
+            )
+        ],
     }
-    return styled(hv.Overlay(list(marks)), both | for_bokeh, both | for_matplotlib)
+    return styled(hv.Overlay(list(marks)), both | words | for_bokeh, both | for_matplotlib)
 
 
 def _finish_bokeh(plot: Any, _: Element, *, note: str, keys: tuple[Key, ...], aligned: bool, grid: bool) -> None:
@@ -174,11 +185,12 @@ def _set_legend(state: Any, handles: dict[str, Any], keys: tuple[Key, ...]) -> N
 def _finish_matplotlib(
     plot: Any, _: Element, *, title: str, note: str, keys: tuple[Key, ...], axes: tuple[Axis, Axis]
 ) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.lines import Line2D
+    from matplotlib.transforms import Bbox
 
     drawn = plot.handles["axis"]
     as_text = {"parse_math": False, "usetex": False}
-    plot.handles["title"].set_visible(False)
     drawn.set_title(title, loc="left", fontsize=11, fontweight="bold", pad=7 + 11.5 * len(note.splitlines()), **as_text)
     drawn.annotate(note, (0, 1), (0, 6), "axes fraction", "offset points", fontsize=8.5, color="#5b6570", **as_text)
     for side, axis in zip((drawn.xaxis, drawn.yaxis), axes, strict=True):
@@ -186,6 +198,15 @@ def _finish_matplotlib(
         if axis.ticks is not None:
             slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if axis.slanted else {}
             side.set_ticks([place for place, _ in axis.ticks], [name for _, name in axis.ticks], **as_text, **slant)
+    if axes[0].limits and isinstance(axes[0].limits[0], np.datetime64):
+        drawn.xaxis.set_major_locator(dates := AutoDateLocator(minticks=4, maxticks=9))
+        drawn.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+    beside = Bbox.from_bounds(1.02, 0, 0.025, 1)
+    for bar in drawn.figure.axes[1:]:  # HoloViews sizes a colour bar before the figure has its shape
+        bar.set_axes_locator(lambda *_: beside.transformed(drawn.transAxes - drawn.figure.transFigure))
+        bar.set_box_aspect(None)
+        bar.tick_params(labelsize=9)
+        bar.yaxis.label.set(fontsize=9.5, **as_text)
     drawn.tick_params(labelsize=9)
     drawn.tick_params(which="both", grid_color="#eceef1")
     drawn.set_axisbelow(True)

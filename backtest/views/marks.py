@@ -6,6 +6,7 @@ Each takes a frame whose column names are ours, never a user's, so that no name 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import holoviews as hv
@@ -74,6 +75,28 @@ def _values(frame: pd.DataFrame, keys: Sequence[str]) -> list[str]:
     return [column for column in frame.columns if column not in keys]
 
 
+def _set_dash(plot: Any, _: Element, *, dash: str) -> None:
+    """As an option it would clash with the solid line that HoloViews asks of Matplotlib for dates."""
+    plot.handles["artist"].set_linestyle(dash)
+
+
+def _place_dates(plot: Any, element: Element) -> None:
+    """HoloViews gives Matplotlib the dates of rectangles and segments as raw ticks, where it expects days."""
+    from matplotlib.dates import date2num
+    from matplotlib.patches import Rectangle
+
+    x0, y0, x1, y1 = (element.dimension_values(place) for place in range(4))
+    if x0.dtype.kind != "M" or not len(x0):
+        return
+    x0, x1 = date2num(x0), date2num(x1)
+    if isinstance(element, hv.Rectangles):
+        sizes = zip(x0, y0, x1 - x0, y1 - y0, strict=True)
+        plot.handles["artist"].set_paths([Rectangle((x, y), width, height) for x, y, width, height in sizes])
+    else:
+        plot.handles["artist"].set_segments(np.column_stack([x0, y0, x1, y1]).reshape(-1, 2, 2))
+    plot.handles["axis"].set_xlim(x0.min() - 1, x1.max() + 1)  # until the figure sets its own
+
+
 def line(
     frame: pd.DataFrame, x: str, y: str, pen: Pen, tips: Tips = None, *, width: float = 2, steps: bool = False
 ) -> Element:
@@ -82,7 +105,7 @@ def line(
     return styled(
         hv.Curve(frame, x, [y, *_values(frame, [x, y])]),
         {**both, "line_width": width, "line_dash": pen.dash},
-        {**both, "linewidth": width * POINTS_A_PIXEL, "linestyle": pen.dash},
+        {**both, "linewidth": width * POINTS_A_PIXEL, "hooks": [partial(_set_dash, dash=pen.dash)]},
         tips,
     )
 
@@ -99,17 +122,24 @@ def dots(frame: pd.DataFrame, x: str, y: str, tips: Tips = None, *, size: float 
 
 
 def rings(
-    frame: pd.DataFrame, x: str, y: str, tips: Tips = None, *, marker: str = "circle", size: float = 14
+    frame: pd.DataFrame,
+    x: str,
+    y: str,
+    tips: Tips = None,
+    *,
+    marker: str = "circle",
+    size: float = 14,
+    colour: str = INK,
 ) -> Element:
     """Hollow circles or diamonds."""
     return styled(
         hv.Points(frame, [x, y], _values(frame, [x, y])),
-        {"marker": marker, "size": size, "fill_alpha": 0, "line_color": INK, "line_width": 1.4},
+        {"marker": marker, "size": size, "fill_alpha": 0, "line_color": colour, "line_width": 1.6},
         {
             "marker": "o" if marker == "circle" else "D",
             "s": (0.6 * size) ** 2,
             "facecolors": "none",
-            "edgecolors": INK,
+            "edgecolors": colour,
             "linewidth": 1,
         },
         tips,
@@ -121,7 +151,7 @@ def star(frame: pd.DataFrame, x: str, y: str, tips: Tips = None) -> Element:
     return styled(
         hv.Points(frame, [x, y], _values(frame, [x, y])),
         {"marker": "star", "size": 20, "color": "white", "line_color": "black", "line_width": 1.5},
-        {"marker": "*", "s": 200, "color": "white", "edgecolors": "black", "linewidth": 1},
+        {"marker": "*", "s": 260, "facecolors": "white", "edgecolors": "black", "linewidth": 1},
         tips,
     )
 
@@ -131,7 +161,7 @@ def segments(frame: pd.DataFrame, corners: Sequence[str], tips: Tips = None, *, 
     return styled(
         hv.Segments(frame, list(corners), _values(frame, corners)),
         {"color": hv.dim("colour"), "line_width": width},
-        {"color": hv.dim("colour"), "linewidth": width * POINTS_A_PIXEL},
+        {"color": hv.dim("colour"), "linewidth": width * POINTS_A_PIXEL, "hooks": [_place_dates]},
         tips,
     )
 
@@ -144,18 +174,23 @@ def boxes(frame: pd.DataFrame, tips: Tips = None, *, value: str = "colour", scal
         return styled(
             element,
             {"fill_color": hv.dim(value), "line_color": hv.dim(value), "line_width": 0.6},
-            {"facecolor": hv.dim(value), "edgecolor": hv.dim(value), "linewidth": 0.3},
+            {"facecolor": hv.dim(value), "edgecolor": hv.dim(value), "linewidth": 0.3, "hooks": [_place_dates]},
             tips,
         )
     both = {**scale.options(), "color": hv.dim(value), "clipping_colors": {"NaN": GREY}}
     return styled(element, {**both, "line_color": "white"}, {**both, "edgecolor": "white"}, tips)
 
 
-def surface(x: Floats, y: Floats, layers: Mapping[str, Floats], scale: Scale, tips: Tips = None) -> Element:
+def surface(x: Floats, y: Floats, layers: Mapping[str, Any], scale: Scale, tips: Tips = None) -> Element:
     """An image of the first layer (y, x) on evenly spaced axes. The other layers are for the tooltip."""
     (left, right), (bottom, top) = _edges(x), _edges(y)
     element = hv.Image((x, y, *layers.values()), ["x", "y"], list(layers), bounds=(left, bottom, right, top))
-    return styled(element, {**scale.options(), "clipping_colors": {"NaN": "#00000000"}}, scale.options(), tips)
+    return styled(
+        element,
+        {**scale.options(), "clipping_colors": {"NaN": "#00000000"}},
+        {**scale.options(), "interpolation": "nearest"},
+        tips,
+    )
 
 
 def _edges(centres: Floats) -> tuple[float, float]:
@@ -166,7 +201,7 @@ def _edges(centres: Floats) -> tuple[float, float]:
 def band(frame: pd.DataFrame, x: str, low: str, high: str, colour: str) -> Element:
     """The area between two lines."""
     element = hv.Area(frame[[x, low, high]], x, [low, high])
-    return styled(element, {"color": colour, "line_alpha": 0}, {"color": colour, "linewidth": 0})
+    return styled(element, {"color": colour, "line_alpha": 0}, {"color": colour, "facecolor": colour, "linewidth": 0})
 
 
 def histogram(values: Floats, edges: Floats, colour: str) -> Element:
@@ -174,7 +209,7 @@ def histogram(values: Floats, edges: Floats, colour: str) -> Element:
     from hvplot import hvPlot
 
     element = hvPlot(pd.DataFrame({"value": values})).hist("value", bins=list(edges), hover=False).opts.clear()
-    return styled(element, {"color": colour, "line_color": "white"}, {"color": colour, "edgecolor": "white"})
+    return styled(element, {"color": colour, "line_color": "white"}, {"facecolor": colour, "edgecolor": "white"})
 
 
 def words(frame: pd.DataFrame, x: str, y: str) -> Element:

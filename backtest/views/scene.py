@@ -44,7 +44,10 @@ class Scene:
             if (choices.start or choices.end) and reader.finished:
                 reader.scope(None, choices.start or None, choices.end or None)
         except BacktestError as error:
-            notices.append(f"{str(error).partition(' Choose --from')[0]} The study's own period is shown.")
+            cause = (
+                str(error).partition(" Choose --from")[0].replace("--from is", "From is").replace("--to is", "To is")
+            )
+            notices.append(f"{cause} The study's own period is shown.")
             choices = replace(choices, start="", end="")
         return cls(reader, choices, tuple(notices), folder)
 
@@ -95,6 +98,7 @@ class Scene:
         if self.choices.focus in among:
             return self.choices.focus
         eligible = self.eligible(among)
+        eligible = [pool for pool in eligible if pool not in self.reader.lookahead] or eligible
         return self.reader.focus(None, None, *self.bounds, [p for p in eligible if p in preferred] or eligible)
 
     def pool_picker(self, among: Sequence[str], value: str, label: str = "Pool") -> Picker:

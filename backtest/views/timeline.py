@@ -56,7 +56,7 @@ class Timeline:
         """Ticks, or fractions of them, as an axis takes them."""
         if self.reader.kind == "integer":
             return ticks.astype(float)
-        return np.round(ticks * 1000.0).astype("datetime64[ms]")
+        return np.asarray(np.round(ticks * 1000.0).astype("datetime64[ms]"))
 
     def axis(self) -> Axis:
         """The axis, with half a step to spare at each end."""

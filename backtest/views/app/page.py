@@ -67,7 +67,6 @@ class Page:
         self._redraw()
         self.pools.param.watch(lambda event: self.choose({"pools": tuple(event.new)}), "value")
         self.tabs.param.watch(lambda event: self.choose({"view": event.new}), "value")
-        location.param.watch(self._navigated, "search")
 
     def choose(self, changes: Mapping[str, Any]) -> None:
         """Apply what the reader has just picked."""
@@ -77,13 +76,6 @@ class Page:
         self.choices = choices
         self.location.search = choices.query()
         self._redraw_soon()
-
-    def _navigated(self, event: Any) -> None:
-        """The browser's Back and Forward buttons."""
-        choices = Choices.from_query(event.new)
-        if choices != self.choices:
-            self.choices = choices
-            self._redraw_soon()
 
     def _redraw_soon(self) -> None:
         """On the next tick, so that the browser hears first that the view is busy."""

@@ -25,8 +25,11 @@ _TEMPLATE = """{% extends base %}
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:">
 {% endblock %}
-{% block postamble %}<style>{{ theme | safe }}</style><script>{{ script | safe }}</script>{% endblock %}
-{% block contents %}{{ embed(roots.page) }}{% endblock %}
+{% block postamble %}<style>{{ theme | safe }}</style>
+<script>{{ script | safe }}
+addEventListener("popstate", () => location.reload());  // Back and Forward, which Panel does not hear
+</script>{% endblock %}
+{% block contents %}{{ embed(roots.page) }}{{ embed(roots.location) }}{% endblock %}
 """
 
 
@@ -37,7 +40,9 @@ async def serve(path: str, host: str, port: int, announce: Callable[[int], None]
     def page() -> Any:
         with contextlib.suppress(BacktestError):  # the page says what is wrong with the store
             library.refresh()
-        template = pn.Template(_TEMPLATE, items={"page": Page(library, pn.state.location, pn.state.curdoc).view})
+        template = pn.Template(
+            _TEMPLATE, location=True, items={"page": Page(library, pn.state.location, pn.state.curdoc).view}
+        )
         template.add_variable("theme", THEME)
         template.add_variable("script", SCRIPT)
         return template
@@ -49,7 +54,7 @@ async def serve(path: str, host: str, port: int, announce: Callable[[int], None]
         logging.getLogger("backtest").info("Reading the store for the first view.")
         _rehearse(library)
         server.start()
-        announce(server.port)
+        announce(server.port or port)
         while not stop.is_set():
             await asyncio.sleep(0.1)
         server.stop()

@@ -80,17 +80,21 @@ class ChartSlot:
         if shape == self.shape:
             self.pipe.send(figure)
             return
+        if block.click:
+            hooks = figure.opts.get("plot", backend="bokeh").kwargs["hooks"]
+            figure = figure.opts(hooks=[*hooks, self._listen], backend="bokeh")
         self.pipe, self.shape = hv.streams.Pipe(figure), shape
         live = hv.DynamicMap(lambda data: data, streams=[self.pipe])
-        if block.click:
-            self.tap = hv.streams.Tap(source=live)
-            self.tap.add_subscriber(self._clicked)
         pane = pn.pane.HoloViews(live, backend="bokeh", linked_axes=False, sizing_mode="stretch_width", margin=0)
         self.view.objects = [pane]
 
-    def _clicked(self, x: float | None, y: float | None) -> None:
-        if self.block.click and x is not None and y is not None:
-            self.choose(self.block.click(self.pipe.data, x, y))
+    def _listen(self, plot: Any, _: Figure) -> None:
+        if not plot.state.subscribed_events & {"tap"}:
+            plot.state.on_event("tap", self._clicked)
+
+    def _clicked(self, event: Any) -> None:
+        if self.block.click and event.x is not None and event.y is not None:
+            self.choose(self.block.click(self.pipe.data, event.x, event.y))
 
 
 def _shape(figure: Figure) -> object:

@@ -235,7 +235,7 @@ def chosen(
     shown = reader.chosen_pools(pools, target, start, end)
     line = Timeline.of(reader, target, start, end)
     values = reader.series(parameter, target, shown)[:, line.places]
-    has = ~np.isnan(values).all(axis=1)
+    has = np.asarray(~np.isnan(values).all(axis=1))
     label = parameter_label(parameter)
     if not has.any():
         raise InputError(f"None of these pools has a {label}. Choose a pool that does.")

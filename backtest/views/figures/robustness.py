@@ -214,7 +214,8 @@ def placebos(
     gains = every["gain"][every["pool"] == pool].to_numpy(float)
     finite = gains[np.isfinite(gains)]
     across = Axis.around(_gain_label(reader, found), finite, [test["gain"]])
-    edges = np.linspace(*across.limits or (), 26)
+    assert across.limits is not None
+    edges = np.linspace(*across.limits, 26)
     note = f"{test['as_good']} of {counted(test['placebos'], 'placebo')} did as well as the pool"
     note += f" (p = {test['p_value']:.2g})."
     if len(finite) < len(gains):

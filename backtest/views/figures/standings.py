@@ -106,6 +106,7 @@ def heat_map(
     if not shown:
         raise InputError(f"There is no pool to compare with {against}. Choose others, or add methods to [pools].")
     note = f"Blue is ahead of {short(reader.label(against), 24)}, red is behind."
+    columns: Ints
     if targets:
         columns = np.array([names.index(reader.target(target)) for target in targets])
     elif len(names) > MOST_TARGETS:
@@ -113,7 +114,7 @@ def heat_map(
         note += f" {len(columns)} of {len(names):,} targets, at even steps from the first pool's best to its worst."
     else:
         columns = np.array([names.index(target) for target in reader.finished])
-    cells = np.ix_(columns, [reader.pools.index(pool) for pool in shown])
+    cells = np.ix_(columns, np.array([reader.pools.index(pool) for pool in shown]))
     gain = np.where(totals.n[cells] > 0, totals.gain[cells], np.nan).ravel()
     x, y = (values.ravel().astype(float) for values in np.indices((len(columns), len(shown))))
     scale = Scale.about_zero("gain", gain, 1 if len(gain) < 100 else 0.98)
@@ -132,7 +133,8 @@ def heat_map(
     sides = (names.index(marked) if marked in names else np.nan) + np.array([-0.5, 0.5])
     outline = pd.DataFrame({"x0": sides, "y0": 0.5, "x1": sides, "y1": 0.5 - len(shown), "colour": INK})
     layers.append(marks.segments(outline, ["x0", "y0", "x1", "y1"]))
-    shared = os.path.commonprefix(names).rpartition("/")[0] if len(names) > 1 else ""  # as a hub's targets have
+    heads = {name.partition("/")[0] if "/" in name else "" for name in names}
+    shared = heads.pop() if len(heads) == 1 else ""  # a hub's targets all start alike
     ticks = [name.removeprefix(f"{shared}/") if shared else name for name in names]
     longest = min(max(map(len, ticks)), 26)
     slanted = longest * len(names) > (52 if len(names) <= 6 else 120)

@@ -173,7 +173,7 @@ def _image(surface: Surface, title: str) -> Figure:
             marks.line(moves, "x", "y", Pen("#ffffff"), width=3),
             marks.line(moves, "x", "y", Pen(INK), width=1.2),
             marks.dots(placed(_visits(surface, [across, up])).assign(colour=INK), "x", "y", tips | _VISIT_TIPS, size=8),
-            marks.rings(path.tail(1), "x", "y"),
+            marks.rings(path.tail(1), "x", "y", size=18, colour="white"),
             marks.star(best, "x", "y", tips | {"gain": "gain"}),
         ],
         title,

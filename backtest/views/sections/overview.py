@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,11 @@ def rows(scene: Scene, live: bool = True) -> list[Row]:
     options = {str(number): f"{short(page[0], 18)} to {short(page[-1], 18)}" for number, page in enumerate(pages, 1)}
     page = scene.choices.page if scene.choices.page in options else ""
     targets = pages[int(page) - 1] if page else None
-    asked = {"baseline": scene.baseline, "marked": scene.target, "hint": "Click a cell to open it." * live}
+    asked: dict[str, Any] = {
+        "baseline": scene.baseline,
+        "marked": scene.target,
+        "hint": "Click a cell to open it." * live,
+    }
     gains = Chart("heat-map", partial(heat_map, reader, targets, scene.pools, **asked, **scene.period), _opened)
     if len(reader.finished) <= 6 and max(map(len, frame["pool"])) <= 26 and not frame["lookahead"].any():
         return [[verdict], [table, gains], [running]]

@@ -1,0 +1,55 @@
+"""A made-up study with all that a view can show, under names that look like markup."""
+
+import numpy as np
+import pandas as pd
+
+SCRIPT = "<script>alert(1)</script>"
+EXPERTS = [SCRIPT, "=1+1", "$$x^2$$ {y}"]
+TARGETS = ["01", "<img src=x onerror=alert(2)>"]
+SPACE = "<b>plane"
+
+STUDY = f"""
+[forecasts]
+path = "forecasts.csv"
+
+[covariates]
+path = "covariates.csv"
+
+[spaces."{SPACE}"]
+variables = ["x1", "x2"]
+placebo = 5
+
+[spaces.peek]
+variables = ["answer"]
+known_in_advance = true
+allow_lookahead = true
+
+[pools]
+methods = ["equal", "global_opt", "local_dm", "local_dm_tau"]
+rho = [0, 0.5, 1, 2, inf]
+tau = [1, 10, 100]
+
+[evaluation]
+start = "2001Q1"
+"""
+
+
+def write_odd_study(folder, study=STUDY):
+    """Forty quarters, of which the last is pending. One expert misses some."""
+    random = np.random.default_rng(0)
+    quarters = pd.period_range("1998Q4", periods=41, freq="Q").astype(str)
+    x = random.normal(size=(41, 2))
+    outcomes = x[:-1].sum(axis=1) + random.normal(size=(len(TARGETS), 40))
+    outcomes[:, -1] = np.nan
+    tables = [
+        pd.DataFrame({"time": quarters[1:], "target": target, "expert": expert, "mean": x[:-1] @ slopes})
+        .assign(sd=1.3, outcome=outcome)
+        .drop(range(12, 15) if expert == SCRIPT else [])
+        for target, outcome in zip(TARGETS, outcomes, strict=True)
+        for expert, slopes in zip(EXPERTS, ([1, 0], [0, 1], [0.2, 0.2]), strict=True)
+    ]
+    pd.concat(tables).to_csv(folder / "forecasts.csv", index=False)
+    covariates = {"time": quarters, "x1": x[:, 0], "x2": x[:, 1], "answer": [np.nan, *outcomes[0]]}
+    pd.DataFrame(covariates).to_csv(folder / "covariates.csv", index=False)
+    (folder / "study.toml").write_text(study)
+    return folder / "study.toml"
