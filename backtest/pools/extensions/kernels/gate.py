@@ -99,7 +99,7 @@ def _descend(density: Floats, x: Floats, vectors: Floats, memory: Floats, shares
     for _ in range(_MOST_STEPS):
         if not _dot(gradient, gradient) > _CONVERGED**2:
             return
-        _direction(gradient, moves, turns, shares, count, way)
+        _direction(gradient, moves, turns, shares, int(count), way)
         length = min(1.0, _LONGEST / math.sqrt(_dot(way, way)))
         for halving in range(_MOST_HALVINGS + 1):
             if halving == _MOST_HALVINGS:
@@ -127,4 +127,4 @@ def fit_gate(density: Floats, x: Floats) -> Floats:
     vectors, memory = np.zeros((5, experts * size)), np.empty((2, _MEMORY, experts * size))
     room: Any = (np.empty((experts, rows)), *np.empty((3, rows)))
     _descend(np.ascontiguousarray(density.T), np.ascontiguousarray(x.T), vectors, memory, np.empty(_MEMORY), room)
-    return vectors[0].reshape(experts, size)
+    return vectors[:1].reshape(experts, size)
