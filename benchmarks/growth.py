@@ -26,7 +26,8 @@ def measure(name: str) -> str:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     power = math.log(seconds[1] / seconds[0], LONG[0] / SHORT[0])
     estimate = get_method(name).seconds(*LONG, get_method(name).resolve())
-    return f"| `{name}` | {seconds[0]:.3f} | {seconds[1]:.3f} | {estimate:.3f} | {power:.2f} | {seconds[2]:.3f} | {peak:.0f} |"
+    short, long, wide = (f"{each:.3f}" for each in seconds)
+    return f"| `{name}` | {short} | {long} | {estimate:.3f} | {power:.2f} | {wide} | {peak:.0f} |"
 
 
 def main() -> None:

@@ -90,8 +90,9 @@ def main() -> None:
             # One multiply-add for each cell, expert and time. An optimisation has no such simple floor.
             floor = f"{fastest(partial(multiply_add, cells * scores.size, 0.5), 0.05)[0] * 1e3:.2f}" if cells else ""
             ratios.append(slow / quick)
+            shape = "×".join(map(str, size))
             print(
-                f"| `{method}` | {name} {'×'.join(map(str, size))} | {slow:.2f} | {quick * 1e3:.2f} | {ratios[-1]:.0f}× "
+                f"| `{method}` | {name} {shape} | {slow:.2f} | {quick * 1e3:.2f} | {ratios[-1]:.0f}× "
                 f"| {floor} | {np.abs(fit.score - expected).max():.0e} |",
                 flush=True,
             )

@@ -22,6 +22,7 @@ from benchmarks.kernels import baseline, fastest
 SIZES = ((100, 4), (1_000, 20), (10_000, 100), (100, 10_000))  # times, experts
 GAP = 1e-6
 PATIENCE = 30  # CPU seconds for a peer at one size
+MEMORY_GB = 2
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
 # Each script reads densities from a file, and prints a line for each tolerance: CPU seconds, then the weights.
@@ -53,9 +54,9 @@ def timed(**given):
 home.minimize = timed
 logs = np.log(np.maximum(p, 1e-300))
 order = np.argsort(-logs.sum(axis=0), kind="stable")  # compare() sorts the models by their totals
-fields = ["elpd_loo", "se", "p_loo", "n_samples", "n_data_points", "warning", "loo_i", "scale"]
+parts = ["elpd_loo", "se", "p_loo", "n_samples", "n_data_points", "warning", "loo_i", "scale"]
 models = {
-    str(k): arviz.ELPDData([logs[:, k].sum(), 0, 0, 1, len(p), False, xarray.DataArray(logs[:, k]), "log"], index=fields)
+    str(k): arviz.ELPDData([logs[:, k].sum(), 0, 0, 1, len(p), False, xarray.DataArray(logs[:, k]), "log"], index=parts)
     for k in order
 }
 for tolerance in (1e-6, 1e-8, 1e-10, 1e-12, 1e-14):
@@ -78,6 +79,11 @@ def gap(density: np.ndarray, weights: np.ndarray) -> float:
     return float((density / (density @ weights)[:, None]).mean(axis=0).max() - 1)
 
 
+def set_limits() -> None:
+    resource.setrlimit(resource.RLIMIT_CPU, (PATIENCE, PATIENCE))
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_GB * 10**9, MEMORY_GB * 10**9))
+
+
 def race(command: list[str] | None, path: Path, density: np.ndarray) -> str:
     """A peer's time and gap at the first tolerance that reaches GAP, or else at its best."""
     if command is None:
@@ -89,7 +95,7 @@ def race(command: list[str] | None, path: Path, density: np.ndarray) -> str:
         stderr=subprocess.DEVNULL,
         text=True,
         env=os.environ | ONE_THREAD,
-        preexec_fn=partial(resource.setrlimit, resource.RLIMIT_CPU, (PATIENCE, PATIENCE)),
+        preexec_fn=set_limits,
     ) as peer:
         for line in peer.stdout:
             seconds, *weights = map(float, line.split())
@@ -98,7 +104,7 @@ def race(command: list[str] | None, path: Path, density: np.ndarray) -> str:
                 peer.kill()
                 break
     if not results:
-        return f"none in {PATIENCE} s" if peer.returncode < 0 else "failed"
+        return f"none in {PATIENCE} s" if peer.returncode < 0 else f"failed in {MEMORY_GB} GB"
     reached, seconds = min(results)
     return f"{seconds * 1e3:,.2f} ({reached:.0e})"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -9,6 +10,8 @@ from backtest.errors import InputError, suggest
 from backtest.pools.settings import MAX_CELLS, resolve_grid, resolve_option
 
 Settings = Mapping[str, Any]
+
+_default_grid = lru_cache(maxsize=256)(resolve_grid)  # checking 152 numbers takes a fifth as long as a small backtest
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,10 @@ class Method:
             if key not in known:
                 hint = suggest(key, known) if known else "It has no settings, so remove the key."
                 raise InputError(f'{self.name} has no setting "{key}". {hint}')
-        settings = {name: resolve_grid(name, given.get(name, default)) for name, default in self.grids.items()}
+        settings: dict[str, Any] = {
+            name: resolve_grid(name, given[name]) if name in given else list(_default_grid(name, tuple(default)))
+            for name, default in self.grids.items()
+        }
         if (cells := self.n_cells(settings)) > MAX_CELLS:
             raise InputError(f"{' × '.join(self.grids)} has {cells:,} cells, over {MAX_CELLS:,}. Use coarser grids.")
         for name, default in self.options.items():
