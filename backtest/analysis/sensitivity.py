@@ -55,7 +55,7 @@ def robustness(
     edges = edge_table(scope, leaders)
     warnings = [
         partial_note(scope.results),
-        *one_time_warnings(totals, leaders),
+        *one_time_warnings(totals, np.arange(len(scope.pools))),
         *edge_warnings(edges),
         trend_note(scope),
     ]
