@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -18,11 +17,11 @@ COMMANDS = (
     "init", "fetch", "check", "run", "leaderboard", "robustness", "export", "forecast", "report", "browse", "audit",
     "nightly", "simulate",
 )  # fmt: skip
+_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.application")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for name in COMMANDS:
-    if find_spec(f"backtest.cli.{name}"):
-        app.command(name)(import_module(f"backtest.cli.{name}").command)
+    app.command(name)(import_module(f"backtest.cli.{name}").command)
 
 
 def _print_version(asked: bool) -> None:
@@ -62,7 +61,7 @@ def main() -> None:
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     # A lost cluster gets one message of ours, in place of Dask's tracebacks.
-    os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
+    os.environ.setdefault("DASK_LOGGING", repr(dict.fromkeys(_LOGGERS, "critical")))
     try:
         with _plain_warnings():
             app()

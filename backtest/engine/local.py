@@ -5,8 +5,10 @@ import multiprocessing.spawn
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
+
+import psutil
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -23,8 +25,9 @@ _LEAN = {
 def local_client(workers: int, *, processes: bool) -> Iterator["Client"]:
     """A client of `workers` processes, or of as many threads in this one, which start at once."""
     import dask
-    from distributed import Client, LocalCluster
+    from distributed import Client, LocalCluster, Security
 
+    security = Security()
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_LEAN))
         stack.enter_context(_without_main_script())
@@ -33,7 +36,8 @@ def local_client(workers: int, *, processes: bool) -> Iterator["Client"]:
                 n_workers=workers if processes else 1,
                 threads_per_worker=1 if processes else workers,
                 processes=processes,
-                protocol="tcp://",
+                protocol="tls://" if security.require_encryption else "tcp://",
+                security=security,
                 host="127.0.0.1",
                 scheduler_port=0,
                 dashboard_address=None,
@@ -43,7 +47,20 @@ def local_client(workers: int, *, processes: bool) -> Iterator["Client"]:
             )
             stack.enter_context(cluster)
             client = stack.enter_context(Client(cluster, set_as_default=False))
-        yield client
+        try:
+            yield client
+        except BaseException:
+            for nanny in cluster.workers.values() if processes else ():
+                _kill(nanny)
+            raise
+
+
+def _kill(nanny: Any) -> None:
+    """End a worker without waiting for its task. What it has written is whole, or will be found not to be."""
+    nanny.close_gracefully()  # so that it is not replaced
+    with suppress(psutil.Error):
+        if nanny.pid is not None:
+            psutil.Process(nanny.pid).kill()
 
 
 @contextmanager

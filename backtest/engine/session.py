@@ -62,15 +62,15 @@ class Session:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if kind is KeyboardInterrupt:
             tell(f"Interrupted. {_KEPT}")
-        self._close()
+        self._close(error)
 
-    def _close(self) -> None:
+    def _close(self, error: BaseException | None = None) -> None:
         self._client = None
-        with suppress(OSError, TimeoutError):  # a cluster that is already gone
-            self._stack.close()
+        with suppress(OSError):  # a cluster that is already gone
+            self._stack.__exit__(error and type(error), error, error and error.__traceback__)
 
     def expect(self, seconds: float) -> None:
         """Say how much work comes next. Objects shared before must be shared again."""

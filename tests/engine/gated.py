@@ -1,6 +1,7 @@
 """The `backtest` command with one more method, which halts at a gate so that a test can strike at a known moment."""
 
 import os
+import signal
 import time
 import uuid
 from pathlib import Path
@@ -24,4 +25,5 @@ def gated(problem):
 
 
 backtest.register_method(backtest.Method("gated", gated, cost=lambda *sizes: 1.0))
+signal.signal(signal.SIGINT, signal.default_int_handler)  # tests that run in the background inherit SIG_IGN
 main()
