@@ -94,7 +94,7 @@ def local_dm(problem: Problem, **settings: Any) -> Choice:
 
 # Costs are in seconds, fitted by hand to benchmarks.kernels and benchmarks.growth.
 def _equal_cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
-    return 2e-5 + 1e-8 * n_times * n_experts
+    return 2e-5 + 3e-8 * n_times * n_experts
 
 
 def _rows(n_times: int, settings: Settings) -> float:
@@ -104,13 +104,13 @@ def _rows(n_times: int, settings: Settings) -> float:
 def _skill_cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     cells = len(settings["rho"]) * (len(settings.get("tau", ())) + 20) * (12 if settings["select"] == "average" else 1)
     rows = _rows(n_times, settings) * (20 + n_variables + n_experts)
-    return 2e-4 + 1e-10 * n_times * (cells * (n_experts + 5) + 1.3 * rows)
+    return 2e-4 + 1.5e-10 * n_times * (cells * (n_experts + 5) + 1.2 * rows)
 
 
 def _optimal_cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     rows = _rows(n_times, settings)
     calipers = min(0.7 * len(settings["rho"]), rows) if "rho" in settings else 2
-    return 2e-4 + n_times * calipers * (n_experts + 2) * (2e-7 + 5e-10 * rows)
+    return 2e-4 + n_times * calipers * (n_experts + 2) * (7e-8 + 5e-10 * rows)
 
 
 _LOCAL: dict[str, Any] = {"window": None, "select": "best"}

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from backtest.arrays import Floats, Ints
 from backtest.compiling import aligned, plain
 from backtest.pools.kernels.lanes import WIDTH, absolute, larger, load, root, smaller, spread, store
-from backtest.pools.kernels.parts import called, inlined, kernel
+from backtest.pools.kernels.parts import called, kernel
 from backtest.pools.problem import Problem
 from backtest.pools.whitening import whitening
 
@@ -126,20 +126,25 @@ def distances_from(shape: Geometry, t: int, n_history: int) -> Floats:
 
 @lru_cache(maxsize=32)
 def widths(rho: tuple[float, ...]) -> Widths:
-    """Prepare a sorted grid for `bucket`."""
+    """Prepare a sorted grid for `find_buckets`."""
     n_slots = _SLOTS_PER_WIDTH * len(rho)
     per_unit = n_slots / max((width for width in rho if 0 < width < math.inf), default=1.0)
     first = np.searchsorted(rho, np.arange(n_slots + 1) / per_unit * (1 - 1e-9), side="right")
     return Widths(np.array([*rho, math.nan]), first.astype(np.uint32), per_unit)
 
 
-@inlined
-def bucket(grid: Widths, distance: float) -> np.uint32:
-    """The first caliper that holds a distance, or the number of calipers if none does."""
-    distance = distance if distance < math.inf else math.inf  # NaN lies in no caliper
-    slot, last = distance * grid.slots_per_unit, float(len(grid.first) - 1)
-    place: np.uint32 = grid.first[np.uint32(slot if slot < last else last)]
-    place = np.uint32(place + (grid.rho[place] <= distance))  # the usual step, without a branch to mispredict
-    while grid.rho[place] <= distance:
-        place = np.uint32(place + 1)
-    return place
+@called
+def find_buckets(grid: Widths, distances: Floats, start: int, stop: int, out: Places) -> None:
+    """For each distance, the first caliper that holds it, or the number of calipers if none does.
+
+    This has a loop of its own: were the buckets filled here too, each row would have to wait for the last one's.
+    """
+    last = float(len(grid.first) - 1)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        distance = distances[i] if distances[i] < math.inf else math.inf  # NaN lies in no caliper
+        slot = distance * grid.slots_per_unit
+        place = grid.first[np.uint32(slot if slot < last else last)]
+        place = np.uint32(place + (grid.rho[place] <= distance))  # the usual step, without a branch to mispredict
+        while grid.rho[place] <= distance:
+            place = np.uint32(place + 1)
+        out[i] = place

@@ -7,7 +7,7 @@ import numpy as np
 
 from backtest.arrays import Bools, Floats, Ints
 from backtest.compiling import aligned
-from backtest.pools.kernels.calipers import Geometry, Places, Widths, bucket, measure
+from backtest.pools.kernels.calipers import Geometry, Places, Widths, find_buckets, measure
 from backtest.pools.kernels.lanes import WIDTH, exp, load, padded, store
 from backtest.pools.kernels.newton import GAP, extend, reset
 from backtest.pools.kernels.parts import called, inlined, kernel
@@ -53,9 +53,9 @@ def _sort_rows(grid: Widths, start: int, stop: int, count: int, room: _Room, out
     size, n_rho = room.size, len(room.size) - 1
     for r in range(n_rho + 1):
         size[r] = 0
+    find_buckets(grid, room.distance, start, stop, room.bucket)
     for i in range(start, stop):
-        room.bucket[i] = place = bucket(grid, room.distance[i])
-        size[place] += 1
+        size[room.bucket[i]] += 1
     before = 0
     for r in range(n_rho + 1):
         size[r], before = before, before + size[r]

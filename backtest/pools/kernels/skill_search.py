@@ -7,7 +7,7 @@ import numpy as np
 
 from backtest.arrays import Floats, Ints
 from backtest.compiling import aligned
-from backtest.pools.kernels.calipers import Geometry, Widths, bucket, measure
+from backtest.pools.kernels.calipers import Geometry, Places, Widths, find_buckets, measure
 from backtest.pools.kernels.lanes import (
     WIDTH,
     exp,
@@ -31,6 +31,7 @@ _LANE_NUMBERS = np.arange(float(WIDTH))
 class _Room(NamedTuple):
     experts: Ints  # (K,) those in play
     distance: Floats  # (H + spare,)
+    bucket: Places  # (H,)
     sums: Floats  # (R padded + 1, K padded) the skill in each bucket
     divisor: Floats  # (R padded,)
     blend: Floats  # (K,) log weights, summed over cells
@@ -45,8 +46,9 @@ def _fill_calipers(skill: Floats, start: int, stop: int, grid: Widths, size: Int
         size[r] = 0
         for k in range(0, sums.shape[1], WIDTH):
             store(sums, (r, k), 0.0)
+    find_buckets(grid, room.distance, start, stop, room.bucket)
     for i in range(start, stop):
-        place = bucket(grid, room.distance[np.uint64(i)])
+        place = room.bucket[np.uint64(i)]
         size[place] += 1
         for k in range(0, sums.shape[1], WIDTH):
             store(sums, (place, k), load(sums, (place, k)) + load(skill, (i, k)))
@@ -146,6 +148,7 @@ def search_by_skill(
     room = _Room(
         np.zeros(n_experts, np.int64),
         aligned(len(skill) + WIDTH),
+        np.zeros(len(skill), np.uint32),
         aligned(n_rho + 1, skill.shape[1]),
         np.zeros(n_rho),
         np.zeros(n_experts),
