@@ -154,13 +154,15 @@ class Session:
 
     def _result(self, future: "Future") -> Any:
         """A finished task's result. If its worker has died since, Dask runs the task again."""
+        seconds = 2
         while True:
             try:
-                return future.result(timeout=2)
+                return future.result(timeout=seconds)
             except TimeoutError:
                 if future.status == "error":
                     raise
                 self._check_alive()
+                seconds *= 2  # a timeout restarts the transfer, so a slow one would never end
 
     def _check_alive(self) -> None:
         if self.client.status != "running":
