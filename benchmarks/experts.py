@@ -46,15 +46,29 @@ def their_way(expert: str, made: Distributions, outcome: Floats) -> Floats:
     """Our forecasts' log scores, under a near copy of the way in which the authors' scripts score that expert."""
     made, outcome, given = made[made.given], outcome[made.given], made.given
     numbers = made.values.reshape(len(made), -1)
-    if expert == "bvar":  # their prior scatter is the residuals' own, which about doubles the variance
-        made = student_t(numbers[:, 0], numbers[:, 1], numbers[:, 2] * np.sqrt(2))
-    elif expert == "bart":  # they score the draws of the forest alone, without the error
+    if expert == "bart":  # they score the draws of the forest alone, without the error
         made = normal(made.mean(), numbers[:, : numbers.shape[1] // 2].std(axis=1))
     elif expert.startswith("sv_"):  # they score one normal with the draws' mean and variance
         made = normal(made.mean(), made.sd())
     scores = np.full(len(given), np.nan)
     scores[given] = made.log_score(outcome)
     return scores
+
+
+def bvar_with_their_prior(series: pd.DataFrame, first: str) -> pd.Series:
+    """Log scores by time and target. Their slopes' prior sd is 0.2 in every unit, and their prior scatter is the
+    residuals' whole sum of squares, which about doubles the predictive variance."""
+    values, scores = series.to_numpy(), {}
+    rows, start, m = np.column_stack([np.ones(len(values)), values]), series.index.get_loc("1965Q4"), values.shape[1]
+    penalty = np.diag([100.0**-2] + [0.2**-2] * m)
+    for t in range(series.index.get_loc(first), len(values)):
+        y, x, new = values[start:t], rows[start - 1 : t - 1], rows[t - 1]
+        spread = np.linalg.inv(penalty + x.T @ x)
+        slopes, df = spread @ x.T @ y, len(y) + 3
+        scatter = np.linalg.lstsq(x, y)[1] + np.sum(y * (y - x @ slopes), axis=0)
+        made = student_t(df, new @ slopes, np.sqrt((1 + new @ spread @ new) * scatter / df))
+        scores[series.index[t]] = pd.Series(made.log_score(values[t]), series.columns)
+    return pd.concat(scores)
 
 
 def forecasts(store: Path) -> pd.DataFrame:
@@ -82,13 +96,13 @@ def compare(ours: pd.DataFrame, theirs: pd.DataFrame, start: str, summary: str) 
         correlation = pairs["mean"].corr(pairs["mean_authors"])
         aim = "met" if correlation >= 0.9 and abs(score - authors) <= 0.15 else "missed"
         rows.append((target, expert, len(pairs), correlation, score, authors, score - authors, aim, rescored - authors))
-    columns = ["target", "expert", "n", "correlation", "ours", "authors", "gap", "aim", "gap scored their way"]
+    columns = ["target", "expert", "n", "correlation", "ours", "authors", "gap", "aim", "gap their way"]
     return pd.DataFrame(rows, columns=columns)
 
 
 def measure(name: str, data: Path, folder: Path) -> None:
     """Run without the last period, then with it, then once more with nothing changed."""
-    start, summary, minutes = STUDIES[name]
+    minutes = STUDIES[name][2]
     study, store, series = (
         folder / name / "from-raw.toml",
         folder / f"{name}-from-raw.zarr",
@@ -111,8 +125,18 @@ def measure(name: str, data: Path, folder: Path) -> None:
         "no change": watched(*run),
     }.items():
         print(f"  {label:15}{clock:7.1f} s{cpu:7.1f} s of CPU{peak:6.2f} GB{clock / full[0]:7.1%} of the full run")
+    report(name, data, folder)
+
+
+def report(name: str, data: Path, folder: Path) -> None:
+    """Print the comparison with the authors' forecasts, and the pools' scores."""
+    (start, summary, _), store = STUDIES[name], folder / f"{name}-from-raw.zarr"
+    ours = forecasts(store).set_index(["time", "target"])
+    if (bvar := ours.expert == "bvar").any():
+        scores = bvar_with_their_prior(pd.read_csv(folder / name / "series.csv", index_col="time"), start)
+        ours.loc[bvar, "their_way"] = scores.reindex(ours.index[bvar]).to_numpy()
     print(f"\n{summary} log score from {start}")
-    table = compare(forecasts(store), pd.read_csv(data / name / "forecasts.csv"), start, summary)
+    table = compare(ours.reset_index(), pd.read_csv(data / name / "forecasts.csv"), start, summary)
     print(table.to_string(index=False, float_format="{:.3f}".format))
     board = backtest.leaderboard(store).pivot(index="target", columns="method", values="score")
     print(f"\n{board.to_string(float_format='{:.1f}'.format)}")

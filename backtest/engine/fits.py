@@ -26,7 +26,12 @@ _TASK_SECONDS = 1.0
 _SAVE_SECONDS = 2.0  # the most finished work that a kill can lose
 _NO_REGRESSOR = Fit(Distributions.empty(0), "a known-in-advance regressor has no value at the forecast's time")
 
-_Batch = list[tuple[bytes, Job]]
+
+@dataclass(frozen=True)
+class _Batch:
+    """The jobs of one task, by key. Dask would search a bare list or dict item by item."""
+
+    jobs: dict[bytes, Job]
 
 
 @dataclass(frozen=True)
@@ -76,27 +81,37 @@ def _seconds(study: Study, jobs: list[Job]) -> Iterator[float]:
 
 
 def _fit_batch(batch: _Batch, series: Series, experts: Mapping[str, Forecaster]) -> list[Fit]:
-    return fit_all((job for _, job in batch), series, experts)
+    return fit_all(batch.jobs.values(), series, experts)
 
 
 def _fit_on_workers(
-    study: Study, series: Series, experts: Mapping[str, Forecaster], left: _Batch, kept: FitCache, session: "Session"
+    study: Study,
+    series: Series,
+    experts: Mapping[str, Forecaster],
+    left: list[tuple[bytes, Job]],
+    kept: FitCache,
+    session: "Session",
 ) -> dict[bytes, Fit]:
     seconds = list(_seconds(study, [job for _, job in left]))
     session.expect(sum(seconds))
     limit = min(_TASK_SECONDS, max(0.1, sum(seconds) / (4 * session.workers)))
     batches: dict[int, _Batch] = {}
-    for task, item in zip((np.cumsum(seconds) // limit).tolist(), left, strict=True):
-        batches.setdefault(task, []).append(item)
+    for task, (key, job) in zip((np.cumsum(seconds) // limit).tolist(), left, strict=True):
+        batches.setdefault(task, _Batch({})).jobs[key] = job
     shared = session.share(series), session.share(experts)
     made: dict[bytes, Fit] = {}
     unsaved: dict[bytes, Fit] = {}
     saved = time.monotonic()
     try:
         for batch, fits in session.map(
-            _fit_batch, list(batches.values()), total=len(left), description="Fitting experts", size=len, shared=shared
+            _fit_batch,
+            list(batches.values()),
+            total=len(left),
+            description="Fitting experts",
+            size=lambda batch: len(batch.jobs),
+            shared=shared,
         ):
-            for (key, _), fit in zip(batch, fits, strict=True):
+            for key, fit in zip(batch.jobs, fits, strict=True):
                 made[key] = fit
                 if fit.lasting:
                     unsaved[key] = fit

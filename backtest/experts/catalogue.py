@@ -27,9 +27,9 @@ def _series(settings: Settings, coefficients: int) -> int:
 
 
 CATALOGUE: Mapping[str, Model] = {
-    "regression": Model(lambda _, n, k: 2.5e-4 + 2e-9 * n * k * k),
-    "random_walk": Model(lambda *_: 1e-4, lambda *_: 10),
-    "historical_mean": Model(lambda *_: 1e-4, lambda *_: 10),
+    "regression": Model(lambda _, n, k: 5e-4 + 2e-9 * n * k * k),
+    "random_walk": Model(lambda *_: 2.5e-4, lambda *_: 10),
+    "historical_mean": Model(lambda *_: 2.5e-4, lambda *_: 10),
     "bvar": Model(lambda _, n, k: 1e-3 + 2e-7 * k**3, lambda s, _: max(20, s["lags"] + 10), True, 301),
     "sv_regression": Model(lambda s, n, k: _sweeps(s) * n * (7e-8 + 1.5e-10 * k * k), most_coefficients=200),
     "sv_var": Model(

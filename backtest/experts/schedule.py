@@ -148,7 +148,7 @@ def _starts(study: Study, series: Series, units: tuple[Unit, ...]) -> dict[str, 
         else:
             raise InputError(
                 f'{study.name}, experts.{expert}: the sample is too short. "{name}" has {counted(len(seen), "value")}, '
-                f"and the first fit needs {need:,}. Give more data, lower min_train or lags, or leave it out of targets."
+                f"and the first fit needs {need:,}. Give more data, lower min_train or lags, or drop that target."
             )
     return starts
 
