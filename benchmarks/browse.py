@@ -4,17 +4,17 @@ python -m benchmarks.browse STORE
 """
 
 import argparse
-import statistics
 import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from benchmarks.commands import measure
 from tests.views.browser import choose, chromium, serving, settle
 
-CHANGES = 5
+TIMES = "{:.2f} s (CPU: server {:.2f} s, page {:.2f} s)"
 
 
 def resident_mb(process: psutil.Process) -> float:
@@ -29,6 +29,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("store")
     parser.add_argument("--views", nargs="+", default=["Overview", "Over time", "Grid", "Pooling space", "Robustness"])
+    parser.add_argument("--changes", type=int, default=5)
+    parser.add_argument("--no-report", action="store_true")
     arguments = parser.parse_args()
 
     with chromium() as browser:
@@ -37,30 +39,36 @@ def main() -> None:
             print(f"server ready, first totals read: {time.perf_counter() - started:.1f} s")
             server, page = psutil.Process(pid), browser.new_page(viewport={"width": 1366, "height": 768})
 
-            def timed(action, *given) -> tuple[float, float]:
-                cpu, started = sum(server.cpu_times()[:2]), time.perf_counter()
+            meter = page.context.new_cdp_session(page)
+            meter.send("Performance.enable", {"timeDomain": "threadTicks"})
+
+            def clocks() -> np.ndarray:
+                metrics = {each["name"]: each["value"] for each in meter.send("Performance.getMetrics")["metrics"]}
+                return np.array([time.perf_counter(), sum(server.cpu_times()[:2]), metrics["TaskDuration"]])
+
+            def timed(action, *given) -> np.ndarray:
+                before = clocks()
                 action(*given)
                 settle(page)
-                return time.perf_counter() - started, sum(server.cpu_times()[:2]) - cpu
+                return clocks() - before
 
-            print("first view, from the page request: {:.2f} s (server CPU {:.2f} s)".format(*timed(page.goto, url)))
+            print("first view, from the page request:", TIMES.format(*timed(page.goto, url)), flush=True)
             targets = page.locator(".pick-target option").all_inner_texts()[1:]
             step = 0
             for view in arguments.views:
-                opened = timed(choose, page, "view", view)[0] if view != "Overview" else 0.0
+                if view != "Overview":
+                    print(f"{view}, opening it:", TIMES.format(*timed(choose, page, "view", view)), flush=True)
                 changes = []
-                for _ in range(CHANGES if len(targets) > 1 else 0):
+                for _ in range(arguments.changes if len(targets) > 1 else 0):
                     step += 1 + len(targets) // 7  # a new target each time, from another chunk
                     changes.append(timed(choose, page, "target", targets[step % len(targets)]))
                 if changes:
-                    wall, cpu = zip(*changes, strict=True)
-                    print(
-                        f"{view}: change of target, median of {CHANGES}: {statistics.median(wall):.2f} s "
-                        f"(slowest {max(wall):.2f} s, server CPU {statistics.median(cpu):.2f} s)"
-                        + (f"; opening the view {opened:.2f} s" if opened else "")
-                    )
+                    median, slowest = TIMES.format(*np.median(changes, axis=0)), np.max(changes, axis=0)[0]
+                    print(f"{view}, a change of target: median {median}, slowest {slowest:.2f} s", flush=True)
             print(f"server's peak memory: {resident_mb(server):.0f} MB")
 
+    if arguments.no_report:
+        return
     with tempfile.TemporaryDirectory() as folder:
         report = measure("report", arguments.store, "--out", out := Path(folder) / "report.html")
         print(f"report: {report.seconds:.1f} s, {report.client_mb:.0f} MB of memory, {out.stat().st_size / 1e6:.1f} MB")

@@ -118,8 +118,8 @@ def figure(
 def _finish_bokeh(plot: Any, _: Element, *, note: str, keys: tuple[Key, ...], aligned: bool, grid: bool) -> None:
     """Runs when a figure is first drawn, and again whenever new data are put into it."""
     state, handles = plot.state, plot.handles
+    _dress(state, aligned, grid)  # each time, since HoloViews puts its own margins back
     if "note" not in handles:
-        _dress(state, aligned, grid)
         handles["note"] = Title(text_font_size="12px", text_font_style="normal", text_color="#5b6570", standoff=9)
         state.above.insert(0, handles["note"])
     handles["note"].text = note

@@ -1,7 +1,8 @@
 """The one colour of each pool and expert, and the colour scales."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 
 from bokeh.palettes import RdBu11, Viridis256, interp_palette
 
@@ -38,12 +39,16 @@ class Pen:
 
 
 def pool_pens(pools: Sequence[str]) -> dict[str, Pen]:
-    """A pen for each of a store's pools. Where the colours run out, they come round again with another dash."""
-    pens = {"equal": Pen(INK)}
-    for place, pool in enumerate(pool for pool in pools if pool != "equal"):
-        lap, index = divmod(place, len(POOL_COLOURS))
-        pens[pool] = Pen(POOL_COLOURS[index], DASHES[lap % len(DASHES)])
-    return pens
+    """A pen for each of a store's pools. Where the colours run out, they come round again."""
+    others = (pool for pool in pools if pool != "equal")
+    return {"equal": Pen(INK)} | {pool: Pen(colour) for pool, colour in zip(others, cycle(POOL_COLOURS))}
+
+
+def told_apart(pens: Mapping[str, Pen], pools: Sequence[str]) -> dict[str, Pen]:
+    """The pens of one figure's pools. One whose colour is taken already gets a dash."""
+    colours = [pens[pool].colour for pool in pools]
+    laps = [colours[:place].count(colour) for place, colour in enumerate(colours)]
+    return {pool: Pen(pens[pool].colour, DASHES[lap % len(DASHES)]) for pool, lap in zip(pools, laps, strict=True)}
 
 
 def expert_colours(experts: Sequence[str]) -> dict[str, str]:

@@ -19,7 +19,7 @@ from backtest.views.timeline import Timeline
 NO_SPACE = "No pool in this store has a pooling space. Add [spaces.NAME] to the study, with the variables to pool on."
 
 _RULES = {
-    "local_dm": "The weights are a softmax of the experts' mean {skill} there, times that count.",
+    "local_dm": "The weights are a softmax of the experts' total {skill} there.",
     "local_dm_tau": "The weights are a softmax of the experts' mean {skill} there, times τ = {tau}.",
     "local_opt": "The weights are those that would have scored best on them.",
 }

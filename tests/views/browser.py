@@ -21,13 +21,13 @@ _MODELS = "Bokeh.documents.flatMap((document) => [...document.all_models])"
 _SETTLED = """() => window.Bokeh?.documents.length > 0 && Bokeh.documents.every((document) => document.is_idle)
     && [...Bokeh.index].every((view) => view.has_finished())"""
 _DRAWN = f"""() => {_MODELS}.flatMap((model) => model.css_classes ?? []).find((name) => name.startsWith("drawn-"))"""
-_FIGURES = f"""() => {_MODELS}.filter((model) => model.type === "Figure").map((figure) => ({{
+_FIGURES = """() => [...Bokeh.index.all_views()].map((v) => v.model).filter((m) => m.type === "Figure").map((figure) => ({
     title: figure.title.text,
     y: [figure.y_range.start, figure.y_range.end],
     legend: figure.right.filter((side) => side.type === "Legend").flatMap((box) => box.items.map((i) => i.label.value)),
     data: figure.renderers.filter((each) => each.data_source).map((each) =>
         Object.fromEntries(Object.entries(each.data_source.data).map(([name, values]) => [name, [...values]]))),
-}}))"""
+}))"""
 _PIXEL = """([title, x, y]) => {
     const view = [...Bokeh.index.all_views()]
         .find((v) => v.model.type === "Figure" && v.model.title.text.includes(title));

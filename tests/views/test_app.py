@@ -13,6 +13,8 @@ from tests.studies import write_study
 from tests.views.browser import choose, click, figure, redrawn, serving, settle
 from tests.views.made import SCRIPT, SPACE, TARGETS
 
+pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
+
 LOCAL = f"local_dm[{SPACE}]"
 
 
@@ -67,8 +69,12 @@ def test_the_target_and_the_period_change_what_is_plotted_and_survive_a_reload(p
     assert plotted_gains(page) == expected
     with redrawn(page):
         page.locator(".pick-pools .choices").click()
-        page.get_by_role("option", name=LOCAL, exact=True).click()
+        page.locator(".pick-pools").get_by_role("option", name=LOCAL, exact=True).click()
     assert list(plotted_gains(page)) == query(page)["pools"] == [LOCAL]
+    with page.expect_event("load"):
+        page.evaluate("history.back()")
+    settle(page)
+    assert plotted_gains(page) == expected
 
 
 def test_the_leaderboard_sorts_searches_and_downloads_and_a_click_opens_a_target(page, url, odd_store):

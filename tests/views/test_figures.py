@@ -143,6 +143,13 @@ def test_a_pool_or_an_expert_has_one_colour_whatever_else_is_shown(odd):
     assert len(pairs) == len(dict(pairs)) == len(set(dict(pairs).values())) == len(EXPERTS)
 
 
+def test_pools_that_share_a_colour_in_one_figure_differ_in_dash():
+    names = [f"pool {number}" for number in range(80)]
+    pens = colours.told_apart(colours.pool_pens(names), names)
+    assert len(set(pens.values())) == 80
+    assert colours.told_apart(colours.pool_pens(names), names[-1:])["pool 79"].dash == "solid"
+
+
 # Machado, Oliveira and Fernandes (2009), at full severity, on linear RGB.
 VISIONS = {
     "protan": [[0.152, 1.053, -0.205], [0.115, 0.786, 0.099], [-0.004, -0.048, 1.052]],

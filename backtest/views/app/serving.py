@@ -4,11 +4,13 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable
+from importlib.resources import files
 from threading import Event
 from typing import Any
 
 import holoviews as hv
 import panel as pn
+from bokeh.models.callbacks import CustomJS
 from panel.io.resources import set_resource_mode
 from panel.io.server import get_server
 
@@ -19,6 +21,8 @@ from backtest.views.blocks import Chart
 from backtest.views.choices import Choices
 from backtest.views.tables import SCRIPT, THEME
 
+_READY = files("backtest.views").joinpath("static/ready.js").read_text(encoding="utf-8")
+
 # The policy makes the browser itself refuse anything from another host.
 _TEMPLATE = """{% extends base %}
 {% block preamble %}
@@ -26,9 +30,7 @@ _TEMPLATE = """{% extends base %}
 <meta http-equiv="Content-Security-Policy" content="default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:">
 {% endblock %}
 {% block postamble %}<style>{{ theme | safe }}</style>
-<script>{{ script | safe }}
-addEventListener("popstate", () => location.reload());  // Back and Forward, which Panel does not hear
-</script>{% endblock %}
+<script>{{ script | safe }}</script>{% endblock %}
 {% block contents %}{{ embed(roots.page) }}{{ embed(roots.location) }}{% endblock %}
 """
 
@@ -40,11 +42,13 @@ async def serve(path: str, host: str, port: int, announce: Callable[[int], None]
     def page() -> Any:
         with contextlib.suppress(BacktestError):  # the page says what is wrong with the store
             library.refresh()
+        document: Any = pn.state.curdoc
         template = pn.Template(
-            _TEMPLATE, location=True, items={"page": Page(library, pn.state.location, pn.state.curdoc).view}
+            _TEMPLATE, location=True, items={"page": Page(library, pn.state.location, document).view}
         )
         template.add_variable("theme", THEME)
         template.add_variable("script", SCRIPT)
+        document.js_on_event("document_ready", CustomJS(code=_READY))
         return template
 
     hv.Store.set_current_backend("bokeh")

@@ -10,7 +10,7 @@ from backtest.backtests import FOLLOWED
 from backtest.errors import InputError, counted, suggest
 from backtest.views import marks
 from backtest.views.canvas import Axis, Figure, Key, figure
-from backtest.views.colours import GREY, RULE
+from backtest.views.colours import GREY, RULE, told_apart
 from backtest.views.reader import Bound, Reader, Source, reading
 from backtest.views.text import number, parameter_label, setting, short
 from backtest.views.timeline import Timeline, thinned
@@ -22,7 +22,7 @@ MOST_BARS = 400
 
 def pool_keys(reader: Reader, pools: Sequence[str]) -> list[Key]:
     """Legend entries for pools drawn as lines."""
-    return [Key(reader.label(pool), reader.pens[pool].colour, reader.pens[pool].dash) for pool in pools]
+    return [Key(reader.label(pool), pen.colour, pen.dash) for pool, pen in told_apart(reader.pens, pools).items()]
 
 
 def expert_keys(reader: Reader, named: Ints, total: int) -> list[Key]:
@@ -53,6 +53,7 @@ def cumulative(
     reader = reading(results)
     target = None if target is None and len(reader.targets) > 1 else reader.target(target)
     shown = reader.chosen_pools(pools, target, start, end)
+    pens = told_apart(reader.pens, shown)
     line = Timeline.of(reader, target, start, end)
     summed = reader.standings(target, start, end, baseline).totals
     rows = [reader.pools.index(pool) for pool in shown]
@@ -65,9 +66,7 @@ def cumulative(
     totals[:, scored[-1] + 1 :] = np.nan  # pending
     tips = {"pool": "pool", "time": "when", "gain so far": "gain"}
     lines = [
-        marks.line(
-            thinned(line.frame(gain=total, pool=reader.label(pool)), "gain"), "time", "gain", reader.pens[pool], tips
-        )
+        marks.line(thinned(line.frame(gain=total, pool=reader.label(pool)), "gain"), "time", "gain", pens[pool], tips)
         for pool, total in zip(shown, totals, strict=True)
     ]
     note = f"Above zero, a pool is ahead of {short(reader.label(summed.scope.against))}."
@@ -100,6 +99,7 @@ def scores(
     target = reader.target(target)
     shown = reader.chosen_pools(pools or reader.focus(None, target, start, end, reader.pools), target, start, end)
     line = Timeline.of(reader, target, start, end)
+    pens = told_apart(reader.pens, shown)
     pooled = reader.series("score", target, shown)[:, line.places]
     own = reader.of_target("expert_score", target)[line.places]
     if np.isnan(own).all():
@@ -125,11 +125,11 @@ def scores(
         colour=colours[experts],
     )
     tips = {"name": "who", "time": "when", "log score": "exact"}
-    layers = [marks.dots(dots, "time", "score", tips, size=7 if len(dots) < 1000 else 4.5, alpha=0.85)]
+    layers = [marks.dots(dots, "time", "score", tips, size=7 if len(dots) < 400 else 5, alpha=0.85)]
     for pool, values in zip(shown, pooled, strict=True):
         frame = line.frame(score=np.maximum(values, floor), exact=list(map(number, values)), who=reader.label(pool))
         frame = thinned(line.broken(frame, ["score"]), "score")
-        layers.append(marks.line(frame, "time", "score", reader.pens[pool], tips))
+        layers.append(marks.line(frame, "time", "score", pens[pool], tips))
 
     note = "Dots are experts. Higher is better."
     if (own < floor).any():
@@ -243,12 +243,12 @@ def chosen(
     finite = values[np.isfinite(values)]
     ceiling = 1.25 * (finite.max(initial=0) or 1)
     log = parameter != "neighbours" and finite.size > 0 and finite.max() > 20 * finite.min() > 0 and parameter != "rho"
-    layers = []
+    layers, pens = [], told_apart(reader.pens, shown)
     for pool, row in zip(shown, values, strict=True):
         frame = line.frame(value=np.minimum(row, ceiling), exact=list(map(setting, row)), pool=reader.label(pool))
         tips = {"pool": "pool", "time": "when", label: "exact"}
         frame = thinned(line.broken(frame, ["value"]), "value")
-        layers.append(marks.line(frame, "time", "value", reader.pens[pool], tips, steps=True))
+        layers.append(marks.line(frame, "time", "value", pens[pool], tips, steps=True))
     counts = parameter == "neighbours"
     note = "The past forecasts behind each weight." if counts else "Chosen at each origin from the record so far."
     if np.isinf(values).any():

@@ -99,7 +99,7 @@ def space(
     small, pool, target = len(rows) > 400, near.backtest.pool.label, near.backtest.target.name
     return figure(
         [
-            marks.dots(frame, "x", "y", tips, size=5.5 if small else 7.5, alpha=0.33 if inside.any() else 1),
+            marks.dots(frame, "x", "y", tips, size=5.5 if small else 7.5, alpha=0.4 if inside.any() else 1),
             marks.dots(frame.loc[inside, ["x", "y", "colour"]], "x", "y", size=7 if small else 10),
             marks.star(now, "x", "y", {"time": "when"}) if y else marks.rule(x=now["x"][0], colour=INK),
         ],

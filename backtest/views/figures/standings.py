@@ -15,7 +15,7 @@ from backtest.arrays import Ints
 from backtest.errors import BacktestError, InputError
 from backtest.views import marks
 from backtest.views.canvas import Axis, Figure, figure
-from backtest.views.colours import INK, RULE
+from backtest.views.colours import INK, RULE, told_apart
 from backtest.views.figures.over_time import pool_keys
 from backtest.views.marks import Scale
 from backtest.views.reader import Bound, Reader, Source, is_expert, reading
@@ -213,7 +213,8 @@ def ranks(
             "colour": [reader.pens[pool].colour for pool in table["pool"]],
         }
     )
-    lines = [marks.line(frame[frame["pool"] == reader.label(p)], "night", "height", reader.pens[p]) for p in shown]
+    pens = told_apart(reader.pens, shown)
+    lines = [marks.line(frame[frame["pool"] == reader.label(p)], "night", "height", pens[p]) for p in shown]
     days = [name[:10] for name in nights]
     labels = days if len(set(days)) == len(days) else list(map(night_label, nights))
     last = int(frame["rank"].max())
