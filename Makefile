@@ -32,6 +32,8 @@ wheel: .venv/ready
 browser:
 	scripts/install-chromium
 
+bench bench-all: export BACKTEST_DATA ?= ../shared/data
+
 bench: .venv/ready
 	$(BIN)/python -m benchmarks
 

@@ -12,8 +12,7 @@ from backtest.engine.plan import Plan
 from backtest.engine.session import Session
 from backtest.engine.shard import Leads, Shard, Tally, run_shard
 from backtest.engine.split import split_leads
-from backtest.pools import warm_up
-from backtest.progress import tell
+from backtest.engine.warming import warm
 from backtest.store.checked import FORMAT_VERSION, read_attributes
 from backtest.store.create import create
 from backtest.store.layout import Block
@@ -35,7 +34,7 @@ def build(
 ) -> tuple[Place, dict[str, Any], Tally]:
     """Fill a staging store. Gives it, the attributes to publish it with, and how its backtests were done."""
     methods = {pool.method.name: pool.method for pool in plan.pools}
-    warm_up(list(methods.values()), lambda: tell("Compiling the kernels. This is done once, and takes up to 30 s."))
+    warm(plan)
     session.expect(plan.seconds)
     session.workers  # noqa: B018  # a cluster that cannot do the work is refused before any is laid out
     staging = workspace.staging(plan.attributes["digest"])

@@ -72,6 +72,11 @@ def open_results(path: str | PathLike[str] | Place) -> "xr.Dataset":
             raise DamagedStoreError(place, f"{name}/{ROOT}", "is missing")
     for coordinate in results.coords.values():
         coordinate.variable.load()
+    # xarray cannot mix NumPy's variable-length strings with NaN, as `idxmax`, `where` and `reindex` need.
+    texts = {
+        name: (each.dims, each.values.astype(object)) for name, each in results.coords.items() if each.dtype.kind == "T"
+    }
+    results = results.assign_coords(texts)
     return results.assign_attrs(location=place.location)
 
 

@@ -49,6 +49,8 @@ def test_the_store_opens_with_plain_xarray(tmp_path, client):
     assert json.loads(plain.attrs["study"])["pools"]["tau"] == [1, 10, 100]
     np.testing.assert_allclose(plain["weight"].sum("expert"), 1)
     np.testing.assert_array_equal(plain["score"], results["score"])
+    totals = results["score"].sum("time")
+    assert totals.idxmax("pool").values.tolist() == plain["pool"].values[totals.argmax("pool").values].tolist()
     assert not (tmp_path / "out.zarr.work").exists()
 
 
