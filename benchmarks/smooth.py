@@ -22,7 +22,7 @@ def main() -> None:
         run = measure("run", folder / "study.toml", "--out", folder / "out.zarr", "--workers", 2)
         board = backtest.leaderboard(folder / "out.zarr", by="all", against="global_opt").set_index("method")
     gain, n = board.loc["local_smooth", ["gain", "n"]]
-    print(f"local_smooth on flusight: {run.seconds:.1f} s; {gain:+.1f} over global_opt in {n:,} forecasts")
+    print(f"local_smooth on flusight: {run.seconds:.1f} s; {gain:+.1f} over global_opt in {n:,.0f} forecasts")
 
 
 if __name__ == "__main__":
