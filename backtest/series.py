@@ -27,7 +27,7 @@ class Releases:
         seen = np.flatnonzero(self.period[: np.searchsorted(self.known_from, origin, side="right")] < length)
         newest = np.full(length, -1)
         np.maximum.at(newest, self.period[seen], seen)
-        return np.append(self.value, np.nan)[newest]
+        return np.asarray(np.append(self.value, np.nan)[newest])
 
 
 @dataclass(frozen=True)

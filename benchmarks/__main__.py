@@ -1,4 +1,4 @@
-"""Runs the timing benchmarks one after another, each in a process of its own. docs/performance.md holds their figures."""
+"""Runs the timing benchmarks, each in a process of its own. docs/performance.md holds their figures."""
 
 import argparse
 import os

@@ -27,6 +27,6 @@ def command(
         done = execute(Study.from_toml(study), Place.of(store_of(study, out)), session, fresh=fresh)
     tell(done.summary())
     try:
-        show(done.store)
+        show(done.store.location)
     finally:
         done.raise_if_partial()

@@ -175,13 +175,13 @@ class _Comparison:
                 changed[target, :, span] = (gap > TOLERANCE).T
         # A time at which every expert is later found to score -inf keeps no weights to compare.
         scored = np.isfinite(self._whole.expert_score).any(axis=2) | np.isnan(self._whole.expert_score).all(axis=2)
-        return changed & (self._issued & scored)[:, :, None]
+        return np.asarray(changed & (self._issued & scored)[:, :, None])
 
     def _worded(self, changed: Bools, what: str, names: Sequence[str]) -> Iterator[str]:
         if len(culprits := np.flatnonzero(changed.any(axis=(0, 1)))):
             time, target = np.argwhere(changed.any(axis=2).T)[0]
             first = spell(self._whole.times[[time]], self._whole.time_kind)[0]
-            quoted = listing((f'"{names[index]}"' for index in culprits), 5)
+            quoted = listing((f'"{names[index]}"' for index in culprits.tolist()), 5)
             yield (
                 f"Removing what came after {self._at} changed {what}{'s' * (len(culprits) > 1)} {quoted}, "
                 f'first for "{self._whole.targets[target]}" at {first}.'

@@ -130,7 +130,7 @@ class Plan:
         if aligned.distributions is not None:
             per_time += len(METRICS)
             inputs += aligned.distributions.values.nbytes + len(METRICS) * aligned.expert_score.nbytes
-        return inputs + 8 * self.count * n_times * per_time
+        return int(inputs + 8 * self.count * n_times * per_time)
 
     @cached_property
     def identities(self) -> dict[str, bytes]:

@@ -70,7 +70,7 @@ class Session:
     def _close(self, error: BaseException | None = None) -> None:
         self._client = None
         with suppress(OSError):  # a cluster that is already gone
-            self._stack.__exit__(error and type(error), error, error and error.__traceback__)
+            self._stack.__exit__(*((None, None, None) if error is None else (type(error), error, error.__traceback__)))
 
     def expect(self, seconds: float) -> None:
         """Say how much work comes next. Objects shared before must be shared again."""
@@ -103,11 +103,11 @@ class Session:
         with self._watched():
             return max(remote.count_threads(self.client), 1)
 
-    def share(self, value: object) -> "Future":
+    def share(self, value: object) -> "Future[Any]":
         """A handle on a value that reaches each worker once. Unlike scattered data, it outlives their deaths."""
         with self._watched(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            future: Future = self.client.submit(cloudpickle.loads, cloudpickle.dumps(value), pure=False)
+            future: Future[Any] = self.client.submit(cloudpickle.loads, cloudpickle.dumps(value), pure=False)
         return future
 
     def map(
@@ -118,12 +118,12 @@ class Session:
         total: int,
         description: str,
         size: Callable[[Item], int] = lambda item: 1,
-        shared: Sequence["Future"] = (),
+        shared: Sequence["Future[Any]"] = (),
     ) -> Iterator[tuple[Item, Result]]:
         """Each item with `function(item, *shared)`, as they finish. Items are drawn only as tasks are needed."""
         waiting = iter(items)
-        flying: dict[Future, Item] = {}
-        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        flying: dict[Future[Any], Item] = {}
+        finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         room, count = 0, 0
         try:
             with progress(description, total) as advance, self._watched():
@@ -152,7 +152,7 @@ class Session:
             for future in flying:
                 future.release()
 
-    def _result(self, future: "Future") -> Any:
+    def _result(self, future: "Future[Any]") -> Any:
         """A finished task's result. If its worker has died since, Dask runs the task again."""
         seconds = 2
         while True:
@@ -174,7 +174,7 @@ class Session:
         """Word the ways in which a cluster fails."""
         from distributed import KilledWorker
         from distributed.client import ClosedClientError
-        from distributed.comm import CommClosedError
+        from distributed.comm.core import CommClosedError
 
         try:
             yield

@@ -100,8 +100,8 @@ class _BlockWork:
         self.results: dict[str, NDArray[Any]] = {}  # on (target, pool, ...)
         self.of_experts: dict[str, NDArray[Any]] = {}  # on (target, time, expert)
         for name in layout.written_by(block, specs):
-            axes = dict(zip(specs[name]["axes"], specs[name]["shape"], strict=True))
-            blank = {"done": np.False_, "fingerprint": np.uint64(0)}.get(name, np.nan)
+            axes: dict[str, int] = dict(zip(specs[name]["axes"], specs[name]["shape"], strict=True))
+            blank: Any = {"done": np.False_, "fingerprint": np.uint64(0)}.get(name, np.nan)
             array = np.full([sizes.get(axis, length) for axis, length in axes.items()], blank)
             (self.results if "pool" in axes else self.of_experts)[name] = array
 
@@ -154,7 +154,7 @@ class _BlockWork:
     def _records(self, entry: _Entry, pool: Pool) -> Floats:
         """The scores of a combining pool's sources: from an earlier stage's chunks, or from this block."""
         first, sources = self.block.pools.start, np.array([source.index for source in pool.sources])
-        found = {}
+        found: dict[str, NDArray[Any]] = {}
         for name in ("done", "score"):
             found[name] = self.results[name][entry.row, sources[sources >= first] - first]
             if sources[0] < first:

@@ -32,7 +32,7 @@ class Part:
     settings: Mapping[str, Any]
 
 
-def split_leads(plan: "Plan", job: Job, session: "Session", shared: "Future", tally: Tally) -> Leads:
+def split_leads(plan: "Plan", job: Job, session: "Session", shared: "Future[Any]", tally: Tally) -> Leads:
     """Run the parts of every backtest that would keep one worker busy after the others have finished."""
     workers = session.workers
     limit = max(SPLIT_SECONDS, SHARE * plan.seconds / workers)

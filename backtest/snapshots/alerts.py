@@ -47,9 +47,9 @@ def _stale(aligned: Aligned, store: Reader, days: float) -> Iterator[str]:
 
 
 def _missing(aligned: Aligned, named: Sequence[str], study: Study) -> Iterator[str]:
-    for expert in named:
-        if expert not in aligned.experts:
-            yield f'Missing expert: "{expert}" is not in the inputs.'
+    for name in named:
+        if name not in aligned.experts:
+            yield f'Missing expert: "{name}" is not in the inputs.'
     has_time = aligned.origin != NO_TIME
     last = has_time.shape[1] - 1 - np.argmax(has_time[:, ::-1], axis=1)
     gone = aligned.present.any(axis=1) & ~aligned.present[np.arange(len(last)), last]

@@ -103,8 +103,9 @@ class Reader:
     def _space(self, name: str) -> Space | None:
         if not name:
             return None
-        fields = self.attributes["spaces"][name]
-        return Space(**{key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()})
+        stored = self.attributes["spaces"][name].items()
+        fields: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in stored}
+        return Space(**fields)
 
     def target(self, index: int) -> Target:
         """One target's inputs."""

@@ -57,7 +57,7 @@ class Pools(Section):
                 raise ValueError(f'unknown key "{key}". {suggest(key, [*type(self).model_fields, *sorted(known)])}')
         defaults = [name for name in DEFAULT_METHODS if local or not get_method(name).needs_space]
         listed = defaults if self.methods is None else self.methods
-        tables = {name: {} for name in ("equal", *listed)} | named
+        tables: dict[str, Mapping[str, Any]] = {name: {} for name in ("equal", *listed)} | named
         recipes = [_recipe(name, table, shared) for name, table in tables.items()]
         if recipes[0].method.name != "equal":
             raise ValueError('the name "equal" is kept for equal weights. Give that pool another name.')

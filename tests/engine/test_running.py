@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -262,6 +263,16 @@ def test_tasks_are_drawn_in_bounded_waves(client):
         ahead = [len(drawn) - done for done, _ in enumerate(session.map(abs, items, total=60, description=""))]
     assert len(ahead) == 60
     assert max(ahead) == WAVE * 2
+
+
+class SlowToArrive:
+    def __reduce__(self):
+        return time.sleep, (2.5,)
+
+
+def test_a_result_that_is_slow_to_arrive_is_waited_for(client):
+    with Session(client) as session:
+        assert list(session.map(lambda _: SlowToArrive(), [1], total=1, description="")) == [(1, None)]
 
 
 def test_check_counts_the_work_and_writes_nothing(tmp_path):
