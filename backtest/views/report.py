@@ -35,9 +35,12 @@ _PAGE = """<!doctype html>
 <body><main><h1>{name}<small>{summary}</small></h1><nav>{links}</nav>{body}</main>
 <script>{script}</script><script>{bokeh}</script>
 <script>
-for (const data of document.querySelectorAll("script[type='application/json']")) {{
-  Bokeh.embed.embed_item(JSON.parse(data.textContent), data.previousElementSibling);
-}}
+addEventListener("load", async () => {{
+  for (const data of document.querySelectorAll("script[type='application/json']")) {{
+    await Bokeh.embed.embed_item(JSON.parse(data.textContent), data.previousElementSibling);
+    await new Promise((next) => setTimeout(next)); // so that the top can be read while the rest is drawn
+  }}
+}});
 </script></body></html>
 """
 

@@ -19,9 +19,11 @@ _FLAGS = [
 # Bokeh draws on canvases, so what is plotted is read from its models.
 _MODELS = "Bokeh.documents.flatMap((document) => [...document.all_models])"
 _SETTLED = """() => window.Bokeh?.documents.length > 0 && Bokeh.documents.every((document) => document.is_idle)
-    && [...Bokeh.index].every((view) => view.has_finished())"""
+    && [...Bokeh.index].every((view) => view.has_finished())
+    && [...Bokeh.index.all_views()].every((view) => !view.model.text || view.container?.style.visibility !== "hidden")"""
 _DRAWN = f"""() => {_MODELS}.flatMap((model) => model.css_classes ?? []).find((name) => name.startsWith("drawn-"))"""
-_FIGURES = """() => [...Bokeh.index.all_views()].map((v) => v.model).filter((m) => m.type === "Figure").map((figure) => ({
+_FIGURES = """() => [...Bokeh.index.all_views()].map((v) => v.model)
+  .filter((m) => m.type === "Figure").map((figure) => ({
     title: figure.title.text,
     y: [figure.y_range.start, figure.y_range.end],
     legend: figure.right.filter((side) => side.type === "Legend").flatMap((box) => box.items.map((i) => i.label.value)),

@@ -33,7 +33,7 @@ def shown(store, **choices):
                     block.draw()
                     drawn.add(block.name)
             except BacktestError as error:
-                said.append(str(error))
+                said.append(Words.of(error).text)
             said += (
                 [table_html(block)] if isinstance(block, Table) else [block.text] if isinstance(block, Words) else []
             )
@@ -137,7 +137,7 @@ def test_many_targets_are_sampled_from_best_to_worst_and_paged(tmp_path, client)
     library = Library(str(store))
     blocks = [block for row in library.views["overview"].rows(library.scene(Choices(page="2"))) for block in row]
     heat_map = next(block for block in blocks if getattr(block, "name", "") == "heat-map")
-    assert list(next(iter(heat_map.draw())).data["target"]) == sorted(gains)[50:]
+    assert list(next(iter(heat_map.draw())).data["target"]) == [f"y{n}" for n in range(50, 60)]
     assert reported(store).count('class="chart-weights"') == 3
 
 

@@ -144,7 +144,8 @@ def heat_map(
         Axis.of_names(f"target ({short(shared, 60)})" if shared else "target", ticks, 26, slanted),
         Axis.of_rows("pool", [reader.label(pool) for pool in shown]),
         note=f"{note} {hint}",
-        height=max(105 + (34 if len(shown) < 6 else 25) * len(shown), 170) + (4 * longest if slanted else 0),
+        height=max(105 + (34 if len(shown) < 6 else 29 if len(names) <= 6 else 25) * len(shown), 170)
+        + (4 * longest if slanted else 0),
         grid=False,
         narrow=len(names) <= 6,
     )

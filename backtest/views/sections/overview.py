@@ -76,7 +76,7 @@ def _columns(reader: Reader, frame: pd.DataFrame) -> list[Column]:
         tables.numbers("score", frame["score"], "The sum of log scores. Higher is better."),
         tables.numbers("gain", frame["gain"], "The score less the baseline's.", signed=True),
         tables.intervals("95% interval", frame, colours, "Of the gain, taken alone, by a block bootstrap."),
-        tables.numbers("p", frame["p_adjusted"], "The p-value of the gain, adjusted for the number of pools."),
+        tables.numbers("adjusted p", frame["p_adjusted"], "The p-value of the gain, adjusted for the number of pools."),
     ]
     if frame["n"].nunique() > 1:
         columns.insert(2, tables.numbers("n", frame["n"], "The forecasts scored."))

@@ -53,7 +53,7 @@ def rows(scene: Scene, live: bool = True) -> list[Row]:
     return [
         menus,
         *(blocks[first : first + 2] for first in range(0, len(blocks), 2)),
-        *([Words(text, "warning")] for text in warnings[:8]),
+        [Words("\n".join(warnings), "warning")] if warnings else [],
         [Table("robustness", "How much of each gain comes from one time", found.gains, partial(_gains, reader))]
         if live
         else [],
