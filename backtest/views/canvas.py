@@ -167,9 +167,8 @@ def _set_legend(state: Any, handles: dict[str, Any], keys: tuple[Key, ...]) -> N
         handles["key_line"] = state.multi_line(
             "along", "along", color="colour", line_dash="dash", line_width=2.5, source=source
         )
-        handles["key_box"] = Legend(
-            location="top_left", border_line_color=None, label_text_font_size="12px", spacing=0, padding=0, margin=6
-        )
+        handles["key_box"] = Legend(location="top_left", border_line_color=None, label_text_font_size="12px")
+        handles["key_box"].update(spacing=0, padding=0, margin=6)
         state.right.insert(0, handles["key_box"])
     handles["key_source"].data = data
     handles["key_box"].items = [
@@ -199,8 +198,8 @@ def _finish_matplotlib(
             slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if axis.slanted else {}
             side.set_ticks([place for place, _ in axis.ticks], [name for _, name in axis.ticks], **as_text, **slant)
     if axes[0].limits and isinstance(axes[0].limits[0], np.datetime64):
-        drawn.xaxis.set_major_locator(dates := AutoDateLocator(minticks=4, maxticks=9))
-        drawn.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+        drawn.xaxis.set_major_locator(dates := AutoDateLocator(minticks=4, maxticks=9))  # type: ignore[no-untyped-call]
+        drawn.xaxis.set_major_formatter(ConciseDateFormatter(dates))  # type: ignore[no-untyped-call]
     beside = Bbox.from_bounds(1.02, 0, 0.025, 1)
     for bar in drawn.figure.axes[1:]:  # HoloViews sizes a colour bar before the figure has its shape
         bar.set_axes_locator(lambda *_: beside.transformed(drawn.transAxes - drawn.figure.transFigure))

@@ -88,7 +88,7 @@ def _place_dates(plot: Any, element: Element) -> None:
     x0, y0, x1, y1 = (element.dimension_values(place) for place in range(4))
     if x0.dtype.kind != "M" or not len(x0):
         return
-    x0, x1 = date2num(x0), date2num(x1)
+    x0, x1 = date2num(x0), date2num(x1)  # type: ignore[no-untyped-call]
     if isinstance(element, hv.Rectangles):
         sizes = zip(x0, y0, x1 - x0, y1 - y0, strict=True)
         plot.handles["artist"].set_paths([Rectangle((x, y), width, height) for x, y, width, height in sizes])

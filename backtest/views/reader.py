@@ -90,6 +90,10 @@ class Reader:
         """The name of a pool's space, or nothing."""
         return str(self.stored.coordinate("space")[self.places[pool]])
 
+    def averages(self, pool: str) -> bool:
+        """Whether a pool averages its cells, so that the cell stored for it is only the leading one."""
+        return bool(self.stored.recipe(self.places[pool])["settings"].get("select") == "average")
+
     @cached_property
     def local(self) -> list[str]:
         """The pools that have a space."""

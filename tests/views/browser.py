@@ -20,7 +20,7 @@ _FLAGS = [
 _MODELS = "Bokeh.documents.flatMap((document) => [...document.all_models])"
 _SETTLED = """() => window.Bokeh?.documents.length > 0 && Bokeh.documents.every((document) => document.is_idle)
     && [...Bokeh.index].every((view) => view.has_finished())
-    && [...Bokeh.index.all_views()].every((view) => !view.model.text || view.container?.style.visibility !== "hidden")"""
+    && [...Bokeh.index.all_views()].every((v) => !v.model.text || v.container?.style.visibility !== "hidden")"""
 _DRAWN = f"""() => {_MODELS}.flatMap((model) => model.css_classes ?? []).find((name) => name.startsWith("drawn-"))"""
 _FIGURES = """() => [...Bokeh.index.all_views()].map((v) => v.model)
   .filter((m) => m.type === "Figure").map((figure) => ({

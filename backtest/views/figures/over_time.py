@@ -250,12 +250,18 @@ def chosen(
         frame = thinned(line.broken(frame, ["value"]), "value")
         layers.append(marks.line(frame, "time", "value", pens[pool], tips, steps=True))
     counts = parameter == "neighbours"
-    note = "The past forecasts behind each weight." if counts else "Chosen at each origin from the record so far."
+    note = (
+        "The past forecasts behind the weights: for a caliper, those that it holds."
+        if counts
+        else "Chosen at each origin from the record so far."
+    )
+    if not counts and any(map(reader.averages, shown)):
+        note += " For a pool that averages its cells, this is the leading one."
     if np.isinf(values).any():
         note += f" ∞ is drawn at {setting(ceiling)}."
     return figure(
         layers,
-        f"{'Forecasts in the caliper' if counts else f'Chosen {label}'}: {short(target, 60)}",
+        f"{'Count of neighbours' if counts else f'Chosen {label}'}: {short(target, 60)}",
         line.axis(),
         Axis(label, (finite.min() / 1.5, ceiling * 1.2), log=True)
         if log

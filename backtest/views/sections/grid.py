@@ -25,11 +25,11 @@ def rows(scene: Scene, live: bool = True) -> list[Row]:
     except InputError as error:
         return [[menu], [Words.of(error)]]
     cell = ", ".join(f"{symbol(name)} = {setting(surface.best[name])}" for name in surface.parameters)
+    how = "Averaging its cells by their record so far" if reader.averages(pool) else "Choosing its cell as it went"
     words = (
-        f"Choosing its cell as it went, {reader.label(pool)} gained {number(surface.earned, True)} over equal on "
-        f"{target}. The best fixed cell, {cell}, gains {number(surface.best['gain'], True)}, but that is hindsight: "
-        "no forecaster could have picked it."
-    )
+        f"{how}, {reader.label(pool)} gained {number(surface.earned, True)} over equal on {target}. The best fixed "
+        f"cell, {cell}, gains {number(surface.best['gain'], True)}, but only hindsight shows it to be the best."
+    ) + " A cell counts as chosen when it leads the average." * reader.averages(pool)
 
     def columns(frame: pd.DataFrame) -> list[Column]:
         return [
