@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -110,6 +111,13 @@ def compiled(**options: Any) -> Callable[[Function], Function]:
         return cast(Function, dispatcher)
 
     return decorate
+
+
+def is_cached(module: str) -> bool:
+    """Whether any kernel of a module has been compiled before."""
+    own = [member for member in vars(import_module(module)).values() if getattr(member, "__module__", "") == module]
+    caches: list[Any] = [member._cache for member in own if isinstance(getattr(member, "_cache", None), _Cache)]
+    return any(cache._cache_file._load_index() for cache in caches)
 
 
 def aligned(*shape: int) -> Floats:

@@ -14,7 +14,7 @@ def digest(*parts: object) -> bytes:
     for part in parts:
         if isinstance(part, np.ndarray):
             plain = part.dtype.kind in "biuf"
-            state.update(f"{part.dtype}{part.shape}".encode())
+            state.update(f"{part.dtype.str}{part.shape}".encode())
             state.update(np.ascontiguousarray(part).data if plain and part.size else repr(part.tolist()).encode())
         else:
             data = part if isinstance(part, bytes) else repr(part).encode()

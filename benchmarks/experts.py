@@ -8,38 +8,21 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 
 import backtest
 from backtest.arrays import Floats
 from backtest.distributions import Distributions, normal, student_t
 from backtest.store import read_target
 from backtest.times import spell
+from benchmarks.commands import BACKTEST, measure
 
-COMMAND = str(Path(sys.executable).parent / "backtest")
 # The first time that is compared, how its scores are summarised, and the limit in minutes on two cores.
 STUDIES = {"us-macro": ("2010Q1", "mean", 10), "bikes": ("2012-02-06", "median", 15)}
 MEMORY_GB = 2.0
-
-
-def watched(*arguments: object) -> tuple[float, float, float]:
-    """A command's seconds on the clock and of CPU, and the peak memory in GB of its largest process."""
-    start, peak, cpu = time.perf_counter(), 0, {}
-    with psutil.Popen([COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as command:
-        while command.poll() is None:
-            with suppress(psutil.Error):
-                for process in [command, *command.children(recursive=True)]:
-                    peak, cpu[process.pid] = max(peak, process.memory_info().rss), sum(process.cpu_times()[:2])
-            time.sleep(0.2)
-    if command.returncode:
-        sys.exit(f"backtest {arguments[0]} exited with {command.returncode}")
-    return time.perf_counter() - start, sum(cpu.values()), peak / 1e9
 
 
 def their_way(expert: str, made: Distributions, outcome: Floats) -> Floats:
@@ -100,7 +83,7 @@ def compare(ours: pd.DataFrame, theirs: pd.DataFrame, start: str, summary: str) 
     return pd.DataFrame(rows, columns=columns)
 
 
-def measure(name: str, data: Path, folder: Path) -> None:
+def time_runs(name: str, data: Path, folder: Path) -> None:
     """Run without the last period, then with it, then once more with nothing changed."""
     minutes = STUDIES[name][2]
     study, store, series = (
@@ -110,21 +93,22 @@ def measure(name: str, data: Path, folder: Path) -> None:
     )
     if not study.exists():
         subprocess.run(
-            [COMMAND, "fetch", name, folder / name, "--from", data / "oscbvar"], check=True, stdout=sys.stderr
+            [BACKTEST, "fetch", name, folder / name, "--from", data / "oscbvar"], check=True, stdout=sys.stderr
         )
     run, whole = ("run", study, "--out", store, "--workers", 2), series.read_text()
     try:
         series.write_text("".join(whole.splitlines(keepends=True)[:-1]))
-        full = watched(*run, "--fresh")
+        full = measure(*run, "--fresh")
     finally:
         series.write_text(whole)
     print(f"\n{name}: the limits are {minutes * 60} s and {MEMORY_GB} GB a process")
-    for label, (clock, cpu, peak) in {
+    for label, done in {
         "full run": full,
-        "one new period": watched(*run),
-        "no change": watched(*run),
+        "one new period": measure(*run),
+        "no change": measure(*run),
     }.items():
-        print(f"  {label:15}{clock:7.1f} s{cpu:7.1f} s of CPU{peak:6.2f} GB{clock / full[0]:7.1%} of the full run")
+        peak = max(done.client_mb, done.worker_mb) / 1000
+        print(f"  {label:15}{done.seconds:7.1f} s{peak:6.2f} GB{done.seconds / full.seconds:7.1%} of the full run")
     report(name, data, folder)
 
 
@@ -151,7 +135,7 @@ def main() -> None:
         parser.error(f"set BACKTEST_DATA to the folder of reference data, and choose from {', '.join(STUDIES)}")
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.studies or STUDIES:
-            measure(name, Path(os.environ["BACKTEST_DATA"]), options.keep or Path(scratch))
+            time_runs(name, Path(os.environ["BACKTEST_DATA"]), options.keep or Path(scratch))
 
 
 if __name__ == "__main__":

@@ -41,10 +41,11 @@ class Fingerprints:
         return int.from_bytes(self._digest(pool)[:8], "little")
 
     def _digest(self, pool: Pool) -> bytes:
-        parts = [self._target, self._recipes[pool.name]]
+        parts: list[object] = [self._target + self._recipes[pool.name]]
         if (space := pool.space) is not None:
             if space.name not in self._spaces:
                 self._spaces[space.name] = digest(space, self._contest.target.vectors(space))
             parts.append(self._spaces[space.name])
-        sources = [(source.index, self._digest(source)) for source in pool.sources]
-        return digest(*parts, pool.placebo and (pool.placebo, self._contest.seed), sources)
+        if pool.placebo:
+            parts.append((pool.placebo, self._contest.seed))
+        return digest(*parts, *((source.index, self._digest(source)) for source in pool.sources))

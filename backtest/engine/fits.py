@@ -13,6 +13,7 @@ from backtest.errors import InputError, counted, listing, warn
 from backtest.experts.fitting import Forecaster, fit_all, forecasters, keys
 from backtest.experts.schedule import Job, Schedule, model_of, schedule
 from backtest.fit import Fit
+from backtest.progress import tell
 from backtest.series import Fitted, Series
 from backtest.store.fits import FitCache
 from backtest.store.place import Place
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from backtest.engine.session import Session
 
 _TASK_SECONDS = 1.0
+_MOST_JOBS = 1000  # in a task, since its fits come back to the client in one piece
 _SAVE_SECONDS = 2.0  # the most finished work that a kill can lose
 _NO_REGRESSOR = Fit(Distributions.empty(0), "a known-in-advance regressor has no value at the forecast's time")
 
@@ -84,6 +86,15 @@ def _fit_batch(batch: _Batch, series: Series, experts: Mapping[str, Forecaster])
     return fit_all(batch.jobs.values(), series, experts)
 
 
+def _announce_compiling(study: Study, experts: set[str]) -> None:
+    """The first worker to need a sampler compiles it, and the others load its work."""
+    if samplers := {model_of(study.experts[name]).sampler for name in experts} - {""}:
+        from backtest.compiling import is_cached
+
+        if not all(is_cached(f"backtest.experts.samplers.{name}") for name in samplers):
+            tell("Compiling the experts' samplers. This is done once, and takes up to 30 s.")
+
+
 def _fit_on_workers(
     study: Study,
     series: Series,
@@ -93,8 +104,10 @@ def _fit_on_workers(
     session: "Session",
 ) -> dict[bytes, Fit]:
     seconds = list(_seconds(study, [job for _, job in left]))
+    _announce_compiling(study, {job.unit.expert for _, job in left})
     session.expect(sum(seconds))
     limit = min(_TASK_SECONDS, max(0.1, sum(seconds) / (4 * session.workers)))
+    seconds = [max(each, limit / _MOST_JOBS) for each in seconds]
     batches: dict[int, _Batch] = {}
     for task, (key, job) in zip((np.cumsum(seconds) // limit).tolist(), left, strict=True):
         batches.setdefault(task, _Batch({})).jobs[key] = job
