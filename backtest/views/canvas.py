@@ -126,6 +126,8 @@ def _finish_bokeh(plot: Any, _: Element, *, note: str, keys: tuple[Key, ...], al
     if keys != handles.get("keys", ()):
         handles["keys"] = keys
         _set_legend(state, handles, keys)
+    if "key_box" in handles:
+        handles["key_box"].items = list(handles["key_items"])  # HoloViews empties it at each update
 
 
 def _dress(state: Any, aligned: bool, grid: bool) -> None:
@@ -171,7 +173,7 @@ def _set_legend(state: Any, handles: dict[str, Any], keys: tuple[Key, ...]) -> N
         handles["key_box"].update(spacing=0, padding=0, margin=6)
         state.right.insert(0, handles["key_box"])
     handles["key_source"].data = data
-    handles["key_box"].items = [
+    handles["key_items"] = [
         LegendItem(
             label={"value": plain(short(key.label))},
             renderers=[handles["key_line" if key.dash else "key_dot"]],

@@ -56,6 +56,7 @@ def test_the_target_and_the_period_change_what_is_plotted_and_survive_a_reload(p
     choose(page, "target", TARGETS[1])
     assert plotted_gains(page) == gains(odd_store, target=TARGETS[1])
     choose(page, "target", "01")
+    assert LOCAL in figure(page, "Cumulative gain")["legend"]
     choose(page, "start", "2005Q2")
     choose(page, "baseline", "global_opt")
     expected = gains(odd_store, target="01", start="2005Q2", against="global_opt")
