@@ -21,7 +21,8 @@ _LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.appl
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for name in COMMANDS:
-    app.command(name)(import_module(f"backtest.cli.{name}").command)
+    command = import_module(f"backtest.cli.{name}").command
+    app.command(name, short_help=command.__doc__.partition("\n")[0])(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -32,7 +32,7 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
         seconds += fit_seconds
     here = f", or {duration(seconds / cores())} on this machine's {cores()} cores" if cores() > 1 else ""
     work.append(f"Estimated time: {duration(seconds)} on one worker{here}, after a few seconds to start")
-    left_out = ", and the built-in experts' distributions" if study.experts else ""
+    left_out = ", plus the built-in experts' distributions" if study.experts else ""
     work.append(f"Estimated store size: {plan.store_bytes / 1e6:,.1f} MB before compression{left_out}")
     return "\n".join(
         [*inputs.describe(study, draft.sources, plan.aligned), "", "Work", *(f"  {line}" for line in work)]
