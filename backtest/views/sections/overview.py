@@ -52,7 +52,7 @@ def rows(scene: Scene, live: bool = True) -> list[Row]:
     if len(pages) == 1:
         return [[verdict], [table], [gains], [running]]
     menu = Picker("page", "Targets in the heat map", {"": "An even sample"} | options, page)
-    return [[verdict], [table], [gains], [menu], [running], [_by_target(scene)]]
+    return [[verdict], [table], [gains], [menu], [running], [] if scene.target else [_by_target(scene)]]
 
 
 def without_flags(note: str) -> str:
