@@ -24,6 +24,12 @@ def pytest_runtest_makereport():
     return report
 
 
+@pytest.fixture(autouse=True)
+def forget_registered_methods(monkeypatch):
+    """A method that one test registers is unknown to the next."""
+    monkeypatch.setattr("backtest.pools.registry._REGISTERED", {})
+
+
 @pytest.fixture(scope="session")
 def reference():
     """The folder of reference data."""

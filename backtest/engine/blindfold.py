@@ -1,10 +1,11 @@
 """Catches an expert that gets at the outcomes by a way of its own, such as reading the data file.
 
-Cutting the inputs cannot, since it leaves that way open. So the expert is handed shuffled series. An honest one then
-knows nothing of the true outcomes, and its forecasts stop moving with them.
+Cutting the inputs cannot, since it leaves that way open. So the expert is handed series that are shuffled and nearly
+flat. An honest one then knows nothing of the true outcomes, and even a faint leak is most of what moves its forecasts.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +13,13 @@ import numpy as np
 from backtest.arrays import Floats
 from backtest.engine.fits import fit_experts
 from backtest.engine.session import Session
-from backtest.series import Releases, Series
+from backtest.errors import InputError
+from backtest.series import Fitted, Releases, Series
 from backtest.study import Study
 
 SIGMAS = 5.0  # how far a rank correlation must lie from 0, in standard errors
 LEAST_CHANGES = 10
+FLATTENING = 1e-3
 
 
 def peeking_experts(study: Study, series: Series | None, session: Session) -> dict[str, str]:
@@ -24,42 +27,54 @@ def peeking_experts(study: Study, series: Series | None, session: Session) -> di
     own = {name: section for name, section in study.experts.items() if not section.built_in}
     if not own or series is None:
         return {}
-    rng = np.random.default_rng(study.seed)
-    blind = replace(series, releases=_shuffled(series.releases, rng), ahead=_shuffled(series.ahead, rng))
-    fitted, _ = fit_experts(study.model_copy(update={"experts": own}), blind, None, session, False)
-    assert fitted.distributions is not None
+    return {name: _finding(study.model_copy(update={"experts": {name: own[name]}}), series, session) for name in own}
+
+
+def _finding(study: Study, series: Series, session: Session) -> str:
+    (expert,) = study.experts
+    # A model of counts cannot take flattened values, so it gets the true ones, shuffled.
+    fitted = _blind(study, series, session, FLATTENING) or _blind(study, series, session, 1.0)
+    if fitted is None or fitted.distributions is None:
+        return f'The expert "{expert}" fits the true data but no shuffled copy, so it may be reading them elsewhere.'
     centres = fitted.distributions.quantile(0.5)
-    findings = dict.fromkeys(fitted.experts, "")
     for row, name in enumerate(fitted.series):
         truth = series.releases[name].at(np.iinfo(np.int64).max, len(series.times))
         outcomes = truth[np.searchsorted(series.times, fitted.times[row]).clip(max=len(truth) - 1)]
-        for column, expert in enumerate(fitted.experts):
-            if not findings[expert] and (correlation := _tracking(centres[row, :, column], outcomes)):
-                findings[expert] = (
-                    f'The expert "{expert}" was given shuffled data, yet its forecasts of "{name}" still move with '
-                    f"the true outcomes (rank correlation {correlation:.2f}). It reads them from somewhere else."
-                )
-    return findings
+        if correlation := _tracking(centres[row, :, 0], outcomes):
+            return (
+                f'The expert "{expert}" was given shuffled data, yet its forecasts of "{name}" still move with '
+                f"the true outcomes (rank correlation {correlation:.2f}). It reads them from somewhere else."
+            )
+    return ""
 
 
-def _shuffled(releases: Mapping[str, Releases], rng: np.random.Generator) -> dict[str, Releases]:
-    """The same values and the same gaps, in another order."""
+def _blind(study: Study, series: Series, session: Session, scale: float) -> Fitted | None:
+    rng = np.random.default_rng(study.seed)
+    blind = replace(series, releases=_shuffled(series.releases, scale, rng), ahead=_shuffled(series.ahead, scale, rng))
+    with suppress(InputError):  # no fit succeeded
+        return fit_experts(study, blind, None, session)[0]
+    return None
+
+
+def _shuffled(releases: Mapping[str, Releases], scale: float, rng: np.random.Generator) -> dict[str, Releases]:
+    """The same gaps, and the values in another order, with their spread times `scale`."""
     shuffled = {}
     for name, series in releases.items():
         value, known = series.value.copy(), ~np.isnan(series.value)
-        value[known] = rng.permutation(value[known])
+        if known.any():
+            value[known] = scale * rng.permutation(value[known]) + (1 - scale) * value[known].mean()
         shuffled[name] = replace(series, value=value)
     return shuffled
 
 
 def _tracking(forecasts: Floats, outcomes: Floats) -> float | None:
-    """The rank correlation of their changes, if chance cannot explain it. Changes leave out shared trends."""
+    """The rank correlation of their second differences, which no shared trend reaches, if chance cannot explain it."""
     from scipy.stats import rankdata
 
-    changes = np.diff([forecasts, outcomes], axis=1)
+    changes = np.diff([forecasts, outcomes], n=2, axis=1)
     changes = changes[:, np.isfinite(changes).all(axis=0)]
     if (n := changes.shape[1]) < LEAST_CHANGES or not np.ptp(changes, axis=1).all():
         return None
     correlation = float(np.corrcoef(rankdata(changes, axis=1))[0, 1])
-    # Differencing two unrelated white noises raises the variance of their correlation by half.
-    return correlation if correlation > np.tanh(SIGMAS * np.sqrt(1.5 / (n - 3))) else None
+    # Differencing two unrelated white noises twice about doubles the variance of their correlation.
+    return correlation if abs(correlation) > np.tanh(SIGMAS * np.sqrt(2 / (n - 3))) else None

@@ -6,7 +6,6 @@ import pytest
 
 import backtest
 from backtest import Choice, Method
-from backtest.pools import registry
 from tests.command import command
 from tests.studies import write_study
 
@@ -33,7 +32,7 @@ def forecast(past):
 
 @pytest.mark.parametrize(
     ("name", "mean", "status"),
-    [("honest", "past.y[-1]", 0), ("peeking", "0.5 * past.y[-1] + 0.5 * everything.get(len(past.y), 0)", 1)],
+    [("honest", "past.y[-1]", 0), ("peeking", "0.98 * past.y[-1] + 0.02 * everything.get(len(past.y), 0)", 1)],
 )
 def test_an_expert_that_reads_the_data_file_is_caught(tmp_path, name, mean, status):
     y = np.random.default_rng(0).normal(size=130).cumsum()
@@ -47,12 +46,11 @@ def test_an_expert_that_reads_the_data_file_is_caught(tmp_path, name, mean, stat
     assert not list(tmp_path.glob("*.zarr*"))
 
 
-def test_a_method_that_reads_beyond_its_history_is_caught(tmp_path, client, monkeypatch):
+def test_a_method_that_reads_beyond_its_history_is_caught(tmp_path, client):
     def hindsight(problem):
         best = np.nansum(problem.log_scores, axis=0) / 50
         return Choice(np.tile(best - np.logaddexp.reduce(best), (len(problem.z), 1)))
 
-    monkeypatch.setattr(registry, "_REGISTERED", {})
     backtest.register_method(Method("hindsight", hindsight))
     audit = backtest.audit(write_study(tmp_path, pools='methods = ["hindsight", "local_opt"]'), 1, client=client)
     assert audit.findings == (

@@ -21,18 +21,15 @@ from tests.command import command, process
 from tests.studies import assert_same, files, tables, write_study
 
 
-@pytest.fixture
-def own_method(monkeypatch):
-    """Registers a method of the user's, for this test alone."""
-    monkeypatch.setattr(registry, "_REGISTERED", {})
-    return lambda function: backtest.register_method(Method("mine", function))
+def own_method(function):
+    backtest.register_method(Method("mine", function))
 
 
-def leaning(share, fails_with=None):
+def leaning(share, fails_with=np.nan):
     """A method that gives the first expert a share, and raises for a target with a given first score."""
 
     def function(problem):
-        if problem.log_scores[0, 0] == fails_with:
+        if np.isclose(problem.log_scores[0, 0], fails_with):
             raise ZeroDivisionError("no luck")
         weights = np.full(problem.log_scores.shape, (1 - share) / (problem.log_scores.shape[1] - 1))
         weights[:, 0] = share
@@ -188,7 +185,7 @@ def test_best_space_follows_the_best_record_so_far(tmp_path, client, request, ch
     np.testing.assert_allclose(results["score"].sel(pool="best_space[local_dm]"), rivals[leader, np.arange(40)])
 
 
-def test_an_edited_method_of_the_users_is_run_again(tmp_path, own_method, tallied):
+def test_an_edited_method_of_the_users_is_run_again(tmp_path, tallied):
     study = write_study(tmp_path, pools='methods = ["mine"]')
     for share, computed in ((0.5, 6), (0.9, 3)):
         own_method(leaning(share))
@@ -197,9 +194,9 @@ def test_an_edited_method_of_the_users_is_run_again(tmp_path, own_method, tallie
         np.testing.assert_allclose(weights.sel(pool="mine", expert="e0"), share)
 
 
-def test_a_target_that_raises_is_named_and_the_others_can_be_read(tmp_path, own_method):
+def test_a_target_that_raises_is_named_and_the_others_can_be_read(tmp_path):
     study = write_study(tmp_path, pools='methods = ["mine"]')
-    first = pd.read_csv(tmp_path / "forecasts.csv", float_precision="round_trip").query("target == 'y1'")
+    first = pd.read_csv(tmp_path / "forecasts.csv").query("target == 'y1'")
     own_method(leaning(0.5, fails_with=first["log_score"].iloc[0]))
     done = command("run", study, "--workers", 2)
     assert done.returncode == 1
@@ -210,7 +207,7 @@ def test_a_target_that_raises_is_named_and_the_others_can_be_read(tmp_path, own_
     assert "y1,mine" not in board.stdout
 
 
-def test_a_run_with_a_failed_target_leaves_the_finished_results(tmp_path, client, own_method, tallied, monkeypatch):
+def test_a_run_with_a_failed_target_leaves_the_finished_results(tmp_path, client, tallied, monkeypatch):
     tallied(write_study(tmp_path), tmp_path / "out.zarr")
     before = files(tmp_path / "out.zarr")
 

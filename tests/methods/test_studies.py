@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import backtest
-from backtest.pools import get_method, registry
+from backtest.pools import get_method
 from backtest.pools.extensions import METHODS
 from tests.studies import tables
 
@@ -56,9 +56,8 @@ def test_a_study_stores_what_each_method_gives_on_arrays(client, tmp_path):
     assert len(backtest.robustness(tmp_path / "out.zarr").grids) > 0
 
 
-def test_the_manuals_own_method_runs_on_a_cluster(client, tmp_path, monkeypatch):
+def test_the_manuals_own_method_runs_on_a_cluster(client, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(registry, "_REGISTERED", {})
     tables(targets=1)[0].to_csv("forecasts.csv", index=False)
     (code,), names = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL), {"__name__": "__main__", "client": client}
     exec(code.replace("backtest.run(study,", "backtest.run(study, client=client,"), names)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from backtest.errors import InputError
-from backtest.pools import Choice, Method, evaluate, get_method, local_skill, register_method, registry, run_pool
+from backtest.pools import Choice, Method, evaluate, get_method, local_skill, register_method, run_pool
 from tests.pools.cases import PAPER, awkward, smooth
 
 SCORES, Z = smooth(0, 6, 2)
@@ -61,11 +61,10 @@ def test_local_skill_refuses_points_of_another_space():
         local_skill(SCORES, Z, at=[0, 0, 0])
 
 
-def test_a_registered_method_runs_by_name_with_its_settings(monkeypatch):
+def test_a_registered_method_runs_by_name_with_its_settings():
     def tilted(problem, share):
         return Choice(np.log(np.tile([share, 1 - share], (len(problem.tune), 1))))
 
-    monkeypatch.setattr(registry, "_REGISTERED", {})
     register_method(Method("tilted", tilted, options={"share": 0.5}))
     np.testing.assert_allclose(evaluate(SCORES, method="tilted", share=0.2).score, np.log(np.exp(SCORES) @ [0.2, 0.8]))
     with pytest.raises(InputError, match="built-in"):

@@ -12,7 +12,6 @@ import pytest
 
 import backtest
 from backtest import Method, PartialError
-from backtest.pools import registry
 from backtest.store import list_snapshots
 from tests.command import command
 from tests.studies import assert_same, files, tables, write_study
@@ -135,8 +134,7 @@ def test_old_dates_a_missing_expert_and_a_pool_that_falls_behind_each_alert(tmp_
     assert len(raised(lag + 0.01)) == 2
 
 
-def test_a_failed_target_does_not_move_latest(folder, client, monkeypatch):
-    monkeypatch.setattr(registry, "_REGISTERED", {})
+def test_a_failed_target_does_not_move_latest(folder, client):
     backtest.register_method(Method("broken", lambda problem: 1 / 0))
     before = files(folder / "nights" / "snapshots") | files(folder / "nights" / "issued")
     with pytest.raises(PartialError) as caught:

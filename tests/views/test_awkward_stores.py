@@ -7,7 +7,6 @@ import pytest
 
 import backtest
 from backtest import BacktestError, Choice, Method, PartialError, plot
-from backtest.pools import registry
 from backtest.views import report
 from backtest.views.app.library import Library
 from backtest.views.blocks import Chart, Table, Words
@@ -76,7 +75,6 @@ def test_partial_results_are_marked(tmp_path, client, monkeypatch, failing):
             raise OSError("no luck")
         return Choice(np.full(problem.log_scores.shape, -np.log(3)))
 
-    monkeypatch.setattr(registry, "_REGISTERED", {})
     backtest.register_method(Method("mine", fragile))
     forecasts = tables(times=21)[0].query(f"time <= 20 or target < 'y{failing}'")
     with pytest.raises(PartialError) as caught:
@@ -141,7 +139,7 @@ def test_many_targets_are_sampled_from_best_to_worst_and_paged(tmp_path, client)
     assert reported(store).count('class="chart-weights"') == 3
 
 
-def test_the_report_leaves_parts_out_rather_than_pass_its_size(tmp_path, client, monkeypatch):
+def test_the_report_leaves_parts_out_rather_than_pass_its_size(tmp_path, client):
     store = run(tmp_path, client, targets=1, pools='methods = ["global_opt"]')
     limit = len(reported(store).encode()) - 40_000
     monkeypatch.setattr(report, "MOST_BYTES", limit - 15_000)  # the page's own frame takes less than that
