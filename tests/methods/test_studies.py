@@ -56,7 +56,7 @@ def test_a_study_stores_what_each_method_gives_on_arrays(client, tmp_path):
     assert len(backtest.robustness(tmp_path / "out.zarr").grids) > 0
 
 
-def test_the_manuals_own_method_runs_on_a_cluster(client, tmp_path):
+def test_the_manuals_own_method_runs_on_a_cluster(client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tables(targets=1)[0].to_csv("forecasts.csv", index=False)
     (code,), names = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL), {"__name__": "__main__", "client": client}
