@@ -100,6 +100,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    baseline()  # loads SciPy's own BLAS, which the limit would otherwise miss
     with threadpool_limits(1), tempfile.TemporaryDirectory() as empty_cache:
         os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = empty_cache
         main()

@@ -27,6 +27,9 @@ distance = "manhattan"
 variables = ["a", "b", "c", "d"]
 distance = "chebyshev"
 """
+ONE_LARGE = (
+    STUDY.partition("[spaces")[0] + '[spaces.four]\nvariables = ["a", "b", "c", "d"]\n[pools]\nmethods = ["local_opt"]'
+)
 
 
 def write_study(folder: Path, targets: int, times: int = 154, experts: int = 4) -> Path:
@@ -85,12 +88,13 @@ def main() -> None:
         small = row("100 targets × 154 times", write_study(folder / "small", 100), 2)
         study, out = write_study(folder / "large", 1000), keep or folder / "large.zarr"
         alone, large = (row("1,000 targets × 154 times", study, workers, out) for workers in (1, 2))
-        study = write_study(folder / "long", 40, times=2000, experts=8)
-        long = [row("40 targets × 2,000 times", study, workers) for workers in (1, 2)]
+        study = write_study(folder / "long", 1, times=20_000, experts=8)
+        study.write_text(ONE_LARGE)
+        long = [row("`local_opt`, 1 target × 20,000 times", study, workers) for workers in (1, 2)]
         board = measure("leaderboard", out, "--by", "all")
     print(f"\nTen times the targets: {large['seconds'] / small['seconds']:.1f} times the time.")
     speed_ups = alone["seconds"] / large["seconds"], long[0]["seconds"] / long[1]["seconds"]
-    print(f"Two workers against one: {speed_ups[0]:.2f} times as fast (154 times), {speed_ups[1]:.2f} (2,000 times).")
+    print(f"Two workers against one: {speed_ups[0]:.2f} times as fast (1,000 targets), {speed_ups[1]:.2f} (one).")
     print(f"`leaderboard --by all` on the large store: {board.seconds:.1f} s, {board.client_mb:.0f} MB.")
     print(f"The client and scheduler pass {task_rate():.0f} empty tasks a second.\n")
     print("| workers (estimate) | backtests/s | tasks/s | MB written/s | files/s |\n|--:|--:|--:|--:|--:|")
