@@ -63,8 +63,11 @@ def main() -> None:
                     step += 1 + len(targets) // 7  # a new target each time, from another chunk
                     changes.append(timed(choose, page, "target", targets[step % len(targets)]))
                 if changes:
-                    median, slowest = TIMES.format(*np.median(changes, axis=0)), np.max(changes, axis=0)[0]
-                    print(f"{view}, a change of target: median {median}, slowest {slowest:.2f} s", flush=True)
+                    median, each = (
+                        TIMES.format(*np.median(changes, axis=0)),
+                        [round(change[0], 2) for change in changes],
+                    )
+                    print(f"{view}, a change of target: median {median}; in turn", *each, flush=True)
             print(f"server's peak memory: {resident_mb(server):.0f} MB")
 
     if arguments.no_report:

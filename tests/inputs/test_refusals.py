@@ -72,6 +72,7 @@ CASES = [
     (rows(mean=[0], sd=[0]), "row 1: sd .*above 0"),
     (rows(mean=[None], sd=[1.0]), "row 1: mean is empty"),
     (rows(mean=[0]), "a mean alone"),
+    (rows(mean=[0], lpd=[-1]), 'no column "log_score"'),
     (rows(distribution=["gama"], mean=[0]), "not a known distribution"),
     (rows(quantile=[0.5, 1.5], value=[1, 2]), "row 2: .*level lies from 0 to 1"),
     (rows(quantile=[0.5, 0.5], value=[1, 2]), "disagree about one quantile"),

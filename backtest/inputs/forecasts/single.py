@@ -88,7 +88,10 @@ def records(table: Table, heads: Heads, reading: Reading) -> list[Records]:
         marked = np.any([~np.isnan(numbers.get(mark, gaps)) for mark in _MARKS[name]], axis=0)
         family[(family < 0) & marked] = code
     if "mean" in columns and not has_scores:
-        remedy = 'but a mean alone is no distribution. Add its sd, or set distribution = "poisson".'
+        remedy = (
+            'but a mean alone is no forecast, and there is no column "log_score" or "density". Name the one that holds '
+            'the scores with columns = { log_score = "NAME" }, or add sd, or set distribution = "poisson".'
+        )
         table.check(columns["mean"], (family < 0) & ~np.isnan(numbers["mean"]), remedy)
     given = _distributions(table, family, numbers, columns, excused=~np.isnan(score))
     from_scores = scorer | (has_scores & ~given.given)
