@@ -14,7 +14,7 @@ from backtest.store.checked import FORMAT_VERSION
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_store_of_an_earlier_release_gives_scores_grids_and_forecasts(tmp_path, version):
-    """Two experts forecast N(−1, 1) and N(1, 1) for times 1 to 12. The outcome is sin(time), and the last is pending."""
+    """Two experts forecast N(−1, 1) and N(1, 1) for times 1 to 12. The outcome is sin(time); the last is pending."""
     shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.tar.xz"), tmp_path)
     results = backtest.open_results(tmp_path / "results.zarr").load()
     assert results.attrs["format_version"] >= version
