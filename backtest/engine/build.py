@@ -13,6 +13,7 @@ from backtest.engine.session import Session
 from backtest.engine.shard import Leads, Shard, Tally, run_shard
 from backtest.engine.split import split_leads
 from backtest.engine.warming import warm
+from backtest.own_code import by_value
 from backtest.store.checked import FORMAT_VERSION, read_attributes
 from backtest.store.create import create
 from backtest.store.layout import Block
@@ -67,7 +68,8 @@ def _copyable(place: Place) -> bool:
 
 
 def _run_stages(plan: Plan, job: Job, session: Session) -> Tally:
-    tally, shared = Tally(), session.share(job)
+    with by_value(module for identity in plan.identities.values() for module in identity.modules):
+        tally, shared = Tally(), session.share(job)
     leads = split_leads(plan, job, session, shared, tally)
     for number, stage in enumerate(plan.stages()):
         for _, part in session.map(

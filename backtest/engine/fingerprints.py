@@ -1,22 +1,38 @@
 """A number for each backtest that changes whenever its results could."""
 
 import json
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
 
 from backtest._version import __version__
 from backtest.backtests import Contest, Pool
-from backtest.digests import code_digest, digest
+from backtest.digests import digest
+from backtest.own_code import explained, fingerprint
 from backtest.pools import Method
+from backtest.pools.running import is_built_in
 
 
-def method_identity(method: Method) -> bytes:
+class Identity(NamedTuple):
+    """What a method's results depend on, beside inputs and settings."""
+
+    digest: bytes
+    modules: Sequence[ModuleType]  # the user's own
+
+
+def method_identity(method: Method, folder: Path) -> Identity:
     """A method's version and, since users forget to raise it, the code of one that is not ours."""
-    ours = (getattr(method.function, "__module__", None) or "").startswith("backtest.")
-    return digest(__version__, method.name, method.version, None if ours else code_digest(method.function))
+    code, modules = None, list[ModuleType]()
+    if not is_built_in(method):
+        with explained(f'The method "{method.name}"'):
+            code, modules = fingerprint((method.function, method.search, method.cost, method.check), folder)
+    return Identity(digest(__version__, method.name, method.version, code), modules)
 
 
-def recipe_digest(pool: Pool, identity: bytes) -> bytes:
+def recipe_digest(pool: Pool, identity: Identity) -> bytes:
     """What a pool's method and settings add to its fingerprints."""
-    return digest(identity, json.dumps(pool.settings, sort_keys=True))
+    return digest(identity.digest, json.dumps(pool.settings, sort_keys=True))
 
 
 class Fingerprints:

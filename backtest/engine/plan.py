@@ -16,7 +16,7 @@ from backtest.backtests import Pool
 from backtest.digests import digest
 from backtest.distributions import METRICS, Distributions
 from backtest.engine.axis import pool_axis
-from backtest.engine.fingerprints import method_identity
+from backtest.engine.fingerprints import Identity, method_identity
 from backtest.store.create import parameter_names
 from backtest.store.layout import Block, Chunking, spans
 from backtest.study import Study
@@ -133,10 +133,10 @@ class Plan:
         return int(inputs + 8 * self.count * n_times * per_time)
 
     @cached_property
-    def identities(self) -> dict[str, bytes]:
-        """What each method's results depend on, beside inputs and settings."""
+    def identities(self) -> dict[str, Identity]:
+        """Each method's, by name."""
         methods = {pool.method.name: pool.method for pool in self.pools}
-        return {name: method_identity(method) for name, method in methods.items()}
+        return {name: method_identity(method, self.study.folder) for name, method in methods.items()}
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
@@ -146,7 +146,8 @@ class Plan:
         recipes = [(recipe.name, recipe.method.name, json.dumps(recipe.settings)) for recipe in study.recipes()]
         labels = [(pool.label, pool.sources and pool.sources[0].name) for pool in self.pools]
         layout = self.chunking, study.output.weights, __version__
-        whole = digest(*_contents(self.aligned), settings, recipes, labels, self.identities, layout)
+        methods = {name: identity.digest for name, identity in self.identities.items()}
+        whole = digest(*_contents(self.aligned), settings, recipes, labels, methods, layout)
         return settings | {"digest": whole.hex(), "study": study.to_json(), "input_hashes": dict(self.aligned.hashes)}
 
 

@@ -24,7 +24,7 @@ class Draft:
         sources = inputs.read(study) if sources is None else sources
         fitted = outline(study, sources.series) if study.experts and sources.series else None
         plan = Plan(study, inputs.align(study, sources, fitted))
-        plan.pools  # noqa: B018  # spelling them out refuses what cannot run
+        plan.identities  # noqa: B018  # spelling out the pools and their code refuses what cannot run
         return cls(sources, plan)
 
     def fitted(self, cache: Place | None, session: Session, *, fresh: bool = False) -> tuple[Plan, FitCount | None]:

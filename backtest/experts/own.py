@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import cloudpickle
@@ -18,8 +17,8 @@ import numpy as np
 from backtest.distributions import Distributions, lognormal, normal, poisson, student_t
 from backtest.errors import InputError, suggest
 from backtest.experts.design import age, usable
-from backtest.experts.fingerprint import fingerprint, is_users
 from backtest.experts.protocol import FitError, Past
+from backtest.own_code import by_value, explained, fingerprint, is_users
 from backtest.study.experts import ExpertSection
 
 
@@ -44,17 +43,10 @@ def pack(section: ExpertSection, where: str) -> Packed:
     """Installed packages travel by name, and the user's own modules by value."""
     with _imports_from(section.folder):
         function = _function(section, where)
-        try:
+        with explained(where):
             mark, modules = fingerprint(function, section.folder)
-            with _by_value(modules):
+            with by_value(modules):
                 return Packed(cloudpickle.dumps(function), mark, where)
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
-        except (pickle.PicklingError, TypeError, AttributeError, RecursionError) as error:
-            raise InputError(
-                f"{where}: the model cannot be sent to the workers: {error}. "
-                "Open files, connections and locks inside its forecast function."
-            ) from None
 
 
 def call(function: Callable[[Past], Any], past: Past) -> Distributions:
@@ -153,15 +145,3 @@ def _imports_from(folder: Path) -> Iterator[None]:
             file = getattr(sys.modules[name], "__file__", None)
             if file and is_users(file) and Path(file).is_relative_to(folder):
                 del sys.modules[name]
-
-
-@contextmanager
-def _by_value(modules: list[ModuleType]) -> Iterator[None]:
-    added = [module for module in modules if module.__name__ not in cloudpickle.list_registry_pickle_by_value()]
-    for module in added:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in added:
-            cloudpickle.unregister_pickle_by_value(module)

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -192,6 +193,40 @@ def test_an_edited_method_of_the_users_is_run_again(tmp_path, tallied):
         assert tallied(study, tmp_path / "out.zarr").computed == computed
         weights = backtest.open_results(tmp_path / "out.zarr")["weight"]
         np.testing.assert_allclose(weights.sel(pool="mine", expert="e0"), share)
+
+
+OWN_MODULE = """
+import numpy as np, backtest, shares
+
+def mine(problem):
+    return backtest.Choice(np.tile(np.log(shares.weights()), (len(problem.z), 1)))
+"""
+OWN_SCRIPT = """
+import sys, backtest
+sys.path.insert(0, "lib")
+import own_pool
+sys.path.remove("lib")  # so that no worker can import it
+backtest.register_method(backtest.Method("mine", own_pool.mine))
+print(backtest.run("study.toml", "out.zarr", workers=1).weight.sel(pool="mine", expert="e0").mean().item())
+"""
+
+
+def test_a_method_travels_with_the_users_modules_and_an_edit_to_any_of_them_counts(tmp_path):
+    write_study(tmp_path, pools='methods = ["mine"]')
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib" / "own_pool.py").write_text(OWN_MODULE)
+    for weights in ([0.8, 0.1, 0.1], [0.5, 0.25, 0.25]):
+        (tmp_path / "lib" / "shares.py").write_text(f"def weights():\n    return {weights}\n")
+        done = subprocess.run([sys.executable, "-B", "-c", OWN_SCRIPT], cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert float(done.stdout) == pytest.approx(weights[0])
+
+
+def test_a_method_that_cannot_travel_is_refused_by_name(tmp_path):
+    lock = threading.Lock()
+    own_method(lambda problem: lock)
+    with pytest.raises(InputError, match='The method "mine": it cannot be sent to the workers'):
+        backtest.check(write_study(tmp_path, pools='methods = ["mine"]'))
 
 
 def test_a_target_that_raises_is_named_and_the_others_can_be_read(tmp_path):

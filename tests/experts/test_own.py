@@ -66,7 +66,7 @@ def test_worker_processes_run_models_whose_files_they_never_see(tmp_path):
 
 SCRIPT = """
 import dataclasses, pathlib, numpy as np
-from backtest.experts.fingerprint import fingerprint
+from backtest.own_code import fingerprint
 
 TABLE = np.arange(3) * {factor}
 

@@ -1,4 +1,4 @@
-"""A digest of a user's model that is the same in every process, and changes with its code or its data."""
+"""Walks a user's model or method, to tell when it has changed and which modules must travel with it."""
 
 import dis
 import hashlib
@@ -7,8 +7,8 @@ import pickle
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -27,16 +27,47 @@ def is_users(file: str) -> bool:
     if file.startswith("<frozen"):
         return False
     path = Path(file)
-    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parents[1])]
+    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parent)]
     return not {"site-packages", "dist-packages"} & set(path.parts) and not any(map(path.is_relative_to, homes))
 
 
-def fingerprint(model: object, folder: Path) -> tuple[str, list[ModuleType]]:
-    """The digest, and the user's modules that the model draws on."""
+def fingerprint(thing: object, folder: Path) -> tuple[str, list[ModuleType]]:
+    """A digest of code and data that is the same in every process, and the user's modules that it draws on.
+
+    `folder` is where the user's modules lie.
+    """
     stream = io.BytesIO()
     walker = _Walker(stream, folder)
-    walker.dump(model)
+    walker.dump(thing)
     return hashlib.sha256(stream.getvalue()).hexdigest(), list(walker.modules.values())
+
+
+@contextmanager
+def explained(where: str) -> Iterator[None]:
+    """Word the reasons why code cannot be walked or packed."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    except (pickle.PicklingError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{where}: it cannot be sent to the workers: {error}. "
+            "Open files, connections and locks inside the function that uses them."
+        ) from None
+
+
+@contextmanager
+def by_value(modules: Iterable[ModuleType]) -> Iterator[None]:
+    """Inside this, cloudpickle packs the code of these modules, which workers may lack, in place of their names."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    added = {module for module in modules if module.__name__ not in registered}
+    for module in added:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in added:
+            cloudpickle.unregister_pickle_by_value(module)
 
 
 class _Walker(cloudpickle.Pickler):  # type: ignore[misc]
