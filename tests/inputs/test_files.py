@@ -1,7 +1,9 @@
 """Every format, and files as people save them, give the clean file's result."""
 
+import bz2
 import datetime as dt
 import gzip
+import json
 import unicodedata
 
 import numpy as np
@@ -34,6 +36,8 @@ SAVED = {
     "Windows-1252": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "carriage returns": CLEAN.replace("\n", "\r"),
     "gzip": gzip.compress(CLEAN.replace(",", "\t").encode()),
+    "quick bzip2": bz2.compress(CLEAN.encode(), compresslevel=1),
+    "comment line": CLEAN.replace("2010Q2,ar", "# revised in May\n2010Q2,ar"),
     "decimal commas": SEMICOLONS,
     "thousands points": SEMICOLONS.replace("1200", "1.200").replace("1300", "1.300"),
     "thousands commas": CLEAN.replace("1200.5", '"1,200.5"').replace("1300", '"1,300"'),
@@ -85,6 +89,12 @@ def test_duplicates_are_counted_in_a_warning(tmp_path):
     assert "Ignored 1 row: an exact duplicate" in said(forecasts=saved(tmp_path, SAVED["duplicate row"]))
 
 
+def test_a_label_that_begins_like_a_comment_is_data_and_comments_are_counted(tmp_path):
+    path = saved(tmp_path, "target,time,expert,log_score\ndeaths,1,a,-1\n# checked\n# of cases,1,a,-2\n")
+    assert aligned(forecasts=path).targets == ("# of cases", "deaths")
+    assert "ignored 1 line of comment (first: row 3)" in said(forecasts=path)
+
+
 WRITERS = {
     "f.parquet": lambda frame, path: frame.to_parquet(path),
     "f.arrow": lambda frame, path: frame.to_feather(path),
@@ -108,6 +118,16 @@ def test_a_truncated_file_is_refused_by_name(name, frame, tmp_path):
     WRITERS[name](frame, tmp_path / name)
     with pytest.raises(InputError, match=name):
         aligned(forecasts=saved(tmp_path, (tmp_path / name).read_bytes()[:120], name))
+
+
+def test_a_pickled_zarr_array_is_refused_unread(frame, tmp_path):
+    data = frame.set_index(["time", "expert"]).to_xarray()
+    data.to_zarr(tmp_path / "f.zarr", zarr_format=2, consolidated=False)
+    assert aligned(forecasts=tmp_path / "f.zarr").experts == ("Müller", "ar")
+    metadata = tmp_path / "f.zarr" / "expert" / ".zarray"
+    metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"compressor": {"id": "pickle"}}))
+    with pytest.raises(InputError, match='"expert" is pickled'):
+        aligned(forecasts=tmp_path / "f.zarr")
 
 
 def test_pandas_and_xarray_objects_are_tables(frame, clean):

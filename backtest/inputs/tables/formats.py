@@ -25,7 +25,8 @@ from backtest.study.sources import TableSection
 if TYPE_CHECKING:
     import pandas as pd
 
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_PACKED |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
 _R = (b"RDX", b"RDA2\n", b"RDA3\n", b"X\n\0\0", b"A\n2\n", b"A\n3\n")
 _SPLIT = "Split it into several files, and name them with a glob."
 

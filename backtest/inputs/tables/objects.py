@@ -1,7 +1,9 @@
 """Reads pandas and xarray objects, and the NetCDF files and Zarr stores that hold the latter."""
 
 import io
+import json
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +48,21 @@ def read_zarr(name: str, folder: Path, section: TableSection) -> Table:
         raise InputError(
             f'{name} is a folder. Name its files, as in "{name}/*.csv", or for a hub write hub = "{name}".'
         )
+    for array in folder.glob("*/.zarray"):  # format 2 allows this codec, and not every numcodecs refuses it
+        if "pickle" in _codecs(array):
+            raise InputError(
+                f'{name}: "{array.parent.name}" is pickled, and reading that could run code. '
+                "Save it as numbers or text."
+            )
     return _opened(name, folder, section, engine="zarr", consolidated=False)
+
+
+def _codecs(metadata: Path) -> list[object]:
+    """The codecs that an array's metadata names. If that cannot be read, Zarr says why."""
+    found: list[object] = []
+    with suppress(OSError, ValueError, RecursionError):
+        json.loads(metadata.read_bytes(), object_hook=lambda entry: found.append(entry.get("id")))
+    return found
 
 
 def _opened(name: str, source: Any, section: TableSection, **options: Any) -> Table:

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from backtest.errors import InputError, warn
+from backtest.errors import InputError, counted, warn
 from backtest.inputs.limits import MAX_COLUMNS, require_within
 from backtest.inputs.tables.grid import HEAD, from_columns, from_rows, header_row, is_note
 from backtest.inputs.tables.numbers import likely_decimal
@@ -110,15 +110,21 @@ def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
 
 def _irregular(name: str, raw: bytes, top: int, delimiter: str, section: TableSection) -> Table:
     reader = csv.reader(io.StringIO(raw.decode(), newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows, numbers, line = [], [], 0
+    rows: list[list[str]] = []
+    numbers, comments, line = [], [], 0
     for index, row in enumerate(reader):
         if index >= top and any(cell.strip() for cell in row):
             if reader.line_num > line + 1 and delimiter in row[-1] and raw.count(b'"') % 2:
                 raise InputError(f"{name}, row {line + 1}: a quotation mark is left open. Close or remove it.")
-            if index == top or not row[0].startswith("# "):
+            # A row as wide as the header is data, even if it begins with a label such as "# of cases".
+            if rows and row[0].startswith("# ") and len(row) != len(rows[0]):
+                comments.append(line + 1)
+            else:
                 rows.append(row)
                 numbers.append(line + 1)
         line = reader.line_num
+    if comments:
+        warn(f"{name}: ignored {counted(len(comments), 'line')} of comment (first: row {comments[0]}).")
     header, body = rows[0], rows[1:]
     if body and _has_row_names(header, body):
         header.insert(0, "")
