@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 import backtest
-from backtest.examples import init
+from backtest import init
 from backtest.pools import get_method, method_names
 from benchmarks.worlds import PLAIN
 

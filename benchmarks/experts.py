@@ -58,7 +58,7 @@ def forecasts(store: Path) -> pd.DataFrame:
     """Our experts' predictive means and log scores."""
     results, tables = backtest.open_results(store), []
     for name in results.target.values:
-        target = read_target(results, name)
+        target = read_target(store, name)
         times, distributions = spell(target.times, results.attrs["time_kind"]), target.distributions
         for at, expert in enumerate(results.expert.values):
             made = distributions[:, at]

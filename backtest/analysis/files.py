@@ -1,7 +1,6 @@
-"""Writes a table that comes in parts as CSV or Parquet. A file appears whole or not at all."""
+"""Writes a table that comes in parts as CSV or Parquet."""
 
 import gzip
-import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TextIO
@@ -9,7 +8,8 @@ from typing import TextIO
 import pandas as pd
 
 from backtest.analysis.formats import write_csv
-from backtest.errors import BacktestError, InputError
+from backtest.errors import InputError
+from backtest.output import replacing
 
 _ENDINGS = (".csv", ".csv.gz", ".parquet")
 
@@ -28,26 +28,11 @@ def write_file(parts: Iterable[pd.DataFrame], path: Path) -> int:
     name = path.name.lower()
     if not name.endswith(_ENDINGS):
         raise InputError(f"{path}: the name gives no format. End it in {', '.join(_ENDINGS[:-1])} or {_ENDINGS[-1]}.")
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} exists and is not a file. Choose another --out.")
-    draft = path.with_name(f".{os.getpid()}.partial{path.suffix}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.touch()
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another --out.") from None
-    try:
+    with replacing(path) as draft:
         if name.endswith(".parquet"):
-            rows = _write_parquet(parts, draft)
-        else:
-            with (gzip.open if name.endswith(".gz") else open)(draft, "wt", encoding="utf-8", newline="") as file:
-                rows = write_csv_parts(parts, file)
-        draft.replace(path)
-    except OSError as error:
-        raise BacktestError(f"{path} could not be written: {error.strerror or error}.") from error
-    finally:
-        draft.unlink(missing_ok=True)
-    return rows
+            return _write_parquet(parts, draft)
+        with (gzip.open if name.endswith(".gz") else open)(draft, "wt", encoding="utf-8", newline="") as file:
+            return write_csv_parts(parts, file)
 
 
 def _write_parquet(parts: Iterable[pd.DataFrame], path: Path) -> int:

@@ -98,7 +98,7 @@ def _write(forecasts: "Forecasts", levels: list[float], neighbours: bool, format
     from backtest.analysis.files import write_file
     from backtest.analysis.formats import write_table
     from backtest.analysis.pooled_forecast_text import for_people, write_json
-    from backtest.errors import InputError
+    from backtest.output import write_bytes
 
     text = io.StringIO()
     if format == Format.json and not neighbours:
@@ -116,12 +116,7 @@ def _write(forecasts: "Forecasts", levels: list[float], neighbours: bool, format
     if out is None:
         sys.stdout.write(text.getvalue())
         return
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        out.write_text(text.getvalue(), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{out} cannot be written: {error.strerror}. Choose another --out.") from None
-    _tell(f"Wrote {out}.")
+    _tell(f"Wrote {write_bytes(out, text.getvalue().encode())}.")
 
 
 def _submit(

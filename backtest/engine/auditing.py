@@ -125,7 +125,7 @@ class _Comparison:
 
     def __init__(self, whole: tuple[Plan, Reader], cut: tuple[Plan, Reader], origin: int) -> None:
         self._whole, self._cut = whole[0].aligned, cut[0].aligned
-        self._stores, self._origin = (whole[1], cut[1]), origin
+        self._stores = whole[1], cut[1]
         self._at = spell([origin], self._whole.time_kind)[0]
         self._places = {axis: _places(cut[1], whole[1], axis) for axis in ("target", "time", "expert", "variable")}
         self._pools = whole[1].labels("pool")

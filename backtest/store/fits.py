@@ -11,7 +11,7 @@ import numpy as np
 from backtest.distributions import Distributions
 from backtest.errors import counted, warn
 from backtest.fit import Fit
-from backtest.store.place import Place
+from backtest.store.place import Place, is_draft
 
 _NAME = re.compile(r"(\d{20})-([0-9a-f]{32})\.fits1")  # when it was written, and its checksum
 _FILE_BYTES = 64 << 20
@@ -68,9 +68,8 @@ class FitCache:
             for name in self._files:
                 (self.place / name).remove()
             self._files = merged
-        for name in self.place.files():
-            if re.fullmatch(r"\.[0-9a-f]{32}\.partial", name):  # half a file, from a run that was killed
-                (self.place / name).remove()
+        for name in filter(is_draft, self.place.files()):
+            (self.place / name).remove()
 
     def _write(self, fits: Mapping[bytes, Fit]) -> list[str]:
         if self.place is None:

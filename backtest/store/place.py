@@ -1,6 +1,7 @@
 """A file or folder on a disk or in an object store."""
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -108,7 +109,7 @@ class Place:
             if self.remote:
                 paths = self.filesystem.ls(self.location, detail=False)
                 return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
-            return sorted(name for name in os.listdir(self.location) if not name.endswith(".partial"))
+            return sorted(name for name in os.listdir(self.location) if not is_draft(name))
         return []
 
     def files(self) -> list[str]:
@@ -162,6 +163,11 @@ class Place:
                 if secret := os.environ.get(variable):
                     cause = cause.replace(secret, "***")
             raise StorageError(f"{self} could not be {verb}: {cause.rstrip('.')}. Mend that and run again.") from None
+
+
+def is_draft(name: str) -> bool:
+    """Whether a file is half of one of ours or of Zarr's, from a write that is under way or was killed."""
+    return re.search(r"\.[0-9a-f]{32}\.partial$", name) is not None
 
 
 def _together(request: Callable[[str], None], names: Iterable[str]) -> None:

@@ -1,17 +1,11 @@
-"""Opens a store as an xarray Dataset, and reads single targets and backtests from it."""
+"""Opens a store as an xarray Dataset, or reads one target from it."""
 
-from collections.abc import Iterator
-from functools import lru_cache
 from os import PathLike
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from backtest.aligned import Target
-from backtest.arrays import Floats
-from backtest.backtests import Backtest
 from backtest.errors import BacktestError, InputError, suggest
-from backtest.store import history, layout
+from backtest.store import history
 from backtest.store.checked import FORMAT_VERSION, ROOT, CheckedStore, DamagedStoreError, read_attributes
 from backtest.store.place import Place
 from backtest.store.reader import Reader
@@ -85,56 +79,9 @@ def as_results(results: "xr.Dataset | str | PathLike[str]") -> "xr.Dataset":
     return open_results(results) if isinstance(results, str | PathLike | Place) else results
 
 
-def blocks(results: "xr.Dataset") -> Iterator[tuple[slice, slice]]:
-    """Slices of `target` and `pool` that walk the results a chunk at a time."""
-    chunking = results.attrs["chunking"]
-    for targets in layout.spans(results.sizes["target"], chunking["targets"]):
-        for pools in layout.spans(results.sizes["pool"], chunking["pools"]):
-            yield layout.Block(targets, pools).region
-
-
-@lru_cache(maxsize=4)
-def _opened(location: str, created: str, digest: str) -> Reader:
-    reader = Reader(Place.of(location))
-    if (reader.attributes["created"], reader.attributes["digest"]) != (created, digest):
-        raise BacktestError(f"{reader.place} was replaced after it was opened. Open it again.")
-    return reader
-
-
-def _reader(results: "xr.Dataset") -> Reader:
-    location = results.attrs.get("location") or results.encoding.get("source")
-    if not location:
-        raise InputError("These results do not say where their store is. Open it with backtest.open_results.")
-    return _opened(location, results.attrs["created"], results.attrs["digest"])
-
-
-def _place_of(reader: Reader, axis: str, label: str) -> int:
-    places = reader.places(axis)
-    if label not in places:
-        raise InputError(f'{reader.place} has no {axis} "{label}". {suggest(label, places)}')
-    return places[label]
-
-
-def read_target(results: "xr.Dataset", target: str) -> Target:
+def read_target(path: str | PathLike[str], target: str) -> Target:
     """One target's inputs, on all its times."""
-    reader = _reader(results)
-    return reader.target(_place_of(reader, "target", target))
-
-
-def read_backtest(results: "xr.Dataset", target: str, pool: str) -> Backtest:
-    """One backtest, ready to be worked out again from the stored inputs."""
-    reader = _reader(results)
-    return Backtest(reader.contest(_place_of(reader, "target", target)), reader.pool(_place_of(reader, "pool", pool)))
-
-
-def read_weights(results: "xr.Dataset", target: str, pool: str) -> Floats:
-    """One backtest's weights on the store's (time, expert), worked out again if the study left them out."""
-    reader = _reader(results)
-    place = _place_of(reader, "target", target), _place_of(reader, "pool", pool)
-    if reader.has("weight"):
-        return reader.read("weight", place)
-    weights = np.full((len(reader.times), len(reader.labels("expert"))), np.nan)
-    if reader.read("done", place):
-        backtest = read_backtest(results, target, pool)
-        weights[backtest.target.rows] = backtest.contest.weights(backtest.choose())
-    return weights
+    reader = Reader(locate(path))
+    if target not in (places := reader.places("target")):
+        raise InputError(f'{reader.place} has no target "{target}". {suggest(target, places)}')
+    return reader.target(places[target])

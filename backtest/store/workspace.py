@@ -7,7 +7,7 @@ from typing import Any
 from backtest.errors import InputError, listing
 from backtest.store import layout
 from backtest.store.checked import FORMAT, FORMAT_VERSION, ROOT, read_attributes, write_attributes
-from backtest.store.place import Place
+from backtest.store.place import Place, is_draft
 
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 _STAGING = "staging-"
@@ -128,7 +128,6 @@ class Workspace:
 
 
 def _finish(staging: Place, attributes: dict[str, Any]) -> None:
-    for name in () if staging.remote else staging.files():
-        if name.endswith(".partial"):  # half a chunk, from a worker that was killed
-            (staging / name).remove()
+    for name in () if staging.remote else filter(is_draft, staging.files()):
+        (staging / name).remove()
     write_attributes(staging, attributes | {"state": "finished"})

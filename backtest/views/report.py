@@ -13,12 +13,12 @@ from bokeh.embed import json_item
 from bokeh.resources import Resources
 
 from backtest.errors import BacktestError, counted
+from backtest.output import write_bytes
 from backtest.views import tables
 from backtest.views.blocks import Block, Chart, Column, Row, Table, Words
 from backtest.views.choices import Choices
 from backtest.views.figures import over_time
 from backtest.views.figures.standings import sampled_targets
-from backtest.views.output import write_file
 from backtest.views.reader import Reader
 from backtest.views.scene import Scene
 from backtest.views.sections import VIEWS, View, grid, overview, robustness
@@ -76,7 +76,7 @@ def report(results: xr.Dataset | str | os.PathLike[str], out: str | os.PathLike[
         script=tables.SCRIPT,
         bokeh=bokeh,
     )
-    return write_file(Path(out), page.encode())
+    return write_bytes(Path(out), page.encode())
 
 
 def store_name(location: str) -> str:

@@ -12,8 +12,8 @@ from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
 from backtest.errors import InputError
+from backtest.output import write_bytes
 from backtest.views.canvas import Figure
-from backtest.views.output import write_file
 
 FORMATS = ("png", "svg", "pdf", "html")
 
@@ -28,11 +28,11 @@ def save(figure: Figure, path: str | os.PathLike[str], dpi: int = 200) -> Path:
     if kind not in FORMATS:
         raise InputError(f"{path}: a figure's file must end in one of .png, .svg, .pdf and .html.")
     if kind == "html":
-        return write_file(path, file_html(hv.render(figure, backend="bokeh"), INLINE, path.stem).encode())
+        return write_bytes(path, file_html(hv.render(figure, backend="bokeh"), INLINE, path.stem).encode())
     content = io.BytesIO()
     with mpl.rc_context({"pdf.fonttype": 42}):  # journals ask for TrueType
         hv.render(figure, backend="matplotlib").savefig(content, format=kind, dpi=dpi, bbox_inches="tight")
-    return write_file(path, content.getvalue())
+    return write_bytes(path, content.getvalue())
 
 
 def show_in_notebook() -> None:

@@ -31,7 +31,7 @@ def test_our_equal_pool_is_close_to_the_hubs_linear_pool(hub):
     results = backtest.open_results(hub)
     experts, parts = results.expert.values.tolist(), []
     for name in results.target.values.tolist():
-        given = read_target(results, name).distributions.quantile(LEVELS)
+        given = read_target(hub, name).distributions.quantile(LEVELS)
         theirs, their_mean, our_mean = (
             given[:, experts.index(one)] for one in (LINEAR_POOL, MEAN, "mean_of_quantiles")
         )

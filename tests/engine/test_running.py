@@ -17,7 +17,6 @@ from backtest import Choice, InputError, Method, PartialError, Study
 from backtest.engine import split
 from backtest.engine.session import WAVE, Session
 from backtest.pools import registry
-from backtest.store import read_weights
 from tests.command import command, process
 from tests.studies import assert_same, files, tables, write_study
 
@@ -151,7 +150,7 @@ def test_a_change_redoes_just_what_it_touches(tmp_path, client, tallied, request
 def test_weights_that_were_left_out_are_worked_out_when_asked_for(tmp_path, client):
     lean = backtest.run(write_study(tmp_path, pools="[output]\nweights = false"), tmp_path / "out.zarr", client=client)
     assert "weight" not in lean
-    again = read_weights(lean, "y1", "local_opt[plane]")
+    again = backtest.export(lean, "weights", target="y1", pool="local_opt")["weight"].to_numpy().reshape(-1, 3)
     full = backtest.run(write_study(tmp_path), tmp_path / "out.zarr", client=client)
     np.testing.assert_allclose(again, full["weight"].sel(target="y1", pool="local_opt[plane]"), atol=1e-12)
     np.testing.assert_allclose(again.sum(axis=1), 1)
@@ -314,6 +313,11 @@ def test_check_counts_the_work_and_writes_nothing(tmp_path):
     assert "Backtests: 87 (3 targets × 29 pools)" in done.stdout
     assert "Estimated store size: 0.2 MB" in done.stdout
     assert files(tmp_path) == before
+
+
+def test_every_public_name_can_be_imported():
+    assert {"Study", "run", "evaluate", "plot", "__version__"} <= set(backtest.__all__) <= set(dir(backtest))
+    assert all(getattr(backtest, name) is not None for name in backtest.__all__)
 
 
 def test_help_imports_no_heavy_package():

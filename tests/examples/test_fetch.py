@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import backtest
-from backtest.examples import downloads, fetch
+from backtest import fetch
+from backtest.examples import downloads
 from tests.command import command
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import backtest
-from backtest.examples import init, shipped
+from backtest import init
+from backtest.examples import shipped
 from backtest.examples.starters import EXAMPLES
 from backtest.examples.writing import write_new
 from tests.command import command

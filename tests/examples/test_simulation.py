@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import backtest
-from backtest.examples import init, simulate
+from backtest import init, simulate
 from backtest.examples.two_regressions import LENGTH, TRAINING, log_density, sample
 from tests.command import command
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import backtest
-from backtest.store import read_backtest
+from backtest.analysis.stored import Stored
 from backtest.store.checked import FORMAT_VERSION
 
 
@@ -21,8 +21,8 @@ def test_a_store_of_an_earlier_release_gives_scores_grids_and_forecasts(tmp_path
     equal = np.log(norm.pdf(np.sin(np.arange(1, 12))[:, None], [-1, 1]).mean(axis=1)).sum()
     board = backtest.leaderboard(results).set_index("pool")
     assert board.loc["equal", "score"] == pytest.approx(equal, abs=1e-12)
-    for pool in results["pool"].values:
-        again = read_backtest(results, "y", pool).choose()
+    for place, pool in enumerate(results["pool"].values):
+        again = Stored(results).backtest(0, place).choose()
         np.testing.assert_allclose(np.exp(again.log_weights), results["weight"].sel(target="y", pool=pool), atol=1e-9)
     assert len(backtest.export(results, "grid", pool="local_dm")) == 3 * 3
     assert backtest.forecast(results, pool="equal")["y"].sd() == pytest.approx(np.sqrt(2))

@@ -46,7 +46,7 @@ def test_a_lost_array_is_noticed(folder):
         backtest.open_results(folder / "study.zarr")
 
 
-@pytest.mark.parametrize("theirs", ["out", "out/notes.txt", "out/zarr.json", "study.zarr/notes.txt"])
+@pytest.mark.parametrize("theirs", ["out", "out/notes.txt", "out/big.partial", "out/zarr.json", "study.zarr/notes.txt"])
 def test_out_never_overwrites_what_is_not_ours(folder, theirs):
     (folder / theirs).parent.mkdir(exist_ok=True)
     (folder / theirs).write_text('{"zarr_format": 3, "node_type": "group", "attributes": {}}')

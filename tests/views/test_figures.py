@@ -10,8 +10,7 @@ import pytest
 from scipy.special import softmax
 
 import backtest
-from backtest import InputError, plot
-from backtest.examples import simulate
+from backtest import InputError, plot, simulate
 from backtest.views import colours
 from backtest.views.neighbours import neighbourhood
 from backtest.views.reader import Reader

@@ -1,0 +1,40 @@
+"""Writes a file that a user has named. It appears whole or not at all, so a failure leaves the old one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from backtest.errors import BacktestError, InputError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a draft to write, which takes the file's place if the block ends well."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give the name of the file to write.")
+        device = path.exists() and not path.is_file()  # or a pipe; neither may be replaced
+        real = path if device else path.resolve()
+        draft = path if device else real.with_name(f".{os.getpid()}.partial{path.suffix}")
+        if not device:
+            real.parent.mkdir(parents=True, exist_ok=True)
+            draft.touch()
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
+    try:
+        yield draft
+        if not device:
+            draft.replace(real)
+    except OSError as error:
+        raise BacktestError(f"{path} could not be written: {error.strerror or error}.") from error
+    finally:
+        if not device:
+            draft.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> Path:
+    """Write a whole file."""
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+    return path
