@@ -21,8 +21,8 @@ from benchmarks.kernels import baseline, fastest
 
 SIZES = ((100, 4), (1_000, 20), (10_000, 100), (100, 10_000))  # times, experts
 GAP = 1e-6
-PATIENCE = 30  # CPU seconds for a peer at one size
-MEMORY_GB = 2
+PATIENCE = 60  # CPU seconds for a peer at one size
+MEMORY_GB = 12
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
 # Each script reads densities from a file, and prints a line for each tolerance: CPU seconds, then the weights.

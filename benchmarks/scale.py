@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from backtest.engine.plan import TASKS_A_SECOND
 from backtest.engine.session import Session
 from backtest.store import open_results
 from benchmarks.commands import measure
@@ -88,20 +89,23 @@ def main() -> None:
         small = row("100 targets × 154 times", write_study(folder / "small", 100), 2)
         study, out = write_study(folder / "large", 1000), keep or folder / "large.zarr"
         alone, large = (row("1,000 targets × 154 times", study, workers, out) for workers in (1, 2))
-        study = write_study(folder / "long", 1, times=20_000, experts=8)
+        study = write_study(folder / "long", 1, times=30_000, experts=8)
         study.write_text(ONE_LARGE)
-        long = [row("`local_opt`, 1 target × 20,000 times", study, workers) for workers in (1, 2)]
+        long = [row("`local_opt`, 1 target × 30,000 times", study, workers) for workers in (1, 2)]
         board = measure("leaderboard", out, "--by", "all")
+        planning = measure("check", folder / "large" / "study.toml")
     print(f"\nTen times the targets: {large['seconds'] / small['seconds']:.1f} times the time.")
     speed_ups = alone["seconds"] / large["seconds"], long[0]["seconds"] / long[1]["seconds"]
     print(f"Two workers against one: {speed_ups[0]:.2f} times as fast (1,000 targets), {speed_ups[1]:.2f} (one).")
     print(f"`leaderboard --by all` on the large store: {board.seconds:.1f} s, {board.client_mb:.0f} MB.")
+    print(f"Reading and planning it, by `check`: {planning.seconds:.1f} s.")
     print(f"The client and scheduler pass {task_rate():.0f} empty tasks a second.\n")
     print("| workers (estimate) | backtests/s | tasks/s | MB written/s | files/s |\n|--:|--:|--:|--:|--:|")
     for workers in (100, 1000):
-        rate = workers / (2 * large["seconds"])
-        rates = (101_000, large["tasks"], large["bytes"] / 1e6, large["files"])
-        print(f"| {workers:,} | " + " | ".join(f"{rate * each:,.0f}" for each in rates) + " |")
+        rate = workers / (2 * large["seconds"])  # studies of this size a second, in one long enough to fill the cluster
+        tasks = min(rate * large["tasks"], TASKS_A_SECOND)
+        rates = (rate * 101_000, tasks, rate * large["bytes"] / 1e6, rate * large["files"])
+        print(f"| {workers:,} | " + " | ".join(f"{each:,.0f}" for each in rates) + " |")
 
 
 if __name__ == "__main__":

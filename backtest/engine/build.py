@@ -74,7 +74,7 @@ def _run_stages(plan: Plan, job: Job, session: Session) -> Tally:
     for number, stage in enumerate(plan.stages()):
         for _, part in session.map(
             run_shard,
-            (Shard(blocks, _leads_in(blocks, leads)) for blocks in plan.shards(stage)),
+            (Shard(blocks, _leads_in(blocks, leads)) for blocks in plan.shards(stage, session.workers)),
             total=len(plan.aligned.targets) * sum(map(len, stage)),
             description="Pools built on others" if number else "Backtests",
             size=len,

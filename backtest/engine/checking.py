@@ -31,7 +31,8 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
         work.append(f"Fits of built-in experts still to make: {fits:,}")
         seconds += fit_seconds
     here = f", or {duration(seconds / cores())} on this machine's {cores()} cores" if cores() > 1 else ""
-    work.append(f"Estimated time: {duration(seconds)} on one worker{here}, after a few seconds to start")
+    taken = f"{duration(seconds)} on one worker{here}" if seconds >= 1 else "under a second"
+    work.append(f"Estimated time: {taken}, after a few seconds to start")
     left_out = ", plus the built-in experts' distributions" if study.experts else ""
     work.append(f"Estimated store size: {plan.store_bytes / 1e6:,.1f} MB before compression{left_out}")
     return "\n".join(

@@ -24,6 +24,7 @@ from backtest.times import NO_TIME
 
 TASK_SECONDS = (0.1, 1.0)  # a task costs some 5 ms to schedule, and each of its chunks 2 ms to write
 TASKS = 16  # a study is cut at least this fine, within those bounds
+TASKS_A_SECOND = 50  # well below what one client passes; see benchmarks.scale
 CHUNK_BYTES = 8_000_000
 OVERHEAD_SECONDS = 1e-4  # of one backtest, outside its method
 METRIC_SECONDS = 2e-6  # of one pool's CRPS, WIS and coverage, for each time and expert
@@ -107,14 +108,16 @@ class Plan:
         for targets in spans(len(self.aligned.targets), self.chunking.targets):
             yield from (Block(targets, pools) for pools in stage)
 
-    def shards(self, stage: list[range]) -> Iterator[tuple[Block, ...]]:
-        """Consecutive blocks, batched until they are worth a task."""
+    def shards(self, stage: list[range], workers: int = 1) -> Iterator[tuple[Block, ...]]:
+        """Consecutive blocks, batched until they are worth a task. Work is resumed by block, so batches may differ."""
+        # Many workers get longer tasks, or one client could not feed them all; but each still gets several.
+        least = max(self._task_seconds / 2, min(workers / TASKS_A_SECOND, self.seconds / (TASKS * workers)))
         batch: list[Block] = []
         seconds = 0.0
         for block in self.blocks(stage):
             batch.append(block)
             seconds += self.costs(block).sum()
-            if seconds >= self._task_seconds / 2:
+            if seconds >= least:
                 yield tuple(batch)
                 batch, seconds = [], 0.0
         if batch:

@@ -14,6 +14,7 @@ from backtest.pools.problem import Choice, Problem, Search
 from backtest.pools.running import pool_score, run_pool
 
 TIE_DECIMALS = 9
+_NOISE = 1e-11  # parts reach the same total by different sums, which may then round apart
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,15 @@ def grid_totals(
 
 
 def split_grid(method: Method, settings: Settings, parts: int) -> list[dict[str, Any]]:
-    """Settings for up to `parts` searches that cover the grid in its order. A search that averages stays whole."""
+    """Settings for up to `parts` searches that cover the grid. A search that averages stays whole.
+
+    Values are dealt out in turn, since wide calipers cost far more than narrow ones.
+    """
     name = next((name for name in method.grids if len(settings[name]) > 1), None)
     if name is None or method.search is None or settings.get("select", "best") != "best":
         return [dict(settings)]
-    pieces = np.array_split(np.array(settings[name]), max(1, min(parts, len(settings[name]))))
-    return [{**settings, name: piece.tolist()} for piece in pieces]
+    count = max(1, min(parts, len(settings[name])))
+    return [{**settings, name: list(settings[name][first::count])} for first in range(count)]
 
 
 def lead(method: Method, problem: Problem, settings: Settings) -> Lead:
@@ -66,8 +70,10 @@ def merge_leads(leads: Sequence[Lead]) -> Choice:
         raise InputError("merge_leads got no parts. Pass one Lead for each entry of split_grid.")
     choices, first = [part.choice for part in leads], leads[0].choice
     chosen = {name: np.array([choice.chosen[name] for choice in choices]) for name in first.chosen}  # (parts, T)
-    totals = np.array([part.total for part in leads]).round(TIE_DECIMALS)
-    winner, times = np.lexsort([*reversed(chosen.values()), -totals], axis=0)[0], np.arange(totals.shape[1])
+    totals = np.array([part.total for part in leads])
+    best = totals.max(axis=0)
+    behind = (totals.round(TIE_DECIMALS) < best.round(TIE_DECIMALS)) & (totals < best - _NOISE)
+    winner, times = np.lexsort([*reversed(chosen.values()), behind], axis=0)[0], np.arange(len(best))
     log_weights = np.empty_like(first.log_weights)
     for place, choice in enumerate(choices):
         log_weights[winner == place] = choice.log_weights[winner == place]

@@ -15,6 +15,7 @@ import xarray as xr
 import backtest
 from backtest import Choice, InputError, Method, PartialError, Study
 from backtest.engine import split
+from backtest.engine.preparation import Draft
 from backtest.engine.session import WAVE, Session
 from backtest.pools import registry
 from tests.command import command, process
@@ -163,6 +164,18 @@ def test_a_large_backtest_is_split_along_its_grid_with_the_same_results(tmp_path
     monkeypatch.setattr(split, "SHARE", 0)
     assert tallied(study, tmp_path / "split.zarr").tasks == whole.tasks + 6
     assert_same(tmp_path / "split.zarr", tmp_path / "whole.zarr")
+
+
+def test_a_larger_cluster_gets_longer_tasks_over_the_same_blocks(tmp_path):
+    own = Method("mine", leaning(0.5), cost=lambda *sizes: 1.0, needs_space=True)
+    backtest.register_method(own)
+    study = write_study(tmp_path, targets=100, times=120, experts=2, space="placebo = 99", pools='methods = ["mine"]')
+    plan = Draft.of(Study.from_toml(study)).plan
+    (stage,) = plan.stages()
+    few, many, huge = (list(plan.shards(stage, workers)) for workers in (2, 150, 5000))
+    assert [block for shard in many for block in shard] == list(plan.blocks(stage))
+    assert len(few) > 2.5 * len(many) > 2.5 * 10 * 150
+    assert len(huge) == len(few)  # longer tasks would leave workers idle
 
 
 def test_placebos_are_distinct_shifts_of_the_real_space(tmp_path, client):

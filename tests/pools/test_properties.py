@@ -5,7 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from backtest.pools import distances, get_method, grid_totals, lead, merge_leads, pool_score, run_pool, split_grid
+from backtest.pools import (
+    Choice,
+    Lead,
+    distances,
+    get_method,
+    grid_totals,
+    lead,
+    merge_leads,
+    pool_score,
+    run_pool,
+    split_grid,
+)
 from tests.pools import obvious
 from tests.pools.cases import LOCAL, PAPER, awkward, small_settings
 
@@ -97,6 +108,14 @@ def test_a_grid_searched_in_parts_gives_the_same_choice(name):
         )
         np.testing.assert_allclose(np.exp(merged.log_weights), np.exp(whole.log_weights), atol=1e-9)
         np.testing.assert_equal((merged.chosen, merged.neighbours), (whole.chosen, whole.neighbours))
+
+
+def test_parts_whose_totals_differ_by_rounding_alone_tie():
+    def part(rho, totals):
+        return Lead(Choice(np.zeros((2, 1)), {"rho": np.full(2, rho)}), np.array(totals))
+
+    merged = merge_leads([part(2.0, [1.0000000005 + 1e-13, 1.000000002]), part(1.0, [1.0000000005 - 1e-13, 1.0])])
+    assert merged.chosen["rho"].tolist() == [1.0, 2.0]
 
 
 @pytest.mark.parametrize("name", LOCAL)
