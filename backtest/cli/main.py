@@ -1,5 +1,6 @@
 """The `backtest` command: its subcommands, its warnings and its exit statuses."""
 
+import io
 import os
 import sys
 import warnings
@@ -57,8 +58,15 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
+def _print_any_name() -> None:
+    """Redirected results are UTF-8 in any locale. A terminal keeps its encoding, and escapes what that lacks."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+
+
 def main() -> None:
     """Run the command line."""
+    _print_any_name()
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     # A lost cluster gets one message of ours, in place of Dask's tracebacks.

@@ -68,9 +68,9 @@ class Timeline:
         return pd.DataFrame({"time": self.x(self.ticks), "when": self.reader.spelled[self.places], **columns})
 
     def broken(self, frame: pd.DataFrame, values: Sequence[str]) -> pd.DataFrame:
-        """A `frame` with a row of NaN in each gap, so that no line crosses it."""
-        blanks = frame.iloc[self.breaks - 1].assign(**dict.fromkeys(values, np.nan))
-        return pd.concat([frame, blanks]).sort_index(kind="stable").reset_index(drop=True)
+        """A `frame` with a row of NaN at both ends of each gap, so that no line or step reaches into it."""
+        closing, opening = (frame.iloc[self.breaks - back].assign(**dict.fromkeys(values, np.nan)) for back in (1, 0))
+        return pd.concat([opening, frame, closing]).sort_index(kind="stable").reset_index(drop=True)
 
     def bins(self, most: int) -> tuple[Ints, Floats, Floats]:
         """At most about `most` runs of times: where each starts, and its left and right edges in ticks."""

@@ -328,6 +328,12 @@ def test_check_counts_the_work_and_writes_nothing(tmp_path):
     assert files(tmp_path) == before
 
 
+def test_results_are_utf8_in_any_locale(tmp_path):
+    study = write_study(tmp_path, tables()[0].replace("e0", "Müller 予測"))
+    done = process("check", study, env={"PYTHONIOENCODING": "ascii"}, encoding="utf-8")
+    assert (done.returncode, "Müller 予測" in done.stdout) == (0, True)
+
+
 def test_every_public_name_can_be_imported():
     assert {"Study", "run", "evaluate", "plot", "__version__"} <= set(backtest.__all__) <= set(dir(backtest))
     assert all(getattr(backtest, name) is not None for name in backtest.__all__)

@@ -53,6 +53,7 @@ SAVED = {
     "minus signs": CLEAN.replace("-", "−"),
     "quarters": CLEAN.replace("2010Q1", "2010 Q1").replace("2010Q2", "2010:Q2").replace("2010Q3", "Q3 2010"),
     "separate accents": CLEAN.replace("ü", unicodedata.normalize("NFD", "ü"), 1),
+    "padded with NUL": CLEAN + "\n" * 60 + LINES[1].replace("ar", "ar\0\0"),
     "header repeated": "\n".join([*LINES[:3], LINES[0], *LINES[3:]]),
     "duplicate row": CLEAN + LINES[1],
     "reversed": "\n".join([LINES[0], *LINES[:0:-1]]),

@@ -60,6 +60,15 @@ def test_with_nothing_scored_yet_the_weights_show_and_the_rest_says_why(tmp_path
     assert "No forecast has a score" in backtest.report(pending, tmp_path / "report.html").read_text()
 
 
+def test_a_line_of_steps_stays_out_of_the_gap_between_two_seasons(tmp_path, client):
+    store = run(tmp_path, client, tables(targets=1)[0].query("time <= 10 or time > 30"), pools=QUICK)
+    (curve,) = plot.chosen(store, parameter="rho").traverse(specs=[hv.Curve])
+    time, value = hv.operation.interpolate_curve(curve, interpolation="steps-mid").array()[:, :2].astype(float).T
+    drawn = time[np.isfinite(value)]
+    assert {10, 31} <= set(drawn)
+    assert not ((drawn > 10) & (drawn < 31)).any()
+
+
 def test_a_single_time_with_one_expert_is_shown(tmp_path, client):
     store = run(tmp_path, client, times=1, targets=1, experts=1, pools=QUICK)
     drawn, said = shown(store)

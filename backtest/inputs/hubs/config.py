@@ -1,6 +1,7 @@
 """What a hub's hub-config folder says of its columns, targets and rounds."""
 
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -110,8 +111,8 @@ class Config:
 
 def read_config(folder: Path) -> Config:
     path = folder / "hub-config" / "tasks.json"
-    if not path.is_file():
-        cause = "it has no hub-config/tasks.json" if folder.is_dir() else "there is no such folder"
+    if not os.path.isfile(path):
+        cause = "it has no hub-config/tasks.json" if os.path.isdir(folder) else "there is no such folder"
         raise InputError(f"[forecasts] hub: {folder} is not a hub: {cause}. Name the folder that holds hub-config.")
     tasks, admin, data = (_document(path.with_name(f"{name}.json")) for name in ("tasks", "admin", "target-data"))
     try:

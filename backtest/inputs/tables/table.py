@@ -191,4 +191,4 @@ def _text(value: Any) -> str:
 
 def tidy(text: str) -> str:
     """Text without the differences that cannot be seen."""
-    return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_UNSEEN)).strip()
+    return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_UNSEEN)).rstrip("\0").strip()

@@ -62,7 +62,7 @@ def _utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
             return raw.decode(codec).removeprefix("\ufeff").encode()
         except UnicodeError:
             continue
-        except LookupError:
+        except (LookupError, ValueError):
             raise InputError(f'encoding = "{codec}" is not known. Write one such as "utf-8" or "cp1252".') from None
     raise InputError(f"{name} is not in {encoding or 'UTF-8 or Windows-1252'}. Set encoding, or save it as UTF-8.")
 

@@ -46,7 +46,7 @@ def rows(scene: Scene) -> list[Row]:
     ]
     lines = min(len(weights), 6 if near.inside.any() else 13)
     listed = Table("neighbours", "Its neighbours", near.neighbour_table(), partial(_neighbours, near), lines=10 - lines)
-    title, below = f"Mean scores and weights, {near.spelled[near.row]}", listed if near.inside.any() else None
+    title, below = f"Skill and weights, {near.spelled[near.row]}", listed if near.inside.any() else None
     maps: list[Chart] = []
     for name in pages[page]:
         bar = name == pages[page][-1]
@@ -71,7 +71,7 @@ def _chosen(drawn: Figure, x: float, y: float) -> Mapping[str, str]:
 def _weights(near: Neighbourhood, frame: pd.DataFrame) -> list[Column]:
     colours = [near.reader.colours[name] for name in frame["expert"]]
     return [
-        tables.names("expert", [short(name, 28) for name in frame["expert"]], colours),
+        tables.names("expert", [short(name, 26) for name in frame["expert"]], colours),
         tables.numbers("neighbours", frame["local_mean"], f"Its mean {near.skill} among the neighbours.", like="score"),
         tables.numbers("all past", frame["history_mean"], f"Its mean {near.skill} in the whole history.", like="score"),
         tables.bars("weight", frame["weight"], colours),
