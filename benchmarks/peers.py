@@ -25,7 +25,8 @@ PATIENCE = 60  # CPU seconds for a peer at one size
 MEMORY_GB = 12
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
-# Each script reads densities from a file, and prints a line for each tolerance: CPU seconds, then the weights.
+# Each script reads densities from a file, and prints a line for each tolerance: seconds, then the weights.
+# Under a limit on CPU time that clock ticks every 4 ms, so a single solve is timed by the wall clock.
 MIXSQP = """
 given <- commandArgs(TRUE); n <- as.integer(given[2]); k <- as.integer(given[3])
 p <- matrix(readBin(given[1], "double", n * k), n, k, byrow = TRUE)
@@ -47,9 +48,9 @@ import arviz, xarray
 home = sys.modules[arviz.compare.__module__]
 minimize = home.minimize
 def timed(**given):
-    started = time.process_time()
+    started = time.perf_counter()
     result = minimize(**given, tol=tolerance, options={"maxiter": 1000})
-    print(time.process_time() - started, *result.x[np.argsort(order)], flush=True)
+    print(time.perf_counter() - started, *result.x[np.argsort(order)], flush=True)
     return result
 home.minimize = timed
 logs = np.log(np.maximum(p, 1e-300))
@@ -67,10 +68,8 @@ import cvxpy
 for tolerance in (1e-6, 1e-8, 1e-10, 1e-12):
     w = cvxpy.Variable(p.shape[1], nonneg=True)
     problem = cvxpy.Problem(cvxpy.Maximize(cvxpy.sum(cvxpy.log(p @ w)) / len(p)), [cvxpy.sum(w) == 1])
-    started, clock = time.process_time(), time.perf_counter()
     problem.solve(solver="CLARABEL", tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
-    share = problem.solver_stats.solve_time / (time.perf_counter() - clock)
-    print((time.process_time() - started) * share, *w.value, flush=True)
+    print(problem.solver_stats.solve_time, *w.value, flush=True)
 """
 
 
