@@ -92,7 +92,7 @@ def local_dm(problem: Problem, **settings: Any) -> Choice:
     return search_skill(problem, **settings).choice
 
 
-# Costs are in seconds, fitted by hand to benchmarks.kernels and benchmarks.growth.
+# Costs are in seconds, roughly fitted to benchmarks.kernels and benchmarks.growth.
 def _equal_cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     return 2e-5 + 3e-8 * n_times * n_experts
 
