@@ -1,6 +1,7 @@
 """Starts real schedulers, workers and servers on loopback, and ends them."""
 
 import contextlib
+import os
 import socket
 import subprocess
 import sys
@@ -39,9 +40,11 @@ class Processes(contextlib.AbstractContextManager):
 
     def __init__(self):
         self.started = []
+        self.environment = {}  # added to that of each process
 
     def start(self, *arguments, **options):
         options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
+        options["env"] = options.get("env", os.environ) | self.environment
         self.started.append(psutil.Popen(list(map(str, arguments)), text=True, start_new_session=True, **options))
         return self.started[-1]
 

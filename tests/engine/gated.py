@@ -11,15 +11,14 @@ import numpy as np
 import backtest
 from backtest.cli.main import main
 
-GATE = Path(os.environ["GATE"])
-
 
 def gated(problem):
     """Leaves its process's id at each call. From the fourth call on, it waits while the gate is shut."""
-    (GATE / f"call-{os.getpid()}-{uuid.uuid4().hex}").touch()
-    if len(list(GATE.glob("call-*"))) > 3:
-        (GATE / f"waiting-{os.getpid()}").touch()
-        while (GATE / "shut").exists():
+    gate = Path(os.environ["GATE"])  # as a constant, it would make this another method in each trial
+    (gate / f"call-{os.getpid()}-{uuid.uuid4().hex}").touch()
+    if len(list(gate.glob("call-*"))) > 3:
+        (gate / f"waiting-{os.getpid()}").touch()
+        while (gate / "shut").exists():
             time.sleep(0.02)
     return backtest.Choice(np.tile(np.log([0.5, 0.3, 0.2]), (len(problem.z), 1)))
 

@@ -207,6 +207,17 @@ def test_an_edited_method_of_the_users_is_run_again(tmp_path, tallied):
         np.testing.assert_allclose(weights.sel(pool="mine", expert="e0"), share)
 
 
+def test_a_method_that_is_pointed_at_another_file_is_run_again(tmp_path, tallied):
+    study = write_study(tmp_path, pools='methods = ["mine"]')
+    for share in (0.5, 0.9):
+        path = tmp_path / f"{share}.txt"
+        path.write_text(str(share))
+        own_method(lambda problem, path=path: leaning(float(path.read_text()))(problem))
+        tallied(study, tmp_path / "out.zarr")
+        weights = backtest.open_results(tmp_path / "out.zarr")["weight"]
+        np.testing.assert_allclose(weights.sel(pool="mine", expert="e0"), share)
+
+
 OWN_MODULE = """
 import numpy as np, backtest, shares
 

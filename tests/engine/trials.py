@@ -18,11 +18,12 @@ class Trial:
         self.processes, self.gate, self.out = processes, folder / "gate", out or folder / "out.zarr"
         self.study = write_study(folder, targets=TARGETS, pools='methods = ["gated", "local_dm"]')
         self.gate.mkdir()
+        processes.environment["GATE"] = str(self.gate)
 
     def start(self, *arguments, **environment):
         return self.processes.start(
             sys.executable, Path(__file__).with_name("gated.py"), "run", self.study, "--out", self.out, *arguments,
-            env=os.environ | {"GATE": str(self.gate)} | environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+            env=os.environ | environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
         )  # fmt: skip
 
     def halted(self, *arguments):
