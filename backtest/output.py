@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 from backtest.errors import BacktestError, InputError
@@ -14,23 +14,30 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Give the name of the file to write.")
-        device = path.exists() and not path.is_file()  # or a pipe; neither may be replaced
-        real = path if device else path.resolve()
-        draft = path if device else real.with_name(f".{os.getpid()}.partial{path.suffix}")
-        if not device:
+        if path.exists() and not path.is_file():  # a device or a pipe; neither may be replaced
+            writing: AbstractContextManager[Path] = nullcontext(path)
+        else:
+            real = path.resolve()
             real.parent.mkdir(parents=True, exist_ok=True)
+            draft = real.with_name(f".{os.getpid()}.partial{path.suffix}")
             draft.touch()
+            writing = _renaming(draft, real)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
     try:
-        yield draft
-        if not device:
-            draft.replace(real)
+        with writing as file:
+            yield file
     except OSError as error:
         raise BacktestError(f"{path} could not be written: {error.strerror or error}.") from error
+
+
+@contextmanager
+def _renaming(draft: Path, real: Path) -> Iterator[Path]:
+    try:
+        yield draft
+        draft.replace(real)
     finally:
-        if not device:
-            draft.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
 
 
 def write_bytes(path: Path, content: bytes) -> Path:
