@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 from backtest.errors import BacktestError, InputError
+from backtest.paths import followed
 
 
 @contextmanager
@@ -17,7 +18,7 @@ def replacing(path: Path) -> Iterator[Path]:
         if path.exists() and not path.is_file():  # a device or a pipe; neither may be replaced
             writing: AbstractContextManager[Path] = nullcontext(path)
         else:
-            real = path.resolve()
+            real = followed(path)
             real.parent.mkdir(parents=True, exist_ok=True)
             draft = real.with_name(f".{os.getpid()}.partial{path.suffix}")
             draft.touch()

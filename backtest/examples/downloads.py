@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from backtest.errors import BacktestError, InputError
+from backtest.paths import expanded
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")  # in Jupyter, about a progress bar that is not used
@@ -37,7 +38,7 @@ def obtain(names: Iterable[str], source: str | os.PathLike[str] | None, scratch:
         for name in names:
             _download(_web_address(where), name, scratch)
         return scratch
-    root = Path(where).expanduser()
+    root = expanded(where)
     for name in names:
         _check(root / name, SHA256[name])
     return root

@@ -13,6 +13,7 @@ from backtest.examples.shipped import shipped
 from backtest.examples.starters import EXAMPLES
 from backtest.examples.writing import missing, write_new
 from backtest.inputs.tables import read_table
+from backtest.paths import expanded
 
 STUDIES = {
     "us-macro": {
@@ -46,7 +47,7 @@ def fetch(name: str, folder: str | os.PathLike[str], source: str | os.PathLike[s
     if name not in STUDIES:
         raise InputError(f'there is no data set "{name}". {suggest(name, STUDIES)}')
     studies = shipped(name)
-    missing(Path(folder).expanduser(), studies)  # refuse a clash before the download
+    missing(expanded(folder), studies)  # refuse a clash before the download
     with tempfile.TemporaryDirectory(prefix="backtest-") as scratch:
         if name == "bikes":
             tables = _bikes(obtain([*_BIKE_FORECASTS, _BIKE_DAYS], source, Path(scratch)))

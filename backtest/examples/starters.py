@@ -8,6 +8,7 @@ from pathlib import Path
 from backtest.errors import InputError, listing, suggest, warn
 from backtest.examples.shipped import shipped
 from backtest.examples.writing import write_new
+from backtest.paths import expanded
 
 EXAMPLES = ("demo", "simulation", "hub", "fred")
 FETCHED = ("us-macro", "bikes")
@@ -27,7 +28,7 @@ def init(example: str, folder: str | os.PathLike[str], source: str | os.PathLike
         raise InputError(f'there is no example "{example}". {suggest(example, EXAMPLES)}')
     if source is not None and example not in ("fred", "hub"):
         raise InputError(f'the example "{example}" brings its own data. Leave out --from.')
-    root = write_new(folder, _files(example, None if source is None else Path(source).expanduser()))
+    root = write_new(folder, _files(example, None if source is None else expanded(source)))
     if example == "fred" and not (root / FRED_FILE).exists():
         warn(f"The study has no data yet. Save the quarterly file from {FRED_PAGE} as {root / FRED_FILE}")
     return root / "study.toml"

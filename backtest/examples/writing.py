@@ -6,11 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from backtest.errors import InputError, listing
+from backtest.paths import expanded
 
 
 def write_new(folder: str | os.PathLike[str], files: Mapping[str, bytes]) -> Path:
     """Write all the files or none. One that is already there, byte for byte, is left alone."""
-    root = Path(folder).expanduser()
+    root = expanded(folder)
     written: list[Path] = []
     try:
         for name in missing(root, files):

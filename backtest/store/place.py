@@ -14,6 +14,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from backtest.errors import BacktestError, InputError
+from backtest.paths import expanded, followed
 
 # Other processes write here too, so a remembered listing would go stale.
 REMOTE_OPTIONS = {"use_listings_cache": False}
@@ -32,7 +33,7 @@ class Place:
             return given
         text = os.fspath(given).removeprefix("file://")
         if "://" not in text:
-            return cls(str(Path(text).expanduser().resolve()))
+            return cls(str(followed(expanded(text))))
         scheme, _, rest = text.partition("://")
         if "@" in rest or "?" in rest:
             raise InputError(

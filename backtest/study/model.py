@@ -8,6 +8,7 @@ from typing import Any, Self
 from pydantic import BaseModel, Field, PrivateAttr, StrictInt, ValidationError, model_validator
 
 from backtest.errors import InputError, suggest
+from backtest.paths import expanded
 from backtest.study.document import explain, read_document
 from backtest.study.experts import ExpertSection
 from backtest.study.pools import Pools, Recipe
@@ -47,7 +48,7 @@ class Study(Section):
     @classmethod
     def from_toml(cls, path: str | PathLike[str]) -> Self:
         """Read a study file. Paths in it are relative to the file."""
-        file = Path(path).expanduser()
+        file = expanded(path)
         study = cls.__new__(cls)
         study._fill(read_document(file), str(path), file.absolute().parent)
         return study

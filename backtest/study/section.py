@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
 
 from backtest.errors import suggest
+from backtest.paths import expanded
 
 
 class Section(BaseModel):
@@ -26,7 +27,7 @@ class Section(BaseModel):
 
 def _beside_study(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / path.expanduser()
+    return folder / expanded(path)
 
 
 # Relative to the study file; to the working folder for a study made in Python.

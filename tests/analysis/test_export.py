@@ -96,3 +96,12 @@ def test_a_bad_request_exits_with_2_and_touches_no_file(panel, arguments, messag
     assert (done.returncode, done.stdout) == (2, "")
     assert message in done.stderr
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"kept.csv": "kept"}
+
+
+def test_a_loop_of_links_is_refused_and_left_as_it_is(panel, tmp_path):
+    loop = tmp_path / "loop.csv"
+    loop.symlink_to(loop)
+    done = command("export", panel, "scores", "--out", loop)
+    assert done.returncode == 2
+    assert "links that form a loop" in done.stderr
+    assert loop.is_symlink()

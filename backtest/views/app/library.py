@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from pathlib import Path
 
 from backtest import store
+from backtest.paths import followed
 from backtest.store.checked import read_attributes
 from backtest.store.results import locate
 from backtest.views.blocks import Picker
@@ -20,7 +20,7 @@ class Library:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.name = Path(path).resolve().stem
+        self.name = followed(path).stem
         self._reader = lru_cache(maxsize=3)(lambda place, created: Reader(place))
         self.refresh()
 
