@@ -44,7 +44,7 @@ class Processes(contextlib.AbstractContextManager):
 
     def start(self, *arguments, **options):
         options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
-        options["env"] = options.get("env", os.environ) | self.environment
+        options["env"] = os.environ | options.get("env", {}) | self.environment
         self.started.append(psutil.Popen(list(map(str, arguments)), text=True, start_new_session=True, **options))
         return self.started[-1]
 

@@ -25,10 +25,10 @@ class Section(BaseModel):
         return given
 
 
-def _beside_study(path: Path, info: ValidationInfo) -> Path:
+def beside_study(path: Path, info: ValidationInfo) -> Path:
+    """Relative to the study file; to the working folder for a study made in Python."""
     folder: Path = (info.context or {}).get("folder", Path.cwd())
     return folder / expanded(path)
 
 
-# Relative to the study file; to the working folder for a study made in Python.
-StudyPath = Annotated[Path, AfterValidator(_beside_study)]
+StudyPath = Annotated[Path, AfterValidator(beside_study)]

@@ -19,8 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from backtest.paths import expanded
-from backtest.study.section import Section, StudyPath
+from backtest.study.section import Section, StudyPath, beside_study
 
 Transform = Literal["none", "log", "diff", "log_diff", "diff2", "log_diff2", "pct_change", "pct_change_diff"]
 OutputType = Literal["quantile", "sample", "pmf", "cdf"]
@@ -39,8 +38,7 @@ def _one_source(value: object, info: ValidationInfo) -> Any:
         return value
     if not isinstance(value, str | os.PathLike) or not str(value):
         raise ValueError("should be a file's path or, in Python, a pandas or xarray object")
-    folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / expanded(value)
+    return beside_study(Path(value), info)
 
 
 def _sources(value: object, info: ValidationInfo) -> Any:

@@ -72,7 +72,7 @@ def test_no_workers_and_workers_of_another_version_are_refused_before_any_work(t
     assert (done.returncode, f"dask worker {address}" in done.stderr) == (1, True)
     shutil.copytree(ROOT / "backtest", tmp_path / "old" / "backtest", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "old" / "backtest" / "_version.py").write_text('__version__ = "0.0.1"')
-    processes.worker(address, cwd=tmp_path / "old", env=os.environ | {"PYTHONPATH": str(tmp_path / "old")})
+    processes.worker(address, cwd=tmp_path / "old", env={"PYTHONPATH": str(tmp_path / "old")})
     done = command("run", study, "--scheduler", address, "--wait", 100)
     assert done.returncode == 1
     assert f"has pool-backtest 0.0.1, and this machine has {backtest.__version__}" in done.stderr

@@ -101,7 +101,7 @@ def test_when_the_server_goes_down_the_next_run_does_what_is_left(s3, tmp_path, 
 
 def test_a_worker_that_cannot_reach_the_store_is_refused(s3, tmp_path, processes):
     _, address = processes.scheduler()
-    processes.worker(address, env=os.environ | {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{free_port()}"})
+    processes.worker(address, env={"AWS_ENDPOINT_URL": f"http://127.0.0.1:{free_port()}"})
     done = command("run", write_study(tmp_path), "--out", "s3://bucket/far/out.zarr", "--scheduler", address)
     assert done.returncode == 1
     assert "cannot use the store" in done.stderr

@@ -1,6 +1,5 @@
 """Runs of the gated command, and what they leave behind."""
 
-import os
 import re
 import subprocess
 import sys
@@ -23,7 +22,7 @@ class Trial:
     def start(self, *arguments, **environment):
         return self.processes.start(
             sys.executable, Path(__file__).with_name("gated.py"), "run", self.study, "--out", self.out, *arguments,
-            env=os.environ | environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+            env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
         )  # fmt: skip
 
     def halted(self, *arguments):
