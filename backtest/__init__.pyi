@@ -6,13 +6,13 @@ from .analysis.submission import submission
 from .engine.auditing import audit
 from .engine.checking import check
 from .engine.runner import run
+from .engine.snapshots.night import nightly
 from .errors import BacktestError, BacktestWarning, InputError, PartialError
 from .examples.fetching import fetch
 from .examples.simulation import simulate
 from .examples.starters import init
 from .experts import Expert, FitError, Past
 from .pools import Choice, Method, Problem, evaluate, local_skill, register_method
-from .snapshots.night import nightly
 from .store import open_results
 from .study import Study
 from .views.report import report

@@ -30,7 +30,7 @@ def warn(message: str) -> None:
     warnings.warn(message, BacktestWarning, stacklevel=3)
 
 
-def listing(names: Iterable[object], most: int = 8) -> str:
+def join_names(names: Iterable[object], most: int = 8) -> str:
     """Names joined by commas, cut short after `most`."""
     texts = [str(name) for name in names]
     rest = len(texts) - most
@@ -42,9 +42,9 @@ def suggest(name: str, known: Iterable[object]) -> str:
     choices = {str(choice).casefold(): str(choice) for choice in known}
     if nearest := difflib.get_close_matches(name.casefold(), choices, n=1):
         return f'Did you mean "{choices[nearest[0]]}"?'
-    return f"Choose from: {listing(choices.values(), 12)}." if choices else "There are none to choose from."
+    return f"Choose from: {join_names(choices.values(), 12)}." if choices else "There are none to choose from."
 
 
-def counted(count: int, noun: str, plural: str | None = None) -> str:
+def pluralise(count: int, noun: str, plural: str | None = None) -> str:
     """`1 time`, `2,000 times`."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -13,8 +13,8 @@ import numpy as np
 
 import backtest
 from backtest.analysis import significance
-from backtest.arrays import Floats
-from backtest.backtests import placebo_shifts
+from backtest.core.arrays import Floats
+from backtest.pools.backtests import placebo_shifts
 
 SIZES = [(37, 1), (37, 4), (300, 1), (300, 4)]  # times, horizon
 PLACEBOS = 19  # the fewest that can give p = 0.05

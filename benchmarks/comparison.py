@@ -16,7 +16,7 @@ from backtest.pools import get_method, method_names
 from benchmarks.worlds import PLAIN
 
 VARIANTS_TRIED = 34  # of local_smooth, before its defaults were settled; the other methods had one set each
-MOST_BEHIND, MEAN_AHEAD = -0.01, 0.03  # the aim for local_smooth, in log score a forecast against global_opt
+MAX_BEHIND, MEAN_AHEAD = -0.01, 0.03  # the aim for local_smooth, in log score a forecast against global_opt
 VARIATIONS = {
     "local_smooth, plain form": {"method": "local_smooth", **PLAIN},
     "global_opt, window 40": {"method": "global_opt", "window": 40},
@@ -96,7 +96,7 @@ def report(boards: dict[str, pd.DataFrame]) -> list[str]:
         lines += [f"- {name}, `{pool}`: {_cell(row)}" for pool, row in board[board["elsewhere"]].iterrows()]
     ours = means.loc["local_smooth"]
     for what, value, aim in (
-        (f"worst data set ({ours.idxmin()})", ours.min(), MOST_BEHIND),
+        (f"worst data set ({ours.idxmin()})", ours.min(), MAX_BEHIND),
         ("mean", ours.mean(), MEAN_AHEAD),
     ):
         verdict = "met" if value >= aim else "missed"

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 import backtest
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
+from backtest.core.times import format_times
 from backtest.distributions import Distributions, normal, student_t
 from backtest.store import read_target
-from backtest.times import spell
 from benchmarks.commands import BACKTEST, measure
 
 # The first time that is compared, how its scores are summarised, and the limit in minutes on two cores.
@@ -59,7 +59,7 @@ def forecasts(store: Path) -> pd.DataFrame:
     results, tables = backtest.open_results(store), []
     for name in results.target.values:
         target = read_target(store, name)
-        times, distributions = spell(target.times, results.attrs["time_kind"]), target.distributions
+        times, distributions = format_times(target.times, results.attrs["time_kind"]), target.distributions
         for at, expert in enumerate(results.expert.values):
             made = distributions[:, at]
             scores = {"log_score": target.expert_score[:, at], "their_way": their_way(expert, made, target.outcome)}

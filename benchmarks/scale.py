@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from backtest.engine.executor import Executor
 from backtest.engine.plan import TASKS_A_SECOND
-from backtest.engine.session import Session
 from backtest.store import open_results
 from benchmarks.commands import measure
 
@@ -68,7 +68,7 @@ def row(label: str, study: Path, workers: int, out: Path | None = None) -> dict[
 
 def task_rate(count: int = 3000) -> float:
     """Empty tasks a second, through one client and the scheduler in its process."""
-    with Session(workers=2) as session:
+    with Executor(workers=2) as session:
         session.client.submit(abs, 0).result()
         started = time.perf_counter()
         done = sum(1 for _ in session.map(abs, range(count), total=count, description="Empty tasks"))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.signal import lfilter
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.pools import Problem, array_problem, get_method, pool_score, run_pool
 
 Rng = np.random.Generator

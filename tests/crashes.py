@@ -14,7 +14,7 @@ import distributed  # noqa: F401
 
 import backtest.engine.runner
 from backtest.cli.main import main
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 
 
 def die_before_step(fatal):
@@ -29,8 +29,10 @@ def die_before_step(fatal):
         return step
 
     # A snapshot's papers are alike to a crash, so one stands for all.
-    Place.write = counted(Place.write, lambda place, _: not place.location.endswith(("forecast.csv", ".md", ".html")))
-    Place.remove = counted(Place.remove, Place.exists)
+    StorePath.write = counted(
+        StorePath.write, lambda place, _: not place.location.endswith(("forecast.csv", ".md", ".html"))
+    )
+    StorePath.remove = counted(StorePath.remove, StorePath.exists)
     os.rename = counted(os.rename, lambda old, new: "__pycache__" not in str(new))
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from backtest.paths import expanded
+from backtest.core.files import expanded
 from tests.command import command
 
 

@@ -4,7 +4,7 @@ import io
 
 import pytest
 
-from backtest import progress
+from backtest.core import progress
 
 
 @pytest.mark.parametrize("terminal", [True, False])

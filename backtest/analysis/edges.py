@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis.grids import grids_of
-from backtest.analysis.scope import Scope
-from backtest.arrays import Floats, Ints
+from backtest.analysis.selection import Selection
+from backtest.core.arrays import Floats, Ints
 
 OFTEN = 0.25  # the share of forecasts from which an edge is worth a warning
 
 _COLUMNS = ["pool", "parameter", "edge", "value", "share"]
 
 
-def edge_table(scope: Scope, rows: Ints) -> pd.DataFrame:
+def edge_table(scope: Selection, rows: Ints) -> pd.DataFrame:
     """For some rows, the share of the period's forecasts that used the smallest and the largest value of each grid."""
     results, table = scope.results, []
     for pool in scope.pools[rows]:
@@ -42,7 +42,7 @@ def edge_warnings(edges: pd.DataFrame) -> list[str]:
     return warnings
 
 
-def _shares(scope: Scope, pool: int, name: str, ends: Floats) -> Floats:
+def _shares(scope: Selection, pool: int, name: str, ends: Floats) -> Floats:
     at_end, forecasts, pools = np.zeros(len(ends)), 0, np.array([pool])
     for batch in scope.batches():
         scored = ~np.isnan(scope.read_pools("score", batch, pools))

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.analysis import significance
-from backtest.analysis.scope import Scope
-from backtest.analysis.totals import Series
-from backtest.arrays import Floats
-from backtest.errors import counted
+from backtest.analysis.selection import Selection
+from backtest.analysis.totals import ScoreSeries
+from backtest.core.arrays import Floats
+from backtest.errors import pluralise
 
 BASELINE = "the baseline"
 SAME = "the same scores as the baseline"
 
 
 @dataclass(frozen=True)
-class Evidence:
+class TestResults:
     """What the tests say of R rows' gains. NaN where a row's note says why there is no answer."""
 
     gain_low: Floats
@@ -34,7 +34,7 @@ class Evidence:
         return significance.enough_times(*size) and not significance.reliable(*size)
 
 
-def weigh(scope: Scope, series: Series, *, intervals: bool = True, confidence_set: bool = True) -> Evidence:
+def weigh(scope: Selection, series: ScoreSeries, *, intervals: bool = True, confidence_set: bool = True) -> TestResults:
     """Test every row against the baseline. A row with gaps is tested on the times that it has."""
     rows, horizon = len(series.n), series.horizon
     low, high, p_value, tail, in_mcs = np.full((5, rows), np.nan)
@@ -69,7 +69,7 @@ def weigh(scope: Scope, series: Series, *, intervals: bool = True, confidence_se
     n = int(counts.sum())
     if confidence_set and significance.enough_times(n, horizon):
         in_mcs[complete] = significance.confidence_set(series.score[np.ix_(complete, counts)], horizon)
-    return Evidence(low, high, p_value, adjusted, in_mcs, notes.tolist(), n, horizon)
+    return TestResults(low, high, p_value, adjusted, in_mcs, notes.tolist(), n, horizon)
 
 
 def obstacles(gains: Floats, horizon: int) -> np.ndarray[tuple[int], np.dtype[np.object_]]:
@@ -78,7 +78,7 @@ def obstacles(gains: Floats, horizon: int) -> np.ndarray[tuple[int], np.dtype[np
     reasons = np.full(len(gains), "", object)
     if not significance.enough_times(n, horizon):
         overlap = f" at horizon {horizon}" if horizon > 1 else ""
-        reasons[:] = f"{counted(n, 'time')} {'is' if n == 1 else 'are'} too few to test{overlap}"
+        reasons[:] = f"{pluralise(n, 'time')} {'is' if n == 1 else 'are'} too few to test{overlap}"
         return reasons
     finite = np.asarray(np.isfinite(gains).all(axis=1))
     gains = np.where(finite[:, None], gains, 0.0)
@@ -90,10 +90,10 @@ def obstacles(gains: Floats, horizon: int) -> np.ndarray[tuple[int], np.dtype[np
     return reasons
 
 
-def shaky_note(evidence: Evidence) -> str:
+def shaky_note(evidence: TestResults) -> str:
     """The warning for a short sample."""
     overlap = f" at horizon {evidence.horizon}" if evidence.horizon > 1 else ""
     return (
-        f"With only {counted(evidence.times, 'time')}{overlap}, the tests can reject more often than their 5% says. "
+        f"With only {pluralise(evidence.times, 'time')}{overlap}, the tests can reject more often than their 5% says. "
         "Treat a p-value near 0.05 as undecided."
     )

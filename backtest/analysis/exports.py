@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from backtest import times
 from backtest.analysis.grids import cell_totals, grids_of
-from backtest.analysis.scope import Names, Scope, as_list, partial_note, select
-from backtest.analysis.stored import Results, Stored
-from backtest.arrays import Bools, Floats, Ints
-from backtest.backtests import FOLLOWED
+from backtest.analysis.selection import Names, Selection, as_list, partial_note, select
+from backtest.core import times
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.progress import progress
 from backtest.distributions import METRICS
-from backtest.errors import InputError, listing, suggest, warn
-from backtest.progress import progress
+from backtest.errors import InputError, join_names, suggest, warn
+from backtest.pools.backtests import FOLLOWED
+from backtest.store.stored import Results, ResultsLike
 
 TABLES = ("scores", "weights", "grid")
 
@@ -25,7 +25,13 @@ _ROWS_AT_ONCE = 200_000
 
 
 def export(
-    results: Results, table: str, *, target: Names = None, pool: Names = None, start: object = None, end: object = None
+    results: ResultsLike,
+    table: str,
+    *,
+    target: Names = None,
+    pool: Names = None,
+    start: object = None,
+    end: object = None,
 ) -> pd.DataFrame:
     """One of the store's tables, in tidy form.
 
@@ -44,7 +50,7 @@ def export(
 
 
 def export_parts(
-    results: Results,
+    results: ResultsLike,
     table: str,
     *,
     target: Names = None,
@@ -57,7 +63,7 @@ def export_parts(
     if table not in TABLES:
         raise InputError(f'There is no table "{table}" to export. {suggest(table, TABLES)}')
     if table != "grid" and (start is not None or end is not None):
-        whole = Stored(results).times
+        whole = Results(results).times
         start, end = whole[0] if start is None else start, whole[-1] if end is None else end
     scope = select(results, start=start, end=end, target=target)
     period = slice(None) if table != "grid" and start is None else scope.period
@@ -77,7 +83,7 @@ def export_parts(
     return parts()
 
 
-def _pools_named(results: Stored, names: list[str]) -> Ints:
+def _pools_named(results: Results, names: list[str]) -> Ints:
     labels, real = results.coordinate("pool"), results.coordinate("placebo") == 0
     chosen = np.zeros(len(labels), bool)
     for name in names:
@@ -90,10 +96,10 @@ def _pools_named(results: Stored, names: list[str]) -> Ints:
     return np.flatnonzero(chosen)
 
 
-def _with_grids(results: Stored, pools: Ints) -> Ints:
+def _with_grids(results: Results, pools: Ints) -> Ints:
     kept = pools[[bool(grids_of(results, pool)) for pool in pools]]
     if not len(kept):
-        names = listing(results.coordinate("pool")[pools])
+        names = join_names(results.coordinate("pool")[pools])
         raise InputError(f"There is no grid to export for {names}. Choose a pool that has one, such as local_dm.")
     return kept
 
@@ -101,7 +107,7 @@ def _with_grids(results: Stored, pools: Ints) -> Ints:
 class _Labels:
     """Turns places in the store into columns of labels, without copying any text."""
 
-    def __init__(self, scope: Scope) -> None:
+    def __init__(self, scope: Selection) -> None:
         axes = {axis: scope.results.coordinate(axis) for axis in ("target", "pool", "expert")}
         axes["time"] = scope.results.times[scope.period]
         if scope.results.attrs["time_kind"] == "integer":
@@ -112,7 +118,7 @@ class _Labels:
         return {axis: pd.Categorical.from_codes(codes, dtype=self._types[axis]) for axis, codes in places.items()}
 
 
-def _blocks(scope: Scope, depth: int, advance: Callable[[int], None]) -> Iterator[tuple[slice, Ints, Bools]]:
+def _blocks(scope: Selection, depth: int, advance: Callable[[int], None]) -> Iterator[tuple[slice, Ints, Bools]]:
     """Targets, pools and where a target has a forecast (targets, pools, T), in the order of the table's rows."""
     for batch in scope.batches(depth):
         made = times.to_ticks(scope.read_targets("origin", batch)) != times.NO_TIME
@@ -123,7 +129,7 @@ def _blocks(scope: Scope, depth: int, advance: Callable[[int], None]) -> Iterato
             advance(len(made) * len(pools))
 
 
-def _read(scope: Scope, name: str, batch: slice, pools: Ints, depth: int = 1) -> Floats:
+def _read(scope: Selection, name: str, batch: slice, pools: Ints, depth: int = 1) -> Floats:
     parts = [scope.read_pools(name, batch, pools[run]) for run in scope.runs(batch, pools, depth)]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
@@ -135,7 +141,7 @@ def _rows(wanted: Bools) -> Iterator[tuple[Ints, ...]]:
         yield np.unravel_index(flat[first : first + _ROWS_AT_ONCE], wanted.shape)
 
 
-def _scores(scope: Scope, advance: Callable[[int], None]) -> Iterator[pd.DataFrame]:
+def _scores(scope: Selection, advance: Callable[[int], None]) -> Iterator[pd.DataFrame]:
     results, labels = scope.results, _Labels(scope)
     names = ["score", "rho", "tau", "neighbours", *results.attrs["parameters"], *METRICS]
     names = [name for name in dict.fromkeys(names) if name in results]
@@ -149,7 +155,7 @@ def _scores(scope: Scope, advance: Callable[[int], None]) -> Iterator[pd.DataFra
             yield pd.DataFrame(columns)
 
 
-def _weights(scope: Scope, advance: Callable[[int], None]) -> Iterator[pd.DataFrame]:
+def _weights(scope: Selection, advance: Callable[[int], None]) -> Iterator[pd.DataFrame]:
     results, labels = scope.results, _Labels(scope)
     pooled = ~results.coordinate("benchmark")
     for batch, pools, made in _blocks(scope, len(pooled), advance):
@@ -163,7 +169,7 @@ def _weights(scope: Scope, advance: Callable[[int], None]) -> Iterator[pd.DataFr
             yield pd.DataFrame(columns | {"weight": weights[rows]})
 
 
-def _grid(scope: Scope, advance: Callable[[int], None]) -> Iterator[pd.DataFrame]:
+def _grid(scope: Selection, advance: Callable[[int], None]) -> Iterator[pd.DataFrame]:
     labels = _Labels(scope)
     names = dict.fromkeys(["rho", "tau", "score"])
     for pool in scope.pools:

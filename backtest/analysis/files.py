@@ -8,8 +8,8 @@ from typing import TextIO
 import pandas as pd
 
 from backtest.analysis.formats import write_csv
+from backtest.core.files import replacing
 from backtest.errors import InputError
-from backtest.output import replacing
 
 _ENDINGS = (".csv", ".csv.gz", ".parquet")
 

@@ -5,25 +5,27 @@ from collections.abc import Mapping
 import numpy as np
 
 from backtest import pools
-from backtest.analysis.scope import Scope
-from backtest.analysis.stored import Stored
-from backtest.arrays import Bools, Floats
-from backtest.backtests import Backtest
+from backtest.analysis.selection import Selection
+from backtest.core.arrays import Bools, Floats
+from backtest.pools.backtests import Backtest
+from backtest.store.stored import Results
 
 
-def grids_of(results: Stored, pool: int) -> dict[str, Floats]:
+def grids_of(results: Results, pool: int) -> dict[str, Floats]:
     """The values of each parameter that a pool chooses among."""
     settings = results.recipe(pool)["settings"]
     return {name: np.array(values, float) for name, values in settings.items() if isinstance(values, list)}
 
 
-def in_period(scope: Scope, backtest: Backtest) -> Bools:
+def in_period(scope: Selection, backtest: Backtest) -> Bools:
     """Which of a target's own times lie in the period and have a pool score."""
     inside = np.isin(backtest.target.times, scope.results.ticks[scope.period])
     return np.asarray(inside & np.isfinite(backtest.contest.scores).any(axis=1))
 
 
-def cell_totals(scope: Scope, backtest: Backtest, counted: Bools | None = None) -> tuple[Mapping[str, Floats], Floats]:
+def cell_totals(
+    scope: Selection, backtest: Backtest, counted: Bools | None = None
+) -> tuple[Mapping[str, Floats], Floats]:
     """Each cell's parameters and its total over the period. NaN if the target has no score there."""
     pool, contest = backtest.pool, backtest.contest
     counted = in_period(scope, backtest) if counted is None else counted

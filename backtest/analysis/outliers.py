@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.totals import DECIMALS, Series, Totals
-from backtest.arrays import Floats, Ints
-from backtest.errors import listing
+from backtest.analysis.totals import DECIMALS, ScoreSeries, Totals
+from backtest.core.arrays import Floats, Ints
+from backtest.errors import join_names
 
-_MOST_WARNINGS = 5
+_MAX_WARNINGS = 5
 
 
-def largest_times(series: Series) -> tuple[Ints, Floats, Floats]:
+def largest_times(series: ScoreSeries) -> tuple[Ints, Floats, Floats]:
     """For each row, the time that gives most of its gain or loss, what it gives, and that as a share of the whole.
 
     The last two are NaN for a gain that is zero or not finite, or that has fewer than three times.
@@ -30,14 +30,14 @@ def one_time_warnings(totals: Totals, rows: Ints) -> list[str]:
     rows = rows[share[rows] > 0.5]
     rows = rows[np.argsort(-np.abs(time_gain[rows]), kind="stable")]
     names, warnings = scope.rows["pool"].to_numpy(), []
-    for place in pd.unique(time[rows])[:_MOST_WARNINGS]:
+    for place in pd.unique(time[rows])[:_MAX_WARNINGS]:
         gains = {row: totals.overall.gain[row].sum() for row in rows[time[rows] == place]}
         parts = (
             f"{names[row]} ({gain:+,.2f} with it, {gain - time_gain[row]:+,.2f} without)" for row, gain in gains.items()
         )
         warnings.append(
             f"One time, {scope.times[place]}, gives over half of the gain or loss against {scope.against} for "
-            f"{listing(parts, 4)}."
+            f"{join_names(parts, 4)}."
         )
     return warnings
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.scope import Groups, Names, Scope, partial_note, select
-from backtest.analysis.stored import Results
+from backtest.analysis.selection import Groups, Names, Selection, partial_note, select
 from backtest.analysis.totals import DECIMALS, Totals, reduce
-from backtest.arrays import Floats, Ints
-from backtest.errors import listing, warn
+from backtest.core.arrays import Floats, Ints
+from backtest.errors import join_names, warn
+from backtest.store.stored import ResultsLike
 
 TRENDING = 0.7  # a variable's correlation with time
 
@@ -17,7 +17,7 @@ _TEST_COLUMNS = ["target", "pool", "method", "space", "gain", "placebos", "as_go
 
 
 def placebo_test(
-    results: Results,
+    results: ResultsLike,
     *,
     by: str = "target",
     start: object = None,
@@ -41,7 +41,7 @@ def placebo_test(
 
 
 def placebo_gains(
-    results: Results,
+    results: ResultsLike,
     *,
     by: str = "target",
     start: object = None,
@@ -88,7 +88,7 @@ def placebo_table(totals: Totals, groups: Groups) -> pd.DataFrame:
     return frame.assign(placebos=placebos[tested], as_good=as_good[tested], p_value=p_value[tested])[_TEST_COLUMNS]
 
 
-def trend_note(scope: Scope) -> str | None:
+def trend_note(scope: Selection) -> str | None:
     """The warning that a space with placebos has a variable that trends, for any target."""
     results = scope.results
     spaces = set(results.coordinate("space")[results.coordinate("placebo") > 0])
@@ -103,7 +103,7 @@ def trend_note(scope: Scope) -> str | None:
         return None
     return (
         f"A trending variable weakens the placebo test, because a shifted trend still marks out the recent past: "
-        f"{listing(trending)}. Use its change, diff(x), in place of its level."
+        f"{join_names(trending)}. Use its change, diff(x), in place of its level."
     )
 
 

@@ -7,23 +7,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from backtest import times
-from backtest.aligned import Target
 from backtest.analysis.pooled_forecast_parts import QUANTILES, Forecast, Forecasts, checked_levels
 from backtest.analysis.ranking import leaderboard
-from backtest.analysis.scope import Names, as_list, partial_note, select
-from backtest.analysis.stored import Results, Stored
-from backtest.arrays import Bools, Floats, Ints
-from backtest.backtests import FOLLOWED, Backtest
-from backtest.errors import InputError, counted, listing, suggest
+from backtest.analysis.selection import Names, as_list, partial_note, select
+from backtest.core import times
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.batch import TargetData
+from backtest.errors import InputError, join_names, pluralise, suggest
+from backtest.pools.backtests import FOLLOWED, Backtest
 from backtest.store.reader import Reader
+from backtest.store.stored import Results, ResultsLike
 
 __all__ = ["Forecast", "Forecasts", "fan", "forecast", "forecast_table"]
 
-When = Callable[[Target], Bools]  # which of a target's own times are wanted
+When = Callable[[TargetData], Bools]  # which of a target's own times are wanted
 
 
-def forecast(results: Results, pool: Names = None, time: object = None, *, target: Names = None) -> Forecasts:
+def forecast(results: ResultsLike, pool: Names = None, time: object = None, *, target: Names = None) -> Forecasts:
     """The pooled forecasts, each with its weights, cell, neighbours and distribution.
 
     Args:
@@ -38,7 +38,7 @@ def forecast(results: Results, pool: Names = None, time: object = None, *, targe
     """
     if time is None:
         return collect(results, pool, target, _pending)
-    stored = Stored(results)
+    stored = Results(results)
     ticks = stored.ticks[times.within(stored.ticks, stored.attrs["time_kind"], time, time, names=("--time", "--time"))]
     found = collect(results, pool, target, lambda one: np.isin(one.times, ticks))
     if not found:
@@ -51,13 +51,17 @@ def forecast(results: Results, pool: Names = None, time: object = None, *, targe
 
 
 def forecast_table(
-    results: Results, pool: Names = None, time: object = None, quantiles: ArrayLike = QUANTILES, target: Names = None
+    results: ResultsLike,
+    pool: Names = None,
+    time: object = None,
+    quantiles: ArrayLike = QUANTILES,
+    target: Names = None,
 ) -> pd.DataFrame:
     """`forecast` as one row a forecast. It has no rows when nothing is pending."""
     return forecast(results, pool, time, target=target).table(checked_levels(quantiles))
 
 
-def fan(results: Results, target: str, pool: str, levels: ArrayLike) -> pd.DataFrame:
+def fan(results: ResultsLike, target: str, pool: str, levels: ArrayLike) -> pd.DataFrame:
     """One pool's quantiles at all of a target's times: `time`, `outcome`, then a column named by each level."""
     from backtest.distributions.curves import Curves
 
@@ -75,7 +79,7 @@ def fan(results: Results, target: str, pool: str, levels: ArrayLike) -> pd.DataF
     return frame[np.isin(one.times, scope.results.ticks) & ~np.isnan(values).all(axis=1)].reset_index(drop=True)
 
 
-def collect(results: Results, pool: Names, target: Names, when: When) -> Forecasts:
+def collect(results: ResultsLike, pool: Names, target: Names, when: When) -> Forecasts:
     """The forecasts that some pools made for some targets, at the times that `when` picks."""
     scope = select(results, target=target)
     reader, attributes = scope.results.whole, scope.results.attrs
@@ -96,17 +100,17 @@ def collect(results: Results, pool: Names, target: Names, when: When) -> Forecas
             items.extend(_forecasts(chunks, place, index, one, rows))
     if peeking := dict.fromkeys(item.pool for item in items if item.lookahead):
         notes.append(
-            f"Look-ahead: the weights of {listing(peeking)} saw the outcome, so nobody could have issued them."
+            f"Look-ahead: the weights of {join_names(peeking)} saw the outcome, so nobody could have issued them."
         )
     has_distributions = reader.has("distributions/kind")
     if has_distributions and (lacking := [item.without_distribution for item in items if item.without_distribution]):
-        names = listing(sorted({name for names in lacking for name in names}))
-        notes.append(f"No mean or quantiles for {counted(len(lacking), 'forecast')}: {names} gave no distribution.")
+        names = join_names(sorted({name for names in lacking for name in names}))
+        notes.append(f"No mean or quantiles for {pluralise(len(lacking), 'forecast')}: {names} gave no distribution.")
     unused = {name for name in attributes["parameters"][2:] if all(pd.isna(item.chosen[name]) for item in items)}
     return Forecasts(items, [name for name in attributes["parameters"] if name not in unused], has_distributions, notes)
 
 
-def _pending(target: Target) -> Bools:
+def _pending(target: TargetData) -> Bools:
     return np.asarray(np.isnan(target.outcome) & np.isnan(target.expert_score).all(axis=1))
 
 
@@ -142,7 +146,7 @@ class _Chunks:
         return np.asarray(self._kept[name, pool][target - first])
 
 
-def _weights(reader: Reader, place: int, pool: int, target: Target, chunks: _Chunks | None = None) -> Floats:
+def _weights(reader: Reader, place: int, pool: int, target: TargetData, chunks: _Chunks | None = None) -> Floats:
     """(T, K) on the target's own times, worked out again for a store that holds none."""
     if reader.has("weight"):
         return (chunks or _Chunks(reader)).read("weight", place, pool)[target.rows]
@@ -150,7 +154,7 @@ def _weights(reader: Reader, place: int, pool: int, target: Target, chunks: _Chu
     return contest.weights(contest.choose(reader.pool(pool)))
 
 
-def _forecasts(chunks: _Chunks, place: int, pool: int, target: Target, rows: Ints) -> Iterator[Forecast]:
+def _forecasts(chunks: _Chunks, place: int, pool: int, target: TargetData, rows: Ints) -> Iterator[Forecast]:
     reader = chunks.reader
     kind, members = reader.attributes["time_kind"], target.members
     experts = pd.Index([reader.labels("expert")[member] for member in members], name="expert", dtype=object)
@@ -158,7 +162,10 @@ def _forecasts(chunks: _Chunks, place: int, pool: int, target: Target, rows: Int
     names = ("neighbours", *reader.attributes["parameters"])
     stored = {name: chunks.read(name, place, pool)[target.rows] for name in names}
     spelled = zip(
-        rows.tolist(), times.spell(target.times[rows], kind), times.spell(target.origin[rows], kind), strict=True
+        rows.tolist(),
+        times.format_times(target.times[rows], kind),
+        times.format_times(target.origin[rows], kind),
+        strict=True,
     )
     for row, time, origin in spelled:
         chosen: dict[str, float | str] = {name: float(stored[name][row]) for name in names[1:]}
@@ -198,7 +205,7 @@ def _neighbours(reader: Reader, place: int, index: int, row: int, rho: float, co
         kept = kept[: int(count)]
     past = history[kept]
     columns = {
-        "neighbour": times.spell(target.times[past], reader.attributes["time_kind"]),
+        "neighbour": times.format_times(target.times[past], reader.attributes["time_kind"]),
         "distance": distance[kept],
         "outcome": target.first_outcome[past],
     }

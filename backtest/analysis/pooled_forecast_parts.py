@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.distributions import Distributions, Kind, Mixture
-from backtest.errors import InputError, listing, suggest
+from backtest.errors import InputError, join_names, suggest
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 NEIGHBOUR_COLUMNS = ("neighbour", "distance", "outcome")
-MOST_LEVELS = 1000
+MAX_LEVELS = 1000
 _AT_ONCE = 256  # forecasts whose quantiles are searched for together
 
 
@@ -76,7 +76,7 @@ class Forecast:
         if self.members is None or self.without_distribution:
             raise InputError(
                 f"The forecast of {self.target} for {self.time} has weights but no distribution, because "
-                f"{listing(self.without_distribution)} gave none. Give the experts' parameters, quantiles or draws."
+                f"{join_names(self.without_distribution)} gave none. Give the experts' parameters, quantiles or draws."
             )
         return Mixture(self.members, self.weights.to_numpy())
 
@@ -141,7 +141,7 @@ class Forecasts(Sequence[Forecast]):
         return len(self.items)
 
     def __repr__(self) -> str:
-        return f"<Forecasts: {listing((f'{f.target} {f.time} by {f.pool}' for f in self.items), 4) or 'none'}>"
+        return f"<Forecasts: {join_names((f'{f.target} {f.time} by {f.pool}' for f in self.items), 4) or 'none'}>"
 
     @overload
     def __getitem__(self, key: int | str) -> Forecast: ...
@@ -154,7 +154,7 @@ class Forecasts(Sequence[Forecast]):
         if not found:
             raise InputError(f'There is no forecast of "{key}". {suggest(key, (item.target for item in self.items))}')
         if len(pools := dict.fromkeys(item.pool for item in found)) > 1:
-            raise InputError(f'"{key}" has forecasts by {listing(pools)}. Ask for one pool, or index by place.')
+            raise InputError(f'"{key}" has forecasts by {join_names(pools)}. Ask for one pool, or index by place.')
         return found[-1]
 
     def summaries(self, levels: Sequence[float]) -> tuple[Floats, Floats]:
@@ -218,6 +218,6 @@ def checked_levels(levels: ArrayLike) -> list[float]:
         raise InputError(f"The quantiles {levels!r:.60} are not all numbers. {advice}") from None
     if len(outside := numbers[~((numbers > 0) & (numbers < 1))]):
         raise InputError(f"There is no quantile at {outside[0]:g}. {advice}")
-    if len(numbers) > MOST_LEVELS:
-        raise InputError(f"{len(numbers):,} quantiles are too many. Ask for {MOST_LEVELS:,} at most.")
+    if len(numbers) > MAX_LEVELS:
+        raise InputError(f"{len(numbers):,} quantiles are too many. Ask for {MAX_LEVELS:,} at most.")
     return list(numbers.tolist())

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.evidence import Evidence, shaky_note, weigh
+from backtest.analysis.evidence import TestResults, shaky_note, weigh
 from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.placebos import placebo_counts, trend_note
-from backtest.analysis.scope import Groups, Names, Scope, partial_note, select
-from backtest.analysis.stored import Results
-from backtest.analysis.totals import MEANS, Series, Totals, ranks, reduce
-from backtest.arrays import Bools, Floats
-from backtest.errors import counted, listing, warn
+from backtest.analysis.selection import Groups, Names, Selection, partial_note, select
+from backtest.analysis.totals import MEANS, ScoreSeries, Totals, ranks, reduce
+from backtest.core.arrays import Bools, Floats
+from backtest.errors import join_names, pluralise, warn
+from backtest.store.stored import ResultsLike
 
 COLUMNS = ["target", "pool", "method", "space", "n", "score", "mean_score", "gain", "rank", "lookahead"]
 LOOKAHEAD_NOTE = "A look-ahead pool was shown the outcome that it forecast, so its score cannot be earned in practice."
 
 
 @dataclass(frozen=True)
-class Standings:
+class Leaderboard:
     """A leaderboard, the totals behind it, and what its reader must be told."""
 
     totals: Totals
@@ -30,7 +30,7 @@ class Standings:
 
 
 def leaderboard(
-    results: Results,
+    results: ResultsLike,
     *,
     by: str = "target",
     start: object = None,
@@ -70,12 +70,12 @@ def leaderboard(
     return frame
 
 
-def standings(scope: Scope, by: str, *, stats: bool = False, confidence_set: bool = True) -> Standings:
+def standings(scope: Selection, by: str, *, stats: bool = False, confidence_set: bool = True) -> Leaderboard:
     """Read the store once and rank it."""
     groups = scope.groups(by)
-    evidence: dict[int, Evidence] = {}
+    evidence: dict[int, TestResults] = {}
 
-    def visit(group: int, series: Series) -> None:
+    def visit(group: int, series: ScoreSeries) -> None:
         evidence[group] = weigh(scope, series, confidence_set=confidence_set)
 
     totals = reduce(scope, groups=groups, visit=visit if stats else None)
@@ -83,10 +83,10 @@ def standings(scope: Scope, by: str, *, stats: bool = False, confidence_set: boo
     frame = tabulate(totals, by, tests)
     if stats and not confidence_set:
         frame = frame.drop(columns="in_mcs")
-    return Standings(totals, frame, _remarks(scope, frame), _warnings(totals, tests))
+    return Leaderboard(totals, frame, _remarks(scope, frame), _warnings(totals, tests))
 
 
-def tabulate(totals: Totals, by: str, tests: list[Evidence] | None = None) -> pd.DataFrame:
+def tabulate(totals: Totals, by: str, tests: list[TestResults] | None = None) -> pd.DataFrame:
     """The leaderboard's rows, best first within each group."""
     scope = totals.scope
     groups = scope.groups(by)
@@ -140,24 +140,25 @@ def _distribution_columns(totals: Totals, groups: Groups) -> dict[str, Any]:
     return {name: values for name, values in columns.items() if not np.isnan(values).all()}
 
 
-def _remarks(scope: Scope, frame: pd.DataFrame) -> list[str]:
+def _remarks(scope: Selection, frame: pd.DataFrame) -> list[str]:
     remarks = [LOOKAHEAD_NOTE] if frame["lookahead"].any() else []
     if len(gaps := frame.loc[frame["rank"].isna() & (frame["n"] > 0), "pool"].unique()):
         remarks.append(
-            f"Not ranked where forecasts are missing: {listing(gaps, 4)}. Such a row's score and gain cover its own n "
+            f"Not ranked where forecasts are missing: {join_names(gaps, 4)}. "
+            f"Such a row's score and gain cover its own n "
             "times. --against NAME ranks the others on that one's times."
         )
     if len(empty := frame.loc[frame["n"] == 0, "target"].unique()):
-        remarks.append(f"Nothing was scored from {scope.times[0]} to {scope.times[-1]} for {listing(empty, 4)}.")
+        remarks.append(f"Nothing was scored from {scope.times[0]} to {scope.times[-1]} for {join_names(empty, 4)}.")
     return remarks
 
 
-def _warnings(totals: Totals, tests: list[Evidence]) -> list[str]:
+def _warnings(totals: Totals, tests: list[TestResults]) -> list[str]:
     scope = totals.scope
     warnings = [partial_note(scope.results), trend_note(scope), outlier_warning(totals) if tests else None]
     if totals.uncovered:
         warnings.append(
-            f'"{scope.against}" lacks {counted(totals.uncovered, "forecast")} that the pools made. '
+            f'"{scope.against}" lacks {pluralise(totals.uncovered, "forecast")} that the pools made. '
             "Those are left out of every row."
         )
     if scope.rows["lookahead"].iloc[scope.baseline]:
@@ -165,7 +166,7 @@ def _warnings(totals: Totals, tests: list[Evidence]) -> list[str]:
     ruined = np.isneginf(totals.score[:, : len(scope.pools)]).any(axis=0)
     if ruined.any():
         warnings.append(
-            f"A score of -inf ({listing(scope.rows['pool'].iloc[np.flatnonzero(ruined)], 4)}) means that all the "
+            f"A score of -inf ({join_names(scope.rows['pool'].iloc[np.flatnonzero(ruined)], 4)}) means that all the "
             "weight was on experts who ruled the outcome out. To bound such scores, set floor = -10 under [forecasts]."
         )
     if shaky := [test for test in tests if test.shaky]:

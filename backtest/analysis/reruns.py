@@ -9,11 +9,11 @@ import pandas as pd
 
 from backtest import pools
 from backtest.analysis.grids import cell_totals, grids_of, in_period
-from backtest.analysis.scope import Scope
+from backtest.analysis.selection import Selection
 from backtest.analysis.totals import DECIMALS, Totals
-from backtest.arrays import Bools, Floats, Ints
-from backtest.backtests import Backtest
-from backtest.progress import progress
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.progress import progress
+from backtest.pools.backtests import Backtest
 
 SECONDS = 30.0  # of estimated work, past which targets are sampled
 _OVERHEAD = 0.002  # seconds a rerun, outside its kernel
@@ -88,7 +88,7 @@ def variable_table(totals: Totals, gains: pd.DataFrame, rows: Ints, targets: Int
     return frame.sort_values(["name", "effect"], ascending=[True, False], kind="stable", ignore_index=True)
 
 
-def _stored_effects(scope: Scope, gains: pd.DataFrame) -> dict[tuple[str, str], list[tuple[float, bool]]]:
+def _stored_effects(scope: Selection, gains: pd.DataFrame) -> dict[tuple[str, str], list[tuple[float, bool]]]:
     """For each pool's name and variable, the effect and look-ahead of each pair of spaces that differ by it alone."""
     found = {}
     for name, label, gain, lookahead in gains[["name", "space", "gain", "lookahead"]].itertuples(index=False):
@@ -105,14 +105,16 @@ def _stored_effects(scope: Scope, gains: pd.DataFrame) -> dict[tuple[str, str], 
     return dict(effects)
 
 
-def _rerunnable(scope: Scope, rows: Ints) -> list[int]:
+def _rerunnable(scope: Selection, rows: Ints) -> list[int]:
     """Those that choose no other pool, and whose method is known here. A user's may not be."""
     recipes = {row: scope.results.recipe(scope.pools[row]) for row in rows.tolist()}
     known = pools.method_names()
     return [row for row, recipe in recipes.items() if recipe["method"] in known and "sources" not in recipe]
 
 
-def _backtests(scope: Scope, rows: list[int], targets: Ints, description: str) -> Iterator[tuple[int, Backtest, Bools]]:
+def _backtests(
+    scope: Selection, rows: list[int], targets: Ints, description: str
+) -> Iterator[tuple[int, Backtest, Bools]]:
     """Each row's backtest of each target, with the times at which it and the baseline count."""
     with progress(description, len(rows) * len(targets)) as advance:
         for target in scope.targets[targets]:

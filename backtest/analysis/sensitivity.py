@@ -9,10 +9,10 @@ from backtest.analysis.edges import edge_table, edge_warnings
 from backtest.analysis.outliers import largest_times, one_time_warnings
 from backtest.analysis.placebos import placebo_table, trend_note
 from backtest.analysis.reruns import grid_table, rerun_targets, variable_table
-from backtest.analysis.scope import Names, partial_note, select
-from backtest.analysis.stored import Results
+from backtest.analysis.selection import Names, partial_note, select
 from backtest.analysis.totals import DECIMALS, Totals, reduce
-from backtest.arrays import Ints
+from backtest.core.arrays import Ints
+from backtest.store.stored import ResultsLike
 
 _SPACE_COLUMNS = ["name", "spaces", "worst", "median", "best", "best_space", "share_ahead", "earned", "lookahead"]
 
@@ -32,7 +32,7 @@ class Robustness:
 
 
 def robustness(
-    results: Results,
+    results: ResultsLike,
     *,
     start: object = None,
     end: object = None,

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats
 
 LEVEL = 0.05
 RESAMPLES = 1000
 SEED = 0
-FEWEST_TIMES = 8
-MOST_FOR_PAIRS = 40
+MIN_TIMES = 8
+MAX_FOR_PAIRS = 40
 NEGLIGIBLE = 1e-9  # scores closer than this differ by rounding alone
 
 _ROWS_AT_ONCE = 1000
@@ -22,7 +22,7 @@ _FINEST_LEVEL = 2 / RESAMPLES
 
 def enough_times(n: int, horizon: int) -> bool:
     """Whether a variance can be estimated at all."""
-    return n >= max(FEWEST_TIMES, 3 * horizon)
+    return n >= max(MIN_TIMES, 3 * horizon)
 
 
 def reliable(n: int, horizon: int) -> bool:
@@ -103,7 +103,7 @@ def confidence_set(scores: Floats, horizon: int) -> Bools:
     """Which rows are in the 95% model confidence set of Hansen, Lunde and Nason.
 
     arch's range statistic compares every pair, so one erratic row cannot hide the others' differences. Its memory grows
-    with the square of the rows, so past `MOST_FOR_PAIRS` each row is compared with the mean of all instead.
+    with the square of the rows, so past `MAX_FOR_PAIRS` each row is compared with the mean of all instead.
 
     Rows with the same scores enter once and share their fate. A row with a score of -inf is out, unless all are, and
     then none can be excluded.
@@ -122,7 +122,7 @@ def _survivors(scores: Floats, horizon: int) -> Bools:
     from arch.bootstrap import MCS
 
     rows, n = scores.shape
-    by_pairs = rows <= MOST_FOR_PAIRS
+    by_pairs = rows <= MAX_FOR_PAIRS
     comparisons = rows * (rows - 1) if by_pairs else rows
     method: Any = "R" if by_pairs else "max"  # every version of arch takes the capital, though some type it as "r"
     test = MCS(-scores.T, LEVEL, RESAMPLES, window(n, horizon), method, "circular", seed=SEED)

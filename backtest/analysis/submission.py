@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from backtest import times
-from backtest.aligned import Target
 from backtest.analysis.files import write_file
 from backtest.analysis.pooled_forecast import collect
 from backtest.analysis.pooled_forecast_parts import Forecast, checked_levels
-from backtest.analysis.scope import Names, select
-from backtest.analysis.stored import Results
-from backtest.arrays import Bools, Floats
+from backtest.analysis.selection import Names, select
+from backtest.core import times
+from backtest.core.arrays import Bools, Floats
+from backtest.core.batch import TargetData
 from backtest.distributions import HUB_LEVELS
-from backtest.errors import InputError, listing, suggest, warn
+from backtest.errors import InputError, join_names, suggest, warn
 from backtest.store.reader import Reader
+from backtest.store.stored import ResultsLike
 
 MODEL = "backtest-pool"
 _MODEL = re.compile(r"[A-Za-z0-9_+]+-[A-Za-z0-9_+]+")
@@ -72,7 +72,11 @@ class Submission:
 
 
 def submission(
-    results: Results, pool: Names = None, round: object = None, quantiles: ArrayLike | None = None, target: Names = None
+    results: ResultsLike,
+    pool: Names = None,
+    round: object = None,
+    quantiles: ArrayLike | None = None,
+    target: Names = None,
 ) -> Submission:
     """One round of a pool's forecasts, with the columns, levels and bounds of the hub that the study read.
 
@@ -96,10 +100,10 @@ def submission(
     if chosen not in rounds:
         raise InputError(f'There is no round "{chosen}". {suggest(chosen, rounds[::-1])}')
 
-    def in_round(one: Target) -> Bools:
+    def in_round(one: TargetData) -> Bools:
         round_of = hub["rounds"][hub["targets"][one.name]["rounds"]]
         return np.array(
-            [round_of.get(at) == chosen for at in times.spell(one.times, reader.attributes["time_kind"])], bool
+            [round_of.get(at) == chosen for at in times.format_times(one.times, reader.attributes["time_kind"])], bool
         )
 
     forecasts = collect(results, pool, names, in_round)
@@ -128,11 +132,11 @@ def submission(
 
 def _as_hub(reader: Reader) -> dict[str, Any]:
     """For a study that read no hub, a layout in which each origin is a round."""
-    kind, spelled = reader.attributes["time_kind"], times.spell(reader.times, reader.attributes["time_kind"])
+    kind, spelled = reader.attributes["time_kind"], times.format_times(reader.times, reader.attributes["time_kind"])
     targets, rounds = {}, {}
     for name, origin in zip(reader.labels("target"), reader.read("origin"), strict=True):
         targets[name] = {"tasks": {"target": name}, "levels": [], "output_types": ["quantile"], "rounds": name}
-        rounds[name] = {time: at for time, at in zip(spelled, times.spell(origin, kind), strict=True) if at}
+        rounds[name] = {time: at for time, at in zip(spelled, times.format_times(origin, kind), strict=True) if at}
     columns = {"round_column": "origin_date", "time_column": "target_end_date"}
     return {"columns": ["origin_date", "target", "target_end_date"], **columns, "targets": targets, "rounds": rounds}
 
@@ -141,12 +145,12 @@ def _refuse_unfit(items: Sequence[Forecast], chosen: str) -> None:
     if not items:
         raise InputError(f"No member of the pool gave a forecast in the round {chosen}. Choose another with --round.")
     if len(pools := dict.fromkeys(item.pool for item in items)) > 1:
-        raise InputError(f"A submission holds one pool. Choose one of {listing(pools)} with --pool.")
+        raise InputError(f"A submission holds one pool. Choose one of {join_names(pools)} with --pool.")
     if items[0].lookahead:
         raise InputError(f"The weights of {items[0].pool} saw the outcome, so it cannot be submitted. Choose another.")
     if lacking := sorted({name for item in items for name in item.without_distribution}):
         raise InputError(
-            f"A submission needs distributions, and {listing(lacking)} gave none. "
+            f"A submission needs distributions, and {join_names(lacking)} gave none. "
             "Give the experts' parameters, quantiles or draws, or ask for the weights with --format csv."
         )
 
@@ -155,7 +159,7 @@ def _levels(about: Mapping[str, Any], asked: list[float] | None, target: str) ->
     own = sorted(map(float, about["levels"]))
     if asked is not None and own and asked != own:
         raise InputError(
-            f"The hub takes the levels {listing(own, 30)} for {target}. Leave out --quantiles to get them."
+            f"The hub takes the levels {join_names(own, 30)} for {target}. Leave out --quantiles to get them."
         )
     return own or asked or list(HUB_LEVELS)
 
@@ -176,7 +180,7 @@ def _check_types(hub: Mapping[str, Any], items: Sequence[Forecast], any_rows: bo
         return set(hub["targets"][item.target]["output_types"]) - written
 
     if left := sorted(set().union(*map(unwritten, items))):
-        sentence = f"The hub takes {listing(left)} output, which a pool's submission does not hold."
+        sentence = f"The hub takes {join_names(left)} output, which a pool's submission does not hold."
         if not any_rows:
             raise InputError(f"{sentence} Use --format csv, or sample the forecast from Python.")
         warn(f"{sentence} Check that the hub does not require it.")

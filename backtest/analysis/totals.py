@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.analysis.scope import Groups, Scope
-from backtest.arrays import Bools, Floats, Ints
+from backtest.analysis.selection import Groups, Selection
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.progress import progress
 from backtest.errors import InputError
-from backtest.progress import progress
 
 MEANS = ("crps", "wis", "cover50", "cover90")
 DECIMALS = 9  # totals that agree to this many decimals are tied
@@ -20,7 +20,7 @@ class NothingScoredError(InputError):
 
 
 @dataclass(frozen=True)
-class Series:
+class ScoreSeries:
     """R rows' scores at each of T times, summed over some targets."""
 
     score: Floats  # (R, T) 0 where the row has none
@@ -28,16 +28,16 @@ class Series:
     n: Ints  # (R, T) the forecasts summed
     horizon: int  # how many neighbouring forecasts overlap, at the most among these targets
 
-    def __add__(self, other: "Series") -> "Series":
+    def __add__(self, other: "ScoreSeries") -> "ScoreSeries":
         horizon = max(self.horizon, other.horizon)
-        return Series(self.score + other.score, self.gain + other.gain, self.n + other.n, horizon)
+        return ScoreSeries(self.score + other.score, self.gain + other.gain, self.n + other.n, horizon)
 
 
 @dataclass(frozen=True)
 class Totals:
     """Each target's sums (N, R) over the times that count: those that the equal pool and the baseline both scored."""
 
-    scope: Scope
+    scope: Selection
     n: Ints
     score: Floats
     gain: Floats
@@ -45,17 +45,17 @@ class Totals:
     metrics: dict[str, Floats]
     placebos: Ints  # (S,) places in the store
     placebo_score: Floats  # (N, S) NaN where the placebo was not run
-    overall: Series
+    overall: ScoreSeries
     uncovered: int  # the forecasts that pools scored and the baseline did not
 
 
 def reduce(
-    scope: Scope,
+    scope: Selection,
     *,
     metrics: bool = True,
     placebos: bool = True,
     groups: Groups | None = None,
-    visit: Callable[[int, Series], None] | None = None,
+    visit: Callable[[int, ScoreSeries], None] | None = None,
 ) -> Totals:
     """Read the scope once. `visit` is given each group's series as soon as its last target has been read."""
     shape = (len(scope.targets), len(scope.rows))
@@ -79,11 +79,11 @@ def reduce(
             gains = np.where(known, scores - scores[:, [scope.baseline]], 0.0)
             gains[:, scope.baseline] = 0.0
             n[batch], score[batch], gain[batch] = known.sum(axis=2), scores.sum(axis=2), gains.sum(axis=2)
-            part = Series(scores.sum(axis=0), gains.sum(axis=0), known.sum(axis=0), int(horizons.max()))
+            part = ScoreSeries(scores.sum(axis=0), gains.sum(axis=0), known.sum(axis=0), int(horizons.max()))
             overall = part if overall is None else overall + part
             if collector:
                 for place, horizon in enumerate(horizons.tolist()):
-                    one = Series(scores[place].copy(), gains[place].copy(), known[place].astype(np.int64), horizon)
+                    one = ScoreSeries(scores[place].copy(), gains[place].copy(), known[place].astype(np.int64), horizon)
                     collector.add(batch.start + place, one)
                     advance(1)
             else:
@@ -117,13 +117,13 @@ def ranks(scores: Floats, ranked: Bools) -> Floats:
     return np.where(ranked, places, np.nan)
 
 
-def _tracked(scope: Scope) -> Iterator[tuple[slice, Callable[[int], None]]]:
+def _tracked(scope: Selection) -> Iterator[tuple[slice, Callable[[int], None]]]:
     with progress("Ranking targets", len(scope.targets)) as advance:
         for batch in scope.batches():
             yield batch, advance
 
 
-def _horizons(scope: Scope, batch: slice, counts: Bools) -> Ints:
+def _horizons(scope: Selection, batch: slice, counts: Bools) -> Ints:
     """One more than the number of earlier forecasts still awaiting their outcome, for each target's median forecast.
 
     Taken from the histories, so that it grows with a release lag as it does with the horizon.
@@ -137,12 +137,12 @@ def _horizons(scope: Scope, batch: slice, counts: Bools) -> Ints:
 class _Collector:
     """Holds a group's series only while some of its targets are still to come."""
 
-    def __init__(self, groups: Groups, visit: Callable[[int, Series], None]) -> None:
+    def __init__(self, groups: Groups, visit: Callable[[int, ScoreSeries], None]) -> None:
         self.groups, self.visit = groups, visit
         self.left = Counter(groups.of_target.tolist())
-        self.open: dict[int, Series] = {}
+        self.open: dict[int, ScoreSeries] = {}
 
-    def add(self, target: int, series: Series) -> None:
+    def add(self, target: int, series: ScoreSeries) -> None:
         group = int(self.groups.of_target[target])
         self.open[group] = self.open[group] + series if group in self.open else series
         self.left[group] -= 1

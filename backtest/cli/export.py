@@ -21,7 +21,7 @@ def command(
     """Write scores, weights or grid totals as a tidy table: CSV on standard output, or a file."""
     from backtest.analysis.exports import export_parts
     from backtest.analysis.files import write_csv_parts, write_file
-    from backtest.errors import counted
+    from backtest.errors import pluralise
 
     to_terminal = out is None and sys.stdout.isatty()
     parts = export_parts(
@@ -30,4 +30,4 @@ def command(
     if out is None:
         write_csv_parts(parts, sys.stdout)
     else:
-        print(f"Wrote {counted(write_file(parts, out), 'row')} to {out}.", file=sys.stderr)
+        print(f"Wrote {pluralise(write_file(parts, out), 'row')} to {out}.", file=sys.stderr)

@@ -98,7 +98,7 @@ def _write(forecasts: "Forecasts", levels: list[float], neighbours: bool, format
     from backtest.analysis.files import write_file
     from backtest.analysis.formats import write_table
     from backtest.analysis.pooled_forecast_text import for_people, write_json
-    from backtest.output import write_bytes
+    from backtest.core.files import write_bytes
 
     text = io.StringIO()
     if format == Format.json and not neighbours:

@@ -8,7 +8,7 @@ import typer
 from backtest.cli.reading import Against, End, Format, Start, Store, Targets
 
 if TYPE_CHECKING:
-    from backtest.analysis.stored import Results
+    from backtest.store.stored import ResultsLike
 
 
 def command(
@@ -27,7 +27,7 @@ def command(
     """Rank the pools by their log score."""
     from backtest.analysis import leaderboard
     from backtest.analysis.formats import write_table
-    from backtest.analysis.scope import select
+    from backtest.analysis.selection import select
     from backtest.cli.standings import print_standings
 
     if format is Format.table:
@@ -41,9 +41,9 @@ def command(
     write_table(frame, format.value, sys.stdout)
 
 
-def show(results: "Results") -> None:
+def show(results: "ResultsLike") -> None:
     """Print the leaderboard and the verdict, as after a run."""
-    from backtest.analysis.scope import select
+    from backtest.analysis.selection import select
     from backtest.analysis.totals import NothingScoredError
     from backtest.cli.standings import print_standings
 

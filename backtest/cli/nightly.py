@@ -19,7 +19,7 @@ def command(
     wait: Wait = 30,
 ) -> None:
     """Work out what changed, and publish a dated snapshot. Exits with 3 if an alert is raised."""
-    from backtest.snapshots.night import nightly
+    from backtest.engine.snapshots.night import nightly
 
     night = nightly(study, folder, keep=keep, workers=workers, scheduler=scheduler, wait=wait)
     print(night.changes, end="")

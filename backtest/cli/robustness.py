@@ -21,7 +21,7 @@ _TITLES = {
     "edges": "Forecasts that used an end of a grid",
     "placebos": "Placebos",
 }
-_MOST_ROWS = 30
+_MAX_ROWS = 30
 
 
 def command(
@@ -75,9 +75,9 @@ def _print_summary(summary: "Robustness", format: Format) -> None:
         frame = _worth_showing(name, getattr(summary, name))
         if not frame.empty:
             typer.secho(f"\n{title}" + "\n" * (format is not Format.table), bold=True)
-            write_table(frame.head(_MOST_ROWS), format.value, sys.stdout)
-            if len(frame) > _MOST_ROWS:
-                print(f"\n... {len(frame) - _MOST_ROWS:,} more, with --table {name}")
+            write_table(frame.head(_MAX_ROWS), format.value, sys.stdout)
+            if len(frame) > _MAX_ROWS:
+                print(f"\n... {len(frame) - _MAX_ROWS:,} more, with --table {name}")
 
 
 def _worth_showing(name: str, frame: "pd.DataFrame") -> "pd.DataFrame":

@@ -17,15 +17,15 @@ def command(
 ) -> None:
     """Run what is not yet done of a study, and print the leaderboard."""
     from backtest.cli.leaderboard import show
+    from backtest.core.progress import log
+    from backtest.engine.executor import Executor
     from backtest.engine.runner import execute
-    from backtest.engine.session import Session
-    from backtest.progress import tell
-    from backtest.store.place import Place
+    from backtest.store.paths import StorePath
     from backtest.study import Study
 
-    with Session(None, workers, scheduler, wait) as session:
-        done = execute(Study.from_toml(study), Place.of(store_of(study, out)), session, fresh=fresh)
-    tell(done.summary())
+    with Executor(None, workers, scheduler, wait) as executor:
+        done = execute(Study.from_toml(study), StorePath.of(store_of(study, out)), executor, fresh=fresh)
+    log(done.summary())
     try:
         show(done.store.location)
     finally:

@@ -6,14 +6,14 @@ import pandas as pd
 from backtest.analysis.evidence import BASELINE
 from backtest.analysis.formats import rounded
 from backtest.analysis.outliers import outlier_warning
-from backtest.analysis.ranking import Standings, standings, tabulate
-from backtest.analysis.scope import Scope, partial_note
-from backtest.analysis.sentences import judge
+from backtest.analysis.ranking import Leaderboard, standings, tabulate
+from backtest.analysis.selection import Selection, partial_note
+from backtest.analysis.summary import judge
 from backtest.cli.terminal import print_heading, print_rows, print_sentences
-from backtest.errors import counted, listing, warn
+from backtest.errors import join_names, pluralise, warn
 
-MOST_GROUPS = 12  # more are summed into one table
-MOST_ROWS = 12
+MAX_GROUPS = 12  # more are summed into one table
+MAX_ROWS = 12
 _EXTREMES = 3
 
 _HEADINGS = {
@@ -38,11 +38,11 @@ _SHARES = ("share_won", "cover50", "cover90")
 
 
 def print_standings(
-    scope: Scope, by: str, *, stats: bool = False, confidence_set: bool = True, full: bool = False
+    scope: Selection, by: str, *, stats: bool = False, confidence_set: bool = True, full: bool = False
 ) -> None:
     """Print a table for each group, or one for all if there are many, and then the verdict."""
     groups = len(scope.groups(by).labels)
-    summed = groups > MOST_GROUPS and not full
+    summed = groups > MAX_GROUPS and not full
     board = standings(scope, "all" if summed else by, stats=stats, confidence_set=confidence_set)
     partial = partial_note(scope.results)
     if partial:
@@ -53,7 +53,7 @@ def print_standings(
 
     cut = False
     for label, rows in board.frame.groupby("target", sort=False):
-        title = f"all {counted(len(scope.targets), 'target')}" if summed or by == "all" else str(label)
+        title = f"all {pluralise(len(scope.targets), 'target')}" if summed or by == "all" else str(label)
         title = title if summed or by in ("all", "target") else f"{by} = {title}"
         cut |= _print_group(title, rows, scope.against, full)
     if summed:
@@ -76,7 +76,7 @@ def _print_group(title: str, rows: pd.DataFrame, against: str, full: bool) -> bo
     """Print one table, and say whether rows were left out."""
     rows = rows.reset_index(drop=True)
     most = int(rows["n"].max())
-    print_heading(f"{title} ({counted(most, 'forecast')})")
+    print_heading(f"{title} ({pluralise(most, 'forecast')})")
     if not most:
         return False
     keep = _worth_showing(rows, against) | full
@@ -89,17 +89,17 @@ def _print_group(title: str, rows: pd.DataFrame, against: str, full: bool) -> bo
     print_rows(cells, left=("pool",), bold=leaders, before=gaps)
     if "note" in rows:
         noted = rows[keep & ~rows["note"].isin(["", BASELINE])].groupby("note", sort=False)["pool"]
-        print_sentences(f"  {listing(pools, 4)}: {note}." for note, pools in noted)
+        print_sentences(f"  {join_names(pools, 4)}: {note}." for note, pools in noted)
     return not keep.all()
 
 
 def _worth_showing(rows: pd.DataFrame, against: str) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
     """The leading rows, and what they must be set against: the baseline, the benchmarks, the best of each method."""
     keep = (
-        (rows.index < MOST_ROWS) | rows["pool"].isin(["equal", against]) | rows["method"].isin(["benchmark", "expert"])
+        (rows.index < MAX_ROWS) | rows["pool"].isin(["equal", against]) | rows["method"].isin(["benchmark", "expert"])
     )
     keep |= ~rows.duplicated(["method", "lookahead"])
-    return np.asarray(keep | (len(rows) <= MOST_ROWS + 4))
+    return np.asarray(keep | (len(rows) <= MAX_ROWS + 4))
 
 
 def _cells(rows: pd.DataFrame) -> dict[str, list[str]]:
@@ -130,7 +130,7 @@ def _signed(gains: pd.Series) -> list[str]:
     return [f"+{text}" if text and float(text) > 0 else text for text in texts]
 
 
-def _print_extremes(board: Standings, by: str) -> None:
+def _print_extremes(board: Leaderboard, by: str) -> None:
     """Where the leading pool gains most and least."""
     scope, overall = board.totals.scope, board.frame
     pools = overall[~overall["lookahead"] & ~overall["method"].isin(["benchmark", "expert"])]

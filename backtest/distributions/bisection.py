@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 
 
 def least_integer(reached: Callable[[Ints], Bools], low: Ints, high: Ints) -> Ints:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backtest.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions.container import Distributions
 from backtest.distributions.kinds import Kind
 from backtest.distributions.ragged import batches, places, starts_of

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backtest.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions.kinds import DISCRETE, Kind
 from backtest.distributions.ragged import batches, gather, places, starts_of
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.distributions import kernels
 from backtest.distributions.container import Distributions
 from backtest.distributions.families.family import Family

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from backtest.arrays import Floats, Ints
-from backtest.compiling import compiled
+from backtest.core.arrays import Floats, Ints
+from backtest.core.compiling import compiled
 from backtest.distributions.families.family import PROBIT_END, bell
 
 _PER_UNIT = 128  # cubic pieces of Φ to one probit; the error is under 1e-11

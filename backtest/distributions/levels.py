@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats
 from backtest.distributions.build import quantiles
 from backtest.distributions.container import Distributions
 from backtest.distributions.kinds import Kind

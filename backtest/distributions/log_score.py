@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.distributions.container import Distributions, leading
 from backtest.distributions.kinds import COUNTS, POINT_MASSES, Kind
 from backtest.errors import InputError

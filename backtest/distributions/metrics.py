@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.distributions.container import Distributions
 from backtest.distributions.levels import levels_of
 
@@ -17,7 +17,7 @@ METRICS = ("crps", "wis", "pit", "cover50", "cover90")
 
 _GOLDEN = (5**0.5 - 1) / 2
 _TABLE = 1 << 10  # forecasts tabulated at once, so that the table stays in the processor's cache
-_MOST_DISTANCES = 1 << 24  # kept between pools
+_MAX_DISTANCES = 1 << 24  # kept between pools
 _ROUNDING = 1e-14
 
 
@@ -81,7 +81,7 @@ class Scorer:
 
     def _disagreement(self, weights: Floats) -> Floats:
         """What a mixture's CRPS is below its members' mean: ∫ Var(Fₖ) dx = Σ wⱼ wₖ ∫ (Fⱼ − Fₖ)² dx / 2."""
-        if weights.size * weights.shape[1] <= _MOST_DISTANCES:
+        if weights.size * weights.shape[1] <= _MAX_DISTANCES:
             return np.asarray((weights[:, None] @ self._distances @ weights[:, :, None])[:, 0, 0] / 2)
         out = np.empty(len(weights))
         for times in self._blocks():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.distributions.bisection import least_float
 from backtest.distributions.container import Distributions
 from backtest.errors import InputError

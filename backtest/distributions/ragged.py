@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
 
 _BATCH = 1 << 20  # numbers moved at once, which bounds the index arrays
 

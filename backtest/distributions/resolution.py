@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backtest.arrays import Bools
+from backtest.core.arrays import Bools
 from backtest.distributions.container import Distributions
 from backtest.distributions.kinds import POINT_MASSES, Kind
 
-_MOST_DECIMALS = 6
+_MAX_DECIMALS = 6
 
 
 def infer_resolution(outcomes: ArrayLike) -> float:
@@ -22,7 +22,7 @@ def infer_resolution(outcomes: ArrayLike) -> float:
     known = known[np.isfinite(known)]
     if not len(known):
         return np.nan
-    for decimals in range(_MOST_DECIMALS + 1):
+    for decimals in range(_MAX_DECIMALS + 1):
         steps = known * 10.0**decimals
         # The slack is for arithmetic on reported values, such as 0.1 + 0.2 or a difference of two levels.
         if np.all(abs(steps - np.rint(steps)) <= np.minimum(1e-11 * abs(steps), 1e-4) + 1e-12 * 10.0**decimals):

@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from backtest import inputs
-from backtest.aligned import Aligned
-from backtest.arrays import Bools, Floats, Ints
-from backtest.engine.blindfold import peeking_experts
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.batch import Aligned
+from backtest.core.times import NO_TIME, format_times, within
 from backtest.engine.build import build
+from backtest.engine.executor import WAIT_SECONDS, Executor
+from backtest.engine.leakage import permutation_leak_test
 from backtest.engine.plan import Plan
-from backtest.engine.preparation import Draft
+from backtest.engine.preparation import ValidatedStudy
 from backtest.engine.runner import Run
-from backtest.engine.session import WAIT_SECONDS, Session
-from backtest.errors import BacktestWarning, InputError, counted, listing
+from backtest.errors import BacktestWarning, InputError, join_names, pluralise
 from backtest.store.layout import spans
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from backtest.store.reader import Reader
 from backtest.store.workspace import Workspace
 from backtest.study import Study, as_study
 from backtest.study.reporting import Evaluation, Output
-from backtest.times import NO_TIME, spell, within
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -67,8 +67,8 @@ def audit(
     """
     if not 1 <= cuts <= MAX_CUTS:
         raise InputError(f"--cuts is {cuts}, and must be from 1 to {MAX_CUTS}.")
-    draft = Draft.of(_audited(as_study(study)))
-    study, aligned = draft.plan.study, draft.plan.aligned
+    validated = ValidatedStudy.of(_audited(as_study(study)))
+    study, aligned = validated.plan.study, validated.plan.aligned
     checks: list[str] = []
     findings = [
         f'The space "{space.name}" takes an outcome from the time being forecast (allow_lookahead = true).'
@@ -76,20 +76,22 @@ def audit(
         if space.lookahead
     ]
     with tempfile.TemporaryDirectory(prefix="backtest-audit-") as temporary:
-        folder = Place.of(temporary if scratch is None else scratch) / temporary.rpartition("backtest-")[2]
+        folder = StorePath.of(temporary if scratch is None else scratch) / temporary.rpartition("backtest-")[2]
         try:
-            with Session(client, workers, scheduler, wait) as session, warnings.catch_warnings():
+            with Executor(client, workers, scheduler, wait) as executor, warnings.catch_warnings():
                 warnings.simplefilter("ignore", BacktestWarning)
-                session.probe = Workspace(folder / "whole.zarr").probe
-                whole = _rerun(draft, folder / "whole.zarr", session)
+                executor.probe = Workspace(folder / "whole.zarr").probe
+                whole = _rerun(validated, folder / "whole.zarr", executor)
                 for origin in _origins(whole[0].aligned, study, cuts):
-                    cut = _rerun(Draft.of(study, inputs.cut(draft.sources, origin)), folder / "cut.zarr", session)
+                    cut = _rerun(
+                        ValidatedStudy.of(study, inputs.cut(validated.sources, origin)), folder / "cut.zarr", executor
+                    )
                     comparison = _Comparison(whole, cut, origin)
                     findings.extend(comparison.findings())
                     checks.append(comparison.summary)
-                if blindfold := peeking_experts(study, draft.sources.series, session):
-                    checks.append(f"Given shuffled data: {listing(blindfold)}.")
-                    findings.extend(filter(None, blindfold.values()))
+                if leaks := permutation_leak_test(study, validated.sources.series, executor):
+                    checks.append(f"Given shuffled data: {join_names(leaks)}.")
+                    findings.extend(filter(None, leaks.values()))
         finally:
             folder.remove()
     return Audit(tuple(checks), tuple(findings))
@@ -111,11 +113,11 @@ def _origins(aligned: Aligned, study: Study, count: int) -> list[int]:
     return sorted({int(origins[len(origins) * step // (count + 1)]) for step in range(1, count + 1)})
 
 
-def _rerun(draft: Draft, out: Place, session: Session) -> tuple[Plan, Reader]:
-    plan, _ = draft.fitted(None, session)
+def _rerun(validated: ValidatedStudy, out: StorePath, executor: Executor) -> tuple[Plan, Reader]:
+    plan, _ = validated.fitted(None, executor)
     workspace = Workspace(out)
-    staging, attributes, tally = build(plan, workspace, [], session, fresh=True)
-    done = Run(workspace.publish(staging, attributes), tally, None)
+    staging, attributes, stats = build(plan, workspace, [], executor, fresh=True)
+    done = Run(workspace.publish(staging, attributes), stats, None)
     done.raise_if_partial()
     return plan, Reader(done.store)
 
@@ -126,15 +128,15 @@ class _Comparison:
     def __init__(self, whole: tuple[Plan, Reader], cut: tuple[Plan, Reader], origin: int) -> None:
         self._whole, self._cut = whole[0].aligned, cut[0].aligned
         self._stores = whole[1], cut[1]
-        self._at = spell([origin], self._whole.time_kind)[0]
+        self._at = format_times([origin], self._whole.time_kind)[0]
         self._places = {axis: _places(cut[1], whole[1], axis) for axis in ("target", "time", "expert", "variable")}
         self._pools = whole[1].labels("pool")
         self._issued = (self._whole.origin != NO_TIME) & (self._whole.origin <= origin)
 
     @property
     def summary(self) -> str:
-        forecasts = counted(int(self._issued.sum()), "forecast")
-        return f"Cut at {self._at}: compared {forecasts} and their weights in {counted(len(self._pools), 'pool')}."
+        forecasts = pluralise(int(self._issued.sum()), "forecast")
+        return f"Cut at {self._at}: compared {forecasts} and their weights in {pluralise(len(self._pools), 'pool')}."
 
     def findings(self) -> Iterator[str]:
         whole, cut = self._whole, self._cut
@@ -180,8 +182,8 @@ class _Comparison:
     def _worded(self, changed: Bools, what: str, names: Sequence[str]) -> Iterator[str]:
         if len(culprits := np.flatnonzero(changed.any(axis=(0, 1)))):
             time, target = np.argwhere(changed.any(axis=2).T)[0]
-            first = spell(self._whole.times[[time]], self._whole.time_kind)[0]
-            quoted = listing((f'"{names[index]}"' for index in culprits.tolist()), 5)
+            first = format_times(self._whole.times[[time]], self._whole.time_kind)[0]
+            quoted = join_names((f'"{names[index]}"' for index in culprits.tolist()), 5)
             yield (
                 f"Removing what came after {self._at} changed {what}{'s' * (len(culprits) > 1)} {quoted}, "
                 f'first for "{self._whole.targets[target]}" at {first}.'

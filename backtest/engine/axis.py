@@ -5,13 +5,13 @@ from itertools import count
 
 import numpy as np
 
-from backtest.aligned import Aligned
-from backtest.backtests import Pool, placebo_shifts
-from backtest.errors import InputError, counted, suggest
-from backtest.spaces import Space
+from backtest.core.batch import Aligned
+from backtest.core.spaces import Space
+from backtest.core.times import NO_TIME
+from backtest.errors import InputError, pluralise, suggest
+from backtest.pools.backtests import Pool, placebo_shifts
 from backtest.study import Study
-from backtest.study.pools import Recipe
-from backtest.times import NO_TIME
+from backtest.study.pools import PoolSpec
 
 MAX_POOLS = 200_000
 MAX_BACKTESTS = 100_000_000
@@ -47,18 +47,18 @@ def pool_axis(study: Study, aligned: Aligned) -> tuple[Pool, ...]:
     return tuple(pools)
 
 
-def _in_space(recipes: list[Recipe], space: Space) -> Iterator[Recipe]:
+def _in_space(recipes: list[PoolSpec], space: Space) -> Iterator[PoolSpec]:
     return (recipe for recipe in recipes if recipe.spaces is None or space.family in recipe.spaces)
 
 
-def _refuse_too_many(study: Study, aligned: Aligned, local: list[Recipe]) -> None:
+def _refuse_too_many(study: Study, aligned: Aligned, local: list[PoolSpec]) -> None:
     pools = sum(
         (study.spaces[space.family].placebo + 1) * len(list(_in_space(local, space))) for space in aligned.spaces
     )
     for number, noun, limit in ((pools, "pool", MAX_POOLS), (pools * len(aligned.targets), "backtest", MAX_BACKTESTS)):
         if number > limit:
             raise InputError(
-                f"{study.name} asks for {counted(number, f'local {noun}')}, and the limit is {limit:,}. "
+                f"{study.name} asks for {pluralise(number, f'local {noun}')}, and the limit is {limit:,}. "
                 "Lower subsets.max or placebo, or list fewer methods."
             )
 
@@ -71,7 +71,7 @@ def _refuse_short_series(study: Study, aligned: Aligned) -> None:
         if section.placebo > shifts:
             raise InputError(
                 f'{study.name}, spaces.{name}.placebo: the target "{aligned.targets[shortest]}" has '
-                f"{counted(int(lengths[shortest]), 'time')}, which allow {counted(shifts, 'distinct shift')}, "
+                f"{pluralise(int(lengths[shortest]), 'time')}, which allow {pluralise(shifts, 'distinct shift')}, "
                 f"not {section.placebo}. Set placebo to {shifts} or less."
             )
 

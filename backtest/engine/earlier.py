@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.arrays import Bools, Ints
+from backtest.core.arrays import Bools, Ints
 from backtest.store.checked import DamagedStoreError
 from backtest.store.layout import Block
 from backtest.store.reader import Reader
 
 
-class Earlier:
+class PreviousStore:
     """A finished store, seen from the one that is being built."""
 
     def __init__(self, old: Reader, new: Reader) -> None:

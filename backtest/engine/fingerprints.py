@@ -7,30 +7,30 @@ from types import ModuleType
 from typing import NamedTuple
 
 from backtest._version import __version__
-from backtest.backtests import Contest, Pool
-from backtest.digests import digest
-from backtest.own_code import explained, fingerprint
+from backtest.core.code_hash import fingerprint, wrap_errors
+from backtest.core.digests import digest
 from backtest.pools import Method
+from backtest.pools.backtests import Contest, Pool
 from backtest.pools.running import is_built_in
 
 
-class Identity(NamedTuple):
+class MethodHash(NamedTuple):
     """What a method's results depend on, beside inputs and settings."""
 
     digest: bytes
     modules: Sequence[ModuleType]  # the user's own
 
 
-def method_identity(method: Method, folder: Path) -> Identity:
+def method_identity(method: Method, folder: Path) -> MethodHash:
     """A method's version and, since users forget to raise it, the code of one that is not ours."""
     code, modules = None, list[ModuleType]()
     if not is_built_in(method):
-        with explained(f'The method "{method.name}"'):
+        with wrap_errors(f'The method "{method.name}"'):
             code, modules = fingerprint((method.function, method.search, method.cost, method.check), folder)
-    return Identity(digest(__version__, method.name, method.version, code), modules)
+    return MethodHash(digest(__version__, method.name, method.version, code), modules)
 
 
-def recipe_digest(pool: Pool, identity: Identity) -> bytes:
+def recipe_digest(pool: Pool, identity: MethodHash) -> bytes:
     """What a pool's method and settings add to its fingerprints."""
     return digest(identity.digest, json.dumps(pool.settings, sort_keys=True))
 

@@ -8,32 +8,31 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from backtest.core.progress import log
+from backtest.core.series import ExpertFit, ExpertForecasts, Series
+from backtest.core.times import format_times
 from backtest.distributions import Distributions
-from backtest.errors import InputError, counted, listing, warn
+from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.experts.fitting import Forecaster, fit_all, forecasters, keys
-from backtest.experts.schedule import Job, Schedule, model_of, schedule
-from backtest.fit import Fit
-from backtest.progress import tell
-from backtest.series import Fitted, Series
+from backtest.experts.schedule import FitTask, Schedule, model_of, schedule
 from backtest.store.fits import FitCache
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from backtest.study import Study
-from backtest.times import spell
 
 if TYPE_CHECKING:
-    from backtest.engine.session import Session
+    from backtest.engine.executor import Executor
 
 _TASK_SECONDS = 1.0
-_MOST_JOBS = 1000  # in a task, since its fits come back to the client in one piece
+_MAX_JOBS = 1000  # in a task, since its fits come back to the client in one piece
 _SAVE_SECONDS = 2.0  # the most finished work that a kill can lose
-_NO_REGRESSOR = Fit(Distributions.empty(0), "a known-in-advance regressor has no value at the forecast's time")
+_NO_REGRESSOR = ExpertFit(Distributions.empty(0), "a known-in-advance regressor has no value at the forecast's time")
 
 
 @dataclass(frozen=True)
 class _Batch:
     """The jobs of one task, by key. Dask would search a bare list or dict item by item."""
 
-    jobs: dict[bytes, Job]
+    jobs: dict[bytes, FitTask]
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class FitCount:
     failed: int = 0
 
 
-def estimate(study: Study, series: Series, cache: Place | None) -> tuple[int, float]:
+def estimate(study: Study, series: Series, cache: StorePath | None) -> tuple[int, float]:
     """How many fits a run would make, and roughly their seconds on one core."""
     jobs = [job for job in schedule(study, series).jobs() if job.horizons]
     if kept := FitCache(cache).fits:
@@ -55,8 +54,8 @@ def estimate(study: Study, series: Series, cache: Place | None) -> tuple[int, fl
 
 
 def fit_experts(
-    study: Study, series: Series, cache: Place | None, session: "Session", fresh: bool = False
-) -> tuple[Fitted, FitCount]:
+    study: Study, series: Series, cache: StorePath | None, executor: "Executor", fresh: bool = False
+) -> tuple[ExpertForecasts, FitCount]:
     """Every forecast of the study's experts. With `fresh`, kept fits are made again."""
     plan, experts, kept = schedule(study, series), forecasters(study, series), FitCache(cache)
     kept.drop_damaged()
@@ -65,7 +64,7 @@ def fit_experts(
     left = [
         (key, job) for key, job in zip(names, jobs, strict=True) if job.horizons and (fresh or key not in kept.fits)
     ]
-    made = _fit_on_workers(study, series, experts, left, kept, session) if left else {}
+    made = _fit_on_workers(study, series, experts, left, kept, executor) if left else {}
     kept.tidy(names)
     fits = [made.get(key) or kept.fits.get(key, _NO_REGRESSOR) for key in names]
     fitted = _assemble(plan, jobs, fits)
@@ -74,7 +73,7 @@ def fit_experts(
     return fitted, FitCount(len(left), reused, sum(bool(fit.failure) for fit in fits))
 
 
-def _seconds(study: Study, jobs: list[Job]) -> Iterator[float]:
+def _seconds(study: Study, jobs: list[FitTask]) -> Iterator[float]:
     models = {name: (model_of(section), section.settings, section.built_in) for name, section in study.experts.items()}
     for unit, origin, horizons in jobs:
         model, settings, built_in = models[unit.expert]
@@ -82,41 +81,41 @@ def _seconds(study: Study, jobs: list[Job]) -> Iterator[float]:
         yield model.seconds(settings, rows, unit.coefficients) * (len(horizons) if built_in and not model.joint else 1)
 
 
-def _fit_batch(batch: _Batch, series: Series, experts: Mapping[str, Forecaster]) -> list[Fit]:
+def _fit_batch(batch: _Batch, series: Series, experts: Mapping[str, Forecaster]) -> list[ExpertFit]:
     return fit_all(batch.jobs.values(), series, experts)
 
 
 def _announce_compiling(study: Study, experts: set[str]) -> None:
     """The first worker to need a sampler compiles it, and the others load its work."""
     if samplers := {model_of(study.experts[name]).sampler for name in experts} - {""}:
-        from backtest.compiling import is_cached
+        from backtest.core.compiling import is_cached
 
         if not all(is_cached(f"backtest.experts.samplers.{name}") for name in samplers):
-            tell("Compiling the experts' samplers. This is done once, and takes up to 30 s.")
+            log("Compiling the experts' samplers. This is done once, and takes up to 30 s.")
 
 
 def _fit_on_workers(
     study: Study,
     series: Series,
     experts: Mapping[str, Forecaster],
-    left: list[tuple[bytes, Job]],
+    left: list[tuple[bytes, FitTask]],
     kept: FitCache,
-    session: "Session",
-) -> dict[bytes, Fit]:
+    executor: "Executor",
+) -> dict[bytes, ExpertFit]:
     seconds = list(_seconds(study, [job for _, job in left]))
     _announce_compiling(study, {job.unit.expert for _, job in left})
-    session.expect(sum(seconds))
-    limit = min(_TASK_SECONDS, max(0.1, sum(seconds) / (4 * session.workers)))
-    seconds = [max(each, limit / _MOST_JOBS) for each in seconds]
+    executor.expect(sum(seconds))
+    limit = min(_TASK_SECONDS, max(0.1, sum(seconds) / (4 * executor.workers)))
+    seconds = [max(each, limit / _MAX_JOBS) for each in seconds]
     batches: dict[int, _Batch] = {}
     for task, (key, job) in zip((np.cumsum(seconds) // limit).tolist(), left, strict=True):
         batches.setdefault(task, _Batch({})).jobs[key] = job
-    shared = session.share(series), session.share(experts)
-    made: dict[bytes, Fit] = {}
-    unsaved: dict[bytes, Fit] = {}
+    shared = executor.share(series), executor.share(experts)
+    made: dict[bytes, ExpertFit] = {}
+    unsaved: dict[bytes, ExpertFit] = {}
     saved = time.monotonic()
     try:
-        for batch, fits in session.map(
+        for batch, fits in executor.map(
             _fit_batch,
             list(batches.values()),
             total=len(left),
@@ -136,7 +135,7 @@ def _fit_on_workers(
     return made
 
 
-def _assemble(plan: Schedule, jobs: list[Job], fits: list[Fit]) -> Fitted:
+def _assemble(plan: Schedule, jobs: list[FitTask], fits: list[ExpertFit]) -> ExpertForecasts:
     parts = [Distributions.empty(0), *(fit.forecasts for fit in fits)]
     flat = Distributions(
         *(np.concatenate([getattr(part, name) for part in parts]) for name in ("kind", "size", "values"))
@@ -146,7 +145,9 @@ def _assemble(plan: Schedule, jobs: list[Job], fits: list[Fit]) -> Fitted:
     return replace(plan.outline, distributions=flat.scatter(listed.shape, cells).where(listed))
 
 
-def _report(study: Study, series: Series, plan: Schedule, fitted: Fitted, results: list[tuple[Job, Fit]]) -> None:
+def _report(
+    study: Study, series: Series, plan: Schedule, fitted: ExpertForecasts, results: list[tuple[FitTask, ExpertFit]]
+) -> None:
     """Refuse an expert that never fitted. Then one warning an expert for its failures, and one for its notes."""
     assert fitted.distributions is not None
     given, messages = fitted.distributions.given, []
@@ -167,16 +168,16 @@ def _report(study: Study, series: Series, plan: Schedule, fitted: Fitted, result
                 if (cause := "".join(letter for letter in failure if not letter.isdigit())) not in causes:
                     causes[cause] = _failure(series, job, failure)
             messages.append(
-                f'Expert "{expert}" failed in {len(failures):,} of {counted(len(own), "fit")}, and is absent from '
-                f"{counted(absent, 'forecast')}. First {'; '.join(list(causes.values())[:3])}."
+                f'Expert "{expert}" failed in {len(failures):,} of {pluralise(len(own), "fit")}, and is absent from '
+                f"{pluralise(absent, 'forecast')}. First {'; '.join(list(causes.values())[:3])}."
             )
         if notes := Counter(note for _, fit in own for note in fit.notes):
-            said = (f"{note} ({counted(count, 'fit')})" for note, count in notes.most_common())
-            messages.append(f'Expert "{expert}": {listing(said, 4)}.')
+            said = (f"{note} ({pluralise(count, 'fit')})" for note, count in notes.most_common())
+            messages.append(f'Expert "{expert}": {join_names(said, 4)}.')
     for message in messages:
         warn(message)
 
 
-def _failure(series: Series, job: Job, failure: str) -> str:
-    origin = spell(series.times[[job.origin]], series.time_kind)[0]
-    return f"for {listing(job.unit.targets, 3)} at origin {origin}: {failure}"
+def _failure(series: Series, job: FitTask, failure: str) -> str:
+    origin = format_times(series.times[[job.origin]], series.time_kind)[0]
+    return f"for {join_names(job.unit.targets, 3)} at origin {origin}: {failure}"

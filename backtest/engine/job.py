@@ -7,23 +7,23 @@ from functools import cached_property
 from typing import Any
 
 from backtest import _version
-from backtest.backtests import Contest
-from backtest.engine.earlier import Earlier
+from backtest.engine.earlier import PreviousStore
 from backtest.engine.fingerprints import Fingerprints
 from backtest.errors import BacktestError
 from backtest.pools import Method
+from backtest.pools.backtests import Contest
 from backtest.store.checked import DamagedStoreError
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from backtest.store.reader import Reader
 from backtest.store.writer import Writer
 
 
 @dataclass(frozen=True)
-class Job:
+class RunContext:
     """One run. Each worker opens the stores once and keeps them for its later tasks."""
 
-    staging: Place
-    previous: tuple[Place, ...]
+    staging: StorePath
+    previous: tuple[StorePath, ...]
     resumed: bool
     methods: Mapping[str, Method]
     recipes: dict[str, bytes]  # each named pool's part of a fingerprint
@@ -50,12 +50,12 @@ class Job:
         return Writer(self.staging, self.reader.attributes["arrays"])
 
     @cached_property
-    def earlier(self) -> list[Earlier]:
+    def earlier(self) -> list[PreviousStore]:
         """The finished stores to copy from."""
         found = []
         for place in self.previous:
             with suppress(DamagedStoreError):
-                found.append(Earlier(Reader(place), self.reader))
+                found.append(PreviousStore(Reader(place), self.reader))
         return found
 
     def fingerprints(self, contest: Contest) -> Fingerprints:

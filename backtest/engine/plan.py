@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from backtest._version import __version__
-from backtest.aligned import Aligned
-from backtest.arrays import Floats, Ints
-from backtest.backtests import Pool
-from backtest.digests import digest
+from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import Aligned
+from backtest.core.digests import digest
+from backtest.core.times import NO_TIME
 from backtest.distributions import METRICS, Distributions
 from backtest.engine.axis import pool_axis
-from backtest.engine.fingerprints import Identity, method_identity
+from backtest.engine.fingerprints import MethodHash, method_identity
+from backtest.pools.backtests import Pool
 from backtest.store.create import parameter_names
 from backtest.store.layout import Block, Chunking, spans
 from backtest.study import Study
-from backtest.times import NO_TIME
 
 TASK_SECONDS = (0.1, 1.0)  # a task costs some 5 ms to schedule, and each of its chunks 2 ms to write
 TASKS = 16  # a study is cut at least this fine, within those bounds
@@ -74,7 +74,7 @@ class Plan:
         return float(np.bincount(target_kind) @ table @ np.bincount(pool_kind))
 
     @property
-    def dearest(self) -> float:
+    def max_cost(self) -> float:
         """The estimated time of the costliest backtest."""
         return float(self._costs[0].max())
 
@@ -136,7 +136,7 @@ class Plan:
         return int(inputs + 8 * self.count * n_times * per_time)
 
     @cached_property
-    def identities(self) -> dict[str, Identity]:
+    def identities(self) -> dict[str, MethodHash]:
         """Each method's, by name."""
         methods = {pool.method.name: pool.method for pool in self.pools}
         return {name: method_identity(method, self.study.folder) for name, method in methods.items()}

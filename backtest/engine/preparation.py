@@ -3,23 +3,23 @@
 from dataclasses import dataclass
 
 from backtest import inputs
+from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount, fit_experts
 from backtest.engine.plan import Plan
-from backtest.engine.session import Session
 from backtest.experts import outline
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from backtest.study import Study
 
 
 @dataclass(frozen=True)
-class Draft:
+class ValidatedStudy:
     """A study whose inputs were read and found sound. Its built-in experts have not forecast yet."""
 
     sources: inputs.Sources
     plan: Plan
 
     @classmethod
-    def of(cls, study: Study, sources: inputs.Sources | None = None) -> "Draft":
+    def of(cls, study: Study, sources: inputs.Sources | None = None) -> "ValidatedStudy":
         """Read and check a study, with no fit and no write."""
         sources = inputs.read(study) if sources is None else sources
         fitted = outline(study, sources.series) if study.experts and sources.series else None
@@ -27,10 +27,12 @@ class Draft:
         plan.identities  # noqa: B018  # spelling out the pools and their code refuses what cannot run
         return cls(sources, plan)
 
-    def fitted(self, cache: Place | None, session: Session, *, fresh: bool = False) -> tuple[Plan, FitCount | None]:
+    def fitted(
+        self, cache: StorePath | None, executor: Executor, *, fresh: bool = False
+    ) -> tuple[Plan, FitCount | None]:
         """The plan with every forecast in it, and how many fits that took."""
         study, series = self.plan.study, self.sources.series
         if not study.experts or series is None:
             return self.plan, None
-        fitted, count = fit_experts(study, series, cache, session, fresh)
+        fitted, count = fit_experts(study, series, cache, executor, fresh)
         return Plan(study, inputs.align(study, self.sources, fitted)), count

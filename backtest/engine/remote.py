@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from backtest._version import __version__
-from backtest.errors import BacktestError, InputError, listing
-from backtest.store.place import Place
+from backtest.errors import BacktestError, InputError, join_names
+from backtest.store.paths import StorePath
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -51,19 +51,19 @@ def await_workers(client: "Client", wait: float) -> None:
         time.sleep(0.1)
 
 
-def vet_workers(client: "Client", probe: Place) -> None:
+def check_workers(client: "Client", probe: StorePath) -> None:
     """Refuse workers with another version of this package, or without the client's view of the store."""
     token = uuid.uuid4().hex
     (probe / "client").write(token.encode())
     try:
-        faults: dict[str, str] = client.run(_examination(), __version__, probe.location, token)
+        faults: dict[str, str] = client.run(_worker_check(), __version__, probe.location, token)
     finally:
         probe.remove()
     if fault := next(filter(None, faults.values()), None):
-        raise BacktestError(f"Worker {listing((name for name in faults if faults[name] == fault), 3)} {fault}")
+        raise BacktestError(f"Worker {join_names((name for name in faults if faults[name] == fault), 3)} {fault}")
 
 
-def _examination() -> Callable[[str, str, str], str]:
+def _worker_check() -> Callable[[str, str, str], str]:
     """A nested function travels by value, so it runs even where this package is missing."""
 
     def examine(version: str, location: str, token: str) -> str:
@@ -77,13 +77,13 @@ def _examination() -> Callable[[str, str, str], str]:
         if _version.__version__ != version:
             return f"has pool-backtest {_version.__version__}, and this machine has {version}. {remedy}"
         from backtest import errors
-        from backtest.store import place
+        from backtest.store import paths
 
         remedy = "Put --out on a disk that every worker mounts at that path, or on s3:// with credentials on each."
         try:
-            if (place.Place(location) / "client").read() != token.encode():
+            if (paths.StorePath(location) / "client").read() != token.encode():
                 return f"cannot see {location.removesuffix('.work/probe')}. {remedy}"
-            (place.Place(location) / uuid.uuid4().hex).write(token.encode())
+            (paths.StorePath(location) / uuid.uuid4().hex).write(token.encode())
         except errors.BacktestError as error:
             return f"cannot use the store. {error} {remedy}"
         return ""

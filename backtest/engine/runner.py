@@ -8,14 +8,14 @@ from os import PathLike
 from typing import TYPE_CHECKING
 
 from backtest.engine.build import build, is_current
+from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.fits import FitCount
-from backtest.engine.preparation import Draft
-from backtest.engine.session import WAIT_SECONDS, Session
-from backtest.engine.shard import Tally
-from backtest.errors import PartialError, counted, listing
+from backtest.engine.preparation import ValidatedStudy
+from backtest.engine.shard import RunStats
+from backtest.errors import PartialError, join_names, pluralise
 from backtest.store import open_results
 from backtest.store.lock import locked
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from backtest.store.workspace import Workspace
 from backtest.study import Study, as_study
 
@@ -30,45 +30,45 @@ LOADED_BYTES = 200_000_000
 class Run:
     """What a run did."""
 
-    store: Place
-    tally: Tally | None  # None if the store was up to date
+    store: StorePath
+    stats: RunStats | None  # None if the store was up to date
     fits: FitCount | None
 
     def summary(self) -> str:
         """One line for the log."""
         said = [] if (fits := self.fits) is None else [f"Fits: {fits.fitted:,} made, {fits.reused:,} reused."]
-        if (tally := self.tally) is None:
+        if (stats := self.stats) is None:
             return " ".join([*said, f"Nothing changed: {self.store} is up to date."])
-        counts = {"computed": tally.computed, "copied": tally.copied, "resumed": tally.resumed}
+        counts = {"computed": stats.computed, "copied": stats.copied, "resumed": stats.resumed}
         ways = ", ".join(f"{count:,} {way}" for way, count in counts.items() if count or way == "computed")
         return " ".join([*said, f"Backtests: {ways}. Results are in {self.store}."])
 
     def raise_if_partial(self) -> None:
         """Name the targets that failed."""
-        if self.tally is not None and (failed := self.tally.failed):
-            reasons = listing((f'"{target}" ({reason})' for target, reason in sorted(failed.items())), 5)
+        if self.stats is not None and (failed := self.stats.failed):
+            reasons = join_names((f'"{target}" ({reason})' for target, reason in sorted(failed.items())), 5)
             raise PartialError(
-                f"{counted(len(failed), 'target')} failed: {reasons}. The other results are in {self.store}, "
+                f"{pluralise(len(failed), 'target')} failed: {reasons}. The other results are in {self.store}, "
                 "marked as partial. Mend the cause and run again to do what is left.",
                 self.store.location,
             )
 
 
-def execute(study: Study, out: Place, session: Session, *, fresh: bool = False) -> Run:
+def execute(study: Study, out: StorePath, executor: Executor, *, fresh: bool = False) -> Run:
     """Bring a store up to date with a study."""
     workspace = Workspace(out)
-    workspace.refuse_foreign()
-    draft = Draft.of(study)
+    workspace.check_overwritable()
+    validated = ValidatedStudy.of(study)
     with locked(workspace.lock, out) as confirm:
         workspace.recover()
-        session.probe = workspace.probe
-        plan, fits = draft.fitted(out.beside(".fits"), session, fresh=fresh)
+        executor.probe = workspace.probe
+        plan, fits = validated.fitted(out.beside(".fits"), executor, fresh=fresh)
         if not fresh and is_current(out, plan, ("digest", "study", "input_hashes")):
             workspace.clear()
             return Run(out, None, fits)
-        staging, attributes, tally = build(plan, workspace, [out], session, fresh=fresh)
+        staging, attributes, stats = build(plan, workspace, [out], executor, fresh=fresh)
         confirm()
-        return Run(workspace.publish(staging, attributes), tally, fits)
+        return Run(workspace.publish(staging, attributes), stats, fits)
 
 
 def run(
@@ -94,8 +94,8 @@ def run(
         folder = tempfile.mkdtemp(prefix="backtest-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         out = f"{folder}/results.zarr"
-    with Session(client, workers, scheduler, wait) as session:
-        done = execute(study, Place.of(out), session, fresh=fresh)
+    with Executor(client, workers, scheduler, wait) as executor:
+        done = execute(study, StorePath.of(out), executor, fresh=fresh)
     done.raise_if_partial()
     results = open_results(done.store)
     # Results in memory stay usable after a later run has replaced their store.

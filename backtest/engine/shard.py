@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.arrays import Floats
-from backtest.backtests import Contest, Pool
+from backtest.core.arrays import Floats
 from backtest.distributions import Scorer
-from backtest.engine.job import Job
+from backtest.engine.job import RunContext
 from backtest.errors import BacktestError
 from backtest.pools import Choice, Lead, merge_leads, pool_score
+from backtest.pools.backtests import Contest, Pool
 from backtest.store import layout
 from backtest.store.checked import DamagedStoreError
 from backtest.store.layout import Block
-from backtest.store.place import StorageError
+from backtest.store.paths import StorageError
 from backtest.store.writer import is_written
 
 Leads = Mapping[tuple[int, int], Sequence[Lead]]  # by target and pool, for backtests that were split
@@ -37,7 +37,7 @@ class Shard:
 
 
 @dataclass
-class Tally:
+class RunStats:
     """How backtests came to be done."""
 
     computed: int = 0
@@ -47,7 +47,7 @@ class Tally:
     tasks: int = 0
     failed: dict[str, str] = field(default_factory=dict)  # each failed target's first error
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "RunStats") -> None:
         """Count another's work too."""
         self.computed += other.computed
         self.copied += other.copied
@@ -57,18 +57,18 @@ class Tally:
         self.failed.update(other.failed | {name: self.failed[name] for name in other.failed if name in self.failed})
 
 
-def run_shard(shard: Shard, job: Job) -> Tally:
+def run_shard(shard: Shard, job: RunContext) -> RunStats:
     """Bring each block to the store, by the cheapest of three ways: find it written, copy it, or work it out."""
-    tally = Tally(tasks=1)
+    stats = RunStats(tasks=1)
     for block in shard.blocks:
         if is_done(block, job):
-            tally.resumed += len(block)
+            stats.resumed += len(block)
         else:
-            job.writer.write(block, _BlockWork(block, job, shard.leads, tally).complete())
-    return tally
+            job.writer.write(block, _BlockWork(block, job, shard.leads, stats).complete())
+    return stats
 
 
-def is_done(block: Block, job: Job) -> bool:
+def is_done(block: Block, job: RunContext) -> bool:
     """Whether an interrupted run wrote the whole block, and none of it failed."""
     reader = job.reader
     written = job.resumed and is_written(job.staging, reader.attributes["arrays"], block)
@@ -92,8 +92,8 @@ class _Entry:
 class _BlockWork:
     """The chunks of one block, while they are being filled."""
 
-    def __init__(self, block: Block, job: Job, leads: Leads, tally: Tally) -> None:
-        self.block, self.job, self.leads, self.tally = block, job, leads, tally
+    def __init__(self, block: Block, job: RunContext, leads: Leads, stats: RunStats) -> None:
+        self.block, self.job, self.leads, self.stats = block, job, leads, stats
         self.pools = [job.reader.pool(index) for index in block.pools]
         specs = job.reader.attributes["arrays"]
         sizes = {"target": len(block.targets), "pool": len(block.pools)}
@@ -112,7 +112,7 @@ class _BlockWork:
             self.results["fingerprint"][entry.row] = [fingerprints.of(pool) for pool in self.pools]
         for earlier in self.job.earlier:
             earlier.copy(self.block, self.results)
-        self.tally.copied += int(self.results["done"].sum())
+        self.stats.copied += int(self.results["done"].sum())
         while entries:  # a finished target's scorer is let go
             self._complete_target(entries.pop(0))
         return self.results | self.of_experts
@@ -123,7 +123,7 @@ class _BlockWork:
             with self._contained(entry, self.pools[column].label):
                 self._record(entry, column, self._choose(entry, self.pools[column]))
                 done[column] = True
-                self.tally.computed += 1
+                self.stats.computed += 1
         if self.of_experts:
             with self._contained(entry, "scoring its experts"):
                 finished, done[:] = done.copy(), False
@@ -140,7 +140,7 @@ class _BlockWork:
             raise
         except Exception as error:
             cause = str(error) if isinstance(error, BacktestError) else f"{type(error).__name__}: {error}"
-            self.tally.failed.setdefault(entry.contest.target.name, f"{what}: {cause}"[:500])
+            self.stats.failed.setdefault(entry.contest.target.name, f"{what}: {cause}"[:500])
 
     def _choose(self, entry: _Entry, pool: Pool) -> Choice:
         if leads := self.leads.get((entry.index, pool.index)):
@@ -148,7 +148,7 @@ class _BlockWork:
         records = self._records(entry, pool) if pool.sources else None
         started = time.perf_counter()
         choice = entry.contest.choose(pool, records)
-        self.tally.kernel_seconds += time.perf_counter() - started
+        self.stats.kernel_seconds += time.perf_counter() - started
         return choice
 
     def _records(self, entry: _Entry, pool: Pool) -> Floats:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from backtest.engine.job import Job
-from backtest.engine.shard import Leads, Tally, is_done
+from backtest.engine.job import RunContext
+from backtest.engine.shard import Leads, RunStats, is_done
 from backtest.pools import Lead, lead, split_grid
 from backtest.store.layout import Block
 
 if TYPE_CHECKING:
     from distributed import Future
 
+    from backtest.engine.executor import Executor
     from backtest.engine.plan import Plan
-    from backtest.engine.session import Session
 
 SPLIT_SECONDS = 2.0  # below this, the distances that each part repeats cost more than splitting saves
 SHARE = 0.5  # of the work that falls to each worker; a larger backtest is split
@@ -32,24 +32,24 @@ class Part:
     settings: Mapping[str, Any]
 
 
-def split_leads(plan: "Plan", job: Job, session: "Session", shared: "Future[Any]", tally: Tally) -> Leads:
+def split_leads(plan: "Plan", job: RunContext, executor: "Executor", shared: "Future[Any]", stats: RunStats) -> Leads:
     """Run the parts of every backtest that would keep one worker busy after the others have finished."""
-    workers = session.workers
+    workers = executor.workers
     limit = max(SPLIT_SECONDS, SHARE * plan.seconds / workers)
-    if workers == 1 or plan.dearest <= limit:
+    if workers == 1 or plan.max_cost <= limit:
         return {}
     parts = list(_parts(plan, job, limit, workers))
     found: dict[tuple[int, int], dict[int, Lead | None]] = {}
-    for part, (result, seconds) in session.map(
+    for part, (result, seconds) in executor.map(
         run_part, parts, total=len(parts), description="Parts of large grids", shared=[shared]
     ):
         found.setdefault((part.target, part.pool), {})[part.order] = result
-        tally.add(Tally(kernel_seconds=seconds, tasks=1))
+        stats.add(RunStats(kernel_seconds=seconds, tasks=1))
     leads = {key: [each for _, each in sorted(results.items()) if each is not None] for key, results in found.items()}
     return {key: leads[key] for key in leads if len(leads[key]) == len(found[key])}
 
 
-def _parts(plan: "Plan", job: Job, limit: float, workers: int) -> Iterator[Part]:
+def _parts(plan: "Plan", job: RunContext, limit: float, workers: int) -> Iterator[Part]:
     for block in (block for stage in plan.stages() for block in plan.blocks(stage)):
         heavy = np.argwhere(plan.costs(block) > limit).tolist()
         for row, column in heavy if heavy and not is_done(block, job) else ():
@@ -59,13 +59,13 @@ def _parts(plan: "Plan", job: Job, limit: float, workers: int) -> Iterator[Part]
                 yield from (Part(target, pool.index, order, settings) for order, settings in enumerate(pieces))
 
 
-def _copyable(job: Job, target: int, pool: int) -> bool:
+def _copyable(job: RunContext, target: int, pool: int) -> bool:
     fingerprint = job.fingerprints(job.reader.contest(target)).of(job.reader.pool(pool))
     alone = Block(range(target, target + 1), range(pool, pool + 1))
     return any(earlier.holds(alone, np.array([[fingerprint]], dtype=np.uint64)).all() for earlier in job.earlier)
 
 
-def run_part(part: Part, job: Job) -> tuple[Lead | None, float]:
+def run_part(part: Part, job: RunContext) -> tuple[Lead | None, float]:
     """A part's leading cell at each time, and its seconds."""
     pool = job.reader.pool(part.pool)
     problem = job.reader.contest(part.target).problem(pool)

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from backtest.core.files import expanded
 from backtest.errors import BacktestError, InputError
-from backtest.paths import expanded
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")  # in Jupyter, about a progress bar that is not used

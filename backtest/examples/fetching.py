@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from backtest.core.files import expanded
 from backtest.errors import InputError, suggest
 from backtest.examples.downloads import obtain
 from backtest.examples.shipped import shipped
 from backtest.examples.starters import EXAMPLES
 from backtest.examples.writing import missing, write_new
-from backtest.inputs.tables import read_table
-from backtest.paths import expanded
+from backtest.inputs.readers import read_table
 
 STUDIES = {
     "us-macro": {

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from backtest.arrays import Floats
-from backtest.engine.session import WAIT_SECONDS, Session
-from backtest.errors import InputError, counted
+from backtest.core.arrays import Floats
+from backtest.core.progress import log
+from backtest.engine.executor import WAIT_SECONDS, Executor
+from backtest.errors import InputError, pluralise
 from backtest.examples.two_regressions import EXPERTS, LENGTH, TRAINING, limiting_elpd, log_density, sample
 from backtest.examples.writing import write_new
 from backtest.pools import get_method, optimal_weights, pool_score, warm_up
-from backtest.progress import tell
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -67,7 +67,7 @@ class Simulation:
                 decided.groupby(self.weights["history"]).mean().to_frame("share").T
             ),
         }
-        heading = f"{counted(self.weights['replication'].nunique(), 'sample')} of {LENGTH:,} periods."
+        heading = f"{pluralise(self.weights['replication'].nunique(), 'sample')} of {LENGTH:,} periods."
         tables = (f"{title}\n{table.to_string(float_format='{:.3f}'.format)}" for title, table in parts.items())
         return "\n\n".join([heading, *tables])
 
@@ -100,10 +100,10 @@ def simulate(
         raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.")
     batches = [(seed, range(replications)[first : first + _BATCH]) for first in range(0, replications, _BATCH)]
     done: dict[int, _Replication] = {}
-    with Session(client, workers, scheduler, wait) as session:
-        warm_up([get_method("global_opt")], lambda: tell("Compiling the pools. This happens once."))
-        session.expect(_SECONDS * replications)
-        for (_, numbers), results in session.map(
+    with Executor(client, workers, scheduler, wait) as executor:
+        warm_up([get_method("global_opt")], lambda: log("Compiling the pools. This happens once."))
+        executor.expect(_SECONDS * replications)
+        for (_, numbers), results in executor.map(
             _replicate_batch, batches, total=replications, description="Replications", size=lambda batch: len(batch[1])
         ):
             done.update(zip(numbers, results, strict=True))

@@ -5,10 +5,10 @@ import os
 import tomllib
 from pathlib import Path
 
-from backtest.errors import InputError, listing, suggest, warn
+from backtest.core.files import expanded
+from backtest.errors import InputError, join_names, suggest, warn
 from backtest.examples.shipped import shipped
 from backtest.examples.writing import write_new
-from backtest.paths import expanded
 
 EXAMPLES = ("demo", "simulation", "hub", "fred")
 FETCHED = ("us-macro", "bikes")
@@ -52,7 +52,7 @@ def _files(example: str, source: Path | None) -> dict[str, bytes]:
 
 
 def _fred_file(file: Path, study: bytes) -> bytes:
-    from backtest.inputs.tables import read_table
+    from backtest.inputs.readers import read_table
 
     if not file.is_file():
         raise InputError(f"{file} is not a file. Download the quarterly file from {FRED_PAGE} and name it with --from.")
@@ -60,10 +60,10 @@ def _fred_file(file: Path, study: bytes) -> bytes:
     absent = [name for name in targets if name not in columns]
     if "GDPC1" in absent:  # the monthly file, FRED-MD, has no GDP
         raise InputError(
-            f"{file} is not FRED-QD: it lacks {listing(absent, 3)}. Take the quarterly file at {FRED_PAGE}"
+            f"{file} is not FRED-QD: it lacks {join_names(absent, 3)}. Take the quarterly file at {FRED_PAGE}"
         )
     if absent:
-        warn(f"This edition of FRED-QD lacks {listing(absent)}. Take them out of study.toml before you run it.")
+        warn(f"This edition of FRED-QD lacks {join_names(absent)}. Take them out of study.toml before you run it.")
     return file.read_bytes()
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 
 TARGET = "wk inc flu hosp"
 LOCATIONS = ("north", "south", "west")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 
 LENGTH = 2000
 TRAINING = 1000  # periods before the first forecast

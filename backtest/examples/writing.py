@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from backtest.errors import InputError, listing
-from backtest.paths import expanded
+from backtest.core.files import expanded
+from backtest.errors import InputError, join_names
 
 
 def write_new(folder: str | os.PathLike[str], files: Mapping[str, bytes]) -> Path:
@@ -36,7 +36,7 @@ def missing(root: Path, files: Mapping[str, bytes]) -> list[str]:
     there = [name for name in files if os.path.lexists(root / name)]
     if clashes := [name for name in there if not _holds(root / name, files[name])]:
         raise InputError(
-            f"{root} already has {listing(clashes)}, with other content. Nothing was written: name another folder."
+            f"{root} already has {join_names(clashes)}, with other content. Nothing was written: name another folder."
         )
     return [name for name in files if name not in there]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.distributions import Distributions
 from backtest.experts.design import Design, direct
 from backtest.experts.draws import mixture

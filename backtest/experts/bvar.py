@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.distributions import Distributions, student_t
 from backtest.experts.design import System, system
 from backtest.experts.draws import mixture

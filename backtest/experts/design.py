@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats, Ints
-from backtest.errors import counted, listing
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.errors import join_names, pluralise
 from backtest.experts.protocol import FitError, Past
 
 _STALE = 13  # periods without a value, after which a series looks ended rather than late
@@ -62,7 +62,7 @@ def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercep
     if intercept:
         x, new = np.column_stack([np.ones(len(y)), x]), np.append(1.0, new)
     if linear and len(y) < x.shape[1] + 2:
-        raise FitError(f"{counted(len(y), 'usable period')} are too few for {x.shape[1]} coefficients")
+        raise FitError(f"{pluralise(len(y), 'usable period')} are too few for {x.shape[1]} coefficients")
     return Design(y / scale, x, new, centre, scale, n - 1 + horizon - int(rows[-1]))
 
 
@@ -108,12 +108,12 @@ def usable(past: Past, complete: Bools) -> Ints:
     rows = np.flatnonzero(complete)
     if len(rows) < past.min_train:
         raise FitError(
-            f"the sample is too short: {counted(len(rows), 'usable period')}, and min_train is {past.min_train}"
+            f"the sample is too short: {pluralise(len(rows), 'usable period')}, and min_train is {past.min_train}"
         )
     if rows[-1] - rows[0] >= len(rows):
         inside = ~np.isfinite(np.hstack([past.values, past.ahead[: len(past.values)]])[rows[0] : rows[-1]]).all(axis=0)
         names = [f'"{name}"' for name, gap in zip(past.names + past.ahead_names, inside, strict=True) if gap]
-        past.notes.append(f"periods were left out for gaps in {listing(names) or 'the data'}")
+        past.notes.append(f"periods were left out for gaps in {join_names(names) or 'the data'}")
     for at in np.flatnonzero(np.isnan(past.values[-_STALE:]).all(axis=0)):
         past.notes.append(f'"{past.names[at]}" had no value in the latest {_STALE} periods, so older ones were used')
     return rows

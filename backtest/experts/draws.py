@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.distributions import Distributions, normal_mixture
 from backtest.experts.protocol import FitError
 

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from backtest.core.series import ExpertFit, Series
+from backtest.core.times import to_values
 from backtest.distributions import Distributions
-from backtest.experts import own
+from backtest.experts import custom
 from backtest.experts.protocol import FitError, Past
-from backtest.experts.schedule import Job, Unit, model_of, own_lags
-from backtest.fit import Fit
-from backtest.series import Series
+from backtest.experts.schedule import ExpertSeries, FitTask, model_of, own_lags
 from backtest.study import Study
-from backtest.times import to_values
 
 _NAME_SERIES = ("regressors", "known_in_advance", "variables")
 
@@ -29,11 +28,11 @@ class Forecaster:
     model: str
     settings: Mapping[str, Any]
     own_lags: Mapping[str, int]  # by target
-    packed: own.Packed | None  # a user's own model
+    packed: custom.Packed | None  # a user's own model
     seed: int  # the study's
     identity: str  # changes with anything but the data that would change its forecasts
 
-    def function(self, unit: Unit) -> Callable[[Past], Any]:
+    def function(self, unit: ExpertSeries) -> Callable[[Past], Any]:
         if self.packed is not None:
             return self.packed.unpack()
         lags = {"lags": self.own_lags[unit.targets[0]]} if self.own_lags else {}
@@ -51,14 +50,14 @@ def forecasters(study: Study, series: Series) -> dict[str, Forecaster]:
             identity = json.dumps([section.model, model_of(section).version, library, section.settings], sort_keys=True)
             made[name] = Forecaster(section.model, settings, lags, None, study.seed, identity)
         else:
-            packed = own.pack(section, f"{study.name}, experts.{name}")
+            packed = custom.pack(section, f"{study.name}, experts.{name}")
             made[name] = Forecaster(
                 section.model_name, {}, {}, packed, study.seed, packed.fingerprint + (section.version or "")
             )
     return made
 
 
-def keys(jobs: list[Job], experts: Mapping[str, Forecaster], series: Series) -> list[bytes]:
+def keys(jobs: list[FitTask], experts: Mapping[str, Forecaster], series: Series) -> list[bytes]:
     """A name for each fit, from its settings, its seed and the very values that it sees."""
     heads = {
         unit: _digest(repr((experts[unit.expert].identity, experts[unit.expert].seed, unit)).encode())
@@ -82,7 +81,7 @@ def keys(jobs: list[Job], experts: Mapping[str, Forecaster], series: Series) -> 
     return found
 
 
-def past_of(job: Job, series: Series, seed: int) -> Past:
+def past_of(job: FitTask, series: Series, seed: int) -> Past:
     """What a fit may see. Its arrays are copies, so nothing in them leads to later data."""
     unit, start, steps = job.unit, _start(job), job.horizons[-1]
     label = repr((seed, unit.expert, unit.targets, int(series.times[job.origin])))
@@ -99,26 +98,26 @@ def past_of(job: Job, series: Series, seed: int) -> Past:
     )
 
 
-def fit_all(jobs: Iterable[Job], series: Series, experts: Mapping[str, Forecaster]) -> list[Fit]:
+def fit_all(jobs: Iterable[FitTask], series: Series, experts: Mapping[str, Forecaster]) -> list[ExpertFit]:
     """Fit each job. A failure is a result like any other."""
     with np.errstate(all="ignore"):
         return [_fit(job, series, experts[job.unit.expert]) for job in jobs]
 
 
-def _fit(job: Job, series: Series, expert: Forecaster) -> Fit:
+def _fit(job: FitTask, series: Series, expert: Forecaster) -> ExpertFit:
     past = past_of(job, series, expert.seed)
     function = expert.function(job.unit)
     try:
-        made = function(past) if expert.packed is None else own.call(function, past)
-        return Fit(made.reshape(-1), notes=tuple(dict.fromkeys(map(str, past.notes))))
+        made = function(past) if expert.packed is None else custom.call(function, past)
+        return ExpertFit(made.reshape(-1), notes=tuple(dict.fromkeys(map(str, past.notes))))
     except FitError as error:
-        return Fit(Distributions.empty(0), failure=str(error) or "FitError")
+        return ExpertFit(Distributions.empty(0), failure=str(error) or "FitError")
     except (Exception, SystemExit) as error:
         # The cause may lie outside the data, as with a full disk, so the next run tries again.
-        return Fit(Distributions.empty(0), failure=own.describe(error), lasting=False)
+        return ExpertFit(Distributions.empty(0), failure=custom.describe(error), lasting=False)
 
 
-def _start(job: Job) -> int:
+def _start(job: FitTask) -> int:
     return max(0, job.origin + 1 - job.unit.window) if job.unit.window else 0
 
 

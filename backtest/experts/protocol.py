@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.distributions import Distributions
 
 if TYPE_CHECKING:

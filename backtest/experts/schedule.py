@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Bools, Ints
-from backtest.errors import InputError, counted, suggest
-from backtest.experts.catalogue import CATALOGUE, OWN, Model
-from backtest.series import Fitted, Series
+from backtest.core.arrays import Bools, Ints
+from backtest.core.series import ExpertForecasts, Series
+from backtest.errors import InputError, pluralise, suggest
+from backtest.experts.registry import CATALOGUE, OWN, Model
 from backtest.study import Study
 from backtest.study.experts import ExpertSection
 
@@ -20,7 +20,7 @@ MAX_ITERATED = 1000  # periods that a vector autoregression is carried forward
 
 
 @dataclass(frozen=True)
-class Unit:
+class ExpertSeries:
     """One expert on the series that it fits together."""
 
     expert: str
@@ -33,10 +33,10 @@ class Unit:
     coefficients: int  # in one equation
 
 
-class Job(NamedTuple):
+class FitTask(NamedTuple):
     """One fit."""
 
-    unit: Unit
+    unit: ExpertSeries
     origin: int  # a place on `Series.times`
     horizons: tuple[int, ...]  # those at which every known-in-advance regressor has a value
 
@@ -45,14 +45,14 @@ class Job(NamedTuple):
 class Schedule:
     """Every unit, and the forecasts that are asked of each."""
 
-    units: tuple[Unit, ...]
+    units: tuple[ExpertSeries, ...]
     first: int  # the first origin
     horizons: tuple[int, ...]
-    outline: Fitted
+    outline: ExpertForecasts
     row: dict[str, int]  # a target's first row in the outline; its horizons follow
     ready: dict[tuple[str, ...], Bools]  # (H, T) whether these known-in-advance regressors have values
 
-    def jobs(self) -> Iterator[Job]:
+    def jobs(self) -> Iterator[FitTask]:
         """The fits, unit by unit."""
         for unit in self.units:
             rows = [self.row[name] + at for name in unit.targets for at in range(len(self.horizons))]
@@ -60,9 +60,9 @@ class Schedule:
             ready = self.ready[unit.ahead_names].T.tolist()
             for at in np.flatnonzero(asked).tolist():
                 some = (horizon for horizon, known in zip(self.horizons, ready[at], strict=True) if known)
-                yield Job(unit, self.first + at, self.horizons if all(ready[at]) else tuple(some))
+                yield FitTask(unit, self.first + at, self.horizons if all(ready[at]) else tuple(some))
 
-    def cells(self, job: Job) -> list[int]:
+    def cells(self, job: FitTask) -> list[int]:
         """The flat places in the outline of a fit's forecasts (targets, horizons)."""
         _, origins, experts = self.outline.listed.shape
         expert, steps = self.outline.experts.index(job.unit.expert), [self.horizons.index(h) for h in job.horizons]
@@ -75,9 +75,9 @@ def model_of(section: ExpertSection) -> Model:
     return CATALOGUE[section.model] if section.built_in else OWN
 
 
-def outline(study: Study, series: Series) -> Fitted:
+def outline(study: Study, series: Series) -> ExpertForecasts:
     """Which forecasts the study's experts are asked for. Nothing is fitted."""
-    from backtest.experts.own import pack
+    from backtest.experts.custom import pack
 
     for name, section in study.experts.items():
         if not section.built_in:
@@ -110,7 +110,9 @@ def schedule(study: Study, series: Series) -> Schedule:
             )
     names = tuple(name for name in row for _ in horizons)
     times = np.tile(series.times[places], (len(row), 1))
-    fitted = Fitted(experts, names, np.tile(np.array(horizons), len(row)), times, series.times[origins], listed)
+    fitted = ExpertForecasts(
+        experts, names, np.tile(np.array(horizons), len(row)), times, series.times[origins], listed
+    )
     return Schedule(units, first, horizons, fitted, row, ready)
 
 
@@ -123,7 +125,7 @@ def _ready(series: Series, names: tuple[str, ...], origins: Ints, horizons: tupl
     return ready
 
 
-def _starts(study: Study, series: Series, units: tuple[Unit, ...]) -> dict[str, int]:
+def _starts(study: Study, series: Series, units: tuple[ExpertSeries, ...]) -> dict[str, int]:
     """Each target's first origin. It rests on the target's earliest values alone, so a longer sample keeps it."""
     needs: dict[str, tuple[int, str]] = {}
     for unit in units:
@@ -147,19 +149,20 @@ def _starts(study: Study, series: Series, units: tuple[Unit, ...]) -> dict[str, 
             starts[name] = int(seen[need - 1])
         else:
             raise InputError(
-                f'{study.name}, experts.{expert}: the sample is too short. "{name}" has {counted(len(seen), "value")}, '
+                f"{study.name}, experts.{expert}: the sample is too short. "
+                f'"{name}" has {pluralise(len(seen), "value")}, '
                 f"and the first fit needs {need:,}. Give more data, lower min_train or lags, or drop that target."
             )
     return starts
 
 
-def _periods_needed(study: Study, unit: Unit, series: Series) -> int:
+def _periods_needed(study: Study, unit: ExpertSeries, series: Series) -> int:
     section = study.experts[unit.expert]
     direct = "regressor_lags" in section.settings and unit.lags > 0
     return unit.min_train + unit.lags + (max(series.horizons) - 1) * direct
 
 
-def _units(study: Study, expert: str, series: Series) -> Iterator[Unit]:
+def _units(study: Study, expert: str, series: Series) -> Iterator[ExpertSeries]:
     section, where = study.experts[expert], f"{study.name}, experts.{expert}"
     targets = section.targets or series.targets
     for name in targets:
@@ -202,7 +205,7 @@ def own_lags(section: ExpertSection, target: str) -> int:
     return int(max(settings["lags"], settings["regressor_lags"] * (target in settings["regressors"])))
 
 
-def _unit(section: ExpertSection, expert: str, targets: tuple[str, ...], names: tuple[str, ...]) -> Unit:
+def _unit(section: ExpertSection, expert: str, targets: tuple[str, ...], names: tuple[str, ...]) -> ExpertSeries:
     model, settings = model_of(section), section.settings
     if model.joint:
         lags, coefficients = settings["lags"], 1 + settings["lags"] * len(names)
@@ -214,10 +217,10 @@ def _unit(section: ExpertSection, expert: str, targets: tuple[str, ...], names: 
     min_train = section.min_train or model.min_train(settings, coefficients)
     if section.window and not section.min_train and not model.joint:
         min_train = min(min_train, max(section.window // 2, coefficients + 2))
-    return Unit(expert, targets, names, section.in_advance, section.window, min_train, lags, coefficients)
+    return ExpertSeries(expert, targets, names, section.in_advance, section.window, min_train, lags, coefficients)
 
 
-def _check_size(section: ExpertSection, unit: Unit, series: Series, where: str) -> None:
+def _check_size(section: ExpertSection, unit: ExpertSeries, series: Series, where: str) -> None:
     model, k, m = model_of(section), unit.coefficients, len(unit.names)
     remedy = "Name fewer variables, or lower lags." if model.joint else "Name fewer regressors, or lower their lags."
     if k > model.most_coefficients:

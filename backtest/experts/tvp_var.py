@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.distributions import Distributions
 from backtest.experts.design import standardised, system
 from backtest.experts.draws import kept_sweeps, shocks
 from backtest.experts.iterate import in_units, steps_needed
 from backtest.experts.protocol import FitError, Past
-from backtest.experts.samplers.drifting import Ends, Walk, sample
+from backtest.experts.samplers.tvp_var_gibbs import Ends, Walk, sample
 
 # Primiceri's k_S and k_W. His state is the log sd, so variances of our log variance are four times his.
 _SLOPE_DRIFT, _VOLATILITY_DRIFT = 0.1, 0.01

@@ -3,8 +3,8 @@
 from backtest.inputs.aligning import align
 from backtest.inputs.cutting import cut
 from backtest.inputs.describing import describe
+from backtest.inputs.readers import read_table
 from backtest.inputs.reading import read
 from backtest.inputs.sources import Sources
-from backtest.inputs.tables import read_table
 
 __all__ = ["Sources", "align", "cut", "describe", "read", "read_table"]

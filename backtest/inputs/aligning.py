@@ -7,26 +7,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.aligned import Aligned
-from backtest.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.batch import Aligned
+from backtest.core.series import ExpertForecasts
+from backtest.core.times import NO_TIME, format_times, within
 from backtest.distributions import RIVALS
-from backtest.errors import BacktestWarning, InputError, counted, suggest, warn
+from backtest.errors import BacktestWarning, InputError, pluralise, suggest, warn
 from backtest.inputs import limits, scoring
-from backtest.inputs.forecasts.catalogue import Catalogue
 from backtest.inputs.histories import histories
 from backtest.inputs.joining import joined, with_rivals
-from backtest.inputs.outcomes import clock_of, observe
-from backtest.inputs.panels.vintages import NEVER
-from backtest.inputs.resolutions import settle
+from backtest.inputs.layouts.catalogue import ForecastTable
+from backtest.inputs.outcomes import clock_of, match_outcomes
+from backtest.inputs.resolutions import resolve_bin_widths
+from backtest.inputs.series.vintages import NEVER
 from backtest.inputs.sources import Sources
 from backtest.inputs.variables import Variables
 from backtest.inputs.vectors import pooling_vectors
-from backtest.series import Fitted
 from backtest.study import Study
-from backtest.times import NO_TIME, spell, within
 
 
-def align(study: Study, sources: Sources, fitted: Fitted | None = None) -> Aligned:
+def align(study: Study, sources: Sources, fitted: ExpertForecasts | None = None) -> Aligned:
     """The aligned inputs. With an outline for `fitted`, this refuses what it can before any expert is fitted."""
     outline = fitted is not None and fitted.distributions is None
     if not outline and sources.cut_at is None:
@@ -39,7 +39,7 @@ def align(study: Study, sources: Sources, fitted: Fitted | None = None) -> Align
 class _Axes:
     """Spreads the values of slots and of entries over the axes."""
 
-    def __init__(self, forecasts: Catalogue) -> None:
+    def __init__(self, forecasts: ForecastTable) -> None:
         self.times, self.column = np.unique(forecasts.slots.time, return_inverse=True)
         self.shape = (len(forecasts.targets), len(self.times), len(forecasts.experts))
         self.slot: Ints = forecasts.slots.target * len(self.times) + self.column
@@ -59,7 +59,7 @@ class _Axes:
         return dense.reshape(-1)[self.slot]
 
 
-def _align(study: Study, sources: Sources, fitted: Fitted | None, *, outline: bool) -> Aligned:
+def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, outline: bool) -> Aligned:
     forecasts = joined(sources, fitted)
     remedy = "Split the study into several, with fewer targets each."
     cells = len(forecasts.targets) * len(np.unique(forecasts.slots.time)) * len(forecasts.experts)
@@ -69,7 +69,9 @@ def _align(study: Study, sources: Sources, fitted: Fitted | None, *, outline: bo
         forecasts = with_rivals(forecasts, benchmarks)
     benchmark = np.array([name in benchmarks or name in RIVALS for name in forecasts.experts], dtype=bool)
     targets, slots, axes = forecasts.targets, forecasts.slots, _Axes(forecasts)
-    settled = settle(study, sources, targets, slots, forecasts.slot, forecasts.distributions, forecasts.score)
+    settled = resolve_bin_widths(
+        study, sources, targets, slots, forecasts.slot, forecasts.distributions, forecasts.score
+    )
     resolution = np.array([settled[label] for label in targets.labels], dtype=np.float64)
     given = None
     if forecasts.distributions.given.any():
@@ -77,7 +79,7 @@ def _align(study: Study, sources: Sources, fitted: Fitted | None, *, outline: bo
         given = scoring.with_closed_bins(forecasts.distributions, forecasts.closed, widths)
         given = given.scatter(axes.shape, axes.entry)
 
-    observed = observe(sources, targets, slots)
+    observed = match_outcomes(sources, targets, slots)
     first = axes.of_slots(observed.first, np.nan)
     outcome = first if sources.timing.score_against == "first" else axes.of_slots(observed.latest, np.nan)
     revised = not np.array_equal(first, outcome, equal_nan=True)
@@ -161,7 +163,7 @@ def _require_evaluation(study: Study, sources: Sources, times: Ints, scored: Boo
             "Add an outcome column, or [outcomes] with the times that are forecast."
         )
     names = (f"{study.name}, evaluation.start", f"{study.name}, evaluation.end")
-    first, last = spell(times[[0, -1]], kind)
+    first, last = format_times(times[[0, -1]], kind)
     if not within(times, kind, period.start, period.end, names).any():
         bounds = " ".join(f"{word} {at}" for word, at in (("from", period.start), ("to", period.end)) if at is not None)
         raise InputError(
@@ -172,11 +174,12 @@ def _require_evaluation(study: Study, sources: Sources, times: Ints, scored: Boo
         warn(f"tune_from is {period.tune_from}, after the last score ({last}), so pools keep their first cell.")
 
 
-def _warn_of_lost_times(forecasts: Catalogue, lost: Bools) -> None:
+def _warn_of_lost_times(forecasts: ForecastTable, lost: Bools) -> None:
     if lost.any():
         at, slots = int(lost.argmax()), forecasts.slots
-        first = f"{forecasts.targets.labels[slots.target[at]]} at {spell(slots.time[[at]], forecasts.calendar.kind)[0]}"
+        time = format_times(slots.time[[at]], forecasts.calendar.kind)[0]
+        first = f"{forecasts.targets.labels[slots.target[at]]} at {time}"
         warn(
-            f"At {counted(int(lost.sum()), 'time')} every pooled expert is absent or scores -inf (first: {first}). "
+            f"At {pluralise(int(lost.sum()), 'time')} every pooled expert is absent or scores -inf (first: {first}). "
             "Such a time gets no pool score and enters no history."
         )

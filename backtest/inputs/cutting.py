@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from backtest.inputs.forecasts.catalogue import Catalogue
+from backtest.core.series import Releases, Series
+from backtest.core.times import NO_TIME
 from backtest.inputs.labels import places
-from backtest.inputs.outcomes import clock_of, observe
-from backtest.inputs.panels.panel import Panel
+from backtest.inputs.layouts.catalogue import ForecastTable
+from backtest.inputs.outcomes import clock_of, match_outcomes
+from backtest.inputs.readers import fold
+from backtest.inputs.series.panel import VintageTable
 from backtest.inputs.sources import Sources
-from backtest.inputs.tables import fold
 from backtest.inputs.targets import Targets
 from backtest.inputs.vectors import target_names
-from backtest.series import Releases, Series
-from backtest.times import NO_TIME
 
 
 def cut(sources: Sources, origin: int) -> Sources:
@@ -38,10 +38,10 @@ def cut(sources: Sources, origin: int) -> Sources:
     )
 
 
-def _cut_forecasts(sources: Sources, forecasts: Catalogue, origin: int, issued: int) -> Catalogue:
+def _cut_forecasts(sources: Sources, forecasts: ForecastTable, origin: int, issued: int) -> ForecastTable:
     slots, targets = forecasts.slots, forecasts.targets
     moment = max(int(clock_of(sources).ends(np.array([origin]))[0]), issued)
-    observed = observe(sources, targets, slots)
+    observed = match_outcomes(sources, targets, slots)
     known = (slots.time <= origin) & (observed.known <= moment)
     kept = slots.origin <= origin
     remaining = Targets.of(targets.columns, (targets.values[n] for n in np.unique(slots.target[kept])), targets.horizon)
@@ -54,7 +54,7 @@ def _cut_forecasts(sources: Sources, forecasts: Catalogue, origin: int, issued: 
     return replace(forecasts, targets=remaining, slots=slots[kept], slot=(np.cumsum(kept) - 1)[forecasts.slot])
 
 
-def _cut_panel(panel: Panel, origin: int, issued: int, targets: set[str]) -> Panel:
+def _cut_panel(panel: VintageTable, origin: int, issued: int, targets: set[str]) -> VintageTable:
     end = int(panel.clock.ends(np.array([origin]))[0])
     moment = max(end, issued)
     past = {name: v.keep((panel.grid[v.period] <= end) & (v.known <= moment)) for name, v in panel.past.items()}

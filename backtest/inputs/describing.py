@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from backtest.aligned import Aligned
-from backtest.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.batch import Aligned
+from backtest.core.times import NO_TIME, format_times
 from backtest.distributions import Kind
-from backtest.errors import counted, listing
+from backtest.errors import join_names, pluralise
 from backtest.inputs.labels import places
-from backtest.inputs.panels.panel import Panel
+from backtest.inputs.series.panel import VintageTable
 from backtest.inputs.sources import Sources
-from backtest.inputs.targets import Slots, Targets
+from backtest.inputs.targets import Cases, Targets
 from backtest.inputs.variables import Variables
 from backtest.study import Study
-from backtest.times import NO_TIME, spell
 
 _MOST = 40  # lines of experts, and of variables
 
@@ -26,9 +26,9 @@ def describe(study: Study, sources: Sources, aligned: Aligned) -> list[str]:
     lines = [*sources.notes, *(_panel(panel) for panel in (sources.outcomes, *sources.covariates) if panel)]
     span = _span(aligned, np.asarray(made.any(axis=0)))
     lines += [
-        f"{counted(len(aligned.targets), 'target')}: {listing(aligned.targets, 6)}.",
-        f"{counted(len(aligned.times), 'time')}, {span}, every {sources.calendar.period}.",
-        f"{counted(int(made.sum()), 'forecast')} to pool, {int(pending.sum()):,} of them pending.",
+        f"{pluralise(len(aligned.targets), 'target')}: {join_names(aligned.targets, 6)}.",
+        f"{pluralise(len(aligned.times), 'time')}, {span}, every {sources.calendar.period}.",
+        f"{pluralise(int(made.sum()), 'forecast')} to pool, {int(pending.sum()):,} of them pending.",
         *_resolutions(aligned),
         "",
         *_coverage(aligned, made),
@@ -38,28 +38,28 @@ def describe(study: Study, sources: Sources, aligned: Aligned) -> list[str]:
     return lines
 
 
-def _panel(panel: Panel) -> str:
-    first, last = spell(panel.calendar.ticks(panel.grid[[0, -1]]), panel.calendar.kind)
+def _panel(panel: VintageTable) -> str:
+    first, last = format_times(panel.calendar.ticks(panel.grid[[0, -1]]), panel.calendar.kind)
     details = [
-        f"{counted(len(panel.past), 'series', 'series')}",
+        f"{pluralise(len(panel.past), 'series', 'series')}",
         f"{first} to {last}",
         f"every {panel.calendar.period}",
     ]
     details += [f"by {' and '.join(panel.keys)}"] if panel.keys else []
     details += ["with vintages"] if panel.vintaged else []
-    details += [f"not readable: {listing(panel.faults, 4)}"] if panel.faults else []
+    details += [f"not readable: {join_names(panel.faults, 4)}"] if panel.faults else []
     return f"  {panel.name}: {', '.join(details)}."
 
 
 def _span(aligned: Aligned, times: Bools) -> str:
-    first, last = spell(aligned.times[np.flatnonzero(times)[[0, -1]]], aligned.time_kind)
+    first, last = format_times(aligned.times[np.flatnonzero(times)[[0, -1]]], aligned.time_kind)
     return first if first == last else f"{first} to {last}"
 
 
 def _resolutions(aligned: Aligned) -> Iterator[str]:
     if aligned.resolution is not None:
         for width in np.unique(aligned.resolution[aligned.resolution > 0]):
-            count = counted(int((aligned.resolution == width).sum()), "target")
+            count = pluralise(int((aligned.resolution == width).sum()), "target")
             yield f"Scores are log probabilities of bins {width:g} wide for {count}."
 
 
@@ -73,7 +73,7 @@ def _coverage(aligned: Aligned, made: Bools) -> Iterator[str]:
         gives = gives or ("fitted here" if np.isnan(scores).all() and present.any() else "scores")
         gaps = _gaps(aligned, made & ~present)
         if zeros := int(np.isneginf(scores).sum()):
-            gaps += f"; -inf {counted(zeros, 'time')}"
+            gaps += f"; -inf {pluralise(zeros, 'time')}"
         span = _span(aligned, np.asarray(present.any(axis=0))) if present.any() else "-"
         share = f"{100 * int(present.sum()) // int(made.sum())}%"
         role = " (benchmark)" if aligned.benchmark[index] else ""
@@ -83,7 +83,7 @@ def _coverage(aligned: Aligned, made: Bools) -> Iterator[str]:
         cells = (f"{cell:{'>' if at in (2, 3) else '<'}{widths[at]}}" for at, cell in enumerate(row))
         yield "  ".join(cells).rstrip()
     if len(aligned.experts) > _MOST:
-        yield f"and {counted(len(aligned.experts) - _MOST, 'more expert')}"
+        yield f"and {pluralise(len(aligned.experts) - _MOST, 'more expert')}"
 
 
 def _gaps(aligned: Aligned, absent: Bools) -> str:
@@ -100,8 +100,8 @@ def _vector(study: Study, sources: Sources, aligned: Aligned, made: Bools) -> It
     """The last forecast of the first target."""
     target, times = 0, np.flatnonzero(made[0])
     variables = _variables(sources, aligned, target, times)
-    time, origin = spell([aligned.times[times[-1]], aligned.origin[target, times[-1]]], aligned.time_kind)
-    history = counted(int(aligned.n_history[target, times[-1]]), "forecast")
+    time, origin = format_times([aligned.times[times[-1]], aligned.origin[target, times[-1]]], aligned.time_kind)
+    history = pluralise(int(aligned.n_history[target, times[-1]]), "forecast")
     known = "" if sources.series else f", with a history of {history}"
     yield f"The pooling vector of {aligned.targets[target]} at {time} (origin {origin}{known}):"
     texts = {s.label(text): (text, s.in_advance(text)) for s in study.spaces.values() for text in s.variables}
@@ -114,9 +114,9 @@ def _vector(study: Study, sources: Sources, aligned: Aligned, made: Bools) -> It
         if missing == made.sum():
             yield f"  {label:<{width}}  known once the experts are fitted"
         else:
-            yield line + (f"  (missing for {counted(missing, 'forecast')})" if missing else "")
+            yield line + (f"  (missing for {pluralise(missing, 'forecast')})" if missing else "")
     if len(texts) > _MOST:
-        yield f"  and {counted(len(texts) - _MOST, 'more variable')}"
+        yield f"  and {pluralise(len(texts) - _MOST, 'more variable')}"
 
 
 def _variables(sources: Sources, aligned: Aligned, target: int, times: Ints) -> Variables:
@@ -128,7 +128,7 @@ def _variables(sources: Sources, aligned: Aligned, target: int, times: Ints) -> 
         own = read.slots[read.slots.target == read.targets.labels.index(label)]
         at = places(own.time.tolist(), ticks.tolist())
         issued[at], outcome[at] = own.issued, own.outcome
-    slots = Slots(np.zeros_like(times), ticks, aligned.origin[target, times], issued, outcome)
+    slots = Cases(np.zeros_like(times), ticks, aligned.origin[target, times], issued, outcome)
     targets = Targets(sources.targets.columns, (values,), sources.targets.horizon)
     return Variables(sources, targets, slots, np.full(len(times), np.nan))
 
@@ -142,8 +142,8 @@ def _dates(variables: Variables, text: str, ahead: bool) -> str:
         if ends[-1] != NO_TIME:
             panel = variables.panel(name)
             calendar = panel.calendar if panel else variables.sources.calendar
-            dates.extend(spell(calendar.ticks(ends[-1:]), calendar.kind))
+            dates.extend(format_times(calendar.ticks(ends[-1:]), calendar.kind))
         return values
 
     variables.formula(text, "").compute(read)
-    return f"  from {listing(dict.fromkeys(dates), 4)}" if dates else ""
+    return f"  from {join_names(dict.fromkeys(dates), 4)}" if dates else ""

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.errors import InputError, suggest
 from backtest.inputs.limits import MAX_FORMULA
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from backtest.arrays import Bools, Ints
+from backtest.core.arrays import Bools, Ints
 from backtest.inputs.labels import split_by
-from backtest.inputs.targets import Slots
+from backtest.inputs.targets import Cases
 
 
-def histories(slots: Slots, usable: Bools, known: Ints, made: Ints) -> tuple[Ints, Ints]:
+def histories(slots: Cases, usable: Bools, known: Ints, made: Ints) -> tuple[Ints, Ints]:
     """For each slot, its place in the order in which outcomes became known (-1 for never), and its history's length.
 
     A history holds the usable forecasts whose time is at or before the origin, and whose outcome was `known` when

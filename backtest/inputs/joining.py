@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from backtest.arrays import Ints
+from backtest.core.arrays import Ints
+from backtest.core.series import ExpertForecasts
+from backtest.core.times import NO_TIME, format_times
 from backtest.distributions import RIVALS, Distributions, Kind, quantile_rivals
 from backtest.errors import InputError
-from backtest.inputs.forecasts.catalogue import Catalogue
 from backtest.inputs.labels import Labels, group_rows, places
+from backtest.inputs.layouts.catalogue import ForecastTable
 from backtest.inputs.sources import Sources
-from backtest.inputs.targets import Slots, Targets
-from backtest.series import Fitted
-from backtest.times import NO_TIME, spell
+from backtest.inputs.targets import Cases, Targets
 
 
-def joined(sources: Sources, fitted: Fitted | None) -> Catalogue:
+def joined(sources: Sources, fitted: ExpertForecasts | None) -> ForecastTable:
     """All the study's forecasts. In an outline, the built-in experts' entries are listed and empty."""
     read = sources.forecasts
     if fitted is None or not fitted.listed.any():
@@ -38,16 +38,16 @@ def joined(sources: Sources, fitted: Fitted | None) -> Catalogue:
     slot, first = group_rows(target, time)  # where both have a slot, the one that was read comes first
     if (late := origin > origin[first][slot]).any():
         at = int(late.argmax())
-        texts = spell([time[at], origin[at], origin[first[slot[at]]]], sources.calendar.kind)
+        texts = format_times([time[at], origin[at], origin[first[slot[at]]]], sources.calendar.kind)
         raise InputError(
             f"The built-in experts forecast {targets.labels[target[at]]} at {texts[0]} from the origin {texts[1]}, but "
             f"[forecasts] does from {texts[2]}. Give the table an origin column, or make the horizons agree."
         )
     experts = Labels.concatenate([Labels(part.expert, part.experts) for part in parts])
-    return Catalogue(
+    return ForecastTable(
         sources.calendar,
         targets,
-        Slots(target[first], time[first], origin[first], issued[first], outcome[first]),
+        Cases(target[first], time[first], origin[first], issued[first], outcome[first]),
         experts.names,
         np.concatenate([slot[read.slot], slot[len(read.slots) + own.slot]]),
         experts.codes,
@@ -59,7 +59,7 @@ def joined(sources: Sources, fitted: Fitted | None) -> Catalogue:
     )
 
 
-def with_rivals(forecasts: Catalogue, benchmarks: set[str]) -> Catalogue:
+def with_rivals(forecasts: ForecastTable, benchmarks: set[str]) -> ForecastTable:
     """The forecasts, with the mean and the median of the members' quantiles as two more experts."""
     members = np.array([name not in benchmarks for name in forecasts.experts])
     quantiles = (forecasts.distributions.kind == Kind.QUANTILES) & members[forecasts.expert]
@@ -79,7 +79,7 @@ def with_rivals(forecasts: Catalogue, benchmarks: set[str]) -> Catalogue:
     return replace(forecasts, experts=experts.names, expert=experts.codes, distributions=given, **columns)
 
 
-def _from_fitted(sources: Sources, fitted: Fitted) -> Catalogue:
+def _from_fitted(sources: Sources, fitted: ExpertForecasts) -> ForecastTable:
     pair, start, expert = np.nonzero(fitted.listed)
     values = [_values(sources.targets, name, h) for name, h in zip(fitted.series, fitted.horizon.tolist(), strict=True)]
     targets = Targets.of(sources.targets.columns, (values[index] for index in np.unique(pair)), sources.targets.horizon)
@@ -87,7 +87,7 @@ def _from_fitted(sources: Sources, fitted: Fitted) -> Catalogue:
     time = fitted.times[pair, start]
     slot, first = group_rows(target, time)
     unstated, gaps = np.full(len(first), NO_TIME), np.full(len(slot), np.nan)
-    slots = Slots(target[first], time[first], fitted.origins[start[first]], unstated, np.full(len(first), np.nan))
+    slots = Cases(target[first], time[first], fitted.origins[start[first]], unstated, np.full(len(first), np.nan))
     if fitted.distributions is None:
         given, listed = Distributions.empty(len(slot)), np.ones(len(slot), dtype=bool)
     else:
@@ -95,7 +95,7 @@ def _from_fitted(sources: Sources, fitted: Fitted) -> Catalogue:
         listed = given.given
     experts = Labels.of(fitted.experts, expert)
     closed = np.zeros(len(slot), dtype=bool)
-    return Catalogue(
+    return ForecastTable(
         sources.calendar, targets, slots, experts.names, slot, experts.codes, gaps, gaps, given, listed, closed
     )
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.arrays import Bools, Ints
+from backtest.core.arrays import Bools, Ints
 
 
 @dataclass(frozen=True)

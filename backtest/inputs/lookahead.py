@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 
 CORRELATION = 0.99999
-LEAST_TIMES = 10
+MIN_TIMES = 10
 _WORK = 2 * 10**9  # multiplications; past this, a variable that differs by target meets only nearby targets
 _BLOCK = 256
 
@@ -31,7 +31,7 @@ def _correlated(left: Floats, right: Floats) -> Floats:
         spread_x, spread_y = square_x - sum_x**2 / count, square_y - sum_y**2 / count
         correlation = (x @ y.T - sum_x * sum_y / count) / np.sqrt(spread_x * spread_y)
     varies = (spread_x > 1e-10 * square_x) & (spread_y > 1e-10 * square_y)  # a constant leaves only rounding
-    return np.asarray((count >= LEAST_TIMES) & varies & (abs(correlation) >= CORRELATION))
+    return np.asarray((count >= MIN_TIMES) & varies & (abs(correlation) >= CORRELATION))
 
 
 def _centred(rows: Floats) -> tuple[Floats, Floats]:

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
-from backtest.errors import InputError, counted, listing, suggest, warn
+from backtest.core.arrays import Floats, Ints
+from backtest.core.times import Calendar, format_times
+from backtest.errors import InputError, join_names, pluralise, suggest, warn
 from backtest.inputs.labels import split_by
-from backtest.inputs.panels.build import setting
-from backtest.inputs.panels.panel import Panel, grid_of, later
-from backtest.inputs.panels.vintages import Vintages
+from backtest.inputs.readers import fold
+from backtest.inputs.series.build import setting
+from backtest.inputs.series.panel import VintageTable, grid_of, later
+from backtest.inputs.series.vintages import Vintages
 from backtest.inputs.sources import Sources
-from backtest.inputs.tables import fold
-from backtest.inputs.targets import Slots, Targets
-from backtest.times import Calendar, spell
+from backtest.inputs.targets import Cases, Targets
 
 OWN = "outcome"
 
@@ -32,7 +32,7 @@ def clock_of(sources: Sources) -> Calendar:
     return sources.outcomes.clock if sources.outcomes else sources.calendar
 
 
-def series_of(panel: Panel | None, targets: Targets) -> list[str | None]:
+def series_of(panel: VintageTable | None, targets: Targets) -> list[str | None]:
     """The series of [outcomes] that belongs to each target."""
     if panel is None:
         return [None] * len(targets)
@@ -45,7 +45,7 @@ def series_of(panel: Panel | None, targets: Targets) -> list[str | None]:
     return [found.get(name) or found.get(fold(name)) for name in wanted]
 
 
-def observe(sources: Sources, targets: Targets, slots: Slots) -> Observed:
+def match_outcomes(sources: Sources, targets: Targets, slots: Cases) -> Observed:
     panel = sources.outcomes
     first, latest, known = slots.outcome.copy(), slots.outcome.copy(), _released(sources, targets, slots).copy()
     names = series_of(panel, targets)
@@ -65,7 +65,7 @@ def observe(sources: Sources, targets: Targets, slots: Slots) -> Observed:
     return Observed(first, latest, known)
 
 
-def _released(sources: Sources, targets: Targets, slots: Slots) -> Ints:
+def _released(sources: Sources, targets: Targets, slots: Cases) -> Ints:
     """When the outcomes that come with the forecasts were published."""
     clock, lag = clock_of(sources), sources.timing.release_lag
     ends = clock.ends(slots.time)
@@ -77,7 +77,7 @@ def _released(sources: Sources, targets: Targets, slots: Slots) -> Ints:
     return known
 
 
-def own_panel(sources: Sources, targets: Targets, slots: Slots) -> Panel:
+def own_panel(sources: Sources, targets: Targets, slots: Cases) -> VintageTable:
     """The outcomes that come with the forecasts, as one variable with a group for each target."""
     clock, age = clock_of(sources), sources.timing.max_age
     ends = clock.ends(slots.time)
@@ -85,10 +85,10 @@ def own_panel(sources: Sources, targets: Targets, slots: Slots) -> Panel:
     releases = Vintages(slots.target, np.searchsorted(grid, ends), _released(sources, targets, slots), slots.outcome)
     past = {OWN: releases.keep(~np.isnan(slots.outcome))}
     ages = {} if age is None or isinstance(age, dict) else {OWN: age}
-    return Panel("the forecasts", clock, clock, grid, targets.columns, targets.values, past, past, max_age=ages)
+    return VintageTable("the forecasts", clock, clock, grid, targets.columns, targets.values, past, past, max_age=ages)
 
 
-def check_outcomes(sources: Sources, targets: Targets, slots: Slots) -> None:
+def check_outcomes(sources: Sources, targets: Targets, slots: Cases) -> None:
     """Refuse a table of outcomes that fits no forecast, or that contradicts the forecasts' own."""
     if (panel := sources.outcomes) is None:
         return
@@ -101,8 +101,8 @@ def check_outcomes(sources: Sources, targets: Targets, slots: Slots) -> None:
             f"their targets. {suggest(name, panel.past)}"
         )
     if lacking:
-        unmatched = listing(dict.fromkeys(targets.series[target] for target in lacking), 4)
-        warn(f"{panel.name} has no outcomes for {counted(len(lacking), 'target')}: {unmatched}.")
+        unmatched = join_names(dict.fromkeys(targets.series[target] for target in lacking), 4)
+        warn(f"{panel.name} has no outcomes for {pluralise(len(lacking), 'target')}: {unmatched}.")
     shared = (np.diff(slots.target) == 0) & (np.diff(period) == 0) & (period[1:] >= 0)
     if shared.any() and any(names):
         raise InputError(
@@ -111,14 +111,14 @@ def check_outcomes(sources: Sources, targets: Targets, slots: Slots) -> None:
         )
     if panel.vintaged or sources.hub is not None:
         return
-    blank = Slots(slots.target, slots.time, slots.origin, slots.issued, np.full(len(slots), np.nan))
-    theirs = observe(sources, targets, blank).latest
+    blank = Cases(slots.target, slots.time, slots.origin, slots.issued, np.full(len(slots), np.nan))
+    theirs = match_outcomes(sources, targets, blank).latest
     odd = ~np.isnan(theirs) & ~np.isnan(slots.outcome)
     odd &= ~np.isclose(theirs, slots.outcome, rtol=1e-6, atol=1e-9)  # one of the two may have been saved rounded
     if odd.any():
         at = int(odd.argmax())
         raise InputError(
             f"{panel.name}: the outcome of {targets.labels[slots.target[at]]} at "
-            f"{spell(slots.time[[at]], sources.calendar.kind)[0]} is {theirs[at]:.12g}, but the forecasts give "
+            f"{format_times(slots.time[[at]], sources.calendar.kind)[0]} is {theirs[at]:.12g}, but the forecasts give "
             f"{slots.outcome[at]:.12g}. One time has one outcome: correct one, or check the transform."
         )

@@ -6,21 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from backtest.errors import InputError, counted
+from backtest.errors import InputError, pluralise
 from backtest.inputs import limits
-from backtest.inputs.forecasts.catalogue import Catalogue, catalogue
-from backtest.inputs.forecasts.doubts import doubt_members, doubt_scores, doubt_spellings
-from backtest.inputs.forecasts.reading import Reading
-from backtest.inputs.forecasts.records import concatenate
-from backtest.inputs.forecasts.tables import find_categories, table_records
-from backtest.inputs.outcomes import check_outcomes, observe
-from backtest.inputs.panels.build import build_panel, covariate_panels, require_known_names
-from backtest.inputs.panels.series import build_series
-from backtest.inputs.panels.sheets import Sheet, read_sheet
-from backtest.inputs.resolutions import settle
+from backtest.inputs.layouts.catalogue import ForecastTable, catalogue
+from backtest.inputs.layouts.checks import doubt_members, doubt_scores, doubt_spellings
+from backtest.inputs.layouts.reading import ParseContext
+from backtest.inputs.layouts.records import concatenate
+from backtest.inputs.layouts.tables import find_categories, table_records
+from backtest.inputs.outcomes import check_outcomes, match_outcomes
+from backtest.inputs.readers import Source, Table, list_sources, load_table
+from backtest.inputs.resolutions import resolve_bin_widths
+from backtest.inputs.series.build import build_panel, covariate_panels, require_known_names
+from backtest.inputs.series.series import build_series
+from backtest.inputs.series.sheets import SeriesTable, read_sheet
 from backtest.inputs.sources import Sources
-from backtest.inputs.tables import Source, Table, list_sources, load_table
-from backtest.inputs.tally import Tally
+from backtest.inputs.tally import WarningCounter
 from backtest.inputs.targets import Targets
 from backtest.study import Study
 from backtest.study.sources import Forecasts, Outcomes, SeriesSection, TableSection
@@ -30,7 +30,7 @@ _Loaded = list[tuple[Source, Table]]
 
 def read(study: Study) -> Sources:
     """The study's forecasts, outcomes and covariates, checked but not yet aligned."""
-    section, timing, tally = study.forecasts, study.outcomes or Outcomes(), Tally()
+    section, timing, tally = study.forecasts, study.outcomes or Outcomes(), WarningCounter()
     given, observed, covariates = (_load(study, title) for title in ("forecasts", "outcomes", "covariates"))
     if _is_dated(study, [*given, *observed, *covariates]):
         given, observed, covariates = (
@@ -42,7 +42,7 @@ def read(study: Study) -> Sources:
         _note(*pair) for pair in (("Forecasts", given), ("Outcomes", observed), ("Covariates", covariates)) if pair[1]
     ]
     if section is not None and section.hub is not None:
-        from backtest.inputs.hubs import read_hub
+        from backtest.inputs.hubverse import read_hub
 
         sources = read_hub(study, section, [table for _, table in observed], tally)
     elif section is not None and given:
@@ -83,8 +83,8 @@ def _load(study: Study, title: str) -> _Loaded:
 
 
 def _note(title: str, loaded: _Loaded) -> str:
-    name = loaded[0][1].name if len(loaded) == 1 else counted(len(loaded), "table")
-    return f"{title}: {counted(sum(len(table) for _, table in loaded), 'row')} from {name}."
+    name = loaded[0][1].name if len(loaded) == 1 else pluralise(len(loaded), "table")
+    return f"{title}: {pluralise(sum(len(table) for _, table in loaded), 'row')} from {name}."
 
 
 def _is_dated(study: Study, loaded: _Loaded) -> bool:
@@ -94,8 +94,10 @@ def _is_dated(study: Study, loaded: _Loaded) -> bool:
     return any(not re.fullmatch(r"[+-]?\d*([.,]0*)?", text) for text in texts)
 
 
-def _forecasts(study: Study, section: Forecasts, loaded: _Loaded, tally: Tally) -> tuple[Catalogue, tuple[str, ...]]:
-    reading = Reading(section, find_categories([table for _, table in loaded], section), tally=tally)
+def _forecasts(
+    study: Study, section: Forecasts, loaded: _Loaded, tally: WarningCounter
+) -> tuple[ForecastTable, tuple[str, ...]]:
+    reading = ParseContext(section, find_categories([table for _, table in loaded], section), tally=tally)
     # A lone file without an expert column is more likely a wide table than a study of one expert.
     named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict)
     parts = [part for source, table in loaded for part in table_records(table, source.stem if named else None, reading)]
@@ -120,7 +122,7 @@ def _fitted_targets(section: Outcomes) -> Targets:
 
 def _sheets(
     loaded: _Loaded, section: SeriesSection, title: str, targets: Targets, categories: tuple[str, ...] = ()
-) -> Sequence[Sheet]:
+) -> Sequence[SeriesTable]:
     named = isinstance(section.path, dict) or (len(loaded) > 1 and len(set(targets.series)) != 1)
     sheets = [
         read_sheet(table, section, targets, source.stem if named else None, categories) for source, table in loaded
@@ -142,7 +144,7 @@ def _require_names(study: Study, sources: Sources) -> None:
             sources.targets.require(given, f"[{title}] {key}", others)
 
 
-def _settled(study: Study, sources: Sources, forecasts: Catalogue) -> Sources:
+def _settled(study: Study, sources: Sources, forecasts: ForecastTable) -> Sources:
     """Decide what must not change when the sources are cut: who is listed, and each target's resolution."""
     targets, slots, slot = forecasts.targets, forecasts.slots, forecasts.slot
     if not study.experts or any(name in targets.series for name in (sources.series.targets if sources.series else ())):
@@ -150,7 +152,7 @@ def _settled(study: Study, sources: Sources, forecasts: Catalogue) -> Sources:
     doubt_spellings(forecasts, "[forecasts]")
     doubt_members(forecasts.experts, study.forecasts)
     scored = ~np.isnan(forecasts.score)
-    over = ~np.isnan(observe(sources, targets, slots).latest) | np.isin(np.arange(len(slots)), slot[scored])
+    over = ~np.isnan(match_outcomes(sources, targets, slots).latest) | np.isin(np.arange(len(slots)), slot[scored])
     listed = scored | forecasts.distributions.given | (forecasts.listed & ~over[slot])
-    resolutions = settle(study, sources, targets, slots, slot, forecasts.distributions, forecasts.score)
+    resolutions = resolve_bin_widths(study, sources, targets, slots, slot, forecasts.distributions, forecasts.score)
     return replace(sources, forecasts=replace(forecasts, listed=listed), resolutions=resolutions)

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions import Distributions, Kind, infer_resolution
 from backtest.distributions.kinds import DISCRETE
-from backtest.errors import InputError, counted, listing, warn
+from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs.labels import changes, split_by
-from backtest.inputs.outcomes import observe, series_of
+from backtest.inputs.outcomes import match_outcomes, series_of
 from backtest.inputs.sources import Sources
-from backtest.inputs.targets import Slots, Targets
+from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
 
 EARLIEST = 10  # outcomes other than 0
 _SMOOTH = (Kind.NONE, Kind.NORMAL, Kind.STUDENT_T, Kind.LOGNORMAL, Kind.NORMAL_MIXTURE)
 
 
-def settle(
-    study: Study, sources: Sources, targets: Targets, slots: Slots, slot: Ints, given: Distributions, score: Floats
+def resolve_bin_widths(
+    study: Study, sources: Sources, targets: Targets, slots: Cases, slot: Ints, given: Distributions, score: Floats
 ) -> dict[str, float]:
     """Each target's resolution, NaN for none. `slot`, `given` and `score` describe the experts' entries."""
 
@@ -58,12 +58,16 @@ def settle(
                 )
             assumed.append(label)
     if assumed:
-        warn(f"The log scores given for {listing(assumed, 4)} are taken to be of probabilities, like the others there.")
+        warn(
+            f"The log scores given for {join_names(assumed, 4)} are taken to be of probabilities, "
+            "like the others there."
+        )
     for width in sorted(set(inferred.values())):
         labels = [label for label in inferred if inferred[label] == width]
         warn(
             f"Scoring the probability of the outcome's bin, with the resolution {width:g} inferred from the earliest "
-            f"outcomes of {counted(len(labels), 'target')} ({listing(labels, 2)}). Set resolution to choose another."
+            f"outcomes of {pluralise(len(labels), 'target')} ({join_names(labels, 2)}). "
+            "Set resolution to choose another."
         )
     return settled
 
@@ -77,9 +81,9 @@ def _stated(study: Study, targets: Targets) -> list[float | None]:
     return stated
 
 
-def _earliest(sources: Sources, targets: Targets, slots: Slots) -> dict[int, Floats]:
+def _earliest(sources: Sources, targets: Targets, slots: Cases) -> dict[int, Floats]:
     """The first releases of each target's earliest outcomes, those before any forecast included."""
-    names, first, earliest = series_of(sources.outcomes, targets), observe(sources, targets, slots).first, {}
+    names, first, earliest = series_of(sources.outcomes, targets), match_outcomes(sources, targets, slots).first, {}
     for target, rows in split_by(slots.target):
         values = first[rows]
         if sources.outcomes is not None and (name := names[target]) is not None:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats
 from backtest.distributions import Distributions, Kind
 from backtest.distributions.ragged import batches, places, starts_of
-from backtest.errors import counted, listing, warn
+from backtest.errors import join_names, pluralise, warn
 
 
 def scores(
@@ -41,9 +41,9 @@ def doubt_resolution(labels: tuple[str, ...], outcome: Floats, resolution: Float
     steps = outcome / resolution[:, None]
     finer = abs(steps - np.rint(steps)) > 1e-3
     if finer.any():
-        names = listing([labels[target] for target in np.flatnonzero(finer.any(axis=1))], 3)
+        names = join_names([labels[target] for target in np.flatnonzero(finer.any(axis=1))], 3)
         warn(
-            f"The resolution does not divide {counted(int(finer.sum()), 'outcome')} of {names}. "
+            f"The resolution does not divide {pluralise(int(finer.sum()), 'outcome')} of {names}. "
             "Set resolution under [forecasts] to the step in which they are reported."
         )
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from backtest.inputs.forecasts.catalogue import Catalogue
-from backtest.inputs.panels.panel import Panel
+from backtest.core.series import Series
+from backtest.core.times import Calendar
+from backtest.inputs.layouts.catalogue import ForecastTable
+from backtest.inputs.series.panel import VintageTable
 from backtest.inputs.targets import Targets
-from backtest.series import Series
 from backtest.study.sources import Outcomes
-from backtest.times import Calendar
 
 
 @dataclass(frozen=True)
@@ -18,9 +18,9 @@ class Sources:
 
     calendar: Calendar
     targets: Targets  # of the forecasts that were read; their columns are those of all targets
-    forecasts: Catalogue | None
-    outcomes: Panel | None
-    covariates: tuple[Panel, ...]
+    forecasts: ForecastTable | None
+    outcomes: VintageTable | None
+    covariates: tuple[VintageTable, ...]
     timing: Outcomes  # when outcomes are published, and which release is scored against
     series: Series | None = None  # for built-in experts
     resolutions: Mapping[str, float] = field(default_factory=dict)  # by target, fixed as the forecasts are read

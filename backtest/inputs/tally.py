@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from backtest.errors import counted, warn
+from backtest.errors import pluralise, warn
 
 
 @dataclass
-class Tally:
+class WarningCounter:
     """By kind of event: how often it happened, and where first."""
 
     events: dict[tuple[str, str], tuple[int, str]] = field(default_factory=dict)
@@ -19,7 +19,7 @@ class Tally:
 
     def report(self) -> None:
         for (noun, what), (count, place) in self.events.items():
-            warn(f"{what.replace('{}', counted(count, noun))} (first: {place}).")
+            warn(f"{what.replace('{}', pluralise(count, noun))} (first: {place}).")
         self.events.clear()
 
 

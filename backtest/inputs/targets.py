@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
+from backtest.core.times import NO_TIME, Calendar
 from backtest.errors import InputError, suggest
-from backtest.times import NO_TIME, Calendar
 
 Value = TypeVar("Value")
 
@@ -77,7 +77,7 @@ class Targets:
 
 
 @dataclass(frozen=True)
-class Slots:
+class Cases:
     """The forecasts that pools make: one a target and time, in that order."""
 
     target: Ints
@@ -89,8 +89,8 @@ class Slots:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: Any) -> "Slots":
-        return Slots(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: Any) -> "Cases":
+        return Cases(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def made(self, clock: Calendar) -> Ints:
         """When each forecast was made."""

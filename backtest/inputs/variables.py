@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
+from backtest.core.times import NO_TIME, periods_between
 from backtest.errors import InputError, suggest
 from backtest.inputs.formulas import Formula, parse
 from backtest.inputs.labels import changes, places, split_by
 from backtest.inputs.outcomes import OWN, own_panel, series_of
-from backtest.inputs.panels.panel import Panel
+from backtest.inputs.readers import fold
+from backtest.inputs.series.panel import VintageTable
 from backtest.inputs.sources import Sources
-from backtest.inputs.tables import fold
-from backtest.inputs.targets import Slots, Targets
-from backtest.times import NO_TIME, periods_between
+from backtest.inputs.targets import Cases, Targets
 
 OF_OUTCOMES = ("level", "growth", "outcome")
 READY = (*OF_OUTCOMES, "time", "disagreement")
@@ -26,11 +26,11 @@ class Variables:
 
     sources: Sources
     targets: Targets
-    slots: Slots
+    slots: Cases
     disagreement: Floats  # of each slot
 
     @cached_property
-    def _columns(self) -> dict[str, Panel]:
+    def _columns(self) -> dict[str, VintageTable]:
         outcomes = [self.sources.outcomes] if self.sources.outcomes else []
         panels = reversed([*self.sources.covariates, *outcomes])
         return {name: panel for panel in panels for name in (*panel.past, *panel.faults)}
@@ -43,7 +43,7 @@ class Variables:
         """A name as the tables spell it."""
         return name if name in self._columns else self._folded.get(fold(name))
 
-    def panel(self, name: str) -> Panel | None:
+    def panel(self, name: str) -> VintageTable | None:
         """The table that a variable comes from; None for a ready one."""
         return self._columns.get(self.resolve(name) or name)
 
@@ -64,7 +64,7 @@ class Variables:
                 raise InputError(f'{where}: there is no variable "{name}". {suggest(name, known)}{hint}')
         return formula
 
-    def groups(self, panel: Panel) -> Ints:
+    def groups(self, panel: VintageTable) -> Ints:
         """Each target's group in a panel; -1 if it has none."""
         if panel is self.sources.outcomes:
             return np.zeros(len(self.targets), dtype=np.int64)
@@ -91,7 +91,7 @@ class Variables:
         return np.where(issued, self.disagreement[earlier], np.nan), undated
 
     @cached_property
-    def _own(self) -> Panel:
+    def _own(self) -> VintageTable:
         return own_panel(self.sources, self.targets, self.slots)
 
     def _level(self, lag: int, ahead: bool) -> tuple[Floats, Ints]:

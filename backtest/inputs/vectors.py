@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
-from backtest.errors import InputError, counted, listing, warn
+from backtest.core.arrays import Floats, Ints
+from backtest.core.spaces import Space
+from backtest.core.times import format_times
+from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
 from backtest.inputs.lookahead import CORRELATION, outcome_match
-from backtest.inputs.panels.panel import Panel
+from backtest.inputs.readers import fold
+from backtest.inputs.series.panel import VintageTable
 from backtest.inputs.sources import Sources
-from backtest.inputs.tables import fold
 from backtest.inputs.targets import Targets
 from backtest.inputs.variables import OF_OUTCOMES, Variables
-from backtest.spaces import Space
 from backtest.study import Study
-from backtest.times import spell
 
 
 def pooling_vectors(
@@ -31,7 +31,7 @@ def pooling_vectors(
     z = np.full((*outcomes[0].shape, len(labels)), np.nan)
     slots, leaks, spaces = variables.slots, dict[str, str | None](), list[Space]()
 
-    matched: list[Panel] = []
+    matched: list[VintageTable] = []
 
     def spread(values: Floats) -> Floats:
         dense = np.full(outcomes[0].shape, np.nan)
@@ -55,7 +55,7 @@ def pooling_vectors(
         if variables.sources.cut_at is None and not (outline and "disagreement" in map(fold, formula.names)):
             _require_values(variables, text, values, parts, where)
             if undefined := int((complete & np.isnan(values)).sum()):
-                warn(f'{where}: "{text}" is undefined for {counted(undefined, "forecast")}, and counts as missing.')
+                warn(f'{where}: "{text}" is undefined for {pluralise(undefined, "forecast")}, and counts as missing.')
             for name in formula.names:
                 if (panel := variables.panel(name)) and not any(panel is other for other in matched):
                     matched.append(panel)
@@ -120,14 +120,14 @@ def _require_values(variables: Variables, text: str, values: Floats, parts: dict
         raise InputError(f'{where}: "{text}" has no value for any forecast. Check its lags, logs and divisions.')
 
 
-def _check_match(variables: Variables, panel: Panel, name: str) -> None:
+def _check_match(variables: Variables, panel: VintageTable, name: str) -> None:
     """A table that ends before the forecasts begin would give them all one stale value."""
     slots, targets = variables.slots, variables.targets
     if panel.grid[-1] < panel.clock.ends(slots.origin).min() and len(np.unique(slots.origin)) > 1:
         raise InputError(_mismatch(variables, panel, name))
     if lacking := [targets.labels[target] for target in np.flatnonzero(variables.groups(panel) < 0)]:
         warn(
-            f"{panel.name} has no rows for {counted(len(lacking), 'target')} ({listing(lacking, 4)}), "
+            f"{panel.name} has no rows for {pluralise(len(lacking), 'target')} ({join_names(lacking, 4)}), "
             "whose local pools get equal weights."
         )
 
@@ -149,10 +149,10 @@ def _why_empty(variables: Variables, name: str, where: str) -> str:
     return _mismatch(variables, panel, name)
 
 
-def _mismatch(variables: Variables, panel: Panel, name: str) -> str:
-    first, last = spell(panel.calendar.ticks(panel.grid[[0, -1]]), panel.calendar.kind)
+def _mismatch(variables: Variables, panel: VintageTable, name: str) -> str:
+    first, last = format_times(panel.calendar.ticks(panel.grid[[0, -1]]), panel.calendar.kind)
     time = variables.slots.time
-    start, end = spell([time.min(), time.max()], variables.sources.calendar.kind)
+    start, end = format_times([time.min(), time.max()], variables.sources.calendar.kind)
     return (
         f'{panel.name}: its times match no forecast, so none has a current value of "{name}". They run from {first} to '
         f"{last}, and the forecasts from {start} to {end}. Check the times, and any release_lag, as_of or max_age."

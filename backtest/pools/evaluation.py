@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backtest.arrays import Floats, Ints
-from backtest.errors import InputError, counted, suggest, warn
+from backtest.core.arrays import Floats, Ints
+from backtest.errors import InputError, pluralise, suggest, warn
 from backtest.pools.history import history_scores
 from backtest.pools.method import Method
 from backtest.pools.problem import Problem
@@ -88,18 +88,18 @@ def array_problem(
     n_times = len(scores)
     vectors = np.empty((n_times, 0)) if z is None else _vectors("z", z)
     if len(vectors) != n_times:
-        raise InputError(f"z has {counted(len(vectors), 'row')} and log_scores has {n_times}. Give one row a time.")
+        raise InputError(f"z has {pluralise(len(vectors), 'row')} and log_scores has {n_times}. Give one row a time.")
     for name, word, known in (("distance", distance, DISTANCES), ("standardize", standardize, SCALINGS)):
         if word not in known:
             raise InputError(f'{name} is "{word}", which is unknown. {suggest(str(word), known)}')
     weights = None if variable_weights is None else _numbers("variable_weights", variable_weights)
     if weights is not None and (weights.shape != vectors.shape[1:] or not ((weights >= 0) & (weights < np.inf)).all()):
-        raise InputError(f"variable_weights needs {counted(vectors.shape[1], 'number')}, each finite and 0 or more.")
+        raise InputError(f"variable_weights needs {pluralise(vectors.shape[1], 'number')}, each finite and 0 or more.")
     present, times = ~np.isnan(scores), np.arange(n_times)
     pending, past = ~present.any(axis=1), np.flatnonzero(np.isfinite(scores).any(axis=1))
     present[pending] = True
     if lost := n_times - len(past) - np.count_nonzero(pending):
-        when = counted(int(lost), "time")
+        when = pluralise(int(lost), "time")
         warn(f"At {when} every expert is -inf or absent. Such a time gets no pool score and enters no history.")
     n_history = np.searchsorted(past, times - min(_whole("horizon", horizon, 1), n_times), side="right")
     tune = times >= min(_whole("tune_from", tune_from, 0), n_times)
@@ -185,7 +185,7 @@ def local_skill(
     if np.ndim(at) == 1 and d > 1:
         points = points.T
     if points.shape[1] != d:
-        raise InputError(f"at has {counted(points.shape[1], 'variable')} and z has {d}. Give one row a point.")
+        raise InputError(f"at has {pluralise(points.shape[1], 'variable')} and z has {d}. Give one row a point.")
     if len(widths) != 1:
         raise InputError("rho holds several widths. Give one number.")
     history = history_scores(known)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats
 from backtest.errors import InputError
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice, Problem, Search

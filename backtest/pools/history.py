@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.errors import InputError
 from backtest.pools.problem import Problem
 
 
 def padded_history(problem: Problem, skill: str = "log_score", *, centre: bool = True) -> Floats:
     """`history_scores` as kernels take it: zero columns fill the last lanes, and each row's best score is 0."""
-    from backtest.compiling import aligned, plain
+    from backtest.core.compiling import aligned, plain
     from backtest.pools.kernels.history import fill_gaps
     from backtest.pools.kernels.lanes import padded
 

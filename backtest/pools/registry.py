@@ -12,9 +12,10 @@ _REGISTERED: dict[str, Method] = {}
 @cache
 def _built_in() -> dict[str, Method]:
     # Imported late, since the extensions build on the rest of this package.
-    from backtest.pools import extensions, paper
+    from backtest.pools import methods
+    from backtest.pools.methods import paper
 
-    return {method.name: method for method in (*paper.METHODS, *extensions.METHODS)}
+    return {method.name: method for method in (*paper.METHODS, *methods.METHODS)}
 
 
 def register_method(method: Method) -> Method:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.errors import InputError
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice, Problem

@@ -17,7 +17,7 @@ def warm_up(methods: Iterable[Method], announce: Callable[[], None] = lambda: No
     distinct = {method.name: method for method in methods if is_built_in(method) and method.name != "equal"}
     if not distinct:
         return
-    from backtest.compiling import on_first_compilation
+    from backtest.core.compiling import on_first_compilation
 
     values = np.sin(np.arange(24.0)).reshape(6, 4)
     problem = array_problem(values[:, :2], values[:, 2:])

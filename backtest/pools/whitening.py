@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.pools.problem import Problem
 
 _FLAT = 1e-10  # a direction with less than this share of the largest variance is left out

@@ -10,7 +10,7 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from backtest.errors import BacktestError, InputError
-from backtest.store.place import REMOTE_OPTIONS, Place
+from backtest.store.paths import REMOTE_OPTIONS, StorePath
 
 ROOT = "zarr.json"
 FORMAT = "pool-backtest"
@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 class DamagedStoreError(InputError):
     """A part of a store is missing or fails its checksum."""
 
-    def __init__(self, place: Place, key: str, fault: str) -> None:
+    def __init__(self, place: StorePath, key: str, fault: str) -> None:
         super().__init__(f"{place} is damaged: {key} {fault}. Run the study again to rebuild what is lost.")
         self.parts = place, key, fault
 
@@ -33,7 +33,7 @@ def intact(chunk: bytes | None) -> bool:
     return chunk is not None and len(chunk) > 4 and google_crc32c.value(chunk[:-4]).to_bytes(4, "little") == chunk[-4:]
 
 
-def read_attributes(place: Place) -> dict[str, Any] | None:
+def read_attributes(place: StorePath) -> dict[str, Any] | None:
     """The attributes of one of our stores, or None if anything else or nothing is there."""
     try:
         attributes = json.loads((place / ROOT).read() or b"")["attributes"]
@@ -42,13 +42,13 @@ def read_attributes(place: Place) -> dict[str, Any] | None:
         return None
 
 
-def write_attributes(place: Place, attributes: dict[str, Any]) -> None:
+def write_attributes(place: StorePath, attributes: dict[str, Any]) -> None:
     """Write the root group's metadata, in one step."""
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     (place / ROOT).write(json.dumps(group, allow_nan=False).encode())
 
 
-def zarr_store(place: Place, *, read_only: bool) -> Store:
+def zarr_store(place: StorePath, *, read_only: bool) -> Store:
     """Zarr's own store for a place."""
     if not place.remote:
         return LocalStore(place.location, read_only=read_only)
@@ -58,7 +58,7 @@ def zarr_store(place: Place, *, read_only: bool) -> Store:
 class CheckedStore(WrapperStore[Store]):
     """A read-only view in which every chunk must be there and intact. Every chunk is written, even one of gaps."""
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: StorePath) -> None:
         super().__init__(zarr_store(place, read_only=True))
         self._place = place
         # A remote stamp would cost a request a chunk, and could not be awaited here.
@@ -69,7 +69,7 @@ class CheckedStore(WrapperStore[Store]):
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         """The value at a key, checked if it is a chunk."""
-        with self._place.explained("read"):
+        with self._place.wrap_errors("read"):
             value = await self._store.get(key, prototype, byte_range)
         if "/c/" in key and byte_range is None:
             if self._stamp is not None and (self._place / ROOT).stamp() != self._stamp:
@@ -79,7 +79,7 @@ class CheckedStore(WrapperStore[Store]):
         return value
 
 
-def open_array(store: Store, place: Place, name: str) -> "zarr.Array[Any]":
+def open_array(store: Store, place: StorePath, name: str) -> "zarr.Array[Any]":
     """One array of a store."""
     try:
         array = zarr.open_array(store, path=name, mode="r" if store.read_only else "r+", zarr_format=3)

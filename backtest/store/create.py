@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from backtest._version import __version__
-from backtest.aligned import Aligned
-from backtest.backtests import FOLLOWED, Pool
+from backtest.core.batch import Aligned
 from backtest.distributions import METRICS
 from backtest.errors import InputError
+from backtest.pools.backtests import FOLLOWED, Pool
 from backtest.store import layout
 from backtest.store.checked import FORMAT, FORMAT_VERSION, write_attributes, zarr_store
 from backtest.store.layout import Chunking
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 
 VALUES_CHUNK = 2**18
 _TICKS = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
@@ -43,7 +43,7 @@ def parameter_names(pools: Sequence[Pool]) -> list[str]:
 class _Builder:
     """Adds arrays to a new store and keeps the list of them."""
 
-    def __init__(self, place: Place, sizes: Mapping[str, int], chunking: Chunking) -> None:
+    def __init__(self, place: StorePath, sizes: Mapping[str, int], chunking: Chunking) -> None:
         self.store, self.sizes, self.chunking = zarr_store(place, read_only=False), sizes, chunking
         self.arrays: dict[str, dict[str, Any]] = {}
 
@@ -88,7 +88,7 @@ class _Builder:
 
 
 def create(
-    place: Place,
+    place: StorePath,
     aligned: Aligned,
     pools: Sequence[Pool],
     chunking: Chunking,
@@ -105,7 +105,7 @@ def create(
     }
     parameters = parameter_names(pools)
     columns = _column_names(aligned.target_columns, {*_RESERVED, *parameters})
-    with place.explained("written"):
+    with place.wrap_errors("written"):
         build = _Builder(place, sizes, chunking)
         _add_coordinates(build, aligned, pools, columns)
         _add_inputs(build, aligned)

@@ -8,10 +8,10 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from backtest.core.series import ExpertFit
 from backtest.distributions import Distributions
-from backtest.errors import counted, warn
-from backtest.fit import Fit
-from backtest.store.place import Place, is_draft
+from backtest.errors import pluralise, warn
+from backtest.store.paths import StorePath, is_temp_file
 
 _NAME = re.compile(r"(\d{20})-([0-9a-f]{32})\.fits1")  # when it was written, and its checksum
 _FILE_BYTES = 64 << 20
@@ -22,9 +22,9 @@ _SPARE_BYTES = 16 << 20  # of fits that the study no longer asks for, if those i
 class FitCache:
     """The fits in a folder, by key. Without a folder, nothing is kept."""
 
-    def __init__(self, place: Place | None) -> None:
+    def __init__(self, place: StorePath | None) -> None:
         self.place = place
-        self.fits: dict[bytes, Fit] = {}  # the oldest first
+        self.fits: dict[bytes, ExpertFit] = {}  # the oldest first
         self._files: list[str] = []
         self._damaged: list[str] = []
         self._changed = False
@@ -42,12 +42,12 @@ class FitCache:
     def drop_damaged(self) -> None:
         """Remove the files that fail their checksum, and say so."""
         if self.place and self._damaged:
-            files = counted(len(self._damaged), "file")
+            files = pluralise(len(self._damaged), "file")
             warn(f"{self.place}: {files} of kept fits failed the checksum. Those fits are made again.")
             for name in self._damaged:
                 (self.place / name).remove()
 
-    def add(self, fits: Mapping[bytes, Fit]) -> None:
+    def add(self, fits: Mapping[bytes, ExpertFit]) -> None:
         """Keep these fits."""
         self.fits.update(fits)
         self._files += self._write(fits)
@@ -68,13 +68,13 @@ class FitCache:
             for name in self._files:
                 (self.place / name).remove()
             self._files = merged
-        for name in filter(is_draft, self.place.files()):
+        for name in filter(is_temp_file, self.place.files()):
             (self.place / name).remove()
 
-    def _write(self, fits: Mapping[bytes, Fit]) -> list[str]:
+    def _write(self, fits: Mapping[bytes, ExpertFit]) -> list[str]:
         if self.place is None:
             return []
-        groups: dict[int, dict[bytes, Fit]] = {}
+        groups: dict[int, dict[bytes, ExpertFit]] = {}
         total = 0
         for key, fit in fits.items():
             groups.setdefault(total // _FILE_BYTES, {})[key] = fit
@@ -86,7 +86,7 @@ class FitCache:
         return names
 
 
-def _bytes(fit: Fit) -> int:
+def _bytes(fit: ExpertFit) -> int:
     return 64 + fit.forecasts.values.nbytes
 
 
@@ -94,7 +94,7 @@ def _checksum(contents: bytes) -> str:
     return hashlib.sha256(contents).hexdigest()[:32]
 
 
-def _encode(fits: Mapping[bytes, Fit]) -> bytes:
+def _encode(fits: Mapping[bytes, ExpertFit]) -> bytes:
     """A line of JSON, then every forecast's numbers as little-endian doubles."""
     index = [
         [key.hex(), fit.forecasts.kind.tolist(), fit.forecasts.size.tolist(), fit.failure, fit.notes]
@@ -104,11 +104,11 @@ def _encode(fits: Mapping[bytes, Fit]) -> bytes:
     return json.dumps(index, separators=(",", ":")).encode() + b"\n" + values.astype("<f8").tobytes()
 
 
-def _decode(contents: bytes) -> dict[bytes, Fit]:
+def _decode(contents: bytes) -> dict[bytes, ExpertFit]:
     end = contents.index(b"\n")
     values, start, fits = np.frombuffer(contents[end + 1 :], dtype="<f8"), 0, {}
     for key, kind, size, failure, notes in json.loads(contents[:end]):
         stop = start + sum(size)
-        fits[bytes.fromhex(key)] = Fit(Distributions(kind, size, values[start:stop]), failure, tuple(notes))
+        fits[bytes.fromhex(key)] = ExpertFit(Distributions(kind, size, values[start:stop]), failure, tuple(notes))
         start = stop
     return fits

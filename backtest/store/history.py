@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from os import PathLike
 
 from backtest.store.checked import ROOT
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 
 LATEST = "latest"  # a file that holds a snapshot's name, since an object store has no links
 SNAPSHOTS = "snapshots"
@@ -26,20 +26,20 @@ def is_name(text: str) -> bool:
     return re.fullmatch(r"\d{4}-\d\d-\d\dT\d{6}Z", text) is not None
 
 
-def names(folder: Place) -> list[str]:
+def names(folder: StorePath) -> list[str]:
     """Every snapshot's name, published or not, oldest first."""
     return list(filter(is_name, (folder / SNAPSHOTS).names()))
 
 
-def latest_name(folder: Place) -> str | None:
+def latest_name(folder: StorePath) -> str | None:
     """The name of the newest published snapshot."""
     name = ((folder / LATEST).read() or b"").decode(errors="replace").strip()
     return name if name and name in names(folder) else None
 
 
-def list_snapshots(folder: str | PathLike[str] | Place) -> list[Snapshot]:
+def list_snapshots(folder: str | PathLike[str] | StorePath) -> list[Snapshot]:
     """The published snapshots, oldest first; none if this is no nightly folder."""
-    place = Place.of(folder)
+    place = StorePath.of(folder)
     if (latest := latest_name(place)) is None:
         return []
     stores = {name: place / SNAPSHOTS / name / STORE for name in names(place) if name <= latest}

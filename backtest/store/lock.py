@@ -14,7 +14,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from backtest.errors import BacktestError, InputError
-from backtest.store.place import Place, StorageError
+from backtest.store.paths import StorageError, StorePath
 
 BEAT_SECONDS = 5.0
 MISSED_BEATS = 6
@@ -22,21 +22,21 @@ MISSED_BEATS = 6
 Confirm = Callable[[], None]  # raises unless the lock is still ours
 
 
-def locked(lock: Place, guarded: Place) -> AbstractContextManager[Confirm]:
+def locked(lock: StorePath, guarded: StorePath) -> AbstractContextManager[Confirm]:
     """Hold a lock, or refuse at once if a live run does."""
     return _leased(lock, guarded) if lock.remote else _flocked(lock, guarded)
 
 
-def _in_use(guarded: Place) -> InputError:
+def _in_use(guarded: StorePath) -> InputError:
     return InputError(f"{guarded} is in use by another run. Wait for that run to end, or write to another place.")
 
 
 @contextmanager
-def _flocked(lock: Place, guarded: Place) -> Iterator[Confirm]:
+def _flocked(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
     """The operating system frees this lock when its process ends, however that happens."""
     path = Path(lock.location)
     held = FileLock(path, timeout=0)
-    with guarded.explained("written"):
+    with guarded.wrap_errors("written"):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             path.touch()
@@ -58,14 +58,14 @@ def _flocked(lock: Place, guarded: Place) -> Iterator[Confirm]:
 
 
 @contextmanager
-def _leased(lock: Place, guarded: Place) -> Iterator[Confirm]:
+def _leased(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
     """An object that its holder rewrites every few seconds. No two clocks are compared."""
     if (seen := lock.read()) is not None:
         if _alive(lock, seen):
             raise _in_use(guarded)
         lock.remove()
     holder = {"run": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
-    with lock.explained("written"):
+    with lock.wrap_errors("written"):
         try:
             lock.filesystem.pipe_file(lock.location, json.dumps(holder).encode(), mode="create")
         except FileExistsError:
@@ -96,7 +96,7 @@ def _leased(lock: Place, guarded: Place) -> Iterator[Confirm]:
                 lock.remove()
 
 
-def _alive(lock: Place, seen: bytes) -> bool:
+def _alive(lock: StorePath, seen: bytes) -> bool:
     with suppress(ValueError, KeyError, TypeError):
         holder = json.loads(seen)
         if holder["host"] == socket.gethostname() and not psutil.pid_exists(holder["pid"]):

@@ -8,27 +8,27 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from backtest.aligned import Aligned, Target
-from backtest.arrays import Bools, Ints
-from backtest.backtests import Contest, Pool
+from backtest.core.arrays import Bools, Ints
+from backtest.core.batch import Aligned, TargetData
+from backtest.core.spaces import Space
+from backtest.core.times import within
 from backtest.distributions import Distributions
 from backtest.errors import InputError
 from backtest.pools import Method, get_method, method_names
-from backtest.spaces import Space
+from backtest.pools.backtests import Contest, Pool
 from backtest.store import layout
 from backtest.store.checked import ROOT, CheckedStore, DamagedStoreError, open_array, read_attributes
 from backtest.store.layout import Chunking
-from backtest.store.place import Place
-from backtest.times import within
+from backtest.store.paths import StorePath
 
 if TYPE_CHECKING:
-    from backtest.times import TimeKind
+    from backtest.core.times import TimeKind
 
 
 class Reader:
     """One store, finished or being built. It keeps the last chunk of inputs that it read."""
 
-    def __init__(self, place: Place, methods: Mapping[str, Method] | None = None) -> None:
+    def __init__(self, place: StorePath, methods: Mapping[str, Method] | None = None) -> None:
         attributes = read_attributes(place)
         if attributes is None or "arrays" not in attributes:
             raise DamagedStoreError(place, ROOT, "is missing or unreadable")
@@ -107,7 +107,7 @@ class Reader:
         fields: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in stored}
         return Space(**fields)
 
-    def target(self, index: int) -> Target:
+    def target(self, index: int) -> TargetData:
         """One target's inputs."""
         size = self.chunking.input_targets
         first, kept = index - index % size, self._inputs

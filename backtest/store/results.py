@@ -3,11 +3,11 @@
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from backtest.aligned import Target
+from backtest.core.batch import TargetData
 from backtest.errors import BacktestError, InputError, suggest
 from backtest.store import history
 from backtest.store.checked import FORMAT_VERSION, ROOT, CheckedStore, DamagedStoreError, read_attributes
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from backtest.store.reader import Reader
 from backtest.store.workspace import Workspace
 
@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def locate(path: str | PathLike[str] | Place) -> Place:
+def locate(path: str | PathLike[str] | StorePath) -> StorePath:
     """The finished store that a path stands for: itself, or the latest in a nightly folder or snapshot."""
-    place = Place.of(path)
+    place = StorePath.of(path)
     if read_attributes(place) is None:
         if latest := history.latest_name(place):
             place = place / history.SNAPSHOTS / latest / history.STORE
@@ -39,7 +39,7 @@ def locate(path: str | PathLike[str] | Place) -> Place:
     return readable
 
 
-def open_results(path: str | PathLike[str] | Place) -> "xr.Dataset":
+def open_results(path: str | PathLike[str] | StorePath) -> "xr.Dataset":
     """Open a store, or the latest one in a nightly folder. Only the chunks that are used are read.
 
     >>> results = open_results("study.zarr")  # doctest: +SKIP
@@ -76,10 +76,10 @@ def open_results(path: str | PathLike[str] | Place) -> "xr.Dataset":
 
 def as_results(results: "xr.Dataset | str | PathLike[str]") -> "xr.Dataset":
     """Results, opened if given by their path."""
-    return open_results(results) if isinstance(results, str | PathLike | Place) else results
+    return open_results(results) if isinstance(results, str | PathLike | StorePath) else results
 
 
-def read_target(path: str | PathLike[str], target: str) -> Target:
+def read_target(path: str | PathLike[str], target: str) -> TargetData:
     """One target's inputs, on all its times."""
     reader = Reader(locate(path))
     if target not in (places := reader.places("target")):

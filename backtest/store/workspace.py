@@ -4,12 +4,12 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from backtest.errors import InputError, listing
+from backtest.errors import InputError, join_names
 from backtest.store import layout
 from backtest.store.checked import FORMAT, FORMAT_VERSION, ROOT, read_attributes, write_attributes
-from backtest.store.place import Place, is_draft
+from backtest.store.paths import StorePath, is_temp_file
 
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 _STAGING = "staging-"
 
 
@@ -17,40 +17,40 @@ _STAGING = "staging-"
 class Workspace:
     """The folder `NAME.work` beside a store. It is gone once a run has finished in full."""
 
-    out: Place
+    out: StorePath
 
     @property
-    def folder(self) -> Place:
+    def folder(self) -> StorePath:
         """Where unfinished work lies."""
         return self.out.beside(".work")
 
     @property
-    def lock(self) -> Place:
+    def lock(self) -> StorePath:
         """Held while a run is at work."""
         return self.folder / "lock"
 
     @property
-    def probe(self) -> Place:
+    def probe(self) -> StorePath:
         """Where workers show that they can reach the store."""
         return self.folder / "probe"
 
     @property
-    def partial(self) -> Place:
+    def partial(self) -> StorePath:
         """Results with failed targets, kept apart so that they do not replace finished ones."""
         return self.folder / "partial.zarr"
 
     @property
-    def _ready(self) -> Place:
+    def _ready(self) -> StorePath:
         """Names the staging store from when it is complete until it has replaced the old one."""
         return self.folder / "ready"
 
-    def staging(self, digest: str) -> Place:
+    def staging(self, digest: str) -> StorePath:
         """Each plan has its own, so that a dead run's workers cannot write into another plan's chunks."""
         return self.folder / f"{_STAGING}{digest[:16]}"
 
-    def refuse_foreign(self) -> None:
+    def check_overwritable(self) -> None:
         """Refuse to go on if publishing would delete anything that is not ours."""
-        names = set(self.out.names()) - _LITTER
+        names = set(self.out.names()) - _IGNORED_FILES
         attributes = read_attributes(self.out)
         if attributes is None:
             if names or self.out.is_file():
@@ -61,17 +61,17 @@ class Workspace:
             raise InputError(f"{self.out} was written by a newer pool-backtest. Upgrade, or choose another --out.")
         elif "arrays" in attributes and (others := names - layout.entries(attributes["arrays"])):
             raise InputError(
-                f"{self.out} also holds {listing(sorted(others))}, which a new run would delete. "
+                f"{self.out} also holds {join_names(sorted(others))}, which a new run would delete. "
                 "Move that out of the store, or choose another --out."
             )
 
-    def readable(self) -> Place:
+    def readable(self) -> StorePath:
         """The store that readers should open: the new one, if a replacement stopped half-way."""
         if (read_attributes(self.out) or {}).get("state") != "finished" and (staged := self._staged()):
             return staged
         return self.out
 
-    def _staged(self) -> Place | None:
+    def _staged(self) -> StorePath | None:
         name = (self._ready.read() or b"").decode(errors="replace")
         if name in self.folder.names() and (read_attributes(self.folder / name) or {}).get("state") == "finished":
             return self.folder / name
@@ -84,28 +84,28 @@ class Workspace:
             self.clear()
         self._ready.remove()
 
-    def publish(self, staging: Place, attributes: dict[str, Any]) -> Place:
+    def publish(self, staging: StorePath, attributes: dict[str, Any]) -> StorePath:
         """Make a complete staging store the result, and say where it went."""
         previous = read_attributes(self.out) or {}
         if attributes["failed"] and previous.get("state") == "finished":
-            return self.hand_over(staging, attributes, self.partial)
+            return self.move_to(staging, attributes, self.partial)
         _finish(staging, attributes)
-        self.refuse_foreign()
+        self.check_overwritable()
         self._ready.write(staging.location.rpartition("/")[2].encode())
         self.recover()
         return self.out
 
-    def hand_over(self, staging: Place, attributes: dict[str, Any], to: Place) -> Place:
+    def move_to(self, staging: StorePath, attributes: dict[str, Any], to: StorePath) -> StorePath:
         """Move a complete staging store to a place that no reader looks at yet."""
         _finish(staging, attributes)
         self._replace(staging, to)
         self.clear(keep=to)
         return to
 
-    def _replace(self, new: Place, old: Place) -> None:
+    def _replace(self, new: StorePath, old: StorePath) -> None:
         if not old.remote:
             aside = self.folder / "old"
-            with old.explained("replaced"):
+            with old.wrap_errors("replaced"):
                 if old.exists():
                     aside.remove()
                     os.rename(old.location, aside.location)
@@ -118,7 +118,7 @@ class Workspace:
         new.copy(sorted(names), old)
         new.copy([ROOT], old)
 
-    def clear(self, keep: Place | None = None) -> None:
+    def clear(self, keep: StorePath | None = None) -> None:
         """Remove unfinished work, but for one store."""
         self._ready.remove()
         ours = {"old", "probe", "partial.zarr"}
@@ -127,7 +127,7 @@ class Workspace:
                 (self.folder / name).remove()
 
 
-def _finish(staging: Place, attributes: dict[str, Any]) -> None:
-    for name in () if staging.remote else filter(is_draft, staging.files()):
+def _finish(staging: StorePath, attributes: dict[str, Any]) -> None:
+    for name in () if staging.remote else filter(is_temp_file, staging.files()):
         (staging / name).remove()
     write_attributes(staging, attributes | {"state": "finished"})

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, field_serializer, field_validator, model_validator
 
-from backtest.errors import listing, suggest
+from backtest.errors import join_names, suggest
 from backtest.study.section import Section
 
 _REGRESSORS = {"regressors": (), "known_in_advance": False}
@@ -93,7 +93,7 @@ class ExpertSection(Section):
     @classmethod
     def _each_once(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
         if names and (twice := sorted({name for name in names if names.count(name) > 1})):
-            raise ValueError(f"names {listing(twice)} more than once. List each series once.")
+            raise ValueError(f"names {join_names(twice)} more than once. List each series once.")
         return names
 
     @field_validator("model")
@@ -116,7 +116,7 @@ class ExpertSection(Section):
         model = f'model "{self.model}"' if self.built_in else "a model of your own"
         for key in type(self).model_fields:
             if getattr(self, key) is not None and key not in _COMMON and key not in self._defaults:
-                takes = listing([*self._defaults, *_COMMON[1:]], 20)
+                takes = join_names([*self._defaults, *_COMMON[1:]], 20)
                 raise ValueError(f'{model} does not take the key "{key}". It takes: {takes}.')
         if self.targets == ():
             raise ValueError("targets is empty. Name at least one series, or leave the key out to forecast them all.")

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field, PrivateAttr, StrictInt, ValidationError, model_validator
 
+from backtest.core.files import expanded
 from backtest.errors import InputError, suggest
-from backtest.paths import expanded
 from backtest.study.document import explain, read_document
 from backtest.study.experts import ExpertSection
-from backtest.study.pools import Pools, Recipe
+from backtest.study.pools import Pools, PoolSpec
 from backtest.study.reporting import Alerts, Evaluation, Output
 from backtest.study.section import Section
 from backtest.study.sources import Covariates, Forecasts, Outcomes
@@ -70,7 +70,7 @@ class Study(Section):
         """The folder that paths and modules are relative to."""
         return self._folder
 
-    def recipes(self) -> list[Recipe]:
+    def recipes(self) -> list[PoolSpec]:
         """The named methods that run, `equal` first."""
         return self.pools.recipes(local=bool(self.spaces))
 

@@ -14,7 +14,7 @@ DEFAULT_METHODS = ("equal", "global_opt", "local_opt", "local_dm", "local_dm_tau
 
 
 @dataclass(frozen=True)
-class Recipe:
+class PoolSpec:
     """A named method with its settings. A local one becomes a pool once a space."""
 
     name: str
@@ -41,7 +41,7 @@ class Pools(Section):
         self.recipes()
         return self
 
-    def recipes(self, *, local: bool = True) -> list[Recipe]:
+    def recipes(self, *, local: bool = True) -> list[PoolSpec]:
         """Every pool asked for, `equal` first. With `local` false, the defaults that need a space are left out."""
         known = {name for method in method_names() for name in _setting_names(get_method(method))}
         shared: dict[str, Any] = {}
@@ -64,7 +64,7 @@ class Pools(Section):
         return recipes
 
 
-def _recipe(name: str, table: Mapping[str, Any], shared: Mapping[str, Any]) -> Recipe:
+def _recipe(name: str, table: Mapping[str, Any], shared: Mapping[str, Any]) -> PoolSpec:
     own = dict(table)
     try:
         if not name.strip() or "[" in name or "]" in name:
@@ -77,4 +77,4 @@ def _recipe(name: str, table: Mapping[str, Any], shared: Mapping[str, Any]) -> R
         settings = method.resolve({key: shared[key] for key in shared if key in _setting_names(method)} | own)
     except InputError as error:
         raise ValueError(f'pool "{name}": {error}' if table else str(error)) from None
-    return Recipe(name, method, settings, None if spaces is None else tuple(map(str, spaces)), of)
+    return PoolSpec(name, method, settings, None if spaces is None else tuple(map(str, spaces)), of)

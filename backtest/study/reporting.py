@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
+from backtest.core.times import parse_time
 from backtest.study.section import Section
-from backtest.times import parse_time
 
 
 def _spelled(value: Any) -> str | int:

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
 
+from backtest.core.files import expanded
 from backtest.errors import suggest
-from backtest.paths import expanded
 
 
 class Section(BaseModel):

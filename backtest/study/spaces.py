@@ -7,8 +7,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, StrictInt, model_validator
 
+from backtest.core.spaces import Space
 from backtest.errors import suggest
-from backtest.spaces import Space
 from backtest.study.section import Section
 
 MAX_SUBSETS = 20_000

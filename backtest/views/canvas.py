@@ -11,7 +11,7 @@ import numpy as np
 from bokeh.models import ColumnDataSource
 from bokeh.models.annotations import ColorBar, Legend, LegendItem, Title
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.views.marks import Element, styled
 from backtest.views.text import plain, short
 

@@ -14,7 +14,7 @@ import holoviews.plotting.bokeh
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.views.colours import DIVERGING, GREY, INK, SEQUENTIAL, Pen
 
 Element = Any  # HoloViews has no types

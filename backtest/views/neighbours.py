@@ -6,12 +6,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Bools, Floats, Ints
-from backtest.backtests import Backtest
-from backtest.errors import InputError, counted
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.times import format_times, within
+from backtest.errors import InputError, pluralise
 from backtest.pools import Problem
+from backtest.pools.backtests import Backtest
 from backtest.pools.history import distances, history_scores
-from backtest.times import spell, within
 from backtest.views.reader import Bound, Reader
 from backtest.views.text import setting
 from backtest.views.timeline import Timeline
@@ -47,7 +47,7 @@ class Neighbourhood:
     @cached_property
     def spelled(self) -> list[str]:
         """The target's own times."""
-        return spell(self.backtest.target.times, self.reader.kind)
+        return format_times(self.backtest.target.times, self.reader.kind)
 
     @cached_property
     def experts(self) -> list[str]:
@@ -133,7 +133,7 @@ class Neighbourhood:
             return f"{who} lacked a pooling variable, so it had no neighbours."
         if not has_caliper(self.reader, pool.label):
             nearest = f"The {count:,} nearest, as many as it counts as neighbours, are drawn solid." if count else ""
-            return f"{who} drew on {counted(past, 'past forecast')}, with no single caliper. {nearest}".strip()
+            return f"{who} drew on {pluralise(past, 'past forecast')}, with no single caliper. {nearest}".strip()
         opening = f"{who} chose the width ρ = {setting(self.chosen('rho'))}, whose caliper held"
         if not count:
             return f"{opening} none of the {past:,} past forecasts, so the weights are equal."
@@ -162,6 +162,6 @@ def neighbourhood(
         )
     rows = np.flatnonzero(within(own, reader.kind, time, time, ("time", "time")) & np.isin(own, reader.ticks))
     if not rows.size:
-        first, last = spell(own[[0, -1]], reader.kind)
+        first, last = format_times(own[[0, -1]], reader.kind)
         raise InputError(f"{target} has no forecast for {time}. Choose one of its times, from {first} to {last}.")
     return Neighbourhood(reader, backtest, int(rows[-1]))

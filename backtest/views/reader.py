@@ -11,19 +11,19 @@ import xarray as xr
 
 from backtest import analysis, pools, store
 from backtest.analysis.grids import grids_of
-from backtest.analysis.ranking import Standings, standings
-from backtest.analysis.scope import Scope, select
-from backtest.analysis.stored import Stored
+from backtest.analysis.ranking import Leaderboard, standings
+from backtest.analysis.selection import Selection, select
 from backtest.analysis.totals import NothingScoredError
-from backtest.arrays import Floats
-from backtest.backtests import Backtest
+from backtest.core.arrays import Floats
 from backtest.errors import InputError, suggest
+from backtest.pools.backtests import Backtest
+from backtest.store.stored import Results
 from backtest.views.colours import Pen, expert_colours, pool_pens
 from backtest.views.text import LOOKAHEAD, natural_order
 
 Bound = Any  # a time in any spelling, or None for the study's own
 
-MOST_LINES = 6  # pools that a figure shows unless told which
+MAX_LINES = 6  # pools that a figure shows unless told which
 
 
 class Reader:
@@ -31,7 +31,7 @@ class Reader:
 
     def __init__(self, source: str | os.PathLike[str] | xr.Dataset) -> None:
         self.results = store.as_results(source)
-        self.stored = stored = Stored(self.results)
+        self.stored = stored = Results(self.results)
         self.attrs = stored.attrs
         self.targets: list[str] = stored.coordinate("target").tolist()
         self.experts: list[str] = stored.coordinate("expert").tolist()
@@ -105,7 +105,7 @@ class Reader:
         grids = {pool: grids_of(self.stored, place).values() for pool, place in self.places.items()}
         return [pool for pool in self.pools if any(len(grid) > 1 for grid in grids[pool])]
 
-    def scope(self, target: str | None, start: Bound, end: Bound, baseline: str = "equal") -> Scope:
+    def scope(self, target: str | None, start: Bound, end: Bound, baseline: str = "equal") -> Selection:
         """The targets and the period, checked."""
         return select(self.results, start=start, end=end, against=baseline, target=target)
 
@@ -128,7 +128,7 @@ class Reader:
         """One backtest, ready to be worked out again."""
         return self.stored.backtest(self.targets.index(target), self.places[pool])
 
-    def standings(self, target: str | None, start: Bound, end: Bound, baseline: str = "equal") -> Standings:
+    def standings(self, target: str | None, start: Bound, end: Bound, baseline: str = "equal") -> Leaderboard:
         """The leaderboard with its intervals, and the totals behind it. One pass over the scores serves many views."""
         target = self.targets[0] if target is None and len(self.targets) == 1 else target
         return (self._overall if target is None else self._single)(target, start, end, baseline)
@@ -142,7 +142,7 @@ class Reader:
         return sorted(frame["pool"][~is_expert(frame)], key=self.lookahead.__contains__)
 
     def chosen_pools(
-        self, names: str | Sequence[str] | None, target: str | None, start: Bound, end: Bound, most: int = MOST_LINES
+        self, names: str | Sequence[str] | None, target: str | None, start: Bound, end: Bound, most: int = MAX_LINES
     ) -> list[str]:
         """The pools asked for, or else the leading ones and the two usual rivals, in the store's order."""
         if names:
@@ -172,7 +172,7 @@ class Reader:
                 seconds[self.stored.coordinate("name")[self.places[pool]]] = (once + 0.005) * (1 + depth)
         return sum(seconds.values()) * (len(self.finished) if target is None else 1)
 
-    def _standings(self, target: str | None, start: Bound, end: Bound, baseline: str) -> Standings:
+    def _standings(self, target: str | None, start: Bound, end: Bound, baseline: str) -> Leaderboard:
         by = "all" if target is None else "target"
         return standings(self.scope(target, start, end, baseline), by, stats=True, confidence_set=False)
 

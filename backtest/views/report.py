@@ -12,8 +12,8 @@ import xarray as xr
 from bokeh.embed import json_item
 from bokeh.resources import Resources
 
-from backtest.errors import BacktestError, counted
-from backtest.output import write_bytes
+from backtest.core.files import write_bytes
+from backtest.errors import BacktestError, pluralise
 from backtest.views import tables
 from backtest.views.blocks import Block, Chart, Column, Row, Table, Words
 from backtest.views.choices import Choices
@@ -23,9 +23,9 @@ from backtest.views.reader import Reader
 from backtest.views.scene import Scene
 from backtest.views.sections import VIEWS, View, grid, overview, robustness
 
-MOST_BYTES = 14_000_000
-MOST_TARGETS = 3  # that are shown in detail
-_MOST_SETTINGS = 20_000  # letters of the study
+MAX_BYTES = 14_000_000
+MAX_TARGETS = 3  # that are shown in detail
+_MAX_SETTINGS = 20_000  # letters of the study
 
 # The policy makes the browser itself refuse anything that is not in the file.
 _PAGE = """<!doctype html>
@@ -55,7 +55,7 @@ def report(results: xr.Dataset | str | os.PathLike[str], out: str | os.PathLike[
     scene = Scene.of(Reader(results), Choices())
     bokeh = "\n".join(Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw)
     provenance = _provenance(scene.reader)
-    room = MOST_BYTES - len(bokeh.encode()) - len(provenance.encode())
+    room = MAX_BYTES - len(bokeh.encode()) - len(provenance.encode())
     links, parts = [], [f'<div class="row">{tables.paragraph(notice, "warning")}</div>' for notice in scene.notices]
     for number, (title, rows) in enumerate(_sections(scene)):
         links.append(f'<a href="#part-{number}">{escape(title[:60])}</a>')
@@ -105,13 +105,13 @@ def _sections(scene: Scene) -> Iterator[tuple[str, list[Row]]]:
 
 def _featured(reader: Reader) -> tuple[list[str], str]:
     """The targets to show in detail, and how they were picked."""
-    if len(reader.finished) <= MOST_TARGETS:
+    if len(reader.finished) <= MAX_TARGETS:
         return reader.finished, ""
-    opening = f"Of {counted(len(reader.finished), 'target')}, these are"
+    opening = f"Of {pluralise(len(reader.finished), 'target')}, these are"
     try:
         totals = reader.standings(None, None, None).totals
     except BacktestError:
-        return reader.finished[:MOST_TARGETS], f"{opening} the first."
+        return reader.finished[:MAX_TARGETS], f"{opening} the first."
     leader = reader.focus(None, None, None, None, reader.pools)
     best, *others = (reader.targets[totals.scope.targets[n]] for n in sampled_targets(reader, totals, 3, leader))
     # The middle one comes first, since it stands for the rest in the sections that follow.
@@ -166,8 +166,8 @@ def _provenance(reader: Reader) -> str:
     study = "\n".join(
         f"{name}: {json.dumps(settings, ensure_ascii=False)}" for name, settings in _tables(json.loads(attrs["study"]))
     )
-    if len(study) > _MOST_SETTINGS:
-        study = study[:_MOST_SETTINGS] + "… (the store's attribute `study` has the rest)"
+    if len(study) > _MAX_SETTINGS:
+        study = study[:_MAX_SETTINGS] + "… (the store's attribute `study` has the rest)"
     settings = (
         f'<div class="row"><div style="flex:1"><h3>The study\'s settings</h3><pre>{escape(study)}</pre></div></div>'
     )

@@ -11,8 +11,8 @@ import matplotlib as mpl
 from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
+from backtest.core.files import write_bytes
 from backtest.errors import InputError
-from backtest.output import write_bytes
 from backtest.views.canvas import Figure
 
 FORMATS = ("png", "svg", "pdf", "html")

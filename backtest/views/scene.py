@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from backtest.analysis.scope import partial_note
-from backtest.errors import BacktestError, InputError, counted, listing
+from backtest.analysis.selection import partial_note
+from backtest.errors import BacktestError, InputError, join_names, pluralise
 from backtest.views.blocks import Picker
 from backtest.views.choices import Choices
 from backtest.views.reader import Reader
 
-MOST_OPTIONS = 2000  # times in a menu; a URL may name any
+MAX_OPTIONS = 2000  # times in a menu; a URL may name any
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Scene:
         """Drop, with a notice, each choice that this store cannot meet."""
         notices = [note] if (note := partial_note(reader.stored)) else []
         if unknown := [pool for pool in choices.pools if pool not in reader.places]:
-            notices.append(f"This store has no pool {listing(unknown)}.")
+            notices.append(f"This store has no pool {join_names(unknown)}.")
             choices = replace(choices, pools=tuple(pool for pool in choices.pools if pool in reader.places))
         if choices.baseline and choices.baseline not in (*reader.pools, *reader.experts):
             notices.append(f'This store has no pool or expert "{choices.baseline}", so gains are over equal.')
@@ -86,7 +86,7 @@ class Scene:
         """The store's size in a line."""
         reader = self.reader
         sizes = (reader.targets, "target"), (reader.pools, "pool"), (reader.experts, "expert")
-        parts = [counted(len(names), noun) for names, noun in sizes]
+        parts = [pluralise(len(names), noun) for names, noun in sizes]
         return " · ".join([*parts, f"{reader.spelled[0]} to {reader.spelled[-1]}"])
 
     def eligible(self, among: Sequence[str]) -> list[str]:
@@ -125,6 +125,6 @@ class Scene:
 def time_picker(name: str, label: str, times: Any, value: str) -> Picker:
     """A menu of times, thinned if they are very many."""
     times = np.asarray(times, object)
-    kept = (np.arange(len(times)) % -(-len(times) // MOST_OPTIONS) == 0) | (times == value)
+    kept = (np.arange(len(times)) % -(-len(times) // MAX_OPTIONS) == 0) | (times == value)
     kept[-1] = True
     return Picker(name, label, {time: time for time in times[kept]}, value)

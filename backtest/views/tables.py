@@ -15,8 +15,8 @@ from backtest.views.blocks import Column, Table
 THEME = files("backtest.views").joinpath("static/theme.css").read_text(encoding="utf-8")
 SCRIPT = files("backtest.views").joinpath("static/table.js").read_text(encoding="utf-8")
 
-MOST_DOWNLOADED = 20_000  # rows
-MOST_LETTERS = 200  # of a name
+MAX_DOWNLOADED = 20_000  # rows
+MAX_LETTERS = 200  # of a name
 _SEARCH_FROM = 3  # rows
 
 
@@ -27,7 +27,7 @@ def paragraph(text: str, tone: str) -> str:
 
 def texts(heading: str, values: Iterable[object], tip: str = "") -> Column:
     """A column of text."""
-    return Column(heading, [escape(str(value)[:MOST_LETTERS]) for value in values], tip=tip)
+    return Column(heading, [escape(str(value)[:MAX_LETTERS]) for value in values], tip=tip)
 
 
 def names(heading: str, values: Iterable[str], colours: Iterable[str], tags: Iterable[str] | None = None) -> Column:
@@ -98,8 +98,8 @@ def table_html(table: Table) -> str:
         notes.append(f"These are the first {table.most:,} of {len(frame):,} rows.")
     shown = frame.head(table.most)
     columns = table.columns(shown)
-    content = base64.b64encode(safe_csv(frame.head(MOST_DOWNLOADED)).encode()).decode()
-    label = "CSV" if len(frame) <= MOST_DOWNLOADED else f"CSV of the first {MOST_DOWNLOADED:,}"
+    content = base64.b64encode(safe_csv(frame.head(MAX_DOWNLOADED)).encode()).decode()
+    label = "CSV" if len(frame) <= MAX_DOWNLOADED else f"CSV of the first {MAX_DOWNLOADED:,}"
     searchable = len(shown) >= _SEARCH_FROM and any(column.keys is None for column in columns)
     search = '<input type="search" placeholder="Search" aria-label="Search">' * searchable
     headings = "".join(

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
+from backtest.core.times import NO_TIME, to_ticks
 from backtest.errors import InputError
-from backtest.times import NO_TIME, to_ticks
 from backtest.views.canvas import Axis
 from backtest.views.reader import Bound, Reader
 

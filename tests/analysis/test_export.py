@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import backtest
-from backtest.analysis import exports, scope
+from backtest.analysis import exports, selection
 from tests.analysis.tables import long_table, printed
 from tests.command import command
 
@@ -53,7 +53,7 @@ def test_each_target_keeps_to_its_own_times_and_weights_left_out_are_worked_out_
 def test_files_written_in_small_pieces_hold_the_same_rows(panel, table, tmp_path, monkeypatch):
     chosen = {"target": ["A/old", "C/young", "G/old"]}
     whole = backtest.export(panel, table, **chosen)
-    monkeypatch.setattr(scope, "VALUES_AT_ONCE", 10)
+    monkeypatch.setattr(selection, "VALUES_AT_ONCE", 10)
     monkeypatch.setattr(exports, "_ROWS_AT_ONCE", 2 if table == "grid" else 100)
     for name, read in (("t.parquet", pd.read_parquet), ("t.csv", pd.read_csv), ("t.csv.gz", pd.read_csv)):
         done = command(

@@ -11,7 +11,7 @@ import scoringrules
 from scipy.stats import norm
 
 import backtest
-from backtest.analysis import scope
+from backtest.analysis import selection
 from tests.analysis.tables import long_table, panel_forecasts, printed
 from tests.command import command
 
@@ -95,7 +95,7 @@ def test_reading_in_small_pieces_or_from_a_dataset_changes_nothing(panel, simula
 
     with pytest.warns(backtest.BacktestWarning, match="With only 29 times"):
         whole = boards(str)
-    monkeypatch.setattr(scope, "VALUES_AT_ONCE", 20)
+    monkeypatch.setattr(selection, "VALUES_AT_ONCE", 20)
     with pytest.warns(backtest.BacktestWarning):
         pieces = boards(backtest.open_results)
     for first, second in zip(whole, pieces, strict=True):

@@ -1,9 +1,9 @@
 import pytest
 
 from backtest.engine import plan
+from backtest.engine.executor import Executor
 from backtest.engine.runner import execute
-from backtest.engine.session import Session
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from backtest.study import as_study
 from tests.engine.trials import Trial
 from tests.processes import Processes
@@ -21,8 +21,8 @@ def tallied(client):
     """Runs a study, and gives the count of what was done."""
 
     def run(study, out, fresh=False):
-        with Session(client) as session:
-            return execute(as_study(study), Place.of(out), session, fresh=fresh).tally
+        with Executor(client) as session:
+            return execute(as_study(study), StorePath.of(out), session, fresh=fresh).tally
 
     return run
 

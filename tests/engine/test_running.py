@@ -15,8 +15,8 @@ import xarray as xr
 import backtest
 from backtest import Choice, InputError, Method, PartialError, Study
 from backtest.engine import split
-from backtest.engine.preparation import Draft
-from backtest.engine.session import WAVE, Session
+from backtest.engine.executor import WAVE, Executor
+from backtest.engine.preparation import ValidatedStudy
 from backtest.pools import registry
 from tests.command import command, process
 from tests.studies import assert_same, files, tables, write_study
@@ -170,7 +170,7 @@ def test_a_larger_cluster_gets_longer_tasks_over_the_same_blocks(tmp_path):
     own = Method("mine", leaning(0.5), cost=lambda *sizes: 1.0, needs_space=True)
     backtest.register_method(own)
     study = write_study(tmp_path, targets=100, times=120, experts=2, space="placebo = 99", pools='methods = ["mine"]')
-    plan = Draft.of(Study.from_toml(study)).plan
+    plan = ValidatedStudy.of(Study.from_toml(study)).plan
     (stage,) = plan.stages()
     few, many, huge = (list(plan.shards(stage, workers)) for workers in (2, 150, 5000))
     assert [block for shard in many for block in shard] == list(plan.blocks(stage))
@@ -304,7 +304,7 @@ def test_a_script_without_a_main_guard_runs_its_own_method_on_worker_processes(t
 
 @pytest.mark.parametrize("workers", [None, 2])
 def test_a_local_cluster_listens_on_loopback_alone(workers):
-    with Session(workers=workers) as session:
+    with Executor(workers=workers) as session:
         assert session.client.submit(abs, -1).result() == 1
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         hosts = {link.laddr.ip for each in family for link in each.net_connections() if link.status == "LISTEN"}
@@ -314,7 +314,7 @@ def test_a_local_cluster_listens_on_loopback_alone(workers):
 def test_tasks_are_drawn_in_bounded_waves(client):
     drawn = []
     items = (drawn.append(number) or number for number in range(60))
-    with Session(client) as session:
+    with Executor(client) as session:
         ahead = [len(drawn) - done for done, _ in enumerate(session.map(abs, items, total=60, description=""))]
     assert len(ahead) == 60
     assert max(ahead) == WAVE * 2
@@ -326,7 +326,7 @@ class SlowToArrive:
 
 
 def test_a_result_that_is_slow_to_arrive_is_waited_for(client):
-    with Session(client) as session:
+    with Executor(client) as session:
         assert list(session.map(lambda _: SlowToArrive(), [1], total=1, description="")) == [(1, None)]
 
 

@@ -4,11 +4,11 @@ from importlib import import_module
 
 import numpy as np
 
+from backtest.core.series import Series
+from backtest.engine.executor import Executor
 from backtest.engine.fits import fit_experts
-from backtest.engine.session import Session
 from backtest.experts import Past
-from backtest.series import Series
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from backtest.study import Study
 from backtest.study.experts import MODELS
 
@@ -41,8 +41,8 @@ def study_of(seed=0, **experts):
 
 def fit(client, study, columns, cache=None, fresh=False, targets="ab", **layout):
     series = columns if isinstance(columns, Series) else Series.from_arrays(columns, list(targets), **layout)
-    with Session(client) as session:
-        return fit_experts(study, series, cache and Place.of(cache), session, fresh)
+    with Executor(client) as session:
+        return fit_experts(study, series, cache and StorePath.of(cache), session, fresh)
 
 
 def same(one, other):

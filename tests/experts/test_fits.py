@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from backtest.core.series import Releases, Series
 from backtest.distributions import normal
 from backtest.engine import fits
 from backtest.engine.fits import FitCount, estimate
 from backtest.errors import BacktestWarning, InputError
 from backtest.experts import outline
-from backtest.series import Releases, Series
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from tests.engine.test_s3 import s3  # noqa: F401
 from tests.experts.cases import SHORT_CHAIN, fit, noise, same, study_of
 
@@ -91,7 +91,7 @@ def test_a_second_run_fits_nothing_and_writes_nothing(client, tmp_path):
 
 def test_a_longer_sample_fits_only_its_new_origins_and_leaves_few_files(client, tmp_path):
     fit(client, CHEAP, noise(40), tmp_path)
-    assert estimate(CHEAP, Series.from_arrays(noise(42), ["a", "b"]), Place.of(tmp_path))[0] == 6
+    assert estimate(CHEAP, Series.from_arrays(noise(42), ["a", "b"]), StorePath.of(tmp_path))[0] == 6
     for n in range(41, 55):
         made, count = fit(client, CHEAP, noise(n), tmp_path)
         assert count.fitted == 3
@@ -185,7 +185,7 @@ def test_a_regressor_that_has_ended_is_reported(client):
 
 
 def test_fits_are_kept_merged_and_mended_on_s3(client, s3):  # noqa: F811
-    place = Place.of("s3://bucket/results.zarr.fits")
+    place = StorePath.of("s3://bucket/results.zarr.fits")
     for n in range(22, 32):
         made, count = fit(client, CHEAP, noise(n), place)
     assert count == FitCount(fitted=3, reused=30)

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from backtest.core.series import Series
 from backtest.distributions import normal
+from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount, fit_experts
-from backtest.engine.session import Session
 from backtest.errors import BacktestWarning, InputError
 from backtest.experts import FitError, outline
-from backtest.series import Series
 from backtest.study import Study
 from tests.experts.cases import fit, noise, same, study_of
 
@@ -58,7 +58,7 @@ def test_worker_processes_run_models_whose_files_they_never_see(tmp_path):
     series, spread = Series.from_arrays(noise(22), ["a"]), 7.0
     by_name = study_in(tmp_path, "mine:process", "").experts["own"]
     study = study_of(by_name=by_name, by_object=lambda past: normal([os.getpid()], spread))
-    with Session(workers=1) as session:
+    with Executor(workers=1) as session:
         made, _ = fit_experts(study, series, None, session)
     assert (made.distributions.sd() == [2.0, 7.0]).all()
     assert (made.distributions.mean() != os.getpid()).all()
@@ -66,7 +66,7 @@ def test_worker_processes_run_models_whose_files_they_never_see(tmp_path):
 
 SCRIPT = """
 import dataclasses, pathlib, numpy as np
-from backtest.own_code import fingerprint
+from backtest.core.code_hash import fingerprint
 
 TABLE = np.arange(3) * {factor}
 

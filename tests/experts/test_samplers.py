@@ -6,9 +6,9 @@ from scipy import stats
 
 from backtest.experts import tvp_var
 from backtest.experts.draws import kept_sweeps
-from backtest.experts.samplers import drifting, log_chi_square, volatility
+from backtest.experts.samplers import log_chi_square, tvp_var_gibbs, volatility
 from backtest.experts.samplers.algebra import draw_inverse_wishart
-from backtest.experts.samplers.walk import draw_path
+from backtest.experts.samplers.state_smoother import draw_path
 from tests.experts.cases import forecast, past_of
 
 SLOPES = np.array([[0.6, 0.2], [-0.3, 0.4]])
@@ -131,7 +131,7 @@ def test_the_drifting_sampler_follows_a_changing_slope_correlation_and_variance(
     y = autoregression(rng, slopes, 0.8 - 1.3 * change, np.column_stack([-2 * change, change - 1]))
     x = np.column_stack([np.ones(n - 1), y[:-1]])
     walks = tvp_var.prior(y[1:41], x[:40], drift=0.1)
-    ends = drifting.sample(y[41:], x[40:], walks, kept_sweeps(500, 300, 250), rng)
+    ends = tvp_var_gibbs.sample(y[41:], x[40:], walks, kept_sweeps(500, 300, 250), rng)
     drawn = np.hstack([end.state for end in ends])
     truth = [1.0, -0.3, 0.2, -0.5, -0.3, 0.4, -0.5, -2.0, 0.0]
     assert (abs(drawn.mean(axis=0) - truth) < 3 * drawn.std(axis=0)).all()

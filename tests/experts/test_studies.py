@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import backtest
+from backtest.engine.executor import Executor
 from backtest.engine.runner import execute
-from backtest.engine.session import Session
-from backtest.store.place import Place
+from backtest.store.paths import StorePath
 from tests.command import BACKTEST, command
 from tests.experts.cases import noise
 
@@ -21,8 +21,8 @@ ROOT = Path(__file__).parents[2]
 
 
 def run(client, study):
-    with Session(client) as session:
-        return execute(backtest.Study.from_toml(study), Place.of(study.with_suffix(".zarr")), session)
+    with Executor(client) as session:
+        return execute(backtest.Study.from_toml(study), StorePath.of(study.with_suffix(".zarr")), session)
 
 
 def write_study(folder, experts, n=30):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from backtest import experts, inputs
+from backtest.core.times import format_times
 from backtest.study import Study
-from backtest.times import spell
 
 
 def aligned(**tables):
@@ -50,7 +50,7 @@ def space(*variables, **keys):
 
 
 def origins(result, target=0):
-    return spell(result.target(target).origin, result.time_kind)
+    return format_times(result.target(target).origin, result.time_kind)
 
 
 def assert_same(one, other):

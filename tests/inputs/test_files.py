@@ -13,10 +13,10 @@ import pytest
 import rdata
 
 from backtest import inputs
+from backtest.core.times import format_times
 from backtest.errors import InputError
 from backtest.inputs import limits
 from backtest.study import Study
-from backtest.times import spell
 from tests.inputs.studies import aligned, assert_same, quarters, said, scores, space
 
 CLEAN = """time,expert,log_score,outcome
@@ -163,7 +163,7 @@ def test_excel_dates_are_dates_as_cells_and_as_numbers(tmp_path):
         sheet.append(row)
     book.save(tmp_path / "c.xlsx")
     result = aligned(forecasts=scores([40180, 40181]), covariates=tmp_path / "c.xlsx", spaces=space("x"))
-    assert spell(result.times, result.time_kind) == ["2010-01-02", "2010-01-03"]
+    assert format_times(result.times, result.time_kind) == ["2010-01-02", "2010-01-03"]
     assert result.z.ravel().tolist() == [1234.5, 0.125]
 
 
@@ -178,7 +178,7 @@ def test_ambiguous_days_and_months_name_the_key_that_settles_them():
     with pytest.raises(InputError, match=r"row 1: .*ambiguous.*date_order"):
         aligned(forecasts=table)
     result = aligned(forecasts={"path": table, "date_order": "dmy"})
-    assert spell(result.times, "date") == ["2020-02-01", "2020-02-02"]
+    assert format_times(result.times, "date") == ["2020-02-01", "2020-02-02"]
 
 
 @pytest.mark.parametrize(("number", "decimal"), [("1.500", ","), ("1,500", ".")])

@@ -6,8 +6,8 @@ import pytest
 
 import backtest
 from backtest import inputs
+from backtest.core.times import format_times
 from backtest.study import Study
-from backtest.times import spell
 from tests.inputs.studies import aligned, said
 
 R_COLUMNS = {"time": "t", "expert": "method", "log_score": "lpdens", "outcome": "ytrue"}
@@ -45,7 +45,7 @@ def test_fred_qd_is_transformed_by_its_own_row(reference):
     series = inputs.read(Study(outcomes=reference / "fred/FRED-QD.csv", experts={"ar": "regression"})).series
     raw = pd.read_csv(reference / "fred/FRED-QD.csv", skiprows=[1, 2])
     assert len(series.targets) == 245
-    assert spell(series.times[[0, series.last]], series.time_kind) == ["1959Q1", "2025Q2"]
+    assert format_times(series.times[[0, series.last]], series.time_kind) == ["1959Q1", "2025Q2"]
     expected = [
         np.log(raw.GDPC1).diff(),
         raw.UNRATE.diff(),

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 from backtest import inputs
+from backtest.core.series import ExpertForecasts
+from backtest.core.times import format_times
 from backtest.distributions import normal
 from backtest.errors import InputError
-from backtest.series import Fitted
 from backtest.study import Study
-from backtest.times import spell
 from tests.inputs.studies import quarters, scores
 
 Y = np.array([1.0, 2, 6, 12, 60])
@@ -40,7 +40,7 @@ def test_a_series_is_transformed_and_then_scaled(transform, expected):
 def test_fred_md_is_read_as_published(tmp_path):
     (tmp_path / "md.csv").write_text("sasdate,A,B\nTransform:,2,4\n1/1/1959,1,1\n2/1/1959,3,\n3/1/1959,7,2\n,,\n")
     read = series(tmp_path / "md.csv")
-    assert spell(read.times, read.time_kind) == ["1959-01", "1959-02", "1959-03", "1959-04"]
+    assert format_times(read.times, read.time_kind) == ["1959-01", "1959-02", "1959-03", "1959-04"]
     np.testing.assert_allclose(read.known(2, ["A", "B"]).T, [[np.nan, 2, 4], [0, np.nan, np.log(2)]])
 
 
@@ -69,9 +69,11 @@ def test_fitted_forecasts_join_those_of_a_file_that_writes_its_quarters_as_dates
     sources = inputs.read(study)
     times = sources.series.times
     listed = np.ones((1, 2, 1), dtype=bool)
-    fitted = Fitted(("ar",), ("y",), np.array([1]), times[None, 4:], times[3:5], listed, normal(60 * listed, 1))
+    fitted = ExpertForecasts(
+        ("ar",), ("y",), np.array([1]), times[None, 4:], times[3:5], listed, normal(60 * listed, 1)
+    )
     result = inputs.align(study, sources, fitted)
     assert (result.targets, result.experts) == (("y",), ("a", "ar", "b"))
-    assert spell(result.times[-2:], result.time_kind) == ["2011-03-31", "2011-06-30"]
+    assert format_times(result.times[-2:], result.time_kind) == ["2011-03-31", "2011-06-30"]
     assert result.expert_score[0, 3, 1] == pytest.approx(-0.5 * np.log(2 * np.pi))
     assert result.present[0, 3:].tolist() == [[True, True, True], [False, True, False]]

@@ -8,9 +8,9 @@ import pytest
 
 from backtest import InputError, evaluate
 from backtest.pools import array_problem, get_method, run_pool
-from backtest.pools.extensions import METHODS
-from backtest.pools.extensions.cells import overlap
-from backtest.pools.extensions.kernels.smooth import maximise
+from backtest.pools.kernels.smooth import maximise
+from backtest.pools.methods import METHODS
+from backtest.pools.search import overlap
 
 LOCAL = [method.name for method in METHODS if method.needs_space]
 

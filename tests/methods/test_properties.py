@@ -19,7 +19,7 @@ from backtest.pools import (
     run_pool,
     split_grid,
 )  # fmt: skip
-from backtest.pools.extensions import METHODS
+from backtest.pools.methods import METHODS
 from tests.methods import obvious
 
 SMALL_GRIDS = {

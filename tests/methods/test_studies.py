@@ -9,7 +9,7 @@ import pytest
 
 import backtest
 from backtest.pools import get_method
-from backtest.pools.extensions import METHODS
+from backtest.pools.methods import METHODS
 from tests.studies import tables
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "methods.md").read_text()

@@ -11,7 +11,7 @@ from backtest.pools import get_method, warm_up
 from backtest.pools.kernels import lanes
 
 PROBE = """
-from backtest.compiling import compiled, on_first_compilation
+from backtest.core.compiling import compiled, on_first_compilation
 
 @compiled()
 def double(x):

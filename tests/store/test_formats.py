@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import norm
 
 import backtest
-from backtest.analysis.stored import Stored
 from backtest.store.checked import FORMAT_VERSION
+from backtest.store.stored import Results
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -22,7 +22,7 @@ def test_a_store_of_an_earlier_release_gives_scores_grids_and_forecasts(tmp_path
     board = backtest.leaderboard(results).set_index("pool")
     assert board.loc["equal", "score"] == pytest.approx(equal, abs=1e-12)
     for place, pool in enumerate(results["pool"].values):
-        again = Stored(results).backtest(0, place).choose()
+        again = Results(results).backtest(0, place).choose()
         np.testing.assert_allclose(np.exp(again.log_weights), results["weight"].sel(target="y", pool=pool), atol=1e-9)
     assert len(backtest.export(results, "grid", pool="local_dm")) == 3 * 3
     assert backtest.forecast(results, pool="equal")["y"].sd() == pytest.approx(np.sqrt(2))

@@ -8,14 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from backtest import times
+from backtest.core import times
+from backtest.core.times import NO_TIME, Times, UnreadableTime, format_times, parse_texts
 from backtest.errors import InputError
-from backtest.times import NO_TIME, Times, UnreadableTime, parse_texts, spell
 
 
 def respelled(*texts, **options):
     parsed = parse_texts(texts, **options)
-    return spell(parsed.ticks, parsed.kind)
+    return format_times(parsed.ticks, parsed.kind)
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_every_spelling_gives_the_same_time(expected, spellings):
 @given(st.sampled_from(["quarter", "month", "date", "datetime"]), st.lists(st.integers(-(10**10), 10**10), min_size=1))
 def test_what_is_spelled_is_read_back(kind, seconds):
     ticks = times.convert(Times("datetime", np.array([*seconds, NO_TIME])), kind)
-    assert parse_texts(spell(ticks, kind)).ticks.tolist() == ticks.tolist()
+    assert parse_texts(format_times(ticks, kind)).ticks.tolist() == ticks.tolist()
     assert times.to_ticks(times.to_values(ticks, kind)).tolist() == ticks.tolist()
     assert (times.period_end(ticks, kind)[:-1] >= seconds).all()
 
@@ -72,7 +72,7 @@ def test_steps_follow_the_calendar(frequency):
 )
 def test_quarterly_and_monthly_dates_are_seen_as_such(texts, expected):
     seen = times.coarsest(parse_texts(texts))
-    assert spell(seen.ticks, seen.kind) == expected
+    assert format_times(seen.ticks, seen.kind) == expected
 
 
 @pytest.mark.parametrize(

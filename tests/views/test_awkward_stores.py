@@ -151,7 +151,7 @@ def test_many_targets_are_sampled_from_best_to_worst_and_paged(tmp_path, client)
 def test_the_report_leaves_parts_out_rather_than_pass_its_size(tmp_path, client, monkeypatch):
     store = run(tmp_path, client, targets=1, pools='methods = ["global_opt"]')
     limit = len(reported(store).encode()) - 40_000
-    monkeypatch.setattr(report, "MOST_BYTES", limit - 15_000)  # the page's own frame takes less than that
+    monkeypatch.setattr(report, "MAX_BYTES", limit - 15_000)  # the page's own frame takes less than that
     page = reported(store)
     assert len(page.encode()) < limit
     assert "to keep the file small" in page

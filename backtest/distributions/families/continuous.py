@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, poch, stdtr, stdtrit
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.distributions.families.family import LOG_ROOT_TAU, PROBIT_END, Smooth, bell, probit
 
 # A normal CDF is straight in probits, so its knots only show an integral where to look.

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 from scipy.special import betainc, betaincc, betaln, gammainc, gammaincc, gammaln, xlogy
 
-from backtest.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats
 from backtest.distributions.bisection import least_integer
 from backtest.distributions.families.family import SLACK, Family, log_between, steps
 

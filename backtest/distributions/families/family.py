@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import ndtri
 
-from backtest.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats
 
 LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 PROBIT_END = 9.0  # beyond this probit, a probability is 0 or 1 to the last digit

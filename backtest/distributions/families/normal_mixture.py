@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.distributions.bisection import least_float
 from backtest.distributions.families.continuous import mean_distance
 from backtest.distributions.families.family import LOG_ROOT_TAU, SLACK, Smooth, probit

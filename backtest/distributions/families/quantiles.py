@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from backtest.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions.families.family import LOG_ROOT_TAU, PROBIT_END, Family, bell, log_between
 from backtest.distributions.ragged import count_below, pick
 

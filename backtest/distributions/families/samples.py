@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from backtest.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats
 from backtest.distributions.families.family import SLACK, Family, bell, in_turn, steps
 from backtest.distributions.families.quantiles import Quantiles
 from backtest.distributions.ragged import count_below, pick

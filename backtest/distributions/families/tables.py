@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions.families.family import SLACK, Family, probit, steps
 from backtest.distributions.ragged import count_below, pick
 

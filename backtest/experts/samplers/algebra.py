@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from backtest.arrays import Floats
-from backtest.compiling import compiled
+from backtest.core.arrays import Floats
+from backtest.core.compiling import compiled
 
 kernel = compiled(fastmath={"reassoc", "contract"})  # sums may be reordered, so they vectorise; NaN keeps its meaning
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.experts.samplers.algebra import kernel
 
 # Omori, Chib, Shephard and Nakajima (2007), table 1.

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.experts.samplers.algebra import draw_normal, kernel
 from backtest.experts.samplers.log_chi_square import OFFSET, linearise
 

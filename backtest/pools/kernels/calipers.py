@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.arrays import Floats, Ints
-from backtest.compiling import aligned, plain
+from backtest.core.arrays import Floats, Ints
+from backtest.core.compiling import aligned, plain
 from backtest.pools.kernels.lanes import WIDTH, absolute, larger, load, root, smaller, spread, store
 from backtest.pools.kernels.parts import called, kernel
 from backtest.pools.problem import Problem

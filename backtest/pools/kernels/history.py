@@ -2,7 +2,7 @@
 
 import math
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.pools.kernels.parts import kernel
 
 

@@ -8,7 +8,7 @@ GAP = 4e-13  # the largest |mean density ratio - 1| that counts as optimal
 _FRESH = 1e-3  # the curvature is used again until some uᵢ has moved by this share
 _ROUNDING = 1e-14  # a step that moves no uᵢ by more is noise
 _LEFTOVER = 1e-8  # a smaller weight has to earn its place again from exactly 0
-_MOST_STEPS = 500
+_MAX_STEPS = 500
 _STALE = 1.0
 
 
@@ -148,7 +148,7 @@ def _solve(solver: Solver, count: int, stop: int, gap: float) -> None:
     if missed:
         _cover(solver, count, start, stop)
     remix, tidied, idle = missed, False, 0
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         if remix:
             mix(solver, solver.weight, 0, stop)
             start, remix, solver.drift[0] = 0, False, _STALE

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats, Ints
-from backtest.compiling import aligned
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.compiling import aligned
 from backtest.pools.kernels.calipers import Geometry, Places, Widths, find_buckets, measure
 from backtest.pools.kernels.lanes import WIDTH, exp, load, padded, store
 from backtest.pools.kernels.newton import GAP, extend, reset

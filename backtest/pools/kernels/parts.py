@@ -12,7 +12,7 @@ from numba.core import compiler, registry, types
 from numba.core.typing import templates
 from numba.extending import lower_builtin
 
-from backtest.compiling import Function, compiled
+from backtest.core.compiling import Function, compiled
 
 
 def _library(name: str) -> Any:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats, Ints
-from backtest.compiling import aligned
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.compiling import aligned
 from backtest.pools.kernels.calipers import Places
 from backtest.pools.kernels.lanes import (
     WIDTH,

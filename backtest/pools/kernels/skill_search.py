@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
-from backtest.compiling import aligned
+from backtest.core.arrays import Floats, Ints
+from backtest.core.compiling import aligned
 from backtest.pools.kernels.calipers import Geometry, Places, Widths, find_buckets, measure
 from backtest.pools.kernels.lanes import (
     WIDTH,

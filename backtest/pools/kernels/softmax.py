@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
-from backtest.compiling import aligned
+from backtest.core.arrays import Floats, Ints
+from backtest.core.compiling import aligned
 from backtest.pools.kernels.lanes import SMALLEST, WIDTH, Lanes, exp, larger, load, lowest, padded, spread, store
 from backtest.pools.kernels.parts import called, inlined
 from backtest.pools.kernels.tally import Tally, multiply, split_log

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats, Ints
-from backtest.compiling import plain
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.compiling import plain
 from backtest.pools.kernels.parts import inlined
 from backtest.pools.problem import Problem
 

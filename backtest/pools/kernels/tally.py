@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats
-from backtest.compiling import aligned
+from backtest.core.arrays import Floats
+from backtest.core.compiling import aligned
 from backtest.pools.kernels.lanes import WIDTH, Lanes, exponent, larger, load, mantissa, padded, spread, store
 from backtest.pools.kernels.parts import inlined
 from backtest.pools.kernels.steps import tie_line

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.pools.kernels.lanes import WIDTH, load, padded, spread, store, summed
 from backtest.pools.kernels.newton import extend
 from backtest.pools.kernels.parts import called, inlined

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from backtest import store
-from backtest.paths import followed
+from backtest.core.files import followed
 from backtest.store.checked import read_attributes
 from backtest.store.results import locate
 from backtest.views.blocks import Picker

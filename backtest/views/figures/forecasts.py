@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from backtest.core.times import to_ticks
 from backtest.errors import InputError
-from backtest.times import to_ticks
 from backtest.views import marks
 from backtest.views.canvas import Axis, Figure, Key, figure
 from backtest.views.colours import INK, RULE, tint
@@ -17,7 +17,7 @@ NO_DISTRIBUTIONS = (
     "The experts gave only log scores, so there are no distributions to show. "
     "Give each forecast's distribution and the outcomes, or use built-in experts."
 )
-MOST_TIMES = 1500
+MAX_TIMES = 1500
 _LEVELS = {"low90": 0.05, "low50": 0.25, "median": 0.5, "high50": 0.75, "high90": 0.95}
 
 
@@ -41,7 +41,7 @@ def fan(
     target = reader.target(target)
     pool = reader.focus(pool, target, start, end, reader.pools)
     whole = Timeline.of(reader, target, start, end)
-    line = Timeline(reader, whole.places[-MOST_TIMES:])
+    line = Timeline(reader, whole.places[-MAX_TIMES:])
     table = pooled_forecast.fan(reader.results, target, pool, list(_LEVELS.values()))
     table = table.set_axis(to_ticks(table["time"].to_numpy())).reindex(line.ticks)
     frame = line.frame(
@@ -62,7 +62,7 @@ def fan(
     if bars["outcome"].isna().any():
         note += " A bar is a forecast that awaits its outcome."
     if len(whole.places) > len(line.places):
-        note += f" Only the latest {MOST_TIMES:,} are drawn."
+        note += f" Only the latest {MAX_TIMES:,} are drawn."
     if categories := reader.attrs["categories"]:
         note += f" Categories are numbered from 0: {short(', '.join(categories), 80)}."
     return figure(

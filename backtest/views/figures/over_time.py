@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Floats, Ints
-from backtest.backtests import FOLLOWED
-from backtest.errors import InputError, counted, suggest
+from backtest.core.arrays import Floats, Ints
+from backtest.errors import InputError, pluralise, suggest
+from backtest.pools.backtests import FOLLOWED
 from backtest.views import marks
 from backtest.views.canvas import Axis, Figure, Key, figure
 from backtest.views.colours import GREY, RULE, told_apart
@@ -16,8 +16,8 @@ from backtest.views.text import number, parameter_label, setting, short
 from backtest.views.timeline import Timeline, thinned
 
 NAMED_EXPERTS = 9  # the others share one grey
-MOST_DOTS = 6000
-MOST_BARS = 400
+MAX_DOTS = 6000
+MAX_BARS = 400
 
 
 def pool_keys(reader: Reader, pools: Sequence[str]) -> list[Key]:
@@ -28,7 +28,7 @@ def pool_keys(reader: Reader, pools: Sequence[str]) -> list[Key]:
 def expert_keys(reader: Reader, named: Ints, total: int) -> list[Key]:
     """Legend entries for the named experts, and one for the rest."""
     keys = [Key(reader.experts[index], reader.colours[reader.experts[index]]) for index in named]
-    return [*keys, Key(counted(total - len(named), "other expert"), GREY)] if total > len(named) else keys
+    return [*keys, Key(pluralise(total - len(named), "other expert"), GREY)] if total > len(named) else keys
 
 
 def foremost(merit: Floats, among: Ints) -> Ints:
@@ -113,7 +113,7 @@ def scores(
 
     rows, experts = np.nonzero(~np.isnan(own))
     order = np.argsort(np.isin(experts, named), kind="stable")  # the named ones on top
-    stride = -(-len(order) // MOST_DOTS)
+    stride = -(-len(order) // MAX_DOTS)
     order = order[rows[order] % stride == 0]
     rows, experts = rows[order], experts[order]
     colours = np.array([reader.colours[name] if k in named else GREY for k, name in enumerate(reader.experts)])
@@ -176,7 +176,7 @@ def weights(
     keys = expert_keys(reader, named, len(active))
     shares = np.column_stack([weight[:, named], np.delete(weight, named, axis=1).sum(axis=1)])[:, : len(keys)]
 
-    starts, left, right = line.bins(MOST_BARS)
+    starts, left, right = line.bins(MAX_BARS)
     shares = np.add.reduceat(shares, starts) / np.diff(starts, append=len(shares))[:, None]
     top = 1 - (shares.cumsum(axis=1) - shares)  # stacked downwards, in the legend's order
     bars, layers = np.nonzero(shares > 1e-6)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis import Robustness
-from backtest.errors import InputError, counted
+from backtest.errors import InputError, pluralise
 from backtest.views import marks
 from backtest.views.canvas import Axis, Figure, Key, figure
 from backtest.views.colours import GREY, RULE
@@ -13,7 +13,7 @@ from backtest.views.reader import Bound, Reader, Source, reading
 from backtest.views.text import LOOKAHEAD, number, short
 
 NO_PLACEBOS = "The study ran no placebos. Add placebo = 99 to a space, to see what it gains when shifted in time."
-_MOST_ROWS = 20
+_MAX_ROWS = 20
 
 
 def _gain_label(reader: Reader, found: Robustness) -> str:
@@ -48,7 +48,7 @@ def spaces(
     if not reader.local:
         raise InputError(NO_SPACE)
     found = reader.robustness(target, start, end, baseline, False)
-    families = found.spaces.head(_MOST_ROWS)
+    families = found.spaces.head(_MAX_ROWS)
     rows = _marked(families["name"], families["lookahead"])
     gains = found.gains[found.gains["space"] != ""]
     gains = gains.assign(row=_marked(gains["name"], gains["lookahead"]))
@@ -97,7 +97,7 @@ def grids(
     """
     reader = reading(results)
     found = reader.robustness(target, start, end, baseline, True)
-    rows = found.grids.head(_MOST_ROWS)
+    rows = found.grids.head(_MAX_ROWS)
     if rows.empty:
         raise InputError("No pool in this store has a grid that can be worked out again.")
     places = -np.arange(len(rows), dtype=float)
@@ -151,7 +151,7 @@ def variables(
         raise InputError("The study ran no two spaces that differ by one variable, so their effects need a rerun.")
     effects = effects.assign(pool=_marked(effects["name"], effects["lookahead"]))
     means = _finite(effects).groupby("variable")["effect"].mean()
-    rows = list(means[means.abs().nlargest(_MOST_ROWS).index].sort_values(ascending=False).index)
+    rows = list(means[means.abs().nlargest(_MAX_ROWS).index].sort_values(ascending=False).index)
     names = list(effects["pool"].unique()[:12])
     effects = effects[effects["variable"].isin(rows) & effects["pool"].isin(names)]
     x, y = (
@@ -216,7 +216,7 @@ def placebos(
     across = Axis.around(_gain_label(reader, found), finite, [test["gain"]])
     assert across.limits is not None
     edges = np.linspace(*across.limits, 26)
-    note = f"{test['as_good']} of {counted(test['placebos'], 'placebo')} did as well as the pool"
+    note = f"{test['as_good']} of {pluralise(test['placebos'], 'placebo')} did as well as the pool"
     note += f" (p = {test['p_value']:.2g})."
     if len(finite) < len(gains):
         note += f" {len(gains) - len(finite)} with a gain that is not finite are left out."

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from backtest.errors import InputError, listing, suggest
+from backtest.errors import InputError, join_names, suggest
 from backtest.views import marks
 from backtest.views.canvas import Axis, Figure, Key, figure
 from backtest.views.colours import POOL_COLOURS, RULE, Pen, pool_pens, tint
@@ -14,7 +14,7 @@ from backtest.views.marks import Scale
 
 def _checked(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame) or table.empty or not set(columns) <= set(table.columns):
-        raise InputError(f"This figure takes a table of the simulation, with the columns {listing(columns)}.")
+        raise InputError(f"This figure takes a table of the simulation, with the columns {join_names(columns)}.")
     return table[list(columns)]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from backtest import pools
-from backtest.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.errors import InputError, suggest
 from backtest.pools.history import history_scores
 from backtest.views import marks
@@ -19,7 +19,7 @@ from backtest.views.neighbours import Neighbourhood, neighbourhood
 from backtest.views.reader import Bound, Source, reading
 from backtest.views.text import LOOKAHEAD, short
 
-MOST_POINTS = 4000
+MAX_POINTS = 4000
 _STEPS = 40  # along each side of a map of skill
 _WIDTH = 0.75  # of its caliper, in standard deviations
 _FEWEST = 3  # forecasts behind a cell that is coloured
@@ -67,7 +67,7 @@ def space(
     reader = reading(results)
     near = neighbourhood(reader, target, pool, time, start, end)
     x, y = plane(near, x, y)
-    rows, inside, distance = near.history[-MOST_POINTS:], near.inside[-MOST_POINTS:], near.distance[-MOST_POINTS:]
+    rows, inside, distance = near.history[-MAX_POINTS:], near.inside[-MAX_POINTS:], near.distance[-MAX_POINTS:]
     across = _values(near, x)
     up = np.fmax(near.problem.log_scores, -np.inf).max(axis=1) if y is None else _values(near, y)
     up = np.where(np.isfinite(up), up, np.nan)
@@ -130,8 +130,8 @@ def _skills(seen: Neighbourhood, x: str, y: str | None) -> tuple[list[Floats], F
         raise InputError(f"Too few forecasts were known by {seen.spelled[seen.row]} to map skill. Choose a later time.")
     scores = seen.problem.log_scores[rows]
     equal = np.logaddexp.reduce(np.fmax(scores, -np.inf), axis=1) - np.log((~np.isnan(scores)).sum(axis=1))
-    ahead = (history_scores(seen.problem)[: len(rows)] - equal[:, None])[known][-MOST_POINTS:]
-    z = z[known][-MOST_POINTS:]
+    ahead = (history_scores(seen.problem)[: len(rows)] - equal[:, None])[known][-MAX_POINTS:]
+    z = z[known][-MAX_POINTS:]
     axes = [_steps(column) for column in z.T]
     points = np.column_stack([values.ravel() for values in np.meshgrid(*axes)])
     skill, counts = pools.local_skill(ahead, z, points, _WIDTH)

@@ -9,9 +9,9 @@ import pandas as pd
 
 from backtest import store
 from backtest.analysis.ranking import standings
-from backtest.analysis.scope import select
+from backtest.analysis.selection import select
 from backtest.analysis.totals import Totals
-from backtest.arrays import Ints
+from backtest.core.arrays import Ints
 from backtest.errors import BacktestError, InputError
 from backtest.views import marks
 from backtest.views.canvas import Axis, Figure, figure
@@ -21,9 +21,9 @@ from backtest.views.marks import Scale
 from backtest.views.reader import Bound, Reader, Source, is_expert, reading
 from backtest.views.text import number, short
 
-MOST_ROWS = 30
-MOST_TARGETS = 50  # columns of the heat map
-MOST_NIGHTS = 30
+MAX_ROWS = 30
+MAX_TARGETS = 50  # columns of the heat map
+MAX_NIGHTS = 30
 
 
 def leaderboard(
@@ -42,7 +42,7 @@ def leaderboard(
     reader = reading(results)
     board = reader.standings(target, start, end, baseline)
     rows = board.frame
-    rows = rows[rows["pool"].isin(reader.chosen_pools(pools, target, start, end))] if pools else rows.head(MOST_ROWS)
+    rows = rows[rows["pool"].isin(reader.chosen_pools(pools, target, start, end))] if pools else rows.head(MAX_ROWS)
     frame = pd.DataFrame(
         {
             "place": -np.arange(len(rows), dtype=float),
@@ -55,8 +55,8 @@ def leaderboard(
     )
     against = short(reader.label(board.totals.scope.against))
     note = "Lines are 95% intervals, each taken alone."
-    if not pools and len(board.frame) > MOST_ROWS:
-        note += f" These are the first {MOST_ROWS} of {len(board.frame):,} rows."
+    if not pools and len(board.frame) > MAX_ROWS:
+        note += f" These are the first {MAX_ROWS} of {len(board.frame):,} rows."
     if frame["gain"].isna().any():
         note += " A gain that is not finite is left out."
     return figure(
@@ -109,8 +109,8 @@ def heat_map(
     columns: Ints
     if targets:
         columns = np.array([names.index(reader.target(target)) for target in targets])
-    elif len(names) > MOST_TARGETS:
-        columns = sampled_targets(reader, totals, MOST_TARGETS, shown[0])
+    elif len(names) > MAX_TARGETS:
+        columns = sampled_targets(reader, totals, MAX_TARGETS, shown[0])
         note += f" {len(columns)} of {len(names):,} targets, at even steps from the first pool's best to its worst."
     else:
         columns = np.array([names.index(target) for target in reader.finished])
@@ -158,7 +158,7 @@ def clicked_cell(drawn: Figure, x: float, y: float) -> tuple[str, str] | None:
     return (hit["target"].iloc[0], hit["pool"].iloc[0]) if len(hit) else None
 
 
-@lru_cache(maxsize=8 * MOST_NIGHTS)  # a snapshot never changes
+@lru_cache(maxsize=8 * MAX_NIGHTS)  # a snapshot never changes
 def _night(location: str, target: str | None, start: Bound, end: Bound) -> pd.DataFrame:
     scope = select(location, start=start, end=end, target=target)
     return standings(scope, "all").frame[["pool", "method", "rank", "gain", "n", "lookahead"]]
@@ -166,7 +166,7 @@ def _night(location: str, target: str | None, start: Bound, end: Bound) -> pd.Da
 
 def rank_table(folder: str | os.PathLike[str], target: str | None, start: Bound, end: Bound) -> pd.DataFrame:
     """Each pool's rank and gain in the newest snapshots. Those that lack the target or the period are left out."""
-    snapshots = store.list_snapshots(folder)[-MOST_NIGHTS:]
+    snapshots = store.list_snapshots(folder)[-MAX_NIGHTS:]
     if not snapshots:
         raise InputError(f"{folder} has no snapshots. Name a folder that `backtest nightly` wrote.")
     nights, fault = {}, None

@@ -9,7 +9,7 @@ import pandas as pd
 
 from backtest.analysis.grids import cell_totals, grids_of, in_period
 from backtest.analysis.totals import DECIMALS
-from backtest.arrays import Floats
+from backtest.core.arrays import Floats
 from backtest.errors import InputError
 from backtest.views import marks
 from backtest.views.canvas import Axis, Figure, Key, figure
@@ -19,7 +19,7 @@ from backtest.views.reader import Bound, Reader, Source, reading
 from backtest.views.text import number, parameter_label, setting, short
 
 NO_GRID = "No pool in this store chooses among several cells. Add a local pool, with more than one rho, to the study."
-_MOST_CELLS = 150  # along an axis of the picture
+_MAX_CELLS = 150  # along an axis of the picture
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ def _curve(surface: Surface, title: str, pen: Pen) -> Figure:
 def _image(surface: Surface, title: str) -> Figure:
     across, up, *others = surface.parameters
     table = surface.cells.groupby([up, across])["gain"].max().unstack()
-    table = table.iloc[:: -(-len(table) // _MOST_CELLS), :: -(-table.shape[1] // _MOST_CELLS)]
+    table = table.iloc[:: -(-len(table) // _MAX_CELLS), :: -(-table.shape[1] // _MAX_CELLS)]
     xs, ys, gain = table.columns.to_numpy(float), table.index.to_numpy(float), table.to_numpy()
     scale = Scale.over("gain over equal", gain, 0.85)
 

@@ -7,7 +7,7 @@ import numpy as np
 from backtest import analysis
 from backtest.views.blocks import Chart, Download, Row, Words
 from backtest.views.figures import over_time
-from backtest.views.reader import MOST_LINES
+from backtest.views.reader import MAX_LINES
 from backtest.views.scene import Scene
 
 
@@ -41,7 +41,7 @@ def _lines(scene: Scene, focus: str) -> list[str]:
     shown = reader.chosen_pools(scene.pools, scene.target, *scene.bounds)
     if scene.pools or focus in shown:
         return shown
-    return [*reader.chosen_pools(None, scene.target, *scene.bounds, most=MOST_LINES - 1), focus]
+    return [*reader.chosen_pools(None, scene.target, *scene.bounds, most=MAX_LINES - 1), focus]
 
 
 def parameter_rows(scene: Scene, pool: str, counts: bool = True) -> list[Row]:

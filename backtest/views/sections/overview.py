@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.scope import partial_note
-from backtest.analysis.sentences import judge
+from backtest.analysis.selection import partial_note
+from backtest.analysis.summary import judge
 from backtest.errors import BacktestError
 from backtest.views import tables
 from backtest.views.blocks import Chart, Column, Picker, Row, Table, Words
 from backtest.views.canvas import Figure
 from backtest.views.figures.over_time import cumulative
-from backtest.views.figures.standings import MOST_TARGETS, clicked_cell, heat_map
+from backtest.views.figures.standings import MAX_TARGETS, clicked_cell, heat_map
 from backtest.views.reader import Reader, is_expert
 from backtest.views.scene import Scene
 from backtest.views.text import short
@@ -37,7 +37,7 @@ def rows(scene: Scene, live: bool = True) -> list[Row]:
     if len(reader.finished) < 2:
         return [[verdict], [table], [running]]
 
-    pages = [reader.finished[first : first + MOST_TARGETS] for first in range(0, len(reader.finished), MOST_TARGETS)]
+    pages = [reader.finished[first : first + MAX_TARGETS] for first in range(0, len(reader.finished), MAX_TARGETS)]
     options = {str(number): f"{short(page[0], 18)} to {short(page[-1], 18)}" for number, page in enumerate(pages, 1)}
     page = scene.choices.page if scene.choices.page in options else ""
     targets = pages[int(page) - 1] if page else None

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.scope import partial_note
+from backtest.analysis.selection import partial_note
 from backtest.errors import InputError
 from backtest.views import tables
 from backtest.views.blocks import Block, Chart, Column, Picker, Row, Table, Words

@@ -1,0 +1,189 @@
+"""Reads times in the ways that people write them."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from backtest.core.arrays import Ints
+from backtest.core.times.ticks import DAY, NO_TIME, PLURALS, TimeKind, Times, from_instants, to_ticks
+from backtest.errors import InputError
+
+DateOrder = Literal["dmy", "mdy"]
+
+_REMEDY = "Write times as 2010Q1, 2010-01, 2010-01-31, 2010-01-31 12:00 or whole numbers."
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {
+    spelling: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for spelling in (name, name[:3], name[:4])
+}
+_EPOCH = dt.date(1970, 1, 1).toordinal()
+_CENTURY_PIVOT = 50  # a two-digit year below this is in the 2000s
+_EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
+
+_WHOLE = re.compile(r"([+-]?\d{1,18})(?:[.,]0*)?", re.ASCII)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?", re.ASCII)
+_YEAR, _NAME, _DAY = r"(?P<year>\d{4})", r"(?P<name>[a-z]{3,9})\.?", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_SHORT_YEAR = r"(?P<year>\d{4}|\d\d)"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_CLOCK = (
+    r"(?:(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?"
+)
+_FORMS: tuple[tuple[TimeKind, str], ...] = (
+    ("date", rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}{_CLOCK}"),
+    ("quarter", rf"{_YEAR} ?[-:/._]? ?q0?(?P<quarter>\d)"),
+    ("quarter", rf"q(?P<quarter>\d) ?[-:/._]? ?{_YEAR}"),
+    ("quarter", rf"(?P<quarter>\d)q ?-?{_YEAR}"),
+    ("month", rf"{_YEAR}(?:[-/]| ?[-:]?m)(?P<month>\d\d?)"),
+    ("month", rf"(?P<month>\d\d?)[-/]{_YEAR}"),
+    ("month", rf"{_NAME},?[-/ ]?{_YEAR}"),
+    ("month", rf"{_YEAR}[-/ ]{_NAME}"),
+    ("date", rf"(?P<first>\d\d?)[-/.](?P<then>\d\d?)[-/.]{_SHORT_YEAR}{_CLOCK}"),
+    ("date", rf"{_WEEKDAY}{_DAY}\.?[-/ ]?{_NAME},?[-/ ]?{_SHORT_YEAR}{_CLOCK}"),
+    ("date", rf"{_WEEKDAY}{_NAME} {_DAY},? {_YEAR}{_CLOCK}"),
+    ("date", rf"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}{_CLOCK}"),
+)
+_Fields = dict[str, str]
+
+
+class UnreadableTime(ValueError):
+    """The text at `index` cannot be read. `reason` finishes the sentence `time is "text", `."""
+
+    def __init__(self, index: int, reason: str) -> None:
+        super().__init__(index, reason)
+        self.index, self.reason = index, reason
+
+
+def parse_time(value: object, where: str) -> Times:
+    """One time from a text, a whole number, a date or a pandas Period. `where` begins the error's message.
+
+    >>> parse_time("Q1 1970", "start").kind
+    'quarter'
+    """
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[s]")
+    try:
+        times = parse_texts([str(value)], ask="Write it as year-month-day.")
+    except UnreadableTime as error:
+        raise InputError(f'{where} is "{value}", {error.reason}') from None
+    if times.ticks[0] == NO_TIME:
+        raise InputError(f"{where} is empty. {_REMEDY}")
+    return times
+
+
+def parse_texts(
+    texts: Sequence[str],
+    date_order: DateOrder | None = None,
+    ask: str = 'Set date_order = "dmy" (day first) or "mdy" (month first).',
+) -> Times:
+    """Read a column's texts, which must be of one kind; "" is a gap. Raises `UnreadableTime`.
+
+    Times with a UTC offset become UTC, unless all of them are midnights, which are then dates.
+    `ask` is the remedy where day and month cannot be told apart.
+    """
+    if (plain := _iso_times(texts)) is not None:
+        return plain
+    ticks = np.full(len(texts), NO_TIME, dtype=np.int64)
+    found = {index: _match(index, text) for index, text in enumerate(texts) if text.strip()}
+    kind = _one_kind(found, texts)
+    order = date_order or _infer_order(found, texts, ask)
+    offsets = np.zeros_like(ticks)
+    for index, (_, fields) in found.items():
+        try:
+            ticks[index], offsets[index] = (int(fields["whole"]), 0) if kind == "integer" else _instant(fields, order)
+        except (ValueError, KeyError):
+            hint = f'Check it, and date_order = "{date_order}".' if date_order and "first" in fields else _REMEDY
+            raise UnreadableTime(index, f"which is not in the calendar. {hint}") from None
+        if fields.get("fraction", "").strip("0"):
+            raise UnreadableTime(index, "which has a fraction of a second. Round the times to whole seconds.")
+    if kind != "date":
+        return Times(kind, ticks)
+    local = from_instants(ticks)
+    return local if local.kind == "date" else Times("datetime", ticks - offsets)
+
+
+def _iso_times(texts: Sequence[str]) -> Times | None:
+    """The usual case, left to NumPy."""
+    if not texts or not all(not text or _ISO.fullmatch(text) for text in texts):
+        return None
+    try:
+        return from_instants(to_ticks(np.array(texts, dtype="datetime64[s]")))
+    except ValueError:
+        return None
+
+
+def _match(index: int, text: str) -> tuple[TimeKind, _Fields]:
+    text = " ".join(text.lower().split())
+    if whole := _WHOLE.fullmatch(text):
+        return "integer", {"whole": whole[1]}
+    for kind, pattern in _FORMS:
+        if match := re.fullmatch(pattern, text, re.ASCII):
+            return kind, {key: value for key, value in match.groupdict().items() if value}
+    raise UnreadableTime(index, f"which is not a time. {_REMEDY}")
+
+
+def _one_kind(found: dict[int, tuple[TimeKind, _Fields]], texts: Sequence[str]) -> TimeKind:
+    """The kind of all the texts. The odd one out is taken to be of the rarer kind."""
+    by_kind: dict[TimeKind, list[int]] = {}
+    for index, (kind, _) in found.items():
+        by_kind.setdefault(kind, []).append(index)
+    kinds = sorted(by_kind, key=lambda kind: -len(by_kind[kind]))
+    if len(kinds) > 1:
+        raise UnreadableTime(
+            by_kind[kinds[1]][0],
+            f'but other times are {PLURALS[kinds[0]]}, such as "{texts[by_kind[kinds[0]][0]]}". '
+            "Write all the times in one way.",
+        )
+    return kinds[0] if kinds else "date"
+
+
+def _infer_order(found: dict[int, tuple[TimeKind, _Fields]], texts: Sequence[str], ask: str) -> DateOrder:
+    """A number above 12 settles which is the day. Nothing else does: a wrong guess would reorder the past."""
+    pairs = {index: (int(f["first"]), int(f["then"])) for index, (_, f) in found.items() if "first" in f}
+    day_first = [index for index, (first, then) in pairs.items() if first > 12 >= then]
+    month_first = [index for index, (first, then) in pairs.items() if then > 12 >= first]
+    if day_first and month_first:
+        rare, usual = sorted((day_first, month_first), key=len)
+        raise UnreadableTime(
+            rare[0], f'which has day and month in another order than "{texts[usual[0]]}". Write all dates in one way.'
+        )
+    unsettled = [index for index, (first, then) in pairs.items() if first != then and max(first, then) <= 12]
+    if unsettled and not day_first and not month_first:
+        raise UnreadableTime(unsettled[0], f"in which day and month are ambiguous. {ask}")
+    return "dmy" if day_first else "mdy"
+
+
+def _instant(fields: _Fields, order: DateOrder) -> tuple[int, int]:
+    """The local time's tick, and its offset from UTC in seconds."""
+    year, day = int(fields["year"]), int(fields.get("day", 1))
+    if len(fields["year"]) == 2:
+        year += 2000 if year < _CENTURY_PIVOT else 1900
+    if "first" in fields:
+        first, then = int(fields["first"]), int(fields["then"])
+        day, month = (first, then) if order == "dmy" else (then, first)
+    elif "quarter" in fields:
+        month = 3 * int(fields["quarter"]) - 2
+    else:
+        month = _MONTHS[fields["name"]] if "name" in fields else int(fields["month"])
+    hour, minute, second = (int(fields.get(key, 0)) for key in ("hour", "minute", "second"))
+    if "half" in fields and hour <= 12:
+        hour = hour % 12 + (12 if fields["half"] == "pm" else 0)
+    moment = dt.datetime(year, month, day, hour, minute, second)
+    offset = int(fields.get("zone_hour", 0)) * 3600 + int(fields.get("zone_minute", 0)) * 60
+    tick = (moment.toordinal() - _EPOCH) * DAY + hour * 3600 + minute * 60 + second
+    return tick, -offset if fields.get("sign") == "-" else offset
+
+
+def from_numbers(numbers: Ints, *, serial: bool) -> Times:
+    """Whole numbers as times: dates if all are such as 20100131 or, given `serial`, Excel's day numbers."""
+    gap = numbers == NO_TIME
+    known = numbers[~gap]
+    if len(known) and known.min() >= 1800_01_01 and known.max() <= 2200_01_01:
+        texts = ["" if n == NO_TIME else f"{n // 10_000}-{n // 100 % 100:02}-{n % 100:02}" for n in numbers.tolist()]
+        if (dates := _iso_times(texts)) is not None:
+            return dates
+    if serial and len(known) and known.min() >= 10_000 and known.max() <= 80_000:
+        return Times("date", np.where(gap, NO_TIME, (np.where(gap, 0, numbers) - _EXCEL_EPOCH) * DAY))
+    return Times("integer", numbers)

@@ -1,5 +1,0 @@
-"""Forecast hubs in the hubverse's layout."""
-
-from backtest.inputs.hubs.hub import read_hub
-
-__all__ = ["read_hub"]

@@ -1,0 +1,186 @@
+"""Checks the listed numbers of each forecast, and makes its distribution."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from backtest import distributions
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.distributions import Distributions
+from backtest.distributions.build import SUM_TOLERANCE
+from backtest.errors import InputError
+from backtest.inputs.labels import changes, differ
+from backtest.inputs.layouts.reading import ParseContext
+from backtest.inputs.layouts.records import ForecastRows, RowKeys
+from backtest.inputs.tally import DUPLICATES
+
+TARGET_HINT = "Remove one or, if a column such as location tells them apart, add it to columns = { target = [...] }."
+
+
+@dataclass(frozen=True)
+class ValueRows:
+    """Numbers of one form: quantile, sample, cdf, bins, masses or categories."""
+
+    form: str
+    row: Ints  # of the table
+    key: Floats  # the level, the draw's id, the threshold, the lower edge, the number or the category
+    value: Floats
+    upper: Floats | None = None  # of a bin
+    closed: bool = False  # bins hold their upper edges
+
+    @property
+    def output_type(self) -> str:
+        return "pmf" if self.form in ("bins", "masses", "categories") else self.form
+
+    def __getitem__(self, chosen: Any) -> "ValueRows":
+        upper = None if self.upper is None else self.upper[chosen]
+        return replace(self, row=self.row[chosen], key=self.key[chosen], value=self.value[chosen], upper=upper)
+
+
+@dataclass(frozen=True)
+class _Sorted:
+    """Entries in the order of their records, then of their keys."""
+
+    entries: ValueRows
+    record: Ints  # of each entry
+    heads: RowKeys  # of each record
+    rows: RowKeys  # of each row of the table
+
+    @property
+    def size(self) -> Ints:
+        return np.bincount(self.record, minlength=len(self.heads))
+
+    def keep(self, chosen: Bools) -> "_Sorted":
+        return self if chosen.all() else replace(self, entries=self.entries[chosen], record=self.record[chosen])
+
+    def check(self, bad: Bools, fault: str) -> None:
+        """Refuse the first bad entry."""
+        if bad.any():
+            index = int(bad.argmax())
+            place = self.rows.place(self.entries.row[index])
+            raise InputError(f"{place}: {fault.format(value=self.entries.value[index])}")
+
+
+def build(entries: ValueRows, rows: RowKeys, forecast: Ints, reading: ParseContext) -> ForecastRows:
+    """One record for each forecast among the entries. `forecast` numbers the forecast of each row of the table."""
+    group = forecast[entries.row]
+    opens = changes(group)
+    in_order = (opens[1:] | (np.diff(entries.key) >= 0)).all() and len(np.unique(group[opens])) == opens.sum()
+    if not in_order:
+        order = np.lexsort((entries.key, group))
+        entries, opens = entries[order], changes(group[order])
+    record = np.cumsum(opens) - 1
+    heads = _with_outcomes(rows[entries.row[opens]], rows, entries.row, record)
+    listed = _distinct(_Sorted(entries, record, heads, rows), reading)
+    blank = np.isnan(listed.entries.value)
+    if blank.any():
+        partial = blank & np.isin(listed.record, listed.record[~blank])
+        place = rows.place(listed.entries.row[partial.argmax()])
+        reading.tally.add(int(partial.sum()), "empty value", "Ignored {} in forecasts that have others", place)
+        listed = listed.keep(~blank)
+    if entries.form == "quantile":
+        return ForecastRows.of(heads, _quantiles(listed, reading))
+    if entries.form == "sample":
+        return ForecastRows.of(heads, distributions.samples(listed.size, listed.entries.value))
+    value = listed.entries.value
+    listed.check((value < 0) | (value > 1 + SUM_TOLERANCE), "the probability {value:g} is not from 0 to 1. Correct it.")
+    if entries.form == "cdf":
+        return ForecastRows.of(heads, _from_cdf(listed), closed=True)
+    return ForecastRows.of(heads, _from_pmf(listed), closed=entries.closed)
+
+
+def _with_outcomes(heads: RowKeys, rows: RowKeys, row: Ints, record: Ints) -> RowKeys:
+    """Each record's outcome, which any of its rows may give."""
+    known = ~np.isnan(rows.outcome[row])
+    if not known.any():
+        return heads
+    row, record, source = row[known], record[known], np.full(len(heads), -1)
+    source[record] = row
+    if (odd := rows.outcome[row] != rows.outcome[source[record]]).any():
+        raise InputError(two_outcomes(rows, int(row[odd.argmax()]), int(source[record[odd.argmax()]])))
+    return replace(heads, outcome=np.where(source >= 0, rows.outcome[source], np.nan))
+
+
+def two_outcomes(heads: RowKeys, one: int, other: int) -> str:
+    """The message for two rows that disagree about what happened."""
+    one, other = sorted((one, other))
+    return (
+        f"{heads.place(other)}: the outcome is {heads.outcome[other]:.12g}, but {heads.place(one)} gives "
+        f"{heads.outcome[one]:.12g} for the same target and time. One time has one outcome: correct one of them or, if "
+        "a column such as location tells them apart, add it to columns = { target = [...] }."
+    )
+
+
+def _distinct(listed: _Sorted, reading: ParseContext) -> _Sorted:
+    entries = listed.entries
+    repeat = ~changes(listed.record, entries.key)
+    if not repeat.any():
+        return listed
+    later = np.flatnonzero(repeat)
+    odd = differ(entries.value[later], entries.value[later - 1])
+    if entries.upper is not None:
+        odd |= entries.upper[later] != entries.upper[later - 1]
+    if odd.any():
+        one, other = (listed.rows.place(entries.row[later[odd.argmax()] - back]) for back in (0, 1))
+        raise InputError(f"{one} and {other} disagree about one {entries.output_type} of one forecast. {TARGET_HINT}")
+    repeated = np.unique(entries.row[later])
+    reading.tally.add(len(repeated), "row", DUPLICATES, listed.rows.place(repeated[0]))
+    return listed.keep(~repeat)
+
+
+def _quantiles(listed: _Sorted, reading: ParseContext) -> Distributions:
+    lower, upper = reading.bounds(listed.heads)
+    level, value, record = listed.entries.key, listed.entries.value, listed.record
+
+    def count(which: Bools, what: str) -> None:
+        if which.any():
+            reading.tally.add(int(which.sum()), "forecast", what, listed.heads.place(int(which.argmax())))
+
+    count(distributions.crossed(listed.size, value), "Sorted the crossed quantiles of {}")
+    beyond = (value < lower[record]) | (value > upper[record])
+    count(np.bincount(record[beyond], minlength=len(lower)) > 0, "Moved quantiles onto the bounds in {}")
+    inner = (level > 0) & (level < 1)
+    if not inner.all():  # the levels 0 and 1 state bounds
+        value = value[np.lexsort((value, record))]
+        low, high = lower.copy(), upper.copy()
+        np.maximum.at(low, record[level == 0], value[level == 0])
+        np.minimum.at(high, record[level == 1], value[level == 1])
+        lower, upper = np.where(low < high, low, lower), np.where(low < high, high, upper)
+        listed = replace(listed, entries=replace(listed.entries, value=value)).keep(inner)
+    alone = listed.size == 1
+    count(alone, "Left out {} with a single quantile, which makes no distribution")
+    listed = listed.keep(~alone[listed.record])
+    return distributions.quantiles(listed.size, listed.entries.key, listed.entries.value, lower, upper)
+
+
+def _from_pmf(listed: _Sorted) -> Distributions:
+    entries, size = listed.entries, listed.size
+    total = np.bincount(listed.record, entries.value, len(size))[listed.record]
+    if (off := abs(total - 1) > SUM_TOLERANCE).any():
+        fault = f"the probabilities of this forecast sum to {total[off.argmax()]:.8g}, not to 1 within 1e-6."
+        listed.check(off, f"{fault} Add those that are missing, or rescale them.")
+    if entries.upper is None:
+        make = distributions.masses if entries.form == "masses" else distributions.categories
+        return make(size, entries.key, entries.value)
+    endless = np.isinf(entries.key) & np.isinf(entries.upper)
+    listed.check(
+        (entries.key >= entries.upper) | endless, "a bin needs a lower edge below its upper one, and one finite."
+    )
+    before = np.where(changes(listed.record), -np.inf, np.roll(entries.upper, 1))
+    with np.errstate(invalid="ignore"):
+        overlaps = before - entries.key > 1e-9 * abs(entries.key)
+    listed.check(overlaps, "this bin overlaps another of the same forecast. Correct their edges.")
+    return distributions.bins(size, entries.key, entries.upper, entries.value)
+
+
+def _from_cdf(listed: _Sorted) -> Distributions:
+    """Bins between the thresholds, and an open one beyond each end."""
+    key, value, size = listed.entries.key, np.minimum(listed.entries.value, 1), listed.size
+    opens = changes(listed.record)
+    mass = value - np.where(opens, 0, np.roll(value, 1))
+    listed.check(mass < -1e-9, "the cdf falls to {value:g}, but it can only rise. Correct it.")
+    ends = np.cumsum(size[size > 0])
+    lower = np.insert(np.where(opens, -np.inf, np.roll(key, 1)), ends, key[ends - 1])
+    mass = np.insert(np.maximum(mass, 0), ends, 1 - value[ends - 1])
+    return distributions.bins(size + (size > 0), lower, np.insert(key, ends, np.inf), mass)

@@ -1,0 +1,158 @@
+"""Forecasts that take one row: a score, or the parameters of a distribution."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from backtest import distributions
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.distributions import Distributions
+from backtest.errors import InputError, join_names, suggest
+from backtest.inputs.layouts.reading import ParseContext
+from backtest.inputs.layouts.records import ForecastRows, RowKeys
+from backtest.inputs.readers import Table, fold
+from backtest.inputs.readers.numbers import GAPS
+
+# Each parameter of a family, as the columns that may hold it. A row that names no family has the first that fits.
+_FAMILIES = {
+    "student_t": (("df",), ("loc", "mean"), ("scale", "sd")),
+    "lognormal": (("meanlog",), ("sdlog",)),
+    "negative_binomial": (("mean",), ("size",)),
+    "normal": (("mean", "loc"), ("sd", "scale")),
+    "poisson": (("rate", "mean"),),
+}
+_MARKS = {"student_t": ("df",), "lognormal": ("meanlog", "sdlog"), "negative_binomial": ("size",)}
+_MARKS |= {"normal": ("sd", "scale"), "poisson": ("rate",)}
+_SPELLINGS = {"t": "student_t", "student": "student_t", "gaussian": "normal", "norm": "normal"}
+_SPELLINGS |= {"log_normal": "lognormal", "nbinom": "negative_binomial", "negbin": "negative_binomial"}
+_PARAMETERS = {"mean": (), "sd": ("std", "stdev"), "df": (), "loc": (), "scale": (), "meanlog": (), "sdlog": ()}
+_PARAMETERS |= {"size": (), "rate": ("lambda",)}
+_POSITIVE = ("sd", "df", "scale", "sdlog", "size")
+ROLES = ("log_score", "density", "distribution", *_PARAMETERS)
+
+
+def scores(table: Table, column: str, *, density: bool) -> Floats:
+    """A column's log scores."""
+    values = table.numbers(column, infinite=True)
+    table.check(column, values == np.inf, "but no forecast scores +inf. Give a finite value, or leave the cell empty.")
+    if not density:
+        return values
+    table.check(column, values < 0, 'but a density cannot be negative. If these are logs, read them as "log_score".')
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def scored(heads: RowKeys, score: Floats) -> ForecastRows:
+    """Records that have a score and no distribution."""
+    blank = ForecastRows.of(heads, Distributions.empty(len(heads)))
+    return replace(blank, score=score, scored=np.ones(len(heads), dtype=bool))
+
+
+def _stated(table: Table) -> Floats | None:
+    """Each row's log score, from either column."""
+    log_column, density_column = table.role("log_score", "logscore"), table.role("density")
+    score = None
+    for column in filter(None, (density_column, log_column)):
+        values = scores(table, column, density=column != log_column)
+        score = values if score is None else np.where(np.isnan(values), score, values)
+    return score
+
+
+def scorers(table: Table, heads: RowKeys) -> Bools:
+    """The rows of the experts who state scores."""
+    if (score := _stated(table)) is None:
+        return np.zeros(len(table), dtype=bool)
+    return np.isin(heads.expert.codes, heads.expert.codes[~np.isnan(score)])
+
+
+def records(table: Table, heads: RowKeys, reading: ParseContext) -> list[ForecastRows]:
+    """One record a row."""
+    stated = _stated(table)
+    has_scores, score = stated is not None, np.full(len(table), np.nan) if stated is None else stated
+    columns = {name: column for name, aliases in _PARAMETERS.items() if (column := table.role(name, *aliases))}
+    if not has_scores and not columns:
+        raise InputError(
+            f'{table.name} has no column "log_score" or "density", and none that give a distribution, such as mean and '
+            f'sd, or quantile and value. Name one with columns = {{ log_score = "NAME" }}. '
+            f"Its columns are: {join_names(table.columns, 12)}."
+        )
+    # Beside scores, a mean and an sd may only summarise some other distribution, so no family is assumed.
+    scorer = np.isin(heads.expert.codes, heads.expert.codes[~np.isnan(score)])
+    family = _named_families(table, reading)
+    numbers = {
+        name: table.numbers(column, None if name == "mean" else ~scorer | (family >= 0))
+        for name, column in columns.items()
+    }
+    gaps = np.full(len(table), np.nan)
+    for code, name in enumerate(_FAMILIES):
+        marked = np.any([~np.isnan(numbers.get(mark, gaps)) for mark in _MARKS[name]], axis=0)
+        family[(family < 0) & marked] = code
+    if "mean" in columns and not has_scores:
+        remedy = (
+            'but a mean alone is no forecast, and there is no column "log_score" or "density". Name the one that holds '
+            'the scores with columns = { log_score = "NAME" }, or add sd, or set distribution = "poisson".'
+        )
+        table.check(columns["mean"], (family < 0) & ~np.isnan(numbers["mean"]), remedy)
+    given = _distributions(table, family, numbers, columns, excused=~np.isnan(score))
+    from_scores = scorer | (has_scores & ~given.given)
+    return [ForecastRows(heads, score, numbers.get("mean", gaps), given, from_scores, np.zeros(len(table), dtype=bool))]
+
+
+def _named_families(table: Table, reading: ParseContext) -> Ints:
+    known = list(_FAMILIES)
+    default = known.index(reading.section.distribution) if reading.section.distribution else -1
+    if (column := table.role("distribution", "family")) is None:
+        return np.full(len(table), default)
+    labels, codes = table.labels(column), []
+    for code, text in enumerate(labels.names):
+        name = _SPELLINGS.get(fold(text), fold(text))
+        if name not in known and text.casefold() not in GAPS:
+            table.check(column, labels.codes == code, f"which is not a known distribution. {suggest(name, known)}")
+        codes.append(known.index(name) if name in known else default)
+    return np.array(codes, dtype=np.int64)[labels.codes]
+
+
+def _distributions(
+    table: Table, family: Ints, numbers: dict[str, Floats], columns: dict[str, str], excused: Bools
+) -> Distributions:
+    parts, rows = [Distributions.empty(0)], [np.empty(0, dtype=np.int64)]
+    for code, (name, parameters) in enumerate(_FAMILIES.items()):
+        if not (chosen := family == code).any():
+            continue
+        values = [_parameter(table, name, choices, chosen, numbers, columns) for choices in parameters]
+        missing = np.isnan(values)
+        for choices, absent in zip(parameters, missing, strict=True):
+            column = next(columns[choice] for choice in choices if choice in columns)
+            partial = chosen & absent & ~missing.all(axis=0) & ~excused
+            table.check(column, partial, f"but a {name} forecast needs it. Fill it in, or empty the other parameters.")
+        parts.append(getattr(distributions, name)(*(value[chosen] for value in values)))
+        rows.append(np.flatnonzero(chosen))
+    return Distributions.concatenate(parts).scatter((len(table),), np.concatenate(rows))
+
+
+def _parameter(
+    table: Table,
+    family: str,
+    choices: tuple[str, ...],
+    rows: Bools,
+    numbers: dict[str, Floats],
+    columns: dict[str, str],
+) -> Floats:
+    if not any(choice in columns for choice in choices):
+        raise InputError(
+            f'{table.place(int(rows.argmax()))}: a {family} forecast needs a column "{choices[0]}". '
+            f'Add it, or name it with columns = {{ {choices[0]} = "NAME" }}.'
+        )
+    value = np.full(len(table), np.nan)
+    for choice in (choice for choice in choices if choice in columns):
+        given, used = numbers[choice], rows & np.isnan(value)
+        if choice in _POSITIVE:
+            table.check(columns[choice], used & (given <= 0), "but it must be above 0. Correct it.")
+        elif family in ("poisson", "negative_binomial"):
+            table.check(columns[choice], used & (given < 0), "but the mean of a count cannot be negative. Correct it.")
+        if family == "student_t" and choice == "sd":
+            df = numbers["df"]
+            table.check(columns["sd"], used & (df <= 2) & (given > 0), "but df of 2 or less has no sd. Give scale.")
+            given = given * np.sqrt(1 - 2 / np.where(df > 2, df, np.nan))
+        value = np.where(used, given, value)
+    return value

@@ -1,0 +1,120 @@
+"""Forecasts as a table states them: one record an expert, target and time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.times import TimeKind, Times, convert
+from backtest.core.times.ticks import PLURALS
+from backtest.distributions import Distributions
+from backtest.errors import InputError
+from backtest.inputs.labels import Labels
+
+
+@dataclass(frozen=True)
+class RowKeys:
+    """What each row or record is about, and where it stands. A time or horizon that is not given is `NO_TIME`."""
+
+    kind: TimeKind
+    keys: Mapping[str, Labels]  # the target's columns
+    expert: Labels
+    time: Ints
+    origin: Ints
+    horizon: Ints
+    issued: Ints  # the last instant whose publications the forecast may see
+    outcome: Floats
+    file: Labels
+    row: Ints
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Any) -> "RowKeys":
+        keys = {name: labels[rows] for name, labels in self.keys.items()}
+        return RowKeys(self.kind, keys, *(getattr(self, field.name)[rows] for field in fields(self)[2:]))
+
+    def place(self, index: int) -> str:
+        return f"{self.file.text(index)}, row {self.row[index]}"
+
+    @property
+    def identity(self) -> list[Ints]:
+        """The columns that together tell one forecast from another."""
+        return [
+            *(labels.codes for labels in self.keys.values()),
+            self.expert.codes,
+            self.horizon,
+            self.origin,
+            self.time,
+        ]
+
+
+@dataclass(frozen=True)
+class ForecastRows:
+    """Experts' forecasts. One with neither a score nor a distribution is a gap, or pending."""
+
+    heads: RowKeys
+    score: Floats
+    mean: Floats  # as stated beside a score
+    distributions: Distributions
+    scored: Bools  # it comes from a table of scores
+    closed: Bools  # its bins hold their upper edges
+
+    @classmethod
+    def of(cls, heads: RowKeys, distributions: Distributions, *, closed: bool = False) -> "ForecastRows":
+        gaps, size = np.full(len(heads), np.nan), len(heads)
+        return cls(heads, gaps, gaps, distributions, np.zeros(size, dtype=bool), np.full(size, closed))
+
+    def __getitem__(self, rows: Any) -> "ForecastRows":
+        return ForecastRows(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def concatenate(parts: Sequence[ForecastRows]) -> ForecastRows:
+    """The records of several tables, which must write times and targets alike."""
+    if len(parts) == 1:
+        return parts[0]
+    heads = [part.heads for part in parts]
+    first = heads[0]
+    for other in heads:
+        if other.keys.keys() != first.keys.keys():
+            raise InputError(
+                f"{other.file.names[0]} and {first.file.names[0]} do not have the same target columns. "
+                "Give every file the same ones."
+            )
+
+    def joined(items: Sequence[Any], name: str) -> Any:
+        values = [getattr(item, name) for item in items]
+        return np.concatenate(values) if isinstance(values[0], np.ndarray) else type(values[0]).concatenate(values)
+
+    keys = {name: Labels.concatenate([other.keys[name] for other in heads]) for name in first.keys}
+    columns = {field.name: joined(heads, field.name) for field in fields(RowKeys)[2:]}
+    kind = common_kind({other.kind: other.file.names[0] for other in heads})
+    if len({other.kind for other in heads}) > 1 and kind != "datetime":
+        for name in ("time", "origin"):
+            columns[name] = as_kind(columns[name], columns["time"], kind, first.file.names[0])
+    return ForecastRows(
+        RowKeys(kind, keys, **columns), *(joined(parts, field.name) for field in fields(ForecastRows)[1:])
+    )
+
+
+def common_kind(files: Mapping[TimeKind, str]) -> TimeKind:
+    """The kind in which the times of several files can all be written."""
+    if len(files) > 1 and ("integer" in files or ("datetime" in files and set(files) - {"date", "datetime"})):
+        told = ", but ".join(f"{name} has {PLURALS[kind]}" for kind, name in files.items())
+        raise InputError(f"The times do not match: {told}. Write them in the same way.")
+    order: tuple[TimeKind, ...] = ("integer", "quarter", "month", "datetime", "date")
+    return next(kind for kind in order if kind in files)
+
+
+def as_kind(ticks: Ints, times: Ints, kind: TimeKind, where: str) -> Ints:
+    """Dates as the quarters or months that other files name, unless that would merge the times of a finer series."""
+    distinct = np.unique(times)
+    _, counts = np.unique(convert(Times("date", distinct), kind), return_counts=True)
+    if counts.max() > 2:
+        raise InputError(
+            f"{where} and the files beside it do not match: some have {PLURALS[kind]}, others shorter periods. "
+            "Give them all the same period."
+        )
+    return convert(Times("date", ticks), kind)

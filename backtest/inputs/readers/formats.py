@@ -1,0 +1,128 @@
+"""Reads one file or object, whatever its format."""
+
+import bz2
+import gzip
+import hashlib
+import io
+import lzma
+import zlib
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from backtest.errors import InputError
+from backtest.inputs import limits
+from backtest.inputs.readers.files import Source
+from backtest.inputs.readers.grid import from_columns
+from backtest.inputs.readers.table import Table
+from backtest.inputs.readers.text import read_text
+from backtest.study.sources import TableSection
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_PACKED |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
+_R = (b"RDX", b"RDA2\n", b"RDA3\n", b"X\n\0\0", b"A\n2\n", b"A\n3\n")
+_SPLIT = "Split it into several files, and name them with a glob."
+
+
+def read_table(path: str | PathLike[str], **options: Any) -> "pd.DataFrame":
+    """Any one file as a DataFrame. The options are the study's keys, such as `sheet`. A text file's cells stay text."""
+    table = load_table(Source(Path(path), str(path)), TableSection(**options))
+    return pa.table(dict(table.columns)).to_pandas()
+
+
+def load_table(source: Source, section: TableSection) -> Table:
+    """The table in a source, which its contents identify: a file's name may mislead."""
+    name, data = source.name, source.data
+    if not isinstance(data, Path):
+        from backtest.inputs.readers.objects import from_object
+
+        return _with_digest(from_object(name, data, section))
+    if data.is_dir():
+        from backtest.inputs.readers.objects import read_zarr
+
+        return _with_digest(read_zarr(name, data, section))
+    raw = _contents(name, data)
+    return replace(_parse(name, raw, section), digest=hashlib.sha256(raw).hexdigest())
+
+
+def _parse(name: str, raw: bytes, section: TableSection) -> Table:
+    if raw.startswith(b"PAR1"):
+        return _read_parquet(name, raw, section)
+    if raw.startswith(b"ARROW1"):
+        try:
+            cells = pa.ipc.open_file(raw).read_all()
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{name} is a damaged Arrow file: {error} Write it again.") from None
+        return from_columns(name, cells.column_names, cells.columns, np.arange(len(cells)) + 1, section)
+    if raw.startswith(b"PK\x03\x04"):
+        from backtest.inputs.readers.workbook import read_workbook
+
+        return read_workbook(name, raw, section)
+    if raw.startswith(_R):
+        from backtest.inputs.readers.r_files import read_r
+
+        return read_r(name, raw, section)
+    if raw.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+        from backtest.inputs.readers.objects import read_netcdf
+
+        return read_netcdf(name, raw, section)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or password-protected Excel file. Save it as plain xlsx, or as CSV.")
+    if raw.startswith(b"version https://git-lfs"):
+        raise InputError(f"{name} is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    return read_text(name, raw, section)
+
+
+def _contents(name: str, path: Path) -> bytes:
+    most = limits.MAX_FILE_BYTES
+    try:
+        limits.require_within(path.stat().st_size, most, name, "bytes", _SPLIT)
+        if not path.is_file():
+            raise InputError(f"{name} is not a regular file. Save the data to one.")
+        raw = path.read_bytes()
+        for magic, opener in _PACKED.items():
+            if raw.startswith(magic):
+                with opener(io.BytesIO(raw)) as stream:
+                    unpacked = io.BytesIO()
+                    while block := stream.read(1 << 24):
+                        if unpacked.write(block) and unpacked.tell() > most:
+                            raise InputError(f"{name} unpacks to over {most:,} bytes, which is the limit. {_SPLIT}")
+                return unpacked.getvalue()
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(
+            f"{name} cannot be read: {getattr(error, 'strerror', None) or error}. Check the file."
+        ) from None
+    return raw
+
+
+def _read_parquet(name: str, raw: bytes, section: TableSection) -> Table:
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(raw))
+        limits.require_within(file.metadata.num_rows, limits.MAX_ROWS, name, "rows", "Split the study.")
+        cells = file.read(use_threads=False)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{name} is a damaged Parquet file: {error} Write it again.") from None
+    if b"pandas" in (metadata := cells.schema.metadata or {}) and (
+        b"period[" in metadata[b"pandas"] or "__index_level_0__" in cells.column_names
+    ):
+        from backtest.inputs.readers.objects import from_object
+
+        return from_object(name, cells.to_pandas(), section)
+    return from_columns(name, cells.column_names, cells.columns, np.arange(len(cells)) + 1, section)
+
+
+def _with_digest(table: Table) -> Table:
+    """Hash the cells of a table that has no bytes of its own."""
+    sink, cells = pa.BufferOutputStream(), pa.table(dict(table.columns)).combine_chunks()
+    with pa.ipc.new_stream(sink, cells.schema) as writer:
+        writer.write_table(cells)
+    return replace(table, digest=hashlib.sha256(sink.getvalue()).hexdigest())

@@ -1,0 +1,100 @@
+"""Finds the table in a grid of text: its header, and which rows and columns are only decoration."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from backtest.core.arrays import Bools, Ints
+from backtest.errors import InputError, warn
+from backtest.inputs.limits import MAX_COLUMNS, require_within
+from backtest.inputs.readers.table import ROW_NAMES, TIME_NAMES, Table, fold, tidy
+from backtest.study.sources import TableSection
+
+HEAD = 60  # the header is looked for in this many rows
+_UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
+
+
+def header_row(head: Sequence[Sequence[str]], section: TableSection) -> int:
+    """The first row that is about as full as those below it; of such rows, one that names the time."""
+    filled = [sum(bool(cell.strip()) for cell in row) for row in head]
+    usual = Counter(count for count in filled if count > 1).most_common(1)
+    least = max(2, (usual[0][0] + 1) // 2) if usual else 1
+    full = [index for index, count in enumerate(filled) if count >= least and not head[index][0].startswith("# ")]
+    wanted = {fold(str(section.columns["time"]))} if "time" in section.columns else set(TIME_NAMES)
+    widest = max((filled[index] for index in full), default=0)
+    for index in full:
+        if filled[index] >= min(widest, 3) and wanted & {fold(cell) for cell in head[index][:1000]}:
+            return index
+    return next((index for index in full if filled[index] >= usual[0][0] - 1), 0) if usual else [*full, 0][0]
+
+
+def from_rows(name: str, rows: Sequence[Sequence[str]], numbers: Sequence[int], section: TableSection) -> Table:
+    """The table in rows of text, the first of which is its header. Short rows end in empty cells."""
+    width = max(map(len, rows))
+    padded = [row if len(row) == width else [*row, *[""] * (width - len(row))] for row in rows]
+    cells = [pa.chunked_array([pa.array(column[1:], pa.string())]) for column in zip(*padded, strict=True)]
+    return from_columns(name, padded[0], cells, np.array(numbers[1:], dtype=np.int64), section)
+
+
+def from_columns(
+    name: str, header: Sequence[str], cells: Sequence[pa.ChunkedArray], rows: Ints, section: TableSection
+) -> Table:
+    """The table without its blank rows and columns, repeats of its header, and notes at its foot."""
+    require_within(len(header), MAX_COLUMNS, name, "columns", "Give the table in long form.")
+    columns: dict[str, pa.ChunkedArray] = {}
+    for index, (title, column) in enumerate(zip(header, cells, strict=True)):
+        title = " ".join(tidy(title).split())
+        column = pc.cast(column, column.type.value_type) if pa.types.is_dictionary(column.type) else column
+        column = pc.cast(column, pa.string()) if pa.types.is_null(column.type) else column
+        if _UNNAMED.fullmatch(title):
+            if _matching([column], [""], len(rows)).all():
+                continue
+            if columns.keys() - {ROW_NAMES}:
+                warn(f"{name}: column {index + 1} has values but no header, and is ignored.")
+                continue
+            title = ROW_NAMES
+        elif title in columns and not columns[title].equals(column):
+            raise InputError(f'{name} has two columns named "{title}". Rename or remove one.')
+        columns[title] = column
+    named = {title: column for title, column in columns.items() if title != ROW_NAMES}
+    if not named:
+        raise InputError(f"{name} is empty. It needs a header and at least one row.")
+    blank = _matching(list(columns.values()), [""] * len(columns), len(rows))
+    table = Table(name, columns, rows, section)
+    return _without_notes(table.take(~blank & ~_matching(list(named.values()), list(named), len(rows))))
+
+
+def _matching(cells: Sequence[pa.ChunkedArray], texts: Sequence[str], length: int) -> Bools:
+    """The rows whose cells hold these texts."""
+    match = np.ones(length, dtype=bool)
+    for column, text in zip(cells, texts, strict=True):
+        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+            match &= pc.equal(pc.utf8_trim_whitespace(column), text).fill_null(not text).to_numpy()
+        else:
+            match &= pc.is_null(column, nan_is_null=True).to_numpy() & (not text)
+        if not match.any():
+            break
+    return match
+
+
+def is_note(cells: Sequence[str]) -> bool:
+    """Whether a row is a remark: nothing but some words, in its first cell that is filled."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    return len(filled) == 1 and bool(
+        re.match(r"#|```|\W*[^\W\d]{2,}\W+[^\W\d]{2,}|\W*[^\W\d]{4,}:|\(\d+ rows?\)", filled[0])
+    )
+
+
+def _without_notes(table: Table) -> Table:
+    end = len(table)
+    while end and len(table.columns) > 1 and is_note([table.cell(column, end - 1) for column in table.columns]):
+        end -= 1
+    if end < len(table):
+        warn(f"{table.place(end)}: taken for a note below the table, and ignored with any rows after it.")
+        return replace(table, columns={k: v[:end] for k, v in table.columns.items()}, rows=table.rows[:end])
+    return table

@@ -1,0 +1,105 @@
+"""Reads pandas and xarray objects, and the NetCDF files and Zarr stores that hold the latter."""
+
+import io
+import json
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from backtest.errors import InputError
+from backtest.inputs import limits
+from backtest.inputs.readers.grid import from_columns
+from backtest.inputs.readers.table import SURE_TIME_NAMES, TIME_NAMES, Table, fold
+from backtest.study.sources import TableSection
+
+
+def from_object(name: str, data: Any, section: TableSection) -> Table:
+    """The table in a DataFrame, Series, Dataset or DataArray. An index or a dimension becomes a column."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame("value" if data.name is None else data.name)
+    frame = data if isinstance(data, pd.DataFrame) else _flattened(name, data, section)
+    limits.require_within(len(frame), limits.MAX_ROWS, name, "rows", "Split the study.")
+    if frame.columns.nlevels > 1:
+        raise InputError(f"{name} has several levels of column names. Stack all but one of them into rows.")
+    header = [str(title) for title in frame.columns]
+    cells = [_column(column) for _, column in frame.items()]
+    names = SURE_TIME_NAMES if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) else TIME_NAMES
+    has_time = "time" in section.columns or any(fold(title) in names for title in header)
+    for level, title in reversed(list(enumerate(frame.index.names))):
+        if title is None and (has_time or level):
+            continue
+        if title is None or str(title) not in header:
+            header.insert(0, "time" if title is None and frame.index.dtype.kind not in "iu" else str(title or ""))
+            cells.insert(0, _column(frame.index.get_level_values(level)))
+    return from_columns(name, header, cells, np.arange(len(frame)) + 1, section)
+
+
+def read_netcdf(name: str, raw: bytes, section: TableSection) -> Table:
+    return _opened(name, io.BytesIO(raw), section, engine="scipy" if raw.startswith(b"CDF") else "h5netcdf")
+
+
+def read_zarr(name: str, folder: Path, section: TableSection) -> Table:
+    if not any((folder / marker).exists() for marker in ("zarr.json", ".zgroup")):
+        raise InputError(
+            f'{name} is a folder. Name its files, as in "{name}/*.csv", or for a hub write hub = "{name}".'
+        )
+    for array in folder.glob("*/.zarray"):  # format 2 allows this codec, and not every numcodecs refuses it
+        if "pickle" in _codecs(array):
+            raise InputError(
+                f'{name}: "{array.parent.name}" is pickled, and reading that could run code. '
+                "Save it as numbers or text."
+            )
+    return _opened(name, folder, section, engine="zarr", consolidated=False)
+
+
+def _codecs(metadata: Path) -> list[object]:
+    """The codecs that an array's metadata names. If that cannot be read, Zarr says why."""
+    found: list[object] = []
+    with suppress(OSError, ValueError, RecursionError):
+        json.loads(metadata.read_bytes(), object_hook=lambda entry: found.append(entry.get("id")))
+    return found
+
+
+def _opened(name: str, source: Any, section: TableSection, **options: Any) -> Table:
+    import xarray as xr
+
+    try:
+        with xr.open_dataset(source, decode_timedelta=False, **options) as dataset:
+            return from_object(name, dataset, section)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
+        raise InputError(f"{name} cannot be read by xarray: {error}. Write it again.") from None
+
+
+def _flattened(name: str, data: Any, section: TableSection) -> pd.DataFrame:
+    if not hasattr(data, "data_vars"):
+        if not hasattr(data, "to_dataset"):
+            raise InputError(f"{name} is not a table. Give a DataFrame, a Series, a Dataset or a DataArray.")
+        data = data.to_dataset(name="value" if data.name is None else data.name)
+    limits.require_within(math.prod(data.sizes.values()), limits.MAX_ROWS, name, "cells", "Split the study.")
+    if not data.sizes:
+        raise InputError(f"{name} has no dimensions. It needs at least one, for time.")
+    return data.to_dataframe()
+
+
+def _column(values: Any) -> pa.ChunkedArray:
+    if isinstance(values.dtype, pd.PeriodDtype):
+        unit = values.array.freqstr
+        if unit in ("Q-DEC", "M"):
+            values = values.astype(str)
+        else:  # other periods go by their last day, or their first second if shorter than a day
+            stamps = values.array.to_timestamp(how="end").normalize()
+            values = pd.Series(stamps if unit[0] in "YAQWDB" else values.array.to_timestamp())
+    try:
+        cells = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        cells = None
+    if cells is None or isinstance(cells.type, pa.BaseExtensionType):
+        cells = pa.array([None if pd.isna(value) is True else str(value) for value in values], pa.string())
+    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])

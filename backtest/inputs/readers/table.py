@@ -1,0 +1,194 @@
+"""A table as it was read, whose columns become numbers, labels or times on request."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any, NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.times import NO_TIME, Times, UnreadableTime, infer_period, parse_texts, parse_time, step
+from backtest.core.times.parsing import from_numbers
+from backtest.errors import InputError, suggest
+from backtest.inputs.labels import Labels
+from backtest.inputs.readers.numbers import GAPS, UnreadableNumber, parse_numbers
+from backtest.study.sources import TableSection
+
+ROW_NAMES = "(row names)"  # a first column without a header
+TIME_NAMES = (
+    "time", "target_end_date", "target_date", "date", "sasdate", "observation_date", "datetime", "timestamp",
+    "period", "quarter", "month", "week", "ds", "t", "year",
+)  # fmt: skip
+SURE_TIME_NAMES = TIME_NAMES[: TIME_NAMES.index("period")]  # the others may also be covariates
+_MAX_PERIODS = 1_000_000
+_UNSEEN = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
+
+
+@lru_cache(maxsize=4096)
+def fold(name: str) -> str:
+    """A header without what people vary: letter case, and spaces, dots or hyphens between words."""
+    return re.sub(r"[\s_.-]+", "_", tidy(name).casefold())
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns, and for each row the number by which its file knows it."""
+
+    name: str
+    columns: Mapping[str, pa.ChunkedArray]
+    rows: Ints
+    section: TableSection = field(default_factory=TableSection)
+    digest: str = ""
+    likely_decimal: str | None = None  # see `likely_decimal`
+    dated: bool = False  # the study's other times are dates, so that 40179 is Excel's way to write one
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, row {self.rows[row]}"
+
+    def take(self, keep: Bools) -> "Table":
+        if keep.all():
+            return self
+        mask = pa.array(keep)
+        return replace(self, columns={k: v.filter(mask) for k, v in self.columns.items()}, rows=self.rows[keep])
+
+    @cached_property
+    def _folded(self) -> dict[str, list[str]]:
+        folded: dict[str, list[str]] = {}
+        for column in self.columns:
+            folded.setdefault(fold(column), []).append(column)
+        return folded
+
+    def find(self, *names: str) -> str | None:
+        """The column that has the first of these names, in any letter case."""
+        for name in names:
+            if name in self.columns:
+                return name
+            if len(found := self._folded.get(fold(name), [])) > 1:
+                raise InputError(f'{self.name}: both "{found[0]}" and "{found[1]}" could be {name}. Rename one.')
+            if found:
+                return found[0]
+        return None
+
+    def require(self, name: str, key: str) -> str:
+        """The column that a key of the study names."""
+        if (column := self.find(name)) is None:
+            raise InputError(f'{self.name} has no column "{name}", which {key} names. {suggest(name, self.columns)}')
+        return column
+
+    def role(self, role: str, *aliases: str) -> str | None:
+        """The column that plays a role: the one that the study names, or else one with a usual name."""
+        mapping = self.section.columns
+        if isinstance(named := mapping.get(role), str):
+            return self.require(named, f"columns.{role}")
+        taken = {fold(name) for key, names in mapping.items() if key != "target" for name in _names(names)}
+        targets = {fold(name) for name in _names(mapping.get("target", []))}
+        return self.find(*(name for name in (role, *aliases) if name not in taken and name not in targets - {role}))
+
+    def time_column(self) -> str:
+        names = self.cell(ROW_NAMES, 0) if ROW_NAMES in self.columns and len(self) else ""
+        indexed = ROW_NAMES if re.search(r"\d", names) and not names.isdecimal() else None
+        years = ROW_NAMES if re.fullmatch(r"[12]\d{3}", names) else None
+        if column := self.role(*SURE_TIME_NAMES) or indexed or self.role(*TIME_NAMES) or years:
+            return column
+        raise InputError(
+            f'{self.name} has no column "time". Name the one that holds the times with columns = {{ time = "NAME" }}. '
+            + suggest("time", self.columns)
+        )
+
+    def cell(self, column: str, row: int) -> str:
+        return _text(self.columns[column][int(row)].as_py())
+
+    def refuse(self, column: str, row: int, reason: str) -> NoReturn:
+        """Raise the error for one cell. `reason` finishes the sentence `column is "text", `."""
+        text = self.cell(column, row)
+        shown = f'"{text[:60]}"' if text else "empty"
+        raise InputError(f"{self.place(row)}: {column} is {shown}, {reason}")
+
+    def check(self, column: str, bad: Bools, reason: str) -> None:
+        """Refuse the first of the bad rows, if there is one."""
+        if bad.any():
+            self.refuse(column, int(bad.argmax()), reason)
+
+    def numbers(self, column: str, where: Bools | None = None, *, infinite: bool = False) -> Floats:
+        """A column's numbers, with NaN for a gap and outside `where`."""
+        cells = self.columns[column]
+        if where is not None and not where.all():
+            cells = pc.if_else(pa.array(where), cells, None)
+        if pa.types.is_float32(cells.type):  # by way of text, so that 3.69 does not become 3.690000057
+            cells = pc.cast(pc.cast(cells, pa.string()), pa.float64())
+        if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
+            values = np.asarray(pc.cast(cells, pa.float64(), safe=False).to_numpy(), dtype=np.float64)
+        else:
+            try:
+                values = parse_numbers(self._as_text(column, cells), self.section.decimal, self.likely_decimal)
+            except UnreadableNumber as error:
+                self.refuse(column, error.index, error.reason)
+        if not infinite:
+            self.check(column, np.isinf(values), "which is not finite. Leave the cell empty for a missing value.")
+        return values
+
+    def labels(self, column: str, *, required: bool = False) -> Labels:
+        """A column as text, without stray spaces; "" for an empty cell."""
+        cells = self.columns[column]
+        if pa.types.is_nested(cells.type):
+            self._as_text(column, cells)
+        coded = pc.dictionary_encode(cells, null_encoding="encode").combine_chunks()
+        labels = Labels.of([_text(value) for value in coded.dictionary.to_pylist()], coded.indices.to_numpy())
+        if required and "" in labels.names:
+            self.check(column, labels.codes == 0, "but every row needs one. Fill it in, or remove the row.")
+        return labels
+
+    def times(self, column: str, *, required: bool = True) -> Times:
+        labels = self.labels(column)
+        texts = ["" if name.casefold() in GAPS else name for name in labels.names]
+        try:
+            distinct = parse_texts(texts, self.section.date_order)
+        except UnreadableTime as error:
+            self.refuse(column, int((labels.codes == error.index).argmax()), error.reason)
+        if distinct.kind == "integer":
+            if self.section.first_period is not None:
+                far = (distinct.ticks != NO_TIME) & (abs(distinct.ticks) > _MAX_PERIODS)
+                self.check(column, far[labels.codes], "which is too many periods from first_period. Check both.")
+            distinct = self._from_numbers(distinct.ticks)
+        ticks = distinct.ticks[labels.codes]
+        if required:
+            self.check(column, ticks == NO_TIME, "but every row needs one. Fill it in, or remove the row.")
+        return Times(distinct.kind, ticks)
+
+    def _from_numbers(self, numbers: Ints) -> Times:
+        if self.section.first_period is None:
+            return from_numbers(numbers, serial=self.dated)
+        first, gap = parse_time(self.section.first_period, "first_period"), numbers == NO_TIME
+        ticks = step(first.ticks, infer_period(first), np.where(gap, 0, numbers - 1))
+        return Times(first.kind, np.where(gap, NO_TIME, ticks))
+
+    def _as_text(self, column: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
+        try:
+            return pc.cast(cells, pa.string())
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            raise InputError(f"{self.name}: {column} holds {cells.type}. Give one number or text a cell.") from None
+
+
+def _names(names: str | list[str]) -> Iterable[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def _text(value: Any) -> str:
+    if value is None or value != value:
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return tidy(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that cannot be seen."""
+    return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_UNSEEN)).rstrip("\0").strip()

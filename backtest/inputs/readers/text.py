@@ -1,0 +1,143 @@
+"""Reads delimited text in any usual encoding and dialect."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from backtest.errors import InputError, pluralise, warn
+from backtest.inputs.limits import MAX_COLUMNS, require_within
+from backtest.inputs.readers.grid import HEAD, from_columns, from_rows, header_row, is_note
+from backtest.inputs.readers.numbers import likely_decimal
+from backtest.inputs.readers.table import Table
+from backtest.study.sources import TableSection
+
+_DELIMITERS = ("\t", ";", "|", ",")  # a tie goes to the one that is least likely to stand inside a cell
+_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+
+
+def read_text(name: str, raw: bytes, section: TableSection) -> Table:
+    """The table in a CSV or TSV file. Every cell stays text."""
+    raw = _utf8(name, raw, section.encoding)
+    with io.TextIOWrapper(io.BytesIO(raw), "utf-8", newline="") as stream:
+        lines = list(islice(stream, HEAD))
+    if not any(line.strip() for line in lines):
+        raise InputError(f"{name} is empty. It needs a header and at least one row.")
+    try:
+        declared = re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip("\r\n"), re.IGNORECASE)
+        delimiter = section.delimiter or (declared[1] if declared else _delimiter(lines))
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        head, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
+        top = header_row(head, section)
+        require_within(len(head[top]), MAX_COLUMNS, name, "columns", "Give the table in long form.")
+        start = len("".join(lines[: ends[top]]).encode())
+        table = _regular(name, raw, start, head[top], ends[top], delimiter, section)
+        if table is None:
+            table = _irregular(name, raw, top, delimiter, section)
+    except csv.Error as error:
+        raise InputError(f"{name} cannot be read as a table: {error}. Look for a quotation mark left open.") from None
+    cells = (cell for row in head[top + 1 :] for cell in row[:200])
+    return replace(table, likely_decimal=likely_decimal(cells, "?" if delimiter == ";" else None))
+
+
+def _utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    encoding = encoding or next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:200]:
+        even, odd = raw[0:200:2].count(0), raw[1:200:2].count(0)
+        if min(even, odd) > max(even, odd) // 10 or max(even, odd) < len(raw[:200]) // 4:
+            raise InputError(f"{name} is not text, nor of a format that is read. Save it as CSV, Parquet or xlsx.")
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    if encoding is None and raw.isascii():
+        return raw.rstrip(b"\x1a")
+    for codec in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            return raw.decode(codec).removeprefix("\ufeff").encode()
+        except UnicodeError:
+            continue
+        except (LookupError, ValueError):
+            raise InputError(f'encoding = "{codec}" is not known. Write one such as "utf-8" or "cp1252".') from None
+    raise InputError(f"{name} is not in {encoding or 'UTF-8 or Windows-1252'}. Set encoding, or save it as UTF-8.")
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The delimiter that splits the most lines into equally many cells."""
+
+    def agreeing(delimiter: str) -> int:
+        if not any(delimiter in line for line in lines):
+            return 0
+        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter) if len(row) > 1)
+        return max(widths.values(), default=0)
+
+    counts = {delimiter: agreeing(delimiter) for delimiter in _DELIMITERS}
+    best = max(counts, key=counts.__getitem__)
+    return best if counts[best] else " " if agreeing(" ") > len(lines) // 2 else ","
+
+
+def _regular(
+    name: str, raw: bytes, start: int, header: list[str], line: int, delimiter: str, section: TableSection
+) -> Table | None:
+    """The table, if Arrow's fast reader can be trusted with it: every row as wide as the header, quotes in order."""
+    quoted = b'"' in raw
+    if delimiter == " " or (quoted and (f'{delimiter} "'.encode() in raw or raw.count(b'"') % 2)):
+        return None
+    names = [str(index) for index in range(len(header))]
+    try:
+        cells = arrow_csv.read_csv(
+            pa.BufferReader(pa.py_buffer(raw)[start:]),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return from_columns(name, header, cells.columns, np.arange(len(cells)) + line + 1, section)
+
+
+def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
+    """R's write.table gives its row names no header."""
+    names = [row[0] for row in body]
+    counted = names == [str(number) for number in range(1, len(body) + 1)]
+    return all(len(row) == len(header) + 1 for row in body) and counted and any(row[-1].strip() for row in body)
+
+
+def _irregular(name: str, raw: bytes, top: int, delimiter: str, section: TableSection) -> Table:
+    reader = csv.reader(io.StringIO(raw.decode(), newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows: list[list[str]] = []
+    numbers, comments, line = [], [], 0
+    for index, row in enumerate(reader):
+        if index >= top and any(cell.strip() for cell in row):
+            if reader.line_num > line + 1 and delimiter in row[-1] and raw.count(b'"') % 2:
+                raise InputError(f"{name}, row {line + 1}: a quotation mark is left open. Close or remove it.")
+            # A row as wide as the header is data, even if it begins with a label such as "# of cases".
+            if rows and row[0].startswith("# ") and len(row) != len(rows[0]):
+                comments.append(line + 1)
+            else:
+                rows.append(row)
+                numbers.append(line + 1)
+        line = reader.line_num
+    if comments:
+        warn(f"{name}: ignored {pluralise(len(comments), 'line')} of comment (first: row {comments[0]}).")
+    header, body = rows[0], rows[1:]
+    if body and _has_row_names(header, body):
+        header.insert(0, "")
+    width = max(index for index, cell in enumerate(header) if cell.strip()) + 1
+    short = []
+    for row, number in zip(body, numbers[1:], strict=True):
+        if any(cell.strip() for cell in row[width:]):
+            raise InputError(
+                f"{name}, row {number} has {len(row)} cells, but the header has {width}. "
+                f'Put quotation marks around any cell that holds "{delimiter}".'
+            )
+        if len(row) < width and not is_note(row):
+            short.append(number)
+    if short:
+        warn(f"{name}: {len(short):,} of the rows end early (first: row {short[0]}). Their last cells count as empty.")
+    return from_rows(name, rows, numbers, section)

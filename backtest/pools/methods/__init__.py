@@ -1,0 +1,11 @@
+"""Pool methods beyond the paper's five."""
+
+from backtest.pools.methods.best_space import BEST_SPACE
+from backtest.pools.methods.gate import SOFTMAX_GATE
+from backtest.pools.methods.global_methods import BEST_EXPERT, BMA, DYNAMIC
+from backtest.pools.methods.knn import LOCAL_KNN
+from backtest.pools.methods.regression import LOCAL_REGRESSION
+from backtest.pools.methods.smooth import LOCAL_SMOOTH
+from backtest.pools.methods.widths import LOCAL_WIDTHS
+
+METHODS = (LOCAL_SMOOTH, LOCAL_KNN, LOCAL_REGRESSION, LOCAL_WIDTHS, SOFTMAX_GATE, DYNAMIC, BMA, BEST_EXPERT, BEST_SPACE)

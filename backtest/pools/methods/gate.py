@@ -1,0 +1,46 @@
+"""`softmax_gate`: weights that are a penalised softmax regression on z, fitted to the pool's log score."""
+
+import numpy as np
+
+from backtest.core.arrays import Floats
+from backtest.pools.method import Method, Settings
+from backtest.pools.neighbourhood import densities, design, neighbourhoods, typical_rows
+from backtest.pools.problem import Problem
+from backtest.pools.search import CellWeights, GridPool, log_softmax, require_least
+
+_GRIDS = {"penalty": (1.0, 10.0, 100.0)}
+_INTERCEPT_SD = 2.0  # of the normal prior on each expert's log weight at the mean z
+
+
+def _prepare(problem: Problem, penalty: Floats, window: int | None) -> CellWeights:
+    from backtest.pools.kernels.gate import fit_gate
+
+    around = neighbourhoods(problem, window)
+
+    def weigh(t: int) -> tuple[Floats, Floats]:
+        near = around(t)
+        density, rows = densities(near.scores)
+        logits = np.zeros((len(penalty), density.shape[1]))
+        if len(rows):
+            z = design(problem, t, near)[rows]
+            centre = z.mean(axis=0)
+            # The intercept and each slope are scaled by their prior's standard deviation, so all share one penalty.
+            x = np.column_stack((np.ones(len(z) + 1), np.vstack((z - centre, -centre))))
+            for cell, value in enumerate(penalty):
+                scaled = x * np.r_[_INTERCEPT_SD, np.full(len(centre), value**-0.5)]
+                logits[cell] = fit_gate(density, scaled[:-1]) @ scaled[-1]
+        return log_softmax(logits), np.full(len(penalty), float(len(rows)))
+
+    return weigh
+
+
+def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
+    rows = typical_rows(n_times, settings["window"])
+    return n_times * (1e-4 + len(settings["penalty"]) * (1.2e-4 + rows * n_experts * (5e-7 + 5e-8 * n_variables)))
+
+
+_POOL = GridPool(_prepare, tuple(_GRIDS))
+SOFTMAX_GATE = Method(
+    "softmax_gate", _POOL, _GRIDS, {"window": None, "select": "best"}, needs_space=True, cost=_cost,
+    check=lambda settings: require_least(settings, "penalty", 1e-2), search=_POOL.search,
+)  # fmt: skip

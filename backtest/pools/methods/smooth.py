@@ -1,0 +1,58 @@
+"""`local_smooth`: optimal weights over a softly weighted history, averaged over how softly."""
+
+import numpy as np
+
+from backtest.core.arrays import Floats
+from backtest.errors import InputError
+from backtest.pools.method import Method, Settings
+from backtest.pools.neighbourhood import densities, gaussian_kernel, neighbourhoods, typical_rows
+from backtest.pools.problem import Problem
+from backtest.pools.search import CellWeights, GridPool, log_softmax, require_least
+
+_GRIDS = {"bandwidth": (0.5, 1.0, 2.0, np.inf), "half_life": (10.0, 40.0, np.inf), "prior": (0.0, 0.05, 0.3, 1.5)}
+
+
+def _one_is_right(scores: Floats, relevance: Floats) -> Floats:
+    """The cells with prior = 0. So weak a Dirichlet prior holds only single experts: its posterior is a softmax."""
+    finite = scores > -np.inf
+    return log_softmax(np.where(finite.all(axis=0), relevance @ np.where(finite, scores, 0.0), -np.inf))
+
+
+def _prepare(problem: Problem, bandwidth: Floats, half_life: Floats, prior: Floats, window: int | None) -> CellWeights:
+    from backtest.pools.kernels.smooth import maximise
+
+    around, positive = neighbourhoods(problem, window), prior[prior > 0]
+
+    def weigh(t: int) -> tuple[Floats, Floats]:
+        near = around(t)
+        density, rows = densities(near.scores)
+        recency = np.exp2((near.times[rows] - t) / half_life[:, None])
+        relevance = gaussian_kernel(near.distance[rows], bandwidth)[:, None] * recency
+        relevance = relevance.reshape(len(bandwidth) * len(half_life), -1)
+        cells = np.log(maximise(density, relevance, positive)).reshape(len(relevance), len(positive), density.shape[1])
+        if len(positive) < len(prior):
+            cells = np.concatenate((_one_is_right(near.scores[rows], relevance)[:, None], cells), axis=1)
+        return cells.reshape(-1, density.shape[1]), relevance.sum(axis=1).repeat(len(prior))
+
+    return weigh
+
+
+def _check(settings: Settings) -> None:
+    require_least(settings, "bandwidth", 1e-12)
+    require_least(settings, "half_life", 1e-12)
+    for value in settings["prior"]:
+        if value and not 1e-3 <= value <= 1e9:
+            raise InputError(f"prior holds {value:g}, which is out of range. Use 0, or values from 0.001 to 1e9.")
+
+
+def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
+    rows = typical_rows(n_times, settings["window"])
+    solve = 1e-6 + rows * (1e-8 + n_experts * (3e-9 + 3e-10 * min(n_experts, rows)))
+    return n_times * (1.7e-4 + LOCAL_SMOOTH.n_cells(settings) * solve)
+
+
+_POOL = GridPool(_prepare, tuple(_GRIDS))
+LOCAL_SMOOTH = Method(
+    "local_smooth", _POOL, _GRIDS, {"window": None, "select": "average", "temper": True},
+    needs_space=True, version=2, cost=_cost, check=_check, search=_POOL.search,
+)  # fmt: skip

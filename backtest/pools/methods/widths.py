@@ -1,0 +1,53 @@
+"""`local_widths`: softmax(τ × mean score in the caliper), where each expert has a width of its own."""
+
+import numpy as np
+
+from backtest.core.arrays import Floats
+from backtest.pools.method import Method, Settings
+from backtest.pools.neighbourhood import centred_history, neighbourhoods, typical_rows
+from backtest.pools.problem import Problem
+from backtest.pools.search import TAU, CellWeights, GridPool, comparable, log_sum, tempered
+
+_GRIDS = {"rho": (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, np.inf), "tau": TAU}
+
+
+def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> CellWeights:
+    """An expert's width is the one whose caliper mean has best predicted its lead over the equal pool."""
+    around, scores = neighbourhoods(problem, window), centred_history(problem)
+    equal = np.zeros(len(problem.present))
+    equal[problem.past] = log_sum(scores) - np.log(scores.shape[1])  # the filled gaps leave it as it was
+    errors = np.zeros((len(rho), scores.shape[1]))  # summed squares
+    waiting: dict[int, Floats] = {}  # (R, present) predictions for times whose outcome no history holds yet
+    known = 0
+
+    def weigh(t: int) -> tuple[Floats, Floats]:
+        nonlocal known
+        for row in range(known, problem.n_history[t]):
+            time = problem.past[row]
+            predicted, lead = waiting.pop(time), scores[row, problem.present[time]] - equal[time]
+            if problem.tune[time]:  # a -inf is missed as badly by every width, so it does not count
+                with np.errstate(over="ignore"):
+                    miss = np.subtract(predicted, lead, out=np.zeros(predicted.shape), where=lead > -np.inf)
+                    errors[:, problem.present[time]] += miss**2
+        known, near = problem.n_history[t], around(t)
+        order = np.argsort(near.distance, kind="stable")
+        count = np.searchsorted(near.distance[order], rho)
+        sums = np.zeros((len(order) + 1, near.scores.shape[1]))
+        np.cumsum(near.scores[order] - equal[near.times[order], None], axis=0, out=sums[1:])
+        waiting[t] = means = sums[count] / np.maximum(count, 1)[:, None]
+        own = comparable(errors[:, problem.present[t]]).argmin(axis=0)
+        return tempered(np.take_along_axis(means, own[None], axis=0), tau), np.full(len(tau), count[own].mean())
+
+    return weigh
+
+
+def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
+    rows, cells = typical_rows(n_times, settings["window"]), len(settings["rho"]) + len(settings["tau"])
+    return n_times * (1.7e-4 + rows * (6e-8 + 1e-8 * n_experts) + 2e-8 * n_experts * cells)
+
+
+# It has no `search`: the experts choose from the whole grid of ρ, which therefore cannot be split.
+LOCAL_WIDTHS = Method(
+    "local_widths", GridPool(_prepare, ("tau",)), _GRIDS, {"window": None, "select": "best"},
+    needs_space=True, chooses=("tau",), cost=_cost,
+)  # fmt: skip

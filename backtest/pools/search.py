@@ -1,0 +1,126 @@
+"""Scores every cell of a grid as outcomes arrive, and follows the best cell or the average of all."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from backtest.core.arrays import Bools, Floats
+from backtest.errors import InputError
+from backtest.pools.grids import TIE_DECIMALS
+from backtest.pools.method import Settings
+from backtest.pools.problem import Choice, Problem, Search
+
+# From a forecast to each cell's log weights over the experts present (C, present), and its neighbours (C,).
+CellWeights = Callable[[int], tuple[Floats, Floats]]
+
+TAU = (0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0)  # coarser than the paper's, since these pools run in NumPy
+
+
+def comparable(totals: Floats) -> Floats:
+    """Totals at the 9 decimals at which they tie. Huge ones have no decimals, and rounding them would overflow."""
+    return np.where(np.abs(totals) < 1e15, totals.clip(-1e15, 1e15).round(TIE_DECIMALS), totals)
+
+
+def log_sum(logs: Floats) -> Floats:
+    """log Σ exp along the last axis."""
+    top = logs.max(axis=-1, keepdims=True)
+    top[top == -np.inf] = 0.0
+    with np.errstate(divide="ignore"):
+        return np.asarray(top[..., 0] + np.log(np.exp(logs - top).sum(axis=-1)))
+
+
+def log_softmax(skill: Floats) -> Floats:
+    """Log weights in proportion to exp(skill) along the last axis. They are equal where every skill is -inf."""
+    top = skill.max(axis=-1, keepdims=True)
+    gap = np.subtract(skill, top, out=np.zeros(skill.shape), where=top > -np.inf)
+    return np.asarray(gap - np.log(np.exp(gap).sum(axis=-1, keepdims=True)))
+
+
+def tempered(skill: Floats, tau: Floats) -> Floats:
+    """log softmax(τ × skill) for each row of `skill` (R, K) and each τ, as (R × τ, K). τ = 0 gives equal weights."""
+    scaled = np.zeros((len(skill), len(tau), skill.shape[1]))
+    np.multiply(log_softmax(skill)[:, None], tau[:, None], out=scaled, where=tau[:, None] > 0)
+    return log_softmax(scaled).reshape(-1, skill.shape[1])
+
+
+def overlap(problem: Problem) -> Floats:
+    """(T,) how many forecasts were open at once, on average over each history. At horizon h it tends to h."""
+    open_at_once = np.arange(1, len(problem.past) + 1) - problem.n_history[problem.past]
+    return np.asarray(np.r_[1.0, open_at_once.cumsum() / np.arange(1, len(open_at_once) + 1)][problem.n_history])
+
+
+def online_grid_search(
+    problem: Problem,
+    grids: Mapping[str, Floats],
+    weigh: CellWeights,
+    select: str,
+    temper: bool,
+    counted: Bools | None,
+    judged: Floats | None,
+) -> Search:
+    """One pass over the forecasts. `weigh` is called with histories that never shrink.
+
+    With `temper`, an average divides the totals by the overlap, since forecasts that are open together err together.
+    With `counted`, the totals are over those times and the scores `judged`, in place of those that histories know.
+    """
+    shape = [len(grid) for grid in grids.values()]
+    log_weights = np.full(problem.present.shape, np.nan)
+    leader, (leading, neighbours) = np.zeros(len(log_weights), np.int64), np.full((2, len(log_weights)), np.nan)
+    totals, asked = np.zeros(prod(shape)), np.zeros(prod(shape))
+    judged = problem.log_scores if judged is None else judged
+    counts = np.zeros(len(log_weights), bool)
+    counts[problem.past] = problem.tune[problem.past]
+    waiting: dict[int, Floats] = {}  # the cells' scores at times whose outcome no history holds yet
+    known, divisor = 0, overlap(problem) if temper else np.ones(len(log_weights))
+    # A forecast's history is longer than that of any forecast in it, so this order scores each one in time.
+    for t in np.argsort(problem.n_history, kind="stable").tolist():
+        for time in problem.past[known : problem.n_history[t]].tolist():
+            totals += waiting.pop(time, 0.0)
+        known, present = problem.n_history[t], problem.present[t]
+        leader[t], leading[t] = comparable(totals).argmax(), totals.max()
+        if not present.any():
+            continue
+        cells, sizes = weigh(t)
+        log_weights[t], neighbours[t] = -np.inf, sizes[leader[t]]
+        if select == "average":
+            log_weights[t, present] = log_sum(cells.T + log_softmax(totals / divisor[t]))
+        else:
+            log_weights[t, present] = cells[leader[t]]
+        if counts[t]:
+            waiting[t] = log_sum(cells + problem.log_scores[t, present])
+        if counted is not None and counted[t] and np.isfinite(judged[t, present]).any():
+            asked += log_sum(cells + np.fmax(judged[t, present], -np.inf))
+    places = np.unravel_index(leader, shape)
+    chosen = {name: grid[place] + 0 * neighbours for (name, grid), place in zip(grids.items(), places, strict=True)}
+    final = asked if counted is not None else totals + sum(waiting.values())
+    return Search(Choice(log_weights, chosen, neighbours), leading, lambda: final)
+
+
+@dataclass(frozen=True)
+class GridPool:
+    """The `function` and `search` of a method whose `prepare(problem, **settings)` gives a `CellWeights`."""
+
+    prepare: Callable[..., CellWeights]
+    axes: tuple[str, ...]  # the grids whose product is the cells, the last varying fastest
+
+    def __call__(self, problem: Problem, **settings: Any) -> Choice:
+        """The pool's weights."""
+        return self.search(problem, **settings).choice
+
+    def search(
+        self, problem: Problem, counted: Bools | None = None, judged: Floats | None = None, **settings: Any
+    ) -> Search:
+        """The pool's weights, and every cell's record."""
+        select, temper = settings.pop("select"), settings.pop("temper", False)
+        given = {name: np.array(value, float) if isinstance(value, list) else value for name, value in settings.items()}
+        grids = {name: given[name] for name in self.axes}
+        return online_grid_search(problem, grids, self.prepare(problem, **given), select, temper, counted, judged)
+
+
+def require_least(settings: Settings, name: str, least: float) -> None:
+    """Refuse a grid with too small a value."""
+    if (value := min(settings[name])) < least:
+        raise InputError(f"{name} holds {value:g}, which is too small. Use values of {least:g} or more.")
