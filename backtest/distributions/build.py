@@ -43,6 +43,11 @@ def negative_binomial(mean: ArrayLike, size: ArrayLike) -> Distributions:
     return _parametric(Kind.NEGATIVE_BINOMIAL, {"mean": mean, "size": size}, positive=("size",))
 
 
+def points(values: ArrayLike) -> Distributions:
+    """Point forecasts. Each is its own mean and median, and has no log score, CDF or CRPS."""
+    return _parametric(Kind.POINT, {"value": values})
+
+
 def normal_mixture(means: ArrayLike, sds: ArrayLike) -> Distributions:
     """Mixtures of equally likely normal components, which lie along the last axis: one a posterior draw."""
     means, sds = np.broadcast_arrays(_floats(means), _floats(sds))

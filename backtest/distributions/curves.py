@@ -29,11 +29,12 @@ class Curves:
 
     @classmethod
     def of(cls, distributions: Distributions, visit: Callable[[Ints, Family], None] | None = None) -> "Curves":
-        """The curves of distributions (T, K); categories have none. `visit` is shown each batch while it is at hand."""
+        """The curves of distributions (T, K); categories and points have none. `visit` sees each batch."""
         size = np.zeros(distributions.kind.size, dtype=np.int64)
         parts = []
         with np.errstate(all="ignore"):
-            for cells, family in distributions.where(distributions.kind != Kind.CATEGORIES).families(points=100):
+            has_cdf = ~np.isin(distributions.kind, (Kind.CATEGORIES, Kind.POINT))
+            for cells, family in distributions.where(has_cdf).families(points=100):
                 parts.append((cells, *family.curve()))
                 size[cells] = parts[-1][1].shape[1]
                 if visit:

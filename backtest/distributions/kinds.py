@@ -18,6 +18,7 @@ class Kind(IntEnum):
     BINS = 9  # S lower edges, S upper edges, S probabilities
     CATEGORIES = 10  # S codes of labels, S probabilities
     MASSES = 11  # S numbers, S probabilities
+    POINT = 12  # the value
 
 
 # These give probabilities and have no density.

@@ -37,11 +37,11 @@ def log_score(distributions: Distributions, outcome: Floats, resolution: Floats)
             binned.apply(lambda family, at, part=part: family.bin_at(at)[part], outcome) for part in range(3)
         )
         # Where all give the probability of one and the same bin, that probability is the score.
-        differs = (kind != Kind.NONE) & (kind != Kind.BINS)
+        differs = ~np.isin(kind, (Kind.NONE, Kind.POINT, Kind.BINS))
         for edge in (lower, upper):
             differs = differs | (np.fmax.reduce(edge, axis=rivals, keepdims=True) - edge > 1e-9 * (upper - lower))
         with np.errstate(divide="ignore"):
-            scores = np.where(among_rivals(differs), scores, np.log(probability))
+            scores = np.where(among_rivals(differs) | (kind != Kind.BINS), scores, np.log(probability))
     return scores
 
 

@@ -6,7 +6,7 @@ from backtest.distributions.families.family import Family
 from backtest.distributions.families.normal_mixture import NormalMixture
 from backtest.distributions.families.quantiles import Quantiles
 from backtest.distributions.families.samples import Samples
-from backtest.distributions.families.tables import Bins, Categories, Masses
+from backtest.distributions.families.tables import Bins, Categories, Masses, Point
 from backtest.distributions.kinds import Kind
 
 FAMILIES: dict[Kind, type[Family]] = {
@@ -21,4 +21,5 @@ FAMILIES: dict[Kind, type[Family]] = {
     Kind.BINS: Bins,
     Kind.CATEGORIES: Categories,
     Kind.MASSES: Masses,
+    Kind.POINT: Point,
 }

@@ -84,6 +84,37 @@ class Categories(Masses):
         return np.full((len(self.values), 1), np.nan)
 
 
+class Point(Family):
+    """One value, which is the mean and the median. A point states no uncertainty, so all else is NaN."""
+
+    def __init__(self, numbers: Floats) -> None:
+        self.value = numbers
+
+    def mean(self) -> Floats:
+        return self.value
+
+    def quantile(self, level: Floats) -> Floats:
+        return np.where(level == 0.5, self.value, np.nan)
+
+    def cdf(self, x: Floats) -> Floats:
+        return np.full(x.shape, np.nan)
+
+    def log_density(self, x: Floats) -> Floats:
+        return self.cdf(x)
+
+    def log_mass(self, x: Floats, width: Floats) -> Floats:
+        return self.cdf(x)
+
+    def crps(self, y: Floats) -> Floats:
+        return self.cdf(y)
+
+    def variance(self) -> Floats:
+        return self.cdf(self.value)
+
+    def curve(self) -> tuple[Floats, Floats]:
+        raise TypeError("A point forecast has no CDF.")
+
+
 class Bins(Family):
     """Lower edges, upper edges and probabilities. Each bin is filled evenly.
 
