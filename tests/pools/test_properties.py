@@ -8,6 +8,7 @@ import pytest
 from backtest.pools import (
     Choice,
     Lead,
+    Problem,
     distances,
     get_method,
     grid_totals,
@@ -25,10 +26,20 @@ def weights(name, problem, settings):
     return np.exp(run_pool(get_method(name), problem, settings).log_weights)
 
 
+def stacked(seed):
+    """Rows of several targets, so that many forecasts have one history and histories grow in steps."""
+    problem, rng = awkward(seed), np.random.default_rng([seed, 2])
+    period = rng.integers(5, size=len(problem.tune))
+    known = period + rng.integers(1, 3, len(period))
+    past = problem.past[np.argsort(known[problem.past], kind="stable")]
+    return replace(problem, past=past, n_history=np.searchsorted(known[past], period, side="right"))
+
+
 @pytest.mark.parametrize("name", PAPER)
 def test_kernels_agree_with_the_obvious_version(name):
-    for seed in range(80):
-        problem, settings, method = awkward(seed), small_settings(name, seed), get_method(name)
+    for seed in range(100):
+        problem = awkward(seed) if seed < 60 else stacked(seed)
+        settings, method = small_settings(name, seed), get_method(name)
         choice = run_pool(method, problem, settings)
         expected, cell, neighbours, scores = obvious.backtest(name, problem, **settings)
         np.testing.assert_allclose(np.exp(choice.log_weights), expected, atol=1e-9, err_msg=f"seed {seed}")
@@ -39,6 +50,20 @@ def test_kernels_agree_with_the_obvious_version(name):
             _, totals = grid_totals(method, problem, settings, counted)
             scored = counted & np.isfinite(problem.log_scores).any(axis=1)
             np.testing.assert_allclose(totals, scores[scored].sum(axis=0), atol=1e-8, err_msg=f"seed {seed}")
+
+
+@pytest.mark.parametrize("name", PAPER[1:])
+def test_each_forecast_can_have_a_window_of_its_own(name, monkeypatch):
+    for seed in range(30):
+        problem, method = stacked(seed), get_method(name)
+        settings = method.resolve(dict.fromkeys(method.grids, 1.5) | {"window": 1})
+        lengths = np.random.default_rng(seed).choice([1, 3, 99], len(problem.tune))
+        starts = np.maximum(problem.n_history - lengths, 0)
+        monkeypatch.setattr(Problem, "window_start", lambda self, window, starts=starts: starts, raising=False)
+        found = weights(name, problem, settings)
+        for length in (1, 3, 99):
+            expected = obvious.backtest(name, problem, **settings | {"window": length})[0]
+            np.testing.assert_allclose(found[lengths == length], expected[lengths == length], atol=1e-9)
 
 
 def test_distances_agree_with_the_obvious_version():

@@ -97,28 +97,29 @@ def _sweep(
     steps: Steps, shape: Geometry, history: Floats, rho: Widths,
     solver: Solver, ties: TieRoom, room: _Room, totals: Floats, record: Record,
 ) -> None:  # fmt: skip
-    # Without pooling variables or a window, one history extends the last, and so does its optimisation.
-    cumulative = len(shape.columns) == 0 and len(totals) == 1 and rho.rho[0] > 0 and steps.window >= len(history)
-    ready = 0  # rows of `room.density`
+    # Without pooling variables, a history that starts where the last one did extends it, and so does its optimisation.
+    cumulative = len(shape.columns) == 0 and len(totals) == 1 and rho.rho[0] > 0
+    last_start = ready = 0  # `room.density[last_start:ready]` is up to date
     for step in range(len(steps.forecast)):
         t, weighs, counts = steps.forecast[step], steps.weighs[step], steps.counts[step]
         record.leader[step + 1], record.total[step + 1] = record.leader[step], record.total[step]
-        count, stop = in_play(steps, t, room.experts), steps.n_history[t]
+        count, start, stop = in_play(steps, t, room.experts), steps.window_start[t], steps.n_history[t]
         if count == 0:
             continue
-        start = stop - steps.window if stop > steps.window else 0
         for k in range(len(room.present)):
             if room.present[k] != steps.present[t, k]:
                 room.present[k], ready = steps.present[t, k], 0
-        if not cumulative or ready == 0 or stop < solver.counts[ROWS]:
+        if not cumulative or ready == 0 or start != last_start or stop - start < solver.counts[ROWS]:
             reset(solver)
+        if not last_start <= start <= ready:
+            ready = start
         _add_densities(history, ready, stop, count, room)
-        ready = stop if stop > ready else ready
+        last_start, ready = start, stop if stop > ready else ready
         if cumulative:
-            room.size[0] = stop
-            for i in range(solver.counts[ROWS], stop):
+            room.size[0] = stop - start
+            for i in range(solver.counts[ROWS], stop - start):
                 for a in range(count):
-                    solver.density[a, i] = room.density[i, a]
+                    solver.density[a, i] = room.density[start + i, a]
         else:
             measure(shape, t, start, stop, room.distance)
             _sort_rows(rho, start, stop, count, room, solver.density)

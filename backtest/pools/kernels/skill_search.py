@@ -110,10 +110,9 @@ def _sweep(
     for step in range(len(steps.forecast)):
         t = steps.forecast[step]
         record.leader[step + 1], record.total[step + 1] = record.leader[step], record.total[step]
-        count, stop = in_play(steps, t, room.experts), steps.n_history[t]
+        count, start, stop = in_play(steps, t, room.experts), steps.window_start[t], steps.n_history[t]
         if count == 0:
             continue
-        start = stop - steps.window if stop > steps.window else 0
         measure(shape, t, start, stop, room.distance)
         _fill_calipers(skill, start, stop, rho, contest.size, room)
         _compare_experts(room, count, natural, contest)

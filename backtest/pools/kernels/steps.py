@@ -23,7 +23,7 @@ class Steps(NamedTuple):
     present: Bools  # (T, K)
     judged: Floats  # (T, K) the log scores that count
     n_history: Ints  # (T,)
-    window: int
+    window_start: Ints  # (T,) a forecast may use `past[window_start:n_history]`
     average: bool
 
 
@@ -61,7 +61,14 @@ def plan(problem: Problem, window: int | None, average: bool, counted: Bools | N
             order = np.argsort(np.concatenate((2 * np.arange(len(past)) + 1, 2 * n_history[rest])), kind="stable")
             forecast, weighs, counts, known = forecast[order], weighs[order], counts[order], np.arange(len(order))
     present = plain(problem.present, np.bool_)
-    return Steps(forecast, weighs, counts, known, present, scores, n_history, window or len(past), average)
+    start = plain(_window_start(problem, window), np.int64)
+    return Steps(forecast, weighs, counts, known, present, scores, n_history, start, average)
+
+
+def _window_start(problem: Problem, window: int | None) -> Ints:
+    if hasattr(problem, "window_start"):
+        return problem.window_start(window)  # type: ignore[no-any-return]
+    return np.maximum(problem.n_history - (window or len(problem.past)), 0)
 
 
 def blank_record(steps: Steps) -> Record:
