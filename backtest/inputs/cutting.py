@@ -7,13 +7,11 @@ import numpy as np
 
 from backtest.core.series import Releases, Series
 from backtest.core.times import NO_TIME
-from backtest.inputs.labels import places
 from backtest.inputs.layouts.catalogue import ForecastTable
 from backtest.inputs.outcomes import clock_of, match_outcomes
 from backtest.inputs.readers import fold
 from backtest.inputs.series.panel import VintageTable
 from backtest.inputs.sources import Sources
-from backtest.inputs.targets import Targets
 from backtest.inputs.vectors import target_names
 
 
@@ -43,15 +41,15 @@ def _cut_forecasts(sources: Sources, forecasts: ForecastTable, origin: int, issu
     moment = max(int(clock_of(sources).ends(np.array([origin]))[0]), issued)
     observed = match_outcomes(sources, targets, slots)
     known = (slots.time <= origin) & (observed.known <= moment)
-    kept = slots.origin <= origin
-    remaining = Targets.of(targets.columns, (targets.values[n] for n in np.unique(slots.target[kept])), targets.horizon)
     # Beside vintages, an outcome that came with the forecasts is a later revision.
     revised = sources.outcomes is not None and sources.outcomes.vintaged
     outcome = np.where(known, observed.first if revised else slots.outcome, np.nan)
-    slots = replace(slots, target=places(targets.values, remaining.values)[slots.target], outcome=outcome)
-    forecasts = replace(forecasts, score=np.where(known[forecasts.slot], forecasts.score, np.nan))
-    forecasts = forecasts.entries(kept[forecasts.slot])
-    return replace(forecasts, targets=remaining, slots=slots[kept], slot=(np.cumsum(kept) - 1)[forecasts.slot])
+    score, pit, pit_below = (
+        np.where(known[forecasts.slot], values, np.nan)
+        for values in (forecasts.score, forecasts.pit, forecasts.pit_below)
+    )
+    forecasts = replace(forecasts, slots=replace(slots, outcome=outcome), score=score, pit=pit, pit_below=pit_below)
+    return forecasts.cases(slots.origin <= origin)
 
 
 def _cut_panel(panel: VintageTable, origin: int, issued: int, targets: set[str]) -> VintageTable:

@@ -15,6 +15,8 @@ from backtest.inputs.layouts.catalogue import ForecastTable
 from backtest.inputs.sources import Sources
 from backtest.inputs.targets import Cases, Targets
 
+_ENTRIES_AT_ONCE = 1 << 16
+
 
 def joined(sources: Sources, fitted: ExpertForecasts | None) -> ForecastTable:
     """All the study's forecasts. In an outline, the built-in experts' entries are listed and empty."""
@@ -56,6 +58,8 @@ def joined(sources: Sources, fitted: ExpertForecasts | None) -> ForecastTable:
         Distributions.concatenate([read.distributions, own.distributions]),
         np.concatenate([read.listed, own.listed]),
         np.concatenate([read.closed, own.closed]),
+        np.concatenate([read.pit, own.pit]),
+        np.concatenate([read.pit_below, own.pit_below]),
     )
 
 
@@ -65,13 +69,20 @@ def with_rivals(forecasts: ForecastTable, benchmarks: set[str]) -> ForecastTable
     quantiles = (forecasts.distributions.kind == Kind.QUANTILES) & members[forecasts.expert]
     if not quantiles.any() or set(RIVALS) & set(forecasts.experts):
         return forecasts
-    shape = (len(forecasts.slots), len(members))
-    dense = forecasts.distributions.scatter(shape, forecasts.slot * len(members) + forecasts.expert)
-    rivals = quantile_rivals(dense, members)
-    del dense
-    slot, rival = np.nonzero(rivals.given)
+    entries = np.flatnonzero(quantiles)
+    entries = entries[np.lexsort((forecasts.expert[entries], forecasts.slot[entries]))]
+    cases, starts, counts = np.unique(forecasts.slot[entries], return_index=True, return_counts=True)
+    blocks, step = [], max(1, _ENTRIES_AT_ONCE // int(counts.max()))
+    for first in range(0, len(cases), step):  # each row of a block holds the members present, side by side
+        start, count = starts[first : first + step], counts[first : first + step]
+        present = np.arange(count.max()) < count[:, None]
+        block = forecasts.distributions[entries[start[0] : start[0] + count.sum()]]
+        blocks.append(quantile_rivals(block.scatter(present.shape, np.flatnonzero(present)), present.any(axis=0)))
+    rivals = Distributions.concatenate(blocks)
+    row, rival = np.nonzero(rivals.given)
+    slot = cases[row]
     experts = Labels.concatenate([Labels(forecasts.expert, forecasts.experts), Labels.of(RIVALS, rival)])
-    added: dict[str, Any] = {"slot": slot, "score": np.nan, "mean": np.nan, "listed": True, "closed": False}
+    added: dict[str, Any] = {"slot": slot, "listed": True, "closed": False, **dict.fromkeys(forecasts.NUMBERS, np.nan)}
     columns: dict[str, Any] = {
         name: np.append(getattr(forecasts, name), np.broadcast_to(new, slot.shape)) for name, new in added.items()
     }
@@ -96,7 +107,19 @@ def _from_fitted(sources: Sources, fitted: ExpertForecasts) -> ForecastTable:
     experts = Labels.of(fitted.experts, expert)
     closed = np.zeros(len(slot), dtype=bool)
     return ForecastTable(
-        sources.calendar, targets, slots, experts.names, slot, experts.codes, gaps, gaps, given, listed, closed
+        sources.calendar,
+        targets,
+        slots,
+        experts.names,
+        slot,
+        experts.codes,
+        gaps,
+        gaps,
+        given,
+        listed,
+        closed,
+        gaps,
+        gaps,
     )
 
 

@@ -3,13 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 
-from backtest.errors import InputError, pluralise
+from backtest.core.times import format_times
+from backtest.errors import InputError, pluralise, warn
 from backtest.inputs import limits
 from backtest.inputs.layouts.catalogue import ForecastTable, catalogue
-from backtest.inputs.layouts.checks import doubt_members, doubt_scores, doubt_spellings
+from backtest.inputs.layouts.checks import doubt_members, doubt_scores, doubt_spellings, warn_if_points
 from backtest.inputs.layouts.reading import ParseContext
 from backtest.inputs.layouts.records import concatenate
 from backtest.inputs.layouts.tables import find_categories, table_records
@@ -75,10 +77,15 @@ def _load(study: Study, title: str) -> _Loaded:
     if section is None or section.path is None:
         return []
     loaded, rows = [], 0
+    excluded = section.exclude_files if isinstance(section, Forecasts) else []
     for source in list_sources(section.path, study.folder, title):
+        if any(fnmatchcase(f"/{source.name}", f"*/{pattern}") for pattern in excluded):
+            continue
         loaded.append((source, load_table(source, section)))
         rows += len(loaded[-1][1])
         limits.require_within(rows, limits.MAX_ROWS, f"[{title}]", "rows", "Split the study.")
+    if not loaded:
+        raise InputError(f"[{title}] exclude_files leaves no file. Narrow its patterns.")
     return loaded
 
 
@@ -89,7 +96,8 @@ def _note(title: str, loaded: _Loaded) -> str:
 
 def _is_dated(study: Study, loaded: _Loaded) -> bool:
     """Whether any of the study's times is written as more than a number."""
-    texts = [str(bound) for _, bound in study.evaluation if bound is not None]
+    period = study.evaluation
+    texts = [str(bound) for bound in (period.start, period.end, period.tune_from) if bound is not None]
     texts += [table.cell(table.time_column(), len(table) - 1) for _, table in loaded if len(table)]
     return any(not re.fullmatch(r"[+-]?\d*([.,]0*)?", text) for text in texts)
 
@@ -100,7 +108,14 @@ def _forecasts(
     reading = ParseContext(section, find_categories([table for _, table in loaded], section), tally=tally)
     # A lone file without an expert column is more likely a wide table than a study of one expert.
     named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict)
-    parts = [part for source, table in loaded for part in table_records(table, source.stem if named else None, reading)]
+    for points in (False, True):  # rows of points count as forecasts if the metric takes them, or there are no others
+        reading.points = points or getattr(study.evaluation, "metric", None) in ("mae", "mse")
+        reading.tally = WarningCounter()
+        parts = [
+            part for source, table in loaded for part in table_records(table, source.stem if named else None, reading)
+        ]
+        if any(part.distributions.given.any() or part.scored.any() for part in parts):
+            break
     reading.finish()
     if not parts:
         raise InputError(f"{loaded[0][1].name}: no forecast is left. Loosen what [forecasts] includes or excludes.")
@@ -152,7 +167,35 @@ def _settled(study: Study, sources: Sources, forecasts: ForecastTable) -> Source
     doubt_spellings(forecasts, "[forecasts]")
     doubt_members(forecasts.experts, study.forecasts)
     scored = ~np.isnan(forecasts.score)
-    over = ~np.isnan(match_outcomes(sources, targets, slots).latest) | np.isin(np.arange(len(slots)), slot[scored])
+    outcome = match_outcomes(sources, targets, slots).latest
+    if study.forecasts and study.forecasts.wide in ("density", "log_score"):
+        warn_if_points(forecasts, outcome, "[forecasts]", study.forecasts.wide)
+    over = ~np.isnan(outcome) | np.isin(np.arange(len(slots)), slot[scored])
     listed = scored | forecasts.distributions.given | (forecasts.listed & ~over[slot])
     resolutions = resolve_bin_widths(study, sources, targets, slots, slot, forecasts.distributions, forecasts.score)
-    return replace(sources, forecasts=replace(forecasts, listed=listed), resolutions=resolutions)
+    forecasts = _with_enough_members(study, replace(forecasts, listed=listed))
+    return replace(sources, targets=forecasts.targets, forecasts=forecasts, resolutions=resolutions)
+
+
+def _with_enough_members(study: Study, forecasts: ForecastTable) -> ForecastTable:
+    """The cases in which at least `min_members` pooled experts have a forecast. Built-in experts count everywhere."""
+    section = study.forecasts
+    if section is None or section.min_members == 1:
+        return forecasts
+    pooled = np.array([name not in section.benchmarks for name in forecasts.experts])
+    members = np.bincount(forecasts.slot[forecasts.listed & pooled[forecasts.expert]], minlength=len(forecasts.slots))
+    members += sum(not expert.is_benchmark for expert in study.experts.values())
+    few = members < section.min_members
+    if few.all():
+        raise InputError(
+            f"[forecasts] min_members is {section.min_members}, but no forecast has more than "
+            f"{pluralise(int(members.max()), 'member')}. Lower it."
+        )
+    if not few.any():
+        return forecasts
+    first = forecasts.slots[few][:1]
+    warn(
+        f"Left out {pluralise(int(few.sum()), 'forecast')} with fewer than {section.min_members} members (first: "
+        f"{forecasts.targets.labels[first.target[0]]} at {format_times(first.time, forecasts.calendar.kind)[0]})."
+    )
+    return forecasts.cases(~few)

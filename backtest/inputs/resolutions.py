@@ -13,7 +13,8 @@ from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
 
 EARLIEST = 10  # outcomes other than 0
-_SMOOTH = (Kind.NONE, Kind.NORMAL, Kind.STUDENT_T, Kind.LOGNORMAL, Kind.NORMAL_MIXTURE)
+_SMOOTH = (Kind.NONE, Kind.NORMAL, Kind.STUDENT_T, Kind.LOGNORMAL, Kind.NORMAL_MIXTURE, Kind.POINT)
+_NO_DENSITY = (Kind.NONE, Kind.POINT, *DISCRETE)
 
 
 def resolve_bin_widths(
@@ -25,7 +26,7 @@ def resolve_bin_widths(
         return np.bincount(slots.target[slot[entries]], minlength=len(targets)) > 0
 
     rough, discrete = having(~np.isin(given.kind, _SMOOTH)), having(np.isin(given.kind, DISCRETE))
-    labelled, smooth = having(given.kind == Kind.CATEGORIES), having(given.given & ~np.isin(given.kind, DISCRETE))
+    labelled, smooth = having(given.kind == Kind.CATEGORIES), having(~np.isin(given.kind, _NO_DENSITY))
     bare, above = having(~np.isnan(score) & ~given.given), having((score > 1e-9) & ~given.given)
     mixed = labelled & having(given.given & (given.kind != Kind.CATEGORIES))
     stated, settled, inferred, assumed = _stated(study, targets), dict(sources.resolutions), {}, []

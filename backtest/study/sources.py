@@ -22,7 +22,7 @@ from pydantic import (
 from backtest.study.section import Section, StudyPath, beside_study
 
 Transform = Literal["none", "log", "diff", "log_diff", "diff2", "log_diff2", "pct_change", "pct_change_diff"]
-OutputType = Literal["quantile", "sample", "pmf", "cdf"]
+OutputType = Literal["quantile", "sample", "pmf", "cdf", "mean", "median", "point"]
 Family = Literal["normal", "student_t", "lognormal", "poisson", "negative_binomial"]
 
 DURATION = re.compile(r"\s*(\d{1,6})\s*(hour|day|week|month|quarter|year)s?\s*")
@@ -142,7 +142,7 @@ class Forecasts(TableSection):
     hub: StudyPath | None = None
     horizon: Horizon = 1
     floor: Factor | None = None
-    wide: Literal["density", "log_score"] | None = None
+    wide: Literal["density", "log_score", "point"] | None = None
     per_file: Literal["expert", "target"] | None = None  # what a file's name stands for
     target: str | None = None  # the name of the one target of a table without a target column
     distribution: Family | None = None
@@ -151,7 +151,10 @@ class Forecasts(TableSection):
     bounds: Bounds | dict[str, Bounds] | None = None
     benchmarks: Names = []
     rivals: bool = True  # rank the mean and the median of quantile forecasts too
-    models: Names | None = Field(default=None, validation_alias=AliasChoices("models", "experts"))
+    models: Literal["designated"] | Names | None = Field(
+        default=None, validation_alias=AliasChoices("models", "experts"), union_mode="left_to_right"
+    )  # "designated" follows the metadata of a hub's models
+    min_members: Annotated[int, Field(ge=1, le=100_000)] = 1  # a forecast with fewer pooled experts is left out
     exclude_models: Names = Field(default=[], validation_alias=AliasChoices("exclude_models", "exclude_experts"))
     locations: Names | None = None
     exclude_locations: Names = []
@@ -160,6 +163,8 @@ class Forecasts(TableSection):
     include: dict[str, Names] = {}  # column: the values to keep
     exclude: dict[str, Names] = {}
     data_lag: Annotated[int, Field(ge=0, le=100_000)] = 1
+    invalid_rows: Literal["warn", "error"] = "warn"  # rows that break the configuration of a hub's round
+    exclude_files: Names = []  # glob patterns
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -169,6 +174,10 @@ class Forecasts(TableSection):
             raise ValueError('needs path = "FILE" or hub = "FOLDER"')
         if self.hub is None and "data_lag" in self.model_fields_set:
             raise ValueError("data_lag is for hubs. For a table, set release_lag under [outcomes]")
+        if self.hub is None and self.models == "designated":
+            raise ValueError('models = "designated" is for hubs. For a table, list the models')
+        if self.hub is None and "invalid_rows" in self.model_fields_set:
+            raise ValueError("invalid_rows is for hubs. In a table, a bad row is always an error")
         for key in ("wide", "per_file", "target", "horizon", "distribution", "first_period"):
             if self.hub is not None and key in self.model_fields_set:
                 raise ValueError(f"{key} does not apply to a hub. Remove it")

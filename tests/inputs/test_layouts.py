@@ -1,10 +1,14 @@
 """Each kind of forecast, in each layout, is scored as it should be."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
+from backtest import Study, inputs
+from backtest.distributions import Kind
 from backtest.errors import InputError
 from tests.inputs.studies import aligned, assert_same, said, scores
 
@@ -16,6 +20,12 @@ def one(outcome, **columns):
     return pd.DataFrame(
         {"time": 1, "expert": "a", "outcome": outcome, **{k: np.atleast_1d(v) for k, v in columns.items()}}
     )
+
+
+def read(**tables):
+    """A study's table of forecasts, before it is aligned."""
+    with warnings.catch_warnings(action="ignore"):
+        return inputs.read(Study(**tables)).forecasts
 
 
 def score(table, **keys):
@@ -121,3 +131,42 @@ def test_a_member_that_looks_like_an_ensemble_or_a_misspelling_is_doubted():
     assert "look like ensembles or baselines: hub-ensemble" in said(forecasts=table)
     assert not said(forecasts={"path": table, "benchmarks": ["hub-ensemble"]})
     assert '"A" and "a" count as two experts' in said(forecasts=scores(range(3)).replace({"b": "A"}))
+
+
+def test_points_are_the_same_wide_long_and_in_rows():
+    long = pd.DataFrame({"time": [1, 1, 2, 2], "expert": list("abab"), "outcome": 1, "point": [1.0, 2, 3, 4]})
+    for section in (
+        long,
+        long.rename(columns={"point": "mean"}),
+        long.rename(columns={"point": "value"}).assign(output_type="median", output_type_id=None),
+        {"path": pd.DataFrame({"time": [1, 2], "outcome": 1, "a": [1, 3], "b": [2, 4]}), "wide": "point"},
+    ):
+        table = read(forecasts=section)
+        assert (table.distributions.kind == Kind.POINT).all()
+        assert table.distributions.mean()[np.lexsort((table.expert, table.slot))].tolist() == [1, 2, 3, 4]
+
+
+def test_a_point_beside_quantiles_is_their_mean():
+    rows = one(2, type=["quantile"] * 3 + ["point"], quantile=[0.1, 0.5, 0.9, None], value=[1, 2, 3, 2.5])
+    assert "Ignored 1 row of point forecasts" in said(forecasts=rows)
+    for table in (read(forecasts=rows), read(forecasts=one(2, q10=1, q50=2, q90=3, mean=2.5))):
+        assert (table.distributions.kind.tolist(), table.mean.tolist()) == ([Kind.QUANTILES], [2.5])
+
+
+def test_points_that_are_read_as_densities_get_a_warning():
+    outcome = 20 + np.arange(12.0)
+    table = pd.DataFrame({"time": range(12), "outcome": outcome, "high": outcome + 9, "real": np.tile([0.1, 0.3], 6)})
+    assert "look like point forecasts: high." in said(forecasts={"path": table, "wide": "density"})
+
+
+def test_a_pit_is_unknown_while_its_score_is():
+    sources = inputs.read(Study(forecasts=scores(range(3), pit=[0.2, 0.4, 0.6], pit_below=0.1)))
+    earlier = inputs.cut(sources, 1).forecasts
+    np.testing.assert_array_equal(earlier.pit, [0.2, 0.4, np.nan] * 2)
+    np.testing.assert_array_equal(earlier.pit_below, [0.1, 0.1, np.nan] * 2)
+
+
+def test_forecasts_with_too_few_members_are_left_out_and_counted():
+    section = {"path": scores(range(4)).drop(index=[1, 6]), "min_members": 2}
+    assert read(forecasts=section).slots.time.tolist() == [0, 3]
+    assert "Left out 2 forecasts with fewer than 2 members (first: target at 1)" in said(forecasts=section)

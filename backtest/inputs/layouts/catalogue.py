@@ -1,6 +1,7 @@
 """Sorts records into targets, gives each forecast its origin, and refuses records that disagree."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -29,14 +30,26 @@ class ForecastTable:
     slot: Ints
     expert: Ints
     score: Floats
-    mean: Floats
+    mean: Floats  # as stated beside a score or a distribution; NaN where the distribution's own mean serves
     distributions: Distributions
     listed: Bools  # it is weighed if its time is pending
     closed: Bools  # its bins hold their upper edges
+    pit: Floats  # the CDF at the outcome, as stated beside a score; NaN where not given
+    pit_below: Floats  # the same at the lower edge of the outcome's bin
+
+    NUMBERS: ClassVar = ("score", "mean", "pit", "pit_below")
 
     def entries(self, chosen: Bools) -> "ForecastTable":
-        names = ("slot", "expert", "score", "mean", "distributions", "listed", "closed")
+        """The same cases, with only the chosen entries."""
+        names = ("slot", "expert", "distributions", "listed", "closed", *self.NUMBERS)
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+
+    def cases(self, chosen: Bools) -> "ForecastTable":
+        """Only the chosen cases, with their entries and their targets."""
+        old, slots, kept = self.targets, self.slots[chosen], self.entries(chosen[self.slot])
+        targets = Targets.of(old.columns, (old.values[index] for index in np.unique(slots.target)), old.horizon)
+        slots = replace(slots, target=places(old.values, targets.values)[slots.target])
+        return replace(kept, targets=targets, slots=slots, slot=(np.cumsum(chosen) - 1)[kept.slot])
 
 
 def catalogue(records: ForecastRows, study: Study, section: Forecasts, tally: WarningCounter) -> ForecastTable:
@@ -59,7 +72,7 @@ def catalogue(records: ForecastRows, study: Study, section: Forecasts, tally: Wa
     listed = given | records.scored | ~np.isin(slot, slot[given])
     return ForecastTable(
         calendar, targets, slots, experts.names, slot, experts.codes,
-        records.score, records.mean, records.distributions, listed, records.closed,
+        records.score, records.mean, records.distributions, listed, records.closed, records.pit, records.pit_below,
     )  # fmt: skip
 
 
@@ -158,6 +171,7 @@ def _distinct(records: ForecastRows, slot: Ints, tally: WarningCounter) -> Ints:
         return order
     later, earlier = order[~opens], order[np.flatnonzero(opens)[np.cumsum(opens) - 1]][~opens]
     odd = differ(records.score[later], records.score[earlier]) | differ(records.mean[later], records.mean[earlier])
+    odd |= differ(records.pit[later], records.pit[earlier])
     odd |= (given.kind[later] != given.kind[earlier]) | (given.size[later] != given.size[earlier])
     alike = np.flatnonzero(~odd)
     unequal = given[later[alike]].values != given[earlier[alike]].values

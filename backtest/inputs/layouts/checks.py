@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from backtest.core.arrays import Floats
 from backtest.errors import join_names, warn
+from backtest.inputs.labels import split_by
 from backtest.inputs.layouts.catalogue import ForecastTable
 from backtest.study.sources import Forecasts
 
@@ -31,6 +33,25 @@ def doubt_scores(forecasts: ForecastTable, name: str, *, as_logs: bool) -> None:
     low, middle, high = np.quantile(score - (np.bincount(pair, score) / count)[pair], [0.02, 0.5, 0.98])
     if len(score) >= 5 * _LEAST and high - middle > 2 * (middle - low) > 0:
         warn(f"{name}: the log scores have their long tail at the top, as losses do. {losses}")
+
+
+def warn_if_points(forecasts: ForecastTable, outcome: Floats, name: str, wide: str) -> None:
+    """Scores do not rise and fall with the outcome, in its own units, as point forecasts do."""
+    outcome = outcome[forecasts.slot]
+    with np.errstate(over="ignore"):
+        cell = np.exp(forecasts.score) if wide == "density" else forecasts.score
+    both = np.isfinite(cell) & np.isfinite(outcome)
+    cell, outcome, expert = cell[both], outcome[both], forecasts.expert[both]
+    tracking = [
+        forecasts.experts[code]
+        for code, rows in split_by(expert)
+        if len(rows) >= _LEAST and np.std(cell[rows] - outcome[rows]) < 0.7 * np.std(outcome[rows])
+    ]
+    if tracking:
+        warn(
+            f"{name}: these columns track the outcome and look like point forecasts: {join_names(tracking)}. "
+            'If they are, set wide = "point".'
+        )
 
 
 def doubt_spellings(forecasts: ForecastTable, name: str) -> None:

@@ -11,7 +11,7 @@ from backtest.distributions import Distributions
 from backtest.distributions.build import SUM_TOLERANCE
 from backtest.errors import InputError
 from backtest.inputs.labels import changes, differ
-from backtest.inputs.layouts.reading import ParseContext
+from backtest.inputs.layouts.reading import POINT_TYPES, ParseContext
 from backtest.inputs.layouts.records import ForecastRows, RowKeys
 from backtest.inputs.tally import DUPLICATES
 
@@ -20,7 +20,7 @@ TARGET_HINT = "Remove one or, if a column such as location tells them apart, add
 
 @dataclass(frozen=True)
 class ValueRows:
-    """Numbers of one form: quantile, sample, cdf, bins, masses or categories."""
+    """Numbers of one form: quantile, sample, cdf, bins, masses, categories, or a point, mean or median."""
 
     form: str
     row: Ints  # of the table
@@ -62,8 +62,11 @@ class _Sorted:
             raise InputError(f"{place}: {fault.format(value=self.entries.value[index])}")
 
 
-def build(entries: ValueRows, rows: RowKeys, forecast: Ints, reading: ParseContext) -> ForecastRows:
-    """One record for each forecast among the entries. `forecast` numbers the forecast of each row of the table."""
+def build(entries: ValueRows, rows: RowKeys, forecast: Ints, mean: Floats, reading: ParseContext) -> ForecastRows:
+    """One record for each forecast among the entries.
+
+    `forecast` numbers the forecast of each row of the table, and `mean` holds each forecast's stated mean.
+    """
     group = forecast[entries.row]
     opens = changes(group)
     in_order = (opens[1:] | (np.diff(entries.key) >= 0)).all() and len(np.unique(group[opens])) == opens.sum()
@@ -79,15 +82,21 @@ def build(entries: ValueRows, rows: RowKeys, forecast: Ints, reading: ParseConte
         place = rows.place(listed.entries.row[partial.argmax()])
         reading.tally.add(int(partial.sum()), "empty value", "Ignored {} in forecasts that have others", place)
         listed = listed.keep(~blank)
-    if entries.form == "quantile":
-        return ForecastRows.of(heads, _quantiles(listed, reading))
-    if entries.form == "sample":
-        return ForecastRows.of(heads, distributions.samples(listed.size, listed.entries.value))
+    if entries.form in POINT_TYPES:
+        return ForecastRows.of(heads, distributions.points(listed.entries.value).scatter((len(heads),), listed.record))
+    records = ForecastRows.of(heads, _distributions(listed, reading), closed=entries.closed or entries.form == "cdf")
+    return replace(records, mean=mean[forecast[entries.row[opens]]])
+
+
+def _distributions(listed: _Sorted, reading: ParseContext) -> Distributions:
+    form = listed.entries.form
+    if form == "quantile":
+        return _quantiles(listed, reading)
+    if form == "sample":
+        return distributions.samples(listed.size, listed.entries.value)
     value = listed.entries.value
     listed.check((value < 0) | (value > 1 + SUM_TOLERANCE), "the probability {value:g} is not from 0 to 1. Correct it.")
-    if entries.form == "cdf":
-        return ForecastRows.of(heads, _from_cdf(listed), closed=True)
-    return ForecastRows.of(heads, _from_pmf(listed), closed=entries.closed)
+    return _from_cdf(listed) if form == "cdf" else _from_pmf(listed)
 
 
 def _with_outcomes(heads: RowKeys, rows: RowKeys, row: Ints, record: Ints) -> RowKeys:

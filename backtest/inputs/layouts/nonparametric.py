@@ -10,13 +10,13 @@ from backtest.distributions import Distributions
 from backtest.errors import InputError, suggest
 from backtest.inputs.labels import Labels, group_rows, places
 from backtest.inputs.layouts.entries import ValueRows, build
-from backtest.inputs.layouts.reading import OUTPUT_TYPES, ParseContext
+from backtest.inputs.layouts.reading import OUTPUT_TYPES, POINT_TYPES, ParseContext
 from backtest.inputs.layouts.records import ForecastRows, RowKeys
 from backtest.inputs.readers import Table
 from backtest.inputs.readers.numbers import GAPS
 
 ROLES = ("output_type", "output_type_id", "value", "quantile", "sample", "probability", "category", "lower", "upper")
-_POINTS = ("mean", "median", "point")
+_POINTS_LEFT_OUT = "Ignored {} of point forecasts, except that mse takes a mean that stands beside a distribution"
 _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf)"
 _INTERVAL = re.compile(rf"([\[(])\s*({_NUMBER})\s*,\s*({_NUMBER})\s*[\])]", re.IGNORECASE)
 _LEVEL = re.compile(r"(?:q|p|quantile)[ _]?(\d*[.,]?\d+)%?|(\d*[.,]?\d+) ?%|(0[.,]\d+)", re.IGNORECASE)
@@ -64,23 +64,32 @@ def _blank(heads: RowKeys) -> list[ForecastRows]:
 
 def _built(table: Table, heads: RowKeys, found: list[ValueRows], reading: ParseContext) -> list[ForecastRows]:
     """Where a forecast is given in several ways, the preferred one."""
-    order = reading.output_types
-    found = sorted(
-        (e for e in found if e.output_type in order and len(e.row)), key=lambda e: order.index(e.output_type)
-    )
+    order, found = reading.output_types, [entries for entries in found if len(entries.row)]
     if not found:
         return []
     forecast, first = group_rows(*heads.identity)
-    given, parts = np.zeros(len(first), dtype=bool), []
+    given, mean, parts = np.zeros(len(first), dtype=bool), np.full(len(first), np.nan), []
+    if column := table.role("mean") or table.role("point"):
+        stated = table.numbers(column)
+        mean[forecast[~np.isnan(stated)]] = stated[~np.isnan(stated)]
     for entries in found:
-        if (again := given[forecast[entries.row]]).any():
+        if entries.form in ("mean", "point"):
+            mean[forecast[entries.row]] = entries.value
+        if entries.form in POINT_TYPES and entries.form not in order:
+            reading.tally.add(len(entries.row), "row", _POINTS_LEFT_OUT, table.place(entries.row[0]))
+    for entries in sorted((e for e in found if e.output_type in order), key=lambda e: order.index(e.output_type)):
+        again = given[forecast[entries.row]]
+        if entries.form in POINT_TYPES:
+            reading.tally.add(int(again.sum()), "row", _POINTS_LEFT_OUT, table.place(entries.row[again.argmax()]))
+            entries = entries[~again]
+        elif again.any():
             count, place = len(np.unique(forecast[entries.row[again]])), table.place(entries.row[again.argmax()])
             what = f"Ignored the {entries.output_type} rows of {{}} also given in a way that output_types prefers"
             reading.tally.add(count, "forecast", what, place)
             entries = entries[~again]
         given[forecast[entries.row[~np.isnan(entries.value)]]] = True
         if len(entries.row):
-            parts.append(build(entries, heads, forecast, reading))
+            parts.append(build(entries, heads, forecast, mean, reading))
     return parts
 
 
@@ -98,6 +107,10 @@ def _long(table: Table, reading: ParseContext, taken: Bools) -> Iterator[ValueRo
         taken[rows] = True
         return rows
 
+    if value and table.role("quantile", "quantile_level", "level") and (column := table.role("type")):
+        types = table.labels(column)  # the layout of the hubs that came before the hubverse
+        taken |= types.among({name for name in types.names if name.lower() == "point"})
+        yield _points("point", table, value, taken)
     if value and (column := table.role("quantile", "quantile_level", "level")):
         yield _numbered("quantile", table, column, value, rows_with(column))
     if value and (column := table.role("sample", "draw", "sample_id")):
@@ -122,11 +135,10 @@ def _typed(table: Table, kind: str, entry: str, value: str, reading: ParseContex
         if name in GAPS:
             continue
         taken[rows] = True
-        if name in _POINTS:
-            what = "Ignored {} of point forecasts (mean or median), which are no distributions"
-            reading.tally.add(int(rows.sum()), "row", what, table.place(int(rows.argmax())))
+        if name in POINT_TYPES:
+            yield _points(name, table, value, rows)
         elif name not in OUTPUT_TYPES:
-            table.check(kind, rows, f"which is not known. {suggest(name, (*OUTPUT_TYPES, *_POINTS))}")
+            table.check(kind, rows, f"which is not known. {suggest(name, (*OUTPUT_TYPES, *POINT_TYPES))}")
         elif name not in reading.output_types:
             continue
         elif name == "pmf":
@@ -142,6 +154,10 @@ def _numbered(form: str, table: Table, entry: str, value: str, rows: Bools) -> V
         key = key / 100 if 1 < key[rows].max(initial=0) <= 100 and (key[rows] >= 1).mean() > 0.5 else key
         table.check(entry, (key < 0) | (key > 1), "but a quantile's level lies from 0 to 1. Correct it.")
     return ValueRows(form, np.flatnonzero(rows), key[rows], table.numbers(value, rows)[rows])
+
+
+def _points(form: str, table: Table, value: str, rows: Bools) -> ValueRows:
+    return ValueRows(form, np.flatnonzero(rows), np.zeros(rows.sum()), table.numbers(value, rows)[rows])
 
 
 def _draws(table: Table, entry: str, value: str, rows: Bools) -> ValueRows:

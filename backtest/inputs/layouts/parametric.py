@@ -28,7 +28,7 @@ _SPELLINGS |= {"log_normal": "lognormal", "nbinom": "negative_binomial", "negbin
 _PARAMETERS = {"mean": (), "sd": ("std", "stdev"), "df": (), "loc": (), "scale": (), "meanlog": (), "sdlog": ()}
 _PARAMETERS |= {"size": (), "rate": ("lambda",)}
 _POSITIVE = ("sd", "df", "scale", "sdlog", "size")
-ROLES = ("log_score", "density", "distribution", *_PARAMETERS)
+ROLES = ("log_score", "density", "pit", "pit_below", "point", "distribution", *_PARAMETERS)
 
 
 def scores(table: Table, column: str, *, density: bool) -> Floats:
@@ -46,6 +46,27 @@ def scored(heads: RowKeys, score: Floats) -> ForecastRows:
     """Records that have a score and no distribution."""
     blank = ForecastRows.of(heads, Distributions.empty(len(heads)))
     return replace(blank, score=score, scored=np.ones(len(heads), dtype=bool))
+
+
+def points(heads: RowKeys, values: Floats) -> ForecastRows:
+    """Point forecasts, one for each row of `heads`. NaN is a gap."""
+    return ForecastRows.of(heads, distributions.points(values))
+
+
+def _cumulative(table: Table) -> tuple[Floats, Floats]:
+    """The columns `pit` and `pit_below`."""
+    found = []
+    for role in ("pit", "pit_below"):
+        values = np.full(len(table), np.nan)
+        if column := table.role(role):
+            values = table.numbers(column)
+            table.check(column, abs(values - 0.5) > 0.5 + 1e-6, "but a probability lies from 0 to 1. Correct it.")
+        found.append(values.clip(0, 1))
+    pit, below = found
+    if column:
+        table.check(column, below > pit + 1e-6, "which is above pit. It is the CDF at the bin's lower edge.")
+        table.check(column, ~np.isnan(below) & np.isnan(pit), "but the row has no pit. Give both, or pit alone.")
+    return pit, np.minimum(below, pit)
 
 
 def _stated(table: Table) -> Floats | None:
@@ -70,7 +91,8 @@ def records(table: Table, heads: RowKeys, reading: ParseContext) -> list[Forecas
     stated = _stated(table)
     has_scores, score = stated is not None, np.full(len(table), np.nan) if stated is None else stated
     columns = {name: column for name, aliases in _PARAMETERS.items() if (column := table.role(name, *aliases))}
-    if not has_scores and not columns:
+    point_column = table.role("point")
+    if not has_scores and not columns and not point_column:
         raise InputError(
             f'{table.name} has no column "log_score" or "density", and none that give a distribution, such as mean and '
             f'sd, or quantile and value. Name one with columns = {{ log_score = "NAME" }}. '
@@ -87,15 +109,22 @@ def records(table: Table, heads: RowKeys, reading: ParseContext) -> list[Forecas
     for code, name in enumerate(_FAMILIES):
         marked = np.any([~np.isnan(numbers.get(mark, gaps)) for mark in _MARKS[name]], axis=0)
         family[(family < 0) & marked] = code
-    if "mean" in columns and not has_scores:
-        remedy = (
-            'but a mean alone is no forecast, and there is no column "log_score" or "density". Name the one that holds '
-            'the scores with columns = { log_score = "NAME" }, or add sd, or set distribution = "poisson".'
-        )
-        table.check(columns["mean"], (family < 0) & ~np.isnan(numbers["mean"]), remedy)
+    mean = numbers.get("mean", gaps)
+    point = np.where(
+        np.isnan(stated_point := table.numbers(point_column) if point_column else gaps), mean, stated_point
+    )
+    alone = (family < 0) & ~scorer & ~np.isnan(stated_point if has_scores else point)
+    if "mean" in columns:
+        fuller = np.isin(heads.expert.codes, heads.expert.codes[family >= 0])
+        remedy = "but a mean alone is a point forecast, and this expert's others are distributions. Add the sd."
+        table.check(columns["mean"], alone & fuller & np.isnan(stated_point), remedy)
     given = _distributions(table, family, numbers, columns, excused=~np.isnan(score))
+    if alone.any():
+        both = Distributions.concatenate([given, distributions.points(point)])
+        given = both[np.arange(len(table)) + len(table) * alone]
     from_scores = scorer | (has_scores & ~given.given)
-    return [ForecastRows(heads, score, numbers.get("mean", gaps), given, from_scores, np.zeros(len(table), dtype=bool))]
+    pit, below = _cumulative(table) if has_scores else (gaps, gaps)
+    return [ForecastRows(heads, score, mean, given, from_scores, np.zeros(len(table), dtype=bool), pit, below)]
 
 
 def _named_families(table: Table, reading: ParseContext) -> Ints:

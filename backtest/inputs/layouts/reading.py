@@ -14,6 +14,7 @@ from backtest.inputs.tally import WarningCounter
 from backtest.study.sources import Forecasts
 
 OUTPUT_TYPES = ("quantile", "sample", "pmf", "cdf")
+POINT_TYPES = ("point", "mean", "median")
 Bounds = tuple[float, float]
 
 
@@ -25,13 +26,14 @@ class ParseContext:
     categories: tuple[str, ...] = ()
     hub_bounds: Callable[[dict[str, str]], Bounds] | None = None
     tally: WarningCounter = field(default_factory=WarningCounter)
+    points: bool = False  # rows of points are forecasts where nothing else is given, even if output_types omits them
     seen: dict[str, set[str]] = field(default_factory=dict)  # by column, the values that a filter has met
     _known_bounds: dict[tuple[str, ...], Bounds] = field(default_factory=dict)
 
     @property
     def output_types(self) -> list[str]:
         """The kinds of forecast to read, the preferred one first."""
-        chosen = self.section.output_types or OUTPUT_TYPES
+        chosen = self.section.output_types or (*OUTPUT_TYPES, *(POINT_TYPES if self.points else ()))
         return [name for name in chosen if name not in self.section.exclude_output_types]
 
     @property
@@ -39,7 +41,7 @@ class ParseContext:
         """Each filter's key, its column, its values, and whether these are the ones to keep."""
         section = self.section
         named = [
-            ("models", "expert", section.models, True),
+            ("models", "expert", None if section.models == "designated" else section.models, True),
             ("exclude_models", "expert", section.exclude_models or None, False),
             ("locations", "location", section.locations, True),
             ("exclude_locations", "location", section.exclude_locations or None, False),

@@ -57,15 +57,17 @@ class ForecastRows:
 
     heads: RowKeys
     score: Floats
-    mean: Floats  # as stated beside a score
+    mean: Floats  # as stated beside a score or a distribution
     distributions: Distributions
     scored: Bools  # it comes from a table of scores
     closed: Bools  # its bins hold their upper edges
+    pit: Floats  # the CDF at the outcome, as stated beside a score
+    pit_below: Floats  # the same at the lower edge of the outcome's bin
 
     @classmethod
     def of(cls, heads: RowKeys, distributions: Distributions, *, closed: bool = False) -> "ForecastRows":
         gaps, size = np.full(len(heads), np.nan), len(heads)
-        return cls(heads, gaps, gaps, distributions, np.zeros(size, dtype=bool), np.full(size, closed))
+        return cls(heads, gaps, gaps, distributions, np.zeros(size, dtype=bool), np.full(size, closed), gaps, gaps)
 
     def __getitem__(self, rows: Any) -> "ForecastRows":
         return ForecastRows(*(getattr(self, field.name)[rows] for field in fields(self)))

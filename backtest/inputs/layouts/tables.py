@@ -72,8 +72,9 @@ def find_categories(tables: Sequence[Table], section: Forecasts) -> tuple[str, .
 
 def _no_expert(table: Table) -> str:
     return (
-        f'{table.name} has no column "expert". Name it with columns = {{ expert = "NAME" }}, or set wide = "log_score" '
-        f'or wide = "density" if each expert has a column. Its columns are: {join_names(table.columns, 12)}.'
+        f'{table.name} has no column "expert". Name it with columns = {{ expert = "NAME" }}, or, if each expert has a '
+        f'column, say what those hold with wide = "point", wide = "log_score" or wide = "density". '
+        f"Its columns are: {join_names(table.columns, 12)}."
     )
 
 
@@ -172,6 +173,8 @@ def _wide(table: Table, heads: RowKeys, used: set[str | None], reading: ParseCon
     if not names:
         raise InputError(f"{table.name} has no column for an expert. Add one, or remove wide.")
     for name, wanted in zip(names, reading.wanted("expert", Labels.of(names)), strict=True):
-        if wanted:
-            score = parametric.scores(table, name, density=reading.section.wide == "density")
-            yield parametric.scored(replace(heads, expert=Labels.constant(name, len(table))), score)
+        own = replace(heads, expert=Labels.constant(name, len(table)))
+        if wanted and reading.section.wide == "point":
+            yield parametric.points(own, table.numbers(name))
+        elif wanted:
+            yield parametric.scored(own, parametric.scores(table, name, density=reading.section.wide == "density"))
