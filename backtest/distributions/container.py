@@ -167,6 +167,21 @@ class Distributions:
         """The standard deviations."""
         return self.apply(lambda family: np.sqrt(np.maximum(family.variance(), 0)))
 
+    def count_categories(self) -> int:
+        """One more than the highest code of a category; 0 if there is none."""
+        cells = self.kind == Kind.CATEGORIES
+        return int(self.values[self._start[cells] + self.size[cells] // 2 - 1].max(initial=-1)) + 1
+
+    def probabilities(self) -> Floats:
+        """The probabilities of the categories 0, 1, ... along a new last axis; NaN for any other kind."""
+        cells, width = np.flatnonzero(self.kind == Kind.CATEGORIES), max(self.count_categories(), 1)
+        out = np.full((self.kind.size, width), np.nan)
+        out[cells] = 0.0
+        for rows, length in batches(self.size.ravel()[cells]):
+            codes, shares = np.hsplit(self.values[places(self._start.ravel()[cells[rows]], length)], 2)
+            out[cells[rows, None], codes.astype(np.int64)] = shares
+        return out.reshape(*self.shape, width)
+
     def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Floats:
         """n draws from each distribution, along a new last axis."""
         rng = np.random.default_rng(seed)

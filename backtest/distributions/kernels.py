@@ -164,28 +164,30 @@ def mixture_quantiles(
 ) -> Floats:
     """The quantiles (T, L) of mixtures of curves, whose `own` quantiles (T, K, L) bracket them.
 
+    With T = 1, all weightings are of that row.
+
     Newton's method, with halving wherever it leaves the bracket or stalls. Every other halving gives way to the
     nearest knot, so that the search lands on a point mass and does not just close in on it.
     """
-    out = np.full(levels.shape, np.nan)
+    out = np.full((len(weights), levels.shape[1]), np.nan)
     members, cursor = np.empty(weights.shape[1], np.int64), np.empty(weights.shape[1], np.int64)
-    for t in range(len(levels)):
-        count = 0
+    for n in range(len(weights)):
+        t, count = min(n, len(levels) - 1), 0
         for k in range(weights.shape[1]):
-            if weights[t, k] > _CLOSE:
+            if weights[n, k] > _CLOSE:
                 members[count], cursor[count] = k, edges[t, k]
                 count += 1
         for place in range(levels.shape[1]):
             level, low, high, at = levels[t, place], np.inf, -np.inf, 0.0
             for k in members[:count]:
                 low, high = min(low, own[t, k, place]), max(high, own[t, k, place])
-                at += weights[t, k] * own[t, k, place]
+                at += weights[n, k] * own[t, k, place]
             if math.isnan(at) or not count:
                 break
             if place > 0:
-                low = min(high, max(low, out[t, place - 1]))
+                low = min(high, max(low, out[n, place - 1]))
             if place > 1:
-                at = 2 * out[t, place - 1] - out[t, place - 2]
+                at = 2 * out[n, place - 1] - out[n, place - 2]
             at, span, stride, halve = min(high, max(low, at)), high - low, np.inf, False
             for _ in range(200):
                 if low >= high:
@@ -194,7 +196,7 @@ def mixture_quantiles(
                 cdf, jump, density, left, right = 0.0, 0.0, 0.0, -np.inf, np.inf
                 for member in range(count):
                     k, i = members[member], cursor[member]
-                    start, stop, weight = edges[t, k], edges[t, k + 1], weights[t, k]
+                    start, stop, weight = edges[t, k], edges[t, k + 1], weights[n, k]
                     while i < stop and x[i] <= at:
                         i += 1
                     while i > start and x[i - 1] > at:
@@ -234,5 +236,5 @@ def mixture_quantiles(
                     if not low < at < high:
                         at = high
                         break
-            out[t, place] = at
+            out[n, place] = at
     return out

@@ -5,7 +5,8 @@ import numpy as np
 from backtest.core.arrays import Bools, Floats
 from backtest.distributions.build import quantiles
 from backtest.distributions.container import Distributions
-from backtest.distributions.kinds import Kind
+from backtest.distributions.kinds import COUNTS, Kind
+from backtest.distributions.ragged import starts_of
 
 HUB_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
 RIVALS = ("mean_of_quantiles", "median_of_quantiles")
@@ -30,6 +31,19 @@ def levels_of(distributions: Distributions) -> Floats:
         row, column = np.nonzero(np.arange(width) < count[:, None])
         levels[times[row], column] = longest.values[first[row] + column]
     return levels
+
+
+def bounds_of(distributions: Distributions) -> tuple[Floats, Floats]:
+    """For distributions (T, K), the lower and upper bounds (T,) of a pooled forecast.
+
+    They are those that the quantile forecasts state. Without any, the lower one is 0 if no member can be negative.
+    """
+    kind, stated = distributions.kind, np.full((2, *distributions.shape), np.nan)
+    start = starts_of(distributions.size.ravel()).reshape(kind.shape)[kind == Kind.QUANTILES]
+    stated[:, kind == Kind.QUANTILES] = distributions.values[[start, start + 1]]
+    lower, upper = np.fmin.reduce(stated[0], axis=1, initial=np.nan), np.fmax.reduce(stated[1], axis=1, initial=np.nan)
+    positive = np.isin(kind, (Kind.NONE, Kind.LOGNORMAL, *COUNTS)).all(axis=1)
+    return np.where(np.isnan(lower), np.where(positive, 0.0, -np.inf), lower), np.fmin(upper, np.inf)
 
 
 def quantile_rivals(distributions: Distributions, members: Bools) -> Distributions:

@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from backtest.core.arrays import Floats
+from backtest.core.arrays import Bools, Floats
 from backtest.distributions.container import Distributions, leading
 from backtest.distributions.kinds import COUNTS, POINT_MASSES, Kind
 from backtest.errors import InputError
@@ -21,28 +20,51 @@ def log_score(distributions: Distributions, outcome: Floats, resolution: Floats)
     outcome, resolution = leading(outcome, ndim), leading(resolution, ndim)
     kind = leading(distributions.kind, ndim)
     rivals = (-1,) if ndim and ndim == distributions.ndim and outcome.shape[-1] == 1 else ()
-
-    def among_rivals(holds: NDArray[Any]) -> Any:
-        return np.any(holds, axis=rivals, keepdims=True)
-
-    width = resolution
-    if np.isnan(resolution).any() and np.isin(kind, POINT_MASSES).any():
-        hit = distributions.apply(lambda family, at: family.has_mass(at), outcome) == 1
-        narrow = np.where(among_rivals(hit), np.maximum(_NARROW, 1e-12 * abs(outcome)), np.nan)
-        width = np.where(np.isnan(width), np.where(among_rivals(hit & np.isin(kind, COUNTS)), 1.0, narrow), width)
-    scores = distributions.apply(_score, outcome, width)
+    scores = distributions.apply(_score, outcome, _widths(distributions, outcome, resolution, rivals))
     if (kind == Kind.BINS).any():
-        binned = distributions.where(distributions.kind == Kind.BINS)
-        lower, upper, probability = (
-            binned.apply(lambda family, at, part=part: family.bin_at(at)[part], outcome) for part in range(3)
-        )
-        # Where all give the probability of one and the same bin, that probability is the score.
-        differs = ~np.isin(kind, (Kind.NONE, Kind.POINT, Kind.BINS))
-        for edge in (lower, upper):
-            differs = differs | (np.fmax.reduce(edge, axis=rivals, keepdims=True) - edge > 1e-9 * (upper - lower))
+        shared, _, _, probability = _shared_bin(distributions, outcome, rivals)
         with np.errstate(divide="ignore"):
-            scores = np.where(among_rivals(differs) | (kind != Kind.BINS), scores, np.log(probability))
+            scores = np.where(shared & (kind == Kind.BINS), np.log(probability), scores)
     return scores
+
+
+def outcome_bins(distributions: Distributions, outcome: Floats, resolution: Floats) -> tuple[Floats, Floats]:
+    """The centre and the width (T,) of the bin by which forecasts (T, K) are scored; a NaN width for densities.
+
+    A pooled forecast that is scored by the same bin can be compared with its members.
+    """
+    width = _widths(distributions, outcome[:, None], resolution[:, None], (-1,))[:, 0]
+    if not (distributions.kind == Kind.BINS).any():
+        return outcome, width
+    shared, lower, upper, _ = _shared_bin(distributions, outcome[:, None], (-1,))
+    lower, upper = np.fmax.reduce(lower, axis=1), np.fmax.reduce(upper, axis=1)
+    shared = shared[:, 0] & ~np.isnan(lower)
+    return np.where(shared, (lower + upper) / 2, outcome), np.where(shared, upper - lower, width)
+
+
+def _widths(distributions: Distributions, outcome: Floats, resolution: Floats, rivals: tuple[int, ...]) -> Floats:
+    """The resolution or, without one, a narrow bin where the outcome falls on a point mass of some rival."""
+    kind = leading(distributions.kind, outcome.ndim)
+    if not (np.isnan(resolution).any() and np.isin(kind, POINT_MASSES).any()):
+        return resolution
+    hit = distributions.apply(lambda family, at: family.has_mass(at), outcome) == 1
+    any_hit, count_hit = (np.any(cells, axis=rivals, keepdims=True) for cells in (hit, hit & np.isin(kind, COUNTS)))
+    narrow = np.where(any_hit, np.maximum(_NARROW, 1e-12 * abs(outcome)), np.nan)
+    return np.where(np.isnan(resolution), np.where(count_hit, 1.0, narrow), resolution)
+
+
+def _shared_bin(
+    distributions: Distributions, outcome: Floats, rivals: tuple[int, ...]
+) -> tuple[Bools, Floats, Floats, Floats]:
+    """Whether all rivals give one and the same bin around the outcome, and each one's edges and probability."""
+    binned = distributions.where(distributions.kind == Kind.BINS)
+    lower, upper, probability = (
+        binned.apply(lambda family, at, part=part: family.bin_at(at)[part], outcome) for part in range(3)
+    )
+    differs = ~np.isin(leading(distributions.kind, outcome.ndim), (Kind.NONE, Kind.POINT, Kind.BINS))
+    for edge in (lower, upper):
+        differs = differs | (np.fmax.reduce(edge, axis=rivals, keepdims=True) - edge > 1e-9 * (upper - lower))
+    return ~np.asarray(np.any(differs, axis=rivals, keepdims=True)), lower, upper, probability
 
 
 def _score(family: Any, outcome: Floats, width: Floats) -> Any:

@@ -1,7 +1,5 @@
 """CRPS, weighted interval score, PIT and coverage of a target's experts and of any mixture of them."""
 
-from collections.abc import Iterator
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,8 +14,6 @@ if TYPE_CHECKING:
 METRICS = ("crps", "wis", "pit", "cover50", "cover90")
 
 _GOLDEN = (5**0.5 - 1) / 2
-_TABLE = 1 << 10  # forecasts tabulated at once, so that the table stays in the processor's cache
-_MAX_DISTANCES = 1 << 24  # kept between pools
 _ROUNDING = 1e-14
 
 
@@ -57,37 +53,11 @@ class Scorer:
         known = np.asarray(used.any(axis=1) & (self._known | ~used).all(axis=1))
         weights = np.where(used & known[:, None], weights, 0.0)
         linear = np.einsum("mtk,tk->mt", np.where(weights > 0, self._linear, 0.0), weights)
-        linear[0] -= self._disagreement(weights)
+        linear[0] -= self._curves.disagreement(weights)
         linear[:, ~known] = np.nan
-        quantiles = self._curves.mixture_quantiles(weights, self._levels, self._quantiles)
+        quantiles = self._curves.mixture_quantiles(weights, self._levels, own=self._quantiles)
         wis = _interval_score(quantiles, self._levels, self._outcome[:, None])
         return _metrics(linear, np.where(known, wis, np.nan))
-
-    def _blocks(self) -> Iterator[slice]:
-        n_times, n_experts = self._known.shape
-        step = max(1, _TABLE // max(n_experts, 1))
-        return (slice(first, first + step) for first in range(0, n_times, step))
-
-    @cached_property
-    def _distances(self) -> Floats:
-        """(T, K, K) ∫ (Fⱼ − Fₖ)² dx."""
-        distances = np.empty((*self._known.shape, self._known.shape[1]))
-        for times in self._blocks():
-            rows = self._curves.deviations(times)
-            products = rows @ rows.transpose(0, 2, 1)
-            squares = np.diagonal(products, axis1=1, axis2=2)
-            distances[times] = squares[:, :, None] + squares[:, None] - 2 * products
-        return distances
-
-    def _disagreement(self, weights: Floats) -> Floats:
-        """What a mixture's CRPS is below its members' mean: ∫ Var(Fₖ) dx = Σ wⱼ wₖ ∫ (Fⱼ − Fₖ)² dx / 2."""
-        if weights.size * weights.shape[1] <= _MAX_DISTANCES:
-            return np.asarray((weights[:, None] @ self._distances @ weights[:, :, None])[:, 0, 0] / 2)
-        out = np.empty(len(weights))
-        for times in self._blocks():
-            rows, share = self._curves.deviations(times), weights[times, None]
-            out[times] = (share @ (rows - share @ rows) ** 2).sum(axis=(1, 2))
-        return out
 
 
 def _at_outcome(family: "Family", y: Floats, times: Ints, resolution: float) -> Floats:

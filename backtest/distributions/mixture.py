@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from backtest.core.arrays import Floats
 from backtest.distributions.bisection import least_float
-from backtest.distributions.container import Distributions
+from backtest.distributions.container import Distributions, leading
+from backtest.distributions.kinds import Kind
 from backtest.errors import InputError
 
 
@@ -17,7 +18,8 @@ from backtest.errors import InputError
 class Mixture:
     """Mixtures of `members` (..., K) with `weights` (..., K). Results have the shape (...), then the argument's.
 
-    A mixture is NaN throughout if a member with some weight has no distribution.
+    A mixture is NaN throughout if a member with some weight has no distribution. One that gives weight to a point
+    forecast is a point: the weighted mean of its members' means, or of their medians.
 
     >>> from backtest.distributions import normal
     >>> pooled = Mixture(normal([0.0, 4.0], 1.0), np.array([0.75, 0.25]))
@@ -73,6 +75,11 @@ class Mixture:
         if not ((wanted >= 0) & (wanted <= 1)).all():
             raise InputError("A quantile's level must lie from 0 to 1, such as 0.05 for 5%.")
         flat = wanted.ravel()
+        is_point = (self._used.kind == Kind.POINT).any(axis=-1)
+        if is_point.any():
+            others = Mixture(self._used.where(~is_point[..., None]), self.weights).quantile(wanted)
+            middle = np.where(wanted == 0.5, leading(self._weighted(self._used.quantile(0.5)), np.ndim(others)), np.nan)
+            return np.where(leading(np.asarray(is_point), np.ndim(others)), middle, others)[()]
         low, high = (self._used.apply(_bracket(side), self._for_all(flat)) for side in (0, 1))
         known = ~np.isnan(self._weighted(np.where(np.isnan(low), np.nan, 0.0)))
         low, high = np.where(known, np.fmin.reduce(low, axis), 0.0), np.where(known, np.fmax.reduce(high, axis), 0.0)
@@ -89,6 +96,14 @@ class Mixture:
 
             found = least_float(reached, low, high)
         return np.where(known, found, np.nan).reshape(self.weights.shape[:-1] + wanted.shape)[()]
+
+    def crps(self, outcome: ArrayLike) -> Any:
+        """The continuous ranked probability score, for outcomes that line up with the leading axes."""
+        from backtest.distributions.curves import Curves
+
+        shape, count = self.weights.shape[:-1], self.weights.shape[-1]
+        spread = Curves.of(self._used.reshape(-1, count)).disagreement(self.weights.reshape(-1, count))
+        return (self._weighted(self._used.crps(outcome)) - spread.reshape(shape))[()]
 
     def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Floats:
         """n independent draws from each mixture, along a new last axis."""

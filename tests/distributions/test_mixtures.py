@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 from backtest import distributions as d
-from backtest.distributions import metrics
+from backtest.distributions import curves
 from tests.distributions.cases import CASES, GRID, LEVELS, crps_by_definition, side_by_side, through
 
 
@@ -109,7 +109,7 @@ def test_a_pool_has_no_measures_where_the_outcome_or_a_weighted_distribution_is_
 def test_too_many_experts_to_keep_their_distances_score_the_same(monkeypatch):
     members, weights = side_by_side(*CASES), np.full((1, len(CASES)), 1 / len(CASES))
     kept = d.Scorer(members, np.array([1.0])).pool(weights)["crps"]
-    monkeypatch.setattr(metrics, "_MAX_DISTANCES", 0)
+    monkeypatch.setattr(curves, "_MAX_KEPT", 0)
     assert_allclose(d.Scorer(members, np.array([1.0])).pool(weights)["crps"], kept, rtol=1e-12)
 
 

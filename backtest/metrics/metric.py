@@ -1,0 +1,236 @@
+"""`Metric`, its registry, and the metrics that are built in."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from backtest.combine import Parameters
+from backtest.core.arrays import Floats
+from backtest.core.registry import Registry
+from backtest.distributions import Distributions, Kind, Mixture
+from backtest.errors import InputError, suggest
+from backtest.metrics.forecast import Each, Forecast, Mixed, ScoredMembers
+
+_NUMERIC = frozenset(Kind) - {Kind.NONE, Kind.CATEGORIES}
+# The kinds of forecast that can give what a metric needs. NONE stands for a bare log score.
+NEEDS: dict[str, frozenset[Kind]] = {
+    "density": frozenset(Kind) - {Kind.POINT},
+    "distribution": _NUMERIC - {Kind.POINT},
+    "quantiles": _NUMERIC - {Kind.POINT},
+    "point": _NUMERIC,
+    "mean": _NUMERIC,
+    "categories": frozenset({Kind.CATEGORIES}),
+}
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A loss that pools can be tuned on, ranked by and tested on.
+
+    Parameters
+    ----------
+    name
+        The name in study files and after ``--metric``.
+    loss
+        ``loss(forecast, outcome)`` takes a `Forecast` of n forecasts and their outcomes (n,), both on the study's
+        scale, and returns n losses. Lower is better.
+    needs
+        What a forecast must give: a "distribution", "quantiles", a "point" (its median), a "mean", "categories" or a
+        "density". Point forecasts give only "point" and "mean".
+    version
+        Raise it when results change, so that stored ones are not reused.
+    higher_is_better
+        Whether tables show minus the loss, as they do for the log score.
+
+    Examples
+    --------
+    >>> from backtest.distributions import normal
+    >>> shortfall = Metric("shortfall", lambda forecast, outcome: np.maximum(outcome - forecast.quantile(0.9), 0))
+    >>> shortfall(normal([0.0, 2.0], 1.0), 2.0).round(2).tolist()
+    [0.72, 0.0]
+    """
+
+    name: str
+    loss: Callable[[Any, Floats], Floats]
+    needs: str = "distribution"
+    version: int = 1
+    higher_is_better: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.loss):
+            raise InputError(f'The metric "{self.name}" needs a function of (forecast, outcome) as its loss.')
+        if self.needs not in NEEDS:
+            raise InputError(f'The metric "{self.name}" cannot need "{self.needs}". {suggest(str(self.needs), NEEDS)}')
+
+    def __call__(self, forecast: Distributions | Mixture, outcome: ArrayLike) -> Floats:
+        """The losses of forecasts of any shape, with outcomes that line up with the leading axes."""
+        return _score_directly(self.loss, forecast, outcome)
+
+
+def _score_directly(loss: Callable[[Any, Floats], Floats], forecast: Distributions | Mixture, y: ArrayLike) -> Floats:
+    shape = forecast.weights.shape[:-1] if isinstance(forecast, Mixture) else forecast.shape
+    outcome = np.asarray(y, dtype=np.float64)
+    outcome = np.broadcast_to(outcome.reshape(outcome.shape + (1,) * (len(shape) - outcome.ndim)), shape).ravel()
+    given = forecast.members if isinstance(forecast, Mixture) else forecast.reshape(*shape, 1)
+    size = (len(outcome), given.shape[-1])
+    members = ScoredMembers(given.reshape(size), Parameters(), outcome, np.full(len(outcome), np.nan))
+    flat = (
+        Mixed(members, slice(None), forecast.weights.reshape(size)) if isinstance(forecast, Mixture) else Each(members)
+    )
+    return np.where(np.isnan(outcome), np.nan, loss(flat, outcome)).reshape(shape)
+
+
+@dataclass(frozen=True)
+class _Formula:
+    """A built-in loss, which takes `Distributions` and a `Mixture` as well as a `Forecast`."""
+
+    function: Callable[[Forecast, Floats], Floats]
+
+    def __call__(self, forecast: Forecast | Distributions | Mixture, outcome: Floats) -> Floats:
+        if isinstance(forecast, Forecast):
+            return self.function(forecast, outcome)
+        return _score_directly(self.function, forecast, outcome)
+
+
+def _minus_log_score(forecast: Forecast, outcome: Floats) -> Floats:
+    return -forecast.log_score()
+
+
+def _pinball(forecast: Forecast, outcome: Floats) -> Floats:
+    levels = forecast.levels
+    miss, given = forecast.inverse_cdf(levels) - outcome[:, None], ~np.isnan(levels)
+    return np.asarray((((miss > 0) - levels) * miss).sum(axis=1, where=given) / given.sum(axis=1))
+
+
+def _wis(forecast: Forecast, outcome: Floats) -> Floats:
+    return 2 * _pinball(forecast, outcome)
+
+
+def _crps(forecast: Forecast, outcome: Floats) -> Floats:
+    return forecast.crps(outcome)
+
+
+def _mae(forecast: Forecast, outcome: Floats) -> Floats:
+    return np.abs(forecast.median() - outcome)
+
+
+def _mse(forecast: Forecast, outcome: Floats) -> Floats:
+    return np.square(forecast.mean() - outcome)
+
+
+def category_errors(probabilities: Floats, outcome: Floats) -> Floats:
+    """Probabilities (n, J) minus 1 for the category that came about, with more columns if that lies beyond them."""
+    width = max(probabilities.shape[1], int(np.fmax.reduce(outcome, initial=0)) + 1)
+    padded = np.hstack([probabilities, np.zeros((len(probabilities), width - probabilities.shape[1]))])
+    return np.asarray(padded - (np.arange(width) == outcome[:, None]))
+
+
+def _brier(forecast: Forecast, outcome: Floats) -> Floats:
+    return np.asarray(np.square(category_errors(forecast.probabilities(), outcome)).sum(axis=1))
+
+
+def _rps(forecast: Forecast, outcome: Floats) -> Floats:
+    return np.asarray(np.square(category_errors(forecast.probabilities(), outcome).cumsum(axis=1)).sum(axis=1))
+
+
+log_score = Metric("log_score", _Formula(_minus_log_score), "density", higher_is_better=True)
+_BUILT_IN = (
+    log_score,
+    Metric("pinball", _Formula(_pinball), "quantiles"),
+    Metric("wis", _Formula(_wis), "quantiles"),
+    Metric("crps", _Formula(_crps), "distribution"),
+    Metric("mae", _Formula(_mae), "point"),
+    Metric("mse", _Formula(_mse), "mean"),
+    Metric("brier", _Formula(_brier), "categories"),
+    Metric("rps", _Formula(_rps), "categories"),
+)
+
+_REGISTERED: dict[str, Metric] = {}
+_REGISTRY = Registry(Metric, lambda: _BUILT_IN, _REGISTERED)
+
+
+def register_metric(metric: Metric) -> Metric:
+    """Let studies and leaderboards name a metric of your own. Registering a name again replaces it.
+
+    Parameters
+    ----------
+    metric
+        Its name must not be that of a built-in metric.
+
+    Returns
+    -------
+    Metric
+        The same metric.
+
+    Examples
+    --------
+    >>> _ = register_metric(Metric("ape", lambda forecast, y: abs(forecast.median() / y - 1), needs="point"))
+    >>> "ape" in metric_names()
+    True
+    """
+    return _REGISTRY.register(metric)
+
+
+def get_metric(name: str) -> Metric:
+    """Look up a metric.
+
+    Parameters
+    ----------
+    name
+        One of `metric_names()`.
+
+    Returns
+    -------
+    Metric
+
+    Examples
+    --------
+    >>> from backtest.distributions import points
+    >>> get_metric("mae")(points([1.0, 5.0]), 2.0).tolist()
+    [1.0, 3.0]
+    """
+    return _REGISTRY.get(name)
+
+
+def metric_names() -> tuple[str, ...]:
+    """List the metrics.
+
+    Returns
+    -------
+    tuple of str
+        The built-in names, then those registered in this process.
+
+    Examples
+    --------
+    >>> metric_names()[:8]
+    ('log_score', 'pinball', 'wis', 'crps', 'mae', 'mse', 'brier', 'rps')
+    """
+    return _REGISTRY.names()
+
+
+def available_metrics(kinds: Iterable[int], has_log_scores: bool = False) -> tuple[str, ...]:
+    """List the metrics that forecasts of these kinds can all give.
+
+    Parameters
+    ----------
+    kinds
+        Codes of `Kind`. `Kind.NONE` stands for a forecast that is only a log score.
+    has_log_scores
+        Whether every forecast has a log score, as a point forecast does only if its table states one.
+
+    Returns
+    -------
+    tuple of str
+        In the order of `metric_names()`.
+
+    Examples
+    --------
+    >>> available_metrics([Kind.POINT, Kind.QUANTILES])[:2]
+    ('mae', 'mse')
+    """
+    found = {Kind(int(kind)) for kind in kinds}
+    needs = {need for need, able in NEEDS.items() if found <= able or (has_log_scores and need == "density")}
+    return tuple(name for name in metric_names() if get_metric(name).needs in needs)
