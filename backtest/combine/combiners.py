@@ -115,8 +115,16 @@ class Members:
 
     def __init__(self, distributions: Distributions, parameters: Parameters) -> None:
         self.distributions, self.parameters = distributions, parameters
-        self.is_point: Bools = distributions.kind == Kind.POINT
-        self.is_categorical: Bools = (distributions.kind == Kind.CATEGORIES).any(axis=1)
+
+    @cached_property
+    def is_point(self) -> Bools:
+        """(T, K)."""
+        return np.asarray(self.distributions.kind == Kind.POINT)
+
+    @cached_property
+    def is_categorical(self) -> Bools:
+        """(T,)."""
+        return np.asarray((self.distributions.kind == Kind.CATEGORIES).any(axis=1))
 
     @cached_property
     def levels(self) -> Floats:

@@ -17,7 +17,7 @@ from backtest.distributions.ragged import places
 CELLS = 192  # of the quadrature rule at each time
 _TABLE = 1 << 10  # forecasts tabulated at once, so that the table stays in the processor's cache
 _MAX_PAIRED = 64  # beyond this many experts, a table of all pairs costs more than it saves
-_MAX_KEPT = 1 << 24  # numbers kept between pools
+_MAX_KEPT = 3 << 23  # numbers kept between pools
 
 
 @dataclass(frozen=True)
@@ -55,51 +55,56 @@ class Curves:
         """Each curve's quantiles (T, K, L) at rising levels (T, L). NaN ends a row of levels."""
         return kernels.curve_quantiles(self.x, self.z, self.edges, np.ascontiguousarray(ndtri(levels)))
 
-    def mixture_quantiles(
-        self, weights: Floats, levels: Floats, own: Floats | None = None, rows: int | slice = slice(None)
-    ) -> Floats:
-        """The quantiles (n, L) of mixtures with weights (n, K): one for each row, or all of one row.
+    def mixture_quantiles(self, weights: Floats, levels: Floats, own: Floats | None = None) -> Floats:
+        """The quantiles (T, L) of the mixtures with weights (T, K). `own` is `quantiles(levels)`, if it is at hand."""
+        weights, levels = np.array(weights, order="C"), np.array(levels, order="C")
+        own = self.quantiles(levels) if own is None else own
+        return kernels.mixture_quantiles(self.x, self.z, self.edges, weights, levels, own, kernels.PHI)
 
-        `own` are the curves' own quantiles at these levels, if they are at hand.
-        """
-        shared = not isinstance(rows, slice)
-        if shared and not np.array_equal(levels, np.broadcast_to(levels[:1], levels.shape), equal_nan=True):
-            return Curves(self.x, self.z, self.edges[[rows] * len(weights)]).mixture_quantiles(weights, levels)
-        curves = Curves(self.x, self.z, self.edges[rows][None] if shared else self.edges[rows])
-        weights, levels = np.array(weights, order="C"), np.array(levels[:1] if shared else levels, order="C")
-        own = curves.quantiles(levels) if own is None else own
-        return kernels.mixture_quantiles(self.x, self.z, curves.edges, weights, levels, own, kernels.PHI)
-
-    def disagreement(self, weights: Floats, rows: int | slice = slice(None)) -> Floats:
-        """What a mixture's CRPS is below its members' mean: ∫ Var(Fₖ) dx = Σ wⱼ wₖ ∫ (Fⱼ − Fₖ)² dx / 2."""
-        if not isinstance(rows, slice):
-            return np.asarray(((weights @ self.distances(slice(rows, rows + 1))[0]) * weights).sum(axis=1) / 2)
-        if weights.shape[1] <= _MAX_PAIRED and weights.size * weights.shape[1] <= _MAX_KEPT:
-            return np.asarray((weights[:, None] @ self._all_distances @ weights[:, :, None])[:, 0, 0] / 2)
-        out = np.empty(len(weights))
-        for times in self._blocks():
-            table, share = self.deviations(times), weights[times, None]
-            out[times] = (share @ (table - share @ table) ** 2).sum(axis=(1, 2))
+    def candidate_quantiles(self, t: int, weights: Floats, levels: Floats) -> Floats:
+        """The quantiles (C, L) of many mixtures (C, K) of the curves at one time, at levels (C, L)."""
+        edges, known = self.edges[t], ~np.isnan(levels[0])
+        if levels.strides[0] and not (levels[:, known] == levels[0, known]).all():
+            return Curves(self.x, self.z, self.edges[[t] * len(weights)]).mixture_quantiles(weights, levels)
+        out, given = np.full(levels.shape, np.nan), np.flatnonzero(edges[1:] > edges[:-1])
+        if len(given):
+            knots, shares = np.unique(self.x[edges[0] : edges[-1]]), np.ascontiguousarray(weights[:, given])
+            edges = np.append(edges[given], edges[-1])
+            out[:, known] = kernels.candidate_quantiles(
+                self.x, self.z, edges, knots, shares, levels[0, known], kernels.PHI
+            )
         return out
 
-    def distances(self, times: slice) -> Floats:
-        """(t, K, K) ∫ (Fⱼ − Fₖ)² dx."""
-        table = self.deviations(times)
-        products = table @ table.transpose(0, 2, 1)
-        squares = np.diagonal(products, axis1=1, axis2=2)
-        return np.asarray(squares[:, :, None] + squares[:, None] - 2 * products)
+    def disagreement(self, weights: Floats, rows: int | slice = slice(None)) -> Floats:
+        """What a mixture's CRPS is below its members' mean: ∫ Var(Fₖ) dx, which is Σ wₖ ∫ Fₖ² − ∫ (Σ wₖ Fₖ)².
+
+        The weights (n, K) are of every time, or all of one time.
+        """
+        if not isinstance(rows, slice):
+            table = self.deviations(slice(rows, rows + 1))[0]
+            products = table @ table.T
+            return np.asarray(weights @ products.diagonal() - ((weights @ products) * weights).sum(axis=1))
+        out = np.empty(len(weights))
+        for times, squares, factor in self._kept_factors or self._factors():
+            share = weights[times, None]
+            mixed = share @ factor
+            mixed = (mixed * (share if factor.shape[2] <= _MAX_PAIRED else mixed)).sum(axis=(1, 2))
+            out[times] = (weights[times] * squares).sum(axis=1) - mixed
+        return out
+
+    def _factors(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Blocks of times with ∫ Fₖ² (t, K), and the rows of `deviations` or, for few experts, their products."""
+        step = max(1, _TABLE // self.edges.shape[1])
+        for first in range(0, len(self.edges), step):
+            table = self.deviations(times := slice(first, first + step))
+            paired = table.shape[1] <= _MAX_PAIRED
+            yield times, np.einsum("tkg,tkg->tk", table, table), table @ table.transpose(0, 2, 1) if paired else table
 
     @cached_property
-    def _all_distances(self) -> Floats:
+    def _kept_factors(self) -> list[tuple[slice, Floats, Floats]]:
         n_experts = self.edges.shape[1] - 1
-        distances = np.empty((len(self.edges), n_experts, n_experts))
-        for times in self._blocks():
-            distances[times] = self.distances(times)
-        return distances
-
-    def _blocks(self) -> Iterator[slice]:
-        step = max(1, _TABLE // self.edges.shape[1])
-        return (slice(first, first + step) for first in range(0, len(self.edges), step))
+        size = self.edges.size * (n_experts if n_experts <= _MAX_PAIRED else 2 * CELLS)
+        return list(self._factors()) if size <= _MAX_KEPT else []
 
     def deviations(self, times: slice) -> Floats:
         """(t, K, G) rows whose squared distances are ∫ (Fⱼ − Fₖ)² dx."""

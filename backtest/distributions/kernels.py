@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.compiling import compiled
 from backtest.distributions.families.family import PROBIT_END, bell
 
@@ -164,30 +164,28 @@ def mixture_quantiles(
 ) -> Floats:
     """The quantiles (T, L) of mixtures of curves, whose `own` quantiles (T, K, L) bracket them.
 
-    With T = 1, all weightings are of that row.
-
     Newton's method, with halving wherever it leaves the bracket or stalls. Every other halving gives way to the
     nearest knot, so that the search lands on a point mass and does not just close in on it.
     """
-    out = np.full((len(weights), levels.shape[1]), np.nan)
+    out = np.full(levels.shape, np.nan)
     members, cursor = np.empty(weights.shape[1], np.int64), np.empty(weights.shape[1], np.int64)
-    for n in range(len(weights)):
-        t, count = min(n, len(levels) - 1), 0
+    for t in range(len(levels)):
+        count = 0
         for k in range(weights.shape[1]):
-            if weights[n, k] > _CLOSE:
+            if weights[t, k] > _CLOSE:
                 members[count], cursor[count] = k, edges[t, k]
                 count += 1
         for place in range(levels.shape[1]):
             level, low, high, at = levels[t, place], np.inf, -np.inf, 0.0
             for k in members[:count]:
                 low, high = min(low, own[t, k, place]), max(high, own[t, k, place])
-                at += weights[n, k] * own[t, k, place]
+                at += weights[t, k] * own[t, k, place]
             if math.isnan(at) or not count:
                 break
             if place > 0:
-                low = min(high, max(low, out[n, place - 1]))
+                low = min(high, max(low, out[t, place - 1]))
             if place > 1:
-                at = 2 * out[n, place - 1] - out[n, place - 2]
+                at = 2 * out[t, place - 1] - out[t, place - 2]
             at, span, stride, halve = min(high, max(low, at)), high - low, np.inf, False
             for _ in range(200):
                 if low >= high:
@@ -196,7 +194,7 @@ def mixture_quantiles(
                 cdf, jump, density, left, right = 0.0, 0.0, 0.0, -np.inf, np.inf
                 for member in range(count):
                     k, i = members[member], cursor[member]
-                    start, stop, weight = edges[t, k], edges[t, k + 1], weights[n, k]
+                    start, stop, weight = edges[t, k], edges[t, k + 1], weights[t, k]
                     while i < stop and x[i] <= at:
                         i += 1
                     while i > start and x[i - 1] > at:
@@ -236,5 +234,109 @@ def mixture_quantiles(
                     if not low < at < high:
                         at = high
                         break
-            out[n, place] = at
+            out[t, place] = at
     return out
+
+
+@compiled()
+def _tabulate_piece(x: Floats, z: Floats, edges: Ints, start: float, stop: float, phi: Floats, piece: Floats) -> None:
+    """Fill in (4, K), for an interval that holds no knot: each curve's probit, its rise, and the CDF at both ends."""
+    for k in range(len(edges) - 1):
+        i = edges[k]
+        while i < edges[k + 1] and x[i] <= start:
+            i += 1
+        height, rise = PROBIT_END if i > edges[k] else -PROBIT_END, 0.0
+        if edges[k] < i < edges[k + 1]:
+            slope = (z[i] - z[i - 1]) / (x[i] - x[i - 1])
+            height, rise = z[i - 1] + slope * (start - x[i - 1]), slope * (stop - start)
+        piece[0, k], piece[1, k] = height, rise
+        piece[2, k], piece[3, k] = _normal(height, phi)[0], _normal(height + rise, phi)[0]
+
+
+@compiled(fastmath=True)
+def candidate_quantiles(
+    x: Floats, z: Floats, edges: Ints, knots: Floats, weights: Floats, levels: Floats, phi: Floats
+) -> Floats:
+    """The quantiles (C, L) of many mixtures (C, K) of one time's curves, whose distinct sorted knots are `knots`.
+
+    The CDFs at a knot are computed once for all mixtures, so that finding the two knots around a quantile takes a few
+    dot products, starting from those of the mixture before. Newton's method then solves the smooth piece.
+    """
+    last, n_experts = len(knots) - 1, weights.shape[1]
+    out, pieces = np.empty((len(weights), len(levels))), np.empty((len(knots), 4, n_experts))
+    steepest, cursor = np.full(len(knots), -1.0), np.full(len(levels), last // 2)
+    for c in range(len(weights)):
+        for place in range(len(levels)):
+            level, at, stride = levels[place] - _CLOSE, cursor[place], 1
+            low, high, under = -1, last, 0.0  # the CDF is below the level at `low`, and reaches it at `high`
+            while high - low > 1:
+                at = at if low < at < high else (low + high) // 2
+                if steepest[at] < 0:
+                    _tabulate_piece(x, z, edges, knots[at], knots[at + 1], phi, pieces[at])
+                    steepest[at] = 0.0
+                    for k in range(n_experts):
+                        steepest[at] = max(steepest[at], pieces[at, 1, k])
+                cdf = 0.0
+                for k in range(n_experts):
+                    cdf += weights[c, k] * pieces[at, 2, k]
+                if cdf < level:
+                    low, under, at = at, cdf, at + stride
+                else:
+                    high, at = at, at - stride
+                stride *= 2
+            cursor[place], out[c, place], over = low, knots[high], 0.0
+            for k in range(n_experts if low >= 0 else 0):
+                over += weights[c, k] * pieces[low, 3, k]
+            if over <= level:  # a point mass reaches it
+                continue
+            share, left, right = (level - under) / (over - under), 0.0, 1.0
+            for _ in range(60):
+                cdf, density = 0.0, 1e-300
+                for k in range(n_experts):
+                    height, steepness = _normal(pieces[low, 0, k] + share * pieces[low, 1, k], phi)
+                    cdf += weights[c, k] * height
+                    density += weights[c, k] * steepness * pieces[low, 1, k]
+                step = (level - cdf) / density
+                left, right = (share, right) if step > 0 else (left, share)
+                if not left <= share + step <= right:
+                    share = (left + right) / 2
+                    continue
+                share += step
+                if abs(step) * steepest[low] < 2e-4:  # the error is about the square of the last step, in probits
+                    break
+            out[c, place] = knots[low] + share * (knots[high] - knots[low])
+    return out
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def stated_pinball(
+    is_quantiles: Bools, size: Ints, values: Floats, levels: Floats, outcome: Floats, factor: float
+) -> tuple[Floats, int]:
+    """`factor` times the mean pinball loss (T, K) of each quantile forecast at just the levels, and their count.
+
+    The levels are (T, L) or, if there are no rows, those of each time's longest forecast. Other forecasts get NaN.
+    """
+    out, start, scored = np.empty(size.shape), 0, 0
+    for t in range(len(size)):
+        count, first, y, offset = 0, 0, outcome[t], start
+        for k in range(size.shape[1]):
+            if is_quantiles[t, k] and size[t, k] > 2 + 2 * count:
+                count, first = size[t, k] // 2 - 1, offset + 2
+            offset += size[t, k]
+        wanted = values[first : first + count]
+        if len(levels):
+            wanted, count = levels[t], 0
+            while count < len(wanted) and wanted[count] > 0:
+                count += 1
+        for k in range(size.shape[1]):
+            out[t, k] = np.nan
+            if is_quantiles[t, k] and size[t, k] == 2 + 2 * count:
+                total, differences = 0.0, 0
+                for i in range(count):
+                    level, miss = values[np.uint64(start + 2 + i)], y - values[np.uint64(start + 2 + count + i)]
+                    total += level * miss - min(miss, 0.0)
+                    differences += level != wanted[i]
+                if not differences:
+                    out[t, k], scored = total * (factor / count), scored + 1
+            start += size[t, k]
+    return out, scored

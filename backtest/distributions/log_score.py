@@ -49,7 +49,12 @@ def _widths(distributions: Distributions, outcome: Floats, resolution: Floats, r
         return resolution
     hit = distributions.apply(lambda family, at: family.has_mass(at), outcome) == 1
     any_hit, count_hit = (np.any(cells, axis=rivals, keepdims=True) for cells in (hit, hit & np.isin(kind, COUNTS)))
-    narrow = np.where(any_hit, np.maximum(_NARROW, 1e-12 * abs(outcome)), np.nan)
+    if not any_hit.any():
+        return resolution + np.zeros(any_hit.shape)
+    # In very small units the usual bin would hold every forecast whole.
+    spread = np.fmax.reduce(leading(distributions.sd(), outcome.ndim), axis=rivals, keepdims=True)
+    narrow = np.where(spread > 0, np.minimum(_NARROW, 1e-3 * spread), _NARROW)
+    narrow = np.where(any_hit, np.maximum(narrow, 1e-12 * abs(outcome)), np.nan)
     return np.where(np.isnan(resolution), np.where(count_hit, 1.0, narrow), resolution)
 
 

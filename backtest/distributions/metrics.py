@@ -42,6 +42,11 @@ class Scorer:
         self._linear = linear.reshape(4, *scored.shape)
         self._known = ~np.isnan(self._linear[0])
 
+    @staticmethod
+    def seconds(n_times: int, n_experts: int, n_pools: int) -> float:
+        """Roughly how long it takes on one core to score one target's experts and this many pools."""
+        return 1e-3 + n_times * n_experts * (5e-6 + 1.7e-6 * n_pools)
+
     def experts(self) -> dict[str, Floats]:
         """Each of `METRICS` (T, K); NaN without a distribution or an outcome."""
         wis = _interval_score(self._quantiles, self._levels[:, None], self._outcome[:, None, None])

@@ -22,10 +22,11 @@ def infer_resolution(outcomes: ArrayLike) -> float:
     known = known[np.isfinite(known)]
     if not len(known):
         return np.nan
+    noise = min(1e-12, 1e-6 * abs(known).max())  # outcomes in very small units are not all zero
     for decimals in range(_MAX_DECIMALS + 1):
         steps = known * 10.0**decimals
         # The slack is for arithmetic on reported values, such as 0.1 + 0.2 or a difference of two levels.
-        if np.all(abs(steps - np.rint(steps)) <= np.minimum(1e-11 * abs(steps), 1e-4) + 1e-12 * 10.0**decimals):
+        if np.all(abs(steps - np.rint(steps)) <= np.minimum(1e-11 * abs(steps), 1e-4) + noise * 10.0**decimals):
             return float(f"1e-{decimals}")
     return np.nan
 

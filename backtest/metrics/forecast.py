@@ -91,9 +91,10 @@ class ScoredMembers(Members):
     ) -> None:
         super().__init__(distributions, parameters)
         self.natural_outcome, self.resolution, self._stated_scores = outcome, resolution, log_scores
-        undefined = (parameters.scale == "log") & (outcome + parameters.log_offset <= 0)
-        scaled = np.where(undefined, np.nan, parameters.to_scale(outcome))
-        self.outcome: Floats = np.where(self.is_categorical, outcome, scaled)
+        self.outcome = outcome
+        if parameters.scale == "log":
+            scaled = np.where(outcome + parameters.log_offset > 0, parameters.to_scale(outcome), np.nan)
+            self.outcome = np.where(self.is_categorical, outcome, scaled)
 
     @cached_property
     def scaled(self) -> Distributions:
@@ -255,11 +256,14 @@ class Mixed(_Pooled):
         members, is_point = self._members, self._members.gives_point(self._rows, self._weights)
         found = np.full(levels.shape, np.nan)
         if not is_point.all():
-            weights = np.where(is_point[:, None], 0.0, self._weights)
-            found = members.parameters.to_scale(members.curves.mixture_quantiles(weights, levels, rows=self._rows))
+            if isinstance(self._rows, slice):
+                found = members.curves.mixture_quantiles(self._weights * ~is_point[:, None], levels)
+            else:
+                found = members.curves.candidate_quantiles(self._rows, self._weights, levels)
+            found = members.parameters.to_scale(found)
         if is_point.any():
             centres = weighted_mean(members.centres, self._rows, self._weights)
-            found = np.where(is_point[:, None] & (levels == 0.5), centres, found)
+            found = np.where(is_point[:, None], np.where(levels == 0.5, centres, np.nan), found)
         return found
 
     def median(self) -> Floats:

@@ -142,7 +142,7 @@ class Losses:
         members, needs = self.members, self.objective.metric.needs
         if needs == "density":
             return ~np.isnan(members.log_scores)
-        able = np.isin(members.distributions.kind, list(NEEDS[needs]))
+        able = _gives(members.distributions, needs)
         return (
             able if needs != "mean" or members.parameters.means is None else able | ~np.isnan(members.parameters.means)
         )
@@ -150,12 +150,15 @@ class Losses:
     @cached_property
     def experts(self) -> Floats:
         """(T, K) each expert's own loss."""
-        members, (n_times, n_experts) = self.members, self.members.distributions.shape
+        members, n_experts = self.members, self.members.distributions.shape[1]
         if self.objective.metric == log_score:
             return -members.log_scores
-        out, step = np.empty((n_times, n_experts)), max(1, _CELLS_AT_ONCE // max(n_experts, 1))
-        for first in range(0, n_times if n_experts else 0, step):
-            rows, means = slice(first, first + step), members.parameters.means
+        (out, scored), step = self._stated_quantile_losses(), max(1, _CELLS_AT_ONCE // max(n_experts, 1))
+        if scored and scored == np.count_nonzero(members.distributions.kind):
+            return out
+        left = np.flatnonzero((np.isnan(out) & self.usable).any(axis=1) & ~np.isnan(members.outcome))
+        for first in range(0, len(left), step):
+            rows, means = left[first : first + step], members.parameters.means
             parameters = replace(
                 members.parameters, levels=members.levels[rows], means=None if means is None else means[rows]
             )
@@ -166,6 +169,20 @@ class Losses:
             outcome = np.repeat(part.outcome, n_experts)
             out[rows] = self._loss(Each(part), outcome, self.usable[rows].ravel()).reshape(-1, n_experts)
         return out
+
+    def _stated_quantile_losses(self) -> tuple[Floats, int]:
+        """The pinball loss or WIS (T, K), in one pass, of the forecasts that state the levels, and their number."""
+        members, given = self.members, self.members.distributions
+        factor = {"pinball": 1.0, "wis": 2.0}.get(self.objective.metric.name)
+        is_quantiles = given.kind == Kind.QUANTILES.value
+        if factor is None or self.objective.scale == "log" or not is_quantiles.any():
+            return np.full(given.shape, np.nan), 0
+        from backtest.core.compiling import plain
+        from backtest.distributions.kernels import stated_pinball
+
+        levels = np.empty((0, 0)) if members.parameters.levels is None else members.levels
+        arrays = plain(given.size, np.int64), plain(given.values), plain(levels), plain(members.outcome)
+        return stated_pinball(plain(is_quantiles, np.bool_), *arrays, factor)
 
     def pool(self, weights: Floats) -> Floats:
         """(T,) the pool's losses under weights (T, K)."""
@@ -228,7 +245,7 @@ class Losses:
         return found.scatter((len(weights),), chosen)
 
     def _issued(self, rows: Rows, forecast: Distributions) -> Floats:
-        able = np.isin(forecast.kind, list(NEEDS[self.objective.metric.needs])) & forecast.given
+        able = _gives(forecast, self.objective.metric.needs)
         outcome = np.broadcast_to(self.members.outcome[rows], len(forecast))
         return self._floored(self._loss(issued(self.members, rows, forecast), outcome, able))
 
@@ -249,6 +266,10 @@ class Losses:
                 "Its loss must return one number for each."
             )
         return np.where(known, losses, np.nan)
+
+
+def _gives(forecasts: Distributions, needs: str) -> Bools:
+    return np.asarray(np.array([kind in NEEDS[needs] - {Kind.NONE} for kind in Kind])[forecasts.kind])
 
 
 def _as_distributions(mixture: Mixture, parameters: Parameters) -> Distributions:

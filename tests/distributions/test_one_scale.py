@@ -64,3 +64,32 @@ def test_a_forecast_is_the_same_wherever_it_stands_in_an_array():
     order = np.random.default_rng(0).permutation(len(CASES))
     moved = pickle.loads(pickle.dumps(side_by_side(*CASES)[0][order].scatter((40,), 2 * order)))
     assert_allclose(moved.crps(2.0)[: 2 * len(CASES) : 2], [case.crps(2.0)[0] for case in CASES.values()])
+
+
+@pytest.mark.parametrize("unit", [1e12, 1e16, 1e30])
+def test_a_bin_far_narrower_than_the_forecast_has_the_density_times_its_width(unit):
+    z, rng = stats.norm.ppf(d.HUB_LEVELS), np.random.default_rng(0)
+    draws, outcomes = rng.normal(8, 1, 200), (5.5, 8.0, 8.3, 9.9)
+
+    def forecasts(unit):
+        edges = np.array([5.0, 7.0, 10.0]) * unit
+        through = d.quantiles([len(z)], d.HUB_LEVELS, (8 + z) * unit)
+        binned = d.bins([2], edges[:-1], edges[1:], [0.3, 0.7])
+        return d.Distributions.concatenate(
+            [through, d.samples([200], draws * unit), d.normal([8 * unit], unit), binned]
+        )
+
+    for y in outcomes:
+        assert_allclose(forecasts(unit).log_score(y * unit, 1.0), forecasts(1.0).log_score(y) - np.log(unit), atol=1e-6)
+
+
+def test_a_point_mass_counts_in_any_unit():
+    for unit, resolution in ((1e17, 1.0), (1.0, np.nan), (1e-14, np.nan)):
+        tied = d.quantiles([4], [0.1, 0.3, 0.7, 0.9], np.array([1, 2, 2, 3]) * unit)
+        both = d.Distributions.concatenate([tied, d.masses([2], np.array([2, 5]) * unit, [0.2, 0.8])])
+        assert np.allclose(np.exp(both.log_score(2 * unit, resolution)), [0.4, 0.2], atol=1e-3)
+
+
+def test_tiny_outcomes_are_not_taken_for_zeros():
+    assert np.isnan(d.infer_resolution([3.1e-14, 2.7e-14]))
+    assert d.infer_resolution([0.0, 0.0]) == d.infer_resolution([3.0, 0.1 + 0.2 - 0.3]) == 1

@@ -16,6 +16,7 @@ from backtest.distributions import Kind
 from backtest.errors import InputError
 from backtest.metrics import Metric, Objective, available_metrics, get_metric, max_pooled_size, register_metric
 from backtest.metrics import metric as registry
+from tests.distributions.cases import CASES, side_by_side
 from tests.metrics.forecasts import LEVELS, make, some_weights
 
 KINDS = ("normal", "quantiles", "samples", "points", "mixed", "categories")
@@ -185,3 +186,12 @@ def test_bad_metrics_are_refused():
         Metric("mine", abs, needs="quantile")
     with pytest.raises(InputError, match="one number for each"):
         Objective(Metric("total", lambda forecast, y: y.sum())).on(*make("normal")).experts.sum()
+
+
+def test_many_candidate_mixtures_have_the_quantiles_of_each_alone():
+    forecasts = side_by_side(*CASES)
+    weights = np.random.default_rng(0).dirichlet(np.full(len(CASES), 0.2), 200)
+    weights = np.vstack([weights, np.eye(len(CASES))])
+    for name in ("wis", "mae"):
+        alone = losses_of(name, forecasts[np.zeros(len(weights), int)], 2.5).pool(weights)
+        assert_allclose(losses_of(name, forecasts, 2.5).cells(0, weights), alone, rtol=0, atol=1e-6)

@@ -70,8 +70,14 @@ class Quantiles(Family):
         return np.where((x >= low) & (x <= high) & (low < high), inside, -np.inf)
 
     def log_mass(self, x: Floats, width: Floats) -> Floats:
+        """A bin too narrow for a difference of probabilities has the density times its width, and any point mass."""
         start, stop = (self._probit(x + side * width, inclusive=False) for side in (-0.5, 0.5))
-        return log_between((log_ndtr(start), log_ndtr(-start)), (log_ndtr(stop), log_ndtr(-stop)))
+        mass, narrow = _log_between(start, stop), ~(stop - start > 1e-9)
+        if not narrow.any():
+            return mass
+        on_point = _log_between(self._probit(x, inclusive=False), self._probit(x, inclusive=True))
+        thin = np.logaddexp(self.log_density(x) + np.log(width), np.where(self.has_mass(x), on_point, -np.inf))
+        return np.where(narrow, thin, mass)
 
     def quantile(self, level: Floats) -> Floats:
         if np.array_equal(level, self.levels):
@@ -124,6 +130,10 @@ class Quantiles(Family):
             tails.append((x, z + reach * _TAIL_KNOTS))
         (left_x, left_z), (right_x, right_z) = tails
         return self._at_edges(self.values, left_x[:, ::-1], right_x), self._at_edges(self.z, left_z[:, ::-1], right_z)
+
+
+def _log_between(start: Floats, stop: Floats) -> Floats:
+    return log_between((log_ndtr(start), log_ndtr(-start)), (log_ndtr(stop), log_ndtr(-stop)))
 
 
 def _squared_area(z: Floats) -> Floats:

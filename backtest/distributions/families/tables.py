@@ -35,14 +35,16 @@ class Masses(Family):
         return pick(self.values, _entry_at(self.cumulative, level))
 
     def has_mass(self, x: Floats) -> Bools:
-        return np.asarray(self.log_mass(x, 1e-12 * np.maximum(abs(x), 1)) > -np.inf)
+        unit = np.minimum(abs(self.values).max(axis=1, keepdims=True), 1)
+        return np.asarray(self.log_mass(x, 1e-12 * np.maximum(abs(x), unit)) > -np.inf)
 
     def log_density(self, x: Floats) -> Floats:
         return np.full(x.shape, -np.inf)
 
     def log_mass(self, x: Floats, width: Floats) -> Floats:
         values, start, stop = self.values[:, None], (x - width / 2)[:, :, None], (x + width / 2)[:, :, None]
-        return np.asarray(np.log((((values >= start) & (values < stop)) * self.probabilities[:, None]).sum(axis=2)))
+        inside = (values >= start) & ((values < stop) | (values == x[:, :, None]))  # x + width / 2 may round to x
+        return np.asarray(np.log((inside * self.probabilities[:, None]).sum(axis=2)))
 
     def crps(self, y: Floats) -> Floats:
         inner = self.cumulative[:, 1:-1]
@@ -162,7 +164,8 @@ class Bins(Family):
         start = np.where((x >= self.upper[:, -1:]) & (probability > 0), upper - width, start)[:, :, None]
         overlap = np.minimum(self.upper[:, None], start + width[:, :, None]) - np.maximum(self.lower[:, None], start)
         overlap = np.where(overlap > 1e-9 * np.minimum(width[:, :, None], self.widths[:, None]), overlap, 0)
-        return np.asarray(np.log((overlap * (self.probabilities / self.widths)[:, None]).sum(axis=2)))
+        mass = np.log((overlap * (self.probabilities / self.widths)[:, None]).sum(axis=2))
+        return np.where(width < 1e-9 * np.minimum(abs(x), upper - lower), self.log_density(x) + np.log(width), mass)
 
     def crps(self, y: Floats) -> Floats:
         before, after = self.cumulative[:, :-1], self.cumulative[:, 1:]
