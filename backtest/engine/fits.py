@@ -90,7 +90,7 @@ def _announce_compiling(study: Study, experts: set[str]) -> None:
     if samplers := {model_of(study.experts[name]).sampler for name in experts} - {""}:
         from backtest.core.compiling import is_cached
 
-        if not all(is_cached(f"backtest.experts.samplers.{name}") for name in samplers):
+        if not all(is_cached(f"backtest.experts.{name}") for name in samplers):
             log("Compiling the experts' samplers. This is done once, and takes up to 30 s.")
 
 

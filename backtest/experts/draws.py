@@ -26,3 +26,11 @@ def mixture(means: Floats, sds: Floats) -> Distributions:
     if not (np.isfinite(means).all() and np.isfinite(sds).all() and (sds > 0).all()):
         raise FitError("its posterior draws are not finite; the series may explode, or follow a rule without error")
     return normal_mixture(means, sds)
+
+
+def later_log_variance(volatility: Floats, steps: int, rng: np.random.Generator) -> Floats:
+    """Draws (S,) of h some periods on, from draws (S, 4) of μ, φ, σ and h."""
+    level, persistence, spread, h = volatility.T
+    left = persistence**steps
+    sd = spread * np.sqrt((1 - left**2) / (1 - persistence**2))
+    return np.asarray(level + left * (h - level) + sd * shocks(rng, len(h)))

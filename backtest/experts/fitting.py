@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module, metadata
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from backtest.core.times import to_values
 from backtest.distributions import Distributions
 from backtest.experts import custom
 from backtest.experts.protocol import FitError, Past
+from backtest.experts.registry import BUILT_IN
 from backtest.experts.schedule import ExpertSeries, FitTask, model_of, own_lags
 from backtest.study import Study
 
@@ -36,7 +37,9 @@ class Forecaster:
         if self.packed is not None:
             return self.packed.unpack()
         lags = {"lags": self.own_lags[unit.targets[0]]} if self.own_lags else {}
-        return partial(import_module(f"backtest.experts.{self.model}").forecast, **{**self.settings, **lags})
+        forecast = BUILT_IN[self.model].forecast
+        assert forecast is not None
+        return partial(forecast, **{**self.settings, **lags})
 
 
 def forecasters(study: Study, series: Series) -> dict[str, Forecaster]:

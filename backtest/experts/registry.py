@@ -1,20 +1,24 @@
-"""What the schedule needs to know of each built-in model, without importing it."""
+"""The built-in models, each with its cost and its limits."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+from backtest.distributions import Distributions
+from backtest.experts import autoregressions, regressions
 
 Settings = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Model:
-    """The model in the module of the same name. Raise `version` with any change to its forecasts."""
+    """A kind of expert. Raise `version` with any change to its forecasts."""
 
+    forecast: Callable[..., Distributions] | None  # takes a `Past` and the settings; None for a user's own model
     seconds: Callable[[Settings, int, int], float]  # a rough cost, from the settings, rows and coefficients a row
     min_train: Callable[[Settings, int], int] = lambda _, coefficients: max(20, coefficients + 10)
     joint: bool = False  # one fit serves several targets and every horizon
-    most_coefficients: int = 1000  # in one equation
+    max_coefficients: int = 1000  # in one equation
     version: int = 1
     sampler: str = ""  # the module of its compiled sampler
 
@@ -27,27 +31,34 @@ def _series(settings: Settings, coefficients: int) -> int:
     return int(coefficients // settings["lags"])
 
 
-CATALOGUE: Mapping[str, Model] = {
-    "regression": Model(lambda _, n, k: 5e-4 + 2e-9 * n * k * k),
-    "random_walk": Model(lambda *_: 2.5e-4, lambda *_: 10),
-    "historical_mean": Model(lambda *_: 2.5e-4, lambda *_: 10),
-    "bvar": Model(lambda _, n, k: 1e-3 + 2e-7 * k**3, lambda s, _: max(20, s["lags"] + 10), True, 301),
+BUILT_IN: Mapping[str, Model] = {
+    "regression": Model(regressions.regression, lambda _, n, k: 5e-4 + 2e-9 * n * k * k),
+    "random_walk": Model(regressions.random_walk, lambda *_: 2.5e-4, lambda *_: 10),
+    "historical_mean": Model(regressions.historical_mean, lambda *_: 2.5e-4, lambda *_: 10),
+    "bvar": Model(
+        autoregressions.bvar, lambda _, n, k: 1e-3 + 2e-7 * k**3, lambda s, _: max(20, s["lags"] + 10), True, 301
+    ),
     "sv_regression": Model(
-        lambda s, n, k: _sweeps(s) * n * (7e-8 + 1.5e-10 * k * k), most_coefficients=200, sampler="volatility"
+        regressions.sv_regression,
+        lambda s, n, k: _sweeps(s) * n * (7e-8 + 1.5e-10 * k * k),
+        max_coefficients=200,
+        sampler="volatility_gibbs",
     ),
     "sv_var": Model(
+        autoregressions.sv_var,
         lambda s, n, k: _sweeps(s) * n * _series(s, k) * (7e-8 + 2e-10 * k * k),
         lambda s, k: max(20, k + _series(s, k) + 10),
         joint=True,
-        most_coefficients=121,
-        sampler="volatility",
+        max_coefficients=121,
+        sampler="volatility_gibbs",
     ),
     "tvp_var": Model(
+        autoregressions.tvp_var,
         lambda s, n, k: _sweeps(s) * n * (1e-6 + 2.5e-9 * k**2 * _series(s, k) ** 3),
         lambda s, _: s["training"] + 20,
         joint=True,
-        sampler="drifting",
+        sampler="tvp_var_gibbs",
     ),
-    "bart": Model(lambda s, n, _: _sweeps(s) * s["trees"] * (3e-6 + 2.2e-8 * n), lambda *_: 20),
+    "bart": Model(regressions.bart, lambda s, n, _: _sweeps(s) * s["trees"] * (3e-6 + 2.2e-8 * n), lambda *_: 20),
 }
-OWN = Model(lambda *_: 0.1, lambda *_: 20)  # a guess, high enough that a slow model gets small tasks
+CUSTOM = Model(None, lambda *_: 0.1, lambda *_: 20)  # a guess, high enough that a slow model gets small tasks

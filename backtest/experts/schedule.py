@@ -10,7 +10,7 @@ import numpy as np
 from backtest.core.arrays import Bools, Ints
 from backtest.core.series import ExpertForecasts, Series
 from backtest.errors import InputError, pluralise, suggest
-from backtest.experts.registry import CATALOGUE, OWN, Model
+from backtest.experts.registry import BUILT_IN, CUSTOM, Model
 from backtest.study import Study
 from backtest.study.experts import ExpertSection
 
@@ -37,7 +37,7 @@ class FitTask(NamedTuple):
     """One fit."""
 
     unit: ExpertSeries
-    origin: int  # a place on `Series.times`
+    origin: int  # an index of `Series.times`
     horizons: tuple[int, ...]  # those at which every known-in-advance regressor has a value
 
 
@@ -63,7 +63,7 @@ class Schedule:
                 yield FitTask(unit, self.first + at, self.horizons if all(ready[at]) else tuple(some))
 
     def cells(self, job: FitTask) -> list[int]:
-        """The flat places in the outline of a fit's forecasts (targets, horizons)."""
+        """The flat indices in the outline of a fit's forecasts (targets, horizons)."""
         _, origins, experts = self.outline.listed.shape
         expert, steps = self.outline.experts.index(job.unit.expert), [self.horizons.index(h) for h in job.horizons]
         rows = (self.row[name] + step for name in job.unit.targets for step in steps)
@@ -71,8 +71,8 @@ class Schedule:
 
 
 def model_of(section: ExpertSection) -> Model:
-    """The catalogue's entry for an expert."""
-    return CATALOGUE[section.model] if section.built_in else OWN
+    """The registry's entry for an expert."""
+    return BUILT_IN[section.model] if section.built_in else CUSTOM
 
 
 def outline(study: Study, series: Series) -> ExpertForecasts:
@@ -223,9 +223,9 @@ def _unit(section: ExpertSection, expert: str, targets: tuple[str, ...], names: 
 def _check_size(section: ExpertSection, unit: ExpertSeries, series: Series, where: str) -> None:
     model, k, m = model_of(section), unit.coefficients, len(unit.names)
     remedy = "Name fewer variables, or lower lags." if model.joint else "Name fewer regressors, or lower their lags."
-    if k > model.most_coefficients:
+    if k > model.max_coefficients:
         raise InputError(
-            f"{where}: an equation has {k:,} coefficients; the limit is {model.most_coefficients}. {remedy}"
+            f"{where}: an equation has {k:,} coefficients; the limit is {model.max_coefficients}. {remedy}"
         )
     if model.joint and max(series.horizons) > MAX_ITERATED:
         raise InputError(f"{where}: it forecasts at most {MAX_ITERATED:,} periods ahead. Use shorter horizons.")

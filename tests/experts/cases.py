@@ -1,13 +1,12 @@
 """Small inputs for the tests of experts."""
 
-from importlib import import_module
-
 import numpy as np
 
 from backtest.core.series import Series
 from backtest.engine.executor import Executor
 from backtest.engine.fits import fit_experts
 from backtest.experts import Past
+from backtest.experts.registry import BUILT_IN
 from backtest.store.paths import StorePath
 from backtest.study import Study
 from backtest.study.experts import MODELS
@@ -27,7 +26,7 @@ def forecast(model, past, **given):
     """One fit of a built-in model, with its default settings but for those given."""
     names_series = ("regressors", "known_in_advance", "variables")
     settings = {key: value for key, value in MODELS[model].items() if key not in names_series} | given
-    return import_module(f"backtest.experts.{model}").forecast(past, **settings)
+    return BUILT_IN[model].forecast(past, **settings)
 
 
 def noise(n, names="abx", seed=0):

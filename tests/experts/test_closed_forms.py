@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from backtest.distributions import Kind
+from backtest.experts.autoregressions import iterate
 from backtest.experts.design import system
-from backtest.experts.iterate import iterate
-from backtest.experts.regression import VAGUE
+from backtest.experts.regressions import VAGUE
 from tests.experts.cases import SHORT_CHAIN, forecast, noise, past_of
 
 

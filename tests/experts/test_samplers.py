@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from backtest.experts import tvp_var
+from backtest.experts import tvp_var_gibbs, volatility_gibbs
 from backtest.experts.draws import kept_sweeps
-from backtest.experts.samplers import log_chi_square, tvp_var_gibbs, volatility
-from backtest.experts.samplers.algebra import draw_inverse_wishart
-from backtest.experts.samplers.state_smoother import draw_path
+from backtest.experts.tvp_var_gibbs import draw_inverse_wishart, draw_path
 from tests.experts.cases import forecast, past_of
 
 SLOPES = np.array([[0.6, 0.2], [-0.3, 0.4]])
@@ -39,15 +37,17 @@ def assert_uniform(pits):
 
 def test_the_mixture_has_the_density_of_log_chi_square():
     at = np.linspace(-15, 3, 200)
-    mixed = stats.norm.pdf(at[:, None], log_chi_square.MEAN, np.sqrt(log_chi_square.VARIANCE)) @ log_chi_square.WEIGHT
+    mixed = (
+        stats.norm.pdf(at[:, None], volatility_gibbs.MEAN, np.sqrt(volatility_gibbs.VARIANCE)) @ volatility_gibbs.WEIGHT
+    )
     assert mixed == pytest.approx(stats.chi2.pdf(np.exp(at), 1) * np.exp(at), abs=5e-4)
 
 
 @pytest.mark.parametrize("excess", [-9.01, -0.51, 2.33, 45.0])
 def test_components_are_drawn_with_their_posterior_probabilities(excess):
-    _, noise = log_chi_square.linearise(np.ones(200_000), np.full(200_000, -excess), np.random.default_rng(0))
-    odds = log_chi_square.WEIGHT * stats.norm.pdf(excess, log_chi_square.MEAN, np.sqrt(log_chi_square.VARIANCE))
-    assert (noise[:, None] == log_chi_square.VARIANCE).mean(axis=0) == pytest.approx(odds / odds.sum(), abs=0.004)
+    _, noise = volatility_gibbs.linearise(np.ones(200_000), np.full(200_000, -excess), np.random.default_rng(0))
+    odds = volatility_gibbs.WEIGHT * stats.norm.pdf(excess, volatility_gibbs.MEAN, np.sqrt(volatility_gibbs.VARIANCE))
+    assert (noise[:, None] == volatility_gibbs.VARIANCE).mean(axis=0) == pytest.approx(odds / odds.sum(), abs=0.004)
 
 
 def test_inverse_wishart_draws_have_the_known_means():
@@ -77,7 +77,7 @@ def test_the_volatility_sampler_recovers_its_parameters():
     rng, n = np.random.default_rng(0), 3000
     x = np.vstack([np.ones(n), rng.normal(size=n)])
     y = [0.5, -2.0] @ x + np.exp(log_variances(rng, n) / 2) * rng.normal(size=n)
-    drawn = np.hstack(volatility.sample(y, x, 100.0, kept_sweeps(2000, 300, 500), rng))[:, :5]
+    drawn = np.hstack(volatility_gibbs.sample(y, x, 100.0, kept_sweeps(2000, 300, 500), rng))[:, :5]
     assert (drawn.std(axis=0) < [0.02, 0.02, 0.15, 0.02, 0.06]).all()
     assert (abs(drawn.mean(axis=0) - [0.5, -2.0, -1.0, 0.9, 0.5]) < 3 * drawn.std(axis=0)).all()
 
@@ -89,7 +89,7 @@ def test_parameters_from_the_prior_have_uniform_ranks_in_the_posterior():
         h, x = log_variances(rng, n, *truth[1:]), rng.normal(size=(1, n))
         y = truth[0] * x[0] + np.exp(h / 2) * rng.normal(size=n)
         if y.std() < 1e3 and np.exp(h).mean() > 1e-4:  # the sampler is built for standardised series
-            drawn = np.hstack(volatility.sample(y, x, 1.0, kept_sweeps(1000, 200, 200), rng))
+            drawn = np.hstack(volatility_gibbs.sample(y, x, 1.0, kept_sweeps(1000, 200, 200), rng))
             ranks.append(((drawn < [*truth, h[-1]]).sum(axis=0) + rng.random(5)) / 201)
     assert_uniform(ranks)
 
@@ -130,7 +130,7 @@ def test_the_drifting_sampler_follows_a_changing_slope_correlation_and_variance(
     slopes[:, 0, 0] -= 0.9 * change
     y = autoregression(rng, slopes, 0.8 - 1.3 * change, np.column_stack([-2 * change, change - 1]))
     x = np.column_stack([np.ones(n - 1), y[:-1]])
-    walks = tvp_var.prior(y[1:41], x[:40], drift=0.1)
+    walks = tvp_var_gibbs.prior(y[1:41], x[:40], drift=0.1)
     ends = tvp_var_gibbs.sample(y[41:], x[40:], walks, kept_sweeps(500, 300, 250), rng)
     drawn = np.hstack([end.state for end in ends])
     truth = [1.0, -0.3, 0.2, -0.5, -0.3, 0.4, -0.5, -2.0, 0.0]

@@ -8,11 +8,80 @@ import math
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
-from backtest.experts.samplers.algebra import draw_normal, kernel
-from backtest.experts.samplers.log_chi_square import OFFSET, linearise
+from backtest.core.compiling import compiled
+
+kernel = compiled(fastmath={"reassoc", "contract"})  # sums may be reordered, so they vectorise; NaN keeps its meaning
+
 
 _LEVEL_PRECISION = 0.01
 _BETA_A, _BETA_B = 5.0, 1.5
+
+# A normal mixture stands in for log χ²(1), which makes the model linear and Gaussian.
+# It is from Omori, Chib, Shephard and Nakajima (2007), table 1.
+WEIGHT = np.array([0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115])
+MEAN = np.array([1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65])
+VARIANCE = np.array([0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342])
+
+OFFSET = 1e-8  # added to a squared residual before its log, in units of the series' variance
+_LOW, _HIGH, _STEP = -30.0, 30.0, 0.02  # beyond these ends, the widest component has all the probability
+
+
+def _tabulate() -> Floats:
+    at = np.arange(_LOW, _HIGH + 2 * _STEP, _STEP)[:, None]
+    total = np.cumsum(WEIGHT / np.sqrt(VARIANCE) * np.exp(-((at - MEAN) ** 2) / (2 * VARIANCE)), axis=1)
+    return np.asarray(total / total[:, -1:])
+
+
+# Interpolating the components' cumulative probabilities saves ten calls of exp a period, for an error below 1e-4.
+_CUMULATIVE = _tabulate()
+
+
+@kernel
+def linearise(residual: Floats, log_variance: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Draw each period's component. Given them, `observed` is the log variance plus N(0, `noise`)."""
+    observed, noise = np.empty(len(residual)), np.empty(len(residual))
+    for t in range(len(residual)):
+        square = math.log(residual[t] ** 2 + OFFSET)
+        excess = square - log_variance[t]
+        place = (min(excess, _HIGH) - _LOW) / _STEP if excess > _LOW else 0.0  # NaN goes to the first row too
+        row, uniform, component = int(place), rng.random(), 0
+        for j in range(len(WEIGHT) - 1):
+            below = _CUMULATIVE[row, j]
+            component += uniform > below + (place - row) * (_CUMULATIVE[row + 1, j] - below)
+        observed[t], noise[t] = square - MEAN[component], VARIANCE[component]
+    return observed, noise
+
+
+@kernel
+def cholesky(matrix: Floats) -> Floats:
+    """The lower root, from the lower triangle. It holds NaN if the matrix is not positive definite."""
+    size = len(matrix)
+    root = np.zeros((size, size))
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            root[i, j] = math.sqrt(rest) if i == j else rest / root[j, j]
+    return root
+
+
+@kernel
+def draw_normal(precision: Floats, shift: Floats, rng: np.random.Generator) -> Floats:
+    """A draw from N(precision⁻¹ shift, precision⁻¹)."""
+    root, size = cholesky(precision), len(shift)
+    out = np.empty(size)
+    for i in range(size):
+        rest = shift[i]
+        for j in range(i):
+            rest -= root[i, j] * out[j]
+        out[i] = rest / root[i, i]
+    for i in range(size - 1, -1, -1):
+        rest = out[i] + rng.standard_normal()
+        for j in range(i + 1, size):
+            rest -= root[j, i] * out[j]
+        out[i] = rest / root[i, i]
+    return out
 
 
 @kernel

@@ -1,1 +1,0 @@
-"""Compiled Gibbs samplers. Importing any of them loads numba."""
