@@ -13,7 +13,7 @@ from backtest.core.series import ExpertFit, ExpertForecasts, Series
 from backtest.core.times import format_times
 from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names, pluralise, warn
-from backtest.experts.fitting import Forecaster, fit_all, forecasters, keys
+from backtest.experts.fitting import FitKeys, Forecaster, fit_all, forecasters, keys
 from backtest.experts.schedule import FitTask, Schedule, model_of, schedule
 from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
@@ -32,7 +32,7 @@ _NO_REGRESSOR = ExpertFit(Distributions.empty(0), "a known-in-advance regressor 
 class _Batch:
     """The jobs of one task, by key. Dask would search a bare list or dict item by item."""
 
-    jobs: dict[bytes, FitTask]
+    jobs: dict[FitKeys, FitTask]
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def estimate(study: Study, series: Series, cache: StorePath | None) -> tuple[int
     jobs = [job for job in schedule(study, series).jobs() if job.horizons]
     if kept := FitCache(cache).fits:
         named = zip(keys(jobs, forecasters(study, series), series), jobs, strict=True)
-        jobs = [job for key, job in named if key not in kept]
+        jobs = [job for key, job in named if not kept.keys() & key]
     return len(jobs), sum(_seconds(study, jobs))
 
 
@@ -61,12 +61,12 @@ def fit_experts(
     kept.drop_damaged()
     jobs = list(plan.jobs())
     names = keys(jobs, experts, series)
-    left = [
-        (key, job) for key, job in zip(names, jobs, strict=True) if job.horizons and (fresh or key not in kept.fits)
-    ]
+    named = zip(names, jobs, strict=True)
+    left = [(key, job) for key, job in named if job.horizons and (fresh or not kept.fits.keys() & key)]
     made = _fit_on_workers(study, series, experts, left, kept, executor) if left else {}
-    kept.tidy(names)
-    fits = [made.get(key) or kept.fits.get(key, _NO_REGRESSOR) for key in names]
+    in_use = [key.unseeded if key.unseeded in kept.fits else key.seeded for key in names]
+    kept.tidy(in_use)
+    fits = [made.get(key) or kept.fits.get(name, _NO_REGRESSOR) for key, name in zip(names, in_use, strict=True)]
     fitted = _assemble(plan, jobs, fits)
     _report(study, series, plan, fitted, list(zip(jobs, fits, strict=True)))
     reused = sum(bool(job.horizons) for job in jobs) - len(left)
@@ -81,7 +81,7 @@ def _seconds(study: Study, jobs: list[FitTask]) -> Iterator[float]:
         yield model.seconds(settings, rows, unit.coefficients) * (len(horizons) if built_in and not model.joint else 1)
 
 
-def _fit_batch(batch: _Batch, series: Series, experts: Mapping[str, Forecaster]) -> list[ExpertFit]:
+def _fit_batch(batch: _Batch, series: Series, experts: Mapping[str, Forecaster]) -> list[tuple[ExpertFit, bool]]:
     return fit_all(batch.jobs.values(), series, experts)
 
 
@@ -98,10 +98,10 @@ def _fit_on_workers(
     study: Study,
     series: Series,
     experts: Mapping[str, Forecaster],
-    left: list[tuple[bytes, FitTask]],
+    left: list[tuple[FitKeys, FitTask]],
     kept: FitCache,
     executor: "Executor",
-) -> dict[bytes, ExpertFit]:
+) -> dict[FitKeys, ExpertFit]:
     seconds = list(_seconds(study, [job for _, job in left]))
     _announce_compiling(study, {job.unit.expert for _, job in left})
     executor.expect(sum(seconds))
@@ -111,7 +111,7 @@ def _fit_on_workers(
     for task, (key, job) in zip((np.cumsum(seconds) // limit).tolist(), left, strict=True):
         batches.setdefault(task, _Batch({})).jobs[key] = job
     shared = executor.share(series), executor.share(experts)
-    made: dict[bytes, ExpertFit] = {}
+    made: dict[FitKeys, ExpertFit] = {}
     unsaved: dict[bytes, ExpertFit] = {}
     saved = time.monotonic()
     try:
@@ -123,10 +123,10 @@ def _fit_on_workers(
             size=lambda batch: len(batch.jobs),
             shared=shared,
         ):
-            for key, fit in zip(batch.jobs, fits, strict=True):
+            for key, (fit, seeded) in zip(batch.jobs, fits, strict=True):
                 made[key] = fit
                 if fit.lasting:
-                    unsaved[key] = fit
+                    unsaved[key.seeded if seeded else key.unseeded] = fit
             if time.monotonic() - saved > _SAVE_SECONDS:
                 kept.add(unsaved)
                 unsaved, saved = {}, time.monotonic()

@@ -7,7 +7,7 @@ import numpy as np
 from backtest.core.arrays import Floats
 from backtest.distributions import Distributions, student_t
 from backtest.experts.design import System, standardised, system
-from backtest.experts.draws import kept_sweeps, later_log_variance, mixture
+from backtest.experts.draws import kept_sweeps, later_log_variance, mixture, shocks
 from backtest.experts.protocol import FitError, Past
 
 _WORK = 1 << 20  # numbers in the state covariances of the draws that are carried together
@@ -118,18 +118,33 @@ def tvp_var(
 
     The first `training` rows set the prior and the others are fitted. Every walk goes on into the future.
     """
-    from backtest.experts.tvp_var_gibbs import continue_walk, prior, sample
+    from backtest.experts.tvp_var_gibbs import prior, sample
 
     rows, centre, scale = standardised(system(past, lags))
+    both = np.hstack([rows.x, rows.y])[:training]
+    if np.linalg.matrix_rank(both, rtol=1e-7) < both.shape[1]:
+        raise FitError(f"a series is constant or collinear over the {len(both)} training periods; raise training")
     walks = prior(rows.y[:training], rows.x[:training], drift)
     ends = sample(rows.y[training:], rows.x[training:], walks, kept_sweeps(draws, burn, components), past.rng)
     m, steps = len(past.names), steps_needed(past, rows)
-    coefficients, *slopes, log_variance = (continue_walk(end, rows.idle, steps, past.rng) for end in ends)
+    coefficients, *slopes, log_variance = (
+        _continue_walk(end.state, end.step, rows.idle, steps, past.rng) for end in ends
+    )
     triangle = np.tile(np.eye(m), (len(coefficients), steps, 1, 1))
     for j, slope in enumerate(slopes, 1):
         triangle[:, :, j, :j] = -slope
     root = np.linalg.inv(triangle) * np.exp(log_variance / 2)[:, :, None]
     return in_units(past, rows, coefficients.reshape(len(root), steps, m, -1).mT, root @ root.mT, centre, scale)
+
+
+def _continue_walk(state: Floats, step: Floats, idle: int, steps: int, rng: np.random.Generator) -> Floats:
+    """A walk's next states (S, steps, K), after `idle` periods that no row covers."""
+    count, size = state.shape
+    if not np.isfinite(step).all():
+        raise FitError("its posterior draws are not finite; the series may follow a rule without error")
+    moves = shocks(rng, count, steps, size) @ np.linalg.cholesky(step).mT
+    moves[:, 0] *= np.sqrt(1 + idle)
+    return np.asarray(state[:, None] + np.cumsum(moves, axis=1))
 
 
 def steps_needed(past: Past, rows: System) -> int:

@@ -17,9 +17,10 @@ import numpy as np
 from backtest.core.code_hash import by_value, fingerprint, is_users, wrap_errors
 from backtest.distributions import Distributions, lognormal, normal, poisson, student_t
 from backtest.errors import InputError, suggest
+from backtest.experts import estimators
 from backtest.experts.design import age, usable
 from backtest.experts.protocol import FitError, Past
-from backtest.study.experts import ExpertSection
+from backtest.study.experts import ESTIMATOR_KEYS, ExpertSection
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,35 @@ class Packed:
         except ImportError as error:
             raise InputError(f"{self.where}: a worker cannot load the model: {error}. Install that there.") from None
         return function
+
+
+def resolved(section: ExpertSection, where: str) -> ExpertSection:
+    """The section, with the keys of a scikit-learn regressor filled in if its model turns out to be one."""
+    if section.built_in:
+        return section
+    with _imports_from(section.folder):
+        model, options = _load(section, where)
+    given = {key: getattr(section, key) for key in ESTIMATOR_KEYS if getattr(section, key) is not None}
+    name = section.model_name
+    if not estimators.is_estimator(model):
+        if given:
+            raise InputError(
+                f'{where}: the key "{next(iter(given))}" is for built-in models and scikit-learn regressors, '
+                f"and {name} is neither. Remove the key, or put it in options."
+            )
+        return section
+    if hasattr(model, "predict_proba"):
+        raise InputError(f"{where}: {name} is a classifier. Give a regressor.")
+    if section.joint:
+        raise InputError(f"{where}: a scikit-learn regressor forecasts one target at a time. Remove joint.")
+    if options:
+        raise InputError(f"{where}: options are for a class, and this {name} is already made. Set them on the object.")
+    keys = {**ESTIMATOR_KEYS, **given}
+    if keys["uncertainty"] == "auto":
+        keys["uncertainty"] = "return_std" if estimators.returns_std(model) else "past_errors"
+    elif keys["uncertainty"] == "return_std" and not estimators.returns_std(model):
+        raise InputError(f'{where}: predict of {name} takes no return_std. Use uncertainty = "past_errors".')
+    return section.model_copy(update=keys)
 
 
 def pack(section: ExpertSection, where: str) -> Packed:
@@ -95,7 +125,8 @@ def _distributions(answer: Any) -> Distributions:
     )
 
 
-def _function(section: ExpertSection, where: str) -> Callable[[Past], Any]:
+def _load(section: ExpertSection, where: str) -> tuple[Any, dict[str, Any]]:
+    """The model, made if it is a class, and the options that are left for its calls."""
     model, options = section.model, section.options or {}
     if isinstance(model, str):
         model = _find(model, section.folder, where)
@@ -106,6 +137,14 @@ def _function(section: ExpertSection, where: str) -> Callable[[Past], Any]:
             raise InputError(
                 f"{where}: {section.model_name} cannot be made: {describe(error)}. Check options."
             ) from None
+    return model, options
+
+
+def _function(section: ExpertSection, where: str) -> Callable[[Past], Any]:
+    model, options = _load(section, where)
+    if estimators.is_estimator(model):
+        keys = {key: section.settings[key] for key in ESTIMATOR_KEYS}
+        return partial(estimators.forecast, estimator=estimators.unfitted(model), **keys)
     function = getattr(model, "forecast", model)
     if not callable(function):
         raise InputError(f"{where}: {section.model_name} is neither a function nor has it a method forecast(past).")

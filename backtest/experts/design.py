@@ -13,6 +13,17 @@ _DEPENDENT = 1e-7  # a column is collinear when the earlier ones leave less than
 
 
 @dataclass(frozen=True)
+class Lagged:
+    """The complete rows of one direct regression, in the series' own units."""
+
+    rows: Ints  # (n,) their periods
+    y: Floats  # (n,)
+    x: Floats  # (n, k)
+    new: Floats  # (k,) the row of the forecast
+    names: list[str]  # the series behind each column
+
+
+@dataclass(frozen=True)
 class Design:
     """One direct regression, in units of the sample's own standard deviations."""
 
@@ -35,8 +46,8 @@ class System:
     idle: int  # periods from the last row to the state
 
 
-def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercept: bool, linear: bool = True) -> Design:
-    """Regress the target on what was known `horizon` periods before it.
+def lagged(past: Past, horizon: int, lags: int, regressor_lags: int) -> Lagged:
+    """The target beside what was known `horizon` periods before it.
 
     A series whose latest value is s periods old at the origin is lagged by s more in every row.
     """
@@ -52,8 +63,14 @@ def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercep
     names += past.ahead_names
     table = np.array(columns).reshape(len(columns), n + horizon).T
     rows = usable(past, np.isfinite(past.y) & np.isfinite(table[:n]).all(axis=1))
-    y, x, new = past.y[rows], table[rows], table[-1]
-    require_variation(y, past.targets[0])
+    require_variation(past.y[rows], past.targets[0])
+    return Lagged(rows, past.y[rows], table[rows], table[-1], names)
+
+
+def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercept: bool, linear: bool = True) -> Design:
+    """`lagged`, standardised and without the columns that add nothing."""
+    table = lagged(past, horizon, lags, regressor_lags)
+    y, x, new, names = table.y, table.x, table.new, table.names
     centre, middle = (float(y.mean()), x.mean(axis=0)) if intercept else (0.0, np.zeros(len(names)))
     y, x, new = y - centre, x - middle, new - middle
     keep = _informative(past, x, names, intercept=intercept, linear=linear)
@@ -63,7 +80,7 @@ def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercep
         x, new = np.column_stack([np.ones(len(y)), x]), np.append(1.0, new)
     if linear and len(y) < x.shape[1] + 2:
         raise FitError(f"{pluralise(len(y), 'usable period')} are too few for {x.shape[1]} coefficients")
-    return Design(y / scale, x, new, centre, scale, n - 1 + horizon - int(rows[-1]))
+    return Design(y / scale, x, new, centre, scale, len(past.values) - 1 + horizon - int(table.rows[-1]))
 
 
 def system(past: Past, lags: int) -> System:
@@ -104,7 +121,7 @@ def age(values: Floats, name: str) -> int:
 
 
 def usable(past: Past, complete: Bools) -> Ints:
-    """The places of the complete rows, if there are enough."""
+    """The indices of the complete rows, if there are enough."""
     rows = np.flatnonzero(complete)
     if len(rows) < past.min_train:
         raise FitError(

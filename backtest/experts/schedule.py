@@ -10,6 +10,7 @@ import numpy as np
 from backtest.core.arrays import Bools, Ints
 from backtest.core.series import ExpertForecasts, Series
 from backtest.errors import InputError, pluralise, suggest
+from backtest.experts import custom
 from backtest.experts.registry import BUILT_IN, CUSTOM, Model
 from backtest.study import Study
 from backtest.study.experts import ExpertSection
@@ -75,20 +76,23 @@ def model_of(section: ExpertSection) -> Model:
     return BUILT_IN[section.model] if section.built_in else CUSTOM
 
 
+def sections(study: Study) -> dict[str, ExpertSection]:
+    """The study's experts, each with all the keys that its model takes. This imports the user's own models."""
+    return {name: custom.resolved(section, f"{study.name}, experts.{name}") for name, section in study.experts.items()}
+
+
 def outline(study: Study, series: Series) -> ExpertForecasts:
     """Which forecasts the study's experts are asked for. Nothing is fitted."""
-    from backtest.experts.custom import pack
-
-    for name, section in study.experts.items():
+    for name, section in sections(study).items():
         if not section.built_in:
-            pack(section, f"{study.name}, experts.{name}")
+            custom.pack(section, f"{study.name}, experts.{name}")
     return schedule(study, series).outline
 
 
 def schedule(study: Study, series: Series) -> Schedule:
     """Without a `first_origin`, a target starts once it is long enough for each of its experts."""
     experts, horizons = tuple(study.experts), tuple(sorted(set(series.horizons)))
-    units = tuple(unit for name in experts for unit in _units(study, name, series))
+    units = tuple(unit for name, section in sections(study).items() for unit in _units(study, name, section, series))
     starts = _starts(study, series, units)
     first = min(starts.values())
     origins = np.arange(first, series.last + 1)
@@ -158,12 +162,12 @@ def _starts(study: Study, series: Series, units: tuple[ExpertSeries, ...]) -> di
 
 def _periods_needed(study: Study, unit: ExpertSeries, series: Series) -> int:
     section = study.experts[unit.expert]
-    direct = "regressor_lags" in section.settings and unit.lags > 0
+    direct = unit.lags > 0 and not model_of(section).joint and section.model_name != "random_walk"
     return unit.min_train + unit.lags + (max(series.horizons) - 1) * direct
 
 
-def _units(study: Study, expert: str, series: Series) -> Iterator[ExpertSeries]:
-    section, where = study.experts[expert], f"{study.name}, experts.{expert}"
+def _units(study: Study, expert: str, section: ExpertSection, series: Series) -> Iterator[ExpertSeries]:
+    where = f"{study.name}, experts.{expert}"
     targets = section.targets or series.targets
     for name in targets:
         if name not in series.targets:

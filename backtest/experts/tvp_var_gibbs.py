@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
-from backtest.experts.draws import shocks
-from backtest.experts.protocol import FitError
 from backtest.experts.volatility_gibbs import cholesky, kernel, linearise
 
 # Primiceri's k_S and k_W. His state is the log sd, so variances of our log variance are four times his.
@@ -36,9 +34,7 @@ class FinalStates:
 
 def prior(y: Floats, x: Floats, drift: float) -> list[Walk]:
     """Centred on least squares over the training rows, with four times its variance."""
-    (n, m), both = y.shape, np.hstack([x, y])
-    if np.linalg.matrix_rank(both, rtol=1e-7) < both.shape[1]:
-        raise FitError(f"a series is constant or collinear over the {n} training periods; raise training")
+    n, m = y.shape
     inverse = np.linalg.inv(x.T @ x)
     estimate = inverse @ x.T @ y
     residual = y - x @ estimate
@@ -58,16 +54,6 @@ def prior(y: Floats, x: Floats, drift: float) -> list[Walk]:
 def _walk(mean: Floats, variance: Floats, drift: float, df: int) -> Walk:
     variance = (variance + variance.T) / 2
     return Walk(mean, 4 * variance, drift**2 * df * variance, float(df), drift**2 * variance)
-
-
-def continue_walk(ends: FinalStates, idle: int, steps: int, rng: np.random.Generator) -> Floats:
-    """A walk's next states (S, steps, K), after `idle` periods that no row covers."""
-    count, size = ends.state.shape
-    if not np.isfinite(ends.step).all():
-        raise FitError("its posterior draws are not finite; the series may follow a rule without error")
-    moves = shocks(rng, count, steps, size) @ np.linalg.cholesky(ends.step).mT
-    moves[:, 0] *= np.sqrt(1 + idle)
-    return np.asarray(ends.state[:, None] + np.cumsum(moves, axis=1))
 
 
 def sample(y: Floats, x: Floats, walks: list[Walk], keep: Ints, rng: np.random.Generator) -> list[FinalStates]:

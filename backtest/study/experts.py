@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, field_serializer, field_validator, model_validator
 
@@ -28,6 +28,8 @@ MODELS: Mapping[str, Mapping[str, Any]] = {
 }
 BENCHMARKS = ("random_walk", "historical_mean")
 _OWN: Mapping[str, Any] = {**_REGRESSORS, "options": {}, "version": "", "joint": False}
+# A scikit-learn regressor takes these too. Whether a "module:name" is one is known only once it is imported.
+ESTIMATOR_KEYS: Mapping[str, Any] = {"lags": 1, "regressor_lags": 1, "uncertainty": "auto"}
 _COMMON = ("model", "targets", "benchmark", "min_train", "window")
 _IMPORT_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
 
@@ -72,6 +74,7 @@ class ExpertSection(Section):
     options: dict[str, Any] | None = None  # keyword arguments for the user's own class or function
     joint: bool | None = None  # the user's own model forecasts all its targets in one call
     version: str | None = None  # change it to refit the user's own model
+    uncertainty: Literal["auto", "return_std", "past_errors"] | None = None  # of a scikit-learn regressor
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
 
@@ -104,10 +107,10 @@ class ExpertSection(Section):
                 raise ValueError(
                     f'"{model}" is not a built-in model. {suggest(model, MODELS)} Name your own as "module:name".'
                 )
-        elif not callable(model) and not callable(getattr(model, "forecast", None)):
+        elif not callable(model) and not callable(getattr(model, "forecast", None)) and not _has_fit_and_predict(model):
             raise ValueError(
                 f"a {type(model).__name__} is not a model. Give a built-in model's name, a function, "
-                "or an object with a forecast method."
+                "an object with a forecast method, or a scikit-learn regressor."
             )
         return model
 
@@ -176,4 +179,13 @@ class ExpertSection(Section):
 
     @property
     def _defaults(self) -> Mapping[str, Any]:
-        return MODELS[self.model] if self.built_in else _OWN
+        if self.built_in:
+            return MODELS[self.model]
+        may_be_estimator = isinstance(self.model, str) or _has_fit_and_predict(self.model)
+        if may_be_estimator and any(getattr(self, key) is not None for key in ESTIMATOR_KEYS):
+            return {**_OWN, **ESTIMATOR_KEYS}
+        return _OWN
+
+
+def _has_fit_and_predict(model: object) -> bool:
+    return hasattr(model, "fit") and hasattr(model, "predict")

@@ -1,5 +1,6 @@
 """Fits on the workers: what they may see, what is kept, and what is said when they fail."""
 
+import copy
 import sys
 from dataclasses import replace
 
@@ -14,6 +15,8 @@ from backtest.engine import fits
 from backtest.engine.fits import FitCount, estimate
 from backtest.errors import BacktestWarning, InputError
 from backtest.experts import outline
+from backtest.experts.fitting import forecasters, keys
+from backtest.experts.schedule import schedule
 from backtest.store.paths import StorePath
 from tests.engine.test_s3 import s3  # noqa: F401
 from tests.experts.cases import SHORT_CHAIN, fit, noise, same, study_of
@@ -231,3 +234,29 @@ def test_bart_without_its_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "stochtree", None)
     with pytest.raises(InputError, match=r"pip install .*\[bart\]"):
         outline(study_of(trees="bart"), Series.from_arrays(noise(50)))
+
+
+def test_a_new_seed_refits_only_what_drew_random_numbers(client, tmp_path):
+    def by_seed(past):
+        return normal([past.seed], 1.0)
+
+    def by_copy(past):
+        return normal([copy.deepcopy(past).seed], 1.0)
+
+    plain = {"ar": "regression", "exact": "bvar", "own": lambda past: normal([past.y[-1]], 1.0)}
+    random = {"by_rng": everything_it_is_given, "by_seed": by_seed, "by_copy": by_copy}
+    layout = {"targets": "a", "first_origin": 28}
+    fit(client, study_of(0, **plain, **random), noise(30), tmp_path, **layout)
+    reseeded, count = fit(client, study_of(1, **plain, **random), noise(30), tmp_path, **layout)
+    assert count == FitCount(fitted=6, reused=6)
+    apart, _ = fit(client, study_of(1, **plain, **random), noise(30), **layout)
+    assert same(reseeded.distributions, apart.distributions)
+    assert fit(client, study_of(0, **plain, **random), noise(30), tmp_path, **layout)[1] == FitCount(reused=12)
+
+
+def test_fits_keep_the_names_that_the_first_release_gave_them():
+    study = study_of(3, ar={"model": "regression", "window": 30}, var="bvar")
+    series = Series.from_arrays({"a": np.arange(30.0) ** 2 % 7}, ["a"], first_origin=29)
+    names = keys(list(schedule(study, series).jobs()), forecasters(study, series), series)
+    released = ["9ff87e04506990e2f4a1d69895800e55", "5a9d67fbe1846ac4f9648668c7082028"]
+    assert [name.seeded.hex() for name in names] == released
