@@ -3,7 +3,7 @@
 from backtest.distributions.build import (
     bins,
     categories,
-    crossed,
+    has_crossing,
     lognormal,
     masses,
     negative_binomial,
@@ -17,10 +17,12 @@ from backtest.distributions.build import (
 )
 from backtest.distributions.container import Distributions
 from backtest.distributions.kinds import Kind
-from backtest.distributions.levels import HUB_LEVELS, RIVALS, quantile_rivals
-from backtest.distributions.metrics import METRICS, Scorer
+from backtest.distributions.levels import HUB_LEVELS, RIVALS, quantile_ensembles
+from backtest.distributions.log_score import infer_resolution, needs_resolution
 from backtest.distributions.mixture import Mixture
-from backtest.distributions.resolution import infer_resolution, needs_resolution
+from backtest.distributions.scorer import METRICS, Scorer
+
+crossed, quantile_rivals = has_crossing, quantile_ensembles  # their earlier names
 
 __all__ = [
     "HUB_LEVELS",
@@ -33,6 +35,7 @@ __all__ = [
     "bins",
     "categories",
     "crossed",
+    "has_crossing",
     "infer_resolution",
     "lognormal",
     "masses",
@@ -42,6 +45,7 @@ __all__ = [
     "normal_mixture",
     "points",
     "poisson",
+    "quantile_ensembles",
     "quantile_rivals",
     "quantiles",
     "samples",

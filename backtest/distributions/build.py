@@ -60,7 +60,7 @@ def quantiles(
 ) -> Distributions:
     """Distributions through quantiles. Each takes the next `size` entries of `level` (rising) and `value`.
 
-    Crossed values are sorted (`crossed` finds them), and values beyond a bound are moved onto it. The bounds are
+    Crossed values are sorted (`has_crossing` finds them), and values beyond a bound are moved onto it. The bounds are
     numbers, or one a distribution; NaN is no bound.
 
     >>> quantiles([3], [0.25, 0.5, 0.75], [1.0, 2.0, 4.0]).cdf(4.0).round(2).tolist()
@@ -81,7 +81,7 @@ def quantiles(
     return Distributions(np.where(count > 0, Kind.QUANTILES, 0), stored, out)
 
 
-def crossed(size: ArrayLike, value: ArrayLike) -> Bools:
+def has_crossing(size: ArrayLike, value: ArrayLike) -> Bools:
     """Which quantile forecasts have a value below the one before it."""
     return _falls(_sizes(size), _floats(value).ravel(), strictly=True)
 

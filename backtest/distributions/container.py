@@ -136,7 +136,7 @@ class Distributions:
     def log_score(self, outcome: ArrayLike, resolution: ArrayLike = np.nan) -> Floats:
         """The log density at the outcome or, given a resolution, the log probability of the outcome's bin.
 
-        Distributions along the last axis that share one outcome are rivals, and are scored on one scale.
+        Distributions along the last axis that share one outcome are all scored by densities, or all by one bin.
         """
         from backtest.distributions.log_score import log_score
 

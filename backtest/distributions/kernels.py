@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.compiling import compiled
-from backtest.distributions.families.family import PROBIT_END, bell
+from backtest.distributions.families.family import PROBIT_END, normal_pdf
 
 _PER_UNIT = 128  # cubic pieces of Φ to one probit; the error is under 1e-11
 _LAST_ROW = int(2 * PROBIT_END * _PER_UNIT)
@@ -18,7 +18,7 @@ _ONE = np.uint64(1)  # an unsigned index needs no check for being negative
 
 def _tabulate() -> Floats:
     z = np.arange(-PROBIT_END * _PER_UNIT, PROBIT_END * _PER_UNIT + 2) / _PER_UNIT
-    height, slope = ndtr(z), bell(z) / _PER_UNIT
+    height, slope = ndtr(z), normal_pdf(z) / _PER_UNIT
     rise, start, stop = np.diff(height), slope[:-1], slope[1:]
     return np.column_stack([height[:-1], start, 3 * rise - 2 * start - stop, start + stop - 2 * rise])
 

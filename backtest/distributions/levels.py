@@ -46,11 +46,11 @@ def bounds_of(distributions: Distributions) -> tuple[Floats, Floats]:
     return np.where(np.isnan(lower), np.where(positive, 0.0, -np.inf), lower), np.fmin(upper, np.inf)
 
 
-def quantile_rivals(distributions: Distributions, members: Bools) -> Distributions:
+def quantile_ensembles(distributions: Distributions, members: Bools) -> Distributions:
     """The mean and the median of the members' quantile forecasts, level by level: (..., K) gives (..., 2).
 
     >>> forecasts = quantiles([1, 1, 1], [0.5, 0.5, 0.5], [1.0, 2.0, 9.0])
-    >>> quantile_rivals(forecasts, np.ones(3, dtype=bool)).quantile(0.5).tolist()
+    >>> quantile_ensembles(forecasts, np.ones(3, dtype=bool)).quantile(0.5).tolist()
     [4.0, 2.0]
     """
     flat = distributions.reshape(-1, distributions.shape[-1])
@@ -60,11 +60,11 @@ def quantile_rivals(distributions: Distributions, members: Bools) -> Distributio
     if not len(rows):
         return Distributions.empty(shape)
     blocks = np.array_split(rows, min(len(rows), 1 + used[rows].size // _CELLS_AT_ONCE))
-    rivals = Distributions.concatenate([_rivals(flat[block].where(used[block])) for block in blocks])
-    return rivals.scatter(shape, rows[:, None] * len(RIVALS) + np.arange(len(RIVALS)))
+    ensembles = Distributions.concatenate([_ensembles(flat[block].where(used[block])) for block in blocks])
+    return ensembles.scatter(shape, rows[:, None] * len(RIVALS) + np.arange(len(RIVALS)))
 
 
-def _rivals(forecasts: Distributions) -> Distributions:
+def _ensembles(forecasts: Distributions) -> Distributions:
     levels, count = levels_of(forecasts), forecasts.given.sum(axis=1)
     values = np.sort(forecasts.inverse_cdf(levels[:, None]), axis=1)  # (T, K, L), with the absent last
     times = np.arange(len(count))

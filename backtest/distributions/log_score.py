@@ -1,8 +1,9 @@
-"""Log scores, with all the forecasts of one outcome on one scale: densities, or probabilities of one bin."""
+"""Log scores, and the resolution that decides whether all forecasts of an outcome are scored by density or by bin."""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from backtest.core.arrays import Bools, Floats
 from backtest.distributions.container import Distributions, leading
@@ -10,6 +11,7 @@ from backtest.distributions.kinds import COUNTS, POINT_MASSES, Kind
 from backtest.errors import InputError
 
 _NARROW = 1e-6  # the bin around a point mass when outcomes have no resolution: the finest that is ever inferred
+_MAX_DECIMALS = 6
 
 
 def log_score(distributions: Distributions, outcome: Floats, resolution: Floats) -> Floats:
@@ -19,10 +21,10 @@ def log_score(distributions: Distributions, outcome: Floats, resolution: Floats)
     ndim = max(distributions.ndim, outcome.ndim, resolution.ndim)
     outcome, resolution = leading(outcome, ndim), leading(resolution, ndim)
     kind = leading(distributions.kind, ndim)
-    rivals = (-1,) if ndim and ndim == distributions.ndim and outcome.shape[-1] == 1 else ()
-    scores = distributions.apply(_score, outcome, _widths(distributions, outcome, resolution, rivals))
+    experts_axis = (-1,) if ndim and ndim == distributions.ndim and outcome.shape[-1] == 1 else ()
+    scores = distributions.apply(_score, outcome, _widths(distributions, outcome, resolution, experts_axis))
     if (kind == Kind.BINS).any():
-        shared, _, _, probability = _shared_bin(distributions, outcome, rivals)
+        shared, _, _, probability = _shared_bin(distributions, outcome, experts_axis)
         with np.errstate(divide="ignore"):
             scores = np.where(shared & (kind == Kind.BINS), np.log(probability), scores)
     return scores
@@ -42,34 +44,36 @@ def outcome_bins(distributions: Distributions, outcome: Floats, resolution: Floa
     return np.where(shared, (lower + upper) / 2, outcome), np.where(shared, upper - lower, width)
 
 
-def _widths(distributions: Distributions, outcome: Floats, resolution: Floats, rivals: tuple[int, ...]) -> Floats:
-    """The resolution or, without one, a narrow bin where the outcome falls on a point mass of some rival."""
+def _widths(distributions: Distributions, outcome: Floats, resolution: Floats, experts_axis: tuple[int, ...]) -> Floats:
+    """The resolution or, without one, a narrow bin where the outcome falls on a point mass of some forecast."""
     kind = leading(distributions.kind, outcome.ndim)
     if not (np.isnan(resolution).any() and np.isin(kind, POINT_MASSES).any()):
         return resolution
     hit = distributions.apply(lambda family, at: family.has_mass(at), outcome) == 1
-    any_hit, count_hit = (np.any(cells, axis=rivals, keepdims=True) for cells in (hit, hit & np.isin(kind, COUNTS)))
+    any_hit, count_hit = (
+        np.any(cells, axis=experts_axis, keepdims=True) for cells in (hit, hit & np.isin(kind, COUNTS))
+    )
     if not any_hit.any():
         return resolution + np.zeros(any_hit.shape)
     # In very small units the usual bin would hold every forecast whole.
-    spread = np.fmax.reduce(leading(distributions.sd(), outcome.ndim), axis=rivals, keepdims=True)
+    spread = np.fmax.reduce(leading(distributions.sd(), outcome.ndim), axis=experts_axis, keepdims=True)
     narrow = np.where(spread > 0, np.minimum(_NARROW, 1e-3 * spread), _NARROW)
     narrow = np.where(any_hit, np.maximum(narrow, 1e-12 * abs(outcome)), np.nan)
     return np.where(np.isnan(resolution), np.where(count_hit, 1.0, narrow), resolution)
 
 
 def _shared_bin(
-    distributions: Distributions, outcome: Floats, rivals: tuple[int, ...]
+    distributions: Distributions, outcome: Floats, experts_axis: tuple[int, ...]
 ) -> tuple[Bools, Floats, Floats, Floats]:
-    """Whether all rivals give one and the same bin around the outcome, and each one's edges and probability."""
+    """Whether all forecasts give one and the same bin around the outcome, and each one's edges and probability."""
     binned = distributions.where(distributions.kind == Kind.BINS)
     lower, upper, probability = (
         binned.apply(lambda family, at, part=part: family.bin_at(at)[part], outcome) for part in range(3)
     )
     differs = ~np.isin(leading(distributions.kind, outcome.ndim), (Kind.NONE, Kind.POINT, Kind.BINS))
     for edge in (lower, upper):
-        differs = differs | (np.fmax.reduce(edge, axis=rivals, keepdims=True) - edge > 1e-9 * (upper - lower))
-    return ~np.asarray(np.any(differs, axis=rivals, keepdims=True)), lower, upper, probability
+        differs = differs | (np.fmax.reduce(edge, axis=experts_axis, keepdims=True) - edge > 1e-9 * (upper - lower))
+    return ~np.asarray(np.any(differs, axis=experts_axis, keepdims=True)), lower, upper, probability
 
 
 def _score(family: Any, outcome: Floats, width: Floats) -> Any:
@@ -78,3 +82,30 @@ def _score(family: Any, outcome: Floats, width: Floats) -> Any:
         return family.log_density(outcome)
     mass = family.log_mass(outcome, np.where(exact, 1.0, width))
     return np.where(exact, family.log_density(outcome), mass) if exact.any() else mass
+
+
+def infer_resolution(outcomes: ArrayLike) -> float:
+    """The largest of 1, 0.1, ... 0.000001 that divides every outcome; NaN if none does, or there is no outcome.
+
+    Give it the earliest outcomes only, so that later ones cannot change how earlier forecasts were scored.
+
+    >>> infer_resolution([3.69, 5.7, 4.0]), infer_resolution([120, 0, 40]), infer_resolution([2**0.5])
+    (0.01, 1.0, nan)
+    """
+    known = np.asarray(outcomes, dtype=np.float64).ravel()
+    known = known[np.isfinite(known)]
+    if not len(known):
+        return np.nan
+    noise = min(1e-12, 1e-6 * abs(known).max())  # outcomes in very small units are not all zero
+    for decimals in range(_MAX_DECIMALS + 1):
+        steps = known * 10.0**decimals
+        # The slack is for arithmetic on reported values, such as 0.1 + 0.2 or a difference of two levels.
+        if np.all(abs(steps - np.rint(steps)) <= np.minimum(1e-11 * abs(steps), 1e-4) + noise * 10.0**decimals):
+            return float(f"1e-{decimals}")
+    return np.nan
+
+
+def needs_resolution(distributions: Distributions) -> Bools:
+    """For each target along the first axis, whether any of its forecasts can put probability on a single number."""
+    kind = distributions.kind.reshape(len(distributions), -1)
+    return np.asarray((np.isin(kind, POINT_MASSES) & (kind != Kind.CATEGORIES)).any(axis=1))

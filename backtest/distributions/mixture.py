@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from backtest.core.arrays import Floats
-from backtest.distributions.bisection import least_float
 from backtest.distributions.container import Distributions, leading
 from backtest.distributions.kinds import Kind
 from backtest.errors import InputError
@@ -69,7 +68,7 @@ class Mixture:
 
     def quantile(self, levels: ArrayLike) -> Any:
         """The least values at which the CDF reaches the levels."""
-        from backtest.distributions.families.family import SLACK
+        from backtest.distributions.families.family import SLACK, least_float
 
         wanted, axis = np.asarray(levels, dtype=np.float64), self.weights.ndim - 1
         if not ((wanted >= 0) & (wanted <= 1)).all():

@@ -1,9 +1,8 @@
 """The formulas of each kind of distribution."""
 
-from backtest.distributions.families.continuous import LogNormal, Normal, StudentT
+from backtest.distributions.families.continuous import LogNormal, Normal, NormalMixture, StudentT
 from backtest.distributions.families.counts import NegativeBinomial, Poisson
 from backtest.distributions.families.family import Family
-from backtest.distributions.families.normal_mixture import NormalMixture
 from backtest.distributions.families.quantiles import Quantiles
 from backtest.distributions.families.samples import Samples
 from backtest.distributions.families.tables import Bins, Categories, Masses, Point

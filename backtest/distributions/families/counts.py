@@ -6,8 +6,7 @@ import numpy as np
 from scipy.special import betainc, betaincc, betaln, gammainc, gammaincc, gammaln, xlogy
 
 from backtest.core.arrays import Bools, Floats
-from backtest.distributions.bisection import least_integer
-from backtest.distributions.families.family import SLACK, Family, log_between, steps
+from backtest.distributions.families.family import SLACK, Family, least_integer, log_between, steps
 
 _KNOTS = 400  # a curve has a step at every count, up to this many
 _STEP = 0.2

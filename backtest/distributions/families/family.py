@@ -1,11 +1,12 @@
 """What every kind of distribution can do, and the formulas that several share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import ndtri
 
-from backtest.core.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats, Ints
 
 LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 PROBIT_END = 9.0  # beyond this probit, a probability is 0 or 1 to the last digit
@@ -96,7 +97,7 @@ def log_between(left: tuple[Floats, Floats], right: tuple[Floats, Floats]) -> Fl
     return np.where(whole > part, whole + np.log(-np.expm1(part - whole)), -np.inf)
 
 
-def bell(z: Floats) -> Floats:
+def normal_pdf(z: Floats) -> Floats:
     """The standard normal density."""
     return np.asarray(np.exp(-0.5 * z * z - LOG_ROOT_TAU))
 
@@ -107,11 +108,35 @@ def probit(probability: Floats) -> Floats:
     return np.asarray(np.maximum.accumulate(z, axis=1))
 
 
-def in_turn(first: Floats, second: Floats) -> Floats:
+def interleave(first: Floats, second: Floats) -> Floats:
     """The columns of two arrays (n, G) by turns, (n, 2G)."""
     return np.stack([first, second], axis=2).reshape(len(first), -1)
 
 
 def steps(family: Family, x: Floats) -> tuple[Floats, Floats]:
     """The curve that has the family's jump at each of the rising points x."""
-    return in_turn(x, x), probit(in_turn(family.below(x), family.cdf(x)))
+    return interleave(x, x), probit(interleave(family.below(x), family.cdf(x)))
+
+
+def least_integer(reached: Callable[[Ints], Bools], low: Ints, high: Ints) -> Ints:
+    """The least whole numbers from `low` to `high` at which `reached` holds; `high` where it never does."""
+    while (unsettled := low < high).any():
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)  # a plain sum could overflow
+        holds = reached(middle)
+        low, high = np.where(unsettled & ~holds, middle + 1, low), np.where(unsettled & holds, middle, high)
+    return high
+
+
+def least_float(reached: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:
+    """The same among floats. Halving their ranks takes at most 64 steps, and lands exactly on a point mass."""
+    return _float_at(least_integer(lambda rank: reached(_float_at(rank)), _rank(low), _rank(high)))
+
+
+def _rank(x: Floats) -> Ints:
+    magnitude = np.abs(x).view(np.int64)
+    return np.where(x < 0, -magnitude, magnitude)
+
+
+def _float_at(rank: Ints) -> Floats:
+    magnitude = np.abs(rank).view(np.float64)
+    return np.where(rank < 0, -magnitude, magnitude)

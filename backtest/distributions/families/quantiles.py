@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.distributions.families.family import LOG_ROOT_TAU, PROBIT_END, Family, bell, log_between
+from backtest.distributions.families.family import LOG_ROOT_TAU, PROBIT_END, Family, log_between, normal_pdf
 from backtest.distributions.ragged import count_below, pick
 
 _TAIL_KNOTS = np.array([0.1, 0.3, 1.0])  # shares of the way from the outermost quantile to the curve's end
@@ -107,8 +107,8 @@ class Quantiles(Family):
         anchor, slope = np.maximum(np.arange(z.shape[1] - 1) - 1, 0), self._slopes
         centre = self.values[:, [self.values.shape[1] // 2]]
         shift = self.values[:, anchor] - centre - slope * self.z[:, anchor]
-        mass, first = np.diff(ndtr(z)), -np.diff(bell(z))
-        second = mass - np.diff(z * bell(z))
+        mass, first = np.diff(ndtr(z)), -np.diff(normal_pdf(z))
+        second = mass - np.diff(z * normal_pdf(z))
         ends, end_mass = (shift + slope * z[:, :-1])[:, :1], ndtr(np.hstack([z[:, :1], -z[:, -1:]]))
         ends = np.hstack([ends, shift[:, -1:] + slope[:, -1:] * z[:, -1:]])
         mean = np.hstack([shift * mass + slope * first, ends * end_mass]).sum(axis=1, keepdims=True)
@@ -138,5 +138,5 @@ def _log_between(start: Floats, stop: Floats) -> Floats:
 
 def _squared_area(z: Floats) -> Floats:
     """∫ Φ² from −∞ to z."""
-    area = z * ndtr(z) ** 2 + 2 * bell(z) * ndtr(z) - ndtr(np.sqrt(2) * z) / np.sqrt(np.pi)
+    area = z * ndtr(z) ** 2 + 2 * normal_pdf(z) * ndtr(z) - ndtr(np.sqrt(2) * z) / np.sqrt(np.pi)
     return np.where(np.isinf(z), np.maximum(z, 0), area)

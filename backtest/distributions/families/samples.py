@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from backtest.core.arrays import Bools, Floats
-from backtest.distributions.families.family import SLACK, Family, bell, in_turn, steps
+from backtest.distributions.families.family import SLACK, Family, interleave, normal_pdf, steps
 from backtest.distributions.families.quantiles import Quantiles
 from backtest.distributions.ragged import count_below, pick
 
@@ -68,7 +68,7 @@ class Samples(Family):
         ranks = ndtr(np.linspace(-reach, reach, int(np.ceil(self.count ** (1 / 3))) + 1)) * self.count
         knots = self.draws[:, np.unique(ranks.astype(np.int64))]
         half = 0.5 / self.count
-        x, levels = in_turn(knots, knots), in_turn(self.below(knots) + half, self.cdf(knots) - half)
+        x, levels = interleave(knots, knots), interleave(self.below(knots) + half, self.cdf(knots) - half)
         levels = np.sort(levels)  # knots that are tied repeat their pair of levels
         first, last = ndtri(levels[:, :1]), ndtri(levels[:, -1:])
         left = x[:, :1] - _tail_slope(-self.draws[:, ::-1], -x[:, :1], -first)
@@ -84,4 +84,4 @@ def _tail_slope(draws: Floats, knot: Floats, z: Floats) -> Floats:
     body = (knot - draws[:, [quartile]]) / (z - ndtri((quartile + 0.5) / count))
     excess = np.maximum(draws[:, quartile:] - knot, 0)
     mean_excess = excess.sum(axis=1, keepdims=True) / (excess > 0).sum(axis=1, keepdims=True)
-    return np.asarray(np.fmax(np.fmax(body, mean_excess / (bell(z) / ndtr(-z) - z) / _HEAVY), 0))
+    return np.asarray(np.fmax(np.fmax(body, mean_excess / (normal_pdf(z) / ndtr(-z) - z) / _HEAVY), 0))

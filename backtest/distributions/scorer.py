@@ -68,8 +68,8 @@ class Scorer:
 def _at_outcome(family: "Family", y: Floats, times: Ints, resolution: float) -> Floats:
     """(4, n) what a mixture averages: the CRPS, the PIT, and the CDF just before and just after the outcome."""
     crps, half = family.crps(y), np.nan_to_num(resolution) / 2
-    hair = 1e-10 * (abs(y) + np.where(np.isfinite(crps), crps, 0))  # an outcome may equal a quantile but for rounding
-    points = np.hstack([y - hair, y + hair, y - half, y + half])
+    eps = 1e-10 * (abs(y) + np.where(np.isfinite(crps), crps, 0))  # an outcome may equal a quantile but for rounding
+    points = np.hstack([y - eps, y + eps, y - half, y + half])
     points[:, 1::2] = np.nextafter(points[:, 1::2], np.inf)  # so that a point mass there is counted
     before, after, start, stop = family.below(points).T
     # Evenly spread shares stand in for random ones, so that a PIT is uniform for counts too, and reproducible.
