@@ -13,8 +13,20 @@ SUM_TOLERANCE = 1e-6 + 1e-12  # how far from 1 probabilities may sum; the excess
 
 
 def normal(mean: ArrayLike, sd: ArrayLike) -> Distributions:
-    """Normal distributions. Here and in the other families, a NaN parameter leaves its cell without a distribution.
+    """Make normal distributions.
 
+    Parameters
+    ----------
+    mean, sd
+        The means and the standard deviations.
+
+    Returns
+    -------
+    Distributions
+        In the shape of the arguments, with no distribution where one of them is NaN.
+
+    Examples
+    --------
     >>> float(normal(0, 1).log_score(40).round(4))
     -800.9189
     """
@@ -22,34 +34,132 @@ def normal(mean: ArrayLike, sd: ArrayLike) -> Distributions:
 
 
 def student_t(df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Distributions:
-    """Student-t distributions, shifted by `loc` and stretched by `scale`."""
+    """Make Student-t distributions.
+
+    Parameters
+    ----------
+    df
+        The degrees of freedom.
+    loc, scale
+        The shift and the stretch of the standard distribution.
+
+    Returns
+    -------
+    Distributions
+        In the shape of the arguments, with no distribution where one of them is NaN.
+
+    Examples
+    --------
+    >>> float(student_t(1, 0, 2).quantile(0.75).round(6))
+    2.0
+    """
     return _parametric(Kind.STUDENT_T, {"df": df, "loc": loc, "scale": scale}, positive=("df", "scale"))
 
 
 def lognormal(meanlog: ArrayLike, sdlog: ArrayLike) -> Distributions:
-    """Distributions whose logarithm is normal with this mean and standard deviation."""
+    """Make distributions whose logarithm is normal.
+
+    Parameters
+    ----------
+    meanlog, sdlog
+        The mean and the standard deviation of the logarithm.
+
+    Returns
+    -------
+    Distributions
+        In the shape of the arguments, with no distribution where one of them is NaN.
+
+    Examples
+    --------
+    >>> float(lognormal(0, 1).quantile(0.5))
+    1.0
+    """
     return _parametric(Kind.LOGNORMAL, {"meanlog": meanlog, "sdlog": sdlog}, positive=("sdlog",))
 
 
 def poisson(mean: ArrayLike) -> Distributions:
-    """Poisson distributions."""
+    """Make Poisson distributions.
+
+    Parameters
+    ----------
+    mean
+        The means, which may be 0.
+
+    Returns
+    -------
+    Distributions
+        In the shape of the arguments, with no distribution where one of them is NaN.
+
+    Examples
+    --------
+    >>> float(poisson(2).log_score(0))
+    -2.0
+    """
     _require(~(_floats(mean) < 0), "A Poisson mean must not be negative.")
     return _parametric(Kind.POISSON, {"mean": mean})
 
 
 def negative_binomial(mean: ArrayLike, size: ArrayLike) -> Distributions:
-    """Negative binomial distributions with variance mean + mean² / size."""
+    """Make negative binomial distributions.
+
+    Parameters
+    ----------
+    mean, size
+        The variance is mean + mean² / size.
+
+    Returns
+    -------
+    Distributions
+        In the shape of the arguments, with no distribution where one of them is NaN.
+
+    Examples
+    --------
+    >>> float(negative_binomial(2, 2).sd())
+    2.0
+    """
     _require(~(_floats(mean) < 0), "A negative binomial mean must not be negative.")
     return _parametric(Kind.NEGATIVE_BINOMIAL, {"mean": mean, "size": size}, positive=("size",))
 
 
 def points(values: ArrayLike) -> Distributions:
-    """Point forecasts. Each is its own mean and median, and has no log score, CDF or CRPS."""
+    """Make point forecasts. Each is its own mean and median, and has no log score, CDF or CRPS.
+
+    Parameters
+    ----------
+    values
+        The forecasts.
+
+    Returns
+    -------
+    Distributions
+        In the shape of the arguments, with no distribution where one of them is NaN.
+
+    Examples
+    --------
+    >>> points([3.0, 5.0]).quantile(0.5).tolist()
+    [3.0, 5.0]
+    """
     return _parametric(Kind.POINT, {"value": values})
 
 
 def normal_mixture(means: ArrayLike, sds: ArrayLike) -> Distributions:
-    """Mixtures of equally likely normal components, which lie along the last axis: one a posterior draw."""
+    """Make mixtures of equally likely normal components, such as one for each posterior draw.
+
+    Parameters
+    ----------
+    means, sds
+        The components' means and standard deviations, along the last axis.
+
+    Returns
+    -------
+    Distributions
+        In the shape of the other axes.
+
+    Examples
+    --------
+    >>> float(normal_mixture([0.0, 4.0], [1.0, 1.0]).cdf(2.0).round(6))
+    0.5
+    """
     means, sds = np.broadcast_arrays(_floats(means), _floats(sds))
     _require(~(sds <= 0), "The sd of a mixture's component must be above 0.")
     return _dense(Kind.NORMAL_MIXTURE, np.concatenate([means, sds], axis=-1))
@@ -58,11 +168,26 @@ def normal_mixture(means: ArrayLike, sds: ArrayLike) -> Distributions:
 def quantiles(
     size: ArrayLike, level: ArrayLike, value: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
 ) -> Distributions:
-    """Distributions through quantiles. Each takes the next `size` entries of `level` (rising) and `value`.
+    """Make distributions that pass through given quantiles.
 
-    Crossed values are sorted (`has_crossing` finds them), and values beyond a bound are moved onto it. The bounds are
-    numbers, or one a distribution; NaN is no bound.
+    Parameters
+    ----------
+    size
+        How many of the following entries each forecast takes, in turn.
+    level
+        The levels, rising within each forecast.
+    value
+        The quantiles. Crossed ones are sorted, and those beyond a bound are moved onto it.
+    lower, upper
+        The bounds: numbers, or one per distribution. NaN is no bound.
 
+    Returns
+    -------
+    Distributions
+        In the shape of `size`, with no distribution where that is 0.
+
+    Examples
+    --------
     >>> quantiles([3], [0.25, 0.5, 0.75], [1.0, 2.0, 4.0]).cdf(4.0).round(2).tolist()
     [0.75]
     """
@@ -82,30 +207,124 @@ def quantiles(
 
 
 def has_crossing(size: ArrayLike, value: ArrayLike) -> Bools:
-    """Which quantile forecasts have a value below the one before it."""
+    """Find the quantile forecasts that have a value below the one before it.
+
+    Parameters
+    ----------
+    size, value
+        As for `quantiles`.
+
+    Returns
+    -------
+    ndarray of bool
+        In the shape of `size`.
+
+    Examples
+    --------
+    >>> has_crossing([2, 2], [1.0, 2.0, 4.0, 3.0]).tolist()
+    [False, True]
+    """
     return _falls(_sizes(size), _floats(value).ravel(), strictly=True)
 
 
 def samples(size: ArrayLike, value: ArrayLike) -> Distributions:
-    """Distributions given by draws. Each takes the next `size` entries of `value`, in any order."""
+    """Make distributions that are given by draws.
+
+    Parameters
+    ----------
+    size
+        How many of the following entries each forecast takes, in turn.
+    value
+        The draws, in any order.
+
+    Returns
+    -------
+    Distributions
+        In the shape of `size`, with no distribution where that is 0.
+
+    Examples
+    --------
+    >>> samples([3, 2], [1.0, 6.0, 2.0, 0.0, 1.0]).mean().tolist()
+    [3.0, 0.5]
+    """
     _require(np.isfinite(_floats(value)), "A draw must be a finite number.")
     return _ragged(Kind.SAMPLES, size, [value])
 
 
 def bins(size: ArrayLike, lower: ArrayLike, upper: ArrayLike, probability: ArrayLike) -> Distributions:
-    """Probabilities of bins [lower, upper) that do not overlap. The outermost edges may be infinite."""
+    """Make distributions from the probabilities of bins [lower, upper).
+
+    Parameters
+    ----------
+    size
+        How many of the following entries each forecast takes, in turn.
+    lower, upper
+        The edges of bins that do not overlap. The outermost may be infinite.
+    probability
+        They sum to 1 within each forecast.
+
+    Returns
+    -------
+    Distributions
+        In the shape of `size`, with no distribution where that is 0.
+
+    Examples
+    --------
+    >>> bins([2], [0, 1], [1, 3], [0.5, 0.5]).cdf(2.0).tolist()
+    [0.75]
+    """
     _require(_floats(lower) < _floats(upper), "A bin's lower edge must be below its upper edge.")
     _require(np.isfinite(_floats(lower)) | np.isfinite(_floats(upper)), "A bin needs at least one finite edge.")
     return _ragged(Kind.BINS, size, [lower, upper, probability])
 
 
 def categories(size: ArrayLike, code: ArrayLike, probability: ArrayLike) -> Distributions:
-    """Probabilities of labels, each known by a whole number. They have a log score, but no mean, CDF or CRPS."""
+    """Make distributions over labels. They have a log score, but no mean, CDF or CRPS.
+
+    Parameters
+    ----------
+    size
+        How many of the following entries each forecast takes, in turn.
+    code
+        Each label's position among all the labels, from 0.
+    probability
+        They sum to 1 within each forecast.
+
+    Returns
+    -------
+    Distributions
+        In the shape of `size`, with no distribution where that is 0.
+
+    Examples
+    --------
+    >>> categories([2], [0, 2], [0.25, 0.75]).probabilities().tolist()
+    [[0.25, 0.0, 0.75]]
+    """
     return _ragged(Kind.CATEGORIES, size, [code, probability])
 
 
 def masses(size: ArrayLike, value: ArrayLike, probability: ArrayLike) -> Distributions:
-    """Probabilities of single numbers, such as the counts 0, 1 and 2."""
+    """Make distributions over single numbers, such as the counts 0, 1 and 2.
+
+    Parameters
+    ----------
+    size
+        How many of the following entries each forecast takes, in turn.
+    value
+        The numbers.
+    probability
+        They sum to 1 within each forecast.
+
+    Returns
+    -------
+    Distributions
+        In the shape of `size`, with no distribution where that is 0.
+
+    Examples
+    --------
+    >>> masses([2], [0, 4], [0.75, 0.25]).mean().tolist()
+    [1.0]
+    """
     _require(np.isfinite(_floats(value)), "A value that is given a probability must be a finite number.")
     return _ragged(Kind.MASSES, size, [value, probability])
 

@@ -19,11 +19,22 @@ _WORK = 1 << 18  # numbers in one step of a calculation, so that it stays in the
 
 
 class Distributions:
-    """An n-dimensional array of distributions: each cell has a `kind` and `size` numbers in the flat `values`.
+    """An n-dimensional array of distributions of any mix of kinds. Functions such as `normal` make one.
 
     The arguments of `log_score`, `cdf` and `crps` line up with the *leading* axes: outcomes (T,) serve distributions
     (T, K), and points (T, K, M) give M values for each. A cell of kind `NONE` gives NaN.
 
+    Parameters
+    ----------
+    kind
+        Each cell's `Kind`.
+    size
+        How many numbers each cell has.
+    values
+        All the cells' numbers, end to end.
+
+    Examples
+    --------
     >>> from backtest.distributions import normal
     >>> normal([0.0, 1.0], 1.0).cdf(1.0).round(3).tolist()
     [0.841, 0.5]

@@ -1,4 +1,4 @@
-"""Forecasts of every kind in one form, in which their mixtures are quick to work out."""
+"""Forecasts of every kind in one form, in which their mixtures are quick to compute."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

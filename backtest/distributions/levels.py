@@ -47,8 +47,22 @@ def bounds_of(distributions: Distributions) -> tuple[Floats, Floats]:
 
 
 def quantile_ensembles(distributions: Distributions, members: Bools) -> Distributions:
-    """The mean and the median of the members' quantile forecasts, level by level: (..., K) gives (..., 2).
+    """Take the mean and the median of quantile forecasts, level by level.
 
+    Parameters
+    ----------
+    distributions
+        Forecasts (..., K). Those of other kinds are left out.
+    members
+        Which of them (K,) take part.
+
+    Returns
+    -------
+    Distributions
+        (..., 2): the mean, then the median.
+
+    Examples
+    --------
     >>> forecasts = quantiles([1, 1, 1], [0.5, 0.5, 0.5], [1.0, 2.0, 9.0])
     >>> quantile_ensembles(forecasts, np.ones(3, dtype=bool)).quantile(0.5).tolist()
     [4.0, 2.0]

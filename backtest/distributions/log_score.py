@@ -85,10 +85,20 @@ def _score(family: Any, outcome: Floats, width: Floats) -> Any:
 
 
 def infer_resolution(outcomes: ArrayLike) -> float:
-    """The largest of 1, 0.1, ... 0.000001 that divides every outcome; NaN if none does, or there is no outcome.
+    """Infer the step to which outcomes are reported.
 
-    Give it the earliest outcomes only, so that later ones cannot change how earlier forecasts were scored.
+    Parameters
+    ----------
+    outcomes
+        The earliest outcomes only, so that later ones cannot change how earlier forecasts were scored.
 
+    Returns
+    -------
+    float
+        The largest of 1, 0.1, ... 0.000001 that divides every outcome; NaN if none does, or there is no outcome.
+
+    Examples
+    --------
     >>> infer_resolution([3.69, 5.7, 4.0]), infer_resolution([120, 0, 40]), infer_resolution([2**0.5])
     (0.01, 1.0, nan)
     """
@@ -106,6 +116,23 @@ def infer_resolution(outcomes: ArrayLike) -> float:
 
 
 def needs_resolution(distributions: Distributions) -> Bools:
-    """For each target along the first axis, whether any of its forecasts can put probability on a single number."""
+    """Find the targets with a forecast that can put probability on a single number.
+
+    Parameters
+    ----------
+    distributions
+        Forecasts with one target along the first axis.
+
+    Returns
+    -------
+    ndarray of bool
+        One per target.
+
+    Examples
+    --------
+    >>> from backtest.distributions import poisson
+    >>> needs_resolution(poisson([[2.0, 3.0]])).tolist()
+    [True]
+    """
     kind = distributions.kind.reshape(len(distributions), -1)
     return np.asarray((np.isin(kind, POINT_MASSES) & (kind != Kind.CATEGORIES)).any(axis=1))

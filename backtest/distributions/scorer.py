@@ -18,8 +18,19 @@ _ROUNDING = 1e-14
 
 
 class Scorer:
-    """Scores one target's forecasts (T, K) against its outcomes (T,). What pools share is worked out once.
+    """The CRPS, WIS, PIT and coverage of one target's experts and mixtures. What pools share is computed once.
 
+    Parameters
+    ----------
+    distributions
+        The experts' forecasts (T, K).
+    outcome
+        The outcomes (T,), with NaN for none.
+    resolution
+        The step to which outcomes are reported, or NaN.
+
+    Examples
+    --------
     >>> from backtest.distributions import normal
     >>> scorer = Scorer(normal([[-1.0, 1.0]], 1.0), np.array([0.0]), np.nan)
     >>> scorer.experts()["crps"].round(3).tolist(), scorer.pool(np.array([[0.5, 0.5]]))["crps"].round(3).tolist()
