@@ -1,74 +1,188 @@
-"""Lays out one round of a pool's forecasts as a hubverse submission."""
+"""Lays out one round of a pool's forecasts as a hubverse submission that its hub accepts."""
 
+import io
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from backtest.analysis.files import write_file
+from backtest.analysis.formats import write_csv
+from backtest.analysis.member_checks import changed_counts, far_members
+from backtest.analysis.output_types import KINDS, Output, express
 from backtest.analysis.pooled_forecast import collect
-from backtest.analysis.pooled_forecast_parts import Forecast, checked_levels
+from backtest.analysis.pooled_forecast_parts import Forecast, Forecasts, checked_levels
 from backtest.analysis.selection import Names, select
 from backtest.core import times
-from backtest.core.arrays import Bools, Floats
+from backtest.core.arrays import Bools
 from backtest.core.batch import TargetData
-from backtest.distributions import HUB_LEVELS
-from backtest.errors import InputError, join_names, suggest, warn
-from backtest.store.reader import Reader
-from backtest.store.stored import ResultsLike
+from backtest.core.files import replacing, write_bytes
+from backtest.errors import InputError, join_names, pluralise, suggest, warn
+from backtest.inputs.hubverse.config import NA, OUTPUT_COLUMNS, ROUND, ROUND_DATE_NAMES, Config, ModelTask, Round
+from backtest.inputs.hubverse.models import metadata_text
+from backtest.inputs.hubverse.validation import Requirements, Values, described, name_problem, table_problems
+from backtest.store.stored import Results, ResultsLike
 
 MODEL = "backtest-pool"
 _MODEL = re.compile(r"[A-Za-z0-9_+]+-[A-Za-z0-9_+]+")
 _ROUND = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]*")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_WRITTEN = ("quantile", "mean", "median", "pmf")
+_FORMATS = ("csv", "parquet", "arrow")  # the first that a hub takes is written
 
 
 @dataclass(frozen=True, eq=False)
 class Submission:
-    """One round's model output. In `table`, task columns are text, and None stands for NA."""
+    """One round's model output, already checked against the hub's configuration.
+
+    Attributes
+    ----------
+    round : str
+        The round's id.
+    table : pandas.DataFrame
+        The rows. Every column but ``value`` is text, and None stands for NA.
+    notes : tuple of str
+        Remarks on the pool and the store.
+    pool : str
+        The pool, benchmark or expert whose forecasts these are.
+    members : tuple of str
+        The experts that had some weight in this round.
+
+    Examples
+    --------
+    >>> found = backtest.submission(results, "equal")
+    >>> list(found.table.columns)
+    ['origin_date', 'target', 'target_end_date', 'output_type', 'output_type_id', 'value']
+    """
 
     round: str
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+    pool: str = ""
+    members: tuple[str, ...] = ()
+    config: Config | None = field(default=None, repr=False)
 
     def as_text(self) -> pd.DataFrame:
-        """The table as a CSV file holds it."""
-        return self.table.astype(object).where(self.table.notna(), "NA").astype({"value": float})
+        """The table as a CSV file holds it, with NA for a gap."""
+        return self.table.astype(object).where(self.table.notna(), NA).astype({"value": float})
+
+    def to_csv(self) -> str:
+        """The text of the CSV file."""
+        table = self.as_text()
+        if self.config and self.config.admin.name:  # a hub's ids must stay as it spells them, also those such as "+x"
+            values = [repr(value).removesuffix(".0") for value in table["value"].tolist()]
+            return table.assign(value=values).to_csv(index=False, lineterminator="\n")
+        write_csv(table, text := io.StringIO())
+        return text.getvalue()
 
     def write(self, out: str | Path, model: str = MODEL) -> Path:
-        """Write a .csv or .parquet file. Any other path is a model-output folder, and gets `MODEL/ROUND-MODEL.csv`."""
-        path = Path(out)
-        if not _MODEL.fullmatch(model):
-            raise InputError(
-                f'"{model}" cannot name a model. Write TEAM-MODEL in letters, digits and underscores, such as {MODEL}.'
-            )
-        if path.suffix.lower() not in (".csv", ".parquet"):
+        """Write the submission to a file.
+
+        Parameters
+        ----------
+        out : str or Path
+            A hub's model-output folder, which gets ``MODEL/ROUND-MODEL.csv``, or a Parquet or Arrow file if the hub
+            takes no CSV. A path that ends in .csv, .parquet or .arrow is written as named, with a warning if the hub
+            would reject that name.
+        model : str
+            The name under which the pool is submitted, as ``TEAM-MODEL``.
+
+        Returns
+        -------
+        Path
+            The file.
+
+        Examples
+        --------
+        >>> backtest.submission(results, "equal").write("model-output", "team-pool").parent.name
+        'team-pool'
+        """
+        path, round_ = Path(out), self.config and self.config.round(self.round)
+        _require_model_name(model)
+        if path.suffix.lower()[1:] not in _FORMATS:
             if not _ROUND.fullmatch(self.round):
                 raise InputError(f'The round "{self.round}" cannot be part of a file\'s name. Give --out a .csv file.')
-            path = path / model / f"{self.round}-{model}.csv"
-        write_file([self._typed() if path.suffix.lower() == ".parquet" else self.as_text()], path)
+            taken = self.config.file_formats(round_) if self.config and round_ else _FORMATS
+            path = path / model / f"{self.round}-{model}.{next((name for name in _FORMATS if name in taken), 'csv')}"
+        if path.suffix.lower() == ".csv":
+            write_bytes(path, self.to_csv().encode())
+        else:
+            import pyarrow.feather
+            import pyarrow.parquet
+
+            write = pyarrow.parquet.write_table if path.suffix.lower() == ".parquet" else pyarrow.feather.write_feather
+            with replacing(path) as file:
+                write(self._typed(), file)
+        self._warn_of_place(path)
         return path
 
-    def _typed(self) -> pd.DataFrame:
-        """Parquet columns have types: dates, whole horizons, and numeric levels unless labels share their column."""
-        table = self.table.copy()
-        for name in table.columns[:-3]:
-            known = table[name].dropna()
-            if len(known) and all(map(_DATE.fullmatch, known)):
-                table[name] = pd.to_datetime(table[name]).dt.date
-            elif "horizon" in name and all(re.fullmatch(r"-?\d+", text) for text in known):
-                table[name] = pd.to_numeric(table[name]).astype("Int32")
-            else:
-                table[name] = table[name].astype("string")
-        labelled = (table["output_type"] == "pmf").any()
-        table["output_type_id"] = table["output_type_id"].astype("string" if labelled else "Float64")
-        return table.astype({"output_type": "string"})
+    def write_metadata(self, out: str | Path, model: str = MODEL) -> Path:
+        """Write the model's metadata file, unless it is there already.
+
+        Properties that the hub requires and that only the team can give, such as the licence, are named in a warning.
+
+        Parameters
+        ----------
+        out : str or Path
+            A hub's model-metadata folder, or a .yml file.
+        model : str
+            The name under which the pool is submitted, as ``TEAM-MODEL``.
+
+        Returns
+        -------
+        Path
+            The file.
+
+        Examples
+        --------
+        >>> backtest.submission(results, "equal").write_metadata("model-metadata", "team-pool").name
+        'team-pool.yml'
+        """
+        _require_model_name(model)
+        named = Path(out).suffix.lower() in (".yml", ".yaml")
+        paths = [Path(out)] if named else [Path(out) / f"{model}{ending}" for ending in (".yml", ".yaml")]
+        if existing := next((path for path in paths if path.exists()), None):
+            return existing
+        text, lacking = metadata_text(model, self.pool, self.config.metadata_schema if self.config else {})
+        write_bytes(paths[0], text.encode())
+        if lacking:
+            warn(f"The hub will reject {paths[0]} until you fill in {join_names(lacking, 30)}.")
+        return paths[0]
+
+    def _typed(self) -> pa.Table:
+        """With the column types that the hub's configuration implies."""
+        if self.config is None:
+            return pa.Table.from_pandas(self.table, preserve_index=False)
+        schema, columns = self.config.schema_of_files(), {}
+        for name, column in self.table.items():
+            cells, wanted = column.astype(object).where(column.notna(), None).tolist(), schema.field(name).type
+            try:
+                if pa.types.is_date(wanted):
+                    cells = [cell and date.fromisoformat(cell) for cell in cells]
+                columns[name] = pa.array(cells).cast(wanted)
+            except (ValueError, pa.ArrowException) as error:
+                raise InputError(f"The hub wants {name} as {wanted}, which it cannot be: {error}.") from None
+        return pa.table(columns)
+
+    def _warn_of_place(self, path: Path) -> None:
+        if self.config is None or not self.config.admin.name:
+            return
+        if problem := name_problem(self.config, self.round, path):
+            warn(f"The hub would reject the name {path.name}: {problem}.")
+        elif others := [
+            other for name in _FORMATS if (other := path.with_suffix(f".{name}")) != path and other.exists()
+        ]:
+            warn(f"The hub takes one file for each model and round. Remove {others[0]}.")
+        if (model := path.stem.removeprefix(f"{self.round}-")) in self.members and model != self.pool:
+            warn(
+                f"{model} is a member of the pool that is submitted under its name, so the pool feeds on itself. "
+                "List it in benchmarks under [forecasts], and run again."
+            )
 
 
 def submission(
@@ -78,67 +192,317 @@ def submission(
     quantiles: ArrayLike | None = None,
     target: Names = None,
 ) -> Submission:
-    """One round of a pool's forecasts, with the columns, levels and bounds of the hub that the study read.
+    """One round of a pool's forecasts, as the hub that the study read takes them.
 
-    Args:
-        results: A store's path, or its dataset.
-        pool: One pool; see `forecast` for the default.
-        round: The round's id, such as a reference date. Unless given, the latest.
-        quantiles: The levels. Unless given, the hub's.
-        target: Keep to this target, or these.
+    It holds every output type that the round asks for and the pool can give. Warnings name what was left out, members
+    that lie far from the others, and sudden changes in the number of members.
 
-    >>> submission("hub.zarr", "global_opt").write("model-output", "team-pool")  # doctest: +SKIP
+    Parameters
+    ----------
+    results : str, Path or xarray.Dataset
+        A store's path, or its dataset.
+    pool : str, optional
+        One pool, benchmark or expert, such as ``median_of_quantiles``. See `forecast` for the default.
+    round : str, optional
+        The round's id, such as a reference date. Unless given, the latest.
+    quantiles : array_like, optional
+        The levels. Unless given, the hub's.
+    target : str or list of str, optional
+        Keep to these targets.
+
+    Returns
+    -------
+    Submission
+        The rows, which can be written to a file.
+
+    Raises
+    ------
+    InputError
+        If the hub's validation would reject the submission.
+
+    Examples
+    --------
+    >>> found = backtest.submission(results, "global_opt", quantiles=[0.1, 0.5, 0.9])
+    >>> found.table["output_type_id"].unique().tolist()
+    ['0.1', '0.5', '0.9']
     """
     asked = None if quantiles is None else checked_levels(quantiles)
-    scope = select(results, target=target)
-    reader = scope.results.whole
-    hub = reader.attributes["hub"] or _as_hub(reader)
-    names = [name for name in scope.results.coordinate("target")[scope.targets] if name in hub["targets"]]
-    keys = {hub["targets"][name]["rounds"] for name in names}
-    rounds = sorted({str(each) for key in keys for each in hub["rounds"][key].values()}, key=lambda id: (len(id), id))
-    chosen = rounds[-1] if round is None and rounds else str(round)
-    if chosen not in rounds:
-        raise InputError(f'There is no round "{chosen}". {suggest(chosen, rounds[::-1])}')
-
-    def in_round(one: TargetData) -> Bools:
-        round_of = hub["rounds"][hub["targets"][one.name]["rounds"]]
-        return np.array(
-            [round_of.get(at) == chosen for at in times.format_times(one.times, reader.attributes["time_kind"])], bool
-        )
-
-    forecasts = collect(results, pool, names, in_round)
+    rounds = _Rounds(results, target)
+    chosen = rounds.choose(round)
+    forecasts = rounds.forecasts(pool, chosen)
     _refuse_unfit(forecasts.items, chosen)
-    levels = {item.target: _levels(hub["targets"][item.target], asked, item.target) for item in forecasts}
-    every = sorted({0.5, *(level for some in levels.values() for level in some)})
-    rows = []
-    for item, mean, values in zip(forecasts, *forecasts.summaries(every), strict=True):
-        about = hub["targets"][item.target]
-        tasks = {**about["tasks"], hub["time_column"]: item.time, hub["round_column"]: chosen}
-        task = [tasks.get(column) for column in hub["columns"]]
-        found = dict(zip(every, _admissible(values, about).tolist(), strict=True))
-        outputs: dict[str, list[tuple[str | None, float]]] = {
-            "quantile": [(str(level), found[level]) for level in levels[item.target]],
-            "median": [(None, found[0.5])],
-            "mean": [(None, float(np.clip(mean, *_bounds(about))))],
+    config, notes = rounds.config(forecasts.items, chosen)
+    if (round_ := config.round(chosen)) is None:
+        raise InputError(f"tasks.json has no round {chosen}. Choose another with --round.")
+    values = [rounds.task_values(item, config, round_) for item in forecasts]
+    draft = _Draft(config, round_, forecasts, values, asked, rounds.widths)
+    table = pd.DataFrame(draft.rows(), columns=[*round_.columns, *OUTPUT_COLUMNS], dtype=object)
+    if table.empty:
+        raise InputError(f"Nothing of the round {chosen} can be submitted. {' '.join(draft.left_out())}")
+    if problem := next(table_problems(config, chosen, table), None):
+        raise InputError(
+            f"The hub would reject the round {chosen}, so nothing is written: {problem}. "
+            f"{' '.join(draft.left_out()) or 'Check what the study and --target leave out.'}"
+        )
+    for message in (*draft.left_out(), *rounds.check_members(chosen)):
+        warn(message)
+    members = sorted({str(name) for item in forecasts for name in item.weights.index[item.weights != 0]})
+    table = table.where(table != NA, None).astype({"value": float})
+    return Submission(chosen, table, (*forecasts.notes, *notes), forecasts[0].pool, tuple(members), config)
+
+
+def check_members(results: ResultsLike, round: object = None, target: Names = None) -> list[str]:
+    """What is odd about the members of one round: any that lie far from the others, and sudden changes in their number.
+
+    Parameters
+    ----------
+    results : str, Path or xarray.Dataset
+        A store's path, or its dataset.
+    round : str, optional
+        The round's id; for a study that read no hub, an origin. Unless given, the latest.
+    target : str or list of str, optional
+        Keep to these targets.
+
+    Returns
+    -------
+    list of str
+        One message for each finding. `submission` gives the same as warnings.
+
+    Examples
+    --------
+    >>> from backtest.analysis.submission import check_members
+    >>> check_members(results)
+    []
+    """
+    rounds = _Rounds(results, target)
+    return rounds.check_members(rounds.choose(round))
+
+
+class _Rounds:
+    """Which round each of a store's forecasts belongs to. For a study that read no hub, each origin is a round."""
+
+    def __init__(self, results: ResultsLike, target: Names) -> None:
+        scope = select(results, target=target)
+        self._results, self._kind = results, scope.results.attrs["time_kind"]
+        self._hub: Mapping[str, Any] = scope.results.attrs.get("hub") or _as_hub(scope.results)
+        names = scope.results.coordinate("target")[scope.targets]
+        self._targets = {name: self._hub["targets"][name] for name in names if name in self._hub["targets"]}
+        self._ids = self._hub.get("timing", {}).get(ROUND, self._hub["rounds"])
+        self.widths: dict[str, float] = {}  # the resolution of each target that was read
+        pairs = {
+            (day, self._ids[key][time])
+            for key in {about["rounds"] for about in self._targets.values()}
+            for time, day in self._hub["rounds"][key].items()
         }
-        if item.is_categorical:
-            outputs = {"pmf": list(item.probabilities().items())}
-        kinds = [kind for kind in outputs if kind in about["output_types"] or kind == "pmf"]
-        rows += [(*task, kind, id, value) for kind in kinds for id, value in outputs[kind]]
-    _check_types(hub, forecasts.items, bool(rows))
-    table = pd.DataFrame(rows, columns=[*hub["columns"], "output_type", "output_type_id", "value"], dtype=object)
-    return Submission(chosen, table.astype({"value": float}), tuple(forecasts.notes))
+        self._dates = {
+            name: day for day, name in sorted(pairs, key=lambda pair: (len(pair[0]), pair[0], len(pair[1]), pair))
+        }
+
+    def choose(self, wanted: object) -> str:
+        """The id of a round that is given by its id or its date, or else of the latest."""
+        ids = list(self._dates)
+        text = ids[-1] if wanted is None and ids else str(wanted)
+        dated = [name for name, day in self._dates.items() if day == text]
+        if text not in ids and len(dated) != 1:
+            raise InputError(f'There is no round "{text}". {suggest(text, dated or ids[::-1])}')
+        return text if text in ids else dated[0]
+
+    def forecasts(self, pool: Names, *rounds: str) -> Forecasts:
+        def in_rounds(data: TargetData) -> Bools:
+            self.widths[data.name] = data.resolution
+            spelled = times.format_times(data.times, self._kind)
+            return np.array([self._round_of(data.name, time) in rounds for time in spelled], dtype=bool)
+
+        return collect(self._results, pool, list(self._targets), in_rounds)
+
+    def check_members(self, chosen: str) -> list[str]:
+        ids = list(self._dates)
+        both = self.forecasts("equal", *ids[: ids.index(chosen) + 1][-2:])  # it gives weight to everyone who is present
+        now = [item for item in both if self._round_of(item.target, item.time) == chosen]
+        before = [item for item in both if self._round_of(item.target, item.time) != chosen]
+        return [*far_members(now), *changed_counts(now, before)]
+
+    def _round_of(self, target: str, time: str) -> str | None:
+        return self._ids[self._targets[target]["rounds"]].get(time)  # type: ignore[no-any-return]
+
+    def _known_values(self, item: Forecast, date_column: str | None) -> dict[str, str]:
+        about, hub = self._targets[item.target], self._hub
+        timing = {name: schedules[about["rounds"]][item.time] for name, schedules in hub.get("timing", {}).items()}
+        dates = {hub["time_column"]: item.time, date_column: hub["rounds"][about["rounds"]][item.time]}
+        return {**about["tasks"], **timing, **dates}
+
+    def task_values(self, item: Forecast, config: Config, round_: Round) -> Values:
+        """A column that the members left empty is filled in if the round has only one value for it."""
+        known = self._known_values(item, config.date_column(round_) or self._hub["round_column"])
+        values = {name: known.get(name, NA) for name in round_.columns}
+        given = {
+            name: value for name, value in values.items() if value != NA and name not in ("horizon", config.time_column)
+        }
+        task = next((task for task in round_.model_tasks if task.accepts(given)), None)
+        only = {name: task.allowed(name).accepted for name in values} if task else {}
+        return values | {
+            name: min(texts)
+            for name, texts in only.items()
+            if texts == {NA} or (len(texts) == 1 and values[name] == NA)
+        }
+
+    def config(self, items: Sequence[Forecast], chosen: str) -> tuple[Config, list[str]]:
+        """The hub's configuration, and notes. A store of format 1 has none, so one is made from what it holds."""
+        hub = self._hub
+        if "config" in hub:
+            return Config.model_validate(hub["config"]), []
+        tasks: dict[str, dict[str, Any]] = {}
+        unknown = set()
+        for item in items:
+            about, known = self._targets[item.target], self._known_values(item, hub["round_column"])
+            if unfilled := [name for name in hub["columns"] if name in ROUND_DATE_NAMES and name not in known]:
+                raise InputError(f"This store does not hold the hub's {unfilled[0]}. Run the study again to add it.")
+            low, high = about.get("bounds") or (None, None)
+            value = {"type": "integer" if about.get("integer") else "double", "minimum": low, "maximum": high}
+            kinds = [kind for kind in ("quantile", "median", "mean") if kind in about["output_types"]]
+            outputs: dict[str, Any] = {kind: {"value": value, "is_required": False} for kind in kinds}
+            if "quantile" in outputs:
+                outputs["quantile"]["output_type_id"] = {"required": about["levels"]}
+            outputs = {"pmf": {}} if item.is_categorical else outputs
+            unknown |= set(about["output_types"]) - {*outputs, "quantile"}
+            task = tasks.setdefault(repr(outputs), {"output_type": outputs, "task_ids": {}})
+            for name in hub["columns"]:
+                cell = int(known[name]) if name == "horizon" else known.get(name, NA)
+                task["task_ids"].setdefault(name, {"optional": []})["optional"].append(cell)
+        labelled = any(item.is_categorical for item in items)
+        round_ = {"round_id": chosen, "model_tasks": list(tasks.values())}
+        document = {"rounds": [round_], "output_type_id_datatype": "character" if labelled else "double"}
+        notes = []
+        if "name" in hub:
+            notes.append(
+                "This store holds only a part of the hub's configuration. Run the study again for every check."
+            )
+        if unknown:
+            warn(f"The hub takes {join_names(sorted(unknown))} output, for which this store does not hold the rules.")
+        return Config.model_validate(document | {"admin": {"name": hub.get("name", "")}}), notes
 
 
-def _as_hub(reader: Reader) -> dict[str, Any]:
-    """For a study that read no hub, a layout in which each origin is a round."""
-    kind, spelled = reader.attributes["time_kind"], times.format_times(reader.times, reader.attributes["time_kind"])
+def _as_hub(results: Results) -> dict[str, Any]:
+    """The attribute `hub` for a study that read none."""
     targets, rounds = {}, {}
-    for name, origin in zip(reader.labels("target"), reader.read("origin"), strict=True):
+    for name, origin in zip(results.coordinate("target"), times.to_ticks(results.read("origin")), strict=True):
         targets[name] = {"tasks": {"target": name}, "levels": [], "output_types": ["quantile"], "rounds": name}
-        rounds[name] = {time: at for time, at in zip(spelled, times.format_times(origin, kind), strict=True) if at}
+        origins = times.format_times(origin, results.attrs["time_kind"])
+        rounds[name] = {time: at for time, at in zip(results.times, origins, strict=True) if at}
     columns = {"round_column": "origin_date", "time_column": "target_end_date"}
     return {"columns": ["origin_date", "target", "target_end_date"], **columns, "targets": targets, "rounds": rounds}
+
+
+class _Draft:
+    """Chooses, for each task of a round, the forecasts and output types that the hub accepts together."""
+
+    def __init__(
+        self,
+        config: Config,
+        round_: Round,
+        forecasts: Forecasts,
+        values: list[Values],
+        asked: list[float] | None,
+        widths: Mapping[str, float],
+    ) -> None:
+        self._config, self._round, self._forecasts, self._values = config, round_, forecasts, values
+        self._outputs: dict[tuple[int, str], Output] = {}  # by forecast and output type
+        self._reasons: dict[int, str] = {}  # why a forecast was left out of a task
+        self._messages: list[str] = []
+        self._next_sample = 1
+        for task in round_.model_tasks:
+            if chosen := [index for index, own in enumerate(values) if task.accepts(own)]:
+                self._add(task, chosen, asked, widths)
+        taken = {text for name in config.target_columns for text in round_.values(name)}
+        if absent := sorted(taken - {own.get(name) for own in values for name in config.target_columns}):
+            self._messages.append(f"The round also takes {join_names(absent)}, of which the pool has no forecast.")
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        for index, values in enumerate(self._values):
+            for kind in KINDS:
+                ids, numbers = self._outputs.get((index, kind), ((), np.empty(0)))
+                yield from ((*values.values(), kind, *pair) for pair in zip(ids, numbers.tolist(), strict=True))
+
+    def left_out(self) -> list[str]:
+        """Sentences on the forecasts and the output types that the submission lacks."""
+        written, by_reason = {index for index, _ in self._outputs}, dict[str, list[int]]()
+        for index in sorted(set(range(len(self._values))) - written):
+            by_reason.setdefault(self._reasons.get(index, "tasks.json has no task for"), []).append(index)
+        return list(dict.fromkeys(self._messages)) + [
+            f"Left out {pluralise(len(found), 'forecast')} that {reason} (first: {described(self._values[found[0]])})."
+            for reason, found in by_reason.items()
+        ]
+
+    def _add(self, task: ModelTask, chosen: list[int], asked: list[float] | None, widths: Mapping[str, float]) -> None:
+        rules = Requirements(self._config, self._round, task)
+        own = replace(self._forecasts, items=[self._forecasts[index] for index in chosen])
+        joint = len({rules.joint(self._values[index]) for index in chosen}) > 1
+        kinds = [kind for kind in KINDS if kind in task.output_type]
+        needed = [kind for kind in kinds if task.output_type[kind].required]
+        if joint and "sample" in kinds and "sample" not in needed and len(kinds) > 1:
+            kinds.remove("sample")
+            self._messages.append("Left out the optional sample output: it takes joint paths, which a pool lacks.")
+        found = {
+            kind: dict(zip(chosen, express(own, kind, task.output_type[kind], asked, widths), strict=True))
+            for kind in kinds
+        }
+        needed = needed or [kind for kind in kinds if any(found[kind].values())][:1]
+        for index in chosen:
+            if lacking := [kind for kind in needed or kinds if found[kind][index] is None]:
+                self._reasons[index] = f"cannot be given as {join_names(lacking)} output"
+        kept = [index for index in chosen if all(found[kind][index] for kind in needed or kinds)]
+        kept = self._complete(kept, rules, joint="sample" in kinds and joint)
+        for kind in kinds if kept else ():
+            outputs = {index: output for index in kept if (output := found[kind][index])}
+            if len(outputs) < len(kept):
+                self._messages.append(f"Left out the optional {kind} output, which the pool cannot give.")
+                continue
+            outputs = self._numbered(outputs, rules) if kind == "sample" else outputs
+            self._outputs = {(index, kind): output for index, output in outputs.items()} | self._outputs
+            if kind == "sample" and joint:
+                self._messages.append(
+                    "The hub's samples are joint paths. Each of ours keeps one rank all along its path."
+                )
+
+    def _complete(self, kept: list[int], rules: Requirements, *, joint: bool) -> list[int]:
+        """The forecasts that have beside them all the others that the hub then requires."""
+        while True:
+            have, before = {rules.key(self._values[index]) for index in kept}, len(kept)
+            spans: dict[tuple[str, ...], set[tuple[str, ...]]] = {}
+            for values in (self._values[index] for index in kept):
+                spans.setdefault(rules.compound(values), set()).add(rules.joint(values))
+            usual = Counter(map(frozenset, sorted(spans.values(), key=len, reverse=True))).most_common(1)
+            for index in list(kept):
+                values = self._values[index]
+                if lacking := [other for other in rules.beside(values) if rules.key(other) not in have]:
+                    name = next(name for name, value in lacking[0].items() if value != values[name])
+                    self._reasons[index] = f"the hub takes only beside one for the required {name} {lacking[0][name]}"
+                elif joint and spans[rules.compound(values)] != usual[0][0]:
+                    self._reasons[index] = "would make samples with other steps than the rest"
+                else:
+                    continue
+                kept.remove(index)
+            if len(kept) == before:
+                return kept
+
+    def _numbered(self, outputs: dict[int, Output], rules: Requirements) -> dict[int, Output]:
+        """Samples in a shuffled order, with ids that only the steps of one path share."""
+        paths: dict[tuple[str, ...], tuple[list[str], Any]] = {}
+        numbered = {}
+        for index, (_, values) in outputs.items():
+            if (key := rules.compound(self._values[index])) not in paths:
+                first, self._next_sample = self._next_sample, self._next_sample + len(values)
+                order = np.random.default_rng(first).permutation(len(values))
+                paths[key] = [str(number) for number in range(first, self._next_sample)], order
+            numbered[index] = paths[key][0], values[paths[key][1]]
+        return numbered
+
+
+def _require_model_name(model: str) -> None:
+    if not _MODEL.fullmatch(model):
+        raise InputError(
+            f'"{model}" cannot name a model. Write TEAM-MODEL in letters, digits and underscores, such as {MODEL}.'
+        )
 
 
 def _refuse_unfit(items: Sequence[Forecast], chosen: str) -> None:
@@ -153,34 +517,3 @@ def _refuse_unfit(items: Sequence[Forecast], chosen: str) -> None:
             f"A submission needs distributions, and {join_names(lacking)} gave none. "
             "Give the experts' parameters, quantiles or draws, or ask for the weights with --format csv."
         )
-
-
-def _levels(about: Mapping[str, Any], asked: list[float] | None, target: str) -> list[float]:
-    own = sorted(map(float, about["levels"]))
-    if asked is not None and own and asked != own:
-        raise InputError(
-            f"The hub takes the levels {join_names(own, 30)} for {target}. Leave out --quantiles to get them."
-        )
-    return own or asked or list(HUB_LEVELS)
-
-
-def _bounds(about: Mapping[str, Any]) -> tuple[float, float]:
-    low, high = about.get("bounds") or (None, None)
-    return -np.inf if low is None else low, np.inf if high is None else high
-
-
-def _admissible(values: Floats, about: Mapping[str, Any]) -> Floats:
-    """Within the hub's bounds, and whole if it wants whole numbers. Neither step can make quantiles cross."""
-    return np.asarray(np.clip(np.rint(values) if about.get("integer") else values, *_bounds(about)) + 0.0)
-
-
-def _check_types(hub: Mapping[str, Any], items: Sequence[Forecast], any_rows: bool) -> None:
-    def unwritten(item: Forecast) -> set[str]:
-        written = {"pmf"} if item.is_categorical else set(_WRITTEN) - {"pmf"}
-        return set(hub["targets"][item.target]["output_types"]) - written
-
-    if left := sorted(set().union(*map(unwritten, items))):
-        sentence = f"The hub takes {join_names(left)} output, which a pool's submission does not hold."
-        if not any_rows:
-            raise InputError(f"{sentence} Use --format csv, or sample the forecast from Python.")
-        warn(f"{sentence} Check that the hub does not require it.")

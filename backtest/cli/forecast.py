@@ -26,7 +26,11 @@ def command(
     store: Store,
     pool: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="May be repeated.", show_default="the study's in_use, else the leader"),
+        typer.Option(
+            metavar="NAME",
+            help="A pool, benchmark or expert. May be repeated.",
+            show_default="the study's in_use, else the leader",
+        ),
     ] = None,
     time: Annotated[
         str | None,
@@ -51,6 +55,10 @@ def command(
         Path | None, typer.Option(help="A .csv, .json or .parquet file; for hubverse, also a model-output folder.")
     ] = None,
     model: Annotated[str, typer.Option(metavar="TEAM-MODEL", help="Names a hubverse submission.")] = "backtest-pool",
+    metadata: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="For hubverse: write the model's metadata file there, if it has none."),
+    ] = None,
 ) -> None:
     """Give a pool's next forecasts: their weights, chosen cell, neighbours, mean and quantiles."""
     from backtest.analysis.pooled_forecast import forecast
@@ -61,8 +69,10 @@ def command(
     if format == Format.hubverse:
         if neighbours:
             raise InputError("A hubverse submission has no place for --neighbours. Use --format csv for them.")
-        _submit(store, pool, time, levels, target, out, model)
+        _submit(store, pool, time, levels, target, out, model, metadata)
         return
+    if metadata is not None:
+        raise InputError("--metadata belongs to a submission. Add --format hubverse.")
     format = _format_for(format, out)
     forecasts = forecast(store, pool or None, time, target=target or None)
     if forecasts:
@@ -127,13 +137,15 @@ def _submit(
     targets: list[str] | None,
     out: Path | None,
     model: str,
+    metadata: Path | None,
 ) -> None:
-    from backtest.analysis.formats import write_csv
     from backtest.analysis.submission import submission
 
     found = submission(store, pools or None, round, levels, targets or None)
     _tell(*found.notes)
     if out is None:
-        write_csv(found.as_text(), sys.stdout)
+        sys.stdout.write(found.to_csv())
     else:
         _tell(f"Wrote the round {found.round} to {found.write(out, model)}.")
+    if metadata is not None:
+        _tell(f"The model's metadata are in {found.write_metadata(metadata, model)}.")

@@ -43,7 +43,7 @@ def hub(tmp_path):
     tasks = [
         {"task_ids": ids(location=["01", "02"], target=[target], **timing), "output_type": types}
         for target, types in {
-            "cases": {"quantile": quantile},
+            "cases": {"quantile": quantile, "median": {}},
             "trend": {"pmf": ids(output_type_id=["up", "down"])},
         }.items()
     ]
@@ -179,4 +179,4 @@ def test_a_cut_hub_has_its_last_round_pending(hub):
 def test_a_broken_hub_is_refused(hub, path, contents, message):
     (hub / path).unlink() if contents is None else (hub / path).write_text(contents)
     with pytest.raises(InputError, match=message):
-        read(hub)
+        read(hub, invalid_rows="error")

@@ -1,5 +1,6 @@
 """Forecast hubs in the hubverse's layout."""
 
 from backtest.inputs.hubverse.hub import read_hub
+from backtest.inputs.hubverse.suggestion import suggest_study
 
-__all__ = ["read_hub"]
+__all__ = ["read_hub", "suggest_study"]

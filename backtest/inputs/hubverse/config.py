@@ -1,174 +1,367 @@
-"""What a hub's hub-config folder says of its columns, targets and rounds."""
+"""A hub's configuration, as the hubverse schemas lay it out.
+
+`tasks.json` is a list of rounds. Each round has its own model tasks, and each of those has its own task values, output
+types, ids and bounds. Only the properties that bear on forecasts are modelled, for every version of the schemas.
+"""
 
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
-import numpy as np
-import pyarrow as pa
+from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, ValidationError, model_validator
 
-from backtest.core.times import NO_TIME, Period, parse_time
-from backtest.core.times.ticks import DAY
 from backtest.errors import InputError
-from backtest.inputs.layouts.nonparametric import is_numeric
 from backtest.inputs.limits import require_within
-from backtest.inputs.readers import Table
 
-_UNITS = {"day": Period("second", DAY), "week": Period("second", 7 * DAY), "month": Period("month")}
-_ROUNDS = ("reference_date", "origin_date", "forecast_date", "nowcast_date", "round_id")
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+NA = "NA"  # the value of a task column that a task does not use
+ROUND = "(round)"  # stands for a round's id among the names of task columns
+OUTPUT_COLUMNS = ("output_type", "output_type_id", "value")
+ROUND_DATE_NAMES = ("reference_date", "origin_date", "forecast_date", "nowcast_date", "round_id")
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _MAX_BYTES = 100_000_000
 
+Item = TypeVar("Item")
+Listed = Annotated[list[Item], BeforeValidator(lambda given: given if isinstance(given, list) else [given])]
+Scalar = bool | int | float | str
 
-@dataclass(frozen=True)
-class Task:
-    """One entry of a round's `model_tasks`."""
 
-    values: Mapping[str, tuple[str, ...]]  # by task column
-    output_types: Mapping[str, Any]
-    period: Period
-    step_ahead: bool
-    rounds: frozenset[str]
-    due: Mapping[str, Any]
+def spell(value: Scalar) -> str:
+    """A value of `tasks.json` as a file must spell it: the level 1.0 is `1`."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
-    def ids(self, output_type: str) -> list[Any]:
-        return _listed(self.output_types.get(output_type, {}).get("output_type_id"))
 
-    @property
-    def value(self) -> Mapping[str, Any]:
-        """What a quantile or a draw may be."""
-        found = (
-            self.output_types[name].get("value", {}) for name in ("quantile", "sample") if name in self.output_types
-        )
-        return next(found, {})
+def canonical(text: str) -> str:
+    """What the spellings of one value share: `01`, `1` and `1.0` agree, and so do `[0, 1)` and `[0,1)`."""
+    if _NUMBER.fullmatch(text):
+        return f"{float(text) + 0:.12g}"
+    return text.upper() if text.upper() in ("TRUE", "FALSE") else text.replace(", ", ",")
+
+
+class _Part(BaseModel):
+    """An object of the schemas, in which null means the same as leaving a property out."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_nulls(cls, given: Any) -> Any:
+        return {key: value for key, value in given.items() if value is not None} if isinstance(given, dict) else given
+
+
+class Allowed(_Part):
+    """The values of a task column, or the ids of an output type."""
+
+    required: Listed[Scalar] = []
+    optional: Listed[Scalar] = []
+
+    @cached_property
+    def texts(self) -> tuple[str, ...]:
+        """All of them, as a file spells them."""
+        return tuple(dict.fromkeys(map(spell, (*self.required, *self.optional))))
+
+    @cached_property
+    def accepted(self) -> frozenset[str]:
+        """What a cell may hold. A column with no values must be NA."""
+        return frozenset(self.texts or (NA,))
+
+    @cached_property
+    def are_dates(self) -> bool:
+        return any(text != NA for text in self.texts) and all(ISO_DATE.fullmatch(t) for t in self.accepted - {NA})
+
+
+_UNUSED = Allowed()
+
+
+class ValueRule(_Part):
+    """What the column `value` may hold."""
+
+    type: Literal["double", "integer", "numeric"] = "double"
+    minimum: float | None = None
+    maximum: float | None = None
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return float(self.value.get("minimum", -np.inf)), float(self.value.get("maximum", np.inf))
+        return (
+            float("-inf") if self.minimum is None else self.minimum,
+            float("inf") if self.maximum is None else self.maximum,
+        )
+
+    def __str__(self) -> str:
+        limits = [f" {word} {at:g}" for word, at in (("from", self.minimum), ("up to", self.maximum)) if at is not None]
+        return ("whole numbers" if self.type == "integer" else "finite numbers") + "".join(limits)
 
 
-@dataclass(frozen=True)
-class Config:
-    name: str
-    output_folder: str
-    columns: tuple[str, ...]  # the task columns
-    round_column: str
-    time_column: str | None
-    date_column: str | None  # of the target data
-    target_keys: tuple[str, ...]
-    tasks: tuple[Task, ...]
-    _found: dict[tuple[tuple[str, str], ...], Task] = field(default_factory=dict)
+class SampleRule(_Part):
+    """How many samples are wanted, and over which task columns one sample is a joint draw."""
+
+    type: Literal["character", "integer"] = "integer"
+    max_length: int | None = None
+    min_samples_per_task: int = 1
+    max_samples_per_task: int | None = None
+    compound_taskid_set: Listed[str] | None = None  # the columns that are constant within a sample; all, if not given
+    is_required: bool = False  # where version 3 says it
+
+
+class OutputType(_Part):
+    """One way in which a task is forecast, such as by quantiles."""
+
+    output_type_id: Allowed = Field(default=_UNUSED, validation_alias=AliasChoices("output_type_id", "type_id"))
+    output_type_id_params: SampleRule = SampleRule()
+    is_required: bool | None = None
+    value: ValueRule = ValueRule()
+
+    @property
+    def required(self) -> bool:
+        """Whether a submission must hold it. Before version 4, having a required id said so."""
+        if self.is_required is not None:
+            return self.is_required
+        return self.output_type_id_params.is_required or bool(self.output_type_id.required)
+
+    @cached_property
+    def ids(self) -> tuple[str, ...]:
+        """The levels, thresholds or labels; in rising order if they are numbers."""
+        texts = [text for text in self.output_type_id.texts if text != NA]
+        return tuple(sorted(texts, key=float) if all(map(_NUMBER.fullmatch, texts)) else texts)
+
+
+class TargetMetadata(_Part):
+    """What one target is, and the unit of its horizons."""
+
+    target_keys: dict[str, Scalar] = {}
+    target_type: str = "continuous"
+    is_step_ahead: bool = True
+    time_unit: Literal["day", "week", "month"] = "week"
+
+    def describes(self, values: Mapping[str, str]) -> bool:
+        return all(values.get(name) == spell(value) for name, value in self.target_keys.items())
+
+
+class ModelTask(_Part):
+    """Every combination of some task values, with the output types that they share."""
+
+    task_ids: dict[str, Allowed]
+    output_type: dict[str, OutputType]
+    target_metadata: list[TargetMetadata] = []
+
+    def allowed(self, column: str) -> Allowed:
+        return self.task_ids.get(column, _UNUSED)
+
+    def accepts(self, values: Mapping[str, str]) -> bool:
+        """Whether it lists each of these task values."""
+        return all(value in self.allowed(column).accepted for column, value in values.items())
+
+    def metadata(self, values: Mapping[str, str]) -> TargetMetadata:
+        """The description of the target that these task values name."""
+        matching = (about for about in self.target_metadata if about.describes(values))
+        return next(matching, self.target_metadata[-1] if self.target_metadata else TargetMetadata())
+
+
+class SubmissionsDue(_Part):
+    """The last day for a round's submissions: a date, or days from the date in a task column."""
+
+    relative_to: str | None = None
+    end: int | date | None = None
+
+
+class Round(_Part):
+    """One named round, or one round for each value of a task column."""
+
+    round_id_from_variable: bool = False
+    round_id: str = ""
+    model_tasks: list[ModelTask] = Field(min_length=1)
+    submissions_due: SubmissionsDue = SubmissionsDue()
+    file_format: Listed[str] = []
+    derived_task_ids: Listed[str] | None = None
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The task columns of its files."""
+        return tuple(dict.fromkeys(name for task in self.model_tasks for name in task.task_ids))
+
+    @cached_property
+    def id_column(self) -> str | None:
+        """The task column that holds a round's id, unless the round is named."""
+        if self.round_id_from_variable or not self.round_id:
+            return next((name for name in (self.round_id, *ROUND_DATE_NAMES) if name in self.columns), None)
+        return None
+
+    @cached_property
+    def ids(self) -> frozenset[str]:
+        """The ids that start its files' names."""
+        return frozenset(self.values(self.id_column) if self.id_column else [self.round_id])
+
+    def values(self, column: str) -> list[str]:
+        """What any of its tasks lists for a column."""
+        return list(dict.fromkeys(text for task in self.model_tasks for text in task.allowed(column).texts))
+
+    def holds_dates(self, column: str) -> bool:
+        return any(task.allowed(column).are_dates for task in self.model_tasks)
+
+
+class Admin(_Part):
+    """`admin.json`."""
+
+    name: str = ""
+    file_format: Listed[str] = []
+    model_output_dir: str = "model-output"
+
+
+class Dataset(_Part):
+    """What `target-data.json` says of the time series or of the oracle output."""
+
+    observable_unit: Listed[str] | None = None
+
+
+class TargetDataConfig(Dataset):
+    """`target-data.json`."""
+
+    date_col: str | None = None
+    time_series: Dataset = Field(default=Dataset(), validation_alias=AliasChoices("time-series", "time_series"))
+    oracle_output: Dataset = Field(default=Dataset(), validation_alias=AliasChoices("oracle-output", "oracle_output"))
+
+
+class Config(_Part):
+    """`tasks.json`, with the other files of `hub-config` beside it."""
+
+    rounds: list[Round] = Field(min_length=1)
+    derived_task_ids: Listed[str] = []
+    output_type_id_datatype: Literal["auto", "character", "double", "integer", "logical", "Date"] = "auto"
+    admin: Admin = Admin()
+    target_data: TargetDataConfig = TargetDataConfig()
+    metadata_schema: dict[str, Any] = {}  # model-metadata-schema.json
+
+    def tasks(self) -> Iterator[ModelTask]:
+        return (task for round_ in self.rounds for task in round_.model_tasks)
+
+    def round(self, round_id: str) -> Round | None:
+        """The round that has this id."""
+        return next((round_ for round_ in self.rounds if round_id in round_.ids), None)
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The task columns of all rounds."""
+        return tuple(dict.fromkeys(name for round_ in self.rounds for name in round_.columns))
+
+    @cached_property
+    def time_column(self) -> str | None:
+        """The task column with the date that is forecast."""
+        starts = {round_.id_column for round_ in self.rounds} | set(ROUND_DATE_NAMES)
+        names = (self.target_data.date_col, "target_end_date", "target_date", "date")
+        return next((name for name in names if name in self.columns and name not in starts), None)
+
+    def date_column(self, round_: Round) -> str | None:
+        """The task column with the date from which a round's horizons count."""
+        names = (round_.id_column, *ROUND_DATE_NAMES, round_.submissions_due.relative_to, *round_.columns)
+        return next((name for name in names if name and name != self.time_column and round_.holds_dates(name)), None)
+
+    @cached_property
+    def date_columns(self) -> tuple[str, ...]:
+        """Those of all rounds. Nearly every hub has one."""
+        return tuple(dict.fromkeys(filter(None, map(self.date_column, self.rounds))))
+
+    @cached_property
+    def target_columns(self) -> tuple[str, ...]:
+        """The task columns that name the target."""
+        keys = (key for task in self.tasks() for about in task.target_metadata for key in about.target_keys)
+        return tuple(name for name in dict.fromkeys((*keys, "target")) if name in self.columns)
 
     @cached_property
     def series_columns(self) -> tuple[str, ...]:
-        """The task columns that say what is forecast, those that name the target first."""
-        timing = {self.round_column, self.time_column, "horizon", *_ROUNDS}
-        names = dict.fromkeys((*self.target_keys, "target", *self.columns))
-        return tuple(name for name in names if name in self.columns and name not in timing)
+        """The task columns that may say what is forecast rather than when, those that name the target first."""
+        timing = {*self.date_columns, self.time_column, "horizon"}
+        return tuple(name for name in dict.fromkeys((*self.target_columns, *self.columns)) if name not in timing)
+
+    def derived(self, round_: Round) -> set[str]:
+        """The task columns whose values follow from other columns, or from the round."""
+        declared = set(self.derived_task_ids if round_.derived_task_ids is None else round_.derived_task_ids)
+        if self.time_column and "horizon" in round_.columns and "horizon" not in declared:
+            declared.add(self.time_column)
+        further = {*ROUND_DATE_NAMES, round_.id_column} & set(round_.columns) - {self.date_column(round_)}
+        return declared | {name for name in further if name}
 
     @cached_property
-    def categories(self) -> tuple[str, ...]:
-        lists = ([str(label) for label in task.ids("pmf")] for task in self.tasks if task.step_ahead)
-        return tuple(dict.fromkeys(label for labels in lists if not all(map(is_numeric, labels)) for label in labels))
+    def derived_columns(self) -> frozenset[str]:
+        """Those of any round."""
+        return frozenset(name for round_ in self.rounds for name in self.derived(round_)) - {*self.target_columns}
 
-    def task(self, target: Mapping[str, str]) -> Task:
-        """The latest task that fits a target best: first by its name, then by its other columns."""
-        key = tuple((name, value) for name, value in target.items() if name != "horizon")
-        if key not in self._found:
-            order = [(name, target[name]) for name in self.series_columns if name in target]
-            fits = [[value in task.values.get(name, ()) for name, value in order] for task in self.tasks]
-            self._found[key] = self.tasks[max(range(len(fits)), key=lambda index: (fits[index], index))]
-        return self._found[key]
+    def metadata(self, values: Mapping[str, str]) -> TargetMetadata:
+        """A target's description in the latest task that fits it best: first by its name, then by its other columns."""
+        given = [(name, values[name]) for name in self.series_columns if name in values]
+        latest_first = list(self.tasks())[::-1]
+        task = max(latest_first, key=lambda task: [value in task.allowed(name).accepted for name, value in given])
+        return task.metadata(values)
 
-    def closes(self, round_date: int, spelled: str) -> int:
-        """The day on which a round closed; `NO_TIME` if the hub does not say."""
-        due = next((task.due for task in self.tasks if spelled in task.rounds), {})
-        if isinstance(end := due.get("end"), int):
-            return round_date + end * DAY
-        return int(parse_time(end, "submissions_due.end in tasks.json").ticks[0]) if end else NO_TIME
+    def file_formats(self, round_: Round) -> list[str]:
+        """The formats in which a round takes submissions. A hub that does not say takes them all."""
+        return [name.lower() for name in round_.file_format or self.admin.file_format] or ["csv", "parquet", "arrow"]
+
+    def listed(self, column: str) -> frozenset[str]:
+        """What any round lists for a task column."""
+        return self._listed[column][0]
+
+    def respelled(self, column: str, texts: Iterable[str]) -> list[str]:
+        """Task values as the hub spells them, where a program has saved `01` or `1` as another number."""
+        listed, spellings = self._listed[column]
+        return [text if text in listed else spellings.get(canonical(text), text) for text in texts]
 
     @cached_property
-    def _padded(self) -> dict[str, dict[str, str]]:
-        padded: dict[str, dict[str, str]] = {}
-        for name in self.series_columns:
-            values = {value for task in self.tasks for value in task.values.get(name, ())}
-            short = {str(int(value)): value for value in values if value.isdecimal() and value.startswith("0")}
-            if short := {number: value for number, value in short.items() if number not in values}:
-                padded[name] = short
-        return padded
+    def _listed(self) -> dict[str, tuple[frozenset[str], dict[str, str]]]:
+        found = {}
+        for column in self.columns:
+            texts = frozenset(text for round_ in self.rounds for text in round_.values(column))
+            spellings: dict[str, list[str]] = {}
+            for text in texts:
+                spellings.setdefault(canonical(text), []).append(text)
+            found[column] = texts, {key: alike[0] for key, alike in spellings.items() if len(alike) == 1}
+        return found
 
-    def with_zeros(self, table: Table) -> Table:
-        """The table with codes such as 01 mended, where a program has saved them as numbers."""
-        for name, padded in self._padded.items():
-            if (column := table.find(name)) and padded.keys() & (labels := table.labels(column)).names:
-                cells = pa.array([padded.get(text, text) for text in labels.names]).take(labels.codes)
-                table = replace(table, columns={**table.columns, column: pa.chunked_array([cells])})
-        return table
+    def schema_of_files(self) -> "pa.Schema":
+        """The type of each column in a Parquet file, which all rounds and output types settle together."""
+        from hubdata import create_hub_schema
+
+        tasks = self.model_dump(include={"rounds", "output_type_id_datatype"})
+        for task in (task for round_ in tasks["rounds"] for task in round_["model_tasks"]):
+            for output in task["output_type"].values():  # the first schemas call a double "numeric"
+                output["value"]["type"] = output["value"]["type"].replace("numeric", "double")
+        return create_hub_schema(tasks, partitions=None)
 
 
 def read_config(folder: Path) -> Config:
+    """The configuration of the hub in a folder."""
     path = folder / "hub-config" / "tasks.json"
     if not os.path.isfile(path):
         cause = "it has no hub-config/tasks.json" if os.path.isdir(folder) else "there is no such folder"
         raise InputError(f"[forecasts] hub: {folder} is not a hub: {cause}. Name the folder that holds hub-config.")
-    tasks, admin, data = (_document(path.with_name(f"{name}.json")) for name in ("tasks", "admin", "target-data"))
+    files = {"admin": "admin.json", "target_data": "target-data.json", "metadata_schema": "model-metadata-schema.json"}
+    parts = {part: _read_json(path.with_name(name)) for part, name in files.items()}
+    parts["admin"]["name"] = parts["admin"].get("name") or folder.resolve().name or "hub"
     try:
-        return _config(folder, tasks["rounds"], admin, data.get("date_col"))
-    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        config = Config.model_validate(_read_json(path) | parts)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        where = ".".join(str(step) for step in fault["loc"] if step not in files)
         raise InputError(
-            f"{path} does not follow the hubverse schema ({error!r}). Validate it with hubAdmin."
+            f"{path.with_name(files.get(str(fault['loc'][0]), path.name))} does not follow the hubverse schema at "
+            f"{where}: {fault['msg']}. Validate it with hubAdmin."
         ) from None
-
-
-def _config(folder: Path, rounds: list[Any], admin: dict[str, Any], date_column: str | None) -> Config:
-    entries = [(round_, task) for round_ in rounds for task in round_["model_tasks"]]
-    columns = tuple(dict.fromkeys(name for _, task in entries for name in task["task_ids"]))
-    named = [round_["round_id"] for round_ in rounds if round_.get("round_id_from_variable")]
-    round_column = next((name for name in (*named, *_ROUNDS) if name in columns), None)
-    times = (date_column, "target_end_date", "target_date", "date")
-    time_column = next((name for name in times if name in columns and name != round_column), None)
-    if round_column is None or (time_column is None and "horizon" not in columns):
+    if config.time_column is None and not (config.date_columns and "horizon" in config.columns):
         raise InputError(
-            f"{folder}: tasks.json needs a date for each round, such as reference_date, and a horizon or "
-            f"target_end_date. Its task columns are: {', '.join(columns)}."
+            f"{folder}: tasks.json needs a target_end_date, or a horizon with a date for each round, such as "
+            f"reference_date. Its task columns are: {', '.join(config.columns)}."
         )
-    metadata = [about for _, task in entries for about in task.get("target_metadata") or ()]
-    return Config(
-        name=str(admin.get("name", folder.name)),
-        output_folder=str(admin.get("model_output_dir", "model-output")),
-        columns=columns,
-        round_column=round_column,
-        time_column=time_column,
-        date_column=date_column,
-        target_keys=tuple(dict.fromkeys(key for about in metadata for key in about.get("target_keys") or ())),
-        tasks=tuple(part for round_, task in entries for part in _tasks(round_, task, round_column)),
-    )
+    return config
 
 
-def _tasks(round_: dict[str, Any], task: dict[str, Any], round_column: str) -> list[Task]:
-    """One for each target of the entry, since each has its own unit of time."""
-    values = {name: tuple(str(value) for value in _listed(given)) for name, given in task["task_ids"].items()}
-    return [
-        Task(
-            values={**values, **{name: (str(value),) for name, value in (about.get("target_keys") or {}).items()}},
-            output_types=task["output_type"],
-            period=_UNITS[about.get("time_unit") or "week"],
-            step_ahead=about.get("is_step_ahead", True),
-            rounds=frozenset(values.get(round_column, ())),
-            due=round_.get("submissions_due") or {},
-        )
-        for about in task.get("target_metadata") or [{}]
-    ]
-
-
-def _listed(given: Any) -> list[Any]:
-    return [value for key in ("required", "optional") for value in (given or {}).get(key) or ()]
-
-
-def _document(path: Path) -> dict[str, Any]:
+def _read_json(path: Path) -> dict[str, Any]:
     if not path.is_file():
         return {}
     require_within(path.stat().st_size, _MAX_BYTES, str(path), "bytes", "Is it a data file?")

@@ -1,110 +1,304 @@
-"""Reads the files of a hub's model-output folder."""
+"""Reads a hub's model-output folder: which files are needed, their forecasts, and where the files disagree."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from backtest.core.arrays import Bools, Ints
-from backtest.core.times import NO_TIME, Period, periods_between, step
-from backtest.errors import InputError
-from backtest.inputs.hubverse.config import Config
-from backtest.inputs.labels import Labels, group_rows
-from backtest.inputs.layouts import nonparametric
+from backtest.core.times import format_times, step
+from backtest.core.times.ticks import DAY
+from backtest.errors import InputError, join_names, pluralise, suggest, warn
+from backtest.inputs import limits
+from backtest.inputs.hubverse.cache import ParseCache, Parsed, from_arrow, to_arrow
+from backtest.inputs.hubverse.config import OUTPUT_COLUMNS, ROUND, Config
+from backtest.inputs.hubverse.faults import Fault, report
+from backtest.inputs.hubverse.models import chosen_models
+from backtest.inputs.hubverse.parsing import PERIODS, Findings, ModelFile, Parser
+from backtest.inputs.labels import Labels, group_rows, split_by
 from backtest.inputs.layouts.reading import ParseContext
 from backtest.inputs.layouts.records import ForecastRows, RowKeys
-from backtest.inputs.layouts.tables import MAX_HORIZON
-from backtest.inputs.readers import Table
+from backtest.inputs.readers import fold
 from backtest.inputs.readers.files import is_litter, require_small, shown
 
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like `map`, with results in order
+
 TABLES = (".csv", ".tsv", ".parquet", ".pqt", ".gz", ".arrow")
-_NOT_AHEAD = "Left out {} of targets that are not forecast a number of periods ahead, such as a season's peak"
+_NOTES = (".md", ".txt", ".yml", ".yaml")
+_TASK_BYTES = 30_000_000  # of CSV, in one task
+_FILE_BYTES = 300_000  # opening a file takes as long as parsing this much
+_PACKING = 20  # how many times smaller than CSV the other formats are
+_Hashed = tuple[ModelFile, str]
 
 
-def list_outputs(folder: Path, config: Config, reading: ParseContext) -> list[tuple[str, Path]]:
-    """Each wanted model's files. The model's name is its folder's."""
-    root = folder / config.output_folder
+@dataclass(frozen=True)
+class Outputs:
+    """The forecasts of all models."""
+
+    records: ForecastRows
+    timing: dict[str, Labels]  # for each record, its round's id and the task values that follow from its time
+    digest: str
+    note: str
+
+
+def read_outputs(parser: Parser, base: Path, mapper: Mapper = map, cache: Path | None = None) -> Outputs:
+    """Every sound forecast that the study wants. `base` is the folder that names in messages are relative to."""
+    config, section, context = parser.config, parser.section, parser.context()
+    assert section.hub is not None
+    name, strict = shown(section.hub, base), section.invalid_rows == "error"
+    files = [(file, _hash(file.path)) for file in list_files(parser, base, context)]
+    tables, findings = _parse_all(parser, files, mapper, cache)
+    if not tables and not parser.points and not section.output_types:  # a hub may collect nothing but points
+        tables, findings = _parse_all(replace(parser, points=True), files, mapper, cache)
+    faults = [fault for found in findings for fault in found.faults]
+    for found in findings:
+        for message in found.warnings:
+            warn(message)
+        for count in found.counts:
+            context.tally.add(*count)
+        for column in {column for _, column, _, _ in context.filters} & found.values.keys():
+            context.seen.setdefault(column, set()).update(found.values[column])
+    if not tables and faults:
+        raise InputError(f"{name}: no forecast fits the hub's configuration. {faults[-1].example}")
+    context.finish()
+    if not tables:
+        raise InputError(
+            f"{name}: no forecast was found in {config.admin.model_output_dir}. "
+            "Check that folder, and what [forecasts] includes or excludes."
+        )
+    records = from_arrow(pa.concat_tables(tables))
+    del tables
+    timing = {column: records.heads.keys[column] for column in (ROUND, *_timing_columns(config, records.heads))}
+    keys = {column: labels for column, labels in records.heads.keys.items() if column not in timing}
+    records = replace(records, heads=replace(records.heads, keys=keys))
+    sound = _check_times(config, records.heads, timing[ROUND], faults)
+    sound &= _check_repeats(records, timing[ROUND], sound, faults)
+    if not sound.any():
+        raise InputError(f"{name}: no forecast fits the hub's configuration. {faults[-1].example}")
+    report(faults, strict=strict)
+    if not sound.all():
+        records, timing = records[sound], {column: labels[sound] for column, labels in timing.items()}
+    _require_named_models(parser, {*model_folders(section.hub, config)} - {*records.heads.expert.used().names}, faults)
+    digest = hashlib.sha256((section.hub / "hub-config" / "tasks.json").read_bytes())
+    digest.update("".join(f"{file.model}/{contents}" for file, contents in files).encode(errors="replace"))
+    rows = pluralise(sum(found.rows for found in findings), "row")
+    note = f"Forecasts: {rows} in {pluralise(len(files), 'file')} of the hub {config.admin.name}."
+    return Outputs(records, timing, digest.hexdigest(), note)
+
+
+def model_folders(hub: Path, config: Config) -> dict[str, Path]:
+    """Each model's folder, whose name is the model's."""
+    root = hub / config.admin.model_output_dir
     if not root.is_dir():
-        raise InputError(f"{folder} has no folder {config.output_folder}. Add the models' forecasts there.")
-    models = sorted(path.name for path in root.iterdir() if path.is_dir() and not is_litter(path))
-    wanted = reading.wanted("expert", Labels.of(models))
-    files = []
-    for model in (model for model, keep in zip(models, wanted, strict=True) if keep):
-        for path in sorted((root / model).rglob("*")):
-            if path.suffix.lower() in TABLES and not is_litter(path):
-                files.append((model, path))
-            elif path.is_file() and not is_litter(path) and path.suffix.lower() not in (".md", ".txt", ".yml", ".yaml"):
-                reading.tally.add(
-                    1, "file", "Ignored {} in formats other than CSV, Parquet and Arrow", shown(path, folder)
-                )
-    require_small([path for _, path in files], f"The hub {folder}")
+        raise InputError(f"{hub} has no folder {config.admin.model_output_dir}. Add the models' forecasts there.")
+    return {path.name: path for path in sorted(root.iterdir()) if path.is_dir() and not is_litter(path)}
+
+
+def list_files(parser: Parser, base: Path, context: ParseContext) -> list[ModelFile]:
+    """The files of the wanted models and rounds."""
+    config, section, hub = parser.config, parser.section, parser.section.hub
+    assert hub is not None
+    known = {fold(name): name for name in (*config.columns, *OUTPUT_COLUMNS, *section.columns)}
+    for key, column, _, _ in context.filters:
+        if column != "expert" and fold(column) not in known:
+            raise InputError(f'[forecasts] {key}: the hub has no column "{column}". {suggest(column, known.values())}')
+    folders = model_folders(hub, config)
+    wanted = context.wanted("expert", Labels.of(list(folders)))
+    files, unmatched, rounds = [], set(section.exclude_files), dict[str, bool]()
+    for model in chosen_models(hub, [model for model, keep in zip(folders, wanted, strict=True) if keep], section):
+        for path in sorted(path for path in folders[model].rglob("*") if not is_litter(path)):
+            file = ModelFile(model, path, shown(path, base))
+            if matched := {text for text in section.exclude_files if fnmatchcase(f"/{path.as_posix()}", f"*/{text}")}:
+                unmatched -= matched
+            elif path.suffix.lower() in TABLES and not path.is_dir():
+                if file.round_id not in rounds:
+                    rounds[file.round_id] = _is_wanted(parser, file.round_id, context)
+                files += [file] if rounds[file.round_id] else []
+            elif path.is_file() and path.suffix.lower() not in _NOTES:
+                context.tally.add(1, "file", "Ignored {} in formats other than CSV, Parquet and Arrow", file.name)
+    if unmatched:
+        warn(f"[forecasts] exclude_files: no file of the models that are read matches {join_names(sorted(unmatched))}.")
+    require_small([file.path for file in files], f"The hub {hub}")
     return files
 
 
-def output_records(table: Table, model: str, config: Config, reading: ParseContext) -> list[ForecastRows]:
-    """One file's forecasts. Until origins are worked out, `issued` holds each one's round."""
-    for name in ("output_type", "output_type_id", "value", config.round_column):
-        table.role(name) or table.require(name, "the hubverse format")
-    reading.tally.add(not len(table), "file", "Found no rows in {}", table.name)
-    table = reading.filtered(config.with_zeros(table))
-    if not len(table):
-        return []
-    keys = {name: _key(table, name) for name in config.series_columns}
-    group, first = group_rows(np.zeros(len(table), np.int64), *(labels.codes for labels in keys.values()))
-    tasks = [config.task({name: labels.text(row) for name, labels in keys.items()}) for row in first]
-    rounds = _dates(table, table.role(config.round_column), required=True)
-    time = _dates(table, table.role(config.time_column) if config.time_column else None, required=False)
-    horizon = _horizons(table)
-    ahead = np.array([task.step_ahead for task in tasks])[group] & ((time != NO_TIME) | (horizon != NO_TIME))
-    for period, rows in by_period([task.period for task in tasks], group):
-        undated, uncounted = (rows & ahead & (column == NO_TIME) for column in (time, horizon))
-        time[undated] = step(rounds[undated], period, horizon[undated])
-        horizon[uncounted] = periods_between(rounds[uncounted], time[uncounted], period)
-    reading.tally.add(int((~ahead).sum()), "row", _NOT_AHEAD, table.place(int(ahead.argmin())))
-    numbers, codes = np.unique(horizon, return_inverse=True)
-    keys["horizon"] = Labels.of([str(number) for number in numbers], codes)
-    expert, file = (Labels.constant(name, len(table)) for name in (model, table.name))
-    origin, outcome = np.full(len(table), NO_TIME), np.full(len(table), np.nan)
-    heads = RowKeys("date", keys, expert, time, origin, horizon, rounds, outcome, file, table.rows)
-    if not ahead.all():
-        table, heads = table.take(ahead), heads[ahead]
-    if not len(table):
-        return []
-    parts, taken = nonparametric.records(table, heads, reading)
-    table.check(str(table.role("output_type")), ~taken, "but every row needs one. Fill it in, or remove the row.")
-    return parts
+def _is_wanted(parser: Parser, round_id: str, context: ParseContext) -> bool:
+    """Whether the filters let any task of a round through, so that its files are worth opening."""
+    if (round_ := parser.config.round(round_id)) is None:
+        return True
+    trial = parser.context()
+    filtered = {name: column for _, name, _, _ in trial.filters if (column := parser.task_column(name))}
+    for task in round_.model_tasks:
+        listed = {name: task.allowed(column).accepted for name, column in filtered.items()}
+        listed |= {name: frozenset([round_id]) for name, column in filtered.items() if column == round_.id_column}
+        if all([trial.wanted(name, Labels.of(list(texts))).any() for name, texts in listed.items()]):  # noqa: C419
+            return True
+    for name, texts in trial.seen.items():  # a filter that names these values has no typing error
+        context.seen.setdefault(name, set()).update(texts)
+    return False
 
 
-def by_period(periods: list[Period], group: Ints) -> Iterator[tuple[Period, Bools]]:
-    """Each distinct one of the groups' periods, and the rows that have it."""
-    for period in dict.fromkeys(periods):
-        yield period, np.array([other == period for other in periods])[group]
+def _hash(path: Path) -> str:
+    """Of a file's bytes; empty if it cannot be opened, which parsing then explains."""
+    try:
+        if not path.is_file() or path.stat().st_size > limits.MAX_FILE_BYTES:
+            return ""
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    except OSError:
+        return ""
 
 
-def _key(table: Table, name: str) -> Labels:
-    """A task column that a round or a target does not use is NA."""
-    if (column := table.role(name)) is None:
-        if name in ("target", "location"):
-            table.require(name, "tasks.json")
-        return Labels.constant("NA", len(table))
-    labels = table.labels(column)
-    return Labels.of([text or "NA" for text in labels.names], labels.codes)
+def _parse_all(
+    parser: Parser, files: list[_Hashed], mapper: Mapper, folder: Path | None
+) -> tuple[list[pa.Table], list[Findings]]:
+    """The files that are not in the cache are parsed in batches, through `mapper`."""
+    cache = ParseCache(folder, parser) if folder else None
+    done = {file: parsed for file, contents in files if cache and (parsed := cache.get(file, contents))}
+    batches, rows = _batches([pair for pair in files if pair[0] not in done]), 0
+    results = (mapper if len(batches) > 1 else map)(partial(_parse_batch, parser), batches)
+    for batch, parsed_batch in zip(batches, results, strict=True):
+        for (file, contents), parsed in zip(batch, parsed_batch, strict=True):
+            done[file] = parsed or _parse(parser, file)
+            if cache and parsed:
+                cache.put(file, contents, parsed)
+            rows += done[file][1].used_rows
+            limits.require_within(rows, limits.MAX_ROWS, f"The hub {parser.section.hub}", "rows", "Name fewer models.")
+    if cache:
+        cache.prune()
+    return [table for file, _ in files if (table := done[file][0]) is not None], [done[file][1] for file, _ in files]
 
 
-def _dates(table: Table, column: str | None, *, required: bool) -> Ints:
-    if column is None:
-        return np.full(len(table), NO_TIME)
-    times = table.times(column, required=required)
-    if times.kind != "date":
-        table.check(column, times.ticks != NO_TIME, "which is not a date. Write it as 2026-01-31.")
-    return times.ticks
+def _batches(files: list[_Hashed]) -> list[list[_Hashed]]:
+    """Groups of files that take about half a second to parse."""
+    batches: list[list[_Hashed]] = []
+    work = np.inf
+    for file, contents in files:
+        if work >= _TASK_BYTES:
+            batches.append([])
+            work = 0
+        batches[-1].append((file, contents))
+        size = file.path.stat().st_size if contents else 0
+        work += _FILE_BYTES + size * (1 if file.path.suffix.lower() in (".csv", ".tsv") else _PACKING)
+    return batches
 
 
-def _horizons(table: Table) -> Ints:
-    if (column := table.role("horizon")) is None:
-        return np.full(len(table), NO_TIME)
-    values = table.numbers(column)
-    gap = np.isnan(values)
-    whole = (values == np.rint(values)) & (abs(values) <= MAX_HORIZON)
-    table.check(column, ~gap & ~whole, f"which is not a whole number up to {MAX_HORIZON:,}. Give the periods ahead.")
-    return np.where(gap, NO_TIME, np.where(gap, 0, values).astype(np.int64))
+def _parse_batch(parser: Parser, files: list[_Hashed]) -> list[Parsed | None]:
+    """One task. It gives None for a file that this process does not see as the caller did, as on another machine."""
+    return [_parse(parser, file) if _hash(file.path) == contents else None for file, contents in files]
+
+
+def _parse(parser: Parser, file: ModelFile) -> Parsed:
+    records, findings = parser.parse(file)
+    return None if records is None else to_arrow(records), findings
+
+
+def _timing_columns(config: Config, heads: RowKeys) -> list[str]:
+    """The task columns that follow from the round or the time, and so would cut each target into single forecasts.
+
+    The hub may have declared them as derived. If not, they show it by never having one value at two dates.
+    """
+
+    def distinct(*columns: Ints) -> int:
+        return len(group_rows(np.zeros(len(heads), np.int64), *columns)[1])
+
+    codes = {name: heads.keys[name].codes for name in config.series_columns}
+    plain = {name: column for name, column in codes.items() if name not in config.derived_columns}
+    timing = [
+        name
+        for name in codes.keys() - plain.keys()
+        if distinct(*plain.values(), codes[name]) > distinct(*plain.values())
+        or any(round_.holds_dates(name) or name == round_.id_column for round_ in config.rounds)
+    ]
+    for name in plain.keys() - {*config.target_columns, "location"}:
+        others = [heads.expert.codes, heads.horizon, heads.time, *(plain[key] for key in plain if key != name)]
+        enough = distinct(heads.issued) > 2 or any(round_.holds_dates(name) for round_ in config.rounds)
+        follows = any(distinct(plain[name], dates) == distinct(plain[name]) for dates in (heads.issued, heads.time))
+        if enough and follows and distinct(*others, plain[name]) == distinct(*others):
+            timing.append(name)
+    return sorted(timing)
+
+
+def _check_times(config: Config, heads: RowKeys, rounds: Labels, faults: list[Fault]) -> Bools:
+    """Which forecasts are for the date that their round and horizon stand for.
+
+    The schema does not say how these are related, and some hubs count from a Monday to a Saturday. So the hub's rule
+    is the offset from `round + horizon` that most forecasts of the same target and horizon have.
+    """
+    ids = [round_.ids for round_ in config.rounds]
+    entry = np.array([next((at for at, own in enumerate(ids) if name in own), -1) for name in rounds.names])
+    names = [heads.keys[name] for name in config.target_columns]
+    group, _ = group_rows(entry[rounds.codes], heads.horizon, *(labels.codes for labels in names))
+    expected = heads.time.copy()
+    for _, rows in split_by(group):
+        about = config.metadata({name: labels.text(rows[0]) for name, labels in heads.keys.items()})
+        period, date, time = PERIODS[about.time_unit], heads.issued[rows], heads.time[rows]
+        offset = time - step(date, period, heads.horizon[rows])
+        if not offset.any():
+            continue
+        votes = group_rows(heads.expert.codes[rows], date, time)[1]  # one for each model, round and date
+        offsets, count = np.unique(offset[votes], return_counts=True)
+        usual = offsets[np.lexsort((abs(offsets), -count))[0]]
+        length = 28 * DAY if period.unit == "month" else period.size
+        for _, own in split_by(date):
+            nearest, models = own[abs(offset[own] - usual).argmin()], np.unique(heads.expert.codes[rows[own]])
+            unanimous = len(models) > 1 and (time[own] == time[nearest]).all()
+            drift = offset[nearest] - usual
+            expected[rows[own]] = time[nearest] - (0 if unanimous or abs(drift) < length else drift)
+
+    def reason(at: int) -> str:
+        given, date, right = format_times([heads.time[at], heads.issued[at], expected[at]], "date")
+        start = config.date_columns[0] if config.date_columns else "the round's date"
+        return (
+            f"{config.time_column} is {given}, which does not match {start} + horizon: "
+            f"from {date}, the horizon {heads.horizon[at]} stands for {right}."
+        )
+
+    faults += _faults(heads, heads.time != expected, "end date", reason)
+    return np.asarray(heads.time == expected)
+
+
+def _check_repeats(records: ForecastRows, rounds: Labels, sound: Bools, faults: list[Fault]) -> Bools:
+    """Where a model gives one forecast twice and differently, only the file that is named for its round counts."""
+    heads, given = records.heads, records.distributions
+    rows = np.flatnonzero(sound & given.given)
+    group, _ = group_rows(*(column[rows] for column in heads.identity))
+    repeated = np.bincount(group)[group] > 1
+    rows, rival = rows[repeated], np.full(len(heads), -1)
+    for _, own in split_by(group[repeated]):
+        alike = rows[own].tolist()
+        if len({(int(given.kind[at]), given[at].values.tobytes()) for at in alike}) > 1:
+            names = [Path(heads.file.text(at)).name.partition(".")[0] for at in alike]
+            proper = [name == f"{rounds.text(alike[0])}-{heads.expert.text(alike[0])}" for name in names]
+            rival[alike] = np.roll(alike, 1)
+            if sum(proper) == 1:
+                rival[alike[proper.index(True)]] = -1
+    faults += _faults(heads, rival >= 0, "repeat", lambda at: f"{heads.place(rival[at])} gives another forecast of it.")
+    return rival < 0
+
+
+def _faults(heads: RowKeys, bad: Bools, rule: str, reason: Callable[[int], str]) -> list[Fault]:
+    """One for each file that has bad records."""
+    rows, found = np.flatnonzero(bad), []
+    for _, own in split_by(heads.file.codes[rows]):
+        at = int(rows[own][heads.row[rows[own]].argmin()])
+        example = f"{heads.place(at)}: {reason(at)}"
+        found.append(Fault(heads.expert.text(at), heads.file.text(at), rule, example, len(own), "forecast"))
+    return found
+
+
+def _require_named_models(parser: Parser, unread: set[str], faults: list[Fault]) -> None:
+    """Say why a model that the study names has no forecasts, although it has a folder."""
+    section, faulty = parser.section, {fault.model for fault in faults if not fault.kept}
+    for key, names in (("benchmarks", section.benchmarks), ("models", section.models)):
+        for model in sorted({*names} & unread) if isinstance(names, list) else ():
+            cause = "the filters and the hub's rules" if model in faulty else "the filters of [forecasts]"
+            message = f"[forecasts] {key}: {model} has a folder in the hub, but no rows are left after {cause}."
+            if key == "benchmarks":
+                raise InputError(f"{message} Take it out of benchmarks, or loosen the filters.")
+            warn(message)

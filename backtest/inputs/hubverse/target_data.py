@@ -1,16 +1,22 @@
 """Reads a hub's target-data folder as tables of outcomes."""
 
-from dataclasses import replace
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 
-from backtest.inputs.hubverse.config import Config
+from backtest.core.arrays import Bools, Floats
+from backtest.distributions import Kind
+from backtest.errors import InputError
+from backtest.inputs.hubverse.config import NA
 from backtest.inputs.hubverse.outputs import TABLES
-from backtest.inputs.labels import places
-from backtest.inputs.layouts.reading import ParseContext
+from backtest.inputs.hubverse.parsing import Parser
+from backtest.inputs.labels import Labels, group_rows, places, split_by
+from backtest.inputs.layouts.nonparametric import is_numeric
+from backtest.inputs.layouts.records import ForecastRows
 from backtest.inputs.readers import Source, Table, load_table
 from backtest.inputs.readers.files import is_litter, require_small, shown
 from backtest.inputs.readers.numbers import GAPS
@@ -18,52 +24,134 @@ from backtest.inputs.readers.table import TIME_NAMES
 from backtest.study.sources import TableSection
 
 
-def target_tables(folder: Path, name: str, config: Config, reading: ParseContext, base: Path) -> list[Table]:
-    """The tables of `oracle-output` or `time-series`, with the columns time, outcome, any as_of, and the target's.
+@dataclass(frozen=True)
+class TargetTables:
+    """Tables with the columns time, outcome, any as_of, and those of the target. A category stands as its number."""
 
-    Each is one file, or a folder of files in Hive's partitions. `base` is the folder that names are relative to.
-    """
-    root = folder / "target-data"
+    series: list[Table]
+    oracle: list[Table]
+    binned: list[Table]  # outcomes of which the oracle gives only the bin, in its pmf and cdf rows
+
+
+def read_target_data(parser: Parser, records: ForecastRows, base: Path) -> TargetTables:
+    """The time series and the oracle output. `base` is the folder that names in messages are relative to."""
+    found = TargetTables([], [], [])
+    for table in _load(parser, "time-series", base) or _load(parser, "latest-data", base):
+        rows = _Rows(parser, records, table, parser.config.target_data.time_series.observable_unit)
+        found.series.extend(rows.with_outcomes(rows.observed("observation", np.ones(len(table), dtype=bool))))
+    for table in _load(parser, "oracle-output", base):
+        rows = _Rows(parser, records, table, parser.config.target_data.oracle_output.observable_unit)
+        exact, binned = rows.oracle()
+        found.oracle.extend(rows.with_outcomes(exact))
+        found.binned.extend(rows.with_outcomes(binned))
+    return found
+
+
+def _load(parser: Parser, name: str, base: Path) -> list[Table]:
+    """One file, or a folder of files in Hive's partitions."""
+    assert parser.section.hub is not None
+    root = parser.section.hub / "target-data"
     paths = sorted(path for path in root.glob(f"{name}.*") if path.suffix.lower() in TABLES)[:1]
     paths = paths or sorted(
         path for path in (root / name).rglob("*") if path.suffix.lower() in TABLES and not is_litter(path)
     )
     require_small(paths, str(root))
-    options = reading.section.model_dump(include={"date_order", "decimal", "encoding", "delimiter"})
+    options = TableSection(**parser.section.model_dump(include={"date_order", "decimal", "encoding", "delimiter"}))
     tables = []
     for path in paths:
-        table = load_table(Source(path, shown(path, base)), TableSection(**options))
+        table = load_table(Source(path, shown(path, base)), options)
         parts = (unquote(part).partition("=") for part in path.relative_to(root).parts[:-1] if "=" in part)
         added = {key: pa.chunked_array([pa.repeat(value, len(table))]) for key, _, value in parts}
-        table = _outcomes(
-            config.with_zeros(replace(table, columns={**added, **table.columns}, dated=True)), name, config, reading
-        )
-        tables += [table] if len(table) else []
+        tables += [replace(table, columns={**added, **table.columns}, dated=True)] if len(table) else []
     return tables
 
 
-def _outcomes(table: Table, name: str, config: Config, reading: ParseContext) -> Table:
-    dates = filter(None, (config.date_column, config.time_column, *TIME_NAMES))
-    time = table.find(*dates) or table.require(config.date_column or "target_end_date", "the hubverse format")
-    value = "oracle_value" if name == "oracle-output" else "observation"
-    outcome = table.numbers(table.find(value, "value") or table.require(value, "the hubverse format"))
-    if kind := table.find("output_type"):
-        types = table.labels(kind)
-        code = np.full(len(table), -1)
-        if entry := table.find("output_type_id"):
-            labels = table.labels(entry)
-            code = places(labels.names, reading.categories)[labels.codes]
-        happened = np.where((outcome == 1) & (code >= 0), code, np.nan)
-        outcome = np.where(types.among({"pmf"}), happened, np.where(types.among({"cdf"}), np.nan, outcome))
-    keep, dates_given = ~np.isnan(outcome), table.labels(time)
-    keep &= ~dates_given.among({text for text in dates_given.names if text.casefold() in GAPS})
-    columns = {"time": table.columns[time], "outcome": pa.chunked_array([outcome])}
-    for key in (*config.series_columns, "horizon"):
-        if column := table.find(key):
-            labels = table.labels(column)
-            columns[key] = pa.chunked_array(
-                [pa.array([text or "NA" for text in labels.names], pa.string()).take(labels.codes)]
-            )
-    if column := table.find("as_of"):
-        columns["as_of"] = table.columns[column]
-    return replace(table, columns=columns).take(keep)
+class _Rows:
+    """One table of target data, with what the forecasts say about each of its rows."""
+
+    def __init__(self, parser: Parser, records: ForecastRows, table: Table, unit: list[str] | None) -> None:
+        config, self.table, self.categories = parser.config, table, parser.categories
+        dates = filter(None, (config.target_data.date_col, config.time_column, *TIME_NAMES))
+        expected = config.target_data.date_col or "target_end_date"
+        self.time = table.find(*dates) or table.require(expected, "the hubverse format")
+        unit = unit or config.target_data.observable_unit
+        self.keys: dict[str, Labels] = {}
+        for name in records.heads.keys:
+            if (column := table.find(name)) and (unit is None or name in (*unit, *config.target_columns, "horizon")):
+                labels = table.labels(column)
+                texts = [text or NA for text in labels.names]
+                self.keys[name] = Labels.of(
+                    config.respelled(name, texts) if name in config.columns else texts, labels.codes
+                )
+        names = [name for name in config.target_columns if name in self.keys]
+        group, first = group_rows(np.zeros(len(table), np.int64), *(self.keys[name].codes for name in names))
+        targets = [tuple(self.keys[name].text(row) for name in names) for row in first]
+
+        def among(chosen: Bools) -> Bools:
+            keys = [records.heads.keys[name][chosen] for name in names]
+            heads = group_rows(np.zeros(chosen.sum(), np.int64), *(labels.codes for labels in keys))[1]
+            return (places(targets, [tuple(labels.text(row) for labels in keys) for row in heads]) >= 0)[group]
+
+        labelled = records.distributions.kind == Kind.CATEGORIES
+        self.numeric = among(~labelled & records.distributions.given)  # the row's target is forecast as a number
+        self.labelled = among(labelled)
+
+    def observed(self, name: str, rows: Bools) -> Floats:
+        """A column of outcomes. Only those of the targets that were read have to be numbers or categories."""
+        table = self.table
+        column = table.find(name, "value") or table.require(name, "the hubverse format")
+        labelled = rows & self.labelled & ~self.numeric
+        try:
+            outcome = table.numbers(column, rows & ~labelled)
+        except InputError:
+            outcome = table.numbers(column, rows & self.numeric)
+        return np.where(labelled, self._category(table.labels(column)), outcome) if labelled.any() else outcome
+
+    def oracle(self) -> tuple[Floats, Floats]:
+        """The outcomes that are given exactly, and stand-ins for those of which only the bin is given."""
+        table, binned = self.table, np.full(len(self.table), np.nan)
+        kind, entry = table.find("output_type"), table.find("output_type_id")
+        kinds = table.labels(kind) if kind else Labels.constant("", len(table))
+        pmf, cdf = kinds.among({"pmf"}), kinds.among({"cdf"})
+        exact = self.observed("oracle_value", ~pmf & ~cdf)
+        if entry is None or not (pmf | cdf).any():
+            return exact, binned
+        ids, happened = table.labels(entry), table.numbers(str(table.find("oracle_value", "value")), pmf | cdf)
+        exact = np.where(pmf & (happened == 1) & self.labelled, self._category(ids), exact)
+        point = np.array([_point_in(text) for text in ids.names])[ids.codes]
+        binned = np.where(pmf & (happened == 1) & self.numeric, point, np.nan)
+        rows = np.flatnonzero(cdf & self.numeric & ~np.isnan(point + happened))
+        columns = [table.labels(name) for name in (self.time, table.find("as_of")) if name]
+        group, _ = group_rows(*(labels.codes[rows] for labels in (*columns, *self.keys.values())))
+        for _, own in split_by(group):
+            at = rows[own]
+            reached = point[at][happened[at] == 1]  # a threshold is the upper edge of its bin
+            binned[at[0]] = reached.min() if len(reached) else point[at].max() + 1
+        return exact, binned
+
+    def _category(self, labels: Labels) -> Floats:
+        code = places(labels.names, self.categories)[labels.codes]
+        return np.where(code >= 0, code, np.nan)
+
+    def with_outcomes(self, outcome: Floats) -> list[Table]:
+        """The rows that have a date and one of these outcomes, if there are any."""
+        table, dates = self.table, self.table.labels(self.time)
+        keep = ~np.isnan(outcome) & ~dates.among({text for text in dates.names if text.casefold() in GAPS})
+        columns = {"time": table.columns[self.time], "outcome": pa.chunked_array([outcome])}
+        for name, labels in self.keys.items():
+            columns[name] = pa.chunked_array([pa.array(labels.names, pa.string()).take(labels.codes)])
+        if column := table.find("as_of"):
+            columns["as_of"] = table.columns[column]
+        return [replace(table, columns=columns).take(keep)] if keep.any() else []
+
+
+def _point_in(label: str) -> float:
+    """The number that a label stands for: itself, or one inside the interval that it names. NaN for a word."""
+    if not is_numeric(label):
+        return np.nan
+    edges = [float(text) for text in re.split(",", label.strip("[]()"))]
+    low, high = edges[0], edges[-1]
+    middle = (low + high) / 2 if np.isfinite(high - low) else low + 1 if np.isfinite(low) else high - 1
+    whole = float(np.floor(middle))  # so that counts stay counts
+    inside = low < whole < high or (whole == low and label[0] == "[" and high - low >= 1)
+    return whole if inside else high if high - low == 1 and label[-1] == "]" else middle

@@ -1,0 +1,110 @@
+"""What a hub's model-metadata folder says of its models."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from backtest._version import __version__
+from backtest.errors import InputError, join_names, warn
+from backtest.study.sources import Forecasts
+
+SIGNATURE = "Made with pool-backtest"  # marks the metadata that we write
+_BASELINE = re.compile(r"baseline|benchmark", re.IGNORECASE)
+_ENSEMBLE = re.compile(r"ensemble|(?<![a-z])(ens|lop|linear.?pool)(?![a-z])", re.IGNORECASE)
+_MAX_BYTES = 1_000_000
+
+
+def read_metadata(hub: Path, model: str, mentioning: str = "") -> dict[str, Any] | None:
+    """A model's metadata, or None if it has no readable file. Only a file that holds `mentioning` is parsed."""
+    import yaml
+
+    for path in (hub / "model-metadata" / f"{model}{ending}" for ending in (".yml", ".yaml")):
+        try:
+            if path.is_file() and path.stat().st_size <= _MAX_BYTES:
+                text = path.read_text("utf-8-sig", errors="replace")
+                document = yaml.safe_load(text) if mentioning in text else None
+                return document if isinstance(document, dict) else None
+        except (OSError, ValueError, yaml.YAMLError, RecursionError):
+            return None
+    return None
+
+
+def is_true(metadata: dict[str, Any] | None, key: str) -> bool:
+    """Whether a property is true, also if its writer put it in quotation marks."""
+    value = (metadata or {}).get(key)
+    return isinstance(value, bool | str) and str(value).lower() in ("true", "yes")
+
+
+def is_designated(metadata: dict[str, Any] | None) -> bool:
+    """Whether a team has put its model forward for the hub's ensemble. Older hubs call such a model primary."""
+    return is_true(metadata, "designated_model") or (metadata or {}).get("team_model_designation") == "primary"
+
+
+def ensembles_and_baselines(hub: Path, models: Sequence[str]) -> list[str]:
+    """The models that should be ranked but not pooled: baselines, and ensembles of the hub's other models.
+
+    Where the metadata do not say, a name decides. Teams call their own models ensembles too, so such a name counts only
+    for the team that runs the hub or, if that team has none, for a model that is called just "ensemble".
+    """
+    baselines = [model for model in models if _BASELINE.search(model)]
+    hosts = {
+        model.partition("-")[0] for model in models if model in baselines or "hub" in model.partition("-")[0].lower()
+    }
+    metadata = {model: read_metadata(hub, model) or {} for model in models}
+    stated = [model for model in models if is_true(metadata[model], "ensemble_of_hub_models")]
+    unsaid = [model for model in models if "ensemble_of_hub_models" not in metadata[model] and _ENSEMBLE.search(model)]
+    found = stated + [model for model in unsaid if model.partition("-")[0] in hosts]
+    found = found or [model for model in unsaid if model.rpartition("-")[2].lower() == "ensemble"]
+    return list(dict.fromkeys(sorted(found) + baselines))
+
+
+def chosen_models(hub: Path, models: list[str], section: Forecasts) -> list[str]:
+    """The models to read: those that the study names, and of the others all that are fit to be pooled."""
+    named = {*section.benchmarks, *(section.models if isinstance(section.models, list) else ())}
+    others = [model for model in models if model not in named]
+    ours = [model for model in others if read_metadata(hub, model, SIGNATURE)]
+    if ours:
+        warn(
+            f"Left out {join_names(ours)}, whose metadata say that this program pooled the other models to make it. "
+            "To rank it, list it in benchmarks under [forecasts]."
+        )
+    kept = [model for model in others if model not in ours]
+    if section.models == "designated":
+        metadata = {model: read_metadata(hub, model) for model in kept}
+        kept = [model for model in kept if is_designated(metadata[model])]
+        if not kept:
+            raise InputError(
+                f'[forecasts] models is "designated", but no file in {hub / "model-metadata"} has '
+                "designated_model: true for a model that could be pooled. List the models, or leave the key out."
+            )
+        if unknown := [model for model, found in metadata.items() if found is None]:
+            warn(f"Left out {join_names(unknown)}: model-metadata has no readable file that could designate them.")
+    return [model for model in models if model in named or model in kept]
+
+
+def metadata_text(model: str, pool: str, schema: dict[str, Any]) -> tuple[str, list[str]]:
+    """The metadata file of a submitted pool, and the properties that the hub's schema requires and we cannot know."""
+    import yaml
+
+    team, _, name = model.partition("-")
+    known = {
+        "team_name": team,
+        "team_abbr": team,
+        "model_name": name,
+        "model_abbr": name,
+        "model_id": model,
+        "model_version": __version__,
+        "designated_model": False,
+        "data_inputs": "The forecasts of the hub's other models, and its target data.",
+        "methods": f"{SIGNATURE}: the pool {pool} of the hub's other models.",
+        "methods_long": f"{SIGNATURE}. The pool {pool} combines the forecasts that the hub's other models submit for "
+        "the same round. Any weights rest only on outcomes that were known when the round closed.",
+        "ensemble_of_models": True,
+        "ensemble_of_hub_models": True,
+    }
+    listed = schema.get("properties") or known.keys() - {"model_id"}
+    given = {key: value for key, value in known.items() if key in listed}
+    lacking = [" ".join(str(key).split()) for key in schema.get("required") or () if key not in given]
+    text = yaml.safe_dump(given, sort_keys=False, allow_unicode=True, width=120)
+    return f"# {SIGNATURE}\n{text}" + "".join(f"# {key}:\n" for key in lacking), lacking
