@@ -1,5 +1,7 @@
 """Columns of repeated text held as codes, and the grouping of rows by them."""
 
+import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -51,6 +53,42 @@ class Labels:
         """The same rows, without the names that none of them holds."""
         held = np.bincount(self.codes, minlength=len(self.names)) > 0
         return Labels((np.cumsum(held) - 1)[self.codes], tuple(self.names[code] for code in np.flatnonzero(held)))
+
+
+def label_key(label: str) -> str:
+    """What a whole number's spellings have in common, such as 1, 01 and 1.0. Any other label is its own key."""
+    match = re.fullmatch(r"0*(\d+)(?:[.,]0*)?", label, re.ASCII)
+    return match[1] if match else label
+
+
+def respelled(labels: Labels, known: Iterable[str]) -> Labels:
+    """The labels as another table spells them, where that cannot make two of them one."""
+    known = set(known)
+    ours, theirs = Counter(map(label_key, labels.names)), Counter(map(label_key, known))
+    spelling = {key: name for name in known if theirs[key := label_key(name)] == 1 and ours[key] == 1}
+    names = tuple(spelling.get(label_key(name), name) for name in labels.names)
+    return labels if names == labels.names else Labels.of(names, labels.codes)
+
+
+def merged_spellings(labels: Labels, source: Ints) -> tuple[Labels, dict[str, str]]:
+    """One spelling for each whole number, unless a source uses two. Also gives the spellings that were replaced.
+
+    Programs drop leading zeros and add ".0", so the spelling with the most digits and no point is kept.
+    """
+    spellings: dict[str, list[int]] = {}
+    for code, name in enumerate(labels.names):
+        spellings.setdefault(label_key(name), []).append(code)
+    if len(spellings) == len(labels.names):
+        return labels, {}
+    _, first = group_rows(labels.codes, source)
+    sources, replaced = {code: source[first[rows]].tolist() for code, rows in split_by(labels.codes[first])}, {}
+    for key, codes in spellings.items():
+        users = [user for code in codes for user in sources.get(code, ())]
+        if len(codes) > 1 and len(set(users)) == len(users):
+            names = [labels.names[code] for code in codes]
+            kept = max([key, *(name for name in names if name.isdecimal())], key=len)
+            replaced |= {name: kept for name in names if name != kept}
+    return Labels.of([replaced.get(name, name) for name in labels.names], labels.codes), replaced
 
 
 def places(wanted: Iterable[Any], among: Iterable[Any]) -> Ints:

@@ -1,22 +1,33 @@
 """Reads every file that a study names, once."""
 
-import re
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from backtest.core.times import format_times
-from backtest.errors import InputError, pluralise, warn
+from backtest.core.arrays import Bools
+from backtest.core.times import NO_TIME, Period, Times, format_times, infer_period
+from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
+from backtest.inputs.labels import group_rows, label_key, merged_spellings
 from backtest.inputs.layouts.catalogue import ForecastTable, catalogue
-from backtest.inputs.layouts.checks import doubt_members, doubt_scores, doubt_spellings, warn_if_points
+from backtest.inputs.layouts.checks import (
+    doubt_members,
+    doubt_scores,
+    doubt_spellings,
+    warn_if_points,
+    warn_of_impossible_outcomes,
+)
+from backtest.inputs.layouts.dating import on_one_calendar
 from backtest.inputs.layouts.reading import ParseContext
-from backtest.inputs.layouts.records import concatenate
-from backtest.inputs.layouts.tables import find_categories, table_records
-from backtest.inputs.outcomes import check_outcomes, match_outcomes
-from backtest.inputs.readers import Source, Table, list_sources, load_table
+from backtest.inputs.layouts.records import RowKeys, concatenate
+from backtest.inputs.layouts.tables import ORIGIN_NAMES, find_categories, horizon_name, table_records
+from backtest.inputs.outcomes import check_outcomes, clock_of, match_outcomes, series_of
+from backtest.inputs.readers import ROW_NAMES, Source, Table, list_sources, load_table, with_conventions
 from backtest.inputs.resolutions import resolve_bin_widths
 from backtest.inputs.series.build import build_panel, covariate_panels, require_known_names
 from backtest.inputs.series.series import build_series
@@ -27,18 +38,25 @@ from backtest.inputs.targets import Targets
 from backtest.study import Study
 from backtest.study.sources import Forecasts, Outcomes, SeriesSection, TableSection
 
+if TYPE_CHECKING:
+    from backtest.inputs.hubverse.outputs import Mapper
+
 _Loaded = list[tuple[Source, Table]]
 
 
-def read(study: Study) -> Sources:
-    """The study's forecasts, outcomes and covariates, checked but not yet aligned."""
+def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sources:
+    """The study's forecasts, outcomes and covariates, checked but not yet aligned.
+
+    `mapper` runs the parsing of a hub's files, and `cache` is a folder that keeps those already parsed.
+    """
     section, timing, tally = study.forecasts, study.outcomes or Outcomes(), WarningCounter()
     given, observed, covariates = (_load(study, title) for title in ("forecasts", "outcomes", "covariates"))
-    if _is_dated(study, [*given, *observed, *covariates]):
-        given, observed, covariates = (
-            [(source, replace(table, dated=True)) for source, table in loaded]
-            for loaded in (given, observed, covariates)
-        )
+    bounds = (study.evaluation.start, study.evaluation.end, study.evaluation.tune_from)
+    tables = iter(with_conventions([table for _, table in (*given, *observed, *covariates)], ORIGIN_NAMES, bounds))
+    given, observed, covariates = (
+        [(source, next(tables)) for source, _ in loaded] for loaded in (given, observed, covariates)
+    )
+    del tables
     hashes = {table.name: table.digest for _, table in (*given, *observed, *covariates)}
     notes = [
         _note(*pair) for pair in (("Forecasts", given), ("Outcomes", observed), ("Covariates", covariates)) if pair[1]
@@ -46,12 +64,13 @@ def read(study: Study) -> Sources:
     if section is not None and section.hub is not None:
         from backtest.inputs.hubverse import read_hub
 
-        sources = read_hub(study, section, [table for _, table in observed], tally)
+        sources = read_hub(study, section, [table for _, table in observed], tally, mapper, cache)
     elif section is not None and given:
-        forecasts, categories = _forecasts(study, section, given, tally)
-        sources = Sources(forecasts.calendar, forecasts.targets, forecasts, None, (), timing, categories=categories)
+        forecasts, reading = _forecasts(study, section, given, [table for _, table in observed], tally)
+        sources = Sources(forecasts.calendar, forecasts.targets, forecasts, None, (), timing)
+        sources = replace(sources, categories=reading.categories, assumptions=tuple(reading.notes))
         if observed:
-            sheets = _sheets(observed, timing, "outcomes", forecasts.targets, categories)
+            sheets = _sheets(observed, timing, "outcomes", forecasts.targets, reading.categories)
             sources = replace(sources, outcomes=build_panel(sheets, timing, forecasts.calendar, tally))
     else:
         targets = _fitted_targets(timing)
@@ -68,7 +87,9 @@ def read(study: Study) -> Sources:
         sources = replace(sources, series=series)
     _require_names(study, sources)
     tally.report()
-    sources = replace(sources, hashes={**sources.hashes, **hashes}, notes=(*sources.notes, *notes))
+    sources = replace(
+        sources, hashes={**sources.hashes, **hashes}, notes=(*sources.notes, *notes, *sources.assumptions)
+    )
     return sources if sources.forecasts is None else _settled(study, sources, sources.forecasts)
 
 
@@ -94,18 +115,12 @@ def _note(title: str, loaded: _Loaded) -> str:
     return f"{title}: {pluralise(sum(len(table) for _, table in loaded), 'row')} from {name}."
 
 
-def _is_dated(study: Study, loaded: _Loaded) -> bool:
-    """Whether any of the study's times is written as more than a number."""
-    period = study.evaluation
-    texts = [str(bound) for bound in (period.start, period.end, period.tune_from) if bound is not None]
-    texts += [table.cell(table.time_column(), len(table) - 1) for _, table in loaded if len(table)]
-    return any(not re.fullmatch(r"[+-]?\d*([.,]0*)?", text) for text in texts)
-
-
 def _forecasts(
-    study: Study, section: Forecasts, loaded: _Loaded, tally: WarningCounter
-) -> tuple[ForecastTable, tuple[str, ...]]:
-    reading = ParseContext(section, find_categories([table for _, table in loaded], section), tally=tally)
+    study: Study, section: Forecasts, loaded: _Loaded, outcomes: list[Table], tally: WarningCounter
+) -> tuple[ForecastTable, ParseContext]:
+    tables = [table for _, table in loaded]
+    reading = ParseContext(section, find_categories(tables, section, outcomes), separate_outcomes=bool(outcomes))
+    reading.period = functools.cache(lambda: _spacing(tables))
     # A lone file without an expert column is more likely a wide table than a study of one expert.
     named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict)
     for points in (False, True):  # rows of points count as forecasts if the metric takes them, or there are no others
@@ -118,10 +133,80 @@ def _forecasts(
             break
     reading.finish()
     if not parts:
-        raise InputError(f"{loaded[0][1].name}: no forecast is left. Loosen what [forecasts] includes or excludes.")
-    forecasts = catalogue(concatenate(parts), study, section, tally)
-    doubt_scores(forecasts, loaded[0][1].name, as_logs=_has_logs(section, loaded))
-    return forecasts, reading.categories
+        raise InputError(f"{tables[0].name}: no forecast is left. Loosen what [forecasts] includes or excludes.")
+    _warn_of_unused(tables, "forecasts")
+    records = concatenate(parts)
+    heads = _with_one_spelling(records.heads)
+    if section.period is None:
+        heads = on_one_calendar(heads, horizon_name(section))
+    forecasts = catalogue(replace(records, heads=heads), study, section, tally)
+    doubt_scores(forecasts, tables[0].name, as_logs=_has_logs(section, loaded))
+    if reading.levels:
+        reading.notes[f"Quantile levels: {join_names((f'{level:g}' for level in sorted(reading.levels)), 30)}."] = None
+    return forecasts, reading
+
+
+def _spacing(tables: Sequence[Table]) -> Period:
+    """The usual step between the times of all the tables."""
+    times = [table.times(column) for table in tables if (column := table.find_time())]
+    return infer_period(Times(times[0].kind, np.concatenate([np.unique(own.ticks) for own in times])))
+
+
+def _with_one_spelling(heads: RowKeys) -> RowKeys:
+    """Labels such as 01, 1 and 1.0 as one, unless an expert's rows for one time have two of them."""
+    keys, source = dict(heads.keys), None
+    for name, labels in heads.keys.items():
+        if len(set(map(label_key, labels.names))) < len(labels.names):
+            source = group_rows(heads.expert.codes, heads.time)[0] if source is None else source
+            keys[name], replaced = merged_spellings(labels, source)
+            if replaced:
+                old, new = min(replaced.items())
+                warn(
+                    f'[forecasts]: respelled {pluralise(len(replaced), "label")} of {name} (first: "{old}" as "{new}").'
+                )
+    return replace(heads, keys=keys)
+
+
+def _warn_of_unused(tables: Sequence[Table], title: str) -> None:
+    unused: dict[str, str] = {}
+    for table in tables:
+        unused |= {c: table.name for c in table.columns if c not in table.used and c not in unused and c != ROW_NAMES}
+    if unused:
+        hint = (
+            "give it a role with columns" if title == "forecasts" else 'name it: dates of release with as_of = "NAME"'
+        )
+        warn(
+            f"{join_names(dict.fromkeys(unused.values()), 2)}: {pluralise(len(unused), 'column is', 'columns are')} "
+            f"not used: {join_names(unused, 100)}. If one matters, {hint}."
+        )
+
+
+def _check_dates_match(sources: Sources, forecasts: ForecastTable, lacking: Bools) -> None:
+    """Refuse outcomes that meet no forecast, and count the past forecasts that have none though later times do."""
+    slots, panel = forecasts.slots, sources.outcomes
+    last = np.full(len(forecasts.targets), NO_TIME)
+    np.maximum.at(last, slots.target[~lacking], slots.time[~lacking])
+    for target, name in enumerate(series_of(panel, forecasts.targets)):
+        if panel and name in panel.past and len(panel.past[name].period):
+            last[target] = max(last[target], panel.grid[panel.past[name].period.max()])
+    ends = np.where(panel is None, slots.time, clock_of(sources).ends(slots.time))
+    missed = lacking & (ends < last[slots.target])
+    if panel and lacking.all() and missed.any():
+        first = int(missed.argmax())
+        nearest = panel.grid[[abs(panel.grid - ends[first]).argmin()]]
+        weekly = str(panel.calendar.period) == "1 week"
+        raise InputError(
+            f"{panel.name}: its times match none of the forecasts. There is a forecast of "
+            f"{forecasts.case_name(first)}, and the nearest outcome is for "
+            f"{format_times(panel.calendar.ticks(nearest), panel.calendar.kind)[0]}. "
+            "Date both alike"
+            + (', or set period = "isoweek" (Monday to Sunday) or "epiweek" (Sunday to Saturday).' if weekly else ".")
+        )
+    if missed.any():
+        warn(
+            f"No outcome was found for {pluralise(int(missed.sum()), 'past forecast')}, though later times have one "
+            f"(first: {forecasts.case_name(int(missed.argmax()))}). They get no score. Check the dates of the outcomes."
+        )
 
 
 def _has_logs(section: Forecasts, loaded: _Loaded) -> bool:
@@ -143,6 +228,7 @@ def _sheets(
         read_sheet(table, section, targets, source.stem if named else None, categories) for source, table in loaded
     ]
     require_known_names([name for sheet in sheets for name in (*sheet.series, *sheet.faults)], section, title)
+    _warn_of_unused([table for _, table in loaded], title)
     return sheets
 
 
@@ -171,6 +257,8 @@ def _settled(study: Study, sources: Sources, forecasts: ForecastTable) -> Source
     if study.forecasts and study.forecasts.wide in ("density", "log_score"):
         warn_if_points(forecasts, outcome, "[forecasts]", study.forecasts.wide)
     over = ~np.isnan(outcome) | np.isin(np.arange(len(slots)), slot[scored])
+    warn_of_impossible_outcomes(forecasts, outcome)
+    _check_dates_match(sources, forecasts, ~over)
     listed = scored | forecasts.distributions.given | (forecasts.listed & ~over[slot])
     resolutions = resolve_bin_widths(study, sources, targets, slots, slot, forecasts.distributions, forecasts.score)
     forecasts = _with_enough_members(study, replace(forecasts, listed=listed))
@@ -193,9 +281,8 @@ def _with_enough_members(study: Study, forecasts: ForecastTable) -> ForecastTabl
         )
     if not few.any():
         return forecasts
-    first = forecasts.slots[few][:1]
     warn(
         f"Left out {pluralise(int(few.sum()), 'forecast')} with fewer than {section.min_members} members (first: "
-        f"{forecasts.targets.labels[first.target[0]]} at {format_times(first.time, forecasts.calendar.kind)[0]})."
+        f"{forecasts.case_name(int(few.argmax()))})."
     )
     return forecasts.cases(~few)

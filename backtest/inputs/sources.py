@@ -28,4 +28,5 @@ class Sources:
     hashes: Mapping[str, str] = field(default_factory=dict)
     hub: Mapping[str, Any] | None = None
     notes: tuple[str, ...] = ()  # on what was read, for `describe`
+    assumptions: tuple[str, ...] = ()  # those of the notes that a run prints too
     cut_at: int | None = None  # an origin, in sources that `cut` has made

@@ -1,11 +1,13 @@
 """The sections of a study that say where its data are: [forecasts], [covariates] and [outcomes]."""
 
+import codecs
 import os
 import re
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import (
     AfterValidator,
@@ -19,6 +21,7 @@ from pydantic import (
     model_validator,
 )
 
+from backtest.core.times import PeriodName
 from backtest.study.section import Section, StudyPath, beside_study
 
 Transform = Literal["none", "log", "diff", "log_diff", "diff2", "log_diff2", "pct_change", "pct_change_diff"]
@@ -29,15 +32,17 @@ DURATION = re.compile(r"\s*(\d{1,6})\s*(hour|day|week|month|quarter|year)s?\s*")
 
 
 def _is_data(value: object) -> bool:
-    """Whether this is a pandas or xarray object, told without importing either."""
-    return any(kind.__module__.split(".")[0] in ("pandas", "xarray") for kind in type(value).__mro__)
+    """Whether this is a pandas or xarray object, or a table with Arrow's stream interface. Nothing is imported."""
+    return hasattr(value, "__arrow_c_stream__") or any(
+        kind.__module__.split(".")[0] in ("pandas", "xarray") for kind in type(value).__mro__
+    )
 
 
 def _one_source(value: object, info: ValidationInfo) -> Any:
     if _is_data(value):
         return value
     if not isinstance(value, str | os.PathLike) or not str(value):
-        raise ValueError("should be a file's path or, in Python, a pandas or xarray object")
+        raise ValueError("should be a file's path or, in Python, a pandas, Polars, Arrow or xarray object")
     return beside_study(Path(value), info)
 
 
@@ -108,6 +113,8 @@ class TableSection(Section):
     path: Location = Field(default=None, validation_alias=AliasChoices("path", "data"))
     columns: dict[str, str | list[str]] = {}  # our name: the file's name
     first_period: Time = None  # the period that time 1 stands for, where times are whole numbers
+    period: PeriodName | None = None  # what each time stands for, where that cannot be told
+    timezone: str | None = None  # of clock times that have no offset
     sheet: str | int | None = None
     object: str | None = None
     date_order: Literal["dmy", "mdy"] | None = None
@@ -118,7 +125,32 @@ class TableSection(Section):
     @model_validator(mode="before")
     @classmethod
     def _bare_source(cls, value: Any) -> Any:
-        return {"path": value} if _is_data(value) or isinstance(value, str | os.PathLike) else value
+        if _is_data(value) or isinstance(value, str | os.PathLike | list):
+            return {"path": value}
+        if not isinstance(value, dict):
+            return value
+        choices = {name: getattr(field.validation_alias, "choices", ()) for name, field in cls.model_fields.items()}
+        names = {alias: name for name, aliases in choices.items() for alias in aliases}
+        for key in value:
+            if names.get(key, key) != key and names[key] in value:
+                raise ValueError(f"has both {names[key]} and {key}, which mean the same. Keep one")
+        return {names.get(key, key): item for key, item in value.items()}
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            return name and codecs.lookup(name).name
+        except (LookupError, ValueError):
+            raise ValueError(f'"{name}" is not known. Write one such as "utf-8" or "cp1252"') from None
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        try:
+            return name and ZoneInfo(name).key
+        except (KeyError, ValueError, OSError):
+            raise ValueError('should name a time zone, such as "Europe/Berlin" or "UTC"') from None
 
     @field_validator("delimiter")
     @classmethod
@@ -140,9 +172,12 @@ class Forecasts(TableSection):
     """Forecasts that were made elsewhere: in tables, or in a hubverse hub."""
 
     hub: StudyPath | None = None
-    horizon: Horizon = 1
+    horizon: Horizon | Annotated[str, AfterValidator(_span)] = 1  # periods, or a length such as "7 days"
+    layout: Literal["long", "nixtla"] | None = None  # detected by default
+    levels: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}  # header: the level of the quantiles below it
+    rescale: bool = False  # make each forecast's probabilities sum to 1, whatever they sum to
     floor: Factor | None = None
-    wide: Literal["density", "log_score", "point"] | None = None
+    wide: Literal["density", "log_score", "point", "probability"] | None = None
     per_file: Literal["expert", "target"] | None = None  # what a file's name stands for
     target: str | None = None  # the name of the one target of a table without a target column
     distribution: Family | None = None
@@ -178,7 +213,7 @@ class Forecasts(TableSection):
             raise ValueError('models = "designated" is for hubs. For a table, list the models')
         if self.hub is None and "invalid_rows" in self.model_fields_set:
             raise ValueError("invalid_rows is for hubs. In a table, a bad row is always an error")
-        for key in ("wide", "per_file", "target", "horizon", "distribution", "first_period"):
+        for key in ("wide", "layout", "levels", "per_file", "target", "horizon", "distribution", "first_period"):
             if self.hub is not None and key in self.model_fields_set:
                 raise ValueError(f"{key} does not apply to a hub. Remove it")
         return self

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from backtest.core.arrays import Ints
-from backtest.core.times.periods import Period, coarsest, infer_period, step
+from backtest.core.times.periods import Period, infer_period, step
 from backtest.core.times.ticks import DAY, NO_TIME, TimeKind, Times, convert, from_months, period_end, to_months
 
 _MONTHS = {"quarter": 3, "month": 1}
@@ -18,20 +18,26 @@ class Calendar:
     kind: TimeKind
     period: Period
     months: int  # 1, 3 or 12 where a time stands for a month, a quarter or a year; else 0
-    resembles: TimeKind | None  # quarter or month, for dates that fall one in each; None for a lone time
+    resembles: int | None  # 1, 3 or 12 for dates that fall one in each month, quarter or year; None for a lone date
     example: int  # a tick
 
     @classmethod
     def of(cls, times: Times) -> "Calendar":
         """Dates stand for months, quarters or years if all are a month's first day, or all are its last."""
         distinct = Times(times.kind, np.unique(times.ticks[times.ticks != NO_TIME]))
-        months = _stamped(distinct.ticks) if times.kind == "date" else _MONTHS.get(times.kind, 0)
-        resembles = coarsest(distinct).kind if len(distinct) > 1 else None
+        dated = times.kind in ("date", "datetime")
+        months = _stamped(distinct.ticks) if dated else _MONTHS.get(times.kind, 0)
+        resembles = _spacing(distinct.ticks) if dated else months
         return cls(times.kind, infer_period(distinct), months, resembles, int(distinct.ticks[0]))
 
     def beside(self, other: "Calendar") -> "Calendar":
-        """This calendar where it meets another: dates that resemble the other's quarters or months stand for them."""
-        if self.kind == "date" and other.kind in _MONTHS and self.resembles in (other.kind, None):
+        """This calendar where it meets another: any day or hour stands for its month, beside a table of months.
+
+        The same holds for quarters and years.
+        """
+        labelled = other.kind in _MONTHS
+        alike = self.resembles == other.months or (self.resembles is None and labelled)
+        if self.kind in ("date", "datetime") and other.months and alike and (labelled or not self.months):
             return replace(self, months=other.months)
         return self
 
@@ -56,8 +62,21 @@ class Calendar:
         return self.period
 
 
+def _spacing(ticks: Ints) -> int | None:
+    """The months, of 1, 3 and 12, between distinct, ordered dates that keep to that rhythm; else 0."""
+    if len(ticks) < 2:
+        return None
+    gaps, days = np.diff(to_months(ticks)), np.diff(ticks) / DAY
+    rhythm = len(ticks) >= 6 and gaps.min() > 0 and (gaps == gaps.min()).mean() > 0.9 and np.ptp(days % 28) > 0
+    if not rhythm and "month" not in infer_period(Times("date", ticks)).unit:
+        return 0
+    return next(size for size in (12, 3, 1) if not (gaps % size).any())
+
+
 def _stamped(ticks: Ints) -> int:
-    month = to_months(ticks)
+    month, ticks = to_months(ticks), ticks // DAY * DAY
+    if (np.diff(month) == 0).any():
+        return 0
     firsts = (ticks == from_months(month)).all()
     if len(ticks) < 3 or not (firsts or (ticks + DAY == from_months(month + 1)).all()):
         return 0

@@ -3,17 +3,34 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Literal
+from zoneinfo import ZoneInfo
 
 import numpy as np
+from epiweeks import Week
 
 from backtest.core.arrays import Ints
-from backtest.core.times.ticks import DAY, NO_TIME, PLURALS, TimeKind, Times, from_instants, to_ticks
+from backtest.core.times.ticks import (
+    DAY,
+    NO_TIME,
+    PLURALS,
+    TimeKind,
+    Times,
+    convert,
+    from_instants,
+    from_months,
+    to_months,
+    to_ticks,
+)
 from backtest.errors import InputError
 
 DateOrder = Literal["dmy", "mdy"]
+PeriodName = Literal["exact", "day", "isoweek", "epiweek", "month", "quarter", "year"]
 
-_REMEDY = "Write times as 2010Q1, 2010-01, 2010-01-31, 2010-01-31 12:00 or whole numbers."
+WEEKS: tuple[PeriodName, ...] = ("epiweek", "isoweek")  # they end on Saturdays, and on Sundays
+_DIGITS = {"year": 1, "quarter": 10, "month": 100, "isoweek": 100, "epiweek": 100}  # the factor of the year in a number
+_REMEDY = "Write times as 2010Q1, 2010-01, 2010-W05, 2010-01-31 or 2010-01-31 12:00, or count them from 1."
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
     spelling: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for spelling in (name, name[:3], name[:4])
@@ -29,10 +46,14 @@ _SHORT_YEAR = r"(?P<year>\d{4}|\d\d)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _CLOCK = (
     r"(?:(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
-    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?"
 )
 _FORMS: tuple[tuple[TimeKind, str], ...] = (
     ("date", rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}{_CLOCK}"),
+    ("date", rf"{_YEAR}[-_ ]?(?P<epi>e)?w(?P<week>\d\d?)(?:-?(?P<weekday>[1-7]))?"),
+    ("date", rf"(?P<epi>e)?w(?P<week>\d\d?)[-/ ]{_YEAR}"),
+    ("date", rf"(?P<epi>e)w{_YEAR}(?P<week>\d\d)"),
+    ("date", rf"\d{{4}}-\d\d-\d\d/{_YEAR}-(?P<month>\d\d)-(?P<day>\d\d)"),  # a week, as pandas writes it
     ("quarter", rf"{_YEAR} ?[-:/._]? ?q0?(?P<quarter>\d)"),
     ("quarter", rf"q(?P<quarter>\d) ?[-:/._]? ?{_YEAR}"),
     ("quarter", rf"(?P<quarter>\d)q ?-?{_YEAR}"),
@@ -77,13 +98,17 @@ def parse_texts(
     texts: Sequence[str],
     date_order: DateOrder | None = None,
     ask: str = 'Set date_order = "dmy" (day first) or "mdy" (month first).',
+    *,
+    zone: str | None = None,
+    local: bool = False,
 ) -> Times:
     """Read a column's texts, which must be of one kind; "" is a gap. Raises `UnreadableTime`.
 
-    Times with a UTC offset become UTC, unless all of them are midnights, which are then dates.
+    Times with a UTC offset become UTC, unless all of them are midnights, which are then dates, or `local` asks
+    for the clock as written. `zone` is the time zone of those without an offset. A week stands as its last day.
     `ask` is the remedy where day and month cannot be told apart.
     """
-    if (plain := _iso_times(texts)) is not None:
+    if zone is None and (plain := _iso_times(texts)) is not None:
         return plain
     ticks = np.full(len(texts), NO_TIME, dtype=np.int64)
     found = {index: _match(index, text) for index, text in enumerate(texts) if text.strip()}
@@ -96,12 +121,29 @@ def parse_texts(
         except (ValueError, KeyError):
             hint = f'Check it, and date_order = "{date_order}".' if date_order and "first" in fields else _REMEDY
             raise UnreadableTime(index, f"which is not in the calendar. {hint}") from None
-        if fields.get("fraction", "").strip("0"):
+        if re.fullmatch("9{3,}", fields.get("fraction", "")):  # the last instant of a period, as pandas writes it
+            ticks[index] -= DAY - 1 if ticks[index] % DAY == DAY - 1 else 0
+        elif fields.get("fraction", "").strip("0"):
             raise UnreadableTime(index, "which has a fraction of a second. Round the times to whole seconds.")
     if kind != "date":
         return Times(kind, ticks)
-    local = from_instants(ticks)
-    return local if local.kind == "date" else Times("datetime", ticks - offsets)
+    written = from_instants(ticks)
+    if written.kind == "date" or local:
+        return written
+    for index, (_, fields) in found.items() if zone else ():
+        if not fields.keys() & {"sign", "utc"}:
+            offsets[index] = _offset(index, int(ticks[index]), str(zone))
+    return Times("datetime", ticks - offsets)
+
+
+def _offset(index: int, tick: int, zone: str) -> int:
+    """The seconds by which a zone's clock is ahead of UTC when it shows this time."""
+    clock = dt.datetime(1970, 1, 1, tzinfo=ZoneInfo(zone)) + dt.timedelta(seconds=tick)
+    first, second = (clock.replace(fold=fold).utcoffset() or dt.timedelta() for fold in (0, 1))
+    if first != second:
+        change = "show twice" if first > second else "skip"
+        raise UnreadableTime(index, f"which the clocks of {zone} {change}. Write the times with their offsets.")
+    return int(first.total_seconds())
 
 
 def _iso_times(texts: Sequence[str]) -> Times | None:
@@ -158,6 +200,9 @@ def _infer_order(found: dict[int, tuple[TimeKind, _Fields]], texts: Sequence[str
 def _instant(fields: _Fields, order: DateOrder) -> tuple[int, int]:
     """The local time's tick, and its offset from UTC in seconds."""
     year, day = int(fields["year"]), int(fields.get("day", 1))
+    if "week" in fields:
+        end = _week_end(year, int(fields["week"]), "epiweek" if "epi" in fields else "isoweek")
+        return end - (7 - int(fields.get("weekday", 7))) * DAY, 0
     if len(fields["year"]) == 2:
         year += 2000 if year < _CENTURY_PIVOT else 1900
     if "first" in fields:
@@ -176,14 +221,81 @@ def _instant(fields: _Fields, order: DateOrder) -> tuple[int, int]:
     return tick, -offset if fields.get("sign") == "-" else offset
 
 
-def from_numbers(numbers: Ints, *, serial: bool) -> Times:
-    """Whole numbers as times: dates if all are such as 20100131 or, given `serial`, Excel's day numbers."""
+def _week_end(year: int, week: int, system: PeriodName) -> int:
+    return (int(Week(year, week, "cdc" if system == "epiweek" else "iso").enddate().toordinal()) - _EPOCH) * DAY
+
+
+def in_periods(times: Times, period: PeriodName) -> Times:
+    """The period that holds each time. Weeks and years stand as their last days."""
+    if period == "exact" or times.kind == "integer":
+        return times
+    if period in ("month", "quarter"):
+        return Times(period, convert(times, period))
+    gap = times.ticks == NO_TIME
+    days = np.where(gap, 0, times.ticks) // DAY * DAY
+    if period == "year":
+        days = from_months(to_months(days) // 12 * 12 + 12) - DAY
+    elif period in WEEKS:
+        days += ((2 if period == "epiweek" else 3) * DAY - days) % (7 * DAY)  # 1970 began on a Thursday
+    return Times("date", np.where(gap, NO_TIME, days))
+
+
+def numbered_periods(numbers: Ints, period: PeriodName) -> Times:
+    """Numbers such as 202053, 202012, 20204 or 2020 as weeks, months, quarters or years. Raises `UnreadableTime`."""
+    ticks = np.full(len(numbers), NO_TIME)
+    for index in np.flatnonzero(numbers != NO_TIME).tolist():
+        number = int(numbers[index])
+        year, part = divmod(number, 100 if period == "quarter" and number > 99_999 else _DIGITS[period])
+        try:
+            month = {"year": 1, "quarter": 3 * part - 2}.get(period, part)
+            start = (dt.date(year, 1 if period in WEEKS else month, 1).toordinal() - _EPOCH) * DAY
+            ticks[index] = _week_end(year, part, period) if period in WEEKS else start
+        except (ValueError, OverflowError):
+            raise UnreadableTime(index, f'which is no {period}. Check it, and period = "{period}".') from None
+    return in_periods(Times("date", ticks), period)
+
+
+def guess_numbering(numbers: Ints, *, dated: bool) -> PeriodName | None:
+    """What distinct, ordered numbers are, if all of them are a year followed by a week, a month or a quarter.
+
+    Within one year they also work as plain numbers, and stay so unless the study has dates too.
+
+    >>> guess_numbering(np.array([201452, 201453, 201501]), dated=False)
+    'epiweek'
+    """
+    if not len(numbers):
+        return None
+    short = numbers.max() <= 99_999
+    year, part = np.divmod(numbers, 10 if short else 100)
+    if year.min() < 1800 or year.max() > 2200 or part.min() < 1 or (year.min() == year.max() and not dated):
+        return None
+    if part.max() == 4 and len(numbers) > 4:
+        return "quarter"
+    if short or part.max() > 53:
+        return None
+    if part.max() <= 12:
+        return "month"
+    spans = {}
+    for system in WEEKS:  # the years with a week 53 differ: take the system that has these weeks, with fewer holes
+        with suppress(UnreadableTime):
+            spans[system] = np.ptp(numbered_periods(numbers, system).ticks)
+    return min(spans, key=spans.__getitem__, default=None)
+
+
+def from_numbers(numbers: Ints, period: PeriodName | None = None, *, dated: bool) -> Times:
+    """Whole numbers as times: dates such as 20100131, or numbered periods. If `dated`, years and Excel's days."""
     gap = numbers == NO_TIME
     known = numbers[~gap]
+    if period == "exact":
+        return Times("integer", numbers)
+    if len(known) and (dated or period == "year") and known.min() >= 1800 and known.max() <= 2200:
+        return numbered_periods(numbers, "year")
+    if period in _DIGITS and len(known) and known.min() >= 1800 * _DIGITS[period] and known.max() <= 2200_53:
+        return numbered_periods(numbers, period)
     if len(known) and known.min() >= 1800_01_01 and known.max() <= 2200_01_01:
         texts = ["" if n == NO_TIME else f"{n // 10_000}-{n // 100 % 100:02}-{n % 100:02}" for n in numbers.tolist()]
         if (dates := _iso_times(texts)) is not None:
             return dates
-    if serial and len(known) and known.min() >= 10_000 and known.max() <= 80_000:
+    if dated and len(known) and known.min() >= 10_000 and known.max() <= 80_000:
         return Times("date", np.where(gap, NO_TIME, (np.where(gap, 0, numbers) - _EXCEL_EPOCH) * DAY))
     return Times("integer", numbers)

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backtest.core.arrays import Ints
+from backtest.core.arrays import Bools, Ints
 from backtest.core.times.ticks import DAY, NO_TIME, Times, convert, from_months, to_months
 from backtest.errors import pluralise
 
@@ -66,6 +66,21 @@ def step(ticks: ArrayLike, period: Period, n: ArrayLike = 1) -> Ints:
         same_day = from_months(months + units) + known - from_months(months)
         moved = last_day if period.unit == "month_end" else np.minimum(same_day, last_day)
     return np.where(gap, NO_TIME, moved)
+
+
+def same_phase(one: Ints, other: Ints, period: Period) -> Bools:
+    """Whether two times have the same place in their periods: the same weekday, say, or both a month's last day."""
+    if "month" not in period.unit:
+        return np.asarray((one - other) % period.size == 0)
+
+    def place(ticks: Ints) -> tuple[Ints, Ints, Bools, Bools]:
+        month, day = to_months(ticks), (ticks // DAY).astype("datetime64[D]")
+        start, end = from_months(month), from_months(month + 1)
+        first_working = np.busday_offset((start // DAY).astype("datetime64[D]"), 0, roll="forward")
+        return month % period.size, ticks - start, end - ticks <= 4 * DAY, day == first_working
+
+    (month, offset, last, first), (other_month, other_offset, other_last, other_first) = place(one), place(other)
+    return np.asarray((month == other_month) & ((offset == other_offset) | (last & other_last) | (first & other_first)))
 
 
 def coarsest(times: Times) -> Times:

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from backtest.core.arrays import Floats
-from backtest.errors import join_names, warn
-from backtest.inputs.labels import split_by
+from backtest.distributions import Kind
+from backtest.distributions.kinds import COUNTS
+from backtest.errors import join_names, pluralise, warn
+from backtest.inputs.labels import label_key, split_by
 from backtest.inputs.layouts.catalogue import ForecastTable
 from backtest.study.sources import Forecasts
 
@@ -54,12 +56,29 @@ def warn_if_points(forecasts: ForecastTable, outcome: Floats, name: str, wide: s
         )
 
 
+def warn_of_impossible_outcomes(forecasts: ForecastTable, outcome: Floats) -> None:
+    """An outcome that no forecast of its kind allows is more likely a slip or a code for a gap than a surprise."""
+    kind, value = forecasts.distributions.kind, outcome[forecasts.slot]
+    rules = (
+        (np.isin(kind, COUNTS) & ((value < 0) | (value % 1 > 0)), "no count forecast allows"),
+        ((kind == Kind.LOGNORMAL) & (value <= 0), "no log-normal forecast allows"),
+    )
+    for impossible, reason in rules:
+        if len(cases := np.unique(forecasts.slot[impossible])):
+            warn(
+                f"The outcome of {forecasts.case_name(cases[0])} is {outcome[cases[0]]:g}, which {reason} "
+                f"({pluralise(len(cases), 'such outcome')} in all). Correct it, or leave it empty if it is unknown."
+            )
+
+
 def doubt_spellings(forecasts: ForecastTable, name: str) -> None:
     """Names that differ only in letter case or end punctuation, and day numbers from a spreadsheet."""
     for noun, names in (("targets", forecasts.targets.labels), ("experts", forecasts.experts)):
         plain: dict[str, str] = {}
         for label in names:
-            key = "/".join(part.rstrip(".,; ") for part in unicodedata.normalize("NFKC", label).casefold().split("/"))
+            key = "/".join(
+                label_key(part.rstrip(".,; ")) for part in unicodedata.normalize("NFKC", label).casefold().split("/")
+            )
             if plain.setdefault(key, label) != label:
                 warn(f'{name}: "{plain[key]}" and "{label}" count as two {noun}. If they are one, spell them alike.')
                 break
@@ -72,7 +91,13 @@ def doubt_members(experts: Sequence[str], section: Forecasts | None) -> None:
     """A study that has set `benchmarks = []` has made its choice."""
     if section is None or ("benchmarks" in section.model_fields_set and not section.benchmarks):
         return
-    if doubted := [name for name in experts if _COMBINED.search(name) and name not in section.benchmarks]:
+    if section.hub is None:
+        combined = [name for name in experts if _COMBINED.search(name)]
+    else:
+        from backtest.inputs.hubverse.models import ensembles_and_baselines
+
+        combined = ensembles_and_baselines(section.hub, experts)
+    if doubted := [name for name in combined if name not in section.benchmarks]:
         warn(
             f"These are pooled, but look like ensembles or baselines: {join_names(doubted)}. "
             "To rank them without pooling them, list them in benchmarks under [forecasts]."

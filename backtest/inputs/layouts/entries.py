@@ -15,6 +15,7 @@ from backtest.inputs.layouts.reading import POINT_TYPES, ParseContext
 from backtest.inputs.layouts.records import ForecastRows, RowKeys
 from backtest.inputs.tally import DUPLICATES
 
+_MAX_ROUNDING = 0.025  # the most by which rounding is taken to move a sum of probabilities
 TARGET_HINT = "Remove one or, if a column such as location tells them apart, add it to columns = { target = [...] }."
 
 
@@ -54,6 +55,11 @@ class _Sorted:
     def keep(self, chosen: Bools) -> "_Sorted":
         return self if chosen.all() else replace(self, entries=self.entries[chosen], record=self.record[chosen])
 
+    def count(self, which: Bools, what: str, reading: ParseContext) -> None:
+        """Count some forecasts towards a warning."""
+        if which.any():
+            reading.tally.add(int(which.sum()), "forecast", what, self.heads.place(int(which.argmax())))
+
     def check(self, bad: Bools, fault: str) -> None:
         """Refuse the first bad entry."""
         if bad.any():
@@ -74,7 +80,7 @@ def build(entries: ValueRows, rows: RowKeys, forecast: Ints, mean: Floats, readi
         order = np.lexsort((entries.key, group))
         entries, opens = entries[order], changes(group[order])
     record = np.cumsum(opens) - 1
-    heads = _with_outcomes(rows[entries.row[opens]], rows, entries.row, record)
+    heads = with_outcomes(rows[entries.row[opens]], rows, entries.row, record)
     listed = _distinct(_Sorted(entries, record, heads, rows), reading)
     blank = np.isnan(listed.entries.value)
     if blank.any():
@@ -94,12 +100,13 @@ def _distributions(listed: _Sorted, reading: ParseContext) -> Distributions:
         return _quantiles(listed, reading)
     if form == "sample":
         return distributions.samples(listed.size, listed.entries.value)
+    listed = listed if form == "cdf" else _summing_to_one(listed, reading)
     value = listed.entries.value
     listed.check((value < 0) | (value > 1 + SUM_TOLERANCE), "the probability {value:g} is not from 0 to 1. Correct it.")
-    return _from_cdf(listed) if form == "cdf" else _from_pmf(listed)
+    return _from_cdf(listed) if form == "cdf" else _from_pmf(listed, reading)
 
 
-def _with_outcomes(heads: RowKeys, rows: RowKeys, row: Ints, record: Ints) -> RowKeys:
+def with_outcomes(heads: RowKeys, rows: RowKeys, row: Ints, record: Ints) -> RowKeys:
     """Each record's outcome, which any of its rows may give."""
     known = ~np.isnan(rows.outcome[row])
     if not known.any():
@@ -142,13 +149,11 @@ def _quantiles(listed: _Sorted, reading: ParseContext) -> Distributions:
     lower, upper = reading.bounds(listed.heads)
     level, value, record = listed.entries.key, listed.entries.value, listed.record
 
-    def count(which: Bools, what: str) -> None:
-        if which.any():
-            reading.tally.add(int(which.sum()), "forecast", what, listed.heads.place(int(which.argmax())))
-
-    count(distributions.crossed(listed.size, value), "Sorted the crossed quantiles of {}")
+    listed.count(distributions.crossed(listed.size, value), "Sorted the crossed quantiles of {}", reading)
     beyond = (value < lower[record]) | (value > upper[record])
-    count(np.bincount(record[beyond], minlength=len(lower)) > 0, "Moved quantiles onto the bounds in {}")
+    listed.count(
+        np.bincount(record[beyond], minlength=len(lower)) > 0, "Moved quantiles onto the bounds in {}", reading
+    )
     inner = (level > 0) & (level < 1)
     if not inner.all():  # the levels 0 and 1 state bounds
         value = value[np.lexsort((value, record))]
@@ -158,20 +163,66 @@ def _quantiles(listed: _Sorted, reading: ParseContext) -> Distributions:
         lower, upper = np.where(low < high, low, lower), np.where(low < high, high, upper)
         listed = replace(listed, entries=replace(listed.entries, value=value)).keep(inner)
     alone = listed.size == 1
-    count(alone, "Left out {} with a single quantile, which makes no distribution")
+    listed.count(alone, "Left out {} with a single quantile, which makes no distribution", reading)
     listed = listed.keep(~alone[listed.record])
     return distributions.quantiles(listed.size, listed.entries.key, listed.entries.value, lower, upper)
 
 
-def _from_pmf(listed: _Sorted) -> Distributions:
+def _summing_to_one(listed: _Sorted, reading: ParseContext) -> _Sorted:
+    """Percentages and rounded answers as probabilities. A sum that rounding cannot explain is refused."""
+    value, record, size = listed.entries.value, listed.record, listed.size
+    total = np.bincount(record, value, len(size))
+    off = (abs(total - 1) > SUM_TOLERANCE) & (size > 0)
+    if not off.any():
+        return listed
+    listed.check(value < 0, "the probability {value:g} is not from 0 to 1. Correct it.")
+    unit = np.where(abs(total - 100) < 50, 100, 1)
+    slack = np.zeros(len(size))
+    for decimals in range(6, -1, -1):  # each value may be off by half of its last digit
+        finer = np.bincount(record, abs(value - value.round(decimals)) > 1e-9, len(size))
+        slack[finer == 0] = size[finer == 0] * 0.5 * 10.0**-decimals
+    error = abs(total / unit - 1)
+    wrong = off & (error > np.minimum(slack / unit, _MAX_ROUNDING) + SUM_TOLERANCE)
+    if (refused := (wrong & (total == 0) if reading.section.rescale else wrong)[record]).any():
+        fault = f"the probabilities of this forecast sum to {total[record[refused.argmax()]]:.8g}, not to 1 or 100."
+        listed.check(refused, f"{fault} Add those that are missing, or set rescale = true.")
+    listed.count(off & (unit == 100), "Read the probabilities of {} as percentages", reading)
+    listed.count(off & (error > SUM_TOLERANCE), "Rescaled the probabilities of {} to sum to 1", reading)
+    return replace(listed, entries=replace(listed.entries, value=value / np.where(off, total, 1)[record]))
+
+
+def _without_gaps(listed: _Sorted, reading: ParseContext) -> ValueRows:
+    """Bins such as 0.0-0.4 and 0.5-0.9 hold both ends, so their true edges lie halfway between their labels.
+
+    Such gaps are one unit of the last digit, and narrower than any bin. A wider one is a bin that was left out.
+    """
+    entries, record = listed.entries, listed.record
+    assert entries.upper is not None
+    opens, width = changes(record), entries.upper - entries.key
+    with np.errstate(invalid="ignore"):
+        gap = np.where(opens, np.inf, entries.key - np.roll(entries.upper, 1))
+        touches = gap <= 1e-9 * abs(entries.key)
+    least, narrowest = np.full((2, len(listed.heads)), np.inf)
+    np.fmin.at(least, record[~touches], gap[~touches])
+    np.fmin.at(narrowest, record, width)
+    digits = np.log10(np.where(np.isfinite(least), least, 2))
+    labelled = (abs(digits - digits.round()) < 1e-6) & ((least < narrowest * (1 - 1e-6)) | (narrowest == 0))
+    if not labelled.any():
+        return entries
+    listed.count(labelled, "Closed the gaps between the bins of {}, taking each bin to hold both its ends", reading)
+    half = np.where(labelled, 10 ** digits.round() / 2, 0)[record]
+    lower = np.where(touches | (half == 0), entries.key, (entries.key - half).round(12))
+    upper = np.where(np.roll(touches, -1) | (half == 0), entries.upper, (entries.upper + half).round(12))
+    return replace(entries, key=lower, upper=upper)
+
+
+def _from_pmf(listed: _Sorted, reading: ParseContext) -> Distributions:
     entries, size = listed.entries, listed.size
-    total = np.bincount(listed.record, entries.value, len(size))[listed.record]
-    if (off := abs(total - 1) > SUM_TOLERANCE).any():
-        fault = f"the probabilities of this forecast sum to {total[off.argmax()]:.8g}, not to 1 within 1e-6."
-        listed.check(off, f"{fault} Add those that are missing, or rescale them.")
     if entries.upper is None:
         make = distributions.masses if entries.form == "masses" else distributions.categories
         return make(size, entries.key, entries.value)
+    entries = _without_gaps(listed, reading)
+    assert entries.upper is not None
     endless = np.isinf(entries.key) & np.isinf(entries.upper)
     listed.check(
         (entries.key >= entries.upper) | endless, "a bin needs a lower edge below its upper one, and one finite."

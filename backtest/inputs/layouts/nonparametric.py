@@ -2,33 +2,53 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from backtest.core.arrays import Bools, Floats
 from backtest.distributions import Distributions
 from backtest.errors import InputError, suggest
-from backtest.inputs.labels import Labels, group_rows, places
+from backtest.inputs.labels import Labels, group_rows, places, respelled
 from backtest.inputs.layouts.entries import ValueRows, build
-from backtest.inputs.layouts.reading import OUTPUT_TYPES, POINT_TYPES, ParseContext
+from backtest.inputs.layouts.headers import interval_level, is_draw, quantile_levels
+from backtest.inputs.layouts.parametric import POINT_NAMES
+from backtest.inputs.layouts.reading import OUTPUT_TYPES, POINT_TYPES, YES_NO, ParseContext
 from backtest.inputs.layouts.records import ForecastRows, RowKeys
 from backtest.inputs.readers import Table
 from backtest.inputs.readers.numbers import GAPS
 
-ROLES = ("output_type", "output_type_id", "value", "quantile", "sample", "probability", "category", "lower", "upper")
+ROLES = (
+    "output_type",
+    "output_type_id",
+    "value",
+    "quantile",
+    "sample",
+    "probability",
+    "category",
+    "lower",
+    "upper",
+    "median",
+)
 _POINTS_LEFT_OUT = "Ignored {} of point forecasts, except that mse takes a mean that stands beside a distribution"
 _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf)"
 _INTERVAL = re.compile(rf"([\[(])\s*({_NUMBER})\s*,\s*({_NUMBER})\s*[\])]", re.IGNORECASE)
-_LEVEL = re.compile(r"(?:q|p|quantile)[ _]?(\d*[.,]?\d+)%?|(\d*[.,]?\d+) ?%|(0[.,]\d+)", re.IGNORECASE)
-_DRAW = re.compile(r"(?:sample|draw)[ _.]?\d+", re.IGNORECASE)
+_VALUE, _CHANCE = ("value", "predicted", "prediction"), ("probability", "prob")
+_CATEGORY, _LOWER, _UPPER = ("category", "bin"), ("lower", "bin_start"), ("upper", "bin_end")
+_QUANTILE = ("quantile", "quantile_level", "level", "percentile", "tau", "alpha")
+_DRAWS = ("sample", "draw", "sample_id", "member", "realization")
 
 
 def records(table: Table, heads: RowKeys, reading: ParseContext) -> tuple[list[ForecastRows], Bools]:
     """The table's forecasts of these kinds, and the rows that need no further reading."""
     taken = np.zeros(len(table), dtype=bool)
     found = list(_long(table, reading, taken))
-    found += _wide(table, taken)
-    if found and not any(table.role(name) for name in ("log_score", "density", "mean", "meanlog", "loc", "rate")):
+    found += _wide(table, reading, taken)
+    if found and not any(
+        table.role(name) for name in ("log_score", "density", "mean", "meanlog", "loc", "rate", "point")
+    ):
         if value := table.role("value", "probability"):
             table.check(
                 value,
@@ -39,18 +59,77 @@ def records(table: Table, heads: RowKeys, reading: ParseContext) -> tuple[list[F
     return _built(table, heads, found, reading), taken
 
 
+def is_given(table: Table, reading: ParseContext) -> bool:
+    """Whether the table has columns that list numbers, or one of values."""
+    listing = sum(reading.is_quantile(column) or is_draw(column) for column in table.columns)
+    return listing > 1 or any(table.role(*names) for names in (("output_type",), _VALUE, _CHANCE, POINT_NAMES))
+
+
 def category_labels(table: Table) -> set[str]:
     """The labels that a table gives probabilities, unless they are numbers or intervals."""
     kind, entry = table.role("output_type"), table.role("output_type_id")
     if kind and entry:
         types = table.labels(kind)
-        names = table.labels(entry)[types.among({name for name in types.names if name.lower() == "pmf"})].used().names
-    elif table.role("probability", "prob") and (column := table.role("category")):
-        names = table.labels(column).names
+        rows, chance = types.among({name for name in types.names if name.lower() == "pmf"}), table.role(*_VALUE)
+    elif (chance := table.role(*_CHANCE)) and (entry := table.role(*_CATEGORY)):
+        rows = np.ones(len(table), dtype=bool)
     else:
-        return set()
-    labels = {name for name in names if name not in ("", "NA")}
+        return set(YES_NO) if _is_yes_no(table) else set()
+    labels = set(table.labels(entry)[rows & _named(table, entry, chance, rows)].used().names)
     return set() if all(is_numeric(name) for name in labels) else labels
+
+
+def _is_yes_no(table: Table) -> bool:
+    """Whether a probability stands alone in its row, as that of an event."""
+    others = (_VALUE, _CATEGORY, _LOWER, _UPPER, ("output_type",), ("log_score",), ("density",), ("mean",))
+    return bool(table.role(*_CHANCE)) and not any(table.role(*names) for names in others)
+
+
+def _named(table: Table, column: str, chance: str | None, rows: Bools) -> Bools:
+    """The rows that name a category. Words for a gap, such as none or NA, name one if they have a probability."""
+    labels = table.labels(column)
+    words = labels.among({name for name in labels.names if name.casefold() in GAPS})
+    return ~labels.among({""}) & (~words | (~np.isnan(_chances(table, chance, rows & words)) if chance else False))
+
+
+def _chances(table: Table, column: str, rows: Bools) -> Floats:
+    """A column of probabilities, which a spreadsheet may have saved with percent signs."""
+    cells = table.columns[column]
+    if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
+        return table.numbers(column, rows)
+    signed = pc.match_substring(cells, "%").fill_null(False).to_numpy()
+    bare = replace(table, columns={column: pc.replace_substring(cells, "%", "")}) if signed.any() else table
+    return bare.numbers(column, rows) / np.where(signed, 100, 1)
+
+
+def yes_no(table: Table, column: str, rows: Bools, reading: ParseContext) -> ValueRows:
+    """The probability of an event, as two categories. The event is the second."""
+    chance = _chances(table, column, rows)
+    if len(reading.categories) != 2:
+        raise InputError(
+            f"{table.name}: {column} gives one probability a row, but there are not two categories. "
+            "Give each category a row, with its name in a column category."
+        )
+    if np.nanmax(chance, initial=0) > 2:
+        chance = chance / 100
+        reading.tally.add(
+            int((~np.isnan(chance)).sum()), "forecast", "Read the probabilities of {} as percentages", table.name
+        )
+    table.check(column, (chance < 0) | (chance > 1), "but a probability lies from 0 to 1. Correct it.")
+    values = np.column_stack([1 - chance[rows], chance[rows]]).ravel()
+    return ValueRows("categories", np.flatnonzero(rows).repeat(2), np.tile([0.0, 1.0], rows.sum()), values)
+
+
+def label_range(label: str) -> tuple[float, float] | None:
+    """The ends of a bin as a survey labels it: 0.5-0.9, 0.5 to 0.9, <0, >=4 or 4+."""
+    text = label.lower().replace("%", "").replace("−", "-").replace("≤", "<=").replace("≥", ">=").strip()
+    if match := re.fullmatch(rf"({_NUMBER}) ?(?:-|–|to) ?({_NUMBER})", text):
+        return float(match[1]), float(match[2])
+    if match := re.fullmatch(rf"(?:<=?|below|less than) ?({_NUMBER})|({_NUMBER}) or less", text):
+        return -np.inf, float(match[1] or match[2])
+    if match := re.fullmatch(rf"(?:>=?|above|more than) ?({_NUMBER})|({_NUMBER}) ?(?:\+|or more)", text):
+        return float(match[1] or match[2]), np.inf
+    return None
 
 
 def is_numeric(label: str) -> bool:
@@ -69,10 +148,12 @@ def _built(table: Table, heads: RowKeys, found: list[ValueRows], reading: ParseC
         return []
     forecast, first = group_rows(*heads.identity)
     given, mean, parts = np.zeros(len(first), dtype=bool), np.full(len(first), np.nan), []
-    if column := table.role("mean") or table.role("point"):
+    if column := table.role("mean") or table.role(*POINT_NAMES[:2]):
         stated = table.numbers(column)
         mean[forecast[~np.isnan(stated)]] = stated[~np.isnan(stated)]
     for entries in found:
+        if entries.form == "quantile":
+            reading.levels.update(pc.unique(pa.array(entries.key)).to_pylist())
         if entries.form in ("mean", "point"):
             mean[forecast[entries.row]] = entries.value
         if entries.form in POINT_TYPES and entries.form not in order:
@@ -95,7 +176,7 @@ def _built(table: Table, heads: RowKeys, found: list[ValueRows], reading: ParseC
 
 def _long(table: Table, reading: ParseContext, taken: Bools) -> Iterator[ValueRows]:
     """Entries that take a row each. Marks their rows as taken."""
-    kind, value, chance = table.role("output_type"), table.role("value", "predicted"), table.role("probability", "prob")
+    kind, value, chance = table.role("output_type"), table.role(*_VALUE), table.role(*_CHANCE)
     if kind:
         entry = table.role("output_type_id") or table.require("output_type_id", "output_type")
         yield from _typed(table, kind, entry, value or table.require("value", "output_type"), reading, taken)
@@ -107,21 +188,29 @@ def _long(table: Table, reading: ParseContext, taken: Bools) -> Iterator[ValueRo
         taken[rows] = True
         return rows
 
-    if value and table.role("quantile", "quantile_level", "level") and (column := table.role("type")):
+    if value and table.role(*_QUANTILE) and (column := table.role("type")):
         types = table.labels(column)  # the layout of the hubs that came before the hubverse
         taken |= types.among({name for name in types.names if name.lower() == "point"})
         yield _points("point", table, value, taken)
-    if value and (column := table.role("quantile", "quantile_level", "level")):
+    if value and (column := table.role(*_QUANTILE)):
+        labels = table.labels(column)
+        means = ~taken & labels.among({name for name in labels.names if name.lower() in ("mean", "point")})
+        taken |= means
+        yield _points("mean", table, value, means)
         yield _numbered("quantile", table, column, value, rows_with(column))
-    if value and (column := table.role("sample", "draw", "sample_id")):
+    if value and (column := table.role(*_DRAWS)):
         yield _draws(table, column, value, rows_with(column))
-    if chance and (lower := table.role("lower", "bin_start")) and (upper := table.role("upper", "bin_end")):
+    if chance and (lower := table.role(*_LOWER)) and (upper := table.role(*_UPPER)):
         rows = rows_with(lower) | rows_with(upper)
         low, high = (table.numbers(edge, rows, infinite=True)[rows] for edge in (lower, upper))
         low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
-        yield ValueRows("bins", np.flatnonzero(rows), low, table.numbers(chance, rows)[rows], high)
-    if chance and (column := table.role("category")):
-        yield from _probabilities(table, column, chance, rows_with(column), reading)
+        yield ValueRows("bins", np.flatnonzero(rows), low, _chances(table, chance, rows)[rows], high)
+    if chance and (column := table.role(*_CATEGORY)):
+        rows = ~taken & _named(table, column, chance, ~taken)
+        taken |= rows
+        yield from _probabilities(table, column, chance, rows, reading)
+    if chance and _is_yes_no(table):
+        yield yes_no(table, chance, rows_with(chance), reading)
     if chance and value:
         yield _numbered("masses", table, value, chance, rows_with(value))
 
@@ -148,7 +237,15 @@ def _typed(table: Table, kind: str, entry: str, value: str, reading: ParseContex
 
 
 def _numbered(form: str, table: Table, entry: str, value: str, rows: Bools) -> ValueRows:
-    key = table.numbers(entry, rows)
+    try:
+        key = table.numbers(entry, rows)
+    except InputError:  # levels may be written as headers are: q0.1, 10%, median
+        labels = table.labels(entry)
+        names = labels[rows].used().names
+        levels = quantile_levels(names, {"median": 0.5}, table.name) if form == "quantile" else {}
+        if len(levels) < len(names):
+            raise
+        key = np.where(rows, np.array([levels.get(name, np.nan) for name in labels.names])[labels.codes], np.nan)
     table.check(entry, rows & np.isnan(key), f"but a {form} row needs a number there. Fill it in.")
     if form == "quantile":
         key = key / 100 if 1 < key[rows].max(initial=0) <= 100 and (key[rows] >= 1).mean() > 0.5 else key
@@ -167,10 +264,13 @@ def _draws(table: Table, entry: str, value: str, rows: Bools) -> ValueRows:
 
 def _probabilities(table: Table, entry: str, value: str, rows: Bools, reading: ParseContext) -> Iterator[ValueRows]:
     """Probabilities of categories, of intervals such as `[0, 0.1)`, or of numbers."""
-    labels, chance = table.labels(entry), table.numbers(value, rows)
+    labels, chance = respelled(table.labels(entry), reading.categories), _chances(table, value, rows)
     code = places(labels.names, reading.categories)[labels.codes]
     matches = [_INTERVAL.fullmatch(name) for name in labels.names]
-    edges = [(m[1] == "(" and m[0][-1] == "]", m[2], m[3]) if m else (False, "nan", "nan") for m in matches]
+    edges = [
+        (m[1] == "(" and m[0][-1] == "]", m[2], m[3]) if m else (False, *(label_range(name) or (np.nan, np.nan)))
+        for name, m in zip(labels.names, matches, strict=True)
+    ]
     closed, low, high = np.array([[float(part) for part in edge] for edge in edges])[labels.codes].T
     named = rows & (code >= 0)
     binned = rows & ~named & ~np.isnan(low)
@@ -189,23 +289,29 @@ def _probabilities(table: Table, entry: str, value: str, rows: Bools, reading: P
             raise
 
 
-def _wide(table: Table, taken: Bools) -> list[ValueRows]:
+def _wide(table: Table, reading: ParseContext, taken: Bools) -> list[ValueRows]:
     """Quantiles or draws that take a column each. Marks their rows as taken."""
-    levels = {name: match for name in table.columns if (match := _LEVEL.fullmatch(name))}
-    texts = ["".join(match.groups("")).replace(",", ".") for match in levels.values()]
-    numbers = np.array([float(text) for text in texts])
-    if any(re.fullmatch(r"0\d\d+", text) for text in texts) or numbers.max(initial=0) > 100:  # q025, q500, q975
-        numbers = np.array([float(f"0.{text}") if text.isdigit() else np.nan for text in texts])
-    elif numbers.max(initial=0) > 1:
-        numbers = numbers / 100
-    draws = [name for name in table.columns if _DRAW.fullmatch(name)]
+    columns = {table.headers.get(column, column): column for column in table.columns}
+    median = table.role("median")
+    levels = {}
+    if sum(map(reading.is_quantile, columns)) + bool(median) > 1:
+        levels = quantile_levels(columns, reading.section.levels, table.name)
+    if levels and not median and all(interval_level(header) is not None for header in levels):
+        median = table.role(*POINT_NAMES) or table.role("mean")  # intervals lie around the point forecast
+    quantiles = {columns[header]: level for header, level in levels.items()}
+    if median and quantiles and 0.5 not in quantiles.values():
+        quantiles[median] = 0.5
+    draws = {column: float(index) for index, (header, column) in enumerate(columns.items()) if is_draw(header)}
     found = []
-    for form, names, keys in (("quantile", list(levels), numbers), ("sample", draws, np.arange(len(draws)) * 1.0)):
-        if len(names) > 1:
-            if np.isnan(keys).any():
-                raise InputError(f"{table.name}: the levels in its headers are unclear. Write them as q0.025, q0.5.")
-            values: Floats = np.column_stack([table.numbers(name) for name in names])
-            rows = np.flatnonzero(~taken & ~np.isnan(values).all(axis=1))
+    for form, keys in (("quantile", quantiles), ("sample", draws)):
+        if len(keys) > 1:
+            values: Floats = np.column_stack([table.numbers(name) for name in keys])
+            listed = np.array([name != median for name in keys])  # a median alone is a point
+            rows = np.flatnonzero(~taken & ~np.isnan(values[:, listed]).all(axis=1))
             taken[rows] = True
-            found.append(ValueRows(form, np.repeat(rows, len(names)), np.tile(keys, len(rows)), values[rows].ravel()))
+            found.append(
+                ValueRows(
+                    form, np.repeat(rows, len(keys)), np.tile(list(keys.values()), len(rows)), values[rows].ravel()
+                )
+            )
     return found

@@ -3,11 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from backtest import distributions
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions import Distributions
-from backtest.errors import InputError, join_names, suggest
+from backtest.errors import InputError, suggest
+from backtest.inputs.labels import Labels, differ, group_rows
+from backtest.inputs.layouts.entries import with_outcomes
+from backtest.inputs.layouts.headers import unknown_layout
 from backtest.inputs.layouts.reading import ParseContext
 from backtest.inputs.layouts.records import ForecastRows, RowKeys
 from backtest.inputs.readers import Table, fold
@@ -25,10 +29,19 @@ _MARKS = {"student_t": ("df",), "lognormal": ("meanlog", "sdlog"), "negative_bin
 _MARKS |= {"normal": ("sd", "scale"), "poisson": ("rate",)}
 _SPELLINGS = {"t": "student_t", "student": "student_t", "gaussian": "normal", "norm": "normal"}
 _SPELLINGS |= {"log_normal": "lognormal", "nbinom": "negative_binomial", "negbin": "negative_binomial"}
-_PARAMETERS = {"mean": (), "sd": ("std", "stdev"), "df": (), "loc": (), "scale": (), "meanlog": (), "sdlog": ()}
+_PARAMETERS = {
+    "mean": ("mu",),
+    "sd": ("std", "stdev", "sigma"),
+    "df": (),
+    "loc": (),
+    "scale": (),
+    "meanlog": (),
+    "sdlog": (),
+}
 _PARAMETERS |= {"size": (), "rate": ("lambda",)}
 _POSITIVE = ("sd", "df", "scale", "sdlog", "size")
-ROLES = ("log_score", "density", "pit", "pit_below", "point", "distribution", *_PARAMETERS)
+POINT_NAMES = ("point", "point_forecast", "forecast", "prediction", "predicted", "yhat", "y_hat", "y_pred", "median")
+ROLES = ("parameter", "log_score", "density", "pit", "pit_below", "point", "distribution", *_PARAMETERS)
 
 
 def scores(table: Table, column: str, *, density: bool) -> Floats:
@@ -86,18 +99,51 @@ def scorers(table: Table, heads: RowKeys) -> Bools:
     return np.isin(heads.expert.codes, heads.expert.codes[~np.isnan(score)])
 
 
+def is_given(table: Table) -> bool:
+    """Whether the table has a column of scores or of parameters."""
+    return any(
+        table.role(name, *aliases)
+        for name, aliases in {"log_score": ("logscore",), "density": (), **_PARAMETERS}.items()
+    )
+
+
+def from_parameter_rows(
+    table: Table, heads: RowKeys, column: str, value: str, reading: ParseContext
+) -> list[ForecastRows]:
+    """Forecasts that give each parameter a row, with its name in `column`."""
+    labels, values, family = table.labels(column, required=True), table.numbers(value), _named_families(table, reading)
+    known = {alias: name for name, aliases in _PARAMETERS.items() for alias in (name, *aliases)}
+    for code, text in enumerate(labels.names):
+        if fold(text) not in known:
+            table.check(column, labels.codes == code, f"which is not a known parameter. {suggest(text, known)}")
+    logs = {"mu": "meanlog", "sigma": "sdlog"}
+    names = Labels.of(
+        [spelling.get(fold(text), known[fold(text)]) for spelling in ({}, logs) for text in labels.names],
+        labels.codes + len(labels.names) * (family == list(_FAMILIES).index("lognormal")),
+    ).used()
+    forecast, first = group_rows(*heads.identity)
+    cells = np.full((len(names.names), len(first)), np.nan)
+    cells[names.codes, forecast] = values
+    clash = differ(cells[names.codes, forecast], values)
+    table.check(value, clash, "but a later row gives this parameter of this forecast another value. Remove one.")
+    columns = {name: pa.chunked_array([row]) for name, row in zip(names.names, cells, strict=True)}
+    if named := table.role("distribution", "family"):
+        columns["distribution"] = table.columns[named].take(first)
+    return records(
+        Table(table.name, columns, table.rows[first]),
+        with_outcomes(heads[first], heads, np.arange(len(heads)), forecast),
+        reading,
+    )
+
+
 def records(table: Table, heads: RowKeys, reading: ParseContext) -> list[ForecastRows]:
     """One record a row."""
     stated = _stated(table)
     has_scores, score = stated is not None, np.full(len(table), np.nan) if stated is None else stated
     columns = {name: column for name, aliases in _PARAMETERS.items() if (column := table.role(name, *aliases))}
-    point_column = table.role("point")
+    point_column = table.role("point") if has_scores or columns else table.role(*POINT_NAMES) or table.role("value")
     if not has_scores and not columns and not point_column:
-        raise InputError(
-            f'{table.name} has no column "log_score" or "density", and none that give a distribution, such as mean and '
-            f'sd, or quantile and value. Name one with columns = {{ log_score = "NAME" }}. '
-            f"Its columns are: {join_names(table.columns, 12)}."
-        )
+        raise unknown_layout(table)
     # Beside scores, a mean and an sd may only summarise some other distribution, so no family is assumed.
     scorer = np.isin(heads.expert.codes, heads.expert.codes[~np.isnan(score)])
     family = _named_families(table, reading)

@@ -6,15 +6,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats
+from backtest.core.times import Period
 from backtest.errors import InputError, suggest
-from backtest.inputs.labels import Labels, group_rows, places
+from backtest.inputs.labels import Labels, group_rows, places, respelled
+from backtest.inputs.layouts.headers import is_quantile
 from backtest.inputs.layouts.records import RowKeys
-from backtest.inputs.readers import Table
+from backtest.inputs.readers import Table, fold
 from backtest.inputs.tally import WarningCounter
 from backtest.study.sources import Forecasts
 
 OUTPUT_TYPES = ("quantile", "sample", "pmf", "cdf")
 POINT_TYPES = ("point", "mean", "median")
+YES_NO = ("no", "yes")
 Bounds = tuple[float, float]
 
 
@@ -27,6 +30,10 @@ class ParseContext:
     hub_bounds: Callable[[dict[str, str]], Bounds] | None = None
     tally: WarningCounter = field(default_factory=WarningCounter)
     points: bool = False  # rows of points are forecasts where nothing else is given, even if output_types omits them
+    separate_outcomes: bool = False  # the study has a table of outcomes
+    period: Callable[[], Period] = lambda: Period("count")  # the spacing of the times of all the tables
+    notes: dict[str, None] = field(default_factory=dict)  # what was assumed, in order and without repeats
+    levels: set[float] = field(default_factory=set)  # of the quantiles that were read
     seen: dict[str, set[str]] = field(default_factory=dict)  # by column, the values that a filter has met
     _known_bounds: dict[tuple[str, ...], Bounds] = field(default_factory=dict)
 
@@ -50,11 +57,15 @@ class ParseContext:
         ]
         return [(key, column, values, keep) for key, column, values, keep in named if values is not None]
 
+    def is_quantile(self, header: str) -> bool:
+        return is_quantile(header) or fold(header) in map(fold, self.section.levels)
+
     def wanted(self, column: str, labels: Labels) -> Bools:
         """Which rows the filters on a column let through."""
         passing = np.ones(len(labels.codes), dtype=bool)
         for _, filtered, values, keep in self.filters:
             if filtered == column:
+                labels = labels if column == "expert" or self.section.hub else respelled(labels, values)
                 self.seen.setdefault(column, set()).update(labels.names)
                 ranked = self.section.benchmarks if keep and column == "expert" else []
                 passing &= labels.among({*values, *ranked}) == keep
@@ -101,10 +112,10 @@ def read_outcomes(table: Table, column: str, categories: tuple[str, ...]) -> Flo
     """A column of outcomes. A category stands as its place among the categories."""
     if not categories:
         return table.numbers(column)
-    labels = table.labels(column)
-    code = places(labels.names, categories)[labels.codes]
+    labels = respelled(table.labels(column), categories)
+    code = places(map(str.lower, labels.names) if categories == YES_NO else labels.names, categories)[labels.codes]
+    reason = f"which is no category of the forecasts. {suggest('', categories)}"
     try:
         return np.where(code >= 0, code, table.numbers(column, code < 0))
     except InputError as error:
-        cause = str(error).partition("which is not a number")[0]
-        raise InputError(f"{cause}which is no category of the forecasts. {suggest('', categories)}") from None
+        raise InputError(str(error).partition("which is not a number")[0] + reason) from None

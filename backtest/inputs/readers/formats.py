@@ -9,7 +9,7 @@ import zlib
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _PACKED |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
 _R = (b"RDX", b"RDA2\n", b"RDA3\n", b"X\n\0\0", b"A\n2\n", b"A\n3\n")
+_BLOCK = 1 << 24  # bytes
 _SPLIT = "Split it into several files, and name them with a glob."
 
 
@@ -90,16 +91,26 @@ def _contents(name: str, path: Path) -> bytes:
         for magic, opener in _PACKED.items():
             if raw.startswith(magic):
                 with opener(io.BytesIO(raw)) as stream:
-                    unpacked = io.BytesIO()
-                    while block := stream.read(1 << 24):
-                        if unpacked.write(block) and unpacked.tell() > most:
-                            raise InputError(f"{name} unpacks to over {most:,} bytes, which is the limit. {_SPLIT}")
-                return unpacked.getvalue()
+                    return _unpacked(name, stream)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(
             f"{name} cannot be read: {getattr(error, 'strerror', None) or error}. Check the file."
         ) from None
     return raw
+
+
+def _unpacked(name: str, stream: IO[bytes]) -> bytes:
+    """A long stream is measured before it is kept, so that one past the limit takes little memory."""
+    start = stream.read(_BLOCK)
+    size, most = len(start), limits.MAX_WORKBOOK_BYTES if start.startswith(_R) else limits.MAX_FILE_BYTES
+    while size <= most and (block := stream.read(_BLOCK)):
+        size += len(block)
+    if size > most:
+        raise InputError(f"{name} unpacks to over {most:,} bytes, which is the limit. {_SPLIT}")
+    if size == len(start):
+        return start
+    stream.seek(0)
+    return stream.read(size)
 
 
 def _read_parquet(name: str, raw: bytes, section: TableSection) -> Table:
@@ -112,11 +123,14 @@ def _read_parquet(name: str, raw: bytes, section: TableSection) -> Table:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is a damaged Parquet file: {error} Write it again.") from None
     if b"pandas" in (metadata := cells.schema.metadata or {}) and (
-        b"period[" in metadata[b"pandas"] or "__index_level_0__" in cells.column_names
+        b"period[" in metadata[b"pandas"]
+        or any(title.startswith(("__index_level_", "('")) for title in cells.column_names)
     ):
+        import pandas as pd
+
         from backtest.inputs.readers.objects import from_object
 
-        return from_object(name, cells.to_pandas(), section)
+        return from_object(name, pd.read_parquet(io.BytesIO(raw)), section)  # it alone restores an index of periods
     return from_columns(name, cells.column_names, cells.columns, np.arange(len(cells)) + 1, section)
 
 

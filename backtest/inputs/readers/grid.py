@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,52 @@ HEAD = 60  # the header is looked for in this many rows
 _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
 
 
-def header_row(head: Sequence[Sequence[str]], section: TableSection) -> int:
+def find_header(head: Sequence[Sequence[str]], section: TableSection) -> tuple[list[str], int]:
+    """The columns' titles, and the last row that they take up."""
+    top = _header_row(head, section)
+    for start in range(top + 1):
+        if stacked := _stacked_header(head, start):
+            return stacked
+    return list(head[top]), top
+
+
+def _stacked_header(head: Sequence[Sequence[str]], start: int) -> tuple[list[str], int] | None:
+    """A header of several rows, in which a title spans columns: by repeats, as pandas writes it, or by merged cells."""
+    width = max(map(len, head[start : start + 5]))
+    rows = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in head[start : start + 5]]
+    if len(rows) < 3 or not any(rows[0]):
+        return None
+    spans = [at for at in range(1, width) if rows[1][at] and rows[0][at] in ("", rows[0][at - 1]) and any(rows[0][:at])]
+    first = next((at for at in range(width) if rows[-1][at]), width)  # the first column of the body
+    if not spans or spans[0] - 1 <= first:
+        return None
+    lead = spans[0] - 1  # the columns before the first title that spans
+    naming = [at for at, row in enumerate(rows[2:], 2) if any(row[:lead]) and not any(row[lead:])]
+    if naming and not re.match(r"\d", rows[naming[0]][first]):  # pandas gives the names of the index a row of their own
+        depth, last = naming[0], naming[0]
+        names = rows[last]
+    else:
+        depth = next(at for at, row in enumerate([*rows, ["end"] * width]) if at and row[first])
+        names, last = [], depth - 1
+    if depth < 2 or depth == len(rows):
+        return None
+    for level in range(depth - 1):
+        for at in range(lead + 1, width):
+            if not rows[level][at] and rows[depth - 1][at]:
+                rows[level][at] = rows[level][at - 1]
+    titles = [joined_title([row[at] for row in rows[:depth]]) for at in range(width)]
+    return [name or title for name, title in zip_longest(names[:lead], titles)], start + last
+
+
+def joined_title(parts: Iterable[object]) -> str:
+    """One title for the levels of a header, such as `sales q0.1` or `sales 0.8 lower`."""
+    texts = [text for part in parts if (text := str(part).strip()) and not text.startswith("Unnamed: ")]
+    if len(texts) > 1 and re.fullmatch(r"0[.,]\d+", texts[-1]):
+        texts[-1] = f"q{texts[-1]}"
+    return " ".join(texts)
+
+
+def _header_row(head: Sequence[Sequence[str]], section: TableSection) -> int:
     """The first row that is about as full as those below it; of such rows, one that names the time."""
     filled = [sum(bool(cell.strip()) for cell in row) for row in head]
     usual = Counter(count for count in filled if count > 1).most_common(1)
@@ -49,8 +95,7 @@ def from_columns(
     columns: dict[str, pa.ChunkedArray] = {}
     for index, (title, column) in enumerate(zip(header, cells, strict=True)):
         title = " ".join(tidy(title).split())
-        column = pc.cast(column, column.type.value_type) if pa.types.is_dictionary(column.type) else column
-        column = pc.cast(column, pa.string()) if pa.types.is_null(column.type) else column
+        column = _plain(column)
         if _UNNAMED.fullmatch(title):
             if _matching([column], [""], len(rows)).all():
                 continue
@@ -67,6 +112,14 @@ def from_columns(
     blank = _matching(list(columns.values()), [""] * len(columns), len(rows))
     table = Table(name, columns, rows, section)
     return _without_notes(table.take(~blank & ~_matching(list(named.values()), list(named), len(rows))))
+
+
+def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The column in a type that Arrow's functions take: without a dictionary, and without Polars' string views."""
+    if pa.types.is_dictionary(column.type):
+        values = [_plain(pa.chunked_array([chunk.dictionary])).take(chunk.indices) for chunk in column.chunks]
+        return pa.chunked_array([chunk for part in values for chunk in part.chunks] or [pa.array([], pa.string())])
+    return pc.cast(column, pa.string()) if column.type in (pa.null(), pa.string_view()) else column
 
 
 def _matching(cells: Sequence[pa.ChunkedArray], texts: Sequence[str], length: int) -> Bools:

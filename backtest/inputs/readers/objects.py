@@ -13,29 +13,37 @@ import pyarrow as pa
 
 from backtest.errors import InputError
 from backtest.inputs import limits
-from backtest.inputs.readers.grid import from_columns
-from backtest.inputs.readers.table import SURE_TIME_NAMES, TIME_NAMES, Table, fold
+from backtest.inputs.readers.grid import from_columns, joined_title
+from backtest.inputs.readers.table import HORIZON_NAMES, SURE_TIME_NAMES, TIME_NAMES, Table, fold
 from backtest.study.sources import TableSection
 
 
 def from_object(name: str, data: Any, section: TableSection) -> Table:
-    """The table in a DataFrame, Series, Dataset or DataArray. An index or a dimension becomes a column."""
+    """The table in a DataFrame, Series, Dataset, DataArray or Arrow stream. Indexes and dimensions become columns."""
+    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.DataFrame | pd.Series):
+        try:
+            table = pa.table(data)
+        except (pa.ArrowException, ValueError, TypeError) as error:
+            raise InputError(f"{name} is not a table: {error}. Give one with named columns.") from None
+        limits.require_within(len(table), limits.MAX_ROWS, name, "rows", "Split the study.")
+        return from_columns(name, table.column_names, table.columns, np.arange(len(table)) + 1, section)
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
     frame = data if isinstance(data, pd.DataFrame) else _flattened(name, data, section)
     limits.require_within(len(frame), limits.MAX_ROWS, name, "rows", "Split the study.")
-    if frame.columns.nlevels > 1:
-        raise InputError(f"{name} has several levels of column names. Stack all but one of them into rows.")
-    header = [str(title) for title in frame.columns]
+    header = [joined_title(title) if frame.columns.nlevels > 1 else str(title) for title in frame.columns]
     cells = [_column(column) for _, column in frame.items()]
     names = SURE_TIME_NAMES if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) else TIME_NAMES
     has_time = "time" in section.columns or any(fold(title) in names for title in header)
     for level, title in reversed(list(enumerate(frame.index.names))):
-        if title is None and (has_time or level):
+        values = frame.index.get_level_values(level)
+        dates = isinstance(values, pd.DatetimeIndex | pd.PeriodIndex)
+        if title is None and (has_time or (level and not dates)):
             continue
         if title is None or str(title) not in header:
-            header.insert(0, "time" if title is None and frame.index.dtype.kind not in "iu" else str(title or ""))
-            cells.insert(0, _column(frame.index.get_level_values(level)))
+            header.insert(0, "time" if title is None and values.dtype.kind not in "iu" else str(title or ""))
+            cells.insert(0, _column(values))
+            has_time = has_time or title is None
     return from_columns(name, header, cells, np.arange(len(frame)) + 1, section)
 
 
@@ -85,7 +93,17 @@ def _flattened(name: str, data: Any, section: TableSection) -> pd.DataFrame:
     limits.require_within(math.prod(data.sizes.values()), limits.MAX_ROWS, name, "cells", "Split the study.")
     if not data.sizes:
         raise InputError(f"{name} has no dimensions. It needs at least one, for time.")
-    return data.to_dataframe()
+    frame = data.to_dataframe()
+    leads = [fold(str(section.columns["horizon"]))] if "horizon" in section.columns else HORIZON_NAMES
+    for title, variable in data.variables.items():  # other variables in days or hours are plain numbers
+        unit = variable.attrs.get("units")
+        if (
+            fold(str(title)) in leads
+            and unit in ("days", "hours", "minutes", "seconds")
+            and variable.dtype.kind in "iuf"
+        ):
+            frame[title] = pd.to_timedelta(frame.reset_index()[title].to_numpy(), unit)
+    return frame
 
 
 def _column(values: Any) -> pa.ChunkedArray:

@@ -1,5 +1,6 @@
 """A table as it was read, whose columns become numbers, labels or times on request."""
 
+import datetime as dt
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -12,9 +13,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.times import NO_TIME, Times, UnreadableTime, infer_period, parse_texts, parse_time, step
-from backtest.core.times.parsing import from_numbers
-from backtest.errors import InputError, suggest
+from backtest.core.times import (
+    DAY,
+    NO_TIME,
+    WEEKS,
+    Period,
+    PeriodName,
+    Times,
+    UnreadableTime,
+    from_numbers,
+    in_periods,
+    infer_period,
+    parse_texts,
+    parse_time,
+    step,
+)
+from backtest.errors import InputError, pluralise, suggest
 from backtest.inputs.labels import Labels
 from backtest.inputs.readers.numbers import GAPS, UnreadableNumber, parse_numbers
 from backtest.study.sources import TableSection
@@ -22,9 +36,21 @@ from backtest.study.sources import TableSection
 ROW_NAMES = "(row names)"  # a first column without a header
 TIME_NAMES = (
     "time", "target_end_date", "target_date", "date", "sasdate", "observation_date", "datetime", "timestamp",
-    "period", "quarter", "month", "week", "ds", "t", "year",
+    "period", "quarter", "month", "week", "ds", "t", "year", "valid_time", "target_time", "epiweek", "yearweek",
+    "year_week", "yearmonth", "year_month",
 )  # fmt: skip
 SURE_TIME_NAMES = TIME_NAMES[: TIME_NAMES.index("period")]  # the others may also be covariates
+HORIZON_NAMES = (
+    "horizon",
+    "h",
+    "fh",
+    "lead",
+    "lead_time",
+    "steps_ahead",
+    "forecast_horizon",
+    "forecast_period",
+    "step",
+)
 _MAX_PERIODS = 1_000_000
 _UNSEEN = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
 
@@ -46,6 +72,9 @@ class Table:
     digest: str = ""
     likely_decimal: str | None = None  # see `likely_decimal`
     dated: bool = False  # the study's other times are dates, so that 40179 is Excel's way to write one
+    period: PeriodName | None = None  # what the study's other tables say its weeks or numbered periods are
+    headers: Mapping[str, str] = field(default_factory=dict)  # what a column is read as, if not as its own name
+    used: set[str] = field(default_factory=set)  # the columns read so far; every selection of rows shares it
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -63,13 +92,13 @@ class Table:
     def _folded(self) -> dict[str, list[str]]:
         folded: dict[str, list[str]] = {}
         for column in self.columns:
-            folded.setdefault(fold(column), []).append(column)
+            folded.setdefault(fold(self.headers.get(column, column)), []).append(column)
         return folded
 
     def find(self, *names: str) -> str | None:
         """The column that has the first of these names, in any letter case."""
         for name in names:
-            if name in self.columns:
+            if name in self.columns and name not in self.headers:
                 return name
             if len(found := self._folded.get(fold(name), [])) > 1:
                 raise InputError(f'{self.name}: both "{found[0]}" and "{found[1]}" could be {name}. Rename one.')
@@ -92,11 +121,15 @@ class Table:
         targets = {fold(name) for name in _names(mapping.get("target", []))}
         return self.find(*(name for name in (role, *aliases) if name not in taken and name not in targets - {role}))
 
-    def time_column(self) -> str:
+    def find_time(self) -> str | None:
+        """The column of times, if there is one."""
         names = self.cell(ROW_NAMES, 0) if ROW_NAMES in self.columns and len(self) else ""
         indexed = ROW_NAMES if re.search(r"\d", names) and not names.isdecimal() else None
         years = ROW_NAMES if re.fullmatch(r"[12]\d{3}", names) else None
-        if column := self.role(*SURE_TIME_NAMES) or indexed or self.role(*TIME_NAMES) or years:
+        return self.role(*SURE_TIME_NAMES) or indexed or self.role(*TIME_NAMES) or years
+
+    def time_column(self) -> str:
+        if column := self.find_time():
             return column
         raise InputError(
             f'{self.name} has no column "time". Name the one that holds the times with columns = {{ time = "NAME" }}. '
@@ -120,6 +153,8 @@ class Table:
     def numbers(self, column: str, where: Bools | None = None, *, infinite: bool = False) -> Floats:
         """A column's numbers, with NaN for a gap and outside `where`."""
         cells = self.columns[column]
+        if where is None or where.any():
+            self.used.add(column)
         if where is not None and not where.all():
             cells = pc.if_else(pa.array(where), cells, None)
         if pa.types.is_float32(cells.type):  # by way of text, so that 3.69 does not become 3.690000057
@@ -138,6 +173,7 @@ class Table:
     def labels(self, column: str, *, required: bool = False) -> Labels:
         """A column as text, without stray spaces; "" for an empty cell."""
         cells = self.columns[column]
+        self.used.add(column)
         if pa.types.is_nested(cells.type):
             self._as_text(column, cells)
         coded = pc.dictionary_encode(cells, null_encoding="encode").combine_chunks()
@@ -146,27 +182,40 @@ class Table:
             self.check(column, labels.codes == 0, "but every row needs one. Fill it in, or remove the row.")
         return labels
 
+    def distinct(self, column: str) -> list[str]:
+        """A column's distinct texts, gaps aside. This look does not count as a use."""
+        cells = self.columns[column]
+        texts = [] if pa.types.is_nested(cells.type) else map(_text, pc.unique(cells).to_pylist())
+        return [text for text in texts if text.casefold() not in GAPS]
+
     def times(self, column: str, *, required: bool = True) -> Times:
-        labels = self.labels(column)
+        """A column's times. Those of the time column are put in the periods that the study says they stand for."""
+        labels, section = self.labels(column), self.section
+        period = section.period or self.period
+        snapped = period is not None and period != "exact" and column == self.find_time()
         texts = ["" if name.casefold() in GAPS else name for name in labels.names]
         try:
-            distinct = parse_texts(texts, self.section.date_order)
+            local = snapped and section.period is not None
+            distinct = parse_texts(texts, section.date_order, zone=section.timezone, local=local)
+            if distinct.kind == "integer":
+                distinct = self._from_numbers(distinct.ticks, period)
         except UnreadableTime as error:
             self.refuse(column, int((labels.codes == error.index).argmax()), error.reason)
-        if distinct.kind == "integer":
-            if self.section.first_period is not None:
-                far = (distinct.ticks != NO_TIME) & (abs(distinct.ticks) > _MAX_PERIODS)
-                self.check(column, far[labels.codes], "which is too many periods from first_period. Check both.")
-            distinct = self._from_numbers(distinct.ticks)
+        gaps = np.diff(np.unique(distinct.ticks[distinct.ticks != NO_TIME])) // DAY
+        weekly = distinct.kind == "date" and period in WEEKS and not (gaps % 7).any()
+        if period and snapped and (section.period or weekly):
+            distinct = in_periods(distinct, period)
         ticks = distinct.ticks[labels.codes]
         if required:
             self.check(column, ticks == NO_TIME, "but every row needs one. Fill it in, or remove the row.")
         return Times(distinct.kind, ticks)
 
-    def _from_numbers(self, numbers: Ints) -> Times:
+    def _from_numbers(self, numbers: Ints, period: PeriodName | None) -> Times:
         if self.section.first_period is None:
-            return from_numbers(numbers, serial=self.dated)
+            return from_numbers(numbers, period, dated=self.dated)
         first, gap = parse_time(self.section.first_period, "first_period"), numbers == NO_TIME
+        if (far := ~gap & (abs(numbers) > _MAX_PERIODS)).any():
+            raise UnreadableTime(int(far.argmax()), "which is too many periods from first_period. Check both.")
         ticks = step(first.ticks, infer_period(first), np.where(gap, 0, numbers - 1))
         return Times(first.kind, np.where(gap, NO_TIME, ticks))
 
@@ -184,6 +233,9 @@ def _names(names: str | list[str]) -> Iterable[str]:
 def _text(value: Any) -> str:
     if value is None or value != value:
         return ""
+    if isinstance(value, dt.timedelta):
+        seconds = int(value.total_seconds())
+        return str(Period("second", seconds)) if seconds % DAY else pluralise(seconds // DAY, "day")
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return tidy(value.decode(errors="replace") if isinstance(value, bytes) else str(value))

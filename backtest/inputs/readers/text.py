@@ -1,8 +1,8 @@
 """Reads delimited text in any usual encoding and dialect."""
 
-import codecs
 import csv
 import io
+import json
 import re
 from collections import Counter
 from dataclasses import replace
@@ -14,18 +14,17 @@ import pyarrow.csv as arrow_csv
 
 from backtest.errors import InputError, pluralise, warn
 from backtest.inputs.limits import MAX_COLUMNS, require_within
-from backtest.inputs.readers.grid import HEAD, from_columns, from_rows, header_row, is_note
+from backtest.inputs.readers.grid import HEAD, find_header, from_columns, from_rows, is_note
 from backtest.inputs.readers.numbers import likely_decimal
 from backtest.inputs.readers.table import Table
 from backtest.study.sources import TableSection
 
 _DELIMITERS = ("\t", ";", "|", ",")  # a tie goes to the one that is least likely to stand inside a cell
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
 
 def read_text(name: str, raw: bytes, section: TableSection) -> Table:
     """The table in a CSV or TSV file. Every cell stays text."""
-    raw = _utf8(name, raw, section.encoding)
+    raw = _decode(name, raw, section.encoding).rstrip("\x1a").encode()
     with io.TextIOWrapper(io.BytesIO(raw), "utf-8", newline="") as stream:
         lines = list(islice(stream, HEAD))
     if not any(line.strip() for line in lines):
@@ -35,36 +34,34 @@ def read_text(name: str, raw: bytes, section: TableSection) -> Table:
         delimiter = section.delimiter or (declared[1] if declared else _delimiter(lines))
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         head, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
-        top = header_row(head, section)
-        require_within(len(head[top]), MAX_COLUMNS, name, "columns", "Give the table in long form.")
+        header, top = find_header(head, section)
+        require_within(len(header), MAX_COLUMNS, name, "columns", "Give the table in long form.")
         start = len("".join(lines[: ends[top]]).encode())
-        table = _regular(name, raw, start, head[top], ends[top], delimiter, section)
+        table = _regular(name, raw, start, header, ends[top], delimiter, section)
         if table is None:
-            table = _irregular(name, raw, top, delimiter, section)
+            table = _irregular(name, raw, header, top, delimiter, section)
     except csv.Error as error:
         raise InputError(f"{name} cannot be read as a table: {error}. Look for a quotation mark left open.") from None
     cells = (cell for row in head[top + 1 :] for cell in row[:200])
     return replace(table, likely_decimal=likely_decimal(cells, "?" if delimiter == ";" else None))
 
 
-def _utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
-    raw = raw.removeprefix(codecs.BOM_UTF8)
-    encoding = encoding or next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
-        even, odd = raw[0:200:2].count(0), raw[1:200:2].count(0)
-        if min(even, odd) > max(even, odd) // 10 or max(even, odd) < len(raw[:200]) // 4:
-            raise InputError(f"{name} is not text, nor of a format that is read. Save it as CSV, Parquet or xlsx.")
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    if encoding is None and raw.isascii():
-        return raw.rstrip(b"\x1a")
-    for codec in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            return raw.decode(codec).removeprefix("\ufeff").encode()
-        except UnicodeError:
-            continue
-        except (LookupError, ValueError):
-            raise InputError(f'encoding = "{codec}" is not known. Write one such as "utf-8" or "cp1252".') from None
-    raise InputError(f"{name} is not in {encoding or 'UTF-8 or Windows-1252'}. Set encoding, or save it as UTF-8.")
+def _decode(name: str, raw: bytes, encoding: str | None) -> str:
+    """The encodings are tried in order. Statistical detectors misread some tables that have few accented letters."""
+    from bs4.dammit import UnicodeDammit
+
+    allowed = [encoding] if encoding else [json.detect_encoding(raw), "cp1252"]
+    found = UnicodeDammit(raw, user_encodings=allowed)
+    text, guessed = (
+        found.unicode_markup or "",
+        found.original_encoding not in (*allowed, found.detector.sniffed_encoding),
+    )
+    if text and (guessed or found.contains_replacement_characters or "\0" in text[:20]):
+        raise InputError(
+            f"{name} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}, nor of a format that is read. "
+            "Set encoding, or save it as CSV, Parquet or xlsx."
+        )
+    return text
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -108,7 +105,7 @@ def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
     return all(len(row) == len(header) + 1 for row in body) and counted and any(row[-1].strip() for row in body)
 
 
-def _irregular(name: str, raw: bytes, top: int, delimiter: str, section: TableSection) -> Table:
+def _irregular(name: str, raw: bytes, header: list[str], top: int, delimiter: str, section: TableSection) -> Table:
     reader = csv.reader(io.StringIO(raw.decode(), newline=""), delimiter=delimiter, skipinitialspace=True)
     rows: list[list[str]] = []
     numbers, comments, line = [], [], 0
@@ -120,7 +117,7 @@ def _irregular(name: str, raw: bytes, top: int, delimiter: str, section: TableSe
             if rows and row[0].startswith("# ") and len(row) != len(rows[0]):
                 comments.append(line + 1)
             else:
-                rows.append(row)
+                rows.append(row if rows else header)
                 numbers.append(line + 1)
         line = reader.line_num
     if comments:

@@ -11,7 +11,7 @@ import openpyxl
 
 from backtest.errors import InputError, join_names, suggest, warn
 from backtest.inputs import limits
-from backtest.inputs.readers.grid import HEAD, from_rows, header_row
+from backtest.inputs.readers.grid import HEAD, find_header, from_rows
 from backtest.inputs.readers.numbers import likely_decimal
 from backtest.inputs.readers.table import TIME_NAMES, Table, fold
 from backtest.study.sources import TableSection
@@ -39,8 +39,9 @@ def read_workbook(name: str, raw: bytes, section: TableSection) -> Table:
     rows = [(number, row) for number, row in rows if any(row)]
     if not rows:
         raise InputError(f'{name}: the sheet "{sheet.title}" is empty. Name another with sheet = "NAME".')
-    numbers, cells = zip(*rows[header_row([row for _, row in rows[:HEAD]], section) :], strict=True)
-    return replace(from_rows(name, cells, numbers, section), likely_decimal=mark)
+    header, top = find_header([row for _, row in rows[:HEAD]], section)
+    numbers, cells = zip(*rows[top:], strict=True)
+    return replace(from_rows(name, [header, *cells[1:]], numbers, section), likely_decimal=mark)
 
 
 def _sheet(name: str, book: Any, section: TableSection) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from backtest.core.arrays import Ints
-from backtest.core.times import NO_TIME, Calendar, Times, format_times
+from backtest.core.times import NO_TIME, Calendar, Period, Times, format_times, same_phase
 from backtest.core.times.ticks import PLURALS
 from backtest.errors import InputError, suggest
 from backtest.inputs.labels import Labels, changes, group_rows
@@ -148,9 +148,13 @@ def _calendars(own: Calendar, clock: Calendar | None, name: str, is_outcomes: bo
             "match no forecast. Write them in the same way, or set first_period for the whole numbers."
         )
     own, clock = own.beside(clock), clock.beside(own)
-    if clock.kind == "date" and (not own.months or (is_outcomes and own.months < clock.months)):
+    if is_outcomes and own.resembles and own.resembles == clock.resembles and not own.months and not clock.months:
+        # An outcome of the 20th can only be that of the month's forecast, whichever day that is dated.
+        apart = not same_phase(np.array([own.example]), np.array([clock.example]), Period("month", own.resembles))[0]
+        own, clock = (replace(calendar, months=own.resembles * apart) for calendar in (own, clock))
+    if clock.kind in ("date", "datetime") and (not own.months or (is_outcomes and own.months < clock.months)):
         clock = replace(clock, months=own.months)  # beside a finer series, a date is only that day
-    if is_outcomes and own.months != clock.months and clock.kind != "date":
+    if is_outcomes and own.months != clock.months and clock.kind not in ("date", "datetime"):
         raise InputError(
             f"{name}: it has a time every {own.period}, but the forecasts are for {PLURALS[clock.kind]}. "
             "Give one outcome for each time that is forecast."

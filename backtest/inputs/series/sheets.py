@@ -10,7 +10,7 @@ from backtest.core.arrays import Floats, Ints
 from backtest.core.times import NO_TIME, Times, coarsest, period_end
 from backtest.core.times.ticks import PLURALS
 from backtest.errors import InputError
-from backtest.inputs.labels import Labels, group_rows, split_by
+from backtest.inputs.labels import Labels, group_rows, respelled, split_by
 from backtest.inputs.layouts.reading import read_outcomes
 from backtest.inputs.readers import Table, fold
 from backtest.inputs.readers.table import ROW_NAMES
@@ -18,7 +18,7 @@ from backtest.inputs.series.transforms import FRED_CODES
 from backtest.inputs.targets import Targets
 from backtest.study.sources import Outcomes, SeriesSection
 
-_OUTCOME = ("outcome", "observation", "oracle_value", "value", "observed", "actual")
+_OUTCOME = ("outcome", "observation", "oracle_value", "value", "observed", "actual", "y")
 _ROLES = ("time", "target", "as_of", "variable", "value", "outcome")
 
 
@@ -48,7 +48,10 @@ def read_sheet(
     times = coarsest(times) if codes else times
     as_of_column = table.require(section.as_of, "as_of") if section.as_of else table.role("as_of")
     key_columns = _key_columns(table, section, targets)
-    keys = {name: table.labels(column, required=True) for name, column in key_columns.items()}
+    keys = {
+        name: respelled(table.labels(column, required=True), (values[0] for values in targets.select([name])))
+        for name, column in key_columns.items()
+    }
     renamed = {
         table.require(str(column), f"columns.{name}"): name
         for name, column in section.columns.items()
@@ -56,12 +59,15 @@ def read_sheet(
     }
     used = {time_column, as_of_column, ROW_NAMES, *key_columns.values()}
     columns = {renamed.get(column, column): column for column in table.columns if column not in used}
+    if isinstance(section, Outcomes):
+        columns = dict(zip(respelled(Labels.of(list(columns)), targets.series).texts(), columns.values(), strict=True))
     sheet = SeriesTable(table, times, _as_of(table, as_of_column, times), keys, {}, {}, {})
     variable, value = table.role("variable", "series"), table.role("value")
     if variable and len(others := [column for column in columns.values() if column != variable]) == 1:
         value = others[0]
     if variable and value and variable not in used:
         names, values = table.labels(variable, required=True), table.numbers(value)
+        names = respelled(names, targets.series)
         series = {names.names[code]: _filled(rows, values[rows]) for code, rows in split_by(names.codes)}
         sheet = replace(sheet, series=series)
     else:
@@ -125,7 +131,7 @@ def _key_columns(table: Table, section: SeriesSection, targets: Targets) -> dict
                 f'Say which of these it is, as in columns = {{ {own[0]} = "{unknown[0]}" }}.'
             )
         return {name: columns[names.index(name)] for name in targets.columns if name in names}
-    aliases = {own[0]: ("target",)} if len(own) == 1 else {}
+    aliases = {own[0]: ("target", "unique_id")} if len(own) == 1 else {}
     found = {name: table.role(name, *aliases.get(name, ())) or table.find(name) for name in targets.columns}
     return {name: column for name, column in found.items() if column}
 

@@ -1,0 +1,163 @@
+"""Tells what a table's headers mean: quantile levels, intervals, and groups of columns that share a prefix."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+
+from backtest.errors import InputError, join_names, warn
+from backtest.inputs.readers import Table, fold
+
+_DECIMAL = r"\d*[.,]?\d+"
+_LEVEL = re.compile(rf"(?:ql?|p|quantile)[ _-]?({_DECIMAL})( ?%)?|({_DECIMAL})( ?%)|(0[.,]\d+)", re.IGNORECASE)
+_SIDE = r"(?P<side>lo|hi|lower|upper)"
+_INTERVALS = (rf"{_SIDE}[ _.-]?(?P<width>{_DECIMAL})%?", rf"(?P<width>{_DECIMAL})%?[ _.-]{_SIDE}")
+_DRAW = re.compile(r"(?:sample|draw)[ _.]?\d+", re.IGNORECASE)
+_NIXTLA = re.compile(rf".+(-(lo|hi|q)-|_ql){_DECIMAL}")
+_SUFFIXES = ("mean", "sd", "std", "df", "loc", "scale", "median", "point", "log_score", "density", "outcome")
+_KINDS = {
+    "a log score": ("log_score",),
+    "a density": ("density",),
+    "a point": ("point",),
+    "a normal distribution": ("mean", "sd"),
+    "a Student-t": ("df", "loc", "scale"),
+    "a log-normal": ("meanlog", "sdlog"),
+    "a Poisson count": ("rate",),
+    "a negative binomial": ("mean", "size"),
+    "parameters in rows": ("distribution", "parameter", "value"),
+    "quantiles in rows": ("quantile", "value"),
+    "quantiles in columns": ("q0.1", "q0.9"),
+    "samples": ("sample", "value"),
+    "the chance of an event": ("probability",),
+    "categories": ("category", "probability"),
+    "bins": ("lower", "upper", "probability"),
+    "a hub's rows": ("output_type", "output_type_id", "value"),
+}
+
+
+def interval_level(header: str) -> float | None:
+    """The level of an end of a central interval.
+
+    >>> interval_level("lo-80"), interval_level("0.95 upper")
+    (0.1, 0.975)
+    """
+    for pattern in _INTERVALS:
+        if (match := re.fullmatch(pattern, header, re.IGNORECASE)) and 0 < (width := _number(match["width"])) <= 100:
+            half = width / (2 if width < 1 else 200)
+            return round(0.5 - half if match["side"].lower().startswith("lo") else 0.5 + half, 12)
+    return None
+
+
+def is_quantile(header: str) -> bool:
+    return bool(_LEVEL.fullmatch(header)) or interval_level(header) is not None
+
+
+def is_draw(header: str) -> bool:
+    return bool(_DRAW.fullmatch(header))
+
+
+def quantile_levels(headers: Iterable[str], stated: Mapping[str, float], where: str) -> dict[str, float]:
+    """The level of each header that names one. `stated` is the study's `levels`, and settles those that it lists.
+
+    >>> quantile_levels(["p10", "p90", "2.5%", "mean"], {}, "a.csv")
+    {'2.5%': 0.025, 'p10': 0.1, 'p90': 0.9}
+    """
+    named, levels, bare = {fold(header): level for header, level in stated.items()}, {}, {}
+    for header in headers:
+        if (level := named.get(fold(header), interval_level(header))) is not None:
+            levels[header] = level
+        elif (match := _LEVEL.fullmatch(header)) and (match[2] or match[4]):
+            levels[header] = _number(match[1] or match[3]) / 100
+        elif match:
+            bare[header] = match[1] or match[5]
+    if not levels and not bare:
+        return {}
+    largest = max(map(_number, bare.values()), default=0)
+    if largest > 1 and all(text.isdigit() for text in bare.values()):
+        levels |= _digit_levels(bare, list(levels.values()), where)
+    else:  # q0.5 is the median, unless it stands beside the likes of q97.5
+        levels |= {header: _number(text) / (100 if largest > 1 else 1) for header, text in bare.items()}
+    if max(levels.values()) > 1:
+        raise InputError(f"{where}: the levels in its headers are unclear. Write them as q0.025, q0.5, or set levels.")
+    return levels
+
+
+def _digit_levels(digits: Mapping[str, str], others: list[float], where: str) -> dict[str, float]:
+    """Levels written without a point, as in q5 or q025. Where there is room for doubt, the user is asked."""
+    percent, decimal = [int(text) / 100 for text in digits.values()], [float(f"0.{text}") for text in digits.values()]
+    padded = max(percent) > 1 or any(re.fullmatch(r"0\d\d+", text) for text in digits.values())
+    by_width = [d if len(text) > 2 else p for text, p, d in zip(digits.values(), percent, decimal, strict=True)]
+    readings = [decimal, percent, by_width] if padded else [percent, decimal]
+    readings += [[int(text) / 4 for text in digits.values()]] if max(percent) <= 0.03 else []
+    readings = [
+        list(levels)
+        for levels in dict.fromkeys(map(tuple, readings))
+        if len(set(levels)) == len(levels) and max(levels) <= 1
+    ]
+    keys = [", ".join(f'"{h}" = {p:g}' for h, p in zip(digits, levels, strict=True)) for levels in readings]
+    choices = ", or ".join(f"levels = {{ {key} }}" for key in keys) or "levels = { HEADER = LEVEL }"
+    symmetric = [{round(1 - p, 9) for p in (*levels, *others)} == {*levels, *others} for levels in readings]
+    usual = [*readings[0], *others] if readings else [0.0]
+    one_tail = max(usual) < 0.5 or min(usual) > 0.5
+    if not readings or (len(readings) > 1 and not symmetric[0] and (one_tail or any(symmetric))):
+        raise InputError(
+            f"{where}: which quantiles are {join_names(digits)}? The headers have several readings. "
+            f"Under [forecasts], set {choices}."
+        )
+    if one_tail or (len(readings) > 1 and not symmetric[0]):
+        doubt = "all lie in one tail" if one_tail else "have another reading"
+        warn(f"{where}: are these the levels, which {doubt}? {keys[0]}. Under [forecasts], set {choices}, or your own.")
+    return dict(zip(digits, readings[0], strict=True))
+
+
+def _number(text: str) -> float:
+    return float(text.replace(",", "."))
+
+
+def column_groups(columns: Iterable[str], *, bare_numbers: bool = True) -> dict[str, dict[str, str]]:
+    """By prefix, the columns that share it, each with the rest of its header.
+
+    >>> column_groups(["time", "A_mean", "A_sd", "B-lo-80", "B-hi-80"])
+    {'A': {'A_mean': 'mean', 'A_sd': 'sd'}, 'B': {'B-lo-80': 'lo-80', 'B-hi-80': 'hi-80'}}
+    """
+    groups: dict[str, dict[str, str]] = {}
+    for column in columns:
+        for gap in re.finditer(r"(?<=.)[ _:-]+|(?<=\D)\.", column):
+            rest = column[gap.end() :]
+            if (
+                (is_quantile(rest) and (bare_numbers or not rest[0].isdigit()))
+                or is_draw(rest)
+                or fold(rest) in _SUFFIXES
+            ):
+                groups.setdefault(column[: gap.start()], {})[column] = rest
+                break
+    return {prefix: members for prefix, members in groups.items() if len(members) > 1}
+
+
+def has_nixtla_intervals(table: Table) -> bool:
+    return any(_NIXTLA.fullmatch(column) for column in table.columns)
+
+
+def unknown_layout(table: Table) -> InputError:
+    """The error for a table whose columns give no forecast: the kinds that are read, and the nearest one."""
+    spare = [column for column in table.columns if column not in table.used]
+
+    def match(names: tuple[str, ...]) -> tuple[float, dict[str, str]]:
+        """How alike the spare columns are to a kind's, and which stands for which."""
+        total, found = 0.0, dict[str, str]()
+        ratios = [(difflib.SequenceMatcher(None, n, fold(c)).ratio(), n, c) for n in names for c in spare[:200]]
+        for ratio, name, column in sorted(ratios, reverse=True):
+            if name not in found and column not in found.values():
+                total, found[name] = total + ratio, column
+        return total - 0.35 * len(names), found
+
+    hint = "It has no column besides those that say who forecast what."
+    if spare:
+        kind = max(_KINDS, key=lambda kind: match(_KINDS[kind])[0])
+        pairs, in_columns = match(_KINDS[kind])[1].items(), kind == "quantiles in columns"
+        entries = ", ".join(f'"{c}" = LEVEL' if in_columns else f'{n} = "{c}"' for n, c in pairs if fold(c) != n)
+        hint = f"Its other columns are: {join_names(spare, 12)}. The nearest kind is {kind}"
+        hint += (
+            f"; if that is right, set {'levels' if in_columns else 'columns'} = {{ {entries} }}." if entries else "."
+        )
+    kinds = "; ".join(f"{kind} ({', '.join(names)})" for kind, names in _KINDS.items())
+    return InputError(f"{table.name} has no columns that give a forecast. {hint} The kinds that are read: {kinds}.")
