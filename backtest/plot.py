@@ -1,22 +1,153 @@
-"""Every figure of the app and the report, as a function that returns a HoloViews object.
+"""Every figure of the app and the report, as a function that returns an hvplot figure.
 
 >>> from backtest import plot
->>> plot.save(plot.cumulative("macro.zarr", "tcpi"), "tcpi.pdf")  # doctest: +SKIP
+>>> plot.save(plot.cumulative(results, "gdp") + plot.weights(results, "gdp"), "gdp.pdf").name
+'gdp.pdf'
 """
 
-from backtest.views.figures.forecasts import coverage, fan, pit
-from backtest.views.figures.over_time import chosen, cumulative, scores, weights
-from backtest.views.figures.robustness import grids, placebos, spaces, variables
-from backtest.views.figures.simulation import estimation_error, expected_score, skill_surface
-from backtest.views.figures.space import local_skill, space
-from backtest.views.figures.standings import heat_map, leaderboard, ranks
-from backtest.views.figures.surface import grid
-from backtest.views.saving import save, show_in_notebook
+import inspect
+import os
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+from backtest.core.files import write_bytes
+from backtest.errors import InputError
+from backtest.store import list_snapshots
+from backtest.views import plots
+from backtest.views.context import Catalog, ViewContext
+from backtest.views.figure import Figure, Plot, bokeh_options, panels, render, show_in_notebook
 
 __all__ = [
-    "chosen", "coverage", "cumulative", "estimation_error", "expected_score", "fan", "grid", "grids", "heat_map",
-    "leaderboard", "local_skill", "pit", "placebos", "ranks", "save", "scores", "skill_surface", "space", "spaces",
-    "variables", "weights",
+    "chosen", "coverage", "cumulative", "estimation_error", "expected_score", "fan", "grid", "grid_sensitivity",
+    "grid_surface", "grids", "heat_map", "leaderboard", "local_skill", "neighbours", "parameters", "pit", "placebos",
+    "ranks", "save", "scores", "skill_surface", "space", "space_sensitivity", "spaces", "variables", "weights",
 ]  # fmt: skip
+
+_KEYWORDS = {"baseline": "equal", "against": None, "start": None, "end": None}  # of every figure of a store
+
+_PARAMETERS = {
+    "results": "path or xarray.Dataset\nA store, or what `run` or `open_results` returned.",
+    "folder": "path\nA nightly folder.",
+    "table": "pandas.DataFrame\nOne of the tables that `simulate` returns.",
+    "target": "str or list of str, optional\nA list gives a panel for each. None stands for all, where they add up.",
+    "targets": "list of str, optional\nThe targets to show.",
+    "pool": "str, optional\nA pool, a benchmark or an expert. The default is the leading pool without look-ahead.",
+    "pools": "str or list of str, optional\nPools, benchmarks or experts. The default is the leading pools.",
+    "expert": "str\nThe expert to show.",
+    "point": "str, optional\nThe point of the pooling space. The default is the table's last.",
+    "parameter": "str\n`rho`, `tau`, another parameter that a pool chooses, or `neighbours`.",
+    "x": "str, optional\nThe pooling variable across. The default is the first of the pool's space.",
+    "y": "str, optional\nThe pooling variable up.",
+    "time": "optional\nThe time that is forecast. The default is the period's last that had neighbours.",
+    "colour_bar": "bool\nWhether to draw the colour scale.",
+    "recompute": "bool\nWith False, only the pairs of spaces that the study ran are compared.",
+    "marked": "str, optional\nA target to outline.",
+    "hint": "str\nText to add to the note.",
+    "until": "str, optional\nThe name of the last snapshot to show.",
+    "baseline": "str\nThe pool, benchmark or expert that gains are measured from. `against` means the same.",
+    "start": "optional\nThe first time. The default is the study's own.",
+    "end": "optional\nThe last time. The default is the study's own.",
+}
+
+
+def _published(draw: Callable[..., Figure], leading: tuple[str, ...] = ("results", "target")) -> Callable[..., Plot]:
+    """A drawing function as users call it: with `leading` and `_KEYWORDS` in place of its `view`, if it has one."""
+    own = dict(inspect.signature(draw).parameters)
+    if own.pop("view", None):
+        make, kinds = inspect.Parameter, (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+        first = [make(leading[0], kinds[0]), *(make(name, kinds[0], default=None) for name in leading[1:])]
+        last = [make(name, kinds[1], default=default) for name, default in _KEYWORDS.items()]
+        signature = inspect.Signature([*first, *(own[name] for name in own if name not in leading), *last])
+    else:
+        signature = inspect.Signature(list(own.values()))
+
+    @wraps(draw)
+    def published(*args: Any, **kwargs: Any) -> Plot:
+        given = signature.bind(*args, **kwargs).arguments
+        asked = {name: value for name, value in given.items() if name in own}
+        views = [(view,) for view in _views(given[leading[0]], given)] if leading[0] in given else [()]
+        with bokeh_options():
+            return panels([draw(*view, **asked).standalone() for view in views])
+
+    text, _, example = inspect.cleandoc(draw.__doc__ or "").partition(">>>")
+    listed = (
+        f"{name} : {_PARAMETERS[name]}".replace("\n", "\n    ") for name in signature.parameters if name != "against"
+    )
+    returns = "Returns\n-------\nholoviews.Overlay or holoviews.Layout\n    It composes with `+` and `*`."
+    parts = text.strip(), "\n".join(["Parameters\n----------", *listed]), returns, f"Examples\n--------\n>>>{example}"
+    published.__doc__, published.__module__ = "\n\n".join(parts), __name__
+    published.__signature__ = signature  # type: ignore[attr-defined]
+    return published
+
+
+def _views(source: Any, given: dict[str, Any]) -> list[ViewContext]:
+    """What each panel draws."""
+    if "folder" in given:  # the newest snapshot that has the target gives the colours
+        catalogs = (Catalog(snapshot.store) for snapshot in reversed(list_snapshots(source)))
+        source = next((each for each in catalogs if given.get("target") in (None, *each.finished)), source)
+    catalog = source if isinstance(source, Catalog) else Catalog(source)
+    choices = {name: given[name] for name in _KEYWORDS if given.get(name) is not None}
+    if (against := choices.pop("against", None)) and choices.setdefault("baseline", against) != against:
+        raise InputError(
+            "`baseline` and `against` mean the same, and were given different values. Give only `baseline`."
+        )
+    target = given.get("target")
+    targets = [target] if target is None or isinstance(target, str | int) else list(target)
+    if not targets:
+        raise InputError("The list of targets is empty. Name one or more, or pass None for all.")
+    return [ViewContext(catalog, name, **choices) for name in targets]
+
+
+leaderboard = _published(plots.leaderboard)
+heat_map = _published(plots.heat_map, ("results",))
+ranks = _published(plots.ranks, ("folder", "target"))
+cumulative = _published(plots.cumulative)
+scores = _published(plots.scores)
+weights = _published(plots.weights)
+parameters = chosen = _published(plots.parameters)
+fan = _published(plots.fan)
+pit = _published(plots.pit)
+coverage = _published(plots.coverage)
+grid_surface = grid = _published(plots.grid_surface)
+neighbours = space = _published(plots.neighbours)
+local_skill = _published(plots.local_skill)
+space_sensitivity = spaces = _published(plots.space_sensitivity)
+grid_sensitivity = grids = _published(plots.grid_sensitivity)
+variables = _published(plots.variables)
+placebos = _published(plots.placebos)
+skill_surface = _published(plots.skill_surface)
+estimation_error = _published(plots.estimation_error)
+expected_score = _published(plots.expected_score)
+
+
+def save(figure: Plot, path: str | os.PathLike[str], dpi: int = 200) -> Path:
+    """Write a figure to a file, without a browser.
+
+    Parameters
+    ----------
+    figure : HoloViews object
+        A figure of this module, or any composition of hvplot figures.
+    path : path
+        Its ending gives the format. Matplotlib draws `.png`, `.svg` and `.pdf`; `.html` is Bokeh's, and works offline.
+    dpi : int
+        The resolution of a PNG.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> backtest.plot.save(backtest.plot.cumulative(results, "gdp"), "gdp.png").name
+    'gdp.png'
+    """
+    path = Path(path)
+    if (kind := path.suffix.lower().lstrip(".")) not in ("png", "svg", "pdf", "html"):
+        raise InputError(f"{path}: a figure's file must end in one of .png, .svg, .pdf and .html.")
+    return write_bytes(path, render(figure, kind, dpi, path.stem))
+
 
 show_in_notebook()

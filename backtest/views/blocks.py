@@ -1,26 +1,55 @@
-"""What a view is made of. The app shows these blocks live, and the report writes them down."""
+"""The blocks that a page is made of, and their HTML. The app shows them live, and the report writes them to a file.
 
-from collections.abc import Callable, Mapping, Sequence
+All of a user's text is escaped here.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from html import escape
+from importlib.resources import files
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
-from backtest.errors import BacktestError
-from backtest.views.canvas import Figure
+from backtest.analysis.formats import rounded, safe_csv
+from backtest.views.figure import Figure
+
+THEME, TABLE_SCRIPT, APP_SCRIPT = (
+    files("backtest.views").joinpath("static", name).read_text(encoding="utf-8")
+    for name in ("theme.css", "table.js", "app.js")
+)
+
+MAX_LETTERS = 200  # of a name
+MAX_ROWS = 100_000  # of a table
+_ROWS_AT_ONCE = 100  # that the browser lays out; more follow as the reader scrolls
+
+_COMMAND_LINE = re.compile(r"(?<!\S)--[a-z]|`backtest ")
 
 
 @dataclass(frozen=True)
-class Words:
-    """A paragraph of plain text."""
+class Text:
+    """A paragraph."""
 
     text: str
     tone: Literal["verdict", "note", "warning", "empty"] = "note"
 
     @classmethod
-    def of(cls, error: BacktestError) -> "Words":
-        """Why there is nothing to show, without the advice that is meant for the command line."""
-        return cls(str(error).replace(" with --from and --to", ""), "empty")
+    def of(cls, error: Exception) -> "Text":
+        """Why there is nothing to show."""
+        return cls(for_page(str(error)), "empty")
+
+    def html(self) -> str:
+        return f'<p class="{self.tone}">{escape(self.text)}</p>'
+
+
+def for_page(message: str) -> str:
+    """A message without its advice on flags and commands, which a page's reader may not be able to use."""
+    message = message.replace(" with --from and --to", "").replace("--from is", "From is").replace("--to is", "To is")
+    first, *rest = re.split(r"(?<=\.) ", message)
+    return " ".join([first, *(sentence for sentence in rest if not _COMMAND_LINE.search(sentence))])
 
 
 @dataclass(frozen=True)
@@ -29,8 +58,40 @@ class Chart:
 
     name: str
     draw: Callable[[], Figure]
-    click: Callable[[Figure, float, float], Mapping[str, str]] | None = None  # the choices that a click makes
+    click: Callable[[pd.DataFrame, float, float], Mapping[str, str]] | None = None  # the choices that a click makes
     share: float = 1  # of its row's width
+    min_width: int = 400  # in pixels, below which it takes a row of its own
+
+
+def caption(figure: Figure) -> str:
+    """A figure's title, note and legend as HTML."""
+    entries = "".join(
+        f'<span><i class="{symbol}" style="color:{colour}"></i>{escape(label)}</span>'
+        for label, colour, symbol in figure.legend()
+    )
+    legend = f'<p class="legend">{entries}</p>' if entries else ""
+    return f"<figcaption><h3>{escape(figure.title)}</h3>{Text(figure.note).html()}{legend}</figcaption>"
+
+
+@dataclass(frozen=True)
+class Download:
+    """A button for a table that is computed only when asked for."""
+
+    name: str
+    label: str
+    make: Callable[[], pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Select:
+    """A menu that sets the field `name` of `ViewState`."""
+
+    name: str
+    label: str
+    options: Mapping[str, str]  # from each value to what the menu shows
+    value: str
+    enabled: bool = True
+    max_width: int = 240
 
 
 @dataclass(frozen=True)
@@ -42,42 +103,127 @@ class Column:
     keys: Sequence[float] | None = None  # what numbers are sorted by; text has none
     tip: str = ""
 
+    def html(self) -> list[str]:
+        if self.keys is None:
+            return [f"<td>{cell}</td>" for cell in self.cells]
+        keys = np.nan_to_num(np.array(self.keys, float), nan=np.nan, posinf=1e300, neginf=-1e300)
+        return [f'<td data-key="{key:.10g}">{cell}</td>' for cell, key in zip(self.cells, keys, strict=True)]
+
 
 @dataclass(frozen=True)
 class Table:
-    """A table, which downloads as `name`.csv with all the frame's columns at full precision."""
+    """A table that the browser sorts and searches, and downloads with all the frame's columns at full precision."""
 
     name: str
     title: str
     frame: pd.DataFrame
-    columns: Callable[[pd.DataFrame], Sequence[Column]]  # of the rows that are shown
+    columns: Callable[[pd.DataFrame], Sequence[Column]]
     notes: Sequence[str] = ()
     share: float = 1
-    most: int = 1000  # rows on the page
+    min_width: int = 340
     lines: int = 11  # rows in sight without scrolling
     below: "Table | None" = None
 
+    def html(self) -> str:
+        frame, notes = self.frame.head(MAX_ROWS), [for_page(note) for note in self.notes]
+        if len(frame) < len(self.frame):
+            notes.append(f"These are the first {len(frame):,} of {len(self.frame):,} rows.")
+        columns = self.columns(frame)
+        searchable = len(frame) > 2 and any(column.keys is None for column in columns)
+        search = '<input type="search" placeholder="Search" aria-label="Search">' * searchable
+        headings = "".join(
+            f'<th class="{"text" if column.keys is None else "number"}" title="{escape(column.tip)}">'
+            f"<button>{escape(column.heading)}</button></th>"
+            for column in columns
+        )
+        rows = [f"<tr>{''.join(cells)}</tr>" for cells in zip(*(column.html() for column in columns), strict=True)]
+        return (
+            f'<backtest-table class="table-{self.name}" data-name="{self.name}" data-csv="{escape(safe_csv(frame))}">'
+            f'<header><h3>{escape(self.title)}</h3>{search}<button class="button">Download CSV</button></header>'
+            f'<div class="scroll" style="--lines:{self.lines}"><table><thead><tr>{headings}</tr></thead>'
+            f"<tbody>{''.join(rows[:_ROWS_AT_ONCE])}</tbody></table></div>"
+            f"<template>{''.join(rows[_ROWS_AT_ONCE:])}</template>"
+            f"{''.join(Text(note).html() for note in notes)}</backtest-table>"
+        ) + (self.below.html() if self.below else "")
 
-@dataclass(frozen=True)
-class Download:
-    """A button for a table that is worked out only when asked for."""
 
-    name: str
-    label: str
-    make: Callable[[], pd.DataFrame]
-
-
-@dataclass(frozen=True)
-class Picker:
-    """A menu that sets the field `name` of `Choices`."""
-
-    name: str
-    label: str
-    options: Mapping[str, str]  # value: what the menu shows
-    value: str
-    enabled: bool = True
-    widest: int = 240  # pixels
-
-
-Block = Words | Chart | Table | Download | Picker
+Block = Text | Chart | Table | Download | Select
 Row = Sequence[Block]
+
+
+def flex(block: Block) -> dict[str, str]:
+    """The CSS with which a block shares its row, or wraps to the next."""
+    share, least = getattr(block, "share", 1), getattr(block, "min_width", 280)
+    return {"flex": f"{share} 1 0", "min-width": f"min({least}px, 100% - var(--gutter, 0px))"}
+
+
+def links(column: Column, queries: Iterable[str]) -> Column:
+    """A column whose cells open other pages of the app."""
+    cells = [f'<a href="{escape(query)}">{cell}</a>' for cell, query in zip(column.cells, queries, strict=True)]
+    return Column(column.heading, cells)
+
+
+def texts(heading: str, values: Iterable[object], tip: str = "") -> Column:
+    """A column of text."""
+    return Column(heading, [escape(str(value)[:MAX_LETTERS]) for value in values], tip=tip)
+
+
+def names(heading: str, values: Iterable[str], colours: Iterable[str], tags: Iterable[str] | None = None) -> Column:
+    """Pools or experts, each after its colour and before its tag, such as `look-ahead`."""
+    cells = texts(heading, values).cells
+    marked = zip(cells, colours, [""] * len(cells) if tags is None else tags, strict=True)
+    return Column(
+        heading,
+        [
+            f'<i class="dot" style="background:{colour}"></i>{cell}' + (tag and f' <b class="tag {tag}">{tag}</b>')
+            for cell, colour, tag in marked
+        ],
+    )
+
+
+def numbers(heading: str, values: pd.Series, tip: str = "", *, like: str = "", signed: bool = False) -> Column:
+    """Numbers, rounded as in the leaderboard's column of the same name, or the one called `like`."""
+    cells = [_number(value, like or str(values.name), signed) for value in values.tolist()]
+    return Column(heading, cells, values.to_numpy(float, na_value=np.nan).tolist(), tip)
+
+
+def measures(heading: str, values: pd.Series, tip: str = "") -> Column:
+    """Positive numbers of any size, all to the decimals that give the smallest four figures."""
+    least = values[values > 0].min()
+    decimals = int(np.clip(3 - np.floor(np.log10(least)), 0, 8)) if np.isfinite(least) else 0
+    cells = ["" if math.isnan(value) else f"{value:,.{decimals}f}".replace("inf", "∞") for value in values]
+    return Column(heading, cells, values.tolist(), tip)
+
+
+def _number(value: float, column: str, signed: bool = False) -> str:
+    text = escape(rounded(value, column)).replace("inf", "∞")
+    return "+" + text if signed and text.strip("0.") and value > 0 else text.replace("-", "−")
+
+
+def intervals(heading: str, rows: pd.DataFrame, colours: Iterable[str], tip: str = "") -> Column:
+    """A leaderboard's intervals, in figures and drawn on one scale."""
+    ends = rows[["gain_low", "gain", "gain_high"]].to_numpy(float)
+    finite = np.append(ends[np.isfinite(ends)], 0.0)
+    low, width = finite.min(), np.ptp(finite) or 1.0
+    zero, cells = 100 * -low / width, []
+    for (first, gain, last), colour, note in zip(ends, colours, rows["note"], strict=True):
+        left, middle, right = 100 * (np.array([first, gain, last]) - low) / width
+        drawn = f'<i class="zero" style="left:{zero:.1f}%"></i>'
+        if math.isfinite(right - left):
+            drawn += f'<i class="span" style="left:{left:.1f}%;width:{right - left:.1f}%;background:{colour}"></i>'
+        if math.isfinite(middle):
+            drawn += f'<i class="point" style="left:{middle:.1f}%;background:{colour}"></i>'
+        text = f"{_number(first, 'gain')} to {_number(last, 'gain')}" if math.isfinite(first) else ""
+        cells.append(f'<span class="range" title="{escape(note)}">{text}</span><span class="track">{drawn}</span>')
+    return Column(heading, cells, ends[:, 0].tolist(), tip)
+
+
+def bars(heading: str, shares: pd.Series, colours: Iterable[str]) -> Column:
+    """Shares of one, in figures and as bars."""
+    cells = [
+        f'{share:.1%}<span class="track short"><i class="bar" style="width:{share:.1%};background:{colour}"></i></span>'
+        if math.isfinite(share)
+        else ""
+        for share, colour in zip(shares, colours, strict=True)
+    ]
+    return Column(heading, cells, shares.tolist())

@@ -1,7 +1,7 @@
 """One forecast of a local pool: its history, the neighbours among it, and the weights that they led to."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,8 @@ from backtest.errors import InputError, pluralise
 from backtest.pools import Problem
 from backtest.pools.backtests import Backtest
 from backtest.pools.history import distances, history_scores
-from backtest.views.reader import Bound, Reader
-from backtest.views.text import setting
-from backtest.views.timeline import Timeline
-
-NO_SPACE = "No pool in this store has a pooling space. Add [spaces.NAME] to the study, with the variables to pool on."
+from backtest.views.context import Catalog, ViewContext
+from backtest.views.style import setting
 
 _RULES = {
     "local_dm": "The weights are a softmax of the experts' total {skill} there.",
@@ -25,9 +22,9 @@ _RULES = {
 }
 
 
-def has_caliper(reader: Reader, pool: str) -> bool:
+def has_caliper(catalog: Catalog, pool: str) -> bool:
     """Whether one caliper lies behind each of a pool's weights."""
-    recipe = reader.stored.recipe(reader.places[pool])
+    recipe = catalog.results.recipe(catalog.index[pool])
     return recipe["method"] in _RULES and recipe["settings"]["select"] == "best"
 
 
@@ -35,9 +32,42 @@ def has_caliper(reader: Reader, pool: str) -> bool:
 class Neighbourhood:
     """Forecast `row` of a backtest, with H forecasts in its history and the target's K members."""
 
-    reader: Reader
+    view: ViewContext
     backtest: Backtest
     row: int  # among the target's own times
+
+    @classmethod
+    def of(cls, view: ViewContext, pool: str, time: object) -> "Neighbourhood":
+        """A pool's forecast of the view's target for a time."""
+        backtest, kind = view.backtest(pool), view.time_kind
+        if not len(backtest.target.members):
+            raise InputError(f"No expert of a pool forecast {view.target}.")
+        own = backtest.target.times
+        wanted = within(own, kind, time, time, ("time", "time")) & np.isin(own, view.catalog.results.ticks)
+        if not wanted.any():
+            first, last = format_times(own[[0, -1]], kind)
+            raise InputError(f"{view.target} has no forecast for {time}. Choose a time from {first} to {last}.")
+        return cls(view, backtest, int(np.flatnonzero(wanted)[-1]))
+
+    @property
+    def time(self) -> str:
+        """The time that is forecast."""
+        return self.spelled[self.row]
+
+    @property
+    def pool(self) -> str:
+        """The pool's label."""
+        return self.backtest.pool.label
+
+    @property
+    def variables(self) -> list[str]:
+        """Those of the pool's space."""
+        return list(self.backtest.pool.space.variables if self.backtest.pool.space else ())
+
+    @cached_property
+    def z(self) -> pd.DataFrame:
+        """All the study's pooling variables."""
+        return pd.DataFrame(self.backtest.target.z, columns=list(self.backtest.target.variables))
 
     @cached_property
     def problem(self) -> Problem:
@@ -47,12 +77,12 @@ class Neighbourhood:
     @cached_property
     def spelled(self) -> list[str]:
         """The target's own times."""
-        return format_times(self.backtest.target.times, self.reader.kind)
+        return format_times(self.backtest.target.times, self.view.time_kind)
 
     @cached_property
     def experts(self) -> list[str]:
         """The members' names."""
-        names = {self.reader.stored.expert_place(name): name for name in self.reader.experts}
+        names = {self.view.catalog.results.expert_place(name): name for name in self.view.catalog.experts}
         if not set(self.backtest.target.members.tolist()) <= set(names):
             raise InputError("These results leave out some of the pool's experts. Pass the whole store.")
         return [names[member] for member in self.backtest.target.members.tolist()]
@@ -69,13 +99,11 @@ class Neighbourhood:
 
     @cached_property
     def _place(self) -> int:
-        return int(np.searchsorted(self.reader.ticks, self.backtest.target.times[self.row]))
+        return int(np.searchsorted(self.view.catalog.results.ticks, self.backtest.target.times[self.row]))
 
     def chosen(self, parameter: str) -> float:
         """What the pool chose for this forecast."""
-        return float(
-            self.reader.series(parameter, self.backtest.target.name, [self.backtest.pool.label])[0, self._place]
-        )
+        return float(self.view.read(parameter, self.pool)[self._place])
 
     @cached_property
     def inside(self) -> Bools:
@@ -102,13 +130,15 @@ class Neighbourhood:
         skill = self.backtest.pool.settings.get("skill", "log_score")
         scores = history_scores(self.problem, skill)[: len(self.history)]
         means = [part.mean(axis=0) if len(part) else np.nan for part in (scores[self.inside], scores)]
-        weights = self.reader.weights(self.backtest.target.name, self.backtest.pool.label)[self._place]
+        weights = self.view.catalog.results.weights(
+            self.view.catalog.targets.index(self.view.one_target), self.backtest.pool.index
+        )[self._place]
         columns = {
             "expert": self.experts,
             "local_mean": means[0],
             "history_mean": means[1],
-            "weight": weights[[self.reader.experts.index(name) for name in self.experts]],
-            "score": self.backtest.contest.scores[self.row],
+            "weight": weights[[self.view.catalog.experts.index(name) for name in self.experts]],
+            "score": self.backtest.target.expert_score[:, self.backtest.target.members][self.row],
         }
         frame = pd.DataFrame(columns)[self.problem.present[self.row]]
         return frame.sort_values(["weight", "local_mean"], ascending=False, kind="stable", ignore_index=True)
@@ -126,12 +156,12 @@ class Neighbourhood:
     def explanation(self) -> str:
         """How the weights came about, in words."""
         pool, count = self.backtest.pool, int(self.inside.sum())
-        who, past = f"For {self.spelled[self.row]}, {self.reader.label(pool.label)}", len(self.history)
+        who, past = f"For {self.spelled[self.row]}, {self.view.catalog.label(pool.label)}", len(self.history)
         if not past:
             return f"{who} had no past forecast to go by."
         if np.isnan(self.problem.z[self.row]).any():
             return f"{who} lacked a pooling variable, so it had no neighbours."
-        if not has_caliper(self.reader, pool.label):
+        if not has_caliper(self.view.catalog, pool.label):
             nearest = f"The {count:,} nearest, as many as it counts as neighbours, are drawn solid." if count else ""
             return f"{who} drew on {pluralise(past, 'past forecast')}, with no single caliper. {nearest}".strip()
         opening = f"{who} chose the width ρ = {setting(self.chosen('rho'))}, whose caliper held"
@@ -139,29 +169,3 @@ class Neighbourhood:
             return f"{opening} none of the {past:,} past forecasts, so the weights are equal."
         rule = _RULES[pool.method.name].format(skill=self.skill, tau=setting(self.chosen("tau")))
         return f"{opening} {count:,} of the {past:,} past forecasts. {rule}"
-
-
-@lru_cache(maxsize=2)
-def neighbourhood(
-    reader: Reader, target: str | None, pool: str | None, time: Bound, start: Bound, end: Bound
-) -> Neighbourhood:
-    """A forecast of a pool. Without a pool, the leading local one; without a time, the period's last."""
-    target = reader.target(target)
-    if not reader.local:
-        raise InputError(NO_SPACE)
-    pool = reader.focus(pool, target, start, end, reader.local)
-    if pool not in reader.local:
-        raise InputError(f"{pool} has no pooling space. Choose a local pool, such as {reader.local[0]}.")
-    backtest = reader.backtest(target, pool)
-    if not len(backtest.target.members):
-        raise InputError(f"No expert of a pool forecast {target}.")
-    own = backtest.target.times
-    if time is None:
-        return Neighbourhood(
-            reader, backtest, int(np.searchsorted(own, Timeline.of(reader, target, start, end).ticks[-1]))
-        )
-    rows = np.flatnonzero(within(own, reader.kind, time, time, ("time", "time")) & np.isin(own, reader.ticks))
-    if not rows.size:
-        first, last = format_times(own[[0, -1]], reader.kind)
-        raise InputError(f"{target} has no forecast for {time}. Choose one of its times, from {first} to {last}.")
-    return Neighbourhood(reader, backtest, int(rows[-1]))

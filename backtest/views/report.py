@@ -3,25 +3,24 @@
 import json
 import os
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from html import escape
 from pathlib import Path, PurePath
 
 import holoviews as hv
 import pandas as pd
-import xarray as xr
 from bokeh.embed import json_item
 from bokeh.resources import Resources
 
 from backtest.core.files import write_bytes
 from backtest.errors import BacktestError, pluralise
-from backtest.views import tables
-from backtest.views.blocks import Block, Chart, Column, Row, Table, Words
-from backtest.views.choices import Choices
-from backtest.views.figures import over_time
-from backtest.views.figures.standings import sampled_targets
-from backtest.views.reader import Reader
-from backtest.views.scene import Scene
-from backtest.views.sections import VIEWS, View, grid, overview, robustness
+from backtest.store.stored import ResultsLike
+from backtest.views import blocks, frames, plots
+from backtest.views.blocks import Chart, Column, Row, Table, Text
+from backtest.views.context import Catalog
+from backtest.views.figure import bokeh_options
+from backtest.views.pages import Page, ViewState, or_why, weight_rows
 
 MAX_BYTES = 14_000_000
 MAX_TARGETS = 3  # that are shown in detail
@@ -45,38 +44,53 @@ addEventListener("load", async () => {{
 """
 
 
-def report(results: xr.Dataset | str | os.PathLike[str], out: str | os.PathLike[str] = "report.html") -> Path:
-    """Write the verdict, the leaderboard, the main figures and the study's provenance. Gives the file's path.
+def report(results: ResultsLike, out: str | os.PathLike[str] = "report.html") -> Path:
+    """Write the verdict, the leaderboard, the main figures and the study's provenance as one HTML file.
 
     Of many targets, three are shown in detail, so that the file stays under 15 MB.
 
-    >>> backtest.report("macro.zarr", "macro.html")  # doctest: +SKIP
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        A store, a nightly folder, or what `run` or `open_results` returned.
+    out : path
+        The file to write.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> backtest.report(results, "demo.html").name
+    'demo.html'
     """
-    scene = Scene.of(Reader(results), Choices())
+    page = Page.of(Catalog(results), ViewState(), live=False)
     bokeh = "\n".join(Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw)
-    provenance = _provenance(scene.reader)
+    provenance = _provenance(page.catalog)
     room = MAX_BYTES - len(bokeh.encode()) - len(provenance.encode())
-    links, parts = [], [f'<div class="row">{tables.paragraph(notice, "warning")}</div>' for notice in scene.notices]
-    for number, (title, rows) in enumerate(_sections(scene)):
-        links.append(f'<a href="#part-{number}">{escape(title[:60])}</a>')
-        parts.append(f'<h2 id="part-{number}">{escape(title)}</h2>')
-        for row in rows:
-            if len((text := _row_html(row)).encode()) > room:
-                text = tables.paragraph(
-                    "A part is left out here, to keep the file small. `backtest browse` shows it.", "empty"
-                )
-            room -= len(text.encode())
-            parts.append(text)
-    page = _PAGE.format(
-        name=escape(store_name(scene.reader.attrs.get("location", "results"))),
-        summary=escape(scene.summary),
+    links, parts = [], [_row_html([Text(notice, "warning")]) for notice in page.notices]
+    with bokeh_options():
+        for number, (title, rows) in enumerate(_sections(page)):
+            links.append(f'<a href="#part-{number}">{escape(title)}</a>')
+            parts.append(f'<h2 id="part-{number}">{escape(title)}</h2>')
+            for row in rows:
+                if len((text := _row_html(row)).encode()) > room:
+                    names = " and ".join(getattr(block, "title", "a figure") for block in row)
+                    text = _row_html([Text(f"Left out here, to keep the file small: {names}.", "empty")])
+                room -= len(text.encode())
+                parts.append(text)
+    document = _PAGE.format(
+        name=escape(store_name(page.catalog.attrs.get("location", "results"))),
+        summary=escape(page.summary),
         links="".join(links) + '<a href="#study">Study and provenance</a>',
         body="\n".join(parts) + provenance,
-        theme=tables.THEME,
-        script=tables.SCRIPT,
+        theme=blocks.THEME,
+        script=blocks.TABLE_SCRIPT,
         bokeh=bokeh,
     )
-    return write_bytes(Path(out), page.encode())
+    return write_bytes(Path(out), document.encode())
 
 
 def store_name(location: str) -> str:
@@ -86,83 +100,83 @@ def store_name(location: str) -> str:
     return f"{path.parent.parent.parent.name}, {path.parent.name}" if in_snapshot else path.stem
 
 
-def _sections(scene: Scene) -> Iterator[tuple[str, list[Row]]]:
-    reader = scene.reader
-    yield "Overview", View("", lambda scene: overview.rows(scene, live=False)).rows(scene)
-    targets, why = _featured(reader)
-    if not targets:
+def _sections(page: Page) -> Iterator[tuple[str, list[Row]]]:
+    catalog = page.catalog
+    yield "Overview", page.rows("overview")
+    if not catalog.finished:
         return
-    yield "Over time", [[Words(why)] if why else [], *(row for target in targets for row in _over_time(reader, target))]
-    first = Scene(reader, Choices(target=targets[0]))
-    if reader.gridded:
-        yield "Grid", View("", lambda scene: grid.rows(scene, live=False)).rows(first)
-    if reader.local:
-        yield "Pooling space", VIEWS["space"].rows(first)
-        yield "Robustness", View("", lambda scene: robustness.rows(scene, live=False)).rows(scene)
-    if "pit" in reader.stored:
-        yield "Forecasts", VIEWS["forecasts"].rows(scene)
+    pool = page.focus()
+    targets, why = _featured(page, pool)
+    rows: list[Row] = [[Text(why)]] if why else []
+    for view in map(page.view.at, targets):  # the overview has the cumulative gain of a lone target
+        first = partial(plots.scores, view, pool) if len(catalog.finished) == 1 else partial(plots.cumulative, view)
+        rows += [
+            [Chart("cumulative" if len(catalog.finished) > 1 else "scores", first)],
+            *or_why(weight_rows, view, pool),
+        ]
+    yield "Over time", rows
+    one = replace(page, state=replace(page.state, target=targets[0]))
+    if catalog.grids:
+        yield "Grid", one.rows("grid")
+    if catalog.local:
+        yield "Pooling space", one.rows("space")
+    yield "Robustness", page.rows("robustness")
+    yield "Forecasts", page.rows("forecasts")
 
 
-def _featured(reader: Reader) -> tuple[list[str], str]:
+def _featured(page: Page, pool: str) -> tuple[list[str], str]:
     """The targets to show in detail, and how they were picked."""
-    if len(reader.finished) <= MAX_TARGETS:
-        return reader.finished, ""
-    opening = f"Of {pluralise(len(reader.finished), 'target')}, these are"
+    if len(finished := page.catalog.finished) <= MAX_TARGETS:
+        return finished, ""
+    opening = f"Of {pluralise(len(finished), 'target')}, these are"
     try:
-        totals = reader.standings(None, None, None).totals
-    except BacktestError:
-        return reader.finished[:MAX_TARGETS], f"{opening} the first."
-    leader = reader.focus(None, None, None, None, reader.pools)
-    best, *others = (reader.targets[totals.scope.targets[n]] for n in sampled_targets(reader, totals, 3, leader))
+        best, *others = frames.even_sample(frames.gains_by_target(page.view, [pool])[pool], MAX_TARGETS)
+    except (BacktestError, ValueError):  # none has a gain
+        return finished[:MAX_TARGETS], f"{opening} the first."
     # The middle one comes first, since it stands for the rest in the sections that follow.
     targets = [others[0], best, others[1]] if len(others) == 2 else [best, *others]
     which = "the median, the best and the worst" if len(others) == 2 else "the scored ones, best first,"
-    return targets, f"{opening} {which} for {reader.label(leader)}. `backtest browse` shows them all."
-
-
-def _over_time(reader: Reader, target: str) -> list[Row]:
-    rows: list[Row] = [[Chart("weights", lambda: over_time.weights(reader, target))]]
-    if len(reader.finished) == 1:  # the overview has its cumulative gain
-        return [[Chart("scores", lambda: over_time.scores(reader, target))], *rows]
-    return [[Chart("cumulative", lambda: over_time.cumulative(reader, target))], *rows]
+    return targets, f"{opening} {which} for {page.catalog.label(pool)}."
 
 
 def _row_html(row: Row) -> str:
-    blocks = [block for block in row if isinstance(block, Words | Chart | Table)]
-    cells = [f'<div style="flex:{getattr(block, "share", 1)} 1 0">{_block_html(block)}</div>' for block in blocks]
+    cells = [
+        f'<div style="{";".join(map(":".join, blocks.flex(block).items()))}">{_block_html(block)}</div>'
+        for block in row
+        if isinstance(block, Text | Chart | Table)
+    ]
     return f'<div class="row">{"".join(cells)}</div>' if cells else ""
 
 
-def _block_html(block: Block) -> str:
-    if isinstance(block, Table):
-        return tables.table_html(block)
-    if isinstance(block, Chart):
-        try:
-            item = json_item(hv.render(block.draw(), backend="bokeh"))
-        except BacktestError as error:
-            return _block_html(Words.of(error))
-        data = json.dumps(item, separators=(",", ":")).replace("<", "\\u003c")  # so that no name can end the script
-        return f'<div class="chart-{block.name}"></div><script type="application/json">{data}</script>'
-    assert isinstance(block, Words)
-    return tables.paragraph(block.text, block.tone)
+def _block_html(block: Text | Chart | Table) -> str:
+    if not isinstance(block, Chart):
+        return block.html()
+    try:
+        figure = block.draw()
+    except BacktestError as error:
+        return Text.of(error).html()
+    item = json_item(hv.render(figure.embedded(), backend="bokeh"))
+    data = json.dumps(item, separators=(",", ":")).replace("<", "\\u003c")  # so that no name can end the script
+    plot = f'<div class="plot"></div><script type="application/json">{data}</script>'
+    return f'<div class="chart-{block.name}">{blocks.caption(figure)}{plot}</div>'
 
 
-def _provenance(reader: Reader) -> str:
-    attrs = reader.attrs
+def _provenance(catalog: Catalog) -> str:
+    attrs = catalog.attrs
     facts = [
         ("written (UTC)", attrs["created"][:19].replace("T", " ")),
         ("by", f"pool-backtest {attrs['package_version']}, store format {attrs['format_version']}"),
         ("seed", attrs["seed"]),
         ("digest of inputs and settings", attrs["digest"]),
-        *((f"failed: {target}", reason) for target, reason in reader.failed.items()),
+        *((f"failed: {target}", reason) for target, reason in catalog.failed.items()),
         *((f"SHA-256 of {name}", digest) for name, digest in attrs["input_hashes"].items()),
     ]
 
     def columns(frame: pd.DataFrame) -> list[Column]:
-        return [tables.texts(name, frame[name]) for name in frame]
+        return [blocks.texts(name, frame[name]) for name in frame]
 
     frame = pd.DataFrame([(what[:300], str(value)[:300]) for what, value in facts[:5000]], columns=["what", "value"])
-    table = Table("provenance", "Provenance", frame, columns, most=200)
+    table = Table("provenance", "Provenance", frame, columns)
     study = "\n".join(
         f"{name}: {json.dumps(settings, ensure_ascii=False)}" for name, settings in _tables(json.loads(attrs["study"]))
     )

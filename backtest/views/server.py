@@ -19,13 +19,28 @@ HOST = "127.0.0.1"
 def browse(store: str | os.PathLike[str], port: int = 5006, open: bool = True) -> None:
     """Serve a store or a nightly folder on 127.0.0.1 until interrupted. Port 0 takes a free one.
 
+    Parameters
+    ----------
+    store : path
+        A store or a nightly folder.
+    port : int
+        The port to listen on.
+    open : bool
+        Whether to open the page in your browser.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
     >>> backtest.browse("macro.zarr", port=0)  # doctest: +SKIP
     """
     path = os.fspath(store)
     open_results(path)  # a bad store or port is refused before the slow imports
     _check_port(port)
 
-    from backtest.views.app.serving import serve
+    from backtest.views.app import serve
 
     def announce(port: int) -> None:
         url = f"http://{HOST}:{port}/"

@@ -1,10 +1,14 @@
 """Serves a store with the installed command, and drives the page in headless Chromium."""
 
+import asyncio
 import contextlib
 import shutil
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from queue import Queue
+from threading import Event
 
 from tests.command import BACKTEST
 
@@ -22,21 +26,27 @@ _SETTLED = """() => window.Bokeh?.documents.length > 0 && Bokeh.documents.every(
     && [...Bokeh.index].every((view) => view.has_finished())
     && [...Bokeh.index.all_views()].every((v) => !v.model.text || v.container?.style.visibility !== "hidden")"""
 _DRAWN = f"""() => {_MODELS}.flatMap((model) => model.css_classes ?? []).find((name) => name.startsWith("drawn-"))"""
-_FIGURES = """() => [...Bokeh.index.all_views()].map((v) => v.model)
-  .filter((m) => m.type === "Figure").map((figure) => ({
-    title: figure.title.text,
-    y: [figure.y_range.start, figure.y_range.end],
-    legend: figure.right.filter((side) => side.type === "Legend").flatMap((box) => box.items.map((i) => i.label.value)),
-    data: figure.renderers.filter((each) => each.data_source).map((each) =>
-        Object.fromEntries(Object.entries(each.data_source.data).map(([name, values]) => [name, [...values]]))),
-}))"""
-_PIXEL = """([title, x, y]) => {
-    const view = [...Bokeh.index.all_views()]
-        .find((v) => v.model.type === "Figure" && v.model.title.text.includes(title));
-    view.el.scrollIntoView({block: "center"});
+_VIEW = """(name) => [...Bokeh.index.all_views()].find((view) => {
+    if (view.model.type !== "Figure") return false;
+    for (let node = view.el; node; node = node.parentNode ?? node.host) {
+        if (node.classList?.contains(`chart-${name}`)) return true;
+    }
+})"""
+_FIGURE = f"""(name) => {{
+    const view = ({_VIEW})(name), figure = view.model;
+    return {{
+        width: view.frame.bbox.width,
+        y: [figure.y_range.start, figure.y_range.end],
+        data: figure.renderers.filter((each) => each.data_source).map((each) =>
+            Object.fromEntries(Object.entries(each.data_source.data).map(([name, values]) => [name, [...values]]))),
+    }};
+}}"""
+_PIXEL = f"""([name, x, y]) => {{
+    const view = ({_VIEW})(name);
+    view.el.scrollIntoView({{block: "center"}});
     const box = view.el.getBoundingClientRect();
     return [box.left + view.frame.x_scale.compute(x), box.top + view.frame.y_scale.compute(y)];
-}"""
+}}"""
 
 
 @contextlib.contextmanager
@@ -67,6 +77,21 @@ def serving(store):
                 server.kill()
 
 
+@contextlib.contextmanager
+def serving_here(store):
+    """Gives the URL of a server in this process, which spares the imports."""
+    from backtest.views.app import serve
+
+    stop, ports = Event(), Queue()
+    with ThreadPoolExecutor(1) as thread:
+        done = thread.submit(asyncio.run, serve(str(store), "127.0.0.1", 0, ports.put, stop))
+        try:
+            yield f"http://127.0.0.1:{ports.get(timeout=PATIENCE / 1000)}/"
+        finally:
+            stop.set()
+            done.result()
+
+
 def settle(page):
     """Wait until all is laid out and painted."""
     page.wait_for_function(_SETTLED, timeout=PATIENCE, polling=20)
@@ -91,13 +116,21 @@ def choose(page, menu, label):
             page.locator(f".pick-{menu} select").select_option(label=label)
 
 
-def figure(page, title):
-    """What the one figure with this in its title holds."""
-    (found,) = (each for each in page.evaluate(_FIGURES) if title in each["title"])
-    return found
+def figure(page, name):
+    """What the chart of this name holds."""
+    chart = page.locator(f".chart-{name}").first
+    words = {"title": chart.locator("h3").inner_text(), "legend": chart.locator(".legend span").all_inner_texts()}
+    return page.evaluate(_FIGURE, name) | words
 
 
-def click(page, title, x, y):
-    """Click a figure at a point of its own axes."""
+def click(page, name, x, y):
+    """Click a chart at a point of its own axes."""
     with redrawn(page):
-        page.mouse.click(*page.evaluate(_PIXEL, [title, x, y]))
+        page.mouse.click(*page.evaluate(_PIXEL, [name, x, y]))
+
+
+def open_report(page, path):
+    """Wait until every figure of a report is drawn."""
+    page.goto(path.as_uri())
+    page.wait_for_function("Bokeh.documents.length === document.querySelectorAll('.plot').length", timeout=PATIENCE)
+    settle(page)

@@ -2,11 +2,12 @@
 
 import warnings
 
+import numpy as np
 import pytest
 
 import backtest
 from tests.views import browser as driver
-from tests.views.made import write_odd_study
+from tests.views.made import write_odd_study, write_wide_study
 
 
 @pytest.fixture(scope="session")
@@ -16,6 +17,26 @@ def odd_store(client, tmp_path_factory):
         warnings.simplefilter("ignore", backtest.BacktestWarning)
         backtest.run(write_odd_study(folder), out=folder / "odd.zarr", client=client)
     return folder / "odd.zarr"
+
+
+@pytest.fixture(scope="session")
+def wide_store(client, tmp_path_factory):
+    """Partial results: the one target with a ninth time fails."""
+
+    def fragile(problem):
+        times, experts = problem.log_scores.shape
+        if times > 8:
+            raise OSError("no luck")
+        return backtest.Choice(np.full((times, experts), -np.log(experts)))
+
+    folder = tmp_path_factory.mktemp("wide")
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", backtest.BacktestWarning)
+        patch.setattr("backtest.pools.registry._REGISTERED", {})
+        backtest.register_method(backtest.Method("mine", fragile))
+        with pytest.raises(backtest.PartialError) as caught:
+            backtest.run(write_wide_study(folder), out=folder / "wide.zarr", client=client)
+    return caught.value.store
 
 
 @pytest.fixture(scope="module")

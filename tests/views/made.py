@@ -1,4 +1,4 @@
-"""A made-up study with all that a view can show, under names that look like markup."""
+"""Made-up studies: one with all that a view can show, under names that look like markup, and one that is wide."""
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ allow_lookahead = true
 [pools]
 methods = ["equal", "global_opt", "local_dm", "local_dm_tau"]
 rho = [0, 0.5, 1, 2, inf]
-tau = [1, 10, 100]
+tau = {list(range(1, 51))}
 
 [evaluation]
 start = "2001Q1"
@@ -52,4 +52,21 @@ def write_odd_study(folder, study=STUDY):
     covariates = {"time": quarters, "x1": x[:, 0], "x2": x[:, 1], "answer": [np.nan, *outcomes[0]]}
     pd.DataFrame(covariates).to_csv(folder / "covariates.csv", index=False)
     (folder / "study.toml").write_text(study)
+    return folder / "study.toml"
+
+
+def write_wide_study(folder):
+    """120 targets at 8 times, of which y0 has a ninth. y1 has 40 experts, and y2's best expert ends with a score of −∞."""
+    random = np.random.default_rng(0)
+    sizes = {"y0": (9, 2), "y1": (8, 40)}
+    rows = [
+        (f"y{target}", time, f"e{expert}")
+        for target in range(120)
+        for time, expert in np.ndindex(sizes.get(f"y{target}", (8, 2)))
+    ]
+    table = pd.DataFrame(rows, columns=["target", "time", "expert"]).assign(log_score=random.normal(-2, 1, len(rows)))
+    table.loc[(table["target"] == "y1") & table["expert"].isin(["e1", "e36"]), "log_score"] += 3  # of one colour
+    table.loc[(table["target"] == "y2") & (table["expert"] == "e0"), "log_score"] = [*[9] * 7, -np.inf]
+    table.to_csv(folder / "forecasts.csv", index=False)
+    (folder / "study.toml").write_text('[forecasts]\npath = "forecasts.csv"\n[pools]\nmethods = ["global_opt", "mine"]')
     return folder / "study.toml"

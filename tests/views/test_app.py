@@ -10,7 +10,7 @@ import pytest
 import backtest
 from tests.command import command
 from tests.studies import write_study
-from tests.views.browser import choose, click, figure, redrawn, serving, settle
+from tests.views.browser import choose, click, figure, open_report, redrawn, serving, serving_here, settle
 from tests.views.made import SCRIPT, SPACE, TARGETS
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
@@ -20,7 +20,7 @@ LOCAL = f"local_dm[{SPACE}]"
 
 @pytest.fixture(scope="module")
 def url(odd_store, browser):
-    with serving(odd_store) as (url, _):
+    with serving_here(odd_store) as url:
         yield url
 
 
@@ -35,12 +35,17 @@ def query(page):
 
 def plotted_gains(page):
     """Where each line of the cumulative gain ends."""
-    lines = [data for data in figure(page, "Cumulative gain")["data"] if "gain" in data]
-    return {line["pool"][0].removesuffix(" (look-ahead)"): pd.Series(line["gain"]).dropna().iloc[-1] for line in lines}
+    lines = figure(page, "cumulative")["data"]
+    return {line["name"][0].removesuffix(" (look-ahead)"): pd.Series(line["value"]).dropna().iloc[-1] for line in lines}
 
 
 def gains(store, **asked):
-    return pytest.approx(backtest.leaderboard(store, **asked).set_index("pool")["gain"].to_dict())
+    board = backtest.leaderboard(store, **asked).query("method != 'expert'")
+    return pytest.approx(board.set_index("pool")["gain"].to_dict())
+
+
+def cells(table, column):
+    return table.locator(f"tbody td:nth-child({column})").all_inner_texts()
 
 
 def downloaded(page, button):
@@ -49,110 +54,135 @@ def downloaded(page, button):
     return pd.read_csv(download.value.path(), dtype={"target": str})
 
 
-def test_the_target_and_the_period_change_what_is_plotted_and_survive_a_reload(page, url, odd_store):
-    visit(page, url)
+def test_the_menus_change_what_is_plotted_and_the_url_remembers_them(page, url, odd_store):
+    visit(page, f"{url}?start=nonsense&focus=nobody")
+    assert page.locator(".warning").count() == 2
     assert page.locator(".verdict").inner_text() == " ".join(backtest.verdict(odd_store))
     assert plotted_gains(page) == gains(odd_store, by="all")
-    choose(page, "target", TARGETS[1])
-    assert plotted_gains(page) == gains(odd_store, target=TARGETS[1])
-    choose(page, "target", "01")
-    assert LOCAL in figure(page, "Cumulative gain")["legend"]
-    choose(page, "start", "2005Q2")
-    choose(page, "baseline", "global_opt")
-    expected = gains(odd_store, target="01", start="2005Q2", against="global_opt")
-    assert plotted_gains(page) == expected
-    low, high = figure(page, "Cumulative gain: 01")["y"]
-    assert low < min(plotted_gains(page).values()) < max(plotted_gains(page).values()) < high
-    assert query(page) == {"target": ["01"], "start": ["2005Q2"], "baseline": ["global_opt"]}
+    table, board = page.locator(".table-leaderboard"), backtest.leaderboard(odd_store, by="all", stats=True)
+    labels = [pool + " look-ahead" * ahead for pool, ahead in zip(board["pool"], board["lookahead"], strict=True)]
+    assert cells(table, 2) == labels
+    columns = ["pool", "score", "gain", "gain_low", "gain_high", "lookahead"]
+    pd.testing.assert_frame_equal(downloaded(page, table.get_by_text("Download CSV"))[columns], board[columns])
+    table.get_by_role("searchbox").fill(" GLOBAL ")
 
-    page.reload()
-    settle(page)
+    choose(page, "end", "2007Q1")  # the bad start must not take this with it
+    assert (query(page), page.locator(".warning").count()) == ({"end": ["2007Q1"]}, 0)
+    choose(page, "target", "01")
+    choose(page, "baseline", f"{SCRIPT} (expert)")  # it has gaps
+    expected = gains(odd_store, target="01", end="2007Q1", against=SCRIPT)
     assert plotted_gains(page) == expected
+    low, high = figure(page, "cumulative")["y"]
+    assert low < min(plotted_gains(page).values()) < max(plotted_gains(page).values()) < high
+    assert cells(table, 2) == list(downloaded(page, table.get_by_text("Download CSV"))["pool"]) == ["global_opt"]
+
     with redrawn(page):
         page.locator(".pick-pools .choices").click()
         page.locator(".pick-pools").get_by_role("option", name=LOCAL, exact=True).click()
-    assert list(plotted_gains(page)) == query(page)["pools"] == [LOCAL]
+    assert list(plotted_gains(page)) == figure(page, "cumulative")["legend"] == query(page)["pools"] == [LOCAL]
     with page.expect_event("load"):
         page.evaluate("history.back()")
     settle(page)
     assert plotted_gains(page) == expected
 
-
-def test_the_leaderboard_sorts_searches_and_downloads_and_a_click_opens_a_target(page, url, odd_store):
-    visit(page, url)
-    table, board = page.locator(".table-leaderboard"), backtest.leaderboard(odd_store, by="all", stats=True)
-    names = table.locator("tbody tr:visible td:nth-child(2)")
-    labels = [pool + " look-ahead" * ahead for pool, ahead in zip(board["pool"], board["lookahead"], strict=True)]
-    assert names.all_inner_texts() == labels
-    table.get_by_role("button", name="gain", exact=True).click()
-    assert names.all_inner_texts() == labels[::-1]
-    table.get_by_role("searchbox").fill("GLOBAL")
-    assert names.all_inner_texts() == ["global_opt"]
-    columns = ["pool", "score", "gain", "gain_low", "gain_high", "lookahead"]
-    pd.testing.assert_frame_equal(downloaded(page, table.get_by_text("Download CSV"))[columns], board[columns])
-
-    pool = board["pool"][~board["lookahead"]].iloc[0]
-    click(page, "Gain on each target", 1, 0)
-    assert query(page) == {"view": ["time"], "target": [TARGETS[1]], "focus": [pool]}
-    assert plotted_gains(page) == gains(odd_store, target=TARGETS[1])
-    assert SCRIPT in figure(page, f"Weights of {pool}")["legend"]
+    click(page, "heat-map", 1, 0)
+    (pool,) = query(page)["focus"]
+    assert (query(page)["view"], query(page)["target"]) == (["time"], [TARGETS[1]])
+    assert SCRIPT in figure(page, "weights")["legend"]
     weights = downloaded(page, page.get_by_text("Download its weights"))
-    np.testing.assert_allclose(
-        weights["weight"], backtest.export(odd_store, "weights", target=TARGETS[1], pool=pool)["weight"]
-    )
+    expected = backtest.export(odd_store, "weights", target=TARGETS[1], pool=pool, start="2001Q1", end="2007Q1")
+    np.testing.assert_allclose(weights["weight"], expected["weight"])
     assert "'=1+1" in set(weights["expert"])
 
 
-def test_every_view_draws_and_a_click_in_the_pooling_space_chooses_a_time(page, url):
-    visit(page, f"{url}?view=space&target=01&start=nonsense")
-    assert "The study's own period is shown" in page.locator(".warning").inner_text()
+def test_every_view_draws_and_follows_the_target(page, url, odd_store):
+    visit(page, f"{url}?view=space&target=01&focus={LOCAL}&time=2008Q4")
     assert SCRIPT in page.locator(".table-weights td").all_inner_texts()
-    dots = figure(page, " at 2008Q4")["data"][0]
-    assert len(dots["when"]) == 39
-    click(page, " at 2008Q4", dots["x"][20], dots["y"][20])
-    assert figure(page, f" at {dots['when'][20]}")["data"][0]["when"] == dots["when"][:20]
-    assert page.locator(".verdict").inner_text().startswith(f"For {dots['when'][20]}")
-    for view, title in {"Grid": "In hindsight", "Robustness": "Placebos of", "Forecasts": "Forecasts of"}.items():
+    dots = figure(page, "space")["data"][0]
+    click(page, "space", dots["x"][-1], dots["y"][-1])
+    assert f" at {dots['when'][-1]}" in figure(page, "space")["title"]
+    assert dots["when"][-1] in page.locator(".verdict").inner_text()
+
+    visit(page, f"{url}?view=grid&target=01")
+    table = page.locator(".table-grid")
+    every = downloaded(page, table.get_by_text("Download CSV"))
+    assert len(every) == 250 > len(cells(table, 3))
+    table.get_by_role("button", name="gain").click()
+    assert float(cells(table, 3)[0].replace("−", "-")) == pytest.approx(every["gain"].min(), abs=0.01)
+
+    for view, chart in {"Robustness": "placebos", "Forecasts": "fan"}.items():
         choose(page, "view", view)
-        before = figure(page, title)["data"]
+        before = figure(page, chart)["data"]
         choose(page, "target", TARGETS[query(page)["target"] == ["01"]])
-        assert str(figure(page, title)["data"]) != str(before)
+        assert str(figure(page, chart)["data"]) != str(before)
         assert page.locator(".empty").count() == page.get_by_text("This view failed").count() == 0
+    pool = page.locator(".pick-focus select").input_value()
+    (forecast,) = backtest.forecast(odd_store, pool, target="01")
+    assert downloaded(page, page.locator(".table-next .button"))["q0.5"].item() == pytest.approx(forecast.quantile(0.5))
+    choose(page, "start", "2008Q3")
+    assert page.locator(".pick-focus select").input_value() == pool
 
 
-def test_a_nightly_folder_offers_its_snapshots_and_their_ranks(page, client, tmp_path):
-    nights = []
-    for times in (25, 40):
-        study = write_study(tmp_path, times=times, targets=1, pools='methods = ["global_opt"]')
-        nights.append(backtest.nightly(study, tmp_path / "nightly", client=client).snapshot)
-    with serving(tmp_path / "nightly") as (url, _):
-        visit(page, url)
-        assert plotted_gains(page) == gains(nights[1])
+def test_the_worst_of_many_targets_is_found_and_opened_and_a_stopped_server_is_noticed(page, wide_store):
+    board = backtest.leaderboard(wide_store).query("pool == 'global_opt'").sort_values("gain")
+    assert (board["target"].iloc[0], board["gain"].iloc[0]) == ("y2", -np.inf)
+    with serving(wide_store) as (url, _):
+        visit(page, f"{url}?focus=global_opt")
+        assert "Partial results" in page.locator(".warning").inner_text()
+        table = page.locator(".table-targets")
+        table.get_by_role("button", name="gain", exact=True).click()
+        assert cells(table, 1)[:3] == list(board["target"][:3])
+        table.get_by_role("searchbox").fill("y1")
+        with redrawn(page):
+            table.get_by_role("link", name="y1", exact=True).click()
+        assert figure(page, "weights")["title"] == "Weights of global_opt: y1"
+        assert len(cells(page.locator(".table-experts"), 1)) == 40
+    assert "The server has stopped" in page.get_by_role("alert").inner_text()
+
+
+def test_snapshots_come_and_go_while_browsing_and_each_keeps_its_own_ranks(page, client, tmp_path):
+    def night(times, methods, keep=None):
+        study = write_study(tmp_path, times=times, targets=1, pools=f"methods = {methods}")
+        return backtest.nightly(study, tmp_path / "nightly", client=client, keep=keep).snapshot
+
+    def ranks():
+        dots = figure(page, "ranks")["data"][-1]
+        assert len(set(dots["colour"])) == len(set(dots["pool"]))
+        return list(zip(dots["pool"], dots["rank"], np.round(dots["gain"], 6), strict=True))
+
+    def expected(*nights):
+        boards = pd.concat(backtest.leaderboard(each, start=5, against="global_opt") for each in nights)
+        return list(zip(boards["pool"], boards["rank"], boards["gain"].round(6), strict=True))
+
+    first, second = night(20, ["bma", "global_opt"]), night(25, ["global_opt"])
+    with serving_here(tmp_path / "nightly") as url:
+        visit(page, f"{url}?view=nights&start=5&baseline=global_opt")
+        assert ranks() == expected(first, second)
         choose(page, "snapshot", page.locator(".pick-snapshot option").last.inner_text())
-        assert plotted_gains(page) == gains(nights[0])
-        choose(page, "view", "Night to night")
-        dots = next(data for data in figure(page, "Rank from night")["data"] if "colour" in data and "rank" in data)
-        boards = pd.concat(map(backtest.leaderboard, nights))
-        assert (dots["pool"], dots["rank"]) == (list(boards["pool"]), list(boards["rank"]))
-        choose(page, "view", "Forecasts")
-        assert "only log scores" in page.locator(".empty").inner_text()
+        assert ranks() == expected(first)
+        third = night(30, ["global_opt"], keep=1)
+        choose(page, "view", "Overview")
+        assert "There is no snapshot" in page.locator(".warning").first.inner_text()
+        assert plotted_gains(page) == gains(third, start=5, against="global_opt")
 
 
-def test_the_report_works_offline_and_shows_names_as_text(page, odd_store, tmp_path):
+def test_the_report_works_offline_on_a_phone_and_shows_names_as_text(page, odd_store, tmp_path):
     done = command("report", odd_store, "--out", tmp_path / "new" / "report.html")
     assert (done.returncode, done.stdout) == (0, f"{tmp_path / 'new' / 'report.html'}\n")
     page.context.set_offline(True)
-    visit(page, (tmp_path / "new" / "report.html").as_uri())
-    charts = page.locator("[class^=chart-]").count()
-    page.wait_for_function(f"Bokeh.documents.length === {charts}")
-    settle(page)
-    assert page.locator(".bk-Figure").count() == charts > 10
+    page.set_viewport_size({"width": 390, "height": 800})
+    open_report(page, tmp_path / "new" / "report.html")
+    assert page.locator(".bk-Figure").count() == page.locator("[class^=chart-]").count() > 10
+    assert figure(page, "fan")["width"] > 250
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
     assert page.locator(".verdict").first.inner_text() == " ".join(backtest.verdict(odd_store))
+    leader = backtest.leaderboard(odd_store, by="all").query("not lookahead")["pool"].iloc[0]
+    assert page.locator(".chart-weights h3").all_inner_texts() == [f"Weights of {leader}: {name}" for name in TARGETS]
+    assert "`backtest" not in page.locator("main").inner_text()
     assert SCRIPT in page.locator(".table-weights td").all_inner_texts()
     assert f"spaces.{SPACE}" in page.locator("pre").inner_text()
     hashes = backtest.open_results(odd_store).attrs["input_hashes"].values()
     assert set(hashes) <= set(page.locator(".table-provenance td").all_inner_texts())
-    assert len(downloaded(page, page.locator(".table-leaderboard").get_by_text("Download CSV"))) == 6
 
 
 def test_a_port_in_use_is_refused(odd_store):

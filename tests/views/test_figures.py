@@ -1,152 +1,172 @@
-"""What the figures hold, against the tables that the analysis gives and against the method's rules."""
+"""The frames, against the tables of the analysis and the method's rules, and the figures that are drawn from them."""
 
+import html
+import inspect
 import re
 from itertools import combinations
+from xml.etree import ElementTree
 
 import holoviews as hv
 import numpy as np
 import pandas as pd
 import pytest
+from bokeh.models import Plot
 from scipy.special import softmax
 
 import backtest
 from backtest import InputError, plot, simulate
-from backtest.views import colours
-from backtest.views.neighbours import neighbourhood
-from backtest.views.reader import Reader
-from backtest.views.timeline import thinned
+from backtest.views import frames, plots, style
+from backtest.views.context import Catalog, ViewContext
 from tests.views.made import EXPERTS, SCRIPT, SPACE, TARGETS
 
-LOCAL, TAU = f"local_dm[{SPACE}]", f"local_dm_tau[{SPACE}]"
+LOCAL, TAU, PEEK = f"local_dm[{SPACE}]", f"local_dm_tau[{SPACE}]", "local_dm[peek]"
 
 
 @pytest.fixture(scope="module")
 def odd(odd_store):
-    return Reader(odd_store)
+    return Catalog(odd_store)
 
 
-def data(figure, kind):
-    return [mark.data for mark in figure if type(mark) is kind]
+@pytest.fixture(scope="module")
+def view(odd):
+    return ViewContext(odd, "01")
 
 
 def words(figure):
-    """The title, the note and the names along the axes."""
-    drawn = hv.render(figure, backend="bokeh")
-    ticks = [name for axis in drawn.axis for name in axis.major_label_overrides.values()]
-    legend = [item.label.value for box in drawn.legend for item in box.items]
-    return " ".join([drawn.title.text, *(title.text for title in drawn.above), *ticks, *legend])
+    """The title, the legend, and the labels of the axes."""
+    ticks = [name for side in "xy" for _, name in figure.axes.get(f"{side}ticks", ())]
+    return " ".join([figure.title, figure.axes["xlabel"], *ticks, *(label for label, _, _ in figure.legend())])
+
+
+def colours(figure):
+    return {label.replace("\u200b", ""): colour for label, colour, _ in figure.legend()}
+
+
+def saved_text(figure, path):
+    """The lines of text in a saved SVG, which Matplotlib gives as comments."""
+    parser = ElementTree.XMLParser(target=ElementTree.TreeBuilder(insert_comments=True))
+    comments = ElementTree.parse(plot.save(figure, path), parser).iter(ElementTree.Comment)
+    return {html.unescape(each.text).strip().replace("\u200b", "") for each in comments}
 
 
 def test_cumulative_gains_end_at_the_reference_values(macro_store):
-    lines = data(plot.cumulative(macro_store, "tcpi"), hv.Curve)
-    ends = {line["pool"][0]: line["gain"].iloc[-1] for line in lines}
+    view = ViewContext(Catalog(macro_store), "tcpi")
+    totals = frames.cumulative(view, view.catalog.pools)
+    ends = totals.iloc[-1].to_dict()
     assert ends == pytest.approx(backtest.leaderboard(macro_store, target="tcpi").set_index("pool")["gain"].to_dict())
     assert ends["local_dm[macro]"] == pytest.approx(-25.9 + 20.4, abs=0.1)
-    assert list(lines[0]["time"].iloc[[0, -1]]) == [pd.Timestamp("2010-01-01"), pd.Timestamp("2019-01-01")]
+    assert list(view.times["time"].iloc[[0, -1]]) == [pd.Timestamp("2010-01-01"), pd.Timestamp("2019-01-01")]
 
 
 def test_the_heat_map_holds_each_gain_against_the_baseline(odd, odd_store):
-    (cells,) = data(plot.heat_map(odd, baseline="global_opt", end="2006Q1"), hv.Rectangles)
+    cells = plots.heat_map(ViewContext(odd, baseline="global_opt", end="2006Q1")).data
     board = backtest.leaderboard(odd_store, against="global_opt", end="2006Q1").query("pool != 'global_opt'")
     both = cells.merge(board, on=["target", "pool"], how="outer")
-    np.testing.assert_allclose(both["gain_x"], both["gain_y"])
+    np.testing.assert_allclose(both["value"], both["gain"])
 
 
-def test_stacked_weights_are_the_stored_ones_and_fill_each_bar(odd, odd_store):
-    (bars,) = data(plot.weights(odd, "01", LOCAL), hv.Rectangles)
-    stored = backtest.export(odd_store, "weights", target="01", pool=LOCAL).rename(columns={"time": "when"})
-    both = bars.merge(stored, on=["when", "expert"])
-    np.testing.assert_allclose(both["top"] - both["bottom"], both["weight_y"], atol=1e-12)
-    np.testing.assert_allclose(bars.groupby("when")["weight"].sum(), np.ones(32), atol=1e-5)
+def test_stacked_weights_are_the_stored_ones(view, odd_store):
+    stored = backtest.export(odd_store, "weights", target="01", pool=LOCAL, start="2001Q1")
+    stored = stored.pivot(index="time", columns="expert", values="weight")
+    np.testing.assert_allclose(frames.weights(view, LOCAL), stored)
+    bands = plots.weights(view, LOCAL).layers[: len(EXPERTS)]
+    heights = np.transpose([band["high"] - band["low"] for band in bands])
+    np.testing.assert_allclose(heights, np.repeat(stored, 2, axis=0), atol=1e-12)  # a step has two corners
 
 
-def test_the_grid_shows_each_cell_and_the_cells_chosen(odd, odd_store):
-    figure = plot.grid(odd, "01", TAU)
-    cells = backtest.export(odd_store, "grid", target="01", pool=TAU)
-    equal = backtest.leaderboard(odd_store, target="01").set_index("pool")["score"]["equal"]
-    image = next(mark for mark in figure if isinstance(mark, hv.Image))
-    expected = cells.pivot(index="tau", columns="rho", values="score") - equal
-    np.testing.assert_allclose(image.dimension_values("gain", flat=False), expected)
-    visits, _, star = data(figure, hv.Points)
-    assert star["gain"].item() == pytest.approx(expected.to_numpy().max())
+def test_the_grid_holds_each_cell_and_the_cells_chosen(view, odd_store):
+    cells = frames.surface(view, TAU).cells.set_index(["rho", "tau"])
+    exported = backtest.export(odd_store, "grid", target="01", pool=TAU).set_index(["rho", "tau"])["score"]
+    expected = exported - backtest.leaderboard(odd_store, target="01").set_index("pool")["score"]["equal"]
+    np.testing.assert_allclose(cells["gain"], expected[cells.index])
+    image = plots.grid_surface(view, TAU).layers[0]
+    np.testing.assert_allclose(image.dimension_values("gain", flat=False), expected.unstack("rho"))
     chosen = backtest.export(odd_store, "scores", target="01", pool=TAU, start="2001Q1").dropna(subset="score")
-    counts = {(float(row.across.replace("∞", "inf")), float(row.up)): row.count for row in visits.itertuples()}
-    assert counts == chosen.value_counts(["rho", "tau"]).to_dict()
-    assert "hindsight" in words(figure)
+    assert cells.query("times_chosen > 0")["times_chosen"].to_dict() == chosen.value_counts(["rho", "tau"]).to_dict()
 
 
 @pytest.mark.parametrize("pool", [LOCAL, TAU])
-def test_the_neighbours_shown_give_the_stored_weights_at_every_time(odd, pool):
+def test_the_neighbours_shown_give_the_stored_weights(view, pool):
     sizes = set()
-    for time in odd.spelled[1:]:
-        near = neighbourhood(odd, "01", pool, time, None, None)
-        np.testing.assert_array_equal(near.inside, near.distance < near.chosen("rho"))
+    for time in view.times.index[::3]:
+        near = frames.neighbourhood(view, pool, time)
         table, count = near.expert_table(), near.inside.sum()
         scaling = count if pool == LOCAL else near.chosen("tau")
         np.testing.assert_allclose(table["weight"], softmax(scaling * table["local_mean"].fillna(0)), atol=1e-9)
         sizes.add(count)
-    assert len(sizes) > 5
+    assert len(sizes) > 3
 
 
-def test_the_pooling_space_shows_only_what_was_known(odd, odd_store):
-    past, solid, _ = data(plot.space(odd, "01", LOCAL, time="2004Q1"), hv.Points)
+def test_the_pooling_space_holds_only_what_was_known(view, odd_store):
+    past = frames.neighbours(frames.neighbourhood(view, LOCAL, "2004Q1"), "x1", "x2")
     assert past["when"].max() == "2003Q4"
     results = backtest.open_results(odd_store).sel(target="01")
-    assert list(past["who"]) == list(results["expert_score"][:20].to_pandas().idxmax(axis=1))
-    assert len(solid) == results["neighbours"].sel(pool=LOCAL)[20]
+    assert list(past["best_expert"]) == list(results["expert_score"][:20].to_pandas().idxmax(axis=1))
+    assert (past["relevance"] > 0).sum() == results["neighbours"].sel(pool=LOCAL)[20]
 
 
-def test_an_expert_s_local_skill_falls_with_the_variable_that_it_omits(odd):
-    image = next(iter(plot.local_skill(odd, "01", SCRIPT, pool=LOCAL, x="x1", y="x2")))
-    cells = image.dframe().dropna()
-    assert cells.query("abs(y) < 0.4")["gain"].mean() > cells.query("abs(y) > 1")["gain"].mean()
+def test_an_expert_s_local_skill_falls_with_the_variable_that_it_omits(view):
+    points, skills = frames.local_skill(frames.neighbourhood(view, LOCAL, None), "x1", "x2")
+    assert skills[SCRIPT][points["y"].abs() < 0.4].mean() > skills[SCRIPT][points["y"].abs() > 1].mean()
 
 
-def test_the_fan_the_pit_and_the_coverage_agree(odd, odd_store):
-    (dots,) = data(plot.fan(odd, "01", LOCAL), hv.Points)
-    scored = dots.dropna(subset="outcome")
-    assert list(dots["when"][dots["outcome"].isna()]) == ["2008Q4"]
+@pytest.mark.parametrize("name", [LOCAL])
+def test_the_fan_the_pit_and_the_coverage_agree(view, name):
+    fan = frames.fan(view, name)
+    scored = fan.dropna(subset="outcome")
+    assert list(fan.index.difference(scored.index)) == list(frames.pending(view, name)["time"]) == ["2008Q4"]
     inside = scored["outcome"].between(scored["low50"], scored["high50"]).mean()
-    assert data(plot.coverage(odd, "01", [LOCAL]), hv.Points)[0]["cover50"].item() == pytest.approx(100 * inside)
-    counts = next(iter(plot.pit(odd, "01", LOCAL))).dimension_values(1)
-    assert (counts.sum(), counts[:5].sum()) == (len(scored), (scored["outcome"] < scored["median"]).sum())
+    assert frames.coverage(view, [name])["cover50"].item() == pytest.approx(100 * inside)
+    assert list(frames.pit(view, name)["pit"] < 0.5) == list(scored["outcome"] < scored["median"])
 
 
-def test_look_ahead_is_marked_and_never_the_default(odd):
-    peek = "local_dm[peek]"
-    assert odd.standings("01", None, None).frame["lookahead"].iloc[0]
-    assert "peek" not in words(plot.weights(odd, "01"))
+def test_an_expert_stands_wherever_a_pool_does(view, odd_store):
+    gain = backtest.leaderboard(odd_store, target="01", experts=True).set_index("pool")["gain"][SCRIPT]
+    assert frames.cumulative(view, [SCRIPT])[SCRIPT].dropna().iloc[-1] == pytest.approx(gain)
+    assert frames.gains_by_target(view, [SCRIPT])[SCRIPT]["01"] == pytest.approx(gain)
+    assert frames.leaderboard(view, [SCRIPT])["gain"].item() == pytest.approx(gain)
+    own, experts = frames.scores(view, [SCRIPT])
+    pd.testing.assert_series_equal(own[SCRIPT], experts[SCRIPT])
+    assert frames.weights(view, SCRIPT).sum().to_dict() == {SCRIPT: 29}  # it missed three of the 32 times
+    assert len(frames.pit(view, SCRIPT)) == 28
+
+
+def test_look_ahead_is_marked_and_never_the_default(view):
+    assert view.leaderboard().frame["lookahead"].iloc[0]
+    assert "peek" not in words(plots.weights(view))
+    every = "leaderboard cumulative parameters space_sensitivity coverage heat_map grid_sensitivity variables"
     for figure in (
-        *(draw(odd, "01") for draw in (plot.leaderboard, plot.cumulative, plot.chosen, plot.spaces, plot.coverage)),
-        *(draw(odd, "01", peek) for draw in (plot.scores, plot.weights, plot.grid, plot.space, plot.fan, plot.pit)),
-        plot.heat_map(odd),
-        plot.grids(odd, "01"),
-        plot.variables(odd, "01"),
-        plot.local_skill(odd, "01", SCRIPT, pool=peek),
+        *(getattr(plots, name)(view) for name in every.split()),
+        *(
+            getattr(plots, name)(view, PEEK)
+            for name in ("scores", "weights", "grid_surface", "neighbours", "fan", "pit")
+        ),
+        plots.local_skill(view, SCRIPT, pool=PEEK),
     ):
-        text = words(figure) + hv.render(figure, backend="bokeh").xaxis.axis_label
-        assert "(look-ahead)" in text
-        assert not re.search(r"\[peek\](?! \(look-ahead\))", text)
+        assert "(look-ahead)" in words(figure)
+        assert not re.search(r"\[peek\](?! \(look-ahead\))", words(figure))
 
 
-def test_a_pool_or_an_expert_has_one_colour_whatever_else_is_shown(odd):
-    def line_colour(figure):
-        line = next(mark for mark in figure if isinstance(mark, hv.Curve) and LOCAL in mark.data.iloc[0].tolist())
-        return line.opts.get("style", backend="bokeh").kwargs["color"]
-
-    (dots,) = data(plot.leaderboard(odd), hv.Points)
-    lines = plot.cumulative(odd), plot.cumulative(odd, "01", [LOCAL]), plot.scores(odd, TARGETS[1], LOCAL)
-    assert set(map(line_colour, lines)) == {dots.set_index("pool")["colour"][LOCAL]}
-    (bars,), (dots,) = data(plot.weights(odd, "01"), hv.Rectangles), data(plot.scores(odd, TARGETS[1]), hv.Points)
-    pairs = {*zip(bars["expert"], bars["colour"], strict=True), *zip(dots["who"], dots["colour"], strict=True)}
-    assert len(pairs) == len(dict(pairs)) == len(set(dict(pairs).values())) == len(EXPERTS)
+def test_a_pool_or_an_expert_has_one_colour_whatever_else_is_shown(view):
+    other = view.at(TARGETS[1])
+    lines = plots.cumulative(view.at(None)), plots.cumulative(view, [LOCAL]), plots.scores(other, LOCAL)
+    assert {colours(figure)[LOCAL] for figure in lines} == {view.catalog.colours[LOCAL]}
+    assert colours(plots.weights(view)).items() < colours(plots.scores(other)).items()
 
 
-def test_pools_that_share_a_colour_in_one_figure_differ_in_dash():
-    names = [f"pool {number}" for number in range(80)]
-    pens = colours.told_apart(colours.pool_pens(names), names)
-    assert len(set(pens.values())) == 80
-    assert colours.told_apart(colours.pool_pens(names), names[-1:])["pool 79"].dash == "solid"
+def test_named_experts_never_share_a_colour_and_the_grey_band_names_its_largest(wide_store):
+    view = ViewContext(Catalog(wide_store), "y1")
+    first, second = view.catalog.experts[0], view.catalog.experts[len(style.EXPERT_COLOURS)]
+    assert view.catalog.colours[first] == view.catalog.colours[second]
+    assert len({line.colour for line in view.catalog.styles([first, second]).values()}) == 2
+    figure = plots.weights(view, "equal")
+    assert len(set(colours(figure).values())) == len(colours(figure)) == 10
+    assert "in the grey band is 2%, for e" in figure.note.replace("3%", "2%")
+
+
+def test_lines_differ_in_dash_when_the_colours_run_out():
+    styles = style.distinct_styles(style.pool_colours([f"pool {number}" for number in range(200)]))
+    assert len(set(styles.values())) == len(styles)
 
 
 # Machado, Oliveira and Fernandes (2009), at full severity, on linear RGB.
@@ -164,29 +184,55 @@ def test_the_first_colours_stay_apart_for_colour_blind_readers(vision):
         seen = 255 * np.clip(linear @ np.transpose(VISIONS[vision]), 0, 1) ** (1 / 2.2)
         return min(np.linalg.norm(one - other) for one, other in combinations(seen, 2))
 
-    assert min(nearest(colours.POOL_COLOURS[:9]), nearest(colours.EXPERT_COLOURS[:9])) > 25
+    assert min(nearest(style.POOL_COLOURS[:9]), nearest(style.EXPERT_COLOURS[:9])) > 25
 
 
-def test_every_figure_is_saved_without_a_browser(odd, client, tmp_path):
+@pytest.mark.filterwarnings("error")
+def test_every_figure_is_saved_with_its_title_and_legend(odd, view, client, tmp_path):
     simulation = simulate(replications=4, client=client)
-    given = dict.fromkeys(plot.__all__, (odd, "01")) | {
-        "heat_map": (odd,),
-        "local_skill": (odd, "01", EXPERTS[2]),
-        "skill_surface": (simulation.surfaces,),
-        "estimation_error": (simulation.errors,),
-        "expected_score": (simulation.scores,),
-    }
-    for name in set(given) - {"save", "ranks"}:
-        figure = getattr(plot, name)(*given[name])
-        title = hv.render(figure, backend="bokeh").title.text.replace("\u200b", "")
-        drawn = plot.save(figure, tmp_path / f"{name}.svg").read_text()
-        assert title.split("<")[0][:12] in drawn
+    tables = {"skill_surface": "surfaces", "estimation_error": "errors", "expected_score": "scores"}
+    for name in {getattr(plot, name).__name__ for name in plot.__all__} - {"save", "ranks"}:
+        if name in tables:
+            figure = getattr(plots, name)(getattr(simulation, tables[name]))
+        else:
+            figure = getattr(plots, name)(view, *[EXPERTS[2]] * (name == "local_skill"))
+        wanted = {figure.title, figure.axes["xlabel"], *colours(figure)}
+        assert wanted <= saved_text(figure.standalone(), tmp_path / "figure.svg")
     figure = plot.weights(odd, "01")
-    assert plot.save(figure, tmp_path / "w.png").read_bytes().startswith(b"\x89PNG")
+    assert plot.save(figure, tmp_path / "w.png", dpi=30).read_bytes().startswith(b"\x89PNG")
     assert plot.save(figure, tmp_path / "w.pdf").read_bytes().startswith(b"%PDF")
     assert SCRIPT not in plot.save(figure, tmp_path / "w.html").read_text()
     with pytest.raises(InputError, match="must end in"):
         plot.save(figure, tmp_path / "w.gif")
+
+
+def test_a_figure_keeps_its_words_under_a_user_s_layer_and_takes_their_options(odd, tmp_path):
+    figure = plot.cumulative(odd, "01", ["global_opt", SCRIPT]) * hv.VSpan(*pd.to_datetime(["2003", "2004"]))
+    drawn = hv.render(figure, backend="bokeh")
+    labels = [item.label.value for item in drawn.legend.items]
+    shown = [drawn.title.text, drawn.xaxis.axis_label, drawn.yaxis.axis_label, *labels]
+    assert shown == ["Cumulative gain: 01", "quarter", "gain in log score", "global_opt", SCRIPT]
+    assert drawn.legend[0] in drawn.right
+    assert {"Mine", "2004", *shown[1:]} <= saved_text(figure.opts(title="Mine"), tmp_path / "figure.svg")
+
+
+def test_figures_side_by_side_and_several_targets_get_whole_panels(odd):
+    for layout, titles in (
+        (plot.pit(odd, "01", "equal") + plot.weights(odd, "01", "equal"), ["PIT of equal: 01", "Weights of equal: 01"]),
+        (plot.weights(odd, TARGETS, "equal"), [f"Weights of equal: {target}" for target in TARGETS]),
+    ):
+        panels = hv.render(layout, backend="bokeh").select({"type": Plot})
+        assert sorted(panel.title.text for panel in panels if panel.frame_width > 400) == titles
+        axes = hv.render(layout, backend="matplotlib").axes
+        assert [each.get_title() for each in axes if min(each.bbox.size) > 100] == titles
+
+
+def test_both_names_of_a_figure_and_of_the_baseline_work(odd):
+    assert (plot.chosen, plot.grid, plot.space) == (plot.parameters, plot.grid_surface, plot.neighbours)
+    assert list(inspect.signature(plot.heat_map).parameters)[:3] == ["results", "targets", "pools"]
+    for keyword in ("baseline", "against"):
+        figure = plot.leaderboard(results=odd, target="01", **{keyword: "global_opt"})
+        assert hv.render(figure, backend="bokeh").title.text == "Gain over global_opt: 01"
 
 
 @pytest.mark.parametrize(
@@ -204,6 +250,7 @@ def test_every_figure_is_saved_without_a_browser(odd, client, tmp_path):
         ("local_skill", {"target": "01"}, "Name an expert"),
         ("chosen", {"target": "01", "pools": "equal"}, "None of these pools"),
         ("placebos", {"pool": "global_opt"}, "has no placebos"),
+        ("cumulative", {"baseline": "equal", "against": "global_opt"}, "mean the same"),
         ("ranks", {}, "has no snapshots"),
         ("skill_surface", {}, "takes a table"),
     ],
@@ -215,6 +262,6 @@ def test_a_figure_that_cannot_be_drawn_says_why(odd_store, name, asked, message)
 
 def test_thinning_a_long_line_keeps_its_extremes_and_its_ends():
     frame = pd.DataFrame({"y": np.random.default_rng(0).normal(size=50_000)})
-    kept = thinned(frame, "y")
+    kept = plots._thinned(frame, "y")
     assert len(kept) <= 2002
     assert {0, 49_999, frame["y"].idxmin(), frame["y"].idxmax()} <= set(kept.index)

@@ -1,31 +1,55 @@
-// Sorts and searches the tables that tables.py writes.
+// Sorts, searches and downloads all rows of the tables that blocks.py writes, and lays out a few of them at a time.
 customElements.define("backtest-table", class extends HTMLElement {
-  constructor() {
-    super();
-    this.addEventListener("input", (event) => this.search(event.target.value.toLowerCase()));
-    this.addEventListener("click", (event) => {
-      const heading = event.target.closest("th");
-      if (heading) this.sort(heading);
-    });
-  }
+  static kept = {}; // each table's search and order, which outlive a change of its numbers
 
-  search(wanted) {
-    for (const row of this.querySelector("tbody").rows) {
-      row.hidden = ![...row.cells].some((cell) => !cell.dataset.key && cell.textContent.toLowerCase().includes(wanted));
+  connectedCallback() {
+    if (this.rows) return;
+    this.state = this.constructor.kept[this.dataset.name] ??= { search: "" };
+    this.body = this.querySelector("tbody");
+    this.headings = [...this.querySelectorAll("th")];
+    this.rows = this.shown = [...this.body.rows, ...this.querySelector("template").content.children];
+    const [input, scroll] = [this.querySelector("input"), this.querySelector(".scroll")];
+    if (input) input.value = this.state.search;
+    input?.addEventListener("input", () => this.show({ search: input.value }));
+    for (const heading of this.headings) {
+      const sign = () => heading.ariaSort === "ascending" ? -1 : 1;
+      heading.addEventListener("click", () => this.show({ by: heading.textContent, sign: sign() }));
     }
+    this.querySelector(".button").addEventListener("click", () => this.download());
+    scroll.addEventListener("scroll", () => {
+      if (scroll.scrollTop + 2 * scroll.clientHeight > scroll.scrollHeight) this.extend();
+    });
+    if (this.state.search || this.state.by) this.show();
   }
 
-  sort(heading) {
-    const sign = heading.ariaSort === "ascending" ? -1 : 1;
-    for (const other of heading.parentNode.cells) other.ariaSort = null;
-    heading.ariaSort = sign > 0 ? "ascending" : "descending";
-    const body = this.querySelector("tbody");
-    const collator = new Intl.Collator(undefined, { numeric: true });
-    const compare = (one, other) => {
-      if (!one.dataset.key) return sign * collator.compare(one.textContent, other.textContent);
-      const [a, b] = [Number(one.dataset.key), Number(other.dataset.key)];
-      return isNaN(a) || isNaN(b) ? isNaN(a) - isNaN(b) : sign * (a - b); // blanks go last either way
-    };
-    body.append(...[...body.rows].sort((a, b) => compare(a.cells[heading.cellIndex], b.cells[heading.cellIndex])));
+  show(changes) {
+    const { by, sign } = Object.assign(this.state, changes);
+    const wanted = this.querySelector("input")?.value.trim().toLowerCase() ?? "";
+    const matches = (cell) => !cell.dataset.key && cell.textContent.toLowerCase().includes(wanted);
+    this.shown = this.rows.filter((row) => !wanted || [...row.cells].some(matches));
+    const column = this.headings.findIndex((heading) => heading.textContent === by);
+    this.headings.forEach((th, at) => th.ariaSort = at !== column ? null : sign > 0 ? "ascending" : "descending");
+    if (column >= 0) {
+      const collator = new Intl.Collator(undefined, { numeric: true });
+      const key = (cell) => cell.dataset.key ? Number(cell.dataset.key) : cell.textContent;
+      const compare = (a, b) => typeof a === "string" ? sign * collator.compare(a, b)
+        : isNaN(a) || isNaN(b) ? isNaN(a) - isNaN(b) : sign * (a - b); // blanks go last either way
+      const keyed = this.shown.map((row) => [key(row.cells[column]), row]);
+      this.shown = keyed.sort(([a], [b]) => compare(a, b)).map(([, row]) => row);
+    }
+    this.body.replaceChildren();
+    this.extend();
+  }
+
+  extend() {
+    this.body.append(...this.shown.slice(this.body.rows.length, this.body.rows.length + 100));
+  }
+
+  download() {
+    const [header, ...lines] = this.dataset.csv.match(/(?:"[^"]*"|[^"\n])*\n/g);
+    const line = new Map(this.rows.map((row, at) => [row, lines[at]]));
+    const file = new Blob([header, ...this.shown.map((row) => line.get(row))], { type: "text/csv" });
+    const link = { href: URL.createObjectURL(file), download: `${this.dataset.name}.csv` };
+    Object.assign(document.createElement("a"), link).click();
   }
 });

@@ -1,0 +1,345 @@
+"""The Panel app that `backtest browse` serves, with every script and style taken from the installed packages.
+
+A pane outlives the block that it shows. New data go into the figure that is already on the page, which takes a
+fraction of the time of drawing another.
+"""
+
+import asyncio
+import contextlib
+import gc
+import html
+import io
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from threading import Event
+from typing import Any
+
+import holoviews as hv
+import panel as pn
+from bokeh.models.callbacks import CustomJS
+from panel.io.resources import set_resource_mode
+from panel.io.server import get_server
+
+from backtest import store
+from backtest.analysis.formats import safe_csv
+from backtest.core.files import followed
+from backtest.errors import BacktestError
+from backtest.store.checked import read_attributes
+from backtest.store.results import locate
+from backtest.views import blocks
+from backtest.views.blocks import Chart, Download, Row, Select, Table, Text
+from backtest.views.context import Catalog
+from backtest.views.figure import Figure, Plot
+from backtest.views.pages import VIEWS, Page, ViewState
+from backtest.views.style import snapshot_label
+
+Choose = Callable[[Mapping[str, Any]], None]
+
+# The policy makes the browser itself refuse anything from another host.
+_TEMPLATE = """{% extends base %}
+{% block preamble %}
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:">
+{% endblock %}
+{% block postamble %}<style>{{ theme | safe }}</style>
+<script>{{ script | safe }}</script>{% endblock %}
+{% block contents %}{{ embed(roots.page) }}{{ embed(roots.location) }}{% endblock %}
+"""
+_TABS_STYLE = """
+.bk-btn-group { overflow-x: auto; border-bottom: 1px solid #d5d9de; }
+:host(.solid) .bk-btn-group .bk-btn.bk-btn-default {
+  flex: none; padding: 8px 18px; font-size: 14px; color: #47515c; background: none; box-shadow: none;
+  border: none; border-bottom: 3px solid transparent; border-radius: 0;
+}
+:host(.solid) .bk-btn-group .bk-btn.bk-btn-default.bk-active {
+  color: #0072b2; border-bottom-color: #0072b2; box-shadow: none !important;
+}
+"""
+_POOLS_STYLE = """
+.choices__inner { min-height: 31px; padding: 1px 4px 0; }
+.choices__input { margin-bottom: 0; padding: 6px 0 5px 4px; }
+.choices__list--multiple .choices__item { margin: 2px 4px 2px 0; padding: 3px 8px; }
+.choices__list--dropdown { z-index: 100; }
+"""
+_BUTTON_STYLE = """
+:host(.solid) .bk-btn.bk-btn-default { font-size: 12px; background: #fff; border: 1px solid #ccd1d7; }
+:host(.solid) .bk-btn.bk-btn-default:hover { background: #f4f5f7; }
+"""
+_LABEL_STYLE = "label { font-size: 12px; color: #5b6570; }"
+_WRAP = {"flex-wrap": "wrap", "--gutter": "16px"}
+
+
+async def serve(path: str, host: str, port: int, announce: Callable[[int], None], stop: Event) -> None:
+    """Serve until `stop` is set. `announce` hears the port as soon as the first view is ready."""
+    stores = StoreCache(path)
+
+    def page() -> Any:
+        document: Any = pn.state.curdoc
+        items = {"page": Session(stores, pn.state.location, document).view}
+        template = pn.Template(_TEMPLATE, location=True, items=items)
+        template.add_variable("theme", blocks.THEME)
+        template.add_variable("script", blocks.TABLE_SCRIPT)
+        document.js_on_event("document_ready", CustomJS(code=blocks.APP_SCRIPT))
+        return template
+
+    hv.Store.set_current_backend("bokeh")
+    with set_resource_mode("server"):
+        server = get_server(page, port=port, address=host, title=f"{stores.name} · backtest")
+        server._tornado.websocket_origins.add(f"{host}:{server.port}")  # Bokeh allows only "localhost"
+        logging.getLogger("backtest").info("Reading the store for the first view.")
+        _warm_up(stores)
+        server.start()
+        announce(server.port or port)
+        while not stop.is_set():
+            await asyncio.sleep(0.1)
+        server.stop()
+
+
+def _warm_up(stores: "StoreCache") -> None:
+    """Compute the first view, whose totals the others share, and load the code that draws it."""
+    with contextlib.suppress(BacktestError):
+        for row in stores.page(ViewState()).rows("overview"):
+            for block in row:
+                if isinstance(block, Chart):
+                    hv.render(block.draw().embedded(), backend="bokeh")
+    gc.freeze()  # so that a collection during a redraw does not visit all that was imported
+
+
+class StoreCache:
+    """A store, or a nightly folder of them, opened once for all of a server's readers."""
+
+    def __init__(self, path: str) -> None:
+        self.path, self.name = path, followed(path).stem
+        self.snapshots: dict[str, str] = {}
+        self._catalog = lru_cache(maxsize=3)(lambda location, created: Catalog(location))
+
+    def page(self, state: ViewState) -> Page:
+        """What some choices show now, when snapshots may have come or gone and a run may have replaced the store."""
+        self.snapshots = {snapshot.name: snapshot.store for snapshot in store.list_snapshots(self.path)}
+        location = locate(self.snapshots.get(state.snapshot, self.path))
+        catalog = self._catalog(location.location, (read_attributes(location) or {}).get("created"))
+        page = Page.of(catalog, state, self.path if self.snapshots else "")
+        state, notices = page.state, page.notices
+        if state.snapshot and state.snapshot not in self.snapshots:
+            notices += (f'There is no snapshot "{state.snapshot}", so the latest results are shown.',)
+            state = replace(state, snapshot="")
+        if state.view not in VIEWS or not VIEWS[state.view].applies(page):
+            state = replace(state, view="")
+        return replace(page, state=state, notices=notices)
+
+    def menus(self, page: Page) -> list[Select]:
+        """The menus above a view."""
+        options = {"": "Latest"} | {name: snapshot_label(name) for name in reversed(self.snapshots)}
+        return [Select("snapshot", "Snapshot", options, page.state.snapshot)] * bool(self.snapshots) + page.menus()
+
+
+class Session:
+    """One reader's page. It keeps their choices in the URL, and redraws the open view when they change."""
+
+    def __init__(self, stores: StoreCache, location: Any, document: Any) -> None:
+        self.stores, self.location, self.document = stores, location, document
+        self.state = ViewState.from_query(location.search)
+        self.panes: dict[object, Any] = {}
+        self.rows: dict[tuple[object, ...], Any] = {}  # by their panes' keys
+        self.menus: dict[str, SelectPane] = {}
+        self.created: dict[str, str] = {}  # when the store behind each choice of snapshot was written
+        self.drawing = self.waiting = False
+        self.drawn = 0
+
+        self.heading = _markup(margin=(7, 8, 2, 8))
+        self.pools = pn.widgets.MultiChoice(
+            label="Pools",
+            placeholder="The leading pools. Type to choose others.",
+            search_option_limit=30,
+            sizing_mode="stretch_width",
+            min_width=290,
+            margin=(4, 8),
+            css_classes=["pick-pools"],
+            stylesheets=[_POOLS_STYLE, _LABEL_STYLE],
+        )
+        self.controls = pn.Row(sizing_mode="stretch_width", styles=_WRAP)
+        self.tabs = pn.widgets.RadioButtonGroup(sizing_mode="stretch_width", margin=(4, 8), stylesheets=[_TABS_STYLE])
+        self.notices = _markup(visible=False)
+        self.body = pn.Column(sizing_mode="stretch_width", min_height=300, css_classes=["view"])
+        self.status = _markup(height=3, margin=0)
+        parts = (self.status, self.heading, self.controls, self.tabs, self.notices, self.body)
+        self.view = pn.Column(*parts, sizing_mode="stretch_width", margin=0, styles={"padding": "0 1.2vw 24px"})
+
+        self._redraw()
+        self.pools.param.watch(lambda event: self.choose({"pools": tuple(event.new)}), "value")
+        self.tabs.param.watch(lambda event: self.choose({"view": event.new}), "value")
+        self.search = location.search
+        location.param.watch(self._followed_link, "search")
+
+    def choose(self, changes: Mapping[str, Any]) -> None:
+        """Apply what the reader has just picked, on the next tick, so that the browser first hears that it is busy."""
+        state = replace(self.state, **changes)
+        if self.drawing or state == self.state:
+            return
+        self.state = state
+        self.search = self.location.search = state.query()
+        if not self.waiting:
+            self.waiting = True
+            self.status.object = '<div class="working" role="progressbar"></div>'
+            self.document.add_next_tick_callback(self._redraw)
+
+    def _followed_link(self, event: Any) -> None:
+        if event.new != self.search:
+            self.choose(vars(ViewState.from_query(event.new)))
+
+    def _redraw(self) -> None:
+        self.drawing = True
+        # Unless frozen, the document lists all its models again after each figure.
+        with pn.io.hold(), self.document.models.freeze():
+            try:
+                page = self.stores.page(self.state)
+                self.state = page.state  # without the choices that were dropped, which would block later ones
+                self._show_controls(page)
+                self._show_rows(page.view_name, page.rows(page.view_name))
+            except BacktestError as error:
+                self._show_rows("", [[Text(str(error), "warning")]])
+            except Exception as error:  # or else the old view would stay under the new choices
+                logging.getLogger("backtest").exception("A view failed.")
+                self._show_rows("", [[Text(f"This view failed: {error!r}. The terminal has more.", "warning")]])
+            finally:
+                self.drawing, self.waiting, self.drawn = False, False, self.drawn + 1
+                self.status.param.update(object="", css_classes=[f"drawn-{self.drawn}"])  # scripts can wait on this
+
+    def _show_controls(self, page: Page) -> None:
+        self.heading.object = f"<h1>{html.escape(self.stores.name)}<small>{html.escape(page.summary)}</small></h1>"
+        notices, created = list(page.notices), page.catalog.attrs["created"]
+        if self.created.setdefault(page.state.snapshot, created) != created:
+            notices.append("Newer results were written while this page was open, and they are now shown.")
+            self.created[page.state.snapshot] = created
+        warnings = "".join(Text(notice, "warning").html() for notice in notices)
+        self.notices.param.update(object=warnings, visible=bool(warnings))
+        menus = []
+        for block in self.stores.menus(page):
+            self.menus[block.name] = self.menus.get(block.name) or SelectPane(block, self.choose)
+            self.menus[block.name].show(block)
+            menus.append(self.menus[block.name].view)
+        menus.insert(1 + bool(self.stores.snapshots), self.pools)
+        if menus != self.controls.objects:
+            self.controls.objects = menus
+        # This widget, unlike the others, reads its labels as HTML.
+        labels = {html.escape(label): name for name, label in page.names().items()}
+        self.pools.param.update(options=labels, value=list(page.state.pools))
+        views = {view.title: name for name, view in VIEWS.items() if view.applies(page)}
+        self.tabs.param.update(options=views, value=page.view_name)
+
+    def _show_rows(self, view: str, rows: Sequence[Row]) -> None:
+        """Rows and panes that are on the page already stay there, and only their contents change."""
+        panes: dict[object, Any] = {}
+        laid_out: dict[tuple[object, ...], Any] = {}
+        for number, row in enumerate(rows):
+            keys = tuple((view, type(block), getattr(block, "name", (number, at))) for at, block in enumerate(row))
+            for key, block in zip(keys, row, strict=True):
+                panes[key] = self.panes.get(key) or _PANES[type(block)](block, self.choose)
+                panes[key].show(block)
+            kept, views = self.rows.get(keys), (panes[key].view for key in keys)
+            laid_out[keys] = pn.Row(*views, sizing_mode="stretch_width", styles=_WRAP) if kept is None else kept
+        if list(laid_out) != list(self.rows):
+            self.body.objects = list(laid_out.values())
+        self.panes, self.rows = panes, laid_out
+
+
+def _markup(text: str = "", **layout: Any) -> Any:
+    """A pane of our own HTML. Escape users' text before it goes in."""
+    layout = {"sizing_mode": "stretch_width", "margin": (4, 8), **layout}
+    return pn.pane.HTML(text, disable_math=True, stylesheets=[blocks.THEME], **layout)
+
+
+class HtmlPane:
+    """Shows a `Text` or a `Table`."""
+
+    def __init__(self, block: Text | Table, choose: Choose) -> None:
+        self.view = _markup(margin=(6, 8), align="end" if getattr(block, "tone", "") == "verdict" else "start")
+
+    def show(self, block: Text | Table) -> None:
+        self.view.param.update(object=block.html(), styles=blocks.flex(block))
+
+
+class ChartPane:
+    """Shows a `Chart`, or why there is none."""
+
+    def __init__(self, block: Chart, choose: Choose) -> None:
+        self.block, self.choose, self.caption = block, choose, _markup(margin=0)
+        self.view = pn.Column(sizing_mode="stretch_width", margin=(6, 8), css_classes=[f"chart-{block.name}"])
+        self.shape: object = None
+
+    def show(self, block: Chart) -> None:
+        self.block, self.view.styles = block, blocks.flex(block) | {"overflow": "auto hidden"}
+        try:
+            self.figure = figure = block.draw()
+        except BacktestError as error:
+            self.caption.object, self.view.objects, self.shape = Text.of(error).html(), [self.caption], None
+            return
+        self.caption.object, plot = blocks.caption(figure), figure.embedded(self._listen)
+        if (shape := _shape(figure)) == self.shape:
+            self.pipe.send(plot)
+            return
+        self.pipe: Any = hv.streams.Pipe(plot)
+        live = hv.DynamicMap(lambda data: data, streams=[self.pipe])
+        pane = pn.pane.HoloViews(live, backend="bokeh", linked_axes=False, sizing_mode="stretch_width", margin=0)
+        self.view.objects, self.shape = [self.caption, pane], shape
+
+    def _listen(self, plot: Any, _: Plot) -> None:
+        if self.block.click and "tap" not in plot.state.subscribed_events:
+            plot.state.on_event("tap", self._clicked)
+
+    def _clicked(self, event: Any) -> None:
+        if self.block.click and event.x is not None and event.y is not None:
+            self.choose(self.block.click(self.figure.data, event.x, event.y))
+
+
+def _shape(figure: Figure) -> object:
+    """What cannot be changed in a figure that is already drawn."""
+    layers = [(type(layer), [each.name for each in layer.dimensions()], len(layer) > 0) for layer in figure.layers]
+    bar = figure.layers[0].opts.get("plot").kwargs.get("colorbar")
+    return layers, bar, figure.height, figure.min_width, sorted(figure.axes)
+
+
+class DownloadPane:
+    """Shows a `Download`."""
+
+    def __init__(self, block: Download, choose: Choose) -> None:
+        self.block = block
+        self.view = pn.widgets.FileDownload(
+            callback=lambda: io.BytesIO(safe_csv(self.block.make()).encode()),
+            filename=f"{block.name}.csv",
+            label=block.label,
+            height=31,
+            align="end",
+            margin=(4, 8),
+            stylesheets=[_BUTTON_STYLE],
+        )
+
+    def show(self, block: Download) -> None:
+        self.block = block
+
+
+class SelectPane:
+    """Shows a `Select`."""
+
+    def __init__(self, block: Select, choose: Choose) -> None:
+        look = {"margin": (4, 8), "stylesheets": [_LABEL_STYLE], "styles": {"max-width": "calc(100% - 16px)"}}
+        self.view = pn.widgets.Select(label=block.label, css_classes=[f"pick-{block.name}"], **look)
+        self.view.param.watch(lambda event: choose({block.name: event.new}), "value")
+
+    def show(self, block: Select) -> None:
+        options: dict[str, str] = {}
+        for value, label in block.options.items():  # a user's name may be one of our labels, such as "All targets"
+            options[f'"{label}"' if label in options else label] = value
+        width = min(max(7 * max(map(len, options), default=0) + 50, 100), block.max_width)
+        self.view.param.update(options=options, value=block.value, width=width, disabled=not block.enabled)
+
+
+_PANES: dict[type, Any] = {
+    Text: HtmlPane,
+    Table: HtmlPane,
+    Chart: ChartPane,
+    Download: DownloadPane,
+    Select: SelectPane,
+}

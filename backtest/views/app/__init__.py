@@ -1,1 +1,0 @@
-"""The Panel page that `backtest browse` serves."""

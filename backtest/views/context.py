@@ -1,0 +1,228 @@
+"""The store, target, period and baseline that a figure draws, and the costly results that figures share."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from backtest import analysis, store
+from backtest.analysis.grids import grids_of
+from backtest.analysis.ranking import Leaderboard, standings
+from backtest.analysis.selection import Selection, select
+from backtest.analysis.totals import NothingScoredError
+from backtest.core.times import NO_TIME, to_ticks
+from backtest.errors import InputError, suggest
+from backtest.pools.backtests import FOLLOWED, Backtest
+from backtest.store.stored import Results, ResultsLike
+from backtest.views.style import EXPERT_COLOURS, LOOKAHEAD, LineStyle, distinct_styles, natural_order, pool_colours
+
+MAX_LINES = 6  # leading pools in a figure that is not told which to show
+
+Names = str | Sequence[str] | None
+
+
+class Catalog:
+    """The names and colours of what one store holds, and a cache of the tables computed from it."""
+
+    def __init__(self, source: ResultsLike) -> None:
+        self.source = store.as_results(source)
+        self.results = results = Results(self.source)
+        self.attrs = results.attrs
+        self.targets: list[str] = results.coordinate("target").tolist()
+        self.experts: list[str] = results.coordinate("expert").tolist()
+        self.failed: dict[str, str] = dict(self.attrs["failed"])
+        self.finished = sorted((name for name in self.targets if name not in self.failed), key=natural_order)
+        labels, real = results.coordinate("pool"), np.flatnonzero(results.coordinate("placebo") == 0)
+        self.index: dict[str, int] = dict(zip(labels[real], real.tolist(), strict=True))  # on the pool axis
+        self.pools = list(self.index)
+        self.lookahead = set(labels[results.coordinate("lookahead")])
+        self.local = [pool for pool, index in self.index.items() if results.coordinate("space")[index]]
+        benchmark = results.coordinate("benchmark")
+        self.benchmarks = set(results.coordinate("expert")[benchmark])
+        by_kind = results.coordinate("expert")[np.argsort(benchmark, kind="stable")]
+        self.expert_colours: dict[str, str] = dict(zip(by_kind, cycle(EXPERT_COLOURS)))
+        self.colours = self.expert_colours | pool_colours(self.pools)
+        # Leaderboards over all targets have their own cache, so that browsing single targets never evicts them.
+        self.overall, self.single = lru_cache(4)(_leaderboard), lru_cache(16)(_leaderboard)
+        self.cached = lru_cache(16)(lambda function, *arguments: function(*arguments))
+
+    def label(self, name: str) -> str:
+        """A pool's name wherever it is shown."""
+        return name + LOOKAHEAD if name in self.lookahead else name
+
+    def checked(self, name: str) -> str:
+        """The name of a pool, a benchmark or an expert."""
+        if name not in self.colours:
+            raise InputError(f'There is no pool or expert "{name}". {suggest(str(name), self.pools + self.experts)}')
+        return name
+
+    def styles(self, names: Iterable[str]) -> dict[str, LineStyle]:
+        """A different style for each of one figure's pools and experts."""
+        return distinct_styles({name: self.colours.get(name) for name in names})
+
+    def averages(self, pool: str) -> bool:
+        """Whether a pool averages its cells, so that the cell stored for it is only the leading one."""
+        return pool in self.index and self.results.recipe(self.index[pool])["settings"].get("select") == "average"
+
+    @cached_property
+    def grids(self) -> dict[str, list[str]]:
+        """The pools that choose among several cells, each with the parameters that have several values."""
+        every = {pool: grids_of(self.results, index) for pool, index in self.index.items()}
+        varied = {pool: [name for name, values in grids.items() if len(values) > 1] for pool, grids in every.items()}
+        return {pool: names for pool, names in varied.items() if names}
+
+    @cached_property
+    def with_placebos(self) -> list[str]:
+        """The pools that have placebos."""
+        name, space, shift = map(self.results.coordinate, ("name", "space", "placebo"))
+        tested = set(zip(name[shift > 0], space[shift > 0], strict=True))
+        return [pool for pool, index in self.index.items() if (name[index], space[index]) in tested]
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        """What pools chose at each time, and the count of their neighbours."""
+        return [*(name for name in self.attrs["parameters"] if name != FOLLOWED), "neighbours"]
+
+    @cached_property
+    def ranking(self) -> list[str]:
+        """The pools, best first, over all targets and the study's own period."""
+        return ViewContext(self).ranking() if self.finished else self.pools
+
+
+@dataclass(frozen=True)
+class ViewContext:
+    """The part of a store that a figure draws. A target of None stands for all, and a bound for the study's own."""
+
+    catalog: Catalog
+    target: str | None = None
+    baseline: str = "equal"
+    start: Any = None
+    end: Any = None
+
+    def __post_init__(self) -> None:
+        targets, failed = self.catalog.targets, self.catalog.failed
+        if self.target is not None and self.target not in targets:
+            raise InputError(f'There is no target "{self.target}". {suggest(str(self.target), targets)}')
+        if self.target in failed:
+            raise InputError(f'The target "{self.target}" failed, so it has no results: {failed[str(self.target)]}')
+        if len(self.catalog.finished) == len(targets) == 1:
+            object.__setattr__(self, "target", targets[0])
+
+    def at(self, target: str | None) -> "ViewContext":
+        """The same choices for another target."""
+        return replace(self, target=target)
+
+    @property
+    def one_target(self) -> str:
+        """The target of a figure that cannot sum over several."""
+        if self.target is None:
+            raise InputError(f"This figure shows one target. Name it with target=. {suggest('', self.catalog.targets)}")
+        return self.target
+
+    @property
+    def about(self) -> str:
+        """What a title calls the target."""
+        return self.target or f"{'' if self.catalog.failed else 'all '}{len(self.catalog.finished):,} targets"
+
+    @property
+    def measure(self) -> str:
+        """What an axis calls the metric."""
+        return "log score"
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """These choices, as the functions of `analysis` take them."""
+        return {"target": self.target, "start": self.start, "end": self.end, "against": self.baseline}
+
+    def selection(self, experts: bool = False) -> Selection:
+        """The targets, rows and times, checked."""
+        return select(self.catalog.source, experts=experts, **self.arguments)
+
+    def leaderboard(self, names: Iterable[str] = ()) -> Leaderboard:
+        """The leaderboard with its intervals and totals. It lists the pooled experts if `names` holds one."""
+        catalog = self.catalog
+        experts = any(name not in catalog.index and name not in catalog.benchmarks for name in names)
+        return (catalog.overall if self.target is None else catalog.single)(self, experts)
+
+    def robustness(self, recompute: bool) -> analysis.Robustness:
+        """What the gains rest on."""
+        found: analysis.Robustness = self.catalog.cached(_robustness, self, recompute)
+        return found
+
+    def ranking(self) -> list[str]:
+        """The pools, best first. Those with look-ahead come after all the others."""
+        try:
+            rows = self.leaderboard().frame
+            pools = list(rows["pool"][~is_expert(rows)])
+        except NothingScoredError:
+            pools = self.catalog.pools
+        return sorted(pools, key=self.catalog.lookahead.__contains__)
+
+    def pools(self, names: Names, limit: int = MAX_LINES) -> list[str]:
+        """The pools or experts asked for, or else the leading pools and their two usual rivals."""
+        catalog, rivals = self.catalog, ("equal", "global_opt")
+        if names is not None and len(names):
+            return list(dict.fromkeys(map(catalog.checked, [names] if isinstance(names, str) else names)))
+        if len(catalog.pools) <= limit + len(rivals):
+            return catalog.pools
+        shown = {*[pool for pool in self.ranking() if pool not in rivals][:limit], *rivals}
+        return [pool for pool in catalog.pools if pool in shown]
+
+    def pool(self, name: str | None, among: Sequence[str] = ()) -> str:
+        """The pool or expert asked for, or else the leading pool, of `among` if that is given."""
+        return leader(self.ranking(), among or self.catalog.pools) if name is None else self.catalog.checked(name)
+
+    def backtest(self, pool: str) -> Backtest:
+        """A pool's backtest of the target, ready to be computed again."""
+        return self.catalog.results.backtest(self.catalog.targets.index(self.one_target), self.catalog.index[pool])
+
+    @cached_property
+    def times(self) -> pd.DataFrame:
+        """The period's times at which the target has a forecast.
+
+        The index spells them. `time` holds them as an axis takes them, and `index` locates them in the store.
+        """
+        results, period = self.catalog.results, self.selection().period
+        index = np.arange(period.start, period.stop)
+        if self.target is not None:
+            index = index[to_ticks(self.read("origin"))[period] != NO_TIME]
+        if not index.size:
+            first, last = results.times[[period.start, period.stop - 1]]
+            raise InputError(f"{self.target} has no forecast from {first} to {last}. Choose another period.")
+        ticks = results.ticks[index]
+        time = ticks.astype(float) if self.time_kind == "integer" else (1000 * ticks).astype("datetime64[ms]")
+        return pd.DataFrame({"time": time, "index": index}, pd.Index(results.times[index], object, name="when"))
+
+    @property
+    def time_kind(self) -> str:
+        """Whether times are integers, quarters, dates and so on."""
+        return str(self.catalog.attrs["time_kind"])
+
+    def read(self, variable: str, pool: str | None = None) -> Any:
+        """The target's values of a variable, or those of one of its pools, at all the store's times."""
+        index = [self.catalog.targets.index(self.one_target), *([] if pool is None else [self.catalog.index[pool]])]
+        return self.catalog.results.read(variable, *(slice(at, at + 1) for at in index))[(0,) * len(index)]
+
+
+def leader(ranking: Sequence[str], among: Sequence[str]) -> str:
+    """The best ranked of some pools. The equal pool is the last resort."""
+    allowed = set(among) - {"equal"}
+    return next((name for name in ranking if name in allowed), among[0])
+
+
+def is_expert(rows: pd.DataFrame) -> pd.Series:
+    """Which rows of a leaderboard are not pools."""
+    return rows["method"].isin(["expert", "benchmark"])
+
+
+def _leaderboard(view: ViewContext, experts: bool) -> Leaderboard:
+    by = "all" if view.target is None else "target"
+    return standings(view.selection(experts), by, stats=True, confidence_set=False)
+
+
+def _robustness(view: ViewContext, recompute: bool) -> analysis.Robustness:
+    return analysis.robustness(view.catalog.source, recompute=recompute, **view.arguments)

@@ -1,1 +1,0 @@
-"""The figures, one topic a file. `backtest.plot` is their public face."""

@@ -1,0 +1,397 @@
+"""The data of each figure, as a DataFrame. Nothing here draws.
+
+A frame over time has a row for each of `view.times` and a column for each pool or expert.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from backtest import analysis, pools, store
+from backtest.analysis import pooled_forecast
+from backtest.analysis.grids import cell_totals, in_period
+from backtest.analysis.ranking import standings
+from backtest.analysis.selection import Selection, select
+from backtest.analysis.totals import DECIMALS
+from backtest.core.arrays import Floats, Ints
+from backtest.core.times import format_times, to_ticks
+from backtest.errors import BacktestError, InputError, join_names, suggest
+from backtest.pools.history import history_scores
+from backtest.views.context import ViewContext
+from backtest.views.neighbours import Neighbourhood
+from backtest.views.style import LOOKAHEAD, parameter_label
+
+NO_DISTRIBUTIONS = (
+    "The experts gave only log scores, so there are no distributions to show. "
+    "Give each forecast's distribution and the outcomes, or use built-in experts."
+)
+NO_GRID = "No pool in this store chooses among several cells. Add a local pool, with more than one rho, to the study."
+NO_PLACEBOS = "The study ran no placebos. Add placebo = 99 to a space, to see what it gains when shifted in time."
+NO_SPACE = "No pool in this store has a pooling space. Add [spaces.NAME] to the study, with the variables to pool on."
+
+LEVELS = {"low90": 0.05, "low50": 0.25, "median": 0.5, "high50": 0.75, "high90": 0.95}
+MAX_NIGHTS = 30
+MAX_POINTS = 4000  # past forecasts in a figure of the pooling space
+SKILL_WIDTH = 0.75  # of the caliper behind a map of skill, in standard deviations
+_SKILL_STEPS = 40  # along each side of the map
+_MIN_NEAR = 3  # forecasts behind a point of the map
+
+
+# Standings
+
+
+def leaderboard(view: ViewContext, names: Sequence[str] = ()) -> pd.DataFrame:
+    """The leaderboard's rows, best first: all of them, or those named."""
+    rows = view.leaderboard(names).frame
+    return rows[rows["pool"].isin(names)].drop_duplicates("pool") if names else rows
+
+
+def gains_by_target(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
+    """Each finished target's gains (a column for each name), NaN where nothing was scored."""
+    totals = view.at(None).leaderboard(names).totals
+    rows = _rows(totals.scope, names)
+    targets = view.catalog.results.coordinate("target")[totals.scope.targets]
+    gains = np.where(totals.n[:, rows] > 0, totals.gain[:, rows], np.nan)
+    return pd.DataFrame(gains, pd.Index(targets, object, name="target"), names).loc[view.catalog.finished]
+
+
+def target_table(view: ViewContext, name: str) -> pd.DataFrame:
+    """One pool's gain on every scored target, best first, beside the best pool without look-ahead there."""
+    catalog, totals = view.catalog, view.at(None).leaderboard([name]).totals
+    honest = [pool for pool in catalog.pools if pool not in catalog.lookahead]
+    (row,), rivals = _rows(totals.scope, [name]), _rows(totals.scope, honest)
+    table = pd.DataFrame(
+        {
+            "target": catalog.results.coordinate("target")[totals.scope.targets],
+            "pool": name,
+            "n": totals.n[:, row],
+            "gain": totals.gain[:, row],
+            "best_pool": np.array(honest, object)[totals.score[:, rivals].argmax(axis=1)],
+            "best_gain": totals.gain[:, rivals].max(axis=1),
+        }
+    )
+    return table[table["n"] > 0].sort_values("gain", ascending=False, kind="stable", ignore_index=True)
+
+
+def even_sample(gains: pd.Series, size: int) -> list[str]:
+    """Targets at even steps from the one with the highest gain to the one with the lowest."""
+    order = gains.dropna().sort_values(ascending=False, kind="stable").index
+    return list(order[np.unique(np.linspace(0, len(order) - 1, min(size, len(order))).round().astype(int))])
+
+
+def ranks(view: ViewContext, folder: str | os.PathLike[str], until: str = "") -> pd.DataFrame:
+    """Each pool's rank and gain in the newest snapshots, up to the one called `until`.
+
+    `attrs["skipped"]` names the snapshots that lack the target, the period or the baseline.
+    """
+    snapshots = [each for each in store.list_snapshots(folder) if not until or each.name <= until][-MAX_NIGHTS:]
+    if not snapshots:
+        raise InputError(f"{folder} has no snapshots. Name a folder that `backtest nightly` wrote.")
+    nights, skipped = {}, {}
+    for snapshot in snapshots:
+        try:
+            nights[snapshot.name] = _night(snapshot.store, tuple(view.arguments.items()))
+        except BacktestError as error:
+            skipped[snapshot.name] = error
+    if not nights:
+        raise InputError(f"No snapshot has ranks to show. {skipped[snapshots[-1].name]}")
+    table = pd.concat(nights, names=["snapshot"]).reset_index(level=0).reset_index(drop=True)
+    table.attrs["skipped"] = list(skipped)
+    return table
+
+
+@lru_cache(maxsize=8 * MAX_NIGHTS)  # a snapshot never changes
+def _night(location: str, arguments: tuple[tuple[str, str], ...]) -> pd.DataFrame:
+    rows = standings(select(location, **dict(arguments)), "all").frame  # type: ignore[arg-type]
+    return rows[["pool", "method", "rank", "gain", "n", "lookahead"]]
+
+
+def _rows(selection: Selection, names: Sequence[str]) -> Ints:
+    """Where some names are among a selection's rows. A pool goes before an expert of the same name."""
+    index = {name: row for row, name in reversed(list(enumerate(selection.rows["pool"])))}
+    return np.array([index[name] for name in names], np.int64)
+
+
+# Over time
+
+
+def cumulative(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
+    """Running totals of the gain over the baseline. They are NaN after the last score, and infinite from a −∞ on."""
+    totals = view.leaderboard(names).totals
+    rows, columns = _rows(totals.scope, names), view.times["index"].to_numpy() - totals.scope.period.start
+    with np.errstate(invalid="ignore"):
+        sums = totals.overall.gain[np.ix_(rows, columns)].cumsum(axis=1)
+    scored = totals.overall.n[np.ix_(rows, columns)] > 0
+    more_to_come = np.logical_or.accumulate(scored[:, ::-1], axis=1)[:, ::-1]
+    return pd.DataFrame(np.where(more_to_come, sums, np.nan).T, view.times.index, names)
+
+
+def scores(view: ViewContext, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The scores of the named pools or experts, and those of all experts who have one in the period."""
+    selection = view.at(view.one_target).selection(experts=True)
+    values = selection.read("score", slice(0, 1))[0][:, view.times["index"].to_numpy() - selection.period.start]
+    experts = pd.DataFrame(values[len(selection.pools) :].T, view.times.index, view.catalog.experts)
+    return pd.DataFrame(values[_rows(selection, names)].T, view.times.index, names), experts.dropna(axis=1, how="all")
+
+
+def weights(view: ViewContext, name: str) -> pd.DataFrame:
+    """The weights of the experts who ever had any. An expert in place of a pool has all the weight when present."""
+    catalog = view.catalog
+    if name not in catalog.index:
+        values = view.read("present") & (np.array(catalog.experts, object) == name)
+    elif "weight" in catalog.results:
+        values = view.read("weight", name)
+    else:
+        values = catalog.results.weights(catalog.targets.index(view.one_target), catalog.index[name])
+    frame = pd.DataFrame(np.nan_to_num(values[view.times["index"]].astype(float)), view.times.index, catalog.experts)
+    if not frame.to_numpy().any():
+        raise InputError(f"{name} has no forecast of {view.target} in this period.")
+    return frame.loc[:, frame.any()]
+
+
+def weight_table(shares: pd.DataFrame) -> pd.DataFrame:
+    """Each expert's mean, largest and latest weight in a frame of `weights`, by mean weight."""
+    shares = shares[shares.any(axis=1)]
+    columns = {"mean": shares.mean(), "largest": shares.max(), "largest_at": shares.idxmax(), "latest": shares.iloc[-1]}
+    return pd.DataFrame(columns).sort_values("mean", ascending=False, kind="stable").reset_index(names="expert")
+
+
+def parameter(view: ViewContext, names: Sequence[str], name: str) -> pd.DataFrame:
+    """The values of a parameter that pools chose, for those of them that have it."""
+    catalog = view.catalog
+    if name not in catalog.parameters:
+        raise InputError(f'No pool in this store chose a "{name}". {suggest(name, catalog.parameters)}')
+    columns = {pool: view.read(name, pool)[view.times["index"]] for pool in names if pool in catalog.index}
+    if (frame := pd.DataFrame(columns, view.times.index, dtype=float).dropna(axis=1, how="all")).empty:
+        raise InputError(f"None of these pools has a {parameter_label(name)}. Choose a pool that does.")
+    return frame
+
+
+# Forecasts
+
+
+def fan(view: ViewContext, name: str) -> pd.DataFrame:
+    """The outcome, and the quantiles of `LEVELS`, at each time."""
+    _need_distributions(view)
+    table = pooled_forecast.fan(view.catalog.source, view.one_target, name, list(LEVELS.values()))
+    when = format_times(to_ticks(table["time"].to_numpy()), view.time_kind)
+    table = table[["outcome", *LEVELS.values()]].set_axis(["outcome", *LEVELS], axis=1).set_axis(when)
+    if (table := table.reindex(view.times.index).astype(float))["median"].isna().all():
+        raise InputError(f"{name} has no distribution for {view.target} in this period, since some experts gave none.")
+    return table
+
+
+def pending(view: ViewContext, name: str) -> pd.DataFrame:
+    """The forecasts that await their outcome, as `backtest forecast` lists them."""
+    return pooled_forecast.forecast(view.catalog.source, name, target=view.target).table(list(LEVELS.values()))
+
+
+def pit(view: ViewContext, name: str) -> pd.DataFrame:
+    """The forecasts' probabilities below their outcomes, in the column `pit`."""
+    _need_distributions(view)
+    selection = view.selection()
+    if name in view.catalog.index:
+        index = np.array([view.catalog.index[name]])
+        parts = [selection.read_pools("pit", batch, index) for batch in selection.batches()]
+    else:
+        expert = view.catalog.experts.index(name)
+        parts = [selection.read_targets("expert_pit", batch)[..., expert] for batch in selection.batches()]
+    if (frame := pd.DataFrame({"pit": np.concatenate(parts, axis=None)}).dropna()).empty:
+        raise InputError(f"{name} has no forecast in this period with both a distribution and an outcome.")
+    return frame
+
+
+def coverage(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
+    """The percentage of outcomes inside each pool's 50% and 90% intervals."""
+    _need_distributions(view)
+    if "cover50" not in (rows := leaderboard(view, names)):
+        raise InputError("No pool has a distribution at every scored time of this period, so none has a coverage.")
+    return rows[["pool"]].join(100 * rows[["cover50", "cover90"]])
+
+
+def _need_distributions(view: ViewContext) -> None:
+    if "pit" not in view.catalog.results:
+        raise InputError(NO_DISTRIBUTIONS)
+
+
+# The grid
+
+
+@dataclass(frozen=True)
+class Surface:
+    """One backtest's grid over a period."""
+
+    parameters: list[str]  # those that have several values
+    cells: pd.DataFrame  # each parameter, then `score`, `gain` over equal and `times_chosen`
+    path: pd.DataFrame  # the cell chosen at each time, and `when`
+    realised_gain: float  # the pool's own
+
+    @property
+    def best(self) -> pd.Series:
+        """The best cell in hindsight."""
+        return self.cells.iloc[int(np.argmax(self.cells["gain"].round(DECIMALS)))]
+
+
+def surface(view: ViewContext, pool: str) -> Surface:
+    """What each fixed cell of a pool's grid would have gained, computed again from the stored inputs."""
+    if pool not in view.catalog.grids:
+        raise InputError(f"{pool} has no grid to choose from. Choose a pool that has, such as a local one.")
+    found: Surface = view.catalog.cached(_surface, replace(view, baseline="equal"), pool)
+    return found
+
+
+def _surface(view: ViewContext, pool: str) -> Surface:
+    results, backtest, totals = view.catalog.results, view.backtest(pool), view.leaderboard().totals
+    grids, score = cell_totals(totals.scope, backtest)
+    names = view.catalog.grids[pool]
+    index = np.flatnonzero(np.isin(results.ticks, backtest.target.times[in_period(totals.scope, backtest)]))
+    chosen = {name: view.read(name, pool)[index] if name in results else np.nan for name in names}
+    path = pd.DataFrame(chosen | {"when": results.times[index]}).dropna()
+    cells = pd.DataFrame({name: grids[name] for name in names})
+    counts = path.value_counts(names).to_dict()
+    cells = cells.assign(
+        score=score,
+        gain=score - totals.score[0, totals.scope.equal],
+        times_chosen=[counts.get(cell, 0) for cell in cells.itertuples(index=False, name=None)],
+    )
+    return Surface(names, cells, path, float(totals.gain[0, view.catalog.pools.index(pool)]))
+
+
+# Robustness
+
+
+def space_gains(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
+    """Each local pool's gain, with its `family` and what `best_space` gained by choosing within that family."""
+    _need_space(view)
+    found = view.robustness(False)
+    families = found.spaces[["name", "lookahead", "earned"]].rename(columns={"earned": "realised_gain"})
+    gains = families.merge(_only(found.gains[found.gains["space"] != ""], names), on=["name", "lookahead"])
+    return gains.assign(family=_families(gains))[["family", "pool", "gain", "realised_gain"]]
+
+
+def grid_gains(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
+    """The worst, median and best gain over each pool's fixed cells, in its best space, and its own `gain`."""
+    if (rows := view.robustness(True).grids).empty:
+        raise InputError("No pool in this store has a grid that can be computed again.")
+    family = dict(zip(*map(view.catalog.results.coordinate, ("pool", "name")), strict=True))
+    return _only(rows, names, rows["pool"].map(family).isin([family.get(name) for name in names]))
+
+
+def variable_effects(view: ViewContext, names: Sequence[str], recompute: bool) -> pd.DataFrame:
+    """What each `variable` adds to the gain of each `family` of local pools."""
+    _need_space(view)
+    found = view.robustness(recompute)
+    if (effects := found.variables).empty:
+        raise InputError("The study ran no two spaces that differ by one variable, so their effects need a rerun.")
+    effects = _only(effects, names, effects["name"].isin(found.gains["name"][found.gains["pool"].isin(names)]))
+    return effects.assign(family=_families(effects))
+
+
+def placebo_gains(view: ViewContext, pool: str) -> tuple[pd.DataFrame, pd.Series]:
+    """The gains of a pool's placebos, and its row of the placebo test."""
+    tests = view.robustness(False).placebos
+    if (test := tests[tests["pool"] == pool]).empty:
+        raise InputError(f"{pool} has no placebos. Choose a pool that has, such as {view.catalog.with_placebos[0]}.")
+    gains = view.catalog.cached(_placebo_gains, view)
+    return gains[gains["pool"] == pool], test.iloc[0]
+
+
+def _placebo_gains(view: ViewContext) -> pd.DataFrame:
+    return analysis.placebo_gains(view.catalog.source, by="all", **view.arguments)
+
+
+def _only(rows: pd.DataFrame, names: Sequence[str], wanted: pd.Series | None = None) -> pd.DataFrame:
+    """The rows of the named pools, or all rows if none is named."""
+    if names and (rows := rows[rows["pool"].isin(names) if wanted is None else wanted]).empty:
+        raise InputError(f"This figure has nothing to show for {join_names(names)}. Choose a local pool.")
+    return rows
+
+
+def _families(rows: pd.DataFrame) -> pd.Series:
+    return rows["name"] + np.where(rows["lookahead"], LOOKAHEAD, "")
+
+
+def _need_space(view: ViewContext) -> None:
+    if not view.catalog.local:
+        raise InputError(NO_SPACE)
+
+
+# The pooling space
+
+
+def neighbourhood(view: ViewContext, pool: str | None, time: object) -> Neighbourhood:
+    """One forecast of a local pool. Without a time, it is the period's last forecast that had any neighbours."""
+    _need_space(view)
+    if (pool := view.pool(pool, view.catalog.local)) not in view.catalog.local:
+        raise InputError(f"{pool} has no pooling space. Choose a local pool, such as {view.catalog.local[0]}.")
+    if time is None:
+        counts = view.read("neighbours", pool)[view.times["index"]]
+        time = view.times.index[np.flatnonzero(counts > 0)[-1] if (counts > 0).any() else -1]
+    found: Neighbourhood = view.catalog.cached(Neighbourhood.of, view, pool, time)
+    return found
+
+
+def plane(near: Neighbourhood, x: str | None, y: str | None) -> tuple[str, str | None]:
+    """The two variables to draw. Unless named, they are the first of the pool's space. A lone one has no partner."""
+    for name in (x, y):
+        if name is not None and name not in near.z:
+            raise InputError(f'There is no pooling variable "{name}". {suggest(name, near.z)}')
+    x = x or next((name for name in near.variables if name != y), near.variables[0])
+    return x, y if y and y != x else next((name for name in near.variables if name != x), None)
+
+
+def neighbours(near: Neighbourhood, x: str, y: str | None) -> pd.DataFrame:
+    """The history of a forecast at `x` and `y`. Without a second variable, `y` is the best expert's score."""
+    rows, best = near.history, np.fmax(near.problem.log_scores, -np.inf)
+    columns = {
+        "x": near.z[x].to_numpy()[rows],
+        "y": (near.z[y].to_numpy() if y else best.max(axis=1))[rows],
+        "when": np.array(near.spelled, object)[rows],
+        "best_expert": np.array(near.experts, object)[best[rows].argmax(axis=1)],
+        "distance": near.distance,
+        "relevance": near.inside / max(1, near.inside.sum()),
+    }
+    frame = pd.DataFrame(columns)
+    if (frame := frame[np.isfinite(frame[["x", "y"]]).all(axis=1)]).empty:
+        raise InputError(f"No forecast known by {near.time} has these variables. Choose a later time.")
+    return frame
+
+
+@lru_cache(maxsize=2)
+def local_skill(near: Neighbourhood, x: str, y: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Points of a regular grid with their `count` of past forecasts, and each expert's mean gain over equal there."""
+    z = near.z[[name for name in (x, y) if name]].to_numpy()[near.history]
+    if (known := np.isfinite(z).all(axis=1)).sum() < _MIN_NEAR:
+        raise InputError(f"Too few forecasts were known by {near.time} to map skill. Choose a later time.")
+    own = near.problem.log_scores[near.history]
+    equal = np.logaddexp.reduce(np.fmax(own, -np.inf), axis=1) - np.log((~np.isnan(own)).sum(axis=1))
+    gains = (history_scores(near.problem)[: len(z)] - equal[:, None])[known][-MAX_POINTS:]
+    z = z[known][-MAX_POINTS:]
+    points = np.column_stack([values.ravel() for values in np.meshgrid(*map(_steps, z.T))])
+    skill, counts = pools.local_skill(gains, z, points, SKILL_WIDTH)
+    where = pd.DataFrame(points, columns=["x", "y"][: z.shape[1]]).assign(count=counts)
+    return where, pd.DataFrame(np.where(counts[:, None] >= _MIN_NEAR, skill, np.nan), columns=near.experts)
+
+
+def _steps(values: Floats) -> Floats:
+    """Even steps over a variable's range, without the outliers that would leave a map mostly blank."""
+    low, high = np.quantile(values, [0.02, 0.98]) + 0.3 * values.std() * np.array([-1, 1])
+    low, high = (low, high) if high - low > 1e-9 * abs(high) else (low - 1, low + 1)
+    return np.linspace(low, high, _SKILL_STEPS)
+
+
+# The simulation study
+
+
+def simulated(table: pd.DataFrame, columns: Sequence[str], wanted: str | None = None) -> tuple[pd.DataFrame, str]:
+    """The rows of a table of the simulation with one value in the first of `columns`. Unless named, it is the last."""
+    if not isinstance(table, pd.DataFrame) or table.empty or not set(columns) <= set(table.columns):
+        raise InputError(f"This figure takes a table of the simulation, with the columns {join_names(columns)}.")
+    known = list(table[columns[0]].unique())
+    if (wanted := known[-1] if wanted is None else wanted) not in known:
+        raise InputError(f'The table has no {columns[0]} "{wanted}". {suggest(str(wanted), known)}')
+    return table.loc[table[columns[0]] == wanted, list(columns[1:])], wanted

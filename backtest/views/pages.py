@@ -1,0 +1,622 @@
+"""What each view of the app and the report holds: a reader's choices, turned into rows of blocks."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+from urllib.parse import parse_qs, urlencode
+
+import numpy as np
+import pandas as pd
+
+from backtest import analysis, pools
+from backtest.analysis.selection import partial_note
+from backtest.analysis.summary import judge
+from backtest.errors import BacktestError, InputError, join_names, pluralise
+from backtest.views import blocks, frames, plots, style
+from backtest.views.blocks import Block, Chart, Column, Download, Row, Select, Table, Text
+from backtest.views.context import MAX_LINES, Catalog, ViewContext, leader
+from backtest.views.style import number, short
+
+MAX_OPTIONS = 2000  # times in a menu; a URL may name any
+MAX_PENDING = 60  # targets whose next forecasts are listed without being asked for
+QUICK_SECONDS = 2.0  # of estimated work, which is done without asking
+_MAPS = 4  # of local skill, in a row
+
+_OTHER_SCORES = {
+    "crps": ("CRPS", "The mean continuous ranked probability score. Lower is better."),
+    "wis": ("WIS", "The mean weighted interval score. Lower is better."),
+    "relative_wis": ("relative WIS", "As a multiple of the baseline's."),
+    "cover50": ("50% coverage", "The share of outcomes inside the 50% interval."),
+    "cover90": ("90% coverage", "The share of outcomes inside the 90% interval."),
+}
+
+
+@dataclass(frozen=True)
+class ViewState:
+    """What the reader has chosen, as the URL spells it. Empty text stands for the default."""
+
+    view: str = ""
+    snapshot: str = ""  # the latest
+    target: str = ""  # all targets
+    pools: tuple[str, ...] = ()  # the leading ones
+    start: str = ""  # the study's evaluation period
+    end: str = ""
+    focus: str = ""  # the pool of figures that show only one
+    baseline: str = ""
+    x: str = ""
+    y: str = ""
+    time: str = ""
+    experts: str = ""  # which page of them
+    page: str = ""  # of the heat map
+    rerun: str = ""  # "yes" to compute grids and variables again, however long it takes
+
+    @classmethod
+    def from_query(cls, query: str) -> "ViewState":
+        """Read a URL's query. Values stay text, so that a target called `01` is found."""
+        given = parse_qs(query.removeprefix("?"))
+        given = {"baseline": given.get("against", [""])} | given
+        single = {f.name: given[f.name][-1] for f in fields(cls) if f.name in given and f.name != "pools"}
+        return cls(pools=tuple(dict.fromkeys(given.get("pools", ()))), **single)
+
+    def query(self) -> str:
+        """The query that `from_query` reads back."""
+        chosen = {name: value for name, value in vars(self).items() if value}
+        return "?" + urlencode(chosen, doseq=True) if chosen else ""
+
+
+@dataclass(frozen=True)
+class Page:
+    """A reader's choices, checked against one store."""
+
+    catalog: Catalog
+    state: ViewState
+    notices: tuple[str, ...] = ()  # what the store lacks, and which choices were dropped
+    folder: str = ""  # the nightly folder, if the store is one of its snapshots
+    live: bool = True  # False in the report, which has no menus and no server
+
+    @classmethod
+    def of(cls, catalog: Catalog, state: ViewState, folder: str = "", live: bool = True) -> "Page":
+        """Drop, with a notice, each choice that the store cannot meet."""
+        notices = [note] if (note := partial_note(catalog.results)) else []
+        named = [name for name in (*state.pools, state.focus, state.baseline) if name]
+        if unknown := [name for name in dict.fromkeys(named) if name not in catalog.colours]:
+            notices.append(f"This store has no pool or expert {join_names(unknown)}, so the default is shown.")
+            cleared: dict[str, Any] = {name: "" for name in ("focus", "baseline") if getattr(state, name) in unknown}
+            state = replace(state, pools=tuple(name for name in state.pools if name not in unknown), **cleared)
+        tried: dict[str, Any] = {}
+        for name in ("target", "start", "end"):
+            try:
+                if (value := getattr(state, name)) and (ViewContext(catalog, **tried, **{name: value}).selection()):
+                    tried[name] = value
+            except BacktestError as error:
+                notices.append(f"{blocks.for_page(str(error))} The default is shown in its place.")
+                state = replace(state, **{name: ""})  # type: ignore[arg-type]
+        return cls(catalog, state, tuple(notices), folder, live)
+
+    @property
+    def view_name(self) -> str:
+        """The open tab."""
+        return self.state.view or "overview"
+
+    @property
+    def view(self) -> ViewContext:
+        """What figures draw: the chosen target, or all targets."""
+        state = self.state
+        bounds = state.start or None, state.end or None
+        return ViewContext(self.catalog, state.target or None, state.baseline or "equal", *bounds)
+
+    @property
+    def one(self) -> ViewContext:
+        """What a figure of one target draws: the chosen target, or else the first."""
+        return self.view.at(self.state.target or (self.catalog.finished or self.catalog.targets)[0])
+
+    @property
+    def pools(self) -> list[str] | None:
+        """The chosen pools, or None for the leading ones."""
+        return list(self.state.pools) or None
+
+    @property
+    def summary(self) -> str:
+        """The store's size in a line."""
+        catalog, times = self.catalog, self.catalog.results.times
+        sizes = (catalog.targets, "target"), (catalog.pools, "pool"), (catalog.experts, "expert")
+        return " · ".join([*(pluralise(len(names), noun) for names, noun in sizes), f"{times[0]} to {times[-1]}"])
+
+    def focus(self, among: Sequence[str] = ()) -> str:
+        """The pool of figures that show only one.
+
+        Unless chosen, it leads over all targets in the study's own period, so that no other menu changes it.
+        """
+        among = among or list(self.names())
+        if self.state.focus in among:
+            return self.state.focus
+        return leader(self.catalog.ranking, [name for name in among if name in self.state.pools] or among)
+
+    def names(self) -> dict[str, str]:
+        """Every pool, benchmark and expert, with what a menu calls it."""
+        catalog = self.catalog
+        experts = {name: f"{name} ({_kind(catalog, name)})" for name in catalog.experts if name not in catalog.index}
+        return {pool: catalog.label(pool) for pool in catalog.pools} | experts
+
+    def focus_menu(self, value: str, among: Sequence[str] = (), label: str = "Pool") -> Select:
+        """The menu for `focus`."""
+        options = {name: shown for name, shown in self.names().items() if not among or name in among}
+        return Select("focus", label, options, value, max_width=400)
+
+    def menus(self) -> list[Select]:
+        """The menus above every view."""
+        catalog, times, one = self.catalog, self.catalog.results.times, VIEWS[self.view_name].one_target
+        targets = {name: name for name in catalog.finished} | {name: f"{name} (failed)" for name in catalog.failed}
+        if not (single := one or len(targets) == 1):
+            targets = {"": "All targets"} | targets
+        span = self.view.selection().period if catalog.finished else slice(0, len(times))
+        return [
+            Select("target", "Target", targets, self.state.target or (next(iter(targets)) if single else "")),
+            Select("baseline", "Baseline", self.names(), self.state.baseline or "equal", enabled=not one),
+            _time_menu("start", "From", times[: span.stop], times[span.start]),
+            _time_menu("end", "To", times[span.start :], times[span.stop - 1]),
+        ]
+
+    def rows(self, view: str) -> list[Row]:
+        """A view's blocks, or why it has none."""
+        return or_why(VIEWS[view].rows, self)
+
+    def link(self, **changes: Any) -> str:
+        """The query of the page with other choices."""
+        return replace(self.state, **changes).query()
+
+
+def or_why(make: Callable[..., list[Row]], *arguments: Any) -> list[Row]:
+    """The rows that `make` gives, or the reason why there are none."""
+    try:
+        return [row for row in make(*arguments) if row]
+    except BacktestError as error:
+        return [[Text.of(error)]]
+
+
+def _time_menu(name: str, label: str, times: Any, value: str) -> Select:
+    """A menu of times, thinned if they are very many."""
+    times = np.asarray(times, object)
+    kept = (np.arange(len(times)) % -(-len(times) // MAX_OPTIONS) == 0) | (times == value)
+    kept[-1] = True
+    return Select(name, label, {time: time for time in times[kept]}, value)
+
+
+def _kind(catalog: Catalog, name: str) -> str:
+    """The tag beside a name, which is empty for an ordinary pool."""
+    if name in catalog.index or name not in catalog.expert_colours:
+        return "look-ahead" * (name in catalog.lookahead)
+    return "benchmark" if name in catalog.benchmarks else "expert"
+
+
+def _names(catalog: Catalog, heading: str, names: pd.Series) -> Column:
+    return blocks.names(heading, names, _colours(catalog, names), [_kind(catalog, name) for name in names])
+
+
+def _experts(catalog: Catalog, heading: str, names: pd.Series) -> Column:
+    return blocks.names(heading, [short(name, 30) for name in names], names.map(catalog.expert_colours))
+
+
+def _colours(catalog: Catalog, names: pd.Series) -> list[str]:
+    return [catalog.colours.get(name, style.GREY) for name in names]
+
+
+# Overview
+
+
+def overview(page: Page) -> list[Row]:
+    """The verdict, the leaderboard, and each pool's gain on each target."""
+    catalog, view = page.catalog, page.view
+    board = view.leaderboard(page.state.pools)
+    frame = frames.leaderboard(view, [*page.pools, view.baseline] if page.pools else ())
+    table = Table(
+        "leaderboard",
+        f"Leaderboard: {short(view.about, 40)}",
+        frame.assign(against=board.totals.scope.against),
+        partial(_leaderboard_columns, view),
+        [note for note in (*board.remarks, *board.warnings) if note != partial_note(catalog.results)],
+        share=1.35,
+        min_width=620,
+    )
+    verdict = Text(" ".join(judge(view.leaderboard().totals)), "verdict")
+    running = Chart("cumulative", partial(plots.cumulative, view, page.pools))
+    if (count := len(catalog.finished)) < 2:
+        return [[verdict], [table], [running]]
+
+    size = plots.MAX_TARGETS
+    pages = {str(1 + first // size): catalog.finished[first : first + size] for first in range(0, count, size)}
+    options = {at: f"{short(names[0], 18)} to {short(names[-1], 18)}" for at, names in pages.items()}
+    at = page.state.page if page.state.page in pages else ""
+    draw = partial(plots.heat_map, marked=view.target, hint="Click a cell to open it." * page.live)
+    gains = Chart("heat-map", partial(draw, view, pages.get(at), page.pools), _clicked_cell, min_width=480)
+    if count <= 6:
+        return [[verdict], [table, gains], [running]]
+    menu = Select("page", "Targets in the heat map", {"": "An even sample"} | options, at)
+    return [[verdict], [table], [gains], [menu] * (count > size), [running], *or_why(_by_target, page)]
+
+
+def _leaderboard_columns(view: ViewContext, frame: pd.DataFrame) -> list[Column]:
+    colours = _colours(view.catalog, frame["pool"])
+    columns = [
+        blocks.numbers("rank", frame["rank"]),
+        _names(view.catalog, "pool", frame["pool"]),
+        blocks.numbers("score", frame["score"], "The sum of log scores. Higher is better."),
+        blocks.numbers("gain", frame["gain"], "How much better the score is than the baseline's.", signed=True),
+        blocks.intervals("95% interval", frame, colours, "Of the gain, taken alone, by a block bootstrap."),
+        blocks.numbers("adjusted p", frame["p_adjusted"], "The p-value of the gain, adjusted for the number of pools."),
+    ]
+    if frame["n"].nunique() > 1:
+        columns.insert(2, blocks.numbers("n", frame["n"], "The forecasts scored."))
+    if "placebo_p" in frame:
+        columns.append(blocks.numbers("placebo p", frame["placebo_p"], "The share of placebos that did as well."))
+    if "mean_rank" in frame and len(view.catalog.finished) > 6:
+        columns.append(blocks.numbers("mean rank", frame["mean_rank"], "Over the targets."))
+        columns.append(blocks.bars("targets won", frame["share_won"], colours))
+    return columns
+
+
+def _clicked_cell(cells: pd.DataFrame, x: float, y: float) -> Mapping[str, str]:
+    hit = cells[(cells["x"] == round(x)) & (cells["y"] == round(y))]
+    return {"view": "time", "target": hit["target"].iloc[0], "focus": hit["pool"].iloc[0]} if len(hit) else {}
+
+
+def _by_target(page: Page) -> list[Row]:
+    pool = page.focus()
+
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        targets = blocks.texts("target", frame["target"])
+        queries = (page.link(view="time", target=target, focus=pool) for target in frame["target"])
+        return [
+            blocks.links(targets, queries) if page.live else targets,
+            blocks.numbers("n", frame["n"], "The forecasts scored."),
+            blocks.numbers("gain", frame["gain"], signed=True),
+            _names(page.catalog, "best pool, in hindsight", frame["best_pool"]),
+            blocks.numbers("its gain", frame["best_gain"], like="gain", signed=True),
+        ]
+
+    title = f"Gain of {page.catalog.label(pool)} on every target"
+    return [[page.focus_menu(pool)], [Table("targets", title, frames.target_table(page.view, pool), columns)]]
+
+
+# Over time
+
+
+def over_time(page: Page) -> list[Row]:
+    """When pools gained, whom one of them trusted, and what it chose."""
+    view, one, pool = page.view, page.one, page.focus()
+    lines = view.pools(page.pools)
+    if not page.pools and pool not in lines:
+        lines = [*view.pools(None, MAX_LINES - 1), pool]
+
+    def export(table: str) -> pd.DataFrame:
+        first, last = one.times.index[[0, -1]]
+        return analysis.export(page.catalog.source, table, target=one.target, pool=pool, start=first, end=last)
+
+    return [
+        [Chart("cumulative", partial(plots.cumulative, view, lines))],
+        [Text(f"The figures below show one target, {one.target}. Choose another from the Target menu.")]
+        * (view.target is None),
+        [
+            page.focus_menu(pool, label="Pool in detail"),
+            *(Download(name, f"Download its {name}", partial(export, name)) for name in ("scores", "weights")),
+        ],
+        [Chart("scores", partial(plots.scores, one, pool))],
+        *or_why(weight_rows, one, pool),
+        *(_parameter_rows(one, pool) or [[Text(f"{pool} chooses no parameter, and has no caliper.", "empty")]]),
+    ]
+
+
+def weight_rows(view: ViewContext, pool: str) -> list[Row]:
+    """The figure of a pool's weights and, if that cannot name every expert, a table that does."""
+
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        shares = {
+            name: blocks.bars(name, frame[name], [style.RULE] * len(frame)) for name in frame.select_dtypes(float)
+        }
+        at = blocks.texts("at", frame["largest_at"], "The time of its largest weight.")
+        return [blocks.texts("expert", frame["expert"]), shares["mean"], shares["largest"], at, shares["latest"]]
+
+    shares = frames.weights(view, pool)
+    rows: list[Row] = [[Chart("weights", partial(plots.weights, view, pool))]]
+    if shares.shape[1] > plots.MAX_EXPERTS + 1:
+        title = f"Every expert's weight in {view.catalog.label(pool)}"
+        rows.append([Table("experts", title, frames.weight_table(shares), columns, lines=6)])
+    return rows
+
+
+def _parameter_rows(view: ViewContext, pool: str, skip: str = "") -> list[Row]:
+    return [
+        [Chart(name, partial(plots.parameters, view, pool, parameter=name))]
+        for name in view.catalog.parameters
+        if name != skip and pool in view.catalog.index and not np.isnan(view.read(name, pool)).all()
+    ]
+
+
+# Grid
+
+
+def grid(page: Page) -> list[Row]:
+    """What each fixed cell of a pool's grid would have gained."""
+    catalog, view = page.catalog, page.one
+    if not (every := list(catalog.grids)):
+        raise InputError(frames.NO_GRID)
+    chosen = {page.state.focus, *page.state.pools} & set(every)
+    pool = page.focus(every if chosen else [name for name in every if "tau" in catalog.grids[name]] or every)
+
+    def rows() -> list[Row]:
+        surface = frames.surface(view, pool)
+        names, averages = surface.parameters, catalog.averages(pool)
+        words = (
+            f"{'Averaging its cells by their record so far' if averages else 'Choosing its cell as it went'}, "
+            f"{catalog.label(pool)} gained {number(surface.realised_gain, True)} over equal on {view.target}. "
+            f"The best fixed cell, {style.cell(names, surface.best[names])}, gains "
+            f"{number(surface.best['gain'], True)}, but only hindsight shows it to be the best."
+        ) + " A cell counts as chosen when it leads the average." * averages
+
+        def columns(frame: pd.DataFrame) -> list[Column]:
+            return [
+                *(blocks.numbers(style.symbol(name), frame[name]) for name in names),
+                blocks.numbers("gain", frame["gain"], "Over equal, had this cell been used throughout.", signed=True),
+                blocks.numbers("times chosen", frame["times_chosen"]),
+            ]
+
+        cells = surface.cells.sort_values("gain", ascending=False, kind="stable")
+        table = Table("grid", "Cells, in hindsight", cells.assign(lookahead=pool in catalog.lookahead), columns)
+        return [
+            [Text(words, "verdict")],
+            [Chart("grid", partial(plots.grid_surface, view, pool), share=2.9, min_width=560), table],
+            *(_parameter_rows(view, pool, skip="neighbours") if page.live else ()),
+        ]
+
+    first, *rest = or_why(rows)
+    return [[page.focus_menu(pool, every), *first], *rest]
+
+
+# Pooling space
+
+
+def space(page: Page) -> list[Row]:
+    """One forecast: its history, the neighbours among it, and the weights that they led to."""
+    catalog, view, state = page.catalog, page.one, page.state
+    if not catalog.local:
+        raise InputError(frames.NO_SPACE)
+    pool = page.focus(catalog.local)
+    times = replace(view, start=catalog.results.times[0], end=catalog.results.times[-1]).times.index
+    near = frames.neighbourhood(view, pool, state.time if state.time in times else None)
+    known = {name: name for name in near.z.dropna(axis=1, how="all")}
+    x, y = frames.plane(near, known.get(state.x), known.get(state.y))
+    known |= {name: name for name in (x, y) if name}
+    asked: dict[str, Any] = {"pool": pool, "x": x, "y": y, "time": near.time}
+
+    def weight_columns(frame: pd.DataFrame) -> list[Column]:
+        return [
+            _experts(catalog, "expert", frame["expert"]),
+            blocks.numbers("neighbours", frame["local_mean"], "Its mean score among the neighbours.", like="score"),
+            blocks.numbers("all past", frame["history_mean"], "Its mean score in the whole history.", like="score"),
+            blocks.bars("weight", frame["weight"], frame["expert"].map(catalog.expert_colours)),
+            blocks.numbers("scored", frame["score"], "Its score, once the outcome was known."),
+        ]
+
+    def neighbour_columns(frame: pd.DataFrame) -> list[Column]:
+        return [
+            blocks.texts("time", frame["time"]),
+            _experts(catalog, "best expert", frame["best_expert"]),
+            blocks.numbers("distance", frame["distance"], like="score"),
+        ]
+
+    weights, listed = near.expert_table(), near.neighbour_table()
+    lines = min(len(weights), 6 if len(listed) else 13)
+    below = Table("neighbours", "Its neighbours", listed, neighbour_columns, lines=10 - lines) if len(listed) else None
+    table = Table("weights", f"Skill and weights, {near.time}", weights, weight_columns, lines=lines, below=below)
+
+    order = list(dict.fromkeys([*weights["expert"], *near.experts]))
+    pages = {str(first + 1): order[first : first + _MAPS] for first in range(0, len(order), _MAPS)}
+    shown = pages[at := state.experts if state.experts in pages else "1"]
+    options = {first: ", ".join(short(name, 18) for name in names) for first, names in pages.items()}
+    skill = partial(plots.local_skill, view, **asked)
+    maps = [
+        Chart(f"skill-{index}", partial(skill, name, colour_bar=name == shown[-1]), min_width=270)
+        for index, name in enumerate(shown)
+    ]
+    others: Block = Select("experts", "Local skill of", options, at, max_width=600)
+    if not page.live:
+        others = Text(f"The maps show the {len(shown)} experts with the most weight, of {len(order):,}.")
+    return [
+        [
+            page.focus_menu(pool, catalog.local),
+            _time_menu("time", "Forecast for", times, near.time),
+            Select("x", "Across", known, x),
+            Select("y", "Up", known if y else {"": f"best {view.measure}"} | known, y or ""),
+        ],
+        [Text(near.explanation(), "verdict")],
+        [Chart("space", partial(plots.neighbours, view, **asked), _clicked_dot, share=1.35), table],
+        [others] * (len(pages) > 1),
+        maps,
+    ]
+
+
+def _clicked_dot(dots: pd.DataFrame, x: float, y: float) -> Mapping[str, str]:
+    gaps = np.hypot(*((dots[name] - at) / (np.ptp(dots[name]) or 1) for name, at in (("x", x), ("y", y))))
+    return {"time": str(dots["when"][gaps.idxmin()])} if gaps.min() < 0.03 else {}
+
+
+# Robustness
+
+
+def robustness(page: Page) -> list[Row]:
+    """What a gain rests on: the space, the grid, each variable, chance, and single times."""
+    catalog, view, names = page.catalog, page.view, page.pools
+    quick = _rerun_seconds(view) < QUICK_SECONDS
+    found = view.robustness(rerun := bool(catalog.local) and (quick or page.state.rerun == "yes"))
+    menus: list[Block] = []
+    parts: list[Block] = []
+    missing = [] if catalog.local else [frames.NO_SPACE]
+    if catalog.local:
+        parts.append(Chart("spaces", partial(plots.space_sensitivity, view, names)))
+        if not quick:
+            options = {"": "From the store alone", "yes": "Compute them again (up to 30 s)"}
+            menus.append(Select("rerun", "Grids and variables", options, "yes" * rerun, max_width=300))
+        if rerun:
+            parts.append(Chart("grids", partial(plots.grid_sensitivity, view, names)))
+        else:
+            what = "Gains across grids" + " and each variable's effect" * found.variables.empty
+            missing.append(f"{what} are left out, because they take a while to compute for this store.")
+            missing[-1] += " Ask for them in the menu above." * page.live
+        if rerun or not found.variables.empty:
+            parts.append(Chart("variables", partial(plots.variables, view, names, recompute=rerun)))
+        if catalog.with_placebos:
+            pool = page.focus(catalog.with_placebos)
+            menus.append(page.focus_menu(pool, catalog.with_placebos, "Placebos of"))
+            parts.append(Chart("placebos", partial(plots.placebos, view, pool)))
+        else:
+            missing.append(frames.NO_PLACEBOS)
+    parts += [Text("\n".join(missing), "empty")] * bool(missing)
+
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        return [
+            _names(catalog, "pool", frame["pool"]),
+            blocks.numbers("gain", frame["gain"], signed=True),
+            blocks.texts("largest time", frame["time"].fillna(""), "The time that gives most of the gain or loss."),
+            blocks.numbers("gain there", frame["time_gain"], signed=True),
+            blocks.numbers("share of the whole", frame["share"]),
+        ]
+
+    hidden = [pool for pool in catalog.pools if names and pool not in names]
+    warnings = [
+        blocks.for_page(text)
+        for text in found.warnings
+        if text != partial_note(catalog.results) and not _only_about(text, hidden, names or ())
+    ]
+    gains = found.gains[~found.gains["pool"].isin(hidden)]
+    return [
+        menus,
+        *(parts[first : first + 2] for first in range(0, len(parts), 2)),
+        [Text("\n".join(warnings), "warning")] * bool(warnings),
+        [Table("robustness", "How much of each gain comes from one time", gains, columns)],
+    ]
+
+
+def _only_about(text: str, hidden: Sequence[str], shown: Sequence[str]) -> bool:
+    return any(name in text for name in hidden if name != "equal") and not any(name in text for name in shown)
+
+
+def _rerun_seconds(view: ViewContext) -> float:
+    """Roughly how long it takes to compute grids and variables again."""
+    catalog, seconds = view.catalog, {}
+    for pool in catalog.local:
+        recipe = catalog.results.recipe(index := catalog.index[pool])
+        name, space = (catalog.results.coordinate(each)[index] for each in ("name", "space"))
+        if recipe["method"] in pools.method_names():
+            depth = len(catalog.attrs["spaces"][space]["variables"])
+            sizes = len(catalog.results.ticks), len(catalog.experts), depth
+            seconds[name] = (pools.get_method(recipe["method"]).seconds(*sizes, recipe["settings"]) + 0.005) * (
+                1 + depth
+            )
+    return float(sum(seconds.values()) * (len(catalog.finished) if view.target is None else 1))
+
+
+# Forecasts
+
+
+def forecasts(page: Page) -> list[Row]:
+    """The next forecasts, the past ones, and how well calibrated they were."""
+    catalog, view = page.catalog, page.view
+    in_use = catalog.attrs.get("in_use")
+    pool = in_use if in_use in catalog.index and not (page.state.focus or page.pools) else page.focus()
+    rows: list[Row] = [[page.focus_menu(pool)], *or_why(_pending, page, pool)]
+    if "pit" not in catalog.results:
+        return [*rows, [Text(frames.NO_DISTRIBUTIONS, "empty")]]
+    return [
+        *rows,
+        [Chart("fan", partial(plots.fan, page.one, pool))],
+        [Chart("pit", partial(plots.pit, view, pool)), Chart("coverage", partial(plots.coverage, view, page.pools))],
+        *or_why(_other_scores, page),
+    ]
+
+
+def _pending(page: Page, pool: str) -> list[Row]:
+    many = page.view.target is None and len(page.catalog.finished) > MAX_PENDING
+    view = page.one if many else page.view
+    every = [Download("next", "Download those of all targets", partial(frames.pending, page.view, pool))] * many
+    if (table := frames.pending(view, pool)).empty:
+        return [[Text(f"No forecast of {pool} awaits its outcome, for {view.about}.", "empty")], every]
+
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        headings = {"mean": "mean"} | {f"q{level}": f"{level:.0%}" for level in frames.LEVELS.values()}
+        weights = frame.filter(regex="^weight:").rename(columns=lambda name: name.removeprefix("weight:")).fillna(0)
+        chances = frame.filter(regex="^p:")
+        numbers = {name: name[2:] for name in chances} or {name: headings[name] for name in headings if name in frame}
+        return [
+            *(blocks.texts(name, frame[name]) for name in ("target", "time", "origin")),
+            *(blocks.numbers(heading, frame[name]) for name, heading in numbers.items() if frame[name].notna().any()),
+            blocks.texts("largest weights", [style.largest(row, 3) for _, row in weights.iterrows()]),
+        ]
+
+    title = f"Next forecasts of {page.catalog.label(pool)}: {short(view.about, 50)}"
+    notes = [f"This is one of the {len(page.catalog.finished):,} targets."] * many
+    return [[Table("next", title, table, columns, notes, lines=5)], every]
+
+
+def _other_scores(page: Page) -> list[Row]:
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        return [
+            _names(page.catalog, "pool", frame["pool"]),
+            blocks.numbers("n", frame["n"], "The forecasts scored."),
+            blocks.numbers(f"mean {page.view.measure}", frame["mean_score"]),
+            *(
+                (blocks.measures if name in ("crps", "wis") else blocks.numbers)(heading, frame[name], tip)
+                for name, (heading, tip) in _OTHER_SCORES.items()
+                if name in frame
+            ),
+        ]
+
+    frame = frames.leaderboard(page.view, page.state.pools)
+    return [[Table("metrics", f"Other scores: {short(page.view.about, 40)}", frame, columns)]]
+
+
+# Night to night
+
+
+def nights(page: Page) -> list[Row]:
+    """The ranks in each snapshot, up to the chosen one."""
+    view, until = page.view, page.state.snapshot
+    table = frames.ranks(view, page.folder, until).sort_values("snapshot", ascending=False, kind="stable")
+    styles = page.catalog.styles(dict.fromkeys(table["pool"]))  # a pool that has been removed takes a free colour
+
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        colours, tags = [styles[name].colour for name in frame["pool"]], np.where(frame["lookahead"], "look-ahead", "")
+        return [
+            blocks.texts("snapshot (UTC)", map(style.snapshot_label, frame["snapshot"])),
+            blocks.names("pool", frame["pool"], colours, tags.tolist()),
+            blocks.numbers("rank", frame["rank"]),
+            blocks.numbers("n", frame["n"], "The forecasts scored."),
+            blocks.numbers(f"gain over {short(view.baseline)}", frame["gain"], signed=True),
+        ]
+
+    table = table[table["pool"].isin(page.pools)] if page.pools else table
+    return [
+        [Chart("ranks", partial(plots.ranks, view, page.pools, folder=page.folder, until=until))],
+        [Table("ranks", "Ranks in each snapshot", table, columns)],
+    ]
+
+
+@dataclass(frozen=True)
+class View:
+    """One tab of the app."""
+
+    title: str
+    rows: Callable[[Page], list[Row]]
+    one_target: bool = False  # it has nothing to say of all targets together
+    applies: Callable[[Page], bool] = lambda page: True
+
+
+VIEWS = {
+    "overview": View("Overview", overview),
+    "time": View("Over time", over_time),
+    "grid": View("Grid", grid, one_target=True),
+    "space": View("Pooling space", space, one_target=True),
+    "robustness": View("Robustness", robustness),
+    "forecasts": View("Forecasts", forecasts),
+    "nights": View("Night to night", nights, applies=lambda page: bool(page.folder)),
+}

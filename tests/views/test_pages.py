@@ -1,0 +1,146 @@
+"""Every view and the report, on stores that lack something or are large."""
+
+import holoviews as hv
+import numpy as np
+import pandas as pd
+import pytest
+
+import backtest
+from backtest import BacktestError
+from backtest.views import frames, plots, report
+from backtest.views.blocks import Chart, Select, Table, Text, caption
+from backtest.views.context import Catalog, ViewContext
+from backtest.views.pages import VIEWS, Page, ViewState
+from tests.studies import tables, write_study
+from tests.views.made import SPACE
+
+pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning", "error::RuntimeWarning")
+
+QUICK = 'methods = ["local_dm_tau"]'
+
+
+def shown(store, views=VIEWS, **choices):
+    """Render some views. Gives the Bokeh figures that could be drawn, by name, and all the words."""
+    catalog, drawn, said = Catalog(store), {}, []
+    for name in views:
+        page = Page.of(catalog, ViewState(view=name, **choices))
+        said += page.notices
+        for block in [*page.menus(), *(block for row in page.rows(name) for block in row)] * VIEWS[name].applies(page):
+            if isinstance(block, Select):
+                assert block.value in block.options
+            elif isinstance(block, Text | Table):
+                said.append(block.html())
+            elif isinstance(block, Chart) and block.name not in drawn:
+                try:
+                    figure = block.draw()
+                except BacktestError as error:
+                    said.append(Text.of(error).text)
+                    continue
+                drawn[block.name] = axes = hv.render(figure.embedded(), backend="bokeh")
+                assert np.isfinite([axes.y_range.start, axes.y_range.end]).all(), block.name
+                said.append(caption(figure))
+    return drawn, " ".join(said).replace("&quot;", '"')
+
+
+def run(folder, client, forecasts=None, **study):
+    backtest.run(write_study(folder, forecasts, **study), folder / "out.zarr", client=client)
+    return folder / "out.zarr"
+
+
+def test_with_nothing_scored_yet_the_weights_show_and_the_rest_says_why(tmp_path, client):
+    forecasts = tables(times=12, targets=1)[0]
+    forecasts.loc[forecasts["time"] > 10, ["log_score", "outcome"]] = np.nan
+    store = run(tmp_path, client, forecasts, pools=QUICK)
+    drawn, said = shown(store, start="11")
+    assert {"weights", "space"} <= set(drawn)
+    assert "No forecast has a score from 11 to 12" in said
+    assert "--from" not in said
+    pending = backtest.open_results(store).isel(time=[10, 11])
+    assert "No forecast has a score" in backtest.report(pending, tmp_path / "report.html").read_text()
+
+
+def test_steps_stay_out_of_the_gap_between_two_seasons_and_weights_need_not_be_stored(tmp_path, client):
+    forecasts = tables(targets=1)[0].query("time <= 10 or time > 30")
+    kept = ViewContext(Catalog(run(tmp_path / "kept", client, forecasts, pools=QUICK)))
+    lean = ViewContext(Catalog(run(tmp_path / "lean", client, forecasts, pools=f"{QUICK}\n[output]\nweights = false")))
+    pd.testing.assert_frame_equal(*(frames.weights(view, "local_dm_tau[plane]") for view in (kept, lean)))
+    (curve,) = plots.parameters(kept).layers
+    time, value = hv.operation.interpolate_curve(curve, interpolation="steps-mid").array()[:, :2].astype(float).T
+    assert {10, 31} <= set(drawn := time[np.isfinite(value)])
+    assert not ((drawn > 10) & (drawn < 31)).any()
+    band = plots.weights(kept).layers[0]
+    assert list(np.interp([10, 11, 30, 31], band["time"], band["high"])) == pytest.approx([1, 0, 0, 1])
+
+
+def test_a_single_time_with_one_expert_is_shown(tmp_path, client):
+    drawn, said = shown(run(tmp_path, client, times=1, targets=1, experts=1, pools=QUICK))
+    assert {"cumulative", "weights", "grid"} <= set(drawn)
+    assert "had no past forecast" in said
+    assert "No forecast of local_dm_tau[plane] awaits its outcome" in said
+
+
+def test_a_store_in_which_every_target_failed_says_so(tmp_path, client):
+    backtest.register_method(backtest.Method("mine", lambda problem: 1 / 0))
+    with pytest.raises(backtest.PartialError) as caught:
+        run(tmp_path, client, times=5, targets=2, pools='methods = ["mine"]')
+    drawn, said = shown(caught.value.store, target="y0")
+    assert not drawn
+    assert 'The target "y0" failed' in said
+    assert "division by zero" in backtest.report(caught.value.store, tmp_path / "report.html").read_text()
+
+
+def test_scores_of_minus_infinity_are_said_and_leave_the_axes_finite(tmp_path, client):
+    forecasts = tables(targets=2)[0]
+    forecasts.loc[forecasts["expert"] != "e0", "log_score"] -= 30
+    forecasts.loc[(forecasts["expert"] == "e0") & (forecasts["time"] == 30), "log_score"] = -np.inf
+    drawn, said = shown(run(tmp_path, client, forecasts, pools='methods = ["global_opt", "local_opt", "local_dm_tau"]'))
+    assert {"heat-map", "scores", "grid", "space", "skill-0", "spaces", "grids", "variables"} <= set(drawn)
+    assert "−∞" in said
+
+
+def test_every_built_in_method_has_its_weights_its_grid_and_its_neighbours(tmp_path, client):
+    from backtest.pools import method_names
+
+    names = ", ".join(f'"{name}"' for name in method_names())
+    subsets = "subsets = { min = 1, max = 2 }"
+    view = ViewContext(Catalog(run(tmp_path, client, targets=1, times=25, space=subsets, pools=f"methods = [{names}]")))
+    one_of_each = {pool.partition("[")[0]: pool for pool in reversed(view.catalog.pools)}
+    assert set(one_of_each) == set(method_names())
+    for pool in one_of_each.values():
+        np.testing.assert_allclose(frames.weights(view, pool).sum(axis=1), 1)
+        if pool in view.catalog.grids:
+            assert frames.surface(view, pool).cells["times_chosen"].sum() == 25
+            assert f"grid of {pool}" in plots.grid_surface(view, pool).title
+        if pool in view.catalog.local:
+            assert len(plots.neighbours(view, pool, time=25).data) == 24
+
+
+def test_many_targets_are_sampled_from_best_to_worst_and_paged(wide_store):
+    gains = backtest.leaderboard(wide_store).query("pool == 'global_opt'").sort_values("gain")["target"]
+    figure = plots.heat_map(ViewContext(Catalog(wide_store)), pools="global_opt")
+    sample = figure.data["target"]
+    assert (len(sample), sample.iloc[0], sample.iloc[-1]) == (50, gains.iloc[-1], gains.iloc[0])
+    assert figure.title == "Gain on a sample of 50 of the 119 targets"
+    ticks = shown(wide_store, ["overview"], page="3")[0]["heat-map"].xaxis.major_label_overrides
+    assert list(ticks.values()) == [f"y{n}" for n in range(101, 120)]
+
+
+def test_robustness_follows_the_chosen_pools(odd_store):
+    drawn, said = shown(odd_store, ["robustness"], pools=(f"local_dm[{SPACE}]",), rerun="yes")
+    assert list(drawn["spaces"].yaxis.major_label_overrides.values()) == ["local_dm"]
+    assert "local_dm_tau" not in said + str([each.axis[1].major_label_overrides for each in drawn.values()])
+
+
+def test_the_report_names_what_it_leaves_out_rather_than_pass_its_size(tmp_path, client, monkeypatch):
+    store = run(tmp_path, client, targets=1, pools='methods = ["global_opt"]')
+    limit = backtest.report(store, tmp_path / "whole.html").stat().st_size - 30_000
+    monkeypatch.setattr(report, "MAX_BYTES", limit - 15_000)  # the page's own frame takes less than that
+    page = backtest.report(store, tmp_path / "cut.html").read_text()
+    assert len(page.encode()) < limit
+    assert "to keep the file small" in page
+    assert "table-leaderboard" in page
+
+
+def test_choices_survive_their_url():
+    state = ViewState(target="a&b=c/ü 01", pools=("local_dm[x+y]", "a,b"), start="2010Q1")
+    assert ViewState.from_query(state.query() + "&unknown=1") == state
