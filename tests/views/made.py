@@ -56,7 +56,7 @@ def write_odd_study(folder, study=STUDY):
 
 
 def write_wide_study(folder):
-    """120 targets at 8 times, of which y0 has a ninth. y1 has 40 experts, and y2's best expert ends with a score of −∞."""
+    """120 targets at 8 times. y0 has a ninth, y1 has 40 experts, and y2's best expert ends with a score of −∞."""
     random = np.random.default_rng(0)
     sizes = {"y0": (9, 2), "y1": (8, 40)}
     rows = [
@@ -65,8 +65,7 @@ def write_wide_study(folder):
         for time, expert in np.ndindex(sizes.get(f"y{target}", (8, 2)))
     ]
     table = pd.DataFrame(rows, columns=["target", "time", "expert"]).assign(log_score=random.normal(-2, 1, len(rows)))
-    table.loc[(table["target"] == "y1") & table["expert"].isin(["e1", "e36"]), "log_score"] += 3  # of one colour
     table.loc[(table["target"] == "y2") & (table["expert"] == "e0"), "log_score"] = [*[9] * 7, -np.inf]
     table.to_csv(folder / "forecasts.csv", index=False)
-    (folder / "study.toml").write_text('[forecasts]\npath = "forecasts.csv"\n[pools]\nmethods = ["global_opt", "mine"]')
+    (folder / "study.toml").write_text('forecasts.path = "forecasts.csv"\npools.methods = ["global_opt", "mine"]')
     return folder / "study.toml"

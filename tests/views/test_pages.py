@@ -109,7 +109,7 @@ def test_every_built_in_method_has_its_weights_its_grid_and_its_neighbours(tmp_p
     for pool in one_of_each.values():
         np.testing.assert_allclose(frames.weights(view, pool).sum(axis=1), 1)
         if pool in view.catalog.grids:
-            assert frames.surface(view, pool).cells["times_chosen"].sum() == 25
+            assert np.isfinite(frames.surface(view, pool).cells["gain"]).all()
             assert f"grid of {pool}" in plots.grid_surface(view, pool).title
         if pool in view.catalog.local:
             assert len(plots.neighbours(view, pool, time=25).data) == 24
