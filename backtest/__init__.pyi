@@ -3,6 +3,7 @@ from ._version import __version__
 from .analysis import export, leaderboard, placebo_gains, placebo_test, robustness, verdict
 from .analysis.pooled_forecast import forecast
 from .analysis.submission import submission
+from .combine import Combiner, register_combiner
 from .engine.auditing import audit
 from .engine.checking import check
 from .engine.runner import run
@@ -12,15 +13,53 @@ from .examples.fetching import fetch
 from .examples.simulation import simulate
 from .examples.starters import init
 from .experts import Expert, FitError, Past
-from .pools import Choice, Method, Problem, evaluate, local_skill, register_method
+from .metrics import Metric, register_metric
+from .pools import Choice, Method, PoolData, PoolWeights, Problem, evaluate, local_skill, register_method
 from .store import open_results
 from .study import Study
 from .views.report import report
 from .views.server import browse
 
 __all__ = [
-    "BacktestError", "BacktestWarning", "Choice", "Expert", "FitError", "InputError", "Method", "PartialError", "Past",
-    "Problem", "Study", "__version__", "audit", "browse", "check", "distributions", "evaluate", "export", "fetch",
-    "forecast", "init", "leaderboard", "local_skill", "nightly", "open_results", "placebo_gains", "placebo_test",
-    "plot", "register_method", "report", "robustness", "run", "simulate", "submission", "verdict",
+    "BacktestError",
+    "BacktestWarning",
+    "Choice",
+    "Combiner",
+    "Expert",
+    "FitError",
+    "InputError",
+    "Method",
+    "Metric",
+    "PartialError",
+    "Past",
+    "PoolData",
+    "PoolWeights",
+    "Problem",
+    "Study",
+    "__version__",
+    "audit",
+    "browse",
+    "check",
+    "distributions",
+    "evaluate",
+    "export",
+    "fetch",
+    "forecast",
+    "init",
+    "leaderboard",
+    "local_skill",
+    "nightly",
+    "open_results",
+    "placebo_gains",
+    "placebo_test",
+    "plot",
+    "register_combiner",
+    "register_method",
+    "register_metric",
+    "report",
+    "robustness",
+    "run",
+    "simulate",
+    "submission",
+    "verdict",
 ]  # fmt: skip

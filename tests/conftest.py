@@ -1,6 +1,7 @@
 """Fixtures that all tests share, and the rule that a skip fails in CI."""
 
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -25,9 +26,11 @@ def pytest_runtest_makereport():
 
 
 @pytest.fixture(autouse=True)
-def forget_registered_methods(monkeypatch):
-    """A method that one test registers is unknown to the next."""
-    monkeypatch.setattr("backtest.pools.registry._REGISTERED", {})
+def forget_what_is_registered():
+    """A method, metric or combiner that one test registers is unknown to the next."""
+    yield
+    for name in ("backtest.pools.registry", "backtest.metrics", "backtest.combine"):
+        getattr(sys.modules.get(name), "_REGISTERED", {}).clear()
 
 
 @pytest.fixture(scope="session")

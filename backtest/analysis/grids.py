@@ -20,17 +20,18 @@ def grids_of(results: Results, pool: int) -> dict[str, Floats]:
 def in_period(scope: Selection, backtest: Backtest) -> Bools:
     """Which of a target's own times lie in the period and have a pool score."""
     inside = np.isin(backtest.target.times, scope.results.ticks[scope.period])
-    return np.asarray(inside & np.isfinite(backtest.contest.scores).any(axis=1))
+    return np.asarray(inside & np.isfinite(backtest.scores[backtest.rows]).any(axis=1))
 
 
 def cell_totals(
     scope: Selection, backtest: Backtest, counted: Bools | None = None
 ) -> tuple[Mapping[str, Floats], Floats]:
     """Each cell's parameters and its total over the period. NaN if the target has no score there."""
-    pool, contest = backtest.pool, backtest.contest
+    pool = backtest.pool
     counted = in_period(scope, backtest) if counted is None else counted
     if not counted.any():
         cells = np.meshgrid(*(pool.settings[name] for name in pool.method.grids), indexing="ij")
         return dict(zip(pool.method.grids, map(np.ravel, cells), strict=True)), np.full(cells[0].size, np.nan)
-    revised = contest.scores if contest.revised else None
-    return pools.grid_totals(pool.method, backtest.problem, pool.settings, counted, revised)
+    rows = np.zeros(len(backtest.scores), bool)
+    rows[backtest.rows] = counted
+    return pools.grid_totals(pool.method, backtest.problem, pool.settings, rows, backtest.scores)

@@ -133,4 +133,4 @@ def _score_without(backtest: Backtest, variable: str, counted: Bools) -> float:
     # A constant adds nothing to any distance, and a space keeps its shape even when its last variable goes.
     z = np.where([name == variable for name in pool.space.variables], 0.0, problem.z)
     choice = pools.run_pool(pool.method, replace(problem, z=z), pool.settings)
-    return float(pools.pool_score(choice.log_weights, backtest.contest.scores)[counted].sum())
+    return float(pools.pool_score(choice.log_weights, backtest.scores)[backtest.rows[counted]].sum())

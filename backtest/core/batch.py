@@ -1,108 +1,268 @@
-"""The aligned inputs of a study, and the part of them that one backtest sees."""
+"""A batch of forecasts as ragged rows: a whole study, the targets that share a history, or one target."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.spaces import Space
-from backtest.core.times import NO_TIME, TimeKind
+from backtest.core.times import TimeKind
 
 if TYPE_CHECKING:
     from backtest.distributions import Distributions
 
 
 @dataclass(frozen=True)
-class Aligned:
-    """Every input on the axes target (N), time (T), expert (K) and variable (V), each sorted.
+class Columns:
+    """A table whose fields are arrays of one length. A field that is None is a column that was not given."""
 
-    A target has a forecast at the times where its `origin` is not `NO_TIME`.
+    def columns(self) -> dict[str, Any]:
+        """The given columns, by name."""
+        return {each.name: values for each in fields(self) if (values := getattr(self, each.name)) is not None}
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(**{name: values[rows] for name, values in self.columns().items()})
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """The rows of several tables that have the same columns."""
+        joins = {name: getattr(values, "concatenate", np.concatenate) for name, values in parts[0].columns().items()}
+        return cls(**{name: join([getattr(part, name) for part in parts]) for name, join in joins.items()})
+
+
+@dataclass(frozen=True)
+class Rows(Columns):
+    """The R forecasts that a pool makes: one for each target and time, in that order. Times and moments are ticks."""
+
+    target: Ints  # an index into `Batch.targets`
+    time: Ints
+    origin: Ints
+    period: Ints  # the time, counted in periods from a fixed date, so that a difference is an age
+    origin_period: Ints
+    made: Ints  # the last moment whose publications the forecast may see
+    known: Ints  # the moment at which the outcome was first published, or `NEVER`
+    known_order: Ints  # the order in which a target's forecasts enter its own history; -1 for never
+    n_history: Ints  # a forecast's own history is its target's forecasts with 0 <= known_order < n_history
+    outcome: Floats  # the release that is scored against; NaN where not given
+    first_outcome: Floats  # the first release, which is what later forecasts knew
+    z: Floats  # (R, V) pooling variables as the forecast knew them; NaN where missing
+
+
+@dataclass(frozen=True)
+class Entries(Columns):
+    """The E forecasts that experts gave: one for each row and expert present there, in that order.
+
+    An expert is present where it can be scored or, at a pending time, is listed.
+    """
+
+    row: Ints
+    expert: Ints  # an index into `Batch.experts`
+    log_score: Floats  # at the row's outcome and after the floor; NaN for a gap, a point or a pending time
+    first_score: Floats  # at the row's first outcome
+    distributions: "Distributions | None" = None
+    mean: Floats | None = None  # as stated beside the forecast
+    pit: Floats | None = None  # the CDF at the outcome, as stated beside a log score
+    pit_below: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Revisions(Columns):
+    """Later releases that changed an outcome, in the order of row and publication."""
+
+    row: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    known: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    outcome: Floats = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """N targets' forecasts. Nothing in it grows with targets × times × experts.
+
+    The properties of shape (R, K) spread the entries over all the study's experts. They are meant for one target.
     """
 
     time_kind: TimeKind
     targets: tuple[str, ...]
-    times: Ints  # (T,) ticks
     experts: tuple[str, ...]
     variables: tuple[str, ...]  # the names that `Space.variables` refers to
     benchmark: Bools  # (K,) ranked, never pooled
-    origin: Ints  # (N, T) ticks
-    outcome: Floats  # (N, T) the value scored against; NaN where not given
-    expert_score: Floats  # (N, T, K) after the floor; NaN for a gap or a pending time
-    present: Bools  # (N, T, K) has a score or, at a pending time, is listed
-    known_order: Ints  # (N, T) the order in which a target's forecasts enter histories; -1 for never
-    n_history: Ints  # (N, T) a forecast's history is the forecasts with 0 <= known_order < n_history
-    z: Floats  # (N, T, V) as known to each forecast; NaN where missing
-    spaces: tuple[Space, ...] = ()  # subsets spelled out; no placebos
+    resolution: Floats  # (N,) the width of an outcome's bin; NaN where scores are densities
+    rows: Rows
+    entries: Entries
+    revisions: Revisions = field(default_factory=Revisions)
+    floor: float | None = None  # of experts' log scores
+    spaces: tuple[Space, ...] = ()  # with subsets spelled out, and no placebos
     target_columns: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # each (N,), text or whole numbers
-    distributions: "Distributions | None" = None  # (N, T, K)
-    resolution: Floats | None = None  # (N,) width of an outcome's bin; NaN where scores are densities
-    # Outcomes that are scored after revision were not known to earlier forecasts, so histories use these two.
-    first_outcome: Floats | None = None  # (N, T)
-    first_score: Floats | None = None  # (N, T, K)
-    categories: tuple[str, ...] = ()  # the labels whose places stand for categorical outcomes
+    horizon_column: str = "horizon"  # the one among them, if it is there, that tells a series' horizons apart
+    categories: tuple[str, ...] = ()  # the labels whose indexes stand for categorical outcomes
     hashes: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of each input
     hub: Mapping[str, Any] | None = None  # JSON: what is needed to write a submission to the hub that was read
 
-    def target(self, index: int) -> "TargetData":
-        """One target, on its own times."""
-        rows = np.flatnonzero(self.origin[index] != NO_TIME)
-        outcome, score = self.outcome[index, rows], self.expert_score[index, rows]
-        return TargetData(
-            name=self.targets[index],
-            rows=rows,
-            times=self.times[rows],
-            origin=self.origin[index, rows],
-            benchmark=self.benchmark,
-            outcome=outcome,
-            expert_score=score,
-            present=self.present[index, rows],
-            known_order=self.known_order[index, rows],
-            n_history=self.n_history[index, rows],
-            variables=self.variables,
-            z=self.z[index, rows],
-            first_outcome=outcome if self.first_outcome is None else self.first_outcome[index, rows],
-            first_score=score if self.first_score is None else self.first_score[index, rows],
-            distributions=None if self.distributions is None else self.distributions[index][rows],
-            resolution=np.nan if self.resolution is None else float(self.resolution[index]),
+    @cached_property
+    def row_edges(self) -> Ints:
+        """(N + 1,) where each target's rows begin and end."""
+        return np.searchsorted(self.rows.target, np.arange(len(self.targets) + 1))
+
+    def take(self, targets: Sequence[int] | Ints) -> "Batch":
+        """The batch of some targets, given by ascending indexes."""
+        chosen = np.asarray(targets, dtype=np.int64)
+        if len(chosen) == len(self.targets):
+            return self
+        starts, stops = self.row_edges[chosen], self.row_edges[chosen + 1]
+        rows = _ranges(starts, stops)
+        entries = self.entries[_ranges(*np.searchsorted(self.entries.row, [starts, stops]))]
+        revisions = self.revisions[_ranges(*np.searchsorted(self.revisions.row, [starts, stops]))]
+        return replace(
+            self,
+            targets=tuple(self.targets[index] for index in chosen.tolist()),
+            resolution=self.resolution[chosen],
+            target_columns={name: values[chosen] for name, values in self.target_columns.items()},
+            rows=replace(self.rows[rows], target=np.repeat(np.arange(len(chosen)), stops - starts)),
+            entries=replace(entries, row=np.searchsorted(rows, entries.row)),
+            revisions=replace(revisions, row=np.searchsorted(rows, revisions.row)),
         )
 
+    @classmethod
+    def concatenate(cls, parts: Sequence["Batch"]) -> "Batch":
+        """One batch of the targets of several, which come from one study."""
+        if len(parts) == 1:
+            return parts[0]
+        targets, rows = (
+            np.cumsum([0, *counts]) for counts in zip(*((len(p.targets), len(p.rows)) for p in parts), strict=True)
+        )
+        return replace(
+            parts[0],
+            targets=tuple(name for part in parts for name in part.targets),
+            resolution=np.concatenate([part.resolution for part in parts]),
+            target_columns={
+                name: np.concatenate([p.target_columns[name] for p in parts]) for name in parts[0].target_columns
+            },
+            rows=Rows.concatenate([replace(p.rows, target=p.rows.target + targets[i]) for i, p in enumerate(parts)]),
+            entries=Entries.concatenate([replace(p.entries, row=p.entries.row + rows[i]) for i, p in enumerate(parts)]),
+            revisions=Revisions.concatenate(
+                [replace(p.revisions, row=p.revisions.row + rows[i]) for i, p in enumerate(parts)]
+            ),
+        )
 
-@dataclass(frozen=True)
-class TargetData:
-    """One target's inputs on its own times (T) and all of the study's experts (K). See `Aligned`."""
+    def target(self, index: int) -> "Batch":
+        """One target, on its own times."""
+        return self.take([index])
 
-    name: str
-    rows: Ints  # (T,) places on the study's time axis
-    times: Ints
-    origin: Ints
-    benchmark: Bools
-    outcome: Floats
-    expert_score: Floats
-    present: Bools
-    known_order: Ints
-    n_history: Ints
-    variables: tuple[str, ...]
-    z: Floats
-    first_outcome: Floats
-    first_score: Floats
-    distributions: "Distributions | None"
-    resolution: float
+    @property
+    def name(self) -> str:
+        """The label of a batch of one target."""
+        (name,) = self.targets
+        return name
+
+    @cached_property
+    def listed(self) -> Ints:
+        """The experts and benchmarks who are present at any time."""
+        return np.unique(self.entries.expert)
 
     @cached_property
     def members(self) -> Ints:
-        """The experts who are pooled for this target: no benchmarks, and none who never forecast it."""
-        return np.flatnonzero(~self.benchmark & self.present.any(axis=0))
+        """The experts who are pooled: no benchmarks, and none who is never present."""
+        return self.listed[~self.benchmark[self.listed]]
+
+    def any_entry(self, holds: Bools) -> Bools:
+        """(R,) whether something holds of any of a row's entries."""
+        return np.bincount(self.entries.row[holds], minlength=len(self.rows)) > 0
 
     @cached_property
-    def past(self) -> Ints:
-        """The forecasts that enter histories, in the order in which they do."""
-        known = np.flatnonzero(self.known_order >= 0)
-        return known[np.argsort(self.known_order[known])]
+    def pending(self) -> Bools:
+        """(R,) the forecasts that have neither an outcome nor a score yet."""
+        return np.asarray(np.isnan(self.rows.outcome) & ~self.any_entry(~np.isnan(self.entries.log_score)))
+
+    @cached_property
+    def target_experts(self) -> tuple[Ints, Ints]:
+        """Each pair of a target and an expert who is listed for it, in that order."""
+        pairs = self.rows.target[self.entries.row] * len(self.experts) + self.entries.expert
+        return np.divmod(np.unique(pairs), len(self.experts))
+
+    def _cells(self, experts: Ints) -> tuple[Ints | slice, Ints]:
+        """The entries of some experts, and their flat positions in an array of rows by those experts."""
+        column = np.full(len(self.experts), -1)
+        column[experts] = np.arange(len(experts))
+        column = column[self.entries.expert]
+        kept: Ints | slice = slice(None) if (column >= 0).all() else np.flatnonzero(column >= 0)
+        return kept, self.entries.row[kept] * len(experts) + column[kept]
+
+    def spread(self, values: NDArray[Any], experts: Ints) -> NDArray[Any]:
+        """A column of the entries as an array of rows by some experts, with NaN or False for a gap."""
+        kept, cells = self._cells(experts)
+        dense = np.full((len(self.rows), len(experts)), np.nan if values.dtype.kind == "f" else 0, values.dtype)
+        dense.reshape(-1)[cells] = values[kept]
+        return dense
+
+    def presence(self, experts: Ints) -> Bools:
+        """Which of some experts are present in each row."""
+        return self.spread(np.ones(len(self.entries), bool), experts)
+
+    def forecasts(self, experts: Ints) -> "Distributions | None":
+        """Some experts' distributions as an array of rows by those experts, or None in a study of scores alone."""
+        if (given := self.entries.distributions) is None:
+            return None
+        kept, cells = self._cells(experts)
+        return (given if isinstance(kept, slice) else given[kept]).scatter((len(self.rows), len(experts)), cells)
 
     def vectors(self, space: Space) -> Floats:
-        """The pooling vectors (T, d) in a space."""
-        return self.z[:, [self.variables.index(name) for name in space.variables]]
+        """The pooling vectors (R, d) in a space."""
+        return self.rows.z[:, [self.variables.index(name) for name in space.variables]]
+
+    @property
+    def times(self) -> Ints:
+        """(R,) the time of each forecast."""
+        return self.rows.time
+
+    @property
+    def outcome(self) -> Floats:
+        """(R,) the outcome of each forecast."""
+        return self.rows.outcome
+
+    @property
+    def z(self) -> Floats:
+        """(R, V) the pooling variables of each forecast."""
+        return self.rows.z
+
+    @cached_property
+    def expert_score(self) -> Floats:
+        """(R, K) log scores."""
+        return self.spread(self.entries.log_score, np.arange(len(self.experts)))
+
+    @cached_property
+    def present(self) -> Bools:
+        """(R, K) who is weighed or scored."""
+        return self.presence(np.arange(len(self.experts)))
+
+    @cached_property
+    def distributions(self) -> "Distributions | None":
+        """(R, K) distributions."""
+        return self.forecasts(np.arange(len(self.experts)))
+
+
+def _ranges(starts: Ints, stops: Ints) -> Ints:
+    """The indexes of several ranges, end to end."""
+    lengths = stops - starts
+    return np.asarray(np.arange(lengths.sum()) + np.repeat(stops - np.cumsum(lengths), lengths))
+
+
+def sharing_groups(n_targets: int, columns: Mapping[str, NDArray[Any]], share: bool | Sequence[str]) -> Ints:
+    """(N,) a number for each target, the same for those that share a history.
+
+    `share` is true for all targets, or names the `columns` in which such targets may differ.
+    """
+    if not share:
+        return np.arange(n_targets)
+    others = [] if isinstance(share, bool) else [values for name, values in columns.items() if name not in share]
+    codes = [np.unique(values, return_inverse=True)[1] for values in others]
+    return np.unique(np.column_stack([np.zeros(n_targets, np.int64), *codes]), axis=0, return_inverse=True)[1].ravel()
+
+
+TargetData = Batch

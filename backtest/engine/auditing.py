@@ -2,30 +2,29 @@
 
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from backtest import inputs
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import Aligned
-from backtest.core.times import NO_TIME, format_times, within
+from backtest.core.times import format_times, within
 from backtest.engine.build import build
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.leakage import permutation_leak_test
-from backtest.engine.plan import Plan
 from backtest.engine.preparation import ValidatedStudy
 from backtest.engine.runner import Run
 from backtest.errors import BacktestWarning, InputError, join_names, pluralise
-from backtest.store.layout import spans
+from backtest.pools import Choice
 from backtest.store.paths import StorePath
-from backtest.store.reader import Reader
+from backtest.store.results import Results
 from backtest.store.workspace import Workspace
 from backtest.study import Study, as_study
-from backtest.study.reporting import Evaluation, Output
+from backtest.study.reporting import Output
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -68,11 +67,11 @@ def audit(
     if not 1 <= cuts <= MAX_CUTS:
         raise InputError(f"--cuts is {cuts}, and must be from 1 to {MAX_CUTS}.")
     validated = ValidatedStudy.of(_audited(as_study(study)))
-    study, aligned = validated.plan.study, validated.plan.aligned
+    study, batch = validated.plan.study, validated.plan.batch
     checks: list[str] = []
     findings = [
         f'The space "{space.name}" takes an outcome from the time being forecast (allow_lookahead = true).'
-        for space in aligned.spaces
+        for space in batch.spaces
         if space.lookahead
     ]
     with tempfile.TemporaryDirectory(prefix="backtest-audit-") as temporary:
@@ -82,7 +81,7 @@ def audit(
                 warnings.simplefilter("ignore", BacktestWarning)
                 executor.probe = Workspace(folder / "whole.zarr").probe
                 whole = _rerun(validated, folder / "whole.zarr", executor)
-                for origin in _origins(whole[0].aligned, study, cuts):
+                for origin in _origins(whole, study, cuts):
                     cut = _rerun(
                         ValidatedStudy.of(study, inputs.cut(validated.sources, origin)), folder / "cut.zarr", executor
                     )
@@ -100,101 +99,113 @@ def audit(
 def _audited(study: Study) -> Study:
     """The study with its weights, and without what a short sample would refuse or the look-ahead rule exempts."""
     spaces = {name: space.model_copy(update={"placebo": 0}) for name, space in study.spaces.items()}
-    evaluation = Evaluation(tune_from=study.evaluation.tune_from)
+    evaluation = study.evaluation.model_copy(update={"start": None, "end": None})
     return study.model_copy(update={"spaces": spaces, "evaluation": evaluation, "output": Output(weights=True)})
 
 
-def _origins(aligned: Aligned, study: Study, count: int) -> list[int]:
+def _origins(results: Results, study: Study, count: int) -> list[int]:
     """Origins spread evenly over those at which something was already known."""
-    counts = within(aligned.origin, aligned.time_kind, study.evaluation.tune_from, None) & (aligned.n_history > 0)
-    origins = np.unique(aligned.origin[counts])
+    rows = (results.target(index).rows for index in range(results.size("target")))
+    origins = np.unique(np.concatenate([own.origin[own.n_history > 0] for own in rows]))
+    origins = origins[within(origins, results.attrs["time_kind"], study.evaluation.tune_from, None)]
     if not len(origins):
         raise InputError(f"{study.name}: no forecast has a history, so there is nothing to cut. Add earlier times.")
     return sorted({int(origins[len(origins) * step // (count + 1)]) for step in range(1, count + 1)})
 
 
-def _rerun(validated: ValidatedStudy, out: StorePath, executor: Executor) -> tuple[Plan, Reader]:
-    plan, _ = validated.fitted(None, executor)
+def _rerun(validated: ValidatedStudy, out: StorePath, executor: Executor) -> Results:
     workspace = Workspace(out)
-    staging, attributes, stats = build(plan, workspace, [], executor, fresh=True)
-    done = Run(workspace.publish(staging, attributes), stats, None)
+    staged = build(validated.fitted(None, executor)[0], workspace, [], executor, fresh=True)
+    done = Run(workspace.publish(staged.path, staged.attributes), staged.stats, None)
     done.raise_if_partial()
-    return plan, Reader(done.store)
+    return Results(done.store)
 
 
 class _Comparison:
     """The forecasts issued by one origin, in the whole run and in the one that was cut there."""
 
-    def __init__(self, whole: tuple[Plan, Reader], cut: tuple[Plan, Reader], origin: int) -> None:
-        self._whole, self._cut = whole[0].aligned, cut[0].aligned
-        self._stores = whole[1], cut[1]
-        self._at = format_times([origin], self._whole.time_kind)[0]
-        self._places = {axis: _places(cut[1], whole[1], axis) for axis in ("target", "time", "expert", "variable")}
-        self._pools = whole[1].labels("pool")
-        self._issued = (self._whole.origin != NO_TIME) & (self._whole.origin <= origin)
+    def __init__(self, whole: Results, cut: Results, origin: int) -> None:
+        self._whole, self._cut, self._origin = whole, cut, origin
+        self._compared = 0
+        self._changes: dict[
+            str, list[tuple[int, int, str]]
+        ] = {}  # by what changed: the time, the target and whose it is
+        for index, name in enumerate(whole.labels("target")):
+            if name in cut.index("target"):
+                self._compare(index, cut.index("target")[name])
+
+    def _compare(self, index: int, there: int) -> None:
+        whole, cut = self._whole.target(index), self._cut.target(there)
+        issued = np.flatnonzero(whole.rows.origin <= self._origin)
+        rows = _indexes(whole.times[issued], cut.times)
+        self._compared += len(issued)
+
+        def note(what: str, names: Sequence[str], changed: NDArray[np.bool_] | np.bool_) -> None:
+            changed = np.asarray(changed)
+            for column in np.flatnonzero(changed.any(axis=0)).tolist():
+                time = int(whole.times[issued[changed[:, column].argmax()]])
+                self._changes.setdefault(what, []).append((time, index, names[column]))
+
+        def differ(one: Floats, other: Floats, columns: Ints, gap: float = np.nan) -> Bools:
+            other = np.pad(other, (0, 1), constant_values=np.nan)[np.ix_(rows, columns)]
+            one, other = (np.where(np.isnan(each), gap, each) for each in (one[issued], other))
+            return ~np.isclose(one, other, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True)
+
+        experts, order = _indexes(whole.experts, cut.experts), whole.rows.known_order[issued]
+        known = (order >= 0) & (order < whole.rows.n_history[issued].max(initial=0))
+        first, first_cut = (
+            each.spread(each.entries.first_score, np.arange(len(each.experts))) for each in (whole, cut)
+        )
+        changed = differ(first, first_cut, experts) & known[:, None]
+        if whole.distributions is not None and cut.distributions is not None:
+            changed |= differ(whole.distributions.mean(), cut.distributions.mean(), experts) & ~whole.benchmark
+            changed |= differ(whole.distributions.sd(), cut.distributions.sd(), experts) & ~whole.benchmark
+        note("forecasts of the expert", whole.experts, changed)
+        note("values of the pooling variable", whole.variables, differ(whole.z, cut.z, np.arange(len(whole.variables))))
+        members = _indexes([whole.experts[k] for k in whole.members], [cut.experts[k] for k in cut.members])
+        for pool, label in enumerate(self._whole.labels("pool")):
+            one, other = self._whole.choice(index, pool), self._cut.choice(there, pool)
+            moved = differ(one.weights, other.weights, members, 0.0).any(axis=1, keepdims=True)
+            note("weights of the pool", [label], moved)
+            found = [_pooled_numbers(choice) for choice in (one, other)]
+            width = max(each.shape[1] for each in found)
+            wide, narrow = (
+                np.pad(each, ((0, 0), (0, width - each.shape[1])), constant_values=np.nan) for each in found
+            )
+            note(
+                "forecasts of the pool",
+                [label],
+                differ(wide, narrow, np.arange(width)).any(axis=1, keepdims=True) & ~moved,
+            )
 
     @property
     def summary(self) -> str:
-        forecasts = pluralise(int(self._issued.sum()), "forecast")
-        return f"Cut at {self._at}: compared {forecasts} and their weights in {pluralise(len(self._pools), 'pool')}."
+        pools = pluralise(self._whole.size("pool"), "pool")
+        forecasts = pluralise(self._compared, "forecast")
+        return f"Cut at {self._format(self._origin)}: compared {forecasts} and their weights in {pools}."
 
     def findings(self) -> Iterator[str]:
-        whole, cut = self._whole, self._cut
-        known = self._issued & (whole.known_order >= 0) & (whole.known_order < self._known_then()[:, None])
-        then = [
-            aligned.expert_score if aligned.first_score is None else aligned.first_score for aligned in (whole, cut)
-        ]
-        changed = self._differ(then[0], then[1], "expert") & known[:, :, None]
-        if whole.distributions is not None and cut.distributions is not None:
-            for moment in ("mean", "sd"):
-                values = getattr(whole.distributions, moment)(), getattr(cut.distributions, moment)()
-                changed |= self._differ(*values, "expert") & self._issued[:, :, None] & ~whole.benchmark
-        yield from self._worded(changed, "forecasts of the expert", whole.experts)
-        changed = self._differ(whole.z, cut.z, "variable") & self._issued[:, :, None]
-        yield from self._worded(changed, "values of the pooling variable", whole.variables)
-        yield from self._worded(self._changed_weights(), "weights of the pool", self._pools)
-
-    def _known_then(self) -> Ints:
-        """The length of each target's history at the cut."""
-        return np.asarray(np.where(self._issued, self._whole.n_history, 0).max(axis=1))
-
-    def _differ(self, whole: Floats, cut: Floats, last_axis: str) -> Bools:
-        """Where two arrays on (target, time, ...) differ, on the whole run's axes."""
-        for axis, name in enumerate(("target", "time", last_axis)):
-            cut = _taken(cut, self._places[name], axis)
-        return ~np.isclose(whole, cut, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True)
-
-    def _changed_weights(self) -> Bools:
-        """(target, time, pool), read a chunk at a time."""
-        whole, cut = self._stores
-        changed = np.zeros((*self._issued.shape, len(self._pools)), dtype=bool)
-        for target, there in enumerate(self._places["target"].tolist()):
-            for pools in spans(len(self._pools), whole.chunking.pools) if there >= 0 else ():
-                span = slice(pools.start, pools.stop)
-                later = _taken(cut.read("weight", (there, span)), self._places["time"], 1)
-                later = np.nan_to_num(_taken(later, self._places["expert"], 2))
-                gap = np.abs(np.nan_to_num(whole.read("weight", (target, span))) - later).max(axis=2)
-                changed[target, :, span] = (gap > TOLERANCE).T
-        # A time at which every expert is later found to score -inf keeps no weights to compare.
-        scored = np.isfinite(self._whole.expert_score).any(axis=2) | np.isnan(self._whole.expert_score).all(axis=2)
-        return np.asarray(changed & (self._issued & scored)[:, :, None])
-
-    def _worded(self, changed: Bools, what: str, names: Sequence[str]) -> Iterator[str]:
-        if len(culprits := np.flatnonzero(changed.any(axis=(0, 1)))):
-            time, target = np.argwhere(changed.any(axis=2).T)[0]
-            first = format_times(self._whole.times[[time]], self._whole.time_kind)[0]
-            quoted = join_names((f'"{names[index]}"' for index in culprits.tolist()), 5)
+        targets = self._whole.labels("target")
+        for what, changes in self._changes.items():
+            (time, target, _), culprits = min(changes), dict.fromkeys(f'"{name}"' for _, _, name in changes)
             yield (
-                f"Removing what came after {self._at} changed {what}{'s' * (len(culprits) > 1)} {quoted}, "
-                f'first for "{self._whole.targets[target]}" at {first}.'
+                f"Removing what came after {self._format(self._origin)} changed {what}{'s' * (len(culprits) > 1)} "
+                f'{join_names(culprits, 5)}, first for "{targets[target]}" at {self._format(time)}.'
             )
 
+    def _format(self, tick: int) -> str:
+        return format_times([tick], self._whole.attrs["time_kind"])[0]
 
-def _places(store: Reader, of: Reader, axis: str) -> Ints:
-    return np.array([store.places(axis).get(label, -1) for label in of.labels(axis)], dtype=np.int64)
+
+def _pooled_numbers(choice: Choice) -> Floats:
+    """What a pool's forecasts depend on beside its weights: its parameters, and the forecasts that it made itself."""
+    columns = [np.empty((len(choice.log_weights), 0)), *choice.chosen.values()]
+    if choice.forecast is not None:
+        columns += [choice.forecast.mean(), choice.forecast.quantile([0.05, 0.5, 0.95])]
+    return np.column_stack(columns)
 
 
-def _taken(values: Floats, places: Ints, axis: int) -> Floats:
-    """Values at places on an axis, with NaN for the place -1."""
-    padding = [(0, int(each == axis)) for each in range(values.ndim)]
-    return np.take(np.pad(values, padding, constant_values=np.nan), places, axis=axis)
+def _indexes(wanted: Iterable[Any], among: Iterable[Any]) -> Ints:
+    """The index of each wanted item among the others, or -1."""
+    found = {item: index for index, item in enumerate(among)}
+    return np.array([found.get(item, -1) for item in wanted], dtype=np.int64)

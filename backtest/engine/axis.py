@@ -1,13 +1,14 @@
 """Spells a study's pools out along the `pool` axis."""
 
 from collections.abc import Iterator
-from itertools import count
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from backtest.core.batch import Aligned
+from backtest.combine import get_combiner
+from backtest.core.batch import Batch
 from backtest.core.spaces import Space
-from backtest.core.times import NO_TIME
 from backtest.errors import InputError, pluralise, suggest
 from backtest.pools.backtests import Pool, placebo_shifts
 from backtest.study import Study
@@ -17,33 +18,37 @@ MAX_POOLS = 200_000
 MAX_BACKTESTS = 100_000_000
 
 
-def pool_axis(study: Study, aligned: Aligned) -> tuple[Pool, ...]:
+def pool_axis(study: Study, batch: Batch) -> tuple[Pool, ...]:
     """Global pools, then each space's with its placebos, then pools that are built on others."""
     recipes = study.recipes()
-    local = [recipe for recipe in recipes if recipe.method.needs_space and not recipe.method.combines]
-    _refuse_too_many(study, aligned, local)
-    _refuse_short_series(study, aligned)
-    index = count()
-    pools = [
-        Pool(next(index), recipe.name, recipe.name, recipe.method, recipe.settings)
-        for recipe in recipes
-        if not recipe.method.needs_space and not recipe.method.combines
-    ]
-    for space in aligned.spaces:
+    local = [recipe for recipe in recipes if recipe.method.needs_space and not recipe.method.combines and study.spaces]
+    _refuse_too_many(study, batch, local)
+    _refuse_short_series(study, batch)
+    pools: list[Pool] = []
+
+    def add(spec: PoolSpec, label: str, **others: Any) -> None:
+        options = others.pop("options", spec.options)
+        combiner = get_combiner(options.combine)
+        pools.append(
+            Pool(len(pools), label, spec.name, spec.method, spec.settings, options=options, combiner=combiner, **others)
+        )
+
+    for recipe in recipes:
+        if not recipe.method.combines and recipe not in local:
+            add(recipe, recipe.name)
+    for space in batch.spaces:
         for placebo in range(study.spaces[space.family].placebo + 1):
             where = f"{space.name}~{placebo}" if placebo else space.name
-            pools.extend(
-                Pool(
-                    next(index), f"{recipe.name}[{where}]", recipe.name, recipe.method, recipe.settings, space, placebo
-                )
-                for recipe in _in_space(local, space)
-            )
+            for recipe in _in_space(local, space):
+                add(recipe, f"{recipe.name}[{where}]", space=space, placebo=placebo)
     for recipe in (recipe for recipe in recipes if recipe.method.combines):
         for name in [recipe.of] if recipe.of else [source.name for source in local]:
             sources = tuple(pool for pool in pools if pool.name == name and not pool.placebo)
-            label = f"{recipe.name}[{name}]"
-            pools.append(Pool(next(index), label, recipe.name, recipe.method, recipe.settings, sources=sources))
-    _refuse_unusable(study, aligned, pools)
+            # It issues its sources' forecasts, and judges them by the outcomes that were first known.
+            options = replace(sources[0].options, recalibrate=False, learn_from="first")
+            add(recipe, f"{recipe.name}[{name}]", sources=sources, options=options)
+    _refuse_unknown_names(study, batch, recipes)
+    _refuse_unusable(study, batch, pools)
     return tuple(pools)
 
 
@@ -51,11 +56,9 @@ def _in_space(recipes: list[PoolSpec], space: Space) -> Iterator[PoolSpec]:
     return (recipe for recipe in recipes if recipe.spaces is None or space.family in recipe.spaces)
 
 
-def _refuse_too_many(study: Study, aligned: Aligned, local: list[PoolSpec]) -> None:
-    pools = sum(
-        (study.spaces[space.family].placebo + 1) * len(list(_in_space(local, space))) for space in aligned.spaces
-    )
-    for number, noun, limit in ((pools, "pool", MAX_POOLS), (pools * len(aligned.targets), "backtest", MAX_BACKTESTS)):
+def _refuse_too_many(study: Study, batch: Batch, local: list[PoolSpec]) -> None:
+    pools = sum((study.spaces[space.family].placebo + 1) * len(list(_in_space(local, space))) for space in batch.spaces)
+    for number, noun, limit in ((pools, "pool", MAX_POOLS), (pools * len(batch.targets), "backtest", MAX_BACKTESTS)):
         if number > limit:
             raise InputError(
                 f"{study.name} asks for {pluralise(number, f'local {noun}')}, and the limit is {limit:,}. "
@@ -63,30 +66,57 @@ def _refuse_too_many(study: Study, aligned: Aligned, local: list[PoolSpec]) -> N
             )
 
 
-def _refuse_short_series(study: Study, aligned: Aligned) -> None:
-    lengths = (aligned.origin != NO_TIME).sum(axis=1)
+def _refuse_short_series(study: Study, batch: Batch) -> None:
+    lengths = np.diff(batch.row_edges)
     shortest = int(np.argmin(lengths))
     shifts = len(placebo_shifts(int(lengths[shortest]), study.seed))
     for name, section in study.spaces.items():
         if section.placebo > shifts:
             raise InputError(
-                f'{study.name}, spaces.{name}.placebo: the target "{aligned.targets[shortest]}" has '
+                f'{study.name}, spaces.{name}.placebo: the target "{batch.targets[shortest]}" has '
                 f"{pluralise(int(lengths[shortest]), 'time')}, which allow {pluralise(shifts, 'distinct shift')}, "
                 f"not {section.placebo}. Set placebo to {shifts} or less."
             )
 
 
-def _refuse_unusable(study: Study, aligned: Aligned, pools: list[Pool]) -> None:
+def _refuse_unusable(study: Study, batch: Batch, pools: list[Pool]) -> None:
     labels = [pool.label for pool in pools if not pool.placebo]
     for key, label in (("pools.in_use", study.pools.in_use), ("alerts.baseline", study.alerts.baseline)):
         if label is not None and label not in labels:
             raise InputError(f'{study.name}, {key}: there is no pool "{label}". {suggest(label, labels)}')
     if by_crps := next((pool.name for pool in pools if pool.settings.get("skill") == "crps"), None):
-        scored = aligned.present & ~aligned.benchmark & ~np.isnan(aligned.expert_score)
-        bare = scored if aligned.distributions is None else scored & ~aligned.distributions.given
-        if bare.any():
-            expert = aligned.experts[int(np.argmax(bare.any(axis=(0, 1))))]
+        entries = batch.entries
+        bare = ~batch.benchmark[entries.expert] & ~np.isnan(entries.log_score)
+        if (bare := bare if entries.distributions is None else bare & ~entries.distributions.given).any():
+            expert = batch.experts[int(entries.expert[bare].min())]
             raise InputError(
                 f'{study.name}: the pool "{by_crps}" has skill = "crps", but "{expert}" gives log scores and no '
                 "distributions. Give its distributions, or remove that setting."
             )
+    entries = batch.entries
+    bare = ~batch.benchmark[entries.expert] & ~batch.pending[entries.row]
+    bare = bare if entries.distributions is None else bare & ~entries.distributions.given
+    combining = next((pool for pool in pools if pool.options.combine != "linear"), None)
+    if combining and not study.experts and bare.any():
+        raise InputError(
+            f'{study.name}: the pool "{combining.name}" has combine = "{combining.options.combine}", but '
+            f'"{batch.experts[int(entries.expert[bare].min())]}" gives only log scores, which can only be mixed. '
+            "Give its forecasts, or remove that setting."
+        )
+
+
+def _refuse_unknown_names(study: Study, batch: Batch, recipes: list[PoolSpec]) -> None:
+    members = [name for name, benchmark in zip(batch.experts, batch.benchmark, strict=True) if not benchmark]
+    for recipe in recipes:
+        share, where = recipe.options.share, f'{study.name}, pool "{recipe.name}"'
+        columns = list(batch.target_columns) or ["target"]
+        for column in () if isinstance(share, bool) else share:
+            if column not in columns:
+                raise InputError(
+                    f'{where}: share names "{column}", which is no column of the targets. {suggest(column, columns)}'
+                )
+        for name in recipe.options.experts or ():
+            if name not in members and name not in study.experts:
+                raise InputError(
+                    f'{where}: experts names "{name}", which is no pooled expert. {suggest(name, members)}'
+                )

@@ -22,7 +22,7 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
     tasks = sum(1 for stage in plan.stages() for _ in plan.shards(stage))
     work = [
         f"Pools: {join_names(real)}" + (f", and {pluralise(placebos, 'placebo')}" if placebos else ""),
-        f"Backtests: {plan.count:,} ({pluralise(len(plan.aligned.targets), 'target')} × "
+        f"Backtests: {plan.count:,} ({pluralise(len(plan.batch.targets), 'target')} × "
         f"{pluralise(len(plan.pools), 'pool')}), in {pluralise(tasks, 'task')}",
     ]
     seconds = plan.seconds
@@ -34,7 +34,7 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
     taken = f"{duration(seconds)} on one worker{here}" if seconds >= 1 else "under a second"
     work.append(f"Estimated time: {taken}, after a few seconds to start")
     left_out = ", plus the built-in experts' distributions" if study.experts else ""
-    work.append(f"Estimated store size: {plan.store_bytes / 1e6:,.1f} MB before compression{left_out}")
+    work.append(f"Estimated store size: {plan.layout.nbytes / 1e6:,.1f} MB before compression{left_out}")
     return "\n".join(
-        [*inputs.describe(study, validated.sources, plan.aligned), "", "Work", *(f"  {line}" for line in work)]
+        [*inputs.describe(study, validated.sources, plan.batch), "", "Work", *(f"  {line}" for line in work)]
     )

@@ -10,23 +10,30 @@ from typing import Any
 import numpy as np
 
 from backtest._version import __version__
+from backtest.combine import Combiner
 from backtest.core.arrays import Floats, Ints
-from backtest.core.batch import Aligned
+from backtest.core.batch import Batch, Columns, sharing_groups
 from backtest.core.digests import digest
-from backtest.core.times import NO_TIME
-from backtest.distributions import METRICS, Distributions
+from backtest.core.times import within
+from backtest.distributions import Distributions
 from backtest.engine.axis import pool_axis
-from backtest.engine.fingerprints import MethodHash, method_identity
-from backtest.pools.backtests import Pool
-from backtest.store.create import parameter_names
-from backtest.store.layout import Block, Chunking, spans
+from backtest.engine.reuse import CodeHash, Fingerprints, TargetDigests, code_hash, group_key, recipe_digest, recipe_key
+from backtest.metrics import Metric, Objective
+from backtest.pools import Method
+from backtest.pools.backtests import Group, Pool
+from backtest.pools.scoring import has_spread
+from backtest.store.results import Components
+from backtest.store.schema import FORMAT_VERSION, Block, Chunking, spans
+from backtest.store.writer import Layout
 from backtest.study import Study
 
 TASK_SECONDS = (0.1, 1.0)  # a task costs some 5 ms to schedule, and each of its chunks 2 ms to write
 TASKS = 16  # a study is cut at least this fine, within those bounds
 TASKS_A_SECOND = 50  # well below what one client passes; see benchmarks.scale
 CHUNK_BYTES = 8_000_000
+CHUNK_TIMES = 256  # in a study of over twice as many
 OVERHEAD_SECONDS = 1e-4  # of one backtest, outside its method
+PART_SECONDS = 1e-3  # to read one that was computed ahead
 METRIC_SECONDS = 2e-6  # of one pool's CRPS, WIS and coverage, for each time and expert
 
 
@@ -35,48 +42,96 @@ class Plan:
     """All that a run will do. It depends on the inputs alone, so that any cluster can resume it."""
 
     study: Study
-    aligned: Aligned
+    batch: Batch
 
     @cached_property
     def pools(self) -> tuple[Pool, ...]:
         """The `pool` axis."""
-        return pool_axis(self.study, self.aligned)
+        return pool_axis(self.study, self.batch)
+
+    @cached_property
+    def objective(self) -> Objective:
+        """What the pools are tuned on."""
+        return self.study.evaluation.objective()
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The arrays of the store."""
+        layout = Layout(self.batch, self.pools, self.study.output.weights, self.objective.metric.name != "log_score")
+        layout.require_within_limit(self.study.name)
+        return layout
 
     @property
     def count(self) -> int:
         """The number of backtests."""
-        return len(self.aligned.targets) * len(self.pools)
+        return len(self.batch.targets) * len(self.pools)
+
+    def target(self, index: int) -> Group:
+        """One target, as a worker will read it."""
+        batch = self.batch.target(index)
+        tune = within(batch.times, batch.time_kind, self.study.evaluation.tune_from, None)
+        return Group(batch, self.objective, tune, self.study.seed)
+
+    def _group_of(self, pool: Pool) -> Ints:
+        return sharing_groups(len(self.batch.targets), self.batch.target_columns, pool.options.share)
+
+    def groups(self, pool: Pool) -> Iterator[tuple[list[int], float]]:
+        """The targets that share each of a pool's histories, with the estimated seconds of its method on them."""
+        group, seconds = self._group_of(pool), self._method_costs(pool)
+        order = np.argsort(group, kind="stable")
+        for targets in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
+            yield targets.tolist(), float(seconds[targets].sum())
+
+    def _method_costs(self, pool: Pool) -> Floats:
+        """Each target's estimated seconds inside a pool's method."""
+        kind, costs = self._kinds
+        return costs[int(kind[pool.index])]
 
     @cached_property
-    def _costs(self) -> tuple[Floats, Ints, Ints]:
-        """Seconds by kind of target and kind of pool, with each one's kind. There are few kinds."""
-        aligned = self.aligned
-        members = (aligned.present.any(axis=1) & ~aligned.benchmark).sum(axis=1)
-        shapes = np.column_stack([(aligned.origin != NO_TIME).sum(axis=1), members])
-        shapes, target_kind = np.unique(shapes, axis=0, return_inverse=True)
+    def _kinds(self) -> tuple[Ints, list[Floats]]:
+        """Each pool's kind, and each kind's seconds by target. Pools of a kind cost the same, and kinds are few."""
         kinds: dict[tuple[object, ...], tuple[int, Pool]] = {}
-        keys = [(pool.name, _dimension(pool), pool.label if pool.sources else "") for pool in self.pools]
-        pool_kind = [kinds.setdefault(key, (len(kinds), pool))[0] for key, pool in zip(keys, self.pools, strict=True)]
-        metric = 0.0 if aligned.distributions is None else METRIC_SECONDS
-        table = [[_seconds(pool, t, k) + metric * t * k for _, pool in kinds.values()] for t, k in shapes.tolist()]
-        return np.array(table), target_kind.ravel(), np.array(pool_kind)
+        kind = [kinds.setdefault((recipe_key(p), _dimension(p)), (len(kinds), p))[0] for p in self.pools]
+        (targets, experts), lengths = self.batch.target_experts, np.diff(self.batch.row_edges)
+        member, costs = ~self.batch.benchmark[experts], []
+        for _, pool in kinds.values():
+            group = self._group_of(pool)
+            pairs = np.unique(group[targets[member]] * len(self.batch.experts) + experts[member])
+            n_times = np.bincount(group, lengths).astype(np.int64)
+            n_experts = np.bincount(pairs // len(self.batch.experts), minlength=len(n_times))
+            shapes, shape = np.unique(np.column_stack([n_times, n_experts]), axis=0, return_inverse=True)
+            seconds = np.array([_seconds(pool, self.objective, *each) for each in shapes.tolist()])[shape.ravel()]
+            costs.append((seconds / n_times)[group] * lengths)
+        return np.array(kind), costs
+
+    @cached_property
+    def _scoring_costs(self) -> Floats:
+        """Each target's estimated seconds for one backtest outside its method."""
+        batch = self.batch
+        entries = np.bincount(batch.rows.target[batch.entries.row], minlength=len(batch.targets))
+        return OVERHEAD_SECONDS + METRIC_SECONDS * has_spread(batch.entries.distributions) * entries
+
+    @cached_property
+    def _block_costs(self) -> Floats:
+        """(kinds, targets) the seconds that a backtest takes in its block. A shared history is computed ahead."""
+        kind, costs = self._kinds
+        shares = [bool(self.pools[index].options.share) for index in np.unique(kind, return_index=True)[1].tolist()]
+        return np.where(np.array(shares)[:, None], PART_SECONDS, np.array(costs)) + self._scoring_costs
 
     def costs(self, block: Block) -> Floats:
         """The estimated seconds of each backtest (targets, pools) in a block."""
-        table, target_kind, pool_kind = self._costs
         targets, pools = block.region
-        return table[np.ix_(target_kind[targets], pool_kind[pools])]
+        return self._block_costs[:, targets][self._kinds[0][pools]].T
 
     @cached_property
     def seconds(self) -> float:
         """The estimated time of all backtests, on one worker."""
-        table, target_kind, pool_kind = self._costs
-        return float(np.bincount(target_kind) @ table @ np.bincount(pool_kind))
+        kind, costs = self._kinds
+        return float(np.bincount(kind) @ np.sum(costs, axis=1) + len(kind) * self._scoring_costs.sum())
 
-    @property
-    def max_cost(self) -> float:
-        """The estimated time of the costliest backtest."""
-        return float(self._costs[0].max())
+    def max_cost(self, pool: Pool) -> float:
+        """The estimated time of a pool's costliest backtest."""
+        return float(self._method_costs(pool).max())
 
     @property
     def _task_seconds(self) -> float:
@@ -85,14 +140,17 @@ class Plan:
     @cached_property
     def chunking(self) -> Chunking:
         """Chunks hold many pools of few targets: a target's pools share its inputs, and are viewed together."""
-        n_targets, n_times, n_experts = self.aligned.expert_score.shape
-        most = CHUNK_BYTES // (8 * n_times * (n_experts if self.study.output.weights else 1))
-        backtests = max(1, min(most, int(self._task_seconds * self.count / self.seconds)))
+        batch, sizes = self.batch, self.layout.sizes
+        n_targets, n_times, n_experts = sizes["target"], sizes["time"], sizes["expert"]
+        widest = max(n_experts if self.study.output.weights else 1, sizes.get("number", 1))
+        seconds = float(np.bincount(self._kinds[0]) @ self._block_costs.sum(axis=1))
+        backtests = max(1, min(CHUNK_BYTES // (8 * n_times * widest), int(self._task_seconds * self.count / seconds)))
         pools = _even(len(self.pools), backtests)
         targets = _even(n_targets, max(1, backtests // pools))
-        values = 0 if self.aligned.distributions is None else len(self.aligned.distributions.values) // n_targets
-        inputs = 8 * (n_times * (n_experts + len(self.aligned.variables)) + values)
-        return Chunking(targets, pools, targets * max(1, CHUNK_BYTES // (4 * inputs * targets)))
+        values = 0 if batch.entries.distributions is None else len(batch.entries.distributions.values) // n_targets
+        inputs = 8 * (n_times * (n_experts + len(batch.variables)) + values)
+        times = n_times if n_times <= 2 * CHUNK_TIMES else CHUNK_TIMES
+        return Chunking(targets, pools, targets * max(1, CHUNK_BYTES // (4 * inputs * targets)), times)
 
     def stages(self) -> list[list[range]]:
         """Spans of pools in the order in which they can run: a pool built on others waits for their chunks."""
@@ -105,7 +163,7 @@ class Plan:
 
     def blocks(self, stage: list[range]) -> Iterator[Block]:
         """A stage's blocks, target by target."""
-        for targets in spans(len(self.aligned.targets), self.chunking.targets):
+        for targets in spans(len(self.batch.targets), self.chunking.targets):
             yield from (Block(targets, pools) for pools in stage)
 
     def shards(self, stage: list[range], workers: int = 1) -> Iterator[tuple[Block, ...]]:
@@ -123,45 +181,63 @@ class Plan:
         if batch:
             yield tuple(batch)
 
-    @property
-    def store_bytes(self) -> int:
-        """The size of the store's arrays before compression."""
-        aligned = self.aligned
-        _, n_times, n_experts = aligned.expert_score.shape
-        per_time = 2 + len(parameter_names(self.pools)) + (n_experts if self.study.output.weights else 0)
-        inputs = aligned.expert_score.nbytes + aligned.z.nbytes + 4 * aligned.origin.nbytes
-        if aligned.distributions is not None:
-            per_time += len(METRICS)
-            inputs += aligned.distributions.values.nbytes + len(METRICS) * aligned.expert_score.nbytes
-        return int(inputs + 8 * self.count * n_times * per_time)
+    @cached_property
+    def components(self) -> Components:
+        """The methods, the metric and the combiners that workers need."""
+        pools, metric = self.layout.distinct_pools, self.objective.metric
+        methods, combiners = {p.method.name: p.method for p in pools}, {p.combiner.name: p.combiner for p in pools}
+        return Components(methods, {metric.name: metric}, combiners)
 
     @cached_property
-    def identities(self) -> dict[str, MethodHash]:
-        """Each method's, by name."""
-        methods = {pool.method.name: pool.method for pool in self.pools}
-        return {name: method_identity(method, self.study.folder) for name, method in methods.items()}
+    def code_hashes(self) -> dict[tuple[type, str], CodeHash]:
+        """Each component's, by its class and name."""
+        tables: dict[type, Any] = {
+            Method: self.components.method,
+            Metric: self.components.metric,
+            Combiner: self.components.combiner,
+        }
+        return {
+            (kind, name): code_hash(each, self.study.folder) for kind in tables for name, each in tables[kind].items()
+        }
+
+    @cached_property
+    def _recipes(self) -> dict[str, bytes]:
+        return {recipe_key(p): recipe_digest(p, self.objective, self.code_hashes) for p in self.layout.distinct_pools}
+
+    @cached_property
+    def fingerprints(self) -> Fingerprints:
+        """What a worker needs, beside a target's inputs, to tell whether an earlier result still stands."""
+        sharing = {group_key(pool): pool for pool in self.pools if pool.options.share}
+        own: dict[object, list[bytes]] = {key: [] for key in sharing}
+        for index in range(len(self.batch.targets)) if sharing else ():
+            inputs = TargetDigests(self.target(index))
+            for key, pool in sharing.items():
+                own[key].append(digest(self.batch.targets[index], inputs.of(pool), pool.space and inputs.space(pool)))
+        groups: dict[object, dict[int, bytes]] = {key: {} for key in sharing}
+        for key, pool in sharing.items():
+            for targets, _ in self.groups(pool):
+                groups[key] |= dict.fromkeys(targets, digest(*(own[key][target] for target in targets)))
+        return Fingerprints(self.objective, self.study.seed, self._recipes, groups)
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
         """What the store records of the study. Equal digests mean equal contents, whatever the files looked like."""
         study = self.study
         settings = {"seed": study.seed, "evaluation": study.evaluation.model_dump(), "in_use": study.pools.in_use}
-        recipes = [(recipe.name, recipe.method.name, json.dumps(recipe.settings)) for recipe in study.recipes()]
         labels = [(pool.label, pool.sources and pool.sources[0].name) for pool in self.pools]
-        layout = self.chunking, study.output.weights, __version__
-        methods = {name: identity.digest for name, identity in self.identities.items()}
-        whole = digest(*_contents(self.aligned), settings, recipes, labels, methods, layout)
-        return settings | {"digest": whole.hex(), "study": study.to_json(), "input_hashes": dict(self.aligned.hashes)}
+        layout = self.chunking, study.output.weights, self.layout.packed, FORMAT_VERSION, __version__
+        whole = digest(*_contents(self.batch), json.dumps(settings), self._recipes, labels, layout)
+        return settings | {"digest": whole.hex(), "study": study.to_json(), "input_hashes": dict(self.batch.hashes)}
 
 
 def _dimension(pool: Pool) -> int:
     return len(pool.space.variables) if pool.space else 0
 
 
-def _seconds(pool: Pool, n_times: int, n_experts: int) -> float:
+def _seconds(pool: Pool, objective: Objective, n_times: int, n_experts: int) -> float:
     if pool.sources:  # it reruns each space that ever leads
-        return min(len(pool.sources), 10) * _seconds(pool.sources[-1], n_times, n_experts)
-    return OVERHEAD_SECONDS + pool.method.seconds(n_times, max(n_experts, 1), _dimension(pool), pool.settings)
+        return min(len(pool.sources), 10) * _seconds(pool.sources[-1], objective, n_times, n_experts)
+    return pool.method.seconds(n_times, max(n_experts, 1), _dimension(pool), pool.settings)
 
 
 def _even(count: int, most: int) -> int:
@@ -169,10 +245,12 @@ def _even(count: int, most: int) -> int:
     return ceil(count / ceil(count / most))
 
 
-def _contents(aligned: Aligned) -> Iterator[object]:
-    for field in fields(aligned):
-        value = getattr(aligned, field.name)
-        if isinstance(value, Distributions):
+def _contents(table: Batch | Columns) -> Iterator[object]:
+    for field in fields(table):
+        value = getattr(table, field.name)
+        if isinstance(value, Columns):
+            yield from _contents(value)
+        elif isinstance(value, Distributions):
             yield from (value.kind, value.size, value.values)
         elif field.name == "target_columns":
             yield from (part for column in value.items() for part in column)

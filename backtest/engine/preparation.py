@@ -6,6 +6,7 @@ from backtest import inputs
 from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount, fit_experts
 from backtest.engine.plan import Plan
+from backtest.errors import join_names, warn
 from backtest.experts import outline
 from backtest.store.paths import StorePath
 from backtest.study import Study
@@ -24,7 +25,9 @@ class ValidatedStudy:
         sources = inputs.read(study) if sources is None else sources
         fitted = outline(study, sources.series) if study.experts and sources.series else None
         plan = Plan(study, inputs.align(study, sources, fitted))
-        plan.identities  # noqa: B018  # spelling out the pools and their code refuses what cannot run
+        plan.code_hashes  # noqa: B018  # spelling out the pools and their code refuses what cannot run
+        if unused := study.pools.unused_settings(study.recipes()):
+            warn(f"{study.name}, pools: no chosen method takes {join_names(unused)}, so it has no effect.")
         return cls(sources, plan)
 
     def fitted(

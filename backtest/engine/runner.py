@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from backtest.engine.build import build, is_current
+from backtest.engine.build import updating
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.fits import FitCount
 from backtest.engine.preparation import ValidatedStudy
-from backtest.engine.shard import RunStats
+from backtest.engine.tasks import RunStats
 from backtest.errors import PartialError, join_names, pluralise
 from backtest.store import open_results
-from backtest.store.lock import locked
 from backtest.store.paths import StorePath
 from backtest.store.workspace import Workspace
 from backtest.study import Study, as_study
@@ -58,17 +57,12 @@ def execute(study: Study, out: StorePath, executor: Executor, *, fresh: bool = F
     """Bring a store up to date with a study."""
     workspace = Workspace(out)
     workspace.check_overwritable()
-    validated = ValidatedStudy.of(study)
-    with locked(workspace.lock, out) as confirm:
-        workspace.recover()
-        executor.probe = workspace.probe
-        plan, fits = validated.fitted(out.beside(".fits"), executor, fresh=fresh)
-        if not fresh and is_current(out, plan, ("digest", "study", "input_hashes")):
+    with updating(ValidatedStudy.of(study), out, workspace, out.beside(".fits"), executor, fresh=fresh) as update:
+        if not fresh and update.is_current(out, ("digest", "study", "input_hashes")):
             workspace.clear()
-            return Run(out, None, fits)
-        staging, attributes, stats = build(plan, workspace, [out], executor, fresh=fresh)
-        confirm()
-        return Run(workspace.publish(staging, attributes), stats, fits)
+            return Run(out, None, update.fits)
+        staged = update.build([out], fresh=fresh)
+        return Run(workspace.publish(staged.path, staged.attributes), staged.stats, update.fits)
 
 
 def run(

@@ -1,16 +1,20 @@
-"""Splits a very large backtest along its grid, so that it uses every worker."""
+"""Finds the backtests that do not fit into a block's task: those that share a history, and very large ones.
 
-import time
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+They are computed ahead, a task for each group of targets. A costly one is also split along its grid, so that it uses
+every worker.
+"""
+
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from backtest.engine.job import RunContext
-from backtest.engine.shard import Leads, RunStats, is_done
-from backtest.pools import Lead, lead, split_grid
-from backtest.store.layout import Block
+from backtest.core.arrays import Bools
+from backtest.engine.reuse import TargetDigests
+from backtest.engine.tasks import Ahead, Part, RunContext, RunStats, run_part
+from backtest.pools import split_grid
+from backtest.pools.backtests import Pool
+from backtest.store.schema import Block
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -22,56 +26,57 @@ SPLIT_SECONDS = 2.0  # below this, the distances that each part repeats cost mor
 SHARE = 0.5  # of the work that falls to each worker; a larger backtest is split
 
 
-@dataclass(frozen=True)
-class Part:
-    """Some of one backtest's cells."""
-
-    target: int
-    pool: int
-    order: int
-    settings: Mapping[str, Any]
-
-
-def split_leads(plan: "Plan", job: RunContext, executor: "Executor", shared: "Future[Any]", stats: RunStats) -> Leads:
-    """Run the parts of every backtest that would keep one worker busy after the others have finished."""
-    workers = executor.workers
-    limit = max(SPLIT_SECONDS, SHARE * plan.seconds / workers)
-    if workers == 1 or plan.max_cost <= limit:
-        return {}
-    parts = list(_parts(plan, job, limit, workers))
-    found: dict[tuple[int, int], dict[int, Lead | None]] = {}
-    for part, (result, seconds) in executor.map(
-        run_part, parts, total=len(parts), description="Parts of large grids", shared=[shared]
+def run_ahead(plan: "Plan", context: RunContext, executor: "Executor", shared: "Future[Any]", stats: RunStats) -> Ahead:
+    """Run every part that an interrupted run has not left behind."""
+    parts = list(_parts(plan, context, executor.workers))
+    ahead: dict[tuple[int, int], int | str] = {(target, p.pool): p.count for p in parts for target in p.targets}
+    kept = set(context.parts.names()) if context.resumed else set()
+    parts = [part for part in parts if not kept.issuperset(map(part.file, part.targets))]
+    for part, (error, seconds) in executor.map(
+        run_part, parts, total=len(parts), description="Shared histories and large grids", shared=[shared]
     ):
-        found.setdefault((part.target, part.pool), {})[part.order] = result
+        ahead |= {(target, part.pool): error for target in part.targets if error}
         stats.add(RunStats(kernel_seconds=seconds, tasks=1))
-    leads = {key: [each for _, each in sorted(results.items()) if each is not None] for key, results in found.items()}
-    return {key: leads[key] for key in leads if len(leads[key]) == len(found[key])}
+    return ahead
 
 
-def _parts(plan: "Plan", job: RunContext, limit: float, workers: int) -> Iterator[Part]:
+def _parts(plan: "Plan", context: RunContext, workers: int) -> Iterator[Part]:
+    limit = max(SPLIT_SECONDS, SHARE * plan.seconds / workers) if workers > 1 else np.inf
+    early = [pool for pool in plan.pools if pool.options.share or plan.max_cost(pool) > limit]
+    needed = _needed(plan, context, early)
+    for column, pool in enumerate(early):
+        whole = bool(pool.sources) or pool.options.recalibrate or pool.options.learn_from != "first"
+        for targets, seconds in plan.groups(pool):
+            pieces = [] if whole or seconds <= limit else split_grid(pool.method, pool.settings, workers)
+            if not needed[targets, column].any():
+                continue
+            if len(pieces) > 1:
+                yield from (Part(tuple(targets), pool.index, n, len(pieces), each) for n, each in enumerate(pieces))
+            elif pool.options.share:
+                yield Part(tuple(targets), pool.index)
+
+
+def _needed(plan: "Plan", context: RunContext, pools: list[Pool]) -> Bools:
+    """Which backtests (target, pool) are neither written by an interrupted run nor held by an earlier store."""
+    needed = np.ones((len(plan.batch.targets), len(pools)), bool)
+    if not pools or not (context.resumed or context.earlier):
+        return needed
+    indexes = np.array([pool.index for pool in pools])
     for block in (block for stage in plan.stages() for block in plan.blocks(stage)):
-        heavy = np.argwhere(plan.costs(block) > limit).tolist()
-        for row, column in heavy if heavy and not is_done(block, job) else ():
-            target, pool = block.targets[row], plan.pools[block.pools[column]]
-            pieces = [] if pool.sources else split_grid(pool.method, pool.settings, workers)
-            if len(pieces) > 1 and not _copyable(job, target, pool.index):
-                yield from (Part(target, pool.index, order, settings) for order, settings in enumerate(pieces))
+        columns = np.flatnonzero((indexes >= block.pools.start) & (indexes < block.pools.stop))
+        if len(columns):
+            done = _found(plan, context, block, [pools[column] for column in columns])
+            needed[block.region[0], columns] = ~done[:, indexes[columns] - block.pools.start]
+    return needed
 
 
-def _copyable(job: RunContext, target: int, pool: int) -> bool:
-    fingerprint = job.fingerprints(job.reader.contest(target)).of(job.reader.pool(pool))
-    alone = Block(range(target, target + 1), range(pool, pool + 1))
-    return any(earlier.holds(alone, np.array([[fingerprint]], dtype=np.uint64)).all() for earlier in job.earlier)
-
-
-def run_part(part: Part, job: RunContext) -> tuple[Lead | None, float]:
-    """A part's leading cell at each time, and its seconds."""
-    pool = job.reader.pool(part.pool)
-    problem = job.reader.contest(part.target).problem(pool)
-    started = time.perf_counter()
-    try:
-        result = lead(pool.method, problem, part.settings)
-    except Exception:  # the shard then runs the backtest whole, and reports the error under its target
-        result = None
-    return result, time.perf_counter() - started
+def _found(plan: "Plan", context: RunContext, block: Block, pools: list[Pool]) -> Bools:
+    found = np.full((len(block.targets), len(block.pools)), context.is_done(block))
+    if found.all() or not context.earlier:
+        return found
+    fingerprints = np.zeros(found.shape, np.uint64)
+    for row, target in enumerate(block.targets):
+        inputs = TargetDigests(plan.target(target))
+        for pool in pools:
+            fingerprints[row, pool.index - block.pools.start] = context.fingerprints.of(target, inputs, pool)
+    return np.asarray(np.any([earlier.holds(block, fingerprints) for earlier in context.earlier], axis=0))

@@ -1,32 +1,33 @@
-"""Lays every input on the axes target, time and expert, under the rules of what a forecast may see."""
+"""Joins every input into one batch of ragged rows, under the rules of what a forecast may see."""
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import Aligned
+from backtest.core.batch import Batch, Entries, Rows
+from backtest.core.history import NEVER, visible_outcomes
 from backtest.core.series import ExpertForecasts
-from backtest.core.times import NO_TIME, format_times, within
-from backtest.distributions import RIVALS
-from backtest.errors import BacktestWarning, InputError, pluralise, suggest, warn
-from backtest.inputs import limits, scoring
-from backtest.inputs.histories import histories
+from backtest.core.times import format_times, periods_between, within
+from backtest.distributions import RIVALS, Kind
+from backtest.errors import BacktestWarning, InputError, join_names, pluralise, suggest, warn
+from backtest.inputs import scoring
 from backtest.inputs.joining import joined, with_rivals
+from backtest.inputs.labels import split_by
 from backtest.inputs.layouts.catalogue import ForecastTable
-from backtest.inputs.outcomes import clock_of, match_outcomes
+from backtest.inputs.outcomes import clock_of, match_outcomes, match_revisions
 from backtest.inputs.resolutions import resolve_bin_widths
-from backtest.inputs.series.vintages import NEVER
 from backtest.inputs.sources import Sources
+from backtest.inputs.targets import Cases
 from backtest.inputs.variables import Variables
 from backtest.inputs.vectors import pooling_vectors
+from backtest.metrics import available_metrics
 from backtest.study import Study
 
 
-def align(study: Study, sources: Sources, fitted: ExpertForecasts | None = None) -> Aligned:
+def align(study: Study, sources: Sources, fitted: ExpertForecasts | None = None) -> Batch:
     """The aligned inputs. With an outline for `fitted`, this refuses what it can before any expert is fitted."""
     outline = fitted is not None and fitted.distributions is None
     if not outline and sources.cut_at is None:
@@ -36,103 +37,128 @@ def align(study: Study, sources: Sources, fitted: ExpertForecasts | None = None)
         return _align(study, sources, fitted, outline=outline)
 
 
-class _Axes:
-    """Spreads the values of slots and of entries over the axes."""
-
-    def __init__(self, forecasts: ForecastTable) -> None:
-        self.times, self.column = np.unique(forecasts.slots.time, return_inverse=True)
-        self.shape = (len(forecasts.targets), len(self.times), len(forecasts.experts))
-        self.slot: Ints = forecasts.slots.target * len(self.times) + self.column
-        self.entry: Ints = self.slot[forecasts.slot] * len(forecasts.experts) + forecasts.expert
-
-    def of_slots(self, values: NDArray[Any], fill: float) -> NDArray[Any]:
-        dense = np.full(self.shape[:2], fill, dtype=values.dtype)
-        dense.reshape(-1)[self.slot] = values
-        return dense
-
-    def of_entries(self, values: NDArray[Any], fill: float) -> NDArray[Any]:
-        dense = np.full(self.shape, fill, dtype=values.dtype)
-        dense.reshape(-1)[self.entry] = values
-        return dense
-
-    def at_slots(self, dense: NDArray[Any]) -> NDArray[Any]:
-        return dense.reshape(-1)[self.slot]
-
-
-def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, outline: bool) -> Aligned:
+def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, outline: bool) -> Batch:
     forecasts = joined(sources, fitted)
-    remedy = "Split the study into several, with fewer targets each."
-    cells = len(forecasts.targets) * len(np.unique(forecasts.slots.time)) * len(forecasts.experts)
-    limits.require_within(cells, limits.MAX_CELLS, study.name, "targets × times × experts", remedy)
     benchmarks = _benchmarks(study, forecasts.experts, sources)
     if study.forecasts is None or study.forecasts.rivals:
         forecasts = with_rivals(forecasts, benchmarks)
+    if (np.diff(key := forecasts.slot * len(forecasts.experts) + forecasts.expert) < 0).any():
+        forecasts = forecasts.entries(cast(Bools, np.argsort(key)))
     benchmark = np.array([name in benchmarks or name in RIVALS for name in forecasts.experts], dtype=bool)
-    targets, slots, axes = forecasts.targets, forecasts.slots, _Axes(forecasts)
-    settled = resolve_bin_widths(
-        study, sources, targets, slots, forecasts.slot, forecasts.distributions, forecasts.score
-    )
-    resolution = np.array([settled[label] for label in targets.labels], dtype=np.float64)
+    targets, cases, row = forecasts.targets, forecasts.slots, forecasts.slot
+    member, has_distribution = ~benchmark[forecasts.expert], forecasts.distributions.given
+    _require_metric(study, forecasts, member)
+    widths = resolve_bin_widths(study, sources, targets, cases, row, forecasts.distributions, forecasts.score)
+    resolution = np.array([widths[label] for label in targets.labels], dtype=np.float64)
     given = None
-    if forecasts.distributions.given.any():
-        widths = resolution[slots.target[forecasts.slot]]
-        given = scoring.with_closed_bins(forecasts.distributions, forecasts.closed, widths)
-        given = given.scatter(axes.shape, axes.entry)
+    if has_distribution.any():
+        given = scoring.with_closed_bins(forecasts.distributions, forecasts.closed, resolution[cases.target[row]])
 
-    observed = match_outcomes(sources, targets, slots)
-    first = axes.of_slots(observed.first, np.nan)
-    outcome = first if sources.timing.score_against == "first" else axes.of_slots(observed.latest, np.nan)
+    def any_entry(holds: Bools) -> Bools:
+        return np.bincount(row[holds], minlength=len(cases)) > 0
+
+    def judged(log_score: Floats, outcome: Floats) -> Bools:
+        """The rows at which the study's metric can tell one pool from another."""
+        if study.evaluation.metric == "log_score":
+            return any_entry(member & np.isfinite(log_score))
+        return any_entry(member & has_distribution) & ~np.isnan(outcome)
+
+    observed, floor = match_outcomes(sources, targets, cases), study.forecasts.floor if study.forecasts else None
+    first = observed.first
+    outcome = first if sources.timing.score_against == "first" else observed.latest
     revised = not np.array_equal(first, outcome, equal_nan=True)
-    stated, floor = axes.of_entries(forecasts.score, np.nan), study.forecasts.floor if study.forecasts else None
-    score = scoring.scores(stated, given, outcome, resolution, floor)
-    first_score = scoring.scores(stated, given, first, resolution, floor) if revised else score
-    scoring.doubt_resolution(targets.labels, outcome, resolution)
+    releases = [outcome, first] if revised else [outcome]
+    scores = [scoring.log_scores(row, forecasts.score, given, y, resolution[cases.target], floor) for y in releases]
+    scoring.warn_if_finer(targets.labels, cases.target, outcome, resolution)
 
-    listed = axes.of_entries(forecasts.listed, False)
-    pending = np.isnan(outcome) & np.isnan(score).all(axis=-1)
-    present = listed & (outline | pending[..., None] | ~np.isnan(score))
-    usable = np.asarray(np.isfinite(first_score[..., ~benchmark]).any(axis=-1))
-    scored = np.isfinite(score[..., ~benchmark]).any(axis=-1) | (outline & ~pending)
+    _require_logs(study, targets.labels, cases.target, outcome)
+    has_score = ~np.isnan(scores[0])
+    pending = np.isnan(outcome) & ~any_entry(has_score)
+    present = forecasts.listed & (outline | pending[row] | has_score | (has_distribution & ~np.isnan(outcome[row])))
+    scored = judged(scores[0], outcome) | (outline & ~pending)
     if sources.cut_at is None:
-        _require_evaluation(
-            study, sources, axes.times, scored, has_outcomes=not pending[slots.target, axes.column].all()
-        )
-    _warn_of_lost_times(forecasts, ~axes.at_slots(scored | pending))
-    order, length = histories(
-        slots, axes.at_slots(usable) & (observed.known != NEVER), observed.known, slots.made(clock_of(sources))
-    )
+        _require_evaluation(study, sources, np.unique(cases.time[scored]), has_outcomes=not pending.all())
+    _warn_of_lost_times(forecasts, ~(scored | pending))
+    made = cases.made(clock_of(sources))
+    known_order, n_history = _own_histories(cases, np.where(judged(scores[-1], first), observed.known, NEVER), made)
 
-    spread = np.full(len(slots), np.nan)
+    spread = np.full(len(cases), np.nan)
     if any("disagreement" in text.lower() for section in study.spaces.values() for text in section.variables):
-        spread = axes.at_slots(
-            scoring.disagreement(axes.of_entries(forecasts.mean, np.nan), given, present & ~benchmark)
-        )
-    releases: list[Floats] = [outcome, first] if revised else [outcome]
-    variables = Variables(sources, targets, slots, spread)
-    labels, z, spaces = pooling_vectors(study, variables, axes.column, releases, outline=outline)
-    aligned = Aligned(
+        spread = scoring.disagreement(row, len(cases), forecasts.mean, given, present & member)
+    labels, z, spaces = pooling_vectors(study, Variables(sources, targets, cases, spread), releases, outline=outline)
+    period, origin_period = (
+        periods_between(np.zeros_like(ticks), ticks, sources.calendar.period) for ticks in (cases.time, cases.origin)
+    )
+    rows = Rows(
+        cases.target, cases.time, cases.origin, period, origin_period, made, observed.known, known_order, n_history,
+        outcome, first, z,
+    )  # fmt: skip
+    stated: dict[str, Any] = {"mean": forecasts.mean, "pit": forecasts.pit, "pit_below": forecasts.pit_below}
+    entries = Entries(row, forecasts.expert, scores[0], scores[-1], given)
+    entries = replace(entries, **{name: values for name, values in stated.items() if not np.isnan(values).all()})
+    return Batch(
         time_kind=sources.calendar.kind,
         targets=targets.labels,
-        times=axes.times,
         experts=forecasts.experts,
         variables=labels,
         benchmark=benchmark,
-        origin=axes.of_slots(slots.origin, NO_TIME),
-        outcome=outcome,
-        expert_score=score,
-        present=present,
-        known_order=axes.of_slots(order, -1),
-        n_history=axes.of_slots(length, 0),
-        z=z,
+        resolution=resolution if given is not None else np.full(len(targets), np.nan),
+        rows=rows,
+        entries=entries if present.all() else entries[present],
+        revisions=match_revisions(sources, targets, cases),
+        floor=floor,
         spaces=spaces,
         target_columns=targets.coordinates(),
-        distributions=given,
-        resolution=None if given is None else resolution,
+        horizon_column=targets.horizon,
         categories=sources.categories,
         hashes=sources.hashes,
         hub=sources.hub,
     )
-    return replace(aligned, first_outcome=first, first_score=first_score) if revised else aligned
+
+
+def _own_histories(cases: Cases, known: Ints, made: Ints) -> tuple[Ints, Ints]:
+    """`Rows.known_order` and `Rows.n_history`: the histories of targets that share none."""
+    known_order, n_history = np.full(len(cases), -1), np.zeros(len(cases), dtype=np.int64)
+    for _, rows in split_by(cases.target):
+        past, n_history[rows] = visible_outcomes(cases.time[rows], known[rows], cases.origin[rows], made[rows])
+        known_order[rows[past]] = np.arange(len(past))
+    return known_order, n_history
+
+
+def _require_logs(study: Study, labels: tuple[str, ...], target: Ints, outcome: Floats) -> None:
+    """Refuse the log scale for outcomes that have no log."""
+    offset = study.evaluation.log_offset
+    if study.evaluation.scale == "log" and (outcome <= -offset).any():
+        at = int(np.nanargmin(outcome))
+        raise InputError(
+            f'{study.name}, evaluation.scale: "{labels[target[at]]}" has the outcome {outcome[at]:g}, and the log '
+            f"scale needs values above {-offset:g}. Raise log_offset, or use the natural scale."
+        )
+
+
+def _require_metric(study: Study, forecasts: ForecastTable, member: Bools) -> None:
+    """Refuse a metric that some pooled expert's kind of forecast cannot give."""
+    kind, has_score = forecasts.distributions.kind, ~np.isnan(forecasts.score)
+    fitted_here = np.isin(forecasts.experts, list(study.experts))[forecasts.expert]
+    kind = np.where(fitted_here & (kind == Kind.NONE), Kind.NORMAL, kind)  # before they are fitted, too
+    given, metric = member & (has_score | (kind != Kind.NONE)), study.evaluation.metric
+
+    def offered(entries: Bools) -> tuple[str, ...]:
+        return tuple(available_metrics(np.unique(kind[entries]), bool(has_score[entries].all())))
+
+    if not given.any() or metric in (others := offered(given)):
+        return
+    entries = {name: given & (forecasts.expert == index) for index, name in enumerate(forecasts.experts)}
+    lacking = [name for name, own in entries.items() if own.any() and metric not in offered(own)]
+    remedy = (
+        f'They can give: {", ".join(others)}. Choose one under [evaluation], such as metric = "{others[0]}".'
+        if others
+        else "No metric suits all the experts, so leave some out or make them benchmarks."
+    )
+    raise InputError(
+        f"{study.name}, evaluation.metric: the forecasts of {join_names(lacking or forecasts.experts, 4)} "
+        f"cannot give {metric}. {remedy}"
+    )
 
 
 def _benchmarks(study: Study, experts: tuple[str, ...], sources: Sources) -> set[str]:
@@ -152,9 +178,9 @@ def _benchmarks(study: Study, experts: tuple[str, ...], sources: Sources) -> set
     return benchmarks
 
 
-def _require_evaluation(study: Study, sources: Sources, times: Ints, scored: Bools, *, has_outcomes: bool) -> None:
+def _require_evaluation(study: Study, sources: Sources, times: Ints, *, has_outcomes: bool) -> None:
+    """Refuse an evaluation period that holds none of the scored `times`."""
     kind, period = sources.calendar.kind, study.evaluation
-    times = times[scored.any(axis=0)]
     if not len(times):
         if has_outcomes:
             raise InputError(f"{study.name}: no pooled expert has a finite score at any time. Check the forecasts.")
@@ -181,5 +207,5 @@ def _warn_of_lost_times(forecasts: ForecastTable, lost: Bools) -> None:
         first = f"{forecasts.targets.labels[slots.target[at]]} at {time}"
         warn(
             f"At {pluralise(int(lost.sum()), 'time')} every pooled expert is absent or scores -inf (first: {first}). "
-            "Such a time gets no pool score and enters no history."
+            "Such a time gets no log score and enters no history of log scores."
         )

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from backtest.core.arrays import Floats
+from backtest.core.arrays import Floats, Ints
 
 CORRELATION = 0.99999
 MIN_TIMES = 10
 _WORK = 2 * 10**9  # multiplications; past this, a variable that differs by target meets only nearby targets
 _BLOCK = 256
+_CELLS = 20_000_000  # targets × times; past this, targets are compared in blocks, on their own times
 
 
 def outcome_match(values: Floats, outcomes: Floats) -> int | None:
@@ -19,6 +20,20 @@ def outcome_match(values: Floats, outcomes: Floats) -> int | None:
         found = _correlated(distinct if everywhere else values[block], outcomes[block]).any(axis=0)
         if found.any():
             return start + int(found.argmax())
+    return None
+
+
+def ragged_outcome_match(values: Floats, outcomes: Floats, target: Ints, time: Ints) -> int | None:
+    """`outcome_match` for a variable and outcomes with one value for each row of a target and a time."""
+    n_targets = int(target[-1]) + 1
+    size = n_targets if n_targets * len(np.unique(time)) <= _CELLS else _BLOCK
+    for start in range(0, n_targets, size):
+        rows = slice(*np.searchsorted(target, [start, start + size]))
+        times, column = np.unique(time[rows], return_inverse=True)
+        tables = np.full((2, size, len(times)), np.nan)
+        tables[:, target[rows] - start, column] = values[rows], outcomes[rows]
+        if (found := outcome_match(*tables)) is not None:
+            return start + found
     return None
 
 

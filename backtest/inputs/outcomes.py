@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import Revisions
 from backtest.core.times import Calendar, format_times
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
-from backtest.inputs.labels import split_by
+from backtest.inputs.labels import changes, places, split_by
 from backtest.inputs.readers import fold
 from backtest.inputs.series.build import setting
 from backtest.inputs.series.panel import VintageTable, grid_of, later
@@ -63,6 +64,21 @@ def match_outcomes(sources: Sources, targets: Targets, slots: Cases) -> Observed
         first[rows] = np.where(panel.vintaged & (release >= 0), vintages.values(release), latest[rows])
         known[rows] = np.where(panel.vintaged | (release >= 0), vintages.moments(release), known[rows])
     return Observed(first, latest, known)
+
+
+def match_revisions(sources: Sources, targets: Targets, slots: Cases) -> Revisions:
+    """Every later release that changed the outcome of a forecast."""
+    panel = sources.outcomes
+    if panel is None or not panel.vintaged:
+        return Revisions()
+    names, period, parts = series_of(panel, targets), panel.place(slots.time), [Revisions()]
+    for target, rows in split_by(slots.target):
+        if (name := names[target]) is not None:
+            vintages = panel.past[name]
+            later = ~changes(vintages.period) & changes(vintages.value)
+            row = places(vintages.period[later].tolist(), period[rows].tolist())
+            parts.append(Revisions(rows[row], vintages.known[later], vintages.value[later])[row >= 0])
+    return Revisions.concatenate(parts)
 
 
 def _released(sources: Sources, targets: Targets, slots: Cases) -> Ints:

@@ -2,19 +2,35 @@
 
 import numpy as np
 
-from backtest.core.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions import Distributions, Kind
 from backtest.distributions.ragged import batches, places, starts_of
 from backtest.errors import join_names, pluralise, warn
 
+_CELLS_AT_ONCE = 1 << 17
+_LISTED = (Kind.QUANTILES, Kind.SAMPLES, Kind.BINS, Kind.MASSES, Kind.CATEGORIES)  # a mean beside these is for mse
 
-def scores(
-    stated: Floats, given: Distributions | None, outcome: Floats, resolution: Floats, floor: float | None
+
+def log_scores(
+    row: Ints, stated: Floats, given: Distributions | None, outcome: Floats, resolution: Floats, floor: float | None
 ) -> Floats:
-    """Log scores (N, T, K): the stated one, or else the distribution's at the outcome (N, T)."""
+    """Each entry's log score: the stated one, or else its distribution's at the outcome of its `row`.
+
+    The forecasts of one row are scored together, since that puts densities and probabilities on one scale.
+    """
+    scores = stated.copy()
     if given is not None:
-        stated = np.where(np.isnan(stated), given.log_score(outcome, resolution), stated)
-    return stated if floor is None else np.maximum(stated, floor)
+        edges = np.searchsorted(row, np.arange(len(outcome) + 1))
+        width = int(np.diff(edges).max())
+        step = max(1, _CELLS_AT_ONCE // width)
+        for first in range(0, len(outcome), step):
+            last = min(first + step, len(outcome))
+            entries = slice(edges[first], edges[last])
+            cells = (row[entries] - first) * width + np.arange(entries.start, entries.stop) - edges[row[entries]]
+            rivals = given[entries].scatter((last - first, width), cells)
+            computed = rivals.log_score(outcome[first:last], resolution[first:last]).reshape(-1)[cells]
+            scores[entries] = np.where(np.isnan(stated[entries]), computed, stated[entries])
+    return scores if floor is None else np.maximum(scores, floor)
 
 
 def with_closed_bins(given: Distributions, closed: Bools, resolution: Floats) -> Distributions:
@@ -36,23 +52,24 @@ def with_closed_bins(given: Distributions, closed: Bools, resolution: Floats) ->
     return Distributions(given.kind, given.size, values)
 
 
-def doubt_resolution(labels: tuple[str, ...], outcome: Floats, resolution: Floats) -> None:
-    """Warn of outcomes (N, T) that are finer than their target's resolution."""
-    steps = outcome / resolution[:, None]
+def warn_if_finer(labels: tuple[str, ...], target: Ints, outcome: Floats, resolution: Floats) -> None:
+    """Warn of outcomes that are finer than their target's resolution."""
+    steps = outcome / resolution[target]
     finer = abs(steps - np.rint(steps)) > 1e-3
     if finer.any():
-        names = join_names([labels[target] for target in np.flatnonzero(finer.any(axis=1))], 3)
+        names = join_names([labels[index] for index in np.unique(target[finer])], 3)
         warn(
             f"The resolution does not divide {pluralise(int(finer.sum()), 'outcome')} of {names}. "
             "Set resolution under [forecasts] to the step in which they are reported."
         )
 
 
-def disagreement(stated: Floats, given: Distributions | None, members: Bools) -> Floats:
-    """The standard deviation (N, T) of the means (N, T, K) of the members present; NaN with fewer than two."""
-    means = stated if given is None else np.where(np.isnan(stated), given.mean(), stated)
+def disagreement(row: Ints, n_rows: int, stated: Floats, given: Distributions | None, members: Bools) -> Floats:
+    """For each row, the standard deviation of the means of the members present; NaN with fewer than two."""
+    means = stated if given is None else np.where(np.isnan(stated) | np.isin(given.kind, _LISTED), given.mean(), stated)
     counts = members & np.isfinite(means)
-    count = counts.sum(axis=-1)
-    centre = np.where(counts, means, 0).sum(axis=-1) / np.maximum(count, 1)
-    squares = np.where(counts, means - centre[..., None], 0) ** 2
-    return np.where(count > 1, np.sqrt(squares.sum(axis=-1) / np.maximum(count, 1)), np.nan)
+    row, means = row[counts], means[counts]
+    count = np.bincount(row, minlength=n_rows)
+    centre = np.bincount(row, means, n_rows) / np.maximum(count, 1)
+    squares = np.bincount(row, (means - centre[row]) ** 2, n_rows)
+    return np.where(count > 1, np.sqrt(squares / np.maximum(count, 1)), np.nan)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Floats
 from backtest.core.spaces import Space
 from backtest.core.times import format_times
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
-from backtest.inputs.lookahead import CORRELATION, outcome_match
+from backtest.inputs.lookahead import CORRELATION, ragged_outcome_match
 from backtest.inputs.readers import fold
 from backtest.inputs.series.panel import VintageTable
 from backtest.inputs.sources import Sources
@@ -19,11 +19,11 @@ from backtest.study import Study
 
 
 def pooling_vectors(
-    study: Study, variables: Variables, column: Ints, outcomes: list[Floats], *, outline: bool
+    study: Study, variables: Variables, outcomes: list[Floats], *, outline: bool
 ) -> tuple[tuple[str, ...], Floats, tuple[Space, ...]]:
-    """The variables' labels, their values (N, T, V), and the spaces.
+    """The variables' labels, their values (R, V), and the spaces.
 
-    `column` is each slot's place on the time axis, and `outcomes` holds each release (N, T) that is scored against.
+    `outcomes` holds each release (R,) that is scored against.
     """
     labels = sorted({section.label(text) for section in study.spaces.values() for text in section.variables})
     remedy = "Use fewer variables, or split the study."
@@ -32,11 +32,6 @@ def pooling_vectors(
     slots, leaks, spaces = variables.slots, dict[str, str | None](), list[Space]()
 
     matched: list[VintageTable] = []
-
-    def spread(values: Floats) -> Floats:
-        dense = np.full(outcomes[0].shape, np.nan)
-        dense[slots.target, column] = values
-        return dense
 
     def work_out(text: str, label: str, ahead: bool, where: str) -> str | None:
         """Fill in a variable, and say why it is an outcome if it is."""
@@ -51,7 +46,7 @@ def pooling_vectors(
 
         values = formula.compute(read)
         values = np.where(np.isfinite(values), values, np.nan)
-        z[..., labels.index(label)] = spread(values)
+        z[..., labels.index(label)] = values
         if variables.sources.cut_at is None and not (outline and "disagreement" in map(fold, formula.names)):
             _require_values(variables, text, values, parts, where)
             if undefined := int((complete & np.isnan(values)).sum()):
@@ -62,8 +57,8 @@ def pooling_vectors(
                     _check_match(variables, panel, name)
         if not ahead:
             return None
-        stored = {name: spread(part) for name, part in parts.items() if not _is_own(variables, name)}
-        return _leak(variables, {**stored, text: spread(values)} if stored else {}, outcomes)
+        stored = {name: part for name, part in parts.items() if not _is_own(variables, name)}
+        return _leak(variables, {**stored, text: values} if stored else {}, outcomes)
 
     for name, section in study.spaces.items():
         where = f"{study.name}, spaces.{name}"
@@ -93,7 +88,7 @@ def _is_own(variables: Variables, name: str) -> bool:
 
 
 def _leak(variables: Variables, candidates: dict[str, Floats], outcomes: list[Floats]) -> str | None:
-    names = target_names(variables.sources, variables.targets)
+    names, slots = target_names(variables.sources, variables.targets), variables.slots
     for name in candidates:
         if fold(name) in names:
             return f'"{name}" is a target of the study'
@@ -101,7 +96,7 @@ def _leak(variables: Variables, candidates: dict[str, Floats], outcomes: list[Fl
             return f'"{name}" is worked out from the outcome'
     for name, values in candidates.items():
         for release in outcomes:
-            if (target := outcome_match(values, release)) is not None:
+            if (target := ragged_outcome_match(values, release, slots.target, slots.time)) is not None:
                 label = variables.targets.labels[target]
                 return f'the correlation of "{name}" with the outcomes of "{label}" is {CORRELATION} or more'
     return None

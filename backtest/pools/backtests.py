@@ -1,19 +1,26 @@
-"""One pool over one target: the problem that it is given, and the weights that it chooses."""
+"""Runs a pool over a batch: makes the events that the pool may see, and steps its learner through them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from math import ceil
 from typing import Any
 
 import numpy as np
 
+from backtest.combine import Combiner, get_combiner
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import TargetData
+from backtest.core.batch import Batch, sharing_groups
+from backtest.core.events import Events, NewForecasts, Outcomes
+from backtest.core.history import NEVER, visible_outcomes
 from backtest.core.spaces import Space
-from backtest.pools import Choice, Method, Problem, pool_score, run_pool
+from backtest.metrics import Objective
+from backtest.pools.learner import Learner, Replay, Setup, learner_of
+from backtest.pools.method import Method, PoolOptions
+from backtest.pools.problem import Choice, Problem
+from backtest.pools.scoring import Scores
 
-FOLLOWED = "followed"  # the parameter of a combining pool: a place on the `pool` axis
+FOLLOWED = "followed"  # the parameter of a pool that chooses among others: an index on the `pool` axis
 
 
 @dataclass(frozen=True)
@@ -27,12 +34,25 @@ class Pool:
     settings: Mapping[str, Any]
     space: Space | None = None
     placebo: int = 0  # 0 for a real pool
-    sources: tuple["Pool", ...] = ()  # what a combining pool chooses among
+    sources: tuple["Pool", ...] = ()  # the pools that it chooses among
+    options: PoolOptions = field(default_factory=PoolOptions)
+    combiner: Combiner = field(default_factory=lambda: get_combiner("linear"))
 
     @property
     def lookahead(self) -> bool:
-        """Whether an outcome reaches its weights, with the study's leave."""
+        """Whether an outcome reaches its weights, with the study's permission."""
         return bool(self.space and self.space.lookahead) or any(source.lookahead for source in self.sources)
+
+    @property
+    def issues_forecasts(self) -> bool:
+        """Whether its forecast may be other than the mixture of its weights, so that a store must keep it."""
+        own = self.method.issues_forecasts or self.options.recalibrate or self.combiner.name != "linear"
+        return own or any(source.issues_forecasts for source in self.sources)
+
+    @property
+    def details(self) -> Mapping[str, int]:
+        """The names in its `Choice.details`, each with its greatest width."""
+        return self.sources[0].details if self.sources else self.method.details
 
 
 @lru_cache(maxsize=64)
@@ -43,114 +63,205 @@ def placebo_shifts(n_times: int, seed: int) -> Ints:
 
 
 @dataclass(frozen=True)
-class Contest:
-    """What all pools of one target share."""
+class Timeline:
+    """A batch as events, without a space."""
 
-    target: TargetData
-    tune: Bools  # (T,) on the target's own times
+    events: Events
+    rows: Ints  # the batch's row of each forecast
+    members: Ints  # the study's index of each expert
+
+
+@dataclass(frozen=True)
+class Group:
+    """The targets that share a history, or one target, with what all their pools have in common."""
+
+    batch: Batch
+    objective: Objective
+    tune: Bools  # (R,) whether a forecast counts towards the choice of cell
     seed: int
+    _timelines: dict[object, Timeline] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
-    def scores(self) -> Floats:
-        """The members' log scores that pools are judged by."""
-        return np.ascontiguousarray(self.target.expert_score[:, self.target.members])
+    def scores(self) -> Scores:
+        """Scores experts and pools against the outcomes that they are judged by."""
+        return Scores(self.batch, self.objective)
 
-    @cached_property
-    def revised(self) -> bool:
-        """Whether histories know other scores than those that pools are judged by."""
-        return not np.array_equal(self.scores, self._spaceless.log_scores, equal_nan=True)
+    def timeline(self, pool: Pool) -> Timeline:
+        """What a pool learns of, in order."""
+        options = pool.options
+        key = bool(options.share), options.learn_from, options.experts
+        if key not in self._timelines:
+            self._timelines[key] = self._timeline(options)
+        return self._timelines[key]
 
-    @cached_property
-    def _spaceless(self) -> Problem:
-        target = self.target
-        return Problem(
-            log_scores=np.ascontiguousarray(target.first_score[:, target.members]),
-            present=np.ascontiguousarray(target.present[:, target.members]),
-            past=target.past,
-            n_history=target.n_history,
-            tune=self.tune,
-            z=np.empty((len(target.times), 0)),
+    def _timeline(self, options: PoolOptions) -> Timeline:
+        batch, rows, entries, members = self.batch, self.batch.rows, self.batch.entries, self.batch.members
+        if options.experts is not None:
+            members = members[[batch.experts[member] in options.experts for member in members.tolist()]]
+        present, given = batch.presence(members), batch.forecasts(members)
+        row, known, outcome = np.arange(len(rows)), rows.known, rows.first_outcome
+        log_scores, by_log_score = batch.spread(entries.first_score, members), self.objective.metric.name == "log_score"
+        if options.learn_from == "newest" and len(later := batch.revisions):
+            rescored = log_scores[later.row]
+            if given is not None and by_log_score:
+                rescored = np.where(given.given[later.row], self.scores.rescored(later, members), rescored)
+            elif not by_log_score:
+                rescored[:] = np.nan
+            row, known, outcome = np.r_[row, later.row], np.r_[known, later.known], np.r_[outcome, later.outcome]
+            log_scores = np.concatenate((log_scores, rescored))
+        if by_log_score or given is None:
+            usable = np.isfinite(log_scores).any(axis=1)
+        else:
+            usable = given.given[row].any(axis=1) & ~np.isnan(outcome)
+        if len(row) > len(rows):  # once a forecast is in the history, every later release counts
+            since = np.full(len(rows), NEVER)
+            np.minimum.at(since, row[usable], known[usable])
+            usable = known >= since[row]
+        release, n_seen = visible_outcomes(rows.time[row], np.where(usable, known, NEVER), rows.origin, rows.made)
+        about, revises = row[release], np.ones(len(release), bool)
+        revises[np.unique(about, return_index=True)[1]] = False
+        means, pit, pit_below = (
+            None if stated is None else batch.spread(stated, members)
+            for stated in (entries.mean, entries.pit, entries.pit_below)
         )
+        series = sharing_groups(len(batch.targets), batch.target_columns, [batch.horizon_column])
+        series = series[rows.target] if batch.target_columns else rows.target
+        forecasts = NewForecasts(
+            n_seen, rows.target, series, rows.period, rows.origin_period, self.tune, batch.resolution[rows.target],
+            present, np.empty((len(rows), 0)), given, means,
+        )  # fmt: skip
+        order = np.arange(len(rows))
+        if options.share:
+            order = np.lexsort((rows.time, rows.origin, n_seen))
+            forecasts = forecasts[order]
+        stated = (None if values is None else values[about] for values in (pit, pit_below))
+        outcomes = Outcomes(np.argsort(order)[about], revises, outcome[release], log_scores[release], *stated)
+        return Timeline(Events(forecasts, outcomes), order, members)
 
-    @cached_property
-    def _crps(self) -> Floats | None:
-        target = self.target
-        if target.distributions is None:
-            return None
-        return target.distributions[:, target.members].crps(target.first_outcome)
+    def events(self, pool: Pool) -> Events:
+        """All that a pool may know, with the pooling vectors of its space."""
+        timeline = self.timeline(pool)
+        if pool.space is None:
+            return timeline.events
+        z = self.batch.vectors(pool.space)
+        if pool.placebo:
+            targets = np.split(z, self.batch.row_edges[1:-1])
+            z = np.concatenate(
+                [np.roll(own, placebo_shifts(len(own), self.seed)[pool.placebo - 1], 0) for own in targets]
+            )
+        return replace(timeline.events, forecasts=replace(timeline.events.forecasts, z=z[timeline.rows]))
+
+    def setup(self, pool: Pool) -> Setup:
+        """What a pool's learner is told before the first event."""
+        return Setup(self.scores.objective_of(pool.combiner), pool.settings, pool.space, bool(pool.options.share))
+
+    def learner(self, pool: Pool) -> Learner:
+        """A pool's learner."""
+        return learner_of(pool.method, self.setup(pool))
 
     def problem(self, pool: Pool) -> Problem:
-        """What a pool may know of this target."""
-        problem = self._spaceless
-        if pool.settings.get("skill") == "crps":
-            problem = replace(problem, crps=self._crps)
-        if (space := pool.space) is None:
-            return problem
-        z = self.target.vectors(space)
-        if pool.placebo:
-            z = np.roll(z, placebo_shifts(len(z), self.seed)[pool.placebo - 1], axis=0)
-        return replace(
-            problem,
-            z=np.ascontiguousarray(z),
-            distance=space.distance,
-            standardize=space.standardize,
-            variable_weights=None if space.weights is None else np.array(space.weights),
-        )
-
-    @cached_property
-    def _blank(self) -> Floats:
-        """Weight 0 for every expert, or NaN at a time with no member to weigh."""
-        present = self.target.present
-        return np.where(self._spaceless.present.any(axis=1, keepdims=True), np.zeros(present.shape), np.nan)
-
-    def weights(self, choice: Choice) -> Floats:
-        """A choice's weights over all the study's experts."""
-        if choice.log_weights.shape == self._blank.shape:
-            return np.exp(choice.log_weights)
-        weights = self._blank.copy()
-        weights[:, self.target.members] = np.exp(choice.log_weights)
-        return weights
+        """A pool's events as the arrays that a method's function is given."""
+        return Replay(pool.method, self.setup(pool)).problem(self.events(pool))
 
     def choose(self, pool: Pool, source_scores: Floats | None = None) -> Choice:
-        """A pool's weights over the members. `source_scores` (S, T) saves a combining pool from rerunning all."""
-        if not len(self.target.members):
-            return Choice(np.empty((len(self.tune), 0)))
-        if not pool.method.combines:
-            return run_pool(pool.method, self.problem(pool), pool.settings)
-        known = self._spaceless
-        if source_scores is None or self.revised:
-            weights = (self.choose(source).log_weights for source in pool.sources)
-            source_scores = np.array([pool_score(log_weights, known.log_scores) for log_weights in weights])
-        leader = np.asarray(pool.method.function(known, source_scores, **pool.settings))
-        log_weights, neighbours = np.empty(known.log_scores.shape), np.full(len(leader), np.nan)
-        chosen = {FOLLOWED: np.array([float(source.index) for source in pool.sources])[leader]}
-        for index in np.unique(leader):
-            choice, rows = self.choose(pool.sources[index]), leader == index
-            log_weights[rows] = choice.log_weights[rows]
-            if choice.neighbours is not None:
-                neighbours[rows] = choice.neighbours[rows]
-            for name, values in choice.chosen.items():
-                chosen.setdefault(name, np.full(len(leader), np.nan))[rows] = values[rows]
-        return Choice(log_weights, chosen, neighbours)
+        """A pool's choice for the batch's rows and members.
+
+        `source_scores` (S, R), higher for better, save a pool that chooses among others from running them all again.
+        """
+        if not len(self.timeline(pool).members):
+            return Choice(np.full((len(self.tune), len(self.batch.members)), np.nan))
+        if pool.sources:
+            return self._follow(pool, source_scores)
+        learner = self.learner(pool)
+        return self.on_batch(pool, learner.step(learner.start(), self.events(pool))[1])
+
+    def on_batch(self, pool: Pool, choice: Choice) -> Choice:
+        """A learner's choice for all of a pool's events, put back on the batch's rows and members."""
+        timeline = self.timeline(pool)
+        choice = choice[np.argsort(timeline.rows)] if pool.options.share else choice
+        return with_experts(choice, timeline.members, self.batch.members)
+
+    def _follow(self, pool: Pool, source_scores: Floats | None) -> Choice:
+        timeline, batch, choices = self.timeline(pool), self.batch, {}
+        if source_scores is None or not np.array_equal(batch.outcome, batch.rows.first_outcome, equal_nan=True):
+            known = Scores(batch, self.objective, first_release=True)
+            choices = {index: self.choose(source) for index, source in enumerate(pool.sources)}
+            source_scores = np.array([known.merit(pool.combiner, choice) for choice in choices.values()])
+        assert pool.method.function is not None
+        leader = np.empty(len(timeline.rows), np.int64)
+        leader[timeline.rows] = pool.method.function(
+            self.problem(pool), source_scores[:, timeline.rows], **pool.settings
+        )
+        parts = []
+        for index in np.unique(leader).tolist():
+            rows = np.flatnonzero(leader == index)
+            choice = (choices.get(index) or self.choose(pool.sources[index]))[rows]
+            followed = np.full(len(rows), float(pool.sources[index].index))
+            parts.append((rows, replace(choice, chosen={**choice.chosen, FOLLOWED: followed})))
+        return Choice.assemble(parts)
+
+    def part(self, choice: Choice, target: int) -> Choice:
+        """One target's rows and members of a choice for the whole batch."""
+        batch = self.batch
+        if len(batch.targets) == 1:
+            return choice
+        targets, experts = batch.target_experts
+        listed = experts[slice(*np.searchsorted(targets, [target, target + 1]))]
+        rows = slice(*batch.row_edges[target : target + 2])
+        return with_experts(choice[rows], batch.members, listed[~batch.benchmark[listed]])
+
+
+def with_experts(choice: Choice, old: Ints, new: Ints) -> Choice:
+    """A choice over the `old` experts as one over the `new`. Those who are added get weight 0."""
+    if len(old) == len(new):
+        return choice
+    _, source, column = np.intersect1d(old, new, return_indices=True)
+    weighed = ~np.isnan(choice.log_weights).all(axis=1, keepdims=True)
+
+    def moved(values: Floats, nothing: float) -> Floats:
+        wide = np.where(weighed, np.full(len(new), nothing), np.nan)
+        wide[:, column] = values[:, source]
+        return wide
+
+    signed = None if choice.signed_weights is None else moved(choice.signed_weights, 0.0)
+    return replace(choice, log_weights=moved(choice.log_weights, -np.inf), signed_weights=signed)
 
 
 @dataclass(frozen=True)
 class Backtest:
-    """One pool run over one target."""
+    """One pool run over one target. If the pool shares its history, the group holds other targets too."""
 
-    contest: Contest
+    group: Group
     pool: Pool
+    index: int = 0  # the target's, in the group
 
-    @property
-    def target(self) -> TargetData:
+    @cached_property
+    def target(self) -> Batch:
         """The target's inputs."""
-        return self.contest.target
+        return self.group.batch.target(self.index)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The arrays that a method is given, for the whole group."""
+        return self.group.problem(self.pool)
+
+    @cached_property
+    def rows(self) -> Ints:
+        """The row in `problem` of each of the target's times."""
+        edges = self.group.batch.row_edges
+        return np.argsort(self.group.timeline(self.pool).rows)[edges[self.index] : edges[self.index + 1]]
 
     @property
-    def problem(self) -> Problem:
-        """The arrays that the method is given: the target's own times and members."""
-        return self.contest.problem(self.pool)
+    def members(self) -> Ints:
+        """The study's index of each expert in `problem`."""
+        return self.group.timeline(self.pool).members
+
+    @cached_property
+    def scores(self) -> Floats:
+        """The log scores that the pool is judged by, on the rows and experts of `problem`."""
+        batch = self.group.batch
+        return batch.spread(batch.entries.log_score, self.members)[self.group.timeline(self.pool).rows]
 
     def choose(self) -> Choice:
-        """Run the pool."""
-        return self.contest.choose(self.pool)
+        """Run the pool. The choice is on the target's own times and members."""
+        return self.group.part(self.group.choose(self.pool), self.index)

@@ -9,12 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from backtest.core.arrays import Floats, Ints
+from backtest.core.events import Events, NewForecasts, Outcomes
+from backtest.core.history import visible_outcomes
+from backtest.core.spaces import Space
 from backtest.errors import InputError, pluralise, suggest, warn
+from backtest.metrics import Objective, get_metric
 from backtest.pools.history import history_scores
-from backtest.pools.method import Method
-from backtest.pools.problem import Problem
+from backtest.pools.learner import Setup, pool_score, run_pool
+from backtest.pools.method import Method, Settings
+from backtest.pools.problem import Choice, Problem
 from backtest.pools.registry import get_method
-from backtest.pools.running import pool_score, run_pool
 from backtest.pools.settings import resolve_grid
 
 DISTANCES = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "mahalanobis")
@@ -101,7 +105,8 @@ def array_problem(
     if lost := n_times - len(past) - np.count_nonzero(pending):
         when = pluralise(int(lost), "time")
         warn(f"At {when} every expert is -inf or absent. Such a time gets no pool score and enters no history.")
-    n_history = np.searchsorted(past, times - min(_whole("horizon", horizon, 1), n_times), side="right")
+    origins = times - min(_whole("horizon", horizon, 1), n_times)
+    n_history = visible_outcomes(past, past, origins, origins)[1]
     tune = times >= min(_whole("tune_from", tune_from, 0), n_times)
     return Problem(scores, present, past, n_history, tune, vectors, distance, standardize, weights)
 
@@ -132,7 +137,7 @@ def evaluate(
     method = method if isinstance(method, Method) else get_method(method)
     if method.combines:
         raise InputError(f"{method.name} chooses among other pools, so it needs a study. Use backtest.run.")
-    if method.needs_space and z is None:
+    if method.needs_space and not method.optional_space and z is None:
         raise InputError(f"{method.name} is a local pool and needs z, with one pooling vector a row.")
     if floor is not None:
         if (lowest := _numbers("floor", floor)).ndim or not lowest < np.inf:
@@ -150,7 +155,7 @@ def evaluate(
     # A loop over methods may pass the same rho and tau to all, as a study's [pools] table does.
     unused = {"rho", "tau"} - {*method.grids, *method.options}
     given = {name: value for name, value in settings.items() if value is not None and name not in unused}
-    choice = run_pool(method, problem, method.resolve(given))
+    choice = run_on_arrays(method, problem, method.resolve(given), horizon)
     found = {"neighbours": choice.neighbours, **choice.chosen}
     rho, tau, neighbours = (
         np.full(len(problem.tune), np.nan) if (values := found.get(name)) is None else values
@@ -158,6 +163,25 @@ def evaluate(
     )
     score = pool_score(choice.log_weights, problem.log_scores)
     return Fit(score, np.exp(choice.log_weights), rho, tau, neighbours, choice.chosen)
+
+
+def run_on_arrays(method: Method, problem: Problem, settings: Settings, horizon: int = 1) -> Choice:
+    """Run any method on a problem of log scores alone. A learner gets it as one block of events."""
+    if method.learner is None:
+        return run_pool(method, problem, settings)
+    past, times = problem.past, np.arange(len(problem.tune))
+    alone, gaps = np.zeros_like(times), np.full(len(times), np.nan)
+    events = Events(
+        NewForecasts(
+            problem.n_history, alone, alone, times, times - horizon, problem.tune, gaps, problem.present, problem.z
+        ),
+        Outcomes(past, np.zeros(len(past), bool), gaps[past], problem.log_scores[past]),
+    )
+    names = tuple(f"z{column}" for column in range(problem.z.shape[1]))
+    weights = None if problem.variable_weights is None else tuple(problem.variable_weights.tolist())
+    space = Space("z", "z", names, problem.distance, problem.standardize, weights) if names else None
+    learner = method.learner(Setup(Objective(get_metric("log_score")), settings, space))
+    return learner.step(learner.start(), events)[1]
 
 
 def local_skill(

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats
+from backtest.core.ties import TIE_DECIMALS
 from backtest.errors import InputError
+from backtest.pools.learner import pool_score, run_pool
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice, Problem, Search
-from backtest.pools.running import pool_score, run_pool
 
-TIE_DECIMALS = 9
 _NOISE = 1e-11  # parts reach the same total by different sums, which may then round apart
 
 

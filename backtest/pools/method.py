@@ -4,10 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from backtest.errors import InputError, suggest
 from backtest.pools.settings import MAX_CELLS, resolve_grid, resolve_option
+
+if TYPE_CHECKING:
+    from backtest.pools.learner import Learner, Setup
 
 Settings = Mapping[str, Any]
 
@@ -15,25 +18,97 @@ _default_grid = lru_cache(maxsize=256)(resolve_grid)  # checking 152 numbers tak
 
 
 @dataclass(frozen=True)
-class Method:
-    """A rule that gives weights: `function(problem, **settings)` returns a `Choice`.
+class PoolOptions:
+    """The settings that every method takes."""
 
-    A method that `combines` other pools gets their log scores too, `function(problem, records (S, T), **settings)`,
-    and returns the one to follow at each time. Raise `version` when results change, so that stored ones are not reused.
+    combine: str = "linear"
+    share: bool | tuple[str, ...] = False  # all targets, or those that differ only in these columns
+    recalibrate: bool = False
+    learn_from: str = "first"  # or "newest": which release of an outcome a history holds
+    experts: tuple[str, ...] | None = None  # None for all
+
+
+@dataclass(frozen=True)
+class Method:
+    """A rule that gives experts their weights.
+
+    Parameters
+    ----------
+    name : str
+        What studies call it.
+    function : callable
+        ``function(problem, **settings)`` takes a `Problem` and returns a `Choice`.
+    grids : mapping, optional
+        The default values of each parameter to choose among. The cells are their product.
+    options : mapping, optional
+        The defaults of its other settings.
+    needs_space : bool
+        Whether it is a local pool, which runs once in each of a study's spaces.
+    combines : bool
+        Whether it chooses among other pools. Its function then gets their scores (S, T) after the problem, and returns
+        the one to follow at each time. Also named `is_meta`.
+    version : int
+        Raise it when results change, so that stored ones are not reused.
+    chooses : tuple of str, optional
+        The names in `Choice.chosen`; by default those of the grids. Also named `param_names`.
+    cost : callable, optional
+        Estimates the seconds of one backtest, from the arguments of `seconds`.
+    check : callable, optional
+        Raises `InputError` for settings that it cannot use.
+    search : callable, optional
+        ``search(problem, counted=None, judged=None, **settings)`` gives every cell's total in one pass.
+    learner : callable, optional
+        In place of `function`: takes a `backtest.pools.Setup` and returns a `backtest.pools.Learner`.
+    resumes : bool
+        Whether `search` makes use of `Problem.checkpoint`.
+    optional_space : bool
+        Whether a local pool also runs in a study that has no space.
+    defaults : PoolOptions
+        Its own defaults for the settings that every method takes.
+    issues_forecasts : bool
+        Whether it may return `Choice.forecast`.
+    details : mapping, optional
+        The names in `Choice.details`, each with its greatest width.
+    explain : callable, optional
+        Gives its own account of one forecast.
+
+    Examples
+    --------
+    >>> def all_on_first(problem):
+    ...     first = problem.present & (problem.present.cumsum(axis=1) == 1)
+    ...     return backtest.Choice(np.where(first, 0.0, -np.inf))
+    >>> backtest.evaluate([[-1.0, -2.0]], method=backtest.Method("first", all_on_first)).score.tolist()
+    [-1.0]
     """
 
     name: str
-    function: Callable[..., Any]
-    grids: Mapping[str, Sequence[float]] = field(default_factory=dict)  # default values; cells are their product
-    options: Mapping[str, Any] = field(default_factory=dict)  # defaults
+    function: Callable[..., Any] | None = None
+    grids: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
     needs_space: bool = False
     combines: bool = False
     version: int = 1
-    chooses: tuple[str, ...] = ()  # the names in `Choice.chosen`; if left out, those of the grids
-    cost: Callable[[int, int, int, Settings], float] | None = None  # seconds, from the arguments of `seconds`
-    check: Callable[[Settings], None] | None = None  # raises InputError for settings that it cannot use
-    # `search(problem, counted=None, judged=None, **settings)` returns a `Search`: every cell's record in one pass.
+    chooses: tuple[str, ...] = ()
+    cost: Callable[[int, int, int, Settings], float] | None = None
+    check: Callable[[Settings], None] | None = None
     search: Callable[..., Any] | None = None
+    learner: "Callable[[Setup], Learner] | None" = None
+    resumes: bool = False
+    optional_space: bool = False
+    defaults: PoolOptions = field(default_factory=PoolOptions)
+    issues_forecasts: bool = False
+    details: Mapping[str, int] = field(default_factory=dict)
+    explain: Callable[..., Any] | None = None
+
+    @property
+    def is_meta(self) -> bool:
+        """Another name for `combines`."""
+        return self.combines
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """Another name for `chooses`."""
+        return self.chooses
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chooses", tuple(self.chooses or self.grids))

@@ -31,12 +31,11 @@ def neighbourhoods(problem: Problem, window: int | None) -> Callable[[int], Neig
     """A function from a forecast to its surroundings, with the scaling worked out once."""
     from backtest.pools.kernels.calipers import distances_from, geometry
 
-    shape, history = geometry(problem), centred_history(problem)
+    shape, history, starts = geometry(problem), centred_history(problem), problem.window_start(window)
 
     def around(t: int) -> Neighbourhood:
         distance = distances_from(shape, t, problem.n_history[t])
-        start = max(0, len(distance) - (window or len(distance)))
-        rows = start + np.flatnonzero(~np.isnan(distance[start:]))
+        rows = starts[t] + np.flatnonzero(~np.isnan(distance[starts[t] :]))
         return Neighbourhood(problem.past[rows], history[rows][:, problem.present[t]], distance[rows], shape.scale[t])
 
     return around

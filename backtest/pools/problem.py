@@ -1,43 +1,227 @@
 """What a pool method is given, and what it gives back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from backtest.distributions import Distributions
+    from backtest.metrics import Losses
+
+
+class Checkpoint(NamedTuple):
+    """How far an earlier search of the same forecasts came."""
+
+    n_forecasts: int  # these have their weights already
+    n_history: int
+    totals: Floats  # each cell's, over `past[:n_history]`
 
 
 @dataclass(frozen=True)
 class Problem:
-    """One target in one space: T forecasts in time order, K experts, d pooling variables.
+    """The arrays that a method is given: T forecasts from K experts, with d pooling variables.
 
-    The history of forecast t is `past[: n_history[t]]`. Nothing else may reach its weights.
+    The history of forecast t is ``past[: n_history[t]]``. Nothing else may reach its weights. `PoolData` is another
+    name for this class.
+
+    Parameters
+    ----------
+    log_scores : array (T, K)
+        NaN where the expert is absent, or the outcome enters no history.
+    present : bool array (T, K)
+        The experts that each forecast weighs.
+    past : int array (H,)
+        The forecasts, in the order in which their outcomes became known. Also named `history_index`.
+    n_history : int array (T,)
+        The length of each forecast's history.
+    tune : bool array (T,)
+        Whether a forecast counts towards the choice of cell. Also named `tune_mask`.
+    z : array (T, d)
+        Pooling vectors, NaN where missing. Without a space, d is 0.
+    distance, standardize, variable_weights
+        How the space measures distance.
+    crps : array (T, K), optional
+        The experts' CRPS, for a pool with ``skill = "crps"``.
+    losses : backtest.metrics.Losses, optional
+        The losses of experts and of any weights, unless the pool is a mixture that is tuned on the log score.
+    target, period : int arrays (T,), optional
+        Each forecast's target, and its time in periods, where several targets share the history. Without them the
+        forecasts are one target's, in time order.
+    checkpoint : optional
+        Lets a search skip what an earlier one did.
+
+    Examples
+    --------
+    >>> problem = backtest.pools.array_problem([[-1.0, -2.0], [-1.0, -3.0], [-2.0, -1.0]], horizon=2)
+    >>> problem.past[: problem.n_history[2]].tolist()
+    [0]
     """
 
-    log_scores: Floats  # (T, K) NaN where the expert is absent or the time is pending
-    present: Bools  # (T, K) the experts that forecast t weighs
-    past: Ints  # (H,) forecasts in the order in which their outcomes became known; each has a finite score
-    n_history: Ints  # (T,)
-    tune: Bools  # (T,) whether a forecast counts towards the choice of cell
-    z: Floats  # (T, d) NaN where missing; d = 0 without a space
+    log_scores: Floats
+    present: Bools
+    past: Ints
+    n_history: Ints
+    tune: Bools
+    z: Floats
     distance: str = "euclidean"
     standardize: str = "expanding"
-    variable_weights: Floats | None = None  # (d,)
-    crps: Floats | None = None  # (T, K) given to pools with `skill = "crps"`
+    variable_weights: Floats | None = None
+    crps: Floats | None = None
+    losses: "Losses | None" = None
+    target: Ints | None = None
+    period: Ints | None = None
+    checkpoint: Checkpoint | None = None
+
+    @property
+    def history_index(self) -> Ints:
+        """Another name for `past`."""
+        return self.past
+
+    @property
+    def tune_mask(self) -> Bools:
+        """Another name for `tune`."""
+        return self.tune
+
+    @cached_property
+    def time(self) -> Ints:
+        """(T,) the clock that ages are measured by: periods in a shared history, and else the target's own times."""
+        return np.arange(len(self.n_history)) if self.period is None else self.period
+
+    def window_start(self, window: int | None) -> Ints:
+        """(T,) where each history begins in `past`, if it keeps the outcomes of its last `window` times alone."""
+        if window is None or window >= len(self.past):
+            return np.zeros_like(self.n_history)
+        times = self.time[self.past]
+        opens = np.r_[True, times[1:] != times[:-1]]
+        held = np.r_[0, np.cumsum(opens)][self.n_history]
+        return np.asarray(np.flatnonzero(opens)[np.maximum(held - window, 0)])
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A pool's weights at each time, and the parameters behind them."""
+    """A pool's weights for T forecasts, and what lies behind them. `PoolWeights` is another name for this class.
 
-    log_weights: Floats  # (T, K) -inf for an absent expert; a row with no expert present is NaN
-    chosen: Mapping[str, Floats] = field(default_factory=dict)  # each (T,), such as rho and tau
-    neighbours: Floats | None = None  # (T,) the number of past forecasts behind the weights
+    Parameters
+    ----------
+    log_weights : array (T, K)
+        The logs of weights that sum to 1, with -inf for an absent expert. A row with no expert present is NaN.
+    chosen : mapping of arrays (T,), optional
+        The parameters used for each forecast, such as rho and tau. Also named `params`.
+    neighbours : array (T,), optional
+        The number of past forecasts behind the weights.
+    forecast : Distributions (T,), optional
+        The pooled forecasts, if the method makes them itself. Otherwise the pool's combiner makes them.
+    signed_weights : array (T, K), optional
+        The weights behind `forecast`, where some are negative and so have no logs.
+    details : mapping of arrays (T, n), optional
+        Further numbers to keep for each forecast, as `Method.details` declares them.
+
+    Examples
+    --------
+    >>> backtest.Choice(np.log([[0.25, 0.75]])).weights.tolist()
+    [[0.25, 0.75]]
+    """
+
+    log_weights: Floats
+    chosen: Mapping[str, Floats] = field(default_factory=dict)
+    neighbours: Floats | None = None
+    forecast: "Distributions | None" = None
+    signed_weights: Floats | None = None
+    details: Mapping[str, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def of_weights(cls, weights: Floats, **others: Any) -> "Choice":
+        """A choice from plain weights, which may be negative."""
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.maximum(weights, 0))
+        return cls(logs, signed_weights=weights if (weights < 0).any() else None, **others)
+
+    @property
+    def params(self) -> Mapping[str, Floats]:
+        """Another name for `chosen`."""
+        return self.chosen
+
+    @property
+    def weights(self) -> Floats:
+        """(T, K) the weights themselves."""
+        return np.exp(self.log_weights) if self.signed_weights is None else self.signed_weights
+
+    def __getitem__(self, rows: Any) -> "Choice":
+        def part(values: Any) -> Any:
+            return None if values is None else values[rows]
+
+        chosen, details = (
+            {name: part(values) for name, values in each.items()} for each in (self.chosen, self.details)
+        )
+        return Choice(
+            part(self.log_weights),
+            chosen,
+            part(self.neighbours),
+            part(self.forecast),
+            part(self.signed_weights),
+            details,
+        )
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Plain arrays, by name."""
+        arrays = {"log_weights": self.log_weights, "neighbours": self.neighbours, "signed_weights": self.signed_weights}
+        if (forecast := self.forecast) is not None:
+            arrays |= {f"forecast.{name}": getattr(forecast, name) for name in ("kind", "size", "values")}
+        arrays |= {f"chosen.{name}": values for name, values in self.chosen.items()}
+        arrays |= {f"details.{name}": values for name, values in self.details.items()}
+        return {name: values for name, values in arrays.items() if values is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> "Choice":
+        """The inverse of `to_arrays`."""
+        from backtest.distributions import Distributions
+
+        chosen, given, details = (
+            {name.removeprefix(part): arrays[name] for name in arrays if name.startswith(part)}
+            for part in ("chosen.", "forecast.", "details.")
+        )
+        forecast = Distributions(**given) if given else None
+        return cls(
+            arrays["log_weights"], chosen, arrays.get("neighbours"), forecast, arrays.get("signed_weights"), details
+        )
+
+    @classmethod
+    def assemble(cls, parts: Sequence[tuple[Ints, "Choice"]]) -> "Choice":
+        """One choice from parts that cover its rows, each given with its rows. What a part lacks is NaN there."""
+        from backtest.distributions import Distributions
+
+        order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+        choices = [choice for _, choice in parts]
+        given = [choice.to_arrays() for choice in choices]
+        arrays = {}
+        for name in {name: None for each in given for name in each if not name.startswith("forecast.")}:
+            shape = max(each[name].shape[1:] for each in given if name in each)
+            arrays[name] = np.full((len(order), *shape), np.nan)
+            for (rows, choice), each in zip(parts, given, strict=True):
+                if (values := choice.weights if name == "signed_weights" else each.get(name)) is not None:
+                    cells: Any = (rows, *map(slice, values.shape[1:]))
+                    arrays[name][cells] = values
+        if all(choice.forecast is None for choice in choices):
+            return cls.from_arrays(arrays)
+        forecasts = [c.forecast if c.forecast is not None else Distributions.empty(len(c.log_weights)) for c in choices]
+        whole = Distributions.concatenate(forecasts)[order]
+        return cls.from_arrays(
+            arrays | {f"forecast.{name}": getattr(whole, name) for name in ("kind", "size", "values")}
+        )
 
 
 @dataclass(frozen=True)
 class Search:
-    """One pass over a grid: its choice, and the records behind it."""
+    """One pass over a grid: its choice, and the totals behind it."""
 
     choice: Choice
     leading: Floats  # (T,) the highest total over each forecast's history
     totals: Callable[[], Floats]  # each cell's total at the end, with the last grid varying fastest
+
+
+PoolData, PoolWeights = Problem, Choice

@@ -1,44 +1,52 @@
 """The one table of pool methods."""
 
-import re
-from functools import cache
-
-from backtest.errors import InputError, suggest
+from backtest.core.registry import Registry
+from backtest.errors import InputError
 from backtest.pools.method import Method
 
 _REGISTERED: dict[str, Method] = {}
 
 
-@cache
-def _built_in() -> dict[str, Method]:
-    # Imported late, since the extensions build on the rest of this package.
-    from backtest.pools import methods
-    from backtest.pools.methods import paper
+def _built_in() -> tuple[Method, ...]:
+    from backtest.pools.methods import METHODS  # late, since the methods build on the rest of this package
 
-    return {method.name: method for method in (*paper.METHODS, *methods.METHODS)}
+    return METHODS
+
+
+_METHODS = Registry(Method, _built_in, _REGISTERED)
 
 
 def register_method(method: Method) -> Method:
-    """Let studies and `evaluate` name a method of your own. Registering a name again replaces it."""
-    if not isinstance(method, Method) or not callable(method.function):
+    """Let studies and `evaluate` name a method of your own.
+
+    Parameters
+    ----------
+    method : Method
+        The method. It replaces one that was registered under the same name.
+
+    Returns
+    -------
+    Method
+        The same method.
+
+    Examples
+    --------
+    >>> def halves(problem):
+    ...     return backtest.Choice(np.full(problem.present.shape, np.log(0.5)))
+    >>> backtest.register_method(backtest.Method("halves", halves)).name
+    'halves'
+    """
+    if not isinstance(method, Method) or not callable(method.function or method.learner):
         raise InputError('register_method takes a Method, such as backtest.Method("mine", function).')
-    if not re.fullmatch(r"\w[\w.-]*", method.name):
-        raise InputError(f'"{method.name}" cannot name a method. Use letters, digits and underscores.')
-    if method.name in _built_in():
-        raise InputError(f'"{method.name}" is a built-in method. Give yours another name.')
     method.resolve()
-    _REGISTERED[method.name] = method
-    return method
+    return _METHODS.register(method)
 
 
 def method_names() -> tuple[str, ...]:
     """The built-in methods, then those registered in this process."""
-    return (*_built_in(), *_REGISTERED)
+    return _METHODS.names()
 
 
 def get_method(name: str) -> Method:
     """The method of that name."""
-    method = _built_in().get(name) or _REGISTERED.get(name)
-    if method is None:
-        raise InputError(f'unknown method "{name}". {suggest(str(name), method_names())}')
-    return method
+    return _METHODS.get(name)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats
+from backtest.core.ties import comparable
 from backtest.errors import InputError
-from backtest.pools.grids import TIE_DECIMALS
 from backtest.pools.method import Settings
 from backtest.pools.problem import Choice, Problem, Search
 
@@ -17,11 +17,6 @@ from backtest.pools.problem import Choice, Problem, Search
 CellWeights = Callable[[int], tuple[Floats, Floats]]
 
 TAU = (0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0)  # coarser than the paper's, since these pools run in NumPy
-
-
-def comparable(totals: Floats) -> Floats:
-    """Totals at the 9 decimals at which they tie. Huge ones have no decimals, and rounding them would overflow."""
-    return np.where(np.abs(totals) < 1e15, totals.clip(-1e15, 1e15).round(TIE_DECIMALS), totals)
 
 
 def log_sum(logs: Floats) -> Floats:
@@ -75,11 +70,17 @@ def online_grid_search(
     counts[problem.past] = problem.tune[problem.past]
     waiting: dict[int, Floats] = {}  # the cells' scores at times whose outcome no history holds yet
     known, divisor = 0, overlap(problem) if temper else np.ones(len(log_weights))
+    visited = np.ones(len(log_weights), bool)
+    if (earlier := problem.checkpoint) is not None:  # of the old forecasts, only those with a new outcome are needed
+        known, totals = earlier.n_history, earlier.totals.copy()
+        visited[: earlier.n_forecasts] = False
+        visited[problem.past[known:]] = True
+    order = np.argsort(problem.n_history, kind="stable")
     # A forecast's history is longer than that of any forecast in it, so this order scores each one in time.
-    for t in np.argsort(problem.n_history, kind="stable").tolist():
+    for t in order[visited[order]].tolist():
         for time in problem.past[known : problem.n_history[t]].tolist():
             totals += waiting.pop(time, 0.0)
-        known, present = problem.n_history[t], problem.present[t]
+        known, present = max(known, problem.n_history[t]), problem.present[t]
         leader[t], leading[t] = comparable(totals).argmax(), totals.max()
         if not present.any():
             continue

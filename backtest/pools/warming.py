@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from backtest.pools.evaluation import array_problem
+from backtest.pools.evaluation import array_problem, run_on_arrays
+from backtest.pools.learner import is_built_in
 from backtest.pools.method import Method
-from backtest.pools.running import is_built_in
 
 
 def warm_up(methods: Iterable[Method], announce: Callable[[], None] = lambda: None) -> None:
@@ -14,7 +14,8 @@ def warm_up(methods: Iterable[Method], announce: Callable[[], None] = lambda: No
 
     Done before workers start, it leaves them only the cache to load.
     """
-    distinct = {method.name: method for method in methods if is_built_in(method) and method.name != "equal"}
+    distinct = {method.name: method for method in methods if is_built_in(method) and not method.combines}
+    distinct.pop("equal", None)
     if not distinct:
         return
     from backtest.core.compiling import on_first_compilation
@@ -23,5 +24,4 @@ def warm_up(methods: Iterable[Method], announce: Callable[[], None] = lambda: No
     problem = array_problem(values[:, :2], values[:, 2:])
     with on_first_compilation(announce):
         for method in distinct.values():
-            records = (values.T[:2].copy(),) if method.combines else ()
-            method.function(problem, *records, **method.resolve())
+            run_on_arrays(method, problem, method.resolve())

@@ -1,6 +1,7 @@
 """Opens Zarr stores so that a lost or damaged chunk is an error, where Zarr would read it as a gap."""
 
 import json
+from collections.abc import Mapping
 from typing import Any, Self
 
 import google_crc32c
@@ -11,10 +12,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from backtest.errors import BacktestError, InputError
 from backtest.store.paths import REMOTE_OPTIONS, StorePath
-
-ROOT = "zarr.json"
-FORMAT = "pool-backtest"
-FORMAT_VERSION = 1
+from backtest.store.schema import FORMAT, ROOT, is_gap
 
 
 class DamagedStoreError(InputError):
@@ -56,11 +54,11 @@ def zarr_store(place: StorePath, *, read_only: bool) -> Store:
 
 
 class CheckedStore(WrapperStore[Store]):
-    """A read-only view in which every chunk must be there and intact. Every chunk is written, even one of gaps."""
+    """A read-only view in which every chunk that the manifest lists must be there and intact."""
 
-    def __init__(self, place: StorePath) -> None:
+    def __init__(self, place: StorePath, attributes: Mapping[str, Any]) -> None:
         super().__init__(zarr_store(place, read_only=True))
-        self._place = place
+        self._place, self._attributes = place, attributes
         # A remote stamp would cost a request a chunk, and could not be awaited here.
         self._stamp = None if place.remote else (place / ROOT).stamp()
 
@@ -69,6 +67,8 @@ class CheckedStore(WrapperStore[Store]):
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         """The value at a key, checked if it is a chunk."""
+        if "/c/" in key and is_gap(self._attributes, key):
+            return None
         with self._place.wrap_errors("read"):
             value = await self._store.get(key, prototype, byte_range)
         if "/c/" in key and byte_range is None:

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from os import PathLike
 
-from backtest.store.checked import ROOT
 from backtest.store.paths import StorePath
+from backtest.store.schema import ROOT
 
 LATEST = "latest"  # a file that holds a snapshot's name, since an object store has no links
 SNAPSHOTS = "snapshots"

@@ -1,18 +1,50 @@
-"""Opens a store as an xarray Dataset, or reads one target from it."""
+"""Reads a store of any format. Workers, analysis and views all ask `Results`; `open_results` serves xarray's users."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from backtest.core.batch import TargetData
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from backtest.combine import Combiner, get_combiner
+from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import Batch, Entries, Revisions, Rows, sharing_groups
+from backtest.core.history import NEVER
+from backtest.core.times import NO_TIME, format_times, to_ticks, within
+from backtest.distributions import Distributions
 from backtest.errors import BacktestError, InputError, suggest
-from backtest.store import history
-from backtest.store.checked import FORMAT_VERSION, ROOT, CheckedStore, DamagedStoreError, read_attributes
+from backtest.metrics import Metric, Objective, get_metric
+from backtest.pools import Choice, Method, get_method
+from backtest.pools.backtests import Backtest, Group, Pool
+from backtest.pools.scoring import Scores
+from backtest.store import history, schema
+from backtest.store.checked import CheckedStore, DamagedStoreError, open_array, read_attributes
 from backtest.store.paths import StorePath
-from backtest.store.reader import Reader
+from backtest.store.schema import ROOT, Chunking
 from backtest.store.workspace import Workspace
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
+
+ResultsLike: TypeAlias = "Results | xr.Dataset | str | PathLike[str] | StorePath"
+Index: TypeAlias = int | slice | Ints
+
+_AXES = ("target", "pool", "time", "expert")
+_GETTERS: Mapping[str, Any] = {"method": get_method, "metric": get_metric, "combiner": get_combiner}
+
+
+@dataclass(frozen=True)
+class Components:
+    """The methods, metrics and combiners of a run, by name. Workers know a user's own from nowhere else."""
+
+    method: Mapping[str, Method] = field(default_factory=dict)
+    metric: Mapping[str, Metric] = field(default_factory=dict)
+    combiner: Mapping[str, Combiner] = field(default_factory=dict)
 
 
 def locate(path: str | PathLike[str] | StorePath) -> StorePath:
@@ -31,26 +63,38 @@ def locate(path: str | PathLike[str] | StorePath) -> StorePath:
         raise InputError(f"{place} is not a store of this program. Name the folder that `backtest run` wrote.")
     if attributes is None or attributes.get("state") != "finished":
         raise InputError(f"{place} is unfinished: its run was interrupted or is still going. Run the study again.")
-    if attributes["format_version"] > FORMAT_VERSION:
+    if attributes["format_version"] > schema.FORMAT_VERSION:
         raise InputError(
             f"{place} has format {attributes['format_version']}, from pool-backtest {attributes['package_version']}; "
-            f"this version reads up to format {FORMAT_VERSION}. Upgrade to open it."
+            f"this version reads up to format {schema.FORMAT_VERSION}. Upgrade to open it."
         )
     return readable
 
 
 def open_results(path: str | PathLike[str] | StorePath) -> "xr.Dataset":
-    """Open a store, or the latest one in a nightly folder. Only the chunks that are used are read.
+    """Open a store as an xarray Dataset. Only the chunks that are used are read, and each is checked.
 
-    >>> results = open_results("study.zarr")  # doctest: +SKIP
-    >>> results.score.sel(target="gdp", pool="equal").sum()  # doctest: +SKIP
+    Parameters
+    ----------
+    path : str or path
+        A store, a snapshot, or a nightly folder, which stands for its latest snapshot.
+
+    Returns
+    -------
+    xarray.Dataset
+        The results and the inputs, by target, pool, time and expert.
+
+    Examples
+    --------
+    >>> backtest.open_results(results.attrs["location"])["score"].dims
+    ('target', 'pool', 'time')
     """
     import xarray as xr
 
     place = locate(path)
     try:
         results: xr.Dataset = xr.open_dataset(
-            CheckedStore(place),  # type: ignore[arg-type]
+            CheckedStore(place, read_attributes(place) or {}),  # type: ignore[arg-type]
             engine="zarr",
             consolidated=False,
             zarr_format=3,
@@ -61,6 +105,7 @@ def open_results(path: str | PathLike[str] | StorePath) -> "xr.Dataset":
         raise
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedStoreError(place, f"an array's {ROOT}", "is unreadable") from error
+    results.attrs.pop("manifest", None)
     for name in results.attrs.pop("arrays"):
         if "/" not in name and name not in results.variables:
             raise DamagedStoreError(place, f"{name}/{ROOT}", "is missing")
@@ -79,9 +124,428 @@ def as_results(results: "xr.Dataset | str | PathLike[str]") -> "xr.Dataset":
     return open_results(results) if isinstance(results, str | PathLike | StorePath) else results
 
 
-def read_target(path: str | PathLike[str], target: str) -> TargetData:
+def read_target(path: str | PathLike[str], target: str) -> Batch:
     """One target's inputs, on all its times."""
-    reader = Reader(locate(path))
-    if target not in (places := reader.places("target")):
-        raise InputError(f'{reader.place} has no target "{target}". {suggest(target, places)}')
-    return reader.target(places[target])
+    results = Results.of(path)
+    if target not in (targets := results.index("target")):
+        raise InputError(f'{results.path} has no target "{target}". {suggest(target, targets)}')
+    return results.target(targets[target])
+
+
+class Results:
+    """A store, or the selection from it that a Dataset holds. A path needs no xarray, which is slow to import.
+
+    Targets, pools, times and experts are given by their indexes on the selection's own axes. Arrays look the same
+    whether the store is packed or not.
+    """
+
+    def __init__(self, source: ResultsLike, components: Components | None = None, *, finished: bool = True) -> None:
+        self._components = components or Components()
+        self._arrays: dict[str, zarr.Array[Any]] = {}
+        self._coordinates: dict[str, NDArray[Any]] = {}
+        self._indexes: dict[str, dict[Any, int]] = {}
+        self._pools: dict[int, Pool] = {}
+        self._inputs, self._group = lru_cache(1)(self._read_inputs), lru_cache(2)(self._read_group)
+        self._chunk = lru_cache(24)(self._read_chunk)
+        self._dataset: xr.Dataset | None = None
+        if isinstance(source, Results):
+            source = source.path if source._dataset is None else source._dataset
+        if isinstance(source, str | PathLike | StorePath):
+            self.path = path = locate(source) if finished else StorePath.of(source)
+            if (attributes := read_attributes(path)) is None or "arrays" not in attributes:
+                raise DamagedStoreError(path, ROOT, "is missing or unreadable")
+            self._store = CheckedStore(path, attributes)
+        else:
+            if "chunking" not in getattr(source, "attrs", ()):
+                raise InputError("These are not results. Pass a store's path, or what run or open_results returned.")
+            if dropped := [axis for axis in _AXES if axis not in source.dims]:
+                raise InputError(f'The results have lost the dimension "{dropped[0]}". Select with a list to keep it.')
+            self._dataset, attributes = source, dict(source.attrs)
+        self.attrs = schema.upgraded(attributes)
+        self.chunking = Chunking.from_json(self.attrs["chunking"])
+
+    @classmethod
+    def of(cls, source: ResultsLike) -> "Results":
+        """The results themselves if they are open already, so that what they have read is kept."""
+        return source if isinstance(source, Results) else cls(source)
+
+    @cached_property
+    def path(self) -> StorePath:
+        """Where the store is."""
+        assert self._dataset is not None
+        if not (location := self.attrs.get("location") or self._dataset.encoding.get("source")):
+            raise InputError("These results do not say where their store is. Open it with backtest.open_results.")
+        return StorePath.of(location)
+
+    @property
+    def location(self) -> str:
+        """The store's absolute path or address."""
+        return self.path.location
+
+    @cached_property
+    def whole(self) -> "Results":
+        """The store itself, of which a Dataset may be a selection."""
+        if self._dataset is None:
+            return self
+        whole = Results(self.path, finished=False)
+        if whole.attrs["created"] != self.attrs["created"]:
+            raise BacktestError(f"{self.location} was replaced after it was opened. Open it again.")
+        return whole
+
+    def __contains__(self, name: str) -> bool:
+        if self._dataset is None or "/" in name:
+            return name in self.whole.attrs["arrays"]
+        return name in self._dataset.variables
+
+    # Arrays and coordinates
+
+    def stored(self, name: str, *region: Index) -> NDArray[Any]:
+        """Part of an array as it lies on disk, by its leading axes. Each axis is indexed on its own."""
+        if self._dataset is not None:
+            return self._dataset[name].variable[region].values
+        if name not in self._arrays:
+            self._arrays[name] = open_array(self._store, self.path, name)
+        return np.asarray(self._arrays[name].oindex[region or Ellipsis])
+
+    def read(self, name: str, *region: Index) -> NDArray[Any]:
+        """Part of an array on the axes target, pool, time and expert, by its leading axes."""
+        if not self.attrs["packed"] or (axes := self._axes(name))[0] != "target" or "time" not in axes:
+            return self.stored(name, *region)
+        given = dict(zip(axes, region, strict=False))
+        wanted = {
+            axis: np.atleast_1d(np.arange(self.size(axis))[given.get(axis, slice(None))])
+            for axis in axes
+            if axis in _AXES
+        }
+        packed = self.stored(name, *(wanted[axis] for axis in axes[: axes.index("time")]))
+        gap = np.nan if packed.dtype.kind == "f" else schema.ROW_ARRAYS.get(name, ("", 0))[1]
+        shape = [
+            len(wanted[axis]) if axis in wanted else length for axis, length in zip(axes, packed.shape, strict=True)
+        ]
+        dense = np.full(shape, gap).astype(packed.dtype)
+        along = axes.index("time") - 1
+        for row, target in enumerate(wanted["target"].tolist()):
+            ticks, experts = self.own_axes(target)
+            _, times, steps = np.intersect1d(self.ticks[wanted["time"]], ticks, assume_unique=True, return_indices=True)
+            values = packed[row].take(steps, along)
+            if "expert" in axes:
+                values = move_experts(values, experts, wanted["expert"], 0.0 if name == "weight" else gap)
+            dense[row][(*(slice(None),) * along, times)] = values
+        return np.asarray(dense[tuple(0 if isinstance(index, int | np.integer) else slice(None) for index in region)])
+
+    def _axes(self, name: str) -> list[str]:
+        if self._dataset is None:
+            return list(self.attrs["arrays"][name]["axes"])
+        plain = {packed: axis for axis, packed in schema.PACKED_AXES.items()}
+        return [plain.get(str(axis), str(axis)) for axis in self._dataset[name].dims]
+
+    def own_axes(self, target: int) -> tuple[Ints, Ints]:
+        """The tick of each position along time on disk, and the index of each along the experts, for one target."""
+        if not self.attrs["packed"]:
+            return self.ticks, np.arange(self.size("expert"))
+        ticks, experts = (
+            to_ticks(self.coordinate(schema.STEP_TIME)[target]),
+            self.coordinate(schema.MEMBER_EXPERT)[target],
+        )
+        return ticks[ticks != NO_TIME], experts[experts >= 0]
+
+    def times_of(self, targets: Ints) -> Ints:
+        """The indexes of the times that some targets may have. Reading only these is quick in a packed store."""
+        if not self.attrs["packed"]:
+            return np.arange(len(self.ticks))
+        return np.flatnonzero(np.isin(self.ticks, to_ticks(self.coordinate(schema.STEP_TIME)[targets].ravel())))
+
+    def coordinate(self, name: str) -> NDArray[Any]:
+        """A coordinate's values, with text as Python strings."""
+        if name not in self._coordinates:
+            values = self.stored(name)
+            self._coordinates[name] = values.astype(object) if values.dtype.kind in "UT" else values
+        return self._coordinates[name]
+
+    def labels(self, name: str) -> tuple[Any, ...]:
+        """A coordinate's values, as Python objects."""
+        return tuple(self.coordinate(name).tolist())
+
+    def index(self, axis: str) -> dict[Any, int]:
+        """The index of each label on an axis."""
+        if axis not in self._indexes:
+            self._indexes[axis] = {label: index for index, label in enumerate(self.labels(axis))}
+        return self._indexes[axis]
+
+    def size(self, axis: str) -> int:
+        """The length of an axis."""
+        return len(self.coordinate(axis))
+
+    @cached_property
+    def ticks(self) -> Ints:
+        """The time axis."""
+        return to_ticks(self.coordinate("time"))
+
+    @cached_property
+    def times(self) -> NDArray[np.object_]:
+        """The time axis, as users write it."""
+        return np.array(format_times(self.ticks, self.attrs["time_kind"]), object)
+
+    def _in_whole(self, axis: str, index: int) -> int:
+        return int(index) if self._dataset is None else self.whole.index(axis)[self.coordinate(axis)[index]]
+
+    def expert_place(self, name: str) -> int:
+        """An expert's index in the whole store, and so in a batch."""
+        return self.whole.index("expert")[name]
+
+    def pool_name(self, index: int) -> str:
+        """The name, without its space, of the pool at an index in the whole store."""
+        return str(self.whole.coordinate("name")[index])
+
+    def pool_labels(self, indexes: Floats) -> "pd.Categorical":
+        """The labels of the pools at some indexes in the whole store, with a gap for NaN."""
+        import pandas as pd
+
+        return pd.Categorical.from_codes(np.nan_to_num(indexes, nan=-1).astype(np.int64), self.whole.labels("pool"))
+
+    # Pools and inputs, as the objects that made them
+
+    def recipe(self, pool: int) -> Mapping[str, Any]:
+        """A pool's `method`, `settings` and `options` and, if it chooses among others, their indexes as `sources`."""
+        recipes: Mapping[str, Mapping[str, Any]] = self.attrs["pools"]
+        return recipes.get(self.coordinate("pool")[pool]) or recipes[self.coordinate("name")[pool]]
+
+    def _component(self, kind: str, name: str) -> Any:
+        try:
+            return getattr(self._components, kind).get(name) or _GETTERS[kind](name)
+        except InputError:
+            raise InputError(
+                f'{self.path} was made with the {kind} "{name}", which is needed to compute this again. '
+                f"Register it with backtest.register_{kind}, and ask from Python."
+            ) from None
+
+    def pool(self, index: int) -> Pool:
+        """The pool at an index. Its own `index` is that in the whole store."""
+        if self._dataset is not None:
+            return self.whole.pool(self._in_whole("pool", index))
+        if index not in self._pools:
+            recipe, space = self.recipe(index), self.coordinate("space")[index]
+            self._pools[index] = Pool(
+                index=int(index),
+                label=self.coordinate("pool")[index],
+                name=self.coordinate("name")[index],
+                method=self._component("method", recipe["method"]),
+                settings=_with_infinities(recipe["settings"]),
+                space=schema.space_from_json(self.attrs["spaces"][space]) if space else None,
+                placebo=int(self.coordinate("placebo")[index]),
+                sources=tuple(self.pool(source) for source in recipe.get("sources", ())),
+                options=schema.options_from_json(recipe["options"]),
+                combiner=self._component("combiner", recipe["options"]["combine"]),
+            )
+        return self._pools[index]
+
+    def objective(self, metric: str | None = None, scale: str | None = None) -> Objective:
+        """The study's metric and scale, or others in their place."""
+        evaluation = self.attrs["evaluation"]
+        chosen = self._component("metric", evaluation["metric"]) if metric is None else get_metric(metric)
+        return Objective(chosen, scale or evaluation["scale"], evaluation["log_offset"])
+
+    def target(self, index: int) -> Batch:
+        """One target's inputs, on all its times and the whole store's experts."""
+        return self.group(index).batch
+
+    def group(self, target: int, share: bool | tuple[str, ...] = False) -> Group:
+        """A target with those that share its history, ready for its pools."""
+        whole, target = self.whole, self._in_whole("target", target)
+        if not share:
+            return whole._group((target,))
+        groups = sharing_groups(whole.size("target"), whole._target_columns, share)
+        return whole._group(tuple(np.flatnonzero(groups == groups[target]).tolist()))
+
+    def backtest(self, target: int, pool: int) -> Backtest:
+        """One backtest, ready to be run again."""
+        found = self.pool(pool)
+        group = self.group(target, found.options.share)
+        return Backtest(group, found, group.batch.targets.index(self.coordinate("target")[target]))
+
+    @cached_property
+    def _target_columns(self) -> dict[str, NDArray[Any]]:
+        return {column: self.coordinate(name) for name, column in self.attrs["column_names"].items()}
+
+    def _read_group(self, targets: tuple[int, ...]) -> Group:
+        size, chosen = self.chunking.input_targets, np.array(targets)
+        chunks = np.unique(chosen // size).tolist()
+        parts = [self._inputs(chunk).take(chosen[chosen // size == chunk] % size) for chunk in chunks]
+        batch, evaluation = Batch.concatenate(parts), self.attrs["evaluation"]
+        tune = within(batch.times, batch.time_kind, evaluation["tune_from"], None, names=("tune_from", "end"))
+        try:
+            objective = self.objective()
+        except InputError as error:  # a user's own metric, which reading inputs and stored forecasts does not need
+            objective = Objective(Metric(evaluation["metric"], _raising(error)))
+        return Group(batch, objective, tune, self.attrs["seed"])
+
+    def _read_inputs(self, chunk: int) -> Batch:
+        """One chunk of targets, as ragged rows."""
+        size, length = self.chunking.input_targets, self.chunking.times
+        span = range(chunk * size, min((chunk + 1) * size, self.size("target")))
+        written = schema.written_times(self.attrs, span)
+        targets, times = slice(span.start, span.stop), slice(written.start * length, written.stop * length)
+        dense = {name: self.stored(name, targets, times) for name in schema.ROW_ARRAYS if name in self}
+        cases = target, step = np.nonzero(dense["origin"] != NO_TIME)
+        columns = {schema.ROW_ARRAYS[name][0]: values[cases] for name, values in dense.items()}
+        row, expert = np.nonzero(self.stored(schema.PRESENT, targets, times)[cases])
+        cells, time = (target[row], step[row], expert), self.ticks[times][step]
+        if self.attrs["packed"]:
+            time = self.coordinate(schema.STEP_TIME)[targets, times][cases]
+            expert = self.coordinate(schema.MEMBER_EXPERT)[targets][target[row], expert]
+        if "known" not in columns:
+            columns |= _dated_by_order(self.ticks, time, columns)
+        rows = Rows(target, time, **({"first_outcome": columns["outcome"]} | columns))
+        given: dict[str, Any] = {
+            field: self.stored(name, targets, times)[cells]
+            for name, field in schema.ENTRY_ARRAYS.items()
+            if name in self
+        }
+        entries = Entries(row, expert, **({"first_score": given["log_score"]} | given))
+        resolution = np.full(len(span), np.nan)
+        if schema.KIND in self:
+            entries = replace(entries, distributions=self._read_distributions(span, written, times, cells))
+            resolution = self.coordinate(schema.RESOLUTION)[targets]
+        return Batch(
+            time_kind=self.attrs["time_kind"],
+            targets=tuple(self.coordinate("target")[targets]),
+            experts=self.labels("expert"),
+            variables=self.labels("variable"),
+            benchmark=self.coordinate("benchmark"),
+            resolution=resolution,
+            rows=rows,
+            entries=entries,
+            revisions=self._read_revisions(span, rows),
+            floor=self.attrs["floor"],
+            target_columns={column: values[targets] for column, values in self._target_columns.items()},
+            horizon_column=self.attrs["horizon_column"],
+            categories=tuple(self.attrs["categories"]),
+        )
+
+    def _read_distributions(
+        self, span: range, written: range, times: slice, cells: tuple[Ints, Ints, Ints]
+    ) -> Distributions:
+        kind, size = (self.stored(name, slice(span.start, span.stop), times) for name in (schema.KIND, schema.SIZE))
+        start = self.coordinate(schema.START).reshape(-1, self.size("target") + 1)
+        parts = []
+        for number, chunk in enumerate(written):
+            own = slice(None), slice(number * self.chunking.times, (number + 1) * self.chunking.times)
+            values = self.stored(schema.VALUES, slice(int(start[chunk, span.start]), int(start[chunk, span.stop])))
+            parts.append(Distributions(kind[own], size[own], values))
+        return (parts[0] if len(parts) == 1 else Distributions.concatenate(parts, axis=1))[cells]
+
+    def _read_revisions(self, span: range, rows: Rows) -> Revisions:
+        if schema.REVISED_AT not in self:
+            return Revisions()
+        own = slice(*np.searchsorted(self.coordinate(schema.REVISED_TARGET), [span.start, span.stop]))
+        names = schema.REVISED_TARGET, schema.REVISED_TIME, schema.REVISED_AT, schema.REVISED_OUTCOME
+        target, time, known, outcome = (self.coordinate(name)[own] for name in names)
+        cases, revised = (
+            n * len(self.ticks) + np.searchsorted(self.ticks, t)
+            for n, t in ((rows.target, rows.time), (target - span.start, time))
+        )
+        return Revisions(np.searchsorted(cases, revised), known, outcome)
+
+    # What a backtest found
+
+    def _read_chunk(self, name: str, targets: int, pools: int) -> NDArray[Any]:
+        sizes = self.chunking.targets, self.chunking.pools
+        return self.stored(
+            name, *(slice(at * size, (at + 1) * size) for at, size in zip((targets, pools), sizes, strict=True))
+        )
+
+    def of_backtest(self, name: str, target: int, pool: int) -> NDArray[Any]:
+        """One backtest's part of a result array, on all of the target's own times."""
+        whole, target, pool = self.whole, self._in_whole("target", target), self._in_whole("pool", pool)
+        (targets, row), (pools, column) = divmod(target, self.chunking.targets), divmod(pool, self.chunking.pools)
+        steps = np.searchsorted(whole.own_axes(target)[0], whole.target(target).times)
+        return np.asarray(whole._chunk(name, targets, pools)[row, column, steps])
+
+    def choice(self, target: int, pool: int) -> Choice:
+        """What a pool chose and forecast, on all of the target's own times and its members.
+
+        A row without a `forecast` is the mixture of its weights. Weights that the store lacks are computed again.
+        """
+        whole, target, pool = self.whole, self._in_whole("target", target), self._in_whole("pool", pool)
+        scores, recipe = whole.group(target).scores, whole.recipe(pool)
+        if "weight" in whole:
+            columns = np.searchsorted(whole.own_axes(target)[1], scores.batch.members)
+            weights = whole.of_backtest("weight", target, pool)[:, columns]
+        else:
+            weights = whole.backtest(target, pool).choose().weights
+        chosen = {name: whole.of_backtest(name, target, pool) for name in self.attrs["parameters"]}
+        details = {
+            name.removeprefix(schema.DETAILS): whole.of_backtest(name, target, pool)
+            for name in whole.attrs["arrays"]
+            if name.startswith(schema.DETAILS)
+        }
+        details = {name: values for name, values in details.items() if not np.isnan(values).all()}
+        forecast = None
+        if schema.POOLED_KIND in whole and (kind := whole.of_backtest(schema.POOLED_KIND, target, pool)).any():
+            size, values = (
+                whole.of_backtest(name, target, pool) for name in (schema.POOLED_SIZE, schema.POOLED_VALUES)
+            )
+            forecast = Distributions(kind, size, values[np.arange(values.shape[1]) < size[:, None]])
+        neighbours = whole.of_backtest("neighbours", target, pool)
+        choice = Choice.of_weights(weights, chosen=chosen, neighbours=neighbours, forecast=forecast, details=details)
+        return scores.issued(get_combiner("linear"), choice) if recipe["options"]["combine"] == "linear" else choice
+
+    def weights(self, target: int, pool: int) -> Floats:
+        """One backtest's weights (time, expert), computed again for a store that holds none."""
+        if "weight" in self:
+            return self.read("weight", int(target), int(pool))
+        backtest, experts = self.backtest(target, pool), [self.expert_place(name) for name in self.coordinate("expert")]
+        own = move_experts(backtest.choose().weights, backtest.target.members, np.array(experts), 0.0)
+        return self._on_times(own, backtest.target.times)
+
+    def losses(self, objective: Objective, target: int, pools: Sequence[int] | Ints) -> tuple[Floats, Floats]:
+        """One target's losses under any objective: some pools' (pool, time), and all experts' (time, expert)."""
+        batch, linear = self.target(target), get_combiner("linear")
+        scores, experts = Scores(batch, objective), [self.expert_place(name) for name in self.coordinate("expert")]
+        pooled = np.array([scores.loss(linear, self.choice(target, pool)) for pool in pools]).reshape(
+            -1, len(batch.rows)
+        )
+        own = move_experts(scores.expert_losses(), batch.listed, np.array(experts), np.nan)
+        return self._on_times(pooled.T, batch.times).T, self._on_times(own, batch.times)
+
+    def _on_times(self, values: Floats, ticks: Ints) -> Floats:
+        _, times, rows = np.intersect1d(self.ticks, ticks, assume_unique=True, return_indices=True)
+        spread = np.full((len(self.ticks), *values.shape[1:]), np.nan)
+        spread[times] = values[rows]
+        return spread
+
+
+def move_experts(values: NDArray[Any], old: Ints, new: Ints, gap: Any) -> NDArray[Any]:
+    """Values (..., old experts) on other experts. An added one gets `gap`, or NaN where all the others have NaN."""
+    moved = np.full((*values.shape[:-1], len(new)), gap, values.dtype)
+    if values.dtype.kind == "f":
+        moved[np.isnan(values).all(axis=-1)] = np.nan
+    _, source, column = np.intersect1d(old, new, return_indices=True)
+    moved[..., column] = values[..., source]
+    return moved
+
+
+def _dated_by_order(axis: Ints, time: Ints, columns: Mapping[str, NDArray[Any]]) -> dict[str, Ints]:
+    """Format 1 kept the order of each target's outcomes and no dates. These dates give the same histories."""
+    order, after_all = columns["known_order"], int(axis[-1]) + 1
+    return {
+        "known": np.where(order >= 0, after_all + order + 1, NEVER),
+        "made": after_all + columns["n_history"],
+        "period": np.searchsorted(axis, time),
+        "origin_period": np.searchsorted(axis, columns["origin"], side="right") - 1,
+    }
+
+
+def _raising(error: Exception) -> Any:
+    def fail(*arguments: object) -> None:
+        raise error
+
+    return fail
+
+
+def _with_infinities(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_infinities(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_infinities(item) for item in value]
+    return float(value) if value in ("inf", "-inf") else value

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from backtest.errors import InputError, join_names
-from backtest.store import layout
-from backtest.store.checked import FORMAT, FORMAT_VERSION, ROOT, read_attributes, write_attributes
+from backtest.store import schema
+from backtest.store.checked import read_attributes, write_attributes
 from backtest.store.paths import StorePath, is_temp_file
+from backtest.store.schema import FORMAT, FORMAT_VERSION, ROOT
 
 _IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 _STAGING = "staging-"
@@ -59,7 +60,7 @@ class Workspace:
                 )
         elif attributes.get("format_version", 0) > FORMAT_VERSION:
             raise InputError(f"{self.out} was written by a newer pool-backtest. Upgrade, or choose another --out.")
-        elif "arrays" in attributes and (others := names - layout.entries(attributes["arrays"])):
+        elif "arrays" in attributes and (others := names - schema.entries(attributes["arrays"])):
             raise InputError(
                 f"{self.out} also holds {join_names(sorted(others))}, which a new run would delete. "
                 "Move that out of the store, or choose another --out."

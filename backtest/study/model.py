@@ -116,9 +116,9 @@ class Study(Section):
         local = [recipe.name for recipe in recipes if recipe.method.needs_space and not recipe.method.combines]
         for recipe in recipes:
             where = f'pool "{recipe.name}"'
-            if recipe.name in local and not self.spaces:
+            if recipe.name in local and not self.spaces and not recipe.method.optional_space:
                 raise ValueError(f"{where} needs a pooling space. Add [spaces.NAME] with its variables.")
-            if recipe.method.combines and not local:
+            if recipe.method.combines and not (local and self.spaces):
                 raise ValueError(f"{where} chooses among local pools, and there are none. Add one to methods.")
             if recipe.of is not None and recipe.of not in local:
                 raise ValueError(f'{where}: of = "{recipe.of}" is no local pool. {suggest(recipe.of, local)}')

@@ -1,16 +1,18 @@
 """The `[pools]` table of a study: which methods run, under which names and settings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from pydantic import ConfigDict, model_validator
 
+from backtest.combine import get_combiner
 from backtest.errors import InputError, suggest
-from backtest.pools import Method, get_method, method_names
+from backtest.pools import Method, PoolOptions, get_method, method_names
 from backtest.study.section import Section
 
 DEFAULT_METHODS = ("equal", "global_opt", "local_opt", "local_dm", "local_dm_tau")
+OPTIONS = tuple(option.name for option in fields(PoolOptions))  # the keys that every method takes
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class PoolSpec:
     settings: Mapping[str, Any]
     spaces: tuple[str, ...] | None = None  # the `[spaces.NAME]` that it runs in; None for all
     of: str | None = None  # the recipe whose pools a combining method chooses among; None for each local one
+    options: PoolOptions = field(default_factory=PoolOptions)
 
 
 def _setting_names(method: Method) -> set[str]:
@@ -43,7 +46,7 @@ class Pools(Section):
 
     def recipes(self, *, local: bool = True) -> list[PoolSpec]:
         """Every pool asked for, `equal` first. With `local` false, the defaults that need a space are left out."""
-        known = {name for method in method_names() for name in _setting_names(get_method(method))}
+        known = {*OPTIONS, *(name for method in method_names() for name in _setting_names(get_method(method)))}
         shared: dict[str, Any] = {}
         named: dict[str, Mapping[str, Any]] = {}
         for key, value in (self.model_extra or {}).items():
@@ -63,6 +66,11 @@ class Pools(Section):
             raise ValueError('the name "equal" is kept for equal weights. Give that pool another name.')
         return recipes
 
+    def unused_settings(self, recipes: list[PoolSpec]) -> list[str]:
+        """The shared settings that none of these pools takes."""
+        taken = {*OPTIONS, *(name for recipe in recipes for name in (recipe.name, *_setting_names(recipe.method)))}
+        return [key for key in self.model_extra or {} if key not in taken]
+
 
 def _recipe(name: str, table: Mapping[str, Any], shared: Mapping[str, Any]) -> PoolSpec:
     own = dict(table)
@@ -74,7 +82,30 @@ def _recipe(name: str, table: Mapping[str, Any], shared: Mapping[str, Any]) -> P
         if spaces is not None and not (isinstance(spaces, list) and spaces):
             raise InputError('spaces must be a list of names, such as ["macro"].')
         of = str(own.pop("of")) if method.combines and "of" in own else None
+        # Equal weights stay the plain baseline, and a method's own setting keeps its name.
+        keys = [key for key in OPTIONS if key not in _setting_names(method)]
+        inherited = {key: shared[key] for key in keys if key in shared and (name != "equal" or key == "combine")}
+        options = _options(method.defaults, inherited | {key: own.pop(key) for key in keys if key in own})
         settings = method.resolve({key: shared[key] for key in shared if key in _setting_names(method)} | own)
     except InputError as error:
         raise ValueError(f'pool "{name}": {error}' if table else str(error)) from None
-    return PoolSpec(name, method, settings, None if spaces is None else tuple(map(str, spaces)), of)
+    return PoolSpec(name, method, settings, None if spaces is None else tuple(map(str, spaces)), of, options)
+
+
+def _options(defaults: PoolOptions, given: Mapping[str, Any]) -> PoolOptions:
+    options = replace(defaults, **given)
+    get_combiner(str(options.combine))
+    if not isinstance(options.recalibrate, bool):
+        raise InputError(f"recalibrate is {options.recalibrate!r:.40}. It must be true or false.")
+    if options.learn_from not in ("first", "newest"):
+        raise InputError(f'learn_from is {options.learn_from!r:.40}. It must be "first" or "newest".')
+    share = options.share if isinstance(options.share, bool) else _names("share", options.share, "location")
+    experts = None if options.experts is None else _names("experts", options.experts, "bvar")
+    return replace(options, share=share, experts=experts)
+
+
+def _names(key: str, given: Any, example: str) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f'{key} is {given!r:.40}. Give a list of names, such as ["{example}"].')
+    return tuple(sorted(set(names)))

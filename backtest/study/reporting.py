@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
 from backtest.core.times import parse_time
+from backtest.metrics import Objective, get_metric
 from backtest.study.section import Section
 
 
@@ -22,11 +23,24 @@ Time = Annotated[str | int, BeforeValidator(_spelled)]
 
 
 class Evaluation(Section):
-    """The times that leaderboards sum over, and the first that counts when a cell is chosen."""
+    """The metric, the times that leaderboards sum over, and the first that counts when a cell is chosen."""
 
     start: Time | None = None
     end: Time | None = None
     tune_from: Time | None = None
+    metric: str = "log_score"
+    scale: str = "natural"
+    log_offset: float = 1.0
+
+    @model_validator(mode="after")
+    def _names_an_objective(self) -> Self:
+        if self.objective().metric.name == "log_score" and self.scale != "natural":
+            raise ValueError(f'scale = "{self.scale}" needs a loss. Add one, such as metric = "crps".')
+        return self
+
+    def objective(self) -> Objective:
+        """What pools are tuned on."""
+        return Objective(get_metric(self.metric), self.scale, self.log_offset)
 
 
 class Output(Section):

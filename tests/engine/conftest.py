@@ -22,7 +22,7 @@ def tallied(client):
 
     def run(study, out, fresh=False):
         with Executor(client) as session:
-            return execute(as_study(study), StorePath.of(out), session, fresh=fresh).tally
+            return execute(as_study(study), StorePath.of(out), session, fresh=fresh).stats
 
     return run
 

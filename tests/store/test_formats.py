@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import norm
 
 import backtest
-from backtest.store.checked import FORMAT_VERSION
-from backtest.store.stored import Results
+from backtest.store.results import Results
+from backtest.store.schema import FORMAT_VERSION
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

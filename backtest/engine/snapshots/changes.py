@@ -9,12 +9,12 @@ import numpy as np
 
 from backtest.analysis import leaderboard
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import TargetData
+from backtest.core.batch import Batch
 from backtest.core.times import format_times
 from backtest.errors import InputError
 from backtest.store import open_results
 from backtest.store.paths import StorePath
-from backtest.store.reader import Reader
+from backtest.store.results import Results
 
 MAX_LISTED = 1000  # entries of one kind; all are counted
 KINDS = (
@@ -52,8 +52,8 @@ def _plain(value: Any) -> Any:
 
 def compare(old: StorePath | None, new: StorePath, changes: Changes) -> Changes:
     """Fill in what the new store has that the old one had not. Without an old one, all is new."""
-    after = Reader(new)
-    before = None if old is None else Reader(old)
+    after = Results(new)
+    before = None if old is None else Results(old)
     for axis in ("target", "expert", "pool"):
         had, has = set() if before is None else _named(before, axis), _named(after, axis)
         for kind, names in (("new", has - had), ("removed", had - has)):
@@ -61,20 +61,18 @@ def compare(old: StorePath | None, new: StorePath, changes: Changes) -> Changes:
                 changes.add(f"{kind}_{axis}s", **{axis: name})
     if before is None or old is None:
         return changes
-    tables = [json.loads(reader.attributes["study"]) for reader in (before, after)]
+    tables = [json.loads(reader.attrs["study"]) for reader in (before, after)]
     for table in sorted({*tables[0], *tables[1]}):
         if tables[0].get(table) != tables[1].get(table):
             changes.add("settings", table=table)
     for index, name in enumerate(after.labels("target")):
-        if name in before.places("target") and before.attributes["time_kind"] == after.attributes["time_kind"]:
-            _TargetChanges(before, after, before.target(before.places("target")[name]), after.target(index)).add(
-                changes
-            )
+        if name in before.index("target") and before.attrs["time_kind"] == after.attrs["time_kind"]:
+            _TargetChanges(before, after, before.target(before.index("target")[name]), after.target(index)).add(changes)
     _add_ranks(old, new, changes, several=len(after.labels("target")) > 1)
     return changes
 
 
-def _named(store: Reader, axis: str) -> set[str]:
+def _named(store: Results, axis: str) -> set[str]:
     if axis == "pool":
         return {
             pool for pool, placebo in zip(store.labels("pool"), store.labels("placebo"), strict=True) if not placebo
@@ -100,18 +98,18 @@ def _add_ranks(old: StorePath, new: StorePath, changes: Changes, *, several: boo
 
 @dataclass(frozen=True)
 class _TargetChanges:
-    old_store: Reader
-    new_store: Reader
-    old: TargetData
-    new: TargetData
+    old_store: Results
+    new_store: Results
+    old: Batch
+    new: Batch
 
     def add(self, changes: Changes) -> None:
         old, new = self.old, self.new
         for kind, times in (("new_times", (new.times, old.times)), ("removed_times", (old.times, new.times))):
             for time in self._spelled(np.setdiff1d(*times)):
                 changes.add(kind, target=new.name, time=time)
-        known = _has_outcome(old)
-        for time in self._spelled(np.setdiff1d(new.times[_has_outcome(new)], old.times[known])):
+        known = ~old.pending
+        for time in self._spelled(np.setdiff1d(new.times[~new.pending], old.times[known])):
             changes.add("arrived_outcomes", target=new.name, time=time)
         experts = self.old_store.labels("expert"), self.new_store.labels("expert")
         outcomes = old.outcome[:, None], new.outcome[:, None]
@@ -138,8 +136,4 @@ class _TargetChanges:
             changes.add("revisions", target=self.new.name, time=time, what=what, of=str(shared[column]), **numbers)
 
     def _spelled(self, times: Ints) -> list[str]:
-        return format_times(times, self.new_store.attributes["time_kind"])
-
-
-def _has_outcome(target: TargetData) -> Bools:
-    return np.asarray(~np.isnan(target.outcome) | ~np.isnan(target.expert_score).all(axis=1))
+        return format_times(times, self.new_store.attrs["time_kind"])

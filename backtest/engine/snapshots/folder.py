@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 from backtest.errors import InputError
 from backtest.store import history
-from backtest.store.checked import ROOT, read_attributes
 from backtest.store.paths import StorePath
+from backtest.store.schema import ROOT, read_attributes
 from backtest.store.workspace import Workspace
 
 

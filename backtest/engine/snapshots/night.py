@@ -12,7 +12,7 @@ from backtest.analysis import leaderboard
 from backtest.analysis.formats import safe_csv
 from backtest.analysis.pooled_forecast import forecast_table
 from backtest.core.progress import log
-from backtest.engine.build import build, is_current
+from backtest.engine.build import updating
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.plan import Plan
 from backtest.engine.preparation import ValidatedStudy
@@ -24,9 +24,8 @@ from backtest.engine.snapshots.folder import SnapshotDirectory
 from backtest.errors import InputError, warn
 from backtest.store import open_results
 from backtest.store.checked import DamagedStoreError
-from backtest.store.lock import locked
 from backtest.store.paths import StorePath
-from backtest.store.reader import Reader
+from backtest.store.results import Results
 from backtest.study import Study, as_study
 
 if TYPE_CHECKING:
@@ -61,31 +60,31 @@ def nightly(
         raise InputError(f"--keep is {keep}, and must be 1 or more.")
     home = SnapshotDirectory(StorePath.of(folder))
     home.check_overwritable()
-    with Executor(client, workers, scheduler, wait) as executor:
-        validated = ValidatedStudy.of(as_study(study))
-        with locked(home.workspace.lock, home.place) as confirm:
-            executor.probe = home.workspace.probe
-            plan, fits = validated.fitted(home.place / "fits", executor)
-            name, changes = home.latest, ""
-            if name is not None and is_current(home.store(name), plan):
-                log(Run(home.place, None, fits).summary())
-                home.discard()
-                home.workspace.clear()
-            else:
-                previous = [home.store(each) for each in filter(None, (name, *home.unpublished()))]
-                staging, attributes, stats = build(plan, home.workspace, previous, executor, fresh=False)
-                confirm()
-                if stats.failed:
-                    partial = home.workspace.move_to(staging, attributes, home.workspace.partial)
-                    Run(partial, stats, fits).raise_if_partial()
-                name = home.begin()
-                log(Run(home.workspace.move_to(staging, attributes, home.store(name)), stats, fits).summary())
-                changes = _write_papers(home, name)
-                confirm()
-                home.publish(name)
-            if keep is not None:
-                home.prune(keep)
-            return Night(home.snapshot(name).location, bool(changes), changes, _alerts(plan, home, name))
+    with (
+        Executor(client, workers, scheduler, wait) as executor,
+        updating(
+            ValidatedStudy.of(as_study(study)), home.place, home.workspace, home.place / "fits", executor
+        ) as update,
+    ):
+        name, changes, fits = home.latest, "", update.fits
+        if name is not None and update.is_current(home.store(name)):
+            log(Run(home.place, None, fits).summary())
+            home.discard()
+            home.workspace.clear()
+        else:
+            staged = update.build([home.store(each) for each in filter(None, (name, *home.unpublished()))])
+            if staged.stats.failed:
+                partial = home.workspace.move_to(staged.path, staged.attributes, home.workspace.partial)
+                Run(partial, staged.stats, fits).raise_if_partial()
+            name = home.begin()
+            store = home.workspace.move_to(staged.path, staged.attributes, home.store(name))
+            log(Run(store, staged.stats, fits).summary())
+            changes = _write_papers(home, name)
+            update.confirm()
+            home.publish(name)
+        if keep is not None:
+            home.prune(keep)
+        return Night(home.snapshot(name).location, bool(changes), changes, _alerts(update.plan, home, name))
 
 
 def _write_papers(home: SnapshotDirectory, name: str) -> str:
@@ -120,4 +119,4 @@ def _alerts(plan: Plan, home: SnapshotDirectory, name: str) -> tuple[str, ...]:
     with suppress(ValueError, KeyError):
         changes = json.loads((home.snapshot(name) / "changes.json").read() or b"")
         removed = [entry["expert"] for entry in changes["removed_experts"]]
-    return tuple(alerts.raised(plan.study, plan.aligned, Reader(home.store(name)), removed))
+    return tuple(alerts.raised(plan.study, plan.batch, Results(home.store(name)), removed))

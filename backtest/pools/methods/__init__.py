@@ -1,5 +1,6 @@
-"""Pool methods beyond the paper's five."""
+"""The built-in pool methods."""
 
+from backtest.pools.methods import paper
 from backtest.pools.methods.best_space import BEST_SPACE
 from backtest.pools.methods.gate import SOFTMAX_GATE
 from backtest.pools.methods.global_methods import BEST_EXPERT, BMA, DYNAMIC
@@ -8,4 +9,15 @@ from backtest.pools.methods.regression import LOCAL_REGRESSION
 from backtest.pools.methods.smooth import LOCAL_SMOOTH
 from backtest.pools.methods.widths import LOCAL_WIDTHS
 
-METHODS = (LOCAL_SMOOTH, LOCAL_KNN, LOCAL_REGRESSION, LOCAL_WIDTHS, SOFTMAX_GATE, DYNAMIC, BMA, BEST_EXPERT, BEST_SPACE)
+METHODS = (
+    *paper.METHODS,
+    LOCAL_SMOOTH,
+    LOCAL_KNN,
+    LOCAL_REGRESSION,
+    LOCAL_WIDTHS,
+    SOFTMAX_GATE,
+    DYNAMIC,
+    BMA,
+    BEST_EXPERT,
+    BEST_SPACE,
+)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
+from backtest.core.ties import comparable
 from backtest.pools.method import Method
 from backtest.pools.problem import Problem
-from backtest.pools.search import comparable
 
 
 def best_space(problem: Problem, records: Floats) -> Ints:

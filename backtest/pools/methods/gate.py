@@ -43,4 +43,5 @@ _POOL = GridPool(_prepare, tuple(_GRIDS))
 SOFTMAX_GATE = Method(
     "softmax_gate", _POOL, _GRIDS, {"window": None, "select": "best"}, needs_space=True, cost=_cost,
     check=lambda settings: require_least(settings, "penalty", 1e-2), search=_POOL.search,
+    resumes=True,
 )  # fmt: skip

@@ -3,20 +3,24 @@
 import numpy as np
 
 from backtest.core.arrays import Floats
+from backtest.core.ties import comparable
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import centred_history
 from backtest.pools.problem import Choice, Problem
-from backtest.pools.search import CellWeights, GridPool, comparable, log_softmax, require_least
+from backtest.pools.search import CellWeights, GridPool, log_softmax, require_least
 
 
 def _totals(problem: Problem, window: int | None) -> tuple[Floats, Floats]:
     """Each expert's total (T, K) over each forecast's history, and the number of forecasts (T,) in it."""
     scores, stop = centred_history(problem), problem.n_history
-    start = np.maximum(stop - (window or len(scores)), 0)
+    start = problem.window_start(window)
 
     def summed(values: Floats) -> Floats:
         if window is None or window >= len(values):
             return np.concatenate((np.zeros((1, values.shape[1])), values.cumsum(axis=0)))[stop]
+        if problem.period is not None:  # a window of a shared history has no fixed length, but few distinct ends
+            ends, first, which = np.unique(stop, return_index=True, return_inverse=True)
+            return np.array([values[low:high].sum(axis=0) for low, high in zip(start[first], ends, strict=True)])[which]
         # A window is the end of one block and the start of the next. A difference of running sums would lose
         # every digit to one huge score, and could not take a -inf out again.
         blocks = np.zeros((len(values) // window + 1, window, values.shape[1]))
@@ -56,16 +60,16 @@ def _prepare_dynamic(problem: Problem, half_life: Floats) -> CellWeights:
     finite = np.where(scores > -np.inf, scores, 0.0)
     sums, counts = np.zeros((len(half_life), scores.shape[1])), np.zeros(len(half_life))  # as they stood at `latest`
     ruled_out = np.zeros(scores.shape[1], bool)  # no discount brings a -inf back
-    known = latest = 0
+    known, latest = 0, problem.time.min(initial=0)
 
     def weigh(t: int) -> tuple[Floats, Floats]:
         nonlocal sums, counts, ruled_out, known, latest
         for row in range(known, problem.n_history[t]):
-            time = problem.past[row]  # before `latest`, if its outcome came late
+            time = problem.time[problem.past[row]]  # before `latest`, if its outcome came late
             old, new = np.exp2(min(latest - time, 0) / half_life), np.exp2(min(time - latest, 0) / half_life)
             sums, counts = old[:, None] * sums + new[:, None] * finite[row], old * counts + new
             ruled_out, latest = ruled_out | (scores[row] == -np.inf), max(latest, time)
-        known, discount = problem.n_history[t], np.exp2((latest - t) / half_life)
+        known, discount = problem.n_history[t], np.exp2((latest - problem.time[t]) / half_life)
         skill = np.where(ruled_out, -np.inf, discount[:, None] * sums)
         return log_softmax(skill[:, problem.present[t]]), discount * counts
 
@@ -86,4 +90,5 @@ _POOL = GridPool(_prepare_dynamic, ("half_life",))
 DYNAMIC = Method(
     "dynamic", _POOL, {"half_life": (0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 40.0, 80.0, np.inf)}, {"select": "best"},
     cost=_dynamic_cost, check=lambda settings: require_least(settings, "half_life", 1e-12), search=_POOL.search,
+    resumes=True,
 )  # fmt: skip

@@ -46,4 +46,5 @@ _POOL = GridPool(_prepare, tuple(_GRIDS))
 LOCAL_KNN = Method(
     "local_knn", _POOL, _GRIDS, {"window": None, "select": "best"},
     needs_space=True, cost=_cost, check=_check, search=_POOL.search,
+    resumes=True,
 )  # fmt: skip

@@ -39,4 +39,5 @@ _POOL = GridPool(_prepare, tuple(_GRIDS))
 LOCAL_REGRESSION = Method(
     "local_regression", _POOL, _GRIDS, {"window": None, "select": "best"}, needs_space=True, cost=_cost,
     check=lambda settings: require_least(settings, "bandwidth", 1e-12), search=_POOL.search,
+    resumes=True,
 )  # fmt: skip

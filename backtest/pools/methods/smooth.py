@@ -26,7 +26,7 @@ def _prepare(problem: Problem, bandwidth: Floats, half_life: Floats, prior: Floa
     def weigh(t: int) -> tuple[Floats, Floats]:
         near = around(t)
         density, rows = densities(near.scores)
-        recency = np.exp2((near.times[rows] - t) / half_life[:, None])
+        recency = np.exp2((problem.time[near.times[rows]] - problem.time[t]) / half_life[:, None])
         relevance = gaussian_kernel(near.distance[rows], bandwidth)[:, None] * recency
         relevance = relevance.reshape(len(bandwidth) * len(half_life), -1)
         cells = np.log(maximise(density, relevance, positive)).reshape(len(relevance), len(positive), density.shape[1])
@@ -55,4 +55,5 @@ _POOL = GridPool(_prepare, tuple(_GRIDS))
 LOCAL_SMOOTH = Method(
     "local_smooth", _POOL, _GRIDS, {"window": None, "select": "average", "temper": True},
     needs_space=True, version=2, cost=_cost, check=_check, search=_POOL.search,
+    resumes=True,
 )  # fmt: skip

@@ -3,10 +3,11 @@
 import numpy as np
 
 from backtest.core.arrays import Floats
+from backtest.core.ties import comparable
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import centred_history, neighbourhoods, typical_rows
 from backtest.pools.problem import Problem
-from backtest.pools.search import TAU, CellWeights, GridPool, comparable, log_sum, tempered
+from backtest.pools.search import TAU, CellWeights, GridPool, log_sum, tempered
 
 _GRIDS = {"rho": (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, np.inf), "tau": TAU}
 

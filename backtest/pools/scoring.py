@@ -1,0 +1,133 @@
+"""Scores a batch's experts, and any pool's choice, against the outcomes."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from backtest.combine import Combiner
+from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import Batch, Revisions
+from backtest.distributions import Distributions, Kind, Scorer
+from backtest.metrics import Losses, Objective
+from backtest.pools.learner import pool_score
+from backtest.pools.problem import Choice
+
+_CELLS_AT_ONCE = 1 << 16
+
+
+def has_spread(forecasts: Distributions | None) -> bool:
+    """Whether any forecast is a distribution, and so has a CRPS, a PIT and intervals."""
+    return forecasts is not None and bool((forecasts.given & (forecasts.kind != Kind.POINT)).any())
+
+
+class Scores:
+    """What all pools share is computed once. Experts are `batch.listed`, and a choice is over `batch.members`."""
+
+    def __init__(self, batch: Batch, objective: Objective, *, first_release: bool = False) -> None:
+        self.batch, self.objective = batch, objective
+        self._outcome = batch.rows.first_outcome if first_release else batch.rows.outcome
+        self._entry_scores = batch.entries.first_score if first_release else batch.entries.log_score
+        self._resolution = batch.resolution[batch.rows.target]
+        self._by_log_score = objective.metric.name == "log_score"
+        self._losses: dict[str, Losses] = {}
+
+    def objective_of(self, combiner: Combiner) -> Objective:
+        """The objective, with a pool's own way to combine."""
+        return self.objective if combiner is self.objective.combiner else replace(self.objective, combiner=combiner)
+
+    @cached_property
+    def log_scores(self) -> Floats:
+        """(R, members) the members' log scores."""
+        return self.batch.spread(self._entry_scores, self.batch.members)
+
+    @cached_property
+    def _forecasts(self) -> Distributions | None:
+        return self.batch.forecasts(self.batch.listed)
+
+    @cached_property
+    def _has_points(self) -> bool:
+        given = self.batch.entries.distributions
+        return given is not None and bool((given.kind == Kind.POINT).any())
+
+    @cached_property
+    def _scorer(self) -> Scorer | None:
+        if self._forecasts is None or not has_spread(self._forecasts):
+            return None
+        return Scorer(self._forecasts, self._outcome, float(self.batch.resolution[0]))
+
+    def _over_listed(self, weights: Floats) -> Floats:
+        wide = np.zeros((len(weights), len(self.batch.listed)))
+        wide[:, ~self.batch.benchmark[self.batch.listed]] = np.nan_to_num(weights)
+        return wide
+
+    def _losses_of(self, combiner: Combiner) -> Losses:
+        if combiner.name not in self._losses:
+            batch, given = self.batch, self._forecasts
+            given = Distributions.empty((len(batch.rows), len(batch.listed))) if given is None else given
+            means = None if batch.entries.mean is None else batch.spread(batch.entries.mean, batch.listed)
+            self._losses[combiner.name] = self.objective_of(combiner).on(given, self._outcome, self._resolution, means)
+        return self._losses[combiner.name]
+
+    def rescored(self, revisions: Revisions, experts: Ints) -> Floats:
+        """Some experts' log scores at each revised outcome, after the floor."""
+        given, floor = self.batch.forecasts(experts), self.batch.floor
+        assert given is not None
+        pieces = 1 + len(revisions) * len(experts) // _CELLS_AT_ONCE
+        parts = (revisions[rows] for rows in np.array_split(np.arange(len(revisions)), pieces))
+        scores = np.concatenate([given[p.row].log_score(p.outcome, self._resolution[p.row]) for p in parts])
+        return scores if floor is None else np.maximum(scores, floor)
+
+    def issued(self, combiner: Combiner, choice: Choice) -> Choice:
+        """The choice with its pooled forecasts. A row is left without one if it is just the mixture of its weights."""
+        if choice.forecast is not None or (combiner.name == "linear" and not self._has_points):
+            return choice
+        return replace(choice, forecast=self._losses_of(combiner).issue(self._over_listed(choice.weights)))
+
+    def log_score(self, choice: Choice) -> Floats:
+        """(R,) the log score of an issued choice."""
+        mixed = pool_score(choice.log_weights, self.log_scores)
+        if choice.forecast is None:
+            return mixed
+        own = choice.forecast[:, None].log_score(self._outcome, self._resolution)[:, 0]
+        own = own if self.batch.floor is None else np.maximum(own, self.batch.floor)
+        return np.where(choice.forecast.given & ~np.isnan(mixed), own, mixed)
+
+    def loss(self, combiner: Combiner, choice: Choice) -> Floats:
+        """(R,) a choice's loss under the objective. That of the log score is minus the score."""
+        if self._by_log_score:
+            return -self.log_score(self.issued(combiner, choice))
+        losses, weights = self._losses_of(combiner), self._over_listed(choice.weights)
+        return losses.pool(weights) if choice.forecast is None else losses.of(choice.forecast, weights)
+
+    def merit(self, combiner: Combiner, choice: Choice) -> Floats:
+        """(R,) minus the loss, so that higher is better under any metric."""
+        return -self.loss(combiner, choice)
+
+    def expert_losses(self) -> Floats:
+        """(R, listed) the experts' losses under the objective."""
+        if self._by_log_score:
+            return -self.batch.spread(self._entry_scores, self.batch.listed)
+        return self._losses_of(self.objective.combiner).experts
+
+    def of_experts(self) -> dict[str, Floats]:
+        """Each measure (R, listed) that a store keeps of one target's experts, beside their log scores."""
+        measures = self._scorer.experts() if self._scorer else {}
+        return measures if self._by_log_score else measures | {"loss": self.expert_losses()}
+
+    def of_pool(self, combiner: Combiner, choice: Choice, *, calibration: bool = True) -> dict[str, Floats]:
+        """Each measure (R,) that a store keeps of an issued choice for one target."""
+        measures = {"score": self.log_score(choice)}
+        if not self._by_log_score:
+            measures["loss"] = self.loss(combiner, choice)
+        if not calibration or self._scorer is None:
+            return measures
+        weights = self._over_listed(choice.weights)
+        if (forecast := choice.forecast) is None:
+            return measures | self._scorer.pool(weights)
+        own = Scorer(forecast[:, None], self._outcome, float(self.batch.resolution[0])).experts()
+        mixed: dict[str, Any] = (
+            self._scorer.pool(weights) if (weights[~forecast.given] > 0).any() else dict.fromkeys(own, np.nan)
+        )
+        return measures | {name: np.where(forecast.given, own[name][:, 0], mixed[name]) for name in own}

@@ -1,0 +1,216 @@
+"""Every name in a store, and where each value stands. No name here is taken from a Python field.
+
+Format 2 holds all that format 1 did under the same names, and adds to it:
+
+- Chunks are cut along time too, and those that hold none of their targets' times are not written. The attribute
+  `manifest` lists the others, so that a lost chunk is never taken for a gap.
+- A study too sparse for the dimensions `time` and `expert` is packed: `step` counts each target's own times, and
+  `member` its own experts.
+- The groups `history` and `revisions` date every outcome, `pooled` holds forecasts that are not mixtures, and `details`
+  holds what else a method keeps.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from backtest.core.history import NEVER
+from backtest.core.spaces import Space
+from backtest.core.times import NO_TIME
+from backtest.pools.method import PoolOptions
+
+ROOT = "zarr.json"
+FORMAT = "pool-backtest"
+FORMAT_VERSION = 2
+
+BACKTEST_AXES = ("target", "pool")
+RESULT_AXES = ("target", "pool", "time")
+ROW_AXES = ("target", "time")
+ENTRY_AXES = ("target", "time", "expert")
+PACKED_AXES = {"time": "step", "expert": "member"}
+POOL_COORDINATES = ("method", "name", "space", "lookahead", "placebo")
+STEP_TIME = "step_time"  # (target, step) in a packed store: each step's time
+MEMBER_EXPERT = "member_expert"  # (target, member): each member's index on `expert`, or -1
+
+# The name on disk, the field that it holds, and the value of a gap.
+ROW_ARRAYS: Mapping[str, tuple[str, Any]] = {
+    "origin": ("origin", NO_TIME),
+    "outcome": ("outcome", np.nan),
+    "first_outcome": ("first_outcome", np.nan),  # only where it differs from the outcome
+    "known_order": ("known_order", -1),
+    "n_history": ("n_history", 0),
+    "z": ("z", np.nan),
+    "history/period": ("period", 0),
+    "history/origin_period": ("origin_period", 0),
+    "history/made": ("made", NO_TIME),
+    "history/known": ("known", NEVER),
+}
+ENTRY_ARRAYS = {
+    "expert_score": "log_score",
+    "first_score": "first_score",  # only beside `first_outcome`
+    "stated/mean": "mean",
+    "stated/pit": "pit",
+    "stated/pit_below": "pit_below",
+}
+PRESENT, RESOLUTION = "present", "resolution"
+# Experts' distributions. Their numbers stand end to end by chunk of time and then by target, so that a new time
+# changes only the end. `START` (chunks of time × (targets + 1),) says where each target's begin.
+KIND, SIZE, START, VALUES = (f"distributions/{name}" for name in ("kind", "size", "start", "values"))
+REVISED_TARGET, REVISED_TIME, REVISED_AT, REVISED_OUTCOME = (
+    f"revisions/{name}" for name in ("target", "time", "known", "outcome")
+)
+POOLED_KIND, POOLED_SIZE, POOLED_VALUES = (f"pooled/{name}" for name in ("kind", "size", "values"))
+DETAILS = "details/"
+MEASURES = ("crps", "wis", "pit", "cover50", "cover90")  # where experts gave distributions
+LOSS = "loss"  # the study's metric, unless that is the log score
+WORK = ("computed", "copied", "resumed", "kernel_seconds", "tasks")
+
+RESERVED = {
+    *(name.partition("/")[0] for name in (*ROW_ARRAYS, *ENTRY_ARRAYS, KIND, REVISED_AT, POOLED_KIND, DETAILS)),
+    *(f"{prefix}{name}" for name in (*MEASURES, LOSS) for prefix in ("", "expert_")),
+    *POOL_COORDINATES, PRESENT, RESOLUTION, STEP_TIME, MEMBER_EXPERT,
+    "target", "pool", "time", "expert", "variable", "benchmark", "score", "neighbours", "weight", "done", "fingerprint",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """How many targets, pools and times a chunk spans. It always spans all experts."""
+
+    targets: int
+    pools: int
+    input_targets: int  # inputs are smaller, so their chunks span several chunks of results
+    times: int
+
+    def to_json(self) -> dict[str, int]:
+        """As the attribute `chunking`."""
+        return {"targets": self.targets, "pools": self.pools, "input_targets": self.input_targets, "times": self.times}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, int]) -> "Chunking":
+        """From the attribute `chunking`."""
+        return cls(stored["targets"], stored["pools"], stored["input_targets"], stored["times"])
+
+
+def space_to_json(space: Space) -> dict[str, Any]:
+    """An entry of the attribute `spaces`."""
+    return {
+        "name": space.name, "family": space.family, "variables": space.variables, "distance": space.distance,
+        "standardize": space.standardize, "weights": space.weights, "lookahead": space.lookahead,
+    }  # fmt: skip
+
+
+def space_from_json(stored: Mapping[str, Any]) -> Space:
+    """The inverse of `space_to_json`."""
+    weights = None if stored["weights"] is None else tuple(stored["weights"])
+    return Space(
+        stored["name"], stored["family"], tuple(stored["variables"]), stored["distance"], stored["standardize"],
+        weights, stored["lookahead"],
+    )  # fmt: skip
+
+
+def options_to_json(options: PoolOptions) -> dict[str, Any]:
+    """A pool's `options` in the attribute `pools`."""
+    return {
+        "combine": options.combine, "share": options.share, "recalibrate": options.recalibrate,
+        "learn_from": options.learn_from, "experts": options.experts,
+    }  # fmt: skip
+
+
+def options_from_json(stored: Mapping[str, Any]) -> PoolOptions:
+    """The inverse of `options_to_json`."""
+    share, experts = (tuple(each) if isinstance(each, list) else each for each in (stored["share"], stored["experts"]))
+    return PoolOptions(stored["combine"], share, stored["recalibrate"], stored["learn_from"], experts)
+
+
+def upgraded(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of a store of any released format, with all that the present format has."""
+    if attributes["format_version"] >= FORMAT_VERSION:
+        return dict(attributes)
+    plain = options_to_json(PoolOptions())
+    return {
+        **attributes,
+        "evaluation": {"metric": "log_score", "scale": "natural", "log_offset": 1.0} | attributes["evaluation"],
+        "pools": {name: {"options": plain} | pool for name, pool in attributes["pools"].items()},
+        "chunking": {"times": 2**62} | attributes["chunking"],
+        "column_names": {name: name for name in attributes["target_columns"]},
+        "horizon_column": "horizon",
+        "packed": False,
+        "floor": None,
+    }
+
+
+@dataclass(frozen=True)
+class Block:
+    """The backtests whose results share chunks. One task owns it."""
+
+    targets: range
+    pools: range
+
+    @property
+    def region(self) -> tuple[slice, slice]:
+        """Its position in an array on (target, pool, ...)."""
+        return slice(self.targets.start, self.targets.stop), slice(self.pools.start, self.pools.stop)
+
+    def __len__(self) -> int:
+        return len(self.targets) * len(self.pools)
+
+
+def spans(count: int, size: int) -> list[range]:
+    """`range(count)` in pieces of `size`."""
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def written_times(attributes: Mapping[str, Any], targets: range) -> range:
+    """The chunks of time that are written for some targets, from the manifest. Format 1 wrote its only one."""
+    if "manifest" not in attributes:
+        return range(1)
+    size = attributes["chunking"]["targets"]
+    firsts, stops = zip(*attributes["manifest"][targets.start // size : -(-targets.stop // size)], strict=True)
+    return range(min(firsts), max(stops))
+
+
+def chunk_keys(attributes: Mapping[str, Any], name: str, block: Block | None = None) -> Iterator[str]:
+    """The key of each chunk of an array that is written, or of those that hold a block."""
+    spec = attributes["arrays"][name]
+    axes, sizes = spec["axes"], dict(zip(spec["axes"], spec["chunks"], strict=True))
+    chunks = {axis: range(-(-length // sizes[axis])) for axis, length in zip(axes, spec["shape"], strict=True)}
+    if block is not None:
+        starts = {"target": block.targets.start, "pool": block.pools.start}
+        chunks |= {axis: range(at // sizes[axis], at // sizes[axis] + 1) for axis, at in starts.items() if axis in axes}
+    for first in chunks[axes[0]]:
+        others = [
+            written_times(attributes, range(first * sizes["target"], (first + 1) * sizes["target"]))
+            if axis == "time" and axes[0] == "target"
+            else chunks[axis]
+            for axis in axes[1:]
+        ]
+        yield from (f"{name}/c/{'/'.join(map(str, index))}" for index in product([first], *others))
+
+
+def is_gap(attributes: Mapping[str, Any], key: str) -> bool:
+    """Whether a chunk was left unwritten because none of its targets has a time in it."""
+    name, _, numbers = key.partition("/c/")
+    spec = attributes["arrays"].get(name)
+    if spec is None or spec["axes"][0] != "target" or "time" not in spec["axes"]:
+        return False
+    index, size = dict(zip(spec["axes"], map(int, numbers.split("/")), strict=True)), spec["chunks"][0]
+    return index["time"] not in written_times(attributes, range(index["target"] * size, (index["target"] + 1) * size))
+
+
+def written_by(block: Block, arrays: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """The arrays that a block's task writes to, with `done`, its record, last."""
+    names = [
+        name
+        for name, spec in arrays.items()
+        if spec["result"] and name != "done" and ("pool" in spec["axes"] or block.pools.start == 0)
+    ]
+    return [*names, "done"]
+
+
+def entries(arrays: Mapping[str, Any]) -> set[str]:
+    """What a store's top folder holds."""
+    return {ROOT, *(name.partition("/")[0] for name in arrays)}
