@@ -53,6 +53,7 @@ class Rows(Columns):
     outcome: Floats  # the release that is scored against; NaN where not given
     first_outcome: Floats  # the first release, which is what later forecasts knew
     z: Floats  # (R, V) pooling variables as the forecast knew them; NaN where missing
+    conditions: Ints | None = None  # (R, C) indexes into the labels of `Batch.conditions`; -1 where unknown
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,8 @@ class Batch:
     target_columns: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # each (N,), text or whole numbers
     horizon_column: str = "horizon"  # the one among them, if it is there, that tells a series' horizons apart
     categories: tuple[str, ...] = ()  # the labels whose indexes stand for categorical outcomes
+    # The labels of each regime and categorical covariate. They select forecasts for sums, and never reach a pool.
+    conditions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     hashes: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of each input
     hub: Mapping[str, Any] | None = None  # JSON: what is needed to write a submission to the hub that was read
 

@@ -218,7 +218,7 @@ class Results:
             if axis in _AXES
         }
         packed = self.stored(name, *(wanted[axis] for axis in axes[: axes.index("time")]))
-        gap = np.nan if packed.dtype.kind == "f" else schema.ROW_ARRAYS.get(name, ("", 0))[1]
+        gap = np.nan if packed.dtype.kind == "f" else schema.gap_of(name)
         shape = [
             len(wanted[axis]) if axis in wanted else length for axis, length in zip(axes, packed.shape, strict=True)
         ]
@@ -232,6 +232,13 @@ class Results:
                 values = move_experts(values, experts, wanted["expert"], 0.0 if name == "weight" else gap)
             dense[row][(*(slice(None),) * along, times)] = values
         return np.asarray(dense[tuple(0 if isinstance(index, int | np.integer) else slice(None) for index in region)])
+
+    def condition(self, name: str, targets: Ints, times: Ints | slice) -> Ints:
+        """A regime or a categorical covariate (target, time), as indexes into its labels; -1 where it is unknown."""
+        whole, column = self.whole, list(self.attrs["conditions"]).index(name)
+        rows = np.array([self._in_whole("target", target) for target in targets], np.int64)
+        codes = whole.read(schema.CONDITIONS, rows, np.searchsorted(whole.ticks, self.ticks[times]))
+        return np.asarray(codes[..., column], np.int64)
 
     def _axes(self, name: str) -> list[str]:
         if self._dataset is None:

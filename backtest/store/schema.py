@@ -55,6 +55,7 @@ ENTRY_ARRAYS = {
     "stated/pit": "pit",
     "stated/pit_below": "pit_below",
 }
+CONDITIONS = "conditions/codes"  # (target, time, variable): indexes into the labels in the attribute `conditions`
 PRESENT, RESOLUTION = "present", "resolution"
 # Experts' distributions. Their numbers stand end to end by chunk of time and then by target, so that a new time
 # changes only the end. `START` (chunks of time × (targets + 1),) says where each target's begin.
@@ -69,11 +70,16 @@ LOSS = "loss"  # the study's metric, unless that is the log score
 WORK = ("computed", "copied", "resumed", "kernel_seconds", "tasks")
 
 RESERVED = {
-    *(name.partition("/")[0] for name in (*ROW_ARRAYS, *ENTRY_ARRAYS, KIND, REVISED_AT, POOLED_KIND, DETAILS)),
+    *(name.partition("/")[0] for name in (*ROW_ARRAYS, *ENTRY_ARRAYS, KIND, REVISED_AT, POOLED_KIND, DETAILS, CONDITIONS)),
     *(f"{prefix}{name}" for name in (*MEASURES, LOSS) for prefix in ("", "expert_")),
     *POOL_COORDINATES, PRESENT, RESOLUTION, STEP_TIME, MEMBER_EXPERT,
     "target", "pool", "time", "expert", "variable", "benchmark", "score", "neighbours", "weight", "done", "fingerprint",
 }  # fmt: skip
+
+
+def gap_of(name: str) -> int:
+    """What an array of whole numbers holds at a time that a target lacks."""
+    return int(ROW_ARRAYS[name][1]) if name in ROW_ARRAYS else -1 if name == CONDITIONS else 0
 
 
 @dataclass(frozen=True)
@@ -140,6 +146,7 @@ def upgraded(attributes: Mapping[str, Any]) -> dict[str, Any]:
         "horizon_column": "horizon",
         "packed": False,
         "floor": None,
+        "conditions": {},
     }
 
 

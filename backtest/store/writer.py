@@ -238,6 +238,7 @@ def create(path: StorePath, layout: Layout, chunking: Chunking, attributes: Mapp
             "hub": batch.hub,
             "categories": list(batch.categories),
             "floor": None if batch.floor == -np.inf else batch.floor,
+            "conditions": dict(batch.conditions),
             "failed": {},
             "parameters": layout.parameters,
             "packed": layout.packed,
@@ -306,6 +307,8 @@ def _add_inputs(store: _NewStore, layout: Layout) -> None:
         if name not in unrevised and (values := getattr(entries, field)) is not None:
             store.ragged(name, values, np.nan, of_entries=True)
     store.ragged(schema.PRESENT, np.ones(len(entries), bool), False, of_entries=True)
+    if batch.conditions and rows.conditions is not None:
+        store.ragged(schema.CONDITIONS, rows.conditions, -1)
     if len(revisions):
         store.whole(schema.REVISED_TARGET, ["revision"], rows.target[revisions.row])
         store.whole(schema.REVISED_TIME, ["revision"], rows.time[revisions.row])
