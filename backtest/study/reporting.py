@@ -6,31 +6,79 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
+from backtest.core.date_ranges import bounds
 from backtest.core.times import parse_time
+from backtest.errors import InputError
 from backtest.metrics import Objective, get_metric
 from backtest.study.section import Section
 
+# The groups that `--by` has already, and the columns that a leaderboard's rows are named by.
+RESERVED = ("all", "target", "pool", "expert", "time", "season", "year", "variant")
 
-def _spelled(value: Any) -> str | int:
+
+def _text(value: Any) -> str | int:
     if isinstance(value, Integral) and not isinstance(value, bool):
         return int(value)
-    text = value.isoformat().removesuffix("T00:00:00") if isinstance(value, date) else str(value)
-    parse_time(text, "the value")
-    return text
+    return value.isoformat().removesuffix("T00:00:00") if isinstance(value, date) else str(value)
 
 
-Time = Annotated[str | int, BeforeValidator(_spelled)]
+def _time(value: Any) -> str | int:
+    parse_time(_text(value), "the value")
+    return _text(value)
+
+
+def _periods(given: Any) -> list[str | int]:
+    periods = [_text(value) for value in (given if isinstance(given, list | tuple) else [given])]
+    for period in periods:
+        bounds(period, "the period")
+    return periods
+
+
+def _regime(given: Any) -> list[str | int] | str:
+    """A list of periods, or a formula. A text that reads as a period is one."""
+    try:
+        return _periods(given)
+    except InputError:
+        if isinstance(given, str) and any(map(str.isalpha, given)) and not given.strip()[0].isdigit():
+            return given
+        if isinstance(given, str) and set(given) & set("<>="):
+            return given
+        raise
+
+
+Time = Annotated[str | int, BeforeValidator(_time)]
+Periods = Annotated[list[str | int], BeforeValidator(_periods)]
+Regime = Annotated[list[str | int] | str, BeforeValidator(_regime)]
 
 
 class Evaluation(Section):
-    """The metric, the times that leaderboards sum over, and the first that counts when a cell is chosen."""
+    """The metric, the forecasts that leaderboards sum over, and the regimes that they can be split by."""
 
     start: Time | None = None
+    """The first time that leaderboards sum over."""
     end: Time | None = None
+    """The last time that leaderboards sum over."""
     tune_from: Time | None = None
+    """The first time that counts when a pool chooses among its cells."""
     metric: str = "log_score"
+    """What pools are tuned on, ranked by and tested on."""
     scale: str = "natural"
+    """The scale of a loss: `natural`, `log`, or `relative` to the baseline's mean loss on each target."""
     log_offset: float = 1.0
+    """The number that is added before the log is taken, on the `log` scale."""
+    exclude: Periods = Field(default_factory=list)
+    """Periods, such as `"2020"` or `"2008Q1/2009Q2"`, that no sum or test counts. Pools still learn from them."""
+    regimes: dict[str, Regime] = Field(default_factory=dict)
+    """Named conditions to split results by, each a list of periods or a formula such as `"temperature > 25"`."""
+
+    @model_validator(mode="after")
+    def _regimes_are_named_well(self) -> Self:
+        for name, regime in self.regimes.items():
+            if not name.strip() or "," in name or name in RESERVED:
+                raise ValueError(f'the regime "{name}" needs another name: no comma, and not {", ".join(RESERVED)}.')
+            if not regime:
+                raise ValueError(f'the regime "{name}" is empty. List its periods, such as ["2008Q1/2009Q2"].')
+        return self
 
     @model_validator(mode="after")
     def _names_an_objective(self) -> Self:
@@ -47,16 +95,22 @@ class Output(Section):
     """What the store holds."""
 
     weights: bool = True
+    """Whether every pool's weights are stored. Without them the store is smaller, and they are computed on demand."""
 
 
 class Alerts(Section):
     """What makes a nightly run exit with 3."""
 
     stale_after_days: float | None = Field(None, gt=0)
+    """Alert when the inputs have not changed for more than this many days."""
     missing_experts: bool | list[str] = False
+    """Alert when an expert, or one of those listed, has no forecast for a target's latest time."""
     baseline: str | None = None
+    """Alert when the pool in use has fallen behind this pool."""
     window: StrictInt = Field(20, ge=1)
+    """The number of latest scored times over which the pool in use is compared with the baseline."""
     margin: float = Field(0.0, ge=0)
+    """How far the pool in use may fall behind the baseline over the window before that is an alert."""
 
     @model_validator(mode="after")
     def _has_baseline(self) -> Self:
