@@ -1,8 +1,13 @@
 """Takes a study to a plan: reads its inputs, refuses bad ones, and has its experts fitted."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 from backtest import inputs
+from backtest.core.progress import log
 from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount, fit_experts
 from backtest.engine.plan import Plan
@@ -11,6 +16,12 @@ from backtest.experts import outline
 from backtest.store.paths import StorePath
 from backtest.study import Study
 
+PARSE_SECONDS = 0.5  # of one batch of a hub's files
+
+
+def _call(function: Callable[[Any], Any], numbered: tuple[int, Any]) -> Any:
+    return function(numbered[1])
+
 
 @dataclass(frozen=True)
 class ValidatedStudy:
@@ -18,6 +29,22 @@ class ValidatedStudy:
 
     sources: inputs.Sources
     plan: Plan
+
+    @classmethod
+    def read(cls, study: Study, executor: Executor, cache: StorePath) -> "ValidatedStudy":
+        """Read a study for a run, and say what was assumed. A hub's files are parsed as tasks, and kept in `cache`."""
+
+        def parse(function: Callable[[Any], Any], batches: Iterable[Any]) -> Iterator[Any]:
+            numbered = list(enumerate(batches))
+            executor.expect(PARSE_SECONDS * len(numbered))
+            tasks = executor.map(partial(_call, function), numbered, total=len(numbered), description="Reading files")
+            parsed = {number: table for (number, _), table in tasks}
+            return (parsed.pop(number) for number in range(len(numbered)))
+
+        sources = inputs.read(study, parse, None if cache.remote else Path(cache.location))
+        for assumption in sources.assumptions:
+            log(assumption)
+        return cls.of(study, sources)
 
     @classmethod
     def of(cls, study: Study, sources: inputs.Sources | None = None) -> "ValidatedStudy":

@@ -57,7 +57,9 @@ def execute(study: Study, out: StorePath, executor: Executor, *, fresh: bool = F
     """Bring a store up to date with a study."""
     workspace = Workspace(out)
     workspace.check_overwritable()
-    with updating(ValidatedStudy.of(study), out, workspace, out.beside(".fits"), executor, fresh=fresh) as update:
+    executor.probe = workspace.probe
+    validated = ValidatedStudy.read(study, executor, out.beside(".parsed"))
+    with updating(validated, out, workspace, out.beside(".fits"), executor, fresh=fresh) as update:
         if not fresh and update.is_current(out, ("digest", "study", "input_hashes")):
             workspace.clear()
             return Run(out, None, update.fits)

@@ -9,10 +9,11 @@ from pydantic import BaseModel, Field, PrivateAttr, StrictInt, ValidationError, 
 
 from backtest.core.files import expanded
 from backtest.errors import InputError, suggest
+from backtest.study.alerts import Alerts
 from backtest.study.document import explain, read_document
 from backtest.study.experts import ExpertSection
 from backtest.study.pools import Pools, PoolSpec
-from backtest.study.reporting import Alerts, Evaluation, Output
+from backtest.study.reporting import Evaluation, Output
 from backtest.study.section import Section
 from backtest.study.sources import Covariates, Forecasts, Outcomes
 from backtest.study.spaces import SpaceSection

@@ -1,0 +1,28 @@
+"""The `[alerts]` table of a study: what a nightly run watches."""
+
+from typing import Self
+
+from pydantic import Field, StrictInt, model_validator
+
+from backtest.study.section import Section
+
+
+class Alerts(Section):
+    """What makes a nightly run exit with 3."""
+
+    stale_after_days: float | None = Field(None, gt=0)
+    """Alert when the inputs have not changed for more than this many days."""
+    missing_experts: bool | list[str] = False
+    """Alert when an expert, or one of those listed, has no forecast for a target's latest time."""
+    baseline: str | None = None
+    """Alert when the pool in use has fallen behind this pool."""
+    window: StrictInt = Field(20, ge=1)
+    """The number of latest scored times over which the pool in use is compared with the baseline."""
+    margin: float = Field(0.0, ge=0)
+    """How far the pool in use may fall behind the baseline over the window before that is an alert."""
+
+    @model_validator(mode="after")
+    def _has_baseline(self) -> Self:
+        if self.baseline is None and self.model_fields_set & {"window", "margin"}:
+            raise ValueError('window and margin need a baseline. Add one, such as baseline = "equal".')
+        return self
