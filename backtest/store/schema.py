@@ -55,7 +55,7 @@ ENTRY_ARRAYS = {
     "stated/pit": "pit",
     "stated/pit_below": "pit_below",
 }
-CONDITIONS = "conditions/codes"  # (target, time, variable): indexes into the labels in the attribute `conditions`
+CONDITIONS = "conditions/codes"  # (target, time, variable): indexes into the attribute `conditions`
 PRESENT, RESOLUTION = "present", "resolution"
 # Experts' distributions. Their numbers stand end to end by chunk of time and then by target, so that a new time
 # changes only the end. `START` (chunks of time × (targets + 1),) says where each target's begin.

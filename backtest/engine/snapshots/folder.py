@@ -5,8 +5,9 @@ from datetime import UTC, datetime, timedelta
 
 from backtest.errors import InputError
 from backtest.store import history
+from backtest.store.checked import read_attributes
 from backtest.store.paths import StorePath
-from backtest.store.schema import ROOT, read_attributes
+from backtest.store.schema import ROOT
 from backtest.store.workspace import Workspace
 
 
@@ -55,7 +56,7 @@ class SnapshotDirectory:
 
     def _draft(self, name: str) -> StorePath:
         """Marks an unfinished snapshot, so that no finished one is removed even if `latest` is lost."""
-        return self.snapshot(name) / ".validated"
+        return self.snapshot(name) / ".draft"
 
     def begin(self) -> str:
         """Name a new snapshot by the time, or just after the last one if the clock does not put it there."""
