@@ -11,9 +11,9 @@ def command(
     out: Annotated[Path, typer.Option(help="The file to write.")] = Path("report.html"),
 ) -> None:
     """Write the verdict, the leaderboard and the main figures as one HTML file that works offline."""
-    from backtest.store import open_results
+    from backtest.store import Results
 
-    results = open_results(store)  # a bad store is refused before the slow imports
+    results = Results(store)  # a bad store is refused before the slow imports
 
     from backtest.views.report import report
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest import analysis, store
+from backtest import analysis
 from backtest.analysis.grids import grids_of
 from backtest.analysis.ranking import Leaderboard, standings
 from backtest.analysis.selection import Selection, select
@@ -17,7 +17,7 @@ from backtest.analysis.totals import NothingScoredError
 from backtest.core.times import NO_TIME, to_ticks
 from backtest.errors import InputError, suggest
 from backtest.pools.backtests import FOLLOWED, Backtest
-from backtest.store.stored import Results, ResultsLike
+from backtest.store.results import Results, ResultsLike
 from backtest.views.style import EXPERT_COLOURS, LOOKAHEAD, LineStyle, distinct_styles, natural_order, pool_colours
 
 MAX_LINES = 6  # leading pools in a figure that is not told which to show
@@ -29,8 +29,7 @@ class Catalog:
     """The names and colours of what one store holds, and a cache of the tables computed from it."""
 
     def __init__(self, source: ResultsLike) -> None:
-        self.source = store.as_results(source)
-        self.results = results = Results(self.source)
+        self.results = results = Results.of(source)
         self.attrs = results.attrs
         self.targets: list[str] = results.coordinate("target").tolist()
         self.experts: list[str] = results.coordinate("expert").tolist()
@@ -124,6 +123,11 @@ class ViewContext:
         return self.target
 
     @property
+    def index(self) -> int:
+        """That target's index in the store."""
+        return self.catalog.results.index("target")[self.one_target]
+
+    @property
     def about(self) -> str:
         """What a title calls the target."""
         return self.target or f"{'' if self.catalog.failed else 'all '}{len(self.catalog.finished):,} targets"
@@ -140,7 +144,7 @@ class ViewContext:
 
     def selection(self, experts: bool = False) -> Selection:
         """The targets, rows and times, checked."""
-        return select(self.catalog.source, experts=experts, **self.arguments)
+        return select(self.catalog.results, experts=experts, **self.arguments)
 
     def leaderboard(self, names: Iterable[str] = ()) -> Leaderboard:
         """The leaderboard with its intervals and totals. It lists the pooled experts if `names` holds one."""
@@ -178,7 +182,7 @@ class ViewContext:
 
     def backtest(self, pool: str) -> Backtest:
         """A pool's backtest of the target, ready to be computed again."""
-        return self.catalog.results.backtest(self.catalog.targets.index(self.one_target), self.catalog.index[pool])
+        return self.catalog.results.backtest(self.index, self.catalog.index[pool])
 
     @cached_property
     def times(self) -> pd.DataFrame:
@@ -204,8 +208,7 @@ class ViewContext:
 
     def read(self, variable: str, pool: str | None = None) -> Any:
         """The target's values of a variable, or those of one of its pools, at all the store's times."""
-        index = [self.catalog.targets.index(self.one_target), *([] if pool is None else [self.catalog.index[pool]])]
-        return self.catalog.results.read(variable, *(slice(at, at + 1) for at in index))[(0,) * len(index)]
+        return self.catalog.results.read(variable, self.index, *([] if pool is None else [self.catalog.index[pool]]))
 
 
 def leader(ranking: Sequence[str], among: Sequence[str]) -> str:
@@ -225,4 +228,4 @@ def _leaderboard(view: ViewContext, experts: bool) -> Leaderboard:
 
 
 def _robustness(view: ViewContext, recompute: bool) -> analysis.Robustness:
-    return analysis.robustness(view.catalog.source, recompute=recompute, **view.arguments)
+    return analysis.robustness(view.catalog.results, recompute=recompute, **view.arguments)

@@ -143,10 +143,8 @@ def weights(view: ViewContext, name: str) -> pd.DataFrame:
     catalog = view.catalog
     if name not in catalog.index:
         values = view.read("present") & (np.array(catalog.experts, object) == name)
-    elif "weight" in catalog.results:
-        values = view.read("weight", name)
     else:
-        values = catalog.results.weights(catalog.targets.index(view.one_target), catalog.index[name])
+        values = catalog.results.weights(view.index, catalog.index[name])
     frame = pd.DataFrame(np.nan_to_num(values[view.times["index"]].astype(float)), view.times.index, catalog.experts)
     if not frame.to_numpy().any():
         raise InputError(f"{name} has no forecast of {view.target} in this period.")
@@ -177,7 +175,7 @@ def parameter(view: ViewContext, names: Sequence[str], name: str) -> pd.DataFram
 def fan(view: ViewContext, name: str) -> pd.DataFrame:
     """The outcome, and the quantiles of `LEVELS`, at each time."""
     _need_distributions(view)
-    table = pooled_forecast.fan(view.catalog.source, view.one_target, name, list(LEVELS.values()))
+    table = pooled_forecast.fan(view.catalog.results, view.one_target, name, list(LEVELS.values()))
     when = format_times(to_ticks(table["time"].to_numpy()), view.time_kind)
     table = table[["outcome", *LEVELS.values()]].set_axis(["outcome", *LEVELS], axis=1).set_axis(when)
     if (table := table.reindex(view.times.index).astype(float))["median"].isna().all():
@@ -187,7 +185,7 @@ def fan(view: ViewContext, name: str) -> pd.DataFrame:
 
 def pending(view: ViewContext, name: str) -> pd.DataFrame:
     """The forecasts that await their outcome, as `backtest forecast` lists them."""
-    return pooled_forecast.forecast(view.catalog.source, name, target=view.target).table(list(LEVELS.values()))
+    return pooled_forecast.forecast(view.catalog.results, name, target=view.target).table(list(LEVELS.values()))
 
 
 def pit(view: ViewContext, name: str) -> pd.DataFrame:
@@ -301,7 +299,7 @@ def placebo_gains(view: ViewContext, pool: str) -> tuple[pd.DataFrame, pd.Series
 
 
 def _placebo_gains(view: ViewContext) -> pd.DataFrame:
-    return analysis.placebo_gains(view.catalog.source, by="all", **view.arguments)
+    return analysis.placebo_gains(view.catalog.results, by="all", **view.arguments)
 
 
 def _only(rows: pd.DataFrame, names: Sequence[str], wanted: pd.Series | None = None) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.batch import Rows
 from backtest.core.times import format_times, within
 from backtest.errors import InputError, pluralise
 from backtest.pools import Problem
@@ -34,7 +35,7 @@ class Neighbourhood:
 
     view: ViewContext
     backtest: Backtest
-    row: int  # among the target's own times
+    row: int  # in the pool's problem
 
     @classmethod
     def of(cls, view: ViewContext, pool: str, time: object) -> "Neighbourhood":
@@ -47,7 +48,7 @@ class Neighbourhood:
         if not wanted.any():
             first, last = format_times(own[[0, -1]], kind)
             raise InputError(f"{view.target} has no forecast for {time}. Choose a time from {first} to {last}.")
-        return cls(view, backtest, int(np.flatnonzero(wanted)[-1]))
+        return cls(view, backtest, int(backtest.rows[wanted][-1]))
 
     @property
     def time(self) -> str:
@@ -65,9 +66,14 @@ class Neighbourhood:
         return list(self.backtest.pool.space.variables if self.backtest.pool.space else ())
 
     @cached_property
+    def _rows(self) -> Rows:
+        group = self.backtest.group
+        return group.batch.rows[group.timeline(self.backtest.pool).rows]
+
+    @cached_property
     def z(self) -> pd.DataFrame:
         """All the study's pooling variables."""
-        return pd.DataFrame(self.backtest.target.z, columns=list(self.backtest.target.variables))
+        return pd.DataFrame(self._rows.z, columns=list(self.backtest.target.variables))
 
     @cached_property
     def problem(self) -> Problem:
@@ -77,15 +83,15 @@ class Neighbourhood:
     @cached_property
     def spelled(self) -> list[str]:
         """The target's own times."""
-        return format_times(self.backtest.target.times, self.view.time_kind)
+        return format_times(self._rows.time, self.view.time_kind)
 
     @cached_property
     def experts(self) -> list[str]:
         """The members' names."""
         names = {self.view.catalog.results.expert_place(name): name for name in self.view.catalog.experts}
-        if not set(self.backtest.target.members.tolist()) <= set(names):
+        if not set(self.backtest.members.tolist()) <= set(names):
             raise InputError("These results leave out some of the pool's experts. Pass the whole store.")
-        return [names[member] for member in self.backtest.target.members.tolist()]
+        return [names[member] for member in self.backtest.members.tolist()]
 
     @cached_property
     def history(self) -> Ints:
@@ -99,7 +105,7 @@ class Neighbourhood:
 
     @cached_property
     def _place(self) -> int:
-        return int(np.searchsorted(self.view.catalog.results.ticks, self.backtest.target.times[self.row]))
+        return int(np.searchsorted(self.view.catalog.results.ticks, self._rows.time[self.row]))
 
     def chosen(self, parameter: str) -> float:
         """What the pool chose for this forecast."""
@@ -138,7 +144,7 @@ class Neighbourhood:
             "local_mean": means[0],
             "history_mean": means[1],
             "weight": weights[[self.view.catalog.experts.index(name) for name in self.experts]],
-            "score": self.backtest.target.expert_score[:, self.backtest.target.members][self.row],
+            "score": self.backtest.scores[self.row],
         }
         frame = pd.DataFrame(columns)[self.problem.present[self.row]]
         return frame.sort_values(["weight", "local_mean"], ascending=False, kind="stable", ignore_index=True)

@@ -291,7 +291,7 @@ def over_time(page: Page) -> list[Row]:
 
     def export(table: str) -> pd.DataFrame:
         first, last = one.times.index[[0, -1]]
-        return analysis.export(page.catalog.source, table, target=one.target, pool=pool, start=first, end=last)
+        return analysis.export(page.catalog.results, table, target=one.target, pool=pool, start=first, end=last)
 
     return [
         [Chart("cumulative", partial(plots.cumulative, view, lines))],

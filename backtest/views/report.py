@@ -15,7 +15,7 @@ from bokeh.resources import Resources
 
 from backtest.core.files import write_bytes
 from backtest.errors import BacktestError, pluralise
-from backtest.store.stored import ResultsLike
+from backtest.store.results import ResultsLike
 from backtest.views import blocks, frames, plots
 from backtest.views.blocks import Chart, Column, Row, Table, Text
 from backtest.views.context import Catalog
@@ -82,7 +82,7 @@ def report(results: ResultsLike, out: str | os.PathLike[str] = "report.html") ->
                 room -= len(text.encode())
                 parts.append(text)
     document = _PAGE.format(
-        name=escape(store_name(page.catalog.attrs.get("location", "results"))),
+        name=escape(store_name(page.catalog.results.location)),
         summary=escape(page.summary),
         links="".join(links) + '<a href="#study">Study and provenance</a>',
         body="\n".join(parts) + provenance,

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import Event, Thread
 
 from backtest.errors import InputError
-from backtest.store import open_results
+from backtest.store import Results
 
 HOST = "127.0.0.1"
 
@@ -37,7 +37,7 @@ def browse(store: str | os.PathLike[str], port: int = 5006, open: bool = True) -
     >>> backtest.browse("macro.zarr", port=0)  # doctest: +SKIP
     """
     path = os.fspath(store)
-    open_results(path)  # a bad store or port is refused before the slow imports
+    Results(path)  # a bad store or port is refused before the slow imports
     _check_port(port)
 
     from backtest.views.app import serve
