@@ -7,20 +7,39 @@ import typer
 
 
 def command(
-    example: Annotated[str, typer.Argument(metavar="demo|simulation|hub|fred", help="The example to write.")],
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it. No file there is replaced.")],
+    example: Annotated[
+        str, typer.Argument(metavar="[EXAMPLE]", help="demo, simulation, hub or fred. Leave it out with --from.")
+    ],
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="DIR", help="Where to write the study. No file there is replaced.")
+    ] = None,
     source: Annotated[
         Path | None,
-        typer.Option("--from", help="For fred, your FRED-QD file, to copy. For hub, your own hub, to read in place."),
+        typer.Option(
+            "--from",
+            metavar="PATH",
+            help="Your table of forecasts, folder of tables or hub, to read in place. For fred, your FRED-QD file.",
+        ),
     ] = None,
 ) -> None:
-    """Write a working study to start from.
+    """Write a working study: for your own forecasts, or an example.
 
-    demo has four US series and four quick experts. simulation is one sample of the paper's simulation. hub is a small
-    made-up forecast hub. fred forecasts over 100 series of FRED-QD, which you download.
+    `backtest init --from PATH DIR` looks at your data, writes a study that suits them, and says what it assumed.
+
+    Of the examples, demo has four US series and four quick experts. simulation is one sample of the paper's simulation.
+    hub is a small made-up forecast hub. fred forecasts over 100 series of FRED-QD, which you download.
     """
     import shlex
 
-    from backtest.examples.starters import init
+    from backtest.core.files import expanded
+    from backtest.errors import InputError
+    from backtest.examples.starters import init, init_from
 
-    print(f"Next: backtest run {shlex.quote(str(init(example, folder, source)))}")
+    if folder is not None:
+        study = init(example, folder, source)
+    elif source is None:
+        raise InputError("name an example and a folder, as in `backtest init demo DIR`, or use `--from PATH DIR`.")
+    else:  # the only argument is the folder
+        study, assumptions = init_from(expanded(source), expanded(example))
+        print(*assumptions, sep="\n")
+    print(f"Next: backtest run {shlex.quote(str(study))}")

@@ -1,6 +1,5 @@
 """Writes a working study to start from."""
 
-import json
 import os
 import tomllib
 from pathlib import Path
@@ -16,22 +15,62 @@ FRED_FILE = "FRED-QD.csv"
 FRED_PAGE = "https://www.stlouisfed.org/research/economists/mccracken/fred-databases"
 
 
-def init(example: str, folder: str | os.PathLike[str], source: str | os.PathLike[str] | None = None) -> Path:
-    """Write an example's study and data into a folder, and return the study file. No file there is replaced.
+def init(
+    example: str | None = None, folder: str | os.PathLike[str] = ".", source: str | os.PathLike[str] | None = None
+) -> Path:
+    """Write a working study into a folder: an example, or one that suits your own data. No file there is replaced.
 
-    `example` is "demo", "simulation", "hub" or "fred". For "fred", `source` is your FRED-QD file, which is copied. For
-    "hub", it is your own hub's folder, which the study reads in place of a made-up one.
+    Parameters
+    ----------
+    example
+        "demo", "simulation", "hub" or "fred". Leave it out for a study of your own data.
+    folder
+        Where to write the study.
+    source
+        Your table of forecasts, folder of tables or hub, which the study reads in place. What was assumed about it
+        stands in the comments at the top of the study. For "fred", it is your FRED-QD file, which is copied.
+
+    Returns
+    -------
+    pathlib.Path
+        The study file.
+
+    Examples
+    --------
+    >>> backtest.init("demo", "example").name
+    'study.toml'
+    >>> pd.DataFrame({"time": [1, 2, 3], "outcome": [5, 7, 9], "a": [5, 6, 9], "b": [4, 7, 8]}).to_csv("mine.csv")
+    >>> backtest.Study.from_toml(backtest.init(folder="mine", source="mine.csv")).forecasts.wide
+    'point'
     """
+    if source is not None and example in (None, "hub"):
+        if example and not (expanded(source) / "hub-config" / "tasks.json").is_file():
+            raise InputError(f"{source} is not a hub: it has no hub-config/tasks.json. Name the hub's top folder.")
+        return init_from(expanded(source), expanded(folder))[0]
+    if example is None:
+        raise InputError(f"name an example ({join_names(EXAMPLES)}), or your own data with --from.")
     if example in FETCHED:
         raise InputError(f'the data of "{example}" do not ship with the package. Run: backtest fetch {example} DIR')
     if example not in EXAMPLES:
         raise InputError(f'there is no example "{example}". {suggest(example, EXAMPLES)}')
-    if source is not None and example not in ("fred", "hub"):
+    if source is not None and example != "fred":
         raise InputError(f'the example "{example}" brings its own data. Leave out --from.')
     root = write_new(folder, _files(example, None if source is None else expanded(source)))
     if example == "fred" and not (root / FRED_FILE).exists():
         warn(f"The study has no data yet. Save the quarterly file from {FRED_PAGE} as {root / FRED_FILE}")
     return root / "study.toml"
+
+
+def init_from(source: Path, folder: Path) -> tuple[Path, list[str]]:
+    """Write the study that suits a user's data. Returns its file, and what was assumed."""
+    from backtest.examples.suggestion import relative_to, suggest
+
+    draft = suggest(source)
+    text = relative_to(draft.text(), source, folder)
+    study = write_new(folder, {"study.toml": text.encode(errors="replace")}) / "study.toml"
+    if draft.fault is not None:
+        raise InputError(f"{draft.fault} The rest of the study is written: settle this in {study}")
+    return study, draft.assumptions
 
 
 def _files(example: str, source: Path | None) -> dict[str, bytes]:
@@ -42,8 +81,6 @@ def _files(example: str, source: Path | None) -> dict[str, bytes]:
         return files | {"series.csv": sample_table()}
     if example == "fred" and source is not None:
         return files | {FRED_FILE: _fred_file(source, files["study.toml"])}
-    if example == "hub" and source is not None:
-        return {"study.toml": files["your-hub.toml"].replace(b'"FOLDER"', _hub_address(source))}
     if example == "hub":
         from backtest.examples.toy_hub import hub_files
 
@@ -65,10 +102,3 @@ def _fred_file(file: Path, study: bytes) -> bytes:
     if absent:
         warn(f"This edition of FRED-QD lacks {join_names(absent)}. Take them out of study.toml before you run it.")
     return file.read_bytes()
-
-
-def _hub_address(folder: Path) -> bytes:
-    """The folder as a TOML string."""
-    if not (folder / "hub-config" / "tasks.json").is_file():
-        raise InputError(f"{folder} is not a hub: it has no hub-config/tasks.json. Name the hub's top folder.")
-    return json.dumps(folder.resolve().as_posix(), ensure_ascii=False).encode(errors="replace")

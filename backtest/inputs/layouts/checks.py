@@ -15,7 +15,7 @@ from backtest.inputs.layouts.catalogue import ForecastTable
 from backtest.study.sources import Forecasts
 
 _LEAST = 10  # scores
-_COMBINED = re.compile(r"ensemble|baseline|benchmark|(?<![a-z])(ens|lop|linear.?pool)(?![a-z])", re.IGNORECASE)
+COMBINED_NAME = re.compile(r"ensemble|baseline|benchmark|(?<![a-z])(ens|lop|linear.?pool)(?![a-z])", re.IGNORECASE)
 
 
 def doubt_scores(forecasts: ForecastTable, name: str, *, as_logs: bool) -> None:
@@ -92,7 +92,7 @@ def doubt_members(experts: Sequence[str], section: Forecasts | None) -> None:
     if section is None or ("benchmarks" in section.model_fields_set and not section.benchmarks):
         return
     if section.hub is None:
-        combined = [name for name in experts if _COMBINED.search(name)]
+        combined = [name for name in experts if COMBINED_NAME.search(name)]
     else:
         from backtest.inputs.hubverse.models import ensembles_and_baselines
 

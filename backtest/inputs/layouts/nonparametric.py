@@ -39,6 +39,7 @@ _VALUE, _CHANCE = ("value", "predicted", "prediction"), ("probability", "prob")
 _CATEGORY, _LOWER, _UPPER = ("category", "bin"), ("lower", "bin_start"), ("upper", "bin_end")
 _QUANTILE = ("quantile", "quantile_level", "level", "percentile", "tau", "alpha")
 _DRAWS = ("sample", "draw", "sample_id", "member", "realization")
+ENTRY_NAMES = (_QUANTILE, _DRAWS, _CATEGORY, _LOWER, _UPPER)  # of the columns that tell one forecast's rows apart
 
 
 def records(table: Table, heads: RowKeys, reading: ParseContext) -> tuple[list[ForecastRows], Bools]:

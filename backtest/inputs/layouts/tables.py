@@ -27,7 +27,7 @@ from backtest.errors import InputError, join_names, suggest
 from backtest.inputs.labels import Labels, group_rows
 from backtest.inputs.layouts import nonparametric, parametric
 from backtest.inputs.layouts.entries import build
-from backtest.inputs.layouts.headers import column_groups, has_nixtla_intervals
+from backtest.inputs.layouts.headers import column_groups, has_nixtla_intervals, is_draw
 from backtest.inputs.layouts.reading import YES_NO, ParseContext
 from backtest.inputs.layouts.records import ForecastRows, RowKeys
 from backtest.inputs.readers import HORIZON_NAMES, ROW_NAMES, Table, fold
@@ -138,6 +138,27 @@ def find_categories(tables: Sequence[Table], section: Forecasts, outcomes: Seque
     return tuple(sorted(labels))
 
 
+def gives_forecasts(table: Table) -> bool:
+    """Whether a table's headers are those of forecasts. Columns that any time series may have do not count."""
+    reading = ParseContext(Forecasts(floor=0))
+    groups, nixtla = _groups(table, reading, has_experts=False)
+    listing = sum(reading.is_quantile(column) or is_draw(column) for column in table.columns) > 1
+    named = table.role(
+        "log_score", "density", "mean", "meanlog", "loc", "probability", "output_type", "quantile", "sample"
+    )
+    models = nixtla and len(table.columns.keys() - {ROW_NAMES, "unique_id", "ds", "cutoff", "y"}) > 0
+    return bool(groups or models or listing or named or table.role(*parametric.POINT_NAMES))
+
+
+def key_columns(table: Table) -> list[str]:
+    """The columns that, by their names, tell a table's rows apart."""
+    roles: list[Sequence[str]] = [EXPERT_NAMES, ("target", "unique_id"), (*ORIGIN_NAMES, *ISSUE_NAMES), HORIZON_NAMES]
+    roles += [(name,) for name in ("issued", "output_type", "output_type_id", "parameter", "type")]
+    if table.role("value", "predicted", "prediction", "probability", "prob"):
+        roles += [*nonparametric.ENTRY_NAMES, *([("value",)] if table.role("probability", "prob") else [])]
+    return list(dict.fromkeys(filter(None, (table.find_time(), *(table.role(*names) for names in roles)))))
+
+
 # Layouts
 
 
@@ -239,11 +260,11 @@ def _row_keys(table: Table, experts: Labels, stem: str | None, reading: ParseCon
         column = table.role("target")
         if column is None and (ids := table.role("unique_id")) and (nixtla or len(table.distinct(ids)) > 1):
             column = ids
-        key_columns = {"target": column} if column else {}
+        columns = {"target": column} if column else {}
     else:
         names = [named] if isinstance(named, str) else named
-        key_columns = {name: table.require(name, "columns.target") for name in names}
-    keys = {name: table.labels(column, required=True) for name, column in key_columns.items()}
+        columns = {name: table.require(name, "columns.target") for name in names}
+    keys = {name: table.labels(column, required=True) for name, column in columns.items()}
     if section.per_file == "target":
         if stem is None or "target" in keys:
             raise InputError(f'{table.name}: per_file = "target" needs named files without a target column. Remove it.')
@@ -257,7 +278,7 @@ def _row_keys(table: Table, experts: Labels, stem: str | None, reading: ParseCon
     ):
         outcome_column = table.role("outcome", "y", "y_true", "truth", "actuals", "obs")
     outcome = reading.outcomes(table, outcome_column) if outcome_column else np.full(len(table), np.nan)
-    key_horizon = key_columns.get(horizon_name(section))
+    key_horizon = columns.get(horizon_name(section))
     times, origin, horizon, issued = _timing(table, key_horizon, reading, gaps=nixtla)
     if nixtla and (ahead := (origin == NO_TIME) & (horizon == NO_TIME) & np.isnan(outcome)).any():
         # The output of `forecast` has no cutoff: it starts one period after the data end.
