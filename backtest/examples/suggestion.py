@@ -217,9 +217,9 @@ def _columns(table: Table, draft: Draft, *, lone: bool) -> dict[str, Any]:
         with suppress(InputError):
             if table.times(column).kind != "integer" and "time" not in columns:
                 columns["time"] = column
-    if not table.role(*EXPERT_NAMES) and (named := [c for c in spare if _EXPERT_COLUMN.search(fold(c))]):
-        if lone and len(table.distinct(named[0])) < len(table) / 2:
-            columns["expert"] = named[0]
+    named = [c for c in spare if _EXPERT_COLUMN.search(fold(c))]
+    if lone and named and not table.role(*EXPERT_NAMES) and len(table.distinct(named[0])) < len(table) / 2:
+        columns["expert"] = named[0]
     codes = [table.labels(column).codes for column in (*keys, *columns.values())] or [np.zeros(len(table), np.int64)]
     spare, targets = [column for column in spare if column not in (ROW_NAMES, *columns.values())], []
     while spare and (count := len(group_rows(*codes)[1])) < len(table):  # add the column that tells most rows apart
@@ -361,7 +361,8 @@ def _for_series(path: Path, table: Table) -> Draft:
     if not table.role("variable", "series", "target", "unique_id"):
         tables["outcomes"]["targets"] = names[:_MAX_VARIABLES]
     draft = Draft(tables, [
-        f"{table.name} has no column of experts, forecasts or outcomes, so it is taken for time series, which built-in experts forecast.",
+        f"{table.name} has no column of experts, forecasts or outcomes, so it is taken for time series, "
+        "which built-in experts forecast.",
         'If its columns are forecasts, name the one that holds what happened "outcome", and run init again.',
     ])  # fmt: skip
     if len(names) > _MAX_VARIABLES:
