@@ -15,7 +15,7 @@ from backtest.distributions import RIVALS, Kind
 from backtest.errors import BacktestWarning, InputError, join_names, pluralise, suggest, warn
 from backtest.inputs import scoring
 from backtest.inputs.joining import joined, with_rivals
-from backtest.inputs.labels import split_by
+from backtest.inputs.labels import changes, split_by
 from backtest.inputs.layouts.catalogue import ForecastTable
 from backtest.inputs.outcomes import clock_of, match_outcomes, match_revisions
 from backtest.inputs.resolutions import resolve_bin_widths
@@ -85,7 +85,8 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     spread = np.full(len(cases), np.nan)
     if any("disagreement" in text.lower() for section in study.spaces.values() for text in section.variables):
         spread = scoring.disagreement(row, len(cases), forecasts.mean, given, present & member)
-    labels, z, spaces = pooling_vectors(study, Variables(sources, targets, cases, spread), releases, outline=outline)
+    variables, doubled = Variables(sources, targets, cases, spread), _doubled(forecasts, outcome, present & member)
+    labels, z, spaces = pooling_vectors(study, variables, releases, doubled, outline=outline)
     period, origin_period = (
         periods_between(np.zeros_like(ticks), ticks, sources.calendar.period) for ticks in (cases.time, cases.origin)
     )
@@ -123,6 +124,17 @@ def _own_histories(cases: Cases, known: Ints, made: Ints) -> tuple[Ints, Ints]:
         past, n_history[rows] = visible_outcomes(cases.time[rows], known[rows], cases.origin[rows], made[rows])
         known_order[rows[past]] = np.arange(len(past))
     return known_order, n_history
+
+
+def _doubled(forecasts: ForecastTable, outcome: Floats, members: Bools) -> Bools:
+    """The rows that have the outcome of the row before, and none of its members."""
+    repeats = ~changes(forecasts.slots.target, outcome)
+    near = members & (repeats | np.roll(repeats, -1))[forecasts.slot]
+    row = forecasts.slot[near]
+    key = forecasts.expert[near] * (len(outcome) + 1) + row
+    has_members = np.bincount(row, minlength=len(outcome)) > 0
+    shares = np.bincount(row[np.isin(key - 1, key)], minlength=len(outcome)) > 0
+    return np.asarray(repeats & has_members & np.roll(has_members, 1) & ~shares)
 
 
 def _require_logs(study: Study, labels: tuple[str, ...], target: Ints, outcome: Floats) -> None:
@@ -202,9 +214,7 @@ def _require_evaluation(study: Study, sources: Sources, times: Ints, *, has_outc
 
 def _warn_of_lost_times(forecasts: ForecastTable, lost: Bools) -> None:
     if lost.any():
-        at, slots = int(lost.argmax()), forecasts.slots
-        time = format_times(slots.time[[at]], forecasts.calendar.kind)[0]
-        first = f"{forecasts.targets.labels[slots.target[at]]} at {time}"
+        first = forecasts.case_name(int(lost.argmax()))
         warn(
             f"At {pluralise(int(lost.sum()), 'time')} every pooled expert is absent or scores -inf (first: {first}). "
             "Such a time gets no log score and enters no history of log scores."

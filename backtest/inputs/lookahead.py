@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.inputs.labels import changes
 
 CORRELATION = 0.99999
 MIN_TIMES = 10
+_MIN_VALUES = 5  # distinct outcomes that a variable must equal before that counts as no chance
 _WORK = 2 * 10**9  # multiplications; past this, a variable that differs by target meets only nearby targets
 _BLOCK = 256
 _CELLS = 20_000_000  # targets × times; past this, targets are compared in blocks, on their own times
@@ -35,6 +37,32 @@ def ragged_outcome_match(values: Floats, outcomes: Floats, target: Ints, time: I
         if (found := outcome_match(*tables)) is not None:
             return start + found
     return None
+
+
+def own_outcome_match(values: Floats, outcomes: Floats, target: Ints, doubled: Bools) -> Ints:
+    """The rows of the first target at which a variable equals the row's own outcome too often for chance.
+
+    A lagged outcome equals an outcome that has not moved, so only rows count whose outcome differs from the one before,
+    or that are `doubled`: they repeat it for other experts, as when one period is dated in two ways. The variable must
+    equal all of those, or else many distinct ones while its misses are far too wide for it to be a good predictor.
+    """
+    known = np.flatnonzero(~np.isnan(outcomes))
+    value, outcome, owner = values[known], outcomes[known], target[known]
+    move = np.where(changes(owner), 0, abs(outcome - np.roll(outcome, 1)))
+    counts, error = ((move > 0) | doubled[known]) & ~np.isnan(value), abs(value - outcome)
+    equal = counts & (error <= 1e-4 * move)
+    for index in np.flatnonzero(np.bincount(owner[equal]) >= _MIN_VALUES):
+        rows = slice(*np.searchsorted(owner, [index, index + 1]))
+        hits, misses = equal[rows], error[rows][counts[rows] & ~equal[rows]]
+        distinct = len(np.unique(outcome[rows][hits]))
+        if not len(misses):
+            found = distinct >= _MIN_VALUES or (hits.sum() >= MIN_TIMES and not (error[rows] > 0).any())
+        else:
+            finest = np.diff(np.unique(outcome[rows])).min(initial=np.inf)
+            found = distinct >= max(_MIN_VALUES, counts[rows].sum() / 4) and np.median(misses) > 10 * finest
+        if found:
+            return np.asarray(known[rows][hits])
+    return known[:0]
 
 
 def _correlated(left: Floats, right: Floats) -> Floats:

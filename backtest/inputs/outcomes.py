@@ -130,7 +130,8 @@ def check_outcomes(sources: Sources, targets: Targets, slots: Cases) -> None:
     blank = Cases(slots.target, slots.time, slots.origin, slots.issued, np.full(len(slots), np.nan))
     theirs = match_outcomes(sources, targets, blank).latest
     odd = ~np.isnan(theirs) & ~np.isnan(slots.outcome)
-    odd &= ~np.isclose(theirs, slots.outcome, rtol=1e-6, atol=1e-9)  # one of the two may have been saved rounded
+    slack = 1e-9 * min(1, abs(theirs[odd]).max(initial=0))
+    odd &= ~np.isclose(theirs, slots.outcome, rtol=1e-6, atol=slack)  # one of the two may have been saved rounded
     if odd.any():
         at = int(odd.argmax())
         raise InputError(

@@ -1,15 +1,16 @@
 """Works out the pooling vectors of every space, and refuses those that see an outcome or see nothing."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
-from backtest.core.arrays import Floats
+from backtest.core.arrays import Bools, Floats
 from backtest.core.spaces import Space
 from backtest.core.times import format_times
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
-from backtest.inputs.lookahead import CORRELATION, ragged_outcome_match
+from backtest.inputs.lookahead import CORRELATION, own_outcome_match, ragged_outcome_match
 from backtest.inputs.readers import fold
 from backtest.inputs.series.panel import VintageTable
 from backtest.inputs.sources import Sources
@@ -19,11 +20,11 @@ from backtest.study import Study
 
 
 def pooling_vectors(
-    study: Study, variables: Variables, outcomes: list[Floats], *, outline: bool
+    study: Study, variables: Variables, outcomes: list[Floats], doubled: Bools, *, outline: bool
 ) -> tuple[tuple[str, ...], Floats, tuple[Space, ...]]:
     """The variables' labels, their values (R, V), and the spaces.
 
-    `outcomes` holds each release (R,) that is scored against.
+    `outcomes` holds each release (R,) that is scored against. See `own_outcome_match` for `doubled`.
     """
     labels = sorted({section.label(text) for section in study.spaces.values() for text in section.variables})
     remedy = "Use fewer variables, or split the study."
@@ -55,10 +56,11 @@ def pooling_vectors(
                 if (panel := variables.panel(name)) and not any(panel is other for other in matched):
                     matched.append(panel)
                     _check_match(variables, panel, name)
-        if not ahead:
-            return None
         stored = {name: part for name, part in parts.items() if not _is_own(variables, name)}
-        return _leak(variables, {**stored, text: values} if stored else {}, outcomes)
+        stored |= {text: values} if stored else {}
+        if ahead and (leak := _leak(variables, stored, outcomes)):
+            return f'"{text}" cannot be known in advance: {leak}'
+        return _own_outcome(variables, stored, outcomes, doubled) if variables.sources.cut_at is None else None
 
     for name, section in study.spaces.items():
         where = f"{study.name}, spaces.{name}"
@@ -66,10 +68,10 @@ def pooling_vectors(
             if (label := section.label(text)) not in leaks:
                 leaks[label] = work_out(text, label, section.in_advance(text), where)
             if leaks[label] and not section.allow_lookahead:
+                remedy = "Take it out of known_in_advance" if section.in_advance(text) else "Correct how it is dated"
                 raise InputError(
-                    f'{where}: "{text}" cannot be known in advance: {leaks[label]}, so the weights would see the '
-                    "future. Take it out of known_in_advance or, to run it marked as look-ahead, set "
-                    "allow_lookahead = true."
+                    f"{where}: {leaks[label]}, so the weights would see the future. {remedy} or, to run it marked as "
+                    "look-ahead, set allow_lookahead = true."
                 )
         spaces += [replace(space, lookahead=any(map(leaks.get, space.variables))) for space in section.expand(name)]
     return tuple(labels), z, tuple(spaces)
@@ -99,6 +101,21 @@ def _leak(variables: Variables, candidates: dict[str, Floats], outcomes: list[Fl
             if (target := ragged_outcome_match(values, release, slots.target, slots.time)) is not None:
                 label = variables.targets.labels[target]
                 return f'the correlation of "{name}" with the outcomes of "{label}" is {CORRELATION} or more'
+    return None
+
+
+def _own_outcome(
+    variables: Variables, candidates: dict[str, Floats], outcomes: list[Floats], doubled: Bools
+) -> str | None:
+    """The last check, which holds whatever let an outcome reach its own forecast."""
+    for (name, values), release in product(candidates.items(), outcomes):
+        if len(rows := own_outcome_match(values, release, variables.slots.target, doubled)):
+            first = variables.slots[rows[0]]
+            time, origin = format_times([first.time, first.origin], variables.sources.calendar.kind)
+            return (
+                f'"{name}" equals the outcome that is being forecast at {pluralise(len(rows), "time")} of '
+                f'"{variables.targets.labels[int(first.target)]}" (first: {release[rows[0]]:g} at {time}, origin {origin})'
+            )
     return None
 
 

@@ -6,9 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import backtest
 from backtest import inputs
 from backtest.study import Study
 from tests.inputs.studies import aligned, assert_same, space
+from tests.inputs.tables import dates, normals
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.errors.BacktestWarning")
 LENGTH = 18
@@ -120,3 +122,69 @@ def test_built_in_experts_see_only_what_was_published(seed, origin):
         assert not np.array_equal(
             other.series.known(LENGTH, names), sources.series.known(LENGTH, names), equal_nan=True
         )
+
+
+MONTHS = pd.period_range("2019-08", periods=LENGTH, freq="M")
+WAYS = {
+    "monthly": [
+        MONTHS.astype(str),
+        MONTHS.strftime("%Y%m").astype(int),
+        *(dates("2019-08-01", LENGTH, stamp) for stamp in ("MS", "ME", "BME", "BMS")),
+        dates("2019-08-01", LENGTH, "MS") + pd.Timedelta(days=14),
+        dates("2019-08-01", LENGTH, "ME") + pd.Timedelta("23:59:59"),
+    ],
+    "weekly": [
+        dates("2020-11-02", LENGTH, "W-MON").strftime("%G-W%V"),
+        *(dates("2020-11-02", LENGTH, f"W-{day}") for day in ("MON", "FRI", "SUN")),
+        pd.period_range("2020-11-02", periods=LENGTH, freq="W").astype(str),
+    ],
+}
+LABELS = ["07", "7", 7, 7.0]
+
+
+def dated_study(seed, times, labels):
+    """Three experts' files, a table of outcomes and one of covariates, each with its own times and label."""
+    files = [normals(times[n], name, seed, target=labels[n]) for n, name in enumerate("abc")]
+    outcomes = pd.DataFrame({"time": times[3], "target": labels[3], "value": files[0].outcome})
+    covariates = pd.DataFrame({"time": times[3], "x": np.random.default_rng(seed + 1).normal(size=LENGTH)})
+    return {"forecasts": files, "outcomes": outcomes, "covariates": covariates, "spaces": space("level", "growth", "x")}
+
+
+@settings(max_examples=40)
+@given(seeds, st.sampled_from(list(WAYS)), st.data())
+def test_another_way_of_dating_or_labelling_gives_the_same_inputs_or_a_message(seed, frequency, data):
+    ways = WAYS[frequency]
+    times = [ways[data.draw(st.integers(0, len(ways) - 1))] for _ in range(4)]
+    labels = [data.draw(st.sampled_from(LABELS)) for _ in range(4)]
+    plain = aligned(**dated_study(seed, [ways[0]] * 4, ["07"] * 4))
+    try:
+        other = aligned(**dated_study(seed, times, labels))
+    except backtest.InputError as error:
+        message = str(error)
+    else:
+        for name in ("outcome", "expert_score", "z", "n_history"):
+            np.testing.assert_array_equal(getattr(other, name), getattr(plain, name), err_msg=name)
+        return
+    assert frequency == "weekly"
+    assert "match none of the forecasts" in message
+
+
+@pytest.mark.parametrize("metric", ["log_score", "wis"])
+def test_the_unit_of_the_outcomes_changes_no_rank(metric, client):
+    table = normals(range(30), "abc")
+    quantiles = pd.concat(
+        table.assign(quantile=p, value=table["mean"] + z) for p, z in ((0.1, -1.3), (0.5, 0), (0.9, 1.3))
+    )
+    factors = {"tiny": 1e-14, "plain": 1, "huge": 1e16}
+    scaled = pd.concat(
+        quantiles.assign(target=name, value=quantiles.value * factor, outcome=quantiles.outcome * factor).drop(
+            columns=["mean", "sd"]
+        )
+        for name, factor in factors.items()
+    )
+    pools = {"methods": ["global_opt", "local_dm"], "rho": [1]}
+    study = Study(forecasts=scaled, spaces=space("level"), pools=pools, evaluation={"metric": metric})
+    ranks = backtest.leaderboard(backtest.run(study, client=client), experts=True).pivot(
+        index="pool", columns="target", values="rank"
+    )
+    assert ranks.tiny.tolist() == ranks.plain.tolist() == ranks.huge.tolist()

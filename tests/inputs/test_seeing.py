@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from backtest import inputs
+from backtest.errors import InputError
 from backtest.study import Study
 from tests.inputs.studies import aligned, origins, quarters, said, scores, space
 
@@ -19,10 +20,10 @@ def equal(actual, expected):
     np.testing.assert_allclose(actual, np.array(expected, dtype=float), rtol=1e-12)
 
 
-def test_the_origin_is_horizon_places_back_and_steps_by_the_period_before_the_first_time():
+def test_the_origin_is_horizon_periods_back():
     result = aligned(forecasts={"path": scores(["2010Q1", "2010Q2", "2011Q1", "2011Q2"]), "horizon": 2})
-    assert origins(result) == ["2009Q3", "2009Q4", "2010Q1", "2010Q2"]
-    assert result.n_history.tolist() == [[0, 0, 1, 2]]
+    assert origins(result) == ["2009Q3", "2009Q4", "2010Q3", "2010Q4"]
+    assert result.n_history.tolist() == [[0, 0, 2, 2]]
 
 
 @pytest.mark.parametrize("column", ["origin", "horizon"])
@@ -188,3 +189,39 @@ def test_check_shows_coverage_gaps_and_the_dates_of_a_pooling_vector():
     lines = [" ".join(line.split()) for line in inputs.describe(study, sources, inputs.align(study, sources))]
     assert "b scores 2 50% 2010Q1 to 2010Q4 2: 2010Q2 to 2010Q3" in lines
     assert lines[-1] == "diff(x) 1 from 2010Q2, 2010Q1 (missing for 2 forecasts)"
+
+
+NOISE = np.random.default_rng(0).normal(size=24)
+
+
+@pytest.mark.parametrize(
+    "early", [NOISE, np.where(np.arange(24) % 2, NOISE, NOISE[::-1]), NOISE.round(7)], ids=["all", "half", "rounded"]
+)
+def test_a_variable_that_equals_its_own_outcome_is_refused_however_it_got_there(early):
+    tables = {
+        "forecasts": scores(range(1, 25), outcome=NOISE),
+        "covariates": pd.DataFrame({"time": range(24), "x": early}),
+    }
+    with pytest.raises(InputError, match='"x" equals the outcome that is being forecast'):
+        aligned(**tables, spaces=space("2 * x"))
+    assert aligned(**tables, spaces=space("x", allow_lookahead=True)).spaces[0].lookahead
+
+
+def test_one_period_that_counts_as_two_does_not_leak_through_the_level():
+    table = pd.concat(
+        scores(range(at, 48, 2), outcome=NOISE).query("expert == @name", local_dict={"name": name})
+        for at, name in enumerate("ab")
+    )
+    with pytest.raises(InputError, match='"level" equals the outcome'):
+        aligned(forecasts=table, spaces=space("level"))
+
+
+def test_a_sticky_outcome_and_a_good_predictor_are_no_leaks():
+    steps = np.arange(24) // 3 * 0.25
+    assert not aligned(forecasts=scores(range(24), outcome=steps), spaces=space("level")).spaces[0].lookahead
+    guess = pd.DataFrame({"time": range(24), "x": np.arange(24) + (NOISE > 0.5)})
+    assert (
+        not aligned(forecasts=scores(range(1, 25), outcome=range(24)), covariates=guess, spaces=space("x"))
+        .spaces[0]
+        .lookahead
+    )

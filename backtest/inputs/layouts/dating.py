@@ -11,25 +11,19 @@ from backtest.core.times import (
     DAY,
     NO_TIME,
     Period,
-    PeriodName,
-    Times,
     format_times,
     from_months,
-    in_periods,
-    period_end,
     periods_between,
-    same_phase,
     step,
     to_months,
 )
 from backtest.errors import InputError, join_names, warn
 from backtest.inputs.labels import changes, group_rows
-from backtest.inputs.layouts.records import RowKeys
+from backtest.inputs.layouts.records import MONTHLY, RowKeys, in_months
 
 _HOUR = 3600
 _MAX_PHASES = 24
 _MAX_HOLIDAY = 7  # working days in a row
-_MONTHLY: dict[int, PeriodName] = {1: "month", 3: "quarter", 12: "year"}
 
 
 @dataclass(frozen=True)
@@ -89,7 +83,7 @@ def on_one_calendar(heads: RowKeys, horizon: str) -> RowKeys:
     usual = int(gaps[order][np.cumsum(counts) - counts // 2 - 1].min())  # the least of the experts' median gaps
     if usual >= 27 * DAY and (both_ends or (gaps % (28 * DAY)).any()):
         size = _shared_months(stamps, 12 if usual >= 364 * DAY else 3 if usual >= 88 * DAY else 1, both_ends)
-        return _in_months(heads, size) if size else heads
+        return in_months(heads, size) if size else heads
     shift = _shifts(stamps, usual)[stamp]
     moved = (heads.origin != NO_TIME) & ((heads.time - heads.origin) % usual == 0)
     return replace(heads, time=heads.time + shift, origin=heads.origin + shift * moved)
@@ -104,7 +98,7 @@ def _outcomes_agree(one: Floats, other: Floats) -> bool | None:
 def _shared_months(stamps: _Stamps, most: int, both_ends: bool) -> int:
     """The months (1, 3 or 12) that each date stands for, if some period is dated in several ways; else 0."""
     month = to_months(stamps.time)
-    groups = {size: group_rows(stamps.series, month // size) for size in _MONTHLY if size <= most}
+    groups = {size: group_rows(stamps.series, month // size) for size in MONTHLY if size <= most}
     size = next(size for size in groups if len(groups[size][1]) == len(groups[most][1]))
     period, first = groups[size]
     if not changes(stamps.series, stamps.expert, period).all():
@@ -115,7 +109,7 @@ def _shared_months(stamps: _Stamps, most: int, both_ends: bool) -> int:
         return 0
     last_day = stamps.time // DAY * DAY + DAY == from_months(month + 1)
     style = month % size * 32 * DAY + np.where(last_day, 31 * DAY, stamps.time - from_months(month))
-    name, habit = _MONTHLY[size], stamps.is_habit(split)
+    name, habit = MONTHLY[size], stamps.is_habit(split)
     ways = f"One {name} is dated in several ways: {stamps.examples(style, split if split.any() else ~split)}."
     agree = _outcomes_agree(stamps.heads.outcome[differs], stamps.heads.outcome[first][period][differs])
     if agree is False and habit:
@@ -129,20 +123,6 @@ def _shared_months(stamps: _Stamps, most: int, both_ends: bool) -> int:
         return 0
     warn(f'{ways} Each date is taken to stand for its {name}. Set period = "{name}" under [forecasts] to confirm that.')
     return size
-
-
-def _in_months(heads: RowKeys, size: int) -> RowKeys:
-    """An origin that is dated as its time is stands for its period. Any other gives the last period that had ended."""
-    times, stated = in_periods(Times(heads.kind, heads.time), _MONTHLY[size]), heads.origin != NO_TIME
-    origin = np.where(stated, heads.origin, heads.time)
-    whole = same_phase(origin, heads.time, Period("month", size)) & (to_months(origin) < to_months(heads.time))
-    ends = period_end(origin, heads.kind)
-    ended = np.where(whole, origin, from_months(to_months(ends + 1) // size * size) - 1)
-    ended = np.where(
-        whole | (size < 12), in_periods(Times("datetime", ended), _MONTHLY[size]).ticks, origin // DAY * DAY
-    )
-    issued = np.where(stated & ~whole & (heads.issued == NO_TIME), ends, heads.issued)
-    return replace(heads, kind=times.kind, time=times.ticks, origin=np.where(stated, ended, NO_TIME), issued=issued)
 
 
 def _shifts(stamps: _Stamps, length: int) -> Ints:

@@ -1,17 +1,32 @@
 """Forecasts as a table states them: one record an expert, target and time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.times import TimeKind, Times, convert
-from backtest.core.times.ticks import PLURALS
+from backtest.core.times import (
+    DAY,
+    NO_TIME,
+    PLURALS,
+    Period,
+    PeriodName,
+    TimeKind,
+    Times,
+    convert,
+    from_months,
+    in_periods,
+    period_end,
+    same_phase,
+    to_months,
+)
 from backtest.distributions import Distributions
 from backtest.errors import InputError
 from backtest.inputs.labels import Labels
+
+MONTHLY: dict[int, PeriodName] = {1: "month", 3: "quarter", 12: "year"}
 
 
 @dataclass(frozen=True)
@@ -77,7 +92,12 @@ def concatenate(parts: Sequence[ForecastRows]) -> ForecastRows:
     """The records of several tables, which must write times and targets alike."""
     if len(parts) == 1:
         return parts[0]
+    kind = common_kind({part.heads.kind: part.heads.file.names[0] for part in parts})
     heads = [part.heads for part in parts]
+    for index, own in enumerate(heads):
+        if kind in ("month", "quarter") and own.kind != kind:
+            require_no_finer(Times(own.kind, own.time), kind, own.file.names[0])
+            heads[index] = in_months(own, 1 if kind == "month" else 3)
     first = heads[0]
     for other in heads:
         if other.keys.keys() != first.keys.keys():
@@ -92,10 +112,6 @@ def concatenate(parts: Sequence[ForecastRows]) -> ForecastRows:
 
     keys = {name: Labels.concatenate([other.keys[name] for other in heads]) for name in first.keys}
     columns = {field.name: joined(heads, field.name) for field in fields(RowKeys)[2:]}
-    kind = common_kind({other.kind: other.file.names[0] for other in heads})
-    if len({other.kind for other in heads}) > 1 and kind != "datetime":
-        for name in ("time", "origin"):
-            columns[name] = as_kind(columns[name], columns["time"], kind, first.file.names[0])
     return ForecastRows(
         RowKeys(kind, keys, **columns), *(joined(parts, field.name) for field in fields(ForecastRows)[1:])
     )
@@ -103,20 +119,35 @@ def concatenate(parts: Sequence[ForecastRows]) -> ForecastRows:
 
 def common_kind(files: Mapping[TimeKind, str]) -> TimeKind:
     """The kind in which the times of several files can all be written."""
-    if len(files) > 1 and ("integer" in files or ("datetime" in files and set(files) - {"date", "datetime"})):
+    if len(files) > 1 and "integer" in files:
         told = ", but ".join(f"{name} has {PLURALS[kind]}" for kind, name in files.items())
         raise InputError(f"The times do not match: {told}. Write them in the same way.")
     order: tuple[TimeKind, ...] = ("integer", "quarter", "month", "datetime", "date")
     return next(kind for kind in order if kind in files)
 
 
-def as_kind(ticks: Ints, times: Ints, kind: TimeKind, where: str) -> Ints:
-    """Dates as the quarters or months that other files name, unless that would merge the times of a finer series."""
-    distinct = np.unique(times)
-    _, counts = np.unique(convert(Times("date", distinct), kind), return_counts=True)
-    if counts.max() > 2:
+def require_no_finer(times: Times, kind: TimeKind, where: str) -> None:
+    """Refuse times that would merge if they were written as the quarters or months of other files."""
+    distinct = Times(times.kind, np.unique(times.ticks))
+    if len(np.unique(convert(distinct, kind))) < len(distinct):
         raise InputError(
-            f"{where} and the files beside it do not match: some have {PLURALS[kind]}, others shorter periods. "
+            f"{where} and the files beside it do not match: some have {PLURALS[kind]}, but it has shorter periods. "
             "Give them all the same period."
         )
-    return convert(Times("date", ticks), kind)
+
+
+def in_months(heads: RowKeys, size: int) -> RowKeys:
+    """The rows with months, quarters or years (`size` months) for times.
+
+    An origin that is dated as its time is stands for its period. Any other gives the last period that had ended.
+    """
+    times, stated = in_periods(Times(heads.kind, heads.time), MONTHLY[size]), heads.origin != NO_TIME
+    origin = np.where(stated, heads.origin, heads.time)
+    whole = same_phase(origin, heads.time, Period("month", size)) & (to_months(origin) < to_months(heads.time))
+    ends = period_end(origin, heads.kind)
+    ended = np.where(whole, origin, from_months(to_months(ends + 1) // size * size) - 1)
+    ended = np.where(
+        whole | (size < 12), in_periods(Times("datetime", ended), MONTHLY[size]).ticks, origin // DAY * DAY
+    )
+    issued = np.where(stated & ~whole & (heads.issued == NO_TIME), ends, heads.issued)
+    return replace(heads, kind=times.kind, time=times.ticks, origin=np.where(stated, ended, NO_TIME), issued=issued)

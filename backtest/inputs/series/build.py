@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from backtest.core.arrays import Ints
-from backtest.core.times import NO_TIME, Calendar, Period, Times, format_times, same_phase
+from backtest.core.times import NO_TIME, Calendar, Period, Times, convert, format_times, same_phase
 from backtest.core.times.ticks import PLURALS
 from backtest.errors import InputError, suggest
 from backtest.inputs.labels import Labels, changes, group_rows
-from backtest.inputs.layouts.records import as_kind, common_kind
+from backtest.inputs.layouts.records import common_kind, require_no_finer
 from backtest.inputs.readers import fold
 from backtest.inputs.series.panel import VintageTable, grid_of, later
 from backtest.inputs.series.sheets import SeriesTable
@@ -133,9 +133,10 @@ def _known(ends: Ints, as_of: Ints, lag: int | str, calendar: Calendar) -> Ints:
 
 
 def _times(sheets: Sequence[SeriesTable]) -> Times:
-    kinds = {sheet.times.kind: sheet.table.name for sheet in sheets}
-    kind, ticks = common_kind(kinds), np.concatenate([sheet.times.ticks for sheet in sheets])
-    return Times(kind, as_kind(ticks, ticks, kind, kinds[kind]) if len(kinds) > 1 and kind != "datetime" else ticks)
+    kind = common_kind({sheet.times.kind: sheet.table.name for sheet in sheets})
+    for sheet in sheets:
+        require_no_finer(sheet.times, kind, sheet.table.name)
+    return Times(kind, np.concatenate([convert(sheet.times, kind) for sheet in sheets]))
 
 
 def _calendars(own: Calendar, clock: Calendar | None, name: str, is_outcomes: bool) -> tuple[Calendar, Calendar]:
