@@ -63,11 +63,10 @@ def init(
 
 def init_from(source: Path, folder: Path) -> tuple[Path, list[str]]:
     """Write the study that suits a user's data. Returns its file, and what was assumed."""
-    from backtest.examples.suggestion import relative_to, suggest
+    from backtest.examples.suggestion import draft_study
 
-    draft = suggest(source)
-    text = relative_to(draft.text(), source, folder)
-    study = write_new(folder, {"study.toml": text.encode(errors="replace")}) / "study.toml"
+    draft = draft_study(source, folder)
+    study = write_new(folder, {"study.toml": draft.text().encode(errors="replace")}) / "study.toml"
     if draft.fault is not None:
         raise InputError(f"{draft.fault} The rest of the study is written: settle this in {study}")
     return study, draft.assumptions

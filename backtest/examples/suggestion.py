@@ -70,11 +70,13 @@ class Draft:
         return Study(**tomllib.loads(self.text()))
 
 
-def suggest(source: Path) -> Draft:
-    """The study for a table, a folder of tables or a hub. Its paths are absolute."""
+def draft_study(source: Path, folder: Path) -> Draft:
+    """The study for a table, a folder of tables or a hub, to be written into `folder`."""
     source = source.resolve()
     draft = _for_hub(source) if (source / "hub-config" / "tasks.json").is_file() else _for_tables(source)
-    draft.tables["pools"] = {"methods": ["local_blend"], "in_use": "local_blend"}
+    draft.tables["pools"] = {"methods": ["global_opt"], "in_use": "global_opt"}
+    for keys in draft.tables.values():
+        keys.update({"path": _relative(keys["path"], folder.resolve())} if "path" in keys else {})
     order = ("forecasts", "outcomes", "covariates", "experts", "spaces", "pools", "evaluation", "alerts")
     draft.tables = dict(sorted(draft.tables.items(), key=lambda item: order.index(item[0].split(".")[0])))
     return draft
@@ -374,11 +376,13 @@ def _for_series(path: Path, table: Table) -> Draft:
     return draft
 
 
-def relative_to(text: str, source: Path, folder: Path) -> str:
-    """A study's text with relative paths, if its data lie in its own folder or beside it."""
-    source, folder = source.resolve(), folder.resolve()
-    base = source if source.is_dir() else source.parent
-    if not (base.is_relative_to(folder) or base == folder.parent):
-        return text
-    prefix = Path(os.path.relpath(base, folder)).as_posix() + "/"
-    return text.replace(_toml(base.as_posix() + "/")[:-1], _toml(prefix.removeprefix("./"))[:-1])
+def _relative(value: Any, folder: Path) -> Any:
+    """Paths and patterns as seen from the study's folder, if they lie below its parent."""
+    if isinstance(value, dict):
+        return {name: _relative(item, folder) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_relative(item, folder) for item in value]
+    for base in (folder, Path(glob.escape(str(folder)))):
+        if Path(value).is_relative_to(base.parent) and len(base.parents) > 1:
+            return Path(os.path.relpath(value, base)).as_posix()
+    return value

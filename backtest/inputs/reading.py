@@ -79,9 +79,8 @@ def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sou
     del given
     if study.covariates is not None:
         sheets = _sheets(covariates, study.covariates, "covariates", sources.targets)
-        sources = replace(
-            sources, covariates=tuple(covariate_panels(sheets, study.covariates, sources.calendar, tally))
-        )
+        clock = sources.calendar if sources.calendar.months else clock_of(sources)  # the outcomes may show it monthly
+        sources = replace(sources, covariates=tuple(covariate_panels(sheets, study.covariates, clock, tally)))
     if study.experts and sources.outcomes is not None:
         series = build_series(study, timing, sources.outcomes, sources.covariates, sources.calendar)
         sources = replace(sources, series=series)
@@ -191,17 +190,19 @@ def _check_dates_match(sources: Sources, forecasts: ForecastTable, lacking: Bool
             last[target] = max(last[target], panel.grid[panel.past[name].period.max()])
     ends = np.where(panel is None, slots.time, clock_of(sources).ends(slots.time))
     missed = lacking & (ends < last[slots.target])
-    if panel and lacking.all() and missed.any():
-        first = int(missed.argmax())
-        nearest = panel.grid[[abs(panel.grid - ends[first]).argmin()]]
-        weekly = str(panel.calendar.period) == "1 week"
-        raise InputError(
+    if panel and (ends < last[slots.target]).any() and (panel.place(slots.time) < 0).all():
+        first = int(abs(ends - panel.grid[0]).argmin())
+        nearest = panel.calendar.ticks(panel.grid[[abs(panel.grid - ends[first]).argmin()]])
+        weeks = ', or set period = "isoweek" (Monday to Sunday) or "epiweek" (Sunday to Saturday)'
+        message = (
             f"{panel.name}: its times match none of the forecasts. There is a forecast of "
             f"{forecasts.case_name(first)}, and the nearest outcome is for "
-            f"{format_times(panel.calendar.ticks(nearest), panel.calendar.kind)[0]}. "
-            "Date both alike"
-            + (', or set period = "isoweek" (Monday to Sunday) or "epiweek" (Sunday to Saturday).' if weekly else ".")
+            f"{format_times(nearest, panel.calendar.kind)[0]}. "
+            f"Date both alike{weeks if str(panel.calendar.period) == '1 week' else ''}."
         )
+        if lacking.all():
+            raise InputError(message)
+        warn(message)
     if missed.any():
         warn(
             f"No outcome was found for {pluralise(int(missed.sum()), 'past forecast')}, though later times have one "

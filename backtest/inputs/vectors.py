@@ -114,7 +114,8 @@ def _own_outcome(
             time, origin = format_times([first.time, first.origin], variables.sources.calendar.kind)
             return (
                 f'"{name}" equals the outcome that is being forecast at {pluralise(len(rows), "time")} of '
-                f'"{variables.targets.labels[int(first.target)]}" (first: {release[rows[0]]:g} at {time}, origin {origin})'
+                f'"{variables.targets.labels[int(first.target)]}" '
+                f"(first: {release[rows[0]]:g} at {time}, origin {origin})"
             )
     return None
 

@@ -2,6 +2,9 @@
 
 import shutil
 import tomllib
+from functools import reduce
+from operator import getitem
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,9 @@ from backtest.examples import shipped
 from backtest.examples.starters import EXAMPLES
 from backtest.examples.writing import write_new
 from tests.command import command
+from tests.inputs.tables import dates, normals
+
+LIBRARIES = Path(__file__).parents[1] / "inputs" / "libraries"
 
 
 def contents(folder):
@@ -125,3 +131,74 @@ def test_the_fred_study_has_over_100_targets_and_gets_through_2020(reference, tm
     board = backtest.leaderboard(backtest.run(backtest.Study(**tables), client=client))
     assert np.isfinite(board["score"]).all()
     assert set(board["n"]) == {22}
+
+
+DAYS = dates("2021-01-01", 16, "D")
+LONG = normals(DAYS)
+WIDE = pd.DataFrame({"date": DAYS, "actual": LONG.outcome[:16] + 50, "a": 50.5, "hub-baseline": 51.5, "b": 49.5})
+SERIES = pd.DataFrame({"time": DAYS, "sales": LONG.outcome[:16]})
+STORES = pd.concat(
+    normals(DAYS, store=name).drop(columns="sd").assign(outcome=lambda t, size=size: size * t.outcome)
+    for name, size in (("x", 1), ("y", 100))
+)
+BARE = LONG.drop(columns=["expert", "outcome"])
+OWN = {
+    "long": ({"f.csv": LONG}, {"evaluation.metric": "log_score", "spaces.recent.variables": ["level", "growth"]}),
+    "points": (
+        {"f.csv": WIDE},
+        {"forecasts.wide": "point", "forecasts.benchmarks": ["hub-baseline"], "evaluation.metric": "mae"},
+    ),
+    "scores": ({"f.csv": WIDE.assign(a=-1.5, b=-2.5).drop(columns="hub-baseline")}, {"forecasts.wide": "log_score"}),
+    "events": (
+        {"f.csv": WIDE.assign(actual=[0, 1] * 8, a=0.2, b=0.6).drop(columns="hub-baseline")},
+        {"evaluation.metric": "brier"},
+    ),
+    "other names": (
+        {"f.csv": STORES.rename(columns={"time": "Tag", "expert": "method"})},
+        {"forecasts.columns": {"time": "Tag", "expert": "method", "target": ["store"]}, "evaluation.scale": "relative"},
+    ),
+    "a file an expert": (
+        {
+            "a.csv": BARE[:16],
+            "b.csv": BARE[16:],
+            "truth.csv": SERIES,
+            "weather.csv": SERIES.assign(sales=range(16)).rename(columns={"sales": "rain"}),
+        },
+        {"outcomes.path": "../data [1]/truth.csv", "spaces.covariates.variables": ["rain"]},
+    ),
+    "a folder an expert": (
+        {f"{name}/{half}.csv": BARE[8 * (2 * n + half) :][:8] for n, name in enumerate("ab") for half in (0, 1)}
+        | {"actuals.csv": SERIES},
+        {"forecasts.path": {name: f"../data [[]1]/{name}/*.csv" for name in "ab"}},
+    ),
+    "a file a target": ({"x.csv": LONG, "y.csv": normals(DAYS, seed=1)}, {"forecasts.per_file": "target"}),
+    "series": ({"f.csv": SERIES}, {"outcomes.targets": ["sales"], "experts.ar.model": "regression"}),
+}
+
+
+@pytest.mark.parametrize(("files", "expected"), OWN.values(), ids=OWN)
+def test_a_study_is_written_for_the_users_own_tables(files, expected, tmp_path):
+    for name, frame in files.items():
+        (path := tmp_path / "data [1]" / name).parent.mkdir(parents=True, exist_ok=True)
+        frame.to_csv(path, index=False)
+    done = command("init", "--from", path if len(files) == 1 else tmp_path / "data [1]", tmp_path / "mine")
+    assert (done.returncode, done.stderr) == (0, "")
+    tables = tomllib.loads((tmp_path / "mine" / "study.toml").read_text())
+    assert {key: reduce(getitem, key.split("."), tables) for key in expected} == expected
+    assert command("check", tmp_path / "mine" / "study.toml").returncode == 0
+
+
+def test_the_study_for_statsforecasts_output_runs_as_it_is(tmp_path, client):
+    done = command("init", "--from", LIBRARIES / "statsforecast.csv", tmp_path)
+    assert "The metric is wis" in done.stdout
+    assert "Quantile levels: 0.1, 0.5, 0.9." in done.stdout
+    with pytest.warns(backtest.BacktestWarning, match="resolution"):
+        board = backtest.leaderboard(backtest.run(tmp_path / "study.toml", client=client), by="all").set_index("pool")
+    assert board.loc["local_blend[recent]", "score"] < board.loc["equal", "score"]
+
+
+def test_a_question_about_the_data_leaves_a_study_to_answer_it_in(tmp_path):
+    LONG.drop(columns=["mean", "sd"]).assign(Q1=-1, Q2=0, Q3=1).to_csv(tmp_path / "f.csv", index=False)
+    done = command("init", "--from", tmp_path / "f.csv", tmp_path)
+    assert (done.returncode, "which quantiles are" in done.stderr) == (2, True)
+    assert tomllib.loads((tmp_path / "study.toml").read_text())["forecasts"] == {"path": "f.csv"}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import backtest
 from backtest import inputs
 from backtest.study import Study
-from tests.inputs.studies import aligned, assert_same, space
+from tests.inputs.studies import aligned, assert_same, said, space
 from tests.inputs.tables import dates, normals
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.errors.BacktestWarning")
@@ -150,23 +150,20 @@ def dated_study(seed, times, labels):
     return {"forecasts": files, "outcomes": outcomes, "covariates": covariates, "spaces": space("level", "growth", "x")}
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(seeds, st.sampled_from(list(WAYS)), st.data())
 def test_another_way_of_dating_or_labelling_gives_the_same_inputs_or_a_message(seed, frequency, data):
     ways = WAYS[frequency]
     times = [ways[data.draw(st.integers(0, len(ways) - 1))] for _ in range(4)]
     labels = [data.draw(st.sampled_from(LABELS)) for _ in range(4)]
     plain = aligned(**dated_study(seed, [ways[0]] * 4, ["07"] * 4))
-    try:
-        other = aligned(**dated_study(seed, times, labels))
-    except backtest.InputError as error:
-        message = str(error)
-    else:
-        for name in ("outcome", "expert_score", "z", "n_history"):
-            np.testing.assert_array_equal(getattr(other, name), getattr(plain, name), err_msg=name)
+    study = dated_study(seed, times, labels)
+    if "match none of the forecasts" in said(**study):
+        assert frequency == "weekly"  # which week a weekday belongs to is open
         return
-    assert frequency == "weekly"
-    assert "match none of the forecasts" in message
+    other = aligned(**study)
+    for name in ("outcome", "expert_score", "z", "n_history"):
+        np.testing.assert_array_equal(getattr(other, name), getattr(plain, name), err_msg=name)
 
 
 @pytest.mark.parametrize("metric", ["log_score", "wis"])

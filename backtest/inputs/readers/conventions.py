@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 import pyarrow as pa
@@ -28,9 +30,9 @@ def with_conventions(tables: Sequence[Table], origins: Sequence[str], bounds: Se
     written = {text for _, own in texts for text in own}
     dated = any(not _WHOLE.fullmatch(str(text)) for text in (*written, *bounds) if text is not None)
     period = next((table.section.period for table in tables if table.section.period not in (None, "exact")), None)
-    systems = {match[1].lower() for text in written if (match := _WEEK.fullmatch(text))}
+    systems = set(filter(None, map(_week_system, written)))
     if period is None and len(systems) == 1:
-        period = "epiweek" if "e" in systems else "isoweek"
+        period = systems.pop()
     open_to_guess = [(t, own) for t, own in texts if t.section.first_period is None and t.section.period is None]
     numbers = np.unique([int(m[1]) for _, own in open_to_guess for text in own if (m := _WHOLE.fullmatch(text))])
     numbers = numbers[(numbers > 2200) & (numbers < 1800_01_01)] if dated else numbers
@@ -44,6 +46,16 @@ def with_conventions(tables: Sequence[Table], origins: Sequence[str], bounds: Se
         )
     _warn_of_mixed_clocks(texts)
     return [replace(table, dated=dated or period is not None, period=period) for table in tables]
+
+
+def _week_system(text: str) -> PeriodName | None:
+    """The weeks that a label such as 2020-W05 belongs to, or a span such as 2020-01-27/2020-02-02."""
+    if match := _WEEK.fullmatch(text):
+        return "epiweek" if match[1] else "isoweek"
+    if len(text) == 21 and text[10] == "/":
+        with suppress(ValueError):
+            return dict(zip((5, 6), WEEKS, strict=True)).get(date.fromisoformat(text[11:]).weekday())
+    return None
 
 
 def _time_texts(table: Table, origins: Sequence[str]) -> list[str]:
