@@ -17,6 +17,7 @@ import numpy as np
 
 from backtest import inputs
 from backtest.distributions import Kind
+from backtest.engine.preparation import ValidatedStudy
 from backtest.errors import BacktestWarning, InputError, join_names, pluralise
 from backtest.inputs import limits
 from backtest.inputs.labels import group_rows, split_by
@@ -55,6 +56,9 @@ class Draft:
     options: dict[str, dict[str, tuple[Any, str]]] = field(default_factory=dict)  # keys to offer as comments
     fault: InputError | None = None  # what the user must settle before the study runs
 
+    def __post_init__(self) -> None:
+        self.tables["pools"] = {"methods": ["global_opt"], "in_use": "global_opt"}
+
     def text(self) -> str:
         """The study file."""
         lines = ["# Written by `backtest init --from`. `backtest check study.toml` shows what is read.", "#"]
@@ -74,7 +78,6 @@ def draft_study(source: Path, folder: Path) -> Draft:
     """The study for a table, a folder of tables or a hub, to be written into `folder`."""
     source = source.resolve()
     draft = _for_hub(source) if (source / "hub-config" / "tasks.json").is_file() else _for_tables(source)
-    draft.tables["pools"] = {"methods": ["global_opt"], "in_use": "global_opt"}
     for keys in draft.tables.values():
         keys.update({"path": _relative(keys["path"], folder.resolve())} if "path" in keys else {})
     order = ("forecasts", "outcomes", "covariates", "experts", "spaces", "pools", "evaluation", "alerts")
@@ -283,7 +286,7 @@ def _wide_kind(table: Table, *, separate_outcomes: bool) -> str:
 
 def _choose_settings(draft: Draft, others: Mapping[Path, Table]) -> None:
     """Read the study so far, and choose its benchmarks, metric, scale and space."""
-    sources = inputs.read(draft.study())
+    sources = inputs.read(Draft({**draft.tables, "forecasts": {**draft.tables["forecasts"], "benchmarks": []}}).study())
     forecasts = sources.forecasts
     assert forecasts is not None
     draft.assumptions += sources.assumptions
@@ -337,8 +340,7 @@ def _choose_space(draft: Draft, others: Mapping[Path, Table], *, with_outcomes: 
     ]:
         try:
             with warnings.catch_warnings(action="ignore", category=BacktestWarning):
-                study = Draft({**draft.tables, **tables}).study()
-                inputs.align(study, inputs.read(study))
+                ValidatedStudy.of(Draft({**draft.tables, **tables}).study())
         except InputError:
             if tables:
                 continue
@@ -370,7 +372,7 @@ def _for_series(path: Path, table: Table) -> Draft:
     if len(names) > _MAX_VARIABLES:
         draft.assumptions.append(f"The first {_MAX_VARIABLES} of its {len(names):,} series are the targets.")
     try:
-        inputs.read(draft.study())
+        ValidatedStudy.of(draft.study())
     except InputError as error:
         draft.fault = error
     return draft

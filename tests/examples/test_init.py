@@ -172,7 +172,10 @@ OWN = {
         {"forecasts.path": {name: f"../data [[]1]/{name}/*.csv" for name in "ab"}},
     ),
     "a file a target": ({"x.csv": LONG, "y.csv": normals(DAYS, seed=1)}, {"forecasts.per_file": "target"}),
-    "series": ({"f.csv": SERIES}, {"outcomes.targets": ["sales"], "experts.ar.model": "regression"}),
+    "series": (
+        {"f.csv": pd.DataFrame({"time": range(30), "sales": np.sin(np.arange(30) ** 2)})},
+        {"outcomes.targets": ["sales"], "experts.ar.model": "regression"},
+    ),
 }
 
 
@@ -194,7 +197,7 @@ def test_the_study_for_statsforecasts_output_runs_as_it_is(tmp_path, client):
     assert "Quantile levels: 0.1, 0.5, 0.9." in done.stdout
     with pytest.warns(backtest.BacktestWarning, match="resolution"):
         board = backtest.leaderboard(backtest.run(tmp_path / "study.toml", client=client), by="all").set_index("pool")
-    assert board.loc["local_blend[recent]", "score"] < board.loc["equal", "score"]
+    assert board.loc["global_opt", "score"] < board.loc["equal", "score"]
 
 
 def test_a_question_about_the_data_leaves_a_study_to_answer_it_in(tmp_path):
