@@ -18,6 +18,7 @@ from backtest.metrics import Objective
 from backtest.pools.learner import Learner, Replay, Setup, learner_of
 from backtest.pools.method import Method, PoolOptions
 from backtest.pools.problem import Choice, Problem
+from backtest.pools.recalibrated import DETAILS, Recalibrated
 from backtest.pools.scoring import Scores
 
 FOLLOWED = "followed"  # the parameter of a pool that chooses among others: an index on the `pool` axis
@@ -52,7 +53,14 @@ class Pool:
     @property
     def details(self) -> Mapping[str, int]:
         """The names in its `Choice.details`, each with its greatest width."""
-        return self.sources[0].details if self.sources else self.method.details
+        if self.sources:
+            return self.sources[0].details
+        return {**self.method.details, **(DETAILS if self.options.recalibrate else {})}
+
+    def learner(self, setup: Setup) -> Learner:
+        """Its method's learner, followed by recalibration if the pool has that."""
+        learner = learner_of(self.method, setup)
+        return Recalibrated(learner, setup) if self.options.recalibrate else learner
 
 
 @lru_cache(maxsize=64)
@@ -89,7 +97,7 @@ class Group:
     def timeline(self, pool: Pool) -> Timeline:
         """What a pool learns of, in order."""
         options = pool.options
-        key = bool(options.share), options.learn_from, options.experts
+        key = bool(options.share), options.learn_from, options.experts, options.recalibrate
         if key not in self._timelines:
             self._timelines[key] = self._timeline(options)
         return self._timelines[key]
@@ -120,10 +128,10 @@ class Group:
         release, n_seen = visible_outcomes(rows.time[row], np.where(usable, known, NEVER), rows.origin, rows.made)
         about, revises = row[release], np.ones(len(release), bool)
         revises[np.unique(about, return_index=True)[1]] = False
-        means, pit, pit_below = (
-            None if stated is None else batch.spread(stated, members)
-            for stated in (entries.mean, entries.pit, entries.pit_below)
-        )
+        means = None if entries.mean is None else batch.spread(entries.mean, members)
+        pit_below = pit = None
+        if options.recalibrate and by_log_score:
+            pit_below, pit = self.scores.pits(about, outcome[release], members)
         series = sharing_groups(len(batch.targets), batch.target_columns, [batch.horizon_column])
         series = series[rows.target] if batch.target_columns else rows.target
         forecasts = NewForecasts(
@@ -134,8 +142,7 @@ class Group:
         if options.share:
             order = np.lexsort((rows.time, rows.origin, n_seen))
             forecasts = forecasts[order]
-        stated = (None if values is None else values[about] for values in (pit, pit_below))
-        outcomes = Outcomes(np.argsort(order)[about], revises, outcome[release], log_scores[release], *stated)
+        outcomes = Outcomes(np.argsort(order)[about], revises, outcome[release], log_scores[release], pit, pit_below)
         return Timeline(Events(forecasts, outcomes), order, members)
 
     def events(self, pool: Pool) -> Events:
@@ -157,7 +164,7 @@ class Group:
 
     def learner(self, pool: Pool) -> Learner:
         """A pool's learner."""
-        return learner_of(pool.method, self.setup(pool))
+        return pool.learner(self.setup(pool))
 
     def problem(self, pool: Pool) -> Problem:
         """A pool's events as the arrays that a method's function is given."""

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from backtest.combine import Combiner
-from backtest.core.arrays import Floats, Ints
+from backtest.combine.recalibration import beta_log_gain, beta_quantile, pit_interval
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch, Revisions
-from backtest.distributions import Distributions, Kind, Scorer
+from backtest.distributions import Distributions, Kind, Scorer, quantiles
 from backtest.metrics import Losses, Objective
 from backtest.pools.learner import pool_score
 from backtest.pools.problem import Choice
@@ -20,6 +21,12 @@ _CELLS_AT_ONCE = 1 << 16
 def has_spread(forecasts: Distributions | None) -> bool:
     """Whether any forecast is a distribution, and so has a CRPS, a PIT and intervals."""
     return forecasts is not None and bool((forecasts.given & (forecasts.kind != Kind.POINT)).any())
+
+
+def _transformed(choice: Choice) -> Bools:
+    """(R,) the forecasts that are a beta transform of their mixture."""
+    beta = choice.details.get("beta")
+    return np.zeros(len(choice.log_weights), bool) if beta is None else beta[:, 2] > 0
 
 
 class Scores:
@@ -79,20 +86,58 @@ class Scores:
         scores = np.concatenate([given[p.row].log_score(p.outcome, self._resolution[p.row]) for p in parts])
         return scores if floor is None else np.maximum(scores, floor)
 
+    def pits(self, rows: Ints, outcome: Floats, experts: Ints) -> tuple[Floats, Floats]:
+        """Some experts' CDFs at the lower and upper edges of these rows' outcomes, as stated or from distributions."""
+        batch, given = self.batch, self.batch.forecasts(experts)
+        found = np.full((2, len(rows), len(experts)), np.nan)
+        if given is not None and len(rows) and len(experts):
+            for part in np.array_split(np.arange(len(rows)), 1 + found[0].size // _CELLS_AT_ONCE):
+                found[:, part] = pit_interval(given[rows[part]], outcome[part], self._resolution[rows[part]])
+        if (pit := batch.entries.pit) is not None:
+            below = pit if batch.entries.pit_below is None else np.fmin(batch.entries.pit_below, pit)
+            stated = np.stack([batch.spread(values, experts)[rows] for values in (below, pit)])
+            found = np.where(np.isnan(stated[1]), found, stated)
+        return found[0], found[1]
+
+    def _with_transformed(self, combiner: Combiner, choice: Choice, transformed: Bools) -> Choice:
+        """Recalibrated mixtures by their quantiles, for every metric but the log score, which is exact."""
+        members, weights = self._losses_of(combiner).members, self._over_listed(choice.weights)
+        lacks_cdf = np.isin(members.distributions.kind, (Kind.NONE, Kind.POINT, Kind.CATEGORIES))
+        transformed = transformed & weights.any(axis=1) & ~((weights > 0) & lacks_cdf).any(axis=1)
+        if not transformed.any():
+            return choice
+        original, given = members.levels.copy(), ~np.isnan(members.levels) & transformed[:, None]
+        original[transformed] = beta_quantile(choice.details["beta"][transformed], original[transformed])
+        values = members.curves.mixture_quantiles(weights * transformed[:, None], original)
+        forecast = quantiles(given.sum(axis=1), members.levels[given], values[given], *members.bounds)
+        if choice.forecast is not None:
+            rows = np.arange(len(forecast)) + len(forecast) * transformed
+            forecast = Distributions.concatenate([choice.forecast, forecast])[rows]
+        return replace(choice, forecast=forecast)
+
     def issued(self, combiner: Combiner, choice: Choice) -> Choice:
         """The choice with its pooled forecasts. A row is left without one if it is just the mixture of its weights."""
-        if choice.forecast is not None or (combiner.name == "linear" and not self._has_points):
+        if choice.forecast is not None:
             return choice
-        return replace(choice, forecast=self._losses_of(combiner).issue(self._over_listed(choice.weights)))
+        if combiner.name != "linear" or self._has_points:
+            choice = replace(choice, forecast=self._losses_of(combiner).issue(self._over_listed(choice.weights)))
+        transformed = _transformed(choice)
+        if self._forecasts is not None and transformed.any():
+            return self._with_transformed(combiner, choice, transformed)
+        return choice
 
     def log_score(self, choice: Choice) -> Floats:
         """(R,) the log score of an issued choice."""
         mixed = pool_score(choice.log_weights, self.log_scores)
+        if (rows := np.flatnonzero(transformed := _transformed(choice))).size:
+            weights, pits = choice.weights[rows], self.pits(rows, self._outcome[rows], self.batch.members)
+            below, upto = (np.where(weights > 0, weights * pit, 0.0).sum(axis=1) for pit in pits)
+            mixed[rows] += beta_log_gain(choice.details["beta"][rows], below, upto)
         if choice.forecast is None:
             return mixed
         own = choice.forecast[:, None].log_score(self._outcome, self._resolution)[:, 0]
         own = own if self.batch.floor is None else np.maximum(own, self.batch.floor)
-        return np.where(choice.forecast.given & ~np.isnan(mixed), own, mixed)
+        return np.where(choice.forecast.given & ~transformed & ~np.isnan(mixed), own, mixed)
 
     def loss(self, combiner: Combiner, choice: Choice) -> Floats:
         """(R,) a choice's loss under the objective. That of the log score is minus the score."""

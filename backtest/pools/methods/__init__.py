@@ -1,6 +1,6 @@
 """The built-in pool methods."""
 
-from backtest.pools.methods import paper
+from backtest.pools.methods import local_blend, online, paper
 from backtest.pools.methods.best_space import BEST_SPACE
 from backtest.pools.methods.gate import SOFTMAX_GATE
 from backtest.pools.methods.global_methods import BEST_EXPERT, BMA, DYNAMIC
@@ -11,6 +11,7 @@ from backtest.pools.methods.widths import LOCAL_WIDTHS
 
 METHODS = (
     *paper.METHODS,
+    *local_blend.METHODS,
     LOCAL_SMOOTH,
     LOCAL_KNN,
     LOCAL_REGRESSION,
@@ -18,6 +19,7 @@ METHODS = (
     SOFTMAX_GATE,
     DYNAMIC,
     BMA,
+    *online.METHODS,
     BEST_EXPERT,
     BEST_SPACE,
 )

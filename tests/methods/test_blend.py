@@ -1,0 +1,201 @@
+"""`local_blend` and recalibration, and the rules that all streaming learners keep."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from backtest import distributions as d
+from backtest.combine.recalibration import beta_cdf, beta_log_gain, beta_quantile, pit_interval
+from backtest.pools import streaming
+from tests.methods.streams import LEVELS, METRICS, learner, losses, panel, ragged, run, table
+
+CASES = [("local_blend", metric) for metric in METRICS] + [("mlpol", "wis"), ("boa", "log_score"), ("boa", "rps")]
+
+
+def same(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize(("method", "metric"), CASES)
+def test_nothing_unknown_at_an_origin_changes_the_forecasts_made_there(method, metric):
+    data, other, origin = ragged(1), ragged(2), 17
+    t = np.arange(len(data.mean))[:, None]
+    changed = replace(
+        data,
+        mean=np.where(t[..., None] > origin, 3 * other.mean, data.mean),
+        z=np.where(t[..., None] > origin, 5 * other.z, data.z),
+        outcome=np.where(t + data.lead > origin, other.outcome, data.outcome),
+        revised=np.where(t + data.lead + data.delay > origin, other.revised, data.revised),
+    )
+    before, after = (table(run(method, metric, each)).reshape(len(t), -1) for each in (data, changed))
+    np.testing.assert_array_equal(after[: origin + 1], before[: origin + 1])
+    assert not np.allclose(after[origin + 1], before[origin + 1], equal_nan=True)
+
+
+@pytest.mark.parametrize(("method", "metric"), CASES)
+def test_blocks_of_events_give_what_one_block_gives(method, metric, monkeypatch):
+    events, pool = ragged(3).events(metric), learner(method, metric)
+    whole = table(pool.step(pool.start(), events)[1])
+    first, rest = events.split(int(events.cuts()[6]))
+    second, third = rest.split(int(events.cuts()[17]) + 2)  # the middle of a round's outcomes
+    # The last expert has not joined yet, so the first block need not have its column.
+    known, old = first.forecasts, first.outcomes
+    first = replace(
+        first,
+        forecasts=replace(known, present=known.present[:, :-1], distributions=known.distributions[:, :-1]),
+        outcomes=replace(old, log_scores=old.log_scores[:, :-1], pit=old.pit[:, :-1]),
+    )
+    state = pool.step(pool.start(), first)[0]
+    kept = {name: values.copy() for name, values in state.items()}
+    later, middle = pool.step(state, second)
+    same(np.vstack([table(middle), table(pool.step(later, third)[1])]), whole[len(first.forecasts) :])
+    for name, values in kept.items():
+        np.testing.assert_array_equal(state[name], values)
+    monkeypatch.setattr(streaming, "_PIECE", 30)
+    same(table(pool.step(pool.start(), events)[1]), whole)
+
+
+@pytest.mark.parametrize(("method", "metric"), CASES)
+def test_the_order_of_targets_and_experts_changes_nothing(method, metric):
+    data, order = ragged(4), [2, 0, 1]
+    fields = {name: getattr(data, name)[:, order] for name in ("outcome", "z", "revised")}
+    shuffled = replace(data, mean=data.mean[:, order, ::-1], lead=data.lead[order], **fields)
+    before, after = (table(run(method, metric, each)).reshape(len(data.mean), 3, -1) for each in (data, shuffled))
+    same(after[..., 3::-1], before[:, order, :4])
+    same(after[..., 4:], before[:, order, 4:])
+
+
+def test_half_lives_follow_the_usual_time_between_forecasts():
+    data = panel(0, 60, 1)
+    daily, hourly = (run("local_blend", "mae", replace(data, period=period)).weights for period in (1, 24))
+    assert np.abs(daily - hourly)[30:].max() < 0.05
+
+
+@pytest.mark.parametrize("metric", ["wis", "mae", "mse"])
+def test_the_units_of_one_target_change_no_weight(metric):
+    data, units = ragged(5), np.array([1, 1e4, 1e-3])
+    scaled = replace(
+        data, mean=data.mean * units[:, None], sd=data.sd * units, outcome=data.outcome * units,
+        revised=data.revised * units, z=data.z * units[:, None],
+    )  # fmt: skip
+    before, after = run("local_blend", metric, data), run("local_blend", metric, scaled)
+    same(after.weights, before.weights)
+    same(after.forecast.quantile(0.5), before.forecast.quantile(0.5) * np.tile(units, len(data.mean)))
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_it_finds_the_best_expert_and_a_new_target_starts_with_that(metric):
+    data = panel(6, 50, 6, errors=(0.2, 2.0, 2.0, 3.0))
+    equal = losses(metric, data).reshape(50, 6)[:, 1:].mean()
+    late = data.mean.copy()
+    late[:-1, 0] = np.nan
+    choice = run("local_blend", metric, replace(data, mean=late))
+    assert choice.weights[-6, 0] > 0.5
+    assert np.isnan(choice.weights[0]).all()
+    same(choice.weights[-6:].sum(axis=1), 1)
+    same(choice.details["candidates"].sum(axis=1), 1)
+    assert losses(metric, data, run("local_blend", metric, data)).reshape(50, 6)[:, 1:].mean() < 0.95 * equal
+
+
+@pytest.mark.parametrize("metric", ["log_score", "mae"])
+def test_weights_follow_the_space(metric):
+    data = panel(7, 60, 6, errors=(0.1, 0.1))
+    noise = 3 * np.random.default_rng(0).normal(size=data.mean.shape)
+    high = data.z[..., 0] > 0
+    weights = run(
+        "local_blend", metric, replace(data, mean=data.mean + noise * np.stack([~high, high], axis=2))
+    ).weights
+    first = weights.reshape(60, 6, 2)[30:, :, 0]
+    assert first[high[30:]].mean() > 0.7
+    assert first[~high[30:]].mean() < 0.3
+
+
+@pytest.mark.parametrize("metric", ["log_score", "wis", "mae"])
+def test_revisions_count_until_they_are_too_old(metric):
+    data = panel(8, 40, 3, errors=(0.1, 0.1))
+    data = replace(data, mean=data.mean + np.array([0, 4]))
+    revised = replace(data, revised=data.outcome + 4)
+    assert run("local_blend", metric, data).weights[-1, 0] > 0.8
+    assert run("local_blend", metric, revised).weights[-1, 1] > 0.7
+    stale = replace(revised, delay=streaming.REVISION_WINDOW + 1)
+    same(table(run("local_blend", metric, stale)), table(run("local_blend", metric, data)))
+
+
+@pytest.mark.parametrize("metric", ["log_score", "wis"])
+def test_the_state_does_not_grow_with_the_history(metric):
+    pool = learner("local_blend", metric)
+    states = (pool.step(pool.start(), panel(9, n_times, 1).events(metric))[0] for n_times in (30, 90))
+    short, long = (sum(values.nbytes for values in state.values()) for state in states)
+    assert long == short
+
+
+@pytest.mark.parametrize("metric", ["log_score", "wis", "mae"])
+def test_it_loses_at_most_one_percent_where_equal_weights_are_best(metric):
+    data = panel(10, 100, 10, errors=(1.0,) * 5, sd=1.1)
+    assert losses(metric, data, run("local_blend", metric, data)).sum() < 1.01 * losses(metric, data).sum()
+
+
+@pytest.mark.parametrize("metric", ["wis", "mae", "mse"])
+@pytest.mark.parametrize(("factor", "n_experts"), [(100, 4), (0.01, 4), (100, 2)])
+def test_a_hundredfold_slip_barely_moves_it(metric, factor, n_experts):
+    data = panel(11, 25, 2, errors=(0.5,) * n_experts)
+    slipped = data.mean.copy()
+    slipped[15, :, 0] *= factor
+    clean, hit = (run("local_blend", metric, each) for each in (data, replace(data, mean=slipped)))
+    assert (hit.weights[30:32, 0] == 0).all()
+    assert np.abs(hit.forecast.quantile(0.5) - clean.forecast.quantile(0.5)).max() < 1  # of a level near 50
+
+
+def test_identical_experts_and_certain_forecasts_are_passed_on():
+    data = panel(12, 12, 2)
+    flat = replace(data, mean=np.zeros_like(data.mean), outcome=np.zeros_like(data.outcome), z=np.ones_like(data.z))
+    for method in ("local_blend", "mlpol", "boa"):
+        choice = run(method, "mae", flat)
+        same(choice.weights, 0.25)
+        same(choice.forecast.mean(), 0)
+
+
+def test_recalibration_removes_a_bias_and_widens_narrow_intervals():
+    data = panel(13, 120, 4, errors=(0.1, 0.1), sd=0.4, bias=1.0)
+    choice = run("local_blend", "wis", data)
+    values, outcome = choice.forecast.quantile(LEVELS)[-200:], data.outcome.ravel()[-200:]
+    before = run("local_blend", "wis", data, recalibrate=False).forecast.quantile(LEVELS)[-200:]
+    errors = [np.abs((outcome[:, None] < each).mean(axis=0) - LEVELS).mean() for each in (values, before)]
+    assert errors[0] < 0.4 * errors[1]  # corrections are shrunk, so some miscalibration remains
+    trust, shift, stretch = choice.details["correction"][-200:].mean(axis=0)
+    assert (trust, round(shift)) == (1, -1)
+    assert stretch > 1.5
+    assert (np.diff(values) >= 0).all()
+
+
+def test_recalibrated_quantiles_stay_inside_the_bounds():
+    data = panel(14, 60, 2, errors=(0.1, 0.1), sd=0.3, bias=2.0)
+    data = replace(data, outcome=np.maximum(data.outcome, 48), lower=48.0)
+    assert run("local_blend", "wis", data).forecast.quantile(LEVELS).min() == 48
+
+
+def test_a_beta_transform_narrows_a_mixture_that_is_too_wide():
+    data = panel(15, 80, 4, errors=(0.1, 0.1), sd=2.0)
+    events, choice = data.events("log_score"), run("local_blend", "log_score", data)
+    pit = (choice.weights[events.outcomes.forecast] * events.outcomes.pit).sum(axis=1)
+    gain = beta_log_gain(choice.details["beta"][events.outcomes.forecast], pit, pit)[-150:].mean()
+    assert 0.2 < gain < 0.4  # the true distribution gains log 2 − 3/8 = 0.32
+
+
+def test_the_beta_transform_is_a_distribution():
+    beta, edges = np.array([[2.5, 1.5, 0.9], [0.6, 0.8, 0.5], [np.nan] * 3]), np.linspace(0, 1, 11)[None]
+    cdf = beta_cdf(beta, edges)
+    same(cdf[0], 0.1 * edges[0] + 0.9 * stats.beta.cdf(edges[0], 2.5, 1.5))
+    same(cdf[2], edges[0])
+    np.testing.assert_allclose(0.1 * np.exp(beta_log_gain(beta, edges[:, :-1], edges[:, 1:])), np.diff(cdf), rtol=1e-6)
+    same(np.exp(beta_log_gain(beta[0], np.nan, 0.7)), 0.1 + 0.9 * stats.beta.pdf(0.7, 2.5, 1.5))
+    same(beta_quantile(beta, cdf), np.repeat(edges, 3, axis=0))
+    same(beta_log_gain([3.0, 3.0, 0.9], [0.0, 1.0], [0.0, 1.0]), np.log(0.1))
+
+
+def test_the_pit_interval_holds_the_probability_that_is_scored():
+    given, outcome = d.poisson([[2.0, 5.0], [1.0, 9.0]]), np.array([3.0, 0.0])
+    below, upto = pit_interval(given, outcome, np.ones(2))
+    same(np.log(upto - below), given.log_score(outcome, 1.0))
