@@ -1,12 +1,12 @@
 """Gives each forecast its pooling variables, as they were known to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
-from backtest.core.times import NO_TIME, periods_between
+from backtest.core.times import DAY, NO_TIME, PLURALS, from_months, periods_between, step, to_months
 from backtest.errors import InputError, suggest
 from backtest.inputs.formulas import Formula, parse
 from backtest.inputs.labels import changes, places, split_by
@@ -17,7 +17,19 @@ from backtest.inputs.sources import Sources
 from backtest.inputs.targets import Cases, Targets
 
 OF_OUTCOMES = ("level", "growth", "outcome")
-READY = (*OF_OUTCOMES, "time", "disagreement")
+CYCLE = ("time_of_year_sin", "time_of_year_cos")
+CALENDAR = ("weekday", "month", "time_of_year", *CYCLE)  # of the forecast's own time, which is always known
+READY = (*OF_OUTCOMES, "time", "disagreement", *CALENDAR)
+MAX_CATEGORIES = 50
+
+# In the order of their numbers, from 1.
+_CALENDAR_NAMES = {
+    "weekday": ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"),
+    "month": (
+        "January", "February", "March", "April", "May", "June",
+        "July", "August", "September", "October", "November", "December",
+    ),
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -47,22 +59,67 @@ class Variables:
         """The table that a variable comes from; None for a ready one."""
         return self._columns.get(self.resolve(name) or name)
 
+    def categories(self, name: str) -> tuple[str, ...]:
+        """The values of a column of text, of `weekday` or of `month`; none for any other variable."""
+        name = self.resolve(name) or name
+        if (panel := self._columns.get(name)) is None:
+            return _CALENDAR_NAMES.get(name, ())
+        labels: tuple[str, ...] = getattr(panel, "labels", {}).get(name, ())
+        return labels
+
+    def parts(self, text: str) -> tuple[str, ...]:
+        """The columns that a variable becomes in a space: one for each category, two for a cycle, or else itself."""
+        if self.resolve(text) == "time_of_year" and self.panel(text) is None:
+            return CYCLE
+        if len(labels := self.categories(text)) > MAX_CATEGORIES:
+            raise InputError(
+                f'The variable "{text}" holds {len(labels):,} different texts, such as "{labels[0]}", and a space '
+                f"takes up to {MAX_CATEGORIES} categories. Group them, or write the column as numbers."
+            )
+        return tuple(_indicator(text, label) for label in labels) or (text,)
+
     def formula(self, text: str, where: str) -> Formula:
-        """A variable of a space. `where` begins the message if it cannot be read."""
-        if self.resolve(text) is not None:
-            return Formula(name=text)
-        known = [*self._columns, *READY]
-        hint = "" if self.sources.covariates else " The study has no [covariates]."
-        try:
-            formula = parse(text)
-        except InputError as error:
-            if not set(text) & set("()+*/^`,"):
-                raise InputError(f'{where}: there is no variable "{text}". {suggest(text, known)}{hint}') from None
-            raise InputError(f'{where}: "{text[:80]}" {error}') from None
+        """A variable of a space, or a regime. `where` begins the message if it cannot be read."""
+        formula = Formula(name=text) if self.resolve(text) is not None else self._parsed(text, where)
         for name in formula.names:
             if self.resolve(name) is None:
-                raise InputError(f'{where}: there is no variable "{name}". {suggest(name, known)}{hint}')
-        return formula
+                raise InputError(self._unknown(name, where))
+            if self.panel(name) is None:
+                self._require_dates(str(self.resolve(name)), where)
+            elif name in formula.quantities and (labels := self.categories(name)):
+                raise InputError(
+                    f'{where}: "{name}" holds text, such as "{labels[0]}", where a number is needed. '
+                    f"Compare it with a category, as in {_indicator(name, labels[0])}."
+                )
+
+        def code(name: str, category: str) -> float:
+            if not (labels := self.categories(name)):
+                raise InputError(f'{where}: "{name}" holds no text to compare with "{category}". Give a number.')
+            if category.casefold() not in (folded := [label.casefold() for label in labels]):
+                raise InputError(f'{where}: "{name}" is never "{category}". {suggest(category, labels)}')
+            return folded.index(category.casefold()) + (self.panel(name) is None)
+
+        return formula.with_codes(code)
+
+    def _parsed(self, text: str, where: str) -> Formula:
+        try:
+            return parse(text)
+        except InputError as error:
+            if not set(text) & set("()+*/^`,<>="):
+                raise InputError(self._unknown(text, where)) from None
+            raise InputError(f'{where}: "{text[:80]}" {error}') from None
+
+    def _unknown(self, name: str, where: str) -> str:
+        hint = "" if self.sources.covariates else " The study has no [covariates]."
+        return f'{where}: there is no variable "{name}". {suggest(name, [*self._columns, *READY])}{hint}'
+
+    def _require_dates(self, name: str, where: str) -> None:
+        kind = self.sources.calendar.kind
+        if name in CALENDAR and (kind == "integer" or (name == "weekday" and kind in ("quarter", "month"))):
+            raise InputError(
+                f'{where}: "{name}" needs dates, and the times are {PLURALS[kind]}. Date the forecasts, or add it to '
+                "[covariates] as a column."
+            )
 
     def groups(self, panel: VintageTable) -> Ints:
         """Each target's group in a panel; -1 if it has none."""
@@ -74,7 +131,8 @@ class Variables:
         """Each slot's value, and the end of the period that it comes from."""
         name, slots = self.resolve(name) or name, self.slots
         if (panel := self._columns.get(name)) is not None:
-            return panel.seen(name, self.groups(panel)[slots.target], slots, lag, ahead=ahead)
+            readable = replace(panel, faults={}) if self.categories(name) else panel  # text is read as its codes
+            return readable.seen(name, self.groups(panel)[slots.target], slots, lag, ahead=ahead)
         if name == "growth":
             (now, ends), (before, _) = self._level(lag, ahead), self._level(lag + 1, ahead)
             size = (abs(now) + abs(before)) / 2  # unlike a ratio, this allows zeros and stays from -2 to 2
@@ -82,6 +140,9 @@ class Variables:
         if name in OF_OUTCOMES:
             return self._level(lag, ahead)
         index, undated = np.arange(len(slots)), np.full(len(slots), NO_TIME)
+        if name in CALENDAR:
+            times = step(slots.time, self.sources.calendar.period, -lag) if lag else slots.time
+            return _of_calendar(name, times), undated
         opening = np.maximum.accumulate(np.where(changes(slots.target), index, 0))
         if name == "time":
             elapsed = periods_between(slots.time[opening], slots.time, self.sources.calendar.period)
@@ -103,3 +164,20 @@ class Variables:
                 if (name := names[target]) is not None:
                     values[rows], ends[rows] = panel.seen(name, np.zeros_like(rows), slots[rows], lag, ahead=ahead)
         return values, ends
+
+
+def _indicator(name: str, category: str) -> str:
+    """The formula that is 1 where a variable has a category, and 0 elsewhere."""
+    quote = "'" if '"' in category else '"'
+    return f"{name if name.isidentifier() else f'`{name}`'} == {quote}{category}{quote}"
+
+
+def _of_calendar(name: str, ticks: Ints) -> Floats:
+    months = to_months(ticks)
+    if name in _CALENDAR_NAMES:
+        return 1.0 + (months % 12 if name == "month" else (ticks // DAY + 3) % 7)  # 1970 began on a Thursday
+    start, end = from_months(months // 12 * 12), from_months(months // 12 * 12 + 12)
+    elapsed = (ticks - start) / (end - start)
+    if name == "time_of_year":
+        return elapsed
+    return np.asarray((np.sin if name == CYCLE[0] else np.cos)(2 * np.pi * elapsed))

@@ -1,6 +1,6 @@
 """The `[spaces.NAME]` tables of a study."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
 from math import comb
 from typing import Annotated, Literal, Self
@@ -18,20 +18,30 @@ class Subsets(Section):
     """The sizes of the subsets of variables that each become a space."""
 
     min: StrictInt = Field(1, ge=1)
+    """The fewest variables in a subset."""
     max: StrictInt | None = Field(None, ge=1)
+    """The most variables in a subset; all of them by default."""
 
 
 class SpaceSection(Section):
     """Pooling variables, and how distance is measured among them."""
 
     variables: list[str] = Field(min_length=1)
+    """The pooling variables: columns of the covariates or outcomes, ready variables, or formulas of them."""
     known_in_advance: bool | list[str] = False
+    """The variables, or `true` for all, that take their value at the forecast's own time and not at its origin."""
     distance: Literal["euclidean", "sqeuclidean", "manhattan", "chebyshev", "mahalanobis"] = "euclidean"
+    """How the distance between two pooling vectors is measured."""
     standardize: Literal["expanding", "none"] = "expanding"
+    """`expanding` divides each variable by its standard deviation over the history; `none` takes it as given."""
     weights: dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]] = Field(default_factory=dict)
+    """A factor for each named variable, applied after standardising; 1 for the others."""
     allow_lookahead: bool = False
+    """Run the space even though a variable known in advance is an outcome, and mark its results as look-ahead."""
     subsets: Subsets | None = None
+    """Make one space of each subset of the variables whose size is from `min` to `max`."""
     placebo: StrictInt = Field(0, ge=0)
+    """The number of copies of the space whose variables are shifted in time, to tell a real gain from luck."""
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
@@ -61,19 +71,21 @@ class SpaceSection(Section):
         known = self.known_in_advance
         return known if isinstance(known, bool) else variable in known
 
-    def label(self, variable: str) -> str:
-        """A variable's name on the `variable` axis, where one series may stand under both timings."""
-        return f"{variable} (in advance)" if self.in_advance(variable) else variable
+    def label(self, variable: str, part: str | None = None) -> str:
+        """The name of a variable, or of a part of it, on the `variable` axis, where both timings may stand."""
+        return f"{part or variable} (in advance)" if self.in_advance(variable) else part or variable
 
-    def expand(self, name: str) -> Iterator[Space]:
-        """The space itself, or one space a subset."""
+    def expand(self, name: str, parts: Callable[[str], tuple[str, ...]] = lambda text: (text,)) -> Iterator[Space]:
+        """The space itself, or one space for each subset. `parts` gives the columns that a variable becomes."""
+        columns = {variable: [self.label(variable, part) for part in parts(variable)] for variable in self.variables}
         for size in self._sizes():
             for chosen in combinations(self.variables, size):
+                weights = {label: self.weights.get(variable, 1.0) for variable in chosen for label in columns[variable]}
                 yield Space(
                     name=name if self.subsets is None else f"{name}:{'+'.join(chosen)}",
                     family=name,
-                    variables=tuple(map(self.label, chosen)),
+                    variables=tuple(weights),
                     distance=self.distance,
                     standardize=self.standardize,
-                    weights=tuple(self.weights.get(variable, 1.0) for variable in chosen) if self.weights else None,
+                    weights=tuple(weights.values()) if self.weights else None,
                 )
