@@ -9,6 +9,7 @@ import numpy as np
 from backtest.combine import get_combiner
 from backtest.core.batch import Batch
 from backtest.core.spaces import Space
+from backtest.distributions import Kind
 from backtest.errors import InputError, pluralise, suggest
 from backtest.pools.backtests import Pool, placebo_shifts
 from backtest.study import Study
@@ -103,6 +104,18 @@ def _refuse_unusable(study: Study, batch: Batch, pools: list[Pool]) -> None:
             f'"{batch.experts[int(entries.expert[bare].min())]}" gives only log scores, which can only be mixed. '
             "Give its forecasts, or remove that setting."
         )
+    if asked := next(
+        (pool for pool in pools if pool.options.recalibrate and not pool.method.defaults.recalibrate), None
+    ):
+        where = f'{study.name}: the pool "{asked.name}" has recalibrate = true'
+        if not study.experts and (lacking := bare if entries.pit is None else bare & np.isnan(entries.pit)).any():
+            raise InputError(
+                f'{where}, but "{batch.experts[int(entries.expert[lacking].min())]}" gives log scores and no CDF. '
+                "Add a column pit with its CDF at the outcome, or remove that setting."
+            )
+        given = entries.distributions
+        if batch.categories and given is not None and np.isin(given.kind, (Kind.NONE, Kind.CATEGORIES)).all():
+            raise InputError(f"{where}, but categories cannot be recalibrated. Remove that setting.")
 
 
 def _refuse_unknown_names(study: Study, batch: Batch, recipes: list[PoolSpec]) -> None:

@@ -1,4 +1,4 @@
-"""Parses and computes formulas, such as `log(x) * lag(y, 2)` or `x > 25 and season == "winter"`. None is run as code."""
+"""Parses and computes formulas, such as `log(x) * lag(y, 2)` or `x > 25 and sky == "clear"`. None is run as code."""
 
 import ast
 import re
