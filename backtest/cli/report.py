@@ -1,5 +1,6 @@
 """`backtest report`."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +16,10 @@ def command(
 
     results = Results(store)  # a bad store is refused before the slow imports
 
-    from backtest.views.report import report
+    gc.disable()  # imports and figures make many objects and little garbage, so collecting it wastes time
+    try:
+        from backtest.views.report import report
 
-    print(report(results, out))
+        print(report(results, out))
+    finally:
+        gc.enable()

@@ -19,6 +19,7 @@ from typing import Any
 import holoviews as hv
 import panel as pn
 from bokeh.models.callbacks import CustomJS
+from holoviews.core.data import disable_pipeline
 from panel.io.resources import set_resource_mode
 from panel.io.server import get_server
 
@@ -192,7 +193,7 @@ class Session:
     def _redraw(self) -> None:
         self.drawing = True
         # Unless frozen, the document lists all its models again after each figure.
-        with pn.io.hold(), self.document.models.freeze():
+        with pn.io.hold(), self.document.models.freeze(), disable_pipeline():
             try:
                 page = self.stores.page(self.state)
                 self.state = page.state  # without the choices that were dropped, which would block later ones

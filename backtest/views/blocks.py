@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.formats import rounded, safe_csv
+from backtest.analysis.formats import is_number, rounded, safe_csv
 from backtest.views.figure import Figure
 
 THEME, TABLE_SCRIPT, APP_SCRIPT = (
@@ -34,7 +34,7 @@ class Text:
     """A paragraph."""
 
     text: str
-    tone: Literal["verdict", "note", "warning", "empty"] = "note"
+    tone: Literal["verdict", "note", "warning", "empty", "changes"] = "note"
 
     @classmethod
     def of(cls, error: Exception) -> "Text":
@@ -123,6 +123,7 @@ class Table:
     min_width: int = 340
     lines: int = 11  # rows in sight without scrolling
     below: "Table | None" = None
+    folded: bool = False  # only its title shows until the reader opens it
 
     def html(self) -> str:
         frame, notes = self.frame.head(MAX_ROWS), [for_page(note) for note in self.notes]
@@ -137,14 +138,17 @@ class Table:
             for column in columns
         )
         rows = [f"<tr>{''.join(cells)}</tr>" for cells in zip(*(column.html() for column in columns), strict=True)]
-        return (
+        table = (
             f'<backtest-table class="table-{self.name}" data-name="{self.name}" data-csv="{escape(safe_csv(frame))}">'
             f'<header><h3>{escape(self.title)}</h3>{search}<button class="button">Download CSV</button></header>'
             f'<div class="scroll" style="--lines:{self.lines}"><table><thead><tr>{headings}</tr></thead>'
             f"<tbody>{''.join(rows[:_ROWS_AT_ONCE])}</tbody></table></div>"
             f"<template>{''.join(rows[_ROWS_AT_ONCE:])}</template>"
             f"{''.join(Text(note).html() for note in notes)}</backtest-table>"
-        ) + (self.below.html() if self.below else "")
+        )
+        if self.folded:
+            return f'<details><summary class="note">{escape(self.title)}</summary>{table}</details>'
+        return table + (self.below.html() if self.below else "")
 
 
 Block = Text | Chart | Table | Download | Select
@@ -227,3 +231,10 @@ def bars(heading: str, shares: pd.Series, colours: Iterable[str]) -> Column:
         for share, colour in zip(shares, colours, strict=True)
     ]
     return Column(heading, cells, shares.tolist())
+
+
+def plain_columns(frame: pd.DataFrame) -> list[Column]:
+    """Every column of a frame, headed by its name."""
+    return [
+        (numbers if is_number(column) else texts)(str(name).replace("_", " "), column) for name, column in frame.items()
+    ]

@@ -1,5 +1,7 @@
 """The store, target, period and baseline that a figure draws, and the costly results that figures share."""
 
+import json
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -17,6 +19,8 @@ from backtest.analysis.totals import NothingScoredError
 from backtest.core.times import NO_TIME, to_ticks
 from backtest.errors import InputError, suggest
 from backtest.pools.backtests import FOLLOWED, Backtest
+from backtest.store import history
+from backtest.store.paths import StorePath
 from backtest.store.results import Results, ResultsLike
 from backtest.views.style import EXPERT_COLOURS, LOOKAHEAD, LineStyle, distinct_styles, natural_order, pool_colours
 
@@ -85,6 +89,19 @@ class Catalog:
     def parameters(self) -> list[str]:
         """What pools chose at each time, and the count of their neighbours."""
         return [*(name for name in self.attrs["parameters"] if name != FOLLOWED), "neighbours"]
+
+    @cached_property
+    def snapshot(self) -> tuple[str, str] | None:
+        """The nightly folder and the name of the snapshot that holds the store, if one does."""
+        found = re.fullmatch(rf"(.+)/{history.SNAPSHOTS}/([^/]+)/{history.STORE}", self.results.location)
+        return (found[1], found[2]) if found and history.is_name(found[2]) else None
+
+    @cached_property
+    def changes(self) -> dict[str, Any]:
+        """What the snapshot's `changes.json` holds."""
+        if self.snapshot is None:
+            return {}
+        return read_json(StorePath.of(self.snapshot[0]) / history.SNAPSHOTS / self.snapshot[1] / "changes.json")
 
     @cached_property
     def ranking(self) -> list[str]:
@@ -209,6 +226,14 @@ class ViewContext:
     def read(self, variable: str, pool: str | None = None) -> Any:
         """The target's values of a variable, or those of one of its pools, at all the store's times."""
         return self.catalog.results.read(variable, self.index, *([] if pool is None else [self.catalog.index[pool]]))
+
+
+def read_json(path: StorePath) -> dict[str, Any]:
+    """The object in a file beside a store. The results can be shown without a file that is missing or damaged."""
+    try:
+        return dict(json.loads(path.read() or b""))
+    except (ValueError, TypeError):
+        return {}
 
 
 def leader(ranking: Sequence[str], among: Sequence[str]) -> str:

@@ -4,9 +4,10 @@ A frame over time has a row for each of `view.times` and a column for each pool 
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -108,6 +109,26 @@ def ranks(view: ViewContext, folder: str | os.PathLike[str], until: str = "") ->
 def _night(location: str, arguments: tuple[tuple[str, str], ...]) -> pd.DataFrame:
     rows = standings(select(location, **dict(arguments)), "all").frame  # type: ignore[arg-type]
     return rows[["pool", "method", "rank", "gain", "n", "lookahead"]]
+
+
+def changes(night: Mapping[str, Any]) -> pd.DataFrame:
+    """The entries of a snapshot's `changes.json`, one in each row, with those that may need attention first."""
+    kinds = sorted(night["counts"], key=lambda kind: kind not in ("revisions", "missing_experts"))
+    rows = [
+        (kind.replace("_", " "), entry.get("target", ""), entry.get("time", ""), _details(entry))
+        for kind in kinds
+        for entry in night.get(kind, ())
+    ]
+    return pd.DataFrame(rows, columns=["change", "target", "time", "details"])
+
+
+def _details(entry: Mapping[str, Any]) -> str:
+    """An entry in words, such as "log_score bvar, from -1.2 to -1.3"."""
+    what = " ".join(str(value) for key, value in entry.items() if key not in ("target", "time", "before", "after"))
+    if "after" not in entry:
+        return what
+    before, after = (f"{v:.6g}" if isinstance(v, float) else v or "none" for v in (entry["before"], entry["after"]))
+    return f"{what.strip()}, from {before} to {after}"
 
 
 def _rows(selection: Selection, names: Sequence[str]) -> Ints:

@@ -13,9 +13,10 @@ from backtest import analysis, pools
 from backtest.analysis.selection import partial_note
 from backtest.analysis.summary import judge
 from backtest.errors import BacktestError, InputError, join_names, pluralise
+from backtest.store.paths import StorePath
 from backtest.views import blocks, frames, plots, style
 from backtest.views.blocks import Block, Chart, Column, Download, Row, Select, Table, Text
-from backtest.views.context import MAX_LINES, Catalog, ViewContext, leader
+from backtest.views.context import MAX_LINES, Catalog, ViewContext, leader, read_json
 from backtest.views.style import number, short
 
 MAX_OPTIONS = 2000  # times in a menu; a URL may name any
@@ -79,6 +80,12 @@ class Page:
     def of(cls, catalog: Catalog, state: ViewState, folder: str = "", live: bool = True) -> "Page":
         """Drop, with a notice, each choice that the store cannot meet."""
         notices = [note] if (note := partial_note(catalog.results)) else []
+        notices += [f"Alert: {alert}" for alert in catalog.changes.get("alerts", ())]
+        if catalog.snapshot and not state.snapshot:
+            status = read_json(StorePath.of(catalog.snapshot[0]) / "status.json")
+            if ending := {"held": "was held back", "failed": "failed"}.get(status.get("state", "")):
+                opening = f"The newest night {ending}, so these results are those of an earlier one."
+                notices.append(blocks.for_page(" ".join([opening, *status.get("messages", ())])))
         named = [name for name in (*state.pools, state.focus, state.baseline) if name]
         if unknown := [name for name in dict.fromkeys(named) if name not in catalog.colours]:
             notices.append(f"This store has no pool or expert {join_names(unknown)}, so the default is shown.")
@@ -206,7 +213,27 @@ def _colours(catalog: Catalog, names: pd.Series) -> list[str]:
 
 
 def overview(page: Page) -> list[Row]:
-    """The verdict, the leaderboard, and each pool's gain on each target."""
+    """What changed last night, the verdict, the leaderboard, and each pool's gain on each target."""
+    return [*_changes(page.catalog), *or_why(_standings, page)]
+
+
+def _changes(catalog: Catalog) -> list[Row]:
+    if not (night := catalog.changes).get("previous"):
+        return []
+    counts = {kind.replace("_", " "): count for kind, count in night["counts"].items() if count}
+    said = ", ".join(f"{kind} ({count:,})" for kind, count in counts.items()) or "no score, outcome or rank"
+    said = f"Changed since {style.snapshot_label(night['previous'])} UTC: {said}."
+    if missing := dict.fromkeys(entry["expert"] for entry in night.get("missing_experts", ())):
+        said += f" The missing experts are {join_names(missing, 5)}."
+    table = frames.changes(night)
+    notes = [f"{len(table):,} of the {sum(counts.values()):,} changes are listed."] * (
+        len(table) < sum(counts.values())
+    )
+    listed = Table("changes", "List of changes", table, blocks.plain_columns, notes, lines=8, folded=True)
+    return [[Text(said, "changes")], [listed] * bool(counts)]
+
+
+def _standings(page: Page) -> list[Row]:
     catalog, view = page.catalog, page.view
     board = view.leaderboard(page.state.pools)
     frame = frames.leaderboard(view, [*page.pools, view.baseline] if page.pools else ())

@@ -12,12 +12,13 @@ import holoviews as hv
 import pandas as pd
 from bokeh.embed import json_item
 from bokeh.resources import Resources
+from holoviews.core.data import disable_pipeline
 
 from backtest.core.files import write_bytes
 from backtest.errors import BacktestError, pluralise
 from backtest.store.results import ResultsLike
 from backtest.views import blocks, frames, plots
-from backtest.views.blocks import Chart, Column, Row, Table, Text
+from backtest.views.blocks import Chart, Row, Table, Text
 from backtest.views.context import Catalog
 from backtest.views.figure import bokeh_options
 from backtest.views.pages import Page, ViewState, or_why, weight_rows
@@ -71,7 +72,7 @@ def report(results: ResultsLike, out: str | os.PathLike[str] = "report.html") ->
     provenance = _provenance(page.catalog)
     room = MAX_BYTES - len(bokeh.encode()) - len(provenance.encode())
     links, parts = [], [_row_html([Text(notice, "warning")]) for notice in page.notices]
-    with bokeh_options():
+    with bokeh_options(), disable_pipeline():  # HoloViews need not record how each layer was made
         for number, (title, rows) in enumerate(_sections(page)):
             links.append(f'<a href="#part-{number}">{escape(title)}</a>')
             parts.append(f'<h2 id="part-{number}">{escape(title)}</h2>')
@@ -82,7 +83,7 @@ def report(results: ResultsLike, out: str | os.PathLike[str] = "report.html") ->
                 room -= len(text.encode())
                 parts.append(text)
     document = _PAGE.format(
-        name=escape(store_name(page.catalog.results.location)),
+        name=escape(_name(page.catalog)),
         summary=escape(page.summary),
         links="".join(links) + '<a href="#study">Study and provenance</a>',
         body="\n".join(parts) + provenance,
@@ -93,11 +94,11 @@ def report(results: ResultsLike, out: str | os.PathLike[str] = "report.html") ->
     return write_bytes(Path(out), document.encode())
 
 
-def store_name(location: str) -> str:
-    """What a heading calls a store. In a snapshot, its own name says nothing."""
-    path = PurePath(location)
-    in_snapshot = path.parent.parent.name == "snapshots"
-    return f"{path.parent.parent.parent.name}, {path.parent.name}" if in_snapshot else path.stem
+def _name(catalog: Catalog) -> str:
+    """What the heading calls a store. In a snapshot, its own name says nothing."""
+    if catalog.snapshot:
+        return f"{PurePath(catalog.snapshot[0]).name}, {catalog.snapshot[1]}"
+    return PurePath(catalog.results.location).stem
 
 
 def _sections(page: Page) -> Iterator[tuple[str, list[Row]]]:
@@ -172,11 +173,8 @@ def _provenance(catalog: Catalog) -> str:
         *((f"SHA-256 of {name}", digest) for name, digest in attrs["input_hashes"].items()),
     ]
 
-    def columns(frame: pd.DataFrame) -> list[Column]:
-        return [blocks.texts(name, frame[name]) for name in frame]
-
     frame = pd.DataFrame([(what[:300], str(value)[:300]) for what, value in facts[:5000]], columns=["what", "value"])
-    table = Table("provenance", "Provenance", frame, columns)
+    table = Table("provenance", "Provenance", frame, blocks.plain_columns)
     study = "\n".join(
         f"{name}: {json.dumps(settings, ensure_ascii=False)}" for name, settings in _tables(json.loads(attrs["study"]))
     )

@@ -163,6 +163,7 @@ def test_snapshots_come_and_go_while_browsing_and_each_keeps_its_own_ranks(page,
         third = night(30, ["global_opt"], keep=1)
         choose(page, "view", "Overview")
         assert "There is no snapshot" in page.locator(".warning").first.inner_text()
+        assert "new times (5), arrived outcomes (5)" in page.locator(".changes").inner_text()
         assert plotted_gains(page) == gains(third, start=5, against="global_opt")
 
 

@@ -1,5 +1,8 @@
 """Every view and the report, on stores that lack something or are large."""
 
+import json
+from pathlib import Path
+
 import holoviews as hv
 import numpy as np
 import pandas as pd
@@ -139,6 +142,22 @@ def test_the_report_names_what_it_leaves_out_rather_than_pass_its_size(tmp_path,
     assert len(page.encode()) < limit
     assert "to keep the file small" in page
     assert "table-leaderboard" in page
+
+
+def test_last_night_s_changes_and_alerts_stand_at_the_top(tmp_path, client):
+    forecasts, folder = tables(targets=1, times=9)[0], tmp_path / "nightly"
+    backtest.nightly(write_study(tmp_path, forecasts.query("time < 9"), pools="methods = []"), folder, client=client)
+    forecasts.loc[0, "log_score"] = -7.5
+    night = backtest.nightly(write_study(tmp_path, forecasts.iloc[:-1], pools="methods = []"), folder, client=client)
+    written = Path(night.snapshot, "report.html").read_text()
+    for words in ("revisions (1)", "The missing experts are e2.", "log_score e0, from -", " to -7.5"):
+        assert written.index(words) < written.index('class="verdict"')
+    changes = Path(night.snapshot, "changes.json")
+    changes.write_text(json.dumps(json.loads(changes.read_text()) | {"alerts": ["e2 is missing."]}))
+    (folder / "status.json").write_text('{"state": "held", "messages": ["Half of the past vanished."]}')
+    alert, held = Page.of(Catalog(folder), ViewState()).notices
+    assert alert == "Alert: e2 is missing."
+    assert held.startswith("The newest night was held back")
 
 
 def test_choices_survive_their_url():
