@@ -14,6 +14,7 @@ from backtest.core.times import format_times, periods_between, within
 from backtest.distributions import RIVALS, Kind
 from backtest.errors import BacktestWarning, InputError, join_names, pluralise, suggest, warn
 from backtest.inputs import scoring
+from backtest.inputs.conditions import conditions
 from backtest.inputs.joining import joined, with_rivals
 from backtest.inputs.labels import changes, split_by
 from backtest.inputs.layouts.catalogue import ForecastTable
@@ -83,16 +84,18 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     known_order, n_history = _own_histories(cases, np.where(judged(scores[-1], first), observed.known, NEVER), made)
 
     spread = np.full(len(cases), np.nan)
-    if any("disagreement" in text.lower() for section in study.spaces.values() for text in section.variables):
+    texts = [text for section in study.spaces.values() for text in section.variables]
+    if any("disagreement" in str(text).lower() for text in (*texts, *study.evaluation.regimes.values())):
         spread = scoring.disagreement(row, len(cases), forecasts.mean, given, present & member)
     variables, doubled = Variables(sources, targets, cases, spread), _doubled(forecasts, outcome, present & member)
     labels, z, spaces = pooling_vectors(study, variables, releases, doubled, outline=outline)
+    condition_labels, codes = conditions(study, variables, outline=outline)
     period, origin_period = (
         periods_between(np.zeros_like(ticks), ticks, sources.calendar.period) for ticks in (cases.time, cases.origin)
     )
     rows = Rows(
         cases.target, cases.time, cases.origin, period, origin_period, made, observed.known, known_order, n_history,
-        outcome, first, z,
+        outcome, first, z, conditions=codes,
     )  # fmt: skip
     stated: dict[str, Any] = {"mean": forecasts.mean, "pit": forecasts.pit, "pit_below": forecasts.pit_below}
     entries = Entries(row, forecasts.expert, scores[0], scores[-1], given)
@@ -109,6 +112,7 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
         revisions=match_revisions(sources, targets, cases),
         floor=floor,
         spaces=spaces,
+        conditions=condition_labels,
         target_columns=targets.coordinates(),
         horizon_column=targets.horizon,
         categories=sources.categories,

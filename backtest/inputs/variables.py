@@ -64,8 +64,7 @@ class Variables:
         name = self.resolve(name) or name
         if (panel := self._columns.get(name)) is None:
             return _CALENDAR_NAMES.get(name, ())
-        labels: tuple[str, ...] = getattr(panel, "labels", {}).get(name, ())
-        return labels
+        return panel.labels.get(name, ())
 
     def parts(self, text: str) -> tuple[str, ...]:
         """The columns that a variable becomes in a space: one for each category, two for a cycle, or else itself."""

@@ -26,7 +26,11 @@ def pooling_vectors(
 
     `outcomes` holds each release (R,) that is scored against. See `own_outcome_match` for `doubled`.
     """
-    labels = sorted({section.label(text) for section in study.spaces.values() for text in section.variables})
+    columns = {
+        name: [(text, part) for text in section.variables for part in variables.parts(text)]
+        for name, section in study.spaces.items()
+    }
+    labels = sorted({study.spaces[name].label(*column) for name in columns for column in columns[name]})
     remedy = "Use fewer variables, or split the study."
     limits.require_within(outcomes[0].size * len(labels), limits.MAX_CELLS, study.name, "values of variables", remedy)
     z = np.full((*outcomes[0].shape, len(labels)), np.nan)
@@ -64,16 +68,17 @@ def pooling_vectors(
 
     for name, section in study.spaces.items():
         where = f"{study.name}, spaces.{name}"
-        for text in section.variables:
-            if (label := section.label(text)) not in leaks:
-                leaks[label] = work_out(text, label, section.in_advance(text), where)
+        for text, part in columns[name]:
+            if (label := section.label(text, part)) not in leaks:
+                leaks[label] = work_out(part, label, section.in_advance(text), where)
             if leaks[label] and not section.allow_lookahead:
                 remedy = "Take it out of known_in_advance" if section.in_advance(text) else "Correct how it is dated"
                 raise InputError(
                     f"{where}: {leaks[label]}, so the weights would see the future. {remedy} or, to run it marked as "
                     "look-ahead, set allow_lookahead = true."
                 )
-        spaces += [replace(space, lookahead=any(map(leaks.get, space.variables))) for space in section.expand(name)]
+        expanded = section.expand(name, variables.parts)
+        spaces += [replace(space, lookahead=any(map(leaks.get, space.variables))) for space in expanded]
     return tuple(labels), z, tuple(spaces)
 
 

@@ -15,6 +15,7 @@ from backtest.inputs.layouts.records import common_kind, require_no_finer
 from backtest.inputs.readers import fold
 from backtest.inputs.series.panel import VintageTable, grid_of, later
 from backtest.inputs.series.sheets import SeriesTable
+from backtest.inputs.series.text import text_columns
 from backtest.inputs.series.transforms import transformed
 from backtest.inputs.series.vintages import Vintages
 from backtest.inputs.tally import DUPLICATES, WarningCounter
@@ -72,6 +73,9 @@ def build_panel(
             parts.setdefault(series, []).append((rows + offset, values))
     faults = {series: fault for sheet in sheets for series, fault in sheet.faults.items()}
     codes = {series: code for sheet in sheets for series, code in sheet.transforms.items()}
+    categories = {}
+    for series, names, rows, values in () if is_outcomes else text_columns(sheets, section):
+        categories[series], parts[series] = names, [(rows, values)]
     past, repeats = {}, np.zeros(len(ends), dtype=bool)
     for series, pieces in parts.items():
         rows, values = (np.concatenate(column) for column in zip(*pieces, strict=True))
@@ -80,6 +84,9 @@ def build_panel(
         opens = changes(rank[rows])
         if (clash := ~opens & changes(values)).any():
             at = int(clash.argmax())
+            if categories.pop(series, None):  # such as a column of remarks, which is a fault only if it is used
+                faults[series] = f"{place(rows[at])}: {series} differs from {place(rows[at - 1])}, of the same time."
+                continue
             raise InputError(
                 f"{place(rows[at])}: {series} is {values[at]:.12g}, but {place(rows[at - 1])} gives "
                 f"{values[at - 1]:.12g} for the same time ({format_times(times.ticks[rows[[at]]], times.kind)[0]}). "
@@ -88,6 +95,9 @@ def build_panel(
         repeats[rows[~opens]] = True
         rows, values = rows[opens], values[opens]
         known = _known(ends[rows], as_of[rows], setting(section.release_lag, series) or 0, calendar)
+        if series in categories:
+            past[series] = Vintages(group[rows], period[rows], known, values)
+            continue
         transform = setting(section.transform, series)
         if transform and transform.startswith("log") and (values <= 0).any():
             at = int((values <= 0).argmax())
@@ -100,7 +110,7 @@ def build_panel(
             releases, transform or codes.get(series, "none"), 1 if scale is None else scale, len(grid)
         )
     tally.add(int(repeats.sum()), "row", DUPLICATES, place(int(repeats.argmax())))
-    past = {series: vintages for series, vintages in past.items() if series not in faults}
+    past = {series: vintages for series, vintages in past.items() if series not in faults or series in categories}
     return VintageTable(
         name=name,
         calendar=calendar,
@@ -113,6 +123,7 @@ def build_panel(
         vintaged=bool((as_of != NO_TIME).any()),
         max_age={series: age for series in past if (age := setting(section.max_age, series)) is not None},
         faults=faults,
+        labels=categories,
         long=first.long,
     )
 

@@ -32,6 +32,8 @@ class VintageTable:
     vintaged: bool = False
     max_age: Mapping[str, Span] = field(default_factory=dict)
     faults: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be read, said if it is asked for
+    # The categories of each column of text. `past` holds their places, and `faults` keeps it from use as a number.
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     long: bool = False  # of outcomes: a series is named by the keys alone
 
     def require(self, name: str) -> None:

@@ -32,7 +32,7 @@ def build_series(
     for panel in (outcomes, *covariates):
         faults |= {names[name]: fault for name, fault in panel.faults.items() if panels[name] is panel}
         for name, vintages in panel.past.items():
-            if panels[name] is not panel:
+            if panels[name] is not panel or name in panel.labels:
                 continue
             if panel is not outcomes and panel.keys:
                 faults[names[name]] = (
