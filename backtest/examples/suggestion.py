@@ -57,7 +57,7 @@ class Draft:
     fault: InputError | None = None  # what the user must settle before the study runs
 
     def __post_init__(self) -> None:
-        self.tables["pools"] = {"methods": ["global_opt"], "in_use": "global_opt"}
+        self.tables["pools"] = {"methods": ["local_blend"], "in_use": "local_blend"}
 
     def text(self) -> str:
         """The study file."""

@@ -63,7 +63,7 @@ def resolve_bin_widths(
             f"The log scores given for {join_names(assumed, 4)} are taken to be of probabilities, "
             "like the others there."
         )
-    for width in sorted(set(inferred.values())):
+    for width in sorted(set(inferred.values())) if study.evaluation.metric == "log_score" else ():
         labels = [label for label in inferred if inferred[label] == width]
         warn(
             f"Scoring the probability of the outcome's bin, with the resolution {width:g} inferred from the earliest "

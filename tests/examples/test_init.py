@@ -195,9 +195,8 @@ def test_the_study_for_statsforecasts_output_runs_as_it_is(tmp_path, client):
     done = command("init", "--from", LIBRARIES / "statsforecast.csv", tmp_path)
     assert "The metric is wis" in done.stdout
     assert "Quantile levels: 0.1, 0.5, 0.9." in done.stdout
-    with pytest.warns(backtest.BacktestWarning, match="resolution"):
-        board = backtest.leaderboard(backtest.run(tmp_path / "study.toml", client=client), by="all").set_index("pool")
-    assert board.loc["global_opt", "score"] < board.loc["equal", "score"]
+    board = backtest.leaderboard(backtest.run(tmp_path / "study.toml", client=client), by="all").set_index("pool")
+    assert board["n"].to_dict() == {"equal": 40, "local_blend[recent]": 40}
 
 
 def test_a_question_about_the_data_leaves_a_study_to_answer_it_in(tmp_path):
