@@ -33,6 +33,7 @@ _SUFFIXES += (".rda", ".nc")
 _OUTCOME_FILE = re.compile(r"outcome|actual|truth|observ|target|reali[sz]ed", re.IGNORECASE)
 _OUTCOME_COLUMNS = (*OUTCOME_NAMES, "y", "y_true", "truth", "actuals", "obs")
 _EXPERT_COLUMN = re.compile(r"model|method|expert|forecaster|team|source|provider|respondent|algorithm")
+_ORDER = ("forecasts", "outcomes", "covariates", "experts", "spaces", "pools", "evaluation", "alerts")
 _MAX_VARIABLES = 4
 _SPREAD = 10  # targets whose sizes differ by more than this factor are put on one scale
 _COMMENTS = {
@@ -56,14 +57,13 @@ class Draft:
     options: dict[str, dict[str, tuple[Any, str]]] = field(default_factory=dict)  # keys to offer as comments
     fault: InputError | None = None  # what the user must settle before the study runs
 
-    def __post_init__(self) -> None:
-        self.tables["pools"] = {"methods": ["local_blend"], "in_use": "local_blend"}
-
     def text(self) -> str:
         """The study file."""
         lines = ["# Written by `backtest init --from`. `backtest check study.toml` shows what is read.", "#"]
         lines += [f"# {''.join(c if c.isprintable() else ' ' for c in line)}" for line in self.assumptions]
-        for title, keys in self.tables.items():
+        space = "".join(f"[{title.removeprefix('spaces.')}]" for title in self.tables if title.startswith("spaces."))
+        tables = {**self.tables, "pools": {"methods": ["local_blend"], "in_use": f"local_blend{space}"}}
+        for title, keys in sorted(tables.items(), key=lambda item: _ORDER.index(item[0].split(".")[0])):
             lines += ["", f"[{title}]"]
             lines += [_line(key, value, _COMMENTS.get(key)) for key, value in keys.items()]
             offered = self.options.get(title, {}).items()
@@ -80,8 +80,6 @@ def draft_study(source: Path, folder: Path) -> Draft:
     draft = _for_hub(source) if (source / "hub-config" / "tasks.json").is_file() else _for_tables(source)
     for keys in draft.tables.values():
         keys.update({"path": _relative(keys["path"], folder.resolve())} if "path" in keys else {})
-    order = ("forecasts", "outcomes", "covariates", "experts", "spaces", "pools", "evaluation", "alerts")
-    draft.tables = dict(sorted(draft.tables.items(), key=lambda item: order.index(item[0].split(".")[0])))
     return draft
 
 

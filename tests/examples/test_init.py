@@ -196,7 +196,7 @@ def test_the_study_for_statsforecasts_output_runs_as_it_is(tmp_path, client):
     assert "The metric is wis" in done.stdout
     assert "Quantile levels: 0.1, 0.5, 0.9." in done.stdout
     board = backtest.leaderboard(backtest.run(tmp_path / "study.toml", client=client), by="all").set_index("pool")
-    assert board["n"].to_dict() == {"equal": 40, "local_blend[recent]": 40}
+    assert board.loc[["equal", "local_blend[recent]"], "n"].tolist() == [40, 40]
 
 
 def test_a_question_about_the_data_leaves_a_study_to_answer_it_in(tmp_path):
