@@ -1,12 +1,17 @@
-"""How kernels are compiled, and where the machine code is kept."""
-# mypy: disable-error-code="no-untyped-call"
+"""How kernels are compiled, and where the machine code is kept.
 
+numba notices an edit to a kernel's own file only, but a kernel takes in functions and constants from other files. So
+each module's machine code is cached in a folder that is named by all the source that the module imports.
+"""
+
+import ast
 import gc
 import hashlib
 import os
 import stat
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -16,9 +21,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, event
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime.nrt import rtsys
+from numba.core import event
+from numba.extending import register_jitable
 
 from backtest.core.arrays import Floats
 
@@ -26,100 +30,118 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _CACHE_LINE = 64  # bytes
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-@cache
-def _sources_digest() -> str:
-    sources = sorted([Path(__file__), *Path(__file__).parents[1].glob("pools/kernels/*.py")])
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
-class _Cache(caching.FunctionCache):
-    """numba notices edits to a kernel's own file only, but kernels take in parts from pools/kernels/."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        index: Any = self._cache_file
-        self._self_contained = function.__module__.startswith(
-            "backtest.pools.kernels."
-        ) and not function.__module__.endswith((".gate", ".smooth"))
-        if function.__module__.startswith("backtest.pools."):
-            index._source_stamp = (index._source_stamp, _sources_digest())
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            if not self._self_contained:
-                return super().load_overload(sig, target_context)
-            # The usual way first imports all of numba's implementations and scipy.linalg, which these never call.
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except Exception:  # a damaged or outdated file can fail in any way, and compiling again mends it
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # a full disk costs the next run a compilation, and this one nothing
-            super().save_overload(sig, data)
-
-
-@cache
-def _private_folder() -> str:
-    """A temporary folder that only this user can write to, since numba runs what it finds there."""
-    if hasattr(os, "getuid"):
-        folder = Path(tempfile.gettempdir(), f"pool-backtest-kernels-{os.getuid()}")
-        with suppress(OSError):
-            folder.mkdir(mode=0o700, exist_ok=True)
-            found = folder.lstat()
-            if stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid() and not found.st_mode & 0o077:
-                return str(folder)
-    return tempfile.mkdtemp(prefix="pool-backtest-kernels-")
-
-
-def _cache_for(function: Callable[..., Any]) -> Any:
-    with suppress(RuntimeError):  # numba tries NUMBA_CACHE_DIR, __pycache__ and the user's cache folder
-        return _Cache(function)
-    config: Any = numba.config
-    usual = config.CACHE_DIR
-    try:
-        config.CACHE_DIR = _private_folder()
-        return _Cache(function)
-    except (OSError, RuntimeError):
-        return caching.NullCache()
-    finally:
-        config.CACHE_DIR = usual
-
-
-@contextmanager
-def _turn(folder: str | None, name: str) -> Iterator[None]:
-    """Processes that share a cache take turns, so that the first compiles and the others load its work."""
-    with global_compiler_lock, ExitStack() as stack:
-        if folder is not None and sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):
-                fcntl.flock(stack.enter_context(Path(folder, f"{name}.lock").open("a")), fcntl.LOCK_EX)
-        yield
+_CONFIGURING, _COMPILING = threading.Lock(), threading.RLock()
 
 
 def compiled(**options: Any) -> Callable[[Function], Function]:
     """`numba.njit` without the GIL, cached on disk even if the package and the home folder are read-only."""
 
     def decorate(function: Function) -> Function:
-        dispatcher: Any = numba.njit(**_OPTIONS | options)(function)
-        dispatcher._cache = _cache_for(function)
-        name = f"{function.__module__}.{function.__name__}"
-        dispatcher.compile = _turn(dispatcher._cache.cache_path, name)(dispatcher.compile)
+        folder, config = _cache_folder(function.__module__), cast(Any, numba.config)
+        with _CONFIGURING:
+            usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+            try:
+                dispatcher: Any = numba.njit(cache=folder is not None, **_OPTIONS | options)(function)
+            finally:
+                config.CACHE_DIR = usual
+        if folder is None or not Path(dispatcher.stats.cache_path).is_relative_to(folder):
+            return cast(Function, numba.njit(**_OPTIONS | options)(function))  # a cache elsewhere could go stale
+        dispatcher.compile = _in_turn(dispatcher.compile, Path(dispatcher.stats.cache_path), function.__name__)
         return cast(Function, dispatcher)
 
     return decorate
 
 
+def kernel(function: Function) -> Function:
+    """A function that Python calls. It allocates nothing, so its arrays need no reference counts."""
+    return compiled(_nrt=False)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A part of a kernel, merged into its caller."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+
+
+def noinline(function: Function) -> Function:
+    """A part of a kernel that runs too seldom or too long to be worth merging."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=False, **_OPTIONS)(function))
+
+
 def is_cached(module: str) -> bool:
     """Whether any kernel of a module has been compiled before."""
-    own = [member for member in vars(import_module(module)).values() if getattr(member, "__module__", "") == module]
-    caches: list[Any] = [member._cache for member in own if isinstance(getattr(member, "_cache", None), _Cache)]
-    return any(cache._cache_file._load_index() for cache in caches)
+    folder = _cache_folder(import_module(module).__name__)
+    return folder is not None and any(folder.glob("*/*.nbc"))
+
+
+def _in_turn(compile_: Callable[[Any], Any], folder: Path, name: str) -> Callable[[Any], Any]:
+    """Processes that share a cache take turns, so that the first compiles and the others load its work."""
+
+    def compile_in_turn(signature: Any) -> Any:
+        with _COMPILING, ExitStack() as stack:
+            if sys.platform != "win32":
+                import fcntl
+
+                with suppress(OSError):
+                    fcntl.flock(stack.enter_context((folder / f"{name}.lock").open("a")), fcntl.LOCK_EX)
+            try:
+                return compile_(signature)
+            except numba.errors.NumbaError:
+                raise
+            except Exception:  # a damaged cache can fail in any way, and a full disk fails after compiling
+                for file in folder.glob(f"*.{name}-*"):
+                    file.unlink(missing_ok=True)
+                return compile_(signature)
+
+    return compile_in_turn
+
+
+@cache
+def _cache_folder(module: str) -> Path | None:
+    """The module's folder in the first place that can be written to."""
+    source = Path(getattr(sys.modules[module], "__file__", ""))
+    if not source.is_file():
+        return None
+    root = source.absolute().parents[module.count(".") + (source.stem == "__init__")]
+    files, waiting = {Path(__file__)}, [source]
+    while waiting:
+        if (file := waiting.pop()) not in files:
+            files.add(file)
+            waiting += _imports(file, root)
+    digest = hashlib.sha256(b"".join(sorted(file.read_bytes() for file in files))).hexdigest()
+    for place in _cache_places(source):
+        with suppress(OSError):
+            folder = place / f"{source.stem}-{digest[:16]}"
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+@cache
+def _imports(file: Path, root: Path) -> list[Path]:
+    """The files below `root` that a file imports at its top level, which is where a kernel's globals come from."""
+    names = []
+    for node in ast.parse(file.read_bytes()).body:
+        if isinstance(node, ast.ImportFrom):
+            names += [f"{node.module}", *(f"{node.module}.{each.name}" for each in node.names)]
+        elif isinstance(node, ast.Import):
+            names += [each.name for each in node.names]
+    paths = (root / f"{name.replace('.', '/')}{end}" for name in names for end in (".py", "/__init__.py"))
+    return list(filter(os.path.isfile, paths))
+
+
+def _cache_places(source: Path) -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen).absolute()
+    yield source.absolute().with_name("__pycache__")
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "pool-backtest").absolute()
+    if hasattr(os, "getuid"):  # numba runs what it finds, so only this user may be able to write there
+        folder = Path(tempfile.gettempdir(), f"pool-backtest-kernels-{os.getuid()}")
+        with suppress(OSError):
+            folder.mkdir(mode=0o700, exist_ok=True)
+            found = folder.lstat()
+            if stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid() and not found.st_mode & 0o077:
+                yield folder
 
 
 def aligned(*shape: int) -> Floats:

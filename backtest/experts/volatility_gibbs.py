@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
+from backtest.core.cholesky import factorise
 from backtest.core.compiling import compiled
 
 kernel = compiled(fastmath={"reassoc", "contract"})  # sums may be reordered, so they vectorise; NaN keeps its meaning
@@ -55,14 +56,12 @@ def linearise(residual: Floats, log_variance: Floats, rng: np.random.Generator) 
 @kernel
 def cholesky(matrix: Floats) -> Floats:
     """The lower root, from the lower triangle. It holds NaN if the matrix is not positive definite."""
-    size = len(matrix)
-    root = np.zeros((size, size))
-    for i in range(size):
-        for j in range(i + 1):
-            rest = matrix[i, j]
-            for k in range(j):
-                rest -= root[i, k] * root[j, k]
-            root[i, j] = math.sqrt(rest) if i == j else rest / root[j, j]
+    size, root = len(matrix), matrix.copy()
+    factorise(root, 0, size, math.nan)
+    for j in range(size):
+        root[j, j] = 1 / math.sqrt(root[j, j])
+        for i in range(j + 1, size):
+            root[i, j], root[j, i] = root[i, j] * root[j, j], 0.0
     return root
 
 

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 from backtest.pools import get_method, warm_up
-from backtest.pools.kernels import lanes
+from backtest.pools.kernels import simd
 
 PROBE = """
 from backtest.core.compiling import compiled, on_first_compilation
@@ -57,9 +57,17 @@ def test_with_no_writable_install_or_home_processes_still_compile_once_between_t
 def test_a_damaged_cache_is_compiled_afresh(tmp_path):
     (tmp_path / "probe.py").write_text(PROBE)
     said(start(tmp_path / "probe.py"))
-    (index,) = tmp_path.glob("__pycache__/*.nbi")
+    (index,) = tmp_path.glob("__pycache__/**/*.nbi")
     index.write_bytes(index.read_bytes()[:40])
     assert said(start(tmp_path / "probe.py")) == ["compiling", "42"]
+
+
+def test_an_edit_to_a_file_that_a_kernel_imports_indirectly_is_never_missed(tmp_path):
+    (tmp_path / "probe.py").write_text("from middle import FACTOR" + PROBE.replace("2 * x", "FACTOR * x"))
+    (tmp_path / "middle.py").write_text("from far import FACTOR")
+    for factor in (2, 3):
+        (tmp_path / "far.py").write_text(f"FACTOR = {factor}")
+        assert said(start("-B", tmp_path / "probe.py")) == ["compiling", str(21 * factor)]
 
 
 def test_a_new_process_loads_the_kernels_without_compiling():
@@ -75,11 +83,11 @@ print("ready")
 def test_the_vector_exp_is_within_a_few_roundings_of_numpys():
     @numba.njit
     def exp_in_place(x):
-        for i in range(0, len(x), lanes.WIDTH):
-            lanes.store(x, i, lanes.exp(lanes.load(x, i)))
+        for i in range(0, len(x), simd.WIDTH):
+            simd.store(x, i, simd.exp(simd.load(x, i)))
 
     x = np.r_[0, -np.inf, -1e300, -346, -np.geomspace(1e-20, 345, 10_000)]
     found = x.copy()
     exp_in_place(found)
     assert found[0] == 1
-    np.testing.assert_allclose(found, np.maximum(np.exp(x), lanes.SMALLEST), rtol=8e-16)
+    np.testing.assert_allclose(found, np.maximum(np.exp(x), simd.SMALLEST), rtol=8e-16)

@@ -59,7 +59,7 @@ def test_each_forecast_can_have_a_window_of_its_own(name, monkeypatch):
         settings = method.resolve(dict.fromkeys(method.grids, 1.5) | {"window": 1})
         lengths = np.random.default_rng(seed).choice([1, 3, 99], len(problem.tune))
         starts = np.maximum(problem.n_history - lengths, 0)
-        monkeypatch.setattr(Problem, "window_start", lambda self, window, starts=starts: starts, raising=False)
+        monkeypatch.setattr(Problem, "window_start", lambda self, window, starts=starts: starts)
         found = weights(name, problem, settings)
         for length in (1, 3, 99):
             expected = obvious.backtest(name, problem, **settings | {"window": length})[0]

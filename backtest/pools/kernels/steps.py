@@ -1,19 +1,22 @@
-"""The order in which a search visits forecasts, and what it writes down."""
+"""What both grid searches share: the order in which they visit forecasts, the history, and their output."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.compiling import plain
-from backtest.pools.kernels.parts import inlined
-from backtest.pools.problem import Problem
+from backtest.core.compiling import inlined, kernel, plain
+from backtest.core.ties import TIE_DECIMALS
+from backtest.pools.kernels.simd import span
 
-_PLACES = 1e9  # totals are compared at 9 decimals
+if TYPE_CHECKING:
+    from backtest.pools.problem import Problem
+
+_TIE_SCALE = 10.0**TIE_DECIMALS
 
 
-class Steps(NamedTuple):
+class VisitOrder(NamedTuple):
     """Each step gives one forecast its weights, or adds its scores to every cell's total, or both."""
 
     forecast: Ints  # (S,)
@@ -21,13 +24,13 @@ class Steps(NamedTuple):
     counts: Bools  # (S,)
     known: Ints  # (S,) the steps done by the forecast's origin: their leader is its cell
     present: Bools  # (T, K)
-    judged: Floats  # (T, K) the log scores that count
+    eval_scores: Floats  # (T, K) the log scores that count
     n_history: Ints  # (T,)
     window_start: Ints  # (T,) a forecast may use `past[window_start:n_history]`
     average: bool
 
 
-class Record(NamedTuple):
+class SearchOutput(NamedTuple):
     """What a search finds."""
 
     log_weights: Floats  # (T, K)
@@ -36,16 +39,18 @@ class Record(NamedTuple):
     total: Floats  # (S + 1,) its total
 
 
-def plan(problem: Problem, window: int | None, average: bool, counted: Bools | None, judged: Floats | None) -> Steps:
-    """The steps that weigh every forecast or, with `counted`, that only total the cells over those times.
+def plan(
+    problem: "Problem", window: int | None, average: bool, eval_mask: Bools | None, eval_scores: Floats | None
+) -> VisitOrder:
+    """The steps that weigh every forecast or, with `eval_mask`, that only total the cells over those times.
 
     Taken in the order in which outcomes became known, a forecast comes after all of its history. So one visit both
     weighs and counts it, at any horizon, and no cell's score has to wait in memory.
     """
     past, n_history = plain(problem.past, np.int64), plain(problem.n_history, np.int64)
-    scores = plain(problem.log_scores if judged is None else judged)
-    if counted is not None:
-        forecast = np.flatnonzero(counted & np.isfinite(np.where(problem.present, scores, np.nan)).any(axis=1))
+    scores = plain(problem.log_scores if eval_scores is None else eval_scores)
+    if eval_mask is not None:
+        forecast = np.flatnonzero(eval_mask & np.isfinite(np.where(problem.present, scores, np.nan)).any(axis=1))
         counts = np.ones(len(forecast), bool)
         weighs, known = ~counts, np.zeros_like(forecast)
     else:
@@ -61,29 +66,23 @@ def plan(problem: Problem, window: int | None, average: bool, counted: Bools | N
             order = np.argsort(np.concatenate((2 * np.arange(len(past)) + 1, 2 * n_history[rest])), kind="stable")
             forecast, weighs, counts, known = forecast[order], weighs[order], counts[order], np.arange(len(order))
     present = plain(problem.present, np.bool_)
-    start = plain(_window_start(problem, window), np.int64)
-    return Steps(forecast, weighs, counts, known, present, scores, n_history, start, average)
+    start = plain(problem.window_start(window), np.int64)
+    return VisitOrder(forecast, weighs, counts, known, present, scores, n_history, start, average)
 
 
-def _window_start(problem: Problem, window: int | None) -> Ints:
-    if hasattr(problem, "window_start"):
-        return problem.window_start(window)  # type: ignore[no-any-return]
-    return np.maximum(problem.n_history - (window or len(problem.past)), 0)
-
-
-def blank_record(steps: Steps) -> Record:
-    """A record in which no forecast has weights yet."""
-    n_steps, shape = len(steps.forecast), steps.present.shape
-    return Record(
-        np.full(shape, np.nan), np.full(shape[0], np.nan), np.zeros(n_steps + 1, np.int64), np.zeros(n_steps + 1)
+def blank_record(steps: VisitOrder) -> SearchOutput:
+    """An output in which no forecast has weights yet."""
+    n_steps, size = len(steps.forecast), steps.present.shape
+    return SearchOutput(
+        np.full(size, np.nan), np.full(size[0], np.nan), np.zeros(n_steps + 1, np.int64), np.zeros(n_steps + 1)
     )
 
 
 @inlined
-def in_play(steps: Steps, t: int, experts: Ints) -> int:
+def active_experts(steps: VisitOrder, t: int, experts: Ints) -> int:
     """List the experts present at t, and return how many they are."""
     count = 0
-    for k in range(steps.present.shape[1]):
+    for k in span(steps.present.shape[1]):
         if steps.present[t, k]:
             experts[count] = k
             count += 1
@@ -91,22 +90,22 @@ def in_play(steps: Steps, t: int, experts: Ints) -> int:
 
 
 @inlined
-def outcome(steps: Steps, t: int, experts: Ints, count: int, relative: Floats) -> float:
-    """The best log score at t. `relative` gets each expert's score less that."""
+def outcome(steps: VisitOrder, t: int, experts: Ints, count: int, relative: Floats) -> float:
+    """The best log score at t. `relative` gets each expert's score minus that."""
     top = -math.inf
-    for a in range(count):
-        score = steps.judged[t, experts[a]]
+    for a in span(count):
+        score = steps.eval_scores[t, experts[a]]
         relative[a] = score if score > -math.inf else -math.inf
         top = relative[a] if relative[a] > top else top
-    for a in range(count if top > -math.inf else 0):
+    for a in span(count if top > -math.inf else 0):
         relative[a] -= top
     return top
 
 
 @inlined
-def tie_line(best: float) -> float:
+def tie_threshold(best: float) -> float:
     """The lowest total that rounds to the same 9 decimals as the best."""
-    line = (float(np.rint(best * _PLACES)) - 0.5) / _PLACES
+    line = (float(np.rint(best * _TIE_SCALE)) - 0.5) / _TIE_SCALE
     return line if line < best else best
 
 
@@ -118,15 +117,41 @@ def log_add(a: float, b: float) -> float:
 
 
 @inlined
-def write_weights(logs: Floats, experts: Ints, count: int, record: Record, t: int) -> None:
+def write_weights(logs: Floats, experts: Ints, count: int, output: SearchOutput, t: int) -> None:
     """Record forecast t's weights, from the logs of numbers proportional to them."""
     top, total = -math.inf, 0.0
-    for a in range(count):
+    for a in span(count):
         top = logs[a] if logs[a] > top else top
-    for a in range(count):
+    for a in span(count):
         total += math.exp(logs[a] - top)
-    for k in range(record.log_weights.shape[1]):
-        record.log_weights[t, k] = -math.inf
+    for k in span(output.log_weights.shape[1]):
+        output.log_weights[t, k] = -math.inf
     log_total = math.log(total)
-    for a in range(count):
-        record.log_weights[t, experts[a]] = (logs[a] - top) - log_total
+    for a in span(count):
+        output.log_weights[t, experts[a]] = (logs[a] - top) - log_total
+
+
+@kernel
+def fill_gaps(scores: Floats, past: Ints, logs: bool, centre: bool, out: Floats) -> None:
+    """Row i of `out` is `scores[past[i]]`, with the equal pool's score for each absent expert.
+
+    Scores that are not `logs` are filled with their mean. With `centre`, each row's highest score becomes 0.
+    """
+    n_experts = scores.shape[1]
+    for i in span(len(past)):
+        t, top, count = past[i], -math.inf, 0
+        for k in span(n_experts):
+            count += scores[t, k] == scores[t, k]
+            if scores[t, k] > top:
+                top = scores[t, k]
+        if top == -math.inf:
+            top = 0.0
+        filler = 0.0
+        if 0 < count < n_experts:
+            for k in span(n_experts):
+                if scores[t, k] == scores[t, k]:
+                    filler += math.exp(scores[t, k] - top) if logs else scores[t, k] - top
+            filler = math.log(filler / count) if logs else filler / count
+        shift = top if centre else 0.0
+        for k in span(n_experts):
+            out[i, k] = scores[t, k] - shift if scores[t, k] == scores[t, k] else filler + (top - shift)
