@@ -20,9 +20,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from backtest.pools import evaluate
-from backtest.pools.kernels.lanes import WIDTH, spread, summed
+from backtest.pools.kernels.simd import WIDTH, broadcast, summed
 
-HOT_LOOPS = ("measure", "count_cells", "extend")  # distances, the (ρ, τ) cells, Newton's method
+HOT_LOOPS = ("measure", "_count_cells", "optimise")  # distances, the (ρ, τ) cells, Newton's method
 PACKED = (
     r"vfn?m(?:add|sub)\d+pd.*[yz]mm|fml[as]\s.*\.2d",
     r"v(?:div|sqrt)pd.*[yz]mm|f(?:div|sqrt)\s.*\.2d",
@@ -50,8 +50,8 @@ def fastest(work: Callable[[], object], budget: float = 0.5) -> tuple[float, obj
 @numba.njit
 def multiply_add(count: int, x: float) -> float:
     """`count` multiply-adds in registers, in eight independent chains."""
-    a, b, c, d = spread(x), spread(x + 1), spread(x + 2), spread(x + 3)
-    e, f, g, h = spread(x + 4), spread(x + 5), spread(x + 6), spread(x + 7)
+    a, b, c, d = broadcast(x), broadcast(x + 1), broadcast(x + 2), broadcast(x + 3)
+    e, f, g, h = broadcast(x + 4), broadcast(x + 5), broadcast(x + 6), broadcast(x + 7)
     for _ in range(count // (8 * WIDTH)):
         a, b, c, d = a * x + x, b * x + x, c * x + x, d * x + x
         e, f, g, h = e * x + x, f * x + x, g * x + x, h * x + x

@@ -18,6 +18,7 @@ from backtest.pools import (
     run_pool,
     split_grid,
 )
+from backtest.pools.problem import Checkpoint
 from tests.pools import obvious
 from tests.pools.cases import LOCAL, PAPER, awkward, small_settings
 
@@ -64,6 +65,22 @@ def test_each_forecast_can_have_a_window_of_its_own(name, monkeypatch):
         for length in (1, 3, 99):
             expected = obvious.backtest(name, problem, **settings | {"window": length})[0]
             np.testing.assert_allclose(found[lengths == length], expected[lengths == length], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", LOCAL)
+def test_a_search_from_a_checkpoint_does_only_what_is_new_and_finds_the_same(name):
+    method = get_method(name)
+    for seed in range(150):
+        problem, settings = awkward(seed), small_settings(name, seed)
+        cut = int(np.random.default_rng(seed).integers(len(problem.tune)))
+        known = int(problem.n_history[cut])
+        earlier = replace(problem, past=problem.past[:known], n_history=np.minimum(problem.n_history, known))
+        checkpoint = Checkpoint(cut, known, method.search(earlier, **settings).totals())
+        whole, resumed = (method.search(replace(problem, checkpoint=at), **settings) for at in (None, checkpoint))
+        assert np.isnan(resumed.choice.log_weights[:cut]).all()
+        np.testing.assert_allclose(resumed.choice.weights[cut:], whole.choice.weights[cut:], atol=1e-9)
+        np.testing.assert_equal(resumed.choice[cut:].chosen, whole.choice[cut:].chosen)
+        np.testing.assert_allclose(resumed.totals(), whole.totals(), atol=1e-9)
 
 
 def test_distances_agree_with_the_obvious_version():

@@ -185,5 +185,7 @@ def search_optimal(
         np.zeros(k, np.int64), np.zeros(k, bool), aligned(n_rows, padded(k)), aligned(n_rows + WIDTH),
         np.zeros(n_rows, np.uint32), np.zeros(len(rho.rho), np.int64), *np.zeros((4, padded(k))),
     )  # fmt: skip
+    if len(steps.earlier_totals):
+        totals[:] = steps.earlier_totals
     _sweep(steps, vectors, history, rho, new_solver(n_rows, k), new_tie_workspace(n_rows, k), work, totals, output)
     return totals

@@ -75,6 +75,15 @@ def totals(tally: GridTotals) -> Floats:
     return np.asarray(logs.reshape(-1, tally.n_tau, WIDTH).transpose(0, 2, 1).ravel()[: tally.n_rho * tally.n_tau])
 
 
+def _restore(tally: GridTotals, logs: Floats) -> None:
+    """The reverse of `totals`."""
+    tally.offset[0] = logs.max()
+    powers = np.zeros(padded(tally.n_rho) * tally.n_tau)
+    powers[: len(logs)] = (logs - logs.max()) / LOG_2 if logs.max() > -math.inf else 0.0
+    fraction, whole = np.modf(powers.reshape(-1, WIDTH, tally.n_tau).transpose(0, 2, 1).reshape(-1, WIDTH))
+    tally.cells[:, :WIDTH], tally.cells[:, WIDTH:] = np.exp2(fraction), whole
+
+
 @inlined
 def _multiply(tally: GridTotals, block: int, sums: Floats) -> None:
     """Count one time for a block. Row j of `sums` holds the density's four numerators, then four denominators."""
@@ -367,6 +376,8 @@ def search_by_skill(
     output: SearchOutput,
 ) -> None:
     """Take the steps. `skill` is (H, K padded), in the order of `past`."""
+    if len(steps.earlier_totals):
+        _restore(tally, steps.earlier_totals)
     n_experts, n_rho = steps.present.shape[1], padded(tally.n_rho)
     work = _Workspace(
         np.zeros(n_experts, np.int64),

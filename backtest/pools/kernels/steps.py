@@ -7,7 +7,7 @@ import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.compiling import inlined, kernel, plain
-from backtest.core.ties import TIE_DECIMALS
+from backtest.core.ties import TIE_DECIMALS, comparable
 from backtest.pools.kernels.simd import span
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ class VisitOrder(NamedTuple):
     n_history: Ints  # (T,)
     window_start: Ints  # (T,) a forecast may use `past[window_start:n_history]`
     average: bool
+    earlier_totals: Floats  # the cells' totals before the first step, from a checkpoint; otherwise empty
 
 
 class SearchOutput(NamedTuple):
@@ -45,37 +46,41 @@ def plan(
     """The steps that weigh every forecast or, with `eval_mask`, that only total the cells over those times.
 
     Taken in the order in which outcomes became known, a forecast comes after all of its history. So one visit both
-    weighs and counts it, at any horizon, and no cell's score has to wait in memory.
+    weighs and counts it, at any horizon, and no cell's score has to wait in memory. With a checkpoint, only new
+    forecasts are weighed and only new outcomes are counted.
     """
     past, n_history = plain(problem.past, np.int64), plain(problem.n_history, np.int64)
     scores = plain(problem.log_scores if eval_scores is None else eval_scores)
+    n_weighed, n_counted, totals = (eval_mask is None and problem.checkpoint) or (0, 0, np.empty(0))
     if eval_mask is not None:
         forecast = np.flatnonzero(eval_mask & np.isfinite(np.where(problem.present, scores, np.nan)).any(axis=1))
         counts = np.ones(len(forecast), bool)
         weighs, known = ~counts, np.zeros_like(forecast)
     else:
-        visited = np.zeros(len(n_history), bool)
+        new, lengths = past[n_counted:], np.maximum(n_history - n_counted, 0)
+        unweighed = np.arange(len(n_history)) >= n_weighed
         # An average needs every total as it stood at the origin, so it may need a visit of its own.
-        weighs = n_history[past] == np.arange(len(past)) if average else np.ones(len(past), bool)
-        visited[past] = weighs
-        rest = np.flatnonzero(~visited)
-        forecast, weighs = np.concatenate((past, rest)), np.concatenate((weighs, ~visited[rest]))
-        counts, known = problem.tune[forecast], n_history[forecast]
-        counts[len(past) :] = False
+        weighs = unweighed[new] & (lengths[new] == np.arange(len(new)) if average else True)
+        unweighed[new[weighs]] = False
+        rest = np.flatnonzero(unweighed)
+        forecast, weighs = np.concatenate((new, rest)), np.concatenate((weighs, unweighed[rest]))
+        counts, known = problem.tune[forecast], lengths[forecast]
+        counts[len(new) :] = False
         if average:
-            order = np.argsort(np.concatenate((2 * np.arange(len(past)) + 1, 2 * n_history[rest])), kind="stable")
+            order = np.argsort(np.concatenate((2 * np.arange(len(new)) + 1, 2 * lengths[rest])), kind="stable")
             forecast, weighs, counts, known = forecast[order], weighs[order], counts[order], np.arange(len(order))
     present = plain(problem.present, np.bool_)
     start = plain(problem.window_start(window), np.int64)
-    return VisitOrder(forecast, weighs, counts, known, present, scores, n_history, start, average)
+    return VisitOrder(forecast, weighs, counts, known, present, scores, n_history, start, average, plain(totals))
 
 
 def blank_record(steps: VisitOrder) -> SearchOutput:
     """An output in which no forecast has weights yet."""
     n_steps, size = len(steps.forecast), steps.present.shape
-    return SearchOutput(
-        np.full(size, np.nan), np.full(size[0], np.nan), np.zeros(n_steps + 1, np.int64), np.zeros(n_steps + 1)
-    )
+    leader, total = np.zeros(n_steps + 1, np.int64), np.zeros(n_steps + 1)
+    if len(steps.earlier_totals):
+        leader[0], total[0] = comparable(steps.earlier_totals).argmax(), steps.earlier_totals.max()
+    return SearchOutput(np.full(size, np.nan), np.full(size[0], np.nan), leader, total)
 
 
 @inlined
@@ -155,3 +160,6 @@ def fill_gaps(scores: Floats, past: Ints, logs: bool, centre: bool, out: Floats)
         shift = top if centre else 0.0
         for k in span(n_experts):
             out[i, k] = scores[t, k] - shift if scores[t, k] == scores[t, k] else filler + (top - shift)
+
+
+Steps, Record = VisitOrder, SearchOutput
