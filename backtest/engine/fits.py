@@ -44,20 +44,31 @@ class FitCount:
     failed: int = 0
 
 
-def estimate(study: Study, series: Series, cache: StorePath | None) -> tuple[int, float]:
-    """How many fits a run would make, and roughly their seconds on one core."""
+def estimate(study: Study, series: Series, cache: StorePath | FitCache | None) -> tuple[int, float]:
+    """How many fits a run would make, and roughly their seconds on one core.
+
+    Studies that are given the same `FitCache` count a fit that they share once.
+    """
     jobs = [job for job in schedule(study, series).jobs() if job.horizons]
-    if kept := FitCache(cache).fits:
+    kept = cache if isinstance(cache, FitCache) else FitCache(cache)
+    if kept.fits or kept is cache:
         named = zip(keys(jobs, forecasters(study, series), series), jobs, strict=True)
-        jobs = [job for key, job in named if not kept.keys() & key]
+        left = {key: job for key, job in named if not any(name in kept.fits or name in kept.in_use for name in key)}
+        random = {name: model_of(section).random for name, section in study.experts.items()}
+        kept.in_use.update(key.seeded if random[job.unit.expert] else key.unseeded for key, job in left.items())
+        jobs = list(left.values())
     return len(jobs), sum(_seconds(study, jobs))
 
 
 def fit_experts(
-    study: Study, series: Series, cache: StorePath | None, executor: "Executor", fresh: bool = False
+    study: Study, series: Series, cache: StorePath | FitCache | None, executor: "Executor", fresh: bool = False
 ) -> tuple[ExpertForecasts, FitCount]:
-    """Every forecast of the study's experts. With `fresh`, kept fits are made again."""
-    plan, experts, kept = schedule(study, series), forecasters(study, series), FitCache(cache)
+    """Every forecast of the study's experts. With `fresh`, kept fits are made again.
+
+    A caller who gives a `FitCache` tidies it, once all the studies that share it are fitted.
+    """
+    plan, experts = schedule(study, series), forecasters(study, series)
+    kept = cache if isinstance(cache, FitCache) else FitCache(cache)
     kept.drop_damaged()
     jobs = list(plan.jobs())
     names = keys(jobs, experts, series)
@@ -65,7 +76,9 @@ def fit_experts(
     left = [(key, job) for key, job in named if job.horizons and (fresh or not kept.fits.keys() & key)]
     made = _fit_on_workers(study, series, experts, left, kept, executor) if left else {}
     in_use = [key.unseeded if key.unseeded in kept.fits else key.seeded for key in names]
-    kept.tidy(in_use)
+    kept.in_use.update(in_use)
+    if kept is not cache:
+        kept.tidy(kept.in_use)
     fits = [made.get(key) or kept.fits.get(name, _NO_REGRESSOR) for key, name in zip(names, in_use, strict=True)]
     fitted = _assemble(plan, jobs, fits)
     _report(study, series, plan, fitted, list(zip(jobs, fits, strict=True)))

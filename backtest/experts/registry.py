@@ -20,6 +20,7 @@ class Model:
     joint: bool = False  # one fit serves several targets and every horizon
     max_coefficients: int = 1000  # in one equation
     version: int = 1
+    random: bool = True  # whether its fits may depend on the seed; for estimates of cost only
     sampler: str = ""  # the module of its compiled sampler
 
 
@@ -32,9 +33,9 @@ def _series(settings: Settings, coefficients: int) -> int:
 
 
 BUILT_IN: Mapping[str, Model] = {
-    "regression": Model(regressions.regression, lambda _, n, k: 5e-4 + 2e-9 * n * k * k),
-    "random_walk": Model(regressions.random_walk, lambda *_: 2.5e-4, lambda *_: 10),
-    "historical_mean": Model(regressions.historical_mean, lambda *_: 2.5e-4, lambda *_: 10),
+    "regression": Model(regressions.regression, lambda _, n, k: 5e-4 + 2e-9 * n * k * k, random=False),
+    "random_walk": Model(regressions.random_walk, lambda *_: 2.5e-4, lambda *_: 10, random=False),
+    "historical_mean": Model(regressions.historical_mean, lambda *_: 2.5e-4, lambda *_: 10, random=False),
     "bvar": Model(
         autoregressions.bvar, lambda _, n, k: 1e-3 + 2e-7 * k**3, lambda s, _: max(20, s["lags"] + 10), True, 301
     ),

@@ -25,6 +25,7 @@ class FitCache:
     def __init__(self, place: StorePath | None) -> None:
         self.place = place
         self.fits: dict[bytes, ExpertFit] = {}  # the oldest first
+        self.in_use: set[bytes] = set()  # what the studies of this run ask for
         self._files: list[str] = []
         self._damaged: list[str] = []
         self._changed = False
@@ -46,6 +47,7 @@ class FitCache:
             warn(f"{self.place}: {files} of kept fits failed the checksum. Those fits are made again.")
             for name in self._damaged:
                 (self.place / name).remove()
+            self._damaged = []
 
     def add(self, fits: Mapping[bytes, ExpertFit]) -> None:
         """Keep these fits."""
@@ -57,7 +59,7 @@ class FitCache:
         """Merge many small files, and forget the oldest fits that are not in use. New files come before old ones go."""
         if self.place is None or not self._changed:
             return
-        used = {key: self.fits[key] for key in in_use if key in self.fits}
+        used = {key: self.fits[key] for key in sorted(in_use) if key in self.fits}
         size = sum(map(_bytes, used.values()))
         room, spare = max(size, _SPARE_BYTES), []
         for key in reversed(self.fits):

@@ -17,6 +17,7 @@ from backtest.errors import BacktestWarning, InputError
 from backtest.experts import outline
 from backtest.experts.fitting import forecasters, keys
 from backtest.experts.schedule import schedule
+from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
 from tests.engine.test_s3 import s3  # noqa: F401
 from tests.experts.cases import SHORT_CHAIN, fit, noise, same, study_of
@@ -252,6 +253,12 @@ def test_a_new_seed_refits_only_what_drew_random_numbers(client, tmp_path):
     apart, _ = fit(client, study_of(1, **plain, **random), noise(30), **layout)
     assert same(reseeded.distributions, apart.distributions)
     assert fit(client, study_of(0, **plain, **random), noise(30), tmp_path, **layout)[1] == FitCount(reused=12)
+
+
+def test_studies_that_share_a_cache_count_a_shared_fit_once():
+    series, cache = Series.from_arrays(noise(30), ["a"], first_origin=28), FitCache(None)
+    studies = [study_of(seed, ar="regression", sv="sv_regression") for seed in (0, 1, 1)]
+    assert [estimate(study, series, cache)[0] for study in studies] == [4, 2, 0]
 
 
 def test_fits_keep_the_names_that_the_first_release_gave_them():
