@@ -1,8 +1,8 @@
-"""Times the reading and scoring of a generated hub, at a quarter of its size and in full."""
+"""Times the weekly job on the flu hub of the reference data, laid out as one CSV file for each model and round."""
 
 import argparse
-import json
-import resource
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,88 +10,77 @@ import time
 import warnings
 from pathlib import Path
 
-import numpy as np
-import pyarrow as pa
+import psutil
+import pyarrow.compute as pc
 import pyarrow.csv
-
-LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
-LOCATIONS, HORIZONS, MODELS = [f"{number:02}" for number in range(1, 54)], [0, 1, 2, 3], 20
-ROWS_A_FILE = len(LOCATIONS) * len(HORIZONS) * len(LEVELS)
+import pyarrow.parquet
 
 
-def write_hub(folder: Path, rows: int) -> int:
-    """A weekly hub of counts with at least this many rows, one CSV file a model and round. Gives the rows written."""
-    from scipy.stats import norm
-
-    rng, rounds = np.random.default_rng(0), -(-rows // (MODELS * ROWS_A_FILE))
-    weeks = (np.datetime64("2020-01-04") + 7 * np.arange(-4, rounds + 4)).astype(str)
-    season = np.sin(np.arange(len(weeks))[:, None] / 8 + rng.uniform(0, 6, len(LOCATIONS)))
-    truth = np.rint(np.exp(5 + season + rng.normal(0, 0.1, season.shape)))
-    ids = {"reference_date": weeks.tolist(), "target": ["admissions"], "horizon": HORIZONS, "location": LOCATIONS}
-    task = {
-        "task_ids": {name: {"optional": values} for name, values in {**ids, "target_end_date": weeks.tolist()}.items()},
-        "output_type": {"quantile": {"output_type_id": {"required": LEVELS.tolist()}, "value": {"minimum": 0}}},
-    }
-    for name in ("hub-config", "target-data", *(f"model-output/team-{model}" for model in range(MODELS))):
-        (folder / name).mkdir(parents=True)
-    config = {"rounds": [{"round_id_from_variable": True, "round_id": "reference_date", "model_tasks": [task]}]}
-    (folder / "hub-config/tasks.json").write_text(json.dumps(config))
-    series = {
-        "date": np.repeat(weeks, len(LOCATIONS)),
-        "location": LOCATIONS * len(weeks),
-        "observation": truth.ravel(),
-    }
-    pyarrow.csv.write_csv(pa.table(series), folder / "target-data/time-series.csv")
-    location, horizon, level = np.indices((len(LOCATIONS), len(HORIZONS), len(LEVELS))).reshape(3, -1)
-    deviates = norm.ppf(LEVELS)[level]
-    for week in range(4, 4 + rounds):
-        columns = {
-            "reference_date": [weeks[week]] * ROWS_A_FILE,
-            "target": ["admissions"] * ROWS_A_FILE,
-            "horizon": horizon,
-            "location": np.array(LOCATIONS)[location],
-            "target_end_date": weeks[week + horizon],
-            "output_type": ["quantile"] * ROWS_A_FILE,
-            "output_type_id": LEVELS[level],
-        }
-        table = pa.table(columns)
-        for model in range(MODELS):
-            sd = 0.1 + 0.01 * model
-            error = rng.normal(0, sd, (len(LOCATIONS), len(HORIZONS)))[location, horizon]
-            value = pa.array(truth[week + horizon, location] * np.exp(error + sd * deviates))
-            file = folder / f"model-output/team-{model}/{weeks[week]}-team-{model}.csv"
-            pyarrow.csv.write_csv(table.append_column("value", value), file)
-    return rounds * MODELS * ROWS_A_FILE
+def write_hub(source: Path, hub: Path) -> list[Path]:
+    """Copy a hub that has one Parquet file for each model, as real hubs are laid out. Gives the files of forecasts."""
+    shutil.copytree(source, hub, ignore=shutil.ignore_patterns("model-output"), copy_function=shutil.copyfile)
+    hub.chmod(0o755)
+    files = []
+    for path in sorted(source.glob("model-output/*/*.parquet")):
+        model, table = path.parent.name, pyarrow.parquet.read_table(path)
+        (folder := hub / "model-output" / model).mkdir(parents=True)
+        for day in table["reference_date"].unique():
+            files.append(folder / f"{day}-{model}.csv")
+            rows = table.filter(pc.equal(table["reference_date"], day))
+            pyarrow.csv.write_csv(rows, files[-1], pyarrow.csv.WriteOptions(quoting_style="none"))
+    return files
 
 
-def measure(folder: Path) -> None:
-    """Read and score a hub, in a process of its own so that the peak of memory is this work's."""
-    start = time.perf_counter()
-    from backtest import inputs
-    from backtest.study import Study
+def measure(label: str, *arguments: object) -> None:
+    """Run Python in a process of its own, and print its times and the most memory that any one process held."""
+    start, before, peak = time.perf_counter(), os.times(), 0
+    with psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            try:
+                peak = max(peak, *(each.memory_info().rss for each in (process, *process.children(recursive=True))))
+            except psutil.Error:
+                continue
+            time.sleep(0.1)
+    if process.returncode:
+        sys.exit(f"{label} failed.")
+    wall, cpu = time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])
+    print(f"{label:<44} {wall:>8.1f} {cpu:>8.1f} {peak / 1e9:>8.2f}", flush=True)
+
+
+def read(hub: Path) -> None:
+    """Read the hub's study in this process, with a cache beside the hub."""
+    from backtest import inputs, load_study
 
     warnings.simplefilter("ignore")
-    study = Study(forecasts={"hub": folder})
-    aligned = inputs.align(study, inputs.read(study))
-    scores = np.isfinite(aligned.expert_score[..., ~aligned.benchmark]).sum()
-    usage = resource.getrusage(resource.RUSAGE_SELF)
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(f"{scores:>10,} {time.perf_counter() - start:>8.1f} {time.process_time():>8.1f} {peak:>8.2f}")
+    inputs.read(load_study(hub / "study.toml"), cache=hub.with_name("parsed"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=10_000_000)
-    parser.add_argument("--hub", type=Path, help="measure this hub instead")
+    parser.add_argument("--reading", action="store_true", help="time only the reading")
+    parser.add_argument("--read", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.hub:
-        measure(arguments.hub)
+    if arguments.read:
+        read(arguments.read)
         return
-    print(f"{'rows':>12} {'scores':>10} {'wall s':>8} {'CPU s':>8} {'peak GB':>8}")
-    for rows in (arguments.rows // 4, arguments.rows):
-        with tempfile.TemporaryDirectory() as folder:
-            print(f"{write_hub(Path(folder), rows):>12,} ", end="", flush=True)
-            subprocess.run([sys.executable, "-m", "benchmarks.hub", "--hub", folder], check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        hub, store = Path(folder) / "hub", Path(folder) / "hub.zarr"
+        files = write_hub(Path(os.environ["BACKTEST_DATA"]) / "fluhub", hub)
+        print(f"{len(files):,} files, {sum(path.stat().st_size for path in files) / 1e6:.0f} MB")
+        print(f"{'':<44} {'wall s':>8} {'CPU s':>8} {'peak GB':>8}")
+        last = max(path.name[:10] for path in files)
+        held = {path: path.rename(Path(folder) / path.name) for path in files if path.name.startswith(last)}
+        command = ("-W", "ignore", "-c", "from backtest.cli.main import main; main()")
+        run = (*command, "run", hub / "study.toml", "--out", store)
+        measure("first reading, in one process", "-m", "benchmarks.hub", "--read", hub)
+        if not arguments.reading:
+            measure("first run", *run)
+        for path, moved in held.items():
+            moved.rename(path)
+        measure("reading after one more round", "-m", "benchmarks.hub", "--read", hub)
+        if not arguments.reading:
+            measure("run after one more round", *run)
+            measure("submission", *command, "forecast", store, "--format", "hubverse", "--out", Path(folder) / "out")
 
 
 if __name__ == "__main__":
