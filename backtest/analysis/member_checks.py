@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from backtest.analysis.pooled_forecast_parts import Forecast
+from backtest.analysis.pooled import Forecast
 from backtest.errors import join_names, pluralise
 
 _FAR_WIDTHS = 10  # of the others' usual 90% interval

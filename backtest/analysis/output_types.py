@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from backtest.analysis.pooled_forecast_parts import Forecast, Forecasts
+from backtest.analysis.pooled import Forecast, Forecasts
 from backtest.core.arrays import Floats
 from backtest.distributions import HUB_LEVELS, Kind
 from backtest.errors import InputError, join_names

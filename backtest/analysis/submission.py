@@ -14,11 +14,11 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from backtest.analysis.forecast import collect
 from backtest.analysis.formats import write_csv
 from backtest.analysis.member_checks import changed_counts, far_members
 from backtest.analysis.output_types import KINDS, Output, express
-from backtest.analysis.pooled_forecast import collect
-from backtest.analysis.pooled_forecast_parts import Forecast, Forecasts, checked_levels
+from backtest.analysis.pooled import Forecast, Forecasts, checked_levels
 from backtest.analysis.selection import Names, select
 from backtest.core import times
 from backtest.core.arrays import Bools

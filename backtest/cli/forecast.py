@@ -10,7 +10,7 @@ import typer
 from backtest.cli.reading import Store, Targets
 
 if TYPE_CHECKING:
-    from backtest.analysis.pooled_forecast import Forecasts
+    from backtest.analysis.forecast import Forecasts
 
 
 class Format(StrEnum):
@@ -61,8 +61,8 @@ def command(
     ] = None,
 ) -> None:
     """Give a pool's next forecasts: their weights, chosen cell, neighbours, mean and quantiles."""
-    from backtest.analysis.pooled_forecast import forecast
-    from backtest.analysis.pooled_forecast_parts import QUANTILES, checked_levels
+    from backtest.analysis.forecast import forecast
+    from backtest.analysis.pooled import QUANTILES, checked_levels
     from backtest.errors import InputError
 
     levels = checked_levels(" ".join(quantiles).replace(",", " ").split()) if quantiles else None
@@ -106,8 +106,8 @@ def _write(forecasts: "Forecasts", levels: list[float], neighbours: bool, format
     import io
 
     from backtest.analysis.files import write_file
+    from backtest.analysis.forecast_text import for_people, write_json
     from backtest.analysis.formats import write_table
-    from backtest.analysis.pooled_forecast_text import for_people, write_json
     from backtest.core.files import write_bytes
 
     text = io.StringIO()

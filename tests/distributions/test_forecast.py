@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import backtest
-from backtest.analysis.pooled_forecast import fan, forecast_table
+from backtest.analysis.forecast import fan, forecast_table
 from backtest.distributions import HUB_LEVELS
 from tests.command import command
 

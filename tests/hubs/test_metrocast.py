@@ -11,7 +11,7 @@ import scoringrules as sr
 from numpy.testing import assert_allclose
 
 import backtest
-from backtest.analysis.pooled_forecast import fan
+from backtest.analysis.forecast import fan
 from backtest.analysis.submission import Submission, submission
 from backtest.store import read_target
 from tests.command import command

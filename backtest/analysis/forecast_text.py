@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 import pandas as pd
 
-from backtest.analysis.pooled_forecast_parts import Forecast, Forecasts
+from backtest.analysis.pooled import Forecast, Forecasts
 
 _SHOWN = 3  # weights and neighbours in a terminal's row
 _FEW = 24  # forecasts whose neighbours are worth looking up for a terminal
