@@ -1,6 +1,6 @@
 """Expresses pooled forecasts in each of the hubverse's output types."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,15 +19,13 @@ _USUAL_SAMPLES = 100
 _TAIL = 1e-4  # stands in for the levels 0 and 1 of a forecast that has no bounds
 
 
-def express(
-    forecasts: Forecasts, kind: str, output: OutputType, asked: list[float] | None, widths: Mapping[str, float]
-) -> list[Output | None]:
+def express(forecasts: Forecasts, kind: str, output: OutputType, asked: list[float] | None) -> list[Output | None]:
     """Each forecast's ids and values, or None for one that cannot give this output type.
 
-    Samples come in rising order, with ids that count from 0. `widths` holds each target's resolution.
+    Samples come in rising order, with ids that count from 0.
     """
     if kind in ("pmf", "cdf"):
-        found = [_probabilities(item, kind, output.ids, widths[item.target]) for item in forecasts]
+        found = [_probabilities(item, kind, output.ids) for item in forecasts]
     else:
         ids, levels = _levels(kind, output, asked)
         numeric = replace(forecasts, items=[item for item in forecasts if not item.is_categorical])
@@ -70,7 +68,7 @@ def _admissible(values: Floats, output: OutputType) -> Floats:
     return np.asarray(np.clip(values, low, high) + 0.0)
 
 
-def _probabilities(item: Forecast, kind: str, ids: Sequence[str], width: float) -> Output | None:
+def _probabilities(item: Forecast, kind: str, ids: Sequence[str]) -> Output | None:
     if item.is_categorical:
         chances = {canonical(str(label)): chance for label, chance in item.probabilities().items()}
         ids = ids or [str(label) for label in item.probabilities().index]
@@ -83,19 +81,19 @@ def _probabilities(item: Forecast, kind: str, ids: Sequence[str], width: float) 
     ids = sorted(ids, key=lambda text: float(text.strip("[(").partition(",")[0]))
     edges = np.array([float(text.strip("[]()").rpartition(",")[2]) for text in ids])  # the upper ones
     if kind == "cdf":
-        return ids, _at_or_below(item, edges, width)
+        return ids, _at_or_below(item, edges)
     if "," not in ids[0]:  # a number takes the outcomes that are nearer to it than to its neighbours
         below = item.cdf(np.nextafter((edges[:-1] + edges[1:]) / 2, -np.inf))
     elif ids[0][0] == "(" and ids[0][-1] == "]":
-        below = _at_or_below(item, edges[:-1], width)
+        below = _at_or_below(item, edges[:-1])
     else:
         below = item.cdf(np.nextafter(edges[:-1], -np.inf))
     return ids, np.diff(np.maximum.accumulate(np.clip([0, *below, 1], 0, 1)))  # the outer bins take the tails
 
 
-def _at_or_below(item: Forecast, thresholds: Floats, width: float) -> Floats:
+def _at_or_below(item: Forecast, thresholds: Floats) -> Floats:
     """Members' bins that hold their upper edges were stretched to the end of that outcome's bin when they were read."""
-    points = np.nextafter(thresholds, np.inf)
+    points, width = np.nextafter(thresholds, np.inf), item.resolution
     if width > 0 and item.members is not None and (item.members.kind == Kind.BINS).any():
         stretched = (np.floor(thresholds / width + 1e-9) + 0.5) * width
         points = stretched if (np.diff(stretched) > 0).all() else points

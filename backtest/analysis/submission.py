@@ -22,13 +22,13 @@ from backtest.analysis.pooled import Forecast, Forecasts, checked_levels
 from backtest.analysis.selection import Names, select
 from backtest.core import times
 from backtest.core.arrays import Bools
-from backtest.core.batch import TargetData
+from backtest.core.batch import Batch
 from backtest.core.files import replacing, write_bytes
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
 from backtest.inputs.hubverse.config import NA, OUTPUT_COLUMNS, ROUND, ROUND_DATE_NAMES, Config, ModelTask, Round
 from backtest.inputs.hubverse.models import metadata_text
 from backtest.inputs.hubverse.validation import Requirements, Values, described, name_problem, table_problems
-from backtest.store.stored import Results, ResultsLike
+from backtest.store.results import Results, ResultsLike
 
 MODEL = "backtest-pool"
 _MODEL = re.compile(r"[A-Za-z0-9_+]+-[A-Za-z0-9_+]+")
@@ -51,7 +51,7 @@ class Submission:
     pool : str
         The pool, benchmark or expert whose forecasts these are.
     members : tuple of str
-        The experts that had some weight in this round.
+        The pooled experts who forecast in this round.
 
     Examples
     --------
@@ -235,7 +235,7 @@ def submission(
     if (round_ := config.round(chosen)) is None:
         raise InputError(f"tasks.json has no round {chosen}. Choose another with --round.")
     values = [rounds.task_values(item, config, round_) for item in forecasts]
-    draft = _Draft(config, round_, forecasts, values, asked, rounds.widths)
+    draft = _Draft(config, round_, forecasts, values, asked)
     table = pd.DataFrame(draft.rows(), columns=[*round_.columns, *OUTPUT_COLUMNS], dtype=object)
     if table.empty:
         raise InputError(f"Nothing of the round {chosen} can be submitted. {' '.join(draft.left_out())}")
@@ -244,9 +244,10 @@ def submission(
             f"The hub would reject the round {chosen}, so nothing is written: {problem}. "
             f"{' '.join(draft.left_out()) or 'Check what the study and --target leave out.'}"
         )
-    for message in (*draft.left_out(), *rounds.check_members(chosen)):
+    now, before = rounds.members(chosen)
+    for message in (*draft.left_out(), *far_members(now), *changed_counts(now, before)):
         warn(message)
-    members = sorted({str(name) for item in forecasts for name in item.weights.index[item.weights != 0]})
+    members = sorted({str(name) for item in now for name in item.weights.index[item.weights > 0]})
     table = table.where(table != NA, None).astype({"value": float})
     return Submission(chosen, table, (*forecasts.notes, *notes), forecasts[0].pool, tuple(members), config)
 
@@ -275,20 +276,20 @@ def check_members(results: ResultsLike, round: object = None, target: Names = No
     []
     """
     rounds = _Rounds(results, target)
-    return rounds.check_members(rounds.choose(round))
+    now, before = rounds.members(rounds.choose(round))
+    return [*far_members(now), *changed_counts(now, before)]
 
 
 class _Rounds:
     """Which round each of a store's forecasts belongs to. For a study that read no hub, each origin is a round."""
 
     def __init__(self, results: ResultsLike, target: Names) -> None:
-        scope = select(results, target=target)
-        self._results, self._kind = results, scope.results.attrs["time_kind"]
-        self._hub: Mapping[str, Any] = scope.results.attrs.get("hub") or _as_hub(scope.results)
-        names = scope.results.coordinate("target")[scope.targets]
+        selection = select(Results.of(results), target=target)
+        self._results, self._kind = selection.results, selection.results.attrs["time_kind"]
+        self._hub: Mapping[str, Any] = selection.results.attrs.get("hub") or _as_hub(selection.results)
+        names = selection.results.coordinate("target")[selection.targets]
         self._targets = {name: self._hub["targets"][name] for name in names if name in self._hub["targets"]}
         self._ids = self._hub.get("timing", {}).get(ROUND, self._hub["rounds"])
-        self.widths: dict[str, float] = {}  # the resolution of each target that was read
         pairs = {
             (day, self._ids[key][time])
             for key in {about["rounds"] for about in self._targets.values()}
@@ -308,19 +309,19 @@ class _Rounds:
         return text if text in ids else dated[0]
 
     def forecasts(self, pool: Names, *rounds: str) -> Forecasts:
-        def in_rounds(data: TargetData) -> Bools:
-            self.widths[data.name] = data.resolution
+        def in_rounds(data: Batch) -> Bools:
             spelled = times.format_times(data.times, self._kind)
             return np.array([self._round_of(data.name, time) in rounds for time in spelled], dtype=bool)
 
         return collect(self._results, pool, list(self._targets), in_rounds)
 
-    def check_members(self, chosen: str) -> list[str]:
+    def members(self, chosen: str) -> tuple[list[Forecast], list[Forecast]]:
+        """The equal pool's forecasts in a round and in the one before. It gives weight to everyone who is present."""
         ids = list(self._dates)
-        both = self.forecasts("equal", *ids[: ids.index(chosen) + 1][-2:])  # it gives weight to everyone who is present
+        both = self.forecasts("equal", *ids[: ids.index(chosen) + 1][-2:])
         now = [item for item in both if self._round_of(item.target, item.time) == chosen]
         before = [item for item in both if self._round_of(item.target, item.time) != chosen]
-        return [*far_members(now), *changed_counts(now, before)]
+        return now, before
 
     def _round_of(self, target: str, time: str) -> str | None:
         return self._ids[self._targets[target]["rounds"]].get(time)  # type: ignore[no-any-return]
@@ -403,7 +404,6 @@ class _Draft:
         forecasts: Forecasts,
         values: list[Values],
         asked: list[float] | None,
-        widths: Mapping[str, float],
     ) -> None:
         self._config, self._round, self._forecasts, self._values = config, round_, forecasts, values
         self._outputs: dict[tuple[int, str], Output] = {}  # by forecast and output type
@@ -412,7 +412,7 @@ class _Draft:
         self._next_sample = 1
         for task in round_.model_tasks:
             if chosen := [index for index, own in enumerate(values) if task.accepts(own)]:
-                self._add(task, chosen, asked, widths)
+                self._add(task, chosen, asked)
         taken = {text for name in config.target_columns for text in round_.values(name)}
         if absent := sorted(taken - {own.get(name) for own in values for name in config.target_columns}):
             self._messages.append(f"The round also takes {join_names(absent)}, of which the pool has no forecast.")
@@ -433,7 +433,7 @@ class _Draft:
             for reason, found in by_reason.items()
         ]
 
-    def _add(self, task: ModelTask, chosen: list[int], asked: list[float] | None, widths: Mapping[str, float]) -> None:
+    def _add(self, task: ModelTask, chosen: list[int], asked: list[float] | None) -> None:
         rules = Requirements(self._config, self._round, task)
         own = replace(self._forecasts, items=[self._forecasts[index] for index in chosen])
         joint = len({rules.joint(self._values[index]) for index in chosen}) > 1
@@ -443,8 +443,7 @@ class _Draft:
             kinds.remove("sample")
             self._messages.append("Left out the optional sample output: it takes joint paths, which a pool lacks.")
         found = {
-            kind: dict(zip(chosen, express(own, kind, task.output_type[kind], asked, widths), strict=True))
-            for kind in kinds
+            kind: dict(zip(chosen, express(own, kind, task.output_type[kind], asked), strict=True)) for kind in kinds
         }
         needed = needed or [kind for kind in kinds if any(found[kind].values())][:1]
         for index in chosen:

@@ -6,26 +6,38 @@ from typing import Annotated
 
 import typer
 
+from backtest.cli.forecast import Quantiles, parse_levels
 from backtest.cli.reading import End, Start, Store, Targets
 
 
 def command(
     store: Store,
-    table: Annotated[str, typer.Argument(metavar="scores|weights|grid", help="grid gives each fixed cell's total.")],
+    table: Annotated[
+        str, typer.Argument(metavar="scores|weights|forecasts|grid", help="grid gives each fixed cell's total.")
+    ],
     target: Targets = None,
-    pool: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Keep to this pool. May be repeated.")] = None,
+    pool: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A pool, benchmark or expert. May be repeated.")
+    ] = None,
     start: Start = None,
     end: End = None,
+    quantiles: Quantiles = None,
     out: Annotated[Path | None, typer.Option(help="A .csv, .csv.gz or .parquet file to write.")] = None,
 ) -> None:
-    """Write scores, weights or grid totals as a tidy table: CSV on standard output, or a file."""
-    from backtest.analysis.exports import export_parts
-    from backtest.analysis.files import write_csv_parts, write_file
+    """Write scores, weights, forecasts or grid totals as a tidy table: CSV on standard output, or a file."""
+    from backtest.analysis.exports import export_parts, write_csv_parts, write_file
     from backtest.errors import pluralise
 
     to_terminal = out is None and sys.stdout.isatty()
     parts = export_parts(
-        store, table, target=target or None, pool=pool or None, start=start, end=end, to_terminal=to_terminal
+        store,
+        table,
+        target=target or None,
+        pool=pool or None,
+        start=start,
+        end=end,
+        quantiles=parse_levels(quantiles),
+        to_terminal=to_terminal,
     )
     if out is None:
         write_csv_parts(parts, sys.stdout)

@@ -13,6 +13,19 @@ if TYPE_CHECKING:
     from backtest.analysis.forecast import Forecasts
 
 
+Quantiles = Annotated[
+    list[str] | None,
+    typer.Option(metavar="LEVELS", help="Levels, with commas between.", show_default="0.05,0.25,0.5,0.75,0.95"),
+]
+
+
+def parse_levels(given: list[str] | None) -> list[float] | None:
+    """The levels of --quantiles."""
+    from backtest.analysis.pooled import checked_levels
+
+    return checked_levels(" ".join(given).replace(",", " ").split()) if given else None
+
+
 class Format(StrEnum):
     """The ways to hand back forecasts."""
 
@@ -43,12 +56,12 @@ def command(
         ),
     ] = None,
     target: Targets = None,
-    quantiles: Annotated[
-        list[str] | None,
-        typer.Option(metavar="LEVELS", help="Levels, with commas between.", show_default="0.05,0.25,0.5,0.75,0.95"),
-    ] = None,
+    quantiles: Quantiles = None,
     neighbours: Annotated[
         bool, typer.Option("--neighbours", help="List the past forecasts behind the weights.")
+    ] = False,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="Say how each forecast came about, and show the experts' records.")
     ] = False,
     format: Annotated[Format | None, typer.Option(show_default="table in a terminal, else csv")] = None,
     out: Annotated[
@@ -60,12 +73,15 @@ def command(
         typer.Option(metavar="FOLDER", help="For hubverse: write the model's metadata file there, if it has none."),
     ] = None,
 ) -> None:
-    """Give a pool's next forecasts: their weights, chosen cell, neighbours, mean and quantiles."""
+    """Give a pool's next forecasts with their weights, means and quantiles, or write them as a hub's submission."""
     from backtest.analysis.forecast import forecast
-    from backtest.analysis.pooled import QUANTILES, checked_levels
+    from backtest.analysis.forecast_text import write_explanations
+    from backtest.analysis.pooled import QUANTILES
     from backtest.errors import InputError
 
-    levels = checked_levels(" ".join(quantiles).replace(",", " ").split()) if quantiles else None
+    levels = parse_levels(quantiles)
+    if explain and (neighbours or out or format not in (None, Format.table)):
+        raise InputError("--explain writes text for people. Leave out --neighbours, --format and --out.")
     if format == Format.hubverse:
         if neighbours:
             raise InputError("A hubverse submission has no place for --neighbours. Use --format csv for them.")
@@ -78,8 +94,11 @@ def command(
     if forecasts:
         _tell(*forecasts.notes)
     else:
-        _tell("No forecast is pending: every outcome is known. Choose a past time with --time.")
-    _write(forecasts, list(QUANTILES) if levels is None else levels, neighbours, format, out)
+        _tell("No forecast is pending: each target's latest outcome is known. Choose a past time with --time.")
+    if explain:
+        write_explanations(forecasts, sys.stdout)
+    else:
+        _write(forecasts, list(QUANTILES) if levels is None else levels, neighbours, format, out)
 
 
 def _tell(*notes: str) -> None:
@@ -105,7 +124,7 @@ def _format_for(format: Format | None, out: Path | None) -> Format:
 def _write(forecasts: "Forecasts", levels: list[float], neighbours: bool, format: Format, out: Path | None) -> None:
     import io
 
-    from backtest.analysis.files import write_file
+    from backtest.analysis.exports import write_file
     from backtest.analysis.forecast_text import for_people, write_json
     from backtest.analysis.formats import write_table
     from backtest.core.files import write_bytes

@@ -161,7 +161,7 @@ def test_a_cut_hub_has_its_last_round_pending(hub):
     study = Study(forecasts={"hub": hub})
     sources = inputs.read(study)
     whole = inputs.align(study, sources).target(2)
-    cut = inputs.align(study, inputs.cut(sources, int(whole.origin[2]))).target(2)
+    cut = inputs.align(study, inputs.cut(sources, int(whole.rows.origin[2]))).target(2)
     np.testing.assert_array_equal(cut.outcome, [55, np.nan, np.nan])
     np.testing.assert_array_equal(cut.z, whole.z[:3])
 
