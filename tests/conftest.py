@@ -65,3 +65,12 @@ def macro_store(reference, client, tmp_path_factory):
     out = tmp_path_factory.mktemp("macro") / "macro.zarr"
     backtest.run(reference / "us-macro" / "honest.toml", out=out, client=client)
     return out
+
+
+@pytest.fixture(scope="session")
+def demo(client, tmp_path_factory):
+    """The results of the demo study. Read them, never change them."""
+    import backtest
+
+    study = Path(__file__).parents[1] / "data" / "demo" / "study.toml"
+    return backtest.run(study, out=tmp_path_factory.mktemp("demo") / "demo.zarr", client=client)

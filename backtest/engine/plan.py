@@ -17,6 +17,7 @@ from backtest.core.digests import digest
 from backtest.core.times import within
 from backtest.distributions import Distributions
 from backtest.engine.axis import pool_axis
+from backtest.engine.checkpoints import STATE_SECONDS, can_resume
 from backtest.engine.reuse import CodeHash, Fingerprints, TargetDigests, code_hash, group_key, recipe_digest, recipe_key
 from backtest.metrics import Metric, Objective
 from backtest.pools import Method
@@ -32,6 +33,8 @@ TASKS = 16  # a study is cut at least this fine, within those bounds
 TASKS_A_SECOND = 50  # well below what one client passes; see benchmarks.scale
 CHUNK_BYTES = 8_000_000
 CHUNK_TIMES = 256  # in a study of over twice as many
+INCREMENTAL_SECONDS = 60.0  # a longer study that can resume is cut finer, so that a new time rewrites little
+TIME_CHUNKS = 24  # at least
 OVERHEAD_SECONDS = 1e-4  # of one backtest, outside its method
 PART_SECONDS = 1e-3  # to read one that was computed ahead
 METRIC_SECONDS = 2e-6  # of one pool's CRPS, WIS and coverage, for each time and expert
@@ -129,6 +132,9 @@ class Plan:
         kind, costs = self._kinds
         return float(np.bincount(kind) @ np.sum(costs, axis=1) + len(kind) * self._scoring_costs.sum())
 
+    def _is_costly(self, pool: Pool) -> bool:
+        return bool(pool.options.share) or self.max_cost(pool) >= STATE_SECONDS
+
     def max_cost(self, pool: Pool) -> float:
         """The estimated time of a pool's costliest backtest."""
         return float(self._method_costs(pool).max())
@@ -150,7 +156,9 @@ class Plan:
         values = 0 if batch.entries.distributions is None else len(batch.entries.distributions.values) // n_targets
         inputs = 8 * (n_times * (n_experts + len(batch.variables)) + values)
         times = n_times if n_times <= 2 * CHUNK_TIMES else CHUNK_TIMES
-        return Chunking(targets, pools, targets * max(1, CHUNK_BYTES // (4 * inputs * targets)), times)
+        if self.seconds > INCREMENTAL_SECONDS and any(can_resume(p) and self._is_costly(p) for p in self.pools):
+            times = _power_of_two(max(n_times / TIME_CHUNKS, 4))
+        return Chunking(targets, pools, targets * _power_of_two(CHUNK_BYTES / (4 * inputs * targets)), times)
 
     def stages(self) -> list[list[range]]:
         """Spans of pools in the order in which they can run: a pool built on others waits for their chunks."""
@@ -238,6 +246,11 @@ def _seconds(pool: Pool, objective: Objective, n_times: int, n_experts: int) -> 
     if pool.sources:  # it reruns each space that ever leads
         return min(len(pool.sources), 10) * _seconds(pool.sources[-1], objective, n_times, n_experts)
     return pool.method.seconds(n_times, max(n_experts, 1), _dimension(pool), pool.settings)
+
+
+def _power_of_two(most: float) -> int:
+    """The greatest one up to `most`, or 1. It seldom changes as a study grows, so old chunks keep their shape."""
+    return 1 << max(int(most), 1).bit_length() - 1
 
 
 def _even(count: int, most: int) -> int:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from backtest.metrics import Metric, Objective
 from backtest.pools import Method, PoolOptions
 from backtest.pools.backtests import Group, Pool
 from backtest.store import schema
-from backtest.store.checked import DamagedStoreError
+from backtest.store.chunks import DamagedStoreError
 from backtest.store.results import Results, move_experts
 from backtest.store.schema import Block
 
@@ -155,6 +156,11 @@ class PreviousStore:
             axis: np.array([old.index(axis).get(label, -1) for label in new.labels(axis)], dtype=np.int64)
             for axis in ("target", "pool", "expert")
         }
+
+    @cached_property
+    def states(self) -> set[str]:
+        """The files of state that it holds."""
+        return set((self.old.path / schema.STATE).names()) - {schema.ROOT}
 
     def _overlap(self, block: Block) -> tuple[Ints, Ints, tuple[Ints, Ints]]:
         """The block's rows and columns that the old store has too, and their indexes there."""

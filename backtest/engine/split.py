@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from backtest.core.arrays import Bools
+from backtest.engine.checkpoints import can_resume
 from backtest.engine.reuse import TargetDigests
 from backtest.engine.tasks import Ahead, Part, RunContext, RunStats, run_part
 from backtest.pools import split_grid
@@ -46,6 +47,7 @@ def _parts(plan: "Plan", context: RunContext, workers: int) -> Iterator[Part]:
     needed = _needed(plan, context, early)
     for column, pool in enumerate(early):
         whole = bool(pool.sources) or pool.options.recalibrate or pool.options.learn_from != "first"
+        whole |= can_resume(pool) and bool(context.earlier)  # a store that is kept up to date gains more from state
         for targets, seconds in plan.groups(pool):
             pieces = [] if whole or seconds <= limit else split_grid(pool.method, pool.settings, workers)
             if not needed[targets, column].any():

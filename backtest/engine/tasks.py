@@ -13,16 +13,17 @@ from numpy.typing import NDArray
 
 from backtest import _version
 from backtest.core.arrays import Floats
-from backtest.engine.reuse import Fingerprints, PreviousStore, TargetDigests
+from backtest.engine.checkpoints import Checkpoints, keeps_state
+from backtest.engine.reuse import Fingerprints, PreviousStore, TargetDigests, recipe_key
 from backtest.errors import BacktestError
 from backtest.pools import Choice, Lead, lead, merge_leads
 from backtest.pools.backtests import Group, Pool
 from backtest.store import schema
-from backtest.store.checked import DamagedStoreError
+from backtest.store.chunks import Chunks, DamagedStoreError
 from backtest.store.paths import StorageError, StorePath
 from backtest.store.results import Components, Results, move_experts
 from backtest.store.schema import Block
-from backtest.store.writer import Writer, is_written
+from backtest.store.writer import is_written, write_block
 
 # By target and pool, for backtests that were computed ahead: the number of their parts, or the error that they met.
 Ahead = Mapping[tuple[int, int], int | str]
@@ -58,9 +59,9 @@ class RunContext:
         return Results(self.staging, self.components, finished=False)
 
     @cached_property
-    def writer(self) -> Writer:
-        """The same store's result arrays."""
-        return Writer(self.staging, self.results.attrs)
+    def chunks(self) -> Chunks:
+        """The same store, for writing."""
+        return Chunks(self.staging, self.results.attrs, self.previous)
 
     @cached_property
     def earlier(self) -> list[PreviousStore]:
@@ -75,6 +76,14 @@ class RunContext:
     def parts(self) -> StorePath:
         """Where backtests that were computed ahead wait for their blocks."""
         return self.staging.beside("-parts")
+
+    def choose(self, group: Group, first_target: int, pool: Pool) -> Choice:
+        """A pool's choice for a group, resumed from an earlier store's state where that saves work."""
+        if not keeps_state(group, pool):
+            return group.choose(pool)
+        fingerprint = self.fingerprints.of(first_target, TargetDigests(self.results.group(first_target)), pool)
+        recipe = self.fingerprints.recipes[recipe_key(pool)]
+        return Checkpoints(self.staging, self.earlier).choose(group, pool, recipe, fingerprint)
 
     def is_done(self, block: Block) -> bool:
         """Whether an interrupted run wrote the whole block, and none of it failed."""
@@ -128,7 +137,7 @@ def run_part(part: Part, context: RunContext) -> tuple[str | None, float]:
     group, started, totals = context.results.group(part.targets[0], pool.options.share), time.perf_counter(), None
     try:
         if part.settings is None:
-            choice = group.choose(pool)
+            choice = context.choose(group, part.targets[0], pool)
         else:
             found = lead(pool.method, group.problem(pool), part.settings)
             choice, totals = group.on_batch(pool, found.choice), found.total[np.argsort(group.timeline(pool).rows)]
@@ -170,7 +179,8 @@ def run_shard(shard: Shard, context: RunContext) -> RunStats:
         if context.is_done(block):
             stats.resumed += len(block)
         else:
-            context.writer.write(block, _BlockWork(block, context, shard.ahead, stats).complete())
+            results = _BlockWork(block, context, shard.ahead, stats).complete()
+            write_block(context.chunks, context.results.attrs, block, results)
     return stats
 
 
@@ -198,6 +208,8 @@ class _BlockWork:
             self.of_pools["fingerprint"][row] = [context.fingerprints.of(target, inputs, pool) for pool in self.pools]
         for earlier in context.earlier:
             earlier.copy(self.block, self.of_pools)
+            copied = self.of_pools["fingerprint"][self.of_pools["done"]].tolist() if earlier.states else []
+            Checkpoints(context.staging, context.earlier).carry_over(earlier, copied)
         self.stats.copied += int(self.of_pools["done"].sum())
         for target in self.block.targets:  # a finished target's scores are let go
             _TargetWork(self, target, groups.pop(target)).complete()
@@ -244,9 +256,12 @@ class _TargetWork:
             return _read_parts(context, self.target, pool.index, ahead)
         if pool.options.share:  # it was to be copied, from a chunk that proved damaged
             return context.results.backtest(self.target, pool.index).choose()
-        source_scores = self._source_scores(pool) if pool.sources else None
         started = time.perf_counter()
-        choice = self.group.choose(pool, source_scores)
+        choice = (
+            self.group.choose(pool, self._source_scores(pool))
+            if pool.sources
+            else context.choose(self.group, self.target, pool)
+        )
         self.work.stats.kernel_seconds += time.perf_counter() - started
         return choice
 

@@ -7,10 +7,9 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
 
-from backtest.combine import Combiner, get_combiner
+from backtest.combine import Combiner, get_combiner, linear
 from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Batch, Entries, Revisions, Rows, sharing_groups
 from backtest.core.history import NEVER
@@ -19,10 +18,10 @@ from backtest.distributions import Distributions
 from backtest.errors import BacktestError, InputError, suggest
 from backtest.metrics import Metric, Objective, get_metric
 from backtest.pools import Choice, Method, get_method
-from backtest.pools.backtests import Backtest, Group, Pool
+from backtest.pools.backtests import Backtest, Group, Pool, with_experts
 from backtest.pools.scoring import Scores
 from backtest.store import history, schema
-from backtest.store.checked import CheckedStore, DamagedStoreError, open_array, read_attributes
+from backtest.store.chunks import Chunks, DamagedStoreError, Index, read_attributes
 from backtest.store.paths import StorePath
 from backtest.store.schema import ROOT, Chunking
 from backtest.store.workspace import Workspace
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 ResultsLike: TypeAlias = "Results | xr.Dataset | str | PathLike[str] | StorePath"
-Index: TypeAlias = int | slice | Ints
 
 _AXES = ("target", "pool", "time", "expert")
 _GETTERS: Mapping[str, Any] = {"method": get_method, "metric": get_metric, "combiner": get_combiner}
@@ -89,34 +87,9 @@ def open_results(path: str | PathLike[str] | StorePath) -> "xr.Dataset":
     >>> backtest.open_results(results.attrs["location"])["score"].dims
     ('target', 'pool', 'time')
     """
-    import xarray as xr
+    from backtest.store.dataset import open_dataset
 
-    place = locate(path)
-    try:
-        results: xr.Dataset = xr.open_dataset(
-            CheckedStore(place, read_attributes(place) or {}),  # type: ignore[arg-type]
-            engine="zarr",
-            consolidated=False,
-            zarr_format=3,
-            cache=False,
-            decode_times=xr.coders.CFDatetimeCoder(time_unit="s"),
-        )
-    except BacktestError:
-        raise
-    except (ValueError, KeyError, TypeError) as error:
-        raise DamagedStoreError(place, f"an array's {ROOT}", "is unreadable") from error
-    results.attrs.pop("manifest", None)
-    for name in results.attrs.pop("arrays"):
-        if "/" not in name and name not in results.variables:
-            raise DamagedStoreError(place, f"{name}/{ROOT}", "is missing")
-    for coordinate in results.coords.values():
-        coordinate.variable.load()
-    # xarray cannot mix NumPy's variable-length strings with NaN, as `idxmax`, `where` and `reindex` need.
-    texts = {
-        name: (each.dims, each.values.astype(object)) for name, each in results.coords.items() if each.dtype.kind == "T"
-    }
-    results = results.assign_coords(texts)
-    return results.assign_attrs(location=place.location)
+    return open_dataset(locate(path))
 
 
 def as_results(results: "xr.Dataset | str | PathLike[str]") -> "xr.Dataset":
@@ -141,12 +114,11 @@ class Results:
 
     def __init__(self, source: ResultsLike, components: Components | None = None, *, finished: bool = True) -> None:
         self._components = components or Components()
-        self._arrays: dict[str, zarr.Array[Any]] = {}
         self._coordinates: dict[str, NDArray[Any]] = {}
         self._indexes: dict[str, dict[Any, int]] = {}
         self._pools: dict[int, Pool] = {}
         self._inputs, self._group = lru_cache(1)(self._read_inputs), lru_cache(2)(self._read_group)
-        self._chunk = lru_cache(24)(self._read_chunk)
+        self._chunk, self._group_choice = lru_cache(24)(self._read_chunk), lru_cache(16)(self._choose_for_group)
         self._dataset: xr.Dataset | None = None
         if isinstance(source, Results):
             source = source.path if source._dataset is None else source._dataset
@@ -154,7 +126,7 @@ class Results:
             self.path = path = locate(source) if finished else StorePath.of(source)
             if (attributes := read_attributes(path)) is None or "arrays" not in attributes:
                 raise DamagedStoreError(path, ROOT, "is missing or unreadable")
-            self._store = CheckedStore(path, attributes)
+            self._chunks = Chunks(path, attributes)
         else:
             if "chunking" not in getattr(source, "attrs", ()):
                 raise InputError("These are not results. Pass a store's path, or what run or open_results returned.")
@@ -203,9 +175,7 @@ class Results:
         """Part of an array as it lies on disk, by its leading axes. Each axis is indexed on its own."""
         if self._dataset is not None:
             return self._dataset[name].variable[region].values
-        if name not in self._arrays:
-            self._arrays[name] = open_array(self._store, self.path, name)
-        return np.asarray(self._arrays[name].oindex[region or Ellipsis])
+        return self._chunks.read(name, *region)
 
     def read(self, name: str, *region: Index) -> NDArray[Any]:
         """Part of an array on the axes target, pool, time and expert, by its leading axes."""
@@ -461,12 +431,28 @@ class Results:
             name, *(slice(at * size, (at + 1) * size) for at, size in zip((targets, pools), sizes, strict=True))
         )
 
-    def of_backtest(self, name: str, target: int, pool: int) -> NDArray[Any]:
-        """One backtest's part of a result array, on all of the target's own times."""
-        whole, target, pool = self.whole, self._in_whole("target", target), self._in_whole("pool", pool)
+    def kept(self, target: int, pool: int, ticks: Ints) -> Choice:
+        """What the whole store keeps of a backtest at some of its times, with weights over the target's `own_axes`."""
         (targets, row), (pools, column) = divmod(target, self.chunking.targets), divmod(pool, self.chunking.pools)
-        steps = np.searchsorted(whole.own_axes(target)[0], whole.target(target).times)
-        return np.asarray(whole._chunk(name, targets, pools)[row, column, steps])
+        steps = np.searchsorted(self.own_axes(target)[0], ticks)
+
+        def read(name: str) -> NDArray[Any]:
+            return np.asarray(self._chunk(name, targets, pools)[row, column, steps])
+
+        details = {
+            n.removeprefix(schema.DETAILS): read(n) for n in self.attrs["arrays"] if n.startswith(schema.DETAILS)
+        }
+        forecast = None
+        if schema.POOLED_KIND in self and (kind := read(schema.POOLED_KIND)).any():
+            size, values = read(schema.POOLED_SIZE), read(schema.POOLED_VALUES)
+            forecast = Distributions(kind, size, values[np.arange(values.shape[1]) < size[:, None]])
+        return Choice.of_weights(
+            read("weight")[:, : len(self.own_axes(target)[1])] if "weight" in self else np.empty((len(ticks), 0)),
+            chosen={name: read(name) for name in self.attrs["parameters"]},
+            neighbours=read("neighbours"),
+            forecast=forecast,
+            details={name: values for name, values in details.items() if not np.isnan(values).all()},
+        )
 
     def choice(self, target: int, pool: int) -> Choice:
         """What a pool chose and forecast, on all of the target's own times and its members.
@@ -474,40 +460,34 @@ class Results:
         A row without a `forecast` is the mixture of its weights. Weights that the store lacks are computed again.
         """
         whole, target, pool = self.whole, self._in_whole("target", target), self._in_whole("pool", pool)
-        scores, recipe = whole.group(target).scores, whole.recipe(pool)
+        scores = whole.group(target).scores
+        choice = whole.kept(target, pool, scores.batch.times)
         if "weight" in whole:
-            columns = np.searchsorted(whole.own_axes(target)[1], scores.batch.members)
-            weights = whole.of_backtest("weight", target, pool)[:, columns]
+            choice = with_experts(choice, whole.own_axes(target)[1], scores.batch.members)
         else:
-            weights = whole.backtest(target, pool).choose().weights
-        chosen = {name: whole.of_backtest(name, target, pool) for name in self.attrs["parameters"]}
-        details = {
-            name.removeprefix(schema.DETAILS): whole.of_backtest(name, target, pool)
-            for name in whole.attrs["arrays"]
-            if name.startswith(schema.DETAILS)
-        }
-        details = {name: values for name, values in details.items() if not np.isnan(values).all()}
-        forecast = None
-        if schema.POOLED_KIND in whole and (kind := whole.of_backtest(schema.POOLED_KIND, target, pool)).any():
-            size, values = (
-                whole.of_backtest(name, target, pool) for name in (schema.POOLED_SIZE, schema.POOLED_VALUES)
-            )
-            forecast = Distributions(kind, size, values[np.arange(values.shape[1]) < size[:, None]])
-        neighbours = whole.of_backtest("neighbours", target, pool)
-        choice = Choice.of_weights(weights, chosen=chosen, neighbours=neighbours, forecast=forecast, details=details)
-        return scores.issued(get_combiner("linear"), choice) if recipe["options"]["combine"] == "linear" else choice
+            again = whole._rerun(target, pool)
+            choice = replace(choice, log_weights=again.log_weights, signed_weights=again.signed_weights)
+        return scores.issued(linear, choice) if whole.recipe(pool)["options"]["combine"] == "linear" else choice
+
+    def _rerun(self, target: int, pool: int) -> Choice:
+        backtest = self.backtest(target, pool)
+        return backtest.group.part(self._group_choice(backtest.group.batch.targets, pool), backtest.index)
+
+    def _choose_for_group(self, targets: tuple[str, ...], pool: int) -> Choice:
+        backtest = self.backtest(self.index("target")[targets[0]], pool)
+        return backtest.group.choose(backtest.pool)
 
     def weights(self, target: int, pool: int) -> Floats:
         """One backtest's weights (time, expert), computed again for a store that holds none."""
         if "weight" in self:
             return self.read("weight", int(target), int(pool))
-        backtest, experts = self.backtest(target, pool), [self.expert_place(name) for name in self.coordinate("expert")]
-        own = move_experts(backtest.choose().weights, backtest.target.members, np.array(experts), 0.0)
-        return self._on_times(own, backtest.target.times)
+        batch, experts = self.target(target), [self.expert_place(name) for name in self.coordinate("expert")]
+        own = move_experts(self.choice(target, pool).weights, batch.members, np.array(experts), 0.0)
+        return self._on_times(own, batch.times)
 
     def losses(self, objective: Objective, target: int, pools: Sequence[int] | Ints) -> tuple[Floats, Floats]:
         """One target's losses under any objective: some pools' (pool, time), and all experts' (time, expert)."""
-        batch, linear = self.target(target), get_combiner("linear")
+        batch = self.target(target)
         scores, experts = Scores(batch, objective), [self.expert_place(name) for name in self.coordinate("expert")]
         pooled = np.array([scores.loss(linear, self.choice(target, pool)) for pool in pools]).reshape(
             -1, len(batch.rows)

@@ -7,7 +7,7 @@ Format 2 holds all that format 1 did under the same names, and adds to it:
 - A study too sparse for the dimensions `time` and `expert` is packed: `step` counts each target's own times, and
   `member` its own experts.
 - The groups `history` and `revisions` date every outcome, `pooled` holds forecasts that are not mixtures, and `details`
-  holds what else a method keeps.
+  holds what else a method keeps. The group `state` holds what a later run resumes from.
 """
 
 from collections.abc import Iterator, Mapping
@@ -65,14 +65,16 @@ REVISED_TARGET, REVISED_TIME, REVISED_AT, REVISED_OUTCOME = (
 )
 POOLED_KIND, POOLED_SIZE, POOLED_VALUES = (f"pooled/{name}" for name in ("kind", "size", "values"))
 DETAILS = "details/"
+STATE = "state"  # a group of files, one for each costly backtest: the arrays from which a later run resumes
 MEASURES = ("crps", "wis", "pit", "cover50", "cover90")  # where experts gave distributions
 LOSS = "loss"  # the study's metric, unless that is the log score
 WORK = ("computed", "copied", "resumed", "kernel_seconds", "tasks")
 
 RESERVED = {
-    *(name.partition("/")[0] for name in (*ROW_ARRAYS, *ENTRY_ARRAYS, KIND, REVISED_AT, POOLED_KIND, DETAILS, CONDITIONS)),
+    *(name.partition("/")[0] for name in (*ROW_ARRAYS, *ENTRY_ARRAYS, KIND, REVISED_AT, POOLED_KIND, CONDITIONS)),
+    DETAILS.rstrip("/"),
     *(f"{prefix}{name}" for name in (*MEASURES, LOSS) for prefix in ("", "expert_")),
-    *POOL_COORDINATES, PRESENT, RESOLUTION, STEP_TIME, MEMBER_EXPERT,
+    *POOL_COORDINATES, PRESENT, RESOLUTION, STATE, STEP_TIME, MEMBER_EXPERT,
     "target", "pool", "time", "expert", "variable", "benchmark", "score", "neighbours", "weight", "done", "fingerprint",
 }  # fmt: skip
 
@@ -220,4 +222,4 @@ def written_by(block: Block, arrays: Mapping[str, Mapping[str, Any]]) -> list[st
 
 def entries(arrays: Mapping[str, Any]) -> set[str]:
     """What a store's top folder holds."""
-    return {ROOT, *(name.partition("/")[0] for name in arrays)}
+    return {ROOT, STATE, *(name.partition("/")[0] for name in arrays)}

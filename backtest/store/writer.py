@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import zarr
 from numpy.typing import NDArray
+from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import FsspecStore, LocalStore
 
 from backtest._version import __version__
 from backtest.combine import max_pooled_size
@@ -21,8 +23,8 @@ from backtest.errors import InputError
 from backtest.pools.backtests import FOLLOWED, Pool
 from backtest.pools.scoring import has_spread
 from backtest.store import schema
-from backtest.store.checked import intact, open_array, write_attributes, zarr_store
-from backtest.store.paths import StorePath
+from backtest.store.chunks import ZSTD_LEVEL, Chunks, intact, write_attributes
+from backtest.store.paths import REMOTE_OPTIONS, StorePath
 from backtest.store.schema import Block, Chunking
 
 MAX_DENSE_CELLS = 200_000_000  # targets × times × experts; a sparser study is packed, and a larger one is refused
@@ -146,11 +148,19 @@ class Layout:
         return 8 * numbers
 
 
+def zarr_store(path: StorePath, *, read_only: bool) -> Store:
+    """Zarr's own store for a path."""
+    if not path.remote:
+        return LocalStore(path.location, read_only=read_only)
+    return FsspecStore.from_url(path.location, storage_options=dict(REMOTE_OPTIONS), read_only=read_only)
+
+
 class _NewStore:
     """Adds arrays to a new store and keeps the list of them."""
 
-    def __init__(self, path: StorePath, layout: Layout, chunking: Chunking) -> None:
+    def __init__(self, path: StorePath, layout: Layout, chunking: Chunking, earlier: Sequence[StorePath]) -> None:
         self.store, self.layout, self.chunking = zarr_store(path, read_only=False), layout, chunking
+        self.chunks = Chunks(path, {}, earlier)
         edges, size = layout.batch.row_edges, chunking.targets
         firsts = edges[:-1:size]
         first, last = (ufunc.reduceat(layout.steps, firsts) // chunking.times for ufunc in (np.minimum, np.maximum))
@@ -176,10 +186,9 @@ class _NewStore:
             chunks=tuple(sizes),
             dtype=str if dtype.kind == "T" else dtype,
             fill_value=np.nan if dtype.kind == "f" else gap,
-            compressors=[ZstdCodec(level=1), Crc32cCodec()],
+            compressors=[ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec()],
             dimension_names=[renamed.get(axis, axis) for axis in shape],
             attributes=dict(_TICKS if dated else {}),
-            config={"write_empty_chunks": True},
         )
 
     def whole(self, name: str, axes: Sequence[str], data: Any) -> None:
@@ -187,9 +196,8 @@ class _NewStore:
         data = np.asarray(data)
         data = data.astype(np.dtypes.StringDType()) if data.dtype.kind in "OU" else data
         shape = dict(zip(axes, data.shape, strict=True))
-        array = self._create(name, shape, {"value": VALUES_CHUNK}, data.dtype, None, result=False)
-        if data.size:
-            array[...] = data
+        self._create(name, shape, {"value": VALUES_CHUNK}, data.dtype, None, result=False)
+        self.chunks.write(name, data.astype(object) if data.dtype.kind == "T" else data)
 
     def ragged(self, name: str, values: NDArray[Any], gap: Any, *, of_entries: bool = False) -> None:
         """A column of the rows or of the entries, spread out one chunk of targets at a time."""
@@ -207,7 +215,7 @@ class _NewStore:
             cells = batch.rows.target[rows] - targets.start, layout.steps[rows] - times.start
             dense = np.full((len(targets), len(times), *array.shape[2:]), gap, values.dtype)
             dense[(*cells, layout.columns[own]) if of_entries else cells] = values[own]
-            array[targets.start : targets.stop, times.start : times.stop] = dense
+            self.chunks.write(name, dense, targets.start, times.start)
 
     def result(self, name: str, axes: Sequence[str], dtype: type) -> None:
         """An array that tasks will fill."""
@@ -215,16 +223,23 @@ class _NewStore:
         self._create(name, {axis: self.layout.sizes[axis] for axis in axes}, chunks, dtype, None, result=True)
 
 
-def create(path: StorePath, layout: Layout, chunking: Chunking, attributes: Mapping[str, Any]) -> None:
+def create(
+    path: StorePath,
+    layout: Layout,
+    chunking: Chunking,
+    attributes: Mapping[str, Any],
+    earlier: Sequence[StorePath] = (),
+) -> None:
     """Lay out a store. Its root is written last, so that a store with our attributes has all its inputs."""
     batch = layout.batch
     columns = _column_names(batch.target_columns, {*schema.RESERVED, *schema.PACKED_AXES.values(), *layout.parameters})
     with path.wrap_errors("written"):
-        store = _NewStore(path, layout, chunking)
+        store = _NewStore(path, layout, chunking, earlier)
         _add_coordinates(store, layout, columns)
         _add_inputs(store, layout)
         for name, (axes, dtype) in layout.results.items():
             store.result(name, axes, dtype)
+    write_attributes(path / schema.STATE, {})
     packing = (schema.STEP_TIME, schema.MEMBER_EXPERT) if layout.packed else ()
     write_attributes(
         path,
@@ -325,27 +340,18 @@ def _add_inputs(store: _NewStore, layout: Layout) -> None:
         store.whole(schema.VALUES, ["value"], (given if chunks == 1 else given[np.argsort(run, kind="stable")]).values)
 
 
-class Writer:
-    """The result arrays of a store that is being built."""
-
-    def __init__(self, path: StorePath, attributes: Mapping[str, Any]) -> None:
-        self._path, self._attributes = path, attributes
-        self._store = zarr_store(path, read_only=False)
-        self._arrays: dict[str, zarr.Array[Any]] = {}
-
-    def write(self, block: Block, results: Mapping[str, NDArray[Any]]) -> None:
-        """Write a block's whole chunks. Two tasks writing into one chunk would lose data without any error."""
-        specs, size = self._attributes["arrays"], self._attributes["chunking"]["times"]
-        written = schema.written_times(self._attributes, block.targets)
-        times = slice(written.start * size, written.stop * size)
-        region = dict(zip(schema.RESULT_AXES, (*block.region, times), strict=True))
-        with self._path.wrap_errors("written"):
-            for name in schema.written_by(block, specs):
-                if name not in self._arrays:
-                    self._arrays[name] = open_array(self._store, self._path, name)
-                axes = specs[name]["axes"]
-                values = results[name][tuple(times if axis == "time" else slice(None) for axis in axes)]
-                self._arrays[name][tuple(region.get(axis, slice(None)) for axis in axes)] = values
+def write_block(
+    chunks: Chunks, attributes: Mapping[str, Any], block: Block, results: Mapping[str, NDArray[Any]]
+) -> None:
+    """Write a block's results, and last its record."""
+    specs, size = attributes["arrays"], attributes["chunking"]["times"]
+    written = schema.written_times(attributes, block.targets)
+    times = slice(written.start * size, written.stop * size)
+    starts = {"target": block.targets.start, "pool": block.pools.start, "time": times.start}
+    for name in schema.written_by(block, specs):
+        axes = specs[name]["axes"]
+        values = results[name][tuple(times if axis == "time" else slice(None) for axis in axes)]
+        chunks.write(name, values, *(starts.get(axis, 0) for axis in axes))
 
 
 def is_written(path: StorePath, attributes: Mapping[str, Any], block: Block) -> bool:

@@ -1,15 +1,18 @@
 """Stores of every released format still open whole. Never remake an archive here: add one for a new format."""
 
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import norm
 
 import backtest
 from backtest.store.results import Results
 from backtest.store.schema import FORMAT_VERSION
+from tests.studies import assert_same
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -26,3 +29,27 @@ def test_a_store_of_an_earlier_release_gives_scores_grids_and_forecasts(tmp_path
         np.testing.assert_allclose(np.exp(again.log_weights), results["weight"].sel(target="y", pool=pool), atol=1e-9)
     assert len(backtest.export(results, "grid", pool="local_dm")) == 3 * 3
     assert backtest.forecast(results, pool="equal")["y"].sd() == pytest.approx(np.sqrt(2))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_run_into_a_store_of_an_earlier_release_reuses_its_work(tmp_path, client, version):
+    shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.tar.xz"), tmp_path)
+    old = backtest.open_results(tmp_path / "results.zarr").load()
+    table = old[["outcome"]].broadcast_like(old["present"]).to_dataframe().reset_index()
+    table = table[["target", "time", "expert", "outcome"]].assign(mean=np.tile([1.0, -1.0], 12), sd=1.0)
+    study = backtest.Study(**json.loads(old.attrs["study"]) | {"forecasts": table, "evaluation": {"start": 2}})
+    new = backtest.run(study, tmp_path / "results.zarr", client=client)
+    assert (new.attrs["format_version"], new.attrs["work"]["copied"]) == (FORMAT_VERSION, old.sizes["pool"])
+    assert_same(new, backtest.run(study, client=client))
+
+
+@pytest.mark.parametrize("store", ["hub.zarr", "nights"])
+def test_the_reference_stores_give_the_tables_that_they_gave(reference, tmp_path, store):
+    shutil.unpack_archive(reference / "stores" / "format-1.tar.xz", tmp_path)
+    for table in ("scores", "weights"):
+        then = pd.read_parquet(tmp_path / f"{store}-{table}.parquet")
+        now = backtest.export(tmp_path / store, table).set_index(then.index.names).loc[then.index]
+        np.testing.assert_array_equal(now[then.select_dtypes(float).columns], then.select_dtypes(float))
+    then = pd.read_parquet(tmp_path / f"{store}-board.parquet")
+    now = backtest.leaderboard(tmp_path / store, experts=True).set_index(["target", "pool"]).loc[then.index]
+    np.testing.assert_allclose(now[["n", "score", "gain"]].astype(float), then[["n", "score", "gain"]].astype(float))

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from backtest.errors import InputError
 from backtest.store import history
-from backtest.store.checked import read_attributes
+from backtest.store.chunks import read_attributes
 from backtest.store.paths import StorePath
 from backtest.store.schema import ROOT
 from backtest.store.workspace import Workspace

@@ -23,7 +23,7 @@ from backtest.engine.snapshots.changes import Changes, compare
 from backtest.engine.snapshots.folder import SnapshotDirectory
 from backtest.errors import InputError, warn
 from backtest.store import open_results
-from backtest.store.checked import DamagedStoreError
+from backtest.store.chunks import DamagedStoreError
 from backtest.store.paths import StorePath
 from backtest.store.results import Results
 from backtest.study import Study, as_study

@@ -1,0 +1,88 @@
+"""A run resumes its costly backtests from the first thing that changed, and gives what a fresh run gives."""
+
+import numpy as np
+import pytest
+
+import backtest
+from backtest.engine import checkpoints, plan
+from backtest.pools.learner import Replay
+from backtest.store import Results
+from tests.engine.made import forecasts, study
+from tests.studies import assert_same
+
+POOLS = {
+    "methods": ["local_smooth", "local_opt", "local_dm_tau", "dynamic", "local_blend", "mlpol"],
+    "rho": [0.5, 2], "tau": [1, 5], "bandwidth": [1], "prior": [0, 0.3],
+}  # fmt: skip
+
+
+@pytest.fixture(autouse=True)
+def all_are_costly(monkeypatch):
+    for module in (checkpoints, plan):
+        monkeypatch.setattr(module, "STATE_SECONDS", 0)
+    monkeypatch.setattr(plan, "INCREMENTAL_SECONDS", 0)
+    monkeypatch.setattr(plan, "TASK_SECONDS", (99, 99))
+
+
+def revised(table, time):
+    return table.assign(outcome=table.outcome.where(table.time != time, 2.5))
+
+
+NIGHTS = {
+    "a new time": (forecasts("ab", 31), 28),
+    "a revision": (revised(forecasts("ab", 31), 20), 16),
+    "an early revision": (revised(forecasts("ab", 31), 2), 0),
+    "a late expert": (forecasts("ab", 31, 4).query("expert != 'e3' or time > 29"), 0),
+    "a new target": (forecasts("abc", 31), 0),
+}
+
+
+@pytest.mark.parametrize("night", NIGHTS)
+def test_a_resumed_run_equals_a_fresh_one(tmp_path, client, monkeypatch, night):
+    (table, resumed_at), step, starts = NIGHTS[night], Replay.step, []
+    backtest.run(study(forecasts("ab", 30), POOLS), tmp_path / "out.zarr", client=client)
+
+    def watched(self, state, events):
+        starts.extend([events.first_outcome] if self.method.name == "local_smooth" else [])
+        return step(self, state, events)
+
+    monkeypatch.setattr(Replay, "step", watched)
+    resumed = backtest.run(study(table, POOLS), tmp_path / "out.zarr", client=client)
+    assert min(starts) == resumed_at
+    monkeypatch.setattr(checkpoints, "STATE_SECONDS", np.inf)
+    assert_same(resumed, backtest.run(study(table, POOLS), client=client))
+
+
+def test_pooled_forecasts_and_damaged_state_resume_too(tmp_path, client):
+    pools, tables = POOLS | {"methods": ["dynamic", "local_blend", "boa"]}, {"evaluation": {"metric": "wis"}}
+    for times in (20, 21, 22):
+        resumed = backtest.run(study(forecasts("ab", times), pools, **tables), tmp_path / "out.zarr", client=client)
+        next((tmp_path / "out.zarr" / "state").glob("*.npz")).write_bytes(b"PK\x03\x04")
+    assert_same(resumed, backtest.run(study(forecasts("ab", 22), pools, **tables), client=client))
+
+
+def test_unchanged_chunks_are_linked_and_outlive_the_old_store(tmp_path, client):
+    def inodes():
+        return {path.relative_to(tmp_path): path.stat().st_ino for path in tmp_path.glob("out.zarr/weight/c/*/*/*/0")}
+
+    backtest.run(study(forecasts("ab", 30), POOLS), tmp_path / "out.zarr", client=client)
+    before = inodes()
+    backtest.run(study(forecasts("ab", 31), POOLS), tmp_path / "out.zarr", client=client)
+    assert [key.parts[-2] for key, inode in inodes().items() if before.get(key) != inode] == ["7"]
+    assert Results(tmp_path / "out.zarr").read("weight").sum() == pytest.approx(2 * 7 * 31)
+
+
+@pytest.mark.parametrize("method", POOLS["methods"])
+def test_a_learner_gives_the_same_forecasts_however_its_events_are_cut(tmp_path, client, method):
+    table = forecasts("ab", 14).query("not (expert == 'e1' and time in (3, 9))")
+    given = study(table.assign(origin=table.time - 2), POOLS | {"methods": [method], "share": True})
+    backtest.run(given, tmp_path / "out.zarr", client=client)
+    found = Results(tmp_path / "out.zarr").backtest(0, 1)
+    learner, rest = found.group.learner(found.pool), found.group.events(found.pool)
+    state, whole, parts = learner.start(), learner.step(learner.start(), rest)[1], []
+    for cut in rest.cuts():
+        block, rest = rest.split(cut)
+        state, choice = learner.step(state, block)
+        parts.append(choice.weights)
+    assert len(parts) == 13
+    np.testing.assert_allclose(np.concatenate(parts), whole.weights, atol=1e-9)
