@@ -78,7 +78,10 @@ def rejection_rates(
     random, level = np.random.default_rng([n, horizon]), significance.LEVEL
     gains = draw(random, CHEAP * replications, n, horizon)
     low, high = significance.interval(gains, horizon)
-    tails = (significance.far_tail(draw(random, ADJUSTED_POOLS, n, horizon), horizon) for _ in range(len(gains) // 4))
+    tails = (
+        significance.small_sample_pvalue(draw(random, ADJUSTED_POOLS, n, horizon), horizon)
+        for _ in range(len(gains) // 4)
+    )
     sets = (significance.confidence_set(draw(random, SET_POOLS, n, horizon), horizon) for _ in range(replications))
     return [
         (significance.diebold_mariano(gains, horizon)[1] < level).mean(),

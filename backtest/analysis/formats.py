@@ -12,6 +12,7 @@ import pandas as pd
 from backtest.errors import InputError, suggest
 
 FORMATS = ("table", "csv", "json", "markdown", "latex")
+TESTS = ("gain_low", "gain_high", "p_value", "p_adjusted", "in_mcs")  # the columns that `stats` adds
 
 _ROWS_AT_ONCE = 20_000
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
@@ -25,9 +26,12 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "ρ": r"$\rho$", "τ": r"$\tau$", "−": "$-$"}
 )
-_DECIMALS = {"mean_score": 4, "relative_wis": 3, "share": 2, "share_won": 2, "share_ahead": 2, "share_helped": 2}
-_DECIMALS |= dict.fromkeys(("score", "gain", "gain_low", "gain_high", "mean_rank", "cover50", "cover90"), 2)
-_DECIMALS |= dict.fromkeys(("worst", "median", "best", "earned", "effect", "time_gain"), 2)
+# Totals in the metric's own unit. A loss can be of any size, so it gets significant digits in place of decimals.
+_TOTALS = ("score", "gain", "gain_low", "gain_high", "worst", "median", "best", "earned", "effect", "time_gain")
+_TOTALS_AND_MEANS = (*_TOTALS, "importance", "mean_score")
+_DECIMALS = dict.fromkeys((*_TOTALS, "importance", "mean_rank", "cover50", "cover90"), 2) | {"mean_score": 4}
+_DECIMALS |= dict.fromkeys(("share", "share_won", "share_ahead", "share_helped"), 2)
+_DECIMALS |= dict.fromkeys(("relative", "pairwise", "relative_wis", "pairwise_wis"), 3)
 _P_VALUES = ("p_value", "p_adjusted", "placebo_p")
 
 
@@ -41,11 +45,14 @@ def write_table(frame: pd.DataFrame, format: str, file: TextIO) -> None:
     pool,score
     '=A1,-inf
     """
-    writers = {"table": _write_text, "csv": write_csv, "json": _write_json}
-    writers |= {"markdown": _write_markdown, "latex": _write_latex}
-    if format not in writers:
+    if format not in FORMATS:
         raise InputError(f'There is no format "{format}". {suggest(format, FORMATS)}')
-    writers[format](frame, file)
+    if format == "csv":
+        write_csv(frame, file)
+    elif format == "json":
+        _write_json(frame, file)
+    else:
+        _write_rounded(frame, format, file)
 
 
 def safe_csv(frame: pd.DataFrame) -> str:
@@ -94,7 +101,7 @@ def latex_text(text: str) -> str:
     return "{}" + escaped if escaped.lstrip().startswith(("[", "*")) else escaped
 
 
-def rounded(value: Any, column: str = "") -> str:
+def rounded(value: Any, column: str = "", *, loss: bool = False) -> str:
     """A cell as people read it: blank for a gap, and with the decimals that suit its column."""
     if pd.isna(value):
         return ""
@@ -104,11 +111,18 @@ def rounded(value: Any, column: str = "") -> str:
         return str(value)
     if column in _P_VALUES:
         return "<0.001" if value < 0.001 else f"{value:.3f}"
-    if column in _DECIMALS:
+    in_any_unit = column in ("crps", "wis", "rmse") or (loss and column in _TOTALS_AND_MEANS)
+    if column in _DECIMALS and not in_any_unit:
         return f"{value:z.{_DECIMALS[column]}f}" if abs(value) < 1e9 else f"{value:.3e}"
     if 1e3 <= abs(value) < 1e9:
         return f"{value:.0f}"
-    return f"{value:#.4g}".removesuffix(".") if column in ("crps", "wis") else f"{value:.4g}"
+    return f"{value:#.4g}".removesuffix(".") if in_any_unit and value else f"{value:z.4g}"
+
+
+def holds_losses(frame: pd.DataFrame) -> bool:
+    """Whether a table says, by its column or its attribute `metric`, that its scores are not log scores."""
+    named = frame["metric"] if "metric" in frame else [frame.attrs.get("metric", "log_score")]
+    return any(name != "log_score" for name in named)
 
 
 def is_number(column: pd.Series) -> bool:
@@ -127,6 +141,27 @@ def aligned_lines(rows: Sequence[Sequence[str]], flush_right: Sequence[bool]) ->
         cells = (gap + cell if right else cell + gap for cell, gap, right in zip(row, gaps, flush_right, strict=True))
         lines.append("  ".join(cells).rstrip())
     return lines
+
+
+def write_rows(
+    rows: Sequence[Sequence[str]], flush_right: Sequence[bool], notes: Sequence[str], format: str, file: TextIO
+) -> None:
+    """Write a header and rows, whose cells are escaped already, as Markdown or aligned text."""
+    if format == "markdown":
+        rule = ["---:" if right else "---" for right in flush_right]
+        file.writelines(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
+        file.writelines(f"\n{markdown_text(note)}\n" for note in notes)
+    else:
+        header, *lines = aligned_lines(rows, flush_right)
+        file.writelines(f"{line}\n" for line in (header, "-" * len(header), *lines, *map(plain_text, notes)))
+
+
+def write_tabular(rows: Sequence[Sequence[str]], layout: str, notes: Sequence[str], file: TextIO) -> None:
+    """Write a header and rows, whose cells are escaped already, as LaTeX that needs no package."""
+    header, *lines = (" & ".join(row) + " \\\\\n" for row in rows)
+    file.writelines((f"\\begin{{tabular}}{{{layout}}}\n\\hline\n", header, "\\hline\n", *lines))
+    file.write("\\hline\n\\end{tabular}\n")
+    file.writelines(f"\n{latex_text(note)}\n" for note in notes)
 
 
 def _parts(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
@@ -171,37 +206,23 @@ def _write_json(frame: pd.DataFrame, file: TextIO) -> None:
 
 def _rounded_rows(frame: pd.DataFrame, escape: Callable[[str], str]) -> list[Sequence[str]]:
     """The header, then the rows."""
+    loss = holds_losses(frame)
     columns = [
-        [escape(str(name)), *(escape(rounded(value, str(name))) for value in column.tolist())]
+        [escape(str(name)), *(escape(rounded(value, str(name), loss=loss)) for value in column.tolist())]
         for name, column in frame.items()
     ]
     return list(zip(*columns, strict=True))
 
 
-def _write_markdown(frame: pd.DataFrame, file: TextIO) -> None:
-    rows = _rounded_rows(frame, markdown_text)
-    rows.insert(1, ["---:" if is_number(column) else "---" for _, column in frame.items()])
-    file.writelines(f"| {' | '.join(row)} |\n" for row in rows)
-    file.writelines(f"\n{markdown_text(note)}\n" for note in frame.attrs.get("notes", ()))
-
-
-def _write_latex(frame: pd.DataFrame, file: TextIO) -> None:
-    header, *rows = _rounded_rows(frame, latex_text)
-    numbers = [is_number(column) for _, column in frame.items()]
-    file.write(f"\\begin{{tabular}}{{{''.join('r' if number else 'l' for number in numbers)}}}\n\\hline\n")
-    file.write(" & ".join(header) + " \\\\\n\\hline\n")
-    for row in rows:
-        cells = (_latex_number(cell) if number else cell for cell, number in zip(row, numbers, strict=True))
-        file.write(" & ".join(cells) + " \\\\\n")
-    file.write("\\hline\n\\end{tabular}\n")
-    file.writelines(f"\n{latex_text(note)}\n" for note in frame.attrs.get("notes", ()))
+def _write_rounded(frame: pd.DataFrame, format: str, file: TextIO) -> None:
+    rows = _rounded_rows(frame, {"markdown": markdown_text, "latex": latex_text, "table": plain_text}[format])
+    numbers, notes = [is_number(column) for _, column in frame.items()], frame.attrs.get("notes", ())
+    if format != "latex":
+        write_rows(rows, numbers, notes, format, file)
+        return
+    body = ([_latex_number(c) if number else c for c, number in zip(row, numbers, strict=True)] for row in rows[1:])
+    write_tabular([rows[0], *body], "".join("r" if number else "l" for number in numbers), notes, file)
 
 
 def _latex_number(cell: str) -> str:
     return "$" + cell.replace("inf", r"\infty") + "$" if cell.startswith(("-", "inf")) else cell
-
-
-def _write_text(frame: pd.DataFrame, file: TextIO) -> None:
-    header, *lines = aligned_lines(_rounded_rows(frame, plain_text), [is_number(column) for _, column in frame.items()])
-    notes = map(plain_text, frame.attrs.get("notes", ()))
-    file.writelines(f"{line}\n" for line in (header, "-" * len(header), *lines, *notes))

@@ -1,15 +1,17 @@
 """Sets each pool's score among those of its placebos: the same pool on pooling vectors shifted in time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.selection import Groups, Names, Selection, partial_note, select
-from backtest.analysis.totals import DECIMALS, Totals, reduce
+from backtest.analysis.groups import Groups, group_by
+from backtest.analysis.selection import Names, Selection, partial_note, select
+from backtest.analysis.totals import Grouped, Totals, reduce
 from backtest.core.arrays import Floats, Ints
+from backtest.core.ties import comparable
 from backtest.errors import join_names, warn
-from backtest.store.stored import ResultsLike
+from backtest.store.results import ResultsLike
 
 TRENDING = 0.7  # a variable's correlation with time
 
@@ -19,22 +21,42 @@ _TEST_COLUMNS = ["target", "pool", "method", "space", "gain", "placebos", "as_go
 def placebo_test(
     results: ResultsLike,
     *,
-    by: str = "target",
+    by: str | Sequence[str] = "target",
     start: object = None,
     end: object = None,
-    against: str | None = None,
+    baseline: str | None = None,
     target: Names = None,
+    metric: str | None = None,
+    scale: str | None = None,
+    against: str | None = None,
 ) -> pd.DataFrame:
-    """Whether each space does better than its placebos: p = (1 + `as_good`) / (1 + `placebos`).
+    """Test whether each space does better than its placebos.
 
-    One row for each target and pool that has placebos; none if the study asked for none. Takes the arguments of
-    `leaderboard`.
+    Parameters
+    ----------
+    results
+        A store's path, or its Dataset.
+    by, start, end, baseline, target, metric, scale, against
+        As for `leaderboard`.
 
-    >>> backtest.placebo_test("results.zarr", by="all")[["pool", "p_value"]]  # doctest: +SKIP
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each group and pool that has placebos, and so none if the study asked for none. `p_value` is
+        (1 + `as_good`) / (1 + `placebos`).
+
+    Examples
+    --------
+    >>> list(backtest.placebo_test(results, by="all"))[4:8]
+    ['gain', 'placebos', 'as_good', 'p_value']
     """
-    scope = select(results, start=start, end=end, against=against, target=target)
-    frame = placebo_table(reduce(scope, metrics=False), scope.groups(by))
-    frame.attrs["notes"] = [note for note in (partial_note(scope.results), trend_note(scope)) if note]
+    selection = select(
+        results, start=start, end=end, baseline=baseline, target=target, metric=metric, scale=scale, against=against
+    )
+    groups = group_by(selection, by)
+    totals = reduce(selection, metrics=False, groups=groups)
+    frame = placebo_table(totals, groups)
+    frame.attrs["notes"] = [note for note in (partial_note(selection.results), trend_note(selection)) if note]
     for note in frame.attrs["notes"]:
         warn(note)
     return frame
@@ -43,62 +65,86 @@ def placebo_test(
 def placebo_gains(
     results: ResultsLike,
     *,
-    by: str = "target",
+    by: str | Sequence[str] = "target",
     start: object = None,
     end: object = None,
-    against: str | None = None,
+    baseline: str | None = None,
     target: Names = None,
+    metric: str | None = None,
+    scale: str | None = None,
+    against: str | None = None,
 ) -> pd.DataFrame:
-    """Every placebo's gain, beside the label of its real pool: the distribution behind `placebo_test`.
+    """List every placebo's gain, which gives the distribution behind `placebo_test`.
 
-    >>> backtest.placebo_gains("results.zarr", by="all").groupby("pool")["gain"].median()  # doctest: +SKIP
+    Parameters
+    ----------
+    results
+        A store's path, or its Dataset.
+    by, start, end, baseline, target, metric, scale, against
+        As for `leaderboard`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each group and placebo, under the label of its real pool.
+
+    Examples
+    --------
+    >>> list(backtest.placebo_gains(results, by="all"))
+    ['target', 'pool', 'placebo', 'gain']
     """
-    scope = select(results, start=start, end=end, against=against, target=target)
-    totals, groups = reduce(scope, metrics=False), scope.groups(by)
-    baseline = groups.add(totals.score[:, [scope.baseline]])
-    numbers = scope.results.coordinate("placebo")[totals.placebos]
+    selection = select(
+        results, start=start, end=end, baseline=baseline, target=target, metric=metric, scale=scale, against=against
+    )
+    groups = group_by(selection, by)
+    totals = reduce(selection, metrics=False, groups=groups)
+    grouped, numbers = totals.by(groups), selection.results.coordinate("placebo")[totals.placebos]
     frames = []
-    for row, columns, scores in _families(totals, groups):
+    for row, columns, scores in _families(totals, grouped):
         group, placebo = np.nonzero(~np.isnan(scores))
         with np.errstate(invalid="ignore"):
-            gain = (scores - baseline)[group, placebo]
-        names = {"target": np.array(groups.labels, object)[group], "pool": scope.rows["pool"].iloc[row]}
-        frames.append(pd.DataFrame(names | {"placebo": numbers[columns][placebo], "gain": gain}))
+            gain = scores[group, placebo] - grouped.sums["score"][group, selection.baseline]
+        found = {"pool": selection.rows["pool"].iloc[row], "placebo": numbers[columns][placebo], "gain": gain}
+        frames.append(_with_keys(pd.DataFrame(found), grouped, group))
     return (
         pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["target", "pool", "placebo", "gain"])
     )
 
 
-def placebo_counts(totals: Totals, groups: Groups) -> tuple[Ints, Ints, Floats]:
+def placebo_counts(totals: Totals, grouped: Grouped) -> tuple[Ints, Ints, Floats]:
     """For each group and row (G, R): its placebos, those that did as well, and the p-value (NaN without placebos)."""
-    score = np.round(groups.add(totals.score), DECIMALS)
+    unit = totals.selection.unit(grouped.sums["score"])
+    score = comparable(grouped.sums["score"] / unit)
     placebos, as_good = np.zeros((2, *score.shape), np.int64)
-    for row, _, scores in _families(totals, groups):
+    for row, _, scores in _families(totals, grouped):
         placebos[:, row] = (~np.isnan(scores)).sum(axis=1)
-        as_good[:, row] = (np.round(scores, DECIMALS) >= score[:, [row]]).sum(axis=1)
+        as_good[:, row] = (comparable(scores / unit) >= score[:, [row]]).sum(axis=1)
     return placebos, as_good, np.where(placebos > 0, (1 + as_good) / (1 + placebos), np.nan)
 
 
-def placebo_table(totals: Totals, groups: Groups) -> pd.DataFrame:
+def placebo_table(totals: Totals, groups: Groups | str = "all") -> pd.DataFrame:
     """The table of `placebo_test`."""
-    placebos, as_good, p_value = placebo_counts(totals, groups)
+    grouped = totals.by(groups)
+    placebos, as_good, p_value = placebo_counts(totals, grouped)
     group, row = tested = np.nonzero(placebos)
-    frame = totals.scope.rows.iloc[row].reset_index(drop=True)
-    frame = frame.assign(target=np.array(groups.labels, object)[group], gain=groups.add(totals.gain)[tested])
-    return frame.assign(placebos=placebos[tested], as_good=as_good[tested], p_value=p_value[tested])[_TEST_COLUMNS]
+    frame = totals.selection.rows.iloc[row].reset_index(drop=True).assign(gain=grouped.sums["gain"][tested])
+    frame = frame.assign(placebos=placebos[tested], as_good=as_good[tested], p_value=p_value[tested])
+    frame = _with_keys(frame[_TEST_COLUMNS[1:]], grouped, group)
+    frame.attrs["metric"] = totals.selection.metric
+    return frame
 
 
-def trend_note(scope: Selection) -> str | None:
+def trend_note(selection: Selection) -> str | None:
     """The warning that a space with placebos has a variable that trends, for any target."""
-    results = scope.results
+    results = selection.results
     spaces = set(results.coordinate("space")[results.coordinate("placebo") > 0])
     used = {variable for space in spaces for variable in results.attrs["spaces"][space]["variables"]}
     if not used:
         return None
     names = results.coordinate("variable")
     trends = np.zeros(len(names), bool)
-    for batch in scope.batches():
-        trends |= (np.abs(_correlation_with_time(scope.read_targets("z", batch, slice(None)))) > TRENDING).any(axis=0)
+    for cases in selection.cases():
+        trends |= (np.abs(_correlation_with_time(results.stored("z", cases.targets))) > TRENDING).any(axis=0)
     if not (trending := [name for name in names[trends] if name in used]):
         return None
     return (
@@ -107,18 +153,24 @@ def trend_note(scope: Selection) -> str | None:
     )
 
 
-def _families(totals: Totals, groups: Groups) -> Iterator[tuple[int, Ints, Floats]]:
+def _with_keys(frame: pd.DataFrame, grouped: Grouped, group: Ints) -> pd.DataFrame:
+    """The frame with `target` before it, and after it the other columns that it is grouped by."""
+    keys = grouped.keys.iloc[group].reset_index(drop=True)
+    others = keys.drop(columns="target").rename(columns=lambda name: f"by_{name}" if name in frame else name)
+    return pd.concat([keys["target"], frame, others], axis=1)
+
+
+def _families(totals: Totals, grouped: Grouped) -> Iterator[tuple[int, Ints, Floats]]:
     """Each row that has placebos, their columns in the totals, and their scores (G, placebos)."""
-    scope = totals.scope
-    keys = list(zip(scope.results.coordinate("name"), scope.results.coordinate("space"), strict=True))
+    selection = totals.selection
+    keys = list(zip(selection.results.coordinate("name"), selection.results.coordinate("space"), strict=True))
     columns: dict[tuple[str, str], list[int]] = {}
-    for column, place in enumerate(totals.placebos):
-        columns.setdefault(keys[place], []).append(column)
-    scores = groups.add(totals.placebo_score)
-    scores[groups.add(totals.n[:, scope.baseline]) == 0] = np.nan
-    for row, place in enumerate(scope.pools):
-        if keys[place] in columns:
-            yield row, np.array(columns[keys[place]]), scores[:, columns[keys[place]]]
+    for column, index in enumerate(totals.placebos):
+        columns.setdefault(keys[index], []).append(column)
+    scores = np.where(grouped.sums["n"][:, [selection.baseline]] > 0, grouped.sums["placebo"], np.nan)
+    for row, index in enumerate(selection.pools):
+        if keys[index] in columns:
+            yield row, np.array(columns[keys[index]]), scores[:, columns[keys[index]]]
 
 
 def _correlation_with_time(z: Floats) -> Floats:

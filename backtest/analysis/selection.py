@@ -1,6 +1,5 @@
-"""Settles which targets, rows and times of a store are compared, and reads them a few chunks at a time."""
+"""Settles which targets, rows and times of a store are compared, and by which metric. Reads them a part at a time."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,43 +7,46 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from backtest.combine import get_combiner
 from backtest.core import times
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.date_ranges import in_ranges
+from backtest.distributions import Kind
 from backtest.errors import BacktestError, InputError, join_names, pluralise, suggest
-from backtest.store.stored import Results, ResultsLike
+from backtest.metrics import Objective, get_metric
+from backtest.metrics.metric import available_metrics, metric_names
+from backtest.metrics.objective import SCALES
+from backtest.pools.scoring import Scores
+from backtest.store import schema
+from backtest.store.results import Results, ResultsLike
 
 Names: TypeAlias = str | Sequence[str] | None
 
+LOG_SCORE = "log_score"
 VALUES_AT_ONCE = 500_000
 _LEEWAY = 8  # a batch may be this many times larger, if that saves reading a chunk twice
-
-
-@dataclass(frozen=True)
-class Groups:
-    """The scope's targets, sorted into the G groups that are ranked apart."""
-
-    labels: list[str]
-    of_target: Ints  # (N,)
-
-    def add(self, values: Floats | Ints) -> Any:
-        """Sum (N, ...) over the targets of each group."""
-        sums = np.zeros((len(self.labels), *values.shape[1:]), values.dtype)
-        with np.errstate(invalid="ignore"):
-            np.add.at(sums, self.of_target, values)
-        return sums
+_LABELS = {LOG_SCORE: "log score", "pinball": "pinball loss", "brier": "Brier score"}
+_LABELS |= {name: name.upper() for name in ("wis", "crps", "mae", "mse", "rps")}
 
 
 @dataclass(frozen=True)
 class Selection:
-    """N targets, R rows (pools, then experts) and the T times of a period."""
+    """N targets, R rows (pools, then experts) and the T times of a period, under one metric.
+
+    Throughout `analysis`, a score is higher for a better forecast, so under a loss it is minus the loss. `sign` turns
+    it into what tables show.
+    """
 
     results: Results
-    targets: Ints  # (N,) places in the store; failed targets are left out
-    pools: Ints  # places in the store
+    targets: Ints  # (N,) indexes in the store; failed targets are left out
+    pools: Ints  # indexes in the store
     experts: Ints
     period: slice
     baseline: int  # the row that gains are measured from
+    metric: str = LOG_SCORE
+    scale: str = "natural"
 
     @cached_property
     def rows(self) -> pd.DataFrame:
@@ -74,28 +76,79 @@ class Selection:
         """The period's times, as users spell them."""
         return list(self.results.times[self.period])
 
-    def groups(self, by: str) -> Groups:
-        """Group the targets: each alone (`target`), together (`all`), or by one of their columns."""
-        if by == "all":
-            return Groups(["all"], np.zeros(len(self.targets), np.int64))
-        if by == "target":
-            return Groups(self.results.coordinate("target")[self.targets].tolist(), np.arange(len(self.targets)))
-        columns = self.results.attrs["target_columns"]
-        stored = re.sub(r"\W+", "_", by).strip("_")  # the store renames a column whose name is unsafe or taken
-        column = next((name for name in (by, stored, f"target_{stored}") if name in columns), None)
-        if column is None:
-            hint = suggest(by, ["target", "all", *columns])
-            raise InputError(f'Cannot rank by "{by}", which is not a column of the targets. {hint}')
-        values, codes = np.unique(self.results.coordinate(column)[self.targets], return_inverse=True)
-        return Groups([str(value) for value in values], codes.astype(np.int64))
+    @cached_property
+    def included(self) -> Bools:
+        """(T,) false at the times that the study excludes from sums and tests."""
+        ticks, attrs = self.results.ticks[self.period], self.results.attrs
+        return ~in_ranges(ticks, attrs["time_kind"], attrs["evaluation"].get("exclude", []), name="evaluation.exclude")
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The metric and the scale, ready to score forecasts."""
+        is_own = self.metric == self.results.attrs["evaluation"]["metric"]
+        return self.results.objective(None if is_own else self.metric, self.scale)
+
+    @property
+    def is_loss(self) -> bool:
+        """Whether the metric is other than the log score, and so depends on the unit of the outcomes."""
+        return self.metric != LOG_SCORE
+
+    @property
+    def higher_is_better(self) -> bool:
+        """Whether tables show the score itself, and not the loss."""
+        return self.metric in metric_names() and get_metric(self.metric).higher_is_better
+
+    @property
+    def sign(self) -> int:
+        """What a score is multiplied by to be shown."""
+        return 1 if self.higher_is_better else -1
+
+    @property
+    def label(self) -> str:
+        """What a sentence calls the metric and its scale."""
+        name = _LABELS.get(self.metric, self.metric)
+        return {"log": f"{name} on the log scale", "relative": f"relative {name}"}.get(self.scale, name)
+
+    def unit(self, totals: Floats) -> Floats:
+        """For totals (..., R), what to divide them by (..., 1) so that ties do not depend on the outcomes' unit."""
+        if not self.is_loss:
+            return np.ones((*totals.shape[:-1], 1))
+        size = np.where(np.isfinite(totals), np.abs(totals), 0.0)
+        own, largest = size[..., [self.baseline]], size.max(axis=-1, keepdims=True)
+        return np.where(own > 0, own, np.where(largest > 0, largest, 1.0))
+
+    @cached_property
+    def shown(self) -> Ints:
+        """(R,) the index of each row among the pools and all the store's experts."""
+        return np.r_[np.arange(len(self.pools)), len(self.pools) + self.experts]
+
+    def groups(self, by: str) -> str:
+        """Only for `placebo_table`, which now takes the name itself."""
+        return by
+
+    def cases(self) -> Iterator["Cases"]:
+        """The period's forecasts, a run of targets at a time."""
+        size = (len(self.pools) + self.results.size("expert")) * self._stored_times
+        return (Cases(self, batch) for batch in _runs(self.targets, self.results.chunking.targets, size))
+
+    def scores(self, batch: slice) -> Floats:
+        """The scores (targets, R, T) of a run of targets, in the metric and on the scale. Higher is better."""
+        cases = Cases(self, batch)
+        values = np.full((len(self.targets[batch]), len(self.rows), len(self.times)), np.nan)
+        values[cases.target, :, cases.time] = cases.scores[self.shown].T
+        return values
+
+    @cached_property
+    def _stored_times(self) -> int:
+        results = self.results
+        return int(results.coordinate(schema.STEP_TIME).shape[1]) if results.attrs["packed"] else results.size("time")
 
     def batches(self, depth: int = 1) -> Iterator[slice]:
         """Runs of `targets` that can be held at once, with `depth` values for each row and time."""
-        size = len(self.rows) * self.results.size("time") * depth
-        return _runs(self.targets, self.results.attrs["chunking"]["targets"], size)
+        return _runs(self.targets, self.results.chunking.targets, len(self.rows) * self.results.size("time") * depth)
 
     def read(self, variable: str, batch: slice) -> Floats:
-        """A variable that pools and experts both have, such as `score`: (targets, R, T)."""
+        """A stored variable that pools and experts both have, such as `score`: (targets, R, T)."""
         values = np.full((len(self.targets[batch]), len(self.rows), len(self.times)), np.nan)
         for run in self.runs(batch, self.pools):
             values[:, run] = self.read_pools(variable, batch, self.pools[run])
@@ -108,7 +161,7 @@ class Selection:
         """Runs of the given pools that can be read at once for a batch."""
         targets = _span(self.targets[batch])
         size = (targets.stop - targets.start) * self.results.size("time") * depth
-        return _runs(pools, self.results.attrs["chunking"]["pools"], size)
+        return _runs(pools, self.results.chunking.pools, size)
 
     def read_pools(self, variable: str, batch: slice, pools: Ints) -> Floats:
         """A variable on (targets, pools, T, ...), for one run of pools."""
@@ -122,32 +175,229 @@ class Selection:
         return self.results.read(variable, _span(targets), period or self.period)[targets - targets[0]]
 
 
+@dataclass(frozen=True)
+class Cases:
+    """The F forecasts that a run of targets has in the period, ordered by target and then by time.
+
+    Nothing here grows with the times of other targets, so a packed store is read as quickly as a dense one.
+    """
+
+    selection: Selection
+    batch: slice
+
+    @property
+    def targets(self) -> Ints:
+        """The run's indexes in the store."""
+        return self.selection.targets[self.batch]
+
+    @cached_property
+    def _index(self) -> tuple[Ints, Ints, Ints]:
+        """Each forecast's target, its time, and its position along time on disk."""
+        selection, results = self.selection, self.selection.results
+        if not results.attrs["packed"]:
+            target, time = np.nonzero(times.to_ticks(selection.read_targets("origin", self.batch)) != times.NO_TIME)
+            return target, time, time + (selection.period.start or 0)
+        ticks, axis = (
+            times.to_ticks(results.coordinate(schema.STEP_TIME)[self.targets]),
+            results.ticks[selection.period],
+        )
+        time = np.searchsorted(axis, ticks).clip(max=len(axis) - 1)
+        target, step = np.nonzero(axis[time] == ticks)
+        return target, time[target, step], step
+
+    @property
+    def target(self) -> Ints:
+        """(F,) each forecast's index in the run of targets."""
+        return self._index[0]
+
+    @property
+    def time(self) -> Ints:
+        """(F,) each forecast's index in the period."""
+        return self._index[1]
+
+    @cached_property
+    def _region(self) -> tuple[slice, slice, Ints]:
+        """The targets and times to read, and each forecast's flat position in them."""
+        target, _, step = self._index
+        times = slice(int(step.min()), int(step.max()) + 1) if len(step) else slice(0, 1)
+        flat = (self.targets - self.targets[0])[target] * (times.stop - times.start) + step - times.start
+        return _span(self.targets), times, flat
+
+    def read_targets(self, variable: str) -> NDArray[Any]:
+        """A variable whose first dimensions are target and time: (F, ...)."""
+        targets, times, flat = self._region
+        values = self.selection.results.stored(variable, targets, times)
+        return np.asarray(values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])[flat])
+
+    def read_pools(self, variable: str, pools: Ints) -> Floats:
+        """A variable of some pools: (pools, F)."""
+        (targets, times, flat), results = self._region, self.selection.results
+        values = np.empty((len(pools), len(flat)))
+        for run in self.runs(pools):
+            stored = results.stored(variable, targets, _span(pools[run]), times).transpose(1, 0, 2)
+            values[run] = stored[pools[run] - pools[run][0]].reshape(len(pools[run]), -1).take(flat, axis=1)
+        return values
+
+    def runs(self, pools: Ints) -> Iterator[slice]:
+        """Runs of the given pools that can be read at once."""
+        targets, times, _ = self._region
+        size = (targets.stop - targets.start) * (times.stop - times.start)
+        return _runs(pools, self.selection.results.chunking.pools, size)
+
+    def read_experts(self, variable: str) -> Floats:
+        """A variable of all the store's experts: (K, F)."""
+        results, values = self.selection.results, self.read_targets(f"expert_{variable}").T
+        if not results.attrs["packed"]:
+            return values
+        members = results.coordinate(schema.MEMBER_EXPERT)[self.targets][self.target].T
+        spread = np.full((results.whole.size("expert") + 1, len(self.target)), np.nan)  # -1 fills the last row
+        spread[members, np.arange(len(self.target))] = values
+        return spread[self._experts_in_whole]
+
+    def read(self, variable: str) -> Floats:
+        """A variable of the pools and then of all the experts: (P + K, F)."""
+        experts = self._expert_log_scores if variable == "score" else self.read_experts(variable)
+        return np.concatenate([self.read_pools(variable, self.selection.pools), experts])
+
+    @cached_property
+    def _experts_in_whole(self) -> list[int]:
+        results = self.selection.results
+        return [results.expert_place(name) for name in results.coordinate("expert")]
+
+    @cached_property
+    def _expert_log_scores(self) -> Floats:
+        return self.read_experts("score")
+
+    def ruled_out(self) -> Bools:
+        """(R, F) the forecasts that a row made of an outcome to which no pooled expert gave any density."""
+        selection, scores = self.selection, self._expert_log_scores
+        pooled = scores[~selection.results.coordinate("benchmark")]
+        made = np.ones((len(selection.rows), len(self.target)), bool)
+        made[len(selection.pools) :] = ~np.isnan(scores[selection.experts])
+        return np.asarray(made & np.isneginf(pooled).any(axis=0) & ~np.isfinite(pooled).any(axis=0))
+
+    @cached_property
+    def scores(self) -> Floats:
+        """(P + K, F) the scores of the pools and of all the experts, in the metric and on the scale."""
+        return self._on_scale(self._unscaled)
+
+    def placebo_scores(self, pools: Ints) -> Floats:
+        """(pools, F) the same for some placebos."""
+        stored = self._stored(placebos=True)
+        scores = (
+            self._computed(pools, experts=False) if stored is None else stored[1] * self.read_pools(stored[0], pools)
+        )
+        return self._on_scale(scores)
+
+    @cached_property
+    def units(self) -> Floats:
+        """What the relative scale divides each target's losses by: the baseline's mean loss. NaN if that is 0."""
+        selection, count = self.selection, len(self.targets)
+        baseline, equal = self._unscaled[selection.shown[[selection.baseline, selection.equal]]]
+        counts = ~np.isnan(baseline) & ~np.isnan(equal) & selection.included[self.time]
+        n = np.bincount(self.target[counts], minlength=count)
+        mean = np.abs(np.bincount(self.target[counts], baseline[counts], count)) / np.maximum(n, 1)
+        return np.where(n == 0, 1.0, np.where((mean > 0) & np.isfinite(mean), mean, np.nan))
+
+    def _on_scale(self, scores: Floats) -> Floats:
+        return scores / self.units[self.target] if self.selection.scale == "relative" else scores
+
+    @cached_property
+    def _unscaled(self) -> Floats:
+        stored = self._stored(placebos=False)
+        return (
+            self._computed(self.selection.pools, experts=True) if stored is None else stored[1] * self.read(stored[0])
+        )
+
+    def _stored(self, *, placebos: bool) -> tuple[str, float] | None:
+        """The variable that holds the metric, if any does, and the factor that turns it into a score."""
+        selection, evaluation = self.selection, self.selection.results.attrs["evaluation"]
+        if not selection.is_loss:
+            return "score", 1.0
+        if (selection.metric, selection.scale == "log") == (evaluation["metric"], evaluation["scale"] == "log"):
+            return schema.LOSS, -1.0
+        if placebos or selection.scale == "log":
+            return None
+        return {"crps": ("crps", -1.0), "wis": ("wis", -1.0), "pinball": ("wis", -0.5)}.get(selection.metric)
+
+    def _computed(self, pools: Ints, *, experts: bool) -> Floats:
+        """Scores from the stored forecasts and weights."""
+        selection, results, linear = self.selection, self.selection.results, get_combiner("linear")
+        edges, ticks = np.searchsorted(self.target, np.arange(len(self.targets) + 1)), results.ticks[selection.period]
+        losses = np.full((len(pools) + experts * results.whole.size("expert"), len(self.target)), np.nan)
+        for index in np.unique(self.target).tolist():
+            target, own = int(self.targets[index]), slice(*edges[index : index + 2])
+            batch = results.target(target)
+            rows, scores = np.searchsorted(batch.times, ticks[self.time[own]]), Scores(batch, selection.objective)
+            if selection.scale == "log":
+                _check_logarithms(selection, batch.name, batch.outcome[rows], self.time[own])
+            for row, pool in enumerate(pools.tolist()):
+                losses[row, own] = scores.loss(linear, results.choice(target, pool))[rows]
+            if experts:
+                losses[len(pools) + batch.listed, own] = scores.expert_losses()[rows].T
+        kept = [*range(len(pools)), *(len(pools) + index for index in self._experts_in_whole if experts)]
+        return -losses[kept]
+
+
 def select(
     results: ResultsLike,
     *,
     start: object = None,
     end: object = None,
     experts: bool = False,
-    against: str | None = None,
+    baseline: str | None = None,
     target: Names = None,
+    metric: str | None = None,
+    scale: str | None = None,
+    against: str | None = None,
 ) -> Selection:
-    """Check what a user asked for against the store. A bound that is not given is the study's own."""
-    stored = Results(results)
+    """Check what a user asked for against the store. A bound, metric or scale that is not given is the study's own."""
+    stored = Results.of(results)
     pools = np.flatnonzero(stored.coordinate("placebo") == 0)
     pool_names, expert_names = stored.coordinate("pool")[pools].tolist(), stored.coordinate("expert").tolist()
     if "equal" not in pool_names:
         raise InputError('These results have no "equal" pool, whose times are the ones that count. Keep it in.')
+    if None not in (baseline, against) and baseline != against:
+        raise InputError(f'baseline is "{baseline}" and its older name, against, is "{against}". Give only baseline.')
     shown = stored.coordinate("benchmark") | experts
-    against = "equal" if against is None else against
-    if against in pool_names:
-        baseline = pool_names.index(against)
-    elif against in expert_names:
-        shown[expert_names.index(against)] = True
-        baseline = len(pools) + int(shown[: expert_names.index(against)].sum())
+    name = next(name for name in (baseline, against, "equal") if name is not None)
+    if name in pool_names:
+        row = pool_names.index(name)
+    elif name in expert_names:
+        shown[expert_names.index(name)] = True
+        row = len(pools) + int(shown[: expert_names.index(name)].sum())
     else:
-        baseline = _only_pool_named(against, stored.coordinate("name")[pools], pool_names, expert_names)
-    targets = _finished_targets(stored, target)
-    return Selection(stored, targets, pools, np.flatnonzero(shown), _period(stored, start, end), baseline)
+        row = _only_pool_named(name, stored.coordinate("name")[pools], pool_names, expert_names)
+    targets, period = _finished_targets(stored, target), _period(stored, start, end)
+    return Selection(
+        stored, targets, pools, np.flatnonzero(shown), period, row, *_metric(stored, targets, metric, scale)
+    )
+
+
+def metrics_of(results: ResultsLike, targets: Ints | None = None) -> tuple[str, ...]:
+    """The metrics that all pooled experts can give, on all targets or on some. The study's own comes first."""
+    stored = Results.of(results)
+    own = stored.attrs["evaluation"]["metric"]
+    if schema.KIND not in stored:
+        return tuple(dict.fromkeys((own, LOG_SCORE)))
+    whole, kinds, has_log_scores = stored.whole, set(), True
+    names = stored.coordinate("target")[slice(None) if targets is None else targets]
+    indexes, pooled = np.sort([whole.index("target")[name] for name in names]), ~whole.coordinate("benchmark")
+    for run in _runs(indexes, whole.chunking.input_targets, VALUES_AT_ONCE // whole.chunking.input_targets or 1):
+        kind, scored = whole.stored(schema.KIND, indexes[run]), ~np.isnan(whole.stored("expert_score", indexes[run]))
+        members = (
+            pooled[whole.coordinate(schema.MEMBER_EXPERT)[indexes[run], None]] if whole.attrs["packed"] else pooled
+        )
+        is_given = members & (scored | (kind != Kind.NONE))
+        kinds |= set(np.flatnonzero(np.bincount(kind[is_given])).tolist())
+        has_log_scores &= not (is_given & (kind == Kind.POINT) & ~scored).any()
+    return tuple(dict.fromkeys((own, *available_metrics(kinds, has_log_scores))))
+
+
+def scales_of(metric: str) -> tuple[str, ...]:
+    """The scales that a metric can be taken on."""
+    needs = get_metric(metric).needs if metric in metric_names() else None
+    return ("natural",) if metric == LOG_SCORE else ("natural", "relative") if needs == "categories" else SCALES
 
 
 def as_list(names: str | Sequence[str], what: str) -> list[str]:
@@ -165,6 +415,35 @@ def partial_note(results: Results) -> str | None:
     return f"Partial results, without {pluralise(len(failed), 'target')} that failed: {join_names(failed, 5)}."
 
 
+def _metric(results: Results, targets: Ints, metric: str | None, scale: str | None) -> tuple[str, str]:
+    evaluation = results.attrs["evaluation"]
+    metric = evaluation["metric"] if metric is None else metric
+    if metric != evaluation["metric"] and metric not in (available := metrics_of(results, targets)):
+        if metric not in metric_names():
+            raise InputError(f'There is no metric "{metric}". {suggest(str(metric), available)}')
+        raise InputError(
+            f'The forecasts of this store cannot give the metric "{metric}". They can give: {", ".join(available)}.'
+        )
+    if scale is None:
+        return metric, evaluation["scale"] if evaluation["scale"] in scales_of(metric) else "natural"
+    if scale not in SCALES:
+        raise InputError(f'There is no scale "{scale}". {suggest(str(scale), SCALES)}')
+    if scale not in scales_of(metric):
+        others = [name for name in metrics_of(results, targets) if scale in scales_of(name)]
+        remedy = f"Choose one of these metrics too: {', '.join(others)}." if others else "Leave the scale out."
+        raise InputError(f'The metric "{metric}" cannot be taken on the {scale} scale. {remedy}')
+    return metric, scale
+
+
+def _check_logarithms(selection: Selection, target: str, outcomes: Floats, time: Ints) -> None:
+    offset = selection.objective.log_offset
+    if len(bad := np.flatnonzero((outcomes + offset <= 0) & selection.included[time])):
+        raise InputError(
+            f"The log scale takes log(x + {offset:g}), but {target} at {selection.times[time[bad[0]]]} has the outcome "
+            f"{outcomes[bad[0]]:g}. Use the natural or the relative scale, or raise log_offset under [evaluation]."
+        )
+
+
 def _only_pool_named(name: str, names: Any, pools: list[str], experts: list[str]) -> int:
     matches = np.flatnonzero(names == name)
     if len(matches) == 1:
@@ -177,17 +456,17 @@ def _only_pool_named(name: str, names: Any, pools: list[str], experts: list[str]
 
 
 def _finished_targets(results: Results, wanted: Names) -> Ints:
-    places = {name: place for place, name in enumerate(results.coordinate("target"))}
+    indexes = {name: index for index, name in enumerate(results.coordinate("target"))}
     failed = results.attrs["failed"]
-    names = [name for name in places if name not in failed] if wanted is None else as_list(wanted, "targets")
+    names = [name for name in indexes if name not in failed] if wanted is None else as_list(wanted, "targets")
     for name in names:
-        if name not in places:
-            raise InputError(f'The store has no target "{name}". {suggest(name, places)}')
+        if name not in indexes:
+            raise InputError(f'The store has no target "{name}". {suggest(name, indexes)}')
         if name in failed:
             raise BacktestError(f'The target "{name}" has no results, because it failed: {failed[name]}')
     if not names:
-        raise BacktestError(f"No target has results. {partial_note(results)} Mend the cause and run again.")
-    return np.unique([places[name] for name in names])
+        raise BacktestError(f"No target has results. {partial_note(results)} Fix the cause and run again.")
+    return np.unique([indexes[name] for name in names])
 
 
 def _period(results: Results, start: object, end: object) -> slice:
@@ -205,17 +484,17 @@ def _period(results: Results, start: object, end: object) -> slice:
     return _span(inside)
 
 
-def _span(places: Ints) -> slice:
-    return slice(int(places[0]), int(places[-1]) + 1)
+def _span(indexes: Ints) -> slice:
+    return slice(int(indexes[0]), int(indexes[-1]) + 1)
 
 
-def _runs(places: Ints, chunk: int, size: int) -> Iterator[slice]:
-    """Cut sorted places, each of `size` values, into runs that end with a chunk unless it is far too large."""
-    if not len(places):
+def _runs(indexes: Ints, chunk: int, size: int) -> Iterator[slice]:
+    """Cut sorted indexes, each of `size` values, into runs that end with a chunk unless it is far too large."""
+    if not len(indexes):
         return
     most = _LEEWAY * VALUES_AT_ONCE // size
     width = max(1, VALUES_AT_ONCE // (size * chunk)) * chunk if chunk <= most else max(1, most)
-    # Chunks that hold none of the places are never read.
-    cut = (np.diff(places // width) > 0) | (np.diff(places // chunk) > 1)
-    edges = [0, *(np.flatnonzero(cut) + 1).tolist(), len(places)]
+    # Chunks that hold none of the indexes are never read.
+    cut = (np.diff(indexes // width) > 0) | (np.diff(indexes // chunk) > 1)
+    edges = [0, *(np.flatnonzero(cut) + 1).tolist(), len(indexes)]
     yield from map(slice, edges[:-1], edges[1:])

@@ -1,53 +1,66 @@
 """`backtest leaderboard`."""
 
 import sys
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backtest.cli.reading import Against, End, Format, Start, Store, Targets
+from backtest.cli.reading import Baseline, End, Format, MetricName, Scale, Start, Store, Targets
 
 if TYPE_CHECKING:
-    from backtest.store.stored import ResultsLike
+    from backtest.store.results import ResultsLike
+
+_BY = "What to rank apart: target, all, a column of the targets, season, year or a regime. Join several with commas."
+_COLUMNS = "Show only these columns, joined by commas. In a compact table, each gets a row."
 
 
 def command(
     store: Store,
     format: Annotated[Format, typer.Option(help="table is a summary. The others hold every row.")] = Format.table,
-    by: Annotated[str, typer.Option(metavar="target|all|COLUMN", help="What to rank apart.")] = "target",
+    by: Annotated[str, typer.Option(metavar="NAMES", help=_BY)] = "target",
+    metric: MetricName = None,
+    scale: Scale = None,
     start: Start = None,
     end: End = None,
     target: Targets = None,
     experts: Annotated[bool, typer.Option("--experts", help="Rank the experts too.")] = False,
-    against: Against = None,
+    baseline: Baseline = None,
     stats: Annotated[bool, typer.Option("--stats", help="Add intervals, p-values and the confidence set.")] = False,
-    mcs: Annotated[bool, typer.Option(help="With --stats, work out the model confidence set.")] = True,
+    mcs: Annotated[bool, typer.Option(help="With --stats, compute the model confidence set.")] = True,
     full: Annotated[bool, typer.Option("--full", help="Show every target, pool and column in the table.")] = False,
+    compact: Annotated[bool, typer.Option("--compact", help="Put groups in rows and pools in columns.")] = False,
+    columns: Annotated[str | None, typer.Option(metavar="NAMES", help=_COLUMNS)] = None,
+    stars: Annotated[bool, typer.Option("--stars", help="Mark small p-values with stars. Implies --compact.")] = False,
 ) -> None:
-    """Rank the pools by their log score."""
+    """Rank the pools by the study's metric, or by another."""
     from backtest.analysis import leaderboard
+    from backtest.analysis.compact import require_columns, write_compact
     from backtest.analysis.formats import write_table
     from backtest.analysis.selection import select
     from backtest.cli.standings import print_standings
 
-    if format is Format.table:
-        scope = select(store, start=start, end=end, experts=experts, against=against, target=target or None)
-        print_standings(scope, by, stats=stats, confidence_set=mcs, full=full)
+    chosen: dict[str, Any] = {"start": start, "end": end, "experts": experts, "baseline": baseline}
+    chosen |= {"target": target or None, "metric": metric, "scale": scale}
+    names = None if columns is None else list(dict.fromkeys(name.strip() for name in columns.split(",")))
+    if format is Format.table and not (compact or stars or names):
+        print_standings(select(store, **chosen), by, stats=stats, confidence_set=mcs, full=full)
         return
-    frame = leaderboard(
-        store, by=by, start=start, end=end, experts=experts, against=against, stats=stats, target=target or None,
-        confidence_set=mcs,
-    )  # fmt: skip
-    write_table(frame, format.value, sys.stdout)
+    frame = leaderboard(store, by=by, stats=stats or stars, confidence_set=mcs and not (compact or stars), **chosen)
+    if compact or stars:
+        write_compact(frame, format.value, sys.stdout, names or ["score"], stars=stars)
+        return
+    if names:
+        require_columns(names, list(frame))
+    write_table(frame[names] if names else frame, format.value, sys.stdout)
 
 
 def show(results: "ResultsLike") -> None:
-    """Print the leaderboard and the verdict, as after a run."""
+    """Print one table and the verdict, as after a run."""
     from backtest.analysis.selection import select
     from backtest.analysis.totals import NothingScoredError
     from backtest.cli.standings import print_standings
 
     try:
-        print_standings(select(results), "target")
+        print_standings(select(results), "target", max_groups=1)
     except NothingScoredError:
         print("No forecast of the evaluation period has an outcome yet, so there is nothing to rank.")

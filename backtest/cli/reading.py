@@ -20,6 +20,25 @@ Store = Annotated[str, typer.Argument(help="A store, or a nightly folder for its
 Start = Annotated[str | None, typer.Option("--from", metavar="TIME", help="The first time that counts.")]
 End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="The last time that counts.")]
 Targets = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Keep to this target. May be repeated.")]
-Against = Annotated[
-    str | None, typer.Option(metavar="POOL", help="Measure gains from this pool or expert, in place of equal.")
+Baseline = Annotated[
+    str | None,
+    typer.Option(
+        "--baseline", "--against", metavar="POOL", help="Measure gains from this pool or expert, in place of equal."
+    ),
+]
+Against = Baseline
+MetricName = Annotated[
+    str | None,
+    typer.Option(
+        "--metric",
+        metavar="NAME",
+        help="Rank and test by log_score, pinball, wis, crps, mae, mse, brier or rps.",
+        show_default="the study's",
+    ),
+]
+Scale = Annotated[
+    str | None,
+    typer.Option(
+        "--scale", metavar="natural|log|relative", help="The scale that a loss is taken on.", show_default="the study's"
+    ),
 ]

@@ -1,63 +1,81 @@
-"""Prints the leaderboard so that it reads at a glance, however many targets and pools there are."""
+"""Prints the leaderboard so that it reads at a glance. Names are never cut short, nor read as markup."""
+
+import shutil
+import sys
+import textwrap
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+import typer
 
-from backtest.analysis.evidence import BASELINE
-from backtest.analysis.formats import rounded
-from backtest.analysis.outliers import outlier_warning
-from backtest.analysis.ranking import Leaderboard, standings, tabulate
+from backtest.analysis.formats import aligned_lines, holds_losses, plain_text, rounded
+from backtest.analysis.groups import group_by
+from backtest.analysis.ranking import standings, tabulate
 from backtest.analysis.selection import Selection, partial_note
-from backtest.analysis.summary import judge
-from backtest.cli.terminal import print_heading, print_rows, print_sentences
+from backtest.analysis.significance import BASELINE
+from backtest.analysis.summary import outlier_warning, summarise
+from backtest.core.arrays import Bools
 from backtest.errors import join_names, pluralise, warn
 
 MAX_GROUPS = 12  # more are summed into one table
 MAX_ROWS = 12
 _EXTREMES = 3
+_MAX_GROUP_HEADINGS = 48  # characters; groups whose names fit get a column each in the summed table
+_MAX_WIDTH = 110
 
+# Each column's heading, in the order in which they are shown.
 _HEADINGS = {
-    "mean_score": "mean",
-    "mean_rank": "mean rank",
-    "share_won": "won",
-    "crps": "CRPS",
-    "wis": "WIS",
-    "relative_wis": "rel. WIS",
-    "cover50": "in 50%",
+    "rank": "rank", "pool": "pool", "n": "n", "ruled_out": "ruled out", "score": "score", "mean_score": "mean",
+    "rmse": "RMSE", "gain": "gain", "relative": "relative", "pairwise": "pairwise", "interval": "95% interval",
+    "p_value": "p", "p_adjusted": "p adj.", "in_mcs": "MCS", "placebo_p": "placebo p", "mean_rank": "mean rank",
+    "share_won": "won", "crps": "CRPS", "wis": "WIS", "relative_wis": "rel. WIS", "cover50": "in 50%",
     "cover90": "in 90%",
-    "interval": "95% interval",
-    "p_value": "p",
-    "p_adjusted": "p adj.",
-    "in_mcs": "MCS",
-    "placebo_p": "placebo p",
-}
-_ORDER = ["rank", "pool", "n", "score", "mean_score", "gain", "interval", "p_value", "p_adjusted", "in_mcs"]
-_DISTRIBUTIONS = ["crps", "wis", "relative_wis", "cover50", "cover90"]
-_ORDER += ["placebo_p", "mean_rank", "share_won", *_DISTRIBUTIONS]
-_SHARES = ("share_won", "cover50", "cover90")
+}  # fmt: skip
+_OTHER_LOSSES = ["crps", "wis", "relative_wis"]
+_COVERAGE = ["cover50", "cover90"]
+_SHARES = ("share_won", *_COVERAGE)
+# These depend on how hard the forecasts were, so they are blank in a row that covers other forecasts.
+_ABSOLUTE = ("score", "mean_score", "rmse", "crps", "wis")
 
 
 def print_standings(
-    scope: Selection, by: str, *, stats: bool = False, confidence_set: bool = True, full: bool = False
+    selection: Selection,
+    by: str,
+    *,
+    stats: bool = False,
+    confidence_set: bool = True,
+    full: bool = False,
+    max_groups: int = MAX_GROUPS,
 ) -> None:
-    """Print a table for each group, or one for all if there are many, and then the verdict."""
-    groups = len(scope.groups(by).labels)
-    summed = groups > MAX_GROUPS and not full
-    board = standings(scope, "all" if summed else by, stats=stats, confidence_set=confidence_set)
-    partial = partial_note(scope.results)
-    if partial:
+    """Print a table for each group, or one for all if there are more than `max_groups`, and then the verdict."""
+    groups = group_by(selection, by)
+    summed = not full and not groups.splits and groups.of_target.max() >= max_groups
+    board = standings(selection, "all" if summed else by, stats=stats, confidence_set=confidence_set)
+    each = tabulate(board.totals, groups) if summed else board.frame
+    keys = each.attrs["by"]
+    if not full and groups.splits and each.groupby(keys).ngroups > max_groups:
+        summed, board = True, standings(selection, "all", stats=stats, confidence_set=confidence_set)
+    if partial := partial_note(selection.results):
         print_sentences([partial])
-    scored = np.flatnonzero(board.totals.overall.n[scope.baseline])
-    period = f"{scope.times[scored[0]]} to {scope.times[scored[-1]]}"
-    print_sentences([f"Log scores from {period}; higher is better. Gain is over {scope.against}."])
+    scored = np.flatnonzero(board.totals.overall.n[selection.baseline])
+    period = f"{selection.times[scored[0]]} to {selection.times[scored[-1]]}"
+    what = selection.label[0].upper() + selection.label[1:] if selection.is_loss else "Log scores"
+    better = "higher" if selection.higher_is_better else "lower"
+    print_sentences([f"{what} from {period}; {better} is better. Gain is over {selection.against}."])
 
-    cut = False
-    for label, rows in board.frame.groupby("target", sort=False):
-        title = f"all {pluralise(len(scope.targets), 'target')}" if summed or by == "all" else str(label)
-        title = title if summed or by in ("all", "target") else f"{by} = {title}"
-        cut |= _print_group(title, rows, scope.against, full)
+    cut, everything = False, f"all {pluralise(len(selection.targets), 'target')}"
     if summed:
-        _print_extremes(board, by)
+        each = each.assign(group=["/".join(key) for key in each[keys].to_numpy().tolist()])
+        fits = sum(max(6, len(name)) + 2 for name in each["group"].unique()) <= _MAX_GROUP_HEADINGS and not stats
+        _print_group(everything, board.frame, selection.against, full=False, each=each if fits else None)
+        if not fits:
+            _print_extremes(board.frame, each, selection.against, ", ".join(keys))
+    else:
+        for labels, rows in board.frame.groupby(keys, sort=False):
+            named = (label if key == "target" else f"{key} = {label}" for key, label in zip(keys, labels, strict=True))
+            title = ", ".join(map(str, named)) if groups.names else everything
+            cut |= _print_group(title, rows, selection.against, full=full)
 
     print()
     hints = list(board.remarks)
@@ -66,37 +84,78 @@ def print_standings(
     if hints:
         print_sentences(hints)
         print()
-    print_sentences([" ".join(judge(board.totals))])
+    print_sentences([" ".join(summarise(board.totals))])
     for warning in dict.fromkeys([*board.warnings, outlier_warning(board.totals)]):
         if warning and warning != partial:
             warn(warning)
 
 
-def _print_group(title: str, rows: pd.DataFrame, against: str, full: bool) -> bool:
-    """Print one table, and say whether rows were left out."""
+def print_heading(text: str) -> None:
+    """A blank line, then a heading."""
+    typer.secho("\n" + plain_text(text), bold=True)
+
+
+def print_rows(
+    columns: Iterable[tuple[str, Sequence[str]]],
+    *,
+    left: int,
+    bold: Collection[int] = (),
+    before: Mapping[int, str] | None = None,
+) -> None:
+    """Print columns under their names, flush right but for the one at `left`. `before` holds lines between rows."""
+    rows = [list(map(plain_text, row)) for row in zip(*((name, *cells) for name, cells in columns), strict=True)]
+    header, *lines = aligned_lines(rows, [index != left for index in range(len(rows[0]))])
+    typer.secho("  " + header, dim=True)
+    for index in range(len(lines) + 1):
+        if before and index in before:
+            typer.secho("  " + before[index], dim=True)
+        if index < len(lines):
+            typer.secho("  " + lines[index], bold=index in bold or None)
+
+
+def print_sentences(paragraphs: Iterable[str]) -> None:
+    """Print each paragraph, wrapped on a terminal and on one line elsewhere."""
+    for paragraph in map(plain_text, paragraphs):
+        if sys.stdout.isatty():
+            width = min(_MAX_WIDTH, shutil.get_terminal_size().columns)
+            paragraph = textwrap.fill(paragraph, width, break_long_words=False, break_on_hyphens=False)
+        typer.echo(paragraph)
+
+
+def _print_group(
+    title: str, rows: pd.DataFrame, baseline: str, *, full: bool, each: pd.DataFrame | None = None
+) -> bool:
+    """Print one table, with the gain in `each` group if that is given. Say whether rows were left out."""
     rows = rows.reset_index(drop=True)
     most = int(rows["n"].max())
-    print_heading(f"{title} ({pluralise(most, 'forecast')})")
+    print_heading(f"{title} ({pluralise(most, 'forecast')})" + ("" if each is None else ", and the gain on each"))
     if not most:
         return False
-    keep = _worth_showing(rows, against) | full
-    # With the tests' columns too, a line would not fit on a terminal.
-    cells = _cells(rows[keep].drop(columns=[] if full or "note" not in rows else _DISTRIBUTIONS, errors="ignore"))
+    keep = _worth_showing(rows, baseline) | full
+    # A line has to fit on a terminal.
+    hidden = [*_OTHER_LOSSES, *_COVERAGE] if "note" in rows else _OTHER_LOSSES if holds_losses(rows) else []
+    if each is not None:
+        hidden = [*_OTHER_LOSSES, *_COVERAGE, "mean_rank", "share_won", "pairwise"]
+        hidden.append("score" if holds_losses(rows) else "mean_score")
+    shown = rows[keep].drop(columns=[] if full else hidden, errors="ignore")
+    columns = [(_HEADINGS[name], cells) for name, cells in _cells(shown).items()]
+    for name, group in () if each is None else each.groupby("group", sort=False):
+        gains = shown[["pool", "method"]].merge(group, how="left")["gain"]
+        columns.append((str(name), _signed(gains, loss=holds_losses(rows))))
     # Where rows are skipped, a line says how many.
     skipped = np.diff([-1, *np.flatnonzero(keep), len(rows)]) - 1
-    gaps = {place: f"... {count:,} more" for place, count in enumerate(skipped.tolist()) if count}
-    leaders = set(np.flatnonzero((rows["rank"][keep] == 1).fillna(False)).tolist())
-    print_rows(cells, left=("pool",), bold=leaders, before=gaps)
+    gaps = {index: f"... {count:,} more" for index, count in enumerate(skipped.tolist()) if count}
+    print_rows(columns, left=1, bold=set(np.flatnonzero((shown["rank"] == 1).fillna(False)).tolist()), before=gaps)
     if "note" in rows:
-        noted = rows[keep & ~rows["note"].isin(["", BASELINE])].groupby("note", sort=False)["pool"]
+        noted = shown[~shown["note"].isin(["", BASELINE])].groupby("note", sort=False)["pool"]
         print_sentences(f"  {join_names(pools, 4)}: {note}." for note, pools in noted)
     return not keep.all()
 
 
-def _worth_showing(rows: pd.DataFrame, against: str) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
+def _worth_showing(rows: pd.DataFrame, baseline: str) -> Bools:
     """The leading rows, and what they must be set against: the baseline, the benchmarks, the best of each method."""
     keep = (
-        (rows.index < MAX_ROWS) | rows["pool"].isin(["equal", against]) | rows["method"].isin(["benchmark", "expert"])
+        (rows.index < MAX_ROWS) | rows["pool"].isin(["equal", baseline]) | rows["method"].isin(["benchmark", "expert"])
     )
     keep |= ~rows.duplicated(["method", "lookahead"])
     return np.asarray(keep | (len(rows) <= MAX_ROWS + 4))
@@ -104,47 +163,53 @@ def _worth_showing(rows: pd.DataFrame, against: str) -> np.ndarray[tuple[int], n
 
 def _cells(rows: pd.DataFrame) -> dict[str, list[str]]:
     """The columns that say something here, as text."""
-    cells = {name: [rounded(value, name) for value in rows[name].tolist()] for name in _ORDER if name in rows}
+    loss, has_gaps = holds_losses(rows), rows["rank"].isna()
+    rows = rows.assign(**{name: rows[name].mask(has_gaps) for name in _ABSOLUTE if name in rows})
+    cells = {name: [rounded(v, name, loss=loss) for v in rows[name].tolist()] for name in _HEADINGS if name in rows}
     cells["pool"] = [
         name + (" (look-ahead)" if ahead else f" ({method})" if method in ("benchmark", "expert") else "")
         for name, method, ahead in zip(rows["pool"], rows["method"], rows["lookahead"], strict=True)
     ]
-    cells["gain"] = _signed(rows["gain"])
+    cells["gain"] = _signed(rows["gain"], loss=loss)
     if rows["n"].nunique() == 1:
         del cells["n"]
+    if "ruled_out" in rows and not rows["ruled_out"].any():
+        del cells["ruled_out"]
     if "share_won" in rows and (rows["mean_rank"] == rows["rank"]).all():  # one target, or they all agree
         del cells["mean_rank"], cells["share_won"]
     for name in cells.keys() & _SHARES:
-        cells[name] = ["" if np.isnan(share) else f"{share:.0%}" for share in rows[name]]
+        texts = ("" if np.isnan(share) else f"{share:.0%}" for share in rows[name])
+        cells[name] = [f"({text})" if text and gaps else text for text, gaps in zip(texts, has_gaps, strict=True)]
     if "gain_low" in rows:
-        bounds = zip(rows["gain_low"], rows["gain_high"], strict=True)
-        cells["interval"] = ["" if np.isnan(low) else f"{low:z.2f} to {high:z.2f}" for low, high in bounds]
-        del cells["mean_score"]
+        low, high = (
+            [rounded(value, "gain", loss=loss) for value in rows[n].tolist()] for n in ("gain_low", "gain_high")
+        )
+        cells["interval"] = [first and f"{first} to {last}" for first, last in zip(low, high, strict=True)]
+        del cells["score" if loss else "mean_score"]
     if "in_mcs" in cells:
         cells["in_mcs"] = [{"true": "in", "false": "out"}.get(text, "") for text in cells["in_mcs"]]
-    return {_HEADINGS.get(name, name): cells[name] for name in _ORDER if any(cells.get(name, ()))}
+    return {name: cells[name] for name in _HEADINGS if any(cells.get(name, ()))}
 
 
-def _signed(gains: pd.Series) -> list[str]:
-    texts = (rounded(gain, "gain") for gain in gains.tolist())
+def _signed(gains: pd.Series, *, loss: bool) -> list[str]:
+    texts = (rounded(gain, "gain", loss=loss) for gain in gains.tolist())
     return [f"+{text}" if text and float(text) > 0 else text for text in texts]
 
 
-def _print_extremes(board: Leaderboard, by: str) -> None:
+def _print_extremes(overall: pd.DataFrame, each: pd.DataFrame, baseline: str, heading: str) -> None:
     """Where the leading pool gains most and least."""
-    scope, overall = board.totals.scope, board.frame
     pools = overall[~overall["lookahead"] & ~overall["method"].isin(["benchmark", "expert"])]
-    pools = pools[pools["pool"] != scope.against]
+    pools = pools[pools["pool"] != baseline]
     if pools.empty:
         return
-    leader = pools["pool"].iloc[0]
-    rows = tabulate(board.totals, by)
-    rows = rows[(rows["pool"] == leader) & (rows["method"] == pools["method"].iloc[0]) & (rows["n"] > 0)]
+    leader, loss = pools["pool"].iloc[0], holds_losses(overall)
+    rows = each[(each["pool"] == leader) & (each["method"] == pools["method"].iloc[0]) & (each["n"] > 0)]
     rows = rows.sort_values("gain", ascending=False, kind="stable")
     between = max(0, len(rows) - 2 * _EXTREMES)
     rows = pd.concat([rows[:_EXTREMES], rows[_EXTREMES + between :]])
     print_heading(f"where {leader} gains most and least")
-    cells = {by: rows["target"].tolist()}
-    cells |= {name: [rounded(value, name) for value in rows[name].tolist()] for name in ("n", "score", "gain", "rank")}
-    cells["gain"] = _signed(rows["gain"])
-    print_rows(cells, left=(by,), before={_EXTREMES: f"... {between:,} more"} if between else {})
+    names = ("n", "score", "gain", *(["relative"] if loss else []), "rank")
+    cells = {name: [rounded(value, name, loss=loss) for value in rows[name].tolist()] for name in names}
+    cells["gain"] = _signed(rows["gain"], loss=loss)
+    before = {_EXTREMES: f"... {between:,} more"} if between else {}
+    print_rows([(heading, rows["group"].tolist()), *cells.items()], left=0, before=before)

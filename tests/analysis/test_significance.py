@@ -45,7 +45,10 @@ def test_the_luckiest_of_500_pools_is_seldom_significant_once_adjusted():
     families = (overlapping(random, 500, 100, 1) for _ in range(100))
     smallest = np.array(
         [
-            (significance.diebold_mariano(gains, 1)[1].min(), significance.holm(significance.far_tail(gains, 1)).min())
+            (
+                significance.diebold_mariano(gains, 1)[1].min(),
+                significance.holm(significance.small_sample_pvalue(gains, 1)).min(),
+            )
             for gains in families
         ]
     )

@@ -1,0 +1,134 @@
+"""Sorts forecasts into the groups that are ranked apart: by their target's columns, their time, or a regime."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from backtest.analysis.selection import Cases, Selection
+from backtest.core.arrays import Ints
+from backtest.core.times import to_months
+from backtest.errors import InputError, suggest
+
+SEASON_START = 8  # August, so that a season holds a whole northern winter
+UNKNOWN = "unknown"
+_TARGETS_AT_ONCE = 64
+
+
+@dataclass(frozen=True)
+class Split:
+    """A column whose value changes with time, so that it splits a target's forecasts."""
+
+    labels: list[str]
+    codes: Callable[[Cases], Ints]  # (F,) indexes into the labels
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The groups of a selection. A group's code is that of its targets times `n_parts`, plus its part of time."""
+
+    names: list[str]  # the columns that were asked for, without `all`
+    of_target: Ints  # (N,)
+    columns: dict[str, list[str]]  # for each column of the targets, its value in each group of targets
+    splits: dict[str, Split]
+
+    @property
+    def n_parts(self) -> int:
+        """Into how many parts a target's times can be split."""
+        return prod(len(split.labels) for split in self.splits.values())
+
+    def parts(self, cases: Cases) -> Ints:
+        """(F,) the part that each forecast lies in."""
+        parts = np.zeros(len(cases.time), np.int64)
+        for split in self.splits.values():
+            parts = parts * len(split.labels) + split.codes(cases)
+        return parts
+
+    def codes(self, targets: Ints, parts: Ints) -> Ints:
+        """The groups of some targets' parts. Without splits, the parts do not matter."""
+        return self.of_target[targets] * self.n_parts + (parts if self.splits else 0)
+
+    def keys(self, codes: Ints) -> pd.DataFrame:
+        """A row for each of some groups. `target` names its targets, and each column asked for follows."""
+        of_target, part = np.divmod(codes, self.n_parts)
+        keys = {name: np.array(values, object)[of_target] for name, values in self.columns.items()}
+        target = keys.get("target", ["/".join(key) for key in zip(*keys.values(), strict=True)] if keys else "all")
+        for name, split in reversed(self.splits.items()):
+            part, code = np.divmod(part, len(split.labels))
+            keys[name] = np.array(split.labels, object)[code]
+        return pd.DataFrame({"target": target} | {name: keys[name] for name in self.names}, range(len(codes)))
+
+
+def group_by(selection: Selection, by: str | Sequence[str]) -> Groups:
+    """The groups that `by` names: `target`, `all`, columns of the targets, `season`, `year`, regimes or categories."""
+    results = selection.results
+    names = [by] if isinstance(by, str) else [str(name) for name in by]
+    if isinstance(by, str) and by not in (*results.attrs["column_names"].values(), *_conditions(selection)):
+        names = [name.strip() for name in by.split(",")]
+    names = [name for name in dict.fromkeys(names) if name != "all"]
+    values: dict[str, Any] = {}
+    splits = {}
+    for name in names:
+        if column := _target_column(selection, name):
+            values[name] = results.coordinate(column)[selection.targets]
+        elif name in _conditions(selection):
+            splits[name] = _by_condition(selection, name)
+        elif name in ("season", "year"):
+            splits[name] = _by_calendar(selection, name)
+        else:
+            calendar = () if results.attrs["time_kind"] == "integer" else ("season", "year")
+            known = ["target", "all", *results.attrs["target_columns"], *_conditions(selection), *calendar]
+            raise InputError(
+                f'Cannot rank by "{name}", which is not a column of the targets, a regime or a categorical covariate. '
+                f"{suggest(name, known)}"
+            )
+    count = len(selection.targets)
+    codes = [
+        np.arange(count) if name == "target" else np.unique(v, return_inverse=True)[1] for name, v in values.items()
+    ]
+    table = np.column_stack([np.zeros(count, np.int64), *codes])
+    _, first, of_target = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    columns = {name: [str(value) for value in column[first]] for name, column in values.items()}
+    return Groups(names, of_target.ravel(), columns, splits)
+
+
+def _conditions(selection: Selection) -> dict[str, list[Any]]:
+    return dict(selection.results.attrs.get("conditions") or {})
+
+
+def _target_column(selection: Selection, name: str) -> str | None:
+    stored = re.sub(r"\W+", "_", name).strip("_")  # the store renames a column whose name is unsafe or taken
+    columns = ["target", *selection.results.attrs["target_columns"]]
+    return next((column for column in (name, stored, f"target_{stored}") if column in columns), None)
+
+
+def _by_calendar(selection: Selection, name: str) -> Split:
+    if selection.results.attrs["time_kind"] == "integer":
+        raise InputError(
+            f"Cannot rank by {name}, because the times are whole numbers and not dates. "
+            "Name periods under [evaluation.regimes], and rank by one of those."
+        )
+    months = to_months(selection.results.ticks[selection.period]) - (SEASON_START - 1 if name == "season" else 0)
+    years, codes = np.unique(1970 + months // 12, return_inverse=True)
+    labels = [f"{year}/{(year + 1) % 100:02}" if name == "season" else str(year) for year in years.tolist()]
+    return Split(labels, lambda cases: codes[cases.time])
+
+
+def _by_condition(selection: Selection, name: str) -> Split:
+    labels = [str(label) for label in _conditions(selection)[name]]
+
+    def codes(cases: Cases) -> Ints:
+        found = np.empty(len(cases.time), np.int64)
+        for first in range(0, len(cases.targets), _TARGETS_AT_ONCE):
+            own = slice(*np.searchsorted(cases.target, [first, first + _TARGETS_AT_ONCE]))
+            times, column = np.unique(cases.time[own] + selection.period.start, return_inverse=True)
+            if len(times):
+                table = selection.results.condition(name, cases.targets[first : first + _TARGETS_AT_ONCE], times)
+                found[own] = table[cases.target[own] - first, column]
+        return np.where(found < 0, len(labels), found)
+
+    return Split([*labels, f"({UNKNOWN})" if UNKNOWN in labels else UNKNOWN], codes)
