@@ -251,7 +251,7 @@ def _settled(study: Study, sources: Sources, forecasts: ForecastTable) -> Source
     targets, slots, slot = forecasts.targets, forecasts.slots, forecasts.slot
     if not study.experts or any(name in targets.series for name in (sources.series.targets if sources.series else ())):
         check_outcomes(sources, targets, slots)
-    doubt_spellings(forecasts, "[forecasts]")
+    doubt_spellings(forecasts, sources.categories, "[forecasts]")
     doubt_members(forecasts.experts, study.forecasts)
     scored = ~np.isnan(forecasts.score)
     outcome = match_outcomes(sources, targets, slots).latest

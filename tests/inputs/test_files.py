@@ -4,6 +4,7 @@ import bz2
 import datetime as dt
 import gzip
 import json
+import tracemalloc
 import unicodedata
 
 import numpy as np
@@ -33,6 +34,7 @@ SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
+    "UTF-16, big end first": b"\xfe\xff" + CLEAN.encode("utf-16-be"),
     "Windows-1252": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "carriage returns": CLEAN.replace("\n", "\r"),
     "gzip": gzip.compress(CLEAN.replace(",", "\t").encode()),
@@ -211,14 +213,22 @@ def test_a_broken_file_is_refused(contents, message, tmp_path):
         aligned(forecasts=saved(tmp_path, contents))
 
 
+def test_a_packed_file_past_the_limit_is_refused_in_little_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 200_000_000)
+    path = saved(tmp_path, gzip.compress(b"0" * 10_000_000) * 21)
+    tracemalloc.start()
+    with pytest.raises(InputError, match="unpacks to over"):
+        inputs.read_table(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100_000_000
+
+
 def test_input_past_a_limit_is_refused(tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(limits.MAX_FILE_BYTES + 1)  # sparse
     with pytest.raises(InputError, match="the limit is 2,000,000,000"):
         aligned(forecasts=tmp_path / "huge.csv")
-    count = 15_000
-    with pytest.raises(InputError, match="targets × times × experts"):
-        aligned(forecasts=scores(range(count), target=range(count)))
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10_000)
     with pytest.raises(InputError, match="unpacks to over"):
         aligned(forecasts=saved(tmp_path, gzip.compress(b"0" * 20_000)))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import backtest
 from backtest import inputs
 from backtest.study import Study
-from tests.inputs.studies import aligned, assert_same, said, space
+from tests.inputs.studies import Dense, aligned, assert_same, said, space
 from tests.inputs.tables import dates, normals
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.errors.BacktestWarning")
@@ -79,7 +79,7 @@ def test_changing_what_comes_after_an_origin_changes_nothing_that_it_sees(seed, 
 def test_cut_sources_hold_no_future_and_the_same_past(seed, origin):
     study = Study(**tables(seed, *world(seed)))
     sources = inputs.read(study)
-    whole, cut = inputs.align(study, sources), inputs.align(study, inputs.cut(sources, origin))
+    whole, cut = (Dense(inputs.align(study, each)) for each in (sources, inputs.cut(sources, origin)))
     assert list(seen(cut, origin)) == list(seen(whole, origin))
     assert cut.origin.max() <= origin
     assert np.isnan(cut.expert_score[:, cut.times > origin - seed % 3]).all()

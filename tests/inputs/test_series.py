@@ -10,7 +10,7 @@ from backtest.core.times import format_times
 from backtest.distributions import normal
 from backtest.errors import InputError
 from backtest.study import Study
-from tests.inputs.studies import quarters, scores
+from tests.inputs.studies import Dense, quarters, scores
 
 Y = np.array([1.0, 2, 6, 12, 60])
 EXPERTS = {"ar": "regression"}
@@ -72,7 +72,7 @@ def test_fitted_forecasts_join_those_of_a_file_that_writes_its_quarters_as_dates
     fitted = ExpertForecasts(
         ("ar",), ("y",), np.array([1]), times[None, 4:], times[3:5], listed, normal(60 * listed, 1)
     )
-    result = inputs.align(study, sources, fitted)
+    result = Dense(inputs.align(study, sources, fitted))
     assert (result.targets, result.experts) == (("y",), ("a", "ar", "b"))
     assert format_times(result.times[-2:], result.time_kind) == ["2011-03-31", "2011-06-30"]
     assert result.expert_score[0, 3, 1] == pytest.approx(-0.5 * np.log(2 * np.pi))

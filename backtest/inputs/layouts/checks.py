@@ -71,9 +71,13 @@ def warn_of_impossible_outcomes(forecasts: ForecastTable, outcome: Floats) -> No
             )
 
 
-def doubt_spellings(forecasts: ForecastTable, name: str) -> None:
+def doubt_spellings(forecasts: ForecastTable, categories: Sequence[str], name: str) -> None:
     """Names that differ only in letter case or end punctuation, and day numbers from a spreadsheet."""
-    for noun, names in (("targets", forecasts.targets.labels), ("experts", forecasts.experts)):
+    for noun, names in (
+        ("targets", forecasts.targets.labels),
+        ("experts", forecasts.experts),
+        ("categories", categories),
+    ):
         plain: dict[str, str] = {}
         for label in names:
             key = "/".join(

@@ -12,7 +12,7 @@ _LEVEL = re.compile(rf"(?:ql?|p|quantile)[ _-]?({_DECIMAL})( ?%)?|({_DECIMAL})( 
 _SIDE = r"(?P<side>lo|hi|lower|upper)"
 _INTERVALS = (rf"{_SIDE}[ _.-]?(?P<width>{_DECIMAL})%?", rf"(?P<width>{_DECIMAL})%?[ _.-]{_SIDE}")
 _DRAW = re.compile(r"(?:sample|draw)[ _.]?\d+", re.IGNORECASE)
-_NIXTLA = re.compile(rf".+(-(lo|hi|q)-|_ql){_DECIMAL}")
+_NIXTLA = re.compile(rf".+(-(lo|hi|q)-|_ql){_DECIMAL}", re.IGNORECASE)
 _SUFFIXES = ("mean", "sd", "std", "df", "loc", "scale", "median", "point", "log_score", "density", "outcome")
 _KINDS = {
     "a log score": ("log_score",),

@@ -170,7 +170,8 @@ def _groups(table: Table, reading: ParseContext, *, has_experts: bool) -> tuple[
     groups = column_groups(table.columns, bare_numbers=not keyed)
     nixtla = section.layout == "nixtla"
     if section.layout is None and not has_experts and section.wide in (None, "point"):
-        nixtla = has_nixtla_intervals(table) or (keyed and not plain and not groups and not section.wide)
+        models = not groups or any(prefix in table.columns for prefix in groups)  # each has a column of points
+        nixtla = has_nixtla_intervals(table) or (keyed and models and not plain and not section.wide)
     return groups if nixtla or not (plain or section.wide) else {}, nixtla
 
 

@@ -23,7 +23,8 @@ _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.\d+|__index_level_\d+__", re.IGNOREC
 def find_header(head: Sequence[Sequence[str]], section: TableSection) -> tuple[list[str], int]:
     """The columns' titles, and the last row that they take up."""
     top = _header_row(head, section)
-    for start in range(top + 1):
+    whole = head[top] and head[top][-1].strip() and set(TIME_NAMES) & set(map(fold, head[top][:1000]))
+    for start in range(top if whole else 0, top + 1):  # above a whole header, any row is a title
         if stacked := _stacked_header(head, start):
             return stacked
     return list(head[top]), top
@@ -37,7 +38,7 @@ def _stacked_header(head: Sequence[Sequence[str]], start: int) -> tuple[list[str
         return None
     spans = [at for at in range(1, width) if rows[1][at] and rows[0][at] in ("", rows[0][at - 1]) and any(rows[0][:at])]
     first = next((at for at in range(width) if rows[-1][at]), width)  # the first column of the body
-    if not spans or spans[0] - 1 <= first:
+    if not spans or spans[0] - 1 <= first or not rows[0][spans[0] - 1]:
         return None
     lead = spans[0] - 1  # the columns before the first title that spans
     naming = [at for at, row in enumerate(rows[2:], 2) if any(row[:lead]) and not any(row[lead:])]

@@ -51,7 +51,7 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
     from bs4.dammit import UnicodeDammit
 
     allowed = [encoding] if encoding else [json.detect_encoding(raw), "cp1252"]
-    found = UnicodeDammit(raw, user_encodings=allowed)
+    found = UnicodeDammit(raw or b"\n", user_encodings=allowed)
     text, guessed = (
         found.unicode_markup or "",
         found.original_encoding not in (*allowed, found.detector.sniffed_encoding),
