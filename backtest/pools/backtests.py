@@ -220,7 +220,7 @@ class Group:
 
 def with_experts(choice: Choice, old: Ints, new: Ints) -> Choice:
     """A choice over the `old` experts as one over the `new`. Those who are added get weight 0."""
-    if len(old) == len(new):
+    if np.array_equal(old, new):
         return choice
     _, source, column = np.intersect1d(old, new, return_indices=True)
     weighed = ~np.isnan(choice.log_weights).all(axis=1, keepdims=True)
