@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,17 @@ from backtest.engine.plan import Plan
 from backtest.engine.preparation import ValidatedStudy
 from backtest.engine.split import run_ahead
 from backtest.engine.tasks import Ahead, RunContext, RunStats, Shard, run_shard
+from backtest.engine.variants import Variants
 from backtest.pools import warm_up
 from backtest.pools.scoring import has_spread
 from backtest.store import schema
-from backtest.store.checked import read_attributes
+from backtest.store.checked import read_attributes, write_attributes
 from backtest.store.lock import locked
 from backtest.store.paths import StorePath
 from backtest.store.schema import Block
-from backtest.store.workspace import Workspace
+from backtest.store.workspace import VARIANTS, Workspace, finish, has_failures, variant_stores
 from backtest.store.writer import create, is_whole
+from backtest.study.variants import BASE
 
 
 @dataclass(frozen=True)
@@ -47,19 +50,50 @@ class Update:
     workspace: Workspace
     executor: Executor
     confirm: Callable[[], None]  # raises if the lock was lost
+    variants: Variants
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:
+        """What the store records of the study and its variants."""
+        return self.variants.attributes(self.plan)
 
     def is_current(self, path: StorePath, keys: Sequence[str] = ("digest",)) -> bool:
-        """Whether a finished, undamaged store already holds all that the plan would write."""
-        found, planned = read_attributes(path) or {}, self.plan.attributes
-        if found.get("state") != "finished" or found["failed"] or any(found[key] != planned[key] for key in keys):
+        """Whether a finished, undamaged store already holds all that the run would write."""
+        found, planned = read_attributes(path) or {}, self.attributes
+        if found.get("state") != "finished" or has_failures(found) or any(found[key] != planned[key] for key in keys):
             return False
-        return is_whole(path, found)
+        stores = ((store, read_attributes(store)) for store in (path, *variant_stores(path, found).values()))
+        return all(own is not None and is_whole(store, own) for store, own in stores)
 
     def build(self, previous: Sequence[StorePath], *, fresh: bool = False) -> Staged:
-        """Fill a staging store, copying from earlier ones."""
-        staged = build(self.plan, self.workspace, previous, self.executor, fresh=fresh)
+        """Fill a staging store, and then a store inside it for each variant, copying from earlier ones."""
+        self.workspace.warn_if_full(self.variants.nbytes)
+        self.executor.expect(self.variants.seconds)
+        staged = build(self.plan, self.workspace, previous, self.executor, fresh=fresh, attributes=self.attributes)
+        if self.variants.others:
+            staged = self._with_variants(staged, [] if fresh else [*previous, self.workspace.partial], fresh=fresh)
         self.confirm()
         return staged
+
+    def _with_variants(self, base: Staged, previous: Sequence[StorePath], *, fresh: bool) -> Staged:
+        """A variant copies what it can from its own earlier runs, from the base, and from the variants most like it."""
+        variants, stats = self.variants, base.stats
+        write_attributes(base.path / VARIANTS, {})
+        stores, listed = variant_stores(base.path, self.attributes), [dict(each) for each in self.attributes[VARIANTS]]
+        before = [variant_stores(path, read_attributes(path) or {}) | {BASE: path} for path in previous]
+        for number, variant in enumerate(variants.others, 1):
+            own = filter(_copyable, (each.get(variant.name, each[BASE]) for each in before))
+            earlier = [*own, base.path, *(stores[other.name] for other in variants.nearest(variant))]
+            plan, place = variants.plan(variant, self.executor), stores[variant.name]
+            title = f"Variant {number:,} of {len(variants.others):,}"
+            staged = _fill(plan, place, plan.attributes, earlier, self.executor, fresh=fresh, title=title)
+            finish(place, staged.attributes)
+            place.beside("-parts").remove()
+            listed[number]["failed"] = len(failed := staged.stats.failed)
+            named = {target: f'variant "{variant.name}", {cause}' for target, cause in failed.items()}
+            stats.add(replace(staged.stats, failed=named))
+            self.confirm()
+        return Staged(base.path, base.attributes | {VARIANTS: listed, "work": _work(stats)}, stats)
 
 
 @contextmanager
@@ -72,36 +106,61 @@ def updating(
     *,
     fresh: bool = False,
 ) -> Iterator[Update]:
-    """Lock an output, finish what a crash left half done, and fit the study's experts."""
+    """Check a study's variants, lock its output, finish what a crash left half done, and fit its experts."""
+    executor.probe = workspace.probe
+    variants = Variants(validated)
     with locked(workspace.lock, out) as confirm:
         workspace.recover()
-        executor.probe = workspace.probe
-        yield Update(*validated.fitted(fits, executor, fresh=fresh), workspace, executor, confirm)
+        yield Update(*variants.fitted(fits, executor, fresh=fresh), workspace, executor, confirm, variants)
 
 
 def build(
-    plan: Plan, workspace: Workspace, previous: Sequence[StorePath], executor: Executor, *, fresh: bool
+    plan: Plan,
+    workspace: Workspace,
+    previous: Sequence[StorePath],
+    executor: Executor,
+    *,
+    fresh: bool,
+    attributes: dict[str, Any] | None = None,
 ) -> Staged:
-    """Fill a staging store, or the rest of one that an interrupted run began."""
+    """Fill a workspace's staging store with one plan. `attributes` take the place of the plan's own."""
+    attributes = attributes or plan.attributes
+    earlier = [] if fresh else list(filter(_copyable, (*previous, workspace.partial)))
+    return _fill(plan, workspace.staging(attributes["digest"]), attributes, earlier, executor, fresh=fresh)
+
+
+def _fill(
+    plan: Plan,
+    staging: StorePath,
+    attributes: dict[str, Any],
+    earlier: Sequence[StorePath],
+    executor: Executor,
+    *,
+    fresh: bool,
+    title: str = "Backtests",
+) -> Staged:
+    """Fill a store, or the rest of one that an interrupted run began."""
     _precompile(plan)
     executor.expect(plan.seconds)
     executor.workers  # noqa: B018  # a cluster that cannot do the work is refused before any is laid out
-    staging = workspace.staging(plan.attributes["digest"])
-    found = read_attributes(staging)
-    resumed = not fresh and found is not None and is_whole(staging, found, results=False)
+    found = read_attributes(staging) or {}
+    resumed = not fresh and found.get("digest") == attributes["digest"] and is_whole(staging, found, results=False)
     if not resumed:
         staging.remove()
-        create(staging, plan.layout, plan.chunking, plan.attributes)
-    earlier = () if fresh else tuple(filter(_copyable, (*previous, workspace.partial)))
-    context = RunContext(staging, earlier, resumed, plan.components, plan.fingerprints, __version__)
-    stats = _run_stages(plan, context, executor)
+        create(staging, plan.layout, plan.chunking, attributes)
+    context = RunContext(staging, tuple(earlier), resumed, plan.components, plan.fingerprints, __version__)
+    stats = _run_stages(plan, context, executor, title)
     context.results.stored("done")  # raises if any task's record did not reach the store
     ending = {
         "created": datetime.now(UTC).isoformat(timespec="microseconds"),
         "failed": dict(sorted(stats.failed.items())),
-        "work": {name: getattr(stats, name) for name in schema.WORK},
+        "work": _work(stats),
     }
-    return Staged(staging, context.results.attrs | plan.attributes | ending, stats)
+    return Staged(staging, context.results.attrs | attributes | ending, stats)
+
+
+def _work(stats: RunStats) -> dict[str, float]:
+    return {name: getattr(stats, name) for name in schema.WORK}
 
 
 def _precompile(plan: Plan) -> None:
@@ -119,7 +178,7 @@ def _copyable(path: StorePath) -> bool:
     return found.get("state") == "finished" and found["format_version"] <= schema.FORMAT_VERSION
 
 
-def _run_stages(plan: Plan, context: RunContext, executor: Executor) -> RunStats:
+def _run_stages(plan: Plan, context: RunContext, executor: Executor, title: str) -> RunStats:
     with by_value(module for each in plan.code_hashes.values() for module in each.modules):
         stats, shared = RunStats(), executor.share(context)
     ahead = run_ahead(plan, context, executor, shared, stats)
@@ -128,7 +187,7 @@ def _run_stages(plan: Plan, context: RunContext, executor: Executor) -> RunStats
             run_shard,
             (Shard(blocks, _ahead_in(blocks, ahead)) for blocks in plan.shards(stage, executor.workers)),
             total=len(plan.batch.targets) * sum(map(len, stage)),
-            description="Pools built on others" if number else "Backtests",
+            description="Pools built on others" if number else title,
             size=len,
             shared=[shared],
         ):

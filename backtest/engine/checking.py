@@ -1,5 +1,6 @@
 """Says what a study holds and how much work it is, without doing any."""
 
+from itertools import chain
 from os import PathLike
 
 from backtest import inputs
@@ -7,16 +8,38 @@ from backtest.core.progress import duration
 from backtest.engine.executor import cores
 from backtest.engine.fits import estimate
 from backtest.engine.preparation import ValidatedStudy
+from backtest.engine.variants import Variants
 from backtest.errors import join_names, pluralise
+from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
+from backtest.store.workspace import Workspace
 from backtest.study import Study, as_study
 
 
 def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = None) -> str:
-    """Validate a study, and describe its inputs and its work. Fits that are kept beside `out` are not counted."""
-    study = as_study(study)
+    """Validate a study and its variants, and describe its inputs and its work. Nothing is fitted or written.
+
+    Parameters
+    ----------
+    study : Study, str or path
+        A study, or its file.
+    out : str or path, optional
+        The store that it would be run into. Fits that are kept beside it are not counted, and a warning says if the
+        store may not fit on its disk.
+
+    Returns
+    -------
+    str
+        What was read, what is missing, and the number, time and size of the backtests.
+
+    Examples
+    --------
+    >>> "Backtests:" in backtest.check(backtest.init("demo", "demo"))
+    True
+    """
+    study, store = as_study(study), None if out is None else StorePath.of(out)
     validated = ValidatedStudy.of(study)
-    plan = validated.plan
+    plan, variants = validated.plan, Variants(validated)
     real = [pool.label for pool in plan.pools if not pool.placebo]
     placebos = len(plan.pools) - len(real)
     tasks = sum(1 for stage in plan.stages() for _ in plan.shards(stage))
@@ -25,16 +48,21 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
         f"Backtests: {plan.count:,} ({pluralise(len(plan.batch.targets), 'target')} × "
         f"{pluralise(len(plan.pools), 'pool')}), in {pluralise(tasks, 'task')}",
     ]
-    seconds = plan.seconds
-    if study.experts and (series := validated.sources.series) is not None:
-        fits, fit_seconds = estimate(study, series, None if out is None else StorePath.of(out).beside(".fits"))
-        work.append(f"Fits of built-in experts still to make: {fits:,}")
-        seconds += fit_seconds
+    if variants.all:
+        work.append(f"Variants: {len(variants.all):,} ({join_names((each.name for each in variants.all), 12)})")
+        work.append(f"Backtests of all variants: {variants.count:,}. One that a change does not touch is copied.")
+    seconds, kept = variants.seconds, FitCache(store and store.beside(".fits"))
+    fitting = chain([validated], (variants.validated(each) for each in variants.others if each.study.experts))
+    if fits := [estimate(each.plan.study, series, kept) for each in fitting if (series := each.sources.series)]:
+        work.append(f"Fits of built-in experts still to make: {sum(count for count, _ in fits):,}")
+        seconds += sum(cost for _, cost in fits)
     here = f", or {duration(seconds / cores())} on this machine's {cores()} cores" if cores() > 1 else ""
     taken = f"{duration(seconds)} on one worker{here}" if seconds >= 1 else "under a second"
     work.append(f"Estimated time: {taken}, after a few seconds to start")
     left_out = ", plus the built-in experts' distributions" if study.experts else ""
-    work.append(f"Estimated store size: {plan.layout.nbytes / 1e6:,.1f} MB before compression{left_out}")
+    work.append(f"Estimated store size: {variants.nbytes / 1e6:,.1f} MB before compression{left_out}")
+    if store is not None:
+        Workspace(store).warn_if_full(variants.nbytes)
     return "\n".join(
         [*inputs.describe(study, validated.sources, plan.batch), "", "Work", *(f"  {line}" for line in work)]
     )

@@ -1,7 +1,7 @@
 """Takes a study to a plan: reads its inputs, refuses bad ones, and has its experts fitted."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from backtest.engine.fits import FitCount, fit_experts
 from backtest.engine.plan import Plan
 from backtest.errors import join_names, warn
 from backtest.experts import outline
+from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
 from backtest.study import Study
 
@@ -29,6 +30,7 @@ class ValidatedStudy:
 
     sources: inputs.Sources
     plan: Plan
+    reader: Callable[[Study], inputs.Sources] = inputs.read  # reads its variants in the same way
 
     @classmethod
     def read(cls, study: Study, executor: Executor, cache: StorePath) -> "ValidatedStudy":
@@ -41,10 +43,11 @@ class ValidatedStudy:
             parsed = {number: table for (number, _), table in tasks}
             return (parsed.pop(number) for number in range(len(numbered)))
 
-        sources = inputs.read(study, parse, None if cache.remote else Path(cache.location))
+        reader = partial(inputs.read, mapper=parse, cache=None if cache.remote else Path(cache.location))
+        sources = reader(study)
         for assumption in sources.assumptions:
             log(assumption)
-        return cls.of(study, sources)
+        return replace(cls.of(study, sources), reader=reader)
 
     @classmethod
     def of(cls, study: Study, sources: inputs.Sources | None = None) -> "ValidatedStudy":
@@ -58,7 +61,7 @@ class ValidatedStudy:
         return cls(sources, plan)
 
     def fitted(
-        self, cache: StorePath | None, executor: Executor, *, fresh: bool = False
+        self, cache: StorePath | FitCache | None, executor: Executor, *, fresh: bool = False
     ) -> tuple[Plan, FitCount | None]:
         """The plan with every forecast in it, and how many fits that took."""
         study, series = self.plan.study, self.sources.series

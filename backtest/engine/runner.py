@@ -79,11 +79,39 @@ def run(
 ) -> "xr.Dataset":
     """Run what is not yet done of a study, and return its results.
 
-    `out` is a folder or an `s3://` address; without it the store lasts until Python exits. The work goes to your
-    `client`, to the `scheduler` at an address, or else to `workers` processes on this machine. `wait` is the number of
-    seconds to allow a scheduler to answer, or to have a worker. `fresh` reuses nothing.
+    Parameters
+    ----------
+    study : Study, str or path
+        A study, or its file.
+    out : str or path, optional
+        The store: a folder or an `s3://` address. Without it, the store lasts until Python exits.
+    client : distributed.Client, optional
+        Your own Dask client, to do the work on.
+    workers : int, optional
+        The number of worker processes to start on this machine.
+    scheduler : str, optional
+        The address of a running Dask scheduler.
+    fresh : bool
+        Reuse no earlier fit or result.
+    wait : float
+        The number of seconds to allow a scheduler to answer, or to have a worker.
 
-    If some targets fail, the others are stored and `PartialError` says where.
+    Returns
+    -------
+    xarray.Dataset
+        The results, by target, pool, time and expert. Those of any variants are in the same store, where
+        `robustness` finds them.
+
+    Raises
+    ------
+    PartialError
+        If some targets fail. The others are stored, and the error says where.
+
+    Examples
+    --------
+    >>> scores = pd.DataFrame({"time": [1, 1, 2, 2], "expert": list("abab"), "log_score": [-1, -2, -1.5, -2]})
+    >>> backtest.run(backtest.Study(forecasts=scores))["pool"].values.tolist()
+    ['equal', 'global_opt']
     """
     study = as_study(study)
     if out is None:

@@ -1,10 +1,13 @@
 """Builds a store beside the old one, then replaces it in a step that can be redone after a crash."""
 
 import os
+import shutil
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from backtest.errors import InputError, join_names
+from backtest.errors import InputError, join_names, warn
 from backtest.store import schema
 from backtest.store.checked import read_attributes, write_attributes
 from backtest.store.paths import StorePath, is_temp_file
@@ -12,6 +15,7 @@ from backtest.store.schema import FORMAT, FORMAT_VERSION, ROOT
 
 _IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 _STAGING = "staging-"
+VARIANTS = "variants"  # the group that holds a complete store for each variant, and the attribute that lists them
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,22 @@ class Workspace:
                 )
         elif attributes.get("format_version", 0) > FORMAT_VERSION:
             raise InputError(f"{self.out} was written by a newer pool-backtest. Upgrade, or choose another --out.")
-        elif "arrays" in attributes and (others := names - schema.entries(attributes["arrays"])):
+        elif "arrays" in attributes and (others := _foreign(self.out, attributes)):
             raise InputError(
                 f"{self.out} also holds {join_names(sorted(others))}, which a new run would delete. "
                 "Move that out of the store, or choose another --out."
+            )
+
+    def warn_if_full(self, nbytes: int) -> None:
+        """Say so if the disk has less room than a new store's arrays take before compression."""
+        if self.out.remote:
+            return
+        free = shutil.disk_usage(next(filter(Path.exists, Path(self.out.location).parents))).free
+        if nbytes > free:
+            warn(
+                f"{self.out} may not fit: it takes {nbytes / 1e9:,.2f} GB before compression, and the disk has "
+                f"{free / 1e9:,.2f} GB free. Free some space, choose another --out, or set weights = false under "
+                "[output]."
             )
 
     def readable(self) -> StorePath:
@@ -88,9 +104,9 @@ class Workspace:
     def publish(self, staging: StorePath, attributes: dict[str, Any]) -> StorePath:
         """Make a complete staging store the result, and say where it went."""
         previous = read_attributes(self.out) or {}
-        if attributes["failed"] and previous.get("state") == "finished":
+        if has_failures(attributes) and previous.get("state") == "finished":
             return self.move_to(staging, attributes, self.partial)
-        _finish(staging, attributes)
+        finish(staging, attributes)
         self.check_overwritable()
         self._ready.write(staging.location.rpartition("/")[2].encode())
         self.recover()
@@ -98,7 +114,7 @@ class Workspace:
 
     def move_to(self, staging: StorePath, attributes: dict[str, Any], to: StorePath) -> StorePath:
         """Move a complete staging store to a place that no reader looks at yet."""
-        _finish(staging, attributes)
+        finish(staging, attributes)
         self._replace(staging, to)
         self.clear(keep=to)
         return to
@@ -128,7 +144,31 @@ class Workspace:
                 (self.folder / name).remove()
 
 
-def _finish(staging: StorePath, attributes: dict[str, Any]) -> None:
+def variant_stores(place: StorePath, attributes: Mapping[str, Any]) -> dict[str, StorePath]:
+    """The stores of a study's variants, by name. The study itself is not among them."""
+    return {each["name"]: place / each["group"] for each in attributes.get(VARIANTS, ()) if each["group"]}
+
+
+def has_failures(attributes: Mapping[str, Any]) -> bool:
+    """Whether any target failed, in the study or in one of its variants."""
+    return any(each.get("failed") for each in (attributes, *attributes.get(VARIANTS, ())))
+
+
+def _foreign(place: StorePath, attributes: Mapping[str, Any]) -> set[str]:
+    """The entries of a store that no run wrote."""
+    names = set(place.names()) - _IGNORED_FILES - schema.entries(attributes["arrays"])
+    if not (stores := variant_stores(place, attributes).values()):
+        return names
+    groups = {store.location.rpartition("/")[2]: store for store in stores}
+    inside = set((place / VARIANTS).names()) - _IGNORED_FILES - {ROOT, *groups}
+    for group, store in groups.items():
+        if "arrays" in (own := read_attributes(store) or {}):
+            inside |= {f"{group}/{name}" for name in _foreign(store, own)}
+    return names - {VARIANTS} | {f"{VARIANTS}/{name}" for name in inside}
+
+
+def finish(staging: StorePath, attributes: dict[str, Any]) -> None:
+    """Mark a complete store as finished."""
     for name in () if staging.remote else filter(is_temp_file, staging.files()):
         (staging / name).remove()
     write_attributes(staging, attributes | {"state": "finished"})

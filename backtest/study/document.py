@@ -10,12 +10,18 @@ from pydantic import ValidationError
 from backtest.errors import InputError, suggest
 
 MAX_BYTES = 5_000_000
+_DATA_SUFFIXES = (".csv", ".tsv", ".parquet", ".feather", ".xlsx", ".xls", ".rds", ".rdata", ".nc", ".gz")
 
 
 def read_document(path: Path) -> dict[str, Any]:
     """The tables of a TOML file, whichever way its editor encoded it."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the study file, such as {path / 'study.toml'}.")
+    if path.suffix.lower() in _DATA_SUFFIXES:
+        raise InputError(
+            f"{path} is a data file, and a study file is needed here. `backtest init --from {path} DIR` writes one. "
+            f'In Python, pass backtest.Study(forecasts="{path.as_posix()}").'
+        )
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)

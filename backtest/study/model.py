@@ -1,9 +1,10 @@
 """The study: everything that a run depends on, validated once."""
 
 import json
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Never, Self
 
 from pydantic import BaseModel, Field, PrivateAttr, StrictInt, ValidationError, model_validator
 
@@ -17,41 +18,95 @@ from backtest.study.reporting import Evaluation, Output
 from backtest.study.section import Section
 from backtest.study.sources import Covariates, Forecasts, Outcomes
 from backtest.study.spaces import SpaceSection
+from backtest.study.vary import Vary, given, spelled, value_at, with_value
 
 
 class Study(Section):
-    """Forecasts, pooling spaces, pools and an evaluation period.
+    """Forecasts, pooling spaces, pools and an evaluation period: all that a run depends on.
 
-    The keywords are the tables of the study file. A DataFrame may stand in place of a path.
+    Parameters
+    ----------
+    **tables
+        The tables of the study file, each as a dict. A DataFrame may stand in place of a path. Paths are relative to
+        the working folder.
 
+    Examples
+    --------
     >>> study = Study(forecasts="forecasts.csv", covariates="covariates.csv", spaces={"macro": {"variables": ["gdp"]}})
     >>> [recipe.name for recipe in study.recipes()]
     ['equal', 'global_opt', 'local_opt', 'local_dm', 'local_dm_tau']
     """
 
     forecasts: Forecasts | None = None
+    """Forecasts that were made elsewhere, in tables or in a hub."""
     covariates: Covariates | None = None
+    """Series that serve as pooling variables, regimes and regressors."""
     outcomes: Outcomes | None = None
+    """What happened, and when it was published."""
     experts: dict[str, ExpertSection] = Field(default_factory=dict)
+    """The experts that are fitted here, by name."""
     spaces: dict[str, SpaceSection] = Field(default_factory=dict)
+    """The pooling spaces, by name. Each local pool runs once in each."""
     pools: Pools = Field(default_factory=Pools)
+    """The methods that run, and their settings."""
     evaluation: Evaluation = Evaluation()
+    """The metric, the period that counts, and the regimes."""
+    vary: Vary = Vary()
+    """Keys of this study, each with the values to try in its variants."""
     output: Output = Output()
+    """What the store holds."""
     alerts: Alerts = Alerts()
+    """What a nightly run watches."""
     seed: StrictInt = Field(0, ge=0)
+    """The seed of all random numbers: the draws of fitted experts, and the shifts of placebos."""
 
     _name: str = PrivateAttr("the study")
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _variant: str = PrivateAttr("")
 
-    def __init__(self, /, **tables: Any) -> None:
+    def __init__(self, /, *unnamed: Never, **tables: Any) -> None:
+        if unnamed:
+            raise InputError(
+                "A Study takes its tables by name, as in backtest.Study(forecasts=frame). To read a study file, call "
+                'backtest.Study.from_toml("study.toml").'
+            )
         self._fill(tables, "the study", Path.cwd())
 
     @classmethod
     def from_toml(cls, path: str | PathLike[str]) -> Self:
-        """Read a study file. Paths in it are relative to the file."""
+        """Read a study file.
+
+        Parameters
+        ----------
+        path : str or path
+            A TOML file. Paths in it are relative to the file.
+
+        Returns
+        -------
+        Study
+            The validated settings. No data are read yet.
+
+        Examples
+        --------
+        >>> backtest.Study.from_toml(backtest.init("demo", "demo")).evaluation.start
+        '1985Q1'
+        """
         file = expanded(path)
         study = cls.__new__(cls)
         study._fill(read_document(file), str(path), file.absolute().parent)
+        return study
+
+    def changed(self, changes: Mapping[str, Any], label: str | None = None) -> Self:
+        """The variant in which some dotted keys have other values. It has no variants, alerts or pool in use."""
+        label = label or ", ".join(f"{key}={spelled(value)}" for key, value in changes.items())
+        tables = {key: table for key, table in given(self).items() if key not in ("vary", "alerts")}
+        for key, value in changes.items():
+            tables = with_value(tables, key, value)
+        if value_at(tables, "pools.in_use"):
+            tables = with_value(tables, "pools.in_use", None)
+        study = type(self).__new__(type(self))
+        study._fill(tables, f'{self.name}, variant "{label}"', self.folder)
+        study._variant = label
         return study
 
     def _fill(self, tables: dict[str, Any], name: str, folder: Path) -> None:
@@ -60,6 +115,8 @@ class Study(Section):
         except ValidationError as error:
             raise InputError(explain(error, tables, name)) from None
         self._name, self._folder = name, folder
+        for changes in self.vary.changes():
+            self.changed(changes)
 
     @property
     def name(self) -> str:
@@ -70,6 +127,11 @@ class Study(Section):
     def folder(self) -> Path:
         """The folder that paths and modules are relative to."""
         return self._folder
+
+    @property
+    def variant(self) -> str:
+        """Its name among the variants of another study, if it is one."""
+        return self._variant
 
     def recipes(self) -> list[PoolSpec]:
         """The named methods that run, `equal` first."""
@@ -96,12 +158,12 @@ class Study(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _hub_brings_a_space(cls, given: Any) -> Any:
-        forecasts = given.get("forecasts") if isinstance(given, dict) else None
+    def _hub_brings_a_space(cls, tables: Any) -> Any:
+        forecasts = tables.get("forecasts") if isinstance(tables, dict) else None
         hub = forecasts.get("hub") if isinstance(forecasts, dict) else getattr(forecasts, "__dict__", {}).get("hub")
-        if hub is not None and "spaces" not in given:
-            return given | {"spaces": {"recent": {"variables": ["level", "growth"]}}}
-        return given
+        if hub is not None and "spaces" not in tables:
+            return tables | {"spaces": {"recent": {"variables": ["level", "growth"]}}}
+        return tables
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
@@ -132,5 +194,18 @@ class Study(Section):
 
 
 def as_study(study: Study | str | PathLike[str]) -> Study:
-    """A study, or the one in a file."""
-    return study if isinstance(study, Study) else Study.from_toml(study)
+    """A study, or the one in a file. Anything else is answered with the call that was probably meant."""
+    if isinstance(study, Study):
+        return study
+    if isinstance(study, str | PathLike):
+        return Study.from_toml(study)
+    if isinstance(study, Mapping):
+        hint = "Make one of the tables, as in backtest.run(backtest.Study(**tables))."
+    elif "chunking" in getattr(study, "attrs", ()):
+        hint = "These are results already: rank them with backtest.leaderboard(results)."
+    else:
+        hint = (
+            "Put your forecasts in one, as in backtest.run(backtest.Study(forecasts=frame)), and do the same for "
+            "check, audit and nightly."
+        )
+    raise InputError(f"A Study or the path of a study file is needed here, not a {type(study).__name__}. {hint}")

@@ -37,7 +37,9 @@ class Pools(Section):
     model_config = ConfigDict(extra="allow")
 
     methods: list[str] | None = None
+    """The methods to run beside `equal`; the paper's five by default."""
     in_use: str | None = None
+    """The pool whose forecasts you issue: the default of `forecast`, and the one that alerts watch."""
 
     @model_validator(mode="after")
     def _resolves(self) -> Self:

@@ -1,0 +1,164 @@
+"""Prepares a study's variants, sharing the inputs and the fits that they have in common."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import astuple
+from typing import Any
+
+from backtest import inputs
+from backtest.core.digests import digest
+from backtest.engine.axis import MAX_BACKTESTS
+from backtest.engine.executor import Executor
+from backtest.engine.fits import FitCount
+from backtest.engine.plan import Plan
+from backtest.engine.preparation import ValidatedStudy
+from backtest.errors import BacktestWarning, InputError
+from backtest.store.fits import FitCache
+from backtest.store.paths import StorePath
+from backtest.study.variants import LEFT_OUT, Variant, variants_of
+from backtest.study.vary import INPUT_TABLES, cell
+
+HELD_BYTES = 200_000_000  # of plans that wait in memory for their turn; the others are prepared again
+
+
+class Variants:
+    """A study and its variants, the base first. Making one reads and checks them all, with no fit and no write."""
+
+    def __init__(self, base: ValidatedStudy) -> None:
+        batch = base.plan.batch
+        self.base, self._said = base, set[str]()
+        self.all = variants_of(base.plan.study, [batch.experts[index] for index in batch.members])
+        self.count, self.seconds, self.nbytes = base.plan.count, base.plan.seconds, base.plan.layout.nbytes
+        self._read: tuple[object, inputs.Sources] = None, base.sources  # the latest that were read
+        self._plans: dict[str, Plan] = {}
+        self._digests: dict[str, tuple[str, dict[str, str]]] = {}  # each variant's own, and those of its files
+        self._fits: FitCache | None = None
+        self._room = HELD_BYTES
+        if self.others:  # its warnings were given already
+            with self.warning_once(self.all[0], quiet=True):
+                ValidatedStudy.of(base.plan.study, base.sources)
+        for variant in self.others:
+            plan = self.validated(variant).plan
+            self.count += plan.count
+            self.seconds += plan.seconds
+            self.nbytes += plan.layout.nbytes
+            if self.count > MAX_BACKTESTS:
+                raise InputError(
+                    f"{base.plan.study.name}, vary: the variants ask for over {MAX_BACKTESTS:,} backtests, which is "
+                    "the limit. List fewer values."
+                )
+            if not variant.study.experts:
+                self._hold(variant, plan)
+
+    @property
+    def others(self) -> list[Variant]:
+        """All but the base."""
+        return self.all[1:]
+
+    def validated(self, variant: Variant) -> ValidatedStudy:
+        """A variant before its experts are fitted. Its inputs are read only if it changes them."""
+        with self.warning_once(variant):
+            return ValidatedStudy.of(variant.study, self._sources(variant))
+
+    def _sources(self, variant: Variant) -> inputs.Sources:
+        if (key := _inputs_key(variant)) == _inputs_key(self.all[0]):
+            return self.base.sources
+        if key != self._read[0]:
+            self._read = key, self.base.reader(variant.study)
+        return self._read[1]
+
+    def fitted(self, cache: StorePath | None, executor: Executor, *, fresh: bool) -> tuple[Plan, FitCount | None]:
+        """Make every variant's fits. Gives the base's plan, and the count of all the fits."""
+        if not self.others or not any(variant.study.experts for variant in self.all):
+            return self.base.fitted(cache, executor, fresh=fresh)
+        self._fits = kept = FitCache(cache)
+        if fresh:
+            kept.fits.clear()
+        with self.warning_once(self.all[0]):
+            base, count = self.base.fitted(kept, executor)
+        counts = [count or FitCount()]
+        for variant in self.others:
+            if variant.study.experts:
+                plan, count = self._fitted(variant, executor)
+                self._hold(variant, plan)
+                counts.append(count or FitCount())
+        kept.tidy(kept.in_use)
+        return base, FitCount(*map(sum, zip(*map(astuple, counts), strict=True)))
+
+    def _fitted(self, variant: Variant, executor: Executor) -> tuple[Plan, FitCount | None]:
+        validated = self.validated(variant)
+        with self.warning_once(variant):
+            return validated.fitted(self._fits, executor)
+
+    def _hold(self, variant: Variant, plan: Plan) -> None:
+        self._digests[variant.name] = plan.attributes["digest"], plan.attributes["input_hashes"]
+        batch = plan.batch
+        values = 0 if batch.entries.distributions is None else len(batch.entries.distributions.values)
+        size = 8 * (batch.rows.z.size + 12 * len(batch.rows) + 8 * len(batch.entries) + values + 50 * len(plan.pools))
+        if size <= self._room:
+            self._plans[variant.name], self._room = plan, self._room - size
+
+    def plan(self, variant: Variant, executor: Executor) -> Plan:
+        """A variant's plan, once the fits are made."""
+        return self._plans.pop(variant.name, None) or self._fitted(variant, executor)[0]
+
+    def attributes(self, base: Plan) -> dict[str, Any]:
+        """What the root of the store records. Its digest changes whenever that of a variant does."""
+        if not self.all:
+            return base.attributes
+        listed = [{"name": each.name, "group": self.group(each), "values": dict(each.values)} for each in self.all]
+        digests, hashes = [self._digests[each.name][0] for each in self.others], dict(base.attributes["input_hashes"])
+        for _, own in self._digests.values():
+            hashes = own | hashes
+        whole = digest(base.attributes["digest"], cell(listed), digests).hex()
+        return base.attributes | {"digest": whole, "input_hashes": hashes, "variants": listed}
+
+    def group(self, variant: Variant) -> str:
+        """A variant's place in the store. The base is the store itself."""
+        if not variant.changed:
+            return ""
+        # Names that are not safe in a path, or that differ only in letter case, are told apart by a digest.
+        safe = re.sub(r"[^a-z0-9_.=-]+", "_", variant.name.lower().replace(", ", "-"))[:80].strip("._")
+        plain = safe == variant.name.replace(", ", "-").replace("without ", "without_", 1)
+        return f"variants/{safe}" if plain else f"variants/{safe}-{digest(variant.name).hex()[:6]}"
+
+    def nearest(self, variant: Variant) -> list[Variant]:
+        """The earlier variants that may hold some of one's backtests: for each key, one that differs in it alone."""
+        found: dict[str, Variant] = {}
+        for other in self.others:
+            if other is variant:
+                break
+            if len(keys := [key for key, value in variant.values.items() if other.values[key] != value]) == 1:
+                found.setdefault(keys[0], other)
+        return list(found.values())
+
+    @contextmanager
+    def warning_once(self, variant: Variant, *, quiet: bool = False) -> Iterator[None]:
+        """Pass on only the warnings that no variant has given yet, and say which variant they are about."""
+        own, base = variant.study.name, self.base.plan.study.name
+        caught: list[warnings.WarningMessage] = []
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", BacktestWarning)
+                yield
+        except InputError as error:
+            if own in str(error) or not variant.changed:
+                raise
+            raise InputError(f"{own}: {error}") from None
+        finally:
+            for each in caught:
+                text = str(each.message)
+                if (common := text.replace(own, base)) not in self._said and not quiet:
+                    named = text if own in text or not variant.changed else f"{own}: {text}"
+                    warnings.warn(named, each.category, stacklevel=3)
+                self._said.add(common)
+
+
+def _inputs_key(variant: Variant) -> object:
+    """Equal for variants whose files are read alike."""
+    evaluation = variant.study.evaluation
+    changes = {key: variant.values[key] for key in variant.changed if key.startswith((*INPUT_TABLES, LEFT_OUT))}
+    dated = any(not str(at).isdecimal() for at in (evaluation.start, evaluation.end, evaluation.tune_from) if at)
+    return changes, dated, evaluation.metric in ("mae", "mse")  # these two settle how times and points are read
