@@ -104,9 +104,16 @@ def test_a_crossed_run_reads_once_shares_between_variants_and_resumes(client, tm
 
 
 def test_variants_share_fits_and_equal_separate_studies(client, tmp_path):
-    series = pd.DataFrame({"time": np.arange(1, 25), "y": np.random.default_rng(0).normal(size=24)})
-    experts = {"a": {"model": "regression"}, "b": {"model": "regression", "lags": 2}, "c": {"model": "regression", "window": 9}}
-    tables = {"outcomes": {"path": series, "first_origin": 18}, "pools": {"own": {"method": "global_opt", "experts": ["c"]}}}
+    series = pd.DataFrame({"time": np.arange(1, 31), "y": np.random.default_rng(0).normal(size=30)})
+    experts = {
+        "a": {"model": "regression"},
+        "b": {"model": "regression", "lags": 2},
+        "c": {"model": "regression", "window": 9},
+    }
+    tables = {
+        "outcomes": {"path": series, "first_origin": 24},
+        "pools": {"own": {"method": "global_opt", "experts": ["c"]}},
+    }
     whole = Study(**tables, experts=experts, vary={"experts.b.lags": [3], "seed": [1], "leave_one_out": True})
     assert "Fits of built-in experts still to make: 28" in backtest.check(whole)
     assert run(whole, tmp_path / "out.zarr", client).fits.fitted == 4 * 7
@@ -120,7 +127,7 @@ def test_a_target_that_fails_in_a_variant_keeps_the_finished_store(client, tmp_p
     def fragile(problem, fail):
         if fail:
             raise ValueError("no")
-        return Choice.of_weights(np.full(problem.scores.shape, 1 / 3))
+        return Choice.of_weights(np.full(problem.present.shape, 1 / 3))
 
     backtest.register_method(Method("fragile", fragile, options={"fail": False}))
     out, pools = tmp_path / "out.zarr", {"methods": ["fragile"]}
