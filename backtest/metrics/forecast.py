@@ -30,6 +30,7 @@ class Forecast(ABC):
 
     Examples
     --------
+    >>> from backtest.distributions import points
     >>> from backtest.metrics import Metric, Objective
     >>> def overshoot(forecast: Forecast, outcome):
     ...     return np.maximum(forecast.quantile(0.5) - outcome, 0)
