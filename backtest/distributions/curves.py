@@ -92,6 +92,15 @@ class Curves:
             out[times] = (weights[times] * squares).sum(axis=1) - mixed
         return out
 
+    def distances(self) -> Floats:
+        """(T, K, K) ∫ (Fⱼ − Fₖ)² dx."""
+        n_experts = self.edges.shape[1] - 1
+        out = np.empty((len(self.edges), n_experts, n_experts))
+        for times, squares, factor in self._factors():
+            products = factor if n_experts <= _MAX_PAIRED else factor @ factor.transpose(0, 2, 1)
+            out[times] = squares[:, None] + squares[..., None] - 2 * products
+        return out
+
     def _factors(self) -> Iterator[tuple[slice, Floats, Floats]]:
         """Blocks of times with ∫ Fₖ² (t, K), and the rows of `deviations` or, for few experts, their products."""
         step = max(1, _TABLE // self.edges.shape[1])

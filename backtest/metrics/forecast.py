@@ -100,7 +100,11 @@ class ScoredMembers(Members):
     @cached_property
     def scaled(self) -> Distributions:
         """The distributions on the study's scale."""
-        return _on_scale(self.distributions, self.parameters)
+        return self.on_scale(self.distributions)
+
+    def on_scale(self, distributions: Distributions) -> Distributions:
+        """Any distributions on the study's scale."""
+        return _of_logarithm(distributions, self.parameters) if self.parameters.scale == "log" else distributions
 
     @cached_property
     def means(self) -> Floats:
@@ -142,10 +146,8 @@ class ScoredMembers(Members):
         return self.curves if self.scaled is self.distributions else Curves.of(self.scaled)
 
 
-def _on_scale(distributions: Distributions, parameters: Parameters) -> Distributions:
+def _of_logarithm(distributions: Distributions, parameters: Parameters) -> Distributions:
     """Exact for points, draws and masses. Any other kind becomes a quantile forecast with many levels."""
-    if parameters.scale != "log":
-        return distributions
     from scipy.special import ndtr
 
     flat, levels = distributions.reshape(-1), ndtr(_LOG_PROBITS)

@@ -184,6 +184,11 @@ class Losses:
         arrays = plain(given.size, np.int64), plain(given.values), plain(levels), plain(members.outcome)
         return stated_pinball(plain(is_quantiles, np.bool_), *arrays, factor)
 
+    @cached_property
+    def equal(self) -> Floats:
+        """(T,) the losses of the pool that weighs all experts equally."""
+        return self.pool(self.usable / np.maximum(self.usable.sum(axis=1, keepdims=True), 1))
+
     def pool(self, weights: Floats) -> Floats:
         """(T,) the pool's losses under weights (T, K)."""
         return self._pooled(slice(None), weights, self.objective.combiner)

@@ -10,9 +10,11 @@ import numpy as np
 from backtest.core.arrays import Bools, Floats
 from backtest.core.ties import TIE_DECIMALS
 from backtest.errors import InputError
+from backtest.metrics import Losses
 from backtest.pools.learner import pool_score, run_pool
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice, Problem, Search
+from backtest.pools.search import judged_by
 
 _NOISE = 1e-11  # parts reach the same total by different sums, which may then round apart
 
@@ -26,21 +28,23 @@ class Lead:
 
 
 def grid_totals(
-    method: Method, problem: Problem, settings: Settings, counted: Bools, log_scores: Floats | None = None
+    method: Method, problem: Problem, settings: Settings, counted: Bools, log_scores: Floats | Losses | None = None
 ) -> tuple[dict[str, Floats], Floats]:
     """Each cell's parameters, and its total over the `counted` times had it been used throughout.
 
-    `log_scores` are the scores to judge by, if they differ from those that histories knew.
+    `log_scores` are the scores to judge by, if they differ from those that histories knew. For a pool that is tuned on
+    `problem.losses` they are `Losses` too, and a total is minus the summed loss.
     """
     axes = np.meshgrid(*(np.array(settings[name], float) for name in method.grids), indexing="ij")
     cells = {name: axis.ravel() for name, axis in zip(method.grids, axes, strict=True)}
     if method.search is not None:
         return cells, method.search(problem, np.asarray(counted, bool), log_scores, **settings).totals()
-    judged, totals = problem.log_scores if log_scores is None else log_scores, []
+    judged, totals = judged_by(problem, log_scores), []
     for cell in product(*(settings[name] for name in method.grids)):
         fixed = {name: [value] for name, value in zip(method.grids, cell, strict=True)}
         choice = run_pool(method, problem, {**settings, **fixed})
-        totals.append(np.nansum(pool_score(choice.log_weights, judged)[counted]))
+        scores = -judged.pool(choice.weights) if isinstance(judged, Losses) else pool_score(choice.log_weights, judged)
+        totals.append(np.nansum(scores[counted]))
     return cells, np.array(totals)
 
 

@@ -1,19 +1,96 @@
 """What a forecast's history holds: the experts' scores, and how far away each past forecast lies."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.core.arrays import Floats
+from backtest.core.arrays import Floats, Ints
 from backtest.errors import InputError
 from backtest.pools.problem import Problem
+
+
+@dataclass(frozen=True)
+class History:
+    """The scores of `past`: log scores or, under another metric, minus the losses. Higher is better.
+
+    A log score has a natural unit and a loss has none, so sums of losses are divided by the equal pool's mean loss.
+    """
+
+    scores: Floats  # (H, K) with gaps filled, minus each row's best score, so that a common shift costs no digits
+    equal: Floats  # (H,) the equal pool's, shifted alike
+    units: Floats | None = None  # (H,) the equal pool's losses; None for log scores
+    factor: Floats | None = None  # (H,) by which each row's losses were multiplied
+
+    def mean_units(self, start: Ints | int, stop: Ints) -> Floats:
+        """The equal pool's mean loss over each span of rows; 1 for log scores, and inf where it had no loss."""
+        if self.units is None:
+            return np.ones(len(stop))
+        if np.any(start):  # a difference of running sums would lose every digit to one huge loss
+            return mean_unit(np.array([self.units[a:b].sum() for a, b in np.broadcast(start, stop)]), stop - start)
+        return mean_unit(np.r_[0.0, self.units.cumsum()][stop], stop)
+
+
+def mean_unit(total: Floats, count: Floats | Ints) -> Floats:
+    """The equal pool's mean loss from its total; inf where it had none."""
+    return np.divide(total, count, out=np.full(np.shape(total), np.inf), where=total > 0)
+
+
+def in_units(skill: Floats, unit: Floats) -> Floats:
+    """Skills (R, K) divided by their units (R,). An infinite unit makes all skills equal."""
+    return np.divide(skill, unit[:, None], out=np.zeros(skill.shape), where=unit[:, None] < np.inf)
+
+
+def by_loss(problem: Problem) -> bool:
+    """Whether experts are judged by a loss, and not by their log scores."""
+    return problem.losses is not None and problem.losses.objective.metric.name != "log_score"
+
+
+def history_of(problem: Problem, skill: str = "log_score") -> History:
+    """The history under the study's metric or, with `skill = "crps"`, under the CRPS as it is."""
+    if not by_loss(problem) or skill == "crps":
+        scores = padded_history(problem, skill)[:, : problem.present.shape[1]]
+        return History(scores, log_sum(scores) - np.log(scores.shape[1]))  # filled gaps leave the equal pool as it was
+    own, equal, factor = _filled_losses(problem)
+    best = own.min(axis=1, initial=np.inf)
+    best[np.isinf(best)] = 0.0
+    finite = np.where(np.isinf(equal), best, equal)
+    return History(best[:, None] - own, best - finite, np.abs(finite), factor)
+
+
+def _filled_losses(problem: Problem) -> tuple[Floats, Floats, Floats]:
+    """The losses of the experts (H, K) and of the equal pool (H,), and the factor (H,) that put them on one scale."""
+    assert problem.losses is not None
+    own, equal = problem.losses.experts[problem.past], problem.losses.equal[problem.past]
+    factor, equal = _one_scale(problem, own), np.where(np.isnan(equal), 0.0, equal)
+    return np.where(np.isnan(own), equal[:, None], own) * factor[:, None], equal * factor, factor
+
+
+def _one_scale(problem: Problem, losses: Floats) -> Floats:
+    """(H,) in a shared history, 1 over the experts' mean loss on each row's target, up to and including that row."""
+    factor, finite = np.ones(len(losses)), np.isfinite(losses)
+    if problem.target is not None:
+        typical = np.abs(losses).sum(axis=1, where=finite) / np.maximum(finite.sum(axis=1), 1)
+        order = np.argsort(target := problem.target[problem.past], kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(target[order])) + 1):
+            total = typical[rows].cumsum()
+            factor[rows] = np.divide(np.arange(1, len(rows) + 1), total, out=np.ones(len(rows)), where=total > 0)
+    return factor
+
+
+def log_sum(logs: Floats) -> Floats:
+    """log Σ exp along the last axis."""
+    top = logs.max(axis=-1, keepdims=True)
+    top[top == -np.inf] = 0.0
+    with np.errstate(divide="ignore"):
+        return np.asarray(top[..., 0] + np.log(np.exp(logs - top).sum(axis=-1)))
 
 
 def padded_history(problem: Problem, skill: str = "log_score", *, centre: bool = True) -> Floats:
     """`history_scores` as kernels take it: zero columns fill the last lanes, and each row's best score is 0."""
     from backtest.core.compiling import aligned, plain
-    from backtest.pools.kernels.history import fill_gaps
-    from backtest.pools.kernels.lanes import padded
+    from backtest.pools.kernels.simd import padded
+    from backtest.pools.kernels.steps import fill_gaps
 
     scores = problem.log_scores if skill == "log_score" else -_crps(problem)
     out = aligned(len(problem.past), padded(scores.shape[1]))
@@ -32,10 +109,28 @@ def _crps(problem: Problem) -> Floats:
 
 
 def history_scores(problem: Problem, skill: str = "log_score") -> Floats:
-    """(H, K): the scores of `past`, with the equal pool's for an absent expert. Forecast t may see `[: n_history[t]]`.
+    """Give the experts' scores in the order in which they became known, with the gaps filled.
 
-    With `skill = "crps"` they are minus the CRPS, and an absent expert gets the mean of the others.
+    Parameters
+    ----------
+    problem
+        Forecast t may see the first ``problem.n_history[t]`` rows of the result.
+    skill
+        "log_score" stands for the study's metric. With "crps" the scores are minus the CRPS under any metric.
+
+    Returns
+    -------
+    array (H, K)
+        Log scores or, under another metric, minus the losses, put on one scale if targets share the history. An absent
+        expert has the equal pool's score or, with ``skill = "crps"``, the mean of the others.
+
+    Examples
+    --------
+    >>> history_scores(backtest.pools.array_problem([[-1.0, np.nan], [-2.0, -3.0]])).tolist()
+    [[-1.0, -1.0], [-2.0, -3.0]]
     """
+    if by_loss(problem) and skill != "crps":
+        return -_filled_losses(problem)[0]
     return padded_history(problem, skill, centre=False)[:, : problem.log_scores.shape[1]].copy()
 
 

@@ -10,6 +10,7 @@ from backtest.errors import InputError, suggest
 from backtest.pools.settings import MAX_CELLS, resolve_grid, resolve_option
 
 if TYPE_CHECKING:
+    from backtest.metrics import Objective
     from backtest.pools.learner import Learner, Setup
 
 Settings = Mapping[str, Any]
@@ -70,7 +71,8 @@ class Method:
     details : mapping, optional
         The names in `Choice.details`, each with its greatest width.
     explain : callable, optional
-        Gives its own account of one forecast.
+        ``explain(problem, t, **values)`` gets the settings, with the cell chosen for forecast t in place of each grid.
+        It returns the relevance, 0 or more, of each forecast of ``past[: n_history[t]]``, and the rule in sentences.
 
     Examples
     --------
@@ -140,9 +142,30 @@ class Method:
         """The size of the grid."""
         return prod(len(settings.get(name, default)) for name, default in self.grids.items())
 
-    def seconds(self, n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
-        """Roughly how long one backtest takes on one core."""
+    def seconds(
+        self, n_times: int, n_experts: int, n_variables: int, settings: Settings, objective: "Objective | None" = None
+    ) -> float:
+        """Roughly how long one backtest takes on one core. The default objective is the log score of a mixture."""
         if self.cost is not None:
-            return self.cost(n_times, n_experts, n_variables, settings)
-        # An unknown method is taken for a Python loop over times and cells, with NumPy inside.
-        return 1e-4 + n_times * self.n_cells(settings) * (2e-5 + 2e-9 * n_times * (n_experts + n_variables))
+            seconds = self.cost(n_times, n_experts, n_variables, settings)
+        else:  # an unknown method is taken for a Python loop over times and cells, with NumPy inside
+            seconds = 1e-4 + n_times * self.n_cells(settings) * (2e-5 + 2e-9 * n_times * (n_experts + n_variables))
+        if objective is None or objective.is_log_pool or self.function is None:
+            return seconds
+        return seconds + n_times * self._loss_seconds(n_times, n_experts, settings, objective)
+
+    def _loss_seconds(self, n_times: int, n_experts: int, settings: Settings, objective: "Objective") -> float:
+        """What a loss adds to one forecast, roughly fitted to benchmarks.scoring."""
+        rows, cells = min(n_times / 2, settings.get("window") or n_times), float(self.n_cells(settings))
+        cells *= min(0.7, rows / len(settings["rho"])) if "rho" in settings else 1  # many calipers coincide
+        mixed, needs = objective.combiner.name == "linear", objective.metric.needs
+        levels = 12 if needs in ("quantiles", "distribution", "density") else 1
+        seconds = 1e-5 * n_experts if levels > 1 else 0.0
+        if self.grids:
+            seconds += (
+                5e-4 + 1e-8 * rows * n_experts + cells * (n_experts + 10) * (3e-8 + levels * (1e-8 if mixed else 3e-9))
+            )
+        if self.name in ("global_opt", "local_opt", "local_smooth"):
+            pinball = needs == "point" or (levels > 1 and not mixed)
+            seconds += 2e-4 + cells * n_experts * (2e-6 + rows * (4e-8 * levels if pinball else 3e-10 * n_experts))
+        return seconds

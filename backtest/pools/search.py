@@ -7,24 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from backtest.core.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.ties import comparable
 from backtest.errors import InputError
+from backtest.metrics import Losses
+from backtest.pools.history import by_loss, history_of, log_sum
 from backtest.pools.method import Settings
 from backtest.pools.problem import Choice, Problem, Search
 
 # From a forecast to each cell's log weights over the experts present (C, present), and its neighbours (C,).
-CellWeights = Callable[[int], tuple[Floats, Floats]]
+# Where many cells coincide, it may give the distinct weights alone, and then each cell's row among them (C,).
+CellWeights = Callable[[int], tuple[Floats, Floats] | tuple[Floats, Floats, Ints]]
 
 TAU = (0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0)  # coarser than the paper's, since these pools run in NumPy
-
-
-def log_sum(logs: Floats) -> Floats:
-    """log Σ exp along the last axis."""
-    top = logs.max(axis=-1, keepdims=True)
-    top[top == -np.inf] = 0.0
-    with np.errstate(divide="ignore"):
-        return np.asarray(top[..., 0] + np.log(np.exp(logs - top).sum(axis=-1)))
 
 
 def log_softmax(skill: Floats) -> Floats:
@@ -47,6 +42,13 @@ def overlap(problem: Problem) -> Floats:
     return np.asarray(np.r_[1.0, open_at_once.cumsum() / np.arange(1, len(open_at_once) + 1)][problem.n_history])
 
 
+def judged_by(problem: Problem, given: Floats | Losses | None) -> Floats | Losses:
+    """The given scores, if they are of the kind that the problem is tuned on, or else the problem's own."""
+    if problem.losses is not None:
+        return given if isinstance(given, Losses) else problem.losses
+    return problem.log_scores if given is None else given
+
+
 def online_grid_search(
     problem: Problem,
     grids: Mapping[str, Floats],
@@ -54,18 +56,25 @@ def online_grid_search(
     select: str,
     temper: bool,
     counted: Bools | None,
-    judged: Floats | None,
+    judged: Floats | Losses | None,
 ) -> Search:
     """One pass over the forecasts. `weigh` is called with histories that never shrink.
 
     With `temper`, an average divides the totals by the overlap, since forecasts that are open together err together.
     With `counted`, the totals are over those times and the scores `judged`, in place of those that histories know.
+    Under a loss, a total is minus the summed loss. Totals are compared and averaged in units of the equal pool's mean
+    loss, so that the outcome's units do not matter.
     """
     shape = [len(grid) for grid in grids.values()]
     log_weights = np.full(problem.present.shape, np.nan)
     leader, (leading, neighbours) = np.zeros(len(log_weights), np.int64), np.full((2, len(log_weights)), np.nan)
     totals, asked = np.zeros(prod(shape)), np.zeros(prod(shape))
-    judged = problem.log_scores if judged is None else judged
+    scores, judged = judged_by(problem, None), judged_by(problem, judged)
+    unit, factor = np.ones((2, len(log_weights)))
+    if by_loss(problem):
+        history = history_of(problem)
+        unit, factor[problem.past] = history.mean_units(0, problem.n_history), history.factor
+        unit[np.isinf(unit)] = 1.0
     counts = np.zeros(len(log_weights), bool)
     counts[problem.past] = problem.tune[problem.past]
     waiting: dict[int, Floats] = {}  # the cells' scores at times whose outcome no history holds yet
@@ -81,23 +90,36 @@ def online_grid_search(
         for time in problem.past[known : problem.n_history[t]].tolist():
             totals += waiting.pop(time, 0.0)
         known, present = max(known, problem.n_history[t]), problem.present[t]
-        leader[t], leading[t] = comparable(totals).argmax(), totals.max()
+        standing = totals / unit[t]
+        leader[t], leading[t] = comparable(standing).argmax(), standing.max()
         if not present.any():
             continue
-        cells, sizes = weigh(t)
+        cells, sizes, *distinct = weigh(t)
+        row = distinct[0] if distinct else np.arange(len(cells))
         log_weights[t], neighbours[t] = -np.inf, sizes[leader[t]]
         if select == "average":
-            log_weights[t, present] = log_sum(cells.T + log_softmax(totals / divisor[t]))
+            log_weights[t, present] = log_sum(cells[row].T + log_softmax(standing / divisor[t]))
         else:
-            log_weights[t, present] = cells[leader[t]]
+            log_weights[t, present] = cells[row[leader[t]]]
         if counts[t]:
-            waiting[t] = log_sum(cells + problem.log_scores[t, present])
-        if counted is not None and counted[t] and np.isfinite(judged[t, present]).any():
-            asked += log_sum(cells + np.fmax(judged[t, present], -np.inf))
+            waiting[t] = factor[t] * _cell_scores(scores, t, present, cells)[row]
+        if counted is not None and counted[t]:
+            asked += _cell_scores(judged, t, present, cells)[row]
     places = np.unravel_index(leader, shape)
     chosen = {name: grid[place] + 0 * neighbours for (name, grid), place in zip(grids.items(), places, strict=True)}
     final = asked if counted is not None else totals + sum(waiting.values())
     return Search(Choice(log_weights, chosen, neighbours), leading, lambda: final)
+
+
+def _cell_scores(scores: Floats | Losses, t: int, present: Bools, cells: Floats) -> Floats:
+    """Each cell's log score at t, or minus its loss; 0 for all if the forecast cannot be scored."""
+    if not isinstance(scores, Losses):
+        own = scores[t, present]
+        return log_sum(cells + np.fmax(own, -np.inf)) if np.isfinite(own).any() else np.zeros(len(cells))
+    weights = np.zeros((len(cells), len(present)))
+    weights[:, present] = np.exp(cells)
+    losses = scores.cells(t, weights)
+    return np.fmax(-losses, -np.inf) if np.isfinite(losses).any() else np.zeros(len(cells))
 
 
 @dataclass(frozen=True)
@@ -112,7 +134,7 @@ class GridPool:
         return self.search(problem, **settings).choice
 
     def search(
-        self, problem: Problem, counted: Bools | None = None, judged: Floats | None = None, **settings: Any
+        self, problem: Problem, counted: Bools | None = None, judged: Floats | Losses | None = None, **settings: Any
     ) -> Search:
         """The pool's weights, and every cell's record."""
         select, temper = settings.pop("select"), settings.pop("temper", False)

@@ -19,7 +19,7 @@ from backtest.pools import (
     run_pool,
     split_grid,
 )  # fmt: skip
-from backtest.pools.methods import METHODS
+from backtest.pools.methods import METHODS, paper
 from tests.methods import obvious
 
 SMALL_GRIDS = {
@@ -32,7 +32,10 @@ SMALL_GRIDS = {
     "bma": {},
     "best_expert": {},
 }
-every_method = pytest.mark.parametrize("name", [method.name for method in METHODS if not method.combines])
+every_method = pytest.mark.parametrize(
+    "name",
+    [method.name for method in METHODS if method.function and not method.combines and method not in paper.METHODS],
+)
 seeds = given(seed=st.integers(0, 2**32))
 few = settings(max_examples=15)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from backtest.core.arrays import Floats
+from backtest.pools.history import history_of, in_units
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import densities, design, neighbourhoods, typical_rows
 from backtest.pools.problem import Problem
@@ -15,11 +16,12 @@ _INTERCEPT_SD = 2.0  # of the normal prior on each expert's log weight at the me
 def _prepare(problem: Problem, penalty: Floats, window: int | None) -> CellWeights:
     from backtest.pools.kernels.gate import fit_gate
 
-    around = neighbourhoods(problem, window)
+    around = neighbourhoods(problem, window, history_of(problem))
 
     def weigh(t: int) -> tuple[Floats, Floats]:
         near = around(t)
-        density, rows = densities(near.scores)
+        # Under a loss, exp(−loss / the equal pool's mean loss) stands in for the density.
+        density, rows = densities(in_units(near.scores, near.mean_units(np.full(len(near.rows), len(near.rows)))))
         logits = np.zeros((len(penalty), density.shape[1]))
         if len(rows):
             z = design(problem, t, near)[rows]

@@ -4,16 +4,15 @@ import numpy as np
 
 from backtest.core.arrays import Floats
 from backtest.core.ties import comparable
+from backtest.pools.history import history_of, in_units, mean_unit
 from backtest.pools.method import Method, Settings
-from backtest.pools.neighbourhood import centred_history
 from backtest.pools.problem import Choice, Problem
 from backtest.pools.search import CellWeights, GridPool, log_softmax, require_least
 
 
 def _totals(problem: Problem, window: int | None) -> tuple[Floats, Floats]:
     """Each expert's total (T, K) over each forecast's history, and the number of forecasts (T,) in it."""
-    scores, stop = centred_history(problem), problem.n_history
-    start = problem.window_start(window)
+    history, start, stop = history_of(problem), problem.window_start(window), problem.n_history
 
     def summed(values: Floats) -> Floats:
         if window is None or window >= len(values):
@@ -32,7 +31,7 @@ def _totals(problem: Problem, window: int | None) -> tuple[Floats, Floats]:
             heads[divmod(stop, window)] + np.where(stop[:, None] >= window, tails[divmod(start, window)], 0)
         )
 
-    return summed(scores), (stop - start).astype(float)
+    return in_units(summed(history.scores), history.mean_units(start, stop)), (stop - start).astype(float)
 
 
 def _among_present(problem: Problem, skill: Floats, neighbours: Floats) -> Choice:
@@ -56,9 +55,10 @@ def best_expert(problem: Problem, window: int | None = None) -> Choice:
 
 
 def _prepare_dynamic(problem: Problem, half_life: Floats) -> CellWeights:
-    scores = centred_history(problem)
-    finite = np.where(scores > -np.inf, scores, 0.0)
-    sums, counts = np.zeros((len(half_life), scores.shape[1])), np.zeros(len(half_life))  # as they stood at `latest`
+    history = history_of(problem)
+    scores, units = history.scores, np.ones(len(problem.past)) if history.units is None else history.units
+    finite = np.column_stack((np.where(scores > -np.inf, scores, 0.0), units))
+    sums, counts = np.zeros((len(half_life), finite.shape[1])), np.zeros(len(half_life))  # as they stood at `latest`
     ruled_out = np.zeros(scores.shape[1], bool)  # no discount brings a -inf back
     known, latest = 0, problem.time.min(initial=0)
 
@@ -70,7 +70,9 @@ def _prepare_dynamic(problem: Problem, half_life: Floats) -> CellWeights:
             sums, counts = old[:, None] * sums + new[:, None] * finite[row], old * counts + new
             ruled_out, latest = ruled_out | (scores[row] == -np.inf), max(latest, time)
         known, discount = problem.n_history[t], np.exp2((latest - problem.time[t]) / half_life)
-        skill = np.where(ruled_out, -np.inf, discount[:, None] * sums)
+        skill = np.where(ruled_out, -np.inf, discount[:, None] * sums[:, :-1])
+        if history.units is not None:
+            skill = in_units(skill, mean_unit(sums[:, -1], counts))
         return log_softmax(skill[:, problem.present[t]]), discount * counts
 
     return weigh

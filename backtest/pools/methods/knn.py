@@ -4,6 +4,7 @@ import numpy as np
 
 from backtest.core.arrays import Floats
 from backtest.errors import InputError
+from backtest.pools.history import history_of
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import neighbourhoods, typical_rows
 from backtest.pools.problem import Problem
@@ -14,17 +15,15 @@ _SAME_DISTANCE = 1 + 1e-9  # rounding must not decide between two forecasts that
 
 
 def _prepare(problem: Problem, k: Floats, tau: Floats, window: int | None) -> CellWeights:
-    around = neighbourhoods(problem, window)
+    around = neighbourhoods(problem, window, history_of(problem))
 
     def weigh(t: int) -> tuple[Floats, Floats]:
-        near = around(t)
+        near = around(t).nearest_first()
         if not len(near.times):
             return tempered(np.zeros((len(k), near.scores.shape[1])), tau), np.zeros(len(k) * len(tau))
-        order = np.argsort(near.distance, kind="stable")
-        distance = near.distance[order]
-        farthest = distance[np.minimum(k, len(order)).astype(int) - 1]
-        count = np.searchsorted(distance / _SAME_DISTANCE, farthest, side="right")
-        skill = near.scores[order].cumsum(axis=0)[count - 1] / count[:, None]
+        farthest = near.distance[np.minimum(k, len(near.rows)).astype(int) - 1]
+        count = np.searchsorted(near.distance / _SAME_DISTANCE, farthest, side="right")
+        skill = near.totals(count) / count[:, None]
         return tempered(skill, tau), count.astype(float).repeat(len(tau))
 
     return weigh

@@ -1,4 +1,7 @@
-"""The paper's five pools, as registry entries."""
+"""The paper's five pools, as registry entries.
+
+A mixture under the log score is searched by compiled kernels. Any other objective goes through the general grid search.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,13 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from backtest.core.arrays import Bools, Floats
-from backtest.pools.history import padded_history
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.metrics import Losses
+from backtest.pools.history import by_loss, history_of, padded_history
 from backtest.pools.method import Method, Settings
+from backtest.pools.neighbourhood import neighbourhoods
+from backtest.pools.optimal_loss import LossMinimiser
 from backtest.pools.problem import Choice, Problem, Search
+from backtest.pools.search import CellWeights, GridPool, log_softmax, tempered
 
 if TYPE_CHECKING:
-    from backtest.pools.kernels.steps import Record, Steps
+    from backtest.pools.kernels.steps import SearchOutput, VisitOrder
 
 RHO = tuple(round(0.1 * step, 12) for step in range(51))
 TAU = (*map(float, range(1, 101)), 1000.0)
@@ -25,7 +32,7 @@ def equal(problem: Problem) -> Choice:
     return Choice(np.where(problem.present | (count == 0), share, -np.inf))
 
 
-def _choice(steps: "Steps", record: "Record", **grids: Floats) -> tuple[Choice, Floats]:
+def _choice(steps: "VisitOrder", record: "SearchOutput", **grids: Floats) -> tuple[Choice, Floats]:
     """The weights with the cell behind them, and that cell's total, at each time."""
     known = np.zeros(len(record.neighbours), np.int64)
     known[steps.forecast[steps.weighs]] = steps.known[steps.weighs]
@@ -33,6 +40,40 @@ def _choice(steps: "Steps", record: "Record", **grids: Floats) -> tuple[Choice, 
     blank = 0 * record.neighbours  # NaN where no expert is present
     chosen = {name: grid[place] + blank for (name, grid), place in zip(grids.items(), places, strict=True)}
     return Choice(record.log_weights, chosen, record.neighbours), record.total[known]
+
+
+def _skill_cells(
+    problem: Problem, rho: Floats, window: int | None, skill: str, tau: Floats | None = None
+) -> CellWeights:
+    around, per_rho = neighbourhoods(problem, window, history_of(problem, skill)), 1 if tau is None else len(tau)
+
+    def weigh(t: int) -> tuple[Floats, Floats, Ints]:
+        near = around(t).nearest_first()
+        count, row = np.unique(np.searchsorted(near.distance, rho), return_inverse=True)
+        totals = near.totals(count)
+        cells = log_softmax(totals) if tau is None else tempered(totals / np.maximum(count, 1)[:, None], tau)
+        return cells, count[row].astype(float).repeat(per_rho), (row[:, None] * per_rho + np.arange(per_rho)).ravel()
+
+    return weigh
+
+
+def _optimal_cells(problem: Problem, rho: Floats, window: int | None) -> CellWeights:
+    if not by_loss(problem):  # the mixture's optimum stands in for that of another combiner
+        mixture = replace(problem, losses=None, checkpoint=None)
+        each = [search_optimal(mixture, rho=(width,), window=window).choice for width in rho]
+        weights, sizes = np.array([one.log_weights for one in each]), np.array([one.neighbours for one in each])
+        return lambda t: (weights[:, t, problem.present[t]], sizes[:, t])
+    around, minimiser = neighbourhoods(problem, window, history_of(problem)), LossMinimiser(problem)
+
+    def weigh(t: int) -> tuple[Floats, Floats, Ints]:
+        near = around(t).nearest_first()
+        # The widest caliper comes first, since its optimum changes least from one forecast to the next.
+        count, row = np.unique(-np.searchsorted(near.distance, rho), return_inverse=True)
+        inside = 1.0 * (np.arange(-count[0]) < -count[:, None])
+        cells = minimiser.log_weights(near.rows[: -count[0]], problem.present[t], inside)
+        return cells, -count[row].astype(float), row
+
+    return weigh
 
 
 def search_skill(
@@ -47,15 +88,19 @@ def search_skill(
     skill: str = "log_score",
 ) -> Search:
     """Search softmax weights over ρ and τ or, without `tau`, over ρ under natural scaling."""
-    from backtest.pools.kernels import calipers, skill_search, softmax, steps, tally
+    if problem.losses is not None:
+        axes = {"rho": list(rho)} | ({} if tau is None else {"tau": list(tau)})
+        pool = GridPool(_skill_cells, tuple(axes))
+        return pool.search(problem, counted, judged, **axes, window=window, select=select, skill=skill)
+    from backtest.pools.kernels import calipers, skill_search, steps
 
     planned = steps.plan(problem, window, select == "average", counted, judged)
-    widths, scalings = calipers.widths(tuple(rho)), softmax.scalings((1.0,) if tau is None else tuple(tau))
-    cells, record = tally.new_tally(len(rho), len(scalings.tau)), steps.blank_record(planned)
+    widths, scalings = calipers.widths(tuple(rho)), skill_search.scalings((1.0,) if tau is None else tuple(tau))
+    cells, record = skill_search.new_tally(len(rho), len(scalings.tau)), steps.blank_record(planned)
     shape, history = calipers.geometry(problem), padded_history(problem, skill)
     skill_search.search_by_skill(planned, shape, history, widths, scalings, tau is None, cells, record)
     grids = {"rho": widths.rho[:-1]} | ({} if tau is None else {"tau": scalings.tau})
-    return Search(*_choice(planned, record, **grids), lambda: tally.totals(cells))
+    return Search(*_choice(planned, record, **grids), lambda: skill_search.totals(cells))
 
 
 def search_optimal(
@@ -68,6 +113,9 @@ def search_optimal(
     select: str = "best",
 ) -> Search:
     """Search optimal weights over ρ."""
+    if problem.losses is not None:
+        pool = GridPool(_optimal_cells, ("rho",))
+        return pool.search(problem, counted, judged, rho=list(rho), window=window, select=select)
     from backtest.pools.kernels import calipers, optimal_search, steps
 
     planned = steps.plan(problem, window, select == "average", counted, judged)
@@ -76,10 +124,41 @@ def search_optimal(
     return Search(*_choice(planned, record, rho=widths.rho[:-1]), lambda: totals)
 
 
+def search_global(
+    problem: Problem, counted: Bools | None = None, judged: Floats | None = None, window: int | None = None
+) -> Search:
+    """Find optimal weights over each whole history. There is no grid, so a total is needed only if `counted` asks."""
+    if problem.losses is None:
+        spaceless = replace(problem, z=problem.z[:, :0], variable_weights=None)
+        search = search_optimal(spaceless, counted, judged, rho=(np.inf,), window=window)
+        return replace(search, choice=replace(search.choice, chosen={}))
+    if by_loss(problem):
+        choice = _least_loss(problem, window)
+    else:  # the mixture's optimum stands in for that of another combiner
+        choice = search_global(replace(problem, losses=None), window=window).choice
+    losses = judged if isinstance(judged, Losses) else problem.losses
+    total = 0.0 if counted is None else -np.nansum(losses.pool(choice.weights)[counted])
+    return Search(choice, np.zeros(len(problem.n_history)), lambda: np.array([total]))
+
+
+def _least_loss(problem: Problem, window: int | None) -> Choice:
+    minimiser, start, stop = LossMinimiser(problem), problem.window_start(window), problem.n_history
+    wanted = np.arange(len(stop)) >= (problem.checkpoint.n_forecasts if problem.checkpoint else 0)
+    # Forecasts of several targets often have the same history and the same experts.
+    cases, case = np.unique(
+        np.column_stack((stop, start, problem.present & wanted[:, None])), axis=0, return_inverse=True
+    )
+    log_weights = np.full((len(cases), problem.present.shape[1]), np.nan)
+    for out, (high, low), present in zip(log_weights, cases[:, :2], cases[:, 2:] > 0, strict=True):
+        if present.any():
+            out[:] = -np.inf
+            out[present] = minimiser.log_weights(slice(low, high), present, np.ones((1, high - low)))[0]
+    return Choice(log_weights[case], neighbours=np.where(problem.present.any(axis=1), stop - start, np.nan))
+
+
 def global_opt(problem: Problem, window: int | None = None) -> Choice:
     """The weights that would have scored best over the history."""
-    spaceless = replace(problem, z=problem.z[:, :0], variable_weights=None)
-    return replace(search_optimal(spaceless, rho=(np.inf,), window=window).choice, chosen={})
+    return search_global(problem, window=window).choice
 
 
 def local_opt(problem: Problem, **settings: Any) -> Choice:
@@ -114,19 +193,12 @@ def _optimal_cost(n_times: int, n_experts: int, n_variables: int, settings: Sett
 
 
 _LOCAL: dict[str, Any] = {"window": None, "select": "best"}
-_SKILL = _LOCAL | {"skill": "log_score"}
+_BY_SKILL: dict[str, Any] = {"needs_space": True, "cost": _skill_cost, "search": search_skill, "resumes": True}
+_OPTIMAL: dict[str, Any] = {"cost": _optimal_cost, "resumes": True}
 METHODS = (
     Method("equal", equal, cost=_equal_cost),
-    Method("global_opt", global_opt, options={"window": None}, cost=_optimal_cost),
-    Method("local_opt", local_opt, {"rho": RHO}, _LOCAL, needs_space=True, cost=_optimal_cost, search=search_optimal),
-    Method("local_dm", local_dm, {"rho": RHO}, _SKILL, needs_space=True, cost=_skill_cost, search=search_skill),
-    Method(
-        "local_dm_tau",
-        local_dm,
-        {"rho": RHO, "tau": TAU},
-        _SKILL,
-        needs_space=True,
-        cost=_skill_cost,
-        search=search_skill,
-    ),
+    Method("global_opt", global_opt, options={"window": None}, search=search_global, **_OPTIMAL),
+    Method("local_opt", local_opt, {"rho": RHO}, _LOCAL, needs_space=True, search=search_optimal, **_OPTIMAL),
+    Method("local_dm", local_dm, {"rho": RHO}, _LOCAL | {"skill": "log_score"}, **_BY_SKILL),
+    Method("local_dm_tau", local_dm, {"rho": RHO, "tau": TAU}, _LOCAL | {"skill": "log_score"}, **_BY_SKILL),
 )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from backtest.core.arrays import Floats
+from backtest.pools.history import history_of
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import design, gaussian_kernel, neighbourhoods, typical_rows
 from backtest.pools.problem import Problem
@@ -13,7 +14,7 @@ _RIDGE = 1.0  # on every coefficient: with little nearby, skills shrink to a com
 
 
 def _prepare(problem: Problem, bandwidth: Floats, tau: Floats, window: int | None) -> CellWeights:
-    around = neighbourhoods(problem, window)
+    around = neighbourhoods(problem, window, history_of(problem))
 
     def weigh(t: int) -> tuple[Floats, Floats]:
         near = around(t)
@@ -23,7 +24,7 @@ def _prepare(problem: Problem, bandwidth: Floats, tau: Floats, window: int | Non
         # z is measured from the forecast's own, so the intercept is the estimate. It is linear in the scores.
         first_row = (axes @ (axes[:, 0] / (np.maximum(variance, 0) + _RIDGE))[..., None])[..., 0]
         finite = near.scores > -np.inf
-        skill = (kernel * (first_row @ x.T)) @ np.where(finite, near.scores, 0.0)
+        skill = near.in_units((kernel * (first_row @ x.T)) @ np.where(finite, near.scores, 0.0), kernel)
         return tempered(np.where(finite.all(axis=0), skill, -np.inf), tau), kernel.sum(axis=1).repeat(len(tau))
 
     return weigh

@@ -4,8 +4,10 @@ import numpy as np
 
 from backtest.core.arrays import Floats
 from backtest.errors import InputError
+from backtest.pools.history import by_loss, history_of
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import densities, gaussian_kernel, neighbourhoods, typical_rows
+from backtest.pools.optimal_loss import LossMinimiser
 from backtest.pools.problem import Problem
 from backtest.pools.search import CellWeights, GridPool, log_softmax, require_least
 
@@ -21,7 +23,9 @@ def _one_is_right(scores: Floats, relevance: Floats) -> Floats:
 def _prepare(problem: Problem, bandwidth: Floats, half_life: Floats, prior: Floats, window: int | None) -> CellWeights:
     from backtest.pools.kernels.smooth import maximise
 
-    around, positive = neighbourhoods(problem, window), prior[prior > 0]
+    if by_loss(problem):
+        return _prepare_by_loss(problem, bandwidth, half_life, prior, window)
+    around, positive = neighbourhoods(problem, window, history_of(problem)), prior[prior > 0]
 
     def weigh(t: int) -> tuple[Floats, Floats]:
         near = around(t)
@@ -33,6 +37,29 @@ def _prepare(problem: Problem, bandwidth: Floats, half_life: Floats, prior: Floa
         if len(positive) < len(prior):
             cells = np.concatenate((_one_is_right(near.scores[rows], relevance)[:, None], cells), axis=1)
         return cells.reshape(-1, density.shape[1]), relevance.sum(axis=1).repeat(len(prior))
+
+    return weigh
+
+
+def _prepare_by_loss(
+    problem: Problem, bandwidth: Floats, half_life: Floats, prior: Floats, window: int | None
+) -> CellWeights:
+    """The same under a loss, with the prior's quadratic approximation about equal weights."""
+    around, minimiser = neighbourhoods(problem, window, history_of(problem)), LossMinimiser(problem)
+    positive = prior[prior > 0]
+
+    def weigh(t: int) -> tuple[Floats, Floats]:
+        near, count = around(t), int(problem.present[t].sum())
+        recency = np.exp2((problem.time[near.times] - problem.time[t]) / half_life[:, None])
+        relevance = gaussian_kernel(near.distance, bandwidth)[:, None] * recency
+        relevance = relevance.reshape(len(bandwidth) * len(half_life), -1)
+        each = np.tile(relevance, (len(positive), 1)), positive.repeat(len(relevance))
+        cells = minimiser.log_weights(near.rows, problem.present[t], *each).reshape(-1, len(relevance), count)
+        if len(positive) < len(prior):
+            finite = near.scores > -np.inf
+            skill = near.in_units(relevance @ np.where(finite, near.scores, 0.0), relevance)
+            cells = np.concatenate((log_softmax(np.where(finite.all(axis=0), skill, -np.inf))[None], cells))
+        return cells.transpose(1, 0, 2).reshape(-1, count), relevance.sum(axis=1).repeat(len(prior))
 
     return weigh
 

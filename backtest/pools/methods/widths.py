@@ -4,19 +4,20 @@ import numpy as np
 
 from backtest.core.arrays import Floats
 from backtest.core.ties import comparable
+from backtest.pools.history import history_of
 from backtest.pools.method import Method, Settings
-from backtest.pools.neighbourhood import centred_history, neighbourhoods, typical_rows
+from backtest.pools.neighbourhood import neighbourhoods, typical_rows
 from backtest.pools.problem import Problem
-from backtest.pools.search import TAU, CellWeights, GridPool, log_sum, tempered
+from backtest.pools.search import TAU, CellWeights, GridPool, tempered
 
 _GRIDS = {"rho": (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, np.inf), "tau": TAU}
 
 
 def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> CellWeights:
     """An expert's width is the one whose caliper mean has best predicted its lead over the equal pool."""
-    around, scores = neighbourhoods(problem, window), centred_history(problem)
-    equal = np.zeros(len(problem.present))
-    equal[problem.past] = log_sum(scores) - np.log(scores.shape[1])  # the filled gaps leave it as it was
+    history = history_of(problem)
+    around, scores, equal = neighbourhoods(problem, window, history), history.scores, history.equal
+    units = history.mean_units(0, problem.n_history)
     errors = np.zeros((len(rho), scores.shape[1]))  # summed squares
     waiting: dict[int, Floats] = {}  # (R, present) predictions for times whose outcome no history holds yet
     known = 0
@@ -25,18 +26,16 @@ def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> 
         nonlocal known
         for row in range(known, problem.n_history[t]):
             time = problem.past[row]
-            predicted, lead = waiting.pop(time), scores[row, problem.present[time]] - equal[time]
+            predicted, lead = waiting.pop(time), scores[row, problem.present[time]] - equal[row]
             if problem.tune[time]:  # a -inf is missed as badly by every width, so it does not count
                 with np.errstate(over="ignore"):
                     miss = np.subtract(predicted, lead, out=np.zeros(predicted.shape), where=lead > -np.inf)
                     errors[:, problem.present[time]] += miss**2
-        known, near = problem.n_history[t], around(t)
-        order = np.argsort(near.distance, kind="stable")
-        count = np.searchsorted(near.distance[order], rho)
-        sums = np.zeros((len(order) + 1, near.scores.shape[1]))
-        np.cumsum(near.scores[order] - equal[near.times[order], None], axis=0, out=sums[1:])
-        waiting[t] = means = sums[count] / np.maximum(count, 1)[:, None]
-        own = comparable(errors[:, problem.present[t]]).argmin(axis=0)
+        known, near = problem.n_history[t], around(t).nearest_first()
+        count = np.searchsorted(near.distance, rho)
+        means = near.totals(count, equal[near.rows, None]) / np.maximum(count, 1)[:, None]
+        waiting[t] = means * np.nan_to_num(near.mean_units(count), posinf=1.0)[:, None]  # in the units of `lead`
+        own = comparable(errors[:, problem.present[t]] / np.nan_to_num(units[t], posinf=1.0) ** 2).argmin(axis=0)
         return tempered(np.take_along_axis(means, own[None], axis=0), tau), np.full(len(tau), count[own].mean())
 
     return weigh

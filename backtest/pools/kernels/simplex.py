@@ -1,0 +1,180 @@
+"""The compiled solver for weights that minimise a convex loss: a quadratic form, or a sum of pinball losses.
+
+It minimises wᵀA w or Σᵢ cᵢ pinballᵢ(rᵢ·w), plus ridge ‖w‖², on the simplex. A pinball loss has its corner rounded over
+a tiny width (Madsen and Nielsen 1993), which makes the whole piecewise quadratic. Newton's method with an exact line
+search then ends in a finite number of steps, even among ties, and a tiny ridge picks the optimum with the least Σw².
+"""
+
+import numpy as np
+
+from backtest.core.arrays import Floats, Ints
+from backtest.core.cholesky import factorise, solve
+from backtest.core.compiling import compiled
+
+_VECTORISED = {"reassoc", "contract", "nsz"}
+_SETTLED = 1e-10  # a step this short ends the search
+_MIN_PIVOT = 1e-15
+
+
+@compiled(fastmath=False)  # a kink must be the same number each time that it is computed
+def _line_search(
+    miss: Floats, move: Floats, level: Floats, count: Floats, slope: float, bend: float, high: float, undecided: Ints
+) -> float:
+    """The step up to `high` at which slope + bend × step + Σ count × move × clip(miss + move × step) is 0.
+
+    `miss` and `move` are in widths of the corner. A row with no kink inside the bracket is folded into the straight
+    part, so each cut looks at fewer rows, and the work is linear on average.
+    """
+    low, n = 0.0, len(miss)
+    for i in range(n):
+        undecided[i] = i
+    for _ in range(2 * len(miss) + 1):  # each cut settles a kink
+        kept = 0
+        for i in undecided[:n]:
+            start, stop = miss[i] + move[i] * low, miss[i] + move[i] * high
+            least, most = min(start, stop), max(start, stop)
+            if least >= 1 - level[i]:
+                slope += count[i] * move[i] * (1 - level[i])
+            elif most <= -level[i]:
+                slope -= count[i] * move[i] * level[i]
+            elif low < (-level[i] - miss[i]) / move[i] < high or low < (1 - level[i] - miss[i]) / move[i] < high:
+                undecided[kept], kept = i, kept + 1
+            elif -level[i] <= (start + stop) / 2 <= 1 - level[i]:
+                slope, bend = slope + count[i] * move[i] * miss[i], bend + count[i] * move[i] ** 2
+            else:  # rounding has put a kink on the end of the bracket
+                slope += count[i] * move[i] * ((start + stop > 1 - 2 * level[i]) - level[i])
+        if not (n := kept):
+            break
+        i = undecided[n // 2]
+        cut = (-level[i] - miss[i]) / move[i]
+        cut = cut if low < cut < high else (1 - level[i] - miss[i]) / move[i]
+        derivative = slope + bend * cut
+        for i in undecided[:n]:
+            derivative += count[i] * move[i] * min(1 - level[i], max(-level[i], miss[i] + move[i] * cut))
+        low, high = (cut, high) if derivative < 0 else (low, cut)
+    return min(high, max(low, -slope / bend))
+
+
+@compiled(fastmath=_VECTORISED)
+def _combine(errors: Floats, free: Ints, shares: Floats, factor: float, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = 0.0
+    for k in free:
+        share = shares[k] * factor
+        for i in range(len(out)):
+            out[i] += share * errors[k, i]
+
+
+@compiled(fastmath=_VECTORISED)
+def _slope(form: Floats, errors: Floats, pull: Floats, ridge: float, weights: Floats, k: int) -> float:
+    total = 0.0
+    for i in range(len(pull)):
+        total += pull[i] * errors[k, i]
+    for j in range(len(weights)):
+        total += 2 * form[k, j] * weights[j]
+    return float(total + 2 * ridge * weights[k])
+
+
+@compiled(fastmath=_VECTORISED)
+def _descend(
+    form: Floats,
+    errors: Floats,
+    level: Floats,
+    count: Floats,
+    ridge: float,
+    width: float,
+    worth: float,
+    weights: Floats,
+) -> None:
+    """Move `weights` to the optimum. An expert joins if that lowers the loss at a rate above `worth`."""
+    n_experts, n = len(weights), len(count)
+    miss, move, pull, undecided = np.empty(n), np.empty(n), np.empty(n), np.empty(n, np.int64)
+    free, step, direction = np.empty(n_experts, np.int64), np.empty(n_experts), np.zeros(n_experts)
+    curvature, slopes = np.empty((n_experts, n_experts)), np.empty(n_experts)
+    at_rest, moved = False, 1.0
+    for _ in range(500 + 50 * n_experts):
+        n_free, pivot = 0, 0
+        for k in range(n_experts):
+            pivot = k if weights[k] > weights[pivot] else pivot
+        for k in range(n_experts):
+            if weights[k] > 0 and k != pivot:
+                free[n_free], n_free = k, n_free + 1
+        free[n_free] = pivot  # it makes up the sum, so the others move freely
+        _combine(errors, free[: n_free + 1], weights, 1 / width, miss)
+        for i in range(n):
+            pull[i] = count[i] * min(1 - level[i], max(-level[i], miss[i]))
+        for k in range(n_experts):
+            slopes[k] = _slope(form, errors, pull, ridge, weights, k) if at_rest or weights[k] > 0 else np.inf
+        joining, steepest = -1, slopes[pivot] - worth
+        for k in range(n_experts):
+            if weights[k] == 0 and slopes[k] < steepest:
+                joining, steepest = k, slopes[k]
+        if joining >= 0:
+            free[n_free], free[n_free + 1], n_free = joining, pivot, n_free + 1
+        elif at_rest and moved < _SETTLED:
+            return
+        for a in range(n_free):
+            j, step[a] = free[a], slopes[pivot] - slopes[free[a]]
+            for b in range(a + 1):
+                k = free[b]
+                apart = (form[j, k] - form[j, pivot]) - (form[pivot, k] - form[pivot, pivot])
+                curvature[a, b] = 2 * (apart + ridge * (1 + (a == b)))
+        for i in range(n):
+            if -level[i] < miss[i] < 1 - level[i]:
+                for a in range(n_free):
+                    share = count[i] / width * (errors[free[a], i] - errors[pivot, i])
+                    for b in range(a + 1):
+                        curvature[a, b] += share * (errors[free[b], i] - errors[pivot, i])
+        factorise(curvature, 0, n_free, _MIN_PIVOT)
+        solve(curvature, n_free, step)
+        members, direction[pivot], longest = free[: n_free + 1], 0.0, 0.0
+        for a in range(n_free):
+            direction[free[a]], direction[pivot] = step[a], direction[pivot] - step[a]
+            longest = max(longest, abs(step[a]))
+        limit, blocking, slope, bend = np.inf, -1, 0.0, 0.0
+        for j in members:
+            if weights[j] + limit * direction[j] < 0:
+                limit, blocking = -weights[j] / direction[j], j
+            slope, bend = slope + 2 * ridge * direction[j] * weights[j], bend + 2 * ridge * direction[j] ** 2
+        if not longest > 1e-16 or limit == 0:  # nothing is left to gain here, or the newcomer would turn negative
+            if at_rest and moved < _SETTLED:
+                return
+            at_rest, moved = joining < 0, 0.0
+            continue
+        length = min(1.0, limit)  # exact for a quadratic form
+        if n:
+            _combine(errors, members, direction, 1 / width, move)
+            length = _line_search(miss, move, level, count, slope / width, bend / width, limit, undecided)
+        for j in members:
+            weights[j] = 0.0 if j == blocking and length == limit else max(0.0, weights[j] + length * direction[j])
+        moved = length * longest if n else 0.0
+        at_rest = length < limit and (abs(length - 1) < 1e-3 or moved < _SETTLED)
+
+
+@compiled()
+def minimise(forms: Floats, errors: Floats, levels: Floats, relevance: Floats, tuning: Floats, start: Floats) -> Floats:
+    """The optimal weights (C, K) of C problems: with `forms` (C, K, K), or else with pinball losses.
+
+    Those are of `errors` (K, n × L) at `levels` (n × L), and row i counts `relevance[c, i]` times. Each row of `tuning`
+    is the ridge, the width of the corners and the least slope worth following. The first problem begins at `start`, and
+    each other at the optimum of the one before.
+    """
+    n_experts, per_row = len(start), len(levels) // max(relevance.shape[1], 1)
+    out, count, nothing = np.empty((len(tuning), n_experts)), np.empty(len(levels)), np.zeros((n_experts, n_experts))
+    for c in range(len(out)):
+        used, form, weights = 0, forms[c] if len(forms) else nothing, out[c]
+        for i in range(len(levels)):
+            count[i] = relevance[c, i // per_row]
+            used = i + 1 if count[i] > 0 else used
+        for k in range(n_experts):
+            weights[k] = out[c - 1, k] if c else start[k]
+        # A second descent, from equal shares among those chosen, leaves no trace of the start in the last digits.
+        for again in range(2 if len(forms) else 1):
+            total = 0.0
+            for k in range(n_experts):
+                weights[k] = 1.0 if again and weights[k] > 0 else weights[k]
+                total += weights[k]
+            for k in range(n_experts):
+                weights[k] /= total
+            _descend(form, errors, levels, count[:used], tuning[c, 0], tuning[c, 1], tuning[c, 2], weights)
+    return out
