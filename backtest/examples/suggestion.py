@@ -22,8 +22,8 @@ from backtest.errors import BacktestWarning, InputError, join_names, pluralise
 from backtest.inputs import limits
 from backtest.inputs.labels import group_rows, split_by
 from backtest.inputs.layouts import COMBINED_NAME, EXPERT_NAMES, OUTCOME_NAMES, gives_forecasts, key_columns
-from backtest.inputs.outcomes import match_outcomes
 from backtest.inputs.readers import ROW_NAMES, Source, Table, fold, is_litter, load_table, require_small
+from backtest.inputs.sources import match_outcomes
 from backtest.metrics import available_metrics
 from backtest.study import Study
 from backtest.study.sources import Forecasts
@@ -305,9 +305,9 @@ def _choose_settings(draft: Draft, others: Mapping[Path, Table]) -> None:
     evaluation = draft.tables["evaluation"] = {"metric": metric}
     given = join_names(sorted("log scores" if kind == Kind.NONE else kind.name.lower() for kind in kinds))
     draft.assumptions.append(f"The metric is {metric}, which suits this kind of forecast: {given}.")
-    outcome = match_outcomes(sources, forecasts.targets, forecasts.slots).latest
+    outcome = match_outcomes(sources, forecasts.targets, forecasts.cases).latest
     known = np.flatnonzero(~np.isnan(outcome))
-    sizes = [size for _, rows in split_by(forecasts.slots.target[known]) if (size := abs(outcome[known[rows]]).mean())]
+    sizes = [size for _, rows in split_by(forecasts.cases.target[known]) if (size := abs(outcome[known[rows]]).mean())]
     if metric in ("mae", "wis", "crps") and sizes and max(sizes) > _SPREAD * min(sizes):
         evaluation["scale"] = "relative"
         draft.assumptions.append(

@@ -17,10 +17,9 @@ from backtest.inputs import scoring
 from backtest.inputs.conditions import conditions
 from backtest.inputs.joining import joined, with_rivals
 from backtest.inputs.labels import changes, split_by
-from backtest.inputs.layouts.catalogue import ForecastTable
-from backtest.inputs.outcomes import clock_of, match_outcomes, match_revisions
-from backtest.inputs.resolutions import resolve_bin_widths
-from backtest.inputs.sources import Sources
+from backtest.inputs.layouts.forecast_table import ForecastTable
+from backtest.inputs.scoring import resolve_bin_widths
+from backtest.inputs.sources import Sources, clock_of, match_outcomes, match_revisions
 from backtest.inputs.targets import Cases
 from backtest.inputs.variables import Variables
 from backtest.inputs.vectors import pooling_vectors
@@ -43,10 +42,10 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     benchmarks = _benchmarks(study, forecasts.experts, sources)
     if study.forecasts is None or study.forecasts.rivals:
         forecasts = with_rivals(forecasts, benchmarks)
-    if (np.diff(key := forecasts.slot * len(forecasts.experts) + forecasts.expert) < 0).any():
+    if (np.diff(key := forecasts.case * len(forecasts.experts) + forecasts.expert) < 0).any():
         forecasts = forecasts.entries(cast(Bools, np.argsort(key)))
     benchmark = np.array([name in benchmarks or name in RIVALS for name in forecasts.experts], dtype=bool)
-    targets, cases, row = forecasts.targets, forecasts.slots, forecasts.slot
+    targets, cases, row = forecasts.targets, forecasts.cases, forecasts.case
     member, has_distribution = ~benchmark[forecasts.expert], forecasts.distributions.given
     _require_metric(study, forecasts, member)
     widths = resolve_bin_widths(study, sources, targets, cases, row, forecasts.distributions, forecasts.score)
@@ -132,9 +131,9 @@ def _own_histories(cases: Cases, known: Ints, made: Ints) -> tuple[Ints, Ints]:
 
 def _doubled(forecasts: ForecastTable, outcome: Floats, members: Bools) -> Bools:
     """The rows that have the outcome of the row before, and none of its members."""
-    repeats = ~changes(forecasts.slots.target, outcome)
-    near = members & (repeats | np.roll(repeats, -1))[forecasts.slot]
-    row = forecasts.slot[near]
+    repeats = ~changes(forecasts.cases.target, outcome)
+    near = members & (repeats | np.roll(repeats, -1))[forecasts.case]
+    row = forecasts.case[near]
     key = forecasts.expert[near] * (len(outcome) + 1) + row
     has_members = np.bincount(row, minlength=len(outcome)) > 0
     shares = np.bincount(row[np.isin(key - 1, key)], minlength=len(outcome)) > 0

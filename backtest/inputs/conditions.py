@@ -27,9 +27,9 @@ def conditions(
     """Each condition's labels, and every forecast's place among them (R, C), with -1 where that is unknown."""
     if variables.sources.cut_at is not None:  # an audit compares weights alone
         return {}, None
-    slots, evaluation = variables.slots, study.evaluation
-    in_ranges(slots.time[:1], variables.sources.calendar.kind, evaluation.exclude, f"{study.name}, evaluation.exclude")
-    latest = replace(variables, slots=replace(slots, issued=np.full(len(slots), NEVER)))
+    cases, evaluation = variables.cases, study.evaluation
+    in_ranges(cases.time[:1], variables.sources.calendar.kind, evaluation.exclude, f"{study.name}, evaluation.exclude")
+    latest = replace(variables, cases=replace(cases, issued=np.full(len(cases), NEVER)))
     found = {name: (TRUTH, _regime(study, name, latest, outline=outline)) for name in evaluation.regimes}
     for name, labels, codes in _categorical(study, latest):
         if len(found) >= len(evaluation.regimes) + MAX_COVARIATES:
@@ -50,7 +50,7 @@ def _regime(study: Study, name: str, variables: Variables, *, outline: bool) -> 
         values = variables.formula(regime, where).compute(lambda each, lag: variables.read(each, lag, True)[0])
         values = np.where(np.isfinite(values), values, np.nan)
     else:
-        values = in_ranges(variables.slots.time, variables.sources.calendar.kind, regime, where).astype(np.float64)
+        values = in_ranges(variables.cases.time, variables.sources.calendar.kind, regime, where).astype(np.float64)
     held = set(np.unique(values[~np.isnan(values)]).tolist())
     if odd := held - {0, 1}:
         raise InputError(

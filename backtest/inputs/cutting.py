@@ -7,11 +7,10 @@ import numpy as np
 
 from backtest.core.series import Releases, Series
 from backtest.core.times import NO_TIME
-from backtest.inputs.layouts.catalogue import ForecastTable
-from backtest.inputs.outcomes import clock_of, match_outcomes
+from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.readers import fold
-from backtest.inputs.series.panel import VintageTable
-from backtest.inputs.sources import Sources
+from backtest.inputs.series.vintages import VintageTable
+from backtest.inputs.sources import Sources, clock_of, match_outcomes
 from backtest.inputs.vectors import target_names
 
 
@@ -23,7 +22,7 @@ def cut(sources: Sources, origin: int) -> Sources:
     """
     forecasts, issued = sources.forecasts, NO_TIME
     if forecasts is not None:
-        issued = int(forecasts.slots.issued[forecasts.slots.origin <= origin].max(initial=NO_TIME))
+        issued = int(forecasts.cases.issued[forecasts.cases.origin <= origin].max(initial=NO_TIME))
         forecasts = _cut_forecasts(sources, forecasts, origin, issued)
     names = target_names(sources, sources.targets)
     return replace(
@@ -37,19 +36,19 @@ def cut(sources: Sources, origin: int) -> Sources:
 
 
 def _cut_forecasts(sources: Sources, forecasts: ForecastTable, origin: int, issued: int) -> ForecastTable:
-    slots, targets = forecasts.slots, forecasts.targets
+    cases, targets = forecasts.cases, forecasts.targets
     moment = max(int(clock_of(sources).ends(np.array([origin]))[0]), issued)
-    observed = match_outcomes(sources, targets, slots)
-    known = (slots.time <= origin) & (observed.known <= moment)
+    observed = match_outcomes(sources, targets, cases)
+    known = (cases.time <= origin) & (observed.known <= moment)
     # Beside vintages, an outcome that came with the forecasts is a later revision.
     revised = sources.outcomes is not None and sources.outcomes.vintaged
-    outcome = np.where(known, observed.first if revised else slots.outcome, np.nan)
+    outcome = np.where(known, observed.first if revised else cases.outcome, np.nan)
     score, pit, pit_below = (
-        np.where(known[forecasts.slot], values, np.nan)
+        np.where(known[forecasts.case], values, np.nan)
         for values in (forecasts.score, forecasts.pit, forecasts.pit_below)
     )
-    forecasts = replace(forecasts, slots=replace(slots, outcome=outcome), score=score, pit=pit, pit_below=pit_below)
-    return forecasts.cases(slots.origin <= origin)
+    forecasts = replace(forecasts, cases=replace(cases, outcome=outcome), score=score, pit=pit, pit_below=pit_below)
+    return forecasts.select_cases(cases.origin <= origin)
 
 
 def _cut_panel(panel: VintageTable, origin: int, issued: int, targets: set[str]) -> VintageTable:

@@ -9,8 +9,8 @@ from backtest.core.batch import Batch
 from backtest.core.times import NO_TIME, format_times
 from backtest.distributions import Kind
 from backtest.errors import join_names, pluralise
-from backtest.inputs.labels import places
-from backtest.inputs.series.panel import VintageTable
+from backtest.inputs.labels import get_indexer
+from backtest.inputs.series.vintages import VintageTable
 from backtest.inputs.sources import Sources
 from backtest.inputs.targets import Cases, Targets
 from backtest.inputs.variables import Variables
@@ -122,12 +122,12 @@ def _variables(sources: Sources, target: Batch) -> Variables:
     values = tuple(str(column[0]) for column in target.target_columns.values()) or target.targets
     issued, outcome = np.full(len(ticks), NO_TIME), np.full(len(ticks), np.nan)
     if read is not None and target.name in read.targets.labels:
-        own = read.slots[read.slots.target == read.targets.labels.index(target.name)]
-        at = places(own.time.tolist(), ticks.tolist())
+        own = read.cases[read.cases.target == read.targets.labels.index(target.name)]
+        at = get_indexer(own.time.tolist(), ticks.tolist())
         issued[at], outcome[at] = own.issued, own.outcome
-    slots = Cases(target.rows.target, ticks, target.rows.origin, issued, outcome)
+    cases = Cases(target.rows.target, ticks, target.rows.origin, issued, outcome)
     targets = Targets(sources.targets.columns, (values,), sources.targets.horizon)
-    return Variables(sources, targets, slots, np.full(len(ticks), np.nan))
+    return Variables(sources, targets, cases, np.full(len(ticks), np.nan))
 
 
 def _dates(variables: Variables, text: str, ahead: bool) -> str:

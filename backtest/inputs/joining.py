@@ -10,8 +10,8 @@ from backtest.core.series import ExpertForecasts
 from backtest.core.times import NO_TIME, format_times
 from backtest.distributions import RIVALS, Distributions, Kind, quantile_rivals
 from backtest.errors import InputError
-from backtest.inputs.labels import Labels, group_rows, places
-from backtest.inputs.layouts.catalogue import ForecastTable
+from backtest.inputs.labels import Labels, get_indexer, group_rows
+from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.sources import Sources
 from backtest.inputs.targets import Cases, Targets
 
@@ -22,25 +22,25 @@ def joined(sources: Sources, fitted: ExpertForecasts | None) -> ForecastTable:
     """All the study's forecasts. In an outline, the built-in experts' entries are listed and empty."""
     read = sources.forecasts
     if fitted is None or not fitted.listed.any():
-        if read is None or not len(read.slots):
+        if read is None or not len(read.cases):
             raise InputError("There are no forecasts: no expert has an origin to forecast from. Give a longer sample.")
         return read
     own = _from_fitted(sources, fitted)
-    if read is None or not len(read.slots):
+    if read is None or not len(read.cases):
         return own
     if twice := sorted(set(read.experts) & set(own.experts)):
         raise InputError(f'"{twice[0]}" names both [experts.{twice[0]}] and an expert of [forecasts]. Rename one.')
     targets = Targets.of(read.targets.columns, (*read.targets.values, *own.targets.values), read.targets.horizon)
     parts = (read, own)
-    target = np.concatenate([places(part.targets.values, targets.values)[part.slots.target] for part in parts])
+    target = np.concatenate([get_indexer(part.targets.values, targets.values)[part.cases.target] for part in parts])
     time, origin, issued, outcome = (
-        np.concatenate([getattr(part.slots, name) for part in parts])
+        np.concatenate([getattr(part.cases, name) for part in parts])
         for name in ("time", "origin", "issued", "outcome")
     )
-    slot, first = group_rows(target, time)  # where both have a slot, the one that was read comes first
-    if (late := origin > origin[first][slot]).any():
+    case, first = group_rows(target, time)  # where both have a case, the one that was read comes first
+    if (late := origin > origin[first][case]).any():
         at = int(late.argmax())
-        texts = format_times([time[at], origin[at], origin[first[slot[at]]]], sources.calendar.kind)
+        texts = format_times([time[at], origin[at], origin[first[case[at]]]], sources.calendar.kind)
         raise InputError(
             f"The built-in experts forecast {targets.labels[target[at]]} at {texts[0]} from the origin {texts[1]}, but "
             f"[forecasts] does from {texts[2]}. Give the table an origin column, or make the horizons agree."
@@ -51,7 +51,7 @@ def joined(sources: Sources, fitted: ExpertForecasts | None) -> ForecastTable:
         targets,
         Cases(target[first], time[first], origin[first], issued[first], outcome[first]),
         experts.names,
-        np.concatenate([slot[read.slot], slot[len(read.slots) + own.slot]]),
+        np.concatenate([case[read.case], case[len(read.cases) + own.case]]),
         experts.codes,
         np.concatenate([read.score, own.score]),
         np.concatenate([read.mean, own.mean]),
@@ -70,8 +70,8 @@ def with_rivals(forecasts: ForecastTable, benchmarks: set[str]) -> ForecastTable
     if not quantiles.any() or set(RIVALS) & set(forecasts.experts):
         return forecasts
     entries = np.flatnonzero(quantiles)
-    entries = entries[np.lexsort((forecasts.expert[entries], forecasts.slot[entries]))]
-    cases, starts, counts = np.unique(forecasts.slot[entries], return_index=True, return_counts=True)
+    entries = entries[np.lexsort((forecasts.expert[entries], forecasts.case[entries]))]
+    cases, starts, counts = np.unique(forecasts.case[entries], return_index=True, return_counts=True)
     blocks, step = [], max(1, _ENTRIES_AT_ONCE // int(counts.max()))
     for first in range(0, len(cases), step):  # each row of a block holds the members present, side by side
         start, count = starts[first : first + step], counts[first : first + step]
@@ -80,11 +80,11 @@ def with_rivals(forecasts: ForecastTable, benchmarks: set[str]) -> ForecastTable
         blocks.append(quantile_rivals(block.scatter(present.shape, np.flatnonzero(present)), present.any(axis=0)))
     rivals = Distributions.concatenate(blocks)
     row, rival = np.nonzero(rivals.given)
-    slot = cases[row]
+    case = cases[row]
     experts = Labels.concatenate([Labels(forecasts.expert, forecasts.experts), Labels.of(RIVALS, rival)])
-    added: dict[str, Any] = {"slot": slot, "listed": True, "closed": False, **dict.fromkeys(forecasts.NUMBERS, np.nan)}
+    added: dict[str, Any] = {"case": case, "listed": True, "closed": False, **dict.fromkeys(forecasts.NUMBERS, np.nan)}
     columns: dict[str, Any] = {
-        name: np.append(getattr(forecasts, name), np.broadcast_to(new, slot.shape)) for name, new in added.items()
+        name: np.append(getattr(forecasts, name), np.broadcast_to(new, case.shape)) for name, new in added.items()
     }
     given = Distributions.concatenate([forecasts.distributions, rivals[rivals.given]])
     return replace(forecasts, experts=experts.names, expert=experts.codes, distributions=given, **columns)
@@ -94,24 +94,24 @@ def _from_fitted(sources: Sources, fitted: ExpertForecasts) -> ForecastTable:
     pair, start, expert = np.nonzero(fitted.listed)
     values = [_values(sources.targets, name, h) for name, h in zip(fitted.series, fitted.horizon.tolist(), strict=True)]
     targets = Targets.of(sources.targets.columns, (values[index] for index in np.unique(pair)), sources.targets.horizon)
-    target: Ints = places(values, targets.values)[pair]
+    target: Ints = get_indexer(values, targets.values)[pair]
     time = fitted.times[pair, start]
-    slot, first = group_rows(target, time)
-    unstated, gaps = np.full(len(first), NO_TIME), np.full(len(slot), np.nan)
-    slots = Cases(target[first], time[first], fitted.origins[start[first]], unstated, np.full(len(first), np.nan))
+    case, first = group_rows(target, time)
+    unstated, gaps = np.full(len(first), NO_TIME), np.full(len(case), np.nan)
+    cases = Cases(target[first], time[first], fitted.origins[start[first]], unstated, np.full(len(first), np.nan))
     if fitted.distributions is None:
-        given, listed = Distributions.empty(len(slot)), np.ones(len(slot), dtype=bool)
+        given, listed = Distributions.empty(len(case)), np.ones(len(case), dtype=bool)
     else:
         given = fitted.distributions[fitted.listed]
         listed = given.given
     experts = Labels.of(fitted.experts, expert)
-    closed = np.zeros(len(slot), dtype=bool)
+    closed = np.zeros(len(case), dtype=bool)
     return ForecastTable(
         sources.calendar,
         targets,
-        slots,
+        cases,
         experts.names,
-        slot,
+        case,
         experts.codes,
         gaps,
         gaps,

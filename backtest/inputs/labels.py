@@ -23,7 +23,7 @@ class Labels:
     def of(cls, texts: Sequence[str], codes: NDArray[Any] | None = None) -> "Labels":
         """The labels `texts[codes]`, where the texts may repeat and stand in any order."""
         names = tuple(sorted(set(texts)))
-        place = places(texts, names)
+        place = get_indexer(texts, names)
         return cls(place if codes is None else place[codes], names)
 
     @classmethod
@@ -91,7 +91,7 @@ def merged_spellings(labels: Labels, source: Ints) -> tuple[Labels, dict[str, st
     return Labels.of([replaced.get(name, name) for name in labels.names], labels.codes), replaced
 
 
-def places(wanted: Iterable[Any], among: Iterable[Any]) -> Ints:
+def get_indexer(wanted: Iterable[Any], among: Iterable[Any]) -> Ints:
     """Where each wanted item stands among the others; -1 if it does not."""
     index = {item: place for place, item in enumerate(among)}
     return np.array([index.get(item, -1) for item in wanted], dtype=np.int64)

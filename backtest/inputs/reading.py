@@ -14,26 +14,23 @@ from backtest.core.times import NO_TIME, Period, Times, format_times, infer_peri
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
 from backtest.inputs.labels import group_rows, label_key, merged_spellings
-from backtest.inputs.layouts.catalogue import ForecastTable, catalogue
-from backtest.inputs.layouts.checks import (
-    doubt_members,
-    doubt_scores,
-    doubt_spellings,
-    warn_if_points,
-    warn_of_impossible_outcomes,
-)
 from backtest.inputs.layouts.dating import on_one_calendar
-from backtest.inputs.layouts.reading import ParseContext
-from backtest.inputs.layouts.records import RowKeys, concatenate
+from backtest.inputs.layouts.forecast_table import (
+    ForecastTable,
+    build_forecast_table,
+    warn_if_not_log_scores,
+    warn_if_points,
+    warn_of_ensembles,
+    warn_of_impossible_outcomes,
+    warn_of_spellings,
+)
+from backtest.inputs.layouts.rows import ParseContext, RowKeys, WarningCounter, concatenate
 from backtest.inputs.layouts.tables import ORIGIN_NAMES, find_categories, horizon_name, table_records
-from backtest.inputs.outcomes import check_outcomes, clock_of, match_outcomes, series_of
 from backtest.inputs.readers import ROW_NAMES, Source, Table, list_sources, load_table, with_conventions
-from backtest.inputs.resolutions import resolve_bin_widths
-from backtest.inputs.series.build import build_panel, covariate_panels, require_known_names
-from backtest.inputs.series.series import build_series
-from backtest.inputs.series.sheets import SeriesTable, read_sheet
-from backtest.inputs.sources import Sources
-from backtest.inputs.tally import WarningCounter
+from backtest.inputs.scoring import resolve_bin_widths
+from backtest.inputs.series.sample import build_series
+from backtest.inputs.series.tables import SeriesTable, build_panel, covariate_panels, read_series, require_known_names
+from backtest.inputs.sources import Sources, check_outcomes, clock_of, match_outcomes, series_of
 from backtest.inputs.targets import Targets
 from backtest.study import Study
 from backtest.study.sources import Forecasts, Outcomes, SeriesSection, TableSection
@@ -49,7 +46,7 @@ def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sou
 
     `mapper` runs the parsing of a hub's files, and `cache` is a folder that keeps those already parsed.
     """
-    section, timing, tally = study.forecasts, study.outcomes or Outcomes(), WarningCounter()
+    section, timing, counter = study.forecasts, study.outcomes or Outcomes(), WarningCounter()
     given, observed, covariates = (_load(study, title) for title in ("forecasts", "outcomes", "covariates"))
     bounds = (study.evaluation.start, study.evaluation.end, study.evaluation.tune_from)
     tables = iter(with_conventions([table for _, table in (*given, *observed, *covariates)], ORIGIN_NAMES, bounds))
@@ -64,32 +61,32 @@ def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sou
     if section is not None and section.hub is not None:
         from backtest.inputs.hubverse import read_hub
 
-        sources = read_hub(study, section, [table for _, table in observed], tally, mapper, cache)
+        sources = read_hub(study, section, [table for _, table in observed], counter, mapper, cache)
     elif section is not None and given:
-        forecasts, reading = _forecasts(study, section, given, [table for _, table in observed], tally)
+        forecasts, context = _forecasts(study, section, given, [table for _, table in observed], counter)
         sources = Sources(forecasts.calendar, forecasts.targets, forecasts, None, (), timing)
-        sources = replace(sources, categories=reading.categories, assumptions=tuple(reading.notes))
+        sources = replace(sources, categories=context.categories, assumptions=tuple(context.notes))
         if observed:
-            sheets = _sheets(observed, timing, "outcomes", forecasts.targets, reading.categories)
-            sources = replace(sources, outcomes=build_panel(sheets, timing, forecasts.calendar, tally))
+            series_tables = _series_tables(observed, timing, "outcomes", forecasts.targets, context.categories)
+            sources = replace(sources, outcomes=build_panel(series_tables, timing, forecasts.calendar, counter))
     else:
         targets = _fitted_targets(timing)
-        outcomes = build_panel(_sheets(observed, timing, "outcomes", targets), timing, None, tally)
+        outcomes = build_panel(_series_tables(observed, timing, "outcomes", targets), timing, None, counter)
         sources = Sources(outcomes.calendar, targets, None, outcomes, (), timing)
     del given
     if study.covariates is not None:
-        sheets = _sheets(covariates, study.covariates, "covariates", sources.targets)
+        series_tables = _series_tables(covariates, study.covariates, "covariates", sources.targets)
         clock = sources.calendar if sources.calendar.months else clock_of(sources)  # the outcomes may show it monthly
-        sources = replace(sources, covariates=tuple(covariate_panels(sheets, study.covariates, clock, tally)))
+        sources = replace(sources, covariates=tuple(covariate_panels(series_tables, study.covariates, clock, counter)))
     if study.experts and sources.outcomes is not None:
         series = build_series(study, timing, sources.outcomes, sources.covariates, sources.calendar)
         sources = replace(sources, series=series)
     _require_names(study, sources)
-    tally.report()
+    counter.report()
     sources = replace(
         sources, hashes={**sources.hashes, **hashes}, notes=(*sources.notes, *notes, *sources.assumptions)
     )
-    return sources if sources.forecasts is None else _settled(study, sources, sources.forecasts)
+    return sources if sources.forecasts is None else _checked(study, sources, sources.forecasts)
 
 
 def _load(study: Study, title: str) -> _Loaded:
@@ -115,34 +112,34 @@ def _note(title: str, loaded: _Loaded) -> str:
 
 
 def _forecasts(
-    study: Study, section: Forecasts, loaded: _Loaded, outcomes: list[Table], tally: WarningCounter
+    study: Study, section: Forecasts, loaded: _Loaded, outcomes: list[Table], counter: WarningCounter
 ) -> tuple[ForecastTable, ParseContext]:
     tables = [table for _, table in loaded]
-    reading = ParseContext(section, find_categories(tables, section, outcomes), separate_outcomes=bool(outcomes))
-    reading.period = functools.cache(lambda: _spacing(tables))
+    context = ParseContext(section, find_categories(tables, section, outcomes), separate_outcomes=bool(outcomes))
+    context.period = functools.cache(lambda: _spacing(tables))
     # A lone file without an expert column is more likely a wide table than a study of one expert.
     named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict)
     for points in (False, True):  # rows of points count as forecasts if the metric takes them, or there are no others
-        reading.points = points or getattr(study.evaluation, "metric", None) in ("mae", "mse")
-        reading.tally = WarningCounter()
+        context.points = points or getattr(study.evaluation, "metric", None) in ("mae", "mse")
+        context.counter = WarningCounter()
         parts = [
-            part for source, table in loaded for part in table_records(table, source.stem if named else None, reading)
+            part for source, table in loaded for part in table_records(table, source.stem if named else None, context)
         ]
         if any(part.distributions.given.any() or part.scored.any() for part in parts):
             break
-    reading.finish()
+    context.finish()
     if not parts:
         raise InputError(f"{tables[0].name}: no forecast is left. Loosen what [forecasts] includes or excludes.")
     _warn_of_unused(tables, "forecasts")
     records = concatenate(parts)
-    heads = _with_one_spelling(records.heads)
+    row_keys = _with_one_spelling(records.row_keys)
     if section.period is None:
-        heads = on_one_calendar(heads, horizon_name(section))
-    forecasts = catalogue(replace(records, heads=heads), study, section, tally)
-    doubt_scores(forecasts, tables[0].name, as_logs=_has_logs(section, loaded))
-    if reading.levels:
-        reading.notes[f"Quantile levels: {join_names((f'{level:g}' for level in sorted(reading.levels)), 30)}."] = None
-    return forecasts, reading
+        row_keys = on_one_calendar(row_keys, horizon_name(section))
+    forecasts = build_forecast_table(replace(records, row_keys=row_keys), study, section, counter)
+    warn_if_not_log_scores(forecasts, tables[0].name, as_logs=_has_logs(section, loaded))
+    if context.levels:
+        context.notes[f"Quantile levels: {join_names((f'{level:g}' for level in sorted(context.levels)), 30)}."] = None
+    return forecasts, context
 
 
 def _spacing(tables: Sequence[Table]) -> Period:
@@ -151,19 +148,19 @@ def _spacing(tables: Sequence[Table]) -> Period:
     return infer_period(Times(times[0].kind, np.concatenate([np.unique(own.ticks) for own in times])))
 
 
-def _with_one_spelling(heads: RowKeys) -> RowKeys:
+def _with_one_spelling(row_keys: RowKeys) -> RowKeys:
     """Labels such as 01, 1 and 1.0 as one, unless an expert's rows for one time have two of them."""
-    keys, source = dict(heads.keys), None
-    for name, labels in heads.keys.items():
+    keys, source = dict(row_keys.keys), None
+    for name, labels in row_keys.keys.items():
         if len(set(map(label_key, labels.names))) < len(labels.names):
-            source = group_rows(heads.expert.codes, heads.time)[0] if source is None else source
+            source = group_rows(row_keys.expert.codes, row_keys.time)[0] if source is None else source
             keys[name], replaced = merged_spellings(labels, source)
             if replaced:
                 old, new = min(replaced.items())
                 warn(
                     f'[forecasts]: respelled {pluralise(len(replaced), "label")} of {name} (first: "{old}" as "{new}").'
                 )
-    return replace(heads, keys=keys)
+    return replace(row_keys, keys=keys)
 
 
 def _warn_of_unused(tables: Sequence[Table], title: str) -> None:
@@ -182,15 +179,15 @@ def _warn_of_unused(tables: Sequence[Table], title: str) -> None:
 
 def _check_dates_match(sources: Sources, forecasts: ForecastTable, lacking: Bools) -> None:
     """Refuse outcomes that meet no forecast, and count the past forecasts that have none though later times do."""
-    slots, panel = forecasts.slots, sources.outcomes
+    cases, panel = forecasts.cases, sources.outcomes
     last = np.full(len(forecasts.targets), NO_TIME)
-    np.maximum.at(last, slots.target[~lacking], slots.time[~lacking])
+    np.maximum.at(last, cases.target[~lacking], cases.time[~lacking])
     for target, name in enumerate(series_of(panel, forecasts.targets)):
         if panel and name in panel.past and len(panel.past[name].period):
             last[target] = max(last[target], panel.grid[panel.past[name].period.max()])
-    ends = np.where(panel is None, slots.time, clock_of(sources).ends(slots.time))
-    missed = lacking & (ends < last[slots.target])
-    if panel and (ends < last[slots.target]).any() and (panel.place(slots.time) < 0).all():
+    ends = np.where(panel is None, cases.time, clock_of(sources).ends(cases.time))
+    missed = lacking & (ends < last[cases.target])
+    if panel and (ends < last[cases.target]).any() and (panel.index_of(cases.time) < 0).all():
         first = int(abs(ends - panel.grid[0]).argmin())
         nearest = panel.calendar.ticks(panel.grid[[abs(panel.grid - ends[first]).argmin()]])
         weeks = ', or set period = "isoweek" (Monday to Sunday) or "epiweek" (Sunday to Saturday)'
@@ -221,16 +218,20 @@ def _fitted_targets(section: Outcomes) -> Targets:
     return Targets.of([*columns, *(["horizon"] if len(set(section.horizons)) > 1 else [])], (), "horizon")
 
 
-def _sheets(
+def _series_tables(
     loaded: _Loaded, section: SeriesSection, title: str, targets: Targets, categories: tuple[str, ...] = ()
 ) -> Sequence[SeriesTable]:
     named = isinstance(section.path, dict) or (len(loaded) > 1 and len(set(targets.series)) != 1)
-    sheets = [
-        read_sheet(table, section, targets, source.stem if named else None, categories) for source, table in loaded
+    series_tables = [
+        read_series(table, section, targets, source.stem if named else None, categories) for source, table in loaded
     ]
-    require_known_names([name for sheet in sheets for name in (*sheet.series, *sheet.faults)], section, title)
+    require_known_names(
+        [name for series_table in series_tables for name in (*series_table.series, *series_table.faults)],
+        section,
+        title,
+    )
     _warn_of_unused([table for _, table in loaded], title)
-    return sheets
+    return series_tables
 
 
 def _require_names(study: Study, sources: Sources) -> None:
@@ -246,22 +247,22 @@ def _require_names(study: Study, sources: Sources) -> None:
             sources.targets.require(given, f"[{title}] {key}", others)
 
 
-def _settled(study: Study, sources: Sources, forecasts: ForecastTable) -> Sources:
+def _checked(study: Study, sources: Sources, forecasts: ForecastTable) -> Sources:
     """Decide what must not change when the sources are cut: who is listed, and each target's resolution."""
-    targets, slots, slot = forecasts.targets, forecasts.slots, forecasts.slot
+    targets, cases, case = forecasts.targets, forecasts.cases, forecasts.case
     if not study.experts or any(name in targets.series for name in (sources.series.targets if sources.series else ())):
-        check_outcomes(sources, targets, slots)
-    doubt_spellings(forecasts, sources.categories, "[forecasts]")
-    doubt_members(forecasts.experts, study.forecasts)
+        check_outcomes(sources, targets, cases)
+    warn_of_spellings(forecasts, sources.categories, "[forecasts]")
+    warn_of_ensembles(forecasts.experts, study.forecasts)
     scored = ~np.isnan(forecasts.score)
-    outcome = match_outcomes(sources, targets, slots).latest
+    outcome = match_outcomes(sources, targets, cases).latest
     if study.forecasts and study.forecasts.wide in ("density", "log_score"):
         warn_if_points(forecasts, outcome, "[forecasts]", study.forecasts.wide)
-    over = ~np.isnan(outcome) | np.isin(np.arange(len(slots)), slot[scored])
+    over = ~np.isnan(outcome) | np.isin(np.arange(len(cases)), case[scored])
     warn_of_impossible_outcomes(forecasts, outcome)
     _check_dates_match(sources, forecasts, ~over)
-    listed = scored | forecasts.distributions.given | (forecasts.listed & ~over[slot])
-    resolutions = resolve_bin_widths(study, sources, targets, slots, slot, forecasts.distributions, forecasts.score)
+    listed = scored | forecasts.distributions.given | (forecasts.listed & ~over[case])
+    resolutions = resolve_bin_widths(study, sources, targets, cases, case, forecasts.distributions, forecasts.score)
     forecasts = _with_enough_members(study, replace(forecasts, listed=listed))
     return replace(sources, targets=forecasts.targets, forecasts=forecasts, resolutions=resolutions)
 
@@ -272,7 +273,7 @@ def _with_enough_members(study: Study, forecasts: ForecastTable) -> ForecastTabl
     if section is None or section.min_members == 1:
         return forecasts
     pooled = np.array([name not in section.benchmarks for name in forecasts.experts])
-    members = np.bincount(forecasts.slot[forecasts.listed & pooled[forecasts.expert]], minlength=len(forecasts.slots))
+    members = np.bincount(forecasts.case[forecasts.listed & pooled[forecasts.expert]], minlength=len(forecasts.cases))
     members += sum(not expert.is_benchmark for expert in study.experts.values())
     few = members < section.min_members
     if few.all():
@@ -286,4 +287,4 @@ def _with_enough_members(study: Study, forecasts: ForecastTable) -> ForecastTabl
         f"Left out {pluralise(int(few.sum()), 'forecast')} with fewer than {section.min_members} members (first: "
         f"{forecasts.case_name(int(few.argmax()))})."
     )
-    return forecasts.cases(~few)
+    return forecasts.select_cases(~few)

@@ -9,11 +9,10 @@ from backtest.core.arrays import Floats, Ints
 from backtest.core.times import DAY, NO_TIME, PLURALS, from_months, periods_between, step, to_months
 from backtest.errors import InputError, suggest
 from backtest.inputs.formulas import Formula, parse
-from backtest.inputs.labels import changes, places, split_by
-from backtest.inputs.outcomes import OWN, own_panel, series_of
+from backtest.inputs.labels import changes, get_indexer, split_by
 from backtest.inputs.readers import fold
-from backtest.inputs.series.panel import VintageTable
-from backtest.inputs.sources import Sources
+from backtest.inputs.series.vintages import VintageTable
+from backtest.inputs.sources import OWN, Sources, own_panel, series_of
 from backtest.inputs.targets import Cases, Targets
 
 OF_OUTCOMES = ("level", "growth", "outcome")
@@ -34,12 +33,12 @@ _CALENDAR_NAMES = {
 
 @dataclass(frozen=True)
 class Variables:
-    """Reads variables for a set of slots. A column of [covariates] comes first, then [outcomes], then a ready one."""
+    """Reads variables for a set of cases. A column of [covariates] comes first, then [outcomes], then a ready one."""
 
     sources: Sources
     targets: Targets
-    slots: Cases
-    disagreement: Floats  # of each slot
+    cases: Cases
+    disagreement: Floats  # of each case
 
     @cached_property
     def _columns(self) -> dict[str, VintageTable]:
@@ -124,44 +123,44 @@ class Variables:
         """Each target's group in a panel; -1 if it has none."""
         if panel is self.sources.outcomes:
             return np.zeros(len(self.targets), dtype=np.int64)
-        return places(self.targets.select(panel.keys), panel.groups)
+        return get_indexer(self.targets.select(panel.keys), panel.groups)
 
     def read(self, name: str, lag: int, ahead: bool) -> tuple[Floats, Ints]:
-        """Each slot's value, and the end of the period that it comes from."""
-        name, slots = self.resolve(name) or name, self.slots
+        """Each case's value, and the end of the period that it comes from."""
+        name, cases = self.resolve(name) or name, self.cases
         if (panel := self._columns.get(name)) is not None:
             readable = replace(panel, faults={}) if self.categories(name) else panel  # text is read as its codes
-            return readable.seen(name, self.groups(panel)[slots.target], slots, lag, ahead=ahead)
+            return readable.seen(name, self.groups(panel)[cases.target], cases, lag, ahead=ahead)
         if name == "growth":
             (now, ends), (before, _) = self._level(lag, ahead), self._level(lag + 1, ahead)
             size = (abs(now) + abs(before)) / 2  # unlike a ratio, this allows zeros and stays from -2 to 2
             return (now - before) / np.where(size == 0, 1, size), ends
         if name in OF_OUTCOMES:
             return self._level(lag, ahead)
-        index, undated = np.arange(len(slots)), np.full(len(slots), NO_TIME)
+        index, undated = np.arange(len(cases)), np.full(len(cases), NO_TIME)
         if name in CALENDAR:
-            times = step(slots.time, self.sources.calendar.period, -lag) if lag else slots.time
+            times = step(cases.time, self.sources.calendar.period, -lag) if lag else cases.time
             return _of_calendar(name, times), undated
-        opening = np.maximum.accumulate(np.where(changes(slots.target), index, 0))
+        opening = np.maximum.accumulate(np.where(changes(cases.target), index, 0))
         if name == "time":
-            elapsed = periods_between(slots.time[opening], slots.time, self.sources.calendar.period)
+            elapsed = periods_between(cases.time[opening], cases.time, self.sources.calendar.period)
             return (elapsed - lag).astype(np.float64), undated
         earlier = np.maximum(index - lag, 0)
-        issued = (index - lag >= opening) & (slots.origin[earlier] <= slots.origin)
+        issued = (index - lag >= opening) & (cases.origin[earlier] <= cases.origin)
         return np.where(issued, self.disagreement[earlier], np.nan), undated
 
     @cached_property
     def _own(self) -> VintageTable:
-        return own_panel(self.sources, self.targets, self.slots)
+        return own_panel(self.sources, self.targets, self.cases)
 
     def _level(self, lag: int, ahead: bool) -> tuple[Floats, Ints]:
-        slots, panel = self.slots, self.sources.outcomes
-        values, ends = self._own.seen(OWN, slots.target, slots, lag, ahead=ahead)
+        cases, panel = self.cases, self.sources.outcomes
+        values, ends = self._own.seen(OWN, cases.target, cases, lag, ahead=ahead)
         if panel is not None:
             names = series_of(panel, self.targets)
-            for target, rows in split_by(slots.target):
+            for target, rows in split_by(cases.target):
                 if (name := names[target]) is not None:
-                    values[rows], ends[rows] = panel.seen(name, np.zeros_like(rows), slots[rows], lag, ahead=ahead)
+                    values[rows], ends[rows] = panel.seen(name, np.zeros_like(rows), cases[rows], lag, ahead=ahead)
         return values, ends
 
 

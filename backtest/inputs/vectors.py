@@ -12,7 +12,7 @@ from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
 from backtest.inputs.lookahead import CORRELATION, own_outcome_match, ragged_outcome_match
 from backtest.inputs.readers import fold
-from backtest.inputs.series.panel import VintageTable
+from backtest.inputs.series.vintages import VintageTable
 from backtest.inputs.sources import Sources
 from backtest.inputs.targets import Targets
 from backtest.inputs.variables import OF_OUTCOMES, Variables
@@ -34,7 +34,7 @@ def pooling_vectors(
     remedy = "Use fewer variables, or split the study."
     limits.require_within(outcomes[0].size * len(labels), limits.MAX_CELLS, study.name, "values of variables", remedy)
     z = np.full((*outcomes[0].shape, len(labels)), np.nan)
-    slots, leaks, spaces = variables.slots, dict[str, str | None](), list[Space]()
+    cases, leaks, spaces = variables.cases, dict[str, str | None](), list[Space]()
 
     matched: list[VintageTable] = []
 
@@ -42,7 +42,7 @@ def pooling_vectors(
         """Fill in a variable, and say why it is an outcome if it is."""
         formula = variables.formula(text, where)
         parts = {name: variables.read(name, 0, ahead)[0] for name in formula.names}
-        complete = np.ones(len(slots), dtype=bool)
+        complete = np.ones(len(cases), dtype=bool)
 
         def read(name: str, lag: int) -> Floats:
             part = parts[name] if lag == 0 else variables.read(name, lag, ahead)[0]
@@ -95,7 +95,7 @@ def _is_own(variables: Variables, name: str) -> bool:
 
 
 def _leak(variables: Variables, candidates: dict[str, Floats], outcomes: list[Floats]) -> str | None:
-    names, slots = target_names(variables.sources, variables.targets), variables.slots
+    names, cases = target_names(variables.sources, variables.targets), variables.cases
     for name in candidates:
         if fold(name) in names:
             return f'"{name}" is a target of the study'
@@ -103,7 +103,7 @@ def _leak(variables: Variables, candidates: dict[str, Floats], outcomes: list[Fl
             return f'"{name}" is worked out from the outcome'
     for name, values in candidates.items():
         for release in outcomes:
-            if (target := ragged_outcome_match(values, release, slots.target, slots.time)) is not None:
+            if (target := ragged_outcome_match(values, release, cases.target, cases.time)) is not None:
                 label = variables.targets.labels[target]
                 return f'the correlation of "{name}" with the outcomes of "{label}" is {CORRELATION} or more'
     return None
@@ -114,8 +114,8 @@ def _own_outcome(
 ) -> str | None:
     """The last check, which holds whatever let an outcome reach its own forecast."""
     for (name, values), release in product(candidates.items(), outcomes):
-        if len(rows := own_outcome_match(values, release, variables.slots.target, doubled)):
-            first = variables.slots[rows[0]]
+        if len(rows := own_outcome_match(values, release, variables.cases.target, doubled)):
+            first = variables.cases[rows[0]]
             time, origin = format_times([first.time, first.origin], variables.sources.calendar.kind)
             return (
                 f'"{name}" equals the outcome that is being forecast at {pluralise(len(rows), "time")} of '
@@ -140,8 +140,8 @@ def _require_values(variables: Variables, text: str, values: Floats, parts: dict
 
 def _check_match(variables: Variables, panel: VintageTable, name: str) -> None:
     """A table that ends before the forecasts begin would give them all one stale value."""
-    slots, targets = variables.slots, variables.targets
-    if panel.grid[-1] < panel.clock.ends(slots.origin).min() and len(np.unique(slots.origin)) > 1:
+    cases, targets = variables.cases, variables.targets
+    if panel.grid[-1] < panel.clock.ends(cases.origin).min() and len(np.unique(cases.origin)) > 1:
         raise InputError(_mismatch(variables, panel, name))
     if lacking := [targets.labels[target] for target in np.flatnonzero(variables.groups(panel) < 0)]:
         warn(
@@ -169,7 +169,7 @@ def _why_empty(variables: Variables, name: str, where: str) -> str:
 
 def _mismatch(variables: Variables, panel: VintageTable, name: str) -> str:
     first, last = format_times(panel.calendar.ticks(panel.grid[[0, -1]]), panel.calendar.kind)
-    time = variables.slots.time
+    time = variables.cases.time
     start, end = format_times([time.min(), time.max()], variables.sources.calendar.kind)
     return (
         f'{panel.name}: its times match no forecast, so none has a current value of "{name}". They run from {first} to '

@@ -11,7 +11,7 @@ import pytest
 from backtest.errors import InputError
 from backtest.inputs.hubverse import outputs, read_hub, suggest_study
 from backtest.inputs.hubverse.parsing import Parser
-from backtest.inputs.tally import WarningCounter
+from backtest.inputs.layouts.rows import WarningCounter
 from backtest.study import Study
 from tests.hubs import made
 from tests.hubs.made import CHANCE, LEVELS, WEEKS, edit, file_of, output, rounds, task, write, write_hub
@@ -23,10 +23,10 @@ def read(hub, mapper=map, cache=None, **keys):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         table = read_hub(study, study.forecasts, [], WarningCounter(), mapper, cache).forecasts
-    labels, slots = table.targets.labels, table.slots
+    labels, cases = table.targets.labels, table.cases
     found = {
-        (labels[slots.target[slot]], slots.time[slot], table.experts[expert]): table.distributions[at].values.tolist()
-        for at, (slot, expert) in enumerate(zip(table.slot, table.expert, strict=True))
+        (labels[cases.target[case]], cases.time[case], table.experts[expert]): table.distributions[at].values.tolist()
+        for at, (case, expert) in enumerate(zip(table.case, table.expert, strict=True))
     }
     return found, "\n".join(str(warning.message) for warning in caught)
 

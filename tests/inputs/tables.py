@@ -20,8 +20,8 @@ def read(forecasts, **tables):
 def cases(forecasts, **tables):
     """Each case as (target, time, origin)."""
     table = read(forecasts, **tables)[0].forecasts
-    times, origins = (format_times(ticks, table.calendar.kind) for ticks in (table.slots.time, table.slots.origin))
-    return [(table.targets.labels[n], *pair) for n, *pair in zip(table.slots.target, times, origins, strict=True)]
+    times, origins = (format_times(ticks, table.calendar.kind) for ticks in (table.cases.time, table.cases.origin))
+    return [(table.targets.labels[n], *pair) for n, *pair in zip(table.cases.target, times, origins, strict=True)]
 
 
 def entries(forecasts, **tables):
@@ -29,7 +29,7 @@ def entries(forecasts, **tables):
     table = read(forecasts, **tables)[0].forecasts
     return {
         (int(case), table.experts[expert]): table.distributions[[index]].values.round(10).tolist()
-        for index, (case, expert) in enumerate(zip(table.slot, table.expert, strict=True))
+        for index, (case, expert) in enumerate(zip(table.case, table.expert, strict=True))
     }
 
 

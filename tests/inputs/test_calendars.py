@@ -6,13 +6,13 @@ import pytest
 import xarray as xr
 
 from backtest.errors import InputError
-from backtest.inputs.outcomes import match_outcomes
+from backtest.inputs.sources import match_outcomes
 from tests.inputs.tables import cases, dates, normals, read
 
 
 def outcomes_of(forecasts, outcomes):
     sources, warnings = read(forecasts, outcomes=outcomes)
-    return match_outcomes(sources, sources.targets, sources.forecasts.slots).latest.tolist(), warnings
+    return match_outcomes(sources, sources.targets, sources.forecasts.cases).latest.tolist(), warnings
 
 
 def mixed(one, other, **columns):

@@ -9,7 +9,7 @@ import pytest
 
 from backtest.distributions import Kind
 from backtest.errors import InputError
-from backtest.inputs.outcomes import match_outcomes
+from backtest.inputs.sources import match_outcomes
 from tests.inputs.tables import cases, entries, normals, read
 
 LIBRARIES = Path(__file__).parent / "libraries"
@@ -130,13 +130,13 @@ def test_one_probability_is_that_of_an_event(chance, outcome):
         {"path": one(a=chance, outcome=outcome).drop(columns="expert"), "wide": "probability"},
     ):
         table = read(section)[0].forecasts
-        assert table.distributions.log_score(table.slots.outcome) == pytest.approx(np.log(0.7))
+        assert table.distributions.log_score(table.cases.outcome) == pytest.approx(np.log(0.7))
 
 
 @pytest.mark.parametrize("word", ["none", "None", "NA"])
 def test_a_word_for_a_gap_may_be_a_category(word):
     table = read(one(category=[word, "some"], probability=[0.2, 0.8], outcome=word))[0].forecasts
-    assert table.distributions.log_score(table.slots.outcome) == pytest.approx(np.log(0.2))
+    assert table.distributions.log_score(table.cases.outcome) == pytest.approx(np.log(0.2))
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_a_label_is_one_label_as_text_integer_or_float():
         {"path": tables, "include": {"target": [7]}}, outcomes=pd.DataFrame({"time": [1, 2], "7": [5, 6], "8": 0})
     )
     assert sources.targets.labels == ("07",)
-    assert match_outcomes(sources, sources.targets, sources.forecasts.slots).latest.tolist() == [5, 6]
+    assert match_outcomes(sources, sources.targets, sources.forecasts.cases).latest.tolist() == [5, 6]
     assert "respelled 2 labels" in warnings
 
 
@@ -203,13 +203,13 @@ def test_nixtlas_cross_validation_is_read_as_it_is_written(name, model, count):
     frame = pd.read_csv(LIBRARIES / f"{name}.csv")
     sources, warnings = read({"path": LIBRARIES / f"{name}.csv", "resolution": 0})
     table, row = sources.forecasts, frame.iloc[0]
-    first = np.flatnonzero((table.slot == 0) & (table.expert == table.experts.index(model)))
+    first = np.flatnonzero((table.case == 0) & (table.expert == table.experts.index(model)))
     assert warnings == ""
     assert cases(frame)[0][1:] == (row.ds, row.cutoff)
     assert table.distributions[first].quantile([0.1, 0.5, 0.9]).tolist() == [
         pytest.approx(row[[f"{model}-lo-80", model, f"{model}-hi-80"]].tolist())
     ]
-    assert (table.mean[first].item(), table.slots.outcome[0], table.distributions.size[first].item()) == (
+    assert (table.mean[first].item(), table.cases.outcome[0], table.distributions.size[first].item()) == (
         row[model],
         row.y,
         2 + 2 * count,

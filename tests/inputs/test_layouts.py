@@ -143,7 +143,7 @@ def test_points_are_the_same_wide_long_and_in_rows():
     ):
         table = read(forecasts=section)
         assert (table.distributions.kind == Kind.POINT).all()
-        assert table.distributions.mean()[np.lexsort((table.expert, table.slot))].tolist() == [1, 2, 3, 4]
+        assert table.distributions.mean()[np.lexsort((table.expert, table.case))].tolist() == [1, 2, 3, 4]
 
 
 def test_a_point_beside_quantiles_is_their_mean():
@@ -168,5 +168,5 @@ def test_a_pit_is_unknown_while_its_score_is():
 
 def test_forecasts_with_too_few_members_are_left_out_and_counted():
     section = {"path": scores(range(4)).drop(index=[1, 6]), "min_members": 2}
-    assert read(forecasts=section).slots.time.tolist() == [0, 3]
+    assert read(forecasts=section).cases.time.tolist() == [0, 3]
     assert "Left out 2 forecasts with fewer than 2 members (first: target at 1)" in said(forecasts=section)

@@ -31,7 +31,7 @@ CASES = [
     ({"forecasts": "nowhere/*.csv"}, "no file matches"),
     ({"forecasts": TABLE.drop(columns="time")}, 'no column "time"'),
     ({"forecasts": TABLE.drop(columns="expert")}, 'no column "expert"'),
-    ({"forecasts": TABLE.drop(columns="log_score")}, 'no columns that give a forecast'),
+    ({"forecasts": TABLE.drop(columns="log_score")}, "no columns that give a forecast"),
     ({"forecasts": {"path": TABLE, "columns": {"expert": "exprt"}}}, 'no column "exprt".*Did you mean "expert"'),
     ({"forecasts": {"path": TABLE, "columns": {"exprt": "expert"}}}, '"exprt" is no role'),
     ({"forecasts": changed("log_score", "abc")}, 'row 3: log_score is "abc", which is not a number'),

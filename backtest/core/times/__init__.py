@@ -1,7 +1,27 @@
 """Times of every kind as whole numbers (ticks): their spellings, their periods and their order."""
 
-from backtest.core.times.bounds import within
-from backtest.core.times.calendars import Calendar, periods_between
+from backtest.core.times.calendars import (
+    DAY,
+    NO_TIME,
+    PLURALS,
+    Calendar,
+    Period,
+    TimeKind,
+    Times,
+    coarsest,
+    convert,
+    format_times,
+    from_instants,
+    from_months,
+    infer_period,
+    period_end,
+    periods_between,
+    same_phase,
+    step,
+    to_months,
+    to_ticks,
+    to_values,
+)
 from backtest.core.times.parsing import (
     WEEKS,
     DateOrder,
@@ -12,22 +32,7 @@ from backtest.core.times.parsing import (
     in_periods,
     parse_texts,
     parse_time,
-)
-from backtest.core.times.periods import Period, coarsest, infer_period, same_phase, step
-from backtest.core.times.ticks import (
-    DAY,
-    NO_TIME,
-    PLURALS,
-    TimeKind,
-    Times,
-    convert,
-    format_times,
-    from_instants,
-    from_months,
-    period_end,
-    to_months,
-    to_ticks,
-    to_values,
+    within,
 )
 
 __all__ = [

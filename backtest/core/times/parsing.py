@@ -1,4 +1,4 @@
-"""Reads times in the ways that people write them."""
+"""Reads times in the ways that people write them, and selects those between a user's bounds."""
 
 import datetime as dt
 import re
@@ -9,17 +9,20 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 from epiweeks import Week
+from numpy.typing import ArrayLike
 
-from backtest.core.arrays import Ints
-from backtest.core.times.ticks import (
+from backtest.core.arrays import Bools, Ints
+from backtest.core.times.calendars import (
     DAY,
     NO_TIME,
     PLURALS,
     TimeKind,
     Times,
     convert,
+    format_times,
     from_instants,
     from_months,
+    period_end,
     to_months,
     to_ticks,
 )
@@ -27,7 +30,6 @@ from backtest.errors import InputError
 
 DateOrder = Literal["dmy", "mdy"]
 PeriodName = Literal["exact", "day", "isoweek", "epiweek", "month", "quarter", "year"]
-
 WEEKS: tuple[PeriodName, ...] = ("epiweek", "isoweek")  # they end on Saturdays, and on Sundays
 _DIGITS = {"year": 1, "quarter": 10, "month": 100, "isoweek": 100, "epiweek": 100}  # the factor of the year in a number
 _REMEDY = "Write times as 2010Q1, 2010-01, 2010-W05, 2010-01-31 or 2010-01-31 12:00, or count them from 1."
@@ -38,7 +40,6 @@ _MONTHS = {
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 _CENTURY_PIVOT = 50  # a two-digit year below this is in the 2000s
 _EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
-
 _WHOLE = re.compile(r"([+-]?\d{1,18})(?:[.,]0*)?", re.ASCII)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?", re.ASCII)
 _YEAR, _NAME, _DAY = r"(?P<year>\d{4})", r"(?P<name>[a-z]{3,9})\.?", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
@@ -299,3 +300,41 @@ def from_numbers(numbers: Ints, period: PeriodName | None = None, *, dated: bool
     if dated and len(known) and known.min() >= 10_000 and known.max() <= 80_000:
         return Times("date", np.where(gap, NO_TIME, (np.where(gap, 0, numbers) - _EXCEL_EPOCH) * DAY))
     return Times("integer", numbers)
+
+
+def within(
+    ticks: ArrayLike, kind: TimeKind, start: object, end: object, names: tuple[str, str] = ("start", "end")
+) -> Bools:
+    """Which times lie from `start` to `end`, both included. Either may be None.
+
+    A bound covers its whole period (a year, if it is four digits), and takes in the period that holds it.
+
+    >>> within([1, 2, 3], "integer", "2", None).tolist()
+    [False, True, True]
+    """
+    times = np.asarray(ticks, dtype=np.int64)
+    inside = times != NO_TIME
+    if start is not None:
+        inside &= times >= _span(start, names[0], times, kind)[0]
+    if end is not None:
+        inside &= times <= _span(end, names[1], times, kind)[1]
+    return np.asarray(inside)
+
+
+def _span(value: object, name: str, ticks: ArrayLike, kind: TimeKind) -> tuple[int, int]:
+    """The first and the last tick that a bound covers."""
+    bound = parse_time(value, name)
+    tick = int(bound.ticks[0])
+    if bound.kind == "integer" and kind != "integer" and 1000 <= tick <= 9999:
+        first, following = from_months((np.array([tick, tick + 1]) - 1970) * 12)
+        return int(first), int(following) - 1
+    if bound.kind == "integer" and kind != "integer":  # as the table may write it: 202012, 20201231
+        epiweeks = (np.asarray(ticks) % (7 * DAY) == 2 * DAY).any()
+        with suppress(UnreadableTime):
+            period = kind if kind in ("month", "quarter") else "epiweek" if epiweeks else "isoweek"
+            bound = from_numbers(bound.ticks, period, dated=False)
+            tick = int(bound.ticks[0])
+    if (bound.kind == "integer") != (kind == "integer"):
+        example = next((f", such as {text}" for text in format_times(ticks, kind) if text), "")
+        raise InputError(f'{name} is "{value}", but the times are {PLURALS[kind]}{example}. Write it in the same way.')
+    return int(convert(bound, kind)[0]), int(period_end(tick, bound.kind))

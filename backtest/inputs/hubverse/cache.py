@@ -19,7 +19,7 @@ from backtest.errors import BacktestError
 from backtest.inputs.hubverse.faults import Fault
 from backtest.inputs.hubverse.parsing import Findings, ModelFile, Parser
 from backtest.inputs.labels import Labels
-from backtest.inputs.layouts.records import ForecastRows, RowKeys
+from backtest.inputs.layouts.rows import ForecastRows, RowKeys
 
 Parsed = tuple[pa.Table | None, Findings]  # a row for each forecast of a file, if it has any
 
@@ -116,8 +116,8 @@ def to_arrow(records: ForecastRows) -> pa.Table:
     given = records.distributions
     offsets = np.concatenate([[0], np.cumsum(given.size)])
     columns: dict[str, Any] = {"kind": given.kind, "values": pa.LargeListArray.from_arrays(offsets, given.values)}
-    columns |= {f"key:{name}": labels for name, labels in records.heads.keys.items()}
-    for part in (records.heads, records):
+    columns |= {f"key:{name}": labels for name, labels in records.row_keys.keys.items()}
+    for part in (records.row_keys, records):
         plain = {field.name: getattr(part, field.name) for field in fields(part)}
         columns |= {name: value for name, value in plain.items() if isinstance(value, np.ndarray | Labels)}
     for name, labels in columns.items():
@@ -139,5 +139,5 @@ def from_arrow(table: pa.Table) -> ForecastRows:
             columns[name] = cells.to_numpy(zero_copy_only=False, writable=True)
     given = Distributions(columns.pop("kind"), size, values)
     keys = {name.removeprefix("key:"): columns.pop(name) for name in table.column_names if name.startswith("key:")}
-    heads = {field.name: columns.pop(field.name) for field in fields(RowKeys) if field.name in columns}
-    return ForecastRows(heads=RowKeys(kind="date", keys=keys, **heads), distributions=given, **columns)
+    row_keys = {field.name: columns.pop(field.name) for field in fields(RowKeys) if field.name in columns}
+    return ForecastRows(row_keys=RowKeys(kind="date", keys=keys, **row_keys), distributions=given, **columns)

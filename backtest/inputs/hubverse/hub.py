@@ -7,23 +7,20 @@ from typing import Any
 import numpy as np
 
 from backtest.core.arrays import Ints
-from backtest.core.times import NO_TIME, Calendar, Period, Times, format_times, periods_between, step, to_ticks
-from backtest.core.times.ticks import DAY
+from backtest.core.times import DAY, NO_TIME, Calendar, Period, Times, format_times, periods_between, step, to_ticks
 from backtest.errors import InputError, warn
 from backtest.inputs.hubverse.config import ISO_DATE, NA, ROUND, Config, read_config
 from backtest.inputs.hubverse.outputs import Mapper, Outputs, read_outputs
 from backtest.inputs.hubverse.parsing import PERIODS, Parser
 from backtest.inputs.hubverse.target_data import TargetTables, read_target_data
-from backtest.inputs.labels import Labels, changes, group_rows, places, split_by
-from backtest.inputs.layouts.catalogue import catalogue
-from backtest.inputs.outcomes import match_outcomes, series_of
+from backtest.inputs.labels import Labels, changes, get_indexer, group_rows, split_by
+from backtest.inputs.layouts.forecast_table import build_forecast_table
+from backtest.inputs.layouts.rows import WarningCounter
 from backtest.inputs.readers import Table
 from backtest.inputs.readers.files import shown
-from backtest.inputs.series.build import build_panel, require_known_names, setting
-from backtest.inputs.series.panel import VintageTable, later
-from backtest.inputs.series.sheets import read_sheet
-from backtest.inputs.sources import Sources
-from backtest.inputs.tally import WarningCounter
+from backtest.inputs.series.tables import build_panel, read_series, require_known_names, setting
+from backtest.inputs.series.vintages import VintageTable, later
+from backtest.inputs.sources import Sources, match_outcomes, series_of
 from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
 from backtest.study.sources import Forecasts, Outcomes
@@ -44,7 +41,7 @@ def read_hub(
     study: Study,
     section: Forecasts,
     own_outcomes: list[Table],
-    tally: WarningCounter,
+    counter: WarningCounter,
     mapper: Mapper = map,
     cache: Path | None = None,
 ) -> Sources:
@@ -66,13 +63,13 @@ def read_hub(
 
     def panel(tables: list[Table], counts: WarningCounter) -> VintageTable | None:
         labels = parser.categories if own_outcomes else ()  # the hub's tables hold categories as their numbers
-        sheets = [read_sheet(table, timing, targets, categories=labels) for table in tables]
+        sheets = [read_series(table, timing, targets, categories=labels) for table in tables]
         return build_panel(sheets, timing, calendar, counts) if sheets else None
 
     data = TargetTables(own_outcomes, [], []) if own_outcomes else read_target_data(parser, records, study.folder)
     # An oracle repeats each outcome for every output type, and its as_of dates its file, not the first releases.
     oracle, binned = panel(data.oracle, WarningCounter()), None
-    outcomes = series = panel(data.series, tally)
+    outcomes = series = panel(data.series, counter)
     if data.binned:
         binned = panel(_one_bin_a_time(data.binned), WarningCounter())
     if outcomes is None and (only := oracle or binned):
@@ -84,8 +81,10 @@ def read_hub(
         outcomes = _unrevised(outcomes, timing)
     require_known_names([*outcomes.past, *outcomes.faults], timing, "outcomes")
     origin, issued = _origins(config, schedule, outcomes, section.data_lag)
-    heads = replace(records.heads, origin=origin[schedule.case], issued=issued[schedule.case])
-    forecasts = replace(catalogue(replace(records, heads=heads), study, section, tally), calendar=calendar)
+    row_keys = replace(records.row_keys, origin=origin[schedule.case], issued=issued[schedule.case])
+    forecasts = replace(
+        build_forecast_table(replace(records, row_keys=row_keys), study, section, counter), calendar=calendar
+    )
     sources = Sources(calendar, targets, forecasts, outcomes, (), timing, categories=parser.categories)
     if oracle or binned:
         exact, observed, rough = (
@@ -93,23 +92,23 @@ def read_hub(
             for table in (oracle, series, binned)
         )
         outcome = np.where(np.isnan(exact) & np.isnan(observed), rough, exact)
-        forecasts = replace(forecasts, slots=replace(forecasts.slots, outcome=outcome))
+        forecasts = replace(forecasts, cases=replace(forecasts.cases, outcome=outcome))
     hashes = {name: outputs.digest} | {t.name: t.digest for t in (*data.oracle, *data.binned, *data.series)}
     hub = _for_submissions(config, schedule)
     return replace(sources, forecasts=forecasts, hashes=hashes, notes=(outputs.note,), hub=hub)
 
 
 def _schedule(config: Config, outputs: Outputs) -> _Schedule:
-    heads = outputs.records.heads
-    group, first = group_rows(*(labels.codes for labels in heads.keys.values()))
-    values = [tuple(labels.text(row) for labels in heads.keys.values()) for row in first]
-    targets = Targets.of(heads.keys, values, "horizon")
-    target = places(values, targets.values)[group]
-    case, first = group_rows(target, heads.time)
-    dates = heads.issued[first]
-    np.minimum.at(dates, case, heads.issued)  # where rounds of several days share a case, the earliest counts
-    cases = Cases(target[first], heads.time[first], heads.origin[first], dates, heads.outcome[first])
-    earliest = heads.issued == dates[case]
+    row_keys = outputs.records.row_keys
+    group, first = group_rows(*(labels.codes for labels in row_keys.keys.values()))
+    values = [tuple(labels.text(row) for labels in row_keys.keys.values()) for row in first]
+    targets = Targets.of(row_keys.keys, values, "horizon")
+    target = get_indexer(values, targets.values)[group]
+    case, first = group_rows(target, row_keys.time)
+    dates = row_keys.issued[first]
+    np.minimum.at(dates, case, row_keys.issued)  # where rounds of several days share a case, the earliest counts
+    cases = Cases(target[first], row_keys.time[first], row_keys.origin[first], dates, row_keys.outcome[first])
+    earliest = row_keys.issued == dates[case]
     timing = {name: _most_common(labels[earliest], case[earliest]) for name, labels in outputs.timing.items()}
     about = [config.metadata(dict(zip(targets.columns, own, strict=True))) for own in targets.values]
     return _Schedule(targets, [PERIODS[each.time_unit] for each in about], cases, timing, case)

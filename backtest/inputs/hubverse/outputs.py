@@ -12,8 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from backtest.core.arrays import Bools, Ints
-from backtest.core.times import format_times, step
-from backtest.core.times.ticks import DAY
+from backtest.core.times import DAY, format_times, step
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
 from backtest.inputs import limits
 from backtest.inputs.hubverse.cache import ParseCache, Parsed, from_arrow, to_arrow
@@ -22,8 +21,7 @@ from backtest.inputs.hubverse.faults import Fault, report
 from backtest.inputs.hubverse.models import chosen_models
 from backtest.inputs.hubverse.parsing import PERIODS, Findings, ModelFile, Parser
 from backtest.inputs.labels import Labels, group_rows, split_by
-from backtest.inputs.layouts.reading import ParseContext
-from backtest.inputs.layouts.records import ForecastRows, RowKeys
+from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
 from backtest.inputs.readers import fold
 from backtest.inputs.readers.files import is_litter, require_small, shown
 
@@ -61,7 +59,7 @@ def read_outputs(parser: Parser, base: Path, mapper: Mapper = map, cache: Path |
         for message in found.warnings:
             warn(message)
         for count in found.counts:
-            context.tally.add(*count)
+            context.counter.add(*count)
         for column in {column for _, column, _, _ in context.filters} & found.values.keys():
             context.seen.setdefault(column, set()).update(found.values[column])
     if not tables and faults:
@@ -74,17 +72,19 @@ def read_outputs(parser: Parser, base: Path, mapper: Mapper = map, cache: Path |
         )
     records = from_arrow(pa.concat_tables(tables))
     del tables
-    timing = {column: records.heads.keys[column] for column in (ROUND, *_timing_columns(config, records.heads))}
-    keys = {column: labels for column, labels in records.heads.keys.items() if column not in timing}
-    records = replace(records, heads=replace(records.heads, keys=keys))
-    sound = _check_times(config, records.heads, timing[ROUND], faults)
+    timing = {column: records.row_keys.keys[column] for column in (ROUND, *_timing_columns(config, records.row_keys))}
+    keys = {column: labels for column, labels in records.row_keys.keys.items() if column not in timing}
+    records = replace(records, row_keys=replace(records.row_keys, keys=keys))
+    sound = _check_times(config, records.row_keys, timing[ROUND], faults)
     sound &= _check_repeats(records, timing[ROUND], sound, faults)
     if not sound.any():
         raise InputError(f"{name}: no forecast fits the hub's configuration. {faults[-1].example}")
     report(faults, strict=strict)
     if not sound.all():
         records, timing = records[sound], {column: labels[sound] for column, labels in timing.items()}
-    _require_named_models(parser, {*model_folders(section.hub, config)} - {*records.heads.expert.used().names}, faults)
+    _require_named_models(
+        parser, {*model_folders(section.hub, config)} - {*records.row_keys.expert.used().names}, faults
+    )
     digest = hashlib.sha256((section.hub / "hub-config" / "tasks.json").read_bytes())
     digest.update("".join(f"{file.model}/{contents}" for file, contents in files).encode(errors="replace"))
     rows = pluralise(sum(found.rows for found in findings), "row")
@@ -121,7 +121,7 @@ def list_files(parser: Parser, base: Path, context: ParseContext) -> list[ModelF
                     rounds[file.round_id] = _is_wanted(parser, file.round_id, context)
                 files += [file] if rounds[file.round_id] else []
             elif path.is_file() and path.suffix.lower() not in _NOTES:
-                context.tally.add(1, "file", "Ignored {} in formats other than CSV, Parquet and Arrow", file.name)
+                context.counter.add(1, "file", "Ignored {} in formats other than CSV, Parquet and Arrow", file.name)
     if unmatched:
         warn(f"[forecasts] exclude_files: no file of the models that are read matches {join_names(sorted(unmatched))}.")
     require_small([file.path for file in files], f"The hub {hub}")
@@ -198,16 +198,16 @@ def _parse(parser: Parser, file: ModelFile) -> Parsed:
     return None if records is None else to_arrow(records), findings
 
 
-def _timing_columns(config: Config, heads: RowKeys) -> list[str]:
+def _timing_columns(config: Config, row_keys: RowKeys) -> list[str]:
     """The task columns that follow from the round or the time, and so would cut each target into single forecasts.
 
     The hub may have declared them as derived. If not, they show it by never having one value at two dates.
     """
 
     def distinct(*columns: Ints) -> int:
-        return len(group_rows(np.zeros(len(heads), np.int64), *columns)[1])
+        return len(group_rows(np.zeros(len(row_keys), np.int64), *columns)[1])
 
-    codes = {name: heads.keys[name].codes for name in config.series_columns}
+    codes = {name: row_keys.keys[name].codes for name in config.series_columns}
     plain = {name: column for name, column in codes.items() if name not in config.derived_columns}
     timing = [
         name
@@ -216,15 +216,17 @@ def _timing_columns(config: Config, heads: RowKeys) -> list[str]:
         or any(round_.holds_dates(name) or name == round_.id_column for round_ in config.rounds)
     ]
     for name in plain.keys() - {*config.target_columns, "location"}:
-        others = [heads.expert.codes, heads.horizon, heads.time, *(plain[key] for key in plain if key != name)]
-        enough = distinct(heads.issued) > 2 or any(round_.holds_dates(name) for round_ in config.rounds)
-        follows = any(distinct(plain[name], dates) == distinct(plain[name]) for dates in (heads.issued, heads.time))
+        others = [row_keys.expert.codes, row_keys.horizon, row_keys.time, *(plain[key] for key in plain if key != name)]
+        enough = distinct(row_keys.issued) > 2 or any(round_.holds_dates(name) for round_ in config.rounds)
+        follows = any(
+            distinct(plain[name], dates) == distinct(plain[name]) for dates in (row_keys.issued, row_keys.time)
+        )
         if enough and follows and distinct(*others, plain[name]) == distinct(*others):
             timing.append(name)
     return sorted(timing)
 
 
-def _check_times(config: Config, heads: RowKeys, rounds: Labels, faults: list[Fault]) -> Bools:
+def _check_times(config: Config, row_keys: RowKeys, rounds: Labels, faults: list[Fault]) -> Bools:
     """Which forecasts are for the date that their round and horizon stand for.
 
     The schema does not say how these are related, and some hubs count from a Monday to a Saturday. So the hub's rule
@@ -232,63 +234,65 @@ def _check_times(config: Config, heads: RowKeys, rounds: Labels, faults: list[Fa
     """
     ids = [round_.ids for round_ in config.rounds]
     entry = np.array([next((at for at, own in enumerate(ids) if name in own), -1) for name in rounds.names])
-    names = [heads.keys[name] for name in config.target_columns]
-    group, _ = group_rows(entry[rounds.codes], heads.horizon, *(labels.codes for labels in names))
-    expected = heads.time.copy()
+    names = [row_keys.keys[name] for name in config.target_columns]
+    group, _ = group_rows(entry[rounds.codes], row_keys.horizon, *(labels.codes for labels in names))
+    expected = row_keys.time.copy()
     for _, rows in split_by(group):
-        about = config.metadata({name: labels.text(rows[0]) for name, labels in heads.keys.items()})
-        period, date, time = PERIODS[about.time_unit], heads.issued[rows], heads.time[rows]
-        offset = time - step(date, period, heads.horizon[rows])
+        about = config.metadata({name: labels.text(rows[0]) for name, labels in row_keys.keys.items()})
+        period, date, time = PERIODS[about.time_unit], row_keys.issued[rows], row_keys.time[rows]
+        offset = time - step(date, period, row_keys.horizon[rows])
         if not offset.any():
             continue
-        votes = group_rows(heads.expert.codes[rows], date, time)[1]  # one for each model, round and date
+        votes = group_rows(row_keys.expert.codes[rows], date, time)[1]  # one for each model, round and date
         offsets, count = np.unique(offset[votes], return_counts=True)
         usual = offsets[np.lexsort((abs(offsets), -count))[0]]
         length = 28 * DAY if period.unit == "month" else period.size
         for _, own in split_by(date):
-            nearest, models = own[abs(offset[own] - usual).argmin()], np.unique(heads.expert.codes[rows[own]])
+            nearest, models = own[abs(offset[own] - usual).argmin()], np.unique(row_keys.expert.codes[rows[own]])
             unanimous = len(models) > 1 and (time[own] == time[nearest]).all()
             drift = offset[nearest] - usual
             expected[rows[own]] = time[nearest] - (0 if unanimous or abs(drift) < length else drift)
 
     def reason(at: int) -> str:
-        given, date, right = format_times([heads.time[at], heads.issued[at], expected[at]], "date")
+        given, date, right = format_times([row_keys.time[at], row_keys.issued[at], expected[at]], "date")
         start = config.date_columns[0] if config.date_columns else "the round's date"
         return (
             f"{config.time_column} is {given}, which does not match {start} + horizon: "
-            f"from {date}, the horizon {heads.horizon[at]} stands for {right}."
+            f"from {date}, the horizon {row_keys.horizon[at]} stands for {right}."
         )
 
-    faults += _faults(heads, heads.time != expected, "end date", reason)
-    return np.asarray(heads.time == expected)
+    faults += _faults(row_keys, row_keys.time != expected, "end date", reason)
+    return np.asarray(row_keys.time == expected)
 
 
 def _check_repeats(records: ForecastRows, rounds: Labels, sound: Bools, faults: list[Fault]) -> Bools:
     """Where a model gives one forecast twice and differently, only the file that is named for its round counts."""
-    heads, given = records.heads, records.distributions
+    row_keys, given = records.row_keys, records.distributions
     rows = np.flatnonzero(sound & given.given)
-    group, _ = group_rows(*(column[rows] for column in heads.identity))
+    group, _ = group_rows(*(column[rows] for column in row_keys.identity))
     repeated = np.bincount(group)[group] > 1
-    rows, rival = rows[repeated], np.full(len(heads), -1)
+    rows, rival = rows[repeated], np.full(len(row_keys), -1)
     for _, own in split_by(group[repeated]):
         alike = rows[own].tolist()
         if len({(int(given.kind[at]), given[at].values.tobytes()) for at in alike}) > 1:
-            names = [Path(heads.file.text(at)).name.partition(".")[0] for at in alike]
-            proper = [name == f"{rounds.text(alike[0])}-{heads.expert.text(alike[0])}" for name in names]
+            names = [Path(row_keys.file.text(at)).name.partition(".")[0] for at in alike]
+            proper = [name == f"{rounds.text(alike[0])}-{row_keys.expert.text(alike[0])}" for name in names]
             rival[alike] = np.roll(alike, 1)
             if sum(proper) == 1:
                 rival[alike[proper.index(True)]] = -1
-    faults += _faults(heads, rival >= 0, "repeat", lambda at: f"{heads.place(rival[at])} gives another forecast of it.")
+    faults += _faults(
+        row_keys, rival >= 0, "repeat", lambda at: f"{row_keys.location(rival[at])} gives another forecast of it."
+    )
     return rival < 0
 
 
-def _faults(heads: RowKeys, bad: Bools, rule: str, reason: Callable[[int], str]) -> list[Fault]:
+def _faults(row_keys: RowKeys, bad: Bools, rule: str, reason: Callable[[int], str]) -> list[Fault]:
     """One for each file that has bad records."""
     rows, found = np.flatnonzero(bad), []
-    for _, own in split_by(heads.file.codes[rows]):
-        at = int(rows[own][heads.row[rows[own]].argmin()])
-        example = f"{heads.place(at)}: {reason(at)}"
-        found.append(Fault(heads.expert.text(at), heads.file.text(at), rule, example, len(own), "forecast"))
+    for _, own in split_by(row_keys.file.codes[rows]):
+        at = int(rows[own][row_keys.row[rows[own]].argmin()])
+        example = f"{row_keys.location(at)}: {reason(at)}"
+        found.append(Fault(row_keys.expert.text(at), row_keys.file.text(at), rule, example, len(own), "forecast"))
     return found
 
 

@@ -12,19 +12,16 @@ import numpy as np
 import pyarrow.compute as pc
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.times import NO_TIME, Period, format_times, periods_between, step, to_ticks
-from backtest.core.times.ticks import DAY
+from backtest.core.times import DAY, NO_TIME, Period, format_times, periods_between, step, to_ticks
 from backtest.distributions import Kind
 from backtest.errors import InputError, join_names
 from backtest.inputs.hubverse.config import NA, OUTPUT_COLUMNS, ROUND, Config, ModelTask, Round, canonical
 from backtest.inputs.hubverse.faults import Fault
 from backtest.inputs.labels import Labels, group_rows, split_by
 from backtest.inputs.layouts import nonparametric
-from backtest.inputs.layouts.reading import OUTPUT_TYPES, ParseContext
-from backtest.inputs.layouts.records import ForecastRows, RowKeys, concatenate
+from backtest.inputs.layouts.rows import OUTPUT_TYPES, ForecastRows, ParseContext, RowKeys, WarningCounter, concatenate
 from backtest.inputs.layouts.tables import MAX_HORIZON
 from backtest.inputs.readers import Source, Table, fold, load_table
-from backtest.inputs.tally import WarningCounter
 from backtest.study.sources import Forecasts
 
 PERIODS = {"day": Period("second", DAY), "week": Period("second", 7 * DAY), "month": Period("month")}
@@ -132,7 +129,7 @@ class _Piece:
 
     def __init__(self, parser: Parser, file: ModelFile, table: Table) -> None:
         self.parser, self.config, self.file, self.table = parser, parser.config, file, table
-        self.findings, self.tally = Findings(), WarningCounter()
+        self.findings, self.counter = Findings(), WarningCounter()
         self.columns = {name: found for name in (*self.config.columns, *OUTPUT_COLUMNS) if (found := table.role(name))}
         opens = _run_starts(table, [found for name, found in self.columns.items() if name not in OUTPUT_COLUMNS[1:]])
         self.runs, self.run = table.take(opens), np.cumsum(opens) - 1
@@ -159,15 +156,15 @@ class _Piece:
         parts = []
         if self.keep.any():
             round_ids = self._round_ids(values, task)
-            heads = self._heads(values, ticks, task)
-            wanted &= self._check_outputs(heads, kinds, task, wanted)
-            parts = self._build(heads, kinds, task, round_ids, wanted & self.keep[self.run])
-        self.findings.counts = [(n, noun, what, at) for (noun, what), (n, at) in self.tally.events.items()]
+            row_keys = self._heads(values, ticks, task)
+            wanted &= self._check_outputs(row_keys, kinds, task, wanted)
+            parts = self._build(row_keys, kinds, task, round_ids, wanted & self.keep[self.run])
+        self.findings.counts = [(n, noun, what, at) for (noun, what), (n, at) in self.counter.events.items()]
         return parts
 
     def _fault(self, rule: str, rows: Bools, reason: str, *, kept: bool = False) -> None:
         if rows.any():
-            example = f"{self.table.place(int(rows.argmax()))}: {reason}"
+            example = f"{self.table.location(int(rows.argmax()))}: {reason}"
             fault = Fault(self.file.model, self.file.name, rule, example, int(rows.sum()), kept=kept)
             self.findings.faults.append(fault)
 
@@ -218,7 +215,7 @@ class _Piece:
             keys = [values[name].among({str(value)}) for name, value in about.target_keys.items() if name in values]
             undated = np.where(np.all(keys, axis=0), not about.is_step_ahead, undated) if keys else undated
         rows = (undated & self.keep)[self.run]
-        self.tally.add(int(rows.sum()), "row", _NOT_AHEAD, self.table.place(int(rows.argmax())))
+        self.counter.add(int(rows.sum()), "row", _NOT_AHEAD, self.table.location(int(rows.argmax())))
         self.keep &= ~undated
 
     def _match(self, values: dict[str, Labels], kinds: Labels) -> Ints:
@@ -297,7 +294,7 @@ class _Piece:
         numbers = [int(text) if fits else NO_TIME for text, fits in zip(labels.names, whole, strict=True)]
         return np.array(numbers, dtype=np.int64)[labels.codes]
 
-    def _check_outputs(self, heads: RowKeys, kinds: Labels, task: Ints, wanted: Bools) -> Bools:
+    def _check_outputs(self, row_keys: RowKeys, kinds: Labels, task: Ints, wanted: Bools) -> Bools:
         """The rows whose ids are listed. Values that the hub would reject are reported, but still used."""
         table, entry, sound = self.table, self.columns["output_type_id"], np.ones(len(self.table), dtype=bool)
         group, first = group_rows(task, kinds.codes)
@@ -313,7 +310,7 @@ class _Piece:
                 )
                 self._fault(f"{kind} id", unlisted, reason)
                 if kind == "pmf" and unlisted.any():  # the other probabilities are of no use without it
-                    forecast = group_rows(*heads.identity)[0][self.run]
+                    forecast = group_rows(*row_keys.identity)[0][self.run]
                     unlisted = rows & np.isin(forecast, forecast[unlisted])
                 sound &= ~unlisted
                 rows &= sound
@@ -327,9 +324,11 @@ class _Piece:
             self._fault(f"{kind} value", odd, reason, kept=True)
         return sound
 
-    def _build(self, heads: RowKeys, kinds: Labels, task: Ints, round_ids: Labels, rows: Bools) -> list[ForecastRows]:
+    def _build(
+        self, row_keys: RowKeys, kinds: Labels, task: Ints, round_ids: Labels, rows: Bools
+    ) -> list[ForecastRows]:
         """The distributions, each within the bounds of its own round and task."""
-        forecast, first = group_rows(*heads.identity)
+        forecast, first = group_rows(*row_keys.identity)
         own = task[first]  # of the tasks that take a forecast in several ways, that of its quantiles
         for chosen in (self.keep, self.keep & kinds.among({"quantile"})):
             own[forecast[chosen]] = task[chosen]
@@ -342,13 +341,15 @@ class _Piece:
             if not chosen.any():
                 continue
             table = replace(self.table, columns=outputs).take(chosen)
-            context = replace(self.parser.context(), hub_bounds=lambda _, bounds=bounds: bounds, tally=self.tally)  # type: ignore[misc]
+            context = replace(self.parser.context(), hub_bounds=lambda _, bounds=bounds: bounds, counter=self.counter)  # type: ignore[misc]
             if not labelled and not self.parser.section.categories:
                 context.categories = ()
-            for part in nonparametric.records(table, replace(heads[self.run[chosen]], row=table.rows), context)[0]:
-                run = self.run[np.searchsorted(self.table.rows, part.heads.row)]
+            for part in nonparametric.records(table, replace(row_keys[self.run[chosen]], row=table.rows), context)[0]:
+                run = self.run[np.searchsorted(self.table.rows, part.row_keys.row)]
                 self._check_levels(part, task[run])
-                parts.append(replace(part, heads=replace(part.heads, keys={**part.heads.keys, ROUND: round_ids[run]})))
+                parts.append(
+                    replace(part, row_keys=replace(part.row_keys, keys={**part.row_keys.keys, ROUND: round_ids[run]}))
+                )
             self.findings.used_rows += len(table)
         return parts
 
@@ -358,7 +359,9 @@ class _Piece:
         given = part.distributions.size // 2 - 1  # after two bounds come the levels and their values
         if (short := (part.distributions.kind == Kind.QUANTILES) & (given < required)).any():
             at = int(short.argmax())
-            example = f"{part.heads.place(at)}: this forecast has {given[at]} of the {required[at]} required levels."
+            example = (
+                f"{part.row_keys.location(at)}: this forecast has {given[at]} of the {required[at]} required levels."
+            )
             fault = Fault(self.file.model, self.file.name, "levels", example, int(short.sum()), "forecast", kept=True)
             self.findings.faults.append(fault)
 

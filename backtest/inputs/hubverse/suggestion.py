@@ -13,7 +13,7 @@ from backtest.inputs.hubverse.outputs import list_files, model_folders
 from backtest.inputs.hubverse.parsing import ModelFile, Parser
 from backtest.inputs.hubverse.target_data import read_target_data
 from backtest.inputs.labels import Labels, group_rows
-from backtest.inputs.layouts.records import ForecastRows, concatenate
+from backtest.inputs.layouts.rows import ForecastRows, concatenate
 from backtest.study.sources import Forecasts
 
 _METRICS = {Kind.QUANTILES: "wis", Kind.CATEGORIES: "log_score", Kind.POINT: "mae"}  # crps for the other kinds
@@ -106,7 +106,7 @@ def _first_forecasts(parser: Parser, files: list[ModelFile]) -> ForecastRows | N
 def _metrics_by_target(records: ForecastRows, column: str) -> dict[str, str]:
     kind, targets = (
         records.distributions.kind,
-        records.heads.keys.get(column) or Labels.constant("", len(records.heads)),
+        records.row_keys.keys.get(column) or Labels.constant("", len(records.row_keys)),
     )
     _, first = group_rows(targets.codes, kind.astype(int))
     return {targets.text(row): _METRICS.get(Kind(kind[row]), "crps") for row in first if kind[row] != Kind.NONE}

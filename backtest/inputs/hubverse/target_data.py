@@ -14,13 +14,12 @@ from backtest.errors import InputError
 from backtest.inputs.hubverse.config import NA
 from backtest.inputs.hubverse.outputs import TABLES
 from backtest.inputs.hubverse.parsing import Parser
-from backtest.inputs.labels import Labels, group_rows, places, split_by
+from backtest.inputs.labels import Labels, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.nonparametric import is_numeric
-from backtest.inputs.layouts.records import ForecastRows
+from backtest.inputs.layouts.rows import ForecastRows
 from backtest.inputs.readers import Source, Table, load_table
 from backtest.inputs.readers.files import is_litter, require_small, shown
-from backtest.inputs.readers.numbers import GAPS
-from backtest.inputs.readers.table import TIME_NAMES
+from backtest.inputs.readers.table import GAPS, TIME_NAMES
 from backtest.study.sources import TableSection
 
 
@@ -76,7 +75,7 @@ class _Rows:
         self.time = table.find(*dates) or table.require(expected, "the hubverse format")
         unit = unit or config.target_data.observable_unit
         self.keys: dict[str, Labels] = {}
-        for name in records.heads.keys:
+        for name in records.row_keys.keys:
             if (column := table.find(name)) and (unit is None or name in (*unit, *config.target_columns, "horizon")):
                 labels = table.labels(column)
                 texts = [text or NA for text in labels.names]
@@ -88,9 +87,9 @@ class _Rows:
         targets = [tuple(self.keys[name].text(row) for name in names) for row in first]
 
         def among(chosen: Bools) -> Bools:
-            keys = [records.heads.keys[name][chosen] for name in names]
-            heads = group_rows(np.zeros(chosen.sum(), np.int64), *(labels.codes for labels in keys))[1]
-            return (places(targets, [tuple(labels.text(row) for labels in keys) for row in heads]) >= 0)[group]
+            keys = [records.row_keys.keys[name][chosen] for name in names]
+            row_keys = group_rows(np.zeros(chosen.sum(), np.int64), *(labels.codes for labels in keys))[1]
+            return (get_indexer(targets, [tuple(labels.text(row) for labels in keys) for row in row_keys]) >= 0)[group]
 
         labelled = records.distributions.kind == Kind.CATEGORIES
         self.numeric = among(~labelled & records.distributions.given)  # the row's target is forecast as a number
@@ -130,7 +129,7 @@ class _Rows:
         return exact, binned
 
     def _category(self, labels: Labels) -> Floats:
-        code = places(labels.names, self.categories)[labels.codes]
+        code = get_indexer(labels.names, self.categories)[labels.codes]
         return np.where(code >= 0, code, np.nan)
 
     def with_outcomes(self, outcome: Floats) -> list[Table]:

@@ -19,7 +19,7 @@ from backtest.core.times import (
 )
 from backtest.errors import InputError, join_names, warn
 from backtest.inputs.labels import changes, group_rows
-from backtest.inputs.layouts.records import MONTHLY, RowKeys, in_months
+from backtest.inputs.layouts.rows import MONTHLY, RowKeys, in_months
 
 _HOUR = 3600
 _MAX_PHASES = 24
@@ -30,16 +30,16 @@ _MAX_HOLIDAY = 7  # working days in a row
 class _Stamps:
     """The distinct series, experts and times of the rows, in that order, each with one of its rows."""
 
-    heads: RowKeys
+    row_keys: RowKeys
     series: Ints
 
     @property
     def time(self) -> Ints:
-        return self.heads.time
+        return self.row_keys.time
 
     @property
     def expert(self) -> Ints:
-        return self.heads.expert.codes
+        return self.row_keys.expert.codes
 
     def examples(self, style: Ints, among: Bools) -> str:
         """For each way of dating, the experts that use it, and one of their times with its place."""
@@ -47,8 +47,10 @@ class _Stamps:
         for code in np.unique(style[among])[:4]:
             rows = np.flatnonzero(among & (style == code))
             row = int(rows[self.time[rows].argmin()])
-            names = join_names((self.heads.expert.names[code] for code in np.unique(self.expert[rows])), 4)
-            texts.append(f"{format_times(self.time[[row]], self.heads.kind)[0]} for {names} ({self.heads.place(row)})")
+            names = join_names((self.row_keys.expert.names[code] for code in np.unique(self.expert[rows])), 4)
+            texts.append(
+                f"{format_times(self.time[[row]], self.row_keys.kind)[0]} for {names} ({self.row_keys.location(row)})"
+            )
         return ", but ".join(texts)
 
     def is_habit(self, odd: Bools) -> bool:
@@ -56,37 +58,37 @@ class _Stamps:
         return bool((2 * np.bincount(self.expert, odd) > np.bincount(self.expert)).any())
 
 
-def on_one_calendar(heads: RowKeys, horizon: str) -> RowKeys:
+def on_one_calendar(row_keys: RowKeys, horizon: str) -> RowKeys:
     """The rows with one time for each period, where experts date a period by different days or hours.
 
     `horizon` is the target column that is no part of a series' name. What the dates and the outcomes cannot settle is
     refused.
     """
-    if heads.kind not in ("date", "datetime"):
-        return heads
-    times = np.sort(pc.unique(pa.array(heads.time)).to_numpy())
+    if row_keys.kind not in ("date", "datetime"):
+        return row_keys
+    times = np.sort(pc.unique(pa.array(row_keys.time)).to_numpy())
     day = times // DAY * DAY
     firsts, lasts = day == from_months(to_months(day)), day + DAY == from_months(to_months(day) + 1)
     both_ends = bool(firsts.any() and lasts.any() and (firsts | lasts).all())
-    pairs = pc.unique(pa.array(heads.expert.codes * len(times) + np.searchsorted(times, heads.time))).to_numpy()
+    pairs = pc.unique(pa.array(row_keys.expert.codes * len(times) + np.searchsorted(times, row_keys.time))).to_numpy()
     if np.bincount(pairs // len(times)).max() == len(times) and not both_ends:
-        return heads
-    keys = (labels.codes for name, labels in heads.keys.items() if name != horizon)
-    series, _ = group_rows(np.zeros(len(heads), np.int64), *keys)
-    stamp, first = group_rows(series, heads.expert.codes, heads.time)
-    stamps = _Stamps(heads[first], series[first])
+        return row_keys
+    keys = (labels.codes for name, labels in row_keys.keys.items() if name != horizon)
+    series, _ = group_rows(np.zeros(len(row_keys), np.int64), *keys)
+    stamp, first = group_rows(series, row_keys.expert.codes, row_keys.time)
+    stamps = _Stamps(row_keys[first], series[first])
     following = ~changes(stamps.series, stamps.expert)[1:]
     gaps, owner = np.diff(stamps.time)[following], stamps.expert[1:][following]
     if not len(gaps):
-        return heads
+        return row_keys
     order, counts = np.lexsort((gaps, owner)), np.unique(owner, return_counts=True)[1]
     usual = int(gaps[order][np.cumsum(counts) - counts // 2 - 1].min())  # the least of the experts' median gaps
     if usual >= 27 * DAY and (both_ends or (gaps % (28 * DAY)).any()):
         size = _shared_months(stamps, 12 if usual >= 364 * DAY else 3 if usual >= 88 * DAY else 1, both_ends)
-        return in_months(heads, size) if size else heads
+        return in_months(row_keys, size) if size else row_keys
     shift = _shifts(stamps, usual)[stamp]
-    moved = (heads.origin != NO_TIME) & ((heads.time - heads.origin) % usual == 0)
-    return replace(heads, time=heads.time + shift, origin=heads.origin + shift * moved)
+    moved = (row_keys.origin != NO_TIME) & ((row_keys.time - row_keys.origin) % usual == 0)
+    return replace(row_keys, time=row_keys.time + shift, origin=row_keys.origin + shift * moved)
 
 
 def _outcomes_agree(one: Floats, other: Floats) -> bool | None:
@@ -111,7 +113,7 @@ def _shared_months(stamps: _Stamps, most: int, both_ends: bool) -> int:
     style = month % size * 32 * DAY + np.where(last_day, 31 * DAY, stamps.time - from_months(month))
     name, habit = MONTHLY[size], stamps.is_habit(split)
     ways = f"One {name} is dated in several ways: {stamps.examples(style, split if split.any() else ~split)}."
-    agree = _outcomes_agree(stamps.heads.outcome[differs], stamps.heads.outcome[first][period][differs])
+    agree = _outcomes_agree(stamps.row_keys.outcome[differs], stamps.row_keys.outcome[first][period][differs])
     if agree is False and habit:
         raise InputError(
             f"{ways} Their outcomes differ, so it is unclear which {name} each date means. Write the dates alike or, "
@@ -142,7 +144,9 @@ def _shifts(stamps: _Stamps, length: int) -> Ints:
             partner[case[usual]] = np.flatnonzero(usual)
             met = own & (partner[case] >= 0)
             if met.any() and len(group_rows(case, stamps.expert)[1]) == len(case):
-                verdicts[move] = _outcomes_agree(stamps.heads.outcome[met], stamps.heads.outcome[partner[case[met]]])
+                verdicts[move] = _outcomes_agree(
+                    stamps.row_keys.outcome[met], stamps.row_keys.outcome[partner[case[met]]]
+                )
             elif met.any():  # an expert has both times, so they are two
                 verdicts[move] = False
         agreeing, habit = [move for move, agree in verdicts.items() if agree], stamps.is_habit(own)

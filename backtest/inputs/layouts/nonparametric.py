@@ -11,14 +11,13 @@ import pyarrow.compute as pc
 from backtest.core.arrays import Bools, Floats
 from backtest.distributions import Distributions
 from backtest.errors import InputError, suggest
-from backtest.inputs.labels import Labels, group_rows, places, respelled
-from backtest.inputs.layouts.entries import ValueRows, build
+from backtest.inputs.labels import Labels, get_indexer, group_rows, respelled
 from backtest.inputs.layouts.headers import interval_level, is_draw, quantile_levels
 from backtest.inputs.layouts.parametric import POINT_NAMES
-from backtest.inputs.layouts.reading import OUTPUT_TYPES, POINT_TYPES, YES_NO, ParseContext
-from backtest.inputs.layouts.records import ForecastRows, RowKeys
+from backtest.inputs.layouts.rows import OUTPUT_TYPES, POINT_TYPES, YES_NO, ForecastRows, ParseContext, RowKeys
+from backtest.inputs.layouts.values import ValueRows, build
 from backtest.inputs.readers import Table
-from backtest.inputs.readers.numbers import GAPS
+from backtest.inputs.readers.table import GAPS
 
 ROLES = (
     "output_type",
@@ -42,11 +41,11 @@ _DRAWS = ("sample", "draw", "sample_id", "member", "realization")
 ENTRY_NAMES = (_QUANTILE, _DRAWS, _CATEGORY, _LOWER, _UPPER)  # of the columns that tell one forecast's rows apart
 
 
-def records(table: Table, heads: RowKeys, reading: ParseContext) -> tuple[list[ForecastRows], Bools]:
+def records(table: Table, row_keys: RowKeys, context: ParseContext) -> tuple[list[ForecastRows], Bools]:
     """The table's forecasts of these kinds, and the rows that need no further reading."""
     taken = np.zeros(len(table), dtype=bool)
-    found = list(_long(table, reading, taken))
-    found += _wide(table, reading, taken)
+    found = list(_long(table, context, taken))
+    found += _wide(table, context, taken)
     if found and not any(
         table.role(name) for name in ("log_score", "density", "mean", "meanlog", "loc", "rate", "point")
     ):
@@ -56,13 +55,13 @@ def records(table: Table, heads: RowKeys, reading: ParseContext) -> tuple[list[F
                 ~taken & ~np.isnan(table.numbers(value, ~taken)),
                 "but the row names no quantile, sample, category or bin. Fill that in.",
             )
-        return [*_built(table, heads, found, reading), *_blank(heads[~taken])], np.ones_like(taken)
-    return _built(table, heads, found, reading), taken
+        return [*_built(table, row_keys, found, context), *_blank(row_keys[~taken])], np.ones_like(taken)
+    return _built(table, row_keys, found, context), taken
 
 
-def is_given(table: Table, reading: ParseContext) -> bool:
+def is_given(table: Table, context: ParseContext) -> bool:
     """Whether the table has columns that list numbers, or one of values."""
-    listing = sum(reading.is_quantile(column) or is_draw(column) for column in table.columns)
+    listing = sum(context.is_quantile(column) or is_draw(column) for column in table.columns)
     return listing > 1 or any(table.role(*names) for names in (("output_type",), _VALUE, _CHANCE, POINT_NAMES))
 
 
@@ -103,17 +102,17 @@ def _chances(table: Table, column: str, rows: Bools) -> Floats:
     return bare.numbers(column, rows) / np.where(signed, 100, 1)
 
 
-def yes_no(table: Table, column: str, rows: Bools, reading: ParseContext) -> ValueRows:
+def yes_no(table: Table, column: str, rows: Bools, context: ParseContext) -> ValueRows:
     """The probability of an event, as two categories. The event is the second."""
     chance = _chances(table, column, rows)
-    if len(reading.categories) != 2:
+    if len(context.categories) != 2:
         raise InputError(
             f"{table.name}: {column} gives one probability a row, but there are not two categories. "
             "Give each category a row, with its name in a column category."
         )
     if np.nanmax(chance, initial=0) > 2:
         chance = chance / 100
-        reading.tally.add(
+        context.counter.add(
             int((~np.isnan(chance)).sum()), "forecast", "Read the probabilities of {} as percentages", table.name
         )
     table.check(column, (chance < 0) | (chance > 1), "but a probability lies from 0 to 1. Correct it.")
@@ -138,49 +137,49 @@ def is_numeric(label: str) -> bool:
     return bool(re.fullmatch(_NUMBER, label, re.IGNORECASE) or _INTERVAL.fullmatch(label))
 
 
-def _blank(heads: RowKeys) -> list[ForecastRows]:
-    return [ForecastRows.of(heads, Distributions.empty(len(heads)))] if len(heads) else []
+def _blank(row_keys: RowKeys) -> list[ForecastRows]:
+    return [ForecastRows.of(row_keys, Distributions.empty(len(row_keys)))] if len(row_keys) else []
 
 
-def _built(table: Table, heads: RowKeys, found: list[ValueRows], reading: ParseContext) -> list[ForecastRows]:
+def _built(table: Table, row_keys: RowKeys, found: list[ValueRows], context: ParseContext) -> list[ForecastRows]:
     """Where a forecast is given in several ways, the preferred one."""
-    order, found = reading.output_types, [entries for entries in found if len(entries.row)]
+    order, found = context.output_types, [entries for entries in found if len(entries.row)]
     if not found:
         return []
-    forecast, first = group_rows(*heads.identity)
+    forecast, first = group_rows(*row_keys.identity)
     given, mean, parts = np.zeros(len(first), dtype=bool), np.full(len(first), np.nan), []
     if column := table.role("mean") or table.role(*POINT_NAMES[:2]):
         stated = table.numbers(column)
         mean[forecast[~np.isnan(stated)]] = stated[~np.isnan(stated)]
     for entries in found:
         if entries.form == "quantile":
-            reading.levels.update(pc.unique(pa.array(entries.key)).to_pylist())
+            context.levels.update(pc.unique(pa.array(entries.key)).to_pylist())
         if entries.form in ("mean", "point"):
             mean[forecast[entries.row]] = entries.value
         if entries.form in POINT_TYPES and entries.form not in order:
-            reading.tally.add(len(entries.row), "row", _POINTS_LEFT_OUT, table.place(entries.row[0]))
+            context.counter.add(len(entries.row), "row", _POINTS_LEFT_OUT, table.location(entries.row[0]))
     for entries in sorted((e for e in found if e.output_type in order), key=lambda e: order.index(e.output_type)):
         again = given[forecast[entries.row]]
         if entries.form in POINT_TYPES:
-            reading.tally.add(int(again.sum()), "row", _POINTS_LEFT_OUT, table.place(entries.row[again.argmax()]))
+            context.counter.add(int(again.sum()), "row", _POINTS_LEFT_OUT, table.location(entries.row[again.argmax()]))
             entries = entries[~again]
         elif again.any():
-            count, place = len(np.unique(forecast[entries.row[again]])), table.place(entries.row[again.argmax()])
+            count, place = len(np.unique(forecast[entries.row[again]])), table.location(entries.row[again.argmax()])
             what = f"Ignored the {entries.output_type} rows of {{}} also given in a way that output_types prefers"
-            reading.tally.add(count, "forecast", what, place)
+            context.counter.add(count, "forecast", what, place)
             entries = entries[~again]
         given[forecast[entries.row[~np.isnan(entries.value)]]] = True
         if len(entries.row):
-            parts.append(build(entries, heads, forecast, mean, reading))
+            parts.append(build(entries, row_keys, forecast, mean, context))
     return parts
 
 
-def _long(table: Table, reading: ParseContext, taken: Bools) -> Iterator[ValueRows]:
+def _long(table: Table, context: ParseContext, taken: Bools) -> Iterator[ValueRows]:
     """Entries that take a row each. Marks their rows as taken."""
     kind, value, chance = table.role("output_type"), table.role(*_VALUE), table.role(*_CHANCE)
     if kind:
         entry = table.role("output_type_id") or table.require("output_type_id", "output_type")
-        yield from _typed(table, kind, entry, value or table.require("value", "output_type"), reading, taken)
+        yield from _typed(table, kind, entry, value or table.require("value", "output_type"), context, taken)
         return
 
     def rows_with(column: str) -> Bools:
@@ -209,14 +208,14 @@ def _long(table: Table, reading: ParseContext, taken: Bools) -> Iterator[ValueRo
     if chance and (column := table.role(*_CATEGORY)):
         rows = ~taken & _named(table, column, chance, ~taken)
         taken |= rows
-        yield from _probabilities(table, column, chance, rows, reading)
+        yield from _probabilities(table, column, chance, rows, context)
     if chance and _is_yes_no(table):
-        yield yes_no(table, chance, rows_with(chance), reading)
+        yield yes_no(table, chance, rows_with(chance), context)
     if chance and value:
         yield _numbered("masses", table, value, chance, rows_with(value))
 
 
-def _typed(table: Table, kind: str, entry: str, value: str, reading: ParseContext, taken: Bools) -> Iterator[ValueRows]:
+def _typed(table: Table, kind: str, entry: str, value: str, context: ParseContext, taken: Bools) -> Iterator[ValueRows]:
     """The hubverse's layout."""
     types = table.labels(kind)
     types = Labels.of([name.lower() for name in types.names], types.codes)
@@ -229,10 +228,10 @@ def _typed(table: Table, kind: str, entry: str, value: str, reading: ParseContex
             yield _points(name, table, value, rows)
         elif name not in OUTPUT_TYPES:
             table.check(kind, rows, f"which is not known. {suggest(name, (*OUTPUT_TYPES, *POINT_TYPES))}")
-        elif name not in reading.output_types:
+        elif name not in context.output_types:
             continue
         elif name == "pmf":
-            yield from _probabilities(table, entry, value, rows, reading)
+            yield from _probabilities(table, entry, value, rows, context)
         else:
             yield _draws(table, entry, value, rows) if name == "sample" else _numbered(name, table, entry, value, rows)
 
@@ -263,10 +262,10 @@ def _draws(table: Table, entry: str, value: str, rows: Bools) -> ValueRows:
     return ValueRows("sample", np.flatnonzero(rows), key, table.numbers(value, rows)[rows])
 
 
-def _probabilities(table: Table, entry: str, value: str, rows: Bools, reading: ParseContext) -> Iterator[ValueRows]:
+def _probabilities(table: Table, entry: str, value: str, rows: Bools, context: ParseContext) -> Iterator[ValueRows]:
     """Probabilities of categories, of intervals such as `[0, 0.1)`, or of numbers."""
-    labels, chance = respelled(table.labels(entry), reading.categories), _chances(table, value, rows)
-    code = places(labels.names, reading.categories)[labels.codes]
+    labels, chance = respelled(table.labels(entry), context.categories), _chances(table, value, rows)
+    code = get_indexer(labels.names, context.categories)[labels.codes]
     matches = [_INTERVAL.fullmatch(name) for name in labels.names]
     edges = [
         (m[1] == "(" and m[0][-1] == "]", m[2], m[3]) if m else (False, *(label_range(name) or (np.nan, np.nan)))
@@ -283,20 +282,20 @@ def _probabilities(table: Table, entry: str, value: str, rows: Bools, reading: P
         try:
             yield _numbered("masses", table, entry, value, rest)
         except InputError:
-            if not reading.categories:
+            if not context.categories:
                 raise
             words = rest & labels.among({name for name in labels.names if not is_numeric(name)})
-            table.check(entry, words, f"which is not among the categories. {suggest('', reading.categories)}")
+            table.check(entry, words, f"which is not among the categories. {suggest('', context.categories)}")
             raise
 
 
-def _wide(table: Table, reading: ParseContext, taken: Bools) -> list[ValueRows]:
+def _wide(table: Table, context: ParseContext, taken: Bools) -> list[ValueRows]:
     """Quantiles or draws that take a column each. Marks their rows as taken."""
     columns = {table.headers.get(column, column): column for column in table.columns}
     median = table.role("median")
     levels = {}
-    if sum(map(reading.is_quantile, columns)) + bool(median) > 1:
-        levels = quantile_levels(columns, reading.section.levels, table.name)
+    if sum(map(context.is_quantile, columns)) + bool(median) > 1:
+        levels = quantile_levels(columns, context.section.levels, table.name)
     if levels and not median and all(interval_level(header) is not None for header in levels):
         median = table.role(*POINT_NAMES) or table.role("mean")  # intervals lie around the point forecast
     quantiles = {columns[header]: level for header, level in levels.items()}

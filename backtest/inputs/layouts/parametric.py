@@ -10,12 +10,11 @@ from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions import Distributions
 from backtest.errors import InputError, suggest
 from backtest.inputs.labels import Labels, differ, group_rows
-from backtest.inputs.layouts.entries import with_outcomes
 from backtest.inputs.layouts.headers import unknown_layout
-from backtest.inputs.layouts.reading import ParseContext
-from backtest.inputs.layouts.records import ForecastRows, RowKeys
+from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
+from backtest.inputs.layouts.values import with_outcomes
 from backtest.inputs.readers import Table, fold
-from backtest.inputs.readers.numbers import GAPS
+from backtest.inputs.readers.table import GAPS
 
 # Each parameter of a family, as the columns that may hold it. A row that names no family has the first that fits.
 _FAMILIES = {
@@ -55,15 +54,15 @@ def scores(table: Table, column: str, *, density: bool) -> Floats:
         return np.log(values)
 
 
-def scored(heads: RowKeys, score: Floats) -> ForecastRows:
+def scored(row_keys: RowKeys, score: Floats) -> ForecastRows:
     """Records that have a score and no distribution."""
-    blank = ForecastRows.of(heads, Distributions.empty(len(heads)))
-    return replace(blank, score=score, scored=np.ones(len(heads), dtype=bool))
+    blank = ForecastRows.of(row_keys, Distributions.empty(len(row_keys)))
+    return replace(blank, score=score, scored=np.ones(len(row_keys), dtype=bool))
 
 
-def points(heads: RowKeys, values: Floats) -> ForecastRows:
-    """Point forecasts, one for each row of `heads`. NaN is a gap."""
-    return ForecastRows.of(heads, distributions.points(values))
+def points(row_keys: RowKeys, values: Floats) -> ForecastRows:
+    """Point forecasts, one for each row of `row_keys`. NaN is a gap."""
+    return ForecastRows.of(row_keys, distributions.points(values))
 
 
 def _cumulative(table: Table) -> tuple[Floats, Floats]:
@@ -92,11 +91,11 @@ def _stated(table: Table) -> Floats | None:
     return score
 
 
-def scorers(table: Table, heads: RowKeys) -> Bools:
+def scorers(table: Table, row_keys: RowKeys) -> Bools:
     """The rows of the experts who state scores."""
     if (score := _stated(table)) is None:
         return np.zeros(len(table), dtype=bool)
-    return np.isin(heads.expert.codes, heads.expert.codes[~np.isnan(score)])
+    return np.isin(row_keys.expert.codes, row_keys.expert.codes[~np.isnan(score)])
 
 
 def is_given(table: Table) -> bool:
@@ -108,10 +107,10 @@ def is_given(table: Table) -> bool:
 
 
 def from_parameter_rows(
-    table: Table, heads: RowKeys, column: str, value: str, reading: ParseContext
+    table: Table, row_keys: RowKeys, column: str, value: str, context: ParseContext
 ) -> list[ForecastRows]:
     """Forecasts that give each parameter a row, with its name in `column`."""
-    labels, values, family = table.labels(column, required=True), table.numbers(value), _named_families(table, reading)
+    labels, values, family = table.labels(column, required=True), table.numbers(value), _named_families(table, context)
     known = {alias: name for name, aliases in _PARAMETERS.items() for alias in (name, *aliases)}
     for code, text in enumerate(labels.names):
         if fold(text) not in known:
@@ -121,7 +120,7 @@ def from_parameter_rows(
         [spelling.get(fold(text), known[fold(text)]) for spelling in ({}, logs) for text in labels.names],
         labels.codes + len(labels.names) * (family == list(_FAMILIES).index("lognormal")),
     ).used()
-    forecast, first = group_rows(*heads.identity)
+    forecast, first = group_rows(*row_keys.identity)
     cells = np.full((len(names.names), len(first)), np.nan)
     cells[names.codes, forecast] = values
     clash = differ(cells[names.codes, forecast], values)
@@ -131,12 +130,12 @@ def from_parameter_rows(
         columns["distribution"] = table.columns[named].take(first)
     return records(
         Table(table.name, columns, table.rows[first]),
-        with_outcomes(heads[first], heads, np.arange(len(heads)), forecast),
-        reading,
+        with_outcomes(row_keys[first], row_keys, np.arange(len(row_keys)), forecast),
+        context,
     )
 
 
-def records(table: Table, heads: RowKeys, reading: ParseContext) -> list[ForecastRows]:
+def records(table: Table, row_keys: RowKeys, context: ParseContext) -> list[ForecastRows]:
     """One record a row."""
     stated = _stated(table)
     has_scores, score = stated is not None, np.full(len(table), np.nan) if stated is None else stated
@@ -145,8 +144,8 @@ def records(table: Table, heads: RowKeys, reading: ParseContext) -> list[Forecas
     if not has_scores and not columns and not point_column:
         raise unknown_layout(table)
     # Beside scores, a mean and an sd may only summarise some other distribution, so no family is assumed.
-    scorer = np.isin(heads.expert.codes, heads.expert.codes[~np.isnan(score)])
-    family = _named_families(table, reading)
+    scorer = np.isin(row_keys.expert.codes, row_keys.expert.codes[~np.isnan(score)])
+    family = _named_families(table, context)
     numbers = {
         name: table.numbers(column, None if name == "mean" else ~scorer | (family >= 0))
         for name, column in columns.items()
@@ -161,7 +160,7 @@ def records(table: Table, heads: RowKeys, reading: ParseContext) -> list[Forecas
     )
     alone = (family < 0) & ~scorer & ~np.isnan(stated_point if has_scores else point)
     if "mean" in columns:
-        fuller = np.isin(heads.expert.codes, heads.expert.codes[family >= 0])
+        fuller = np.isin(row_keys.expert.codes, row_keys.expert.codes[family >= 0])
         remedy = "but a mean alone is a point forecast, and this expert's others are distributions. Add the sd."
         table.check(columns["mean"], alone & fuller & np.isnan(stated_point), remedy)
     given = _distributions(table, family, numbers, columns, excused=~np.isnan(score))
@@ -170,12 +169,12 @@ def records(table: Table, heads: RowKeys, reading: ParseContext) -> list[Forecas
         given = both[np.arange(len(table)) + len(table) * alone]
     from_scores = scorer | (has_scores & ~given.given)
     pit, below = _cumulative(table) if has_scores else (gaps, gaps)
-    return [ForecastRows(heads, score, mean, given, from_scores, np.zeros(len(table), dtype=bool), pit, below)]
+    return [ForecastRows(row_keys, score, mean, given, from_scores, np.zeros(len(table), dtype=bool), pit, below)]
 
 
-def _named_families(table: Table, reading: ParseContext) -> Ints:
+def _named_families(table: Table, context: ParseContext) -> Ints:
     known = list(_FAMILIES)
-    default = known.index(reading.section.distribution) if reading.section.distribution else -1
+    default = known.index(context.section.distribution) if context.section.distribution else -1
     if (column := table.role("distribution", "family")) is None:
         return np.full(len(table), default)
     labels, codes = table.labels(column), []
@@ -215,7 +214,7 @@ def _parameter(
 ) -> Floats:
     if not any(choice in columns for choice in choices):
         raise InputError(
-            f'{table.place(int(rows.argmax()))}: a {family} forecast needs a column "{choices[0]}". '
+            f'{table.location(int(rows.argmax()))}: a {family} forecast needs a column "{choices[0]}". '
             f'Add it, or name it with columns = {{ {choices[0]} = "NAME" }}.'
         )
     value = np.full(len(table), np.nan)

@@ -26,10 +26,9 @@ from backtest.core.times import (
 from backtest.errors import InputError, join_names, suggest
 from backtest.inputs.labels import Labels, group_rows
 from backtest.inputs.layouts import nonparametric, parametric
-from backtest.inputs.layouts.entries import build
 from backtest.inputs.layouts.headers import column_groups, has_nixtla_intervals, is_draw
-from backtest.inputs.layouts.reading import YES_NO, ParseContext
-from backtest.inputs.layouts.records import ForecastRows, RowKeys
+from backtest.inputs.layouts.rows import YES_NO, ForecastRows, ParseContext, RowKeys
+from backtest.inputs.layouts.values import build
 from backtest.inputs.readers import HORIZON_NAMES, ROW_NAMES, Table, fold
 from backtest.study.sources import Forecasts
 
@@ -77,9 +76,9 @@ def horizon_name(section: Forecasts) -> str:
     return alike[0] if alike else "horizon"
 
 
-def table_records(table: Table, stem: str | None, reading: ParseContext) -> list[ForecastRows]:
+def table_records(table: Table, stem: str | None, context: ParseContext) -> list[ForecastRows]:
     """One table's forecasts. `stem` is what its file is called."""
-    section = reading.section
+    section = context.section
     for role in section.columns:
         if role not in ROLES:
             raise InputError(f'[forecasts] columns: "{role}" is no role of a column. {suggest(role, ROLES)}')
@@ -87,10 +86,10 @@ def table_records(table: Table, stem: str | None, reading: ParseContext) -> list
             table.role(role)
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. Add the forecasts, or leave the file out.")
-    table = reading.filtered(table)
+    table = context.filtered(table)
     column = None if section.wide else table.role(*EXPERT_NAMES)
     own = stem if section.per_file != "target" else None
-    groups, nixtla = _groups(table, reading, has_experts=column is not None)
+    groups, nixtla = _groups(table, context, has_experts=column is not None)
     shared = len(groups) > 1 and table.role(*OUTCOME_NAMES)  # then the groups forecast one thing
     by_column = nixtla or section.wide or (groups and column is None and (own is None or shared))
     if column is None and own is None and not by_column:
@@ -101,25 +100,25 @@ def table_records(table: Table, stem: str | None, reading: ParseContext) -> list
         )
     experts = table.labels(column, required=True) if column else Labels.constant(own or "", len(table))
     if not by_column:
-        passing = reading.wanted("expert", experts)
+        passing = context.wanted("expert", experts)
         if not passing.any():
             table.used.update(table.columns)
         table, experts = table.take(passing), experts[passing].used()
     if not len(table):
         return []
-    heads = _row_keys(table, experts, stem, reading, nixtla=nixtla)
+    row_keys = _row_keys(table, experts, stem, context, nixtla=nixtla)
     if by_column:
-        return list(_by_column(table, heads, groups, reading, nixtla=nixtla))
+        return list(_by_column(table, row_keys, groups, context, nixtla=nixtla))
     if len(groups) > 1 and shared:
         raise InputError(
             f"{table.name} has forecasts of {join_names(groups)}, but one column of outcomes. Give each its own, "
             f'such as "{next(iter(groups))}_outcome", or give them under [outcomes].'
         )
-    parts = [] if groups else _records(table, heads, reading)
+    parts = [] if groups else _records(table, row_keys, context)
     for prefix, headers in groups.items():
-        keys = {"variable" if "target" in heads.keys else "target": Labels.constant(prefix, len(table))}
-        own_heads = replace(heads, keys={**heads.keys, **keys}) if len(groups) > 1 else heads
-        parts += _group_records(table, own_heads, headers, reading)
+        keys = {"variable" if "target" in row_keys.keys else "target": Labels.constant(prefix, len(table))}
+        own_keys = replace(row_keys, keys={**row_keys.keys, **keys}) if len(groups) > 1 else row_keys
+        parts += _group_records(table, own_keys, headers, context)
     return parts
 
 
@@ -140,9 +139,9 @@ def find_categories(tables: Sequence[Table], section: Forecasts, outcomes: Seque
 
 def gives_forecasts(table: Table) -> bool:
     """Whether a table's headers are those of forecasts. Columns that any time series may have do not count."""
-    reading = ParseContext(Forecasts(floor=0))
-    groups, nixtla = _groups(table, reading, has_experts=False)
-    listing = sum(reading.is_quantile(column) or is_draw(column) for column in table.columns) > 1
+    context = ParseContext(Forecasts(floor=0))
+    groups, nixtla = _groups(table, context, has_experts=False)
+    listing = sum(context.is_quantile(column) or is_draw(column) for column in table.columns) > 1
     named = table.role(
         "log_score", "density", "mean", "meanlog", "loc", "probability", "output_type", "quantile", "sample"
     )
@@ -162,10 +161,10 @@ def key_columns(table: Table) -> list[str]:
 # Layouts
 
 
-def _groups(table: Table, reading: ParseContext, *, has_experts: bool) -> tuple[dict[str, dict[str, str]], bool]:
+def _groups(table: Table, context: ParseContext, *, has_experts: bool) -> tuple[dict[str, dict[str, str]], bool]:
     """The groups of columns that each give a forecast, and whether the table is laid out as Nixtla's libraries do."""
-    section = reading.section
-    plain = parametric.is_given(table) or nonparametric.is_given(table, reading)
+    section = context.section
+    plain = parametric.is_given(table) or nonparametric.is_given(table, context)
     keyed = bool(table.find("ds") and table.find("unique_id", "cutoff"))
     groups = column_groups(table.columns, bare_numbers=not keyed)
     nixtla = section.layout == "nixtla"
@@ -176,12 +175,12 @@ def _groups(table: Table, reading: ParseContext, *, has_experts: bool) -> tuple[
 
 
 def _by_column(
-    table: Table, heads: RowKeys, groups: Mapping[str, Mapping[str, str]], reading: ParseContext, *, nixtla: bool
+    table: Table, row_keys: RowKeys, groups: Mapping[str, Mapping[str, str]], context: ParseContext, *, nixtla: bool
 ) -> Iterator[ForecastRows]:
     """The forecasts of experts that have a column each, or a group of columns."""
     grouped = {column for headers in groups.values() for column in headers}
     spare = [column for column in table.columns if column not in {ROW_NAMES, *table.used, *grouped, *groups}]
-    wide = reading.section.wide or ("point" if nixtla else None)
+    wide = context.section.wide or ("point" if nixtla else None)
     spare = [
         name for name in spare if wide and (not nixtla or _has_numbers(table, name)) and not _counts_rows(table, name)
     ]
@@ -189,49 +188,49 @@ def _by_column(
     if not names:
         raise InputError(f"{table.name} has no column for an expert. Add one, or remove wide.")
     if nixtla:
-        reading.notes["Layout: Nixtla's, with a column for each model and any intervals beside it."] = None
-    for name, wanted in zip(names, reading.wanted("expert", Labels.of(names)), strict=True):
-        own = replace(heads, expert=Labels.constant(name, len(table)))
+        context.notes["Layout: Nixtla's, with a column for each model and any intervals beside it."] = None
+    for name, wanted in zip(names, context.wanted("expert", Labels.of(names)), strict=True):
+        own = replace(row_keys, expert=Labels.constant(name, len(table)))
         if not wanted:
             table.used.update([name, *groups.get(name, ())])
         elif name in groups:
             yield from _group_records(
-                table, own, {**groups[name], **({name: "point"} if name in table.columns else {})}, reading
+                table, own, {**groups[name], **({name: "point"} if name in table.columns else {})}, context
             )
         elif wide == "point":
             yield parametric.points(own, table.numbers(name))
         elif wide == "probability":
-            entries = nonparametric.yes_no(table, name, np.ones(len(table), dtype=bool), reading)
-            yield build(entries, own, np.arange(len(table)), np.full(len(table), np.nan), reading)
+            entries = nonparametric.yes_no(table, name, np.ones(len(table), dtype=bool), context)
+            yield build(entries, own, np.arange(len(table)), np.full(len(table), np.nan), context)
         else:
             yield parametric.scored(own, parametric.scores(table, name, density=wide == "density"))
 
 
 def _group_records(
-    table: Table, heads: RowKeys, headers: Mapping[str, str], reading: ParseContext
+    table: Table, row_keys: RowKeys, headers: Mapping[str, str], context: ParseContext
 ) -> list[ForecastRows]:
     section = table.section.model_copy(update={"columns": {}})
     group = replace(
         table, columns={column: table.columns[column] for column in headers}, headers=headers, section=section
     )
     if column := group.role("outcome"):
-        heads = replace(heads, outcome=reading.outcomes(group, column))
-    return _records(group, heads, reading)
+        row_keys = replace(row_keys, outcome=context.outcomes(group, column))
+    return _records(group, row_keys, context)
 
 
-def _records(table: Table, heads: RowKeys, reading: ParseContext) -> list[ForecastRows]:
+def _records(table: Table, row_keys: RowKeys, context: ParseContext) -> list[ForecastRows]:
     """The forecasts of a table whose rows each belong to one expert."""
     if (parameter := table.role("parameter")) and (value := table.role("value", "prediction", "predicted")):
         family = table.role("distribution", "family")
         if family is None or not {fold(name) for name in table.labels(family).names} <= {"ensemble", "sample"}:
-            return parametric.from_parameter_rows(table, heads, parameter, value, reading)
+            return parametric.from_parameter_rows(table, row_keys, parameter, value, context)
         table = replace(table, headers={parameter: "sample"})  # each member of an ensemble is numbered there
     parts: list[ForecastRows] = []
-    rest = parametric.scorers(table, heads)  # quantiles beside an expert's scores only describe its forecasts
+    rest = parametric.scorers(table, row_keys)  # quantiles beside an expert's scores only describe its forecasts
     if not rest.all():
-        parts, taken = nonparametric.records(table.take(~rest), heads[~rest] if rest.any() else heads, reading)
+        parts, taken = nonparametric.records(table.take(~rest), row_keys[~rest] if rest.any() else row_keys, context)
         rest[~rest] = ~taken
-    return [*parts, *(parametric.records(table.take(rest), heads[rest], reading) if rest.any() else [])]
+    return [*parts, *(parametric.records(table.take(rest), row_keys[rest], context) if rest.any() else [])]
 
 
 def _has_numbers(table: Table, column: str) -> bool:
@@ -254,8 +253,8 @@ def _counts_rows(table: Table, column: str) -> bool:
 # What each row is about
 
 
-def _row_keys(table: Table, experts: Labels, stem: str | None, reading: ParseContext, *, nixtla: bool) -> RowKeys:
-    section = reading.section
+def _row_keys(table: Table, experts: Labels, stem: str | None, context: ParseContext, *, nixtla: bool) -> RowKeys:
+    section = context.section
     named = section.columns.get("target")
     if named is None:
         column = table.role("target")
@@ -274,20 +273,20 @@ def _row_keys(table: Table, experts: Labels, stem: str | None, reading: ParseCon
     if outcome_column is None and (
         nixtla
         or not (
-            reading.separate_outcomes or section.wide in ("log_score", "density") or table.role("log_score", "density")
+            context.separate_outcomes or section.wide in ("log_score", "density") or table.role("log_score", "density")
         )
     ):
         outcome_column = table.role("outcome", "y", "y_true", "truth", "actuals", "obs")
-    outcome = reading.outcomes(table, outcome_column) if outcome_column else np.full(len(table), np.nan)
+    outcome = context.outcomes(table, outcome_column) if outcome_column else np.full(len(table), np.nan)
     key_horizon = columns.get(horizon_name(section))
-    times, origin, horizon, issued = _timing(table, key_horizon, reading, gaps=nixtla)
+    times, origin, horizon, issued = _timing(table, key_horizon, context, gaps=nixtla)
     if nixtla and (ahead := (origin == NO_TIME) & (horizon == NO_TIME) & np.isnan(outcome)).any():
         # The output of `forecast` has no cutoff: it starts one period after the data end.
         series, first = group_rows(ahead.astype(np.int64), *(labels.codes for labels in keys.values()))
         start = times.ticks[first]
         np.minimum.at(start, series, times.ticks)
         if (origin != NO_TIME).any() or ahead.all():
-            origin = np.where(ahead, step(start, reading.period(), -1)[series], origin)
+            origin = np.where(ahead, step(start, context.period(), -1)[series], origin)
     if nixtla and (column := table.role(*ORIGIN_NAMES)):
         table.check(column, origin == NO_TIME, "but other rows have one. Fill it in, or remove the column.")
     if column := table.role("issued"):
@@ -298,10 +297,10 @@ def _row_keys(table: Table, experts: Labels, stem: str | None, reading: ParseCon
 
 
 def _timing(
-    table: Table, key_horizon: str | None, reading: ParseContext, *, gaps: bool
+    table: Table, key_horizon: str | None, context: ParseContext, *, gaps: bool
 ) -> tuple[Times, Ints, Ints, Ints]:
     """Each row's time, origin, horizon and moment of issue. Any two of the first three give the third."""
-    section, absent = reading.section, np.full(len(table), NO_TIME)
+    section, absent = context.section, np.full(len(table), NO_TIME)
     origin_column = table.role("origin") or _guessed(table, ORIGIN_NAMES, gaps=gaps)
     issue_column = None if origin_column else _guessed(table, ISSUE_NAMES)
     horizon_column = table.role("horizon") or key_horizon
@@ -320,7 +319,7 @@ def _timing(
             counts = (
                 _horizons(table, horizon_column, absent) if horizon_column else np.full(len(table), section.horizon)
             )
-            reading.notes[f"Times: {column} plus the horizon, in steps of {period}. Set period for another step."] = (
+            context.notes[f"Times: {column} plus the horizon, in steps of {period}. Set period for another step."] = (
                 None
             )
             return Times(given.kind, step(given.ticks, period, counts)), given.ticks, counts, absent
@@ -328,29 +327,29 @@ def _timing(
     times = table.times(table.time_column())
     if origin_column:
         origin, issued = _origins(table, origin_column, times, gaps=gaps)
-        _note_origin(origin_column, reading)
+        _note_origin(origin_column, context)
     else:
         origin, issued = _stepped(table, times, lead, -1).ticks if lead else absent, absent
     horizon = absent
     if horizon_column and lead is None and not (horizon_column == key_horizon and (origin != NO_TIME).all()):
         horizon = _horizons(table, horizon_column, origin)
         if fold(horizon_column) != "horizon" and "horizon" not in section.columns:
-            reading.notes[f'Horizons: from the column "{horizon_column}".'] = None
+            context.notes[f'Horizons: from the column "{horizon_column}".'] = None
     if issue_column:
         with suppress(InputError):  # it is no origin, and is named among the unused columns
             dated, made = _origins(replace(table, used=set()), issue_column, times, gaps=False)
             table.used.add(issue_column)
             back = np.where(horizon == NO_TIME, section.horizon if lead is None else 1, horizon)
-            implied = origin if lead else step(times.ticks, reading.period(), -back)
+            implied = origin if lead else step(times.ticks, context.period(), -back)
             if (dated < implied).any():
-                _note_origin(issue_column, reading)
+                _note_origin(issue_column, context)
                 return times, dated, horizon, made
     return times, origin, horizon, issued
 
 
-def _note_origin(column: str, reading: ParseContext) -> None:
-    if fold(column) != "origin" and "origin" not in reading.section.columns:
-        reading.notes[f'Origins: from the column "{column}".'] = None
+def _note_origin(column: str, context: ParseContext) -> None:
+    if fold(column) != "origin" and "origin" not in context.section.columns:
+        context.notes[f'Origins: from the column "{column}".'] = None
 
 
 def _guessed(table: Table, names: Sequence[str], *, gaps: bool = False) -> str | None:

@@ -1,10 +1,8 @@
 """Files and objects of every format, read into one kind of table."""
 
 from backtest.inputs.readers.conventions import with_conventions
-from backtest.inputs.readers.files import Source, is_litter, list_sources, require_small, shown
-from backtest.inputs.readers.formats import load_table, read_table
-from backtest.inputs.readers.numbers import GAPS
-from backtest.inputs.readers.table import HORIZON_NAMES, ROW_NAMES, TIME_NAMES, Table, fold
+from backtest.inputs.readers.files import Source, is_litter, list_sources, load_table, read_table, require_small, shown
+from backtest.inputs.readers.table import GAPS, HORIZON_NAMES, ROW_NAMES, TIME_NAMES, Table, fold
 
 __all__ = [
     "GAPS",

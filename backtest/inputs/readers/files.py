@@ -1,15 +1,39 @@
-"""Turns a section's `path` into the files or objects that it stands for."""
+"""Finds the files or objects that a section's `path` stands for, and reads each, whatever its format."""
 
+import bz2
 import glob
+import gzip
+import hashlib
+import io
+import lzma
 import os
+import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
 
 from backtest.errors import InputError, suggest
+from backtest.inputs import limits
 from backtest.inputs.limits import MAX_FILES, MAX_TOTAL_BYTES, require_within
+from backtest.inputs.readers.grid import from_columns
+from backtest.inputs.readers.table import Table
+from backtest.inputs.readers.text import read_text
+from backtest.study.sources import TableSection
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_PACKED |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
+_R = (b"RDX", b"RDA2\n", b"RDA3\n", b"X\n\0\0", b"A\n2\n", b"A\n3\n")
+_BLOCK = 1 << 24  # bytes
+_SPLIT = "Split it into several files, and name them with a glob."
 
 
 @dataclass(frozen=True)
@@ -78,3 +102,113 @@ def _stems(paths: Sequence[Path]) -> list[str]:
     """Each file's name without its endings or, where all have the same name, its folder's."""
     stems = [Path(path.name.removesuffix(".gz")).stem for path in paths]
     return [path.parent.name for path in paths] if len(paths) > 1 and len(set(stems)) == 1 else stems
+
+
+def read_table(path: str | PathLike[str], **options: Any) -> "pd.DataFrame":
+    """Any one file as a DataFrame. The options are the study's keys, such as `sheet`. A text file's cells stay text."""
+    table = load_table(Source(Path(path), str(path)), TableSection(**options))
+    return pa.table(dict(table.columns)).to_pandas()
+
+
+def load_table(source: Source, section: TableSection) -> Table:
+    """The table in a source, which its contents identify: a file's name may mislead."""
+    name, data = source.name, source.data
+    if not isinstance(data, Path):
+        from backtest.inputs.readers.objects import from_object
+
+        return _with_digest(from_object(name, data, section))
+    if data.is_dir():
+        from backtest.inputs.readers.objects import read_zarr
+
+        return _with_digest(read_zarr(name, data, section))
+    raw = _contents(name, data)
+    return replace(_parse(name, raw, section), digest=hashlib.sha256(raw).hexdigest())
+
+
+def _parse(name: str, raw: bytes, section: TableSection) -> Table:
+    if raw.startswith(b"PAR1"):
+        return _read_parquet(name, raw, section)
+    if raw.startswith(b"ARROW1"):
+        try:
+            cells = pa.ipc.open_file(raw).read_all()
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{name} is a damaged Arrow file: {error} Write it again.") from None
+        return from_columns(name, cells.column_names, cells.columns, np.arange(len(cells)) + 1, section)
+    if raw.startswith(b"PK\x03\x04"):
+        from backtest.inputs.readers.workbook import read_workbook
+
+        return read_workbook(name, raw, section)
+    if raw.startswith(_R):
+        from backtest.inputs.readers.objects import read_r
+
+        return read_r(name, raw, section)
+    if raw.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+        from backtest.inputs.readers.objects import read_netcdf
+
+        return read_netcdf(name, raw, section)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or password-protected Excel file. Save it as plain xlsx, or as CSV.")
+    if raw.startswith(b"version https://git-lfs"):
+        raise InputError(f"{name} is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    return read_text(name, raw, section)
+
+
+def _contents(name: str, path: Path) -> bytes:
+    most = limits.MAX_FILE_BYTES
+    try:
+        limits.require_within(path.stat().st_size, most, name, "bytes", _SPLIT)
+        if not path.is_file():
+            raise InputError(f"{name} is not a regular file. Save the data to one.")
+        raw = path.read_bytes()
+        for magic, opener in _PACKED.items():
+            if raw.startswith(magic):
+                with opener(io.BytesIO(raw)) as stream:
+                    return _unpacked(name, stream)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(
+            f"{name} cannot be read: {getattr(error, 'strerror', None) or error}. Check the file."
+        ) from None
+    return raw
+
+
+def _unpacked(name: str, stream: IO[bytes]) -> bytes:
+    """A long stream is measured before it is kept, so that one past the limit takes little memory."""
+    start = stream.read(_BLOCK)
+    size, most = len(start), limits.MAX_WORKBOOK_BYTES if start.startswith(_R) else limits.MAX_FILE_BYTES
+    while size <= most and (block := stream.read(_BLOCK)):
+        size += len(block)
+    if size > most:
+        raise InputError(f"{name} unpacks to over {most:,} bytes, which is the limit. {_SPLIT}")
+    if size == len(start):
+        return start
+    stream.seek(0)
+    return stream.read(size)
+
+
+def _read_parquet(name: str, raw: bytes, section: TableSection) -> Table:
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(raw))
+        limits.require_within(file.metadata.num_rows, limits.MAX_ROWS, name, "rows", "Split the study.")
+        cells = file.read(use_threads=False)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{name} is a damaged Parquet file: {error} Write it again.") from None
+    if b"pandas" in (metadata := cells.schema.metadata or {}) and (
+        b"period[" in metadata[b"pandas"]
+        or any(title.startswith(("__index_level_", "('")) for title in cells.column_names)
+    ):
+        import pandas as pd
+
+        from backtest.inputs.readers.objects import from_object
+
+        return from_object(name, pd.read_parquet(io.BytesIO(raw)), section)  # it alone restores an index of periods
+    return from_columns(name, cells.column_names, cells.columns, np.arange(len(cells)) + 1, section)
+
+
+def _with_digest(table: Table) -> Table:
+    """Hash the cells of a table that has no bytes of its own."""
+    sink, cells = pa.BufferOutputStream(), pa.table(dict(table.columns)).combine_chunks()
+    with pa.ipc.new_stream(sink, cells.schema) as writer:
+        writer.write_table(cells)
+    return replace(table, digest=hashlib.sha256(sink.getvalue()).hexdigest())

@@ -149,6 +149,6 @@ def _without_notes(table: Table) -> Table:
     while end and len(table.columns) > 1 and is_note([table.cell(column, end - 1) for column in table.columns]):
         end -= 1
     if end < len(table):
-        warn(f"{table.place(end)}: taken for a note below the table, and ignored with any rows after it.")
+        warn(f"{table.location(end)}: taken for a note below the table, and ignored with any rows after it.")
         return replace(table, columns={k: v[:end] for k, v in table.columns.items()}, rows=table.rows[:end])
     return table

@@ -1,5 +1,6 @@
 """A table as it was read, whose columns become numbers, labels or times on request."""
 
+import contextlib
 import datetime as dt
 import re
 import unicodedata
@@ -30,7 +31,6 @@ from backtest.core.times import (
 )
 from backtest.errors import InputError, pluralise, suggest
 from backtest.inputs.labels import Labels
-from backtest.inputs.readers.numbers import GAPS, UnreadableNumber, parse_numbers
 from backtest.study.sources import TableSection
 
 ROW_NAMES = "(row names)"  # a first column without a header
@@ -53,6 +53,12 @@ HORIZON_NAMES = (
 )
 _MAX_PERIODS = 1_000_000
 _UNSEEN = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
+GAPS = ("", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "nat", ".")
+_DECIMAL_COMMA = r"^[+-]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,})?,\d+|\d*,\d+e[+-]?\d+|\d{1,3}(\.\d{3})+,\d+)$"
+_DECIMAL_POINT = r"^[+-]?(\d*\.(\d{1,2}|\d{4,})|(0|\d{4,})?\.\d+|\d*\.\d+e[+-]?\d+|\d{1,3}(,\d{3})+\.\d+)$"
+_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_GROUPED = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
+_NOT_A_NUMBER = "which is not a number. Leave the cell empty for a missing value."
 
 
 @lru_cache(maxsize=4096)
@@ -79,7 +85,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def place(self, row: int) -> str:
+    def location(self, row: int) -> str:
         return f"{self.name}, row {self.rows[row]}"
 
     def take(self, keep: Bools) -> "Table":
@@ -143,7 +149,7 @@ class Table:
         """Raise the error for one cell. `reason` finishes the sentence `column is "text", `."""
         text = self.cell(column, row)
         shown = f'"{text[:60]}"' if text else "empty"
-        raise InputError(f"{self.place(row)}: {column} is {shown}, {reason}")
+        raise InputError(f"{self.location(row)}: {column} is {shown}, {reason}")
 
     def check(self, column: str, bad: Bools, reason: str) -> None:
         """Refuse the first of the bad rows, if there is one."""
@@ -244,3 +250,73 @@ def _text(value: Any) -> str:
 def tidy(text: str) -> str:
     """Text without the differences that cannot be seen."""
     return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_UNSEEN)).rstrip("\0").strip()
+
+
+class UnreadableNumber(ValueError):
+    """The text at `index` cannot be read. `reason` finishes the sentence `column is "text", `."""
+
+    def __init__(self, index: int, reason: str) -> None:
+        super().__init__(index, reason)
+        self.index, self.reason = index, reason
+
+
+def likely_decimal(cells: Iterable[str], otherwise: str | None = None) -> str | None:
+    """The decimal mark that some cells of a file show. `otherwise` is "?" where a point may group thousands."""
+    text = "\n".join(cell.strip().lower() for cell in cells)
+    for mark, pattern in ((",", _DECIMAL_COMMA), (".", _DECIMAL_POINT)):
+        if re.search(pattern, text, re.MULTILINE):
+            return mark
+    return otherwise
+
+
+def parse_numbers(texts: pa.ChunkedArray, decimal: str | None = None, likely: str | None = None) -> Floats:
+    """A column's numbers, with NaN for a gap.
+
+    `decimal` is the study's decimal mark. Without it the column's own numbers settle the mark, and `likely`, which
+    the rest of the file suggests, settles a column of numbers such as 1,234.
+    """
+    plain_points = (decimal or likely or ".") == "."
+    if plain_points:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return _floats(texts)
+    texts = pc.utf8_lower(pc.utf8_trim_whitespace(texts))
+    texts = pc.if_else(pc.is_in(texts, pa.array(GAPS)), None, texts)
+    if plain_points:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return _floats(texts)
+    if pc.all(pc.is_in(pc.drop_null(texts), pa.array(["true", "false"]))).as_py():
+        return _floats(pc.equal(texts, "true"))
+    texts = pc.replace_substring(pc.replace_substring(texts, "−", "-"), "∞", "inf")
+    spaced = pc.match_substring_regex(texts, _GROUPED % ("[ \u00a0\u202f'’]", "[.,]"))
+    texts = pc.if_else(spaced, pc.replace_substring_regex(texts, "[ \u00a0\u202f'’]", ""), texts)
+    mark = decimal or _decimal_mark(texts, likely)
+    separator = "," if mark == "." else "."
+    grouped = pc.match_substring_regex(texts, _GROUPED % (f"[{separator}]", f"[{mark}]"))
+    texts = pc.if_else(grouped, pc.replace_substring(texts, separator, ""), texts)
+    plain = pc.replace_substring(texts, mark, ".")
+    if (
+        index := pc.index(pc.match_substring_regex(pc.replace_substring(plain, ",", "."), _NUMBER), False).as_py()
+    ) >= 0:
+        raise UnreadableNumber(index, _NOT_A_NUMBER)
+    if (index := pc.index(pc.match_substring(texts, separator), True).as_py()) >= 0:
+        raise UnreadableNumber(index, f'but the decimal mark of this column is "{mark}". Write all numbers in one way.')
+    return _floats(pc.utf8_ltrim(plain, "+"))
+
+
+def _decimal_mark(texts: pa.ChunkedArray, likely: str | None) -> str:
+    commas, points = (
+        pc.sum(pc.match_substring_regex(texts, pattern)).as_py() or 0 for pattern in (_DECIMAL_COMMA, _DECIMAL_POINT)
+    )
+    if commas or points:
+        return "," if commas > points else "."
+    if likely in (".", ","):
+        return likely
+    for mark, name in ((",", "comma"), (".", "point"))[: 2 if likely else 1]:
+        index = pc.index(pc.match_substring_regex(texts, rf"^[+-]?\d{{1,3}}[{mark}]\d{{3}}$"), True).as_py()
+        if index >= 0:
+            raise UnreadableNumber(index, f'in which the {name} is ambiguous. Set decimal = "," or decimal = ".".')
+    return "."
+
+
+def _floats(texts: pa.ChunkedArray) -> Floats:
+    return np.asarray(pc.cast(texts, pa.float64()).to_numpy(), dtype=np.float64)

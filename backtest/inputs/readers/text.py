@@ -15,8 +15,7 @@ import pyarrow.csv as arrow_csv
 from backtest.errors import InputError, pluralise, warn
 from backtest.inputs.limits import MAX_COLUMNS, require_within
 from backtest.inputs.readers.grid import HEAD, find_header, from_columns, from_rows, is_note
-from backtest.inputs.readers.numbers import likely_decimal
-from backtest.inputs.readers.table import Table
+from backtest.inputs.readers.table import Table, likely_decimal
 from backtest.study.sources import TableSection
 
 _DELIMITERS = ("\t", ";", "|", ",")  # a tie goes to the one that is least likely to stand inside a cell

@@ -12,8 +12,7 @@ import openpyxl
 from backtest.errors import InputError, join_names, suggest, warn
 from backtest.inputs import limits
 from backtest.inputs.readers.grid import HEAD, find_header, from_rows
-from backtest.inputs.readers.numbers import likely_decimal
-from backtest.inputs.readers.table import TIME_NAMES, Table, fold
+from backtest.inputs.readers.table import TIME_NAMES, Table, fold, likely_decimal
 from backtest.study.sources import TableSection
 
 _Rows = list[tuple[int, list[str]]]

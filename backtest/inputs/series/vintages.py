@@ -1,15 +1,25 @@
-"""The values of one variable as they were published, and look-ups of what was known when."""
+"""Time series as they were published, their transformations, and the rule for which values a forecast sees."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.inputs.labels import changes
+from backtest.core.times import DAY, NO_TIME, Calendar, Period, periods_between, step
+from backtest.errors import InputError
+from backtest.inputs.labels import changes, group_rows
+from backtest.inputs.targets import Cases
+from backtest.study.sources import DURATION, Span
 
 NEVER = int(np.iinfo(np.int64).max)
 _SPAN = 1 << 32  # more than any grid's places
+FRED_CODES = dict(enumerate(("none", "diff", "diff2", "log", "log_diff", "log_diff2", "pct_change_diff"), 1))
+_REACH = {"none": 0, "log": 0, "diff": 1, "log_diff": 1, "pct_change": 1, "diff2": 2, "log_diff2": 2}
+_REACH["pct_change_diff"] = 2
+_UNITS = {"hour": 3600, "day": DAY, "week": 7 * DAY}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
 
 
 @dataclass(frozen=True)
@@ -80,3 +90,97 @@ class Vintages:
         """The release before each one's run of equal moments, so that a backfilled history is passed in one step."""
         index = np.arange(len(self.known))
         return np.maximum.accumulate(np.where(changes(self.known), index, 0)) - 1
+
+
+def transformed(vintages: Vintages, transform: str, scale: float, length: int) -> Vintages:
+    """The series after a transformation, then scaled. `length` is that of its grid. What is undefined is a gap."""
+    if transform == "none" and scale == 1:
+        return vintages
+    lags = range(_REACH[transform] + 1)
+    # A release of one period changes the value of that period, and of those that look back to it.
+    group, known = np.tile(vintages.group, len(lags)), np.tile(vintages.known, len(lags))
+    period = np.concatenate([vintages.period + lag for lag in lags])
+    _, first = group_rows(group, period, known)
+    group, period, known = group[first], period[first], known[first]
+    values = np.array([vintages.values(vintages.at(group, period - lag, known)) for lag in reversed(lags)])
+    with np.errstate(all="ignore"):
+        value = scale * _apply(transform, values)
+    return Vintages(group, period, known, value).keep(np.isfinite(value) & (period < length))
+
+
+def _apply(transform: str, values: Floats) -> Floats:
+    """`values` (lags, n) has the oldest first."""
+    if transform.startswith("log"):
+        values = np.log(values)
+    elif transform.startswith("pct_change"):
+        values = values[1:] / values[:-1] - 1
+    return np.asarray(np.diff(values, len(values) - 1, axis=0)[0])
+
+
+@dataclass(frozen=True)
+class VintageTable:
+    """One or more tables of series that share their times and target columns."""
+
+    name: str
+    calendar: Calendar  # of its own times
+    clock: Calendar  # of the forecasts' times, as they compare with its own
+    grid: Ints  # the ends of its periods
+    keys: tuple[str, ...]  # the target columns that it has
+    groups: tuple[tuple[str, ...], ...]  # their values
+    past: Mapping[str, Vintages]
+    ahead: Mapping[str, Vintages]  # the same, until `cut` takes later values out of `past`
+    vintaged: bool = False
+    max_age: Mapping[str, Span] = field(default_factory=dict)
+    faults: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be read, said if it is asked for
+    # The categories of each column of text. `past` holds their places, and `faults` keeps it from use as a number.
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    long: bool = False  # of outcomes: a series is named by the keys alone
+
+    def require(self, name: str) -> None:
+        if name in self.faults:
+            raise InputError(self.faults[name])
+
+    def index_of(self, ends: Ints) -> Ints:
+        """The place of the period that holds each instant; -1 if it is off the grid."""
+        ends = self.calendar.ends(ends)
+        place = np.searchsorted(self.grid, ends)
+        return np.where(np.append(self.grid, NEVER)[place] == ends, place, -1)
+
+    def seen(self, name: str, group: Ints, cases: Cases, lag: int = 0, *, ahead: bool = False) -> tuple[Floats, Ints]:
+        """A variable as each forecast sees it, `lag` periods before that, and the end of the period it is from."""
+        self.require(name)
+        made = cases.made(self.clock)
+        if ahead:
+            vintages, period = self.ahead[name], self.index_of(self.clock.ends(cases.time))
+            made = made if self.vintaged else np.full(len(cases), NEVER)
+        else:
+            vintages, origin = self.past[name], self.clock.ends(cases.origin)
+            period = vintages.latest(group, np.searchsorted(self.grid, origin, side="right") - 1, made)
+            if name in self.max_age:
+                period[later(self.grid, self.max_age[name], self.calendar, "max_age")[period] < origin] = -1
+        release = vintages.at(group, np.where(period >= 0, period - lag, -1), made)
+        return vintages.values(release), np.append(self.grid, NO_TIME)[vintages.periods(release)]
+
+
+def grid_of(ends: Ints, calendar: Calendar) -> Ints:
+    """The periods from first to last, holes filled. Working days and irregular times stay as they are."""
+    distinct, stride = np.unique(ends), calendar.stride
+    count = int(periods_between(distinct[:1], distinct[-1:], stride)[0]) + 1
+    if stride.unit == "weekday" or count > 1000 + 20 * len(distinct):
+        return distinct
+    filled = step(distinct[0], stride, np.arange(count))
+    return filled if np.isin(distinct, filled).all() else distinct
+
+
+def later(ends: Ints, span: Span, calendar: Calendar, key: str) -> Ints:
+    """The instants a span after these: a number of the table's periods, or a length such as "30 days"."""
+    if isinstance(span, int):
+        return step(ends, calendar.stride, span) if span else ends
+    if calendar.kind == "integer":
+        raise InputError(f'{key} is "{span}", but the times are whole numbers. Give a number of periods.')
+    match = DURATION.fullmatch(span)
+    assert match is not None  # the study has checked it
+    count, unit = int(match[1]), match[2]
+    if unit in _UNITS:
+        return ends + count * _UNITS[unit]
+    return step(ends, Period("month_end" if calendar.months else "month", _MONTHS[unit]), count)

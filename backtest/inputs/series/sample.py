@@ -1,4 +1,4 @@
-"""Lays the panels on one grid for the built-in experts."""
+"""Lays the outcomes and covariates on one grid for the built-in experts."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,8 +11,7 @@ from backtest.errors import InputError, suggest
 from backtest.inputs.labels import group_rows
 from backtest.inputs.lookahead import CORRELATION, outcome_match
 from backtest.inputs.readers import fold
-from backtest.inputs.series.panel import VintageTable
-from backtest.inputs.series.vintages import NEVER, Vintages
+from backtest.inputs.series.vintages import NEVER, Vintages, VintageTable
 from backtest.study import Study
 from backtest.study.sources import Outcomes
 
@@ -124,7 +123,7 @@ def _releases(panel: VintageTable, vintages: Vintages, ends: Ints, before: int) 
 
 
 def _in_advance(panel: VintageTable, vintages: Vintages, ends: Ints) -> Releases:
-    own = panel.place(ends)
+    own = panel.index_of(ends)
     group = np.zeros_like(own)
     first, last = vintages.first(group, own), vintages.at(group, own, NEVER)
     count = np.where(first >= 0, last - first + 1, 0)

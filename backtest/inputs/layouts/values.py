@@ -1,4 +1,4 @@
-"""Checks the listed numbers of each forecast, and makes its distribution."""
+"""Checks the quantiles, draws or probabilities of each forecast, and makes its distribution."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +11,7 @@ from backtest.distributions import Distributions
 from backtest.distributions.build import SUM_TOLERANCE
 from backtest.errors import InputError
 from backtest.inputs.labels import changes, differ
-from backtest.inputs.layouts.reading import POINT_TYPES, ParseContext
-from backtest.inputs.layouts.records import ForecastRows, RowKeys
-from backtest.inputs.tally import DUPLICATES
+from backtest.inputs.layouts.rows import DUPLICATES, POINT_TYPES, ForecastRows, ParseContext, RowKeys
 
 _MAX_ROUNDING = 0.025  # the most by which rounding is taken to move a sum of probabilities
 TARGET_HINT = "Remove one or, if a column such as location tells them apart, add it to columns = { target = [...] }."
@@ -45,30 +43,30 @@ class _Sorted:
 
     entries: ValueRows
     record: Ints  # of each entry
-    heads: RowKeys  # of each record
+    row_keys: RowKeys  # of each record
     rows: RowKeys  # of each row of the table
 
     @property
     def size(self) -> Ints:
-        return np.bincount(self.record, minlength=len(self.heads))
+        return np.bincount(self.record, minlength=len(self.row_keys))
 
     def keep(self, chosen: Bools) -> "_Sorted":
         return self if chosen.all() else replace(self, entries=self.entries[chosen], record=self.record[chosen])
 
-    def count(self, which: Bools, what: str, reading: ParseContext) -> None:
+    def count(self, which: Bools, what: str, context: ParseContext) -> None:
         """Count some forecasts towards a warning."""
         if which.any():
-            reading.tally.add(int(which.sum()), "forecast", what, self.heads.place(int(which.argmax())))
+            context.counter.add(int(which.sum()), "forecast", what, self.row_keys.location(int(which.argmax())))
 
     def check(self, bad: Bools, fault: str) -> None:
         """Refuse the first bad entry."""
         if bad.any():
             index = int(bad.argmax())
-            place = self.rows.place(self.entries.row[index])
+            place = self.rows.location(self.entries.row[index])
             raise InputError(f"{place}: {fault.format(value=self.entries.value[index])}")
 
 
-def build(entries: ValueRows, rows: RowKeys, forecast: Ints, mean: Floats, reading: ParseContext) -> ForecastRows:
+def build(entries: ValueRows, rows: RowKeys, forecast: Ints, mean: Floats, context: ParseContext) -> ForecastRows:
     """One record for each forecast among the entries.
 
     `forecast` numbers the forecast of each row of the table, and `mean` holds each forecast's stated mean.
@@ -80,55 +78,57 @@ def build(entries: ValueRows, rows: RowKeys, forecast: Ints, mean: Floats, readi
         order = np.lexsort((entries.key, group))
         entries, opens = entries[order], changes(group[order])
     record = np.cumsum(opens) - 1
-    heads = with_outcomes(rows[entries.row[opens]], rows, entries.row, record)
-    listed = _distinct(_Sorted(entries, record, heads, rows), reading)
+    row_keys = with_outcomes(rows[entries.row[opens]], rows, entries.row, record)
+    listed = _distinct(_Sorted(entries, record, row_keys, rows), context)
     blank = np.isnan(listed.entries.value)
     if blank.any():
         partial = blank & np.isin(listed.record, listed.record[~blank])
-        place = rows.place(listed.entries.row[partial.argmax()])
-        reading.tally.add(int(partial.sum()), "empty value", "Ignored {} in forecasts that have others", place)
+        place = rows.location(listed.entries.row[partial.argmax()])
+        context.counter.add(int(partial.sum()), "empty value", "Ignored {} in forecasts that have others", place)
         listed = listed.keep(~blank)
     if entries.form in POINT_TYPES:
-        return ForecastRows.of(heads, distributions.points(listed.entries.value).scatter((len(heads),), listed.record))
-    records = ForecastRows.of(heads, _distributions(listed, reading), closed=entries.closed or entries.form == "cdf")
+        return ForecastRows.of(
+            row_keys, distributions.points(listed.entries.value).scatter((len(row_keys),), listed.record)
+        )
+    records = ForecastRows.of(row_keys, _distributions(listed, context), closed=entries.closed or entries.form == "cdf")
     return replace(records, mean=mean[forecast[entries.row[opens]]])
 
 
-def _distributions(listed: _Sorted, reading: ParseContext) -> Distributions:
+def _distributions(listed: _Sorted, context: ParseContext) -> Distributions:
     form = listed.entries.form
     if form == "quantile":
-        return _quantiles(listed, reading)
+        return _quantiles(listed, context)
     if form == "sample":
         return distributions.samples(listed.size, listed.entries.value)
-    listed = listed if form == "cdf" else _summing_to_one(listed, reading)
+    listed = listed if form == "cdf" else _summing_to_one(listed, context)
     value = listed.entries.value
     listed.check((value < 0) | (value > 1 + SUM_TOLERANCE), "the probability {value:g} is not from 0 to 1. Correct it.")
-    return _from_cdf(listed) if form == "cdf" else _from_pmf(listed, reading)
+    return _from_cdf(listed) if form == "cdf" else _from_pmf(listed, context)
 
 
-def with_outcomes(heads: RowKeys, rows: RowKeys, row: Ints, record: Ints) -> RowKeys:
+def with_outcomes(row_keys: RowKeys, rows: RowKeys, row: Ints, record: Ints) -> RowKeys:
     """Each record's outcome, which any of its rows may give."""
     known = ~np.isnan(rows.outcome[row])
     if not known.any():
-        return heads
-    row, record, source = row[known], record[known], np.full(len(heads), -1)
+        return row_keys
+    row, record, source = row[known], record[known], np.full(len(row_keys), -1)
     source[record] = row
     if (odd := rows.outcome[row] != rows.outcome[source[record]]).any():
         raise InputError(two_outcomes(rows, int(row[odd.argmax()]), int(source[record[odd.argmax()]])))
-    return replace(heads, outcome=np.where(source >= 0, rows.outcome[source], np.nan))
+    return replace(row_keys, outcome=np.where(source >= 0, rows.outcome[source], np.nan))
 
 
-def two_outcomes(heads: RowKeys, one: int, other: int) -> str:
+def two_outcomes(row_keys: RowKeys, one: int, other: int) -> str:
     """The message for two rows that disagree about what happened."""
     one, other = sorted((one, other))
     return (
-        f"{heads.place(other)}: the outcome is {heads.outcome[other]:.12g}, but {heads.place(one)} gives "
-        f"{heads.outcome[one]:.12g} for the same target and time. One time has one outcome: correct one of them or, if "
-        "a column such as location tells them apart, add it to columns = { target = [...] }."
+        f"{row_keys.location(other)}: the outcome is {row_keys.outcome[other]:.12g}, but {row_keys.location(one)} "
+        f"gives {row_keys.outcome[one]:.12g} for the same target and time. One time has one outcome: correct one of "
+        "them or, if a column such as location tells them apart, add it to columns = { target = [...] }."
     )
 
 
-def _distinct(listed: _Sorted, reading: ParseContext) -> _Sorted:
+def _distinct(listed: _Sorted, context: ParseContext) -> _Sorted:
     entries = listed.entries
     repeat = ~changes(listed.record, entries.key)
     if not repeat.any():
@@ -138,21 +138,21 @@ def _distinct(listed: _Sorted, reading: ParseContext) -> _Sorted:
     if entries.upper is not None:
         odd |= entries.upper[later] != entries.upper[later - 1]
     if odd.any():
-        one, other = (listed.rows.place(entries.row[later[odd.argmax()] - back]) for back in (0, 1))
+        one, other = (listed.rows.location(entries.row[later[odd.argmax()] - back]) for back in (0, 1))
         raise InputError(f"{one} and {other} disagree about one {entries.output_type} of one forecast. {TARGET_HINT}")
     repeated = np.unique(entries.row[later])
-    reading.tally.add(len(repeated), "row", DUPLICATES, listed.rows.place(repeated[0]))
+    context.counter.add(len(repeated), "row", DUPLICATES, listed.rows.location(repeated[0]))
     return listed.keep(~repeat)
 
 
-def _quantiles(listed: _Sorted, reading: ParseContext) -> Distributions:
-    lower, upper = reading.bounds(listed.heads)
+def _quantiles(listed: _Sorted, context: ParseContext) -> Distributions:
+    lower, upper = context.bounds(listed.row_keys)
     level, value, record = listed.entries.key, listed.entries.value, listed.record
 
-    listed.count(distributions.crossed(listed.size, value), "Sorted the crossed quantiles of {}", reading)
+    listed.count(distributions.crossed(listed.size, value), "Sorted the crossed quantiles of {}", context)
     beyond = (value < lower[record]) | (value > upper[record])
     listed.count(
-        np.bincount(record[beyond], minlength=len(lower)) > 0, "Moved quantiles onto the bounds in {}", reading
+        np.bincount(record[beyond], minlength=len(lower)) > 0, "Moved quantiles onto the bounds in {}", context
     )
     inner = (level > 0) & (level < 1)
     if not inner.all():  # the levels 0 and 1 state bounds
@@ -163,12 +163,12 @@ def _quantiles(listed: _Sorted, reading: ParseContext) -> Distributions:
         lower, upper = np.where(low < high, low, lower), np.where(low < high, high, upper)
         listed = replace(listed, entries=replace(listed.entries, value=value)).keep(inner)
     alone = listed.size == 1
-    listed.count(alone, "Left out {} with a single quantile, which makes no distribution", reading)
+    listed.count(alone, "Left out {} with a single quantile, which makes no distribution", context)
     listed = listed.keep(~alone[listed.record])
     return distributions.quantiles(listed.size, listed.entries.key, listed.entries.value, lower, upper)
 
 
-def _summing_to_one(listed: _Sorted, reading: ParseContext) -> _Sorted:
+def _summing_to_one(listed: _Sorted, context: ParseContext) -> _Sorted:
     """Percentages and rounded answers as probabilities. A sum that rounding cannot explain is refused."""
     value, record, size = listed.entries.value, listed.record, listed.size
     total = np.bincount(record, value, len(size))
@@ -183,15 +183,15 @@ def _summing_to_one(listed: _Sorted, reading: ParseContext) -> _Sorted:
         slack[finer == 0] = size[finer == 0] * 0.5 * 10.0**-decimals
     error = abs(total / unit - 1)
     wrong = off & (error > np.minimum(slack / unit, _MAX_ROUNDING) + SUM_TOLERANCE)
-    if (refused := (wrong & (total == 0) if reading.section.rescale else wrong)[record]).any():
+    if (refused := (wrong & (total == 0) if context.section.rescale else wrong)[record]).any():
         fault = f"the probabilities of this forecast sum to {total[record[refused.argmax()]]:.8g}, not to 1 or 100."
         listed.check(refused, f"{fault} Add those that are missing, or set rescale = true.")
-    listed.count(off & (unit == 100), "Read the probabilities of {} as percentages", reading)
-    listed.count(off & (error > SUM_TOLERANCE), "Rescaled the probabilities of {} to sum to 1", reading)
+    listed.count(off & (unit == 100), "Read the probabilities of {} as percentages", context)
+    listed.count(off & (error > SUM_TOLERANCE), "Rescaled the probabilities of {} to sum to 1", context)
     return replace(listed, entries=replace(listed.entries, value=value / np.where(off, total, 1)[record]))
 
 
-def _without_gaps(listed: _Sorted, reading: ParseContext) -> ValueRows:
+def _without_gaps(listed: _Sorted, context: ParseContext) -> ValueRows:
     """Bins such as 0.0-0.4 and 0.5-0.9 hold both ends, so their true edges lie halfway between their labels.
 
     Such gaps are one unit of the last digit, and narrower than any bin. A wider one is a bin that was left out.
@@ -202,26 +202,26 @@ def _without_gaps(listed: _Sorted, reading: ParseContext) -> ValueRows:
     with np.errstate(invalid="ignore"):
         gap = np.where(opens, np.inf, entries.key - np.roll(entries.upper, 1))
         touches = gap <= 1e-9 * abs(entries.key)
-    least, narrowest = np.full((2, len(listed.heads)), np.inf)
+    least, narrowest = np.full((2, len(listed.row_keys)), np.inf)
     np.fmin.at(least, record[~touches], gap[~touches])
     np.fmin.at(narrowest, record, width)
     digits = np.log10(np.where(np.isfinite(least), least, 2))
     labelled = (abs(digits - digits.round()) < 1e-6) & ((least < narrowest * (1 - 1e-6)) | (narrowest == 0))
     if not labelled.any():
         return entries
-    listed.count(labelled, "Closed the gaps between the bins of {}, taking each bin to hold both its ends", reading)
+    listed.count(labelled, "Closed the gaps between the bins of {}, taking each bin to hold both its ends", context)
     half = np.where(labelled, 10 ** digits.round() / 2, 0)[record]
     lower = np.where(touches | (half == 0), entries.key, (entries.key - half).round(12))
     upper = np.where(np.roll(touches, -1) | (half == 0), entries.upper, (entries.upper + half).round(12))
     return replace(entries, key=lower, upper=upper)
 
 
-def _from_pmf(listed: _Sorted, reading: ParseContext) -> Distributions:
+def _from_pmf(listed: _Sorted, context: ParseContext) -> Distributions:
     entries, size = listed.entries, listed.size
     if entries.upper is None:
         make = distributions.masses if entries.form == "masses" else distributions.categories
         return make(size, entries.key, entries.value)
-    entries = _without_gaps(listed, reading)
+    entries = _without_gaps(listed, context)
     assert entries.upper is not None
     endless = np.isinf(entries.key) & np.isinf(entries.upper)
     listed.check(

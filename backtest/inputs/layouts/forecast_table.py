@@ -1,0 +1,339 @@
+"""Sorts the rows that were read into targets and cases, refuses those that disagree, and warns of likely mistakes."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.times import NO_TIME, Calendar, Period, Times, format_times, periods_between, to_months
+from backtest.distributions import Distributions, Kind
+from backtest.distributions.kinds import COUNTS
+from backtest.errors import InputError, join_names, pluralise, warn
+from backtest.inputs.labels import Labels, changes, differ, get_indexer, group_rows, label_key, split_by
+from backtest.inputs.layouts.dating import count_horizons, implied_origins
+from backtest.inputs.layouts.rows import DUPLICATES, ForecastRows, RowKeys, WarningCounter
+from backtest.inputs.layouts.tables import horizon_name
+from backtest.inputs.layouts.values import TARGET_HINT, two_outcomes
+from backtest.inputs.targets import Cases, Targets
+from backtest.study import Study
+from backtest.study.sources import Forecasts
+
+_MIN_SCORES = 10  # scores
+COMBINED_NAME = re.compile(r"ensemble|baseline|benchmark|(?<![a-z])(ens|lop|linear.?pool)(?![a-z])", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class ForecastTable:
+    """The forecasts that were read: the cases, and one entry for each expert in a case."""
+
+    calendar: Calendar
+    targets: Targets
+    cases: Cases
+    experts: tuple[str, ...]
+    case: Ints
+    expert: Ints
+    score: Floats
+    mean: Floats  # as stated beside a score or a distribution; NaN where the distribution's own mean serves
+    distributions: Distributions
+    listed: Bools  # it is weighed if its time is pending
+    closed: Bools  # its bins hold their upper edges
+    pit: Floats  # the CDF at the outcome, as stated beside a score; NaN where not given
+    pit_below: Floats  # the same at the lower edge of the outcome's bin
+
+    NUMBERS: ClassVar = ("score", "mean", "pit", "pit_below")
+
+    def entries(self, chosen: Bools) -> "ForecastTable":
+        """The same cases, with only the chosen entries."""
+        names = ("case", "expert", "distributions", "listed", "closed", *self.NUMBERS)
+        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+
+    def case_name(self, case: int) -> str:
+        """A case as messages name it, such as `gdp/1 at 2010Q1`."""
+        time = format_times(self.cases.time[[case]], self.calendar.kind)[0]
+        return f"{self.targets.labels[self.cases.target[case]]} at {time}"
+
+    def select_cases(self, chosen: Bools) -> "ForecastTable":
+        """Only the chosen cases, with their entries and their targets."""
+        old, cases, kept = self.targets, self.cases[chosen], self.entries(chosen[self.case])
+        targets = Targets.of(old.columns, (old.values[index] for index in np.unique(cases.target)), old.horizon)
+        cases = replace(cases, target=get_indexer(old.values, targets.values)[cases.target])
+        return replace(kept, targets=targets, cases=cases, case=(np.cumsum(chosen) - 1)[kept.case])
+
+
+def build_forecast_table(
+    records: ForecastRows, study: Study, section: Forecasts, counter: WarningCounter
+) -> ForecastTable:
+    row_keys = records.row_keys
+    calendar, period = _calendar(row_keys)
+    keys, horizon, series = _keys_and_horizons(row_keys, period, study, section)
+    target, first = group_rows(*(labels.codes for labels in keys.values()))
+    values = [tuple(labels.text(row) for labels in keys.values()) for row in first]
+    targets = Targets.of(keys, values, horizon_name(section))
+    target = get_indexer(values, targets.values)[target]
+    case, first = group_rows(target, row_keys.time)
+    origin = _stated_origins(row_keys, case, period, counter)
+    if (origin == NO_TIME).any():
+        stated = (row_keys.horizon[first] != NO_TIME) | ("horizon" in section.model_fields_set)
+        implied = implied_origins(series[first], target[first], row_keys.time[first], horizon[first], period, stated)
+        origin = np.where(origin == NO_TIME, implied, origin)
+    issued = np.full(len(first), np.iinfo(np.int64).max)
+    np.minimum.at(issued, case, row_keys.issued)  # of the experts' moments the earliest, which all of them had reached
+    kept = _distinct(records, case, counter)
+    cases = Cases(target[first], row_keys.time[first], origin, issued, _outcomes(row_keys, case, len(first)))
+    if len(kept) < len(case):
+        records, case = records[kept], case[kept]
+    experts, given = records.row_keys.expert.used(), records.distributions.given
+    listed = given | records.scored | ~np.isin(case, case[given])
+    return ForecastTable(
+        calendar, targets, cases, experts.names, case, experts.codes,
+        records.score, records.mean, records.distributions, listed, records.closed, records.pit, records.pit_below,
+    )  # fmt: skip
+
+
+def _calendar(row_keys: RowKeys) -> tuple[Calendar, Period]:
+    """The calendar of the times, and the period in which horizons are counted.
+
+    Origins count too where they fall on the same calendar, as in a table of one time, or the quarters of a year.
+    """
+    times, origins = np.unique(row_keys.time), np.unique(row_keys.origin)
+    own, both = (Calendar.of(Times(row_keys.kind, ticks)) for ticks in (times, np.append(times, origins)))
+    if len(times) < 3:
+        return replace(both, example=own.example), both.period
+    finer = own.months and both.months and row_keys.kind == "date"
+    return replace(own, months=both.months), both.period if finer else own.period
+
+
+def _keys_and_horizons(
+    row_keys: RowKeys, period: Period, study: Study, section: Forecasts
+) -> tuple[dict[str, Labels], Ints, Ints]:
+    """The target columns, and each row's horizon and series. The horizon is a column where a series has several."""
+    name, keys = horizon_name(section), dict(row_keys.keys)
+    fitted = study.outcomes if study.experts else None
+    if not keys:
+        named = study.outcomes.targets if study.outcomes else None
+        label = section.target or (named[0] if named and len(named) == 1 else "target")
+        keys = {"target": Labels.constant(label, len(row_keys)), **keys}
+    series, _ = group_rows(np.zeros(len(row_keys), np.int64), *(keys[key].codes for key in keys if key != name))
+    horizon = np.where(
+        row_keys.horizon == NO_TIME, section.horizon if isinstance(section.horizon, int) else 1, row_keys.horizon
+    )
+    counted = (row_keys.horizon == NO_TIME) & (row_keys.origin != NO_TIME)
+    if counted.any():
+        horizon[counted] = count_horizons(series[counted], row_keys.origin[counted], row_keys.time[counted], period)
+
+    def distinct(*columns: Ints) -> int:
+        return len(group_rows(series, *columns)[1])
+
+    if name in keys:
+        return keys, horizon, series
+    if counted.all():
+        times, origins = distinct(row_keys.time), distinct(row_keys.time, row_keys.origin)
+        if origins > times and origins > distinct(row_keys.time, horizon):  # origins less than a period apart
+            own = (row_keys.expert.codes, row_keys.time)
+            if distinct(*own, row_keys.origin) > distinct(*own, horizon):
+                horizon = _short_horizons(
+                    row_keys, period, lambda lead: distinct(*own, lead) == distinct(*own, row_keys.origin)
+                )
+        several = origins > times and distinct(row_keys.time, horizon) > times
+        if several:
+            _warn_if_split(row_keys, horizon)
+    else:
+        several = distinct(horizon) > distinct()
+    if fitted is not None and not several:
+        usual = [int(np.bincount(horizon).argmax())] if counted.all() else np.unique(horizon).tolist()
+        several = len({*fitted.horizons, *usual}) > 1
+    if several:
+        numbers, codes = np.unique(horizon, return_inverse=True)
+        keys[name] = Labels.of([str(number) for number in numbers], codes)
+    return keys, horizon, series
+
+
+def _short_horizons(row_keys: RowKeys, period: Period, tells_apart: Callable[[Ints], bool]) -> Ints:
+    """Horizons in units below the period: quarters or months where days would vary with the calendar."""
+    lead = row_keys.time - row_keys.origin
+    months = to_months(row_keys.time) - to_months(row_keys.origin)
+    varies = row_keys.kind in ("month", "quarter") or len(np.unique(months)) < len(np.unique(lead))
+    if "month" in period.unit and varies and tells_apart(months):
+        return months if (months % 3).any() else months // 3
+    return np.asarray(lead // np.gcd.reduce(lead))
+
+
+def _warn_if_split(row_keys: RowKeys, horizon: Ints) -> None:
+    """Experts that share no horizon are never pooled."""
+    _, first = group_rows(horizon, row_keys.expert.codes)
+    has = np.zeros((len(np.unique(horizon[first])), len(row_keys.expert.names)), dtype=np.int64)
+    has[np.cumsum(changes(horizon[first])) - 1, row_keys.expert.codes[first]] = 1
+    listed = has.any(axis=0)
+    if len(apart := np.argwhere((has.T @ has == 0) & listed & listed[:, None])):
+        rows = [int(first[row_keys.expert.codes[first] == code][0]) for code in apart[0]]
+        ways = ", but ".join(
+            f"{row_keys.expert.text(row)} forecasts {time} from {origin} ({row_keys.location(row)})"
+            for row in rows
+            for time, origin in [format_times([row_keys.time[row], row_keys.origin[row]], row_keys.kind)]
+        )
+        warn(
+            f"Some experts share no horizon, so they are in separate targets and never pooled: {ways}. If that column "
+            'holds the day on which a forecast was made, name it with columns = { issued = "NAME" }, not as the origin.'
+        )
+
+
+def _stated_origins(row_keys: RowKeys, case: Ints, period: Period, counter: WarningCounter) -> Ints:
+    """Each case's origin, if a row gives one. Of origins within one period, all the experts knew the earliest."""
+    stated, never = np.flatnonzero(row_keys.origin != NO_TIME), np.iinfo(np.int64).max
+    earliest = np.full(case.max() + 1, never)
+    np.minimum.at(earliest, case[stated], row_keys.origin[stated])
+    later = stated[row_keys.origin[stated] != earliest[case[stated]]]
+    time = row_keys.time[later]
+    odd = periods_between(row_keys.origin[later], time, period) != periods_between(earliest[case[later]], time, period)
+    if odd.any():
+        one = int(later[odd.argmax()])
+        other = int(((case == case[one]) & (row_keys.origin == earliest[case[one]])).argmax())
+        texts = format_times(row_keys.origin[[one, other]], row_keys.kind)
+        raise InputError(
+            f"{row_keys.location(one)}: the origin is {texts[0]}, but {row_keys.location(other)} has {texts[1]} "
+            "for the same target, horizon and time. Correct one of them."
+        )
+    if len(later):
+        texts = format_times([earliest[case[later[0]]], row_keys.origin[later[0]]], row_keys.kind)
+        what = "Took the earliest of the experts' origins for {}. If they are days of issue, name that column as issued"
+        place = f"{texts[0]} for the {texts[1]} of {row_keys.expert.text(later[0])} in {row_keys.location(later[0])}"
+        counter.add(len(np.unique(case[later])), "forecast", what, place)
+    return np.where(earliest == never, NO_TIME, earliest)
+
+
+def _outcomes(row_keys: RowKeys, case: Ints, count: int) -> Floats:
+    known = np.flatnonzero(~np.isnan(row_keys.outcome))
+    known = known[np.argsort(row_keys.outcome[known])]  # so that the order of rows does not choose among near-equals
+    source = np.full(count, -1)
+    source[case[known]] = known
+    outcome = np.where(source >= 0, row_keys.outcome[source], np.nan)
+    if (odd := ~_same_outcome(row_keys.outcome[known], outcome[case[known]])).any():
+        one = int(known[odd.argmax()])
+        raise InputError(two_outcomes(row_keys, one, int(source[case[one]])))
+    return outcome
+
+
+def _same_outcome(one: Floats, other: Floats) -> Bools:
+    """Equal but for the rounding of programs that write 15 digits or compute in another order."""
+    return np.isclose(one, other, rtol=1e-12, atol=1e-14 * min(1, abs(one).max(initial=0)))
+
+
+def _distinct(records: ForecastRows, case: Ints, counter: WarningCounter) -> Ints:
+    """The records to keep. Two of one forecast must agree, unless one of them is blank."""
+    row_keys, given = records.row_keys, records.distributions
+    blank = np.isnan(records.score) & ~given.given
+    key = case * len(row_keys.expert.names) + row_keys.expert.codes
+    order = np.lexsort((blank, key))
+    opens = changes(key[order])
+    if opens.all():
+        return order
+    later, earlier = order[~opens], order[np.flatnonzero(opens)[np.cumsum(opens) - 1]][~opens]
+    odd = differ(records.score[later], records.score[earlier]) | differ(records.mean[later], records.mean[earlier])
+    odd |= differ(records.pit[later], records.pit[earlier])
+    odd |= (given.kind[later] != given.kind[earlier]) | (given.size[later] != given.size[earlier])
+    alike = np.flatnonzero(~odd)
+    unequal = given[later[alike]].values != given[earlier[alike]].values
+    odd[np.repeat(alike, given.size[later[alike]])[unequal]] = True
+    if (odd := odd & ~blank[later]).any():
+        one, other = int(later[odd.argmax()]), int(earlier[odd.argmax()])
+        raise InputError(
+            f"{row_keys.location(one)} and {row_keys.location(other)} disagree about one forecast: that of "
+            f"{row_keys.expert.text(one)} for {format_times(row_keys.time[[one]], row_keys.kind)[0]}. {TARGET_HINT}"
+        )
+    rows, first = group_rows(row_keys.file.codes[later], row_keys.row[later])
+    counter.add(int(rows.max()) + 1, "row", DUPLICATES, row_keys.location(int(later[first[0]])))
+    return np.sort(order[opens])
+
+
+def warn_if_not_log_scores(forecasts: ForecastTable, name: str, *, as_logs: bool) -> None:
+    """Log scores have a long tail of bad forecasts below. Losses have it above, and densities stop at 0."""
+    finite = np.isfinite(forecasts.score)
+    score = forecasts.score[finite]
+    if not as_logs or len(score) < _MIN_SCORES or np.isneginf(forecasts.score).any() or not score.any():
+        return
+    losses = "If they are losses (lower is better), change their sign."
+    densities = 'If they are densities or probabilities, read them as "density".'
+    if score.min() >= 0:
+        first, second = (densities, losses) if score.max() <= 1 else (losses, densities)
+        warn(f"{name}: no log score is below 0, which is unusual. {first} {second}")
+        return
+    pair = (forecasts.cases.target[forecasts.case] * len(forecasts.experts) + forecasts.expert)[finite]
+    _, pair, count = np.unique(pair, return_inverse=True, return_counts=True)
+    low, middle, high = np.quantile(score - (np.bincount(pair, score) / count)[pair], [0.02, 0.5, 0.98])
+    if len(score) >= 5 * _MIN_SCORES and high - middle > 2 * (middle - low) > 0:
+        warn(f"{name}: the log scores have their long tail at the top, as losses do. {losses}")
+
+
+def warn_if_points(forecasts: ForecastTable, outcome: Floats, name: str, wide: str) -> None:
+    """Scores do not rise and fall with the outcome, in its own units, as point forecasts do."""
+    outcome = outcome[forecasts.case]
+    with np.errstate(over="ignore"):
+        cell = np.exp(forecasts.score) if wide == "density" else forecasts.score
+    both = np.isfinite(cell) & np.isfinite(outcome)
+    cell, outcome, expert = cell[both], outcome[both], forecasts.expert[both]
+    tracking = [
+        forecasts.experts[code]
+        for code, rows in split_by(expert)
+        if len(rows) >= _MIN_SCORES and np.std(cell[rows] - outcome[rows]) < 0.7 * np.std(outcome[rows])
+    ]
+    if tracking:
+        warn(
+            f"{name}: these columns track the outcome and look like point forecasts: {join_names(tracking)}. "
+            'If they are, set wide = "point".'
+        )
+
+
+def warn_of_impossible_outcomes(forecasts: ForecastTable, outcome: Floats) -> None:
+    """An outcome that no forecast of its kind allows is more likely a slip or a code for a gap than a surprise."""
+    kind, value = forecasts.distributions.kind, outcome[forecasts.case]
+    rules = (
+        (np.isin(kind, COUNTS) & ((value < 0) | (value % 1 > 0)), "no count forecast allows"),
+        ((kind == Kind.LOGNORMAL) & (value <= 0), "no log-normal forecast allows"),
+    )
+    for impossible, reason in rules:
+        if len(cases := np.unique(forecasts.case[impossible])):
+            warn(
+                f"The outcome of {forecasts.case_name(cases[0])} is {outcome[cases[0]]:g}, which {reason} "
+                f"({pluralise(len(cases), 'such outcome')} in all). Correct it, or leave it empty if it is unknown."
+            )
+
+
+def warn_of_spellings(forecasts: ForecastTable, categories: Sequence[str], name: str) -> None:
+    """Names that differ only in letter case or end punctuation, and day numbers from a spreadsheet."""
+    for noun, names in (
+        ("targets", forecasts.targets.labels),
+        ("experts", forecasts.experts),
+        ("categories", categories),
+    ):
+        plain: dict[str, str] = {}
+        for label in names:
+            key = "/".join(
+                label_key(part.rstrip(".,; ")) for part in unicodedata.normalize("NFKC", label).casefold().split("/")
+            )
+            if plain.setdefault(key, label) != label:
+                warn(f'{name}: "{plain[key]}" and "{label}" count as two {noun}. If they are one, spell them alike.')
+                break
+    time = forecasts.cases.time
+    if forecasts.calendar.kind == "integer" and time.min() >= 25_000 and time.max() <= 55_000:
+        warn(f'{name}: the times are read as whole numbers. If they are Excel dates, set first_period = "1899-12-31".')
+
+
+def warn_of_ensembles(experts: Sequence[str], section: Forecasts | None) -> None:
+    """A study that has set `benchmarks = []` has made its choice."""
+    if section is None or ("benchmarks" in section.model_fields_set and not section.benchmarks):
+        return
+    if section.hub is None:
+        combined = [name for name in experts if COMBINED_NAME.search(name)]
+    else:
+        from backtest.inputs.hubverse.models import ensembles_and_baselines
+
+        combined = ensembles_and_baselines(section.hub, experts)
+    if doubted := [name for name in combined if name not in section.benchmarks]:
+        warn(
+            f"These are pooled, but look like ensembles or baselines: {join_names(doubted)}. "
+            "To rank them without pooling them, list them in benchmarks under [forecasts]."
+        )

@@ -1,0 +1,281 @@
+"""Forecasts as a table states them, and what the reading of all a study's tables shares."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.times import (
+    DAY,
+    NO_TIME,
+    PLURALS,
+    Period,
+    PeriodName,
+    TimeKind,
+    Times,
+    convert,
+    from_months,
+    in_periods,
+    period_end,
+    same_phase,
+    to_months,
+)
+from backtest.distributions import Distributions
+from backtest.errors import InputError, pluralise, suggest, warn
+from backtest.inputs.labels import Labels, get_indexer, group_rows, respelled
+from backtest.inputs.layouts.headers import is_quantile
+from backtest.inputs.readers import Table, fold
+from backtest.study.sources import Forecasts
+
+DUPLICATES = "Ignored {}: an exact duplicate counts once"
+MONTHLY: dict[int, PeriodName] = {1: "month", 3: "quarter", 12: "year"}
+OUTPUT_TYPES = ("quantile", "sample", "pmf", "cdf")
+POINT_TYPES = ("point", "mean", "median")
+YES_NO = ("no", "yes")
+Bounds = tuple[float, float]
+
+
+@dataclass
+class WarningCounter:
+    """By kind of event: how often it happened, and where first."""
+
+    events: dict[tuple[str, str], tuple[int, str]] = field(default_factory=dict)
+
+    def add(self, count: int, noun: str, what: str, place: str) -> None:
+        """Count events that `what` describes, such as `Sorted the crossed quantiles of {}`."""
+        if count:
+            before, first = self.events.get((noun, what), (0, place))
+            self.events[noun, what] = (before + int(count), first)
+
+    def report(self) -> None:
+        for (noun, what), (count, place) in self.events.items():
+            warn(f"{what.replace('{}', pluralise(count, noun))} (first: {place}).")
+        self.events.clear()
+
+
+@dataclass(frozen=True)
+class RowKeys:
+    """What each row or record is about, and where it stands. A time or horizon that is not given is `NO_TIME`."""
+
+    kind: TimeKind
+    keys: Mapping[str, Labels]  # the target's columns
+    expert: Labels
+    time: Ints
+    origin: Ints
+    horizon: Ints
+    issued: Ints  # the last instant whose publications the forecast may see
+    outcome: Floats
+    file: Labels
+    row: Ints
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Any) -> "RowKeys":
+        keys = {name: labels[rows] for name, labels in self.keys.items()}
+        return RowKeys(self.kind, keys, *(getattr(self, field.name)[rows] for field in fields(self)[2:]))
+
+    def location(self, index: int) -> str:
+        return f"{self.file.text(index)}, row {self.row[index]}"
+
+    @property
+    def identity(self) -> list[Ints]:
+        """The columns that together tell one forecast from another."""
+        return [
+            *(labels.codes for labels in self.keys.values()),
+            self.expert.codes,
+            self.horizon,
+            self.origin,
+            self.time,
+        ]
+
+
+@dataclass(frozen=True)
+class ForecastRows:
+    """Experts' forecasts. One with neither a score nor a distribution is a gap, or pending."""
+
+    row_keys: RowKeys
+    score: Floats
+    mean: Floats  # as stated beside a score or a distribution
+    distributions: Distributions
+    scored: Bools  # it comes from a table of scores
+    closed: Bools  # its bins hold their upper edges
+    pit: Floats  # the CDF at the outcome, as stated beside a score
+    pit_below: Floats  # the same at the lower edge of the outcome's bin
+
+    @classmethod
+    def of(cls, row_keys: RowKeys, distributions: Distributions, *, closed: bool = False) -> "ForecastRows":
+        gaps, size = np.full(len(row_keys), np.nan), len(row_keys)
+        return cls(row_keys, gaps, gaps, distributions, np.zeros(size, dtype=bool), np.full(size, closed), gaps, gaps)
+
+    def __getitem__(self, rows: Any) -> "ForecastRows":
+        return ForecastRows(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def concatenate(parts: Sequence[ForecastRows]) -> ForecastRows:
+    """The records of several tables, which must write times and targets alike."""
+    if len(parts) == 1:
+        return parts[0]
+    kind = common_kind({part.row_keys.kind: part.row_keys.file.names[0] for part in parts})
+    row_keys = [part.row_keys for part in parts]
+    for index, own in enumerate(row_keys):
+        if kind in ("month", "quarter") and own.kind != kind:
+            require_no_finer(Times(own.kind, own.time), kind, own.file.names[0])
+            row_keys[index] = in_months(own, 1 if kind == "month" else 3)
+    first = row_keys[0]
+    for other in row_keys:
+        if other.keys.keys() != first.keys.keys():
+            raise InputError(
+                f"{other.file.names[0]} and {first.file.names[0]} do not have the same target columns. "
+                "Give every file the same ones."
+            )
+
+    def joined(items: Sequence[Any], name: str) -> Any:
+        values = [getattr(item, name) for item in items]
+        return np.concatenate(values) if isinstance(values[0], np.ndarray) else type(values[0]).concatenate(values)
+
+    keys = {name: Labels.concatenate([other.keys[name] for other in row_keys]) for name in first.keys}
+    columns = {field.name: joined(row_keys, field.name) for field in fields(RowKeys)[2:]}
+    return ForecastRows(
+        RowKeys(kind, keys, **columns), *(joined(parts, field.name) for field in fields(ForecastRows)[1:])
+    )
+
+
+def common_kind(files: Mapping[TimeKind, str]) -> TimeKind:
+    """The kind in which the times of several files can all be written."""
+    if len(files) > 1 and "integer" in files:
+        told = ", but ".join(f"{name} has {PLURALS[kind]}" for kind, name in files.items())
+        raise InputError(f"The times do not match: {told}. Write them in the same way.")
+    order: tuple[TimeKind, ...] = ("integer", "quarter", "month", "datetime", "date")
+    return next(kind for kind in order if kind in files)
+
+
+def require_no_finer(times: Times, kind: TimeKind, where: str) -> None:
+    """Refuse times that would merge if they were written as the quarters or months of other files."""
+    distinct = Times(times.kind, np.unique(times.ticks))
+    if len(np.unique(convert(distinct, kind))) < len(distinct):
+        raise InputError(
+            f"{where} and the files beside it do not match: some have {PLURALS[kind]}, but it has shorter periods. "
+            "Give them all the same period."
+        )
+
+
+def in_months(row_keys: RowKeys, size: int) -> RowKeys:
+    """The rows with months, quarters or years (`size` months) for times.
+
+    An origin that is dated as its time is stands for its period. Any other gives the last period that had ended.
+    """
+    times, stated = in_periods(Times(row_keys.kind, row_keys.time), MONTHLY[size]), row_keys.origin != NO_TIME
+    origin = np.where(stated, row_keys.origin, row_keys.time)
+    whole = same_phase(origin, row_keys.time, Period("month", size)) & (to_months(origin) < to_months(row_keys.time))
+    ends = period_end(origin, row_keys.kind)
+    ended = np.where(whole, origin, from_months(to_months(ends + 1) // size * size) - 1)
+    ended = np.where(
+        whole | (size < 12), in_periods(Times("datetime", ended), MONTHLY[size]).ticks, origin // DAY * DAY
+    )
+    issued = np.where(stated & ~whole & (row_keys.issued == NO_TIME), ends, row_keys.issued)
+    return replace(row_keys, kind=times.kind, time=times.ticks, origin=np.where(stated, ended, NO_TIME), issued=issued)
+
+
+@dataclass
+class ParseContext:
+    """The study's choices, and a record of what they met."""
+
+    section: Forecasts
+    categories: tuple[str, ...] = ()
+    hub_bounds: Callable[[dict[str, str]], Bounds] | None = None
+    counter: WarningCounter = field(default_factory=WarningCounter)
+    points: bool = False  # rows of points are forecasts where nothing else is given, even if output_types omits them
+    separate_outcomes: bool = False  # the study has a table of outcomes
+    period: Callable[[], Period] = lambda: Period("count")  # the spacing of the times of all the tables
+    notes: dict[str, None] = field(default_factory=dict)  # what was assumed, in order and without repeats
+    levels: set[float] = field(default_factory=set)  # of the quantiles that were read
+    seen: dict[str, set[str]] = field(default_factory=dict)  # by column, the values that a filter has met
+    _known_bounds: dict[tuple[str, ...], Bounds] = field(default_factory=dict)
+
+    @property
+    def output_types(self) -> list[str]:
+        """The kinds of forecast to read, the preferred one first."""
+        chosen = self.section.output_types or (*OUTPUT_TYPES, *(POINT_TYPES if self.points else ()))
+        return [name for name in chosen if name not in self.section.exclude_output_types]
+
+    @property
+    def filters(self) -> list[tuple[str, str, list[str], bool]]:
+        """Each filter's key, its column, its values, and whether these are the ones to keep."""
+        section = self.section
+        named = [
+            ("models", "expert", None if section.models == "designated" else section.models, True),
+            ("exclude_models", "expert", section.exclude_models or None, False),
+            ("locations", "location", section.locations, True),
+            ("exclude_locations", "location", section.exclude_locations or None, False),
+            *((f"include.{column}", column, values, True) for column, values in section.include.items()),
+            *((f"exclude.{column}", column, values, False) for column, values in section.exclude.items()),
+        ]
+        return [(key, column, values, keep) for key, column, values, keep in named if values is not None]
+
+    def is_quantile(self, header: str) -> bool:
+        return is_quantile(header) or fold(header) in map(fold, self.section.levels)
+
+    def wanted(self, column: str, labels: Labels) -> Bools:
+        """Which rows the filters on a column let through."""
+        passing = np.ones(len(labels.codes), dtype=bool)
+        for _, filtered, values, keep in self.filters:
+            if filtered == column:
+                labels = labels if column == "expert" or self.section.hub else respelled(labels, values)
+                self.seen.setdefault(column, set()).update(labels.names)
+                ranked = self.section.benchmarks if keep and column == "expert" else []
+                passing &= labels.among({*values, *ranked}) == keep
+        return passing
+
+    def filtered(self, table: Table) -> Table:
+        """The rows that the filters let through, those on experts aside."""
+        passing = np.ones(len(table), dtype=bool)
+        for key, name, _, _ in self.filters:
+            if name != "expert":
+                passing &= self.wanted(name, table.labels(table.role(name) or table.require(name, key)))
+        return table.take(passing)
+
+    def finish(self) -> None:
+        """Refuse a filter's value that no row has, and report what was counted."""
+        for key, column, values, _ in self.filters:
+            for value in values:
+                if column in self.seen and value not in self.seen[column]:
+                    hint = suggest(value, sorted(self.seen[column]))
+                    raise InputError(f'[forecasts] {key}: no forecast has the {column} "{value}". {hint}')
+        self.counter.report()
+
+    def bounds(self, row_keys: RowKeys) -> tuple[Floats, Floats]:
+        """The least and the greatest value that each record's target can take."""
+        group, first = group_rows(
+            np.zeros(len(row_keys), np.int64), *(labels.codes for labels in row_keys.keys.values())
+        )
+        targets = list(zip(*(labels[first].texts() for labels in row_keys.keys.values()), strict=True)) or [()]
+        for target in set(targets) - self._known_bounds.keys():
+            self._known_bounds[target] = self._bounds(dict(zip(row_keys.keys, target, strict=False)))
+        lower, upper = np.array([self._known_bounds[target] for target in targets], dtype=float)[group].T
+        return lower, upper
+
+    def _bounds(self, target: dict[str, str]) -> Bounds:
+        given = self.section.bounds
+        if isinstance(given, dict):
+            names = ("/".join(target.values()), *target.values(), self.section.target or "target")
+            given = next((given[name] for name in names if name in given), None)
+        return given or (self.hub_bounds(target) if self.hub_bounds else (-np.inf, np.inf))
+
+    def outcomes(self, table: Table, column: str) -> Floats:
+        return read_outcomes(table, column, self.categories)
+
+
+def read_outcomes(table: Table, column: str, categories: tuple[str, ...]) -> Floats:
+    """A column of outcomes. A category stands as its place among the categories."""
+    if not categories:
+        return table.numbers(column)
+    labels = respelled(table.labels(column), categories)
+    code = get_indexer(map(str.lower, labels.names) if categories == YES_NO else labels.names, categories)[labels.codes]
+    reason = f"which is no category of the forecasts. {suggest('', categories)}"
+    try:
+        return np.where(code >= 0, code, table.numbers(column, code < 0))
+    except InputError as error:
+        raise InputError(str(error).partition("which is not a number")[0] + reason) from None
