@@ -25,7 +25,14 @@ __all__ = [
     "ranks", "save", "scores", "skill_surface", "space", "space_sensitivity", "spaces", "variables", "weights",
 ]  # fmt: skip
 
-_KEYWORDS = {"baseline": "equal", "against": None, "start": None, "end": None}  # of every figure of a store
+_KEYWORDS = {
+    "baseline": "equal",
+    "against": None,
+    "start": None,
+    "end": None,
+    "metric": None,
+    "scale": None,
+}  # of every figure of a store
 
 _PARAMETERS = {
     "results": "path or xarray.Dataset\nA store, or what `run` or `open_results` returned.",
@@ -47,6 +54,8 @@ _PARAMETERS = {
     "hint": "str\nText to add to the note.",
     "until": "str, optional\nThe name of the last snapshot to show.",
     "baseline": "str\nThe pool, benchmark or expert that gains are measured from. `against` means the same.",
+    "metric": "str, optional\nWhat scores and gains are measured by. The default is the study's own.",
+    "scale": "str, optional\n`natural`, `log` or `relative`. The default is the study's own.",
     "start": "optional\nThe first time. The default is the study's own.",
     "end": "optional\nThe last time. The default is the study's own.",
 }

@@ -6,10 +6,14 @@ from typing import Annotated
 
 import typer
 
+from backtest.cli.reading import MetricName, Scale
+
 
 def command(
     store: Annotated[str, typer.Argument(help="A store, or a nightly folder for its latest snapshot.")],
     out: Annotated[Path, typer.Option(help="The file to write.")] = Path("report.html"),
+    metric: MetricName = None,
+    scale: Scale = None,
 ) -> None:
     """Write the verdict, the leaderboard and the main figures as one HTML file that works offline."""
     from backtest.store import Results
@@ -20,6 +24,6 @@ def command(
     try:
         from backtest.views.report import report
 
-        print(report(results, out))
+        print(report(results, out, metric=metric, scale=scale))
     finally:
         gc.enable()

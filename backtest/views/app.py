@@ -25,6 +25,7 @@ from panel.io.server import get_server
 
 from backtest import store
 from backtest.analysis.formats import safe_csv
+from backtest.analysis.selection import scales_of
 from backtest.core.files import followed
 from backtest.errors import BacktestError
 from backtest.store.checked import read_attributes
@@ -177,6 +178,8 @@ class Session:
     def choose(self, changes: Mapping[str, Any]) -> None:
         """Apply what the reader has just picked, on the next tick, so that the browser first hears that it is busy."""
         state = replace(self.state, **changes)
+        if state.metric != self.state.metric and state.scale not in scales_of(state.metric):
+            state = replace(state, scale="")
         if self.drawing or state == self.state:
             return
         self.state = state

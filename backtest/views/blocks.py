@@ -185,9 +185,11 @@ def names(heading: str, values: Iterable[str], colours: Iterable[str], tags: Ite
     )
 
 
-def numbers(heading: str, values: pd.Series, tip: str = "", *, like: str = "", signed: bool = False) -> Column:
+def numbers(
+    heading: str, values: pd.Series, tip: str = "", *, like: str = "", signed: bool = False, loss: bool = False
+) -> Column:
     """Numbers, rounded as in the leaderboard's column of the same name, or the one called `like`."""
-    cells = [_number(value, like or str(values.name), signed) for value in values.tolist()]
+    cells = [_number(value, like or str(values.name), signed, loss) for value in values.tolist()]
     return Column(heading, cells, values.to_numpy(float, na_value=np.nan).tolist(), tip)
 
 
@@ -199,25 +201,25 @@ def measures(heading: str, values: pd.Series, tip: str = "") -> Column:
     return Column(heading, cells, values.tolist(), tip)
 
 
-def _number(value: float, column: str, signed: bool = False) -> str:
-    text = escape(rounded(value, column)).replace("inf", "∞")
+def _number(value: float, column: str, signed: bool, loss: bool) -> str:
+    text = escape(rounded(value, column, loss=loss)).replace("inf", "∞")
     return "+" + text if signed and text.strip("0.") and value > 0 else text.replace("-", "−")
 
 
-def intervals(heading: str, rows: pd.DataFrame, colours: Iterable[str], tip: str = "") -> Column:
+def intervals(heading: str, rows: pd.DataFrame, colours: Iterable[str], tip: str = "", loss: bool = False) -> Column:
     """A leaderboard's intervals, in figures and drawn on one scale."""
     ends = rows[["gain_low", "gain", "gain_high"]].to_numpy(float)
     finite = np.append(ends[np.isfinite(ends)], 0.0)
     low, width = finite.min(), np.ptp(finite) or 1.0
     zero, cells = 100 * -low / width, []
-    for (first, gain, last), colour, note in zip(ends, colours, rows["note"], strict=True):
+    for (first, gain, last), colour, note in zip(ends, colours, rows.get("note", [""] * len(rows)), strict=True):
         left, middle, right = 100 * (np.array([first, gain, last]) - low) / width
         drawn = f'<i class="zero" style="left:{zero:.1f}%"></i>'
         if math.isfinite(right - left):
             drawn += f'<i class="span" style="left:{left:.1f}%;width:{right - left:.1f}%;background:{colour}"></i>'
         if math.isfinite(middle):
             drawn += f'<i class="point" style="left:{middle:.1f}%;background:{colour}"></i>'
-        text = f"{_number(first, 'gain')} to {_number(last, 'gain')}" if math.isfinite(first) else ""
+        text = " to ".join(_number(end, "gain", False, loss) for end in (first, last)) if math.isfinite(first) else ""
         cells.append(f'<span class="range" title="{escape(note)}">{text}</span><span class="track">{drawn}</span>')
     return Column(heading, cells, ends[:, 0].tolist(), tip)
 

@@ -1,12 +1,12 @@
-"""The store, target, period and baseline that a figure draws, and the costly results that figures share."""
+"""The store, target, period, baseline and metric that a figure draws, and the costly results that figures share."""
 
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import cycle
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import pandas as pd
 from backtest import analysis
 from backtest.analysis.grids import grids_of
 from backtest.analysis.ranking import Leaderboard, standings
-from backtest.analysis.selection import Selection, select
+from backtest.analysis.selection import Selection, metrics_of, select
 from backtest.analysis.totals import NothingScoredError
 from backtest.core.times import NO_TIME, to_ticks
 from backtest.errors import InputError, suggest
@@ -27,6 +27,7 @@ from backtest.views.style import EXPERT_COLOURS, LOOKAHEAD, LineStyle, distinct_
 MAX_LINES = 6  # leading pools in a figure that is not told which to show
 
 Names = str | Sequence[str] | None
+T = TypeVar("T")
 
 
 class Catalog:
@@ -51,7 +52,7 @@ class Catalog:
         self.colours = self.expert_colours | pool_colours(self.pools)
         # Leaderboards over all targets have their own cache, so that browsing single targets never evicts them.
         self.overall, self.single = lru_cache(4)(_leaderboard), lru_cache(16)(_leaderboard)
-        self.cached = lru_cache(16)(lambda function, *arguments: function(*arguments))
+        self.cached = lru_cache(16)(lambda function, *arguments, **options: function(*arguments, **options))
 
     def label(self, name: str) -> str:
         """A pool's name wherever it is shown."""
@@ -86,6 +87,11 @@ class Catalog:
         return [pool for pool, index in self.index.items() if (name[index], space[index]) in tested]
 
     @cached_property
+    def metrics(self) -> tuple[str, ...]:
+        """The metrics that the forecasts can give."""
+        return metrics_of(self.results)
+
+    @cached_property
     def parameters(self) -> list[str]:
         """What pools chose at each time, and the count of their neighbours."""
         return [*(name for name in self.attrs["parameters"] if name != FOLLOWED), "neighbours"]
@@ -111,13 +117,15 @@ class Catalog:
 
 @dataclass(frozen=True)
 class ViewContext:
-    """The part of a store that a figure draws. A target of None stands for all, and a bound for the study's own."""
+    """The part of a store that a figure draws. None stands for all targets, or for the study's own setting."""
 
     catalog: Catalog
     target: str | None = None
     baseline: str = "equal"
     start: Any = None
     end: Any = None
+    metric: str | None = None
+    scale: str | None = None
 
     def __post_init__(self) -> None:
         targets, failed = self.catalog.targets, self.catalog.failed
@@ -152,16 +160,22 @@ class ViewContext:
     @property
     def measure(self) -> str:
         """What an axis calls the metric."""
-        return "log score"
+        return self.selection.label
 
     @property
     def arguments(self) -> dict[str, Any]:
         """These choices, as the functions of `analysis` take them."""
-        return {"target": self.target, "start": self.start, "end": self.end, "against": self.baseline}
+        return {name: getattr(self, name) for name in ("target", "baseline", "start", "end", "metric", "scale")}
 
-    def selection(self, experts: bool = False) -> Selection:
-        """The targets, rows and times, checked."""
-        return select(self.catalog.results, experts=experts, **self.arguments)
+    @cached_property
+    def selection(self) -> Selection:
+        """The targets, rows, times and metric, checked."""
+        return select(self.catalog.results, **self.arguments)
+
+    def computed(self, function: Callable[..., T], *arguments: Any, **options: Any) -> T:
+        """What a function of `analysis` gives for these choices. The latest few results are kept."""
+        found: T = self.catalog.cached(function, self.catalog.results, *arguments, **self.arguments, **options)
+        return found
 
     def leaderboard(self, names: Iterable[str] = ()) -> Leaderboard:
         """The leaderboard with its intervals and totals. It lists the pooled experts if `names` holds one."""
@@ -171,8 +185,7 @@ class ViewContext:
 
     def robustness(self, recompute: bool) -> analysis.Robustness:
         """What the gains rest on."""
-        found: analysis.Robustness = self.catalog.cached(_robustness, self, recompute)
-        return found
+        return self.computed(analysis.robustness, recompute=recompute)
 
     def ranking(self) -> list[str]:
         """The pools, best first. Those with look-ahead come after all the others."""
@@ -207,7 +220,7 @@ class ViewContext:
 
         The index spells them. `time` holds them as an axis takes them, and `index` locates them in the store.
         """
-        results, period = self.catalog.results, self.selection().period
+        results, period = self.catalog.results, self.selection.period
         index = np.arange(period.start, period.stop)
         if self.target is not None:
             index = index[to_ticks(self.read("origin"))[period] != NO_TIME]
@@ -249,8 +262,5 @@ def is_expert(rows: pd.DataFrame) -> pd.Series:
 
 def _leaderboard(view: ViewContext, experts: bool) -> Leaderboard:
     by = "all" if view.target is None else "target"
-    return standings(view.selection(experts), by, stats=True, confidence_set=False)
-
-
-def _robustness(view: ViewContext, recompute: bool) -> analysis.Robustness:
-    return analysis.robustness(view.catalog.results, recompute=recompute, **view.arguments)
+    selection = select(view.catalog.results, experts=experts, **view.arguments)
+    return standings(selection, by, stats=True, confidence_set=False)

@@ -17,8 +17,8 @@ from backtest.analysis import pooled_forecast
 from backtest.analysis.grids import cell_totals, in_period
 from backtest.analysis.ranking import standings
 from backtest.analysis.selection import Selection, select
-from backtest.analysis.totals import DECIMALS
 from backtest.core.arrays import Floats, Ints
+from backtest.core.ties import comparable
 from backtest.core.times import format_times, to_ticks
 from backtest.errors import BacktestError, InputError, join_names, suggest
 from backtest.pools.history import history_scores
@@ -54,8 +54,8 @@ def leaderboard(view: ViewContext, names: Sequence[str] = ()) -> pd.DataFrame:
 def gains_by_target(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
     """Each finished target's gains (a column for each name), NaN where nothing was scored."""
     totals = view.at(None).leaderboard(names).totals
-    rows = _rows(totals.scope, names)
-    targets = view.catalog.results.coordinate("target")[totals.scope.targets]
+    rows = _rows(totals.selection, names)
+    targets = view.catalog.results.coordinate("target")[totals.selection.targets]
     gains = np.where(totals.n[:, rows] > 0, totals.gain[:, rows], np.nan)
     return pd.DataFrame(gains, pd.Index(targets, object, name="target"), names).loc[view.catalog.finished]
 
@@ -64,10 +64,10 @@ def target_table(view: ViewContext, name: str) -> pd.DataFrame:
     """One pool's gain on every scored target, best first, beside the best pool without look-ahead there."""
     catalog, totals = view.catalog, view.at(None).leaderboard([name]).totals
     honest = [pool for pool in catalog.pools if pool not in catalog.lookahead]
-    (row,), rivals = _rows(totals.scope, [name]), _rows(totals.scope, honest)
+    (row,), rivals = _rows(totals.selection, [name]), _rows(totals.selection, honest)
     table = pd.DataFrame(
         {
-            "target": catalog.results.coordinate("target")[totals.scope.targets],
+            "target": catalog.results.coordinate("target")[totals.selection.targets],
             "pool": name,
             "n": totals.n[:, row],
             "gain": totals.gain[:, row],
@@ -143,7 +143,7 @@ def _rows(selection: Selection, names: Sequence[str]) -> Ints:
 def cumulative(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
     """Running totals of the gain over the baseline. They are NaN after the last score, and infinite from a −∞ on."""
     totals = view.leaderboard(names).totals
-    rows, columns = _rows(totals.scope, names), view.times["index"].to_numpy() - totals.scope.period.start
+    rows, columns = _rows(totals.selection, names), view.times["index"].to_numpy() - totals.selection.period.start
     with np.errstate(invalid="ignore"):
         sums = totals.overall.gain[np.ix_(rows, columns)].cumsum(axis=1)
     scored = totals.overall.n[np.ix_(rows, columns)] > 0
@@ -152,9 +152,9 @@ def cumulative(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
 
 
 def scores(view: ViewContext, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The scores of the named pools or experts, and those of all experts who have one in the period."""
-    selection = view.at(view.one_target).selection(experts=True)
-    values = selection.read("score", slice(0, 1))[0][:, view.times["index"].to_numpy() - selection.period.start]
+    """The scores of the named pools or experts, and those of all experts who have one. Higher is better."""
+    selection = select(view.catalog.results, experts=True, **view.at(view.one_target).arguments)
+    values = selection.scores(slice(0, 1))[0][:, view.times["index"].to_numpy() - selection.period.start]
     experts = pd.DataFrame(values[len(selection.pools) :].T, view.times.index, view.catalog.experts)
     return pd.DataFrame(values[_rows(selection, names)].T, view.times.index, names), experts.dropna(axis=1, how="all")
 
@@ -212,14 +212,15 @@ def pending(view: ViewContext, name: str) -> pd.DataFrame:
 def pit(view: ViewContext, name: str) -> pd.DataFrame:
     """The forecasts' probabilities below their outcomes, in the column `pit`."""
     _need_distributions(view)
-    selection = view.selection()
+    selection = view.selection
     if name in view.catalog.index:
         index = np.array([view.catalog.index[name]])
         parts = [selection.read_pools("pit", batch, index) for batch in selection.batches()]
     else:
         expert = view.catalog.experts.index(name)
         parts = [selection.read_targets("expert_pit", batch)[..., expert] for batch in selection.batches()]
-    if (frame := pd.DataFrame({"pit": np.concatenate(parts, axis=None)}).dropna()).empty:
+    counted = np.concatenate([part[..., selection.included] for part in parts], axis=None)
+    if (frame := pd.DataFrame({"pit": counted}).dropna()).empty:
         raise InputError(f"{name} has no forecast in this period with both a distribution and an outcome.")
     return frame
 
@@ -248,11 +249,12 @@ class Surface:
     cells: pd.DataFrame  # each parameter, then `score`, `gain` over equal and `times_chosen`
     path: pd.DataFrame  # the cell chosen at each time, and `when`
     realised_gain: float  # the pool's own
+    best_row: int
 
     @property
     def best(self) -> pd.Series:
         """The best cell in hindsight."""
-        return self.cells.iloc[int(np.argmax(self.cells["gain"].round(DECIMALS)))]
+        return self.cells.iloc[self.best_row]
 
 
 def surface(view: ViewContext, pool: str) -> Surface:
@@ -265,19 +267,20 @@ def surface(view: ViewContext, pool: str) -> Surface:
 
 def _surface(view: ViewContext, pool: str) -> Surface:
     results, backtest, totals = view.catalog.results, view.backtest(pool), view.leaderboard().totals
-    grids, score = cell_totals(totals.scope, backtest)
+    grids, score = cell_totals(totals.selection, backtest)
     names = view.catalog.grids[pool]
-    index = np.flatnonzero(np.isin(results.ticks, backtest.target.times[in_period(totals.scope, backtest)]))
+    index = np.flatnonzero(np.isin(results.ticks, backtest.target.times[in_period(totals.selection, backtest)]))
     chosen = {name: view.read(name, pool)[index] if name in results else np.nan for name in names}
     path = pd.DataFrame(chosen | {"when": results.times[index]}).dropna()
     cells = pd.DataFrame({name: grids[name] for name in names})
     counts = path.value_counts(names).to_dict()
     cells = cells.assign(
-        score=score,
-        gain=score - totals.score[0, totals.scope.equal],
+        score=totals.selection.sign * score,
+        gain=score - totals.score[0, totals.selection.equal],
         times_chosen=[counts.get(cell, 0) for cell in cells.itertuples(index=False, name=None)],
     )
-    return Surface(names, cells, path, float(totals.gain[0, view.catalog.pools.index(pool)]))
+    best = int(np.argmax(np.fmax(comparable(score / totals.unit), -np.inf)))
+    return Surface(names, cells, path, float(totals.gain[0, view.catalog.pools.index(pool)]), best)
 
 
 # Robustness
@@ -315,12 +318,8 @@ def placebo_gains(view: ViewContext, pool: str) -> tuple[pd.DataFrame, pd.Series
     tests = view.robustness(False).placebos
     if (test := tests[tests["pool"] == pool]).empty:
         raise InputError(f"{pool} has no placebos. Choose a pool that has, such as {view.catalog.with_placebos[0]}.")
-    gains = view.catalog.cached(_placebo_gains, view)
+    gains = view.computed(analysis.placebo_gains, by="all")
     return gains[gains["pool"] == pool], test.iloc[0]
-
-
-def _placebo_gains(view: ViewContext) -> pd.DataFrame:
-    return analysis.placebo_gains(view.catalog.results, by="all", **view.arguments)
 
 
 def _only(rows: pd.DataFrame, names: Sequence[str], wanted: pd.Series | None = None) -> pd.DataFrame:

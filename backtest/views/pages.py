@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from backtest import analysis, pools
-from backtest.analysis.selection import partial_note
-from backtest.analysis.summary import judge
+from backtest.analysis.selection import partial_note, scales_of
+from backtest.analysis.summary import summarise
 from backtest.errors import BacktestError, InputError, join_names, pluralise
 from backtest.store.paths import StorePath
 from backtest.views import blocks, frames, plots, style
@@ -45,6 +45,8 @@ class ViewState:
     end: str = ""
     focus: str = ""  # the pool of figures that show only one
     baseline: str = ""
+    metric: str = ""  # the study's own, as is the scale
+    scale: str = ""
     x: str = ""
     y: str = ""
     time: str = ""
@@ -92,9 +94,9 @@ class Page:
             cleared: dict[str, Any] = {name: "" for name in ("focus", "baseline") if getattr(state, name) in unknown}
             state = replace(state, pools=tuple(name for name in state.pools if name not in unknown), **cleared)
         tried: dict[str, Any] = {}
-        for name in ("target", "start", "end"):
+        for name in ("target", "start", "end", "metric", "scale"):
             try:
-                if (value := getattr(state, name)) and (ViewContext(catalog, **tried, **{name: value}).selection()):
+                if (value := getattr(state, name)) and (ViewContext(catalog, **tried, **{name: value}).selection):
                     tried[name] = value
             except BacktestError as error:
                 notices.append(f"{blocks.for_page(str(error))} The default is shown in its place.")
@@ -110,8 +112,8 @@ class Page:
     def view(self) -> ViewContext:
         """What figures draw: the chosen target, or all targets."""
         state = self.state
-        bounds = state.start or None, state.end or None
-        return ViewContext(self.catalog, state.target or None, state.baseline or "equal", *bounds)
+        names = "target", "baseline", "start", "end", "metric", "scale"
+        return ViewContext(self.catalog, **{name: getattr(state, name) for name in names if getattr(state, name)})
 
     @property
     def one(self) -> ViewContext:
@@ -157,9 +159,24 @@ class Page:
         targets = {name: name for name in catalog.finished} | {name: f"{name} (failed)" for name in catalog.failed}
         if not (single := one or len(targets) == 1):
             targets = {"": "All targets"} | targets
-        span = self.view.selection().period if catalog.finished else slice(0, len(times))
+        target = Select("target", "Target", targets, self.state.target or (next(iter(targets)) if single else ""))
+        if not catalog.finished:
+            return [target]
+        selection = self.view.selection
+        span, measures = selection.period, {"metric": catalog.metrics, "scale": scales_of(selection.metric)}
         return [
-            Select("target", "Target", targets, self.state.target or (next(iter(targets)) if single else "")),
+            target,
+            *(
+                Select(
+                    name,
+                    name.title(),
+                    {value: value for value in values},
+                    getattr(selection, name),
+                    self.view_name != "space",
+                )
+                for name, values in measures.items()
+                if len(values) > 1
+            ),
             Select("baseline", "Baseline", self.names(), self.state.baseline or "equal", enabled=not one),
             _time_menu("start", "From", times[: span.stop], times[span.start]),
             _time_menu("end", "To", times[span.start :], times[span.stop - 1]),
@@ -205,6 +222,10 @@ def _experts(catalog: Catalog, heading: str, names: pd.Series) -> Column:
     return blocks.names(heading, [short(name, 30) for name in names], names.map(catalog.expert_colours))
 
 
+def _gains(view: ViewContext, heading: str, values: pd.Series, tip: str = "") -> Column:
+    return blocks.numbers(heading, values, tip, like="gain", signed=True, loss=view.selection.is_loss)
+
+
 def _colours(catalog: Catalog, names: pd.Series) -> list[str]:
     return [catalog.colours.get(name, style.GREY) for name in names]
 
@@ -240,13 +261,13 @@ def _standings(page: Page) -> list[Row]:
     table = Table(
         "leaderboard",
         f"Leaderboard: {short(view.about, 40)}",
-        frame.assign(against=board.totals.scope.against),
+        frame.assign(against=board.totals.selection.against),
         partial(_leaderboard_columns, view),
         [note for note in (*board.remarks, *board.warnings) if note != partial_note(catalog.results)],
         share=1.35,
         min_width=620,
     )
-    verdict = Text(" ".join(judge(view.leaderboard().totals)), "verdict")
+    verdict = Text(" ".join(summarise(view.leaderboard().totals)), "verdict")
     running = Chart("cumulative", partial(plots.cumulative, view, page.pools))
     if (count := len(catalog.finished)) < 2:
         return [[verdict], [table], [running]]
@@ -264,15 +285,17 @@ def _standings(page: Page) -> list[Row]:
 
 
 def _leaderboard_columns(view: ViewContext, frame: pd.DataFrame) -> list[Column]:
-    colours = _colours(view.catalog, frame["pool"])
+    colours, loss = _colours(view.catalog, frame["pool"]), view.selection.is_loss
     columns = [
         blocks.numbers("rank", frame["rank"]),
         _names(view.catalog, "pool", frame["pool"]),
-        blocks.numbers("score", frame["score"], "The sum of log scores. Higher is better."),
-        blocks.numbers("gain", frame["gain"], "How much better the score is than the baseline's.", signed=True),
-        blocks.intervals("95% interval", frame, colours, "Of the gain, taken alone, by a block bootstrap."),
+        blocks.numbers(view.measure, frame["score"], f"The sum. {'Lower' if loss else 'Higher'} is better.", loss=loss),
+        _gains(view, "gain", frame["gain"], "How much better that sum is than the baseline's."),
+        blocks.intervals("95% interval", frame, colours, "Of the gain, taken alone, by a block bootstrap.", loss),
         blocks.numbers("adjusted p", frame["p_adjusted"], "The p-value of the gain, adjusted for the number of pools."),
     ]
+    if "relative" in frame and frame["relative"].notna().any():
+        columns.insert(3, blocks.numbers("relative", frame["relative"], "The sum as a multiple of the baseline's."))
     if frame["n"].nunique() > 1:
         columns.insert(2, blocks.numbers("n", frame["n"], "The forecasts scored."))
     if "placebo_p" in frame:
@@ -297,9 +320,9 @@ def _by_target(page: Page) -> list[Row]:
         return [
             blocks.links(targets, queries) if page.live else targets,
             blocks.numbers("n", frame["n"], "The forecasts scored."),
-            blocks.numbers("gain", frame["gain"], signed=True),
+            _gains(page.view, "gain", frame["gain"]),
             _names(page.catalog, "best pool, in hindsight", frame["best_pool"]),
-            blocks.numbers("its gain", frame["best_gain"], like="gain", signed=True),
+            _gains(page.view, "its gain", frame["best_gain"]),
         ]
 
     title = f"Gain of {page.catalog.label(pool)} on every target"
@@ -318,7 +341,15 @@ def over_time(page: Page) -> list[Row]:
 
     def export(table: str) -> pd.DataFrame:
         first, last = one.times.index[[0, -1]]
-        return analysis.export(page.catalog.results, table, target=one.target, pool=pool, start=first, end=last)
+        asked = {
+            "target": one.target,
+            "pool": pool,
+            "start": first,
+            "end": last,
+            "metric": one.metric,
+            "scale": one.scale,
+        }
+        return analysis.export(page.catalog.results, table, **asked)
 
     return [
         [Chart("cumulative", partial(plots.cumulative, view, lines))],
@@ -384,7 +415,7 @@ def grid(page: Page) -> list[Row]:
         def columns(frame: pd.DataFrame) -> list[Column]:
             return [
                 *(blocks.numbers(style.symbol(name), frame[name]) for name in names),
-                blocks.numbers("gain", frame["gain"], "Over equal, had this cell been used throughout.", signed=True),
+                _gains(view, "gain", frame["gain"], "Over equal, had this cell been used throughout."),
                 blocks.numbers("times chosen", frame["times_chosen"]),
             ]
 
@@ -405,7 +436,7 @@ def grid(page: Page) -> list[Row]:
 
 def space(page: Page) -> list[Row]:
     """One forecast: its history, the neighbours among it, and the weights that they led to."""
-    catalog, view, state = page.catalog, page.one, page.state
+    catalog, view, state = page.catalog, replace(page.one, metric=None, scale=None), page.state
     if not catalog.local:
         raise InputError(frames.NO_SPACE)
     pool = page.focus(catalog.local)
@@ -454,7 +485,7 @@ def space(page: Page) -> list[Row]:
             page.focus_menu(pool, catalog.local),
             _time_menu("time", "Forecast for", times, near.time),
             Select("x", "Across", known, x),
-            Select("y", "Up", known if y else {"": f"best {view.measure}"} | known, y or ""),
+            Select("y", "Up", known if y else {"": "best score"} | known, y or ""),
         ],
         [Text(near.explanation(), "verdict")],
         [Chart("space", partial(plots.neighbours, view, **asked), _clicked_dot, share=1.35), table],
@@ -503,9 +534,9 @@ def robustness(page: Page) -> list[Row]:
     def columns(frame: pd.DataFrame) -> list[Column]:
         return [
             _names(catalog, "pool", frame["pool"]),
-            blocks.numbers("gain", frame["gain"], signed=True),
+            _gains(view, "gain", frame["gain"]),
             blocks.texts("largest time", frame["time"].fillna(""), "The time that gives most of the gain or loss."),
-            blocks.numbers("gain there", frame["time_gain"], signed=True),
+            _gains(view, "gain there", frame["time_gain"]),
             blocks.numbers("share of the whole", frame["share"]),
         ]
 
@@ -590,7 +621,7 @@ def _other_scores(page: Page) -> list[Row]:
         return [
             _names(page.catalog, "pool", frame["pool"]),
             blocks.numbers("n", frame["n"], "The forecasts scored."),
-            blocks.numbers(f"mean {page.view.measure}", frame["mean_score"]),
+            blocks.numbers(f"mean {page.view.measure}", frame["mean_score"], loss=page.view.selection.is_loss),
             *(
                 (blocks.measures if name in ("crps", "wis") else blocks.numbers)(heading, frame[name], tip)
                 for name, (heading, tip) in _OTHER_SCORES.items()
@@ -618,7 +649,7 @@ def nights(page: Page) -> list[Row]:
             blocks.names("pool", frame["pool"], colours, tags.tolist()),
             blocks.numbers("rank", frame["rank"]),
             blocks.numbers("n", frame["n"], "The forecasts scored."),
-            blocks.numbers(f"gain over {short(view.baseline)}", frame["gain"], signed=True),
+            _gains(view, f"gain over {short(view.baseline)}", frame["gain"]),
         ]
 
     table = table[table["pool"].isin(page.pools)] if page.pools else table

@@ -54,11 +54,11 @@ def heat_map(
     >>> figure = backtest.plot.heat_map(results, baseline="global_opt")
     """
     view = view.at(None)
-    wanted = [name for name in view.pools(pools, limit=12) if name != view.leaderboard().totals.scope.against]
+    wanted = [name for name in view.pools(pools, limit=12) if name != view.leaderboard().totals.selection.against]
     if not wanted:
         raise InputError(f"There is no pool to compare with {view.baseline}. Choose others, or add methods to [pools].")
     gains = frames.gains_by_target(view, [name for name in dict.fromkeys([*view.ranking(), *wanted]) if name in wanted])
-    note = f"Blue is ahead of {_baseline(view)}, red is behind."
+    note = f"Blue is ahead of {_baseline(view)} in {view.measure}, red is behind."
     title = "Gain on each target"
     if targets:
         gains = gains.loc[[view.at(each).one_target for each in ([targets] if isinstance(targets, str) else targets)]]
@@ -133,23 +133,26 @@ def scores(view: ViewContext, pools: Names = None) -> Figure:
     pooled, experts = frames.scores(view, names)
     if experts.empty:
         raise InputError(f"No forecast of {view.target} in this period has a score yet.")
-    floor = _floor(experts, pooled)
+    floor, sign = _floor(experts, pooled), view.selection.sign
     merit = (experts.clip(floor) - floor).sum()
     if len(merit) > MAX_EXPERTS + 1 and names != ["equal"]:  # the same experts as in the figure of weights
         merit = _weight_merit(pd.concat([frames.weights(view, name) for name in names])).reindex(merit.index)
     dots = experts.iloc[:: (stride := -(-experts.count().sum() // MAX_DOTS))]
     dots = dots.rename_axis(columns="name").stack().dropna().rename("exact").reset_index()
-    dots = dots.assign(time=dots["when"].map(view.times["time"]), value=dots["exact"].clip(floor))
-    dots = dots.assign(exact=dots["exact"].map(number))
+    dots = dots.assign(time=dots["when"].map(view.times["time"]), value=sign * dots["exact"].clip(floor))
+    dots = dots.assign(exact=(sign * dots["exact"]).map(setting))
     tips = {"expert": "name", "time": "when", view.measure: "exact"}
     layers = _experts(
         view, dots, "time", "value", merit.fillna(0), tips, size=49 if len(dots) < 400 else 25, alpha=0.85
     )
-    note = "Dots are experts. Higher is better."
-    note += f" Scores below {number(floor)} are drawn there." * bool((experts < floor).any(axis=None))
+    note = f"Dots are experts. {'Higher' if sign > 0 else 'Lower'} is better."
+    note += f" Scores worse than {number(sign * floor)} are drawn there." * bool((experts < floor).any(axis=None))
     note += f" Experts are drawn at one time in {stride}." * int(stride > 1)
-    layers += _lines(view, pooled.clip(floor), view.measure, exact=pooled)
-    axes = _time_axis(view) | {"ylabel": view.measure, "ylim": _limits(experts.clip(floor), pooled.clip(floor))}
+    layers += _lines(view, sign * pooled.clip(floor), view.measure, exact=sign * pooled)
+    axes = _time_axis(view) | {
+        "ylabel": view.measure,
+        "ylim": _limits(*(sign * part.clip(floor) for part in (experts, pooled))),
+    }
     return Figure(layers, f"Scores of pool and experts: {short(view.about, 60)}", note, axes)
 
 
@@ -318,7 +321,7 @@ def grid_surface(view: ViewContext, pool: str | None = None) -> Figure:
     best, y = placed(surface.cells.loc[[surface.best.name]]), "y" if drawn[1:] else "gain"
     chosen = _dots(visits.assign(colour=INK), "x", y, visit_tips, size=64)
     axes = {key: at for side, n in zip("xy", drawn, strict=False) for key, at in _grid_axis(side, n, values[n]).items()}
-    note = f"Each cell's gain is for its use throughout. The star ({number(surface.best['gain'], True)}) is the best, "
+    note = f"Each cell's gain in {view.measure} is for its use throughout. The star ({number(surface.best['gain'], True)}) is the best, "
     note += f"which was not known in advance. The pool gained {number(surface.realised_gain, True)}."
     note += " Dots are the cells that it chose."
     if not drawn[1:]:
@@ -389,7 +392,7 @@ def neighbours(
     if hidden := len(set(near.variables) - {x, y}):
         note += f" Distance also counts {pluralise(hidden, 'variable')} not drawn."
     note += f" Only the latest {len(past):,} are drawn." * (len(whole) > len(past))
-    axes = {"xlabel": _variable(view, x), "ylabel": _variable(view, y) if y else f"best {view.measure}"}
+    axes = {"xlabel": _variable(view, x), "ylabel": _variable(view, y) if y else "best score"}
     axes |= {f"{side}lim": _limits(past[side], now[side]) for side in "xy"}  # type: ignore[misc]
     title = f"{_pool(view, near.pool)} at {near.time}: {short(view.about, 24)}"
     return Figure(layers, title, note, axes, 340, NARROW, data=past)
@@ -687,7 +690,7 @@ def _pool(view: ViewContext, name: str) -> str:
 
 
 def _baseline(view: ViewContext) -> str:
-    return _pool(view, view.leaderboard().totals.scope.against)
+    return _pool(view, view.leaderboard().totals.selection.against)
 
 
 def _named(view: ViewContext, pools: Names) -> list[str]:
@@ -745,7 +748,7 @@ def _column_axis(label: str, names: Sequence[str]) -> dict[str, Any]:
 
 
 def _gain_axis(view: ViewContext, gains: pd.DataFrame) -> dict[str, Any]:
-    return {"xlabel": f"gain over {_baseline(view)}", "xlim": _limits(gains, 0)}
+    return {"xlabel": f"gain in {view.measure} over {_baseline(view)}", "xlim": _limits(gains, 0)}
 
 
 def _time_axis(view: ViewContext, latest: int = 0) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from bokeh.embed import json_item
 from bokeh.resources import Resources
 from holoviews.core.data import disable_pipeline
 
+from backtest.analysis.selection import select
 from backtest.core.files import write_bytes
 from backtest.errors import BacktestError, pluralise
 from backtest.store.results import ResultsLike
@@ -45,7 +46,13 @@ addEventListener("load", async () => {{
 """
 
 
-def report(results: ResultsLike, out: str | os.PathLike[str] = "report.html") -> Path:
+def report(
+    results: ResultsLike,
+    out: str | os.PathLike[str] = "report.html",
+    *,
+    metric: str | None = None,
+    scale: str | None = None,
+) -> Path:
     """Write the verdict, the leaderboard, the main figures and the study's provenance as one HTML file.
 
     Of many targets, three are shown in detail, so that the file stays under 15 MB.
@@ -56,6 +63,8 @@ def report(results: ResultsLike, out: str | os.PathLike[str] = "report.html") ->
         A store, a nightly folder, or what `run` or `open_results` returned.
     out : path
         The file to write.
+    metric, scale : str, optional
+        What to rank and test by, in place of the study's own.
 
     Returns
     -------
@@ -67,7 +76,10 @@ def report(results: ResultsLike, out: str | os.PathLike[str] = "report.html") ->
     >>> backtest.report(results, "demo.html").name
     'demo.html'
     """
-    page = Page.of(Catalog(results), ViewState(), live=False)
+    catalog = Catalog(results)
+    if metric or scale:
+        select(catalog.results, metric=metric, scale=scale)  # to refuse what a page would only drop
+    page = Page.of(catalog, ViewState(metric=metric or "", scale=scale or ""), live=False)
     bokeh = "\n".join(Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw)
     provenance = _provenance(page.catalog)
     room = MAX_BYTES - len(bokeh.encode()) - len(provenance.encode())
@@ -103,10 +115,10 @@ def _name(catalog: Catalog) -> str:
 
 def _sections(page: Page) -> Iterator[tuple[str, list[Row]]]:
     catalog = page.catalog
-    yield "Overview", page.rows("overview")
+    pool = page.view.pool(None) if catalog.finished else ""
+    yield "Overview", replace(page, state=replace(page.state, focus=pool)).rows("overview")
     if not catalog.finished:
         return
-    pool = page.focus()
     targets, why = _featured(page, pool)
     rows: list[Row] = [[Text(why)]] if why else []
     for view in map(page.view.at, targets):  # the overview has the cumulative gain of a lone target
