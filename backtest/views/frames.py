@@ -13,17 +13,17 @@ import numpy as np
 import pandas as pd
 
 from backtest import analysis, pools, store
-from backtest.analysis import pooled_forecast
+from backtest.analysis import forecast
+from backtest.analysis.explanation import Explanation
 from backtest.analysis.grids import cell_totals, in_period
 from backtest.analysis.ranking import standings
 from backtest.analysis.selection import Selection, select
 from backtest.core.arrays import Floats, Ints
 from backtest.core.ties import comparable
-from backtest.core.times import format_times, to_ticks
+from backtest.core.times import format_times, to_ticks, within
 from backtest.errors import BacktestError, InputError, join_names, suggest
-from backtest.pools.history import history_scores
+from backtest.pools.history import distances
 from backtest.views.context import ViewContext
-from backtest.views.neighbours import Neighbourhood
 from backtest.views.style import LOOKAHEAD, parameter_label
 
 NO_DISTRIBUTIONS = (
@@ -196,7 +196,7 @@ def parameter(view: ViewContext, names: Sequence[str], name: str) -> pd.DataFram
 def fan(view: ViewContext, name: str) -> pd.DataFrame:
     """The outcome, and the quantiles of `LEVELS`, at each time."""
     _need_distributions(view)
-    table = pooled_forecast.fan(view.catalog.results, view.one_target, name, list(LEVELS.values()))
+    table = forecast.fan(view.catalog.results, view.one_target, name, list(LEVELS.values()))
     when = format_times(to_ticks(table["time"].to_numpy()), view.time_kind)
     table = table[["outcome", *LEVELS.values()]].set_axis(["outcome", *LEVELS], axis=1).set_axis(when)
     if (table := table.reindex(view.times.index).astype(float))["median"].isna().all():
@@ -206,7 +206,7 @@ def fan(view: ViewContext, name: str) -> pd.DataFrame:
 
 def pending(view: ViewContext, name: str) -> pd.DataFrame:
     """The forecasts that await their outcome, as `backtest forecast` lists them."""
-    return pooled_forecast.forecast(view.catalog.results, name, target=view.target).table(list(LEVELS.values()))
+    return forecast.forecast(view.catalog.results, name, target=view.target).table(list(LEVELS.values()))
 
 
 def pit(view: ViewContext, name: str) -> pd.DataFrame:
@@ -341,19 +341,70 @@ def _need_space(view: ViewContext) -> None:
 # The pooling space
 
 
-def neighbourhood(view: ViewContext, pool: str | None, time: object) -> Neighbourhood:
-    """One forecast of a local pool. Without a time, it is the period's last forecast that had any neighbours."""
-    _need_space(view)
-    if (pool := view.pool(pool, view.catalog.local)) not in view.catalog.local:
-        raise InputError(f"{pool} has no pooling space. Choose a local pool, such as {view.catalog.local[0]}.")
-    if time is None:
-        counts = view.read("neighbours", pool)[view.times["index"]]
-        time = view.times.index[np.flatnonzero(counts > 0)[-1] if (counts > 0).any() else -1]
-    found: Neighbourhood = view.catalog.cached(Neighbourhood.of, view, pool, time)
+@dataclass(frozen=True, eq=False)
+class History:
+    """One forecast of a local pool, and the past forecasts of its target and its neighbours that it could see."""
+
+    pool: str
+    time: str
+    variables: list[str]  # those of the pool's space
+    now: pd.Series  # the forecast's own values of all the study's pooling variables
+    z: pd.DataFrame  # those of the past forecasts
+    past: pd.DataFrame  # their target, time (`when`), distance and relevance
+    scores: pd.DataFrame  # each expert's there; higher is better
+    gains: pd.DataFrame  # over the equal pool, and 0 for an absent expert
+
+
+def default_time(view: ViewContext, pool: str) -> str:
+    """The period's last forecast that had any neighbours, or else its last."""
+    counts = view.read("neighbours", pool)[view.times["index"]] if pool in view.catalog.index else np.zeros(1)
+    return str(view.times.index[np.flatnonzero(counts > 0)[-1] if (counts > 0).any() else -1])
+
+
+def explanation(view: ViewContext, pool: str, time: object) -> Explanation:
+    """The method's own account of one forecast."""
+    found: Explanation = view.catalog.cached(forecast.explain, view.catalog.results, view.one_target, pool, time)
     return found
 
 
-def plane(near: Neighbourhood, x: str | None, y: str | None) -> tuple[str, str | None]:
+def history(view: ViewContext, pool: str | None, time: object) -> History:
+    """The history of a local pool's forecast. The defaults are the leading local pool and `default_time`."""
+    _need_space(view)
+    if (pool := view.pool(pool, view.catalog.local)) not in view.catalog.local:
+        raise InputError(f"{pool} has no pooling space. Choose a local pool, such as {view.catalog.local[0]}.")
+    found: History = view.catalog.cached(_history, view, pool, default_time(view, pool) if time is None else time)
+    return found
+
+
+def _history(view: ViewContext, pool: str, time: object) -> History:
+    backtest, kind = view.backtest(pool), view.time_kind
+    if not (wanted := within(backtest.target.times, kind, time, time, ("time", "time"))).any():
+        first, last = format_times(backtest.target.times[[0, -1]], kind)
+        raise InputError(f"{view.target} has no forecast for {time}. Choose one of its times, from {first} to {last}.")
+    problem, batch, row = backtest.problem, backtest.group.batch, int(backtest.rows[wanted][-1])
+    rows = batch.rows[backtest.group.timeline(backtest.pool).rows]
+    when = np.array(format_times(rows.time, kind), object)
+    relevance = explanation(view, pool, when[row]).neighbours.set_index("row")["relevance"]
+    seen = problem.past[: problem.n_history[row]]
+    columns = {"target": np.array(batch.targets, object)[rows.target[seen]], "when": when[seen]}
+    past = pd.DataFrame(columns | {"distance": distances(problem, row)}, seen)
+    past["relevance"] = relevance.reindex(seen).astype(float).fillna(0)
+    past = past[(past["target"] == view.target) | (past["relevance"] > 0)]
+    if problem.losses is None:
+        scores = problem.log_scores[past.index]
+        equal = np.logaddexp.reduce(np.fmax(scores, -np.inf), axis=1) - np.log((~np.isnan(scores)).sum(axis=1))
+    else:
+        scores = -problem.losses.experts[past.index]
+        equal = -problem.losses.pool(problem.present / problem.present.sum(axis=1, keepdims=True).clip(1))[past.index]
+    table = pd.DataFrame(scores, past.index, [batch.experts[member] for member in backtest.members])
+    z = pd.DataFrame(rows.z, columns=list(batch.variables))
+    variables = list(backtest.pool.space.variables if backtest.pool.space else ())
+    return History(
+        pool, when[row], variables, z.loc[row], z.loc[past.index], past, table, table.sub(equal, axis=0).fillna(0)
+    )
+
+
+def plane(near: History, x: str | None, y: str | None) -> tuple[str, str | None]:
     """The two variables to draw. Unless named, they are the first of the pool's space. A lone one has no partner."""
     for name in (x, y):
         if name is not None and name not in near.z:
@@ -362,37 +413,24 @@ def plane(near: Neighbourhood, x: str | None, y: str | None) -> tuple[str, str |
     return x, y if y and y != x else next((name for name in near.variables if name != x), None)
 
 
-def neighbours(near: Neighbourhood, x: str, y: str | None) -> pd.DataFrame:
-    """The history of a forecast at `x` and `y`. Without a second variable, `y` is the best expert's score."""
-    rows, best = near.history, np.fmax(near.problem.log_scores, -np.inf)
-    columns = {
-        "x": near.z[x].to_numpy()[rows],
-        "y": (near.z[y].to_numpy() if y else best.max(axis=1))[rows],
-        "when": np.array(near.spelled, object)[rows],
-        "best_expert": np.array(near.experts, object)[best[rows].argmax(axis=1)],
-        "distance": near.distance,
-        "relevance": near.inside / max(1, near.inside.sum()),
-    }
-    frame = pd.DataFrame(columns)
+def neighbours(near: History, x: str, y: str | None) -> pd.DataFrame:
+    """The past forecasts at `x` and `y`. Without a second variable, `y` is the best expert's gain over equal."""
+    up = near.z[y] if y else near.gains.max(axis=1)
+    frame = near.past.assign(x=near.z[x], y=up, best_expert=near.scores.fillna(-np.inf).idxmax(axis=1))
     if (frame := frame[np.isfinite(frame[["x", "y"]]).all(axis=1)]).empty:
         raise InputError(f"No forecast known by {near.time} has these variables. Choose a later time.")
     return frame
 
 
 @lru_cache(maxsize=2)
-def local_skill(near: Neighbourhood, x: str, y: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+def local_skill(near: History, x: str, y: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Points of a regular grid with their `count` of past forecasts, and each expert's mean gain over equal there."""
-    z = near.z[[name for name in (x, y) if name]].to_numpy()[near.history]
-    if (known := np.isfinite(z).all(axis=1)).sum() < _MIN_NEAR:
+    if len(z := near.z[[name for name in (x, y) if name]].dropna().tail(MAX_POINTS)) < _MIN_NEAR:
         raise InputError(f"Too few forecasts were known by {near.time} to map skill. Choose a later time.")
-    own = near.problem.log_scores[near.history]
-    equal = np.logaddexp.reduce(np.fmax(own, -np.inf), axis=1) - np.log((~np.isnan(own)).sum(axis=1))
-    gains = (history_scores(near.problem)[: len(z)] - equal[:, None])[known][-MAX_POINTS:]
-    z = z[known][-MAX_POINTS:]
-    points = np.column_stack([values.ravel() for values in np.meshgrid(*map(_steps, z.T))])
-    skill, counts = pools.local_skill(gains, z, points, SKILL_WIDTH)
+    points = np.column_stack([values.ravel() for values in np.meshgrid(*map(_steps, z.to_numpy().T))])
+    skill, counts = pools.local_skill(near.gains.loc[z.index].to_numpy(), z.to_numpy(), points, SKILL_WIDTH)
     where = pd.DataFrame(points, columns=["x", "y"][: z.shape[1]]).assign(count=counts)
-    return where, pd.DataFrame(np.where(counts[:, None] >= _MIN_NEAR, skill, np.nan), columns=near.experts)
+    return where, pd.DataFrame(np.where(counts[:, None] >= _MIN_NEAR, skill, np.nan), columns=near.gains.columns)
 
 
 def _steps(values: Floats) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from backtest import analysis, pools
+from backtest.analysis.explanation import Explanation
 from backtest.analysis.selection import partial_note, scales_of
 from backtest.analysis.summary import summarise
 from backtest.errors import BacktestError, InputError, join_names, pluralise
@@ -435,68 +436,87 @@ def grid(page: Page) -> list[Row]:
 
 
 def space(page: Page) -> list[Row]:
-    """One forecast: its history, the neighbours among it, and the weights that they led to."""
-    catalog, view, state = page.catalog, replace(page.one, metric=None, scale=None), page.state
-    if not catalog.local:
-        raise InputError(frames.NO_SPACE)
-    pool = page.focus(catalog.local)
-    times = replace(view, start=catalog.results.times[0], end=catalog.results.times[-1]).times.index
-    near = frames.neighbourhood(view, pool, state.time if state.time in times else None)
+    """One forecast: the method's account of it, its neighbours, and the weights that they led to."""
+    catalog, state, times = page.catalog, page.state, page.catalog.results.times
+    view = replace(page.one, metric=None, scale=None)  # a pool learned by the study's own
+    pool = page.focus(
+        catalog.pools if {state.focus, *state.pools} & set(catalog.pools) else catalog.local or catalog.pools
+    )
+    times = replace(view, start=times[0], end=times[-1]).times.index
+    time = state.time if state.time in times else frames.default_time(view, pool)
+    menus: list[Block] = [page.focus_menu(pool, catalog.pools), _time_menu("time", "Forecast for", times, time)]
+    try:
+        found = frames.explanation(view, pool, time)
+    except InputError as error:
+        return [menus, [Text.of(error)]]
+    table = _explanation_tables(view, found, time)
+    words = [Text(found.text, "verdict")]
+    details = [
+        Table(f"details-{index}", title, frame, blocks.plain_columns, lines=6)
+        for index, (title, frame) in enumerate(found.details.items())
+    ]
+    if pool not in catalog.local:
+        why = f"{pool} has no pooling space, so there is no map." if catalog.local else frames.NO_SPACE
+        return [menus, words, [table], details, [Text(why, "empty")]]
+
+    near = frames.history(view, pool, time)
     known = {name: name for name in near.z.dropna(axis=1, how="all")}
     x, y = frames.plane(near, known.get(state.x), known.get(state.y))
     known |= {name: name for name in (x, y) if name}
-    asked: dict[str, Any] = {"pool": pool, "x": x, "y": y, "time": near.time}
+    menus += [Select("x", "Across", known, x), Select("y", "Up", known if y else {"": "best gain"} | known, y or "")]
+    asked: dict[str, Any] = {"pool": pool, "x": x, "y": y, "time": time}
+    dots = Chart("space", partial(plots.neighbours, view, **asked), _clicked_dot, share=1.35)
 
-    def weight_columns(frame: pd.DataFrame) -> list[Column]:
-        return [
-            _experts(catalog, "expert", frame["expert"]),
-            blocks.numbers("neighbours", frame["local_mean"], "Its mean score among the neighbours.", like="score"),
-            blocks.numbers("all past", frame["history_mean"], "Its mean score in the whole history.", like="score"),
-            blocks.bars("weight", frame["weight"], frame["expert"].map(catalog.expert_colours)),
-            blocks.numbers("scored", frame["score"], "Its score, once the outcome was known."),
-        ]
-
-    def neighbour_columns(frame: pd.DataFrame) -> list[Column]:
-        return [
-            blocks.texts("time", frame["time"]),
-            _experts(catalog, "best expert", frame["best_expert"]),
-            blocks.numbers("distance", frame["distance"], like="score"),
-        ]
-
-    weights, listed = near.expert_table(), near.neighbour_table()
-    lines = min(len(weights), 6 if len(listed) else 13)
-    below = Table("neighbours", "Its neighbours", listed, neighbour_columns, lines=10 - lines) if len(listed) else None
-    table = Table("weights", f"Skill and weights, {near.time}", weights, weight_columns, lines=lines, below=below)
-
-    order = list(dict.fromkeys([*weights["expert"], *near.experts]))
+    order = list(dict.fromkeys([*found.experts["expert"], *near.scores]))
     pages = {str(first + 1): order[first : first + _MAPS] for first in range(0, len(order), _MAPS)}
     shown = pages[at := state.experts if state.experts in pages else "1"]
     options = {first: ", ".join(short(name, 18) for name in names) for first, names in pages.items()}
+    others: Block = Select("experts", "Local skill of", options, at, max_width=600)
+    if not page.live:
+        others = Text(f"The maps show the {len(shown)} experts with the most weight, of {len(order):,}.")
     skill = partial(plots.local_skill, view, **asked)
     maps = [
         Chart(f"skill-{index}", partial(skill, name, colour_bar=name == shown[-1]), min_width=270)
         for index, name in enumerate(shown)
     ]
-    others: Block = Select("experts", "Local skill of", options, at, max_width=600)
-    if not page.live:
-        others = Text(f"The maps show the {len(shown)} experts with the most weight, of {len(order):,}.")
-    return [
-        [
-            page.focus_menu(pool, catalog.local),
-            _time_menu("time", "Forecast for", times, near.time),
-            Select("x", "Across", known, x),
-            Select("y", "Up", known if y else {"": "best score"} | known, y or ""),
-        ],
-        [Text(near.explanation(), "verdict")],
-        [Chart("space", partial(plots.neighbours, view, **asked), _clicked_dot, share=1.35), table],
-        [others] * (len(pages) > 1),
-        maps,
-    ]
+    return [menus, words, [dots, table], details, [others] * (len(pages) > 1), maps]
+
+
+def _explanation_tables(view: ViewContext, found: Explanation, time: str) -> Table:
+    """The experts' scores and weights, above the neighbours."""
+    catalog, score = view.catalog, partial(blocks.numbers, like="score", loss=view.selection.is_loss)
+
+    def expert_columns(frame: pd.DataFrame) -> list[Column]:
+        local = score("neighbours", frame["local_mean"], f"Its mean {view.measure} there, weighted by relevance.")
+        return [
+            _experts(catalog, "expert", frame["expert"]),
+            *[local] * bool(len(found.neighbours)),
+            score("all past", frame["history_mean"], f"Its mean {view.measure} in the whole history."),
+            blocks.bars("weight", frame["weight"], frame["expert"].map(catalog.expert_colours)),
+            score("scored", frame["score"], f"Its {view.measure}, once the outcome was known."),
+        ]
+
+    def neighbour_columns(frame: pd.DataFrame) -> list[Column]:
+        return [
+            *[blocks.texts("target", frame["target"])] * bool((frame["target"] != view.target).any()),
+            blocks.texts("time", frame["time"]),
+            _experts(catalog, "best expert", frame["best_expert"]),
+            blocks.numbers("distance", frame["distance"], like="score"),
+            blocks.bars("relevance", frame["relevance"], [style.RULE] * len(frame)),
+        ]
+
+    lines, below = min(len(found.experts), 6 if len(found.neighbours) else 13), None
+    if len(listed := found.neighbours.filter(regex="^(?!row$|score:)")):
+        below = Table("neighbours", "The past forecasts behind them", listed, neighbour_columns, lines=10 - lines)
+    return Table(
+        "weights", f"Skill and weights, {time}", found.experts, expert_columns, lines=lines, below=below, min_width=440
+    )
 
 
 def _clicked_dot(dots: pd.DataFrame, x: float, y: float) -> Mapping[str, str]:
     gaps = np.hypot(*((dots[name] - at) / (np.ptp(dots[name]) or 1) for name, at in (("x", x), ("y", y))))
-    return {"time": str(dots["when"][gaps.idxmin()])} if gaps.min() < 0.03 else {}
+    nearest = dots.loc[gaps.idxmin()]
+    return {"target": nearest["target"], "time": nearest["when"]} if gaps.min() < 0.03 else {}
 
 
 # Robustness
@@ -585,12 +605,13 @@ def forecasts(page: Page) -> list[Row]:
     rows: list[Row] = [[page.focus_menu(pool)], *or_why(_pending, page, pool)]
     if "pit" not in catalog.results:
         return [*rows, [Text(frames.NO_DISTRIBUTIONS, "empty")]]
-    return [
-        *rows,
-        [Chart("fan", partial(plots.fan, page.one, pool))],
-        [Chart("pit", partial(plots.pit, view, pool)), Chart("coverage", partial(plots.coverage, view, page.pools))],
-        *or_why(_other_scores, page),
-    ]
+    calibration: Row = [Text("Point forecasts have no intervals, so there is no calibration to show.", "empty")]
+    if set(catalog.metrics) - {"mae", "mse"}:
+        calibration = [
+            Chart("pit", partial(plots.pit, view, pool)),
+            Chart("coverage", partial(plots.coverage, view, page.pools)),
+        ]
+    return [*rows, [Chart("fan", partial(plots.fan, page.one, pool))], calibration, *or_why(_other_scores, page)]
 
 
 def _pending(page: Page, pool: str) -> list[Row]:

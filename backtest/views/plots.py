@@ -245,7 +245,7 @@ def fan(view: ViewContext, pool: str | None = None) -> Figure:
     size = 40 if len(table) < 300 else 16
     layers.append(draw(table, "scatter", "time", "outcome", tips, color=INK, size=size, label="outcome"))
     note = "Each forecast is as it stood at its origin."
-    note += " A bar is a forecast that awaits its outcome." * bool(pending.any())
+    note += " A bar is a forecast that awaits its outcome." * bool(bars["low90"][pending].notna().any())
     note += f" Only the latest {MAX_TIMES:,} are drawn." * (len(whole) > MAX_TIMES)
     axes = _time_axis(view, len(table)) | {"ylabel": short(view.about, 36)}
     axes["ylim"] = _limits(table[["outcome", *frames.LEVELS]])
@@ -286,11 +286,13 @@ def coverage(view: ViewContext, pools: Names = None) -> Figure:
 
 
 def _fan_layers(table: pd.DataFrame, x: str, line: style.LineStyle, label: str) -> list[Plot]:
+    """A median in its two intervals. A point forecast has none."""
     bands = [
         _band(table, x, f"low{level}", f"high{level}", tint(line.colour, strength), label.format(level))
         for level, strength in ((90, 0.2), (50, 0.45))
+        if table[f"low{level}"].notna().any()
     ]
-    return [*bands, _line(table, x, "median", line, label="median")]
+    return [*bands, _line(table, x, "median", line, label="median" if bands else "forecast")]
 
 
 # The grid
@@ -374,25 +376,25 @@ def neighbours(
 
     >>> figure = backtest.plot.neighbours(results, "gdp", time="2005Q1")
     """
-    near = frames.neighbourhood(view, pool, time)
+    near = frames.history(view, pool, time)
     x, y = frames.plane(near, x, y)
     whole = frames.neighbours(near, x, y)
-    past = whole.tail(frames.MAX_POINTS).rename(columns={"best_expert": "name"})
+    past = whole.sort_values("relevance", kind="stable").tail(frames.MAX_POINTS).rename(columns={"best_expert": "name"})
     merit, scale = past["name"].value_counts(), 1 if len(past) < 400 else 0.5
     solid = past[past["relevance"] > 0.02 * past["relevance"].max()]
     colours = {name: line.colour for name, line in _top_experts(view, merit).items()}
     solid = solid.assign(colour=[colours.get(name, GREY) for name in solid["name"]])
     solid = solid.assign(area=scale * (25 + 105 * solid["relevance"] / solid["relevance"].max()))
-    tips = {"time": "when", "best expert": "name", "distance": "distance", "relevance": "relevance"}
+    tips = {"target": "target", "time": "when", "best expert": "name", "distance": "distance", "relevance": "relevance"}
     layers = _experts(view, past, "x", "y", merit, tips, size=50 * scale, alpha=0.4 if len(solid) else 1)
-    now = pd.DataFrame({"x": near.z[x], "y": near.z[y] if y else np.nan}).iloc[[near.row]]
+    now = pd.DataFrame({"x": [near.now[x]], "y": near.now[y] if y else np.nan})
     layers += [_dots(solid, "x", "y", size="area"), _star(now, "x", "y") if y else _rule(x=now["x"].item(), colour=INK)]
     note = f"Each dot is a past forecast, in its best expert's colour. The {'star' if y else 'line'} is this one."
     note += " Its neighbours are solid, and larger where they count for more." * bool(len(solid))
     if hidden := len(set(near.variables) - {x, y}):
         note += f" Distance also counts {pluralise(hidden, 'variable')} not drawn."
-    note += f" Only the latest {len(past):,} are drawn." * (len(whole) > len(past))
-    axes = {"xlabel": _variable(view, x), "ylabel": _variable(view, y) if y else "best score"}
+    note += f" Only the {len(past):,} most relevant or latest are drawn." * (len(whole) > len(past))
+    axes = {"xlabel": _variable(view, x), "ylabel": _variable(view, y) if y else "best expert's gain"}
     axes |= {f"{side}lim": _limits(past[side], now[side]) for side in "xy"}  # type: ignore[misc]
     title = f"{_pool(view, near.pool)} at {near.time}: {short(view.about, 24)}"
     return Figure(layers, title, note, axes, 340, NARROW, data=past)
@@ -414,11 +416,11 @@ def local_skill(
 
     >>> figure = backtest.plot.local_skill(results, "gdp", "bvar")
     """
-    near = frames.neighbourhood(view, pool, time)
+    near = frames.history(view, pool, time)
     x, y = frames.plane(near, x, y)
-    if expert not in near.experts:
+    if expert not in near.scores.columns:
         asked = "Name an expert with expert=." if expert is None else f'No pooled expert is called "{expert}".'
-        raise InputError(f"{asked} {suggest(expert or '', near.experts)}")
+        raise InputError(f"{asked} {suggest(expert or '', near.scores.columns)}")
     points, skills = frames.local_skill(near, x, y)
     points, label = points.assign(gain=skills[expert]), "gain per forecast"
     tips = {label: "gain", "forecasts near": "count"}
@@ -428,7 +430,7 @@ def local_skill(
         axes |= {"ylabel": label, "ylim": _limits(skills, 0)}
     else:
         image = _image(points, "gain", tips, _symmetric(skills, 0.95), clabel=label, colorbar=colour_bar)
-        layers = [image, _star(pd.DataFrame({"x": near.z[x], "y": near.z[y]}).iloc[[near.row]], "x", "y")]
+        layers = [image, _star(pd.DataFrame({"x": [near.now[x]], "y": near.now[y]}), "x", "y")]
         axes |= {"ylabel": _variable(view, y), "ylim": (points["y"].min(), points["y"].max()), "show_grid": False}
     return Figure(layers, short(expert, 30), "Local skill, against the equal pool", axes, 200, 280)
 

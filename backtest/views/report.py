@@ -131,8 +131,7 @@ def _sections(page: Page) -> Iterator[tuple[str, list[Row]]]:
     one = replace(page, state=replace(page.state, target=targets[0]))
     if catalog.grids:
         yield "Grid", one.rows("grid")
-    if catalog.local:
-        yield "Pooling space", one.rows("space")
+    yield "Pooling space" if catalog.local else "One forecast", one.rows("space")
     yield "Robustness", page.rows("robustness")
     yield "Forecasts", page.rows("forecasts")
 

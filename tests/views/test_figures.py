@@ -89,16 +89,20 @@ def test_the_grid_holds_each_cell_and_the_cells_chosen(view, odd_store):
 def test_the_neighbours_shown_give_the_stored_weights(view, pool):
     sizes = set()
     for time in view.times.index[::3]:
-        near = frames.neighbourhood(view, pool, time)
-        table, count = near.expert_table(), near.inside.sum()
-        scaling = count if pool == LOCAL else near.chosen("tau")
-        np.testing.assert_allclose(table["weight"], softmax(scaling * table["local_mean"].fillna(0)), atol=1e-9)
-        sizes.add(count)
+        near, weights = frames.history(view, pool, time), frames.weights(view, pool).loc[time]
+        inside, weights = (
+            near.past["relevance"] > 0,
+            weights[weights.index.isin(frames.explanation(view, pool, time).experts["expert"])],
+        )
+        scaling = inside.sum() if pool == LOCAL else frames.parameter(view, [pool], "tau")[pool][time]
+        means = near.gains.loc[inside, weights.index].mean().fillna(0)
+        np.testing.assert_allclose(weights, softmax(scaling * means), atol=1e-9)
+        sizes.add(inside.sum())
     assert len(sizes) > 3
 
 
 def test_the_pooling_space_holds_only_what_was_known(view, odd_store):
-    past = frames.neighbours(frames.neighbourhood(view, LOCAL, "2004Q1"), "x1", "x2")
+    past = frames.neighbours(frames.history(view, LOCAL, "2004Q1"), "x1", "x2")
     assert past["when"].max() == "2003Q4"
     results = backtest.open_results(odd_store).sel(target="01")
     assert list(past["best_expert"]) == list(results["expert_score"][:20].to_pandas().idxmax(axis=1))
@@ -106,11 +110,11 @@ def test_the_pooling_space_holds_only_what_was_known(view, odd_store):
 
 
 def test_an_expert_s_local_skill_falls_with_the_variable_that_it_omits(view):
-    points, skills = frames.local_skill(frames.neighbourhood(view, LOCAL, None), "x1", "x2")
+    points, skills = frames.local_skill(frames.history(view, LOCAL, None), "x1", "x2")
     assert skills[SCRIPT][points["y"].abs() < 0.4].mean() > skills[SCRIPT][points["y"].abs() > 1].mean()
 
 
-@pytest.mark.parametrize("name", [LOCAL])
+@pytest.mark.parametrize("name", [LOCAL, EXPERTS[1]])
 def test_the_fan_the_pit_and_the_coverage_agree(view, name):
     fan = frames.fan(view, name)
     scored = fan.dropna(subset="outcome")
