@@ -323,8 +323,9 @@ def grid_surface(view: ViewContext, pool: str | None = None) -> Figure:
     best, y = placed(surface.cells.loc[[surface.best.name]]), "y" if drawn[1:] else "gain"
     chosen = _dots(visits.assign(colour=INK), "x", y, visit_tips, size=64)
     axes = {key: at for side, n in zip("xy", drawn, strict=False) for key, at in _grid_axis(side, n, values[n]).items()}
-    note = f"Each cell's gain in {view.measure} is for its use throughout. The star ({number(surface.best['gain'], True)}) is the best, "
-    note += f"which was not known in advance. The pool gained {number(surface.realised_gain, True)}."
+    note = f"Each cell's gain in {view.measure} is for its use throughout. The star "
+    note += f"({number(surface.best['gain'], True)}) is the best, which was not known in advance."
+    note += f" The pool gained {number(surface.realised_gain, True)}."
     note += " Dots are the cells that it chose."
     if not drawn[1:]:
         cells = placed(gains.loc[values[drawn[0]]].reset_index())
