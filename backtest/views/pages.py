@@ -287,6 +287,7 @@ def _standings(page: Page) -> list[Row]:
 
 def _leaderboard_columns(view: ViewContext, frame: pd.DataFrame) -> list[Column]:
     colours, loss = _colours(view.catalog, frame["pool"]), view.selection.is_loss
+    frame = _comparable(frame)
     columns = [
         blocks.numbers("rank", frame["rank"]),
         _names(view.catalog, "pool", frame["pool"]),
@@ -299,12 +300,20 @@ def _leaderboard_columns(view: ViewContext, frame: pd.DataFrame) -> list[Column]
         columns.insert(3, blocks.numbers("relative", frame["relative"], "The sum as a multiple of the baseline's."))
     if frame["n"].nunique() > 1:
         columns.insert(2, blocks.numbers("n", frame["n"], "The forecasts scored."))
+    if "pairwise" in frame and frame["pairwise"].notna().any():
+        columns.append(blocks.numbers("pairwise", frame["pairwise"], "The hubs' relative skill. Lower is better."))
     if "placebo_p" in frame:
         columns.append(blocks.numbers("placebo p", frame["placebo_p"], "The share of placebos that did as well."))
     if "mean_rank" in frame and len(view.catalog.finished) > 6:
         columns.append(blocks.numbers("mean rank", frame["mean_rank"], "Over the targets."))
         columns.append(blocks.bars("targets won", frame["share_won"], colours))
     return columns
+
+
+def _comparable(frame: pd.DataFrame) -> pd.DataFrame:
+    """A leaderboard without the scores of unranked rows, which cover other forecasts than their neighbours'."""
+    own = frame.columns.intersection(["score", "mean_score", "crps", "wis"])
+    return frame.assign(**{name: frame[name].where(frame["rank"].notna()) for name in own})
 
 
 def _clicked_cell(cells: pd.DataFrame, x: float, y: float) -> Mapping[str, str]:
@@ -639,6 +648,7 @@ def _pending(page: Page, pool: str) -> list[Row]:
 
 def _other_scores(page: Page) -> list[Row]:
     def columns(frame: pd.DataFrame) -> list[Column]:
+        frame = _comparable(frame)
         return [
             _names(page.catalog, "pool", frame["pool"]),
             blocks.numbers("n", frame["n"], "The forecasts scored."),
