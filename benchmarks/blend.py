@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import backtest
 from backtest.analysis.significance import interval
+from backtest.combine import linear
 from backtest.core.arrays import Bools, Floats
 from backtest.core.times import within
 from backtest.pools.backtests import Group, Pool
@@ -102,14 +104,15 @@ class Measurement:
 
     def losses(self, scale: str) -> dict[str, Floats]:
         """The losses of the pools, the experts, and `local_blend` without each ingredient."""
-        objective, found = self.results.objective(scale=scale), {}
-        parts = [self.results.losses(objective, t, list(self.pools.values())) for t in range(len(self.batch.targets))]
-        pooled, own = (np.stack(part) for part in zip(*parts, strict=True))
-        rows = self.batch.rows.target, self.step
-        found |= dict(zip(self.pools, pooled.transpose(1, 0, 2)[:, *rows], strict=True))
-        found |= dict(zip(self.results.labels("expert"), own[rows].T, strict=True))
+        results, objective, parts = self.results, self.results.objective(scale=scale), []
+        for target in range(len(self.batch.targets)):
+            scores = Scores(results.target(target), objective)
+            part = {name: scores.loss(linear, results.choice(target, pool)) for name, pool in self.pools.items()}
+            names = [self.batch.experts[expert] for expert in scores.batch.listed]
+            parts.append(pd.DataFrame(part | dict(zip(names, scores.expert_losses().T, strict=True))))
+        found = {str(name): column.to_numpy() for name, column in pd.concat(parts).items()}
         for name, choices in self.without.items():
-            each = [Scores(group.batch, objective).loss(self.pool.combiner, choice) for group, choice in choices]
+            each = [Scores(group.batch, objective).loss(linear, choice) for group, choice in choices]
             found[name] = np.concatenate(each)
         return found
 

@@ -14,7 +14,7 @@ from backtest.combine.combiners import Members
 from backtest.combine.recalibration import beta_log_gain
 from backtest.core.arrays import Floats, Ints
 from backtest.core.events import Events
-from backtest.distributions import Kind
+from backtest.distributions import Distributions, Kind
 from backtest.pools.problem import Choice
 from backtest.pools.streaming import (
     MAX_LEAD,
@@ -115,7 +115,9 @@ class _Regression:
     def learn(self, totals: Arrays, lesson: Lesson, rhythm: Rhythm) -> None:
         outcome, levels, base, target = lesson["outcome"], lesson["levels"], lesson["base"], lesson["target"]
         error = outcome - lesson["centre"]
-        sizes = np.column_stack((np.abs(error), np.ones(len(error))))
+        # Corrections are multiples of the typical error, so one wild outcome must not inflate it.
+        most = np.where(lesson["scale"] > 0, 2 * _CLIP * lesson["scale"], np.inf)
+        sizes = np.column_stack((np.minimum(np.abs(error), most), np.ones(len(error))))
         add_by(totals["errors"], target, lesson.change("size", sizes, _HALF_LIFE))
         news = np.column_stack((sizes[:, 1], lesson["time"], error, outcome))
         for name in ("target", "series"):
@@ -175,9 +177,9 @@ class Recalibrated:
         """The inner learner's forecasts, corrected."""
         after, choice = self.inner.step({k: v for k, v in state.items() if not k.startswith("recalibration.")}, events)
         form = Form.of(self.setup.objective)
-        if form.name == "categories" or not len(events.forecasts.present.T):
+        if form.name == "categories":
             return after, choice
-        if self.setup.objective.is_log_pool or (form.name == "density" and events.forecasts.distributions is None):
+        if self.setup.objective.is_log_pool:
             own, choice = _transformed(state, events, choice)
             return {**after, **own}, choice
 
@@ -210,7 +212,11 @@ def _corrected(form: Form, state: State, events: Events, choice: Choice) -> tupl
     from scipy.special import ndtri
 
     form = replace(form, name="quantiles") if form.name == "density" else form
-    columns = _pooled_columns(form, events, choice)
+    members, weights = form.members(events), np.nan_to_num(choice.weights)
+    issued = choice.forecast
+    if issued is None:
+        issued = form.objective.issue(members.distributions, weights, events.forecasts.means)
+    columns = _pooled_columns(form, members, weights, issued)
     base, levels = columns["base"], columns["levels"]
     n, given = len(base), levels > 0
     probits = ndtri(np.where(given, levels, 0.5)).clip(_KNOTS[0], _KNOTS[-1])
@@ -230,18 +236,13 @@ def _corrected(form: Form, state: State, events: Events, choice: Choice) -> tupl
     stretch = np.divide(after, before, out=np.ones(n), where=before > 0)
     correction = np.column_stack((rows["trust"], centre_of(values, levels) - rows["centre"], stretch))
     forecast = form.issue(values, rows)
-    if choice.forecast is not None and not rows["usable"].all():  # categories, say, stay as they were
-        both = type(forecast).concatenate([choice.forecast, forecast])
-        forecast = both[np.arange(n) + n * rows["usable"]]
+    if issued is not None and not rows["usable"].all():  # categories, say, stay as they were
+        forecast = Distributions.concatenate([issued, forecast])[np.arange(n) + n * rows["usable"]]
     return own, replace(choice, forecast=forecast, details={**choice.details, "correction": correction})
 
 
-def _pooled_columns(form: Form, events: Events, choice: Choice) -> Arrays:
+def _pooled_columns(form: Form, members: Members, weights: Floats, issued: Distributions | None) -> Arrays:
     """The pool's own quantiles or point, as `base`, whether or not the pool is a mixture."""
-    members, weights = form.members(events), np.nan_to_num(choice.weights)
-    issued = choice.forecast
-    if issued is None:
-        issued = form.objective.issue(members.distributions, weights, events.forecasts.means)
     levels = members.levels if form.name == "quantiles" else np.full((len(weights), 1), 0.5)
     base = np.full(levels.shape, np.nan)
     if issued is not None:

@@ -113,6 +113,9 @@ def run_stage(
     for start, index in zip(starts.tolist(), np.split(n_held + order, starts[1:]), strict=False):
         stop = n_waited + int(seen[start]) - events.first_outcome
         lesson_rows, source = _newest(rows, waiting["number"][n_read:stop], clock)
+        if "outcome" in outcomes:  # a release may withdraw a value
+            given_value = np.isfinite(waiting["outcome"][n_read + source])
+            lesson_rows, source = lesson_rows[given_value], source[given_value]
         first = ~rows["taught"][lesson_rows]
         elapsed = clock.advance(float(origin[start]), rows, lesson_rows[first])
         for values, rate in fading:

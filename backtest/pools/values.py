@@ -67,8 +67,12 @@ class Form:
         if self.name != "density":
             outcome = events.outcomes.outcome
             return {"outcome": self.objective.parameters().to_scale(outcome) if self.is_numeric else outcome}
-        scores = np.clip(np.nan_to_num(events.outcomes.log_scores, nan=-1e300), -1e300, 1e300)
-        return {"log_density": np.maximum(scores - scores.max(axis=1, keepdims=True), _LEAST_LOG_DENSITY)}
+        scored = ~np.isnan(events.outcomes.log_scores)
+        scores = np.where(scored, events.outcomes.log_scores, -np.inf).clip(-1e300, 1e300)
+        scores = np.maximum(scores - scores.max(axis=1, keepdims=True), _LEAST_LOG_DENSITY)
+        # An expert who was listed, and so weighed, may turn out to have no score. It gets that of the equal pool.
+        equal = (np.exp(scores) * scored).sum(axis=1, keepdims=True) / np.maximum(scored.sum(axis=1, keepdims=True), 1)
+        return {"log_density": np.where(scored, scores, np.log(np.where(equal > 0, equal, 1.0)))}
 
     def loss(self, values: Floats, outcome: Floats, levels: Floats) -> Floats:
         """The losses (m, A) of A alternatives (m, A, L) for each of m forecasts."""

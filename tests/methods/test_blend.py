@@ -1,14 +1,18 @@
 """`local_blend` and recalibration, and the rules that all streaming learners keep."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
+import backtest
 from backtest import distributions as d
 from backtest.combine.recalibration import beta_cdf, beta_log_gain, beta_quantile, pit_interval
 from backtest.pools import streaming
+from backtest.store.results import Results
 from tests.methods.streams import LEVELS, METRICS, learner, losses, panel, ragged, run, table
 
 CASES = [("local_blend", metric) for metric in METRICS] + [("mlpol", "wis"), ("boa", "log_score"), ("boa", "rps")]
@@ -199,3 +203,64 @@ def test_the_pit_interval_holds_the_probability_that_is_scored():
     given, outcome = d.poisson([[2.0, 5.0], [1.0, 9.0]]), np.array([3.0, 0.0])
     below, upto = pit_interval(given, outcome, np.ones(2))
     same(np.log(upto - below), given.log_score(outcome, 1.0))
+
+
+def test_one_wild_outcome_does_not_throw_later_corrections():
+    data = panel(16, 70, 1, errors=(0.3, 0.3), bias=2.0)
+    wild = replace(data, outcome=data.outcome * np.where(np.arange(70) == 55, 100, 1)[:, None])
+    clean, hit = (run("local_blend", "mae", each) for each in (data, wild))
+    assert clean.details["correction"][55, 0] == 1
+    assert np.abs(hit.forecast.mean() - clean.forecast.mean()).max() < 6  # the outcome was 5,000 off
+
+
+@pytest.mark.parametrize(("method", "metric"), [*CASES[:2], CASES[3], CASES[5], *CASES[-3:]])
+def test_blocks_may_hold_only_outcomes_or_only_listed_experts(method, metric):
+    events, pool = panel(17, 8, 2).events(metric), learner(method, metric)
+    whole = table(pool.step(pool.start(), events)[1])
+    first, rest = events.split(6)
+    outcomes, rest = rest.split(7)
+    assert not len(outcomes.forecasts)
+    state = pool.step(pool.step(pool.start(), first)[0], outcomes)[0]
+    same(table(pool.step(state, rest)[1]), whole[len(first.forecasts) :])
+    listed = replace(rest, forecasts=replace(rest.forecasts, distributions=None))
+    same(pool.step(state, listed)[1].weights.sum(axis=1), 1)
+
+
+def study_tables(seed):
+    """Two locations' normal forecasts at two horizons, too wide and biased, and two releases of each outcome."""
+    rng, weeks = np.random.default_rng(seed), pd.date_range("2024-01-06", periods=26, freq="7D")
+    keys = pd.MultiIndex.from_product([["a", "b"], [1, 2], ["x", "y", "z"], weeks])
+    forecasts = keys.to_frame(index=False, name=["location", "horizon", "expert", "time"])
+    forecasts = forecasts.assign(mean=rng.normal(21, 0.7, len(keys)), sd=3.0)
+    outcomes = pd.MultiIndex.from_product([["a", "b"], weeks, [0, 14]]).to_frame(False, ["location", "time", "delay"])
+    outcomes["as_of"] = outcomes["time"] + pd.to_timedelta(outcomes.pop("delay"), "D")
+    return forecasts, outcomes.assign(outcome=rng.normal(20, 1, len(outcomes)))
+
+
+@pytest.mark.parametrize("metric", ["log_score", "wis"])
+def test_a_study_shares_recalibrates_and_revises_without_seeing_the_future(metric, client, tmp_path):
+    (forecasts, outcomes), today = study_tables(0), pd.Timestamp("2024-05-18")
+    other_forecasts, other_outcomes = study_tables(1)
+    origin = forecasts["time"] - pd.to_timedelta(7 * forecasts["horizon"], "D")
+    changed = forecasts.mask(origin > today, other_forecasts), outcomes.mask(outcomes["as_of"] > today, other_outcomes)
+    corrected = {"method": "bma", "share": True, "recalibrate": True, "learn_from": "newest"}
+    found = []
+    for index, (given, known) in enumerate([(forecasts, outcomes), changed]):
+        study = backtest.Study(
+            forecasts={"path": given, "columns": {"target": ["location", "horizon"]}},
+            outcomes={"path": known},
+            pools={"methods": ["local_blend"], "corrected": corrected},
+            evaluation={"metric": metric},
+        )
+        found.append(backtest.run(study, out=tmp_path / f"{index}.zarr", client=client))
+    before, after = (Results.of(tmp_path / f"{index}.zarr") for index in (0, 1))
+    for target, pool in itertools.product(range(4), (1, 2)):
+        made = (found[0]["origin"].isel(target=target) <= today).to_numpy()
+        old, new = (table(results.choice(target, pool)) for results in (before, after))
+        np.testing.assert_array_equal(new[made], old[made])
+        assert not np.allclose(new[~made], old[~made], equal_nan=True)
+    # Recalibration reaches the stored measures, whichever of them it was tuned on.
+    late = found[0].isel(time=slice(18, None)).mean(["target", "time"]).load()
+    for pool in ("local_blend", "corrected"):
+        assert late["score"].sel(pool=pool) > late["score"].sel(pool="equal") + 0.1
+        assert late["crps"].sel(pool=pool) < 0.95 * late["crps"].sel(pool="equal")

@@ -133,7 +133,8 @@ class _Weights:
             _remember(totals, lesson, density)
         else:
             pooled = lesson["pooled"][:, None]
-            values = np.concatenate((pooled, pooled + _MOVE * (lesson["values"] - pooled), candidates), axis=1)
+            moved = pooled + (_MOVE * weighed[..., None]) * (lesson["values"] - pooled)
+            values = np.concatenate((pooled, moved, candidates), axis=1)
             counted = np.column_stack((weighed, np.zeros(candidates.shape[:2], bool)))
             credit, gains = np.hsplit(_gains(self.form, totals, lesson, values, counted), [n_experts])
             newest = lesson.latest(lesson["target"])
