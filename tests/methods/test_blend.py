@@ -264,3 +264,33 @@ def test_a_study_shares_recalibrates_and_revises_without_seeing_the_future(metri
     for pool in ("local_blend", "corrected"):
         assert late["score"].sel(pool=pool) > late["score"].sel(pool="equal") + 0.1
         assert late["crps"].sel(pool=pool) < 0.95 * late["crps"].sel(pool="equal")
+
+
+def test_a_table_of_scores_and_pits_is_recalibrated_as_its_distributions_are(client, tmp_path):
+    forecasts, outcomes = study_tables(2)
+    forecasts = forecasts.merge(outcomes.drop_duplicates(["location", "time"]).drop(columns="as_of"))
+    normal = stats.norm(forecasts["mean"], forecasts["sd"])
+    bare = forecasts.drop(columns=["mean", "sd"]).assign(
+        log_score=normal.logpdf(forecasts["outcome"]), pit=normal.cdf(forecasts["outcome"])
+    )
+    scores = []
+    for index, given in enumerate([forecasts, bare, bare.drop(columns="pit")]):
+        study = backtest.Study(
+            forecasts={"path": given, "columns": {"target": ["location", "horizon"]}},
+            pools={"methods": ["local_blend"]},
+        )
+        scores.append(backtest.run(study, out=tmp_path / f"{index}.zarr", client=client)["score"][:, 1].to_numpy())
+    np.testing.assert_allclose(scores[1], scores[0], atol=1e-6)
+    assert scores[1].mean() > scores[2].mean() + 0.1
+
+
+def test_the_audit_passes_a_shared_recalibrated_pool_with_revisions(client):
+    forecasts, outcomes = study_tables(3)
+    study = backtest.Study(
+        forecasts={"path": forecasts, "columns": {"target": ["location", "horizon"]}},
+        outcomes={"path": outcomes},
+        pools={"methods": ["local_blend"]},
+        evaluation={"metric": "wis"},
+    )
+    audit = backtest.audit(study, cuts=1, client=client)
+    assert audit.passed, audit
