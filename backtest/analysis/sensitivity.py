@@ -1,34 +1,84 @@
-"""The robustness summary: how much of a gain depends on the space, the grid, one variable or one time."""
+"""The robustness summary: how much of a gain depends on the study's choices, the space, the grid or one time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from backtest.analysis.conditional import regime_table, stability_of
 from backtest.analysis.edges import edge_table, edge_warnings
-from backtest.analysis.outliers import largest_times, one_time_warnings
 from backtest.analysis.placebos import placebo_table, trend_note
 from backtest.analysis.reruns import grid_table, rerun_targets, variable_table
 from backtest.analysis.selection import Names, partial_note, select
-from backtest.analysis.totals import DECIMALS, Totals, reduce
+from backtest.analysis.summary import largest_times, one_time_warnings
+from backtest.analysis.totals import Totals, reduce
+from backtest.analysis.variants import expert_table, variant_sentence, variant_table
 from backtest.core.arrays import Ints
-from backtest.store.stored import ResultsLike
+from backtest.core.ties import comparable
+from backtest.store.results import ResultsLike
+from backtest.store.workspace import VARIANTS
 
 _SPACE_COLUMNS = ["name", "spaces", "worst", "median", "best", "best_space", "share_ahead", "earned", "lookahead"]
 
 
 @dataclass(frozen=True)
 class Robustness:
-    """Tables of gains over the baseline, summed over targets, and the warnings that they give rise to."""
+    """Tables of gains over the baseline, summed over targets, and the warnings that they give rise to.
+
+    A gain is positive where a pool beats the baseline, under any metric. A table that does not apply is empty.
+
+    Attributes
+    ----------
+    against : str
+        The baseline's name.
+    gains : pandas.DataFrame
+        Each pool's gain, and the one time that gives most of it.
+    spaces : pandas.DataFrame
+        Each local pool's spread over its spaces. `earned` is the gain of `best_space`.
+    variables : pandas.DataFrame
+        What each variable adds to each local pool.
+    grids : pandas.DataFrame
+        The spread over fixed cells, for each pool in its best space.
+    edges : pandas.DataFrame
+        How often the chosen cell of those pools is at either end of a grid.
+    placebos : pandas.DataFrame
+        As from `placebo_test`.
+    warnings : list of str
+        What the tables give reason to doubt.
+    variants : pandas.DataFrame
+        Each pool's gain, interval and p-value in each variant of the study, with a column for each varied key.
+    experts : pandas.DataFrame
+        How much worse each pool's total is without each expert, if the study has `leave_one_out`.
+    regimes : pandas.DataFrame
+        Each pool's gain in each regime, and the p-value for a gain that does not differ between them.
+    stability : pandas.DataFrame
+        The fluctuation test, and the test of whether the gain depends on the pooling variables.
+    sentence : str
+        In how many variants the leading pool is ahead, and which choice matters most.
+    label : str
+        The metric and its scale, in words.
+
+    Examples
+    --------
+    >>> backtest.robustness(results, recompute=False).against
+    'equal'
+    """
 
     against: str
-    gains: pd.DataFrame  # each pool's gain, and the one time that gives most of it
-    spaces: pd.DataFrame  # each local pool's spread over its spaces; `earned` is the gain of `best_space`
-    variables: pd.DataFrame  # what each variable adds to each local pool
-    grids: pd.DataFrame  # the spread over fixed cells, for each pool in its best space
-    edges: pd.DataFrame  # how often the chosen cell of those pools is at either end of a grid
-    placebos: pd.DataFrame  # as from `placebo_test`
+    gains: pd.DataFrame
+    spaces: pd.DataFrame
+    variables: pd.DataFrame
+    grids: pd.DataFrame
+    edges: pd.DataFrame
+    placebos: pd.DataFrame
     warnings: list[str]
+    variants: pd.DataFrame = field(default_factory=pd.DataFrame)
+    experts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    regimes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    stability: pd.DataFrame = field(default_factory=pd.DataFrame)
+    sentence: str = ""
+    label: str = "log score"
 
 
 def robustness(
@@ -36,55 +86,94 @@ def robustness(
     *,
     start: object = None,
     end: object = None,
-    against: str | None = None,
+    baseline: str | None = None,
     target: Names = None,
+    metric: str | None = None,
+    scale: str | None = None,
     recompute: bool = True,
+    variants: bool = True,
+    against: str | None = None,
 ) -> Robustness:
-    """Sum up what the gains rest on. Takes the arguments of `leaderboard`.
+    """Show what the gains rest on: the study's choices, the experts, the regime, the space, the grid or one time.
 
-    Grid surfaces, and spaces less one variable that the study did not run, are worked out again from the stored inputs.
-    With `recompute=False` they are left out.
+    Parameters
+    ----------
+    results : str, path or xarray.Dataset
+        A store, or its results.
+    start, end : time, optional
+        The first and the last time that count. By default, each variant's own.
+    baseline : str, optional
+        The pool or expert that gains are measured from, in place of `equal`.
+    target : str or list of str, optional
+        Keep to these targets.
+    metric, scale : str, optional
+        What gains are measured in. By default, the study's own.
+    recompute : bool
+        Compute the scores of fixed cells, and of spaces without one variable, from the stored inputs. If false, they
+        are left out.
+    variants : bool
+        Read the study's variants. If false, `variants` and `experts` are empty.
+    against : str, optional
+        The older name of `baseline`.
 
-    >>> backtest.robustness("results.zarr", against="global_opt").warnings  # doctest: +SKIP
+    Returns
+    -------
+    Robustness
+        The tables, a sentence on the variants, and warnings.
+
+    Examples
+    --------
+    >>> summary = backtest.robustness(results, baseline="global_opt", recompute=False)
+    >>> list(summary.gains.columns[:4])
+    ['pool', 'name', 'space', 'gain']
     """
-    scope = select(results, start=start, end=end, against=against, target=target)
-    totals = reduce(scope, metrics=False)
+    options: dict[str, Any] = {"start": start, "end": end, "baseline": baseline, "against": against, "target": target}
+    options |= {"metric": metric, "scale": scale}
+    selection = select(results, **options)
+    results, totals = selection.results, reduce(selection, metrics=False)
     gains = _gain_table(totals)
     leaders = _leaders(gains)
     targets = rerun_targets(totals, leaders) if recompute else np.empty(0, np.int64)
-    edges = edge_table(scope, leaders)
+    tables = {
+        "gains": gains.sort_values("gain", ascending=False, kind="stable", ignore_index=True),
+        "spaces": _space_table(totals, gains),
+        "variables": variable_table(totals, gains, leaders, targets),
+        "grids": grid_table(totals, leaders, targets),
+        "edges": edge_table(selection, leaders),
+        "placebos": placebo_table(totals),
+        "regimes": regime_table(results, **options),
+        "stability": stability_of(totals),
+    }
+    sentence = ""
+    if variants and results.attrs.get(VARIANTS):
+        tables |= {"variants": variant_table(results, **options), "experts": expert_table(results, **options)}
+        sentence = variant_sentence(tables["variants"])
     warnings = [
-        partial_note(scope.results),
-        *one_time_warnings(totals, np.arange(len(scope.pools))),
-        *edge_warnings(edges),
-        trend_note(scope),
+        partial_note(results),
+        *one_time_warnings(totals, np.arange(len(selection.pools))),
+        *edge_warnings(tables["edges"]),
+        trend_note(selection),
     ]
-    if 0 < len(targets) < (scored := np.count_nonzero(totals.n[:, scope.baseline])):
+    if 0 < len(targets) < (scored := np.count_nonzero(totals.n[:, selection.baseline])):
         warnings.append(
             f"Grids and reruns without a variable cover an even sample of {len(targets):,} of the {scored:,} targets, "
             "to save time. Name the targets with --target to choose others."
         )
-    return Robustness(
-        against=scope.against,
-        gains=gains.sort_values("gain", ascending=False, kind="stable", ignore_index=True),
-        spaces=_space_table(totals, gains),
-        variables=variable_table(totals, gains, leaders, targets),
-        grids=grid_table(totals, leaders, targets),
-        edges=edges,
-        placebos=placebo_table(totals, scope.groups("all")),
-        warnings=[warning for warning in warnings if warning],
-    )
+    for table in tables.values():
+        table.attrs["metric"] = selection.metric
+    said = [warning for warning in warnings if warning]
+    return Robustness(selection.against, warnings=said, sentence=sentence, label=selection.label, **tables)
 
 
 def _gain_table(totals: Totals) -> pd.DataFrame:
-    """One row a pool, indexed by its row in the scope."""
-    scope = totals.scope
-    time, time_gain, share = largest_times(totals.overall)
+    """One row a pool, indexed by its row in the selection."""
+    selection = totals.selection
+    time, time_gain, share = largest_times(totals.overall, totals.unit)
     with np.errstate(invalid="ignore"):
         gain = totals.gain.sum(axis=0)
-    table = scope.rows[["pool", "name", "space"]].assign(gain=gain, lookahead=scope.rows["lookahead"])
-    spelled = pd.Series(np.array(scope.times, object)[time]).mask(np.isnan(share))
-    return table.assign(time=spelled, time_gain=time_gain, share=share).iloc[: len(scope.pools)]
+    table = selection.rows[["pool", "name", "space"]].assign(gain=gain, lookahead=selection.rows["lookahead"])
+    spelled = pd.Series(np.array(selection.times, object)[time]).mask(np.isnan(share))
+    return table.assign(time=spelled, time_gain=time_gain, share=share).iloc[: len(selection.pools)]
 
 
 def _leaders(gains: pd.DataFrame) -> Ints:
@@ -95,9 +184,9 @@ def _leaders(gains: pd.DataFrame) -> Ints:
 
 
 def _space_table(totals: Totals, gains: pd.DataFrame) -> pd.DataFrame:
-    results, earned = totals.scope.results, {}
+    results, earned = totals.selection.results, {}
     for row in gains.index[gains["space"] == ""]:
-        if sources := results.recipe(totals.scope.pools[row]).get("sources"):
+        if sources := results.recipe(totals.selection.pools[row]).get("sources"):
             earned[results.pool_name(sources[0]), gains["lookahead"][row]] = gains["gain"][row]
     rows = []
     for (name, lookahead), family in gains[gains["space"] != ""].groupby(["name", "lookahead"], sort=False):
@@ -105,7 +194,7 @@ def _space_table(totals: Totals, gains: pd.DataFrame) -> pd.DataFrame:
         gain = family["gain"]
         with np.errstate(invalid="ignore"):
             spread = gain.min(), gain.median(), gain.max()
-        ahead = (gain.round(DECIMALS) > 0).mean()
+        ahead = (comparable(gain.to_numpy() / totals.unit) > 0).mean()
         rows.append(
             (name, len(gain), *spread, family["space"].iloc[0], ahead, earned.get((name, lookahead), np.nan), lookahead)
         )

@@ -82,9 +82,11 @@ def _refuse_short_series(study: Study, batch: Batch) -> None:
 
 def _refuse_unusable(study: Study, batch: Batch, pools: list[Pool]) -> None:
     labels = [pool.label for pool in pools if not pool.placebo]
-    for key, label in (("pools.in_use", study.pools.in_use), ("alerts.baseline", study.alerts.baseline)):
-        if label is not None and label not in labels:
-            raise InputError(f'{study.name}, {key}: there is no pool "{label}". {suggest(label, labels)}')
+    named = {"pools.in_use": (study.pools.in_use, labels)}
+    named["alerts.baseline"] = study.alerts.baseline, [*labels, *batch.experts]
+    for key, (label, known) in named.items():
+        if label is not None and label not in known:
+            raise InputError(f'{study.name}, {key}: there is no pool "{label}". {suggest(label, known)}')
     if by_crps := next((pool.name for pool in pools if pool.settings.get("skill") == "crps"), None):
         entries = batch.entries
         bare = ~batch.benchmark[entries.expert] & ~np.isnan(entries.log_score)

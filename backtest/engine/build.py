@@ -23,7 +23,7 @@ from backtest.engine.variants import Variants
 from backtest.pools import warm_up
 from backtest.pools.scoring import has_spread
 from backtest.store import schema
-from backtest.store.checked import read_attributes, write_attributes
+from backtest.store.chunks import read_attributes, write_attributes
 from backtest.store.lock import locked
 from backtest.store.paths import StorePath
 from backtest.store.schema import Block
@@ -147,7 +147,7 @@ def _fill(
     resumed = not fresh and found.get("digest") == attributes["digest"] and is_whole(staging, found, results=False)
     if not resumed:
         staging.remove()
-        create(staging, plan.layout, plan.chunking, attributes)
+        create(staging, plan.layout, plan.chunking, attributes, earlier)
     context = RunContext(staging, tuple(earlier), resumed, plan.components, plan.fingerprints, __version__)
     stats = _run_stages(plan, context, executor, title)
     context.results.stored("done")  # raises if any task's record did not reach the store

@@ -9,7 +9,7 @@ from typing import Any
 
 from backtest.errors import InputError, join_names, warn
 from backtest.store import schema
-from backtest.store.checked import read_attributes, write_attributes
+from backtest.store.chunks import read_attributes, write_attributes
 from backtest.store.paths import StorePath, is_temp_file
 from backtest.store.schema import FORMAT, FORMAT_VERSION, ROOT
 

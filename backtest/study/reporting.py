@@ -96,3 +96,5 @@ class Output(Section):
 
     weights: bool = True
     """Whether every pool's weights are stored. Without them the store is smaller, and they are computed on demand."""
+    submission: str | None = None
+    """The model name, TEAM-MODEL, under which each night writes a hub submission into its snapshot."""

@@ -74,7 +74,7 @@ def test_a_finished_store_is_left_alone_and_a_damaged_variant_is_mended(varied, 
     assert run(whole, out, client).stats is None
     assert files(out) == before
     (out / "variants" / "notes.txt").write_text("mine")
-    with pytest.raises(InputError, match="also holds variants/notes.txt"):
+    with pytest.raises(InputError, match=r"also holds variants/notes.txt"):
         run(whole, out, client)
     (out / "variants" / "notes.txt").unlink()
     shutil.rmtree(out / "variants" / "seed=1")
@@ -132,7 +132,7 @@ def test_a_target_that_fails_in_a_variant_keeps_the_finished_store(client, tmp_p
     backtest.register_method(Method("fragile", fragile, options={"fail": False}))
     out, pools = tmp_path / "out.zarr", {"methods": ["fragile"]}
     run(study(pools=pools), out, client)
-    with pytest.raises(PartialError, match='variant "pools.fail=true", fragile') as raised:
+    with pytest.raises(PartialError, match=r'variant "pools.fail=true", fragile') as raised:
         backtest.run(study(pools=pools, vary={"pools.fail": [True]}), out, client=client)
     assert "variants" not in backtest.open_results(out).attrs
     assert not backtest.open_results(raised.value.store).attrs["failed"]
