@@ -1,7 +1,9 @@
 from . import distributions, plot
 from ._version import __version__
 from .analysis import export, leaderboard, placebo_gains, placebo_test, robustness, verdict
-from .analysis.pooled_forecast import forecast
+from .analysis.explanation import Explanation
+from .analysis.forecast import forecast
+from .analysis.summary import summary
 from .analysis.submission import submission
 from .combine import Combiner, register_combiner
 from .engine.auditing import audit
@@ -12,7 +14,7 @@ from .errors import BacktestError, BacktestWarning, InputError, PartialError
 from .examples.fetching import fetch
 from .examples.simulation import simulate
 from .examples.starters import init
-from .experts import Expert, FitError, Past
+from .experts import Expert, FitError, Past, TrainingData
 from .metrics import Metric, register_metric
 from .pools import Choice, Method, PoolData, PoolWeights, Problem, evaluate, local_skill, register_method
 from .store import open_results
@@ -36,6 +38,9 @@ __all__ = [
     "PoolWeights",
     "Problem",
     "Study",
+    "Explanation",
+    "TrainingData",
+    "summary",
     "__version__",
     "audit",
     "browse",
@@ -62,4 +67,4 @@ __all__ = [
     "simulate",
     "submission",
     "verdict",
-]  # fmt: skip
+]

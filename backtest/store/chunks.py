@@ -57,6 +57,17 @@ def read_attributes(path: StorePath) -> dict[str, Any] | None:
         return None
 
 
+def is_damaged_store(path: StorePath) -> bool:
+    """Whether a folder holds the arrays that only our stores have, under a root that is lost or no longer JSON."""
+    if not all((path / name / ROOT).is_file() for name in ("fingerprint", "done", "expert_score")):
+        return False
+    try:
+        json.loads((path / ROOT).read() or b"")
+    except ValueError:
+        return True
+    return False
+
+
 def write_attributes(path: StorePath, attributes: Mapping[str, Any]) -> None:
     """Write a group's metadata, in one step."""
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}

@@ -21,7 +21,7 @@ from backtest.pools import Choice, Method, get_method
 from backtest.pools.backtests import Backtest, Group, Pool, with_experts
 from backtest.pools.scoring import Scores
 from backtest.store import history, schema
-from backtest.store.chunks import Chunks, DamagedStoreError, Index, read_attributes
+from backtest.store.chunks import Chunks, DamagedStoreError, Index, is_damaged_store, read_attributes
 from backtest.store.paths import StorePath
 from backtest.store.schema import ROOT, Chunking
 from backtest.store.workspace import Workspace
@@ -56,6 +56,8 @@ def locate(path: str | PathLike[str] | StorePath) -> StorePath:
     workspace = Workspace(place)
     attributes = read_attributes(readable := workspace.readable())
     if attributes is None and not workspace.folder.exists():
+        if is_damaged_store(place):
+            raise DamagedStoreError(place, ROOT, "is missing or unreadable")
         if not place.exists():
             raise InputError(f"{place}: there is no such store. `backtest run STUDY --out {place}` writes one.")
         raise InputError(f"{place} is not a store of this program. Name the folder that `backtest run` wrote.")
@@ -484,16 +486,6 @@ class Results:
         batch, experts = self.target(target), [self.expert_place(name) for name in self.coordinate("expert")]
         own = move_experts(self.choice(target, pool).weights, batch.members, np.array(experts), 0.0)
         return self._on_times(own, batch.times)
-
-    def losses(self, objective: Objective, target: int, pools: Sequence[int] | Ints) -> tuple[Floats, Floats]:
-        """One target's losses under any objective: some pools' (pool, time), and all experts' (time, expert)."""
-        batch = self.target(target)
-        scores, experts = Scores(batch, objective), [self.expert_place(name) for name in self.coordinate("expert")]
-        pooled = np.array([scores.loss(linear, self.choice(target, pool)) for pool in pools]).reshape(
-            -1, len(batch.rows)
-        )
-        own = move_experts(scores.expert_losses(), batch.listed, np.array(experts), np.nan)
-        return self._on_times(pooled.T, batch.times).T, self._on_times(own, batch.times)
 
     def _on_times(self, values: Floats, ticks: Ints) -> Floats:
         _, times, rows = np.intersect1d(self.ticks, ticks, assume_unique=True, return_indices=True)

@@ -48,7 +48,9 @@ def test_no_change_means_no_new_snapshot(folder):
     done = night(folder)
     assert (done.returncode, done.stdout) == (0, "")
     assert "Nothing changed" in done.stderr
-    assert files(folder) == before
+    status = folder / "nights" / "status.json"
+    assert files(folder) | {status: None} == before | {status: None}
+    assert json.loads(status.read_text())["state"] == "ok"
 
 
 def test_a_night_equals_a_fresh_run_and_says_what_changed(folder, client):
@@ -141,6 +143,8 @@ def test_a_failed_target_does_not_move_latest(folder, client):
         backtest.nightly(write_study(folder, pools='methods = ["broken"]'), folder / "nights", keep=1, client=client)
     assert files(folder / "nights" / "snapshots") | files(folder / "nights" / "issued") == before
     assert len(backtest.open_results(caught.value.store).attrs["failed"]) == 3
+    status = json.loads((folder / "nights" / "status.json").read_text())
+    assert (status["state"], status["messages"]) == ("failed", [str(caught.value)])
 
 
 def test_a_folder_with_someone_elses_latest_is_refused(tmp_path):

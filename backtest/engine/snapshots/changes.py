@@ -1,11 +1,14 @@
 """What differs between two snapshots: new data, revisions, ranks, and experts gone missing."""
 
+import io
 import json
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from backtest.analysis.formats import write_table
 
 from backtest.analysis import leaderboard
 from backtest.core.arrays import Bools, Floats, Ints
@@ -17,6 +20,13 @@ from backtest.store.paths import StorePath
 from backtest.store.results import Results
 
 MAX_LISTED = 1000  # entries of one kind; all are counted
+MAX_SHOWN = 20
+_TITLES = {
+    "settings": "Changed tables of the study",
+    "arrived_outcomes": "Outcomes that arrived",
+    "missing_experts": "Experts gone missing",
+    "rank_changes": "Changes of rank",
+}
 KINDS = (
     "new_targets", "removed_targets", "new_experts", "removed_experts", "new_pools", "removed_pools", "settings",
     "new_times", "removed_times", "arrived_outcomes", "revisions", "missing_experts", "rank_changes",
@@ -29,6 +39,8 @@ class Changes:
 
     snapshot: str
     previous: str | None
+    compared: bool = True  # false if the previous snapshot is damaged
+    alerts: list[str] = field(default_factory=list)
     entries: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {kind: [] for kind in KINDS})
     counts: Counter[str] = field(default_factory=Counter)
 
@@ -41,7 +53,27 @@ class Changes:
     def to_json(self) -> str:
         """For programs."""
         head = {"snapshot": self.snapshot, "previous": self.previous, "counts": {k: self.counts[k] for k in KINDS}}
-        return json.dumps(head | self.entries, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+        return json.dumps(head | {"alerts": self.alerts} | self.entries, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+
+    def to_markdown(self) -> str:
+        """For people: the alerts, then a section for each kind of change that took place."""
+        since = f"Changes since {self.previous}." if self.previous else "The first snapshot."
+        if not self.compared:
+            since = f"The snapshot before, {self.previous}, is damaged, so this one could not be compared with it."
+        page = io.StringIO()
+        page.write(f"# Snapshot {self.snapshot}\n\n{since}\n")
+        if self.alerts:
+            page.write(f"\n## Alerts ({len(self.alerts):,})\n\n")
+            write_table(pd.DataFrame({"alert": self.alerts}), "markdown", page)
+        for kind in filter(self.counts.get, KINDS):
+            count = self.counts[kind]
+            page.write(f"\n## {_TITLES.get(kind, kind.replace('_', ' ').capitalize())} ({count:,})\n\n")
+            write_table(pd.DataFrame(self.entries[kind][:MAX_SHOWN]), "markdown", page)
+            if count > MAX_SHOWN:
+                page.write(f"\nAnd {count - MAX_SHOWN:,} more; see changes.json.\n")
+        if self.previous and self.compared and not self.counts:
+            page.write("\nNo score, outcome or rank changed: only pending forecasts, or the program's version.\n")
+        return page.getvalue()
 
 
 def _plain(value: Any) -> Any:
@@ -53,13 +85,13 @@ def _plain(value: Any) -> Any:
 def compare(old: StorePath | None, new: StorePath, changes: Changes) -> Changes:
     """Fill in what the new store has that the old one had not. Without an old one, all is new."""
     after = Results(new)
-    before = None if old is None else Results(old)
+    before = None if old is None else Results(old, finished=False)
     for axis in ("target", "expert", "pool"):
         had, has = set() if before is None else _named(before, axis), _named(after, axis)
         for kind, names in (("new", has - had), ("removed", had - has)):
             for name in sorted(names):
                 changes.add(f"{kind}_{axis}s", **{axis: name})
-    if before is None or old is None:
+    if before is None:
         return changes
     tables = [json.loads(reader.attrs["study"]) for reader in (before, after)]
     for table in sorted({*tables[0], *tables[1]}):
@@ -68,7 +100,7 @@ def compare(old: StorePath | None, new: StorePath, changes: Changes) -> Changes:
     for index, name in enumerate(after.labels("target")):
         if name in before.index("target") and before.attrs["time_kind"] == after.attrs["time_kind"]:
             _TargetChanges(before, after, before.target(before.index("target")[name]), after.target(index)).add(changes)
-    _add_ranks(old, new, changes, several=len(after.labels("target")) > 1)
+    _add_ranks((before, after), changes, several=len(after.labels("target")) > 1)
     return changes
 
 
@@ -80,8 +112,7 @@ def _named(store: Results, axis: str) -> set[str]:
     return set(store.labels(axis))
 
 
-def _add_ranks(old: StorePath, new: StorePath, changes: Changes, *, several: bool) -> None:
-    stores = open_results(old), open_results(new)
+def _add_ranks(stores: tuple[Results, Results], changes: Changes, *, several: bool) -> None:
     for by in ("all", "target") if several else ("target",):
         try:
             before, after = (leaderboard(store, by=by) for store in stores)
