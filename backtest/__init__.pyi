@@ -3,8 +3,8 @@ from ._version import __version__
 from .analysis import export, leaderboard, placebo_gains, placebo_test, robustness, verdict
 from .analysis.explanation import Explanation
 from .analysis.forecast import forecast
-from .analysis.summary import summary
 from .analysis.submission import submission
+from .analysis.summary import summary
 from .combine import Combiner, register_combiner
 from .engine.auditing import audit
 from .engine.checking import check
@@ -28,6 +28,7 @@ __all__ = [
     "Choice",
     "Combiner",
     "Expert",
+    "Explanation",
     "FitError",
     "InputError",
     "Method",
@@ -38,9 +39,7 @@ __all__ = [
     "PoolWeights",
     "Problem",
     "Study",
-    "Explanation",
     "TrainingData",
-    "summary",
     "__version__",
     "audit",
     "browse",
@@ -66,5 +65,6 @@ __all__ = [
     "run",
     "simulate",
     "submission",
+    "summary",
     "verdict",
 ]

@@ -14,7 +14,9 @@ def command(
     study: StudyFile,
     folder: Annotated[str, typer.Option("--dir", help="The nightly folder: a path or an s3:// address.")],
     keep: Annotated[int | None, typer.Option(help="The number of snapshots to keep.", show_default="all")] = None,
-    accept: Annotated[bool, typer.Option("--accept", help="Publish the night even if its inputs look damaged.")] = False,
+    accept: Annotated[
+        bool, typer.Option("--accept", help="Publish the night even if its inputs look damaged.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     wait: Wait = 30,

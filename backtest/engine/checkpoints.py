@@ -39,7 +39,8 @@ def keeps_state(group: Group, pool: Pool) -> bool:
     if not can_resume(pool) or not (n_experts := len(group.timeline(pool).members)):
         return False
     n_variables = len(pool.space.variables) if pool.space else 0
-    return pool.method.seconds(len(group.tune), n_experts, n_variables, pool.settings) >= STATE_SECONDS
+    objective = group.scores.objective_of(pool.combiner)
+    return pool.method.seconds(len(group.tune), n_experts, n_variables, pool.settings, objective) >= STATE_SECONDS
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import ceil
 from typing import Any
@@ -15,7 +15,7 @@ from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Batch, Columns, sharing_groups
 from backtest.core.digests import digest
 from backtest.core.times import within
-from backtest.distributions import Distributions
+from backtest.distributions import Distributions, Scorer
 from backtest.engine.axis import pool_axis
 from backtest.engine.checkpoints import STATE_SECONDS, can_resume
 from backtest.engine.reuse import CodeHash, Fingerprints, TargetDigests, code_hash, group_key, recipe_digest, recipe_key
@@ -37,7 +37,6 @@ INCREMENTAL_SECONDS = 60.0  # a longer study that can resume is cut finer, so th
 TIME_CHUNKS = 24  # at least
 OVERHEAD_SECONDS = 1e-4  # of one backtest, outside its method
 PART_SECONDS = 1e-3  # to read one that was computed ahead
-METRIC_SECONDS = 2e-6  # of one pool's CRPS, WIS and coverage, for each time and expert
 
 
 @dataclass(frozen=True)
@@ -111,8 +110,14 @@ class Plan:
     def _scoring_costs(self) -> Floats:
         """Each target's estimated seconds for one backtest outside its method."""
         batch = self.batch
-        entries = np.bincount(batch.rows.target[batch.entries.row], minlength=len(batch.targets))
-        return OVERHEAD_SECONDS + METRIC_SECONDS * has_spread(batch.entries.distributions) * entries
+        if not has_spread(batch.entries.distributions):
+            return np.full(len(batch.targets), OVERHEAD_SECONDS)
+        entries, n_pools = (
+            np.bincount(batch.rows.target[batch.entries.row], minlength=len(batch.targets)),
+            len(self.pools),
+        )
+        scored = sum(not pool.placebo for pool in self.pools)
+        return OVERHEAD_SECONDS + np.array([Scorer.seconds(count, 1, scored) for count in entries.tolist()]) / n_pools
 
     @cached_property
     def _block_costs(self) -> Floats:
@@ -245,7 +250,9 @@ def _dimension(pool: Pool) -> int:
 def _seconds(pool: Pool, objective: Objective, n_times: int, n_experts: int) -> float:
     if pool.sources:  # it reruns each space that ever leads
         return min(len(pool.sources), 10) * _seconds(pool.sources[-1], objective, n_times, n_experts)
-    return pool.method.seconds(n_times, max(n_experts, 1), _dimension(pool), pool.settings)
+    return pool.method.seconds(
+        n_times, max(n_experts, 1), _dimension(pool), pool.settings, replace(objective, combiner=pool.combiner)
+    )
 
 
 def _power_of_two(most: float) -> int:

@@ -31,6 +31,7 @@ class Setup:
     settings: Settings
     space: Space | None = None
     shared: bool = False  # whether the events may be those of several targets
+    floor: float | None = None  # of log scores
 
 
 class Learner(Protocol):
@@ -109,7 +110,7 @@ class Replay:
         losses = crps = None
         if given is not None and not setup.objective.is_log_pool:
             stated = log_scores if setup.objective.metric.needs == "density" else None
-            losses = setup.objective.on(given, outcome, forecasts.resolution, forecasts.means, None, stated)
+            losses = setup.objective.on(given, outcome, forecasts.resolution, forecasts.means, None, stated, setup.floor)
         if given is not None and setup.settings.get("skill") == "crps":
             crps = given.crps(outcome)
         target, period = (forecasts.target, forecasts.time) if setup.shared else (None, None)

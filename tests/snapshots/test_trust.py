@@ -157,7 +157,10 @@ def test_a_stale_feed_is_named_and_so_is_a_night_with_nothing_to_forecast(tmp_pa
     today = pd.Timestamp.now().normalize()
     days = pd.date_range(end=today, periods=60)
     outcomes = pd.DataFrame({"time": days, "y": np.sin(np.arange(60))})
-    forecasts = pd.concat(pd.DataFrame({"time": days[:40], "target": "y", "expert": name, "mean": 0, "sd": sd}) for name, sd in (("a", 1), ("b", 2)))
+    forecasts = pd.concat(
+        pd.DataFrame({"time": days[:40], "target": "y", "expert": name, "mean": 0, "sd": sd})
+        for name, sd in (("a", 1), ("b", 2))
+    )
     study = backtest.Study(
         forecasts={"path": forecasts, "benchmarks": ["a"]}, outcomes=outcomes,
         covariates=pd.DataFrame({"time": days[:20], "heat": np.cos(np.arange(20))}),

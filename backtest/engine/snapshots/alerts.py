@@ -70,7 +70,9 @@ def _stale(study: Study, sources: Sources, batch: Batch, results: Results, days:
     for table in sources.covariates:
         ends = {name: table.grid[each.period.max()] for name, each in table.past.items() if len(each.period)}
         # A covariate is late only once its next period is over, since it may be less frequent than the targets.
-        late = [name for name, end in ends.items() if time.time() - step(end, table.calendar.stride) > days * DAY_SECONDS]
+        late = [
+            name for name, end in ends.items() if time.time() - step(end, table.calendar.stride) > days * DAY_SECONDS
+        ]
         if late := [name for name in late if name in used and ends[name] < period_end(observed, kind).max()]:
             last = format_times(table.calendar.ticks(np.array([max(map(ends.__getitem__, late))])), table.calendar.kind)
             yield f"Stale inputs: {table.name} has no value of {join_names(late, 5)} after {last[0]}, and {limit}."

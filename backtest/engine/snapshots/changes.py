@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from backtest.analysis.formats import write_table
 
 from backtest.analysis import leaderboard
+from backtest.analysis.formats import write_table
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch
 from backtest.core.times import format_times
 from backtest.errors import InputError
-from backtest.store import open_results
 from backtest.store.paths import StorePath
 from backtest.store.results import Results
 
@@ -53,7 +52,10 @@ class Changes:
     def to_json(self) -> str:
         """For programs."""
         head = {"snapshot": self.snapshot, "previous": self.previous, "counts": {k: self.counts[k] for k in KINDS}}
-        return json.dumps(head | {"alerts": self.alerts} | self.entries, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+        return (
+            json.dumps(head | {"alerts": self.alerts} | self.entries, indent=1, ensure_ascii=False, allow_nan=False)
+            + "\n"
+        )
 
     def to_markdown(self) -> str:
         """For people: the alerts, then a section for each kind of change that took place."""

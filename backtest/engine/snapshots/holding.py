@@ -66,7 +66,9 @@ def _paths(study: Study) -> dict[str, Path]:
         if getattr(section, "path", None) is not None:
             paths += [source.data for source in list_sources(section.path, study.folder, title)]
         if (hub := getattr(section, "hub", None)) is not None:
-            paths += [path for part in ("model-output", "target-data", "hub-config") for path in (hub / part).rglob("*")]
+            paths += [
+                path for part in ("model-output", "target-data", "hub-config") for path in (hub / part).rglob("*")
+            ]
     return {shown(path, study.folder): path for path in paths if isinstance(path, Path) and path.is_file()}
 
 
@@ -166,6 +168,8 @@ def _centres(batch: Batch) -> Floats:
     entries = batch.entries
     numbers = entries.log_score
     if (given := entries.distributions) is not None:
-        sums = np.bincount(np.repeat(np.arange(len(given)), given.size), np.nan_to_num(given.values, posinf=0, neginf=0), len(given))
+        sums = np.bincount(
+            np.repeat(np.arange(len(given)), given.size), np.nan_to_num(given.values, posinf=0, neginf=0), len(given)
+        )
         numbers = np.where(given.given, sums, numbers)
     return batch.spread(numbers, np.arange(len(batch.experts)))

@@ -32,7 +32,9 @@ from backtest.study import Study, as_study
 if TYPE_CHECKING:
     from distributed import Client
 
-_HELD = "The night was held back, and nothing was published. Mend the inputs, or publish them as they are with --accept."
+_HELD = (
+    "The night was held back, and nothing was published. Mend the inputs, or publish them as they are with --accept."
+)
 
 
 @dataclass(frozen=True)
@@ -107,9 +109,9 @@ def nightly(
 
 def _night(study: Study, home: SnapshotDirectory, executor: Executor, keep: int | None, accept: bool) -> Night:
     checks, files = study.alerts.hold and not accept, holding.InputFiles.of(study)
-    if checks and (before := _comparable(study, home)):
-        if reasons := list(files.cut_short(before.attrs.get("feeds", {}).get("last_lines", {}))):
-            return _held(home, reasons)
+    before = _comparable(study, home) if checks else None
+    if before and (reasons := list(files.cut_short(before.attrs.get("feeds", {}).get("last_lines", {})))):
+        return _held(home, reasons)
     executor.probe = home.workspace.probe
     try:
         validated = ValidatedStudy.read(study, executor, home.place / "parsed")
