@@ -1,0 +1,58 @@
+"""One more time against a full run, on forecasts in a file: the time taken and the bytes written."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.commands import measure
+
+EXPERTS = 8
+STUDY = """
+[forecasts]
+path = "forecasts.parquet"
+[covariates]
+path = "covariates.parquet"
+[spaces.plane]
+variables = ["x1", "x2"]
+[pools]
+methods = ["global_opt", "local_opt", "local_dm_tau", "local_smooth"]
+"""
+
+
+def sizes(store: Path) -> dict[int, int]:
+    """Each file's bytes, by inode, so that a linked file is not counted as written."""
+    return {status.st_ino: status.st_size for path in store.rglob("*") if path.is_file() and (status := path.stat())}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--targets", type=int, default=30)
+    parser.add_argument("--times", type=int, default=5000)
+    asked, random = parser.parse_args(), np.random.default_rng(0)
+    x = random.normal(size=(asked.times + 1, 2))
+    means = x @ random.uniform(0, 2, (asked.targets, 2, EXPERTS))
+    errors = x.sum(axis=1, keepdims=True) + random.normal(size=(asked.targets, len(x), 1)) - means
+    index = pd.MultiIndex.from_product(map(range, errors.shape), names=["target", "time", "expert"])
+    table = pd.DataFrame({"log_score": -0.5 * (errors.ravel() / 1.5) ** 2 - 1.3244}, index).reset_index()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, found, kept = Path(scratch), [], {}
+        (folder / "study.toml").write_text(STUDY)
+        pd.DataFrame({"time": np.arange(len(x)) - 1, "x1": x[:, 0], "x2": x[:, 1]}).to_parquet(
+            folder / "covariates.parquet"
+        )
+        for label, last in (("full run", asked.times - 1), ("one more time", asked.times)):
+            pending = table["log_score"].where(table["time"] < last)
+            table.assign(log_score=pending)[table["time"] <= last].to_parquet(folder / "forecasts.parquet")
+            seconds, files = measure("run", folder / "study.toml").seconds, sizes(folder / "study.zarr")
+            found.append((seconds, sum(size for inode, size in files.items() if inode not in kept)))
+            kept = files
+            print(f"{label}: {seconds:.1f} s, {found[-1][1] / 1e6:.1f} MB written", flush=True)
+    time, written = np.divide(*found)
+    print(f"One more time takes 1/{time:.0f} of the time, and writes 1/{written:.0f} of the bytes.")
+
+
+if __name__ == "__main__":
+    main()
