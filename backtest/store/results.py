@@ -1,6 +1,6 @@
 """Reads a store of any format. Workers, analysis and views all ask `Results`; `open_results` serves xarray's users."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from os import PathLike
