@@ -110,7 +110,9 @@ class Replay:
         losses = crps = None
         if given is not None and not setup.objective.is_log_pool:
             stated = log_scores if setup.objective.metric.needs == "density" else None
-            losses = setup.objective.on(given, outcome, forecasts.resolution, forecasts.means, None, stated, setup.floor)
+            losses = setup.objective.on(
+                given, outcome, forecasts.resolution, forecasts.means, None, stated, setup.floor
+            )
         if given is not None and setup.settings.get("skill") == "crps":
             crps = given.crps(outcome)
         target, period = (forecasts.target, forecasts.time) if setup.shared else (None, None)

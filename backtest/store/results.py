@@ -19,6 +19,7 @@ from backtest.errors import BacktestError, InputError, suggest
 from backtest.metrics import Metric, Objective, get_metric
 from backtest.pools import Choice, Method, get_method
 from backtest.pools.backtests import Backtest, Group, Pool, with_experts
+from backtest.pools.scoring import Scores
 from backtest.store import history, schema
 from backtest.store.chunks import Chunks, DamagedStoreError, Index, is_damaged_store, read_attributes
 from backtest.store.paths import StorePath
