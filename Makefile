@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel bench bench-all browser lock
+.PHONY: demo docs test lint wheel bench bench-all browser lock
 
 .venv/ready: pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
@@ -18,6 +18,10 @@ demo: .venv/ready
 
 test: .venv/ready
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+docs: .venv/ready
+	$(BIN)/mkdocs build --strict
+	@echo "The site is in build/site. Open its index.html."
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -60,9 +60,29 @@ def audit(
     scheduler: str | None = None,
     wait: float = WAIT_SECONDS,
 ) -> Audit:
-    """Run a study whole and then as it stood at `cuts` origins, and compare the forecasts and weights up to there.
+    """Check a study for look-ahead: run it whole, then as it stood at some origins, and compare the runs up to there.
 
-    Nothing is reused between the runs. Their stores go below `scratch`, which workers on other machines must reach.
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its file.
+    cuts : int
+        The number of origins. Nothing is reused between the runs.
+    scratch : str or path, optional
+        Where their stores go. Workers on other machines must be able to reach it.
+    client, workers, scheduler, wait
+        Where to run, as for `run`.
+
+    Returns
+    -------
+    Audit
+        Its `findings` are the signs of look-ahead, and `passed` is true if there are none.
+
+    Examples
+    --------
+    >>> scores = pd.DataFrame({"time": np.repeat(range(6), 2), "expert": ["a", "b"] * 6, "log_score": -np.arange(12.0)})
+    >>> backtest.audit(backtest.Study(forecasts=scores), cuts=1).passed
+    True
     """
     if not 1 <= cuts <= MAX_CUTS:
         raise InputError(f"--cuts is {cuts}, and must be from 1 to {MAX_CUTS}.")
@@ -200,6 +220,7 @@ class _Comparison:
 def _pooled_numbers(choice: Choice) -> Floats:
     """What a pool's forecasts depend on beside its weights: its parameters, and the forecasts that it made itself."""
     columns = [np.empty((len(choice.log_weights), 0)), *choice.chosen.values()]
+    columns += [choice.details[name] for name in sorted(choice.details)]
     if choice.forecast is not None:
         columns += [choice.forecast.mean(), choice.forecast.quantile([0.05, 0.5, 0.95])]
     return np.column_stack(columns)

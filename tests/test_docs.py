@@ -1,0 +1,67 @@
+"""The docstrings' examples and the manual's commands run, and every public name is documented."""
+
+import doctest
+import inspect
+import re
+import shlex
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import backtest
+from tests.command import command
+
+ROOT = Path(__file__).parents[1]
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("backtest/**/*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
+GUIDES = ["tutorial", "own-forecasts", "robustness", "nightly", "production"]
+
+pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_the_examples_in_docstrings_run(name, demo, tmp_path, monkeypatch):
+    names = {"backtest": backtest, "np": np, "pd": pd, "results": demo}
+    runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
+    for example in doctest.DocTestFinder().find(import_module(name), extraglobs=names):
+        (tmp_path / example.name).mkdir()
+        monkeypatch.chdir(tmp_path / example.name)
+        runner.run(example, out=report.append)
+    assert not runner.failures, "".join(report)
+
+
+@pytest.mark.parametrize("module", ["backtest", "backtest.plot", "backtest.distributions"])
+def test_every_public_function_and_class_has_its_parameters_its_result_and_an_example(module):
+    lacking = []
+    for name in import_module(module).__all__:
+        found = getattr(import_module(module), name)
+        if inspect.isfunction(found):
+            wanted = ["Parameters"] * bool(inspect.signature(found).parameters) + ["Examples"]
+            wanted += ["Returns"] * (inspect.signature(found).return_annotation is not None)
+        else:
+            wanted = ["Examples"] * inspect.isclass(found)
+        lacking += [f"{name}: {section}" for section in wanted if f"{section}\n---" not in inspect.getdoc(found)]
+    assert not lacking
+
+
+@pytest.mark.parametrize("page", GUIDES)
+def test_the_commands_and_the_code_of_a_guide_run(page, tmp_path, monkeypatch):
+    """Blocks of `sh` and `python` run in order. A block that needs the reader's own files is marked `console` or `py`."""
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"^```(sh|python)\n(.*?)^```", (ROOT / "docs" / f"{page}.md").read_text("utf-8"), re.S | re.M)
+    assert blocks
+    names = {}
+    for language, text in blocks:
+        if language == "python":
+            exec(text, names)
+            continue
+        for program, *arguments in filter(None, (shlex.split(line, comments=True) for line in text.splitlines())):
+            assert program == "backtest"
+            done = command(*arguments)
+            assert done.returncode == 0, done.stderr
