@@ -6,15 +6,43 @@ from collections.abc import Iterable
 
 
 class BacktestError(Exception):
-    """Something went wrong that a message explains in full. The command exits with 1."""
+    """Something went wrong that the message explains in full. The command exits with 1.
+
+    Examples
+    --------
+    >>> issubclass(backtest.InputError, backtest.BacktestError)
+    True
+    """
 
 
 class InputError(BacktestError, ValueError):
-    """Bad input. The message names the place, the cause and the remedy. The command exits with 2."""
+    """Bad input. The message names the place, the cause and the remedy. The command exits with 2.
+
+    Examples
+    --------
+    >>> try:
+    ...     backtest.evaluate([[-1.0, -2.0]], method="eqal")
+    ... except backtest.InputError as error:
+    ...     print(error)
+    unknown method "eqal". Did you mean "equal"?
+    """
 
 
 class PartialError(BacktestError):
-    """Some targets failed. The others' results are in `store`."""
+    """Some targets failed, and the others' results were kept.
+
+    Parameters
+    ----------
+    message : str
+        Names the targets and the causes.
+    store : str
+        Where the other targets' results are.
+
+    Examples
+    --------
+    >>> backtest.PartialError("1 target failed", "study.zarr").store
+    'study.zarr'
+    """
 
     def __init__(self, message: str, store: str = "") -> None:
         super().__init__(message)
@@ -22,7 +50,14 @@ class PartialError(BacktestError):
 
 
 class BacktestWarning(UserWarning):
-    """Something was decided or left out that the user should know of."""
+    """Something was decided or left out that the user should know of.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", backtest.BacktestWarning)  # stop at the first one
+    """
 
 
 def warn(message: str) -> None:

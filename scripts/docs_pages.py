@@ -86,7 +86,7 @@ def tables(section: type = backtest.Study, title: str = "") -> Iterator[tuple[st
 
 
 def keys() -> Iterator[str]:
-    yield "# The study keys\n\n[The study file](study-file.md) and [the inputs](inputs.md) explain how these work together."
+    yield "# The study keys\n\n[The study file](study-file.md) and [the inputs](inputs.md) say more."
     for title, section in tables():
         yield f"\n## {f'`[{title}]`' if title else 'The top level'}\n\n| key | default | meaning |\n|---|---|---|"
         for name, field in section.model_fields.items():

@@ -52,7 +52,7 @@ def test_every_public_function_and_class_has_its_parameters_its_result_and_an_ex
 
 @pytest.mark.parametrize("page", GUIDES)
 def test_the_commands_and_the_code_of_a_guide_run(page, tmp_path, monkeypatch):
-    """Blocks of `sh` and `python` run in order. A block that needs the reader's own files is marked `console` or `py`."""
+    """Blocks of `sh` and `python` run in order. One that needs the reader's files is marked `console` or `py`."""
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"^```(sh|python)\n(.*?)^```", (ROOT / "docs" / f"{page}.md").read_text("utf-8"), re.S | re.M)
     assert blocks

@@ -160,7 +160,8 @@ class Group:
 
     def setup(self, pool: Pool) -> Setup:
         """What a pool's learner is told before the first event."""
-        return Setup(self.scores.objective_of(pool.combiner), pool.settings, pool.space, bool(pool.options.share))
+        objective = self.scores.objective_of(pool.combiner)
+        return Setup(objective, pool.settings, pool.space, bool(pool.options.share), self.batch.floor)
 
     def learner(self, pool: Pool) -> Learner:
         """A pool's learner."""

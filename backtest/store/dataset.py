@@ -1,6 +1,7 @@
 """Opens a store with Zarr and xarray, so that a lost or damaged chunk is an error where Zarr would read it as a gap."""
 
-from typing import Self
+import json
+from typing import Any, Self
 
 import xarray as xr
 from zarr.abc.store import ByteRequest, Store
@@ -34,6 +35,17 @@ class _CheckedStore(WrapperStore[Store]):
         return value
 
 
+class ResultsDataset(xr.Dataset):
+    """A Dataset whose nested attributes are written as JSON where a file format cannot hold them."""
+
+    __slots__ = ()
+
+    def to_netcdf(self, *arguments: Any, **options: Any) -> Any:
+        """Write a NetCDF file, as `xarray.Dataset.to_netcdf` does."""
+        flat = {name: value if isinstance(value, str) else json.dumps(value) for name, value in self.attrs.items()}
+        return xr.Dataset(self.data_vars, self.coords, flat).drop_encoding().to_netcdf(*arguments, **options)
+
+
 def open_dataset(place: StorePath) -> xr.Dataset:
     """A finished store, read lazily."""
     try:
@@ -60,4 +72,4 @@ def open_dataset(place: StorePath) -> xr.Dataset:
         name: (each.dims, each.values.astype(object)) for name, each in results.coords.items() if each.dtype.kind == "T"
     }
     results = results.assign_coords(texts)
-    return results.assign_attrs(location=place.location)
+    return ResultsDataset(results.data_vars, results.coords, results.attrs | {"location": place.location})

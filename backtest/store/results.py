@@ -130,7 +130,7 @@ class Results:
                 raise DamagedStoreError(path, ROOT, "is missing or unreadable")
             self._chunks = Chunks(path, attributes)
         else:
-            if "chunking" not in getattr(source, "attrs", ()):
+            if not isinstance(getattr(source, "attrs", {}).get("chunking"), Mapping):
                 raise InputError("These are not results. Pass a store's path, or what run or open_results returned.")
             if dropped := [axis for axis in _AXES if axis not in source.dims]:
                 raise InputError(f'The results have lost the dimension "{dropped[0]}". Select with a list to keep it.')

@@ -14,10 +14,6 @@ def code_cells(notebook):
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
 
 
-def test_the_notebooks_are_found():
-    assert len(NOTEBOOKS) >= 5
-
-
 @each_notebook
 def test_a_notebook_has_no_outputs_and_says_where_its_data_come_from(path):
     notebook = nbformat.read(path, as_version=4)

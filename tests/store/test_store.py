@@ -5,7 +5,9 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import xarray as xr
 
 import backtest
 from backtest import BacktestError, InputError
@@ -95,3 +97,20 @@ def test_a_kill_at_any_step_leaves_whole_results_old_or_new(finished, folder, cl
         assert_same(backtest.run(copy / "study.toml", copy / "study.zarr", client=client), new)
         assert not (copy / "study.zarr.work").exists()
     assert min(seen.count(3), seen.count(4)) >= 3
+
+
+def test_results_and_selections_of_them_can_be_saved_as_netcdf(demo, tmp_path):
+    for results in (demo, backtest.open_results(demo.attrs["location"]).sel(target=["gdp"])):
+        results.to_netcdf(tmp_path / "results.nc")
+        with xr.open_dataset(tmp_path / "results.nc") as saved:
+            for name in ("score", "weight", "origin", "method", "present"):
+                np.testing.assert_array_equal(saved[name], results[name])
+            assert json.loads(saved.attrs["evaluation"]) == results.attrs["evaluation"]
+
+
+def test_a_root_that_is_cut_short_is_called_damaged_and_the_next_run_mends_it(finished, folder, client):
+    root = folder / "study.zarr" / "zarr.json"
+    root.write_bytes(root.read_bytes()[:100])
+    with pytest.raises(InputError, match=r"damaged: zarr\.json"):
+        backtest.open_results(folder / "study.zarr")
+    assert_same(backtest.run(folder / "study.toml", folder / "study.zarr", client=client), finished / "study.zarr")
