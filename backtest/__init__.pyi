@@ -1,6 +1,7 @@
 from . import distributions, plot
 from ._version import __version__
 from .analysis import export, leaderboard, placebo_gains, placebo_test, robustness, verdict
+from .analysis.comparison import compare
 from .analysis.explanation import Explanation
 from .analysis.forecast import forecast
 from .analysis.submission import submission
@@ -44,6 +45,7 @@ __all__ = [
     "audit",
     "browse",
     "check",
+    "compare",
     "distributions",
     "evaluate",
     "export",
