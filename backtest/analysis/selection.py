@@ -1,7 +1,7 @@
 """Settles which targets, rows and times of a store are compared, and by which metric. Reads them a part at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -118,6 +118,11 @@ class Selection:
         return np.where(own > 0, own, np.where(largest > 0, largest, 1.0))
 
     @cached_property
+    def baseline_means(self) -> Floats:
+        """(N,) what the relative scale divides each target's losses by."""
+        return np.concatenate([cases.baseline_means for cases in self.cases()])
+
+    @cached_property
     def shown(self) -> Ints:
         """(R,) the index of each row among the pools and all the store's experts."""
         return np.r_[np.arange(len(self.pools)), len(self.pools) + self.experts]
@@ -184,6 +189,7 @@ class Cases:
 
     selection: Selection
     batch: slice
+    _variables: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def targets(self) -> Ints:
@@ -256,8 +262,10 @@ class Cases:
 
     def read(self, variable: str) -> Floats:
         """A variable of the pools and then of all the experts: (P + K, F)."""
-        experts = self._expert_log_scores if variable == "score" else self.read_experts(variable)
-        return np.concatenate([self.read_pools(variable, self.selection.pools), experts])
+        if variable not in self._variables:
+            experts = self._expert_log_scores if variable == "score" else self.read_experts(variable)
+            self._variables[variable] = np.concatenate([self.read_pools(variable, self.selection.pools), experts])
+        return self._variables[variable]
 
     @cached_property
     def _experts_in_whole(self) -> list[int]:
@@ -290,7 +298,7 @@ class Cases:
         return self._on_scale(scores)
 
     @cached_property
-    def units(self) -> Floats:
+    def baseline_means(self) -> Floats:
         """What the relative scale divides each target's losses by: the baseline's mean loss. NaN if that is 0."""
         selection, count = self.selection, len(self.targets)
         baseline, equal = self._unscaled[selection.shown[[selection.baseline, selection.equal]]]
@@ -300,7 +308,7 @@ class Cases:
         return np.where(n == 0, 1.0, np.where((mean > 0) & np.isfinite(mean), mean, np.nan))
 
     def _on_scale(self, scores: Floats) -> Floats:
-        return scores / self.units[self.target] if self.selection.scale == "relative" else scores
+        return scores / self.baseline_means[self.target] if self.selection.scale == "relative" else scores
 
     @cached_property
     def _unscaled(self) -> Floats:

@@ -250,15 +250,14 @@ def _better_expert(totals: Totals) -> str:
     """Names the pooled expert who beats every pool by most, on the forecasts that the expert made."""
     selection, results = totals.selection, totals.selection.results
     honest = np.flatnonzero(~selection.rows["lookahead"].to_numpy()[: len(selection.pools)])
-    leads, share = totals.expert_lead[:, honest], totals.expert_n / totals.n[:, selection.baseline].sum()
-    lead = np.fmin.reduce(leads, axis=1)
+    lead = np.fmin.reduce(totals.expert_lead[:, honest], axis=1)
+    share = totals.expert_n / totals.n[:, selection.baseline].sum()
     able = (comparable(lead / totals.unit) > 0) & (share >= MIN_SHARE_MADE) & ~results.coordinate("benchmark")
     able &= results.coordinate("expert") != selection.against  # the first sentence has said it
     if not able.any():
         return ""
     expert = int(np.where(able, lead, -np.inf).argmax())
-    nearest = _name(totals, int(honest[np.nanargmin(leads[expert])]))
-    margin = f", and {nearest} by {_amount(lead[expert])}" if np.isfinite(lead[expert]) else ""
+    margin = f", the best of them by {_amount(lead[expert])}" if np.isfinite(lead[expert]) else ""
     where = "" if share[expert] == 1 else f", on the {pluralise(totals.expert_n[expert], 'forecast')} that it made"
     return f"the expert {results.coordinate('expert')[expert]} alone beats every pool{margin}{where}"
 

@@ -182,7 +182,7 @@ def reduce(
                 losses = -cases.scores if selection.is_loss else cases.read("wis")
                 pairs.add(cases, groups.codes(target, part), losses)
             if selection.scale == "relative":
-                unscaled += results.coordinate("target")[cases.targets[np.isnan(cases.units)]].tolist()
+                unscaled += results.coordinate("target")[cases.targets[np.isnan(cases.baseline_means)]].tolist()
             advance(len(cases.targets))
 
     overall = series.overall()

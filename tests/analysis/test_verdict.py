@@ -1,10 +1,14 @@
 """Statistics on a store: the right series reach the tests, awkward ones get a reason, and the sentences are true."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import backtest
 from backtest.analysis import placebo_gains, significance
+from backtest.analysis.selection import select
+from backtest.analysis.totals import ScoreSeries
 from tests.analysis.tables import long_table, printed
 from tests.command import command
 
@@ -110,3 +114,23 @@ def test_the_winner_of_a_search_over_noise_is_not_called_real(run, simulation_ta
     )
     assert "cannot be told from luck" in backtest.verdict(store)[1]
     assert "allowing for the 40 pools tried" in backtest.verdict(store)[1]
+
+
+def test_a_row_whose_interval_and_p_value_disagree_is_marked(panel):
+    rows, times = 400, 40
+    gains = np.random.default_rng(0).exponential(1, (rows, times)) - 0.7
+    gains[0] = 0
+    selection = replace(select(panel), pools=np.zeros(rows, int), experts=np.empty(0, int), baseline=0)
+    series = ScoreSeries(np.arange(times), gains, gains, np.ones(gains.shape, int), 1)
+    tests = significance.run_tests(selection, series, confidence_set=False)
+    disagree = ((tests.gain_low > 0) | (tests.gain_high < 0)) != (tests.p_value < 0.05)
+    assert disagree.any()
+    assert disagree.tolist() == [note == significance.UNDECIDED for note in tests.notes]
+
+
+def test_the_edge_of_a_grid_is_checked_for_a_pool_that_averages_its_cells(run, simulation_tables):
+    pools = {"methods": ["local_dm"], "rho": [0.05, 0.1, 0.2, 0.3], "select": "average"}
+    spaces = {"s": {"variables": ["x1", "x2"], "known_in_advance": True}}
+    store = run(**simulation_tables, spaces=spaces, pools=pools, evaluation={"start": 100})
+    warnings = backtest.robustness(store, recompute=False).warnings
+    assert any(warning.startswith("local_dm[s] chose rho = 0.3, the largest") for warning in warnings)
