@@ -186,8 +186,9 @@ class Losses:
 
     @cached_property
     def equal(self) -> Floats:
-        """(T,) the losses of the pool that weighs all experts equally."""
-        return self.pool(self.usable / np.maximum(self.usable.sum(axis=1, keepdims=True), 1))
+        """(T,) the losses of the pool that gives equal weights to the experts who have a loss."""
+        scored = ~np.isnan(self.experts)
+        return self.pool(scored / np.maximum(scored.sum(axis=1, keepdims=True), 1))
 
     def pool(self, weights: Floats) -> Floats:
         """(T,) the pool's losses under weights (T, K)."""

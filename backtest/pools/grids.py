@@ -30,10 +30,32 @@ class Lead:
 def grid_totals(
     method: Method, problem: Problem, settings: Settings, counted: Bools, log_scores: Floats | Losses | None = None
 ) -> tuple[dict[str, Floats], Floats]:
-    """Each cell's parameters, and its total over the `counted` times had it been used throughout.
+    """Total each cell of a grid, had it been used throughout.
 
-    `log_scores` are the scores to judge by, if they differ from those that histories knew. For a pool that is tuned on
-    `problem.losses` they are `Losses` too, and a total is minus the summed loss.
+    Parameters
+    ----------
+    method, problem, settings
+        The pool, with settings from `Method.resolve`.
+    counted
+        Which times (T,) to sum over.
+    log_scores
+        The scores to judge by, if they differ from those that histories knew. For a pool that is tuned on
+        `problem.losses` they are `Losses` too.
+
+    Returns
+    -------
+    cells : dict of arrays
+        Each cell's value of each parameter.
+    totals : array
+        Summed log scores, or minus the summed losses.
+
+    Examples
+    --------
+    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> method = backtest.pools.get_method("local_dm")
+    >>> settings = method.resolve({"rho": [0, 5]})
+    >>> grid_totals(method, problem, settings, np.ones(3, bool))[1].round(2).tolist()
+    [-4.14, -3.64]
     """
     axes = np.meshgrid(*(np.array(settings[name], float) for name in method.grids), indexing="ij")
     cells = {name: axis.ravel() for name, axis in zip(method.grids, axes, strict=True)}
@@ -49,9 +71,28 @@ def grid_totals(
 
 
 def split_grid(method: Method, settings: Settings, parts: int) -> list[dict[str, Any]]:
-    """Settings for up to `parts` searches that cover the grid. A search that averages stays whole.
+    """Cut a grid into parts that can be searched apart. A search that averages its cells stays whole.
 
     Values are dealt out in turn, since wide calipers cost far more than narrow ones.
+
+    Parameters
+    ----------
+    method, settings
+        The pool, with settings from `Method.resolve`.
+    parts
+        The most parts to make.
+
+    Returns
+    -------
+    list of dict
+        The settings of each part.
+
+    Examples
+    --------
+    >>> method = backtest.pools.get_method("local_dm")
+    >>> settings = method.resolve({"rho": [0, 5]})
+    >>> [part["rho"] for part in split_grid(method, settings, 4)]
+    [[0.0], [5.0]]
     """
     name = next((name for name in method.grids if len(settings[name]) > 1), None)
     if name is None or method.search is None or settings.get("select", "best") != "best":
@@ -61,7 +102,25 @@ def split_grid(method: Method, settings: Settings, parts: int) -> list[dict[str,
 
 
 def lead(method: Method, problem: Problem, settings: Settings) -> Lead:
-    """Search one part of a grid."""
+    """Search one part of a grid.
+
+    Parameters
+    ----------
+    method, problem, settings
+        The pool, with settings from `Method.resolve`.
+
+    Returns
+    -------
+    Lead
+
+    Examples
+    --------
+    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> method = backtest.pools.get_method("local_dm")
+    >>> settings = method.resolve({"rho": [0, 5]})
+    >>> lead(method, problem, settings).total.round(2).tolist()
+    [0.0, -1.38, -2.57]
+    """
     if method.search is None:
         return Lead(run_pool(method, problem, settings), np.zeros(len(problem.n_history)))
     search: Search = method.search(problem, **settings)
@@ -69,7 +128,27 @@ def lead(method: Method, problem: Problem, settings: Settings) -> Lead:
 
 
 def merge_leads(leads: Sequence[Lead]) -> Choice:
-    """The choice of the whole grid, from its parts in any order."""
+    """Join the parts of a grid search.
+
+    Parameters
+    ----------
+    leads
+        What `lead` gave for each entry of `split_grid`, in any order.
+
+    Returns
+    -------
+    Choice
+        That of the whole grid.
+
+    Examples
+    --------
+    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> method = backtest.pools.get_method("local_dm")
+    >>> settings = method.resolve({"rho": [0, 5]})
+    >>> parts = [lead(method, problem, part) for part in split_grid(method, settings, 2)]
+    >>> merge_leads(parts).chosen["rho"].tolist()
+    [0.0, 0.0, 5.0]
+    """
     if not leads:
         raise InputError("merge_leads got no parts. Pass one Lead for each entry of split_grid.")
     choices, first = [part.choice for part in leads], leads[0].choice

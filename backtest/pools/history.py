@@ -135,7 +135,26 @@ def history_scores(problem: Problem, skill: str = "log_score") -> Floats:
 
 
 def distances(problem: Problem, t: int) -> Floats:
-    """From forecast t to each forecast of its history, NaN where either misses a pooling variable."""
+    """Measure from one forecast to each forecast of its history.
+
+    Parameters
+    ----------
+    problem
+        The pooling vectors, and how their space measures distance.
+    t
+        The forecast's row.
+
+    Returns
+    -------
+    array
+        One distance for each of ``past[: n_history[t]]``; NaN where either forecast misses a pooling variable.
+
+    Examples
+    --------
+    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> distances(problem, 2).tolist()
+    [3.0, 2.0]
+    """
     from backtest.pools.kernels.calipers import distances_from, geometry
 
     t = range(len(problem.n_history))[t]
@@ -143,8 +162,24 @@ def distances(problem: Problem, t: int) -> Floats:
 
 
 def all_distances(problem: Problem) -> Iterator[Floats]:
-    """`distances` for each forecast in turn, with the scaling worked out once."""
+    """Give `distances` for each forecast in turn, with the scaling computed once.
+
+    Parameters
+    ----------
+    problem
+        The pooling vectors, and how their space measures distance.
+
+    Returns
+    -------
+    iterator of arrays
+
+    Examples
+    --------
+    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> [each.tolist() for each in all_distances(problem)]
+    [[], [1.0], [3.0, 2.0]]
+    """
     from backtest.pools.kernels.calipers import distances_from, geometry
 
-    shape = geometry(problem)
-    return (distances_from(shape, t, count) for t, count in enumerate(problem.n_history))
+    vectors = geometry(problem)
+    return (distances_from(vectors, t, count) for t, count in enumerate(problem.n_history))

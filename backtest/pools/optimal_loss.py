@@ -19,8 +19,9 @@ from backtest.pools.problem import Problem
 
 MAX_PAIRS = 200_000_000  # entries in the quadratic forms of one history
 _CRPS_LEVELS = (np.arange(200) + 0.5) / 200
-# Each as a share of the smaller of the equal pool's and the best expert's mean loss.
+# Each as a share of a typical loss.
 _FORM_RIDGE, _PINBALL_RIDGE, _CORNER = 1e-9, 1e-6, 1e-6
+_WORTH = 1e-5  # about the least weight that the ridge alone gives an expert
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class LossMinimiser:
         else:
             forms = _finite(np.where(known[..., None] & known[:, None], convex, 0.0)) * factor[:, None, None]
             with_equal = (forms @ share[..., None])[..., 0]
-            with_equal = np.where(known, with_equal, (with_equal * share).sum(axis=1, keepdims=True))
+            equal = (with_equal * share).sum(axis=1, keepdims=True)  # in the units of the stand-in, if it is one
+            with_equal, self._equal = np.where(known, with_equal, equal), np.abs(equal[:, 0])
             forms = np.where(known[:, None], forms, with_equal[..., None])
             self._forms = np.where(known[..., None], forms, with_equal[:, None])
             self._own = np.einsum("hkk->hk", self._forms)
@@ -73,18 +75,27 @@ class LossMinimiser:
         start = self._latest[index]
         if not start.any():
             start[own[solved][0].argmin()] = 1.0
-        relevance, total, equal = relevance[solved], total[solved], equal[solved]
-        least = np.minimum(equal, own[solved].min(axis=1, where=own[solved] > 0, initial=np.inf)) / total
+        relevance, total, equal, own = (
+            relevance[solved],
+            total[solved],
+            equal[solved],
+            own[solved] / total[solved, None],
+        )
+        # A typical loss, which neither one wild expert nor, over a few rows, one lucky expert can set.
+        ranked = np.sort(np.where(own > 0, own, (equal / total)[:, None]))
+        typical = ranked[:, 0] + ranked[:, (len(index) - 1) // 2] / np.maximum(total, 1)
+        sizes = np.maximum(own / typical[:, None], 1)
         pull = (np.broadcast_to(prior, len(solved))[solved] * len(index) / 2) * equal / total
         forms, errors, levels = np.empty((0, 0, 0)), np.empty((len(index), 0)), np.empty(0)
         if self._forms is None:
             levels, errors = self._levels[rows].ravel(), self._errors[:, rows][index].reshape(len(index), -1)
-            ridge, width = _PINBALL_RIDGE * least * np.minimum(total, 1), _CORNER * least / self._levels.shape[1]
+            ridge, width = _PINBALL_RIDGE * typical * np.minimum(total, 1), _CORNER * typical / self._levels.shape[1]
         else:
             forms = np.tensordot(relevance, self._forms[rows], axes=1)[:, index[:, None], index]
-            ridge, width = _FORM_RIDGE * least * total, least
-        tuning = np.column_stack((ridge + pull, width, 1e-3 * ridge))
-        found = minimise(plain(forms), plain(errors), plain(levels), plain(relevance), tuning, start)
+            ridge, width = _FORM_RIDGE * typical * total, typical
+            sizes = np.sqrt(sizes)
+        tuning = np.column_stack((ridge + pull, width, _WORTH * ridge))
+        found = minimise(plain(forms), plain(errors), plain(levels), plain(relevance), plain(sizes), tuning, start)
         self._latest[:], self._latest[index] = 0.0, found[0]
         with np.errstate(divide="ignore"):
             out[solved] = np.log(found / found.sum(axis=1, keepdims=True))
@@ -121,10 +132,10 @@ def _convex_loss(losses: Losses, past: Ints, known: Bools) -> _Pinball | Floats:
     if built_in and name in ("mse", "brier", "rps"):
         errors = _errors(losses)[past]
         return np.asarray(errors @ errors.transpose(0, 2, 1))
-    if built_in and name in ("crps", "pinball", "wis"):
+    # The quantiles of a mixture are far from quadratic in its weights, so the CRPS stands in for any loss of them.
+    if combiner == linear and (name == "crps" or losses.objective.metric.needs == "quantiles"):
         crps = _finite(members.crps[past])
-        forms = (crps[:, None] + crps[..., None] - members.scaled_curves.distances()[past]) / 2
-        return np.asarray(forms / 2 if name == "pinball" else forms)
+        return np.asarray((crps[:, None] + crps[..., None] - members.scaled_curves.distances()[past]) / 2)
     return _interpolated(losses, past, known)
 
 
@@ -153,7 +164,7 @@ def _errors(losses: Losses) -> Floats:
 
 
 def _interpolated(losses: Losses, past: Ints, known: Bools) -> Floats:
-    """The quadratic forms that have the loss of each expert and of each even pair, with any concave part removed."""
+    """The quadratic forms with the loss of each expert and of each even pair, with any concave part straightened."""
     forms = np.zeros((*known.shape, known.shape[1]))
     for form, t, experts in zip(forms, past.tolist(), known, strict=True):
         index = np.flatnonzero(experts)
@@ -164,5 +175,7 @@ def _interpolated(losses: Losses, past: Ints, known: Bools) -> Floats:
             pairs, centre = _finite(pairs[None])[0], np.eye(len(index)) - 1 / len(index)
             fitted = 2 * pairs - (pairs.diagonal() + pairs.diagonal()[:, None]) / 2
             bends, axes = np.linalg.eigh(centre @ fitted @ centre)
-            form[index[:, None], index] = fitted - (axes * np.minimum(bends, 0)) @ axes.T
+            concave = (axes * np.minimum(bends, 0)) @ axes.T
+            chord = (concave.diagonal() + concave.diagonal()[:, None]) / 2  # linear, and equal to it at each expert
+            form[index[:, None], index] = fitted - concave + chord
     return forms

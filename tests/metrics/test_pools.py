@@ -135,8 +135,8 @@ def test_the_cell_with_the_least_loss_is_followed(name, kind, metric, combiner):
     forecasts, outcome = make(kind, 14)
     problem = problem_of(forecasts, outcome, metric, combiner, horizon=2)
     losses, distances = problem.losses, list(all_distances(problem))
-    mixed = -np.log(np.nanmean(np.exp(problem.log_scores), axis=1))
-    equal = mixed if metric == "log_score" else losses.pool(forecasts.given / forecasts.given.sum(1, keepdims=True))
+    judge = Objective(get_metric(metric)).on(forecasts, outcome) if metric == "log_score" else losses
+    equal = judge.pool(forecasts.given / forecasts.given.sum(axis=1, keepdims=True))
     own = np.where(forecasts.given, losses.experts, equal[:, None])
 
     def cell(rho, tau):
@@ -214,3 +214,15 @@ def test_a_resumed_search_gives_the_same_weights(name, metric, combiner):
     checkpoint = Checkpoint(8, 6, method.search(replace(early, past=early.past[:6]), **settings).totals())
     resumed = method.search(replace(whole, checkpoint=checkpoint), **settings).choice
     assert_allclose(resumed.weights[8:], method.function(whole, **settings).weights[8:], atol=1e-10)
+
+
+@pytest.mark.parametrize("metric", ["mae", "mse"])
+def test_a_wild_expert_and_the_order_of_experts_leave_the_optimum_alone(metric):
+    forecasts, outcome = make("points", 12, 9)
+    values, order = forecasts.mean() * np.r_[1e6, np.ones(8)], np.random.default_rng(0).permutation(9)
+    usual, shuffled = (problem_of(d.points(each), outcome, metric) for each in (values, values[:, order]))
+    weights = run("global_opt", usual).weights
+    assert_allclose(run("global_opt", shuffled).weights, weights[:, order], atol=1e-5)
+    late = [problem_of(d.points(each[3:]), outcome[3:], metric) for each in (values, values[:, 1:])]
+    totals = [each.losses.pool(np.tile(run("global_opt", each).weights[-1], (9, 1)))[:8].sum() for each in late]
+    assert totals[0] <= totals[1] * (1 + 1e-6) + 1e-5

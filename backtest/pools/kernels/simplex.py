@@ -12,7 +12,8 @@ from backtest.core.cholesky import factorise, solve
 from backtest.core.compiling import compiled
 
 _VECTORISED = {"reassoc", "contract", "nsz"}
-_SETTLED = 1e-10  # a step this short ends the search
+_SETTLED = 1e-13  # a step this short is rounding
+_RESTS = 2
 _MIN_PIVOT = 1e-15
 
 
@@ -77,25 +78,18 @@ def _slope(form: Floats, errors: Floats, pull: Floats, ridge: float, weights: Fl
 
 @compiled(fastmath=_VECTORISED)
 def _descend(
-    form: Floats,
-    errors: Floats,
-    level: Floats,
-    count: Floats,
-    ridge: float,
-    width: float,
-    worth: float,
-    weights: Floats,
+    form: Floats, errors: Floats, level: Floats, count: Floats, size: Floats, tuning: Floats, weights: Floats
 ) -> None:
-    """Move `weights` to the optimum. An expert joins if that lowers the loss at a rate above `worth`."""
-    n_experts, n = len(weights), len(count)
+    """Move `weights` to the optimum. An expert's slope is judged against the `size` of its errors, as is its noise."""
+    n_experts, n, ridge, width, worth = len(weights), len(count), tuning[0], tuning[1], tuning[2]
     miss, move, pull, undecided = np.empty(n), np.empty(n), np.empty(n), np.empty(n, np.int64)
     free, step, direction = np.empty(n_experts, np.int64), np.empty(n_experts), np.zeros(n_experts)
-    curvature, slopes = np.empty((n_experts, n_experts)), np.empty(n_experts)
-    at_rest, moved = False, 1.0
+    curvature, slopes, barred = np.empty((n_experts, n_experts)), np.empty(n_experts), np.zeros(n_experts)
+    rests = 0  # full Newton steps in a row among the same experts: the first reaches their optimum, and the rest polish
     for _ in range(500 + 50 * n_experts):
-        n_free, pivot = 0, 0
+        n_free, pivot = 0, -1
         for k in range(n_experts):
-            pivot = k if weights[k] > weights[pivot] else pivot
+            pivot = k if weights[k] > 0 and (pivot < 0 or size[k] < size[pivot]) else pivot
         for k in range(n_experts):
             if weights[k] > 0 and k != pivot:
                 free[n_free], n_free = k, n_free + 1
@@ -104,14 +98,14 @@ def _descend(
         for i in range(n):
             pull[i] = count[i] * min(1 - level[i], max(-level[i], miss[i]))
         for k in range(n_experts):
-            slopes[k] = _slope(form, errors, pull, ridge, weights, k) if at_rest or weights[k] > 0 else np.inf
-        joining, steepest = -1, slopes[pivot] - worth
+            slopes[k] = _slope(form, errors, pull, ridge, weights, k) if rests or weights[k] > 0 else np.inf
+        joining, steepest = -1, -worth
         for k in range(n_experts):
-            if weights[k] == 0 and slopes[k] < steepest:
-                joining, steepest = k, slopes[k]
+            if weights[k] == 0 and barred[k] < 2 and (slopes[k] - slopes[pivot]) / size[k] < steepest:
+                joining, steepest = k, (slopes[k] - slopes[pivot]) / size[k]
         if joining >= 0:
             free[n_free], free[n_free + 1], n_free = joining, pivot, n_free + 1
-        elif at_rest and moved < _SETTLED:
+        elif rests >= _RESTS:
             return
         for a in range(n_free):
             j, step[a] = free[a], slopes[pivot] - slopes[free[a]]
@@ -136,10 +130,10 @@ def _descend(
             if weights[j] + limit * direction[j] < 0:
                 limit, blocking = -weights[j] / direction[j], j
             slope, bend = slope + 2 * ridge * direction[j] * weights[j], bend + 2 * ridge * direction[j] ** 2
-        if not longest > 1e-16 or limit == 0:  # nothing is left to gain here, or the newcomer would turn negative
-            if at_rest and moved < _SETTLED:
-                return
-            at_rest, moved = joining < 0, 0.0
+        if not 0 < limit < np.inf:  # there is no step to take, or it was rounding that made the newcomer look good
+            if joining >= 0:
+                barred[joining] += 1
+            rests = 0 if joining >= 0 else rests + 1
             continue
         length = min(1.0, limit)  # exact for a quadratic form
         if n:
@@ -147,17 +141,21 @@ def _descend(
             length = _line_search(miss, move, level, count, slope / width, bend / width, limit, undecided)
         for j in members:
             weights[j] = 0.0 if j == blocking and length == limit else max(0.0, weights[j] + length * direction[j])
-        moved = length * longest if n else 0.0
-        at_rest = length < limit and (abs(length - 1) < 1e-3 or moved < _SETTLED)
+        at_rest = length < limit and (abs(length - 1) < 1e-3 or length * longest < _SETTLED)
+        rests = (1 if joining >= 0 else rests + 1) if at_rest else 0
+        for k in range(n_experts if joining >= 0 and length * longest > 1e-4 else 0):
+            barred[k] = 0
 
 
 @compiled()
-def minimise(forms: Floats, errors: Floats, levels: Floats, relevance: Floats, tuning: Floats, start: Floats) -> Floats:
+def minimise(
+    forms: Floats, errors: Floats, levels: Floats, relevance: Floats, sizes: Floats, tuning: Floats, start: Floats
+) -> Floats:
     """The optimal weights (C, K) of C problems: with `forms` (C, K, K), or else with pinball losses.
 
-    Those are of `errors` (K, n × L) at `levels` (n × L), and row i counts `relevance[c, i]` times. Each row of `tuning`
-    is the ridge, the width of the corners and the least slope worth following. The first problem begins at `start`, and
-    each other at the optimum of the one before.
+    Those are of `errors` (K, n × L) at `levels` (n × L), and row i counts `relevance[c, i]` times. `sizes` (C, K), at
+    least 1, say how large each expert's errors are. Each row of `tuning` is the ridge, the width of the corners and
+    the least slope worth following. The first problem begins at `start`, and each other at the optimum before it.
     """
     n_experts, per_row = len(start), len(levels) // max(relevance.shape[1], 1)
     out, count, nothing = np.empty((len(tuning), n_experts)), np.empty(len(levels)), np.zeros((n_experts, n_experts))
@@ -168,13 +166,13 @@ def minimise(forms: Floats, errors: Floats, levels: Floats, relevance: Floats, t
             used = i + 1 if count[i] > 0 else used
         for k in range(n_experts):
             weights[k] = out[c - 1, k] if c else start[k]
-        # A second descent, from equal shares among those chosen, leaves no trace of the start in the last digits.
+        # A second descent, from fixed shares among those chosen, leaves no trace of the start in the last digits.
         for again in range(2 if len(forms) else 1):
             total = 0.0
             for k in range(n_experts):
-                weights[k] = 1.0 if again and weights[k] > 0 else weights[k]
+                weights[k] = 1 / sizes[c, k] if again and weights[k] > 0 else weights[k]
                 total += weights[k]
             for k in range(n_experts):
                 weights[k] /= total
-            _descend(form, errors, levels, count[:used], tuning[c, 0], tuning[c, 1], tuning[c, 2], weights)
+            _descend(form, errors, levels, count[:used], sizes[c], tuning[c], weights)
     return out

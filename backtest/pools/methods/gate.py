@@ -16,10 +16,10 @@ _INTERCEPT_SD = 2.0  # of the normal prior on each expert's log weight at the me
 def _prepare(problem: Problem, penalty: Floats, window: int | None) -> CellWeights:
     from backtest.pools.kernels.gate import fit_gate
 
-    around = neighbourhoods(problem, window, history_of(problem))
+    neighbours_of = neighbourhoods(problem, window, history_of(problem))
 
     def weigh(t: int) -> tuple[Floats, Floats]:
-        near = around(t)
+        near = neighbours_of(t)
         # Under a loss, exp(−loss / the equal pool's mean loss) stands in for the density.
         density, rows = densities(in_units(near.scores, near.mean_units(np.full(len(near.rows), len(near.rows)))))
         logits = np.zeros((len(penalty), density.shape[1]))

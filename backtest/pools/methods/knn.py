@@ -15,10 +15,10 @@ _SAME_DISTANCE = 1 + 1e-9  # rounding must not decide between two forecasts that
 
 
 def _prepare(problem: Problem, k: Floats, tau: Floats, window: int | None) -> CellWeights:
-    around = neighbourhoods(problem, window, history_of(problem))
+    neighbours_of = neighbourhoods(problem, window, history_of(problem))
 
     def weigh(t: int) -> tuple[Floats, Floats]:
-        near = around(t).nearest_first()
+        near = neighbours_of(t).nearest_first()
         if not len(near.times):
             return tempered(np.zeros((len(k), near.scores.shape[1])), tau), np.zeros(len(k) * len(tau))
         farthest = near.distance[np.minimum(k, len(near.rows)).astype(int) - 1]

@@ -45,10 +45,10 @@ def _choice(steps: "VisitOrder", record: "SearchOutput", **grids: Floats) -> tup
 def _skill_cells(
     problem: Problem, rho: Floats, window: int | None, skill: str, tau: Floats | None = None
 ) -> CellWeights:
-    around, per_rho = neighbourhoods(problem, window, history_of(problem, skill)), 1 if tau is None else len(tau)
+    neighbours_of, per_rho = neighbourhoods(problem, window, history_of(problem, skill)), 1 if tau is None else len(tau)
 
     def weigh(t: int) -> tuple[Floats, Floats, Ints]:
-        near = around(t).nearest_first()
+        near = neighbours_of(t).nearest_first()
         count, row = np.unique(np.searchsorted(near.distance, rho), return_inverse=True)
         totals = near.totals(count)
         cells = log_softmax(totals) if tau is None else tempered(totals / np.maximum(count, 1)[:, None], tau)
@@ -63,10 +63,10 @@ def _optimal_cells(problem: Problem, rho: Floats, window: int | None) -> CellWei
         each = [search_optimal(mixture, rho=(width,), window=window).choice for width in rho]
         weights, sizes = np.array([one.log_weights for one in each]), np.array([one.neighbours for one in each])
         return lambda t: (weights[:, t, problem.present[t]], sizes[:, t])
-    around, minimiser = neighbourhoods(problem, window, history_of(problem)), LossMinimiser(problem)
+    neighbours_of, minimiser = neighbourhoods(problem, window, history_of(problem)), LossMinimiser(problem)
 
     def weigh(t: int) -> tuple[Floats, Floats, Ints]:
-        near = around(t).nearest_first()
+        near = neighbours_of(t).nearest_first()
         # The widest caliper comes first, since its optimum changes least from one forecast to the next.
         count, row = np.unique(-np.searchsorted(near.distance, rho), return_inverse=True)
         inside = 1.0 * (np.arange(-count[0]) < -count[:, None])

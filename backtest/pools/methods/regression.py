@@ -14,10 +14,10 @@ _RIDGE = 1.0  # on every coefficient: with little nearby, skills shrink to a com
 
 
 def _prepare(problem: Problem, bandwidth: Floats, tau: Floats, window: int | None) -> CellWeights:
-    around = neighbourhoods(problem, window, history_of(problem))
+    neighbours_of = neighbourhoods(problem, window, history_of(problem))
 
     def weigh(t: int) -> tuple[Floats, Floats]:
-        near = around(t)
+        near = neighbours_of(t)
         kernel = gaussian_kernel(near.distance, bandwidth)  # (B, n)
         x = np.column_stack((np.ones(len(near.times)), design(problem, t, near)))
         variance, axes = np.linalg.eigh((kernel[:, None] * x.T) @ x)  # cannot fail as a solve may, for huge z

@@ -16,7 +16,7 @@ _GRIDS = {"rho": (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, np.inf), "tau": TAU}
 def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> CellWeights:
     """An expert's width is the one whose caliper mean has best predicted its lead over the equal pool."""
     history = history_of(problem)
-    around, scores, equal = neighbourhoods(problem, window, history), history.scores, history.equal
+    neighbours_of, scores, equal = neighbourhoods(problem, window, history), history.scores, history.equal
     units = history.mean_units(0, problem.n_history)
     errors = np.zeros((len(rho), scores.shape[1]))  # summed squares
     waiting: dict[int, Floats] = {}  # (R, present) predictions for times whose outcome no history holds yet
@@ -31,7 +31,7 @@ def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> 
                 with np.errstate(over="ignore"):
                     miss = np.subtract(predicted, lead, out=np.zeros(predicted.shape), where=lead > -np.inf)
                     errors[:, problem.present[time]] += miss**2
-        known, near = problem.n_history[t], around(t).nearest_first()
+        known, near = problem.n_history[t], neighbours_of(t).nearest_first()
         count = np.searchsorted(near.distance, rho)
         means = near.totals(count, equal[near.rows, None]) / np.maximum(count, 1)[:, None]
         waiting[t] = means * np.nan_to_num(near.mean_units(count), posinf=1.0)[:, None]  # in the units of `lead`
