@@ -1,4 +1,4 @@
-"""Runs every pool method on five data sets, and prints the tables of docs/comparison.md."""
+"""Runs the methods that weigh one target at a time on five data sets, and prints their table in docs/comparison.md."""
 
 import argparse
 import contextlib
@@ -16,7 +16,7 @@ from backtest.pools import get_method, method_names
 from benchmarks.worlds import PLAIN
 
 VARIANTS_TRIED = 34  # of local_smooth, before its defaults were settled; the other methods had one set each
-MAX_BEHIND, MEAN_AHEAD = -0.01, 0.03  # the aim for local_smooth, in log score a forecast against global_opt
+MAX_BEHIND, MEAN_AHEAD = -0.01, 0.03  # the aim for local_smooth, in log score per forecast against global_opt
 VARIATIONS = {
     "local_smooth, plain form": {"method": "local_smooth", **PLAIN},
     "global_opt, window 40": {"method": "global_opt", "window": 40},
@@ -47,7 +47,8 @@ def data_sets(data: Path, work: Path) -> dict[str, tuple[Path, dict[str, Any]]]:
 def with_every_method(tables: dict[str, Any]) -> dict[str, Any]:
     """Every method runs in the study's first space, and local_smooth in its others too."""
     first, space = next(iter(tables["spaces"].items()))
-    pools = {name: {"method": name} for name in method_names() if name != "best_space"} | VARIATIONS
+    names = [name for name in method_names() if name != "best_space" and get_method(name).learner is None]
+    pools = {name: {"method": name} for name in names} | VARIATIONS
     pools = {
         name: pool | ({"spaces": [first]} if get_method(pool["method"]).needs_space else {})
         for name, pool in pools.items()
@@ -61,11 +62,11 @@ def with_every_method(tables: dict[str, Any]) -> dict[str, Any]:
 
 
 def gains(folder: Path, tables: dict[str, Any], store: Path, workers: int | None) -> pd.DataFrame:
-    """Each pool's gain a forecast over global_opt, with its interval."""
+    """Each pool's gain per forecast over global_opt, with its interval."""
     with contextlib.chdir(folder):
         study = backtest.Study(**with_every_method(tables))
     backtest.run(study, out=store, workers=workers)
-    board = backtest.leaderboard(store, by="all", against="global_opt", stats=True, confidence_set=False)
+    board = backtest.leaderboard(store, by="all", baseline="global_opt", stats=True, confidence_set=False)
     board = board[board["method"].isin(method_names()) & ~board["pool"].str.startswith("searched[")]
     elsewhere = board["space"].isin(list(tables["spaces"])[1:])
     board.index = board["pool"].where(elsewhere, board["pool"].str.partition("[")[0])

@@ -1,4 +1,4 @@
-"""The simulated contests on which the defaults of `local_smooth` were settled, and its gains on fresh draws."""
+"""The simulations on which the defaults of `local_smooth` were settled, and its gains on fresh draws."""
 
 from collections.abc import Callable
 
@@ -98,8 +98,8 @@ def _mean_score(problem: Problem, name: str, **given: object) -> float:
 
 
 def main() -> None:
-    """Print the gain a forecast over global_opt, with its standard error, leaving out the first fifth of the times."""
-    print("| contest | `local_smooth` | its plain form |\n|---|--:|--:|")
+    """Print the gain per forecast over global_opt, with its standard error, without the first fifth of the times."""
+    print("| simulation | `local_smooth` | its plain form |\n|---|--:|--:|")
     for world in WORLDS:
         problems = [world(np.random.default_rng(seed)) for seed in SEEDS]
         rival = np.array([_mean_score(problem, "global_opt") for problem in problems])

@@ -59,6 +59,7 @@ _EM_STEPS, _EM_POWER = 10, 1.5
 
 CANDIDATES = ("equal weights", *_NEIGHBOURHOODS, "fitted to the target nearby", "fitted to the whole target")
 
+# Row c says how much candidate c takes of each statistic of `_scores`. The first candidate is equal weights.
 _LOADINGS = np.array(
     [np.zeros(6 * len(_HALF_LIVES))]
     + [
@@ -68,10 +69,10 @@ _LOADINGS = np.array(
         for one in np.eye(2)
     ]
 )
+# Each candidate's index in CANDIDATES, under which it is reported.
 _KINDS = np.r_[0, 1 + np.arange(len(_NEIGHBOURHOODS)).repeat(len(_RATES) * len(_HALF_LIVES))]
 _FITTED_KINDS = (len(CANDIDATES) - 2 + np.isinf(_BANDWIDTHS)).repeat(len(_FIT_HALF_LIVES) * (len(_PRIORS) + 1))
-_EQUAL_PRIOR = np.log(10.0)  # a quarter of the prior mass
-_FITTED_PRIOR = 1.5
+_EQUAL_PRIOR, _FITTED_PRIOR = np.log(10.0), 1.5  # log prior weights; the other candidates have 0
 
 
 def _gains(form: Form, totals: Arrays, lesson: Lesson, values: Floats, counted: Bools) -> Floats:
@@ -81,7 +82,7 @@ def _gains(form: Form, totals: Arrays, lesson: Lesson, values: Floats, counted: 
     negative, the relative errors count as much as the errors, or else the few largest outcomes would decide all.
     """
     outcome, levels = lesson["outcome"], lesson["levels"]
-    losses = form.loss(values, outcome, levels)[:, None].repeat(2, axis=1)
+    losses = form.loss(values, outcome, levels)[:, None].repeat(2, axis=1)  # of errors, and of relative errors
     if not form.is_numeric:
         return np.asarray(losses[:, 0, :1] - losses[:, 0, 1:])
     offset = 0.05 * np.maximum(values[:, 0].max(axis=1), outcome)
@@ -95,9 +96,8 @@ def _gains(form: Form, totals: Arrays, lesson: Lesson, values: Floats, counted: 
     add_by(totals["typical"], target, lesson.change("size", sizes, _TYPICAL_HALF_LIFE))
     typical = totals["typical"][target]
     scale = np.maximum(typical[:, :2] / typical[:, 2:], usual / 100)
-    return np.asarray(
-        ((losses[..., :1] - losses[..., 1:]) / np.where(scale > 0, scale, np.inf)[..., None]).mean(axis=1)
-    )
+    gains = (losses[..., :1] - losses[..., 1:]) / np.where(scale > 0, scale, np.inf)[..., None]
+    return np.asarray(gains.mean(axis=1))
 
 
 @dataclass(frozen=True)
@@ -121,27 +121,29 @@ class _Weights:
             window = {"window": n_experts, "window_z": n_variables, "window_time": 1}
             totals |= {name: Total((n_targets, _WINDOW, width)) for name, width in window.items()}
             return totals | {"count": Total((n_targets,))}
+        # The sums of both kinds of loss, and their count; then whether there is a latest outcome, and its value.
         return totals | {"typical": Total((n_targets, 3), _TYPICAL_HALF_LIFE), "last": Total((n_targets, 2))}
 
-    def learn(self, totals: Arrays, lesson: Lesson, rhythm: Rhythm) -> None:
-        weighed, candidates = lesson["weights"] > 0, lesson["candidates"]
-        n_experts = weighed.shape[1]
+    def _judge(self, totals: Arrays, lesson: Lesson, weighed: Bools) -> tuple[Floats, Floats]:
+        """What the pool would have gained from a move towards each expert (m, K), and from each candidate (m, C)."""
+        candidates = lesson["candidates"]
         if self.form.name == "density":
             density = np.exp(lesson["log_density"]) * weighed
-            ratio = density / (lesson["weights"] * density).sum(axis=1, keepdims=True)
-            credit, gains = np.log1p(_MOVE * (ratio - 1)), np.log((candidates @ ratio[..., None])[..., 0])
             _remember(totals, lesson, density)
-        else:
-            pooled = lesson["pooled"][:, None]
-            moved = pooled + (_MOVE * weighed[..., None]) * (lesson["values"] - pooled)
-            values = np.concatenate((pooled, moved, candidates), axis=1)
-            counted = np.column_stack((weighed, np.zeros(candidates.shape[:2], bool)))
-            credit, gains = np.hsplit(_gains(self.form, totals, lesson, values, counted), [n_experts])
-            newest = lesson.latest(lesson["target"])
-            newest = newest[lesson.first[newest]]
-            totals["last"][lesson["target"][newest]] = np.column_stack(
-                (np.ones(len(newest)), lesson["outcome"][newest])
-            )
+            ratio = density / (lesson["weights"] * density).sum(axis=1, keepdims=True)
+            return np.log1p(_MOVE * (ratio - 1)), np.log((candidates @ ratio[..., None])[..., 0])
+        newest = lesson.latest(lesson["target"])
+        newest = newest[lesson.first[newest]]
+        totals["last"][lesson["target"][newest]] = np.column_stack((np.ones(len(newest)), lesson["outcome"][newest]))
+        pooled = lesson["pooled"][:, None]
+        moved = pooled + (_MOVE * weighed[..., None]) * (lesson["values"] - pooled)
+        counted = np.column_stack((weighed, np.zeros(candidates.shape[:2], bool)))
+        gains = _gains(self.form, totals, lesson, np.concatenate((pooled, moved, candidates), axis=1), counted)
+        return gains[:, : weighed.shape[1]], gains[:, weighed.shape[1] :]
+
+    def learn(self, totals: Arrays, lesson: Lesson, rhythm: Rhythm) -> None:
+        weighed = lesson["weights"] > 0
+        credit, gains = self._judge(totals, lesson, weighed)
         totals["record"] += lesson.change("gains", gains, _RECORD_HALF_LIFE).sum(axis=0)
         # Centred, so that an absent or new expert counts as an average one.
         credit = weighed * (credit - (credit * weighed).sum(axis=1, keepdims=True) / weighed.sum(axis=1, keepdims=True))
@@ -168,9 +170,8 @@ class _Weights:
         bins = softmax(-0.5 * np.square((standard.clip(-3, 3)[..., None] - _BIN_CENTRES) / _BIN_WIDTH))
         bins = (bins * (inverse_sd * self.variable_weights > 0)[..., None]).reshape(len(z), -1)
         rows["bins"][index, 0], rows["bins"][index, 1:] = 1.0, bins
-        loads = (
-            bins * self.variable_weights.repeat(len(_BIN_CENTRES)) / max(np.linalg.norm(self.variable_weights), 1e-300)
-        )
+        length = max(float(np.linalg.norm(self.variable_weights)), 1e-300)
+        loads = bins * self.variable_weights.repeat(len(_BIN_CENTRES)) / length
         scores = _scores(totals, rows["groups"][index], loads, present, rhythm)
         allowed = present[:, None]
         weights, prior = softmax(_LOADINGS @ scores, allowed), _EQUAL_PRIOR * (_KINDS == 0)
@@ -183,10 +184,10 @@ class _Weights:
         weights += _FLOOR * (allowed / np.maximum(allowed.sum(axis=2, keepdims=True), 1) - weights)
         shares = softmax(prior + rate * totals["record"] / (rhythm.overlap * rhythm.width**0.5))
         rows["weights"][index], rows["shares"][index] = shares @ weights, np.bincount(kinds, shares, len(CANDIDATES))
-        rows["candidates"][index] = candidates = (
-            weights if self.form.name == "density" else weights @ rows["values"][index]
-        )
-        if self.form.name != "density":
+        if self.form.name == "density":
+            rows["candidates"][index] = weights  # their densities are known only with the outcome
+        else:
+            rows["candidates"][index] = candidates = weights @ rows["values"][index]
             rows["pooled"][index] = shares @ candidates
 
 
@@ -195,9 +196,8 @@ def _scores(totals: Arrays, groups: Ints, loads: Floats, present: Bools, rhythm:
     distinct, place = np.unique(groups, return_inverse=True)
     credit, squares = totals["credit"][distinct], totals["squares"][distinct]
     one_round = squares[:, :1, :, 0] / np.maximum(squares[:, :1, :, 1], 1)
-    t = (credit / np.sqrt(squares[..., 0] + one_round + 1e-12)[..., None])[
-        place.reshape(groups.shape)
-    ]  # (n, 3, M, H, K)
+    t = credit / np.sqrt(squares[..., 0] + one_round + 1e-12)[..., None]
+    t = t[place.reshape(groups.shape)]  # (forecast, group, bin, half-life, expert); bin 0 is the whole space
     share = present / np.maximum(present.sum(axis=1, keepdims=True), 1)
     signal = np.einsum("ngmhk,nk->ngmh", np.square(t), share)
     t *= (signal / (signal + _SHRINKAGE) / rhythm.overlap**0.5)[..., None]
@@ -361,8 +361,8 @@ class LocalBlend:
                 both = np.stack((pooled, np.where(np.isfinite(mixture), mixture, pooled)), axis=1)
                 given = {name: columns[name] for name in ("levels", "lower", "usable")}
                 given |= {"both": both, "size": np.zeros((n, 3)), "gains": np.zeros((n, 1)), "mixture": np.zeros(n)}
-                shaped, shapes_of = run_stage(_Shape(form), "shape", state, events, given, outcomes)
-                after, details["mixture"] = after | shaped, shapes_of["mixture"][:, None]
+                shape_state, shape_rows = run_stage(_Shape(form), "shape", state, events, given, outcomes)
+                after, details["mixture"] = after | shape_state, shape_rows["mixture"][:, None]
                 pooled = pooled + details["mixture"] * (both[:, 1] - pooled)
             forecast = form.issue(pooled, columns)
         weights = np.where(rows["present"].any(axis=1, keepdims=True), rows["weights"], np.nan)
