@@ -88,7 +88,7 @@ class _History:
         return self.usable * np.isin(np.arange(len(order)), order[:count])
 
     def kernel(self) -> Floats:
-        return self.usable * np.nan_to_num(np.exp(-0.5 * (self.distance / self.values["bandwidth"]) ** 2))
+        return np.asarray(self.usable * np.nan_to_num(np.exp(-0.5 * (self.distance / self.values["bandwidth"]) ** 2)))
 
     def recency(self) -> Floats:
         time = self.problem.time
@@ -216,7 +216,10 @@ def _from_history(forecast: "Forecast", backtest: Backtest, row: int) -> tuple[s
         relevance, rule = pool.method.explain(problem, history.row, **history.values)
     else:
         skill = "negative CRPS" if history.values.get("skill") == "crps" else "log score"
-        relevance, rule = _rule(history, skill if by_log_score else f"negative {group.objective.metric.name} loss")
+        relevance, rule = _rule(
+            history,
+            skill if by_log_score else f"skill (minus the {group.objective.metric.name} loss over the equal pool's)",
+        )
     if by_log_score:
         scores = problem.log_scores[history.rows]
         filled = history_scores(problem, history.values.get("skill", "log_score"))[: len(past)]

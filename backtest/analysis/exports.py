@@ -12,17 +12,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from backtest.analysis.forecast import issuers
+from backtest.analysis.forecast import Issuer, issuers
 from backtest.analysis.formats import write_csv
 from backtest.analysis.grids import cell_totals, grids_of
 from backtest.analysis.pooled import QUANTILES, TimeFormat, checked_levels, shown_outcome, with_times
-from backtest.analysis.selection import Names, Selection, as_list, partial_note, select
-from backtest.core.arrays import Bools, Floats, Ints
+from backtest.analysis.selection import Cases, Names, Selection, as_list, partial_note, select
+from backtest.core.arrays import Bools, Ints
 from backtest.core.files import replacing
 from backtest.core.progress import progress
 from backtest.core.times import NO_TIME, format_times, to_ticks
 from backtest.errors import InputError, join_names, suggest, warn
-from backtest.metrics import Objective
 from backtest.pools.backtests import FOLLOWED
 from backtest.store import schema
 from backtest.store.results import Results, ResultsLike
@@ -32,6 +31,7 @@ TABLES = ("scores", "weights", "forecasts", "grid")
 _ROWS_AT_ONCE = 200_000
 _ENDINGS = (".csv", ".csv.gz", ".parquet")
 Advance = Callable[[int], None]  # counts finished backtests
+Columns = dict[str, NDArray[Any]]
 
 
 def export(
@@ -112,8 +112,7 @@ def export_parts(
         raise InputError("The experts gave only scores, so the store holds no forecasts. Export scores or weights.")
     if table != "grid" and (start is not None or end is not None):
         start, end = stored.times[0] if start is None else start, stored.times[-1] if end is None else end
-    selection = select(stored, start=start, end=end, target=target)
-    objective = None if metric is None and scale is None else stored.objective(metric, scale)
+    selection = select(stored, start=start, end=end, target=target, metric=metric, scale=scale)
     period = slice(None) if table != "grid" and start is None else selection.period
     pools, experts = selection.pools, selection.experts[:0]
     if pool is not None:
@@ -121,14 +120,16 @@ def export_parts(
         pools, experts = (np.array([one.index for one in named if one.is_pool == kind], int) for kind in (True, False))
     if table == "grid":
         pools, experts = _with_grids(stored, pools, experts), experts[:0]
-    selection = replace(selection, pools=pools, experts=experts, period=period)
+    selection = replace(
+        selection, pools=pools, experts=experts, period=period, scale="log" if selection.scale == "log" else "natural"
+    )
     if note := partial_note(stored):
         warn(note)
     levels = checked_levels(QUANTILES if quantiles is None else quantiles)
     makers: dict[str, Callable[[Selection, Advance], Iterator[pd.DataFrame]]] = {
-        "scores": partial(_scores, objective),
+        "scores": _scores,
         "weights": _weights,
-        "forecasts": partial(_forecasts, levels),
+        "forecasts": partial(_by_target, make=partial(_forecasts, levels)),
         "grid": _grid,
     }
 
@@ -164,36 +165,9 @@ class _Labels:
     def __call__(self, **indexes: NDArray[Any]) -> dict[str, Any]:
         return {axis: pd.Categorical.from_codes(codes, dtype=self._types[axis]) for axis, codes in indexes.items()}
 
-    def of_experts(self, target: Ints, rank: Ints, time: Ints) -> dict[str, Any]:
-        """The first columns of rows whose `pool` is one of the selection's experts."""
-        return self(target=target, pool=self._first_expert + rank, time=time)
-
-
-def _blocks(selection: Selection, depth: int, advance: Advance) -> Iterator[tuple[slice, Ints, Bools]]:
-    """Targets, pools and where a target has a forecast (targets, pools, T), in the order of the table's rows."""
-    for batch in selection.batches(depth) if len(selection.pools) else ():
-        made = to_ticks(selection.read_targets("origin", batch)) != NO_TIME
-        runs = list(selection.runs(batch, selection.pools, depth)) if len(made) == 1 else [slice(None)]
-        for run in runs:
-            pools = selection.pools[run]
-            yield batch, pools, np.repeat(made[:, None], len(pools), axis=1)
-            advance(len(made) * len(pools))
-
-
-def _expert_blocks(selection: Selection, advance: Advance) -> Iterator[tuple[slice, Bools]]:
-    """Targets, and where each of the selection's experts has a forecast (targets, experts, T)."""
-    for batch in selection.batches(selection.results.size("expert")) if len(selection.experts) else ():
-        yield batch, (present := _read_experts(selection, schema.PRESENT, batch).astype(bool))
-        advance(len(present) * len(selection.experts))
-
-
-def _read_experts(selection: Selection, name: str, batch: slice) -> NDArray[Any]:
-    return np.asarray(selection.read_targets(name, batch)[:, :, selection.experts].swapaxes(1, 2))
-
-
-def _read(selection: Selection, name: str, batch: slice, pools: Ints, depth: int = 1) -> Floats:
-    parts = [selection.read_pools(name, batch, pools[run]) for run in selection.runs(batch, pools, depth)]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+    def issuers(self, pools: Ints, n_experts: int) -> Ints:
+        """The indexes that stand in the column `pool` for some pools, and then for the selection's experts."""
+        return np.concatenate((pools, self._first_expert + np.arange(n_experts)))
 
 
 def _rows(wanted: Bools) -> Iterator[tuple[Ints, ...]]:
@@ -203,94 +177,111 @@ def _rows(wanted: Bools) -> Iterator[tuple[Ints, ...]]:
         yield np.unravel_index(flat[first : first + _ROWS_AT_ONCE], wanted.shape)
 
 
-def _scores(objective: Objective | None, selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
-    """`objective` is given where the column `loss` is not the stored one."""
-    results, labels = selection.results, _Labels(selection)
-    names = ["score", "rho", "tau", "neighbours", *results.attrs["parameters"], *schema.MEASURES, schema.LOSS]
-    names = [name for name in dict.fromkeys(names) if name in results]
+def _scores(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
+    results, labels, pools, experts = selection.results, _Labels(selection), selection.pools, selection.experts
+    names = ["score", "rho", "tau", "neighbours", *results.attrs["parameters"], *schema.MEASURES]
+    names, codes = [name for name in dict.fromkeys(names) if name in results], labels.issuers(pools, len(experts))
+    for cases in selection.cases():
+        values = {name: np.full((len(codes), len(cases.target)), np.nan) for name in names}  # (issuers, forecasts)
+        for name in names:
+            values[name][: len(pools)] = cases.read_pools(name, pools)
+            if len(experts) and f"expert_{name}" in results:
+                values[name][len(pools) :] = cases.read_experts(name)[experts]
+        if selection.is_loss:
+            values[schema.LOSS] = -cases.scores[np.r_[np.arange(len(pools)), len(pools) + experts]]
+        issuer, case = np.nonzero([*np.ones((len(pools), len(cases.target)), bool), *_presence(cases, experts)])
+        order = np.argsort(cases.target[case], kind="stable")
+        for (rows,) in _rows(np.ones(len(order), bool)):
+            cell = row, at = issuer[order[rows]], case[order[rows]]
+            columns = labels(target=cases.targets[cases.target[at]], pool=codes[row], time=cases.time[at])
+            columns |= {name: column[cell] for name, column in values.items()}
+            if FOLLOWED in columns:
+                columns[FOLLOWED] = results.pool_labels(columns[FOLLOWED])
+            yield pd.DataFrame(columns)
+        advance(len(cases.targets) * len(codes))
 
-    def losses(batch: slice, pools: Ints) -> list[tuple[Floats, Floats]]:
-        assert objective is not None
-        return [results.losses(objective, target, pools) for target in selection.targets[batch]]
 
-    def frame(first: dict[str, Any], values: Mapping[str, Floats], rows: tuple[Ints, ...]) -> pd.DataFrame:
-        columns = first | {name: column[rows] for name, column in values.items()}
-        return pd.DataFrame(
-            columns | ({FOLLOWED: results.pool_labels(columns[FOLLOWED])} if FOLLOWED in columns else {})
-        )
-
-    for batch, pools, made in _blocks(selection, len(names), advance):
-        values = {name: _read(selection, name, batch, pools) for name in names}
-        if objective is not None:
-            values[schema.LOSS] = np.array([pooled[:, selection.period] for pooled, _ in losses(batch, pools)])
-        for rows in _rows(made):
-            yield frame(
-                labels(target=selection.targets[batch][rows[0]], pool=pools[rows[1]], time=rows[2]), values, rows
-            )
-    for batch, present in _expert_blocks(selection, advance):
-        values = dict.fromkeys(names, np.full(present.shape, np.nan))
-        values |= {
-            name: _read_experts(selection, f"expert_{name}", batch) for name in names if f"expert_{name}" in results
-        }
-        if objective is not None:
-            own = (own[selection.period, selection.experts].T for _, own in losses(batch, selection.pools[:0]))
-            values[schema.LOSS] = np.array(list(own))
-        for rows in _rows(present):
-            yield frame(labels.of_experts(selection.targets[batch][rows[0]], *rows[1:]), values, rows)
+def _presence(cases: Cases, experts: Ints) -> list[Bools]:
+    """For each of some experts, the forecasts in which it takes part."""
+    if not len(experts):
+        return []
+    results, present = cases.selection.results, cases.read_targets(schema.PRESENT)
+    if not results.attrs["packed"]:
+        return list(present[:, experts].T)
+    members = results.coordinate(schema.MEMBER_EXPERT)[cases.targets][cases.target]
+    names = results.coordinate("expert")[experts]
+    return [(present & (members == results.expert_place(name))).any(axis=1) for name in names]
 
 
 def _weights(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
-    results, labels = selection.results, _Labels(selection)
-    pooled = ~results.coordinate("benchmark")
-    for batch, pools, made in _blocks(selection, len(pooled), advance):
-        targets = selection.targets[batch]
-        if "weight" in results:
-            weights = _read(selection, "weight", batch, pools, len(pooled))
-        else:
-            weights = np.array([[results.weights(one, pool)[selection.period] for pool in pools] for one in targets])
-        for rows in _rows(made[..., None] & pooled):
-            columns = labels(target=targets[rows[0]], pool=pools[rows[1]], time=rows[2], expert=rows[3])
-            yield pd.DataFrame(columns | {"weight": weights[rows]})
-    for batch, present in _expert_blocks(selection, advance):  # an expert is a pool of itself alone
-        for target, rank, time in _rows(present):
-            columns = labels.of_experts(selection.targets[batch][target], rank, time)
-            yield pd.DataFrame(columns | labels(expert=selection.experts[rank]) | {"weight": np.ones(len(time))})
-
-
-def _forecasts(levels: list[float], selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
-    results, whole = selection.results, selection.results.whole
-    names = [*results.coordinate("pool")[selection.pools], *results.coordinate("expert")[selection.experts]]
-    chosen, categories = issuers(whole, names), tuple(whole.attrs["categories"])
-    waiting: list[dict[str, Any]] = []
-    for target in selection.targets:
-        batch = whole.target(index := whole.index("target")[results.coordinate("target")[target]])
-        for issuer in chosen:
-            predictions = issuer.predictions(whole, index)
-            rows = np.flatnonzero(
-                np.isin(batch.times, results.ticks[selection.period]) & predictions.weights.any(axis=1)
-            )
-            predictions, outcome = predictions[rows], batch.outcome[rows]
-            columns: dict[str, Any] = {
-                name: np.full(len(rows), label, object)
-                for name, label in (("target", batch.name), ("pool", issuer.label))
-            }
-            columns |= {"time": batch.times[rows], "origin": batch.rows.origin[rows], "outcome": outcome}
-            if categories:  # a column has one type, so numbers become text too
-                shown = map(
-                    shown_outcome, outcome.tolist(), (categories * int(flag) for flag in predictions.is_categorical)
+    results, labels, pooled = selection.results, _Labels(selection), ~selection.results.coordinate("benchmark")
+    if results.attrs["packed"] or len(selection.experts):
+        yield from _by_target(selection, advance, _own_weights)
+        return
+    for batch in selection.batches(len(pooled)):
+        targets, made = selection.targets[batch], to_ticks(selection.read_targets("origin", batch)) != NO_TIME
+        runs = list(selection.runs(batch, selection.pools, len(pooled)))
+        for pools in [selection.pools[run] for run in runs] if len(targets) == 1 else [selection.pools]:
+            if "weight" in results:
+                own = (pools[run] for run in selection.runs(batch, pools, len(pooled)))
+                weights = np.concatenate([selection.read_pools("weight", batch, some) for some in own], axis=1)
+            else:
+                weights = np.array(
+                    [[results.weights(one, pool)[selection.period] for pool in pools] for one in targets]
                 )
-                columns["outcome"] = np.array([None if pd.isna(each) else str(each) for each in shown], object)
-            columns["mean"] = predictions.mean()
-            columns |= dict(zip((f"q{level}" for level in levels), predictions.quantiles(levels).T, strict=True))
-            chances = predictions.probabilities(len(categories)).T
-            waiting.append(columns | dict(zip((f"p:{label}" for label in categories), chances, strict=True)))
+            for rows in _rows(np.broadcast_to(made[:, None, :, None] & pooled, weights.shape)):
+                columns = labels(target=targets[rows[0]], pool=pools[rows[1]], time=rows[2], expert=rows[3])
+                yield pd.DataFrame(columns | {"weight": weights[rows]})
+            advance(len(targets) * len(pools))
+
+
+def _own_weights(whole: Results, target: int, issuer: Issuer, wanted: Bools) -> Columns:
+    """The weights of the target's own members alone, so that a sparse study's table stays small."""
+    batch, (experts, choice) = whole.target(target), issuer.choice(whole, target)
+    row, column = np.nonzero(wanted[:, None] & ~np.isnan(choice.weights))
+    names = whole.coordinate("expert")[experts[column]]
+    return {"time": batch.times[row], "expert": names, "weight": choice.weights[row, column]}
+
+
+def _forecasts(levels: list[float], whole: Results, target: int, issuer: Issuer, wanted: Bools) -> Columns:
+    batch, predictions = whole.target(target), issuer.predictions(whole, target)
+    rows = np.flatnonzero(wanted & predictions.weights.any(axis=1))
+    predictions, outcome, categories = predictions[rows], batch.outcome[rows], batch.categories
+    if categories:  # a column has one type, so numbers become text too
+        shown = map(shown_outcome, outcome.tolist(), (categories * int(flag) for flag in predictions.is_categorical))
+        outcome = np.array([None if pd.isna(each) else str(each) for each in shown], object)
+    columns = {"time": batch.times[rows], "origin": batch.rows.origin[rows], "outcome": outcome}
+    columns["mean"] = predictions.mean()
+    columns |= dict(zip((f"q{level}" for level in levels), predictions.quantiles(levels).T, strict=True))
+    chances = predictions.probabilities(len(categories)).T
+    return columns | dict(zip((f"p:{label}" for label in categories), chances, strict=True))
+
+
+def _by_target(
+    selection: Selection, advance: Advance, make: Callable[[Results, int, Issuer, Bools], Columns]
+) -> Iterator[pd.DataFrame]:
+    """A table whose columns `make` gives for one target and issuer at a time, at the wanted ones of its times."""
+    results, whole, kind = selection.results, selection.results.whole, selection.results.attrs["time_kind"]
+    names = [*results.coordinate("pool")[selection.pools], *results.coordinate("expert")[selection.experts]]
+    chosen, ticks, waiting, count = issuers(whole, names), results.ticks[selection.period], list[Columns](), 0
+    targets = results.coordinate("target")[selection.targets]
+    for target in targets:
+        times = whole.target(index := whole.index("target")[target]).times
+        wanted = ticks[np.searchsorted(ticks, times).clip(max=len(ticks) - 1)] == times
+        for issuer in chosen:
+            columns = make(whole, index, issuer, wanted)
+            count += (size := len(columns["time"]))
+            waiting.append(
+                {"target": np.full(size, target, object), "pool": np.full(size, issuer.label, object)} | columns
+            )
         advance(len(chosen))
-        if sum(len(part["time"]) for part in waiting) >= _ROWS_AT_ONCE or target == selection.targets[-1]:
+        if count >= _ROWS_AT_ONCE or target == targets[-1]:
             columns = {name: np.concatenate([part[name] for part in waiting]) for name in waiting[0]}
-            for name in ("time", "origin") if batch.time_kind != "integer" else ():
-                columns[name] = np.array(format_times(columns[name], batch.time_kind), object)
-            yield pd.DataFrame(columns).astype({name: "string" for name in columns if columns[name].dtype == object})
-            waiting = []
+            for name in {"time", "origin"} & columns.keys() if kind != "integer" else ():
+                columns[name] = np.array(format_times(columns[name], kind), object)
+            texts = {name: pd.array(cells, "string") for name, cells in columns.items() if cells.dtype == object}
+            yield pd.DataFrame(columns | texts)
+            waiting, count = [], 0
 
 
 def _grid(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
@@ -305,7 +296,10 @@ def _grid(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
             cells, totals = cell_totals(selection, selection.results.backtest(target, pool))
             indexes = {"target": np.full(len(totals), target), "pool": np.full(len(totals), pool)}
             waiting.append(
-                dict.fromkeys(names, np.full(len(totals), np.nan)) | dict(cells) | indexes | {"score": totals}
+                dict.fromkeys(names, np.full(len(totals), np.nan))
+                | dict(cells)
+                | indexes
+                | {"score": selection.sign * totals}
             )
             rows += len(totals)
             advance(1)

@@ -47,7 +47,8 @@ class Predictions:
     def concatenate(cls, parts: list["Predictions"]) -> "Predictions":
         """The forecasts of several parts with equally many members."""
         columns = ([getattr(part, each.name) for part in parts] for each in fields(cls))
-        return cls(*(getattr(own[0], "concatenate", np.concatenate)(own) for own in columns))
+        joined: list[Any] = [getattr(own[0], "concatenate", np.concatenate)(own) for own in columns]
+        return cls(*joined)
 
     def __len__(self) -> int:
         return len(self.weights)

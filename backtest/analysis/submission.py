@@ -75,8 +75,8 @@ class Submission:
         """The text of the CSV file."""
         table = self.as_text()
         if self.config and self.config.admin.name:  # a hub's ids must stay as it spells them, also those such as "+x"
-            values = [repr(value).removesuffix(".0") for value in table["value"].tolist()]
-            return table.assign(value=values).to_csv(index=False, lineterminator="\n")
+            values = pa.array(table["value"]).cast(pa.string()).to_pylist()
+            return str(table.assign(value=values).to_csv(index=False, lineterminator="\n"))
         write_csv(table, text := io.StringIO())
         return text.getvalue()
 
@@ -487,7 +487,7 @@ class _Draft:
     def _numbered(self, outputs: dict[int, Output], rules: Requirements) -> dict[int, Output]:
         """Samples in a shuffled order, with ids that only the steps of one path share."""
         paths: dict[tuple[str, ...], tuple[list[str], Any]] = {}
-        numbered = {}
+        numbered: dict[int, Output] = {}
         for index, (_, values) in outputs.items():
             if (key := rules.compound(self._values[index])) not in paths:
                 first, self._next_sample = self._next_sample, self._next_sample + len(values)

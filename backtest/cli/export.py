@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli.forecast import Quantiles, parse_levels
-from backtest.cli.reading import End, Start, Store, Targets
+from backtest.cli.reading import End, MetricName, Scale, Start, Store, Targets
 
 
 def command(
@@ -22,6 +22,8 @@ def command(
     start: Start = None,
     end: End = None,
     quantiles: Quantiles = None,
+    metric: MetricName = None,
+    scale: Scale = None,
     out: Annotated[Path | None, typer.Option(help="A .csv, .csv.gz or .parquet file to write.")] = None,
 ) -> None:
     """Write scores, weights, forecasts or grid totals as a tidy table: CSV on standard output, or a file."""
@@ -37,6 +39,8 @@ def command(
         start=start,
         end=end,
         quantiles=parse_levels(quantiles),
+        metric=metric,
+        scale=scale,
         to_terminal=to_terminal,
     )
     if out is None:

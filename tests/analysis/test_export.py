@@ -105,3 +105,26 @@ def test_a_loop_of_links_is_refused_and_left_as_it_is(panel, tmp_path):
     assert done.returncode == 2
     assert "links that form a loop" in done.stderr
     assert loop.is_symlink()
+
+
+def test_a_sparse_study_is_exported_by_each_targets_own_times_and_experts(run, monkeypatch):
+    monkeypatch.setattr("backtest.store.writer.MAX_DENSE_CELLS", 10_000)
+    rows = [
+        {
+            "target": f"t{target:02}",
+            "time": 10 * target + step,
+            "expert": f"e{target + k:02}",
+            "log_score": -k - step / 9,
+        }
+        for target in range(40)
+        for step in range(3)
+        for k in (0, 1)
+    ]
+    store, given = run(forecasts=pd.DataFrame(rows), pools={"methods": ["equal"]}), pd.DataFrame(rows)
+    assert backtest.open_results(store).attrs["packed"]
+    weights = backtest.export(store, "weights")
+    assert weights[["target", "time", "expert"]].values.tolist() == given[["target", "time", "expert"]].values.tolist()
+    assert set(weights["weight"]) == {0.5}
+    scores = backtest.export(store, "scores", pool=["equal", "e07"])
+    assert scores.query("pool == 'e07'")["score"].tolist() == given.query("expert == 'e07'")["log_score"].tolist()
+    assert len(scores) == 120 + 6

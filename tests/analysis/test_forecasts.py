@@ -122,7 +122,7 @@ def test_local_blend_shows_its_candidates_and_its_recalibration(quantiles):
 
 def test_the_default_pool_leads_under_the_studys_metric(quantiles):
     board = backtest.leaderboard(quantiles[1]).query("method != 'benchmark'")
-    assert backtest.forecast(quantiles[1])[0].pool == board["pool"][board["rank"].idxmin()]
+    assert backtest.forecast(quantiles[1])[0].pool == board["pool"][board["score"].idxmin()]
 
 
 def test_a_point_fills_the_mean_and_the_median(run, normals):

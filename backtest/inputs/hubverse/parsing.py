@@ -142,7 +142,7 @@ class _Piece:
     def forecast_numbers(self) -> Ints:
         """For each row, a number that the rows of one forecast share."""
         given = (self.runs.labels(found).codes for name, found in self.columns.items() if name not in OUTPUT_COLUMNS)
-        return group_rows(np.zeros(len(self.runs), np.int64), *given)[0][self.run]
+        return np.asarray(group_rows(np.zeros(len(self.runs), np.int64), *given)[0][self.run])
 
     def records(self) -> list[ForecastRows]:
         ticks = {name: self._dates(name) for name in (*self.config.date_columns, self.config.time_column) if name}
@@ -375,7 +375,7 @@ def _run_starts(table: Table, columns: list[str]) -> Bools:
             table.labels(name)  # refuses a column of lists or records
         differ = pc.fill_null(pc.not_equal(cells[1:], cells[:-1]), False)
         opens[1:] |= differ.to_numpy() | (np.diff(cells.is_null().to_numpy()) if cells.null_count else False)
-    return opens
+    return np.asarray(opens)
 
 
 def _listed_ids(table: Table, column: str, rows: Bools, kind: str, ids: tuple[str, ...]) -> Bools:

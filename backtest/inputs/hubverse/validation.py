@@ -50,7 +50,7 @@ def table_problems(config: Config, round_id: str, table: "pd.DataFrame") -> Iter
     ids, numbers = table["output_type_id"].to_numpy(object), table["value"].to_numpy(float)
     given: list[list[tuple[Values, str, list[str]]]] = [[] for _ in round_.model_tasks]
     for key, rows in table.groupby([*columns, "output_type"], sort=False).indices.items():
-        *texts, kind = key  # type: ignore[misc]
+        *texts, kind = key
         values, kind = dict(zip(columns, map(str, texts), strict=True)), str(kind)
         fitting = (
             at for at, task in enumerate(round_.model_tasks) if kind in task.output_type and task.accepts(values)
