@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis.conditional import regime_table, stability_of
-from backtest.analysis.edges import edge_table, edge_warnings
+from backtest.analysis.grids import edge_table, edge_warnings, grid_table, rerun_targets, variable_table
 from backtest.analysis.placebos import placebo_table, trend_note
-from backtest.analysis.reruns import grid_table, rerun_targets, variable_table
 from backtest.analysis.selection import Names, partial_note, select
 from backtest.analysis.summary import largest_times, one_time_warnings
 from backtest.analysis.totals import Totals, reduce

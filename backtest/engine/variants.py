@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import astuple
@@ -17,6 +18,7 @@ from backtest.engine.preparation import ValidatedStudy
 from backtest.errors import BacktestWarning, InputError
 from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
+from backtest.store.workspace import VARIANTS
 from backtest.study.variants import LEFT_OUT, Variant, variants_of
 from backtest.study.vary import INPUT_TABLES, cell
 
@@ -108,21 +110,13 @@ class Variants:
         """What the root of the store records. Its digest changes whenever that of a variant does."""
         if not self.all:
             return base.attributes
-        listed = [{"name": each.name, "group": self.group(each), "values": dict(each.values)} for each in self.all]
+        places = zip(self.all, ["", *_groups([each.name for each in self.others])], strict=True)
+        listed = [{"name": each.name, "group": group, "values": dict(each.values)} for each, group in places]
         digests, hashes = [self._digests[each.name][0] for each in self.others], dict(base.attributes["input_hashes"])
         for _, own in self._digests.values():
             hashes = own | hashes
         whole = digest(base.attributes["digest"], cell(listed), digests).hex()
-        return base.attributes | {"digest": whole, "input_hashes": hashes, "variants": listed}
-
-    def group(self, variant: Variant) -> str:
-        """A variant's place in the store. The base is the store itself."""
-        if not variant.changed:
-            return ""
-        # Names that are not safe in a path, or that differ only in letter case, are told apart by a digest.
-        safe = re.sub(r"[^a-z0-9_.=-]+", "_", variant.name.lower().replace(", ", "-"))[:80].strip("._")
-        plain = safe == variant.name.replace(", ", "-").replace("without ", "without_", 1)
-        return f"variants/{safe}" if plain else f"variants/{safe}-{digest(variant.name).hex()[:6]}"
+        return base.attributes | {"digest": whole, "input_hashes": hashes, VARIANTS: listed}
 
     def nearest(self, variant: Variant) -> list[Variant]:
         """The earlier variants that may hold some of one's backtests: for each key, one that differs in it alone."""
@@ -154,6 +148,16 @@ class Variants:
                     named = text if own in text or not variant.changed else f"{own}: {text}"
                     warnings.warn(named, each.category, stacklevel=3)
                 self._said.add(common)
+
+
+def _groups(names: list[str]) -> list[str]:
+    """Each variant's place in the store. Names that a file system could take for one are told apart by a digest."""
+    safe = [re.sub(r"[^\w.=-]+", "_", name.replace(", ", "-"), flags=re.ASCII)[:80].strip("._") for name in names]
+    counts = Counter(map(str.lower, safe))
+    return [
+        f"{VARIANTS}/{own}" if counts[own.lower()] == 1 else f"{VARIANTS}/{own}-{digest(name).hex()[:8]}"
+        for name, own in zip(names, safe, strict=True)
+    ]
 
 
 def _inputs_key(variant: Variant) -> object:

@@ -9,7 +9,7 @@ from typing import Any
 
 from backtest.errors import InputError, join_names, warn
 from backtest.store import schema
-from backtest.store.chunks import read_attributes, write_attributes
+from backtest.store.chunks import is_damaged_store, read_attributes, write_attributes
 from backtest.store.paths import StorePath, is_temp_file
 from backtest.store.schema import FORMAT, FORMAT_VERSION, ROOT
 
@@ -58,7 +58,7 @@ class Workspace:
         names = set(self.out.names()) - _IGNORED_FILES
         attributes = read_attributes(self.out)
         if attributes is None:
-            if names or self.out.is_file():
+            if (names or self.out.is_file()) and not is_damaged_store(self.out):
                 raise InputError(
                     f"{self.out} exists and is not a store of this program, so it is left alone. Choose another --out."
                 )

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import backtest
-from backtest.analysis import reruns
+from backtest.analysis import grids
 from tests.analysis.tables import printed
 from tests.command import command
 
@@ -44,7 +44,7 @@ def test_the_spread_over_a_grid_is_that_of_its_export(macro_store):
 
 
 def test_a_sample_of_targets_is_announced(panel, monkeypatch):
-    monkeypatch.setattr(reruns, "SECONDS", 0.0)
+    monkeypatch.setattr(grids, "SECONDS", 0.0)
     assert any("sample of 1 of the 14 targets" in warning for warning in backtest.robustness(panel).warnings)
 
 

@@ -45,7 +45,7 @@ def board(store, **options):
 
 def test_a_variants_row_is_that_of_its_own_leaderboard(varied):
     table = printed("robustness", varied, "--table", "variants", "--format", "csv")
-    assert list(table)[:9] == ["variant", "pool", "n", "gain", "gain_low", "gain_high", "p_value", "evaluation.start", "left_out"]
+    assert ",".join(table).startswith("variant,pool,n,gain,gain_low,gain_high,p_value,evaluation.start,left_out")
     assert table["evaluation.start"].tolist() == [11, 11, 61, 61, *[11] * 6]
     columns = ["n", "gain", "gain_low", "gain_high", "p_value"]
     for name, store in stores(varied).items():
@@ -140,7 +140,7 @@ def test_stores_are_compared_on_the_forecasts_that_all_made(varied):
     of_a = table.xs("a", level="target")
     np.testing.assert_allclose(of_a["gain"], of_a["score"] - of_a.loc[("late", "equal"), "score"], atol=1e-8)
     assert of_a["rank"].tolist() == [1, 2, 3, 4]
-    with pytest.raises(InputError, match="No forecast was scored in all the stores|No target|has no"):
+    with pytest.raises(InputError, match="No forecast was scored in all the stores"):
         compare(late, backtest.open_results(short).sel(time=slice(11, 50)))
     with pytest.raises(InputError, match="two or more"):
         compare(late)
