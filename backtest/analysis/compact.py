@@ -98,8 +98,9 @@ def _cells(rows: pd.DataFrame, column: str, *, loss: bool, stars: bool) -> dict[
 
 
 def _notes(board: pd.DataFrame, columns: Sequence[str], format: str, *, stars: bool) -> list[str]:
-    best = "in brackets" if format == "table" else "in bold"
-    notes = [f"The table shows {', '.join(columns)}, by {board.attrs.get('label', 'log score')}. The best is {best}."]
+    best = "The best without look-ahead" if board["lookahead"].any() else "The best"
+    shown = f"The metric is the {board.attrs.get('label', 'log score')}, and the table shows {' and '.join(columns)}."
+    notes = [f"{shown} {best} is in {'brackets' if format == 'table' else 'bold'}."]
     if stars:
         notes[0] += (
             f" Stars test the gain over {board['against'].iloc[0]}, each taken alone: one for p < 0.1, "

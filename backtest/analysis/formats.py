@@ -27,12 +27,13 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "ρ": r"$\rho$", "τ": r"$\tau$", "−": "$-$"}
 )
 # Totals in the metric's own unit. A loss can be of any size, so it gets significant digits in place of decimals.
-_TOTALS = ("score", "gain", "gain_low", "gain_high", "worst", "median", "best", "earned", "effect", "time_gain")
-_TOTALS_AND_MEANS = (*_TOTALS, "importance", "mean_score")
-_DECIMALS = dict.fromkeys((*_TOTALS, "importance", "mean_rank", "cover50", "cover90"), 2) | {"mean_score": 4}
+_TOTALS: tuple[str, ...] = ("score", "gain", "gain_low", "gain_high", "worst", "median", "best")
+_TOTALS += ("earned", "effect", "time_gain", "own_gain", "importance")
+_TOTALS_AND_MEANS = (*_TOTALS, "mean_score")
+_DECIMALS = dict.fromkeys((*_TOTALS, "mean_rank", "cover50", "cover90"), 2) | {"mean_score": 4}
 _DECIMALS |= dict.fromkeys(("share", "share_won", "share_ahead", "share_helped"), 2)
 _DECIMALS |= dict.fromkeys(("relative", "pairwise", "relative_wis", "pairwise_wis"), 3)
-_P_VALUES = ("p_value", "p_adjusted", "placebo_p")
+_P_VALUES = ("p_value", "p_adjusted", "placebo_p", "p_stable", "p_variables")
 
 
 def write_table(frame: pd.DataFrame, format: str, file: TextIO) -> None:

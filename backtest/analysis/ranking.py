@@ -216,8 +216,8 @@ def _remarks(totals: Totals, frame: pd.DataFrame) -> list[str]:
     if "has_gaps" in frame:
         remarks.append(
             f"Not ranked where forecasts are missing: {join_names(frame.loc[frame['has_gaps'], 'pool'].unique(), 4)}. "
-            "Every figure in such a row covers its own n forecasts, so only a relative one can be compared with other "
-            "rows. --baseline NAME ranks the others on that one's forecasts."
+            "Every figure in such a row covers its own n forecasts, so its means cannot be compared with those of "
+            "other rows. --baseline NAME ranks the others on that one's forecasts."
         )
     if count := int(totals.pieces["ruled_out"][:, selection.baseline].sum()):
         effect = f"in the {selection.label}" if selection.is_loss else "in every figure but the log score and n"
