@@ -127,10 +127,6 @@ class Selection:
         """(R,) the index of each row among the pools and all the store's experts."""
         return np.r_[np.arange(len(self.pools)), len(self.pools) + self.experts]
 
-    def groups(self, by: str) -> str:
-        """Only for `placebo_table`, which now takes the name itself."""
-        return by
-
     def cases(self) -> Iterator["Cases"]:
         """The period's forecasts, a run of targets at a time."""
         size = (len(self.pools) + self.results.size("expert")) * self._stored_times

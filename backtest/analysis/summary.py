@@ -95,9 +95,6 @@ def summarise(totals: Totals) -> list[str]:
     return sentences
 
 
-judge = summarise  # the older name
-
-
 def largest_times(series: ScoreSeries, unit: float = 1.0) -> tuple[Ints, Floats, Floats]:
     """For each row, the time that gives most of its gain or loss, what it gives, and that as a share of the whole.
 

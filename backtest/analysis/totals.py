@@ -15,13 +15,12 @@ from backtest.analysis.groups import Groups, group_by
 from backtest.analysis.selection import Cases, Selection
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.progress import progress
-from backtest.core.ties import TIE_DECIMALS, comparable
+from backtest.core.ties import comparable
 from backtest.distributions.levels import RIVALS
 from backtest.errors import BacktestError, InputError, join_names
 from backtest.store.results import Results
 
 MEANS = ("crps", "wis", "cover50", "cover90")
-DECIMALS = TIE_DECIMALS
 
 # Sums by name, each (..., R): `n`, `score` and `gain`, and `placebo` (..., S). Unless only those were asked for, also
 # `ruled_out`, the baseline's score on the row's forecasts (`baseline`) and its WIS (`baseline_wis`), each of `MEANS`
@@ -88,11 +87,6 @@ class Totals:
     expert_n: Ints  # (K,) for all the store's experts, listed or not
     expert_lead: Floats  # (K, P) an expert's score minus a pool's, on the expert's forecasts
     pairwise: dict[int, Floats]  # (R,) by the code of a group
-
-    @property
-    def scope(self) -> Selection:
-        """The older name of `selection`."""
-        return self.selection
 
     def _by_target(self, name: str) -> NDArray[Any]:
         sums = np.zeros((len(self.selection.targets), len(self.selection.rows)), self.pieces[name].dtype)

@@ -26,7 +26,6 @@ Baseline = Annotated[
         "--baseline", "--against", metavar="POOL", help="Measure gains from this pool or expert, in place of equal."
     ),
 ]
-Against = Baseline
 MetricName = Annotated[
     str | None,
     typer.Option(
