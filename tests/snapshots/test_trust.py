@@ -76,7 +76,7 @@ def test_inputs_that_go_backward_hold_the_night(folder, client, harm, reason):
 
 
 def test_a_held_night_exits_with_3_until_it_is_accepted_or_the_check_is_off(folder, client):
-    cut(folder)
+    lines("forecasts.csv", slice(181))(folder)
     arguments = "nightly", folder / "study.toml", "--dir", folder / "nights"
     assert command(*arguments).returncode == 3
     assert command(*arguments, "--accept").returncode == 0
