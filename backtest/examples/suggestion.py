@@ -44,6 +44,7 @@ _COMMENTS = {
     "methods": "equal weights always run too; others are global_opt, local_dm, mlpol and boa",
     "in_use": "the pool that `backtest forecast` gives",
     "metric": "what the pools are tuned on and ranked by",
+    "missing_experts": "these alerts apply to `backtest nightly`",
     "scale": "natural, log, or relative to the baseline's loss on each target",
 }
 
@@ -104,6 +105,7 @@ def _for_hub(hub: Path) -> Draft:
         "forecasts": {"hub": hub.as_posix(), **found.forecasts},
         "spaces.recent": {"variables": ["level", "growth"]},
         "evaluation": {"metric": found.metric},
+        "alerts": dict.fromkeys(("missing_experts", "far_forecast", "odd_members", "nothing_to_forecast"), True),
     }
     options = {"forecasts": found.options}
     if found.metric in ("wis", "crps", "mae"):

@@ -1,8 +1,8 @@
 """Reads every file that a study names, once."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,10 +10,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from backtest.core.arrays import Bools
-from backtest.core.times import NO_TIME, Period, Times, format_times, infer_period
+from backtest.core.times import (
+    NO_TIME,
+    WEEKS,
+    Period,
+    PeriodName,
+    TimeKind,
+    Times,
+    format_times,
+    in_periods,
+    infer_period,
+)
+from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
-from backtest.inputs.labels import group_rows, label_key, merged_spellings
+from backtest.inputs.labels import Labels, group_rows, label_key, merged_spellings
 from backtest.inputs.layouts.dating import on_one_calendar
 from backtest.inputs.layouts.forecast_table import (
     ForecastTable,
@@ -24,14 +35,14 @@ from backtest.inputs.layouts.forecast_table import (
     warn_of_impossible_outcomes,
     warn_of_spellings,
 )
-from backtest.inputs.layouts.rows import ParseContext, RowKeys, WarningCounter, concatenate
+from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys, WarningCounter, concatenate
 from backtest.inputs.layouts.tables import ORIGIN_NAMES, find_categories, horizon_name, table_records
 from backtest.inputs.readers import ROW_NAMES, Source, Table, list_sources, load_table, with_conventions
 from backtest.inputs.scoring import resolve_bin_widths
 from backtest.inputs.series.sample import build_series
 from backtest.inputs.series.tables import SeriesTable, build_panel, covariate_panels, read_series, require_known_names
 from backtest.inputs.sources import Sources, check_outcomes, clock_of, match_outcomes, series_of
-from backtest.inputs.targets import Targets
+from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
 from backtest.study.sources import Forecasts, Outcomes, SeriesSection, TableSection
 
@@ -41,15 +52,66 @@ if TYPE_CHECKING:
 _Loaded = list[tuple[Source, Table]]
 
 
-def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sources:
+@dataclass(frozen=True)
+class EarlierCases:
+    """What a saved pool has seen. New forecasts are read beside it, so that they get its calendar and its targets."""
+
+    kind: TimeKind
+    targets: Targets
+    cases: Cases
+    resolutions: Mapping[str, float]
+
+    @property
+    def weeks(self) -> PeriodName | None:
+        """The weeks whose last days all its times are, if any."""
+        times = Times(self.kind, self.cases.time)
+        return next(
+            (w for w in WEEKS if self.kind == "date" and (in_periods(times, w).ticks == times.ticks).all()), None
+        )
+
+    def records(self, like: RowKeys | None, section: Forecasts) -> ForecastRows:
+        """A blank forecast of each case by a nameless expert, with the key columns that the new rows have."""
+        cases, targets, absent = self.cases, self.targets, np.full(len(self.cases), NO_TIME)
+        keys = {
+            name: Labels.of([values[index] for values in targets.values], cases.target)
+            for index, name in enumerate(targets.columns)
+        }
+        horizon, origin = absent, cases.origin
+        if like is not None:
+            counted = bool((like.horizon == NO_TIME).all() and (like.origin != NO_TIME).all())
+            origin = cases.origin if (like.origin != NO_TIME).all() else absent
+            own = keys.get(targets.horizon)
+            if own is not None and not counted and all(name.lstrip("-").isdecimal() for name in own.names):
+                horizon = np.array(list(map(int, own.names)))[own.codes]
+            elif not counted:
+                horizon = np.full(len(cases), like.horizon[0])
+            # The horizon is counted again, and a lone series may go unnamed.
+            optional = {targets.horizon, *(["target"] if section.target else [])}
+            keys = {name: labels for name, labels in keys.items() if name in like.keys or name not in optional}
+        blank, file = Labels.constant("", len(cases)), Labels.constant("the saved pool", len(cases))
+        gaps, rows = np.full(len(cases), np.nan), np.arange(len(cases)) + 1
+        return ForecastRows.of(
+            RowKeys(self.kind, keys, blank, cases.time, origin, horizon, absent, gaps, file, rows),
+            Distributions.empty(len(cases)),
+        )
+
+
+def read(
+    study: Study, mapper: "Mapper" = map, cache: Path | None = None, earlier: EarlierCases | None = None
+) -> Sources:
     """The study's forecasts, outcomes and covariates, checked but not yet aligned.
 
     `mapper` runs the parsing of a hub's files, and `cache` is a folder that keeps those already parsed.
     """
     section, timing, counter = study.forecasts, study.outcomes or Outcomes(), WarningCounter()
     given, observed, covariates = (_load(study, title) for title in ("forecasts", "outcomes", "covariates"))
-    bounds = (study.evaluation.start, study.evaluation.end, study.evaluation.tune_from)
-    tables = iter(with_conventions([table for _, table in (*given, *observed, *covariates)], ORIGIN_NAMES, bounds))
+    bounds = [study.evaluation.start, study.evaluation.end, study.evaluation.tune_from]
+    bounds += format_times(earlier.cases.time[:1], earlier.kind) if earlier else []
+    tables = iter(
+        with_conventions(
+            [table for _, table in (*given, *observed, *covariates)], ORIGIN_NAMES, bounds, earlier and earlier.weeks
+        )
+    )
     given, observed, covariates = (
         [(source, next(tables)) for source, _ in loaded] for loaded in (given, observed, covariates)
     )
@@ -62,8 +124,8 @@ def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sou
         from backtest.inputs.hubverse import read_hub
 
         sources = read_hub(study, section, [table for _, table in observed], counter, mapper, cache)
-    elif section is not None and given:
-        forecasts, context = _forecasts(study, section, given, [table for _, table in observed], counter)
+    elif section is not None and (given or earlier):
+        forecasts, context = _forecasts(study, section, given, [table for _, table in observed], counter, earlier)
         sources = Sources(forecasts.calendar, forecasts.targets, forecasts, None, (), timing)
         sources = replace(sources, categories=context.categories, assumptions=tuple(context.notes))
         if observed:
@@ -81,12 +143,16 @@ def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sou
     if study.experts and sources.outcomes is not None:
         series = build_series(study, timing, sources.outcomes, sources.covariates, sources.calendar)
         sources = replace(sources, series=series)
-    _require_names(study, sources)
+    if earlier is None:
+        _require_names(study, sources)
     counter.report()
     sources = replace(
         sources, hashes={**sources.hashes, **hashes}, notes=(*sources.notes, *notes, *sources.assumptions)
     )
-    return sources if sources.forecasts is None else _checked(study, sources, sources.forecasts)
+    sources = replace(sources, resolutions=earlier.resolutions) if earlier else sources
+    if sources.forecasts is None or not len(sources.forecasts.cases):
+        return sources
+    return _checked(study, sources, sources.forecasts)
 
 
 def _load(study: Study, title: str) -> _Loaded:
@@ -112,13 +178,18 @@ def _note(title: str, loaded: _Loaded) -> str:
 
 
 def _forecasts(
-    study: Study, section: Forecasts, loaded: _Loaded, outcomes: list[Table], counter: WarningCounter
+    study: Study,
+    section: Forecasts,
+    loaded: _Loaded,
+    outcomes: list[Table],
+    counter: WarningCounter,
+    earlier: EarlierCases | None,
 ) -> tuple[ForecastTable, ParseContext]:
     tables = [table for _, table in loaded]
     context = ParseContext(section, find_categories(tables, section, outcomes), separate_outcomes=bool(outcomes))
-    context.period = functools.cache(lambda: _spacing(tables))
+    context.period = functools.cache(lambda: _spacing(tables, earlier))
     # A lone file without an expert column is more likely a wide table than a study of one expert.
-    named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict)
+    named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict) or earlier
     for points in (False, True):  # rows of points count as forecasts if the metric takes them, or there are no others
         context.points = points or getattr(study.evaluation, "metric", None) in ("mae", "mse")
         context.counter = WarningCounter()
@@ -128,23 +199,34 @@ def _forecasts(
         if any(part.distributions.given.any() or part.scored.any() for part in parts):
             break
     context.finish()
-    if not parts:
+    if not parts and tables:
         raise InputError(f"{tables[0].name}: no forecast is left. Loosen what [forecasts] includes or excludes.")
     _warn_of_unused(tables, "forecasts")
-    records = concatenate(parts)
+    blanks = [earlier.records(parts[0].row_keys if parts else None, section)] if earlier else []
+    records = concatenate([*parts, *blanks])
     row_keys = _with_one_spelling(records.row_keys)
     if section.period is None:
         row_keys = on_one_calendar(row_keys, horizon_name(section))
     forecasts = build_forecast_table(replace(records, row_keys=row_keys), study, section, counter)
-    warn_if_not_log_scores(forecasts, tables[0].name, as_logs=_has_logs(section, loaded))
+    if earlier:
+        forecasts = _without_blanks(forecasts)
+    warn_if_not_log_scores(forecasts, tables[0].name if tables else "", as_logs=_has_logs(section, loaded))
     if context.levels:
         context.notes[f"Quantile levels: {join_names((f'{level:g}' for level in sorted(context.levels)), 30)}."] = None
     return forecasts, context
 
 
-def _spacing(tables: Sequence[Table]) -> Period:
+def _without_blanks(forecasts: ForecastTable) -> ForecastTable:
+    """The table without the nameless expert of `EarlierCases.records`, whose name sorts first."""
+    named = forecasts.entries(forecasts.expert > 0)
+    named = named.select_cases(np.bincount(named.case, minlength=len(named.cases)) > 0)
+    return replace(named, experts=named.experts[1:], expert=named.expert - 1)
+
+
+def _spacing(tables: Sequence[Table], earlier: EarlierCases | None) -> Period:
     """The usual step between the times of all the tables."""
     times = [table.times(column) for table in tables if (column := table.find_time())]
+    times += [Times(earlier.kind, earlier.cases.time)] if earlier else []
     return infer_period(Times(times[0].kind, np.concatenate([np.unique(own.ticks) for own in times])))
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import (
@@ -111,16 +111,28 @@ class TableSection(Section):
     """Where a table is, and how to read it."""
 
     path: Location = Field(default=None, validation_alias=AliasChoices("path", "data"))
-    columns: dict[str, str | list[str]] = {}  # our name: the file's name
-    first_period: Time = None  # the period that time 1 stands for, where times are whole numbers
-    period: PeriodName | None = None  # what each time stands for, where that cannot be told
-    timezone: str | None = None  # of clock times that have no offset
+    """A file, a glob, a list of them, or a table of names and files, relative to the study. In Python, also a
+    DataFrame. It may be spelled `data`."""
+    columns: dict[str, str | list[str]] = {}
+    """Our name for a column, then the file's, as in `{ time = "date" }`. `target` may list several."""
+    first_period: Time = None
+    """The quarter, month or day that time 1 stands for, where times are whole numbers."""
+    period: PeriodName | None = None
+    """What each time stands for, where that cannot be told. `"exact"` takes times as they are written."""
+    timezone: str | None = None
+    """The time zone of clock times that have no offset, such as `"Europe/Berlin"`. Without it they are UTC."""
     sheet: str | int | None = None
+    """A workbook's sheet, by name or by number from 1. By default, the first that has a time column."""
     object: str | None = None
+    """The table to take from an R file that holds several."""
     date_order: Literal["dmy", "mdy"] | None = None
+    """Whether the day or the month comes first. It is needed only where no date settles that."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark. It is needed only where every number looks like `1,234`."""
     encoding: str | None = None
+    """The encoding of text files, if it is not UTF-8, UTF-16 or Windows-1252."""
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    """The character between cells, if it is not a comma, semicolon, tab, bar or space."""
 
     @model_validator(mode="before")
     @classmethod
@@ -171,35 +183,68 @@ class TableSection(Section):
 class Forecasts(TableSection):
     """Forecasts that were made elsewhere: in tables, or in a hubverse hub."""
 
+    partial: ClassVar[bool] = False  # the tables hold only a part, so a filter may name a value that none has
+
     hub: StudyPath | None = None
-    horizon: Horizon | Annotated[str, AfterValidator(_span)] = 1  # periods, or a length such as "7 days"
-    layout: Literal["long", "nixtla"] | None = None  # detected by default
-    levels: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}  # header: the level of the quantiles below it
-    rescale: bool = False  # make each forecast's probabilities sum to 1, whatever they sum to
+    """The folder of a hubverse hub, in place of `path`."""
+    horizon: Horizon | Annotated[str, AfterValidator(_span)] = 1
+    """The periods from origin to time, or a length such as `"7 days"`, where no column gives them. If it is not set,
+    the origin is the target's previous time."""
+    layout: Literal["long", "nixtla"] | None = None
+    """`"nixtla"` reads every other column of numbers as a model, and `"long"` never does. By default the headers
+    decide."""
+    levels: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}
+    """The level of the quantiles below each header, as in `{ Q1 = 0.25 }`, where the headers do not tell."""
+    rescale: bool = False
+    """Make each forecast's probabilities sum to 1, even where rounding cannot explain their sum."""
     floor: Factor | None = None
+    """Raise every log score to at least this value, minus infinity included."""
     wide: Literal["density", "log_score", "point", "probability"] | None = None
-    per_file: Literal["expert", "target"] | None = None  # what a file's name stands for
-    target: str | None = None  # the name of the one target of a table without a target column
+    """What the columns hold, where each column without another role is an expert."""
+    per_file: Literal["expert", "target"] | None = None
+    """What a file's name stands for. By default it is the expert, if no column gives that."""
+    target: str | None = None
+    """The name of the one target of a table without a target column."""
     distribution: Family | None = None
-    categories: Names = []  # in their order
-    resolution: Width | dict[str, Width] | None = None  # 0 asks for densities
+    """The family of all rows that name none."""
+    categories: Names = []
+    """The categories, in their order. By default they are sorted. Numbers listed here are labels."""
+    resolution: Width | dict[str, Width] | None = None
+    """The step in which outcomes are reported, for all targets or by target; 0 asks for densities. By default it is
+    inferred."""
     bounds: Bounds | dict[str, Bounds] | None = None
+    """The lower and upper bound of quantile forecasts, for all targets or by target. `inf` leaves a side open."""
     benchmarks: Names = []
-    rivals: bool = True  # rank the mean and the median of quantile forecasts too
+    """Experts that are ranked but never pooled. `[]` silences the warning about members that look like ensembles."""
+    rivals: bool = True
+    """Rank the mean and the median of the members' quantiles too."""
     models: Literal["designated"] | Names | None = Field(
         default=None, validation_alias=AliasChoices("models", "experts"), union_mode="left_to_right"
-    )  # "designated" follows the metadata of a hub's models
-    min_members: Annotated[int, Field(ge=1, le=100_000)] = 1  # a forecast with fewer pooled experts is left out
+    )
+    """The experts to read, besides the benchmarks. For a hub, `"designated"` follows each model's metadata. It may
+    be spelled `experts`."""
+    min_members: Annotated[int, Field(ge=1, le=100_000)] = 1
+    """Leave out the forecasts that fewer pooled experts than this have made."""
     exclude_models: Names = Field(default=[], validation_alias=AliasChoices("exclude_models", "exclude_experts"))
+    """The experts to leave out. It may be spelled `exclude_experts`."""
     locations: Names | None = None
+    """The values of the column `location` to read."""
     exclude_locations: Names = []
-    output_types: Annotated[list[OutputType], BeforeValidator(_listed)] | None = None  # the preferred one first
+    """The values of the column `location` to leave out."""
+    output_types: Annotated[list[OutputType], BeforeValidator(_listed)] | None = None
+    """The kinds of rows to read, the preferred one first. By default, `quantile`, `sample`, `pmf` and `cdf`."""
     exclude_output_types: Annotated[list[OutputType], BeforeValidator(_listed)] = []
-    include: dict[str, Names] = {}  # column: the values to keep
+    """The kinds of rows to leave out."""
+    include: dict[str, Names] = {}
+    """The values to read, by column, as in `{ horizon = [1, 2] }`."""
     exclude: dict[str, Names] = {}
+    """The values to leave out, by column."""
     data_lag: Annotated[int, Field(ge=0, le=100_000)] = 1
-    invalid_rows: Literal["warn", "error"] = "warn"  # rows that break the configuration of a hub's round
-    exclude_files: Names = []  # glob patterns
+    """For a hub without vintages, the periods by which the newest outcome trails a round's date."""
+    invalid_rows: Literal["warn", "error"] = "warn"
+    """What to do about rows that break the configuration of a hub's round: leave them out with a warning, or stop."""
+    exclude_files: Names = []
+    """Glob patterns of files to leave out. Each is matched against the end of a file's path."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -219,14 +264,27 @@ class Forecasts(TableSection):
         return self
 
 
+class NewForecasts(Forecasts):
+    """The section of a saved pool's study, with a few new forecasts in place of the study's own."""
+
+    partial: ClassVar[bool] = True
+
+
 class SeriesSection(TableSection):
     """A table of time series, which may be transformed, published late or revised."""
 
-    transform: Transform | dict[str, Transform] | None = None  # None follows a FRED file's own row
-    scale: Factor | dict[str, Factor] = 1.0  # applied after the transformation
+    transform: Transform | dict[str, Transform] | None = None
+    """A transformation, for all series or by series. By default, a FRED file's own row decides."""
+    scale: Factor | dict[str, Factor] = 1.0
+    """A factor that is applied after the transformation, for all series or by series."""
     release_lag: Spans = 0
-    as_of: str | None = None  # the column of publication dates, if it is not called as_of
+    """How long after its period a value is published, in periods or as a length such as `"30 days"`; for all series
+    or by series."""
+    as_of: str | None = None
+    """The column of publication dates, if it is not called `as_of`."""
     max_age: Spans = None
+    """A pooling variable is missing if its period ended longer than this before the origin; for all series or by
+    series."""
 
 
 class Covariates(SeriesSection):
@@ -242,15 +300,22 @@ class Covariates(SeriesSection):
 class Outcomes(SeriesSection):
     """What happened. Without a path, it holds settings for the outcomes that come with the forecasts."""
 
-    targets: Names | None = None  # what built-in experts forecast; every series by default
+    targets: Names | None = None
+    """The series that built-in experts forecast. By default, all of them."""
     horizons: Annotated[list[Horizon], BeforeValidator(_listed), Field(min_length=1)] = Field(
         default=[1], validation_alias=AliasChoices("horizons", "horizon")
     )
+    """The horizons at which built-in experts forecast. It may be spelled `horizon`."""
     first_origin: Time = None
-    start: Time = None  # the sample that built-in experts get, after transformation
+    """The first origin of the built-in experts."""
+    start: Time = None
+    """The first time of the sample that built-in experts get, after transformation."""
     end: Time = None
+    """The last time of that sample."""
     score_against: Literal["first", "latest"] = "latest"
+    """The release of each outcome that leaderboards use."""
     resolution: Width | dict[str, Width] | None = None
+    """The step in which outcomes are reported, as under `[forecasts]`."""
 
     @model_validator(mode="after")
     def _has_path(self) -> Self:

@@ -239,7 +239,7 @@ class ParseContext:
 
     def finish(self) -> None:
         """Refuse a filter's value that no row has, and report what was counted."""
-        for key, column, values, _ in self.filters:
+        for key, column, values, _ in () if self.section.partial else self.filters:
             for value in values:
                 if column in self.seen and value not in self.seen[column]:
                     hint = suggest(value, sorted(self.seen[column]))

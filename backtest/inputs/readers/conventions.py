@@ -20,10 +20,13 @@ _CLOCK = re.compile(r"\d:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(z|utc|gmt|[+-]
 _NAMES = {"epiweek": "epiweeks, which end on Saturdays", "isoweek": "ISO weeks, which end on Sundays"}
 
 
-def with_conventions(tables: Sequence[Table], origins: Sequence[str], bounds: Sequence[object]) -> list[Table]:
+def with_conventions(
+    tables: Sequence[Table], origins: Sequence[str], bounds: Sequence[object], weeks: PeriodName | None = None
+) -> list[Table]:
     """The tables, told what their whole numbers and weekly dates stand for.
 
     `origins` are the names that a column of origins may have, and `bounds` the times that the study itself names.
+    `weeks` is what numbered periods are, if that is known already.
     """
     tables = [_with_year(table) for table in tables]
     texts = [(table, _time_texts(table, origins)) for table in tables]
@@ -37,7 +40,9 @@ def with_conventions(tables: Sequence[Table], origins: Sequence[str], bounds: Se
     numbers = np.unique([int(m[1]) for _, own in open_to_guess for text in own if (m := _WHOLE.fullmatch(text))])
     numbers = numbers[(numbers > 2200) & (numbers < 1800_01_01)] if dated else numbers
     guess: PeriodName | None = guess_numbering(numbers, dated=dated or period is not None)
-    if guess and not (guess == period or (period in WEEKS and guess != "quarter")):
+    if guess and weeks and period is None:
+        period = weeks
+    elif guess and not (guess == period or (period in WEEKS and guess != "quarter")):
         name = next(table.name for table, own in open_to_guess if any(map(_WHOLE.fullmatch, own)))
         period = guess
         warn(

@@ -1,0 +1,26 @@
+"""`backtest update`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from backtest.cli.predict import Covariates, Outcomes, SavedPool, one_or_several
+
+
+def command(
+    pool: SavedPool,
+    forecasts: Annotated[
+        list[Path] | None, typer.Argument(metavar="[FORECASTS]...", help="Tables with outcomes or scores, or a hub.")
+    ] = None,
+    covariates: Covariates = None,
+    outcomes: Outcomes = None,
+    out: Annotated[Path | None, typer.Option(metavar="POOL", help="Where to save it.", show_default="in place")] = None,
+) -> None:
+    """Teach a saved pool the forecasts and outcomes that have come in."""
+    from backtest.core.progress import log
+    from backtest.engine.production import load
+
+    updated = load(pool).update(one_or_several(forecasts), covariates, outcomes=outcomes)
+    updated.save(out or pool)
+    log(f"Saved {updated.label} to {out or pool}, with outcomes to {updated.last_outcome}.")

@@ -1,0 +1,387 @@
+"""A pool that has left its study: it is fitted once, saved, asked for new forecasts and taught their outcomes."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from backtest.analysis.forecast import _leader, issuers
+from backtest.analysis.pooled import Forecast, Forecasts, forecasts_of
+from backtest.core.arrays import Bools, Ints
+from backtest.core.batch import Batch, sharing_groups
+from backtest.core.digests import digest
+from backtest.core.events import Events
+from backtest.core.spaces import Space
+from backtest.core.times import format_times, within
+from backtest.errors import InputError, join_names, pluralise, warn
+from backtest.inputs.extending import Extension, History, extend
+from backtest.inputs.labels import split_by
+from backtest.metrics import Objective, available_metrics, get_metric
+from backtest.pools import Choice
+from backtest.pools.backtests import FOLLOWED, Group, Pool, with_experts
+from backtest.pools.learner import is_built_in
+from backtest.store.results import Results, ResultsLike
+from backtest.store.saved import Checkpoint, SavedPool, read_pool, write_pool
+from backtest.study import Study
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedPool:
+    """A pool as it stands after its last outcome. `backtest.fit` makes one, and `backtest.load` reads one.
+
+    It holds the forecasts and outcomes that it has seen, so it needs neither its study's files nor its store.
+
+    Examples
+    --------
+    >>> pool = backtest.fit(results, "global_opt")
+    >>> pool.label, "gdp" in pool.targets
+    ('global_opt', True)
+    """
+
+    _pool: Pool
+    _study: Mapping[str, Any]
+    _evaluation: Mapping[str, Any]
+    _history: History
+    _checkpoints: Mapping[str, Sequence[Checkpoint]] = field(default_factory=dict)  # by a group's first target
+
+    @property
+    def label(self) -> str:
+        """The pool's name, with its space."""
+        return self._pool.label
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The targets that it has seen."""
+        return self._history.outline.targets
+
+    @property
+    def experts(self) -> tuple[str, ...]:
+        """The members that it has seen."""
+        return self._history.outline.experts
+
+    @property
+    def last_outcome(self) -> str | None:
+        """The latest time that has an outcome or a score."""
+        batch = self._history.outline
+        return next(iter(format_times(np.sort(batch.times[~batch.pending])[-1:], batch.time_kind)), None)
+
+    def __repr__(self) -> str:
+        counts = f"{pluralise(len(self.experts), 'expert')}, {pluralise(len(self.targets), 'target')}"
+        return f"<FittedPool {self.label}: {counts}, outcomes to {self.last_outcome}>"
+
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write the pool as a Zarr folder. Only another saved pool is ever replaced.
+
+        Parameters
+        ----------
+        path
+            The folder, such as ``pool.zarr``.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+
+        Examples
+        --------
+        >>> backtest.fit(results, "global_opt").save("pool.zarr").name
+        'pool.zarr'
+        """
+        batch, points = (
+            self._history.filled(self._history.outline),
+            [p for own in self._checkpoints.values() for p in own],
+        )
+        return write_pool(path, SavedPool(self._pool, self._study, self._evaluation, batch, points))
+
+    def predict(self, forecasts: Any, covariates: Any = None, *, outcomes: Any = None) -> Forecasts:
+        """Pool new forecasts, as a run of the whole study with them added would. The pool itself is not changed.
+
+        Parameters
+        ----------
+        forecasts
+            The experts' forecasts, laid out as the study's were: a DataFrame, a file, a glob or a list of them. For a
+            hub, also its folder. Experts are matched by name, and may be absent or new.
+        covariates
+            The study's table of covariates, up to date. A local pool needs it if its study has one.
+        outcomes
+            The study's table of outcomes, if it has one and more have come in.
+
+        Returns
+        -------
+        Forecasts
+            As from `backtest.forecast`, for each given time whose outcome the pool does not know.
+
+        Examples
+        --------
+        >>> new = pd.DataFrame({"time": "2030Q1", "target": "gdp", "expert": ["ar", "bvar"], "mean": [2, 3], "sd": 1})
+        >>> 2 <= backtest.fit(results, "global_opt").predict(new)["gdp"].mean() <= 3
+        True
+        """
+        extension = self._extended(forecasts, covariates, outcomes, whole_rows=True)
+        history, items = extension.history, list[Forecast]()
+        wanted = (
+            extension.asked & _upcoming(history.outline)
+            if (extension.asked & history.outline.pending).any()
+            else extension.asked
+        )
+        for outline, rows in self._groups(history):
+            if wanted[rows].any():
+                items += self._forecasts(history, outline, wanted[rows], extension.edited[rows])
+        if not items:
+            raise InputError(
+                f"The pool knows the outcome of every forecast that was given; its last is for {self.last_outcome}. "
+                "Give later ones, or ask its store with `backtest forecast --time`."
+            )
+        notes = []
+        if new := history.outline.experts[len(self.experts) :]:
+            notes.append(f"New to the pool, and so without a record: {join_names(new)}.")
+        if new := history.outline.targets[len(self.targets) :]:
+            notes.append(f"Targets that are new to the pool: {join_names(new, 4)}.")
+        return Forecasts.of(sorted(items, key=lambda item: item.target), notes)
+
+    def update(self, forecasts: Any = None, covariates: Any = None, *, outcomes: Any = None) -> "FittedPool":
+        """Teach the pool forecasts and the outcomes that have come in.
+
+        Parameters
+        ----------
+        forecasts
+            As for `predict`, with the outcomes or scores that are known. Those that the pool has already count once,
+            and any without an outcome wait for it.
+        covariates
+            As for `predict`. They are needed only for forecasts that the pool has not seen.
+        outcomes
+            A table of outcomes, for these forecasts and for those that the pool holds.
+
+        Returns
+        -------
+        FittedPool
+            A new pool. This one is not changed.
+
+        Examples
+        --------
+        >>> new = pd.DataFrame({"time": "2030Q1", "target": "gdp", "expert": ["ar", "bvar"], "mean": [2, 3], "sd": 1})
+        >>> backtest.fit(results, "global_opt").update(new.assign(outcome=2.5)).last_outcome
+        '2030Q1'
+        """
+        if forecasts is None and outcomes is None:
+            raise InputError("There is nothing to learn from. Give forecasts with their outcomes, or outcomes.")
+        extension = self._extended(forecasts, covariates, outcomes, whole_rows=False)
+        updated = self._caught_up(extension.history, extension.edited)
+        before, after = self._history.outline, extension.history.outline
+        if (~after.pending).sum() == (~before.pending).sum() and len(after.revisions) == len(before.revisions):
+            warn(f"No new outcome came with these data. The pool's last is for {updated.last_outcome}.")
+        return updated
+
+    def _extended(self, forecasts: Any, covariates: Any, outcomes: Any, *, whole_rows: bool) -> Extension:
+        tables = {"forecasts": forecasts, "covariates": covariates, "outcomes": outcomes}
+        extension = extend(self._history, self._study, _spaces(self._pool), tables, whole_rows=whole_rows)
+        given, metric = extension.history.parts[-1], self._evaluation["metric"]
+        kinds = np.unique(given.kind[given.given])
+        if len(kinds) and metric not in available_metrics(kinds):
+            raise InputError(
+                f"The pool was fitted under the metric {metric}, which some of these forecasts cannot give. "
+                "Give forecasts of the kind that its study had."
+            )
+        return extension
+
+    def _group(self, batch: Batch) -> Group:
+        settings = self._evaluation
+        objective = Objective(get_metric(settings["metric"]), settings["scale"], settings["log_offset"])
+        tune = within(batch.times, batch.time_kind, settings["tune_from"], None)
+        return Group(batch, objective, tune, settings["seed"])
+
+    def _groups(self, history: History) -> Iterator[tuple[Batch, Bools]]:
+        """The outline of each set of targets that share a history, and which rows are theirs."""
+        batch = history.outline
+        group = sharing_groups(len(batch.targets), batch.target_columns, self._pool.options.share)
+        for number, targets in split_by(group):
+            yield batch.take(targets), group[batch.rows.target] == number
+
+    @property
+    def _keeps_state(self) -> bool:
+        """Other methods are functions of the whole history, which is then their state."""
+        return self._pool.method.learner is not None and is_built_in(self._pool.method) and not self._pool.sources
+
+    def _resume(
+        self, history: History, outline: Batch, untouched: Bools
+    ) -> tuple[Group, Events, Ints, list[Checkpoint]]:
+        """The events after the last checkpoint that still holds and whose forecasts are all `untouched` rows.
+
+        Gives a group in which just those events have their distributions, the events, their rows, and the checkpoints
+        that hold.
+        """
+        pool, sketch = self._pool, self._group(outline)
+        events, timeline = sketch.events(pool), sketch.timeline(pool)
+        names, cuts = [outline.experts[member] for member in timeline.members], events.cuts()
+
+        def holds(point: Checkpoint) -> bool:
+            early = timeline.rows[events.forecasts.n_seen <= point.n_outcomes]
+            return point.n_outcomes in cuts and untouched[early].all() and point.events == _digest(events, names, point)
+
+        points = list(self._checkpoints.get(outline.targets[0], ()))
+        while points and not holds(points[-1]):
+            points.pop()
+        needed = None
+        if points:
+            rest, needed = events.split(points[-1].n_outcomes)[1], np.zeros(len(outline.rows), bool)
+            needed[timeline.rows[rest.first_forecast :]] = True
+            if pool.options.recalibrate or pool.options.learn_from == "newest":  # these score old forecasts again
+                needed[timeline.rows[rest.outcomes.forecast]] |= sketch.objective.metric.name == "log_score"
+        group = self._group(history.filled(outline, needed))
+        events = group.events(pool).split(points[-1].n_outcomes)[1] if points else group.events(pool)
+        return group, events, group.timeline(pool).rows[events.first_forecast :], points
+
+    def _caught_up(self, history: History, edited: Bools) -> "FittedPool":
+        """The pool with this history, and with its state before the last round and before the first pending one."""
+        checkpoints: dict[str, Sequence[Checkpoint]] = {}
+        for outline, rows in self._groups(history) if self._keeps_state else ():
+            group, events, _, points = self._resume(history, outline, ~edited[rows])
+            timeline, learner = group.timeline(self._pool), group.learner(self._pool)
+            if not len(timeline.members):
+                continue
+            whole, names = group.events(self._pool), [outline.experts[member] for member in timeline.members]
+            cuts, seen = whole.cuts(), whole.forecasts.n_seen
+            limits = (seen.max(), seen[_upcoming(outline)[timeline.rows]].min(initial=seen.max()))
+            wanted = sorted({int(count) for limit in limits for count in cuts[cuts < limit][-1:]})
+            state = points[-1].state if points else learner.start()
+            for count in (count for count in wanted if not points or count > points[-1].n_outcomes):
+                block, events = events.split(count)
+                state = learner.step(state, block)[0]
+                point = Checkpoint(outline.targets[0], count, len(names), "", state)
+                points.append(replace(point, events=_digest(whole, names, point)))
+            earlier = [point for point in points if wanted and point.n_outcomes <= wanted[0]][-1:]
+            checkpoints[outline.targets[0]] = earlier + [
+                point for point in points[-1:] if not earlier or point is not earlier[0]
+            ]
+        return replace(self, _history=history, _checkpoints=checkpoints)
+
+    def _forecasts(self, history: History, outline: Batch, wanted: Bools, edited: Bools) -> Iterator[Forecast]:
+        """The forecasts for some rows of the targets that share a history."""
+        pool = self._pool
+        if self._keeps_state:
+            group, events, rows, points = self._resume(history, outline, ~wanted & ~edited)
+            learner = group.learner(pool)
+            choice = learner.step(points[-1].state if points else learner.start(), events)[1]
+            choice = with_experts(choice, group.timeline(pool).members, outline.members)
+            order = np.argsort(rows)
+            choice = choice[order[wanted[rows[order]]]]
+        else:
+            choice = self._group(history.filled(outline)).choose(pool)[np.flatnonzero(wanted)]
+        batch, labels = (
+            history.filled(_only_rows(outline, wanted)),
+            {source.index: source.label for source in pool.sources},
+        )
+        choice = self._issued(batch, with_experts(choice, outline.members, batch.members))
+        listed, experts = outline.target_experts
+        for target in np.unique(batch.rows.target).tolist():
+            own, members = batch.target(target), experts[listed == target]
+            part = with_experts(choice[slice(*batch.row_edges[target : target + 2])], batch.members, members)
+            stated = self._evaluation["metric"] == "mse"
+            for item in forecasts_of(own, np.arange(len(own.rows)), pool.label, part, experts=members, stated=stated):
+                followed = {FOLLOWED: labels[int(item.chosen[FOLLOWED])]} if labels else {}
+                yield replace(item, chosen={**item.chosen, **followed}, lookahead=pool.lookahead)
+
+    def _issued(self, batch: Batch, choice: Choice) -> Choice:
+        return self._group(batch).scores.issued(self._pool.combiner, choice)
+
+
+def fit(results: "ResultsLike | Study", pool: str | None = None) -> FittedPool:
+    """Take a pool out of its study, as it stands after the last outcome.
+
+    Parameters
+    ----------
+    results
+        A store's path, or its dataset. A study or a study file is run first.
+    pool
+        The pool's label. A name without its space will do if it stands for one pool. Unless given, the study's
+        ``in_use``, or else the pool that leads over all targets.
+
+    Returns
+    -------
+    FittedPool
+        The pool, with the history that it needs.
+
+    Examples
+    --------
+    >>> backtest.fit(results, "local_dm[prices]").label
+    'local_dm[prices]'
+    """
+    if isinstance(results, Study) or (isinstance(results, str | PathLike) and str(results).endswith(".toml")):
+        from backtest.engine.runner import run
+
+        results = run(results)
+    whole = Results.of(results).whole
+    if whole.attrs["format_version"] < 2:
+        raise InputError(f"{whole.location} does not date its outcomes, as stores now do. Run its study again first.")
+    found = issuers(whole, [pool or whole.attrs.get("in_use") or _leader(whole)])
+    if len(found) > 1:
+        raise InputError(f'"{pool}" stands for several pools: {join_names(each.label for each in found)}. Choose one.')
+    if not found[0].is_pool or whole.pool(found[0].index).placebo:
+        raise InputError(f'"{found[0].label}" is an expert, a benchmark or a placebo. Choose a pool.')
+    chosen, batch = whole.pool(found[0].index), whole.group(0, share=True).batch
+    names = tuple(dict.fromkeys(name for space in _spaces(chosen) for name in space.variables))
+    rows = replace(batch.rows, z=batch.z[:, [batch.variables.index(name) for name in names]], conditions=None)
+    history = History.of(replace(batch, rows=rows, variables=names, hub=whole.attrs["hub"]))
+    study = json.loads(whole.attrs["study"])
+    settings = {key: whole.attrs["evaluation"][key] for key in ("metric", "scale", "log_offset", "tune_from")}
+    fitted = FittedPool(chosen, study, settings | {"seed": whole.attrs["seed"]}, history)
+    return fitted._caught_up(history, np.zeros(len(rows), bool))
+
+
+def load(path: str | PathLike[str]) -> FittedPool:
+    """Read a pool that `FittedPool.save` or `backtest fit` wrote. Nothing in it is run as code.
+
+    Parameters
+    ----------
+    path
+        Its folder.
+
+    Returns
+    -------
+    FittedPool
+        The pool. A method, metric or combiner of your own must be registered first.
+
+    Examples
+    --------
+    >>> backtest.load(backtest.fit(results, "global_opt").save("saved.zarr")).label
+    'global_opt'
+    """
+    saved, checkpoints = read_pool(path), dict[str, list[Checkpoint]]()
+    for point in saved.checkpoints:
+        checkpoints.setdefault(point.target, []).append(point)
+    return FittedPool(saved.pool, saved.study, saved.evaluation, History.of(saved.batch), checkpoints)
+
+
+def _spaces(pool: Pool) -> list[Space]:
+    return [each.space for each in (pool, *pool.sources) if each.space is not None]
+
+
+def _upcoming(batch: Batch) -> Bools:
+    """The pending rows after each target's last outcome."""
+    last = np.full(len(batch.targets), np.iinfo(np.int64).min)
+    np.maximum.at(last, batch.rows.target[~batch.pending], batch.times[~batch.pending])
+    return np.asarray(batch.times > last[batch.rows.target])
+
+
+def _only_rows(batch: Batch, rows: Bools) -> Batch:
+    entries = batch.entries[rows[batch.entries.row]]
+    entries = replace(entries, row=(np.cumsum(rows) - 1)[entries.row])
+    return replace(batch, rows=batch.rows[rows], entries=entries, revisions=batch.revisions[:0])
+
+
+def _digest(events: Events, experts: Sequence[str], point: Checkpoint) -> str:
+    """Of the events before a checkpoint, but for the experts' own numbers, whose changes `extend` reports."""
+    new, outcomes = events.forecasts, events.outcomes[: point.n_outcomes]
+    early = slice(int(np.count_nonzero(new.n_seen <= point.n_outcomes)))
+    columns = (new.n_seen, new.target, new.series, new.time, new.origin, new.tune, new.resolution, new.z)
+    # NaN has many bit patterns, and a digest is of bits.
+    numbers = [
+        np.nan_to_num(values, nan=np.inf) for values in (*(column[early] for column in columns), outcomes.outcome)
+    ]
+    present = new.present[early]
+    members = list(experts[: point.n_experts]), present[:, : point.n_experts], bool(present[:, point.n_experts :].any())
+    return digest(*members, *numbers, outcomes.forecast, outcomes.revises).hex()

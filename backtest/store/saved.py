@@ -1,0 +1,247 @@
+"""The format of a saved pool: a plain Zarr v3 group, with every name spelled out here.
+
+The attributes describe the pool, and the arrays hold its history as ragged rows. That is enough to make every forecast.
+The arrays below `state` only save time, and are ignored if another version of the package wrote them.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from backtest._version import __version__
+from backtest.combine import get_combiner
+from backtest.core.batch import Batch, Entries, Revisions, Rows
+from backtest.core.digests import digest
+from backtest.core.files import expanded, followed
+from backtest.distributions import Distributions
+from backtest.errors import InputError
+from backtest.pools import get_method
+from backtest.pools.backtests import Pool
+from backtest.pools.learner import State
+from backtest.store import schema
+
+FORMAT = "pool-backtest saved pool"
+FORMAT_VERSION = 1
+
+# The name on disk, and the field that it holds.
+_ROWS = {
+    "rows/target": "target", "rows/time": "time", "rows/origin": "origin", "rows/period": "period",
+    "rows/origin_period": "origin_period", "rows/made": "made", "rows/known": "known", "rows/outcome": "outcome",
+    "rows/first_outcome": "first_outcome", "rows/z": "z",
+}  # fmt: skip
+_ENTRIES = {
+    "entries/row": "row", "entries/expert": "expert", "entries/first_score": "first_score", "entries/mean": "mean",
+    "entries/pit": "pit", "entries/pit_below": "pit_below",
+}  # fmt: skip
+_DISTRIBUTIONS = {"distributions/kind": "kind", "distributions/size": "size", "distributions/values": "values"}
+_REVISIONS = {"revisions/row": "row", "revisions/known": "known", "revisions/outcome": "outcome"}
+_RESOLUTION, _STATE = "resolution", "state/"
+_CHUNK = 1 << 20  # numbers
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A learner's state after the first events of the targets that share a history."""
+
+    target: str  # the first of them
+    n_outcomes: int
+    n_experts: int
+    events: str  # the digest of those events
+    state: State
+
+
+@dataclass(frozen=True)
+class SavedPool:
+    """All that a saved pool holds."""
+
+    pool: Pool
+    study: Mapping[str, Any]  # the tables of its study file
+    evaluation: Mapping[str, Any]  # metric, scale, log_offset, tune_from and seed
+    batch: Batch
+    checkpoints: Sequence[Checkpoint]
+
+
+def write_pool(path: str | PathLike[str], saved: SavedPool) -> Path:
+    """Write a saved pool, which takes the place of an earlier one only once it is whole."""
+    import zarr
+
+    folder = followed(expanded(path))
+    if folder.exists() and _attributes(folder) is None and not (folder.is_dir() and not any(folder.iterdir())):
+        raise InputError(f"{path} is there already, and is not a saved pool. Choose another place.")
+    arrays, attributes = _encoded(saved)
+    draft = folder.with_name(f".{folder.name}.{os.getpid()}.partial")
+    try:
+        group = zarr.create_group(str(draft), attributes=attributes, overwrite=True)
+        for name, values in arrays.items():
+            chunks = (max(1, min(len(values), _CHUNK)), *(max(1, size) for size in values.shape[1:]))
+            group.create_array(name, data=values, chunks=chunks)
+        if folder.exists():
+            shutil.rmtree(_previous(folder), ignore_errors=True)
+            folder.rename(_previous(folder))
+        draft.rename(folder)
+        shutil.rmtree(_previous(folder), ignore_errors=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror or error}. Choose another place.") from None
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return folder
+
+
+def read_pool(path: str | PathLike[str]) -> SavedPool:
+    """Read a saved pool, and check each array against its digest."""
+    import zarr
+
+    folder = followed(expanded(path))
+    if not folder.exists() and _previous(folder).exists():  # a write was stopped between its two renames
+        folder = _previous(folder)
+    if (attributes := _attributes(folder)) is None:
+        fault = "is not a saved pool, or its zarr.json is damaged" if folder.exists() else "does not exist"
+        raise InputError(f"{path} {fault}. `backtest fit STORE --out {path}` writes one.")
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {attributes['format_version']}, from pool-backtest {attributes['package_version']}; "
+            f"this version reads up to format {FORMAT_VERSION}. Upgrade to open it."
+        )
+    arrays = {}
+    for name, expected in attributes["digests"].items():
+        try:
+            arrays[name] = np.asarray(zarr.open_array(str(folder), path=name, mode="r", zarr_format=3)[...])
+        except Exception:  # Zarr and its codecs raise many kinds
+            arrays[name] = np.empty(0, np.uint8)
+        if digest(arrays[name]).hex() != expected:
+            raise InputError(f"{path} is damaged: its array {name} is not as it was written. Fit the pool again.")
+    return _decoded(arrays, attributes)
+
+
+def _previous(folder: Path) -> Path:
+    return folder.with_name(f".{folder.name}.previous")
+
+
+def _attributes(folder: Path) -> dict[str, Any] | None:
+    try:
+        attributes = json.loads((folder / schema.ROOT).read_bytes())["attributes"]
+        return dict(attributes) if attributes["format"] == FORMAT else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _encoded(saved: SavedPool) -> tuple[dict[str, NDArray[Any]], dict[str, Any]]:
+    batch = saved.batch
+    tables = (
+        (_ROWS, batch.rows),
+        (_ENTRIES, batch.entries),
+        (_REVISIONS, batch.revisions),
+        (_DISTRIBUTIONS, batch.entries.distributions),
+    )
+    arrays = {
+        name: values
+        for names, table in tables
+        for name, field in names.items()
+        if (values := getattr(table, field, None)) is not None
+    } | {_RESOLUTION: batch.resolution}
+    # A state has many small arrays, so those of one type lie end to end.
+    flat: dict[str, list[NDArray[Any]]] = {}
+    for point in saved.checkpoints:
+        for values in point.state.values():
+            flat.setdefault(_STATE + values.dtype.name, []).append(values.ravel())
+    arrays |= {name: np.concatenate(parts) for name, parts in flat.items()}
+    checkpoints = [
+        {"target": point.target, "outcomes": point.n_outcomes, "experts": point.n_experts, "events": point.events}
+        | {"arrays": [[name, values.dtype.name, values.shape] for name, values in point.state.items()]}
+        for point in saved.checkpoints
+    ]
+    return arrays, {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "pool": _pool_to_json(saved.pool),
+        "study": json.dumps(saved.study),  # as text, because bounds may be infinite
+        "evaluation": dict(saved.evaluation),
+        "time_kind": batch.time_kind,
+        "targets": batch.targets,
+        "target_columns": [[name, values.tolist()] for name, values in batch.target_columns.items()],
+        "horizon_column": batch.horizon_column,
+        "experts": batch.experts,
+        "variables": batch.variables,
+        "categories": batch.categories,
+        "floor": batch.floor,
+        "hub": batch.hub,
+        "checkpoints": checkpoints,
+        "digests": {name: digest(values).hex() for name, values in arrays.items()},
+    }
+
+
+def _decoded(arrays: Mapping[str, NDArray[Any]], attributes: Mapping[str, Any]) -> SavedPool:
+    def table(names: Mapping[str, str]) -> dict[str, Any]:
+        return {field: arrays[name] for name, field in names.items() if name in arrays}
+
+    unordered, entries, given = np.zeros(len(arrays["rows/time"]), np.int64), table(_ENTRIES), table(_DISTRIBUTIONS)
+    batch = Batch(
+        time_kind=attributes["time_kind"],
+        targets=tuple(attributes["targets"]),
+        experts=tuple(attributes["experts"]),
+        variables=tuple(attributes["variables"]),
+        benchmark=np.zeros(len(attributes["experts"]), bool),
+        resolution=arrays[_RESOLUTION],
+        rows=Rows(**table(_ROWS), known_order=unordered - 1, n_history=unordered),
+        entries=Entries(
+            **entries, log_score=entries["first_score"], distributions=Distributions(**given) if given else None
+        ),
+        revisions=Revisions(**table(_REVISIONS)),
+        floor=attributes["floor"],
+        target_columns={
+            name: np.array(own, object if isinstance(own[0], str) else np.int64)
+            for name, own in attributes["target_columns"]
+        },
+        horizon_column=attributes["horizon_column"],
+        categories=tuple(attributes["categories"]),
+        hub=attributes["hub"],
+    )
+    checkpoints, starts = [], dict[str, int]()
+    for point in attributes["checkpoints"] if attributes["package_version"] == __version__ else ():
+        state = {}
+        for name, dtype, shape in point["arrays"]:
+            start = starts.get(dtype, 0)
+            starts[dtype] = start + int(np.prod(shape))
+            state[name] = arrays[_STATE + dtype][start : starts[dtype]].reshape(shape)
+        checkpoints.append(Checkpoint(point["target"], point["outcomes"], point["experts"], point["events"], state))
+    pool = _pool_from_json(attributes["pool"])
+    return SavedPool(pool, json.loads(attributes["study"]), attributes["evaluation"], batch, checkpoints)
+
+
+def _pool_to_json(pool: Pool) -> dict[str, Any]:
+    return {
+        "index": pool.index,
+        "label": pool.label,
+        "name": pool.name,
+        "method": pool.method.name,
+        "settings": json.dumps(dict(pool.settings)),  # as text, because a grid may hold infinity
+        "space": pool.space and schema.space_to_json(pool.space),
+        "options": schema.options_to_json(pool.options),
+        "sources": [_pool_to_json(source) for source in pool.sources],
+    }
+
+
+def _pool_from_json(stored: Mapping[str, Any]) -> Pool:
+    options, space = (
+        schema.options_from_json(stored["options"]),
+        stored["space"] and schema.space_from_json(stored["space"]),
+    )
+    pool = Pool(
+        stored["index"],
+        stored["label"],
+        stored["name"],
+        get_method(stored["method"]),
+        json.loads(stored["settings"]),
+        space,
+    )
+    sources = tuple(map(_pool_from_json, stored["sources"]))
+    return replace(pool, sources=sources, options=options, combiner=get_combiner(options.combine))
