@@ -8,7 +8,10 @@ import typer
 
 def command(
     example: Annotated[
-        str, typer.Argument(metavar="[EXAMPLE]", help="demo, simulation, hub or fred. Leave it out with --from.")
+        str,
+        typer.Argument(
+            metavar="[EXAMPLE]", help="demo, simulation, robustness, hub or fred. Leave it out with --from."
+        ),
     ],
     folder: Annotated[
         Path | None, typer.Argument(metavar="DIR", help="Where to write the study. No file there is replaced.")
@@ -27,7 +30,8 @@ def command(
     `backtest init --from PATH DIR` looks at your data, writes a study that suits them, and says what it assumed.
 
     Of the examples, demo has four US series and four quick experts. simulation is one sample of the paper's simulation.
-    hub is a small made-up forecast hub. fred forecasts over 100 series of FRED-QD, which you download.
+    robustness answers a referee's questions on the demo's series. hub is a small made-up forecast hub.
+    fred forecasts over 100 series of FRED-QD, which you download.
     """
     import shlex
 

@@ -9,7 +9,7 @@ from backtest.errors import InputError, join_names, suggest, warn
 from backtest.examples.shipped import shipped
 from backtest.examples.writing import write_new
 
-EXAMPLES = ("demo", "simulation", "hub", "fred")
+EXAMPLES = ("demo", "simulation", "robustness", "hub", "fred")
 FETCHED = ("us-macro", "bikes")
 FRED_FILE = "FRED-QD.csv"
 FRED_PAGE = "https://www.stlouisfed.org/research/economists/mccracken/fred-databases"
@@ -23,7 +23,7 @@ def init(
     Parameters
     ----------
     example
-        "demo", "simulation", "hub" or "fred". Leave it out for a study of your own data.
+        "demo", "simulation", "robustness", "hub" or "fred". Leave it out for a study of your own data.
     folder
         Where to write the study.
     source
@@ -74,6 +74,8 @@ def init_from(source: Path, folder: Path) -> tuple[Path, list[str]]:
 
 def _files(example: str, source: Path | None) -> dict[str, bytes]:
     files = shipped(example)
+    if example == "robustness":
+        return shipped("demo") | files
     if example == "simulation":
         from backtest.examples.two_regressions import sample_table
 
