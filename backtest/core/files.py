@@ -5,8 +5,10 @@ pathlib's own methods raise RuntimeError on some paths, so they are read through
 
 import errno
 import os
+import re
+import uuid
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from backtest.errors import BacktestError, InputError
@@ -29,39 +31,42 @@ def followed(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
+def atomic_write(path: Path, suffix: str = "") -> Iterator[Path]:
+    """Gives a temporary file to write, which takes the place of `path` in one step if the block ends well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temp_file = path.with_name(f".{uuid.uuid4().hex}.partial{suffix}")
+    temp_file.touch()
+    try:
+        yield temp_file
+        temp_file.replace(path)
+    finally:
+        temp_file.unlink(missing_ok=True)
+
+
+def is_temp_file(name: str) -> bool:
+    """Whether a file in a store is left from a write of ours or of Zarr's that is under way or was killed."""
+    return re.search(r"\.[0-9a-f]{32}\.partial$", name) is not None
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Gives a draft to write, which takes the file's place if the block ends well."""
+    """`atomic_write` for a file that the user named, with messages. The temporary file has the same suffix."""
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give the name of the file to write.")
     try:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Give the name of the file to write.")
-        if path.exists() and not path.is_file():  # a device or a pipe; neither may be replaced
-            writing: AbstractContextManager[Path] = nullcontext(path)
-        else:
-            real = followed(path)
-            real.parent.mkdir(parents=True, exist_ok=True)
-            draft = real.with_name(f".{os.getpid()}.partial{path.suffix}")
-            draft.touch()
-            writing = _renaming(draft, real)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
-    try:
-        with writing as file:
+        with ExitStack() as stack:
+            try:
+                is_device = path.exists() and not path.is_file()  # or a pipe; neither may be replaced
+                file = path if is_device else stack.enter_context(atomic_write(followed(path), path.suffix))
+            except OSError as error:
+                raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
             yield file
     except OSError as error:
         raise BacktestError(f"{path} could not be written: {error.strerror or error}.") from error
 
 
-@contextmanager
-def _renaming(draft: Path, real: Path) -> Iterator[Path]:
-    try:
-        yield draft
-        draft.replace(real)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def write_bytes(path: Path, content: bytes) -> Path:
     """Write a whole file."""
-    with replacing(path) as draft:
-        draft.write_bytes(content)
+    with replacing(path) as file:
+        file.write_bytes(content)
     return path

@@ -27,6 +27,7 @@ MAX_WORKERS = 256
 WAIT_SECONDS = 30.0
 PROCESS_SECONDS = 5.0  # less work than this is done sooner on threads than worker processes can start
 WAVE = 3  # tasks in flight for each worker thread
+BACKLOG = 64  # more of them on a cluster that we did not start, which may grow only when it sees work waiting
 _KEPT = "Finished work is kept: run again to do what is left."
 
 
@@ -90,6 +91,8 @@ class Executor:
             return self._stack.enter_context(local_client(self.workers, processes=self._processes))
         client = self._given or self._stack.enter_context(remote.connect(str(self._scheduler), self._wait))
         with self._watched():
+            # An adaptive cluster starts a worker only for a task, and then keeps the one that holds its result.
+            self._stack.callback(client.submit(int, pure=False).release)
             remote.await_workers(client, self._wait)
             if self.probe is not None:
                 remote.check_workers(client, self.probe)
@@ -129,7 +132,7 @@ class Executor:
             with progress(description, total) as advance, self._watched():
                 while True:
                     if count % max(room, 1) == 0:  # workers may have joined
-                        room = WAVE * self.workers
+                        room = WAVE * self.workers + (0 if self._local else BACKLOG)
                     for item in islice(waiting, max(room - len(flying), 0)):
                         future = self.client.submit(function, item, *shared, pure=False)
                         future.add_done_callback(finished.put)
@@ -171,7 +174,7 @@ class Executor:
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
-        """Word the ways in which a cluster fails."""
+        """Turn each way in which a cluster fails into a message."""
         from distributed import KilledWorker
         from distributed.client import ClosedClientError
         from distributed.comm.core import CommClosedError

@@ -8,10 +8,11 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from backtest.core.files import is_temp_file
 from backtest.core.series import ExpertFit
 from backtest.distributions import Distributions
 from backtest.errors import pluralise, warn
-from backtest.store.paths import StorePath, is_temp_file
+from backtest.store.paths import StorePath
 
 _NAME = re.compile(r"(\d{20})-([0-9a-f]{32})\.fits1")  # when it was written, and its checksum
 _FILE_BYTES = 64 << 20

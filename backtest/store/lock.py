@@ -3,11 +3,13 @@
 import json
 import os
 import socket
+import sys
+import tempfile
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -22,9 +24,36 @@ MISSED_BEATS = 6
 Confirm = Callable[[], None]  # raises unless the lock is still ours
 
 
-def locked(lock: StorePath, guarded: StorePath) -> AbstractContextManager[Confirm]:
-    """Hold a lock, or refuse at once if a live run does."""
-    return _leased(lock, guarded) if lock.remote else _flocked(lock, guarded)
+@contextmanager
+def locked(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
+    """Hold a lock, or refuse if a live run does."""
+    if lock.remote:
+        with _leased(lock, guarded) as confirm:
+            yield confirm
+        return
+    folder = Path(lock.location).parent
+    with guarded.wrap_errors("written"):
+        folder.mkdir(parents=True, exist_ok=True)
+        hold = _flocked if _can_flock(folder) else _leased
+    try:
+        with hold(lock, guarded) as confirm:
+            yield confirm
+    finally:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _can_flock(folder: Path) -> bool:
+    """Lustre without its flock option cannot, and neither can NFS without its lock daemon."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                return False
+    return True
 
 
 def _in_use(guarded: StorePath) -> InputError:
@@ -37,7 +66,6 @@ def _flocked(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
     path = Path(lock.location)
     held = FileLock(path, timeout=0)
     with guarded.wrap_errors("written"):
-        path.parent.mkdir(parents=True, exist_ok=True)
         try:
             path.touch()
             inode = path.stat().st_ino
@@ -53,13 +81,11 @@ def _flocked(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
         with suppress(OSError):
             path.unlink(missing_ok=True)
         held.release()
-        with suppress(OSError):
-            path.parent.rmdir()
 
 
 @contextmanager
 def _leased(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
-    """An object that its holder rewrites every few seconds. No two clocks are compared."""
+    """A file that its holder rewrites every few seconds, for stores that have no locks. No two clocks are compared."""
     if (seen := lock.read()) is not None:
         if _alive(lock, seen):
             raise _in_use(guarded)
@@ -67,7 +93,11 @@ def _leased(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
     holder = {"run": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
     with lock.wrap_errors("written"):
         try:
-            lock.filesystem.pipe_file(lock.location, json.dumps(holder).encode(), mode="create")
+            if lock.remote:
+                lock.filesystem.pipe_file(lock.location, json.dumps(holder).encode(), mode="create")
+            else:
+                with open(lock.location, "x") as file:
+                    json.dump(holder, file)
         except FileExistsError:
             raise _in_use(guarded) from None
 

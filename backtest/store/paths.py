@@ -1,9 +1,7 @@
 """A file or folder on a disk or in an object store."""
 
 import os
-import re
 import shutil
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -13,7 +11,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from backtest.core.files import expanded, followed
+from backtest.core.files import atomic_write, expanded, followed
+from backtest.core.files import is_temp_file as is_temp_file
 from backtest.errors import BacktestError, InputError
 
 # Other processes write here too, so a remembered listing would go stale.
@@ -28,7 +27,7 @@ class StorePath:
 
     @classmethod
     def of(cls, given: "StorePath | str | PathLike[str]") -> "StorePath":
-        """The place that a user named."""
+        """The path that a user named."""
         if isinstance(given, StorePath):
             return given
         text = os.fspath(given).removeprefix("file://")
@@ -65,18 +64,18 @@ class StorePath:
 
     @property
     def filesystem(self) -> Any:
-        """The fsspec file system of a remote place."""
+        """The fsspec file system that holds it."""
         import fsspec
 
         try:
-            return fsspec.filesystem("s3", **REMOTE_OPTIONS)
+            return fsspec.filesystem("s3", **REMOTE_OPTIONS) if self.remote else fsspec.filesystem("file")
         except ImportError:
             raise InputError(f'{self} needs the s3 extra. In the project folder, run: pip install ".[s3]"') from None
 
     def read(self) -> bytes | None:
         """The file's contents, or None if there is no such file."""
         with self.wrap_errors("read"), suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            return bytes(self.filesystem.cat_file(self.location) if self.remote else Path(self.location).read_bytes())
+            return bytes(self.filesystem.cat_file(self.location))
         return None
 
     def write(self, contents: bytes) -> None:
@@ -84,52 +83,42 @@ class StorePath:
         with self.wrap_errors("written"):
             if self.remote:
                 self.filesystem.pipe_file(self.location, contents)
-                return
-            path = Path(self.location)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft = path.with_name(f".{uuid.uuid4().hex}.partial")
-            try:
-                draft.write_bytes(contents)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
+            else:
+                with atomic_write(Path(self.location)) as file:
+                    file.write_bytes(contents)
 
     def exists(self) -> bool:
         """Whether there is a file or a folder here."""
         with self.wrap_errors("read"):
-            return bool(self.filesystem.exists(self.location)) if self.remote else os.path.lexists(self.location)
+            return bool(self.filesystem.lexists(self.location))
 
     def is_file(self) -> bool:
         """Whether there is a file here."""
         with self.wrap_errors("read"):
-            return bool(self.filesystem.isfile(self.location)) if self.remote else os.path.isfile(self.location)
+            return bool(self.filesystem.isfile(self.location))
 
     def names(self) -> list[str]:
         """The folder's entries, sorted; none if there is no such folder."""
         with self.wrap_errors("read"), suppress(FileNotFoundError, NotADirectoryError):
-            if self.remote:
-                paths = self.filesystem.ls(self.location, detail=False)
-                return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
-            return sorted(name for name in os.listdir(self.location) if not is_temp_file(name))
+            names = self._below(self.filesystem.ls(self.location, detail=False))
+            return sorted({name.rstrip("/") for name in names if name and not is_temp_file(name)})
         return []
 
     def files(self) -> list[str]:
         """Every file below the folder, as a relative path with forward slashes."""
         with self.wrap_errors("read"):
-            if self.remote:
-                root = self.location.partition("://")[2] + "/"
-                return [path.removeprefix(root) for path in self.filesystem.find(root)]
-            top = Path(self.location)
-            folders = ((Path(folder).relative_to(top), names) for folder, _, names in os.walk(top))
-            return [(folder / name).as_posix() for folder, names in folders for name in names]
+            return [name for name in self._below(self.filesystem.find(self.location)) if name and name[-1] != "/"]
+
+    def _below(self, paths: Iterable[str]) -> list[str]:
+        """Listed paths, relative to this one. On S3, an empty object whose name ends in a slash marks a folder."""
+        root = (self.location.partition("://")[2] if self.remote else Path(self.location).as_posix()).rstrip("/") + "/"
+        return [path.removeprefix(root) for path in paths if path.startswith(root)]
 
     def stamp(self) -> object:
         """Something that changes whenever the file is replaced."""
         with self.wrap_errors("read"), suppress(FileNotFoundError):
-            if self.remote:
-                return self.filesystem.info(self.location).get("ETag")
-            status = os.stat(self.location)
-            return status.st_ino, status.st_mtime_ns
+            found = self.filesystem.info(self.location)
+            return [found.get(key) for key in ("ETag", "ino", "mtime")]
         return None
 
     def remove(self) -> None:
@@ -141,7 +130,7 @@ class StorePath:
                 self.filesystem.rm_file(self.location)
             else:
                 # File by file, since `rm` would read a user's brackets and stars as a pattern.
-                _together(lambda name: self.filesystem.rm_file((self / name).location), self.files())
+                _together(self.filesystem.rm_file, self.filesystem.find(self.location))
 
     def copy(self, names: Iterable[str], to: "StorePath") -> None:
         """Copy files below a remote folder to another, on the server."""
@@ -164,11 +153,6 @@ class StorePath:
                 if secret := os.environ.get(variable):
                     cause = cause.replace(secret, "***")
             raise StorageError(f"{self} could not be {verb}: {cause.rstrip('.')}. Mend that and run again.") from None
-
-
-def is_temp_file(name: str) -> bool:
-    """Whether a file is half of one of ours or of Zarr's, from a write that is under way or was killed."""
-    return re.search(r"\.[0-9a-f]{32}\.partial$", name) is not None
 
 
 def _together(request: Callable[[str], None], names: Iterable[str]) -> None:

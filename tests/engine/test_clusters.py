@@ -1,17 +1,23 @@
 """Clusters that someone else started: separate processes, TLS, and workers that cannot do the work."""
 
 import datetime
+import errno
 import os
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from distributed import Client, LocalCluster, get_worker
 
 import backtest
+from backtest.engine.executor import Executor
+from backtest.store import lock
+from backtest.store.paths import StorePath
 from tests.command import command, process
 from tests.processes import BIN, free_port
 from tests.studies import assert_same, write_study
@@ -56,6 +62,37 @@ def test_dasks_tls_settings_are_honoured(tmp_path, processes, client):
     assert_same(tmp_path / "study.zarr", backtest.run(study, client=client))
     local = process("run", study, "--fresh", env=settings)
     assert local.returncode == 0, local.stderr
+
+
+def test_an_adaptive_cluster_without_workers_is_woken_and_grows(tmp_path):
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=2, interval="50ms", target_duration="200ms")
+        with Executor(client, wait=60) as executor:
+            done = executor.map(lambda _: time.sleep(0.03) or get_worker().name, range(60), total=60, description="")
+            assert len({name for _, name in done}) >= 2
+        assert backtest.run(write_study(tmp_path, targets=1), client=client, wait=60).sizes["target"] == 1
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_disk_that_cannot_lock_still_admits_one_run_at_a_time(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.1)
+    out, file = StorePath.of(tmp_path / "out.zarr"), StorePath.of(tmp_path / "out.zarr.work" / "lock")
+    with lock.locked(file, out) as confirm:
+        with pytest.raises(backtest.InputError, match="in use by another run"), lock.locked(file, out):
+            pass
+        confirm()
+    file.write(b'{"run": "killed", "host": "another machine", "pid": 1}')
+    with lock.locked(file, out) as confirm:
+        confirm()
+    assert not list(tmp_path.iterdir())
 
 
 def test_an_unreachable_scheduler_gives_a_message(tmp_path):

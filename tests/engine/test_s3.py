@@ -12,6 +12,7 @@ import s3fs
 import backtest
 from backtest import InputError
 from backtest.store import list_snapshots
+from backtest.store.paths import StorePath
 from tests.command import command
 from tests.engine.trials import Trial, ended
 from tests.processes import BIN, Processes, eventually, free_port, listening
@@ -81,6 +82,18 @@ def test_a_prefix_that_holds_something_else_is_left_alone(s3, tmp_path):
     s3.files.pipe_file("bucket/theirs/notes.txt", b"mine")
     assert command("run", write_study(tmp_path), "--out", "s3://bucket/theirs").returncode == 2
     assert s3.files.find("bucket/theirs") == ["bucket/theirs/notes.txt"]
+
+
+def test_the_markers_of_folders_that_a_console_makes_are_not_files(s3, tmp_path, client):
+    for folder in ("out.zarr", "out.zarr.work", "nights", "nights/snapshots"):
+        s3.files.call_s3("put_object", Bucket="bucket", Key=f"marked/{folder}/", Body=b"")
+    study = write_study(tmp_path, targets=1)
+    expected = backtest.run(study, client=client)
+    assert_same(backtest.run(study, out="s3://bucket/marked/out.zarr", client=client), expected)
+    backtest.nightly(study, "s3://bucket/marked/nights", client=client)
+    assert_same("s3://bucket/marked/nights", expected)
+    StorePath("s3://bucket/marked").remove()
+    assert not s3.files.find("bucket/marked")
 
 
 def test_when_the_server_goes_down_the_next_run_does_what_is_left(s3, tmp_path, processes, undisturbed):

@@ -123,7 +123,7 @@ def test_best_space_follows_the_record_known_at_the_origin():
     assert follow(replace(problem, tune=np.arange(6) >= 2), records).tolist() == [0, 0, 0, 0, 2, 0]
 
 
-@pytest.mark.parametrize("name", [method.name for method in METHODS if not method.combines])
+@pytest.mark.parametrize("name", [method.name for method in METHODS if method.function and not method.combines])
 def test_memory_grows_no_faster_than_the_number_of_times(name):
     method, peaks = get_method(name), []
     settings = method.resolve({key: values[-1] for key, values in method.grids.items()})
