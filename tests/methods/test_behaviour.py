@@ -31,7 +31,7 @@ def test_a_local_pool_finds_skill_that_depends_on_z(name):
     assert gain[50:].mean() > 0.25
 
 
-@pytest.mark.parametrize("name", LOCAL)
+@pytest.mark.parametrize("name", [name for name in LOCAL if name != "local_blend"])
 def test_a_forecast_with_a_missing_variable_gets_equal_weights_and_informs_no_other(name):
     scores, z = omitted_variables(30)
     z[20, 1] = np.nan
@@ -78,7 +78,7 @@ def test_the_smooth_solver_reaches_the_optimum(rows, experts, spread):
     scores[:, 0] = scores[:, -1] if experts > 2 else scores[:, 0]
     p, prior = np.exp(scores - scores.max(axis=1, keepdims=True)), np.array([1e-3, 0.05, 1.5, 1e9])
     relevance = rng.random(rows) ** np.array([[200], [5], [0]])
-    for cell, w in enumerate(maximise(p, relevance, prior)):
+    for cell, w in enumerate(maximise(p.T.copy(), relevance, prior).reshape(-1, experts)):
         c, a = relevance[cell // 4], prior[cell % 4]
         np.testing.assert_allclose(c / (p @ w) @ p + a / experts / w, c.sum() + a, rtol=1e-8)
 

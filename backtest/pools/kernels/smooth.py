@@ -5,43 +5,82 @@ N = Σc + Kα, so subtracting N Σw leaves a smooth concave problem whose only c
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from backtest.core.arrays import Floats
+from backtest.core.arrays import Floats, Ints
+from backtest.core.cholesky import factorise, solve
 from backtest.core.compiling import compiled
+from backtest.pools.kernels.simd import (
+    SMALLEST,
+    WIDTH,
+    broadcast,
+    exp,
+    if_below,
+    larger,
+    load,
+    lowest,
+    smaller,
+    span,
+    store,
+)
 
 _VECTORISED = {"reassoc", "contract", "nsz"}  # these let sums use vector instructions
 _part = compiled(fastmath=_VECTORISED, _nrt=False, no_cpython_wrapper=True)
 
-_CONVERGED = 1e-9  # relative size of the last step
+_CONVERGED = 3e-11  # the relative error that may be left in a weight
 _SAME_CURVATURE = 0.03  # after a relative step this small, the Cholesky factor is used again
 _SAFE_STEP = 0.1  # a relative step this small needs no line search
-_NEGLIGIBLE = 1e-30  # a density or a row this light counts as 0, which keeps slow subnormal numbers out
+_LIGHT = 1e-11  # rows whose c add up to this share of α change no weight by more than that share
+_NEGLIGIBLE = 1e-30  # a density this low counts as 0, which keeps slow subnormal numbers out
+_MIN_PIVOT = 1e-14
 _MAX_STEPS = 200
 
-_Room = tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats]  # three of (n,), four of (K,), a matrix
+
+class _Workspace(NamedTuple):
+    kept: Ints  # (n,) the rows that are not too light to matter
+    c: Floats  # (n,) of those rows
+    density: Floats  # (K, n) of those rows
+    by_row: Floats  # (min(n, K), K) its transpose, if there are fewer rows than experts
+    rows: Floats  # (3, n)
+    experts: Floats  # (5, K)
+    curvature: Floats  # (min(n, K), min(n, K))
+    factor: Floats  # the same
 
 
 @_part
 def _mix(density: Floats, weight: Floats, mixed: Floats) -> None:
-    for i in range(len(mixed)):
-        mixed[i] = 0.0
-    for k in range(len(weight)):
-        share = weight[k]
+    """Σₖ wₖ pᵢₖ, adding four experts in each pass over the rows."""
+    last = len(weight) - 1
+    for a in range(0, last + 1, 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        wa, wb, wc, wd = weight[a], weight[b] * (a < last), weight[c] * (b < last), weight[d] * (c < last)
         for i in range(len(mixed)):
-            mixed[i] += share * density[k, i]
+            four = wa * density[a, i] + wb * density[b, i] + wc * density[c, i] + wd * density[d, i]
+            mixed[i] = mixed[i] + four if a else four
 
 
 @_part
 def _curvature(density: Floats, factor: Floats, matrix: Floats) -> None:
-    """The lower triangle of Σᵢ factorᵢ pᵢ pᵢᵀ, in blocks of 2 × 4 that stay in registers."""
+    """The lower triangle of Σᵢ factorᵢ pᵢ pᵢᵀ, in tiles that stay in registers: triangles of side 4, then 2 × 4."""
     last = len(density) - 1
-    for a in range(0, last + 1, 2):
+    for a in range(0, last + 1, 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        aa = ba = bb = ca = cb = cc = da = db = dc = dd = 0.0
+        for i in range(len(factor)):
+            pa, pb, pc, pd = density[a, i], density[b, i], density[c, i], density[d, i]
+            fa, fb, fc, fd = factor[i] * pa, factor[i] * pb, factor[i] * pc, factor[i] * pd
+            aa, ba, ca, da = aa + fa * pa, ba + fa * pb, ca + fa * pc, da + fa * pd
+            bb, cb, db = bb + fb * pb, cb + fb * pc, db + fb * pd
+            cc, dc, dd = cc + fc * pc, dc + fc * pd, dd + fd * pd
+        matrix[a, a], matrix[b, a], matrix[c, a], matrix[d, a] = aa, ba, ca, da
+        matrix[b, b], matrix[c, b], matrix[d, b] = bb, cb, db
+        matrix[c, c], matrix[d, c], matrix[d, d] = cc, dc, dd
+    for a in range(4, last + 1, 2):
         b = min(a + 1, last)
-        for e in range(0, b + 1, 4):
-            f, g, h = min(e + 1, last), min(e + 2, last), min(e + 3, last)
+        for e in range(0, a - 3, 4):
+            f, g, h = e + 1, e + 2, e + 3
             ae = af = ag = ah = be = bf = bg = bh = 0.0
             for i in range(len(factor)):
                 first, second = factor[i] * density[a, i], factor[i] * density[b, i]
@@ -58,71 +97,74 @@ def _curvature(density: Floats, factor: Floats, matrix: Floats) -> None:
 
 
 @_part
-def _factorise(matrix: Floats, diagonal: Floats) -> None:
-    """Overwrite the lower triangle with the Cholesky factor of matrix + diag(diagonal), its own diagonal inverted."""
-    for k in range(len(matrix)):
-        for row in range(k, len(matrix)):
-            value = matrix[row, k]
-            for j in range(k):
-                value -= matrix[row, j] * matrix[k, j]
-            if row == k:
-                matrix[k, k] = 1.0 / math.sqrt(max(value, 0.0) + diagonal[k])
-            else:
-                matrix[row, k] = value * matrix[k, k]
-
-
-@_part
-def _substitute(factor: Floats, step: Floats) -> None:
-    for k in range(len(step)):
-        value = step[k]
-        for j in range(k):
-            value -= factor[k, j] * step[j]
-        step[k] = value * factor[k, k]
-    for k in range(len(step) - 1, -1, -1):
-        value = step[k] * factor[k, k]
-        step[k] = value
-        for j in range(k):
-            step[j] -= factor[k, j] * value
+def _factorise(curvature: Floats, diagonal: Floats, factor: Floats) -> None:
+    for k in range(len(diagonal)):
+        for j in range(k + 1):
+            factor[k, j] = curvature[k, j]
+        factor[k, k] += diagonal[k]
+    factorise(factor, 0, len(diagonal), _MIN_PIVOT)
 
 
 @_part
 def _dot_rows(matrix: Floats, vector: Floats, out: Floats) -> None:
-    for k in range(len(out)):
-        total = 0.0
+    """The product of a matrix and a vector, four rows in each pass."""
+    last = len(out) - 1
+    for a in range(0, last + 1, 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        sa = sb = sc = sd = 0.0
         for i in range(len(vector)):
-            total += matrix[k, i] * vector[i]
-        out[k] = total
+            sa += matrix[a, i] * vector[i]
+            sb += matrix[b, i] * vector[i]
+            sc += matrix[c, i] * vector[i]
+            sd += matrix[d, i] * vector[i]
+        out[a], out[b], out[c], out[d] = sa, sb, sc, sd
+
+
+@_part
+def _log_bound(new: float, old: float) -> float:
+    """A lower bound of log(new / old) that is right to the second order. Unlike the log, it vectorises."""
+    above, below = (2.0, new + old) if new > old else (new + old, 2 * new * old)
+    return (new - old) * above / below
 
 
 @_part
 def _rise(c: Floats, mixed: Floats, moved: Floats, alpha: float, weight: Floats, trial: Floats, mass: float) -> float:
-    """How much higher the objective is at `trial` than at `weight`."""
+    """The objective is at least this much higher at `trial` than at `weight`."""
     rise = 0.0
     for i in range(len(c)):
-        if c[i] > 0.0:
-            rise += c[i] * math.log(moved[i] / mixed[i])
+        rise += c[i] * _log_bound(moved[i], mixed[i])
     for k in range(len(weight)):
         rise += alpha * math.log(trial[k] / weight[k]) - mass * (trial[k] - weight[k])
     return rise
 
 
-@compiled(inline="always")  # a function of its own would be optimised twice, which slows the first run
-def _solve(density: Floats, by_row: Floats, c: Floats, alpha: float, weight: Floats, room: _Room) -> None:
-    """Newton's method from `weight`, which it overwrites. `density` is (K, n), and `by_row` its transpose."""
-    experts, rows = density.shape
-    mixed, moved, ratio, step, trial, diagonal, inverse, matrix = room
+@_part
+def _solve(work: _Workspace, rows: int, alpha: float, weight: Floats, resume: bool) -> None:
+    """Newton's method on the first `rows` of the workspace, from `weight`, which it overwrites.
+
+    With `resume`, `weight` is where the last call ended, for the same rows and another α. The rows' gradient and
+    curvature do not depend on α, so the first step needs no pass over them.
+    """
+    experts, c, density, by_row = len(weight), work.c[:rows], work.density, work.by_row[:rows]
+    mixed, moved, ratio = work.rows[0, :rows], work.rows[1, :rows], work.rows[2, :rows]
+    gradient, step, trial = work.experts[0], work.experts[1], work.experts[2]
+    diagonal, inverse = work.experts[3], work.experts[4]
     few_rows = rows < experts  # then Woodbury's identity leaves a smaller system
     mass = alpha * experts
     for i in range(rows):
         mass += c[i]
     _mix(density, weight, mixed)
     size = 1.0
-    for _ in range(_MAX_STEPS):
-        for i in range(rows):
-            ratio[i] = c[i] / mixed[i]
-        _dot_rows(density, ratio, step)
+    for number in range(_MAX_STEPS):
+        fresh = number > 0 or few_rows or not resume
+        if fresh:
+            for i in range(rows):
+                reciprocal = 1.0 / mixed[i]
+                ratio[i] = c[i] * reciprocal
+                moved[i] = ratio[i] * reciprocal
+            _dot_rows(density, ratio, gradient)
         for k in range(experts):
-            slack, push = mass - step[k], alpha / weight[k]
+            slack, push = mass - gradient[k], alpha / weight[k]
             step[k] = push - slack
             # Newton's method on weight × slack = α moves a small weight in one step, where the plain form takes many.
             diagonal[k] = max(slack, 0.2 * push) / weight[k]
@@ -131,30 +173,33 @@ def _solve(density: Floats, by_row: Floats, c: Floats, alpha: float, weight: Flo
                 inverse[k] = 1.0 / diagonal[k]
             for i in range(rows):
                 ratio[i] = mixed[i] / max(ratio[i], 1e-100)
-            _curvature(by_row, inverse, matrix)
-            _factorise(matrix, ratio)
+            _curvature(by_row, inverse, work.curvature)
+            _factorise(work.curvature, ratio, work.factor)
         elif size > _SAME_CURVATURE:
-            for i in range(rows):
-                ratio[i] /= mixed[i]
-            _curvature(density, ratio, matrix)
-            _factorise(matrix, diagonal)
+            if fresh:
+                _curvature(density, moved, work.curvature)
+            _factorise(work.curvature, diagonal, work.factor)
         if few_rows:
             for k in range(experts):
                 trial[k] = step[k] * inverse[k]
             _dot_rows(by_row, trial, ratio)
-            _substitute(matrix, ratio)
+            solve(work.factor, rows, ratio)
             _dot_rows(density, ratio, trial)
             for k in range(experts):
                 step[k] = (step[k] - trial[k]) * inverse[k]
         else:
-            _substitute(matrix, step)
-        size = 0.0
+            solve(work.factor, experts, step)
+        size, last_size = 0.0, size
         for k in range(experts):
             size = max(size, abs(step[k]) / weight[k])
-        length = 1.0
+        # Once steps are small they shrink geometrically, so the size of the next one can be foreseen.
+        left = size * size / last_size if size < last_size < _SAME_CURVATURE and number > 1 else size
+        done, length = fresh and left < _CONVERGED, 1.0
         while True:
             for k in range(experts):
                 trial[k] = max(weight[k] + length * step[k], 0.1 * weight[k])
+            if done:
+                break
             _mix(density, trial, moved)
             if not (length * size > _SAFE_STEP and _rise(c, mixed, moved, alpha, weight, trial, mass) <= 0.0):
                 break
@@ -162,30 +207,94 @@ def _solve(density: Floats, by_row: Floats, c: Floats, alpha: float, weight: Flo
         for k in range(experts):
             weight[k] = trial[k]
         mixed, moved = moved, mixed
-        if size < _CONVERGED:
+        if done:
             break
 
 
-@compiled(fastmath=_VECTORISED, _nrt=False)
-def _solve_all(density: Floats, by_row: Floats, relevance: Floats, prior: Floats, weights: Floats, room: _Room) -> None:
-    """Go from the last cell to the first, each starting from its neighbour's optimum."""
-    for cell in range(len(weights) - 1, -1, -1):
-        row, place = cell // len(prior), cell % len(prior)
-        start = cell + len(prior) if cell + len(prior) < len(weights) else min(cell + 1, len(weights) - 1)
-        for k in range(len(density)):
-            weights[cell, k] = weights[start, k]
-        _solve(density, by_row, relevance[row], prior[place] / len(density), weights[cell], room)
+@_part
+def _keep_heavy_rows(density: Floats, c: Floats, lightest: float, work: _Workspace) -> int:
+    rows = 0
+    for i in range(len(c)):
+        work.kept[rows], work.c[rows] = i, c[i]
+        rows += c[i] > lightest
+    for k in range(len(density)):
+        for i in range(rows):
+            value = density[k, np.uint64(work.kept[i])]
+            work.density[k, i] = value if value > _NEGLIGIBLE else 0.0
+        for i in range(rows if rows < len(density) else 0):
+            work.by_row[i, k] = work.density[k, i]
+    return rows
 
 
+@compiled(fastmath=_VECTORISED)
 def maximise(density: Floats, relevance: Floats, prior: Floats) -> Floats:
-    """The weights (R × P, K) for each row c of `relevance` (R, n) and each Kα of `prior` (P,).
+    """The weights (R, P, K) for each row c of `relevance` (R, n) and each Kα of `prior` (P,), which is sorted.
 
-    `density` (n, K) has a largest value of 1 in each row.
+    `density` (K, n) has a largest value of 1 in each column. Each cell starts from a neighbour's optimum.
     """
-    rows, experts = density.shape
-    weights = np.full((len(relevance) * len(prior), experts), 1 / experts)
-    by_row, side = np.ascontiguousarray(np.where(density > _NEGLIGIBLE, density, 0.0)), min(rows, experts)
-    room: Any = (*np.empty((3, rows)), *np.empty((4, experts)), np.empty((side, side)))
-    relevance = np.ascontiguousarray(np.where(relevance > _NEGLIGIBLE, relevance, 0.0))
-    _solve_all(np.ascontiguousarray(by_row.T), by_row, relevance, prior, weights, room)
-    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+    (experts, n), side = density.shape, min(density.shape)
+    weights, start = np.empty((len(relevance), len(prior), experts)), np.empty(experts)
+    work = _Workspace(
+        np.empty(n, np.int64), np.empty(n), np.empty((experts, n)), np.empty((side, experts)),
+        np.empty((3, n)), np.empty((5, experts)), np.empty((side, side)), np.empty((side, side)),
+    )  # fmt: skip
+    last = len(prior) - 1
+    for row in range(len(relevance) - 1 if len(prior) else -1, -1, -1):
+        rows = _keep_heavy_rows(density, relevance[row], _LIGHT * prior[0] / (experts * (n + 1)), work)
+        for k in range(experts):
+            start[k] = weights[row + 1, last, k] if row + 1 < len(relevance) else 1 / experts
+        for j in range(last, -1, -1):
+            _solve(work, rows, prior[j] / experts, start, j < last)
+            total = 0.0
+            for k in range(experts):
+                total += start[k]
+            for k in range(experts):
+                weights[row, j, k] = start[k] / total
+    return weights
+
+
+@compiled()
+def weigh_rows(
+    history: Floats, experts: Ints, start: int, distance: Floats, age: Ints, bandwidth: Floats, half_life: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The densities (K, n) and the relevance (R, n) for `maximise`, and sums (K + 1, R) weighted by relevance.
+
+    The sums are of each expert's scores, and last of ones. `history` is (all experts, H + spare), and its rows from
+    `start` have these distances and ages. A row has no relevance if its distance is NaN, or if all of `experts` scored
+    -inf there. R runs over the bandwidths and the half-lives, the last varying fastest.
+    """
+    count, n = len(experts), (len(distance) + WIDTH - 1) // WIDTH * WIDTH
+    density, scores, given = np.empty((count, n)), np.empty((count + 1, n)), np.empty((2, n))
+    relevance, sums = (
+        np.empty((len(bandwidth) * len(half_life), n)),
+        np.empty((count + 1, len(bandwidth) * len(half_life))),
+    )
+    for i in span(n):
+        given[0, i], given[1, i] = (distance[i], age[i]) if i < len(distance) else (math.nan, 0)
+    worst = np.empty((count + 1, WIDTH))
+    for a in span(count + 1):
+        store(worst, (a, 0), 0.0)
+    for i in span(0, n, WIDTH):
+        top = broadcast(-math.inf)
+        for a in span(count):
+            top = larger(load(history, (experts[a], start + i)), top)
+        usable = if_below(-math.inf, top, if_below(load(given, (0, i)), math.inf, 1.0, 0.0), 0.0)
+        store(scores, (count, i), 1.0)
+        for a in span(count):
+            score = if_below(0.0, usable, load(history, (experts[a], start + i)), 0.0)
+            store(density, (a, i), exp(if_below(0.0, usable, score - top, 0.0)))
+            store(scores, (a, i), if_below(-math.inf, score, score, 0.0))
+            store(worst, (a, 0), smaller(score, load(worst, (a, 0))))
+        for j in span(len(half_life)):
+            store(relevance, (j, i), exp(load(given, (1, i)) * (-math.log(2) / half_life[j])) * usable)
+        for b in span(len(bandwidth) - 1, -1, -1):  # the first rows hold the recency, so they are overwritten last
+            scaled = load(given, (0, i)) * (1 / bandwidth[b])
+            closeness = exp(scaled * scaled * -0.5)
+            for j in span(len(half_life)):
+                product = closeness * load(relevance, (j, i))
+                store(relevance, (b * len(half_life) + j, i), if_below(2 * SMALLEST, product, product, 0.0))
+    for a in span(count + 1):
+        _dot_rows(relevance, scores[a], sums[a])
+        for row in span(len(relevance) if lowest(load(worst, (a, 0))) == -math.inf else 0):
+            sums[a, row] = -math.inf
+    return density, relevance, sums

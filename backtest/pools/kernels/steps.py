@@ -160,6 +160,3 @@ def fill_gaps(scores: Floats, past: Ints, logs: bool, centre: bool, out: Floats)
         shift = top if centre else 0.0
         for k in span(n_experts):
             out[i, k] = scores[t, k] - shift if scores[t, k] == scores[t, k] else filler + (top - shift)
-
-
-Steps, Record = VisitOrder, SearchOutput

@@ -6,7 +6,7 @@ from backtest.core.arrays import Floats
 from backtest.errors import InputError
 from backtest.pools.history import by_loss, history_of
 from backtest.pools.method import Method, Settings
-from backtest.pools.neighbourhood import densities, gaussian_kernel, neighbourhoods, typical_rows
+from backtest.pools.neighbourhood import gaussian_kernel, neighbourhoods, typical_rows
 from backtest.pools.optimal_loss import LossMinimiser
 from backtest.pools.problem import Problem
 from backtest.pools.search import CellWeights, GridPool, log_softmax, require_least
@@ -14,29 +14,26 @@ from backtest.pools.search import CellWeights, GridPool, log_softmax, require_le
 _GRIDS = {"bandwidth": (0.5, 1.0, 2.0, np.inf), "half_life": (10.0, 40.0, np.inf), "prior": (0.0, 0.05, 0.3, 1.5)}
 
 
-def _one_is_right(scores: Floats, relevance: Floats) -> Floats:
-    """The cells with prior = 0. So weak a Dirichlet prior holds only single experts: its posterior is a softmax."""
-    finite = scores > -np.inf
-    return log_softmax(np.where(finite.all(axis=0), relevance @ np.where(finite, scores, 0.0), -np.inf))
-
-
 def _prepare(problem: Problem, bandwidth: Floats, half_life: Floats, prior: Floats, window: int | None) -> CellWeights:
-    from backtest.pools.kernels.smooth import maximise
+    from backtest.pools.kernels.calipers import distances_from, geometry
+    from backtest.pools.kernels.simd import WIDTH
+    from backtest.pools.kernels.smooth import maximise, weigh_rows
 
     if by_loss(problem):
         return _prepare_by_loss(problem, bandwidth, half_life, prior, window)
-    around, positive = neighbourhoods(problem, window, history_of(problem)), prior[prior > 0]
+    vectors, starts, positive = geometry(problem), problem.window_start(window), prior[prior > 0]
+    history = np.ascontiguousarray(np.pad(history_of(problem).scores.T, ((0, 0), (0, WIDTH))))
+    time = problem.time[problem.past]
 
     def weigh(t: int) -> tuple[Floats, Floats]:
-        near = around(t)
-        density, rows = densities(near.scores)
-        recency = np.exp2((problem.time[near.times[rows]] - problem.time[t]) / half_life[:, None])
-        relevance = gaussian_kernel(near.distance[rows], bandwidth)[:, None] * recency
-        relevance = relevance.reshape(len(bandwidth) * len(half_life), -1)
-        cells = np.log(maximise(density, relevance, positive)).reshape(len(relevance), len(positive), density.shape[1])
+        start, stop, experts = int(starts[t]), problem.n_history[t], np.flatnonzero(problem.present[t])
+        distance, age = distances_from(vectors, t, stop)[start:], problem.time[t] - time[start:stop]
+        density, relevance, sums = weigh_rows(history, experts, start, distance, age, bandwidth, half_life)
+        cells = np.log(maximise(density, relevance, positive))
         if len(positive) < len(prior):
-            cells = np.concatenate((_one_is_right(near.scores[rows], relevance)[:, None], cells), axis=1)
-        return cells.reshape(-1, density.shape[1]), relevance.sum(axis=1).repeat(len(prior))
+            # A Dirichlet prior as weak as 0 holds only single experts, so its posterior is a softmax.
+            cells = np.concatenate((log_softmax(sums[:-1].T)[:, None], cells), axis=1)
+        return cells.reshape(-1, len(experts)), sums[-1].repeat(len(prior))
 
     return weigh
 
@@ -74,8 +71,8 @@ def _check(settings: Settings) -> None:
 
 def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     rows = typical_rows(n_times, settings["window"])
-    solve = 1e-6 + rows * (1e-8 + n_experts * (3e-9 + 3e-10 * min(n_experts, rows)))
-    return n_times * (1.7e-4 + LOCAL_SMOOTH.n_cells(settings) * solve)
+    solve = 1e-6 + rows * (2e-9 + n_experts * (1e-9 + 2e-10 * min(n_experts, rows)))
+    return n_times * (1.3e-4 + LOCAL_SMOOTH.n_cells(settings) * solve)
 
 
 _POOL = GridPool(_prepare, tuple(_GRIDS))

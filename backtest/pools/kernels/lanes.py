@@ -1,5 +1,0 @@
-"""Moved."""
-
-from backtest.pools.kernels.simd import padded
-
-__all__ = ["padded"]
