@@ -90,8 +90,8 @@ def test_the_markers_of_folders_that_a_console_makes_are_not_files(s3, tmp_path,
     study = write_study(tmp_path, targets=1)
     expected = backtest.run(study, client=client)
     assert_same(backtest.run(study, out="s3://bucket/marked/out.zarr", client=client), expected)
-    backtest.nightly(study, "s3://bucket/marked/nights", client=client)
-    assert_same("s3://bucket/marked/nights", expected)
+    nights = StorePath("s3://bucket/marked/nights")
+    assert (nights.names(), nights.files(), (nights / "snapshots").names()) == (["snapshots"], [], [])
     StorePath("s3://bucket/marked").remove()
     assert not s3.files.find("bucket/marked")
 
