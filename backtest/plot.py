@@ -20,9 +20,10 @@ from backtest.views.context import Catalog, ViewContext
 from backtest.views.figure import Figure, Plot, bokeh_options, panels, render, show_in_notebook
 
 __all__ = [
-    "chosen", "coverage", "cumulative", "estimation_error", "expected_score", "fan", "grid", "grid_sensitivity",
-    "grid_surface", "grids", "heat_map", "leaderboard", "local_skill", "neighbours", "parameters", "pit", "placebos",
-    "ranks", "save", "scores", "skill_surface", "space", "space_sensitivity", "spaces", "variables", "weights",
+    "chosen", "coverage", "cumulative", "estimation_error", "expected_score", "fan", "fluctuation", "grid",
+    "grid_sensitivity", "grid_surface", "grids", "heat_map", "leaderboard", "local_skill", "neighbours", "parameters",
+    "pit", "placebos", "ranks", "regimes", "save", "scores", "skill_surface", "space", "space_sensitivity", "spaces",
+    "specification_curve", "variables", "weights",
 ]  # fmt: skip
 
 _KEYWORDS = {
@@ -126,6 +127,9 @@ space_sensitivity = spaces = _published(plots.space_sensitivity)
 grid_sensitivity = grids = _published(plots.grid_sensitivity)
 variables = _published(plots.variables)
 placebos = _published(plots.placebos)
+specification_curve = _published(plots.specification_curve)
+regimes = _published(plots.regimes)
+fluctuation = _published(plots.fluctuation)
 skill_surface = _published(plots.skill_surface)
 estimation_error = _published(plots.estimation_error)
 expected_score = _published(plots.expected_score)

@@ -185,10 +185,7 @@ class ViewContext:
 
     def robustness(self, recompute: bool) -> analysis.Robustness:
         """What the gains rest on."""
-        if self.metric or self.scale:
-            raise InputError("Robustness is only available by the study's own metric.")
-        asked = {"target": self.target, "start": self.start, "end": self.end, "against": self.baseline}
-        return self.catalog.cached(analysis.robustness, self.catalog.results, recompute=recompute, **asked)
+        return self.computed(analysis.robustness, recompute=recompute, variants=False)
 
     def ranking(self) -> list[str]:
         """The pools, best first. Those with look-ahead come after all the others."""

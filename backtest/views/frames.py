@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from backtest import analysis, pools, store
-from backtest.analysis import forecast
+from backtest.analysis import conditional, forecast, variants
 from backtest.analysis.explanation import Explanation
 from backtest.analysis.grids import cell_totals, in_period
 from backtest.analysis.ranking import standings
@@ -32,6 +32,8 @@ NO_DISTRIBUTIONS = (
 )
 NO_GRID = "No pool in this store chooses among several cells. Add a local pool, with more than one rho, to the study."
 NO_PLACEBOS = "The study ran no placebos. Add placebo = 99 to a space, to see what it gains when shifted in time."
+NO_REGIMES = "The study names no regimes. Add [evaluation.regimes], to see whether a gain holds in each."
+NO_VARIANTS = "The study has no variants. Add [vary], with the keys and values to try."
 NO_SPACE = "No pool in this store has a pooling space. Add [spaces.NAME] to the study, with the variables to pool on."
 
 LEVELS = {"low90": 0.05, "low50": 0.25, "median": 0.5, "high50": 0.75, "high90": 0.95}
@@ -336,6 +338,34 @@ def _families(rows: pd.DataFrame) -> pd.Series:
 def _need_space(view: ViewContext) -> None:
     if not view.catalog.local:
         raise InputError(NO_SPACE)
+
+
+# Variants and regimes
+
+
+def specification(view: ViewContext, pool: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A pool's row in each variant, by rising gain, and whether each variant made each choice (a column)."""
+    table = view.computed(variants.variant_table)
+    rows = table[table["pool"] == pool].sort_values("gain", kind="stable", ignore_index=True)
+    if rows.empty:
+        raise InputError(f"No variant has {pool}. Choose a pool.")
+    choices = {key: rows[key].map(str, na_action="ignore") for key in table.attrs["keys"]}
+    return rows, pd.get_dummies(pd.DataFrame(choices, dtype=object), prefix_sep=" = ")
+
+
+def regime_gains(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
+    """Some pools' gains under each value of each regime and categorical covariate."""
+    if not (conditions := tuple(view.catalog.attrs.get("conditions") or ())):
+        raise InputError(NO_REGIMES)
+    table = view.computed(conditional.regime_table, conditions)
+    return table[table["pool"].isin(names)]
+
+
+def fluctuation(view: ViewContext, pool: str) -> pd.DataFrame:
+    """The fluctuation test's statistic for each window, by the time at which the window ends."""
+    if (table := view.computed(conditional.fluctuation, pool)).empty:
+        raise InputError(f"The gain of {pool} cannot be tested over time: it never varies, or the times are too few.")
+    return table
 
 
 # The pooling space

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from backtest import analysis, pools
+from backtest.analysis import conditional, variants
 from backtest.analysis.explanation import Explanation
 from backtest.analysis.selection import partial_note, scales_of
 from backtest.analysis.summary import summarise
@@ -25,6 +26,12 @@ MAX_PENDING = 60  # targets whose next forecasts are listed without being asked 
 QUICK_SECONDS = 2.0  # of estimated work, which is done without asking
 _MAPS = 4  # of local skill, in a row
 
+_ROUGH = "Some of these tests are only rough, because they rest on few times."
+_STABILITY_TESTS = {
+    "p_value": "no gain at any time",
+    "p_stable": "a constant gain",
+    "p_variables": "no link to the pooling variables",
+}
 _OTHER_SCORES = {
     "crps": ("CRPS", "The mean continuous ranked probability score. Lower is better."),
     "wis": ("WIS", "The mean weighted interval score. Lower is better."),
@@ -603,6 +610,83 @@ def _rerun_seconds(view: ViewContext) -> float:
     return float(sum(seconds.values()) * (len(catalog.finished) if view.target is None else 1))
 
 
+# Variants and regimes
+
+
+def variant_rows(page: Page) -> list[Row]:
+    """One pool's gain in each variant of the study, and what each expert adds to it."""
+    view, pool = page.view, page.focus(page.catalog.pools)
+    table, loss = view.computed(variants.variant_table), view.selection.is_loss
+    notes = table.attrs.get("notes", ())
+
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        colours = _colours(page.catalog, frame["pool"])
+        return [
+            blocks.texts("variant", frame["variant"]),
+            blocks.numbers("n", frame["n"], "The forecasts scored."),
+            _gains(view, "gain", frame["gain"]),
+            blocks.intervals("95% interval", frame, colours, loss=loss),
+            blocks.numbers("p", frame["p_value"], "The p-value of the gain, taken alone."),
+        ]
+
+    def expert_columns(frame: pd.DataFrame) -> list[Column]:
+        tip = "How much worse the pool's total is without this expert."
+        return [_experts(page.catalog, "expert", frame["expert"]), _gains(view, "importance", frame["importance"], tip)]
+
+    experts = view.computed(variants.expert_table)
+    experts = experts[experts["pool"] == pool].sort_values("importance", ascending=False)
+    label = page.catalog.label(pool)
+    return [
+        [page.focus_menu(pool, page.catalog.pools), Text(variants.variant_sentence(table, pool), "verdict")],
+        [Chart("specification", partial(plots.specification_curve, view, pool))],
+        [
+            Table("variants", f"Variants of {label}", table[table["pool"] == pool], columns, notes, 2, min_width=620),
+            *[Table("importance", "Importance of each expert", experts, expert_columns)] * (not experts.empty),
+        ],
+    ]
+
+
+def regimes(page: Page) -> list[Row]:
+    """When a pool wins: in which regimes, and whether its gain is stable over time."""
+    pool = page.focus([name for name in page.catalog.pools if name != page.view.baseline] or page.catalog.pools)
+    return [
+        *or_why(_regime_rows, page),
+        [page.focus_menu(pool, page.catalog.pools)],
+        [Chart("fluctuation", partial(plots.fluctuation, page.view, pool))],
+        *or_why(_stability_rows, page),
+    ]
+
+
+def _regime_rows(page: Page) -> list[Row]:
+    view = page.view
+    table = frames.regime_gains(view, [name for name in page.pools or page.names() if name != view.baseline])
+
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        return [
+            _names(page.catalog, "pool", frame["pool"]),
+            *(blocks.texts(name, frame[name]) for name in ("regime", "value")),
+            blocks.numbers("n", frame["n"], "The forecasts scored."),
+            _gains(view, "gain", frame["gain"]),
+            blocks.numbers("p", frame["p_value"], "Does the gain per forecast differ between the regime's values?"),
+        ]
+
+    notes = ["The p-values are those of Giacomini and White (2006).", *[_ROUGH] * bool(table["rough"].any())]
+    listed = Table("regimes", "Gain in each regime", table, columns, notes, min_width=520)
+    return [[Chart("regimes", partial(plots.regimes, view, page.pools), min_width=480), listed]]
+
+
+def _stability_rows(page: Page) -> list[Row]:
+    table = page.view.computed(conditional.stability_table)
+    table = table[table["pool"].isin(page.pools or page.names()) & (table["pool"] != page.view.baseline)]
+
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        tests = (blocks.numbers(heading, frame[name], like="p_value") for name, heading in _STABILITY_TESTS.items())
+        return [_names(page.catalog, "pool", frame["pool"]), *tests]
+
+    notes = ["A small p-value speaks against what its heading says.", *[_ROUGH] * bool(table["rough"].any())]
+    return [[Table("stability", "Tests of each pool's gain", table, columns, notes)]]
+
+
 # Forecasts
 
 
@@ -706,6 +790,8 @@ VIEWS = {
     "grid": View("Grid", grid, one_target=True),
     "space": View("Pooling space", space, one_target=True),
     "robustness": View("Robustness", robustness),
+    "variants": View("Variants", variant_rows, applies=lambda page: bool(page.catalog.attrs.get("variants"))),
+    "regimes": View("Regimes", regimes),
     "forecasts": View("Forecasts", forecasts),
     "nights": View("Night to night", nights, applies=lambda page: bool(page.folder)),
 }

@@ -527,6 +527,77 @@ def _sample_note(view: ViewContext, recompute: bool) -> str:
     return "".join(f" {text.partition(', to save time')[0]}." for text in warnings if "even sample of" in text)
 
 
+# Variants and regimes
+
+
+def specification_curve(view: ViewContext, pool: str | None = None) -> Figure:
+    """Draw a pool's gain in each variant of the study, sorted, with 95% intervals, above the choices that made it.
+
+    >>> figure = backtest.plot.specification_curve("variants.zarr")  # doctest: +SKIP
+    """
+    if not view.catalog.attrs.get("variants"):
+        raise InputError(frames.NO_VARIANTS)
+    rows, every = frames.specification(view, pool := view.pool(pool))
+    rows, choices = _finite(rows).assign(x=np.arange(len(rows), dtype=float)), every.iloc[:, :MAX_ROWS]
+    rows["colour"] = np.where(rows["variant"] == "base", INK, view.catalog.colours[pool])
+    low, high = _limits(rows[["gain", "gain_low", "gain_high"]], 0)
+    step = (high - low) / 12  # the choices share the gains' axis, so that the two stay aligned at any width
+    heights = low - step * (1 + np.arange(choices.shape[1]))
+    variant, choice = np.nonzero(choices.to_numpy())
+    tips = {"variant": "variant", "gain": "gain", "from": "gain_low", "to": "gain_high", "p": "p_value"}
+    spans = hv.Segments((rows["x"], rows["gain_low"], rows["x"], rows["gain_high"], rows["colour"]), vdims="colour")
+    size = 80 if len(rows) < 60 else 25
+    layers = [
+        _dots(rows, "x", "gain", tips, size),
+        spans.opts(color="colour", line_width=1.5, show_legend=False),
+        _dots(rows.iloc[variant].assign(y=heights[choice]), "x", "y", tips, size),
+        *(_rule(y=0), _rule(y=low, colour=INK)),
+    ]
+    unit = 10 ** np.floor(np.log10((high - low) / 2))
+    unit *= next(factor for factor in (1, 2, 5) if (high - low) / unit / factor <= 8)
+    ticks = [(at, setting(at + 0)) for at in (unit * np.arange(np.ceil(low / unit), high / unit)).tolist()]
+    ticks += [(at, plain(short(name, 40))) for at, name in zip(heights.tolist(), choices, strict=True)]
+    axes = {"xlabel": "variants, by gain", "xticks": [(0, "")], "xlim": (-0.7, len(rows) - 0.3), "ylabel": ""}
+    axes |= {"yticks": ticks, "ylim": (low - step * (choices.shape[1] + 0.7), high)}
+    note = f"Above is the gain in {view.measure} over {_baseline(view)}, with its 95% interval. Below are the choices "
+    note += "of each variant. The study itself is black."
+    note += f" The first {MAX_ROWS} of {every.shape[1]:,} choices are shown." * (every.shape[1] > MAX_ROWS)
+    note += " The variants differ in their metric, so their gains differ in units." * (rows["metric"].nunique() > 1)
+    title = f"Specification curve of {_pool(view, pool)}: {short(view.about)}"
+    return Figure(layers, title, note, axes, 18 * (13 + choices.shape[1]), min_width=520)
+
+
+def regimes(view: ViewContext, pools: Names = None) -> Figure:
+    """Draw each pool's gain per forecast in each regime.
+
+    >>> figure = backtest.plot.regimes("regimes.zarr")  # doctest: +SKIP
+    """
+    gains = frames.regime_gains(view, [name for name in view.pools(pools, limit=10) if name != view.baseline])
+    if gains.empty:
+        raise InputError(f"There is no pool to compare with {view.baseline}. Choose others.")
+    gains = gains.assign(case=gains["regime"] + " = " + gains["value"].astype(str))
+    table = gains.groupby(["pool", "case"], sort=False)["mean_gain"].first().unstack(sort=False).iloc[:, :MAX_TARGETS]
+    figure = _matrix(table, "gain per forecast", "regime", "pool", rows=list(map(view.catalog.label, table.index)))
+    note = f"Blue is ahead of {_baseline(view)} in {view.measure}, red is behind."
+    return replace(figure, title=f"Gain per forecast in each regime: {short(view.about)}", note=note)
+
+
+def fluctuation(view: ViewContext, pool: str | None = None) -> Figure:
+    """Draw the fluctuation test of Giacomini and Rossi (2010): a pool's standardised gain in a rolling window.
+
+    >>> figure = backtest.plot.fluctuation(results, "gdp", "global_opt")
+    """
+    table = frames.fluctuation(view, pool := view.pool(pool))
+    statistic, critical = table.set_index("time")[["statistic"]].set_axis([pool], axis=1), table["critical"].iloc[0]
+    layers = _lines(view, statistic.reindex(view.times.index), "statistic")
+    layers += [_rule(y=0), *(_rule(y=side * critical, colour=INK) for side in (-1, 1))]
+    note = f"Each point tests the {table.attrs['window']:,} times that end there. Beyond a black line, the pool was "
+    note += f"better (above) or worse (below) than {_baseline(view)} at the 5% level, allowing for all windows."
+    note += " The test is only rough on so few times." * bool(table.attrs["rough"])
+    axes = _time_axis(view) | {"ylabel": "standardised gain", "ylim": _limits(statistic, -critical, critical)}
+    return Figure(layers, f"Stability of the gain of {_pool(view, pool)}: {short(view.about)}", note, axes, 220)
+
+
 # The simulation study
 
 

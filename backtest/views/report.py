@@ -133,6 +133,10 @@ def _sections(page: Page) -> Iterator[tuple[str, list[Row]]]:
         yield "Grid", one.rows("grid")
     yield "Pooling space" if catalog.local else "One forecast", one.rows("space")
     yield "Robustness", page.rows("robustness")
+    if catalog.attrs.get("variants"):
+        yield "Variants", page.rows("variants")
+    if catalog.attrs.get("conditions"):
+        yield "Regimes", page.rows("regimes")
     yield "Forecasts", page.rows("forecasts")
 
 
