@@ -31,6 +31,9 @@ tau = {list(range(1, 51))}
 
 [evaluation]
 start = "2001Q1"
+
+[evaluation.regimes]
+high = "x1 > 0"
 """
 
 
@@ -68,4 +71,19 @@ def write_wide_study(folder):
     table.loc[(table["target"] == "y2") & (table["expert"] == "e0"), "log_score"] = [*[9] * 7, -np.inf]
     table.to_csv(folder / "forecasts.csv", index=False)
     (folder / "study.toml").write_text('forecasts.path = "forecasts.csv"\npools.methods = ["global_opt", "mine"]')
+    return folder / "study.toml"
+
+
+def write_category_study(folder):
+    """Two experts' chances of "down" and "up" at 12 times, of which the last is pending."""
+    random = np.random.default_rng(0)
+    rows = [
+        (time, expert, label, chance, outcome)
+        for time, outcome in enumerate([*random.choice(["down", "up"], 11), ""])
+        for expert in ("a", "b")
+        for label, chance in zip(("down", "up"), random.dirichlet([3, 3]), strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=["time", "expert", "category", "probability", "outcome"])
+    table.to_csv(folder / "forecasts.csv", index=False)
+    (folder / "study.toml").write_text('forecasts.path = "forecasts.csv"\npools.methods = ["global_opt"]')
     return folder / "study.toml"

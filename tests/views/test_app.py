@@ -11,7 +11,7 @@ import backtest
 from tests.command import command
 from tests.studies import write_study
 from tests.views.browser import choose, click, figure, open_report, redrawn, serving, serving_here, settle
-from tests.views.made import SCRIPT, SPACE, TARGETS
+from tests.views.made import SCRIPT, SPACE, TARGETS, write_category_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
 
@@ -76,6 +76,9 @@ def test_the_menus_change_what_is_plotted_and_the_url_remembers_them(page, url, 
     assert low < min(plotted_gains(page).values()) < max(plotted_gains(page).values()) < high
     assert cells(table, 2) == list(downloaded(page, table.get_by_text("Download CSV"))["pool"]) == ["global_opt"]
 
+    choose(page, "metric", "crps")
+    expected = gains(odd_store, target="01", end="2007Q1", against=SCRIPT, metric="crps")
+    assert plotted_gains(page) == expected
     with redrawn(page):
         page.locator(".pick-pools .choices").click()
         page.locator(".pick-pools").get_by_role("option", name=LOCAL, exact=True).click()
@@ -184,6 +187,16 @@ def test_the_report_works_offline_on_a_phone_and_shows_names_as_text(page, odd_s
     assert f"spaces.{SPACE}" in page.locator("pre").inner_text()
     hashes = backtest.open_results(odd_store).attrs["input_hashes"].values()
     assert set(hashes) <= set(page.locator(".table-provenance td").all_inner_texts())
+
+
+def test_a_report_of_categories_names_them_and_ranks_by_the_metric_asked_for(page, client, tmp_path):
+    backtest.run(write_category_study(tmp_path), out=tmp_path / "out.zarr", client=client)
+    assert command("report", tmp_path / "out.zarr", "--metric", "brier", "--out", tmp_path / "r.html").returncode == 0
+    open_report(page, tmp_path / "r.html")
+    assert plotted_gains(page) == gains(tmp_path / "out.zarr", metric="brier")
+    assert {"down", "up"} < set(page.locator(".table-next th").all_inner_texts())
+    refused = command("report", tmp_path / "out.zarr", "--metric", "luck")
+    assert (refused.returncode, "brier" in refused.stderr) == (2, True)
 
 
 def test_a_port_in_use_is_refused(odd_store):

@@ -195,7 +195,7 @@ def test_the_first_colours_stay_apart_for_colour_blind_readers(vision):
 def test_every_figure_is_saved_with_its_title_and_legend(odd, view, client, tmp_path):
     simulation = simulate(replications=4, client=client)
     tables = {"skill_surface": "surfaces", "estimation_error": "errors", "expected_score": "scores"}
-    for name in {getattr(plot, name).__name__ for name in plot.__all__} - {"save", "ranks"}:
+    for name in {getattr(plot, name).__name__ for name in plot.__all__} - {"save", "ranks", "specification_curve"}:
         if name in tables:
             figure = getattr(plots, name)(getattr(simulation, tables[name]))
         else:

@@ -144,6 +144,25 @@ def test_the_report_names_what_it_leaves_out_rather_than_pass_its_size(tmp_path,
     assert "table-leaderboard" in page
 
 
+def test_points_are_ranked_and_drawn_by_their_loss_in_every_variant(tmp_path, client):
+    forecasts = tables(targets=1, times=30)[0]
+    forecasts = forecasts.assign(point=forecasts["outcome"] + forecasts.pop("log_score") + 1.5)
+    forecasts.loc[forecasts["time"] == 30, "outcome"] = np.nan
+    study = 'methods = ["local_blend"]\n[evaluation]\nmetric = "mae"\n[vary]\n"evaluation.start" = [5, 10]'
+    store = run(tmp_path, client, forecasts, pools=study)
+    drawn, said = shown(store, ["time", "space", "variants", "forecasts"], metric="mse", focus="local_blend[plane]")
+    assert {"cumulative", "scores", "space", "skill-0", "specification", "fan"} <= set(drawn)
+    for words in ("Lower is better", "Candidates", "Point forecasts have no intervals", "Next forecasts"):
+        assert words in said
+    view = ViewContext(Catalog(store), metric="mse")
+    errors = (forecasts["point"] - forecasts["outcome"])[forecasts["expert"] == "e0"].dropna()
+    np.testing.assert_allclose(plots.scores(view).layers[0]["value"], errors**2)
+    rows, choices = frames.specification(view, "local_blend[plane]")
+    for variant, start in {"base": None, rows["variant"][choices["evaluation.start = 10"]].item(): 10}.items():
+        expected = backtest.leaderboard(store, start=start, metric="mse").set_index("pool")["gain"]["local_blend[plane]"]
+        assert rows.set_index("variant")["gain"][variant] == pytest.approx(expected)
+
+
 def test_last_night_s_changes_and_alerts_stand_at_the_top(tmp_path, client):
     forecasts, folder = tables(targets=1, times=9)[0], tmp_path / "nightly"
     backtest.nightly(write_study(tmp_path, forecasts.query("time < 9"), pools="methods = []"), folder, client=client)
