@@ -70,7 +70,12 @@ _BUTTON_STYLE = """
 :host(.solid) .bk-btn.bk-btn-default:hover { background: #f4f5f7; }
 """
 _LABEL_STYLE = "label { font-size: 12px; color: #5b6570; }"
-_WRAP = {"flex-wrap": "wrap", "--gutter": "16px"}
+# Panel would make a layout as wide as its fixed children together, so that it could never wrap.
+_FLUID: dict[str, Any] = {
+    "sizing_mode": "stretch_width",
+    "stylesheets": [":host { min-width: 0 !important; --gutter: 16px; }"],
+}
+_WRAP = {"flex-wrap": "wrap"}
 
 
 async def serve(path: str, host: str, port: int, announce: Callable[[int], None], stop: Event) -> None:
@@ -161,13 +166,13 @@ class Session:
             css_classes=["pick-pools"],
             stylesheets=[_POOLS_STYLE, _LABEL_STYLE],
         )
-        self.controls = pn.Row(sizing_mode="stretch_width", styles=_WRAP)
+        self.controls = pn.Row(styles=_WRAP, **_FLUID)
         self.tabs = pn.widgets.RadioButtonGroup(sizing_mode="stretch_width", margin=(4, 8), stylesheets=[_TABS_STYLE])
         self.notices = _markup(visible=False)
-        self.body = pn.Column(sizing_mode="stretch_width", min_height=300, css_classes=["view"])
+        self.body = pn.Column(min_height=300, css_classes=["view"], **_FLUID)
         self.status = _markup(height=3, margin=0)
         parts = (self.status, self.heading, self.controls, self.tabs, self.notices, self.body)
-        self.view = pn.Column(*parts, sizing_mode="stretch_width", margin=0, styles={"padding": "0 1.2vw 24px"})
+        self.view = pn.Column(*parts, margin=0, styles={"padding": "0 1.2vw 24px"}, **_FLUID)
 
         self._redraw()
         self.pools.param.watch(lambda event: self.choose({"pools": tuple(event.new)}), "value")
@@ -243,7 +248,7 @@ class Session:
                 panes[key] = self.panes.get(key) or _PANES[type(block)](block, self.choose)
                 panes[key].show(block)
             kept, views = self.rows.get(keys), (panes[key].view for key in keys)
-            laid_out[keys] = pn.Row(*views, sizing_mode="stretch_width", styles=_WRAP) if kept is None else kept
+            laid_out[keys] = pn.Row(*views, styles=_WRAP, **_FLUID) if kept is None else kept
         if list(laid_out) != list(self.rows):
             self.body.objects = list(laid_out.values())
         self.panes, self.rows = panes, laid_out

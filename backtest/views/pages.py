@@ -378,7 +378,10 @@ def over_time(page: Page) -> list[Row]:
         ],
         [Chart("scores", partial(plots.scores, one, pool))],
         *or_why(weight_rows, one, pool),
-        *(_parameter_rows(one, pool) or [[Text(f"{pool} chooses no parameter, and has no caliper.", "empty")]]),
+        *(
+            _parameter_rows(one, pool)
+            or [[Text(f"{pool} has no parameter to show. The Pooling space view explains it.", "empty")]]
+        ),
     ]
 
 
@@ -492,9 +495,10 @@ def space(page: Page) -> list[Row]:
         others = Text(f"The maps show the {len(shown)} experts with the most weight, of {len(order):,}.")
     skill = partial(plots.local_skill, view, **asked)
     maps = [
-        Chart(f"skill-{index}", partial(skill, name, colour_bar=name == shown[-1]), min_width=270)
+        Chart(f"skill-{index}", partial(skill, name, colour_bar=name == shown[-1]), min_width=260)
         for index, name in enumerate(shown)
     ]
+    maps[-1] = replace(maps[-1], share=1.25)  # room for the colour bar
     return [menus, words, [dots, table], details, [others] * (len(pages) > 1), maps]
 
 

@@ -678,7 +678,9 @@ def _lines(
 
 
 def _dots(frame: pd.DataFrame, x: str, y: str, tips: Tips = None, size: float | str = 100) -> Plot:
-    return draw(frame, "scatter", x, y, tips, color="colour", size=size, line_color="white", legend=False)
+    return draw(
+        frame, "scatter", x, y, tips, color="colour", size=size, line_color="white", legend=False, colorbar=False
+    )
 
 
 def _experts(view: ViewContext, dots: pd.DataFrame, x: str, y: str, merit: pd.Series, tips: Tips, **look: Any) -> Any:

@@ -132,6 +132,9 @@ def test_the_worst_of_many_targets_is_found_and_opened_and_a_stopped_server_is_n
     with serving(wide_store) as (url, _):
         visit(page, f"{url}?focus=global_opt")
         assert "Partial results" in page.locator(".warning").inner_text()
+        page.set_viewport_size({"width": 390, "height": 800})
+        page.wait_for_function("document.documentElement.scrollWidth === 390")
+        assert figure(page, "heat-map")["width"] > 50 * 14  # it scrolls, so that no labels overlap
         table = page.locator(".table-targets")
         table.get_by_role("button", name="gain", exact=True).click()
         assert cells(table, 1)[:3] == list(board["target"][:3])

@@ -159,7 +159,9 @@ def test_points_are_ranked_and_drawn_by_their_loss_in_every_variant(tmp_path, cl
     np.testing.assert_allclose(plots.scores(view).layers[0]["value"], errors**2)
     rows, choices = frames.specification(view, "local_blend[plane]")
     for variant, start in {"base": None, rows["variant"][choices["evaluation.start = 10"]].item(): 10}.items():
-        expected = backtest.leaderboard(store, start=start, metric="mse").set_index("pool")["gain"]["local_blend[plane]"]
+        expected = backtest.leaderboard(store, start=start, metric="mse").set_index("pool")["gain"][
+            "local_blend[plane]"
+        ]
         assert rows.set_index("variant")["gain"][variant] == pytest.approx(expected)
 
 
