@@ -608,9 +608,8 @@ def _rerun_seconds(view: ViewContext) -> float:
         if recipe["method"] in pools.method_names():
             depth = len(catalog.attrs["spaces"][space]["variables"])
             sizes = len(catalog.results.ticks), len(catalog.experts), depth
-            seconds[name] = (pools.get_method(recipe["method"]).seconds(*sizes, recipe["settings"]) + 0.005) * (
-                1 + depth
-            )
+            once = pools.get_method(recipe["method"]).seconds(*sizes, recipe["settings"], view.selection.objective)
+            seconds[name] = (once + 0.005) * (1 + depth)
     return float(sum(seconds.values()) * (len(catalog.finished) if view.target is None else 1))
 
 

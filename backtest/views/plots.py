@@ -301,7 +301,7 @@ def _fan_layers(table: pd.DataFrame, x: str, line: style.LineStyle, label: str) 
 def grid_surface(view: ViewContext, pool: str | None = None) -> Figure:
     """Draw what each fixed cell of a pool's grid would have gained in hindsight, and the cells that the pool chose.
 
-    >>> figure = backtest.plot.grid_surface(results, "gdp", "local_dm_tau[activity]")
+    >>> figure = backtest.plot.grid_surface(results, "gdp")
     """
     if not (grids := view.catalog.grids):
         raise InputError(frames.NO_GRID)
