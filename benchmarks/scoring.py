@@ -4,11 +4,12 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-import scoringrules
+import scoringrules  # type: ignore[import-untyped]
 
 from backtest import distributions as d
 from backtest.metrics import Objective, get_metric
@@ -42,7 +43,7 @@ def hub_quantiles() -> None:
     forecasts = d.quantiles(np.full(values.shape[:2], len(LEVELS)), np.broadcast_to(LEVELS, values.shape), values)
     objective, each = Objective(get_metric("wis")), np.repeat(outcome[:, None], 32, axis=1)
     intervals = values[..., 11].copy(), values[..., :11].copy(), values[..., :11:-1].copy(), 2 * LEVELS[:11]
-    works = {
+    works: dict[str, Callable[[], Any]] = {
         "ours": lambda: objective.on(forecasts, outcome).experts,
         "scoringrules.crps_quantile": lambda: scoringrules.crps_quantile(each, values, LEVELS, backend="numba"),
         "scoringrules.weighted_interval_score": lambda: scoringrules.weighted_interval_score(

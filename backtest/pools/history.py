@@ -33,7 +33,7 @@ class History:
 
 def mean_unit(total: Floats, count: Floats | Ints) -> Floats:
     """The equal pool's mean loss from its total; inf where it had none."""
-    return np.divide(total, count, out=np.full(np.shape(total), np.inf), where=total > 0)
+    return np.asarray(np.divide(total, count, out=np.full(np.shape(total), np.inf), where=total > 0))
 
 
 def in_units(skill: Floats, unit: Floats) -> Floats:

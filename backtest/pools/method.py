@@ -155,7 +155,7 @@ class Method:
         return seconds + n_times * self._loss_seconds(n_times, n_experts, settings, objective)
 
     def _loss_seconds(self, n_times: int, n_experts: int, settings: Settings, objective: "Objective") -> float:
-        """What a loss adds to one forecast, roughly fitted to benchmarks.scoring."""
+        """What a loss adds to one forecast, roughly fitted to runs on points and on 5 and 23 quantiles."""
         rows, cells = min(n_times / 2, settings.get("window") or n_times), float(self.n_cells(settings))
         cells *= min(0.7, rows / len(settings["rho"])) if "rho" in settings else 1  # many calipers coincide
         mixed, needs = objective.combiner.name == "linear", objective.metric.needs

@@ -94,6 +94,18 @@ def test_optimal_weights_are_those_of_cvxpy(kind, metric, combiner, scale):
 
 
 @pytest.mark.parametrize("metric", ["mae", "mse"])
+def test_local_smooth_minimises_the_discounted_loss_with_its_prior(metric):
+    forecasts, outcome = make("points", 12)
+    found = run("local_smooth", problem_of(forecasts, outcome, metric), bandwidth=np.inf, half_life=4, prior=0.5)
+    errors, relevance = filled(forecasts.mean())[:11] - outcome[:11, None], 2 ** ((np.arange(11) - 11) / 4)
+    w, power = cp.Variable(4, nonneg=True), 1 if metric == "mae" else 2
+    unit = np.average(abs(errors.mean(axis=1)) ** power, weights=relevance)
+    loss = relevance @ cp.abs(errors @ w) ** power / unit + 0.5 * 4 * cp.sum_squares(w - 1 / 4) / 2
+    cp.Problem(cp.Minimize(loss), [cp.sum(w) == 1]).solve(cp.CLARABEL)
+    assert_allclose(found.weights[11], w.value, atol=1e-4)
+
+
+@pytest.mark.parametrize("metric", ["mae", "mse"])
 def test_ties_go_to_the_least_sum_of_squares(metric):
     twins = run("global_opt", problem_of(d.points([[1.0, 1.0, 4.0, 9.0]] * 3), np.zeros(3), metric)).weights
     assert_allclose(twins[1:], [[0.5, 0.5, 0, 0]] * 2, atol=1e-6)

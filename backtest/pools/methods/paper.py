@@ -69,7 +69,7 @@ def _optimal_cells(problem: Problem, rho: Floats, window: int | None) -> CellWei
         near = neighbours_of(t).nearest_first()
         # The widest caliper comes first, since its optimum changes least from one forecast to the next.
         count, row = np.unique(-np.searchsorted(near.distance, rho), return_inverse=True)
-        inside = 1.0 * (np.arange(-count[0]) < -count[:, None])
+        inside = (np.arange(-count[0]) < -count[:, None]).astype(float)
         cells = minimiser.log_weights(near.rows[: -count[0]], problem.present[t], inside)
         return cells, -count[row].astype(float), row
 
@@ -149,7 +149,7 @@ def _least_loss(problem: Problem, window: int | None) -> Choice:
         np.column_stack((stop, start, problem.present & wanted[:, None])), axis=0, return_inverse=True
     )
     log_weights = np.full((len(cases), problem.present.shape[1]), np.nan)
-    for out, (high, low), present in zip(log_weights, cases[:, :2], cases[:, 2:] > 0, strict=True):
+    for out, (high, low), present in zip(log_weights, cases[:, :2], cases[:, 2:].astype(bool), strict=True):
         if present.any():
             out[:] = -np.inf
             out[present] = minimiser.log_weights(slice(low, high), present, np.ones((1, high - low)))[0]
