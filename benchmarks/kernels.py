@@ -79,8 +79,8 @@ def main() -> None:
     sizes = {name: reference.SIZES[name] for name in sys.argv[1:] or reference.SIZES}
     vector_instructions()
     multiply_add(0, 0.5)
-    print("\n| method | size | baseline, s | ours, ms | speed-up | floor, ms | largest difference in a score |")
-    print("|---|---|--:|--:|--:|--:|--:|")
+    print("\n| method | size | baseline, s | ours, ms | speed-up | floor, ms | ours / floor | largest difference |")
+    print("|---|---|--:|--:|--:|--:|--:|--:|")
     for method, cells in (("local_dm_tau", len(reference.RHO) * len(reference.TAU)), ("local_opt", None)):
         ratios = []
         for name, size in sizes.items():
@@ -88,7 +88,8 @@ def main() -> None:
             slow, expected = fastest(partial(getattr(reference, method), scores, z))
             quick, fit = fastest(partial(evaluate, scores, z, method), budget=1.5)
             # One multiply-add for each cell, expert and time. An optimisation has no such simple floor.
-            floor = f"{fastest(partial(multiply_add, cells * scores.size, 0.5), 0.05)[0] * 1e3:.2f}" if cells else ""
+            least = fastest(partial(multiply_add, cells * scores.size, 0.5), 0.05)[0] if cells else None
+            floor = f"{least * 1e3:.2f} | {quick / least:.1f}" if least else "|"
             ratios.append(slow / quick)
             shape = "×".join(map(str, size))
             print(
@@ -96,11 +97,11 @@ def main() -> None:
                 f"| {floor} | {np.abs(fit.score - expected).max():.0e} |",
                 flush=True,
             )
-        print(f"| `{method}` | geometric mean | | | **{statistics.geometric_mean(ratios):.0f}×** | | |")
+        print(f"| `{method}` | geometric mean | | | **{statistics.geometric_mean(ratios):.0f}×** | | | |")
 
 
 if __name__ == "__main__":
     baseline()  # loads SciPy's own BLAS, which the limit would otherwise miss
     with threadpool_limits(1), tempfile.TemporaryDirectory() as empty_cache:
-        os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = empty_cache
+        os.environ["NUMBA_CACHE_DIR"] = empty_cache
         main()

@@ -45,36 +45,62 @@ class ExpertSection(Section):
     2
     """
 
-    model: Any  # a built-in model's name, "module:name", or in Python the user's own object
-    targets: tuple[str, ...] | None = None  # the series that it forecasts; all of the study's if unset
-    benchmark: bool | None = None  # ranked, never pooled
-    min_train: _Count | None = None  # the fewest usable periods that it is fitted on
-    window: _Count | None = None  # fit on this many latest periods; all if unset
+    model: Any
+    """A built-in model's name, or "module:name" for your own. In Python it may be the object itself."""
+    targets: tuple[str, ...] | None = None
+    """The series that it forecasts. The default is all of the study's targets."""
+    benchmark: bool | None = None
+    """Whether it is only ranked, and never pooled. The default is true for `random_walk` and `historical_mean`."""
+    min_train: _Count | None = None
+    """The fewest complete rows that it is fitted on. The default depends on the model, and is mostly 20."""
+    window: _Count | None = None
+    """Fit on this many latest periods, lags included. The default is all of them."""
 
     lags: _Lags | None = None
+    """The number of lags of the target, or of every variable of a VAR. The default is 1."""
     regressors: tuple[str, ...] | None = None
+    """Other series of `[outcomes]` or `[covariates]` to forecast from."""
     regressor_lags: Annotated[int, Field(ge=1, le=400, strict=True)] | None = None
+    """How many of each regressor's latest values are used. The default is 1."""
     known_in_advance: bool | tuple[str, ...] | None = None
+    """The regressors that are taken at the forecast's own time: a list, or true for all."""
     intercept: bool | None = None
+    """Whether a regression has a constant. The default is true."""
     prior_sd: _Positive | None = None
+    """The prior sd of a coefficient on standardised series. The default is 100, and lower values shrink more."""
 
     variables: tuple[str, ...] | None = None
+    """The series of a VAR, in order. The default is its targets."""
     tightness: _Positive | None = None
+    """The overall scale of the Minnesota prior of `bvar`. The default is 0.2."""
     lag_decay: Annotated[float, Field(ge=0, le=10)] | None = None
+    """The power of the lag by which that prior tightens. The default is 1."""
     own_lag_mean: Annotated[float, Field(allow_inf_nan=False)] | None = None
+    """The prior mean of a series' own first lag in `bvar`. The default is 0, and 1 suits levels."""
     intercept_sd: _Positive | None = None
+    """The prior sd of the intercepts of `bvar`, in units of the errors' sd. The default is 100."""
     training: _Count | None = None
+    """The number of first rows that set the prior of `tvp_var`. The default is 20."""
     drift: _Positive | None = None
+    """How fast the coefficients of `tvp_var` may move. The default is 0.01."""
 
     trees: Annotated[int, Field(ge=1, le=5000, strict=True)] | None = None
+    """The number of trees in `bart`. The default is 50."""
     draws: _Count | None = None
+    """The sweeps of a sampler after the burn-in. The default is 2,000, and 400 for `bart`."""
     burn: Annotated[int, Field(ge=0, le=1_000_000, strict=True)] | None = None
+    """The first sweeps of a sampler, which are thrown away. The default is 500, and 300 for `bart`."""
     components: Annotated[int, Field(ge=10, le=100_000, strict=True)] | None = None
+    """The posterior draws that are kept as the forecast's components. The default is 200, and 100 for `bart`."""
 
-    options: dict[str, Any] | None = None  # keyword arguments for the user's own class or function
-    joint: bool | None = None  # the user's own model forecasts all its targets in one call
-    version: str | None = None  # change it to refit the user's own model
-    uncertainty: Literal["auto", "return_std", "past_errors"] | None = None  # of a scikit-learn regressor
+    options: dict[str, Any] | None = None
+    """Keyword arguments for your own class or function, or for a scikit-learn class."""
+    joint: bool | None = None
+    """Whether your own model forecasts all its targets in one call."""
+    version: str | None = None
+    """Any text. Change it to have your own model fitted again."""
+    uncertainty: Literal["auto", "return_std", "past_errors"] | None = None
+    """Where a scikit-learn regressor's spread comes from. The default, "auto", prefers `return_std`."""
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
 
