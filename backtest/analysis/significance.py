@@ -5,10 +5,8 @@
 """
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -196,10 +194,7 @@ def interval(gains: Floats, horizon: int, positions: Ints | None = None) -> tupl
     tail = round(RESAMPLES * LEVEL / 2)
     bounds = np.empty((len(gains), 2))
     for first in range(0, len(gains), _ROWS_AT_ONCE):
-        rows = _deviations(gains[first : first + _ROWS_AT_ONCE], block, positions)
-        draws = _draws(rows.shape[1], block)
-        parts = np.array_split(draws, 1 + draws.size // _DRAWS_AT_ONCE)
-        errors = np.hstack([rows @ part.T.astype(float) for part in parts])
+        errors = _resampled_errors(gains[first : first + _ROWS_AT_ONCE], block, positions)
         bounds[first : first + _ROWS_AT_ONCE] = np.sort(errors, axis=1)[:, [tail - 1, -tail]]
     total = gains.sum(axis=1)
     return total + widen * bounds[:, 0], total + widen * bounds[:, 1]
@@ -208,7 +203,7 @@ def interval(gains: Floats, horizon: int, positions: Ints | None = None) -> tupl
 def confidence_set(scores: Floats, horizon: int, positions: Ints | None = None) -> Bools:
     """Which rows are in the 95% model confidence set of Hansen, Lunde and Nason.
 
-    arch's range statistic compares every pair, so one erratic row cannot hide the others' differences. Its memory grows
+    The range statistic compares every pair, so one erratic row cannot hide the others' differences. Its memory grows
     with the square of the rows, so past `MAX_FOR_PAIRS` each row is compared with the mean of all instead.
 
     Rows with the same scores enter once and share their fate. A row with a score of -inf is out, unless all are, and
@@ -227,23 +222,48 @@ def confidence_set(scores: Floats, horizon: int, positions: Ints | None = None) 
 _confidence_set = confidence_set  # `run_tests` has an argument of that name
 
 
-def _mcs_members(scores: Floats, horizon: int, positions: Ints | None) -> Bools:
-    from arch.bootstrap import MCS
+def eliminate(scores: Floats, block: int, level: float, positions: Ints | None = None, *, by_pairs: bool) -> Bools:
+    """Drop the row that trails by the most standard errors, until the resamples could explain that at this level.
 
+    It is written out because importing arch takes longer than ranking a hub's whole store. A test compares the two.
+    """
+    totals, errors = scores.sum(axis=1), _resampled_errors(scores, block, positions)
+    inside = np.ones(len(scores), bool)
+    if by_pairs:
+        pair_trails, pair_errors = _standardised(totals - totals[:, None], errors - errors[:, None])
+    while len(rows := np.flatnonzero(inside)) > 1:
+        if by_pairs:
+            pairs = np.ix_(rows, rows)
+            trails, by_chance = pair_trails[pairs].max(axis=1), pair_errors[pairs].max(axis=1)
+        else:
+            own, resampled = totals[rows], errors[rows]
+            trails, by_chance = _standardised(own.mean() - own, resampled.mean(axis=0) - resampled)
+        if trails.max() <= 0 or (by_chance.max(axis=0) > trails.max()).mean() >= level:
+            break
+        inside[rows[trails.argmax()]] = False
+    return inside
+
+
+def _standardised(gaps: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    """Gaps (...) and their resampled errors (..., RESAMPLES), in standard errors. A gap with no variance is vast."""
+    spread = np.sqrt(np.square(errors).mean(axis=-1)).clip(min=1e-150)
+    return gaps / spread, errors / spread[..., None]
+
+
+def _resampled_errors(values: Floats, block: int, positions: Ints | None) -> Floats:
+    """(R, RESAMPLES) how far each row's total is from its real one, in each resample."""
+    deviations = _deviations(values, block, positions)
+    draws = _draws(deviations.shape[1], block)
+    parts = np.array_split(draws, 1 + draws.size // _DRAWS_AT_ONCE)
+    return np.hstack([deviations @ part.T.astype(float) for part in parts])
+
+
+def _mcs_members(scores: Floats, horizon: int, positions: Ints | None) -> Bools:
     rows, n = scores.shape
     by_pairs = rows <= MAX_FOR_PAIRS
     comparisons = rows * (rows - 1) if by_pairs else rows
-    method: Any = "R" if by_pairs else "max"  # every version of arch takes the capital, though some type it as "r"
-    # Stretched so that the mean over the longer series, and its variance, are those of the n times.
-    spread = _deviations(scores, window(n, horizon), positions)
-    spread = scores.mean(axis=1, keepdims=True) + spread * (spread.shape[1] / n)
-    test = MCS(-spread.T, LEVEL, RESAMPLES, window(n, horizon), method, "circular", seed=SEED)
-    with warnings.catch_warnings():
-        # A lead that is the same at every time has no variance; arch warns, and rightly drops the loser.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        test.compute()
     level = _strict_level(n, horizon, comparisons)
-    inside: Bools = test.pvalues["Pvalue"].sort_index().to_numpy() >= max(level, 0.5 / RESAMPLES)
+    inside = eliminate(scores, window(n, horizon), max(level, 0.5 / RESAMPLES), positions, by_pairs=by_pairs)
     if level < _FINEST_LEVEL:
         # The resamples do not reach that far into the tail, so an exclusion must also pass Bonferroni's bound.
         rivals = scores if by_pairs else scores[inside].mean(axis=0, keepdims=True)
@@ -262,7 +282,7 @@ def _distinct(rows: Floats) -> tuple[Floats, list[int]]:
 
 
 def _strict_level(n: int, horizon: int, comparisons: int) -> float:
-    """The level at which to cut arch's p-values, which treat each estimated variance as known."""
+    """The level at which to cut the resampled p-values, which treat each estimated variance as known."""
     from scipy.special import ndtr, stdtrit
 
     freedom, shrink = _hac_dof(n, horizon)

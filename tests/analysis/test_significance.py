@@ -65,6 +65,20 @@ def test_the_interval_is_close_to_that_of_archs_block_bootstrap():
     assert np.ravel(significance.interval(gains, 1)) == pytest.approx(theirs, abs=0.08 * np.ptp(theirs))
 
 
+@pytest.mark.parametrize(("rows", "method"), [(8, "R"), (30, "max")])
+def test_the_elimination_matches_archs_model_confidence_set(rows, method):
+    from arch.bootstrap import MCS
+
+    scores = skewed(np.random.default_rng(0), rows, 97, 2)
+    scores += np.linspace(0, scores.std(), rows)[:, None]
+    theirs = MCS(-scores.T, 0.05, significance.RESAMPLES, 9, method, "circular", seed=significance.SEED)
+    theirs.compute()
+    p_values = theirs.pvalues["Pvalue"].sort_index().to_numpy()
+    assert 0 < (p_values >= 0.05).sum() < rows
+    for level in (0.002, 0.05, 0.25, 0.75):
+        assert significance.eliminate(scores, 9, level, by_pairs=method == "R").tolist() == (p_values >= level).tolist()
+
+
 def test_one_erratic_pool_does_not_keep_a_clearly_worse_one_in_the_confidence_set():
     scores = overlapping(np.random.default_rng(0), 3, 100, 1) / 10
     scores[1] -= 0.2
