@@ -407,7 +407,7 @@ class _Draft:
     ) -> None:
         self._config, self._round, self._forecasts, self._values = config, round_, forecasts, values
         self._outputs: dict[tuple[int, str], Output] = {}  # by forecast and output type
-        self._reasons: dict[int, str] = {}  # why a forecast was left out of a task
+        self._reasons: dict[tuple[int, str], str] = {}  # why a forecast was left out of the task with these types
         self._messages: list[str] = []
         self._next_sample = 1
         for task in round_.model_tasks:
@@ -425,12 +425,15 @@ class _Draft:
 
     def left_out(self) -> list[str]:
         """Sentences on the forecasts and the output types that the submission lacks."""
-        written, by_reason = {index for index, _ in self._outputs}, dict[str, list[int]]()
-        for index in sorted(set(range(len(self._values))) - written):
-            by_reason.setdefault(self._reasons.get(index, "tasks.json has no task for"), []).append(index)
+        written, groups = {index for index, _ in self._outputs}, dict[str, list[int]]()
+        unlisted = set(range(len(self._values))) - written - {index for index, _ in self._reasons}
+        reasons = {(index, ""): "tasks.json has no task for" for index in sorted(unlisted)} | self._reasons
+        for (index, kinds), reason in reasons.items():
+            part = f"the {kinds} output of " if index in written else ""
+            groups.setdefault(f"Left out {part}{{}} that {reason}", []).append(index)
         return list(dict.fromkeys(self._messages)) + [
-            f"Left out {pluralise(len(found), 'forecast')} that {reason} (first: {described(self._values[found[0]])})."
-            for reason, found in by_reason.items()
+            f"{text.replace('{}', pluralise(len(found), 'forecast'), 1)} (first: {described(self._values[found[0]])})."
+            for text, found in groups.items()
         ]
 
     def _add(self, task: ModelTask, chosen: list[int], asked: list[float] | None) -> None:
@@ -448,9 +451,9 @@ class _Draft:
         needed = needed or [kind for kind in kinds if any(found[kind].values())][:1]
         for index in chosen:
             if lacking := [kind for kind in needed or kinds if found[kind][index] is None]:
-                self._reasons[index] = f"cannot be given as {join_names(lacking)} output"
+                self._reasons[index, join_names(kinds)] = f"cannot be given as {join_names(lacking)} output"
         kept = [index for index in chosen if all(found[kind][index] for kind in needed or kinds)]
-        kept = self._complete(kept, rules, joint="sample" in kinds and joint)
+        kept = self._complete(kept, rules, join_names(kinds), joint="sample" in kinds and joint)
         for kind in kinds if kept else ():
             outputs = {index: output for index in kept if (output := found[kind][index])}
             if len(outputs) < len(kept):
@@ -463,7 +466,7 @@ class _Draft:
                     "The hub's samples are joint paths. Each of ours keeps one rank all along its path."
                 )
 
-    def _complete(self, kept: list[int], rules: Requirements, *, joint: bool) -> list[int]:
+    def _complete(self, kept: list[int], rules: Requirements, kinds: str, *, joint: bool) -> list[int]:
         """The forecasts that have beside them all the others that the hub then requires."""
         while True:
             have, before = {rules.key(self._values[index]) for index in kept}, len(kept)
@@ -475,9 +478,11 @@ class _Draft:
                 values = self._values[index]
                 if lacking := [other for other in rules.beside(values) if rules.key(other) not in have]:
                     name = next(name for name, value in lacking[0].items() if value != values[name])
-                    self._reasons[index] = f"the hub takes only beside one for the required {name} {lacking[0][name]}"
+                    self._reasons[index, kinds] = (
+                        f"the hub takes only beside one for the required {name} {lacking[0][name]}"
+                    )
                 elif joint and spans[rules.compound(values)] != usual[0][0]:
-                    self._reasons[index] = "would make samples with other steps than the rest"
+                    self._reasons[index, kinds] = "would make samples with other steps than the rest"
                 else:
                     continue
                 kept.remove(index)

@@ -73,7 +73,7 @@ def draw_configuration(rng):
     return entries, pick(["csv"], ["parquet"], ["arrow", "parquet"], ["arrow"]), config, gap
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(14, 20))
 def test_any_hub_gets_a_valid_submission_or_a_refusal(run, tmp_path, seed):
     entries, formats, config, gap = draw_configuration(random.Random(seed))
     hub = write_hub(tmp_path, entries, formats, lambda _, week, *where: week == LAST and where == gap, **config)

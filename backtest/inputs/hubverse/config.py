@@ -17,6 +17,7 @@ from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, Validation
 
 from backtest.errors import InputError
 from backtest.inputs.limits import require_within
+from backtest.inputs.readers.table import tidy
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -43,6 +44,7 @@ def spell(value: Scalar) -> str:
 
 def canonical(text: str) -> str:
     """What the spellings of one value share: `01`, `1` and `1.0` agree, and so do `[0, 1)` and `[0,1)`."""
+    text = tidy(text)
     if _NUMBER.fullmatch(text):
         return f"{float(text) + 0:.12g}"
     return text.upper() if text.upper() in ("TRUE", "FALSE") else text.replace(", ", ",")

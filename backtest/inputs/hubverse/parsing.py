@@ -238,7 +238,7 @@ class _Piece:
         for index in np.unique(objection[self.keep & (objection >= 0)]):
             name, runs = names[index], self.keep & (objection == index)
             first = int(runs.argmax())
-            self._drop(name, runs, self._objection(name, labels[name].text(first), *self.tasks[nearest[first]]))
+            self._drop(name, runs, self._objection(name, labels[name].text(first)[:60], *self.tasks[nearest[first]]))
         return nearest
 
     def _objection(self, name: str, text: str, round_: Round, task: ModelTask) -> str:
