@@ -9,6 +9,7 @@ from .analysis.summary import summary
 from .combine import Combiner, register_combiner
 from .engine.auditing import audit
 from .engine.checking import check
+from .engine.production import FittedPool, fit, load
 from .engine.runner import run
 from .engine.snapshots.night import nightly
 from .errors import BacktestError, BacktestWarning, InputError, PartialError
@@ -31,6 +32,7 @@ __all__ = [
     "Expert",
     "Explanation",
     "FitError",
+    "FittedPool",
     "InputError",
     "Method",
     "Metric",
@@ -50,9 +52,11 @@ __all__ = [
     "evaluate",
     "export",
     "fetch",
+    "fit",
     "forecast",
     "init",
     "leaderboard",
+    "load",
     "local_skill",
     "nightly",
     "open_results",

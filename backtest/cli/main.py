@@ -16,8 +16,8 @@ from backtest._version import __version__
 from backtest.errors import BacktestError, BacktestWarning, InputError
 
 COMMANDS = (
-    "init", "fetch", "check", "run", "leaderboard", "robustness", "compare", "export", "forecast", "report",
-    "browse", "audit", "nightly", "simulate",
+    "init", "fetch", "check", "run", "leaderboard", "robustness", "compare", "export", "forecast", "fit",
+    "predict", "update", "report", "browse", "audit", "nightly", "simulate",
 )  # fmt: skip
 _LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.application")
 

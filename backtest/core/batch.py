@@ -266,6 +266,3 @@ def sharing_groups(n_targets: int, columns: Mapping[str, NDArray[Any]], share: b
     others = [] if isinstance(share, bool) else [values for name, values in columns.items() if name not in share]
     codes = [np.unique(values, return_inverse=True)[1] for values in others]
     return np.unique(np.column_stack([np.zeros(n_targets, np.int64), *codes]), axis=0, return_inverse=True)[1].ravel()
-
-
-TargetData = Batch

@@ -1,6 +1,6 @@
 """Reads a store of any format. Workers, analysis and views all ask `Results`; `open_results` serves xarray's users."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from os import PathLike
@@ -19,7 +19,6 @@ from backtest.errors import BacktestError, InputError, suggest
 from backtest.metrics import Metric, Objective, get_metric
 from backtest.pools import Choice, Method, get_method
 from backtest.pools.backtests import Backtest, Group, Pool, with_experts
-from backtest.pools.scoring import Scores
 from backtest.store import history, schema
 from backtest.store.chunks import Chunks, DamagedStoreError, Index, is_damaged_store, read_attributes
 from backtest.store.paths import StorePath
@@ -92,11 +91,6 @@ def open_results(path: str | PathLike[str] | StorePath) -> "xr.Dataset":
     from backtest.store.dataset import open_dataset
 
     return open_dataset(locate(path))
-
-
-def as_results(results: "xr.Dataset | str | PathLike[str]") -> "xr.Dataset":
-    """Results, opened if given by their path."""
-    return open_results(results) if isinstance(results, str | PathLike | StorePath) else results
 
 
 def read_target(path: str | PathLike[str], target: str) -> Batch:
@@ -486,16 +480,6 @@ class Results:
         batch, experts = self.target(target), [self.expert_place(name) for name in self.coordinate("expert")]
         own = move_experts(self.choice(target, pool).weights, batch.members, np.array(experts), 0.0)
         return self._on_times(own, batch.times)
-
-    def losses(self, objective: Objective, target: int, pools: Sequence[int] | Ints) -> tuple[Floats, Floats]:
-        """One target's losses under any objective: some pools' (pool, time), and all experts' (time, expert)."""
-        batch = self.target(target)
-        scores, experts = Scores(batch, objective), [self.expert_place(name) for name in self.coordinate("expert")]
-        pooled = np.array([scores.loss(linear, self.choice(target, pool)) for pool in pools]).reshape(
-            -1, len(batch.rows)
-        )
-        own = move_experts(scores.expert_losses(), batch.listed, np.array(experts), np.nan)
-        return self._on_times(pooled.T, batch.times).T, self._on_times(own, batch.times)
 
     def _on_times(self, values: Floats, ticks: Ints) -> Floats:
         _, times, rows = np.intersect1d(self.ticks, ticks, assume_unique=True, return_indices=True)

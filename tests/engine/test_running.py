@@ -15,7 +15,7 @@ import xarray as xr
 import backtest
 from backtest import Choice, InputError, Method, PartialError, Study
 from backtest.engine import split
-from backtest.engine.executor import WAVE, Executor
+from backtest.engine.executor import BACKLOG, WAVE, Executor
 from backtest.engine.preparation import ValidatedStudy
 from backtest.pools import registry
 from tests.command import command, process
@@ -313,11 +313,11 @@ def test_a_local_cluster_listens_on_loopback_alone(workers):
 
 def test_tasks_are_drawn_in_bounded_waves(client):
     drawn = []
-    items = (drawn.append(number) or number for number in range(60))
+    items = (drawn.append(number) or number for number in range(100))
     with Executor(client) as session:
-        ahead = [len(drawn) - done for done, _ in enumerate(session.map(abs, items, total=60, description=""))]
-    assert len(ahead) == 60
-    assert max(ahead) == WAVE * 2
+        ahead = [len(drawn) - done for done, _ in enumerate(session.map(abs, items, total=100, description=""))]
+    assert len(ahead) == 100
+    assert max(ahead) == WAVE * 2 + BACKLOG
 
 
 class SlowToArrive:
