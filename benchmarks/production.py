@@ -1,9 +1,10 @@
 """Times a saved pool on one round of a weekly hub: `python -m benchmarks.production STORE HUB`.
 
-The store is that of a study of the hub. The new round is the hub's last one, dated a week later.
+The store is that of a study of the hub. The new round is the hub's last one, moved to its next date.
 """
 
 import argparse
+import json
 import tempfile
 import time
 import warnings
@@ -30,9 +31,10 @@ def next_round(hub):
         parts.append(rows[rows.reference_date == rows.reference_date.max()].assign(model_id=path.parent.name))
     rows = pd.concat(parts, ignore_index=True)
     rows = rows[rows.reference_date == rows.reference_date.max()]
-    return rows.assign(
-        **{name: (rows[name] + pd.Timedelta(weeks=1)).dt.date for name in ("reference_date", "target_end_date")}
-    )
+    last, tasks = rows.reference_date.max(), json.loads((hub / "hub-config" / "tasks.json").read_text())
+    listed = pd.to_datetime(tasks["rounds"][-1]["model_tasks"][0]["task_ids"]["reference_date"]["optional"])
+    shift = min(listed[listed > last], default=last + pd.Timedelta(weeks=1)) - last
+    return rows.assign(**{name: (rows[name] + shift).dt.date for name in ("reference_date", "target_end_date")})
 
 
 def main():

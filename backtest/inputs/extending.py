@@ -4,6 +4,7 @@ import json
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -234,7 +235,7 @@ def _study(history: History, settings: Mapping[str, Any], tables: Mapping[str, A
                     column: [*keys.get("exclude", {}).get(column, ()), *rounds],
                 }
         else:
-            base = _write_hub(Path(folder), batch.hub["config"], Forecasts(path=given))
+            base = _write_hub(Path(folder), batch.hub, Forecasts(path=given))
             keys = {key: value for key, value in keys.items() if key != "exclude_files" and value != "designated"} | {
                 "hub": base
             }
@@ -264,16 +265,22 @@ def _finished_rounds(batch: Batch) -> list[str]:
     return sorted({date for _, dates in by_time for date in dates} - unfinished)[:-1]
 
 
-def _write_hub(folder: Path, config: Mapping[str, Any], section: Forecasts) -> Path:
-    """Lay tables of model output out as a hub, so that they are checked and read as the hub's own files are."""
-    (folder / "hub-config").mkdir()
-    for name, part in {"tasks": config, "admin": config.get("admin", {})}.items():
-        (folder / "hub-config" / f"{name}.json").write_text(json.dumps(dict(part, model_output_dir="model-output")))
+def _write_hub(folder: Path, hub: Mapping[str, Any], section: Forecasts) -> Path:
+    """Lay tables of model output out as a hub, so that they are checked and read as the hub's own files are.
+
+    A hub lists new dates as it goes on, so those after the last that the saved configuration has are allowed too.
+    """
+    config, dates = (
+        deepcopy(hub["config"]),
+        {name: set[str]() for name in (hub["round_column"], hub["time_column"]) if name},
+    )
     for number, source in enumerate(list_sources(section.path, Path.cwd(), "forecasts")):
         table = load_table(source, section)
         column = table.role(*EXPERT_NAMES)
         if column is None and not isinstance(source.data, Path):
             raise InputError(f'{table.name} has no column "model_id". Add it, or give the folder of the hub.')
+        for name in (name for name in dates if name in table.columns):
+            dates[name].update(text[:10] for text in table.distinct(name))
         models = table.labels(column, required=True) if column else None
         cells = pa.table({name: values for name, values in table.columns.items() if name != column})
         for code, rows in split_by(models.codes) if models else [(0, np.arange(len(table)))]:
@@ -282,6 +289,24 @@ def _write_hub(folder: Path, config: Mapping[str, Any], section: Forecasts) -> P
                 raise InputError(f'{table.name}: "{model}" is no name for a model of a hub. Write it as team-model.')
             (own := folder / "model-output" / model).mkdir(parents=True, exist_ok=True)
             pq.write_table(cells.take(rows), own / f"{number + 1}.parquet", compression="none")
+    for name, given in dates.items():
+        allowed = [task["task_ids"].get(name, {}) for round_ in config["rounds"] for task in round_["model_tasks"]]
+        lasts = [
+            max(
+                (text for key in ("required", "optional") for text in own.get(key) or () if text[0].isdigit()),
+                default="",
+            )
+            for own in allowed
+        ]
+        for own, last in zip(allowed, lasts, strict=True):
+            if last and last == max(lasts):
+                own["optional"] = [*(own.get("optional") or ()), *sorted(date for date in given if date > last)]
+    (folder / "hub-config").mkdir()
+    for name, part in {
+        "tasks": config,
+        "admin": {**config.get("admin", {}), "model_output_dir": "model-output"},
+    }.items():
+        (folder / "hub-config" / f"{name}.json").write_text(json.dumps(part))
     return folder
 
 

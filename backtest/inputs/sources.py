@@ -1,6 +1,6 @@
 """Everything that a study's files hold, and each forecast's outcome: its releases, and when they became known."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ from backtest.core.batch import Revisions
 from backtest.core.series import Series
 from backtest.core.times import Calendar, format_times
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
-from backtest.inputs.labels import changes, get_indexer, split_by
+from backtest.inputs.labels import Labels, changes, get_indexer, split_by
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.readers import fold
 from backtest.inputs.series.tables import setting
@@ -69,16 +69,19 @@ def series_of(panel: VintageTable | None, targets: Targets) -> list[str | None]:
     return [found.get(name) or found.get(fold(name)) for name in wanted]
 
 
+def cases_by_series(panel: VintageTable, targets: Targets, cases: Cases) -> Iterator[tuple[str, Ints]]:
+    """Each series of [outcomes] that is forecast, with its cases at all horizons."""
+    labels = Labels.of([name or "" for name in series_of(panel, targets)], cases.target)
+    return ((labels.names[code], rows) for code, rows in split_by(labels.codes) if labels.names[code])
+
+
 def match_outcomes(sources: Sources, targets: Targets, cases: Cases) -> Observed:
     panel = sources.outcomes
     first, latest, known = cases.outcome.copy(), cases.outcome.copy(), _released(sources, targets, cases).copy()
-    names = series_of(panel, targets)
     if panel is None:
         return Observed(first, latest, known)
     period = panel.index_of(cases.time)
-    for target, rows in split_by(cases.target):
-        if (name := names[target]) is None:
-            continue
+    for name, rows in cases_by_series(panel, targets, cases):
         panel.require(name)
         vintages, group = panel.past[name], np.zeros_like(rows)
         release = vintages.first(group, period[rows])

@@ -9,10 +9,10 @@ from backtest.core.arrays import Floats, Ints
 from backtest.core.times import DAY, NO_TIME, PLURALS, from_months, periods_between, step, to_months
 from backtest.errors import InputError, suggest
 from backtest.inputs.formulas import Formula, parse
-from backtest.inputs.labels import changes, get_indexer, split_by
+from backtest.inputs.labels import changes, get_indexer
 from backtest.inputs.readers import fold
 from backtest.inputs.series.vintages import VintageTable
-from backtest.inputs.sources import OWN, Sources, own_panel, series_of
+from backtest.inputs.sources import OWN, Sources, cases_by_series, own_panel
 from backtest.inputs.targets import Cases, Targets
 
 OF_OUTCOMES = ("level", "growth", "outcome")
@@ -157,10 +157,8 @@ class Variables:
         cases, panel = self.cases, self.sources.outcomes
         values, ends = self._own.seen(OWN, cases.target, cases, lag, ahead=ahead)
         if panel is not None:
-            names = series_of(panel, self.targets)
-            for target, rows in split_by(cases.target):
-                if (name := names[target]) is not None:
-                    values[rows], ends[rows] = panel.seen(name, np.zeros_like(rows), cases[rows], lag, ahead=ahead)
+            for name, rows in cases_by_series(panel, self.targets, cases):
+                values[rows], ends[rows] = panel.seen(name, np.zeros_like(rows), cases[rows], lag, ahead=ahead)
         return values, ends
 
 

@@ -168,6 +168,8 @@ def test_a_hubs_round_is_read_from_its_folder_or_from_a_table(client, tmp_path):
         (tmp_path / path.name).rename(path)
     frame = pd.concat(pd.read_csv(path).assign(model_id=path.parent.name) for path in last)
     assert_same_forecasts(pool.predict(frame), expected)
+    dates = frame.filter(like="_date").apply(lambda column: pd.to_datetime(column) + pd.Timedelta(weeks=200))
+    assert len(pool.predict(frame.assign(**dates.astype(str)))) == len(pool.predict(frame))  # dates not yet listed
     found = pool.predict(hub)
     assert len(found) == len(expected)
     assert_same_forecasts(found, expected)
