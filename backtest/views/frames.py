@@ -23,6 +23,7 @@ from backtest.core.ties import comparable
 from backtest.core.times import format_times, to_ticks, within
 from backtest.errors import BacktestError, InputError, join_names, suggest
 from backtest.pools.history import distances
+from backtest.store import schema
 from backtest.views.context import ViewContext
 from backtest.views.style import LOOKAHEAD, parameter_label
 
@@ -31,6 +32,7 @@ NO_DISTRIBUTIONS = (
     "Give each forecast's distribution and the outcomes, or use built-in experts."
 )
 NO_GRID = "No pool in this store chooses among several cells. Add a local pool, with more than one rho, to the study."
+NO_INTERVALS = "Point forecasts have no intervals, so there is no calibration to show."
 NO_PLACEBOS = "The study ran no placebos. Add placebo = 99 to a space, to see what it gains when shifted in time."
 NO_REGIMES = "The study names no regimes. Add [evaluation.regimes], to see whether a gain holds in each."
 NO_VARIANTS = "The study has no variants. Add [vary], with the keys and values to try."
@@ -197,7 +199,8 @@ def parameter(view: ViewContext, names: Sequence[str], name: str) -> pd.DataFram
 
 def fan(view: ViewContext, name: str) -> pd.DataFrame:
     """The outcome, and the quantiles of `LEVELS`, at each time."""
-    _need_distributions(view)
+    if schema.KIND not in view.catalog.results:
+        raise InputError(NO_DISTRIBUTIONS)
     table = forecast.fan(view.catalog.results, view.one_target, name, list(LEVELS.values()))
     when = format_times(to_ticks(table["time"].to_numpy()), view.time_kind)
     table = table[["outcome", *LEVELS.values()]].set_axis(["outcome", *LEVELS], axis=1).set_axis(when)
@@ -213,7 +216,7 @@ def pending(view: ViewContext, name: str) -> pd.DataFrame:
 
 def pit(view: ViewContext, name: str) -> pd.DataFrame:
     """The forecasts' probabilities below their outcomes, in the column `pit`."""
-    _need_distributions(view)
+    need_intervals(view)
     selection = view.selection
     if name in view.catalog.index:
         index = np.array([view.catalog.index[name]])
@@ -229,15 +232,16 @@ def pit(view: ViewContext, name: str) -> pd.DataFrame:
 
 def coverage(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
     """The percentage of outcomes inside each pool's 50% and 90% intervals."""
-    _need_distributions(view)
+    need_intervals(view)
     if "cover50" not in (rows := leaderboard(view, names)):
         raise InputError("No pool has a distribution at every scored time of this period, so none has a coverage.")
     return rows[["pool"]].join(100 * rows[["cover50", "cover90"]])
 
 
-def _need_distributions(view: ViewContext) -> None:
+def need_intervals(view: ViewContext) -> None:
+    """Refuse a store whose forecasts have no calibration to show."""
     if "pit" not in view.catalog.results:
-        raise InputError(NO_DISTRIBUTIONS)
+        raise InputError(NO_INTERVALS if schema.KIND in view.catalog.results else NO_DISTRIBUTIONS)
 
 
 # The grid

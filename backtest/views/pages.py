@@ -15,6 +15,7 @@ from backtest.analysis.explanation import Explanation
 from backtest.analysis.selection import partial_note, scales_of
 from backtest.analysis.summary import summarise
 from backtest.errors import BacktestError, InputError, join_names, pluralise
+from backtest.store import schema
 from backtest.store.paths import StorePath
 from backtest.views import blocks, frames, plots, style
 from backtest.views.blocks import Block, Chart, Column, Download, Row, Select, Table, Text
@@ -695,19 +696,20 @@ def _stability_rows(page: Page) -> list[Row]:
 
 def forecasts(page: Page) -> list[Row]:
     """The next forecasts, the past ones, and how well calibrated they were."""
-    catalog, view = page.catalog, page.view
-    in_use = catalog.attrs.get("in_use")
+    catalog, in_use = page.catalog, page.catalog.attrs.get("in_use")
     pool = in_use if in_use in catalog.index and not (page.state.focus or page.pools) else page.focus()
-    rows: list[Row] = [[page.focus_menu(pool)], *or_why(_pending, page, pool)]
-    if "pit" not in catalog.results:
-        return [*rows, [Text(frames.NO_DISTRIBUTIONS, "empty")]]
-    calibration: Row = [Text("Point forecasts have no intervals, so there is no calibration to show.", "empty")]
-    if set(catalog.metrics) - {"mae", "mse"}:
-        calibration = [
-            Chart("pit", partial(plots.pit, view, pool)),
-            Chart("coverage", partial(plots.coverage, view, page.pools)),
-        ]
-    return [*rows, [Chart("fan", partial(plots.fan, page.one, pool))], calibration, *or_why(_other_scores, page)]
+    return [
+        [page.focus_menu(pool)],
+        *or_why(_pending, page, pool),
+        [Chart("fan", partial(plots.fan, page.one, pool))] * (schema.KIND in catalog.results),
+        *or_why(_calibration, page, pool),
+    ]
+
+
+def _calibration(page: Page, pool: str) -> list[Row]:
+    frames.need_intervals(view := page.view)
+    charts = Chart("pit", partial(plots.pit, view, pool)), Chart("coverage", partial(plots.coverage, view, page.pools))
+    return [charts, *or_why(_other_scores, page)]
 
 
 def _pending(page: Page, pool: str) -> list[Row]:
