@@ -50,7 +50,7 @@ _TEMPLATE = """{% extends base %}
 {% block contents %}{{ embed(roots.page) }}{{ embed(roots.location) }}{% endblock %}
 """
 _TABS_STYLE = """
-.bk-btn-group { overflow-x: auto; border-bottom: 1px solid #d5d9de; }
+.bk-btn-group { flex-wrap: wrap !important; height: auto; border-bottom: 1px solid #d5d9de; }
 :host(.solid) .bk-btn-group .bk-btn.bk-btn-default {
   flex: none; padding: 8px 18px; font-size: 14px; color: #47515c; background: none; box-shadow: none;
   border: none; border-bottom: 3px solid transparent; border-radius: 0;
@@ -73,7 +73,7 @@ _LABEL_STYLE = "label { font-size: 12px; color: #5b6570; }"
 # Panel would make a layout as wide as its fixed children together, so that it could never wrap.
 _FLUID: dict[str, Any] = {
     "sizing_mode": "stretch_width",
-    "stylesheets": [":host { min-width: 0 !important; --gutter: 16px; }"],
+    "stylesheets": [":host { min-width: 0 !important; }"],
 }
 _WRAP = {"flex-wrap": "wrap"}
 
@@ -172,7 +172,7 @@ class Session:
         self.body = pn.Column(min_height=300, css_classes=["view"], **_FLUID)
         self.status = _markup(height=3, margin=0)
         parts = (self.status, self.heading, self.controls, self.tabs, self.notices, self.body)
-        self.view = pn.Column(*parts, margin=0, styles={"padding": "0 1.2vw 24px"}, **_FLUID)
+        self.view = pn.Column(*parts, margin=0, styles={"padding": "0 12px 24px"}, **_FLUID)
 
         self._redraw()
         self.pools.param.watch(lambda event: self.choose({"pools": tuple(event.new)}), "value")

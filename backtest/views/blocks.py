@@ -59,7 +59,7 @@ class Chart:
     name: str
     draw: Callable[[], Figure]
     click: Callable[[pd.DataFrame, float, float], Mapping[str, str]] | None = None  # the choices that a click makes
-    share: float = 1  # of its row's width
+    share: float = 1  # of the room that is left in its row
     min_width: int = 400  # in pixels, below which it takes a row of its own
 
 
@@ -157,8 +157,7 @@ Row = Sequence[Block]
 
 def flex(block: Block) -> dict[str, str]:
     """The CSS with which a block shares its row, or wraps to the next."""
-    share, least = getattr(block, "share", 1), getattr(block, "min_width", 280)
-    return {"flex": f"{share} 1 0", "min-width": f"min({least}px, 100% - var(--gutter, 0px))"}
+    return {"flex": f"{getattr(block, 'share', 1)} 1 {getattr(block, 'min_width', 300)}px", "min-width": "0"}
 
 
 def links(column: Column, queries: Iterable[str]) -> Column:

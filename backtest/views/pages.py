@@ -496,10 +496,10 @@ def space(page: Page) -> list[Row]:
         others = Text(f"The maps show the {len(shown)} experts with the most weight, of {len(order):,}.")
     skill = partial(plots.local_skill, view, **asked)
     maps = [
-        Chart(f"skill-{index}", partial(skill, name, colour_bar=name == shown[-1]), min_width=260)
+        Chart(f"skill-{index}", partial(skill, name, colour_bar=name == shown[-1]), min_width=250)
         for index, name in enumerate(shown)
     ]
-    maps[-1] = replace(maps[-1], share=1.25)  # room for the colour bar
+    maps[-1] = replace(maps[-1], min_width=320)  # room for the colour bar
     return [menus, words, [dots, table], details, [others] * (len(pages) > 1), maps]
 
 
