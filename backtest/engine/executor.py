@@ -2,11 +2,12 @@
 
 import os
 import queue
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import islice
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import cloudpickle
@@ -15,7 +16,7 @@ from backtest.core.progress import log, progress
 from backtest.engine import remote
 from backtest.engine.local import local_client
 from backtest.errors import BacktestError, InputError
-from backtest.store.paths import StorePath
+from backtest.store.paths import ObjectStoreError, StorePath
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -123,11 +124,14 @@ class Executor:
         size: Callable[[Item], int] = lambda item: 1,
         shared: Sequence["Future[Any]"] = (),
     ) -> Iterator[tuple[Item, Result]]:
-        """Each item with `function(item, *shared)`, as they finish. Items are drawn only as tasks are needed."""
+        """Each item with `function(item, *shared)`, as they finish. Items are drawn only as tasks are needed.
+
+        On a cluster that we did not start, a task that loses the object store is tried again for `wait` seconds.
+        """
         waiting = iter(items)
         flying: dict[Future[Any], Item] = {}
         finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        room, count = 0, 0
+        room, count, deadline = 0, 0, None
         try:
             with progress(description, total) as advance, self._watched():
                 while True:
@@ -146,9 +150,21 @@ class Executor:
                         count = 0
                         advance(0)
                         continue
-                    item, result = flying.pop(future), self._result(future)
-                    future.release()
-                    count += 1
+                    item = flying.pop(future)
+                    try:
+                        result = self._result(future)
+                    except ObjectStoreError as error:
+                        if deadline is None and not self._local:
+                            log(f"Trying again for up to {self._wait:g} s: {str(error).rpartition('. ')[0]}.")
+                            deadline = time.monotonic() + self._wait
+                        if deadline is None or time.monotonic() >= deadline:
+                            raise
+                        waiting = chain([item], waiting)
+                        time.sleep(1 if finished.empty() else 0)
+                        continue
+                    finally:
+                        future.release()
+                    count, deadline = count + 1, None
                     advance(size(item))
                     yield item, result
         finally:

@@ -152,7 +152,8 @@ class StorePath:
             for variable in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"):
                 if secret := os.environ.get(variable):
                     cause = cause.replace(secret, "***")
-            raise StorageError(f"{self} could not be {verb}: {cause.rstrip('.')}. Mend that and run again.") from None
+            kind = ObjectStoreError if self.remote else StorageError
+            raise kind(f"{self} could not be {verb}: {cause.rstrip('.')}. Mend that and run again.") from None
 
 
 def _together(request: Callable[[str], None], names: Iterable[str]) -> None:
@@ -163,3 +164,7 @@ def _together(request: Callable[[str], None], names: Iterable[str]) -> None:
 
 class StorageError(BacktestError):
     """The disk or the object store failed."""
+
+
+class ObjectStoreError(StorageError):
+    """The object store failed, perhaps only for as long as it takes to restart."""

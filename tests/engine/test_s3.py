@@ -11,8 +11,9 @@ import s3fs
 
 import backtest
 from backtest import InputError
+from backtest.engine.executor import Executor
 from backtest.store import list_snapshots
-from backtest.store.paths import StorePath
+from backtest.store.paths import ObjectStoreError, StorePath
 from tests.command import command
 from tests.engine.trials import Trial, ended
 from tests.processes import BIN, Processes, eventually, free_port, listening
@@ -101,15 +102,32 @@ def test_when_the_server_goes_down_the_next_run_does_what_is_left(s3, tmp_path, 
     run, _ = trial.halted("--workers", 1)
     second = command("run", write_study(tmp_path / "other"), "--out", trial.out)
     assert (second.returncode, "in use by another run" in second.stderr) == (2, True)
-    s3.down = True
+    Relay.down = True
     try:
         trial.open_gate()
         status, said = ended(run)
     finally:
-        s3.down = False
+        Relay.down = False
     assert (status, "could not be" in said, SECRET in said) == (1, True, False)
     assert trial.finish() >= 3  # and the lock that the failed run could not remove is no obstacle
     assert_same(trial.out, undisturbed)
+
+
+def read_then_restart(_):
+    try:
+        return StorePath("s3://bucket/restart").read()
+    finally:
+        Relay.down = False
+
+
+def test_a_task_that_loses_the_server_is_tried_again_until_the_wait_is_over(s3, client, monkeypatch):
+    s3.files.pipe_file("bucket/restart", b"there")
+    monkeypatch.setattr(Relay, "down", True)
+    with Executor(client, wait=0) as executor, pytest.raises(ObjectStoreError):
+        list(executor.map(read_then_restart, [0], total=1, description=""))
+    Relay.down = True
+    with Executor(client, wait=60) as executor:
+        assert list(executor.map(read_then_restart, [0], total=1, description="")) == [(0, b"there")]
 
 
 def test_a_worker_that_cannot_reach_the_store_is_refused(s3, tmp_path, processes):
