@@ -49,10 +49,10 @@ def measure(label: str, *arguments: object) -> None:
 
 def read(hub: Path) -> None:
     """Read the hub's study in this process, with a cache beside the hub."""
-    from backtest import inputs, load_study
+    from backtest import Study, inputs
 
     warnings.simplefilter("ignore")
-    inputs.read(load_study(hub / "study.toml"), cache=hub.with_name("parsed"))
+    inputs.read(Study.from_toml(hub / "study.toml"), cache=hub.with_name("parsed"))
 
 
 def main() -> None:

@@ -210,6 +210,18 @@ def test_a_slip_of_units_and_a_lone_member_are_named(run, tmp_path, factor):
     assert check_members(store, WEEKS[LAST - 1]) == []
 
 
+def test_a_store_without_the_configuration_gives_the_same_submission(run, tmp_path):
+    """Format 1 kept only each target's levels, types and bounds."""
+    results = backtest.open_results(run(forecasts={"hub": write_hub(tmp_path)}))
+    hub = {name: part for name, part in results.attrs["hub"].items() if name not in ("config", "timing")}
+    flat = {"levels": LEVELS, "output_types": ["quantile"], "bounds": [0.0, None], "integer": False}
+    hub["targets"] = {name: about | flat for name, about in hub["targets"].items()}
+    old = submission(results.assign_attrs(hub=hub), "equal")
+    assert old.to_csv() == submission(results, "equal").to_csv()
+    assert "only a part of the hub's configuration" in old.notes[-1]
+    assert validate(tmp_path, old.write(tmp_path / "model-output" / "a-b" / f"{old.round}-a-b.parquet"))
+
+
 def test_named_rounds_are_chosen_by_name_or_date_and_keep_their_own_levels(run, tmp_path):
     entries = rounds([task()], range(3, 6), True) + rounds([task(quantile=output([0.25, 0.75]))], range(6, 9), True)
     store = run(forecasts={"hub": write_hub(tmp_path, entries)})
