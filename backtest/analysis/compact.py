@@ -99,7 +99,7 @@ def _cells(rows: pd.DataFrame, column: str, *, loss: bool, stars: bool) -> dict[
 
 def _notes(board: pd.DataFrame, columns: Sequence[str], format: str, *, stars: bool) -> list[str]:
     best = "The best without look-ahead" if board["lookahead"].any() else "The best"
-    shown = f"The metric is the {board.attrs.get('label', 'log score')}, and the table shows {' and '.join(columns)}."
+    shown = f"The metric is the {board.attrs.get('label', 'log score')}, and the table shows {', '.join(columns)}."
     notes = [f"{shown} {best} is in {'brackets' if format == 'table' else 'bold'}."]
     if stars:
         notes[0] += (

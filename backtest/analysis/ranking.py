@@ -194,7 +194,7 @@ def _loss_columns(selection: Selection, grouped: Grouped, pairwise: Floats) -> d
         columns["rmse"] = np.sqrt(-sums["score"] / sums["n"] + 0.0)
     same = (sums["score"] == 0) & (sums["baseline"] == 0) & (sums["n"] > 0)
     return columns | {
-        "relative": np.where(same, 1.0, np.abs(sums["score"]) / np.abs(sums["baseline"])),
+        "relative": np.where(same, 1.0, (0.0 - sums["score"]) / (0.0 - sums["baseline"])),
         "pairwise": pairwise,
     }
 
@@ -249,7 +249,8 @@ def _warnings(totals: Totals, tests: list[TestResults]) -> list[str]:
         )
     if selection.rows["lookahead"].iloc[selection.baseline]:
         warnings.append(f'Gains are measured from "{selection.against}", which is a look-ahead pool.')
-    if len(absent := np.flatnonzero(~totals.n.any(axis=0))) and selection.is_loss:
+    absent = np.flatnonzero(~totals.n.any(axis=0) & (selection.rows["method"] != "expert"))
+    if len(absent) and selection.is_loss:  # such as a benchmark of points, under the CRPS
         warnings.append(f"There is no {selection.label} for {join_names(names.iloc[absent], 4)} on these forecasts.")
     ruined = np.flatnonzero(np.isneginf(totals.score[:, : len(selection.pools)]).any(axis=0))
     if len(ruined) and not selection.is_loss:
