@@ -220,7 +220,11 @@ class FittedPool:
 
         def holds(point: Checkpoint) -> bool:
             early = timeline.rows[events.forecasts.n_seen <= point.n_outcomes]
-            return point.n_outcomes in cuts and untouched[early].all() and point.events == _digest(events, names, point)
+            return (
+                point.n_outcomes in cuts
+                and bool(untouched[early].all())
+                and point.events == _digest(events, names, point)
+            )
 
         points = list(self._checkpoints.get(outline.targets[0], ()))
         while points and not holds(points[-1]):

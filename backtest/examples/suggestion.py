@@ -28,7 +28,20 @@ from backtest.metrics import available_metrics
 from backtest.study import Study
 from backtest.study.sources import Forecasts
 
-_SUFFIXES = (".csv", ".tsv", ".gz", ".bz2", ".xz", ".parquet", ".pqt", ".arrow", ".feather", ".xlsx", ".rds", ".rdata")
+_SUFFIXES: tuple[str, ...] = (
+    ".csv",
+    ".tsv",
+    ".gz",
+    ".bz2",
+    ".xz",
+    ".parquet",
+    ".pqt",
+    ".arrow",
+    ".feather",
+    ".xlsx",
+    ".rds",
+    ".rdata",
+)
 _SUFFIXES += (".rda", ".nc")
 _OUTCOME_FILE = re.compile(r"outcome|actual|truth|observ|target|reali[sz]ed", re.IGNORECASE)
 _OUTCOME_COLUMNS = (*OUTCOME_NAMES, "y", "y_true", "truth", "actuals", "obs")
@@ -324,7 +337,10 @@ def _choose_space(draft: Draft, others: Mapping[Path, Table], *, with_outcomes: 
     for path, table in others.items():
         variable = table.role("variable", "series")
         names = (table.distinct(variable) if variable else _numeric(table))[:_MAX_VARIABLES]
-        tables = {"covariates": {"path": path.as_posix()}, "spaces.covariates": {"variables": names}}
+        tables: dict[str, dict[str, Any]] = {
+            "covariates": {"path": path.as_posix()},
+            "spaces.covariates": {"variables": names},
+        }
         trials.append((tables, f"The pooling variables are the latest known {join_names(names)} of {table.name}."))
     for names in (["level", "growth"], ["level"]) if with_outcomes else ():
         trials.append(
@@ -361,7 +377,7 @@ def _for_series(path: Path, table: Table) -> Draft:
         "experts.random_walk": {"model": "random_walk"},
         "spaces.recent": {"variables": ["level", "growth"]},
     }
-    names = _numeric(table) or [table.role(*_OUTCOME_COLUMNS)]
+    names = _numeric(table) or list(filter(None, [table.role(*_OUTCOME_COLUMNS)]))
     if not table.role("variable", "series", "target", "unique_id"):
         tables["outcomes"]["targets"] = names[:_MAX_VARIABLES]
     draft = Draft(tables, [

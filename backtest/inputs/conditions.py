@@ -30,7 +30,9 @@ def conditions(
     cases, evaluation = variables.cases, study.evaluation
     in_ranges(cases.time[:1], variables.sources.calendar.kind, evaluation.exclude, f"{study.name}, evaluation.exclude")
     latest = replace(variables, cases=replace(cases, issued=np.full(len(cases), NEVER)))
-    found = {name: (TRUTH, _regime(study, name, latest, outline=outline)) for name in evaluation.regimes}
+    found: dict[str, tuple[tuple[str, ...], Floats]] = {
+        name: (TRUTH, _regime(study, name, latest, outline=outline)) for name in evaluation.regimes
+    }
     for name, labels, codes in _categorical(study, latest):
         if len(found) >= len(evaluation.regimes) + MAX_COVARIATES:
             break

@@ -140,7 +140,7 @@ def extend(
     asked = _spread(True, now, len(first), False) & ~settled
 
     def merged(before: Ints, after: Ints) -> Ints:
-        return np.where(asked, _spread(after, now, len(first), 0), _spread(before, was, len(first), 0))
+        return np.asarray(np.where(asked, _spread(after, now, len(first), 0), _spread(before, was, len(first), 0)))
 
     cases = Cases(
         target[first],

@@ -77,7 +77,9 @@ def with_rivals(forecasts: ForecastTable, benchmarks: set[str]) -> ForecastTable
         start, count = starts[first : first + step], counts[first : first + step]
         present = np.arange(count.max()) < count[:, None]
         block = forecasts.distributions[entries[start[0] : start[0] + count.sum()]]
-        blocks.append(quantile_rivals(block.scatter(present.shape, np.flatnonzero(present)), present.any(axis=0)))
+        blocks.append(
+            quantile_rivals(block.scatter(present.shape, np.flatnonzero(present)), np.ones(present.shape[1], bool))
+        )
     rivals = Distributions.concatenate(blocks)
     row, rival = np.nonzero(rivals.given)
     case = cases[row]

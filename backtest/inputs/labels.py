@@ -81,7 +81,10 @@ def merged_spellings(labels: Labels, source: Ints) -> tuple[Labels, dict[str, st
     if len(spellings) == len(labels.names):
         return labels, {}
     _, first = group_rows(labels.codes, source)
-    sources, replaced = {code: source[first[rows]].tolist() for code, rows in split_by(labels.codes[first])}, {}
+    sources, replaced = (
+        {code: source[first[rows]].tolist() for code, rows in split_by(labels.codes[first])},
+        dict[str, str](),
+    )
     for key, codes in spellings.items():
         users = [user for code in codes for user in sources.get(code, ())]
         if len(codes) > 1 and len(set(users)) == len(users):

@@ -109,7 +109,10 @@ def read(
     bounds += format_times(earlier.cases.time[:1], earlier.kind) if earlier else []
     tables = iter(
         with_conventions(
-            [table for _, table in (*given, *observed, *covariates)], ORIGIN_NAMES, bounds, earlier and earlier.weeks
+            [table for _, table in (*given, *observed, *covariates)],
+            ORIGIN_NAMES,
+            bounds,
+            earlier.weeks if earlier else None,
         )
     )
     given, observed, covariates = (
@@ -265,7 +268,7 @@ def _check_dates_match(sources: Sources, forecasts: ForecastTable, lacking: Bool
     last = np.full(len(forecasts.targets), NO_TIME)
     np.maximum.at(last, cases.target[~lacking], cases.time[~lacking])
     for target, name in enumerate(series_of(panel, forecasts.targets)):
-        if panel and name in panel.past and len(panel.past[name].period):
+        if panel and name and name in panel.past and len(panel.past[name].period):
             last[target] = max(last[target], panel.grid[panel.past[name].period.max()])
     ends = np.where(panel is None, cases.time, clock_of(sources).ends(cases.time))
     missed = lacking & (ends < last[cases.target])

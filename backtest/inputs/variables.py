@@ -175,5 +175,5 @@ def _of_calendar(name: str, ticks: Ints) -> Floats:
     start, end = from_months(months // 12 * 12), from_months(months // 12 * 12 + 12)
     elapsed = (ticks - start) / (end - start)
     if name == "time_of_year":
-        return elapsed
+        return np.asarray(elapsed, np.float64)
     return np.asarray((np.sin if name == CYCLE[0] else np.cos)(2 * np.pi * elapsed))

@@ -32,7 +32,9 @@ def with_conventions(
     texts = [(table, _time_texts(table, origins)) for table in tables]
     written = {text for _, own in texts for text in own}
     dated = any(not _WHOLE.fullmatch(str(text)) for text in (*written, *bounds) if text is not None)
-    period = next((table.section.period for table in tables if table.section.period not in (None, "exact")), None)
+    period: PeriodName | None = next(
+        (table.section.period for table in tables if table.section.period not in (None, "exact")), None
+    )
     systems = set(filter(None, map(_week_system, written)))
     if period is None and len(systems) == 1:
         period = systems.pop()
