@@ -193,10 +193,11 @@ def _long(table: Table, context: ParseContext, taken: Bools) -> Iterator[ValueRo
         taken |= types.among({name for name in types.names if name.lower() == "point"})
         yield _points("point", table, value, taken)
     if value and (column := table.role(*_QUANTILE)):
-        labels = table.labels(column)
-        means = ~taken & labels.among({name for name in labels.names if name.lower() in ("mean", "point")})
-        taken |= means
-        yield _points("mean", table, value, means)
+        if not pa.types.is_floating(table.columns[column].type):
+            labels = table.labels(column)
+            means = ~taken & labels.among({name for name in labels.names if name.lower() in ("mean", "point")})
+            taken |= means
+            yield _points("mean", table, value, means)
         yield _numbered("quantile", table, column, value, rows_with(column))
     if value and (column := table.role(*_DRAWS)):
         yield _draws(table, column, value, rows_with(column))
