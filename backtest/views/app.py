@@ -28,7 +28,7 @@ from backtest.analysis.formats import safe_csv
 from backtest.analysis.selection import scales_of
 from backtest.core.files import followed
 from backtest.errors import BacktestError
-from backtest.store.checked import read_attributes
+from backtest.store.chunks import read_attributes
 from backtest.store.results import locate
 from backtest.views import blocks
 from backtest.views.blocks import Chart, Download, Row, Select, Table, Text
