@@ -292,7 +292,7 @@ class ChartPane:
         self.pipe: Any = hv.streams.Pipe(plot)
         live = hv.DynamicMap(lambda data: data, streams=[self.pipe])
         pane = pn.pane.HoloViews(live, backend="bokeh", linked_axes=False, sizing_mode="stretch_width", margin=0)
-        pane.styles = {"clip-path": "inset(-100vh -100vw -100vh 2px)"}  # Bokeh leaves specks along a canvas's left edge
+        pane.styles = {"clip-path": "inset(-1e4px -1e4px -1e4px 2px)"}  # Bokeh leaves specks along the left edge
         self.view.objects, self.shape = [self.caption, pane], shape
 
     def _listen(self, plot: Any, _: Plot) -> None:
