@@ -104,7 +104,7 @@ def _views(source: Any, given: dict[str, Any]) -> list[ViewContext]:
             "`baseline` and `against` mean the same, and were given different values. Give only `baseline`."
         )
     target = given.get("target")
-    targets = [target] if target is None or isinstance(target, str | int) else list(target)
+    targets: list[Any] = [target] if target is None or isinstance(target, str | int) else list(target)
     if not targets:
         raise InputError("The list of targets is empty. Name one or more, or pass None for all.")
     return [ViewContext(catalog, name, **choices) for name in targets]

@@ -140,7 +140,7 @@ def _require_alike(names: list[str], pairing: Pairing) -> None:
 def _sums(pairing: Pairing, group_of: Ints, *, stats: bool) -> dict[str, Floats]:
     """Each column's value for every group and row."""
     first, size = pairing.selections[0], (int(group_of.max()) + 1, int(pairing.edges[-1]))
-    baselines = pairing.edges[:-1] + [each.baseline for each in pairing.selections]
+    baselines = np.array(pairing.edges[:-1] + [each.baseline for each in pairing.selections], np.int64)
     own_baseline = np.repeat(baselines, np.diff(pairing.edges))
     sums = {name: np.zeros(size) for name in ("n", "score", "gain", "own_gain")}
     series: dict[int, Floats] = {}  # of a group that has targets to come: its count, then its rows' gains, by time
@@ -157,7 +157,7 @@ def _sums(pairing: Pairing, group_of: Ints, *, stats: bool) -> dict[str, Floats]
         with np.errstate(invalid="ignore"):
             gains, own_gains = scores - scores[first.baseline], scores - scores[own_baseline]
             gains[first.baseline], own_gains[baselines] = 0.0, 0.0
-            for name, values in zip(sums, (1.0, scores, gains, own_gains), strict=True):
+            for name, values in zip(sums, (np.ones(1), scores, gains, own_gains), strict=True):
                 np.add.at(sums[name], group, np.where(known, values, 0.0).T)
             for code in np.unique(group).tolist() if stats else ():
                 total, own = series.setdefault(code, np.zeros((len(pairing.ticks), 1 + size[1]))), group == code

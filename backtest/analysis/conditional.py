@@ -71,7 +71,7 @@ def _autocorrelations(deviations: Floats, lags: int, positions: Ints | None) -> 
     sums = np.zeros((len(deviations), lags))
     for lag in range(1, lags + 1):
         sums[:, lag - 1] = np.einsum("rt,rt->r", deviations[:, lag:], deviations[:, :-lag])
-    return sums / np.maximum(np.square(deviations).sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    return np.asarray(sums / np.maximum(np.square(deviations).sum(axis=1, keepdims=True), np.finfo(float).tiny))
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _rolling(gains: Floats, horizon: int, positions: Ints | None) -> tuple[Float
 
     def error(deviations: Floats) -> Floats:
         weighted = _autocorrelations(deviations, bandwidth - 1, positions) @ (1 - np.arange(1, bandwidth) / bandwidth)
-        return np.sqrt(window * deviations.var(axis=1) * (1 + 2 * weighted) + np.finfo(float).tiny)[:, None]
+        return np.asarray(np.sqrt(window * deviations.var(axis=1) * (1 + 2 * weighted) + np.finfo(float).tiny)[:, None])
 
     totals = np.pad(gains - mean, ((0, 0), (1, 0))).cumsum(axis=1)
     sums = totals[:, window:] - totals[:, :-window]
@@ -299,7 +299,7 @@ def _on_variables(totals: Totals, rows: Ints) -> Floats:
     for cases, counts, gains in _gains(selection, rows) if sums else ():
         z = cases.read_targets("z")
         for space, moments in sums.items():
-            own = z[:, columns[space]]
+            own = z[:, np.array(columns[space])]
             kept = counts & ~np.isnan(own).any(axis=1)
             moments.add(cases.target[kept], cases.time[kept], gains[np.ix_(spaces == space, kept)], own[kept])
     for space, moments in sums.items():

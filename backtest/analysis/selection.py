@@ -125,7 +125,7 @@ class Selection:
     @cached_property
     def shown(self) -> Ints:
         """(R,) the index of each row among the pools and all the store's experts."""
-        return np.r_[np.arange(len(self.pools)), len(self.pools) + self.experts]
+        return np.asarray(np.r_[np.arange(len(self.pools)), len(self.pools) + self.experts])
 
     def cases(self) -> Iterator["Cases"]:
         """The period's forecasts, a run of targets at a time."""

@@ -293,7 +293,7 @@ def _deviations(values: Floats, window: int, positions: Ints | None) -> Floats:
     """Each row minus its mean, with zeros for the times left out. Times a window apart are independent already."""
     deviations = values - values.mean(axis=1, keepdims=True)
     if positions is None:
-        return deviations
+        return np.asarray(deviations)
     columns = np.r_[0, np.minimum(np.diff(positions), window).cumsum()]
     spread = np.zeros((len(values), columns[-1] + 1))
     spread[:, columns] = deviations

@@ -55,7 +55,7 @@ class ScoreSeries:
         """The size of one time's score, to which rounding is relative."""
         with np.errstate(invalid="ignore"):
             total = float(selection.unit(self.score.sum(axis=1))[0])
-        return total / max(1, np.count_nonzero(self.n[selection.baseline])) if selection.is_loss else 1.0
+        return total / max(1, int(np.count_nonzero(self.n[selection.baseline]))) if selection.is_loss else 1.0
 
 
 @dataclass(frozen=True)
@@ -315,7 +315,7 @@ class _SeriesCollector(_Collector):
         super().__init__(selection, groups)
         shape = len(selection.rows), len(selection.times)
         self._visit, self._horizon = visit, 1
-        self._sums = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int64)
+        self._sums: tuple[Floats, Floats, Ints] = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int64)
         self._scored = np.zeros(shape[1], bool)
         # For each group of targets, the times that were scored, whether they count or not.
         self._axes: dict[int, Ints] = defaultdict(lambda: np.empty(0, np.int64))
@@ -348,7 +348,8 @@ class _SeriesCollector(_Collector):
 
     def overall(self) -> ScoreSeries:
         skipped = np.cumsum(self._scored & ~self.selection.included)
-        return ScoreSeries(np.arange(len(skipped)), *self._sums, self._horizon, skipped if skipped[-1] else None)
+        score, gain, n = self._sums
+        return ScoreSeries(np.arange(len(skipped)), score, gain, n, self._horizon, skipped if skipped[-1] else None)
 
 
 class _PairCollector(_Collector):
@@ -363,7 +364,7 @@ class _PairCollector(_Collector):
     def add(self, cases: Cases, codes: Ints, losses: Floats) -> None:
         shown, made = self.selection.shown, ~np.isnan(losses)
         for code, own in _members(codes, self.selection.included[cases.time]):
-            active = made[:, own].any(axis=1)
+            active = np.asarray(made[:, own].any(axis=1))
             rows, rivals = np.flatnonzero(active[shown]), np.flatnonzero(active[self._rivals])
             first, second = np.ix_(shown[rows], own), np.ix_(self._rivals[rivals], own)
             both = made[first].astype(float) @ made[second].T

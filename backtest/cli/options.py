@@ -7,12 +7,18 @@ import typer
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML).", show_default=False)]
 Workers = Annotated[
-    int | None, typer.Option(help="Worker processes to start on this machine.", show_default="one a core, if it pays")
+    int | None,
+    typer.Option(help="Worker processes to start on this machine.", show_default="one for each core, if that pays"),
 ]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use a running Dask scheduler, such as tcp://10.0.0.5:8786.")
 ]
-Wait = Annotated[float, typer.Option(min=1, help="Seconds to allow the scheduler to answer, or to have a worker.")]
+Wait = Annotated[
+    float,
+    typer.Option(
+        min=1, help="Seconds to allow the scheduler to answer or to have a worker, or the S3 server to come back."
+    ),
+]
 Out = Annotated[
     str | None, typer.Option(help="The store: a folder or an s3:// address.", show_default="STUDY, ending in .zarr")
 ]

@@ -59,12 +59,12 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A part of a kernel, merged into its caller."""
-    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
 
 
 def noinline(function: Function) -> Function:
     """A part of a kernel that runs too seldom or too long to be worth merging."""
-    return cast(Function, register_jitable(_nrt=False, forceinline=False, **_OPTIONS)(function))
+    return register_jitable(_nrt=False, forceinline=False, **_OPTIONS)(function)
 
 
 def is_cached(module: str) -> bool:

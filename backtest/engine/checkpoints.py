@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from backtest.core.digests import digest
-from backtest.core.events import Events
 from backtest.engine.reuse import PreviousStore
 from backtest.pools import Choice, pool_score
 from backtest.pools.backtests import Group, Pool, with_experts
+from backtest.pools.events import Events
 from backtest.pools.learner import Replay, State
 from backtest.store import schema
 from backtest.store.chunks import DamagedStoreError, link

@@ -117,7 +117,9 @@ class Plan:
             len(self.pools),
         )
         scored = sum(not pool.placebo for pool in self.pools)
-        return OVERHEAD_SECONDS + np.array([Scorer.seconds(count, 1, scored) for count in entries.tolist()]) / n_pools
+        return np.asarray(
+            OVERHEAD_SECONDS + np.array([Scorer.seconds(count, 1, scored) for count in entries.tolist()]) / n_pools
+        )
 
     @cached_property
     def _block_costs(self) -> Floats:

@@ -14,7 +14,6 @@ from backtest.analysis.pooled import Forecast, Forecasts, forecasts_of
 from backtest.core.arrays import Bools, Ints
 from backtest.core.batch import Batch, sharing_groups
 from backtest.core.digests import digest
-from backtest.core.events import Events
 from backtest.core.spaces import Space
 from backtest.core.times import format_times, within
 from backtest.errors import InputError, join_names, pluralise, warn
@@ -23,6 +22,7 @@ from backtest.inputs.labels import split_by
 from backtest.metrics import Objective, available_metrics, get_metric
 from backtest.pools import Choice
 from backtest.pools.backtests import FOLLOWED, Group, Pool, with_experts
+from backtest.pools.events import Events
 from backtest.pools.learner import is_built_in
 from backtest.store.results import Results, ResultsLike
 from backtest.store.saved import Checkpoint, SavedPool, read_pool, write_pool

@@ -12,7 +12,7 @@ from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.fits import FitCount
 from backtest.engine.preparation import ValidatedStudy
 from backtest.engine.tasks import RunStats
-from backtest.errors import PartialError, join_names, pluralise
+from backtest.errors import InputError, PartialError, join_names, pluralise
 from backtest.store import open_results
 from backtest.store.paths import StorePath
 from backtest.store.workspace import Workspace
@@ -68,7 +68,7 @@ def execute(study: Study, out: StorePath, executor: Executor, *, fresh: bool = F
 
 
 def run(
-    study: Study | str | PathLike[str],
+    study: Study | str | PathLike[str] | None = None,
     out: str | PathLike[str] | None = None,
     *,
     client: "Client | None" = None,
@@ -76,6 +76,7 @@ def run(
     scheduler: str | None = None,
     fresh: bool = False,
     wait: float = WAIT_SECONDS,
+    **misplaced: object,
 ) -> "xr.Dataset":
     """Run what is not yet done of a study, and return its results.
 
@@ -113,6 +114,12 @@ def run(
     >>> backtest.run(backtest.Study(forecasts=scores))["pool"].values.tolist()
     ['equal', 'global_opt']
     """
+    if misplaced or study is None:
+        unknown = f"run has no argument {join_names(misplaced)}. " if misplaced else ""
+        raise InputError(
+            f"{unknown}run takes a Study or the path of a study file, and the settings belong to the study. Call it as "
+            "backtest.run(backtest.Study(forecasts=frame, pools={...}, evaluation={...}), out=...)."
+        )
     study = as_study(study)
     if out is None:
         folder = tempfile.mkdtemp(prefix="backtest-")

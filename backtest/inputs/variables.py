@@ -171,7 +171,8 @@ def _indicator(name: str, category: str) -> str:
 def _of_calendar(name: str, ticks: Ints) -> Floats:
     months = to_months(ticks)
     if name in _CALENDAR_NAMES:
-        return 1.0 + (months % 12 if name == "month" else (ticks // DAY + 3) % 7)  # 1970 began on a Thursday
+        index = months % 12 if name == "month" else (ticks // DAY + 3) % 7  # 1970 began on a Thursday
+        return np.asarray(1.0 + index, np.float64)
     start, end = from_months(months // 12 * 12), from_months(months // 12 * 12 + 12)
     elapsed = (ticks - start) / (end - start)
     if name == "time_of_year":

@@ -1,7 +1,7 @@
 """Pool methods and their learners, on plain arrays. Nothing here loads numba until a kernel is called."""
 
-from backtest.core.events import Events
 from backtest.pools.evaluation import Fit, LocalSkill, array_problem, evaluate, local_skill, optimal_weights
+from backtest.pools.events import Events
 from backtest.pools.grids import Lead, grid_totals, lead, merge_leads, split_grid
 from backtest.pools.history import all_distances, distances, history_scores
 from backtest.pools.learner import Learner, Setup, pool_score, run_pool

@@ -11,10 +11,10 @@ import numpy as np
 from backtest.combine import Combiner, get_combiner
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch, sharing_groups
-from backtest.core.events import Events, NewForecasts, Outcomes
 from backtest.core.history import NEVER, visible_outcomes
 from backtest.core.spaces import Space
 from backtest.metrics import Objective
+from backtest.pools.events import Events, NewForecasts, Outcomes
 from backtest.pools.learner import Learner, Replay, Setup, learner_of
 from backtest.pools.method import Method, PoolOptions
 from backtest.pools.problem import Choice, Problem

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from backtest.core.arrays import Floats, Ints
-from backtest.core.events import Events, NewForecasts, Outcomes
 from backtest.core.history import visible_outcomes
 from backtest.core.spaces import Space
 from backtest.errors import InputError, pluralise, suggest, warn
 from backtest.metrics import Objective, get_metric
+from backtest.pools.events import Events, NewForecasts, Outcomes
 from backtest.pools.history import history_scores
 from backtest.pools.learner import Setup, pool_score, run_pool
 from backtest.pools.method import Method, Settings

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from backtest.core.arrays import Floats
-from backtest.core.events import Events
 from backtest.core.spaces import Space
 from backtest.errors import InputError
 from backtest.metrics import Objective
+from backtest.pools.events import Events
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Checkpoint, Choice, Problem
 

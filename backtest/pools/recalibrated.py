@@ -13,8 +13,8 @@ import numpy as np
 from backtest.combine.combiners import Members
 from backtest.combine.recalibration import beta_log_gain
 from backtest.core.arrays import Floats, Ints
-from backtest.core.events import Events
 from backtest.distributions import Distributions, Kind
+from backtest.pools.events import Events
 from backtest.pools.problem import Choice
 from backtest.pools.streaming import (
     MAX_LEAD,
@@ -195,7 +195,8 @@ def _transformed(state: State, events: Events, choice: Choice) -> tuple[Arrays, 
     n, outcomes, weights = len(events.forecasts), events.outcomes, np.nan_to_num(choice.weights)
     pit = np.full(outcomes.log_scores.shape, np.nan) if outcomes.pit is None else outcomes.pit
     below = pit if outcomes.pit_below is None else np.where(np.isnan(outcomes.pit_below), pit, outcomes.pit_below)
-    columns: Arrays = {"weights": weights, "usable": weights.any(axis=1), "groups": groups_of(events.forecasts)}
+    usable = np.asarray(weights.any(axis=1))
+    columns: Arrays = {"weights": weights, "usable": usable, "groups": groups_of(events.forecasts)}
     columns |= {
         "gains": np.zeros((n, len(_SHAPES))),
         "proposed": np.zeros((n, 3)),

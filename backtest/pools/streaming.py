@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.events import Events, NewForecasts
+from backtest.pools.events import Events, NewForecasts
 from backtest.pools.problem import Choice
 
 Arrays = dict[str, NDArray[Any]]

@@ -6,10 +6,10 @@ import numpy as np
 
 from backtest.combine.combiners import Members
 from backtest.core.arrays import Bools, Floats
-from backtest.core.events import Events
 from backtest.distributions import Distributions, points, quantiles
 from backtest.metrics import Objective
 from backtest.metrics.forecast import Mixed, ScoredMembers
+from backtest.pools.events import Events
 from backtest.pools.streaming import Arrays, Lesson
 
 _FORMS = {"distribution": "quantiles", "point": "median"}
@@ -47,7 +47,7 @@ class Form:
     def columns(self, members: Members, present: Bools) -> Arrays:
         """The rows of a stage: `values` (n, K, L), `levels` (n, L), bounds, and the experts that can be weighed."""
         if self.name == "density":
-            return {"present": present, "usable": present.any(axis=1)}
+            return {"present": present, "usable": np.asarray(present.any(axis=1))}
         if self.name == "quantiles":
             values, levels = members.quantiles, np.nan_to_num(members.levels)
         else:

@@ -35,7 +35,7 @@ class _CheckedStore(WrapperStore[Store]):
         return value
 
 
-class ResultsDataset(xr.Dataset):
+class ResultsDataset(xr.Dataset):  # type: ignore[no-untyped-call]
     """A Dataset whose nested attributes are written as JSON where a file format cannot hold them."""
 
     __slots__ = ()

@@ -224,7 +224,7 @@ class Session:
             self.created[page.state.snapshot] = created
         warnings = "".join(Text(notice, "warning").html() for notice in notices)
         self.notices.param.update(object=warnings, visible=bool(warnings))
-        menus = []
+        menus: list[Any] = []
         for block in self.stores.menus(page):
             self.menus[block.name] = self.menus.get(block.name) or SelectPane(block, self.choose)
             self.menus[block.name].show(block)

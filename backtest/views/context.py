@@ -16,7 +16,7 @@ from backtest.analysis.grids import grids_of
 from backtest.analysis.ranking import Leaderboard, standings
 from backtest.analysis.selection import Selection, metrics_of, select
 from backtest.analysis.totals import NothingScoredError
-from backtest.core.times import NO_TIME, to_ticks
+from backtest.core.times import NO_TIME, TimeKind, to_ticks
 from backtest.errors import InputError, suggest
 from backtest.pools.backtests import FOLLOWED, Backtest
 from backtest.store import history
@@ -232,9 +232,10 @@ class ViewContext:
         return pd.DataFrame({"time": time, "index": index}, pd.Index(results.times[index], object, name="when"))
 
     @property
-    def time_kind(self) -> str:
+    def time_kind(self) -> TimeKind:
         """Whether times are integers, quarters, dates and so on."""
-        return str(self.catalog.attrs["time_kind"])
+        kind: TimeKind = self.catalog.attrs["time_kind"]
+        return kind
 
     def read(self, variable: str, pool: str | None = None) -> Any:
         """The target's values of a variable, or those of one of its pools, at all the store's times."""

@@ -419,7 +419,7 @@ def local_skill(
     """
     near = frames.history(view, pool, time)
     x, y = frames.plane(near, x, y)
-    if expert not in near.scores.columns:
+    if expert is None or expert not in near.scores.columns:
         asked = "Name an expert with expert=." if expert is None else f'No pooled expert is called "{expert}".'
         raise InputError(f"{asked} {suggest(expert or '', near.scores.columns)}")
     points, skills = frames.local_skill(near, x, y)
@@ -742,7 +742,13 @@ def _matrix(table: pd.DataFrame, what: str, across: str, down: str, rows: Sequen
     cells = cells.assign(text=[number(value, signed=True) for value in cells["value"]])
     cells = cells.astype(dict.fromkeys([across, "name", "text"], object))  # a heat map cannot reshape Arrow's strings
     tips = {across: across, down: "name", what: "text"}
-    look = {"cmap": style.DIVERGING, "clim": limits, "clabel": what, "line_color": "white", "line_width": 1}
+    look: dict[str, Any] = {
+        "cmap": style.DIVERGING,
+        "clim": limits,
+        "clabel": what,
+        "line_color": "white",
+        "line_width": 1,
+    }
     layers = [draw(cells, "heatmap", "x", "y", tips, C="shade", **look).opts(clipping_colors={"NaN": GREY})]
     if (count := table.shape[1]) <= 16:
         cells["ink"] = np.where(cells["shade"].abs() > 0.62 * limits[1], "#ffffff", "#1c2733")

@@ -356,3 +356,9 @@ def test_help_imports_no_heavy_package():
     assert "leaderboard" in done.stdout
     assert "typer" in imported
     assert not imported & {"numpy", "pandas", "xarray", "zarr", "dask", "distributed", "numba", "panel", "pydantic"}
+
+
+@pytest.mark.parametrize("arguments", [{"study": tables()[0]}, {"forecasts": tables()[0]}, {}])
+def test_a_wrong_first_guess_is_shown_the_right_call(arguments):
+    with pytest.raises(InputError, match=r"backtest\.run\(backtest\.Study\(forecasts=frame"):
+        backtest.run(**arguments)

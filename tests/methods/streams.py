@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from backtest import distributions as d
-from backtest.core.events import Events, NewForecasts, Outcomes
 from backtest.metrics import Objective, get_metric
 from backtest.pools import get_method
+from backtest.pools.events import Events, NewForecasts, Outcomes
 from backtest.pools.learner import Setup
 from backtest.pools.recalibrated import Recalibrated
 

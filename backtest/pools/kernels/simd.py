@@ -224,7 +224,7 @@ def _type_span(context: Any) -> Any:
     )
 
 
-@lower_builtin(span, types.VarArg(types.Any))
+@lower_builtin(span, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
 def _lower_span(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     builder.function.attributes.add("optsize")
     kind = signature.return_type.dtype

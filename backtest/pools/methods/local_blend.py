@@ -11,7 +11,7 @@ import numpy as np
 
 from backtest.combine import linear
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.events import Events
+from backtest.pools.events import Events
 from backtest.pools.learner import Setup
 from backtest.pools.method import Method, PoolOptions, Settings
 from backtest.pools.problem import Choice

@@ -13,7 +13,7 @@ import numpy as np
 
 from backtest.combine import linear, mean
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.events import Events
+from backtest.pools.events import Events
 from backtest.pools.learner import Setup
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice
@@ -34,7 +34,7 @@ def _boa_rates(totals: Arrays) -> Floats:
     largest, known = totals["largest"], totals["largest"] > 0
     count = np.maximum(known.sum(axis=-1, keepdims=True), 2)
     inverse = np.maximum(2 * largest, np.sqrt(np.maximum(totals["squares"], 0) / np.log(count)))
-    return np.divide(1, inverse, out=np.zeros(largest.shape), where=known)
+    return np.asarray(np.divide(1, inverse, out=np.zeros(largest.shape), where=known))
 
 
 def _boa(totals: Arrays, present: Bools) -> Floats:
