@@ -10,8 +10,8 @@ from pathlib import Path
 
 import psutil
 
-QUICK = ("kernels", "peers", "growth", "waiting")
-LONG = ("smooth", "hub", "scale", "browse", "nightly", "experts")
+QUICK = ("kernels", "peers", "growth", "scoring", "waiting")
+LONG = ("smooth", "hub", "sparse", "scale", "browse", "incremental", "nightly", "experts", "variants")
 
 
 def hardware() -> str:

@@ -347,7 +347,7 @@ class _SeriesCollector(_Collector):
             self._visit(code, replace(series, skipped=skipped))
 
     def overall(self) -> ScoreSeries:
-        skipped = np.cumsum(self._scored & ~self.selection.included)
+        skipped = np.cumsum(self._scored & ~self.selection.included, dtype=np.int64)
         score, gain, n = self._sums
         return ScoreSeries(np.arange(len(skipped)), score, gain, n, self._horizon, skipped if skipped[-1] else None)
 

@@ -54,7 +54,7 @@ class Form:
             values = members.probabilities if self.name == "categories" else members.centres
             levels = np.full((len(values), values.shape[2]), 0.5)
         given = members.distributions.given & np.isfinite(values).all(axis=2)
-        usable, (lower, upper) = given.any(axis=1), members.bounds
+        usable, (lower, upper) = np.asarray(given.any(axis=1)), members.bounds
         return {
             "values": values if np.isfinite(values).all() else np.where(given[..., None], values, 0.0),
             "levels": levels, "lower": lower, "upper": upper,
