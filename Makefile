@@ -10,6 +10,7 @@ BIN := .venv/bin
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
 	$(BIN)/uv pip install --quiet --python .venv --compile-bytecode --requirements requirements.lock
 	$(BIN)/uv pip install --quiet --python .venv --no-deps --editable .
+	$(BIN)/python -m compileall -q backtest
 	touch $@
 
 demo: .venv/ready

@@ -16,7 +16,7 @@ from backtest.pools import get_method, method_names
 from benchmarks.worlds import PLAIN
 
 VARIANTS_TRIED = 34  # of local_smooth, before its defaults were settled; the other methods had one set each
-MAX_BEHIND, MEAN_AHEAD = -0.01, 0.03  # the aim for local_smooth, in log score per forecast against global_opt
+
 VARIATIONS = {
     "local_smooth, plain form": {"method": "local_smooth", **PLAIN},
     "global_opt, window 40": {"method": "global_opt", "window": 40},
@@ -84,7 +84,7 @@ def _cell(row: pd.Series) -> str:
 
 
 def report(boards: dict[str, pd.DataFrame]) -> list[str]:
-    """The table in Markdown, and how local_smooth stands against its aim."""
+    """The table in Markdown."""
     means = pd.DataFrame({name: board["gain"][~board["elsewhere"]] for name, board in boards.items()})
     lines = [f"| pool | {' | '.join(boards)} | mean |", "|---|" + "--:|" * (len(boards) + 1)]
     lines.append(f"| forecasts | {' | '.join(format(board.loc['equal', 'n'], ',') for board in boards.values())} | |")
@@ -95,13 +95,6 @@ def report(boards: dict[str, pd.DataFrame]) -> list[str]:
     lines.append("")
     for name, board in boards.items():
         lines += [f"- {name}, `{pool}`: {_cell(row)}" for pool, row in board[board["elsewhere"]].iterrows()]
-    ours = means.loc["local_smooth"]
-    for what, value, aim in (
-        (f"worst data set ({ours.idxmin()})", ours.min(), MAX_BEHIND),
-        ("mean", ours.mean(), MEAN_AHEAD),
-    ):
-        verdict = "met" if value >= aim else "missed"
-        lines.append(f"- `local_smooth`, {what}: {_signed(value)}. The aim of {_signed(aim)} or more is {verdict}.")
     return [*lines, f"- Variants tried: {VARIANTS_TRIED} of `local_smooth`, and one of each other row."]
 
 

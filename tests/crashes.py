@@ -6,6 +6,7 @@ gets to its end in one. Forking spares each try the imports.
 
 import itertools
 import os
+import re
 import shutil
 import signal
 import sys
@@ -28,10 +29,9 @@ def die_before_step(fatal):
 
         return step
 
-    # A snapshot's papers are alike to a crash, so one stands for all.
-    StorePath.write = counted(
-        StorePath.write, lambda place, _: not place.location.endswith(("forecast.csv", ".md", ".html"))
-    )
+    # To a crash, a snapshot's tables are alike and so are a staging store's arrays. One of each stands for all.
+    alike = re.compile(r"(forecast\.csv|\.md|\.html)$|staging-\w+/(?!done/c/|zarr\.json)")
+    StorePath.write = counted(StorePath.write, lambda place, _: not alike.search(place.location))
     StorePath.remove = counted(StorePath.remove, StorePath.exists)
     os.rename = counted(os.rename, lambda old, new: "__pycache__" not in str(new))
 

@@ -4,7 +4,13 @@ from enum import IntEnum
 
 
 class Kind(IntEnum):
-    """Stores keep these codes, so a code never changes its meaning."""
+    """The kinds of forecast. Stores keep these codes, so a code never changes its meaning.
+
+    Examples
+    --------
+    >>> Kind(backtest.distributions.normal([0.0], 1.0).kind[0]).name
+    'NORMAL'
+    """
 
     NONE = 0
     NORMAL = 1  # mean, sd

@@ -37,10 +37,25 @@ _BIKE_DAYS = "data-raw/bikesharing/day.csv"
 
 
 def fetch(name: str, folder: str | os.PathLike[str], source: str | os.PathLike[str] | None = None) -> Path:
-    """Write the tables and studies of "us-macro" or "bikes" into a folder, and return its study.toml.
+    """Download the authors' forecasts, check them, and write them as tables with ready studies.
 
-    The authors' files come from their repository, or from `source`: a copy of it, as a folder or a mirror's address.
-    Each must pass its checksum. No file in `folder` is replaced.
+    Parameters
+    ----------
+    name : str
+        "us-macro" or "bikes".
+    folder : str or path
+        Where to write. No file in it is replaced.
+    source : str or path, optional
+        A copy of the authors' repository, as a folder or a mirror's address. By default the repository itself is used.
+
+    Returns
+    -------
+    Path
+        The study file.
+
+    Examples
+    --------
+    >>> study = backtest.fetch("us-macro", "macro")  # doctest: +SKIP
     """
     if name in EXAMPLES:
         raise InputError(f'"{name}" is not downloaded. Run: backtest init {name} DIR')

@@ -92,7 +92,25 @@ def simulate(
     """Draw samples of y = x1 + x2 + ε, and measure how the caliper does with two experts who each omit a variable.
 
     A sample has 2,000 periods. The experts are refitted at every origin, and their last 1,000 scores are the history.
-    The work goes where `backtest.run` would send it, and the tables do not depend on where that is.
+
+    Parameters
+    ----------
+    replications : int
+        The number of samples.
+    seed : int
+        Fixes the tables, wherever the work runs.
+    client, workers, scheduler, wait
+        Where to run, as for `run`.
+
+    Returns
+    -------
+    Simulation
+        The tables `surfaces`, `errors`, `scores` and `weights`. Print it for a summary.
+
+    Examples
+    --------
+    >>> backtest.simulate(2).scores["replication"].nunique()
+    2
     """
     if not isinstance(replications, Integral) or not 1 <= replications <= MAX_REPLICATIONS:
         raise InputError(f"replications is {replications!r}. Give a whole number from 1 to {MAX_REPLICATIONS:,}.")

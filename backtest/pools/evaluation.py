@@ -125,12 +125,36 @@ def evaluate(
     crps: ArrayLike | None = None,
     **settings: Any,
 ) -> Fit:
-    """Backtest one pool on log scores (T, K) and pooling vectors (T, d).
+    """Backtest one pool on plain arrays, without a study or a store.
 
-    Row t of `z` is forecast t's pooling vector as it stands: lag it yourself. Forecast t sees the scores up to row
-    `t - horizon`. NaN marks an absent expert, and a row of NaN a pending time. `tune_from` is a row number.
-    `settings` are the method's own, such as `rho`, `tau`, `window` and `select`; `skill="crps"` needs `crps` (T, K).
+    Parameters
+    ----------
+    log_scores : array (T, K)
+        One row for each time. NaN marks an absent expert, and a row of NaN a pending time.
+    z : array (T, d), optional
+        Row t is forecast t's pooling vector as it stands, so lag it yourself.
+    method : str or Method
+        The pool.
+    horizon : int
+        Forecast t sees the scores up to row ``t - horizon``.
+    distance, standardize, variable_weights
+        How distance is measured, as in a study's space.
+    tune_from : int
+        The first row that counts when a cell is chosen.
+    floor : float, optional
+        Raises every log score to at least this value.
+    crps : array (T, K), optional
+        The experts' CRPS, which ``skill="crps"`` needs.
+    **settings
+        The method's own, such as `rho`, `tau`, `window` and `select`.
 
+    Returns
+    -------
+    Fit
+        The pool's `score`, `weight`, `rho`, `tau` and `neighbours` at each time.
+
+    Examples
+    --------
     >>> evaluate([[-1.0, -2.0], [-1.0, -3.0]], [0.0, 0.1], "local_dm", rho=2).weight.round(2).tolist()
     [[0.5, 0.5], [0.73, 0.27]]
     """
@@ -194,10 +218,30 @@ def local_skill(
     standardize: str = "expanding",
     variable_weights: ArrayLike | None = None,
 ) -> LocalSkill:
-    """Each expert's mean log score within `rho` of each point of `at` (P, d), and the number of forecasts there.
+    """Estimate each expert's skill near some points of the pooling space.
 
     Each point is treated as a new forecast whose history is every row, so it takes part in its own scaling.
 
+    Parameters
+    ----------
+    log_scores : array (T, K)
+        The experts' past log scores.
+    z : array (T, d)
+        The pooling vectors of those forecasts.
+    at : array (P, d)
+        The points.
+    rho : float
+        The width of the caliper.
+    distance, standardize, variable_weights
+        How distance is measured, as in a study's space.
+
+    Returns
+    -------
+    LocalSkill
+        `elpd` (P, K) is each expert's mean log score in the caliper, and `counts` (P,) the number of forecasts there.
+
+    Examples
+    --------
     >>> elpd, counts = local_skill([[-1.0, -2.0], [-5.0, -3.0]], [0.0, 9.0], at=[0.5], standardize="none")
     >>> elpd.tolist(), counts.tolist()
     ([[-1.0, -2.0]], [1])

@@ -1,7 +1,7 @@
 """Reads and writes the chunks of a store's arrays, and checks each one that it reads.
 
-Zarr lays the arrays out, and can read all that is written here. Its own reads and writes take about a millisecond per
-chunk, which would be most of an incremental night, so chunks go straight through its codecs: Zstandard, then CRC-32C.
+Zarr reads all that is written here. Its own reads and writes take about a millisecond per chunk, which would be most of
+an incremental night, so chunks go straight through its codecs: Zstandard, then CRC-32C.
 """
 
 import json
@@ -24,8 +24,7 @@ from backtest.store.schema import FORMAT, ROOT, is_gap
 
 Index: TypeAlias = int | slice | Ints
 
-ZSTD_LEVEL = 1
-_ZSTD = Zstd(ZSTD_LEVEL)
+_ZSTD = Zstd(level=1)
 
 
 class DamagedStoreError(InputError):
@@ -107,6 +106,39 @@ class Chunks:
         if chunk is None or not intact(chunk):
             raise DamagedStoreError(self.path, key, "is missing" if chunk is None else "fails its checksum")
         return chunk
+
+    def create(
+        self,
+        name: str,
+        dimensions: Mapping[str, int],
+        chunks: Sequence[int],
+        dtype: np.dtype[Any],
+        gap: Any,
+        attributes: Mapping[str, str],
+    ) -> None:
+        """Describe a new array as Zarr's format 3 does. An array of objects holds text."""
+        text, dtype = dtype.kind == "O", dtype.newbyteorder("<")
+        fill = "" if text else np.nan if dtype.kind == "f" else dtype.type(gap or 0).item()
+        metadata = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(dimensions.values()),
+            "dimension_names": list(dimensions),
+            "data_type": "string" if text else dtype.name,
+            "fill_value": "NaN" if dtype.kind == "f" else fill,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunks)}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "codecs": [
+                {"name": "vlen-utf8", "configuration": {}}
+                if text
+                else {"name": "bytes", "configuration": {"endian": "little"}},
+                {"name": "zstd", "configuration": {"level": _ZSTD.level, "checksum": False}},
+                {"name": "crc32c"},
+            ],
+            "attributes": attributes,
+        }
+        (self.path / name / ROOT).write(json.dumps(metadata).encode())
+        self._arrays[name] = _Array(tuple(dimensions.values()), tuple(chunks), dtype, fill)
 
     def _array(self, name: str) -> _Array:
         if name not in self._arrays:

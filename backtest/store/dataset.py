@@ -6,20 +6,22 @@ from typing import Any, Self
 import xarray as xr
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import WrapperStore
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from backtest.errors import BacktestError
 from backtest.store.chunks import Chunks, DamagedStoreError, read_attributes
-from backtest.store.paths import StorePath
+from backtest.store.paths import REMOTE_OPTIONS, StorePath
 from backtest.store.schema import ROOT, is_gap
-from backtest.store.writer import zarr_store
 
 
 class _CheckedStore(WrapperStore[Store]):
     """A read-only view in which every chunk that the manifest lists must be there and intact."""
 
     def __init__(self, path: StorePath) -> None:
-        super().__init__(zarr_store(path, read_only=True))
+        if path.remote:
+            super().__init__(FsspecStore.from_url(path.location, storage_options=dict(REMOTE_OPTIONS), read_only=True))
+        else:
+            super().__init__(LocalStore(path.location, read_only=True))
         self._attributes = read_attributes(path) or {}
         self._chunks = Chunks(path, self._attributes)
 

@@ -8,11 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
-from zarr.abc.store import Store
-from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.storage import FsspecStore, LocalStore
 
 from backtest._version import __version__
 from backtest.combine import max_pooled_size
@@ -23,8 +19,8 @@ from backtest.errors import InputError
 from backtest.pools.backtests import FOLLOWED, Pool
 from backtest.pools.scoring import has_spread
 from backtest.store import schema
-from backtest.store.chunks import ZSTD_LEVEL, Chunks, intact, write_attributes
-from backtest.store.paths import REMOTE_OPTIONS, StorePath
+from backtest.store.chunks import Chunks, intact, write_attributes
+from backtest.store.paths import StorePath
 from backtest.store.schema import Block, Chunking
 
 MAX_DENSE_CELLS = 200_000_000  # targets × times × experts; a sparser study is packed, and a larger one is refused
@@ -148,18 +144,11 @@ class Layout:
         return 8 * numbers
 
 
-def zarr_store(path: StorePath, *, read_only: bool) -> Store:
-    """Zarr's own store for a path."""
-    if not path.remote:
-        return LocalStore(path.location, read_only=read_only)
-    return FsspecStore.from_url(path.location, storage_options=dict(REMOTE_OPTIONS), read_only=read_only)
-
-
 class _NewStore:
     """Adds arrays to a new store and keeps the list of them."""
 
     def __init__(self, path: StorePath, layout: Layout, chunking: Chunking, earlier: Sequence[StorePath]) -> None:
-        self.store, self.layout, self.chunking = zarr_store(path, read_only=False), layout, chunking
+        self.layout, self.chunking = layout, chunking
         self.chunks = Chunks(path, {}, earlier)
         edges, size = layout.batch.row_edges, chunking.targets
         firsts = edges[:-1:size]
@@ -173,31 +162,25 @@ class _NewStore:
 
     def _create(
         self, name: str, shape: Mapping[str, int], chunks: Mapping[str, int], dtype: Any, gap: Any, *, result: bool
-    ) -> "zarr.Array[Any]":
+    ) -> None:
         layout, dtype = self.layout, np.dtype(dtype)
         sizes = [max(1, min(length, chunks.get(axis, length))) for axis, length in shape.items()]
         self.arrays[name] = {"axes": list(shape), "shape": list(shape.values()), "chunks": sizes, "result": result}
         dated = name in ("time", "origin", schema.STEP_TIME) and layout.batch.time_kind != "integer"
         renamed = schema.PACKED_AXES if layout.packed and len(shape) > 1 else {}
-        return zarr.create_array(
-            self.store,
-            name=name,
-            shape=tuple(shape.values()),
-            chunks=tuple(sizes),
-            dtype=str if dtype.kind == "T" else dtype,
-            fill_value=np.nan if dtype.kind == "f" else gap,
-            compressors=[ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec()],
-            dimension_names=[renamed.get(axis, axis) for axis in shape],
-            attributes=dict(_TICKS if dated else {}),
-        )
+        group = name.rpartition("/")[0]
+        if group and not any(other.startswith(f"{group}/") for other in self.arrays if other != name):
+            write_attributes(self.chunks.path / group, {})
+        dimensions = {renamed.get(axis, axis): length for axis, length in shape.items()}
+        self.chunks.create(name, dimensions, sizes, dtype, gap, _TICKS if dated else {})
 
     def whole(self, name: str, axes: Sequence[str], data: Any) -> None:
         """An array that has no gaps to leave out."""
         data = np.asarray(data)
-        data = data.astype(np.dtypes.StringDType()) if data.dtype.kind in "OU" else data
+        data = data.astype(object) if data.dtype.kind == "U" else data
         shape = dict(zip(axes, data.shape, strict=True))
         self._create(name, shape, {"value": VALUES_CHUNK}, data.dtype, None, result=False)
-        self.chunks.write(name, data.astype(object) if data.dtype.kind == "T" else data)
+        self.chunks.write(name, data)
 
     def ragged(self, name: str, values: NDArray[Any], gap: Any, *, of_entries: bool = False) -> None:
         """A column of the rows or of the entries, spread out one chunk of targets at a time."""
@@ -205,15 +188,15 @@ class _NewStore:
         shape = {axis: layout.sizes[axis] for axis in (schema.ENTRY_AXES if of_entries else schema.ROW_AXES)}
         shape |= {"variable": values.shape[1]} if values.ndim > 1 else {}
         chunks = {"target": chunking.input_targets, "time": chunking.times}
-        array = self._create(name, shape, chunks, values.dtype, gap, result=False)
-        for targets in schema.spans(len(batch.targets), chunking.input_targets) if array.size else ():
+        self._create(name, shape, chunks, values.dtype, gap, result=False)
+        for targets in schema.spans(len(batch.targets), chunking.input_targets) if all(shape.values()) else ():
             written = schema.written_times(self.attributes, targets)
             times = range(written.start * chunking.times, min(written.stop * chunking.times, shape["time"]))
             edges = batch.row_edges[[targets.start, targets.stop]]
             own = slice(*(np.searchsorted(batch.entries.row, edges) if of_entries else edges))
             rows = batch.entries.row[own] if of_entries else own
             cells = batch.rows.target[rows] - targets.start, layout.steps[rows] - times.start
-            dense = np.full((len(targets), len(times), *array.shape[2:]), gap, values.dtype)
+            dense = np.full((len(targets), len(times), *list(shape.values())[2:]), gap, values.dtype)
             dense[(*cells, layout.columns[own]) if of_entries else cells] = values[own]
             self.chunks.write(name, dense, targets.start, times.start)
 

@@ -190,7 +190,7 @@ def weights(view: ViewContext, pool: str | None = None) -> Figure:
 def parameters(view: ViewContext, pools: Names = None, *, parameter: str = "rho") -> Figure:
     """Draw the value of a parameter that pools chose at each time, or the count of `neighbours` that they used.
 
-    >>> figure = backtest.plot.parameters(results, "gdp", parameter="tau")
+    >>> figure = backtest.plot.parameters(results, "gdp", "local_dm_tau[prices]", parameter="tau")
     """
     values, label = frames.parameter(view, view.pools(pools), parameter), parameter_label(parameter)
     low, high = (float(np.nan_to_num(end(_finite(values), axis=None))) for end in (pd.DataFrame.min, pd.DataFrame.max))

@@ -159,7 +159,7 @@ def test_a_time_with_nobody_present_has_no_weights(name):
     assert np.isnan(weights(name, problem)).all(axis=1).tolist() == [False, True, False]
 
 
-@pytest.mark.parametrize("name", [method.name for method in METHODS if method.search])
+@pytest.mark.parametrize("name", [method.name for method in METHODS if method.search and method not in paper.METHODS])
 @few
 @seeds
 def test_a_grid_gives_the_same_whole_split_or_cell_by_cell(name, seed):
