@@ -41,7 +41,8 @@ def test_every_study_key_is_there():
     import_module("backtest.study.model")
     sections, waiting = {}, [Section]
     while waiting:
-        sections[waiting[-1].__name__] = section = waiting.pop()
+        section = waiting.pop()
+        sections[section.__name__] = section
         waiting += section.__subclasses__()
     for name, keys in RELEASED["study"].items():
         assert set(keys.split()) <= {field.alias or key for key, field in sections[name].model_fields.items()}, name

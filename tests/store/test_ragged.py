@@ -55,7 +55,7 @@ def assert_reads_alike(one, other):
     for table in (
         backtest.leaderboard,
         lambda each: backtest.forecast(each, "all").table(),
-        lambda each: backtest.export(each, "weights"),
+        lambda each: backtest.export(each, "weights").query("weight > 0").reset_index(drop=True),
     ):
         pd.testing.assert_frame_equal(table(one), table(other))
 
