@@ -279,7 +279,7 @@ def _by_target(
             columns = {name: np.concatenate([part[name] for part in waiting]) for name in waiting[0]}
             for name in {"time", "origin"} & columns.keys() if kind != "integer" else ():
                 columns[name] = np.array(format_times(columns[name], kind), object)
-            texts = {name: pd.array(cells, "string") for name, cells in columns.items() if cells.dtype == object}
+            texts = {name: pd.array(cells, "str") for name, cells in columns.items() if cells.dtype == object}
             yield pd.DataFrame(columns | texts)
             waiting, count = [], 0
 
