@@ -29,14 +29,15 @@ def sizes(store: Path) -> dict[int, int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--targets", type=int, default=30)
+    parser.add_argument("--targets", type=int, default=60)
     parser.add_argument("--times", type=int, default=5000)
     asked, random = parser.parse_args(), np.random.default_rng(0)
     x = random.normal(size=(asked.times + 1, 2))
     means = x @ random.uniform(0, 2, (asked.targets, 2, EXPERTS))
-    errors = x.sum(axis=1, keepdims=True) + random.normal(size=(asked.targets, len(x), 1)) - means
-    index = pd.MultiIndex.from_product(map(range, errors.shape), names=["target", "time", "expert"])
-    table = pd.DataFrame({"log_score": -0.5 * (errors.ravel() / 1.5) ** 2 - 1.3244}, index).reset_index()
+    outcomes = x.sum(axis=1, keepdims=True) + random.normal(size=(asked.targets, len(x), 1))
+    index = pd.MultiIndex.from_product(map(range, means.shape), names=["target", "time", "expert"])
+    columns = {"mean": means.ravel(), "sd": 1.5, "outcome": np.broadcast_to(outcomes, means.shape).ravel()}
+    table = pd.DataFrame(columns, index).reset_index()
     with tempfile.TemporaryDirectory() as scratch:
         folder, found, kept = Path(scratch), [], {}
         (folder / "study.toml").write_text(STUDY)
@@ -44,8 +45,8 @@ def main() -> None:
             folder / "covariates.parquet"
         )
         for label, last in (("full run", asked.times - 1), ("one more time", asked.times)):
-            pending = table["log_score"].where(table["time"] < last)
-            table.assign(log_score=pending)[table["time"] <= last].to_parquet(folder / "forecasts.parquet")
+            pending = table["outcome"].where(table["time"] < last)
+            table.assign(outcome=pending)[table["time"] <= last].to_parquet(folder / "forecasts.parquet")
             seconds, files = measure("run", folder / "study.toml").seconds, sizes(folder / "study.zarr")
             found.append((seconds, sum(size for inode, size in files.items() if inode not in kept)))
             kept = files

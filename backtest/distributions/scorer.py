@@ -28,6 +28,8 @@ class Scorer:
         The outcomes (T,), with NaN for none.
     resolution
         The step to which outcomes are reported, or NaN.
+    first
+        The number of the target's times before these. A count's PIT depends on its place among them.
 
     Examples
     --------
@@ -37,7 +39,9 @@ class Scorer:
     ([[0.602, 0.602]], [0.359])
     """
 
-    def __init__(self, distributions: Distributions, outcome: Floats, resolution: float = np.nan) -> None:
+    def __init__(
+        self, distributions: Distributions, outcome: Floats, resolution: float = np.nan, *, first: int = 0
+    ) -> None:
         from backtest.distributions.curves import Curves
 
         self._outcome = outcome = np.asarray(outcome, dtype=np.float64)
@@ -46,7 +50,7 @@ class Scorer:
 
         def measure(cells: Ints, family: "Family") -> None:
             times = cells // scored.shape[1]
-            linear[:, cells] = _at_outcome(family, outcome[times, None], times, resolution)
+            linear[:, cells] = _at_outcome(family, outcome[times, None], first + times, resolution)
 
         self._curves, self._levels = Curves.of(scored, measure), levels_of(scored)
         self._quantiles = self._curves.quantiles(self._levels)

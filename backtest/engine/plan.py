@@ -35,6 +35,8 @@ CHUNK_BYTES = 8_000_000
 CHUNK_TIMES = 256  # in a study of over twice as many
 INCREMENTAL_SECONDS = 60.0  # a longer study that can resume is cut finer, so that a new time rewrites little
 TIME_CHUNKS = 24  # at least
+RESUMED_SHARE = 0.75  # where this much of the work can resume, a night's cost lies in its files, so blocks are larger
+RESUMED_TASK_SECONDS = 60.0  # at most
 OVERHEAD_SECONDS = 1e-4  # of one backtest, outside its method
 PART_SECONDS = 1e-3  # to read one that was computed ahead
 
@@ -139,16 +141,33 @@ class Plan:
         kind, costs = self._kinds
         return float(np.bincount(kind) @ np.sum(costs, axis=1) + len(kind) * self._scoring_costs.sum())
 
-    def _is_costly(self, pool: Pool) -> bool:
-        return bool(pool.options.share) or self.max_cost(pool) >= STATE_SECONDS
+    def keeps_state(self, pool: Pool) -> bool:
+        """Whether any of a pool's backtests is likely to keep a state that a later run resumes from."""
+        return can_resume(pool) and (bool(pool.options.share) or self.max_cost(pool) >= STATE_SECONDS)
 
     def max_cost(self, pool: Pool) -> float:
         """The estimated time of a pool's costliest backtest."""
         return float(self._method_costs(pool).max())
 
+    @cached_property
+    def _resumed_share(self) -> float:
+        """The share of a long study's time that a later run can save by resuming."""
+        if self.seconds <= INCREMENTAL_SECONDS:
+            return 0.0
+        return (
+            sum(float(self._method_costs(pool).sum()) for pool in self.pools if self.keeps_state(pool)) / self.seconds
+        )
+
     @property
     def _task_seconds(self) -> float:
-        return float(np.clip(self.seconds / TASKS, *TASK_SECONDS))
+        least, most = TASK_SECONDS
+        most = max(most, RESUMED_TASK_SECONDS) if self._resumed_share >= RESUMED_SHARE else most
+        return float(np.clip(self.seconds / TASKS, least, most))
+
+    @property
+    def has_large_blocks(self) -> bool:
+        """Whether blocks take longer than a task should, for the sake of later runs."""
+        return self._task_seconds > TASK_SECONDS[1]
 
     @cached_property
     def chunking(self) -> Chunking:
@@ -163,7 +182,7 @@ class Plan:
         values = 0 if batch.entries.distributions is None else len(batch.entries.distributions.values) // n_targets
         inputs = 8 * (n_times * (n_experts + len(batch.variables)) + values)
         times = n_times if n_times <= 2 * CHUNK_TIMES else CHUNK_TIMES
-        if self.seconds > INCREMENTAL_SECONDS and any(can_resume(p) and self._is_costly(p) for p in self.pools):
+        if self._resumed_share:
             times = _power_of_two(max(n_times / TIME_CHUNKS, 4))
         return Chunking(targets, pools, targets * _power_of_two(CHUNK_BYTES / (4 * inputs * targets)), times)
 
@@ -184,7 +203,10 @@ class Plan:
     def shards(self, stage: list[range], workers: int = 1) -> Iterator[tuple[Block, ...]]:
         """Consecutive blocks, batched until they are worth a task. Work is resumed by block, so batches may differ."""
         # Many workers get longer tasks, or one client could not feed them all; but each still gets several.
-        least = max(self._task_seconds / 2, min(workers / TASKS_A_SECOND, self.seconds / (TASKS * workers)))
+        least = max(
+            min(self._task_seconds, TASK_SECONDS[1]) / 2,
+            min(workers / TASKS_A_SECOND, self.seconds / (TASKS * workers)),
+        )
         batch: list[Block] = []
         seconds = 0.0
         for block in self.blocks(stage):

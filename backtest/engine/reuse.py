@@ -23,6 +23,7 @@ from backtest.store import schema
 from backtest.store.chunks import DamagedStoreError
 from backtest.store.results import Results, move_experts
 from backtest.store.schema import Block
+from backtest.store.states import StateKey, list_states
 
 # Part of every fingerprint. Change it when a release changes the results of all methods; else raise a method's version.
 RESULTS_VERSION = "0.1.0"
@@ -158,9 +159,9 @@ class PreviousStore:
         }
 
     @cached_property
-    def states(self) -> set[str]:
-        """The files of state that it holds."""
-        return set((self.old.path / schema.STATE).names()) - {schema.ROOT}
+    def states(self) -> dict[int, list[StateKey]]:
+        """The learners' states that it holds, by fingerprint."""
+        return list_states(self.old.path)
 
     def _overlap(self, block: Block) -> tuple[Ints, Ints, tuple[Ints, Ints]]:
         """The block's rows and columns that the old store has too, and their indexes there."""

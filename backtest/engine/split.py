@@ -1,7 +1,7 @@
 """Finds the backtests that do not fit into a block's task: those that share a history, and very large ones.
 
 They are computed ahead, a task for each group of targets. A costly one is also split along its grid, so that it uses
-every worker.
+every worker. So are the costly backtests of blocks that are too few for the workers.
 """
 
 from collections.abc import Iterator
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from backtest.engine.plan import Plan
 
 SPLIT_SECONDS = 2.0  # below this, the distances that each part repeats cost more than splitting saves
+BLOCKS = 4  # for each worker, with fewer of which some would stand idle
 SHARE = 0.5  # of the work that falls to each worker; a larger backtest is split
 
 
@@ -43,7 +44,9 @@ def run_ahead(plan: "Plan", context: RunContext, executor: "Executor", shared: "
 
 def _parts(plan: "Plan", context: RunContext, workers: int) -> Iterator[Part]:
     limit = max(SPLIT_SECONDS, SHARE * plan.seconds / workers) if workers > 1 else np.inf
-    early = [pool for pool in plan.pools if pool.options.share or plan.max_cost(pool) > limit]
+    idle = plan.has_large_blocks and sum(1 for stage in plan.stages() for _ in plan.blocks(stage)) < BLOCKS * workers
+    apart = {pool.index for pool in plan.pools if pool.options.share or (idle and plan.keeps_state(pool))}
+    early = [pool for pool in plan.pools if pool.index in apart or plan.max_cost(pool) > limit]
     needed = _needed(plan, context, early)
     for column, pool in enumerate(early):
         whole = bool(pool.sources) or pool.options.recalibrate or pool.options.learn_from != "first"
@@ -54,7 +57,7 @@ def _parts(plan: "Plan", context: RunContext, workers: int) -> Iterator[Part]:
                 continue
             if len(pieces) > 1:
                 yield from (Part(tuple(targets), pool.index, n, len(pieces), each) for n, each in enumerate(pieces))
-            elif pool.options.share:
+            elif pool.index in apart:
                 yield Part(tuple(targets), pool.index)
 
 

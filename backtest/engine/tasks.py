@@ -2,10 +2,10 @@
 
 import io
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,12 @@ from numpy.typing import NDArray
 from backtest import _version
 from backtest.core.arrays import Floats
 from backtest.engine.checkpoints import Checkpoints, keeps_state
+from backtest.engine.measures import PreviousMeasures
 from backtest.engine.reuse import Fingerprints, PreviousStore, TargetDigests, recipe_key
 from backtest.errors import BacktestError
 from backtest.pools import Choice, Lead, lead, merge_leads
 from backtest.pools.backtests import Group, Pool
+from backtest.pools.scoring import has_spread
 from backtest.store import schema
 from backtest.store.chunks import Chunks, DamagedStoreError
 from backtest.store.paths import StorageError, StorePath
@@ -236,9 +238,27 @@ class _TargetWork:
             with self._contained("scoring its experts"):
                 finished, done[:] = done.copy(), False
                 cells = np.ix_(self.steps, np.searchsorted(self.experts, self.group.batch.listed))
-                for name, values in self.group.scores.of_experts().items():
+                scores = self.group.scores
+                measures = self._measures(PreviousMeasures.of_experts, scores.of_experts)
+                measures |= {schema.LOSS: scores.expert_losses()} if schema.LOSS in self.arrays else {}
+                for name, values in measures.items():
                     work.of_experts[f"expert_{name}"][self.target - work.block.targets.start][cells] = values
                 done[:] = finished
+
+    @cached_property
+    def _previous(self) -> PreviousMeasures | None:
+        return PreviousMeasures.find(self.work.context.earlier, self.group.batch)
+
+    def _measures(
+        self, read: Callable[[PreviousMeasures], dict[str, Floats]], compute: Callable[[int], dict[str, Floats]]
+    ) -> dict[str, Floats]:
+        """The measures of distributions. Those of the first rows are read from an earlier store, if they stand."""
+        if not has_spread(self.group.batch.entries.distributions):
+            return {}
+        if not (kept := read(self._previous) if self._previous else {}):
+            return compute(0)
+        new = compute(len(kept[schema.MEASURES[0]]))
+        return {name: np.concatenate((kept[name], values)) for name, values in new.items()}
 
     @contextmanager
     def _contained(self, what: str) -> Iterator[None]:
@@ -282,10 +302,11 @@ class _TargetWork:
     def _record(self, column: int, choice: Choice) -> None:
         pool, scores = self.work.pools[column], self.group.scores
         choice = scores.issued(pool.combiner, choice)
-        values: dict[str, Any] = {
-            **choice.chosen,
-            **scores.of_pool(pool.combiner, choice, calibration=not pool.placebo),
-        }
+        values: dict[str, Any] = {**choice.chosen, "score": scores.log_score(choice)}
+        if schema.LOSS in self.arrays:
+            values[schema.LOSS] = scores.loss(pool.combiner, choice)
+        if not pool.placebo:
+            values |= self._measures(lambda old: old.of_pool(pool.label, choice), partial(scores.of_pool, choice))
         values |= {schema.DETAILS + name: numbers for name, numbers in choice.details.items()}
         if choice.neighbours is not None:
             values["neighbours"] = choice.neighbours

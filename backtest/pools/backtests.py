@@ -148,15 +148,22 @@ class Group:
     def events(self, pool: Pool) -> Events:
         """All that a pool may know, with the pooling vectors of its space."""
         timeline = self.timeline(pool)
+        events = timeline.events
+        if self._needs_scores_alone(pool):  # distributions are most of the cost of cutting and joining events
+            events = replace(events, forecasts=replace(events.forecasts, distributions=None, means=None))
         if pool.space is None:
-            return timeline.events
+            return events
         z = self.batch.vectors(pool.space)
         if pool.placebo:
             targets = np.split(z, self.batch.row_edges[1:-1])
             z = np.concatenate(
                 [np.roll(own, placebo_shifts(len(own), self.seed)[pool.placebo - 1], 0) for own in targets]
             )
-        return replace(timeline.events, forecasts=replace(timeline.events.forecasts, z=z[timeline.rows]))
+        return replace(events, forecasts=replace(events.forecasts, z=z[timeline.rows]))
+
+    def _needs_scores_alone(self, pool: Pool) -> bool:
+        replays = pool.method.learner is None and not pool.options.recalibrate
+        return replays and self.scores.objective_of(pool.combiner).is_log_pool and pool.settings.get("skill") != "crps"
 
     def setup(self, pool: Pool) -> Setup:
         """What a pool's learner is told before the first event."""

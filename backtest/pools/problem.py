@@ -117,7 +117,7 @@ class Choice:
     forecast : Distributions (T,), optional
         The pooled forecasts, if the method makes them itself. Otherwise the pool's combiner makes them.
     signed_weights : array (T, K), optional
-        The weights behind `forecast`, where some are negative and so have no logs.
+        The weights themselves, where logs would not do: some may be negative, and none is rounded.
     details : mapping of arrays (T, n), optional
         Further numbers to keep for each forecast, as `Method.details` declares them.
 
@@ -139,7 +139,7 @@ class Choice:
         """A choice from plain weights, which may be negative."""
         with np.errstate(divide="ignore"):
             logs = np.log(np.maximum(weights, 0))
-        return cls(logs, signed_weights=weights if (weights < 0).any() else None, **others)
+        return cls(logs, signed_weights=weights, **others)
 
     @property
     def params(self) -> Mapping[str, Floats]:

@@ -16,6 +16,7 @@ from backtest.pools.learner import pool_score
 from backtest.pools.problem import Choice
 
 _CELLS_AT_ONCE = 1 << 16
+_SMALLEST_WEIGHT = 1e-300  # below this, only its log holds a weight's digits
 
 
 def has_spread(forecasts: Distributions | None) -> bool:
@@ -39,6 +40,7 @@ class Scores:
         self._resolution = batch.resolution[batch.rows.target]
         self._by_log_score = objective.metric.name == "log_score"
         self._losses: dict[str, Losses] = {}
+        self._scorers: dict[int, Scorer] = {}  # by their first row
 
     def objective_of(self, combiner: Combiner) -> Objective:
         """The objective, with a pool's own way to combine."""
@@ -58,11 +60,14 @@ class Scores:
         given = self.batch.entries.distributions
         return given is not None and bool((given.kind == Kind.POINT).any())
 
-    @cached_property
-    def _scorer(self) -> Scorer | None:
-        if self._forecasts is None or not has_spread(self._forecasts):
-            return None
-        return Scorer(self._forecasts, self._outcome, float(self.batch.resolution[0]))
+    def _scorer(self, first: int) -> Scorer:
+        if first not in self._scorers:
+            assert self._forecasts is not None
+            self._scorers[first] = self._scorer_of(self._forecasts[first:] if first else self._forecasts, first)
+        return self._scorers[first]
+
+    def _scorer_of(self, forecasts: Distributions, first: int) -> Scorer:
+        return Scorer(forecasts, self._outcome[first:], float(self.batch.resolution[0]), first=first)
 
     def _over_listed(self, weights: Floats) -> Floats:
         wide = np.zeros((len(weights), len(self.batch.listed)))
@@ -128,9 +133,12 @@ class Scores:
 
     def log_score(self, choice: Choice) -> Floats:
         """(R,) the log score of an issued choice."""
-        mixed = pool_score(choice.log_weights, self.log_scores)
+        # From the weights as a store keeps them, so that a resumed backtest has the same scores to the last bit.
+        weights = choice.weights
+        logs = np.log(weights, out=choice.log_weights.copy(), where=weights > _SMALLEST_WEIGHT)
+        mixed = pool_score(logs, self.log_scores)
         if (rows := np.flatnonzero(transformed := _transformed(choice))).size:
-            weights, pits = choice.weights[rows], self.pits(rows, self._outcome[rows], self.batch.members)
+            weights, pits = weights[rows], self.pits(rows, self._outcome[rows], self.batch.members)
             below, upto = (np.where(weights > 0, weights * pit, 0.0).sum(axis=1) for pit in pits)
             mixed[rows] += beta_log_gain(choice.details["beta"][rows], below, upto)
         if choice.forecast is None:
@@ -156,23 +164,18 @@ class Scores:
             return -self.batch.spread(self._entry_scores, self.batch.listed)
         return self._losses_of(self.objective.combiner).experts
 
-    def of_experts(self) -> dict[str, Floats]:
-        """Each measure (R, listed) that a store keeps of one target's experts, beside their log scores."""
-        measures = self._scorer.experts() if self._scorer else {}
-        return measures if self._by_log_score else measures | {"loss": self.expert_losses()}
+    def of_experts(self, first: int = 0) -> dict[str, Floats]:
+        """The CRPS, WIS, PIT and coverage (R - first, listed) of one target's experts, from a row on."""
+        return self._scorer(first).experts()
 
-    def of_pool(self, combiner: Combiner, choice: Choice, *, calibration: bool = True) -> dict[str, Floats]:
-        """Each measure (R,) that a store keeps of an issued choice for one target."""
-        measures = {"score": self.log_score(choice)}
-        if not self._by_log_score:
-            measures["loss"] = self.loss(combiner, choice)
-        if not calibration or self._scorer is None:
-            return measures
-        weights = self._over_listed(choice.weights)
-        if (forecast := choice.forecast) is None:
-            return measures | self._scorer.pool(weights)
-        own = Scorer(forecast[:, None], self._outcome, float(self.batch.resolution[0])).experts()
+    def of_pool(self, choice: Choice, first: int = 0) -> dict[str, Floats]:
+        """The CRPS, WIS, PIT and coverage (R - first,) of an issued choice for one target, from a row on."""
+        weights = self._over_listed(choice.weights[first:])
+        if choice.forecast is None:
+            return self._scorer(first).pool(weights)
+        forecast = choice.forecast[first:]
+        own = self._scorer_of(forecast[:, None], first).experts()
         mixed: dict[str, Any] = (
-            self._scorer.pool(weights) if (weights[~forecast.given] > 0).any() else dict.fromkeys(own, np.nan)
+            self._scorer(first).pool(weights) if (weights[~forecast.given] > 0).any() else dict.fromkeys(own, np.nan)
         )
-        return measures | {name: np.where(forecast.given, own[name][:, 0], mixed[name]) for name in own}
+        return {name: np.where(forecast.given, own[name][:, 0], mixed[name]) for name in own}

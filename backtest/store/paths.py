@@ -75,7 +75,10 @@ class StorePath:
     def read(self) -> bytes | None:
         """The file's contents, or None if there is no such file."""
         with self.wrap_errors("read"), suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            return bytes(self.filesystem.cat_file(self.location))
+            if self.remote:
+                return bytes(self.filesystem.cat_file(self.location))
+            with open(self.location, "rb", buffering=0) as file:  # a third of the time that fsspec takes
+                return file.read()
         return None
 
     def write(self, contents: bytes) -> None:

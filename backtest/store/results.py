@@ -427,13 +427,17 @@ class Results:
             name, *(slice(at * size, (at + 1) * size) for at, size in zip((targets, pools), sizes, strict=True))
         )
 
+    def of_backtest(self, name: str, target: int, pool: int) -> NDArray[Any]:
+        """One backtest's part of an array, as it lies on disk. Its neighbours in the chunk are kept at hand."""
+        (targets, row), (pools, column) = divmod(target, self.chunking.targets), divmod(pool, self.chunking.pools)
+        return np.asarray(self._chunk(name, targets, pools)[row, column])
+
     def kept(self, target: int, pool: int, ticks: Ints) -> Choice:
         """What the whole store keeps of a backtest at some of its times, with weights over the target's `own_axes`."""
-        (targets, row), (pools, column) = divmod(target, self.chunking.targets), divmod(pool, self.chunking.pools)
         steps = np.searchsorted(self.own_axes(target)[0], ticks)
 
         def read(name: str) -> NDArray[Any]:
-            return np.asarray(self._chunk(name, targets, pools)[row, column, steps])
+            return self.of_backtest(name, target, pool)[steps]
 
         details = {
             n.removeprefix(schema.DETAILS): read(n) for n in self.attrs["arrays"] if n.startswith(schema.DETAILS)

@@ -65,7 +65,7 @@ REVISED_TARGET, REVISED_TIME, REVISED_AT, REVISED_OUTCOME = (
 )
 POOLED_KIND, POOLED_SIZE, POOLED_VALUES = (f"pooled/{name}" for name in ("kind", "size", "values"))
 DETAILS = "details/"
-STATE = "state"  # a group of files, one for each costly backtest: the arrays from which a later run resumes
+STATE = "state"  # a group of files, a few for each costly backtest: the arrays from which a later run resumes
 MEASURES = ("crps", "wis", "pit", "cover50", "cover90")  # where experts gave distributions
 LOSS = "loss"  # the study's metric, unless that is the log score
 WORK = ("computed", "copied", "resumed", "kernel_seconds", "tasks")

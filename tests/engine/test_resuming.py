@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import backtest
+from backtest.distributions import Scorer
 from backtest.engine import checkpoints, plan
 from backtest.pools.learner import Replay
 from backtest.store import Results
@@ -53,22 +54,44 @@ def test_a_resumed_run_equals_a_fresh_one(tmp_path, client, monkeypatch, night):
     assert_same(resumed, backtest.run(study(table, POOLS), client=client))
 
 
+def test_only_new_and_changed_times_are_scored_again(tmp_path, client, monkeypatch):
+    def counts(table):  # the PIT of a count depends on its place among the times
+        return table.assign(family="poisson", mean=np.exp(table["mean"]), outcome=np.exp(table.outcome).round())
+
+    pools, start, scored = {"methods": ["global_opt", "local_blend"], "share": False}, Scorer.__init__, set()
+    first, changed = counts(forecasts("a", 30)), counts(forecasts("a", 31))
+    backtest.run(study(first.drop(columns="sd"), pools), tmp_path / "out.zarr", client=client)
+
+    def watched(self, distributions, *others, first=0):
+        scored.update([(first, len(distributions))] * (len(distributions) + first > 1))
+        start(self, distributions, *others, first=first)
+
+    monkeypatch.setattr(Scorer, "__init__", watched)
+    for table, expected in ((changed, 29), (changed.assign(mean=changed["mean"] + (changed.time == 12)), 11)):
+        scored.clear()
+        resumed = backtest.run(study(table.drop(columns="sd"), pools), tmp_path / "out.zarr", client=client)
+        assert scored == {(expected, 31 - expected)}
+        assert_same(resumed, backtest.run(study(table.drop(columns="sd"), pools), client=client))
+
+
 def test_pooled_forecasts_and_damaged_state_resume_too(tmp_path, client):
     pools, tables = POOLS | {"methods": ["dynamic", "local_blend", "boa"]}, {"evaluation": {"metric": "wis"}}
     for times in (20, 21, 22):
         resumed = backtest.run(study(forecasts("ab", times), pools, **tables), tmp_path / "out.zarr", client=client)
-        next((tmp_path / "out.zarr" / "state").glob("*.npz")).write_bytes(b"PK\x03\x04")
+        for file in sorted((tmp_path / "out.zarr" / "state").glob("*.zst"))[times % 2 :: 2]:
+            file.write_bytes(file.read_bytes()[: 40 * (times % 2)])
     assert_same(resumed, backtest.run(study(forecasts("ab", 22), pools, **tables), client=client))
 
 
 def test_unchanged_chunks_are_linked_and_outlive_the_old_store(tmp_path, client):
     def inodes():
-        return {path.relative_to(tmp_path): path.stat().st_ino for path in tmp_path.glob("out.zarr/weight/c/*/*/*/0")}
+        chunks = (path for name in ("weight", "score", "crps") for path in tmp_path.glob(f"out.zarr/{name}/c/**/*"))
+        return {path.relative_to(tmp_path): path.stat().st_ino for path in chunks if path.is_file()}
 
     backtest.run(study(forecasts("ab", 30), POOLS), tmp_path / "out.zarr", client=client)
     before = inodes()
     backtest.run(study(forecasts("ab", 31), POOLS), tmp_path / "out.zarr", client=client)
-    assert [key.parts[-2] for key, inode in inodes().items() if before.get(key) != inode] == ["7"]
+    assert [key.parts[5] for key, inode in inodes().items() if before.get(key) != inode] == ["7"] * 3
     assert Results(tmp_path / "out.zarr").read("weight").sum() == pytest.approx(2 * 7 * 31)
 
 
