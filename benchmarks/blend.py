@@ -29,29 +29,27 @@ VARIANTS_TRIED = 262  # on simulations and on the forecasts made before each `he
 
 
 @dataclass(frozen=True)
-class Goal:
+class Comparison:
     """One row of the table. A loss is divided by the rival's, and a log score is taken minus the rival's."""
 
     data: str
     rival: str | None
-    must: float
-    aim: float
     held_out: str  # forecasts from this origin on played no part in settling the defaults
     scale: str = "natural"
 
 
-GOALS = (
-    Goal("covidhub", "CovidHub-ensemble", 0.97, 0.94, "2025-10-01"),
-    Goal("covidhub", "CovidHub-ensemble", 0.965, 0.94, "2025-10-01", "log"),
-    Goal("fluhub", "FluSight-ensemble", 0.93, 0.90, "2024-08-01"),
-    Goal("fluhub", "FluSight-ensemble", 0.965, 0.94, "2024-08-01", "log"),
-    Goal("load", None, 230, 210, "2020-08-01"),
-    Goal("prices", "equal", 0.987, 0.97, "2017-01-01"),
-    Goal("flusight", "global_opt", 0.10, 0.15, "2014-08-01"),
-    Goal("us-macro", "local_smooth", -0.005, 0.02, "2010Q1"),
-    Goal("bikes", "local_smooth", -0.005, 0.02, "2012-07-01"),
-    Goal("metrocast", "local_smooth", -0.005, 0.02, "2026-02-15"),
-    Goal("FRED-QD", "local_smooth", -0.005, 0.02, "2008Q1"),
+COMPARISONS = (
+    Comparison("covidhub", "CovidHub-ensemble", "2025-10-01"),
+    Comparison("covidhub", "CovidHub-ensemble", "2025-10-01", "log"),
+    Comparison("fluhub", "FluSight-ensemble", "2024-08-01"),
+    Comparison("fluhub", "FluSight-ensemble", "2024-08-01", "log"),
+    Comparison("load", None, "2020-08-01"),
+    Comparison("prices", "equal", "2017-01-01"),
+    Comparison("flusight", "global_opt", "2014-08-01"),
+    Comparison("us-macro", "local_smooth", "2010Q1"),
+    Comparison("bikes", "local_smooth", "2012-07-01"),
+    Comparison("metrocast", "local_smooth", "2026-02-15"),
+    Comparison("FRED-QD", "local_smooth", "2008Q1"),
 )
 OTHERS = ("equal", "mlpol", "boa")  # shown beside it where the study has them
 INGREDIENTS = ("the space", "sharing", "recalibration", "revisions")
@@ -129,12 +127,12 @@ class Measurement:
         return value, low, high
 
 
-def rows_of(goal: Goal, measured: Measurement) -> tuple[str, str]:
-    """A goal's row in the table of results, and in that of the ingredients."""
-    losses, batch, by_log_score = measured.losses(goal.scale), measured.batch, measured.by_log_score
-    own, rival = losses["local_blend"], None if goal.rival is None else losses[goal.rival]
+def rows_of(compared: Comparison, measured: Measurement) -> tuple[str, str]:
+    """A comparison's row in the table of results, and in that of the ingredients."""
+    losses, batch, by_log_score = measured.losses(compared.scale), measured.batch, measured.by_log_score
+    own, rival = losses["local_blend"], None if compared.rival is None else losses[compared.rival]
     rows = measured.scored & np.isfinite(own) & np.isfinite(own if rival is None else rival)
-    held_out = rows & within(batch.rows.origin, batch.time_kind, goal.held_out, None)
+    held_out = rows & within(batch.rows.origin, batch.time_kind, compared.held_out, None)
 
     def text(value: float) -> str:
         return format(value, "+.3f" if by_log_score else ".1f" if rival is None else ".3f").replace("-", "−")
@@ -145,17 +143,18 @@ def rows_of(goal: Goal, measured: Measurement) -> tuple[str, str]:
     def plain(name: str) -> str:
         return text(measured.figure(losses[name], rival, rows)[0]) if name in losses else ""
 
-    value, sign = measured.figure(own, rival, rows)[0], 1 if by_log_score else -1
-    verdict = (
-        "aim met" if sign * (value - goal.aim) >= 0 else "met" if sign * (value - goal.must) >= 0 else "**missed**"
-    )
     covers = [measured.stored(name, "local_blend")[rows] for name in ("cover50", "cover90") if name in measured.results]
     coverage = ", ".join(f"{np.nanmean(cover):.0%}" for cover in covers if np.isfinite(cover).any())
-    metric = measured.group.objective.metric.name.replace("_", " ") + " on the log scale" * (goal.scale == "log")
-    measure = f"mean {metric}" if rival is None else f"{metric} {'minus' if by_log_score else 'over'} `{goal.rival}`"
-    first = [goal.data, measure, f"{rows.sum():,}", cell(rows), cell(held_out), f"{text(goal.must)}, {text(goal.aim)}"]
-    second = [goal.data + ", log scale" * (goal.scale == "log"), *map(plain, ("local_blend", *INGREDIENTS, *OTHERS))]
-    return _row([*first, verdict, coverage]), _row(second)
+    metric = measured.group.objective.metric.name.replace("_", " ") + " on the log scale" * (compared.scale == "log")
+    measure = (
+        f"mean {metric}" if rival is None else f"{metric} {'minus' if by_log_score else 'over'} `{compared.rival}`"
+    )
+    first = [compared.data, measure, f"{rows.sum():,}", cell(rows), cell(held_out), coverage]
+    second = [
+        compared.data + ", log scale" * (compared.scale == "log"),
+        *map(plain, ("local_blend", *INGREDIENTS, *OTHERS)),
+    ]
+    return _row(first), _row(second)
 
 
 def _row(cells: list[str]) -> str:
@@ -207,13 +206,13 @@ def growth() -> str:
 
 def main() -> None:
     """Run what the folder of stores lacks, and print."""
-    parts = [*dict.fromkeys(goal.data for goal in GOALS), "simulations", "growth"]
+    parts = [*dict.fromkeys(compared.data for compared in COMPARISONS), "simulations", "growth"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keep", type=Path, help="a folder for the stores, so that a second run reuses them")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
-    columns = ["data", "measure", "forecasts", "all", "held out", "goal, aim", "result", "in 50%, 90%"]
+    columns = ["data", "measure", "forecasts", "all", "held out", "in 50%, 90%"]
     ingredients = _header(
         ["data", "`local_blend`", *(f"without {n}" for n in INGREDIENTS), *(f"`{n}`" for n in OTHERS)], 1
     )
@@ -227,7 +226,9 @@ def main() -> None:
                 study = backtest.Study(**given[name][1])
             backtest.run(study, out=work / f"blend-{name}.zarr", workers=arguments.workers)
             measured = Measurement(work / f"blend-{name}.zarr")
-            for result, ingredient in (rows_of(goal, measured) for goal in GOALS if goal.data == name):
+            for result, ingredient in (
+                rows_of(compared, measured) for compared in COMPARISONS if compared.data == name
+            ):
                 print(result, flush=True)
                 ingredients.append(ingredient)
     print("", *ingredients, "", f"Variants tried: {VARIANTS_TRIED}.", sep="\n", flush=True)

@@ -6,6 +6,7 @@ import pytest
 import backtest
 from backtest.distributions import Scorer
 from backtest.engine import checkpoints, plan
+from backtest.engine.tasks import Part
 from backtest.pools.learner import Replay
 from backtest.store import Results
 from tests.engine.made import forecasts, study
@@ -52,6 +53,17 @@ def test_a_resumed_run_equals_a_fresh_one(tmp_path, client, monkeypatch, night):
     assert min(starts) == resumed_at
     monkeypatch.setattr(checkpoints, "STATE_SECONDS", np.inf)
     assert_same(resumed, backtest.run(study(table, POOLS), client=client))
+
+
+def test_large_blocks_that_are_too_few_give_their_costly_backtests_to_all_workers(tmp_path, client, monkeypatch):
+    pools, ahead, file = {"methods": ["local_opt"], "rho": [0.5, 2]}, set(), Part.file
+    fresh = backtest.run(study(forecasts("abcd", 31), pools), client=client)
+    monkeypatch.setattr(plan.Plan, "has_large_blocks", True)
+    monkeypatch.setattr(Part, "file", lambda self, target: ahead.add(target) or file(self, target))
+    for times in (30, 31):
+        resumed = backtest.run(study(forecasts("abcd", times), pools), tmp_path / "out.zarr", client=client)
+    assert ahead == {0, 1, 2, 3}
+    assert_same(resumed, fresh)
 
 
 def test_only_new_and_changed_times_are_scored_again(tmp_path, client, monkeypatch):
