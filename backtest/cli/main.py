@@ -1,5 +1,6 @@
 """The `backtest` command: its subcommands, its warnings and its exit statuses."""
 
+import atexit
 import gc
 import io
 import os
@@ -68,6 +69,7 @@ def _print_any_name() -> None:
 def main() -> None:
     """Run the command line."""
     gc.set_threshold(50_000)  # importing xarray, Dask and numba otherwise sets off several full collections
+    atexit.register(gc.freeze)  # and so does leaving, which takes up to a second
     _print_any_name()
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")

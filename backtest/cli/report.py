@@ -20,10 +20,7 @@ def command(
 
     results = Results(store)  # a bad store is refused before the slow imports
 
-    gc.disable()  # imports and figures make many objects and little garbage, so collecting it wastes time
-    try:
-        from backtest.views.report import report
+    gc.set_threshold(5_000_000)  # imports and figures make many objects and little garbage
+    from backtest.views.report import report
 
-        print(report(results, out, metric=metric, scale=scale))
-    finally:
-        gc.enable()
+    print(report(results, out, metric=metric, scale=scale))
