@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 QUICK = ("kernels", "peers", "growth", "scoring", "waiting")
-LONG = ("smooth", "hub", "sparse", "scale", "browse", "incremental", "nightly", "experts", "variants")
+LONG = ("smooth", "reading", "hub", "sparse", "scale", "browse", "incremental", "nightly", "experts", "variants")
 
 
 def hardware() -> str:

@@ -24,7 +24,6 @@ from backtest.pools.streaming import (
     State,
     Total,
     add_by,
-    groups_of,
     in_pieces,
     run_stage,
     softmax,
@@ -196,7 +195,7 @@ def _transformed(state: State, events: Events, choice: Choice) -> tuple[Arrays, 
     pit = np.full(outcomes.log_scores.shape, np.nan) if outcomes.pit is None else outcomes.pit
     below = pit if outcomes.pit_below is None else np.where(np.isnan(outcomes.pit_below), pit, outcomes.pit_below)
     usable = np.asarray(weights.any(axis=1))
-    columns: Arrays = {"weights": weights, "usable": usable, "groups": groups_of(events.forecasts)}
+    columns: Arrays = {"weights": weights, "usable": usable}
     columns |= {
         "gains": np.zeros((n, len(_SHAPES))),
         "proposed": np.zeros((n, 3)),

@@ -25,6 +25,7 @@ OUTCOME_WINDOW = 256  # so is a first outcome that comes later than this
 MAX_LEAD = 48  # longer leads, in periods, count as one horizon
 
 _RECENT = 9  # the rounds whose medians describe the rhythm of the data
+_MAX_TRACKS = 192  # of one target; see `_tracks`
 _PIECE = 2048  # forecasts at once, which bounds memory
 
 
@@ -87,11 +88,15 @@ def run_stage(
     """Step a stage through a block of events. Returns its part of the state, and the block's rows, filled in.
 
     `columns` has a row for each new forecast, and `outcomes` one for each outcome. Zeros pad both. Only the forecasts
-    that the column "usable" marks are learned from.
+    that the column "usable" marks are learned from. The stage also gets the column "groups", which numbers the groups
+    that each forecast is in: all targets, its horizon, and its own target.
     """
     forecasts, held = events.forecasts, _part(state, f"{name}.rows.")
     n_held = len(held.get("number", ()))
-    given = {key: getattr(forecasts, key) for key in ("target", "series", "time", "origin")}
+    tracks, track = _tracks(state.get(f"{name}.tracks", np.zeros(0, np.int64)), forecasts)
+    lead = np.clip(forecasts.time - forecasts.origin, 1, MAX_LEAD)
+    groups = np.column_stack((np.zeros_like(lead), lead, 1 + MAX_LEAD + track))
+    given = {key: getattr(forecasts, key) for key in ("series", "time", "origin")} | {"target": track, "groups": groups}
     number = events.first_forecast + np.arange(len(forecasts))
     rows = _stacked(held, given | {"number": number, "taught": np.zeros(len(number), bool)} | columns)
     # Outcomes wait for the next forecast, so that a round is the same however the events are cut into blocks.
@@ -129,10 +134,26 @@ def run_stage(
         n_read = max(stop, n_read)
 
     is_open = clock.is_open(rows["time"], rows["taught"])
-    after = {f"{name}.totals.{key}": values for key, values in totals.items()}
+    after = {f"{name}.tracks": tracks} | {f"{name}.totals.{key}": values for key, values in totals.items()}
     after |= {f"{name}.rows.{key}": values[is_open] for key, values in rows.items()}
     after |= {f"{name}.waiting.{key}": values[n_read:].copy() for key, values in waiting.items()}
     return after, {key: values[n_held:] for key, values in rows.items()}
+
+
+def _tracks(known: Ints, forecasts: NewForecasts) -> tuple[Ints, Ints]:
+    """The keys of all that a stage counts as targets, old ones first, and each forecast's index among them.
+
+    Where one origin has several times of a target, such as the hours of the next day, the first of them is one target
+    to a stage, the second another, and so on. So it learns as it would from a table with a target for each horizon.
+    """
+    order = np.lexsort((forecasts.time, forecasts.origin, forecasts.target))
+    target, origin, position = forecasts.target[order], forecasts.origin[order], np.arange(len(order))
+    opens = np.r_[True, (np.diff(target) != 0) | (np.diff(origin) != 0)][: len(order)]
+    keys = np.empty(len(order), np.int64)
+    keys[order] = target * _MAX_TRACKS + (position - np.maximum.accumulate(position * opens)) % _MAX_TRACKS
+    known = np.r_[known, np.setdiff1d(keys, known)]
+    sorter = np.argsort(known)
+    return known, sorter[np.searchsorted(known, keys, sorter=sorter)]
 
 
 class _Clock:
@@ -250,12 +271,6 @@ def add_by(total: Floats, group: Ints, values: Floats) -> None:
     """Add each row to its group's total."""
     groups, sums = sum_by(group, values)
     total[groups] += sums
-
-
-def groups_of(forecasts: NewForecasts) -> Ints:
-    """(n, 3) the groups that each forecast is in: all targets, its horizon, and its own target."""
-    lead = np.clip(forecasts.time - forecasts.origin, 1, MAX_LEAD)
-    return np.column_stack((np.zeros_like(lead), lead, 1 + MAX_LEAD + forecasts.target))
 
 
 def softmax(scores: Floats, allowed: Bools | bool = True) -> Floats:

@@ -44,3 +44,11 @@ def test_the_published_study_makes_the_choices_in_the_papers_appendix(reference,
     both = picks.merge(ours[ours["pool"].str.startswith("local_dm_tau[")], on=["target", "time"])
     assert len(both) == 111
     assert (np.isclose(both["rho_x"], both["rho_y"]) & np.isclose(both["tau_x"], both["tau_y"])).sum() >= 108
+
+
+@pytest.mark.parametrize(("folder", "share"), [("prices", 0.99), ("load", 0.93)])
+def test_the_blend_is_ahead_of_mlpol_from_the_study_file(reference, tmp_path, folder, share):
+    done = command("run", reference / folder / "study.toml", "--out", tmp_path / "out.zarr")
+    assert done.returncode == 0, done.stderr
+    ours = table("leaderboard", tmp_path / "out.zarr", "--format", "csv", "--by", "all").set_index("method")["score"]
+    assert ours["local_blend"] < share * ours["mlpol"]

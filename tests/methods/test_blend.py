@@ -71,6 +71,19 @@ def test_the_order_of_targets_and_experts_changes_nothing(method, metric):
     same(after[..., 4:], before[:, order, 4:])
 
 
+@pytest.mark.parametrize("metric", ["log_score", "wis", "mae"])
+def test_the_hours_of_a_day_ahead_are_pooled_alike_as_one_target_and_as_several(metric):
+    apart = panel(3, n_targets=4, bias=1.0).events(metric)
+    hour, zeros = apart.forecasts.target, np.zeros(len(apart.forecasts), np.int64)
+    origin = 4 * apart.forecasts.origin
+    apart = replace(apart, forecasts=replace(apart.forecasts, series=zeros, origin=origin, time=origin + 1 + hour))
+    together, pool = (
+        replace(apart, forecasts=replace(apart.forecasts, target=zeros)),
+        learner("local_blend", metric),
+    )
+    np.testing.assert_allclose(*(table(pool.step(pool.start(), events)[1]) for events in (together, apart)))
+
+
 def test_half_lives_follow_the_usual_time_between_forecasts():
     data = panel(0, 60, 1)
     daily, hourly = (run("local_blend", "mae", replace(data, period=period)).weights for period in (1, 24))

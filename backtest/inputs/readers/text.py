@@ -81,9 +81,12 @@ def _regular(
     name: str, raw: bytes, start: int, header: list[str], line: int, delimiter: str, section: TableSection
 ) -> Table | None:
     """The table, if Arrow's fast reader can be trusted with it: every row as wide as the header, quotes in order."""
-    quoted = b'"' in raw
-    if delimiter == " " or (quoted and (f'{delimiter} "'.encode() in raw or raw.count(b'"') % 2)):
+    codes = np.frombuffer(raw, np.uint8)
+    quotes = np.flatnonzero(codes == ord('"'))
+    spaced = (codes.take(quotes - 1, mode="clip") == ord(" ")) & (codes.take(quotes - 2, mode="clip") == ord(delimiter))
+    if delimiter == " " or spaced.any() or len(quotes) % 2:
         return None
+    quoted = bool(len(quotes))
     names = [str(index) for index in range(len(header))]
     try:
         cells = arrow_csv.read_csv(

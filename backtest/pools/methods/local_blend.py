@@ -23,7 +23,6 @@ from backtest.pools.streaming import (
     State,
     Total,
     add_by,
-    groups_of,
     in_pieces,
     run_stage,
     softmax,
@@ -347,7 +346,7 @@ class LocalBlend:
             "candidates": (n_candidates, width), "gains": (n_candidates,), "shares": (len(CANDIDATES),),
         } | ({} if by_density else {"pooled": (width,), "size": (3,)})  # fmt: skip
         columns |= {name: np.zeros((n, *shape)) for name, shape in shapes.items()}
-        columns |= {"z": forecasts.z, "groups": groups_of(forecasts), "slot": np.zeros(n, np.int64)}
+        columns |= {"z": forecasts.z, "slot": np.zeros(n, np.int64)}
         if form.is_numeric:
             columns["suspect"] = _suspects(form, columns)
         variable_weights = np.ones(n_variables) if space is None or space.weights is None else np.array(space.weights)
