@@ -77,7 +77,8 @@ def link(old: StorePath, new: StorePath) -> bool:
     """Give a file on a disk a second name, which outlives the first. Says whether that could be done."""
     if not (old.remote or new.remote):
         with suppress(OSError):
-            os.makedirs(os.path.dirname(new.location), exist_ok=True)
+            if not os.path.isdir(folder := os.path.dirname(new.location)):
+                os.makedirs(folder, exist_ok=True)
             os.link(old.location, new.location)
             return True
     return False

@@ -120,8 +120,10 @@ class StorePath:
     def stamp(self) -> object:
         """Something that changes whenever the file is replaced."""
         with self.wrap_errors("read"), suppress(FileNotFoundError):
-            found = self.filesystem.info(self.location)
-            return [found.get(key) for key in ("ETag", "ino", "mtime")]
+            if self.remote:
+                return self.filesystem.info(self.location).get("ETag")
+            found = os.stat(self.location)
+            return found.st_ino, found.st_mtime_ns
         return None
 
     def remove(self) -> None:

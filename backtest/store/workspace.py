@@ -169,6 +169,7 @@ def _foreign(place: StorePath, attributes: Mapping[str, Any]) -> set[str]:
 
 def finish(staging: StorePath, attributes: dict[str, Any]) -> None:
     """Mark a complete store as finished."""
-    for name in () if staging.remote else filter(is_temp_file, staging.files()):
-        (staging / name).remove()
+    for folder, _, names in () if staging.remote else os.walk(staging.location):
+        for name in filter(is_temp_file, names):
+            (StorePath(folder) / name).remove()
     write_attributes(staging, attributes | {"state": "finished"})

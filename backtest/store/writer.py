@@ -24,7 +24,7 @@ from backtest.store.paths import StorePath
 from backtest.store.schema import Block, Chunking
 
 MAX_DENSE_CELLS = 200_000_000  # targets × times × experts; a sparser study is packed, and a larger one is refused
-VALUES_CHUNK = 2**16
+VALUES_CHUNK = 2**14
 _TICKS = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 Arrays = dict[str, tuple[tuple[str, ...], type]]  # each one's axes and type

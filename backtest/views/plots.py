@@ -77,8 +77,10 @@ def heat_map(
 def ranks(view: ViewContext, pools: Names = None, *, folder: str | os.PathLike[str], until: str = "") -> Figure:
     """Draw each pool's rank in the newest 30 snapshots of a nightly folder.
 
-    >>> _ = backtest.nightly(backtest.init("demo", "demo"), "nightly")  # doctest: +SKIP
-    >>> figure = backtest.plot.ranks("nightly", "gdp")  # doctest: +SKIP
+    >>> table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "outcome"])
+    >>> given = {"forecasts": {"path": table.assign(time=range(60)), "wide": "point"}, "evaluation": {"metric": "mae"}}
+    >>> _ = backtest.nightly(backtest.Study(**given), "nightly")
+    >>> figure = backtest.plot.ranks("nightly")
     """
     table = frames.ranks(view, folder, until)
     nights, skipped = list(table["snapshot"].unique()), table.attrs["skipped"]
@@ -506,7 +508,10 @@ def variables(view: ViewContext, pools: Names = None, *, recompute: bool = True)
 def placebos(view: ViewContext, pool: str | None = None) -> Figure:
     """Draw the gains of a pool's placebos, whose pooling vectors are shifted in time, and its own gain among them.
 
-    >>> figure = backtest.plot.placebos("placebos.zarr", pool="local_dm[macro]")  # doctest: +SKIP
+    >>> table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "outcome"])
+    >>> given = {"forecasts": {"path": table.assign(time=range(60)), "wide": "point"}, "evaluation": {"metric": "mae"}}
+    >>> study = backtest.Study(**given, spaces={"recent": {"variables": ["level"], "placebo": 9}})
+    >>> figure = backtest.plot.placebos(backtest.run(study), pool="local_dm[recent]")
     """
     if not view.catalog.with_placebos:
         raise InputError(frames.NO_PLACEBOS)
@@ -533,7 +538,10 @@ def _sample_note(view: ViewContext, recompute: bool) -> str:
 def specification_curve(view: ViewContext, pool: str | None = None) -> Figure:
     """Draw a pool's gain in each variant of the study, sorted, with 95% intervals, above the choices that made it.
 
-    >>> figure = backtest.plot.specification_curve("variants.zarr")  # doctest: +SKIP
+    >>> table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "outcome"])
+    >>> given = {"forecasts": {"path": table.assign(time=range(60)), "wide": "point"}, "evaluation": {"metric": "mae"}}
+    >>> study = backtest.Study(**given, vary={"evaluation.start": [10, 30]})
+    >>> figure = backtest.plot.specification_curve(backtest.run(study))
     """
     if not view.catalog.attrs.get("variants"):
         raise InputError(frames.NO_VARIANTS)
@@ -570,7 +578,11 @@ def specification_curve(view: ViewContext, pool: str | None = None) -> Figure:
 def regimes(view: ViewContext, pools: Names = None) -> Figure:
     """Draw each pool's gain per forecast in each regime.
 
-    >>> figure = backtest.plot.regimes("regimes.zarr")  # doctest: +SKIP
+    >>> table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "outcome"])
+    >>> given = {"forecasts": {"path": table.assign(time=range(60)), "wide": "point"}, "evaluation": {"metric": "mae"}}
+    >>> given["evaluation"]["regimes"] = {"crisis": ["20/35"]}
+    >>> study = backtest.Study(**given)
+    >>> figure = backtest.plot.regimes(backtest.run(study))
     """
     gains = frames.regime_gains(view, [name for name in view.pools(pools, limit=10) if name != view.baseline])
     if gains.empty:
@@ -606,7 +618,7 @@ def skill_surface(table: pd.DataFrame, expert: str | None = None) -> Figure:
 
     The table has the columns expert, x1, x2 and elpd, on a regular grid.
 
-    >>> figure = backtest.plot.skill_surface(backtest.simulate(replications=2).surfaces)  # doctest: +SKIP
+    >>> figure = backtest.plot.skill_surface(backtest.simulate(replications=2).surfaces)
     """
     rows, name = frames.simulated(table, ["expert", "x1", "x2", "elpd"], expert)
     elpd, names = rows.set_index(["x1", "x2"])["elpd"], table["expert"].unique()
@@ -626,7 +638,7 @@ def estimation_error(table: pd.DataFrame, point: str | None = None) -> Figure:
 
     The table has the columns point, rho and error, with one row for each replication.
 
-    >>> figure = backtest.plot.estimation_error(backtest.simulate(replications=2).errors)  # doctest: +SKIP
+    >>> figure = backtest.plot.estimation_error(backtest.simulate(replications=2).errors)
     """
     rows, point = frames.simulated(table, ["point", "rho", "error"], point)
     spread = rows.dropna().groupby("rho")["error"].quantile(list(frames.LEVELS.values())).unstack()
@@ -642,7 +654,7 @@ def expected_score(table: pd.DataFrame, point: str | None = None) -> Figure:
 
     The table has the columns point, pool, rho and score, with one row for each replication.
 
-    >>> figure = backtest.plot.expected_score(backtest.simulate(replications=2).scores)  # doctest: +SKIP
+    >>> figure = backtest.plot.expected_score(backtest.simulate(replications=2).scores)
     """
     rows, point = frames.simulated(table, ["point", "pool", "rho", "score"], point)
     means = rows.groupby(["pool", "rho"], as_index=False)["score"].mean()

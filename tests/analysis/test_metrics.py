@@ -234,3 +234,16 @@ def test_the_verdict_names_an_expert_or_benchmark_that_beats_every_pool(run):
         f"the expert e0 alone beats every pool, the best of them by {total['e0'] - total['global_opt']:.2f}."
     )
     assert backtest.summary(store, baseline="e1") == backtest.verdict(store, against="e1")
+
+
+@pytest.mark.parametrize("metric", ["brier", "rps"])
+def test_categories_are_ranked_by_their_squared_errors(run, metric):
+    random, labels = np.random.default_rng(0), ["low", "middle", "high"]
+    chances, outcome = random.dirichlet(np.ones(3), (20, 2)), random.integers(3, size=20)
+    index = pd.MultiIndex.from_product([range(20), ["a", "b"], labels], names=["time", "expert", "category"])
+    table = pd.DataFrame({"probability": chances.ravel(), "outcome": np.take(labels, outcome).repeat(6)}, index)
+    store = run(forecasts={"path": table.reset_index(), "categories": labels})
+    errors = np.column_stack((chances, chances.mean(axis=1, keepdims=True))) - np.eye(3)[outcome, None]
+    expected = np.square(errors.cumsum(axis=2) if metric == "rps" else errors).sum(axis=(0, 2))
+    board = backtest.leaderboard(store, metric=metric, experts=True, by="all").set_index("pool")
+    np.testing.assert_allclose(board["score"][["a", "b", "equal"]], expected)
