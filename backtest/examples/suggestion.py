@@ -63,7 +63,7 @@ _COMMENTS = {
 
 
 @dataclass
-class Draft:
+class SuggestedStudy:
     """A study's tables, with what was assumed on the way."""
 
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -88,7 +88,7 @@ class Draft:
         return Study(**tomllib.loads(self.text()))
 
 
-def draft_study(source: Path, folder: Path) -> Draft:
+def draft_study(source: Path, folder: Path) -> SuggestedStudy:
     """The study for a table, a folder of tables or a hub, to be written into `folder`."""
     source = source.resolve()
     draft = _for_hub(source) if (source / "hub-config" / "tasks.json").is_file() else _for_tables(source)
@@ -110,7 +110,7 @@ def _toml(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _for_hub(hub: Path) -> Draft:
+def _for_hub(hub: Path) -> SuggestedStudy:
     from backtest.inputs.hubverse import suggest_study
 
     found = suggest_study(hub)
@@ -123,11 +123,11 @@ def _for_hub(hub: Path) -> Draft:
     options = {"forecasts": found.options}
     if found.metric in ("wis", "crps", "mae"):
         options["evaluation"] = {"scale": ("log", "so that large locations do not decide the ranks")}
-    return Draft(tables, list(found.assumptions), options)
+    return SuggestedStudy(tables, list(found.assumptions), options)
 
 
-def _for_tables(source: Path) -> Draft:
-    draft, tables = Draft(), _load(source)
+def _for_tables(source: Path) -> SuggestedStudy:
+    draft, tables = SuggestedStudy(), _load(source)
     forecasts = {path: table for path, table in tables.items() if _is_forecast_table(path, table)}
     others = {path: table for path, table in tables.items() if path not in forecasts}
     if not forecasts:  # wide tables, of which the outcomes may have a file of their own
@@ -221,7 +221,7 @@ def _numeric(table: Table) -> list[str]:
     return found
 
 
-def _columns(table: Table, draft: Draft, *, lone: bool) -> dict[str, Any]:
+def _columns(table: Table, draft: SuggestedStudy, *, lone: bool) -> dict[str, Any]:
     """The time, the expert and the target columns, where their names do not tell."""
     columns: dict[str, Any] = {}
     keys, outcome = key_columns(table), table.role(*_OUTCOME_COLUMNS)
@@ -297,9 +297,11 @@ def _wide_kind(table: Table, *, separate_outcomes: bool) -> str:
     return "density" if known.min() >= 0 else "log_score"
 
 
-def _choose_settings(draft: Draft, others: Mapping[Path, Table]) -> None:
+def _choose_settings(draft: SuggestedStudy, others: Mapping[Path, Table]) -> None:
     """Read the study so far, and choose its benchmarks, metric, scale and space."""
-    sources = inputs.read(Draft({**draft.tables, "forecasts": {**draft.tables["forecasts"], "benchmarks": []}}).study())
+    sources = inputs.read(
+        SuggestedStudy({**draft.tables, "forecasts": {**draft.tables["forecasts"], "benchmarks": []}}).study()
+    )
     forecasts = sources.forecasts
     assert forecasts is not None
     draft.assumptions += sources.assumptions
@@ -331,7 +333,7 @@ def _choose_settings(draft: Draft, others: Mapping[Path, Table]) -> None:
     _choose_space(draft, others, with_outcomes=bool(len(known)) and not sources.categories)
 
 
-def _choose_space(draft: Draft, others: Mapping[Path, Table], *, with_outcomes: bool) -> None:
+def _choose_space(draft: SuggestedStudy, others: Mapping[Path, Table], *, with_outcomes: bool) -> None:
     """The first of these that works: a table of covariates, the outcome's level and growth, or no space."""
     trials: list[tuple[dict[str, dict[str, Any]], str]] = []
     for path, table in others.items():
@@ -356,7 +358,7 @@ def _choose_space(draft: Draft, others: Mapping[Path, Table], *, with_outcomes: 
     ]:
         try:
             with warnings.catch_warnings(action="ignore", category=BacktestWarning):
-                ValidatedStudy.of(Draft({**draft.tables, **tables}).study())
+                ValidatedStudy.of(SuggestedStudy({**draft.tables, **tables}).study())
         except InputError:
             if tables:
                 continue
@@ -368,7 +370,7 @@ def _choose_space(draft: Draft, others: Mapping[Path, Table], *, with_outcomes: 
         return
 
 
-def _for_series(path: Path, table: Table) -> Draft:
+def _for_series(path: Path, table: Table) -> SuggestedStudy:
     """A table of time series and no forecasts: built-in experts make them."""
     tables: dict[str, dict[str, Any]] = {
         "outcomes": {"path": path.as_posix()},
@@ -380,7 +382,7 @@ def _for_series(path: Path, table: Table) -> Draft:
     names = _numeric(table) or list(filter(None, [table.role(*_OUTCOME_COLUMNS)]))
     if not table.role("variable", "series", "target", "unique_id"):
         tables["outcomes"]["targets"] = names[:_MAX_VARIABLES]
-    draft = Draft(tables, [
+    draft = SuggestedStudy(tables, [
         f"{table.name} has no column of experts, forecasts or outcomes, so it is taken for time series, "
         "which built-in experts forecast.",
         'If its columns are forecasts, name the one that holds what happened "outcome", and run init again.',

@@ -246,7 +246,7 @@ def local_skill(
     >>> elpd.tolist(), counts.tolist()
     ([[-1.0, -2.0]], [1])
     """
-    from backtest.pools.kernels.calipers import distances_from, geometry
+    from backtest.pools.kernels.calipers import distances_from, scaled_vectors
 
     known = array_problem(log_scores, z, distance=distance, standardize=standardize, variable_weights=variable_weights)
     points, (n_times, d), widths = _vectors("at", at), known.z.shape, resolve_grid("rho", rho)
@@ -258,10 +258,10 @@ def local_skill(
         raise InputError("rho holds several widths. Give one number.")
     history = history_scores(known)
     n_history = np.concatenate((np.zeros(n_times, np.int64), np.full(len(points), len(history))))
-    shape = geometry(replace(known, z=np.concatenate((known.z, points)), n_history=n_history))
+    vectors = scaled_vectors(replace(known, z=np.concatenate((known.z, points)), n_history=n_history))
     elpd, counts = np.full((len(points), history.shape[1]), np.nan), np.zeros(len(points), np.int64)
     for place in range(len(points)):
-        inside = distances_from(shape, n_times + place, len(history)) < widths[0]
+        inside = distances_from(vectors, n_times + place, len(history)) < widths[0]
         counts[place] = np.count_nonzero(inside)
         if counts[place]:
             elpd[place] = history[inside].mean(axis=0)

@@ -155,10 +155,10 @@ def distances(problem: Problem, t: int) -> Floats:
     >>> distances(problem, 2).tolist()
     [3.0, 2.0]
     """
-    from backtest.pools.kernels.calipers import distances_from, geometry
+    from backtest.pools.kernels.calipers import distances_from, scaled_vectors
 
     t = range(len(problem.n_history))[t]
-    return distances_from(geometry(problem), t, problem.n_history[t])
+    return distances_from(scaled_vectors(problem), t, problem.n_history[t])
 
 
 def all_distances(problem: Problem) -> Iterator[Floats]:
@@ -179,7 +179,7 @@ def all_distances(problem: Problem) -> Iterator[Floats]:
     >>> [each.tolist() for each in all_distances(problem)]
     [[], [1.0], [3.0, 2.0]]
     """
-    from backtest.pools.kernels.calipers import distances_from, geometry
+    from backtest.pools.kernels.calipers import distances_from, scaled_vectors
 
-    vectors = geometry(problem)
+    vectors = scaled_vectors(problem)
     return (distances_from(vectors, t, count) for t, count in enumerate(problem.n_history))

@@ -50,9 +50,9 @@ class Neighbourhood:
 
 def neighbourhoods(problem: Problem, window: int | None, history: History) -> Callable[[int], Neighbourhood]:
     """A function from a forecast to its neighbourhood, with the scaling computed once."""
-    from backtest.pools.kernels.calipers import distances_from, geometry
+    from backtest.pools.kernels.calipers import distances_from, scaled_vectors
 
-    vectors, starts = geometry(problem), problem.window_start(window)
+    vectors, starts = scaled_vectors(problem), problem.window_start(window)
 
     def neighbours_of(t: int) -> Neighbourhood:
         distance = distances_from(vectors, t, problem.n_history[t])

@@ -222,12 +222,6 @@ class Results:
         )
         return ticks[ticks != NO_TIME], experts[experts >= 0]
 
-    def times_of(self, targets: Ints) -> Ints:
-        """The indexes of the times that some targets may have. Reading only these is quick in a packed store."""
-        if not self.attrs["packed"]:
-            return np.arange(len(self.ticks))
-        return np.flatnonzero(np.isin(self.ticks, to_ticks(self.coordinate(schema.STEP_TIME)[targets].ravel())))
-
     def coordinate(self, name: str) -> NDArray[Any]:
         """A coordinate's values, with text as Python strings."""
         if name not in self._coordinates:

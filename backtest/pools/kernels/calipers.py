@@ -91,7 +91,7 @@ def _lay_out(
             vectors.scale[t, j] *= _NUDGE * math.sqrt(count) / squares if squares > 0 else 0.0
 
 
-def geometry(problem: "Problem") -> ScaledVectors:
+def scaled_vectors(problem: "Problem") -> ScaledVectors:
     """Prepare a problem's pooling vectors for `measure`."""
     z, past, metric = plain(problem.z), plain(problem.past, np.int64), _METRICS.index(problem.distance)
     d, whiten = z.shape[1], metric == MAHALANOBIS

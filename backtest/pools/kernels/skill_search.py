@@ -62,7 +62,7 @@ class GridTotals(NamedTuple):
     n_tau: int
 
 
-def new_tally(n_rho: int, n_tau: int) -> GridTotals:
+def empty_totals(n_rho: int, n_tau: int) -> GridTotals:
     """All totals at 0."""
     cells = aligned(padded(n_rho) // WIDTH * n_tau, 2 * WIDTH)
     cells[:, :WIDTH] = 1.0

@@ -74,7 +74,7 @@ def plan(
     return VisitOrder(forecast, weighs, counts, known, present, scores, n_history, start, average, plain(totals))
 
 
-def blank_record(steps: VisitOrder) -> SearchOutput:
+def empty_output(steps: VisitOrder) -> SearchOutput:
     """An output in which no forecast has weights yet."""
     n_steps, size = len(steps.forecast), steps.present.shape
     leader, total = np.zeros(n_steps + 1, np.int64), np.zeros(n_steps + 1)

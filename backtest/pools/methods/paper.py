@@ -96,9 +96,9 @@ def search_skill(
 
     planned = steps.plan(problem, window, select == "average", counted, judged)
     widths, scalings = calipers.widths(tuple(rho)), skill_search.scalings((1.0,) if tau is None else tuple(tau))
-    cells, record = skill_search.new_tally(len(rho), len(scalings.tau)), steps.blank_record(planned)
-    shape, history = calipers.geometry(problem), padded_history(problem, skill)
-    skill_search.search_by_skill(planned, shape, history, widths, scalings, tau is None, cells, record)
+    cells, record = skill_search.empty_totals(len(rho), len(scalings.tau)), steps.empty_output(planned)
+    vectors, history = calipers.scaled_vectors(problem), padded_history(problem, skill)
+    skill_search.search_by_skill(planned, vectors, history, widths, scalings, tau is None, cells, record)
     grids = {"rho": widths.rho[:-1]} | ({} if tau is None else {"tau": scalings.tau})
     return Search(*_choice(planned, record, **grids), lambda: skill_search.totals(cells))
 
@@ -119,8 +119,10 @@ def search_optimal(
     from backtest.pools.kernels import calipers, optimal_search, steps
 
     planned = steps.plan(problem, window, select == "average", counted, judged)
-    widths, record = calipers.widths(tuple(rho)), steps.blank_record(planned)
-    totals = optimal_search.search_optimal(planned, calipers.geometry(problem), padded_history(problem), widths, record)
+    widths, record = calipers.widths(tuple(rho)), steps.empty_output(planned)
+    totals = optimal_search.search_optimal(
+        planned, calipers.scaled_vectors(problem), padded_history(problem), widths, record
+    )
     return Search(*_choice(planned, record, rho=widths.rho[:-1]), lambda: totals)
 
 

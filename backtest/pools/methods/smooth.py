@@ -15,13 +15,13 @@ _GRIDS = {"bandwidth": (0.5, 1.0, 2.0, np.inf), "half_life": (10.0, 40.0, np.inf
 
 
 def _prepare(problem: Problem, bandwidth: Floats, half_life: Floats, prior: Floats, window: int | None) -> CellWeights:
-    from backtest.pools.kernels.calipers import distances_from, geometry
+    from backtest.pools.kernels.calipers import distances_from, scaled_vectors
     from backtest.pools.kernels.simd import WIDTH
     from backtest.pools.kernels.smooth import maximise, weigh_rows
 
     if by_loss(problem):
         return _prepare_by_loss(problem, bandwidth, half_life, prior, window)
-    vectors, starts, positive = geometry(problem), problem.window_start(window), prior[prior > 0]
+    vectors, starts, positive = scaled_vectors(problem), problem.window_start(window), prior[prior > 0]
     history = np.ascontiguousarray(np.pad(history_of(problem).scores.T, ((0, 0), (0, WIDTH))))
     time = problem.time[problem.past]
 
