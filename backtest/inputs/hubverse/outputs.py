@@ -190,7 +190,8 @@ def _batches(files: list[_Hashed]) -> list[list[_Hashed]]:
 
 def _parse_batch(parser: Parser, files: list[_Hashed]) -> list[Parsed | None]:
     """One task. It gives None for a file that this process does not see as the caller did, as on another machine."""
-    return [_parse(parser, file) if _hash(file.path) == contents else None for file, contents in files]
+    parsed = ((_parse(parser, file), contents) for file, contents in files)
+    return [each if each[1].digest == contents else None for each, contents in parsed]
 
 
 def _parse(parser: Parser, file: ModelFile) -> Parsed:

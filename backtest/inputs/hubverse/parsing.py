@@ -49,6 +49,7 @@ class ModelFile(NamedTuple):
 class Findings:
     """What reading a file brought to light, besides its forecasts. All of it can be written as JSON."""
 
+    digest: str = ""  # of the bytes that were read
     rows: int = 0
     used_rows: int = 0
     values: dict[str, list[str]] = field(default_factory=dict)  # those met in each task column and filtered column
@@ -93,7 +94,7 @@ class Parser:
             warnings.simplefilter("always", UserWarning)
             try:
                 table = replace(load_table(Source(file.path, file.name), self.section), dated=True)
-                findings.rows = len(table)
+                findings.digest, findings.rows = table.digest, len(table)
                 parts = self._readable_parts(file, table, findings)
             except InputError as error:
                 findings.faults.append(Fault(file.model, file.name, "file", str(error), 1, "file"))
@@ -341,7 +342,7 @@ class _Piece:
             if not chosen.any():
                 continue
             table = replace(self.table, columns=outputs).take(chosen)
-            context = replace(self.parser.context(), hub_bounds=lambda _, bounds=bounds: bounds, counter=self.counter)  # type: ignore[misc]
+            context = replace(self.parser.context(), hub_bounds=bounds, counter=self.counter)
             if not labelled and not self.parser.section.categories:
                 context.categories = ()
             for part in nonparametric.records(table, replace(row_keys[self.run[chosen]], row=table.rows), context)[0]:

@@ -185,7 +185,7 @@ class ParseContext:
 
     section: Forecasts
     categories: tuple[str, ...] = ()
-    hub_bounds: Callable[[dict[str, str]], Bounds] | None = None
+    hub_bounds: Bounds = (-np.inf, np.inf)
     counter: WarningCounter = field(default_factory=WarningCounter)
     points: bool = False  # rows of points are forecasts where nothing else is given, even if output_types omits them
     separate_outcomes: bool = False  # the study has a table of outcomes
@@ -248,6 +248,9 @@ class ParseContext:
 
     def bounds(self, row_keys: RowKeys) -> tuple[Floats, Floats]:
         """The least and the greatest value that each record's target can take."""
+        if not isinstance(self.section.bounds, dict):
+            least, most = self._bounds({})
+            return np.full(len(row_keys), float(least)), np.full(len(row_keys), float(most))
         group, first = group_rows(
             np.zeros(len(row_keys), np.int64), *(labels.codes for labels in row_keys.keys.values())
         )
@@ -262,7 +265,7 @@ class ParseContext:
         if isinstance(given, dict):
             names = ("/".join(target.values()), *target.values(), self.section.target or "target")
             given = next((given[name] for name in names if name in given), None)
-        return given or (self.hub_bounds(target) if self.hub_bounds else (-np.inf, np.inf))
+        return given or self.hub_bounds
 
     def outcomes(self, table: Table, column: str) -> Floats:
         return read_outcomes(table, column, self.categories)

@@ -68,7 +68,7 @@ def joined_title(parts: Iterable[object]) -> str:
 
 def _header_row(head: Sequence[Sequence[str]], section: TableSection) -> int:
     """The first row that is about as full as those below it; of such rows, one that names the time."""
-    filled = [sum(bool(cell.strip()) for cell in row) for row in head]
+    filled = [sum(map(bool, map(str.strip, row))) for row in head]
     usual = Counter(count for count in filled if count > 1).most_common(1)
     least = max(2, (usual[0][0] + 1) // 2) if usual else 1
     full = [index for index, count in enumerate(filled) if count >= least and not head[index][0].startswith("# ")]

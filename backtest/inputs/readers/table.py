@@ -262,7 +262,7 @@ class UnreadableNumber(ValueError):
 
 def likely_decimal(cells: Iterable[str], otherwise: str | None = None) -> str | None:
     """The decimal mark that some cells of a file show. `otherwise` is "?" where a point may group thousands."""
-    text = "\n".join(cell.strip().lower() for cell in cells)
+    text = "\n".join(cell.strip().lower() for cell in set(cells))
     for mark, pattern in ((",", _DECIMAL_COMMA), (".", _DECIMAL_POINT)):
         if re.search(pattern, text, re.MULTILINE):
             return mark

@@ -81,18 +81,15 @@ def _regular(
     name: str, raw: bytes, start: int, header: list[str], line: int, delimiter: str, section: TableSection
 ) -> Table | None:
     """The table, if Arrow's fast reader can be trusted with it: every row as wide as the header, quotes in order."""
-    codes = np.frombuffer(raw, np.uint8)
-    quotes = np.flatnonzero(codes == ord('"'))
-    spaced = (codes.take(quotes - 1, mode="clip") == ord(" ")) & (codes.take(quotes - 2, mode="clip") == ord(delimiter))
-    if delimiter == " " or spaced.any() or len(quotes) % 2:
+    quotes = np.count_nonzero(np.frombuffer(raw, np.uint8) == ord('"'))  # several times as fast as `count`
+    if delimiter == " " or quotes % 2 or (quotes and b" " in raw and f'{delimiter} "'.encode() in raw):
         return None
-    quoted = bool(len(quotes))
     names = [str(index) for index in range(len(header))]
     try:
         cells = arrow_csv.read_csv(
             pa.BufferReader(pa.py_buffer(raw)[start:]),
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
-            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted),
+            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=bool(quotes)),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
     except pa.ArrowInvalid:
