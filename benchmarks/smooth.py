@@ -1,4 +1,4 @@
-"""Times local_smooth on a long series, and on all 44 influenza targets with two workers, where the aim is under 60 s.
+"""Times local_smooth on a long series, and on all 44 influenza targets with two workers.
 
 To compare the long series with another version, name its checkout: `python -m benchmarks.smooth CHECKOUT`.
 """
