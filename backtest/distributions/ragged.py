@@ -31,12 +31,16 @@ def places(start: Ints, length: int) -> Ints:
 
 def gather(values: Floats, start: Ints, size: Ints) -> Floats:
     """The chosen rows, end to end. Rows that already lie so are not copied."""
-    start, size = start[size > 0], size[size > 0]
+    filled = size > 0
+    start, size = start[filled], size[filled]
     if not len(size):
         return np.empty(0)
     new_start, total = starts_of(size), int(size.sum())
-    if np.array_equal(start - start[0], new_start):
+    shift = start - new_start
+    if (shift == shift[0]).all():
         return values[start[0] : start[0] + total]
+    if total <= _BATCH:
+        return values.take(shift.repeat(size) + np.arange(total))
     out = np.empty(total)
     for rows, length in batches(size):
         out[places(new_start[rows], length)] = values[places(start[rows], length)]

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pydantic import ValidationError
 
 from backtest.core.arrays import Bools, Floats, Ints
@@ -288,7 +287,8 @@ def _write_hub(folder: Path, hub: Mapping[str, Any], section: Forecasts) -> Path
             if Path(model).name != model or model.startswith("."):
                 raise InputError(f'{table.name}: "{model}" is no name for a model of a hub. Write it as team-model.')
             (own := folder / "model-output" / model).mkdir(parents=True, exist_ok=True)
-            pq.write_table(cells.take(rows), own / f"{number + 1}.parquet", compression="none")
+            with pa.ipc.new_file(own / f"{number + 1}.arrow", cells.schema) as file:
+                file.write_table(cells.take(rows))
     for name, given in dates.items():
         allowed = [task["task_ids"].get(name, {}) for round_ in config["rounds"] for task in round_["model_tasks"]]
         lasts = [

@@ -136,7 +136,7 @@ class Group:
         series = series[rows.target] if batch.target_columns else rows.target
         forecasts = NewForecasts(
             n_seen, rows.target, series, rows.period, rows.origin_period, self.tune, batch.resolution[rows.target],
-            present, np.empty((len(rows), 0)), given, means,
+            present, np.empty((len(rows), 0)), given, means, rows.made,
         )  # fmt: skip
         order = np.arange(len(rows))
         if options.share:

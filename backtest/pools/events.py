@@ -29,6 +29,7 @@ class NewForecasts(Columns):
     z: Floats  # (n, d) NaN where missing; d = 0 without a space
     distributions: "Distributions | None" = None  # (n, K)
     means: Floats | None = None  # (n, K) as stated beside the forecasts
+    made: Ints | None = None  # tells apart the rounds that have one origin, as when no data arrive for a week
 
 
 @dataclass(frozen=True)

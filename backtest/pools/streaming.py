@@ -143,12 +143,13 @@ def run_stage(
 def _tracks(known: Ints, forecasts: NewForecasts) -> tuple[Ints, Ints]:
     """The keys of all that a stage counts as targets, old ones first, and each forecast's index among them.
 
-    Where one origin has several times of a target, such as the hours of the next day, the first of them is one target
+    Where one round has several times of a target, such as the hours of the next day, the first of them is one target
     to a stage, the second another, and so on. So it learns as it would from a table with a target for each horizon.
     """
-    order = np.lexsort((forecasts.time, forecasts.origin, forecasts.target))
-    target, origin, position = forecasts.target[order], forecasts.origin[order], np.arange(len(order))
-    opens = np.r_[True, (np.diff(target) != 0) | (np.diff(origin) != 0)][: len(order)]
+    made = forecasts.origin if forecasts.made is None else forecasts.made
+    order = np.lexsort((forecasts.time, forecasts.origin, made, forecasts.target))
+    target, position = forecasts.target[order], np.arange(len(order))
+    opens = np.diff([target, made[order], forecasts.origin[order]], prepend=-1).any(axis=0)
     keys = np.empty(len(order), np.int64)
     keys[order] = target * _MAX_TRACKS + (position - np.maximum.accumulate(position * opens)) % _MAX_TRACKS
     known = np.r_[known, np.setdiff1d(keys, known)]

@@ -84,6 +84,13 @@ def test_the_hours_of_a_day_ahead_are_pooled_alike_as_one_target_and_as_several(
     np.testing.assert_allclose(*(table(pool.step(pool.start(), events)[1]) for events in (together, apart)))
 
 
+def test_rounds_that_share_an_origin_stay_one_target():
+    events, pool = panel(3, n_targets=1).events("mae"), learner("local_blend", "mae")
+    origin = events.forecasts.origin
+    stalled = replace(events.forecasts, origin=origin.clip(max=30), n_seen=origin.clip(max=30), made=origin)
+    assert len(pool.step(pool.start(), replace(events, forecasts=stalled))[0]["weights.tracks"]) == 1
+
+
 def test_half_lives_follow_the_usual_time_between_forecasts():
     data = panel(0, 60, 1)
     daily, hourly = (run("local_blend", "mae", replace(data, period=period)).weights for period in (1, 24))
