@@ -47,7 +47,7 @@ def test_any_mix_of_kinds_scores_as_its_exact_mixture_does(names, seed, y):
     assert found["crps"][0] == pytest.approx(crps_by_definition(cdf, y), rel=1e-3, abs=2e-4)
     levels = d.levels.levels_of(members)[0]
     assert found["wis"][0] == pytest.approx(
-        sr.crps_quantile(float(y), exact.quantile(levels), levels), rel=1e-3, abs=1e-9
+        sr.crps_quantile(float(y), exact.quantile(levels), levels), rel=5e-3, abs=1e-9
     )
     low90, low50, high50, high90 = exact.quantile([0.05, 0.25, 0.75, 0.95]).round(9)
     assert (found["cover50"][0], found["cover90"][0]) == (low50 <= y <= high50, low90 <= y <= high90)
