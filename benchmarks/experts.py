@@ -77,9 +77,8 @@ def compare(ours: pd.DataFrame, theirs: pd.DataFrame, start: str, summary: str) 
         scores = pairs.loc[pairs.time >= start, ["log_score", "log_score_authors", "their_way"]].agg(summary)
         score, authors, rescored = scores
         correlation = pairs["mean"].corr(pairs["mean_authors"])
-        aim = "met" if correlation >= 0.9 and abs(score - authors) <= 0.15 else "missed"
-        rows.append((target, expert, len(pairs), correlation, score, authors, score - authors, aim, rescored - authors))
-    columns = ["target", "expert", "n", "correlation", "ours", "authors", "gap", "aim", "gap their way"]
+        rows.append((target, expert, len(pairs), correlation, score, authors, score - authors, rescored - authors))
+    columns = ["target", "expert", "n", "correlation", "ours", "authors", "gap", "gap their way"]
     return pd.DataFrame(rows, columns=columns)
 
 
