@@ -10,7 +10,8 @@ from pathlib import Path, PurePath
 
 import holoviews as hv
 import pandas as pd
-from bokeh.embed import json_item
+from bokeh.core.properties import validate
+from bokeh.document import Document
 from bokeh.resources import Resources
 from holoviews.core.data import disable_pipeline
 
@@ -84,7 +85,8 @@ def report(
     provenance = _provenance(page.catalog)
     room = MAX_BYTES - len(bokeh.encode()) - len(provenance.encode())
     links, parts = [], [_row_html([Text(notice, "warning")]) for notice in page.notices]
-    with bokeh_options(), disable_pipeline():  # HoloViews need not record how each layer was made
+    # HoloViews need not record how each layer was made, nor Bokeh check each value that HoloViews gives it.
+    with bokeh_options(), disable_pipeline(), validate(False):
         for number, (title, rows) in enumerate(_sections(page)):
             links.append(f'<a href="#part-{number}">{escape(title)}</a>')
             parts.append(f'<h2 id="part-{number}">{escape(title)}</h2>')
@@ -171,7 +173,9 @@ def _block_html(block: Text | Chart | Table) -> str:
         figure = block.draw()
     except BacktestError as error:
         return Text.of(error).html()
-    item = json_item(hv.render(figure.embedded(), backend="bokeh"))
+    # `json_item` gives the same, but walks all the figure's models three times more.
+    (document := Document(title="")).add_root(root := hv.render(figure.embedded(), backend="bokeh"))
+    item = {"doc": document.to_json(deferred=False), "root_id": root.id}
     data = json.dumps(item, separators=(",", ":")).replace("<", "\\u003c")  # so that no name can end the script
     plot = f'<div class="plot"></div><script type="application/json">{data}</script>'
     return f'<div class="chart-{block.name}">{blocks.caption(figure)}{plot}</div>'
