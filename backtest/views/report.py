@@ -10,7 +10,6 @@ from pathlib import Path, PurePath
 
 import holoviews as hv
 import pandas as pd
-from bokeh.core.properties import validate
 from bokeh.document import Document
 from bokeh.resources import Resources
 from holoviews.core.data import disable_pipeline
@@ -85,8 +84,7 @@ def report(
     provenance = _provenance(page.catalog)
     room = MAX_BYTES - len(bokeh.encode()) - len(provenance.encode())
     links, parts = [], [_row_html([Text(notice, "warning")]) for notice in page.notices]
-    # HoloViews need not record how each layer was made, nor Bokeh check each value that HoloViews gives it.
-    with bokeh_options(), disable_pipeline(), validate(False):
+    with bokeh_options(), disable_pipeline():  # HoloViews need not record how each layer was made
         for number, (title, rows) in enumerate(_sections(page)):
             links.append(f'<a href="#part-{number}">{escape(title)}</a>')
             parts.append(f'<h2 id="part-{number}">{escape(title)}</h2>')
