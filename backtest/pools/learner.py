@@ -174,4 +174,6 @@ def _checked(method: Method, problem: Problem, choice: object) -> Choice:
     log_weights -= np.log(np.where(weighed, total, np.nan))[:, None]
     chosen = {name: shaped(name, values, times) for name, values in choice.chosen.items()}
     neighbours = None if choice.neighbours is None else shaped("neighbours", choice.neighbours, times)
-    return replace(choice, log_weights=log_weights, chosen=chosen, neighbours=neighbours)
+    # Unless some weights are negative, the rescaled logs are what counts.
+    signed = choice.signed_weights if choice.signed_weights is not None and (choice.weights < 0).any() else None
+    return replace(choice, log_weights=log_weights, chosen=chosen, neighbours=neighbours, signed_weights=signed)

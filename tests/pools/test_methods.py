@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from backtest.errors import InputError
-from backtest.pools import Choice, Method, evaluate, get_method, local_skill, register_method, run_pool
+from backtest.pools import Choice, Method, array_problem, evaluate, get_method, local_skill, register_method, run_pool
 from tests.pools.cases import PAPER, awkward, smooth
 
 SCORES, Z = smooth(0, 6, 2)
@@ -99,3 +99,9 @@ def test_read_only_and_strided_arrays_give_the_same_weights(name):
     fields = {key: frozen(value) for key, value in vars(problem).items() if isinstance(value, np.ndarray)}
     found, expected = (run_pool(method, each, method.resolve()) for each in (replace(problem, **fields), problem))
     np.testing.assert_array_equal(found.log_weights, expected.log_weights)
+
+
+def test_own_weights_are_rescaled_to_sum_to_one():
+    method = Method("nearly", lambda problem: Choice.of_weights(np.full(problem.present.shape, 0.5 + 1e-7)))
+    choice = run_pool(method, array_problem(np.zeros((3, 2))), {})
+    np.testing.assert_allclose(choice.weights, 0.5, rtol=1e-12)
