@@ -7,6 +7,7 @@ earlier forecasts from the store that holds it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -62,24 +63,27 @@ class Checkpoints:
     def choose(self, group: Group, pool: Pool, recipe: bytes, fingerprint: int) -> Choice:
         """`group.choose(pool)`. The state is kept under the fingerprint of the group's first target."""
         names = [group.batch.experts[member] for member in group.timeline(pool).members], group.batch.targets
-        identity = digest(recipe, pool.space, names)
+        events, identity = group.events(pool), digest(recipe, pool.space, names)
+        run = partial(self._run, group, pool, events, identity, fingerprint)
         for previous in self.earlier:
             try:
-                start = _start(previous, group, pool, identity)
+                start = _start(previous, group, pool, events, identity)
             except DamagedStoreError:
                 continue
-            if start and not _underflowed(choice := self._run(group, pool, identity, fingerprint, start), group):
+            if start and not _underflowed(choice := run(start), group):
                 return choice
-        return self._run(group, pool, identity, fingerprint, None)
+        return run(None)
 
     def carry_over(self, previous: PreviousStore, fingerprints: Sequence[int]) -> None:
         """Keep the states of backtests that were copied."""
         for key in (key for fingerprint in fingerprints for key in previous.states.get(fingerprint, ())):
             copy_state(key.path(previous.old.path), key.path(self.staging))
 
-    def _run(self, group: Group, pool: Pool, identity: bytes, fingerprint: int, start: _Start | None) -> Choice:
+    def _run(
+        self, group: Group, pool: Pool, events: Events, identity: bytes, fingerprint: int, start: _Start | None
+    ) -> Choice:
         """Step from an earlier state, or from the beginning, and keep the state on the way."""
-        events, learner = group.events(pool), group.learner(pool)
+        learner = group.learner(pool)
         wanted, rest, state, choices = _wanted(events), events, learner.start(), []
         if start:
             head, rest = events.split(start.keys[-1].n_outcomes)
@@ -103,9 +107,9 @@ class Checkpoints:
         return group.on_batch(pool, Choice.assemble(parts))
 
 
-def _start(previous: PreviousStore, group: Group, pool: Pool, identity: bytes) -> _Start | None:
+def _start(previous: PreviousStore, group: Group, pool: Pool, events: Events, identity: bytes) -> _Start | None:
     """An earlier run's last sound state before the first change."""
-    old, events = previous.old, group.events(pool)
+    old = previous.old
     target, column = old.index("target").get(group.batch.targets[0]), old.index("pool").get(pool.label)
     if target is None or column is None or not previous.states or "weight" not in old:
         return None

@@ -148,8 +148,8 @@ class Group:
     def events(self, pool: Pool) -> Events:
         """All that a pool may know, with the pooling vectors of its space."""
         timeline = self.timeline(pool)
-        events = timeline.events
-        if self._needs_scores_alone(pool):  # distributions are most of the cost of cutting and joining events
+        events, learner = timeline.events, self.learner(pool)
+        if isinstance(learner, Replay) and not learner.reads_distributions:  # they make events costly to cut and join
             events = replace(events, forecasts=replace(events.forecasts, distributions=None, means=None))
         if pool.space is None:
             return events
@@ -160,10 +160,6 @@ class Group:
                 [np.roll(own, placebo_shifts(len(own), self.seed)[pool.placebo - 1], 0) for own in targets]
             )
         return replace(events, forecasts=replace(events.forecasts, z=z[timeline.rows]))
-
-    def _needs_scores_alone(self, pool: Pool) -> bool:
-        replays = pool.method.learner is None and not pool.options.recalibrate
-        return replays and self.scores.objective_of(pool.combiner).is_log_pool and pool.settings.get("skill") != "crps"
 
     def setup(self, pool: Pool) -> Setup:
         """What a pool's learner is told before the first event."""

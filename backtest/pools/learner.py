@@ -90,6 +90,11 @@ class Replay:
             parts.append((rows, run_pool(self.method, problem, self.setup.settings)[first + rows]))
         return Choice.assemble(parts)
 
+    @property
+    def reads_distributions(self) -> bool:
+        """Whether `problem` needs more of the forecasts than their log scores."""
+        return not self.setup.objective.is_log_pool or self.setup.settings.get("skill") == "crps"
+
     def problem(self, events: Events, n_outcomes: int | None = None) -> Problem:
         """The events from the very first as arrays, with each outcome at its newest release among the first few."""
         forecasts, setup = events.forecasts, self.setup

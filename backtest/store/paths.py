@@ -118,10 +118,8 @@ class StorePath:
         return [path.removeprefix(root) for path in paths if path.startswith(root)]
 
     def stamp(self) -> object:
-        """Something that changes whenever the file is replaced."""
+        """Something that changes whenever a file on a disk is replaced."""
         with self.wrap_errors("read"), suppress(FileNotFoundError):
-            if self.remote:
-                return self.filesystem.info(self.location).get("ETag")
             found = os.stat(self.location)
             return found.st_ino, found.st_mtime_ns
         return None
