@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from backtest.core.arrays import Floats, Ints
 
@@ -39,6 +40,8 @@ def gather(values: Floats, start: Ints, size: Ints) -> Floats:
     shift = start - new_start
     if (shift == shift[0]).all():
         return values[start[0] : start[0] + total]
+    if (size == size[0]).all():  # whole rows are copied, with no index for each number
+        return sliding_window_view(values, int(size[0]))[start].ravel()
     if total <= _BATCH:
         return values.take(shift.repeat(size) + np.arange(total))
     out = np.empty(total)

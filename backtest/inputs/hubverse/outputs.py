@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import partial
@@ -32,6 +33,7 @@ _NOTES = (".md", ".txt", ".yml", ".yaml")
 _TASK_BYTES = 30_000_000  # of CSV, in one task
 _FILE_BYTES = 300_000  # opening a file takes as long as parsing this much
 _PACKING = 20  # how many times smaller than CSV the other formats are
+_HASHING_THREADS = 4  # reading and hashing both release the GIL
 _Hashed = tuple[ModelFile, str]
 
 
@@ -50,7 +52,9 @@ def read_outputs(parser: Parser, base: Path, mapper: Mapper = map, cache: Path |
     config, section, context = parser.config, parser.section, parser.context()
     assert section.hub is not None
     name, strict = shown(section.hub, base), section.invalid_rows == "error"
-    files = [(file, _hash(file.path)) for file in list_files(parser, base, context)]
+    listed = list_files(parser, base, context)
+    with ThreadPoolExecutor(_HASHING_THREADS) as threads:
+        files = list(zip(listed, threads.map(_hash, (file.path for file in listed)), strict=True))
     tables, findings = _parse_all(parser, files, mapper, cache)
     if not tables and not parser.points and not section.output_types:  # a hub may collect nothing but points
         tables, findings = _parse_all(replace(parser, points=True), files, mapper, cache)
@@ -149,7 +153,8 @@ def _hash(path: Path) -> str:
     try:
         if not path.is_file() or path.stat().st_size > limits.MAX_FILE_BYTES:
             return ""
-        return hashlib.sha256(path.read_bytes()).hexdigest()
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
     except OSError:
         return ""
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from backtest.core.arrays import Bools, Floats, Ints
@@ -158,8 +159,8 @@ class _Piece:
         if self.keep.any():
             round_ids = self._round_ids(values, task)
             row_keys = self._heads(values, ticks, task)
-            wanted &= self._check_outputs(row_keys, kinds, task, wanted)
-            parts = self._build(row_keys, kinds, task, round_ids, wanted & self.keep[self.run])
+            sound, numbers = self._check_outputs(row_keys, kinds, task, wanted)
+            parts = self._build(row_keys, kinds, task, round_ids, wanted & sound & self.keep[self.run], numbers)
         self.findings.counts = [(n, noun, what, at) for (noun, what), (n, at) in self.counter.events.items()]
         return parts
 
@@ -295,10 +296,10 @@ class _Piece:
         numbers = [int(text) if fits else NO_TIME for text, fits in zip(labels.names, whole, strict=True)]
         return np.array(numbers, dtype=np.int64)[labels.codes]
 
-    def _check_outputs(self, row_keys: RowKeys, kinds: Labels, task: Ints, wanted: Bools) -> Bools:
-        """The rows whose ids are listed. Values that the hub would reject are reported, but still used."""
+    def _check_outputs(self, row_keys: RowKeys, kinds: Labels, task: Ints, wanted: Bools) -> tuple[Bools, Floats]:
+        """The rows whose ids are listed, and their values. One that the hub would reject is reported, but used."""
         table, entry, sound = self.table, self.columns["output_type_id"], np.ones(len(self.table), dtype=bool)
-        group, first = group_rows(task, kinds.codes)
+        (group, first), numbers = group_rows(task, kinds.codes), np.full(len(table), np.nan)
         for code in np.unique(group[self.keep]):
             kind = kinds.text(first[code])
             output = self.tasks[task[first[code]]][1].output_type[kind]
@@ -316,6 +317,7 @@ class _Piece:
                 sound &= ~unlisted
                 rows &= sound
             value, (low, high) = table.numbers(self.columns["value"], rows), output.value.bounds
+            np.copyto(numbers, value, where=rows)
             odd = (value % 1 > 0) if output.value.type == "integer" else np.zeros(len(table), dtype=bool)
             if (
                 kind != "quantile" or self.parser.section.invalid_rows == "error"
@@ -323,10 +325,10 @@ class _Piece:
                 odd |= (value < low) | (value > high)
             reason = f"value is {value[odd.argmax()]:g}, but the hub takes {output.value} for {kind} output."
             self._fault(f"{kind} value", odd, reason, kept=True)
-        return sound
+        return sound, numbers
 
     def _build(
-        self, row_keys: RowKeys, kinds: Labels, task: Ints, round_ids: Labels, rows: Bools
+        self, row_keys: RowKeys, kinds: Labels, task: Ints, round_ids: Labels, rows: Bools, numbers: Floats
     ) -> list[ForecastRows]:
         """The distributions, each within the bounds of its own round and task."""
         forecast, first = group_rows(*row_keys.identity)
@@ -336,6 +338,7 @@ class _Piece:
         settings = [(_bounds(each), _has_labels(each)) for _, each in self.tasks]
         setting = np.array([settings.index(each) for each in settings])[own][forecast]
         outputs = {self.columns[name]: self.table.columns[self.columns[name]] for name in OUTPUT_COLUMNS}
+        outputs[self.columns["value"]] = pa.chunked_array([numbers])
         parts: list[ForecastRows] = []
         for index in np.unique(setting[self.keep]):
             (bounds, labelled), chosen = settings[index], rows & (setting == index)[self.run]
@@ -374,8 +377,11 @@ def _run_starts(table: Table, columns: list[str]) -> Bools:
         cells = table.columns[name]
         if cells.type.num_fields:
             table.labels(name)  # refuses a column of lists or records
-        differ = pc.fill_null(pc.not_equal(cells[1:], cells[:-1]), False)
-        opens[1:] |= differ.to_numpy() | (np.diff(cells.is_null().to_numpy()) if cells.null_count else False)
+        differ = pc.not_equal(cells[1:], cells[:-1])
+        if cells.null_count:
+            opens[1:] |= np.diff(cells.is_null().to_numpy())
+            differ = differ.fill_null(False)
+        opens[1:] |= differ.to_numpy()
     return np.asarray(opens)
 
 
@@ -383,7 +389,8 @@ def _listed_ids(table: Table, column: str, rows: Bools, kind: str, ids: tuple[st
     if kind == "quantile":
         level: Floats = table.numbers(column, rows)
         percent = (level > 1).sum() > rows.sum() / 2
-        return np.isin((level / (100 if percent else 1)).round(6), np.array(ids, dtype=float).round(6))
+        level, levels = (level / (100 if percent else 1)).round(6), np.sort(np.array(ids, dtype=float).round(6))
+        return np.asarray(levels.take(levels.searchsorted(level), mode="clip") == level)
     labels, listed = table.labels(column), set(map(canonical, ids))
     return labels.among(
         {text for text in labels.names if {canonical(text), canonical(text.replace(",", "."))} & listed}

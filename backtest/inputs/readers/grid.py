@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import zip_longest
 
 import numpy as np
@@ -98,7 +99,7 @@ def from_columns(
         title = " ".join(tidy(title).split())
         column = _plain(column)
         if _UNNAMED.fullmatch(title):
-            if _matching([column], [""], len(rows)).all():
+            if _holding(column, [""]).all():
                 continue
             if columns.keys() - {ROW_NAMES}:
                 warn(f"{name}: column {index + 1} has values but no header, and is ignored.")
@@ -110,9 +111,11 @@ def from_columns(
     named = {title: column for title, column in columns.items() if title != ROW_NAMES}
     if not named:
         raise InputError(f"{name} is empty. It needs a header and at least one row.")
-    blank = _matching(list(columns.values()), [""] * len(columns), len(rows))
-    table = Table(name, columns, rows, section)
-    return _without_notes(table.take(~blank & ~_matching(list(named.values()), list(named), len(rows))))
+    table, (title, column) = Table(name, columns, rows, section), next(iter(named.items()))
+    if _holding(column, ["", title]).any():  # most tables are cleared by this one column
+        blank = _matching(list(columns.values()), [""] * len(columns), len(rows))
+        table = table.take(~blank & ~_matching(list(named.values()), list(named), len(rows)))
+    return _without_notes(table)
 
 
 def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -123,14 +126,19 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.cast(column, pa.string()) if column.type in (pa.null(), pa.string_view()) else column
 
 
+def _holding(column: pa.ChunkedArray, texts: Sequence[str]) -> Bools:
+    """The cells that hold one of these texts. A gap holds the empty one."""
+    if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
+        return np.asarray(pc.is_null(column, nan_is_null=True).to_numpy() & ("" in texts))
+    trimmed = pc.utf8_trim_whitespace(column.fill_null("") if column.null_count else column)
+    return np.asarray(reduce(pc.or_, (pc.equal(trimmed, text) for text in texts)).to_numpy())
+
+
 def _matching(cells: Sequence[pa.ChunkedArray], texts: Sequence[str], length: int) -> Bools:
     """The rows whose cells hold these texts."""
     match = np.ones(length, dtype=bool)
     for column, text in zip(cells, texts, strict=True):
-        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-            match &= pc.equal(pc.utf8_trim_whitespace(column), text).fill_null(not text).to_numpy()
-        else:
-            match &= pc.is_null(column, nan_is_null=True).to_numpy() & (not text)
+        match &= _holding(column, [text])
         if not match.any():
             break
     return match

@@ -91,8 +91,8 @@ class Table:
     def take(self, keep: Bools) -> "Table":
         if keep.all():
             return self
-        mask = pa.array(keep)
-        return replace(self, columns={k: v.filter(mask) for k, v in self.columns.items()}, rows=self.rows[keep])
+        cells = pa.table(dict(self.columns)).filter(keep)
+        return replace(self, columns=dict(zip(self.columns, cells.columns, strict=True)), rows=self.rows[keep])
 
     @cached_property
     def _folded(self) -> dict[str, list[str]]:
@@ -120,7 +120,8 @@ class Table:
 
     def role(self, role: str, *aliases: str) -> str | None:
         """The column that plays a role: the one that the study names, or else one with a usual name."""
-        mapping = self.section.columns
+        if not (mapping := self.section.columns):
+            return self.find(role, *aliases)
         if isinstance(named := mapping.get(role), str):
             return self.require(named, f"columns.{role}")
         taken = {fold(name) for key, names in mapping.items() if key != "target" for name in _names(names)}
@@ -159,8 +160,9 @@ class Table:
     def numbers(self, column: str, where: Bools | None = None, *, infinite: bool = False) -> Floats:
         """A column's numbers, with NaN for a gap and outside `where`."""
         cells = self.columns[column]
-        if where is None or where.any():
-            self.used.add(column)
+        if where is not None and not where.any() and not pa.types.is_nested(cells.type):
+            return np.full(len(self), np.nan)
+        self.used.add(column)
         if where is not None and not where.all():
             cells = pc.if_else(pa.array(where), cells, None)
         if pa.types.is_float32(cells.type):  # by way of text, so that 3.69 does not become 3.690000057
@@ -207,8 +209,8 @@ class Table:
                 distinct = self._from_numbers(distinct.ticks, period)
         except UnreadableTime as error:
             self.refuse(column, int((labels.codes == error.index).argmax()), error.reason)
-        gaps = np.diff(np.unique(distinct.ticks[distinct.ticks != NO_TIME])) // DAY
-        weekly = distinct.kind == "date" and period in WEEKS and not (gaps % 7).any()
+        given = distinct.ticks[distinct.ticks != NO_TIME]
+        weekly = distinct.kind == "date" and period in WEEKS and not (np.diff(np.unique(given)) // DAY % 7).any()
         if period and snapped and (section.period or weekly):
             distinct = in_periods(distinct, period)
         ticks = distinct.ticks[labels.codes]
@@ -237,6 +239,8 @@ def _names(names: str | list[str]) -> Iterable[str]:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return tidy(value)
     if value is None or value != value:
         return ""
     if isinstance(value, dt.timedelta):
@@ -262,7 +266,7 @@ class UnreadableNumber(ValueError):
 
 def likely_decimal(cells: Iterable[str], otherwise: str | None = None) -> str | None:
     """The decimal mark that some cells of a file show. `otherwise` is "?" where a point may group thousands."""
-    text = "\n".join(cell.strip().lower() for cell in set(cells))
+    text = "\n".join(map(str.strip, set(cells))).lower()
     for mark, pattern in ((",", _DECIMAL_COMMA), (".", _DECIMAL_POINT)):
         if re.search(pattern, text, re.MULTILINE):
             return mark

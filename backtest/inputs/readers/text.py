@@ -6,7 +6,7 @@ import json
 import re
 from collections import Counter
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
@@ -41,7 +41,7 @@ def read_text(name: str, raw: bytes, section: TableSection) -> Table:
             table = _irregular(name, raw, header, top, delimiter, section)
     except csv.Error as error:
         raise InputError(f"{name} cannot be read as a table: {error}. Look for a quotation mark left open.") from None
-    cells = (cell for row in head[top + 1 :] for cell in row[:200])
+    cells = chain.from_iterable(row[:200] for row in head[top + 1 :])
     return replace(table, likely_decimal=likely_decimal(cells, "?" if delimiter == ";" else None))
 
 
