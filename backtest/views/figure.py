@@ -15,6 +15,7 @@ import holoviews.plotting.bokeh
 import pandas as pd
 from bokeh.embed import file_html
 from bokeh.models.annotations import ColorBar, Title
+from bokeh.models.renderers import GlyphRenderer
 from bokeh.resources import INLINE
 from hvplot import hvPlot
 
@@ -78,7 +79,8 @@ class Figure:
         Its layers have no labels, so that another figure's data can take their place.
         """
         layers = [layer.relabel("") if layer.label else layer for layer in self.layers]
-        overlay = self._overlay(layers, title="", responsive="width", min_width=self.min_width, hooks=[_theme, *hooks])
+        hooks = (_theme, _one_look, *hooks)
+        overlay = self._overlay(layers, title="", responsive="width", min_width=self.min_width, hooks=list(hooks))
         return overlay.opts(show_legend=False, backend="bokeh")
 
     def legend(self) -> Iterator[tuple[str, str, str]]:
@@ -113,6 +115,13 @@ def _theme(plot: Any, _: Plot) -> None:
             bar.update(title_text_font_style="normal", title_text_font_size="12px", title_standoff=6)
 
 
+def _one_look(plot: Any, _: Plot) -> None:
+    """On a page nothing is selected or muted, so a layer's glyphs for those states need not be sent or updated."""
+    for renderer in plot.state.renderers:
+        if isinstance(renderer, GlyphRenderer):
+            renderer.update(selection_glyph=None, nonselection_glyph=None, muted_glyph=None)
+
+
 @dataclass(frozen=True)
 class _Note:
     """A hook that writes a note below a figure, with either back end."""
@@ -136,7 +145,9 @@ class _Note:
 @contextmanager
 def bokeh_options() -> Iterator[None]:
     """hvplot reads its keywords as those of the current back end, which a user may have changed."""
-    current = hv.Store.current_backend
+    if (current := hv.Store.current_backend) == "bokeh":  # setting it rebuilds every options builder
+        yield
+        return
     hv.Store.set_current_backend("bokeh")
     try:
         yield

@@ -2,10 +2,11 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from html import escape
+from itertools import chain
 from pathlib import Path, PurePath
 
 import holoviews as hv
@@ -23,6 +24,8 @@ from backtest.views.blocks import Chart, Row, Table, Text
 from backtest.views.context import Catalog
 from backtest.views.figure import bokeh_options
 from backtest.views.pages import Page, ViewState, or_why, weight_rows
+
+Section = tuple[str, list[tuple[str, str]]]  # a title, and for each row what it shows and its HTML
 
 MAX_BYTES = 14_000_000
 MAX_TARGETS = 3  # that are shown in detail
@@ -76,24 +79,32 @@ def report(
     >>> backtest.report(results, "demo.html").name
     'demo.html'
     """
+    page = report_page(results, metric, scale)
+    return write_report(page, chain(summary_sections(page), detail_sections(page)), Path(out))
+
+
+def report_page(results: ResultsLike, metric: str | None, scale: str | None) -> Page:
+    """The choices that a report is drawn with."""
     catalog = Catalog(results)
     if metric or scale:
         select(catalog.results, metric=metric, scale=scale)  # to refuse what a page would only drop
-    page = Page.of(catalog, ViewState(metric=metric or "", scale=scale or ""), live=False)
+    return Page.of(catalog, ViewState(metric=metric or "", scale=scale or ""), live=False)
+
+
+def write_report(page: Page, sections: Iterable[Section], out: Path) -> Path:
+    """Put the sections into one file, with as many of their rows as it has room for."""
     bokeh = "\n".join(Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw)
     provenance = _provenance(page.catalog)
     room = MAX_BYTES - len(bokeh.encode()) - len(provenance.encode())
     links, parts = [], [_row_html([Text(notice, "warning")]) for notice in page.notices]
-    with bokeh_options(), disable_pipeline():  # HoloViews need not record how each layer was made
-        for number, (title, rows) in enumerate(_sections(page)):
-            links.append(f'<a href="#part-{number}">{escape(title)}</a>')
-            parts.append(f'<h2 id="part-{number}">{escape(title)}</h2>')
-            for row in rows:
-                if len((text := _row_html(row)).encode()) > room:
-                    names = " and ".join(getattr(block, "title", "a figure") for block in row)
-                    text = _row_html([Text(f"Left out here, to keep the file small: {names}.", "empty")])
-                room -= len(text.encode())
-                parts.append(text)
+    for number, (title, rows) in enumerate(sections):
+        links.append(f'<a href="#part-{number}">{escape(title)}</a>')
+        parts.append(f'<h2 id="part-{number}">{escape(title)}</h2>')
+        for names, text in rows:
+            if len(text.encode()) > room:
+                text = _row_html([Text(f"Left out here, to keep the file small: {names}.", "empty")])
+            room -= len(text.encode())
+            parts.append(text)
     document = _PAGE.format(
         name=escape(_name(page.catalog)),
         summary=escape(page.summary),
@@ -103,7 +114,7 @@ def report(
         script=blocks.TABLE_SCRIPT,
         bokeh=bokeh,
     )
-    return write_bytes(Path(out), document.encode())
+    return write_bytes(out, document.encode())
 
 
 def _name(catalog: Catalog) -> str:
@@ -113,13 +124,14 @@ def _name(catalog: Catalog) -> str:
     return PurePath(catalog.results.location).stem
 
 
-def _sections(page: Page) -> Iterator[tuple[str, list[Row]]]:
+def summary_sections(page: Page) -> Iterator[Section]:
+    """The report's first half: who leads, and when."""
     catalog = page.catalog
     pool = page.view.pool(None) if catalog.finished else ""
-    yield "Overview", replace(page, state=replace(page.state, focus=pool)).rows("overview")
+    yield _drawn("Overview", replace(page, state=replace(page.state, focus=pool)).rows("overview"))
     if not catalog.finished:
         return
-    targets, why = _featured(page, pool)
+    targets, why = _featured(page)
     rows: list[Row] = [[Text(why)]] if why else []
     for view in map(page.view.at, targets):  # the overview has the cumulative gain of a lone target
         first = partial(plots.scores, view, pool) if len(catalog.finished) == 1 else partial(plots.cumulative, view)
@@ -127,23 +139,36 @@ def _sections(page: Page) -> Iterator[tuple[str, list[Row]]]:
             [Chart("cumulative" if len(catalog.finished) > 1 else "scores", first)],
             *or_why(weight_rows, view, pool),
         ]
-    yield "Over time", rows
-    one = replace(page, state=replace(page.state, target=targets[0]))
+    yield _drawn("Over time", rows)
+
+
+def detail_sections(page: Page) -> Iterator[Section]:
+    """The report's second half: why, how surely, and what comes next."""
+    if not (catalog := page.catalog).finished:
+        return
+    one = replace(page, state=replace(page.state, target=_featured(page)[0][0]))
     if catalog.grids:
-        yield "Grid", one.rows("grid")
-    yield "Pooling space" if catalog.local else "One forecast", one.rows("space")
-    yield "Robustness", page.rows("robustness")
+        yield _drawn("Grid", one.rows("grid"))
+    yield _drawn("Pooling space" if catalog.local else "One forecast", one.rows("space"))
+    yield _drawn("Robustness", page.rows("robustness"))
     if catalog.attrs.get("variants"):
-        yield "Variants", page.rows("variants")
+        yield _drawn("Variants", page.rows("variants"))
     if catalog.attrs.get("conditions"):
-        yield "Regimes", page.rows("regimes")
-    yield "Forecasts", page.rows("forecasts")
+        yield _drawn("Regimes", page.rows("regimes"))
+    yield _drawn("Forecasts", page.rows("forecasts"))
 
 
-def _featured(page: Page, pool: str) -> tuple[list[str], str]:
+def _drawn(title: str, rows: list[Row]) -> Section:
+    names = [" and ".join(getattr(block, "title", "a figure") for block in row) for row in rows]
+    with bokeh_options(), disable_pipeline():  # HoloViews need not record how each layer was made
+        return title, list(zip(names, map(_row_html, rows), strict=True))
+
+
+def _featured(page: Page) -> tuple[list[str], str]:
     """The targets to show in detail, and how they were picked."""
     if len(finished := page.catalog.finished) <= MAX_TARGETS:
         return finished, ""
+    pool = page.view.pool(None)
     opening = f"Of {pluralise(len(finished), 'target')}, these are"
     try:
         best, *others = frames.even_sample(frames.gains_by_target(page.view, [pool])[pool], MAX_TARGETS)
