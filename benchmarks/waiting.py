@@ -22,6 +22,8 @@ def main() -> None:
             ("`run --workers 2`", (*run, "--workers", 2), REPEATS),
             ("`run`, nothing changed", run[:-1], REPEATS),
             ("`leaderboard`", ("leaderboard", store), REPEATS),
+            ("`check`", ("check", study), REPEATS),
+            ("`report`", ("report", store, "--out", Path(folder) / "report.html"), REPEATS),
             ("`--help`", ("--help",), REPEATS),
         ):
             runs = [measure(*arguments, env=env) for _ in range(repeats)]
