@@ -381,8 +381,7 @@ def _digest(events: Events, experts: Sequence[str], point: Checkpoint) -> str:
     """Of the events before a checkpoint, but for the experts' own numbers, whose changes `extend` reports."""
     new, outcomes = events.forecasts, events.outcomes[: point.n_outcomes]
     early = slice(int(np.count_nonzero(new.n_seen <= point.n_outcomes)))
-    made = new.origin if new.made is None else new.made
-    columns = (new.n_seen, new.target, new.series, new.time, new.origin, made, new.tune, new.resolution, new.z)
+    columns = (new.n_seen, new.target, new.series, new.time, new.origin, new.made_at, new.tune, new.resolution, new.z)
     # NaN has many bit patterns, and a digest is of bits.
     numbers = [
         np.nan_to_num(values, nan=np.inf) for values in (*(column[early] for column in columns), outcomes.outcome)

@@ -31,6 +31,11 @@ class NewForecasts(Columns):
     means: Floats | None = None  # (n, K) as stated beside the forecasts
     made: Ints | None = None  # tells apart the rounds that have one origin, as when no data arrive for a week
 
+    @property
+    def made_at(self) -> Ints:
+        """When each was made: at its origin, unless `made` says otherwise."""
+        return self.origin if self.made is None else self.made
+
 
 @dataclass(frozen=True)
 class Outcomes(Columns):

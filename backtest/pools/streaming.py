@@ -146,7 +146,7 @@ def _tracks(known: Ints, forecasts: NewForecasts) -> tuple[Ints, Ints]:
     Where one round has several times of a target, such as the hours of the next day, the first of them is one target
     to a stage, the second another, and so on. So it learns as it would from a table with a target for each horizon.
     """
-    made = forecasts.origin if forecasts.made is None else forecasts.made
+    made = forecasts.made_at
     order = np.lexsort((forecasts.time, forecasts.origin, made, forecasts.target))
     target, position = forecasts.target[order], np.arange(len(order))
     opens = np.diff([target, made[order], forecasts.origin[order]], prepend=-1).any(axis=0)

@@ -79,8 +79,8 @@ class Figure:
         Its layers have no labels, so that another figure's data can take their place.
         """
         layers = [layer.relabel("") if layer.label else layer for layer in self.layers]
-        hooks = (_theme, _one_look, *hooks)
-        overlay = self._overlay(layers, title="", responsive="width", min_width=self.min_width, hooks=list(hooks))
+        all_hooks = [_theme, _one_look, *hooks]
+        overlay = self._overlay(layers, title="", responsive="width", min_width=self.min_width, hooks=all_hooks)
         return overlay.opts(show_legend=False, backend="bokeh")
 
     def legend(self) -> Iterator[tuple[str, str, str]]:

@@ -389,8 +389,7 @@ def _listed_ids(table: Table, column: str, rows: Bools, kind: str, ids: tuple[st
     if kind == "quantile":
         level: Floats = table.numbers(column, rows)
         percent = (level > 1).sum() > rows.sum() / 2
-        level, levels = (level / (100 if percent else 1)).round(6), np.sort(np.array(ids, dtype=float).round(6))
-        return np.asarray(levels.take(levels.searchsorted(level), mode="clip") == level)
+        return np.isin((level / (100 if percent else 1)).round(6), np.array(ids, dtype=float).round(6))
     labels, listed = table.labels(column), set(map(canonical, ids))
     return labels.among(
         {text for text in labels.names if {canonical(text), canonical(text.replace(",", "."))} & listed}

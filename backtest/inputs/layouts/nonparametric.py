@@ -55,8 +55,7 @@ def records(table: Table, row_keys: RowKeys, context: ParseContext) -> tuple[lis
                 ~taken & ~np.isnan(table.numbers(value, ~taken)),
                 "but the row names no quantile, sample, category or bin. Fill that in.",
             )
-        blank = [] if taken.all() else [ForecastRows.of(row_keys[~taken], Distributions.empty(int((~taken).sum())))]
-        return [*_built(table, row_keys, found, context), *blank], np.ones_like(taken)
+        return [*_built(table, row_keys, found, context), *_blank(row_keys[~taken])], np.ones_like(taken)
     return _built(table, row_keys, found, context), taken
 
 
@@ -136,6 +135,10 @@ def label_range(label: str) -> tuple[float, float] | None:
 def is_numeric(label: str) -> bool:
     """Whether a label is a number or an interval."""
     return bool(re.fullmatch(_NUMBER, label, re.IGNORECASE) or _INTERVAL.fullmatch(label))
+
+
+def _blank(row_keys: RowKeys) -> list[ForecastRows]:
+    return [ForecastRows.of(row_keys, Distributions.empty(len(row_keys)))] if len(row_keys) else []
 
 
 def _built(table: Table, row_keys: RowKeys, found: list[ValueRows], context: ParseContext) -> list[ForecastRows]:
