@@ -136,6 +136,7 @@ def options_from_json(stored: Mapping[str, Any]) -> PoolOptions:
 
 def upgraded(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes of a store of any released format, with all that the present format has."""
+    attributes = {**attributes, "evaluation": {"baseline": "equal"} | attributes["evaluation"]}
     if attributes["format_version"] >= FORMAT_VERSION:
         return dict(attributes)
     plain = options_to_json(PoolOptions())

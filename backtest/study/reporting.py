@@ -66,6 +66,8 @@ class Evaluation(Section):
     """The scale of a loss: `natural`, `log`, or `relative` to the baseline's mean loss on each target."""
     log_offset: float = 1.0
     """The number that is added before the log is taken, on the `log` scale."""
+    baseline: str = "equal"
+    """The pool, benchmark or expert that gains are measured from."""
     exclude: Periods = Field(default_factory=list)
     """Periods, such as `"2020"` or `"2008Q1/2009Q2"`, that no sum or test counts. Pools still learn from them."""
     regimes: dict[str, Regime] = Field(default_factory=dict)

@@ -216,6 +216,8 @@ class Forecasts(TableSection):
     """The lower and upper bound of quantile forecasts, for all targets or by target. `inf` leaves a side open."""
     benchmarks: Names = []
     """Experts that are ranked but never pooled. `[]` silences the warning about members that look like ensembles."""
+    keep_slips: bool = False
+    """Pool even a forecast that lies absurdly far from the other members and from the recent outcomes."""
     rivals: bool = True
     """Rank the mean and the median of the members' quantiles too."""
     models: Literal["designated"] | Names | None = Field(
