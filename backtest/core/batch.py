@@ -71,6 +71,7 @@ class Entries(Columns):
     mean: Floats | None = None  # as stated beside the forecast
     pit: Floats | None = None  # the CDF at the outcome, as stated beside a log score
     pit_below: Floats | None = None
+    slip: Bools | None = None  # its expert's own row scores it, but no pool uses it
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,11 @@ class Batch:
                 [replace(p.revisions, row=p.revisions.row + rows[i]) for i, p in enumerate(parts)]
             ),
         )
+
+    def without_slips(self) -> "Batch":
+        """What the pools see: an expert is absent where it slipped."""
+        slip = self.entries.slip
+        return self if slip is None else replace(self, entries=replace(self.entries[~slip], slip=None))
 
     def target(self, index: int) -> "Batch":
         """One target, on its own times."""

@@ -178,6 +178,13 @@ class Distributions:
         """The standard deviations."""
         return self.apply(lambda family: np.sqrt(np.maximum(family.variance(), 0)))
 
+    def extent(self) -> tuple[Floats, Floats]:
+        """The medians, and how far from 0 the central 98% intervals reach. Both are NaN for categories."""
+        if (self.kind == Kind.POINT).all():
+            return self.values.reshape(self.shape), np.abs(self.values).reshape(self.shape)
+        values = self.where(self.kind != Kind.CATEGORIES).quantile([0.01, 0.5, 0.99])
+        return values[..., 1], np.fmax.reduce(np.abs(values), axis=-1)
+
     def count_categories(self) -> int:
         """One more than the highest code of a category; 0 if there is none."""
         cells = self.kind == Kind.CATEGORIES

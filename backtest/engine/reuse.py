@@ -84,6 +84,8 @@ class TargetDigests:
                 rows.first_outcome,
                 float(batch.resolution[0]),
             ]
+        if batch.entries.slip is not None and batch.entries.slip.any():
+            parts.append(batch.entries.slip)
         self.scores = digest(*parts)
         self._others: dict[object, bytes] = {}
 

@@ -19,6 +19,7 @@ from backtest.inputs.joining import joined, with_rivals
 from backtest.inputs.labels import changes, split_by
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.scoring import resolve_bin_widths
+from backtest.inputs.slips import describe_slips, with_slips
 from backtest.inputs.sources import Sources, clock_of, match_outcomes, match_revisions
 from backtest.inputs.targets import Cases
 from backtest.inputs.variables import Variables
@@ -99,7 +100,7 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     stated: dict[str, Any] = {"mean": forecasts.mean, "pit": forecasts.pit, "pit_below": forecasts.pit_below}
     entries = Entries(row, forecasts.expert, scores[0], scores[-1], given)
     entries = replace(entries, **{name: values for name, values in stated.items() if not np.isnan(values).all()})
-    return Batch(
+    batch = Batch(
         time_kind=sources.calendar.kind,
         targets=targets.labels,
         experts=forecasts.experts,
@@ -118,6 +119,12 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
         hashes=sources.hashes,
         hub=sources.hub,
     )
+    if study.forecasts is not None and study.forecasts.keep_slips:
+        return batch
+    batch = with_slips(batch)
+    if message := describe_slips(batch):
+        warn(message)
+    return batch
 
 
 def _own_histories(cases: Cases, known: Ints, made: Ints) -> tuple[Ints, Ints]:

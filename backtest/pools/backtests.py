@@ -103,7 +103,8 @@ class Group:
         return self._timelines[key]
 
     def _timeline(self, options: PoolOptions) -> Timeline:
-        batch, rows, entries, members = self.batch, self.batch.rows, self.batch.entries, self.batch.members
+        batch, members = self.batch.without_slips(), self.batch.members
+        rows, entries = batch.rows, batch.entries
         if options.experts is not None:
             members = members[[batch.experts[member] in options.experts for member in members.tolist()]]
         present, given = batch.presence(members), batch.forecasts(members)
@@ -113,6 +114,7 @@ class Group:
             rescored = log_scores[later.row]
             if given is not None and by_log_score:
                 rescored = np.where(given.given[later.row], self.scores.rescored(later, members), rescored)
+                rescored[~present[later.row]] = np.nan
             elif not by_log_score:
                 rescored[:] = np.nan
             row, known, outcome = np.r_[row, later.row], np.r_[known, later.known], np.r_[outcome, later.outcome]

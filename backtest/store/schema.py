@@ -54,6 +54,7 @@ ENTRY_ARRAYS = {
     "stated/mean": "mean",
     "stated/pit": "pit",
     "stated/pit_below": "pit_below",
+    "slip": "slip",
 }
 CONDITIONS = "conditions/codes"  # (target, time, variable): indexes into the attribute `conditions`
 PRESENT, RESOLUTION = "present", "resolution"

@@ -303,7 +303,7 @@ def _add_inputs(store: _NewStore, layout: Layout) -> None:
             store.ragged(name, getattr(rows, field), gap)
     for name, field in schema.ENTRY_ARRAYS.items():
         if name not in unrevised and (values := getattr(entries, field)) is not None:
-            store.ragged(name, values, np.nan, of_entries=True)
+            store.ragged(name, values, np.nan if values.dtype.kind == "f" else False, of_entries=True)
     store.ragged(schema.PRESENT, np.ones(len(entries), bool), False, of_entries=True)
     if batch.conditions and rows.conditions is not None:
         store.ragged(schema.CONDITIONS, rows.conditions, -1)

@@ -1,0 +1,112 @@
+"""Finds slips: forecasts that lie absurdly far from the other members and the recent outcomes, as after a wrong unit.
+
+The rule compares sizes, so a series' unit does not matter. Its factors are far beyond any surge that one member might
+foresee alone, and an exact 0 is never a slip.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.batch import Batch
+from backtest.core.times import format_times
+from backtest.errors import join_names, pluralise
+
+TOO_FAR = 20.0  # the factor between a slip's size and that of both the other members and every recent outcome
+UNHEARD_OF = 500.0  # the same for a tail alone, or where the outcomes say little about the series' size
+RECENT = 12  # outcomes
+ENOUGH = 4  # outcomes, to know the size by
+STEADY = 3.0  # a series whose recent sizes differ by more than this factor may well come near 0
+
+
+def with_slips(batch: Batch) -> Batch:
+    """The batch with its slips marked. Each is judged from its own round and its own history alone."""
+    given = batch.entries.distributions
+    if given is None or batch.categories:
+        return batch
+    entries = batch.entries
+    centre, reach = given.extent()
+    pooled = ~batch.benchmark[entries.expert] & ~np.isnan(centre)
+    suspects = np.flatnonzero(pooled & _in_uneven_rows(entries.row, pooled, np.abs(centre), reach)[entries.row])
+    if not len(suspects):
+        return batch
+    rows, place = np.unique(entries.row[suspects], return_inverse=True)
+    slip = np.zeros(len(entries), bool)
+    judged = batch, rows, place, np.abs(centre[suspects]), reach[suspects]
+    slip[suspects] = _too_large(*judged) | _too_small(*judged)
+    return replace(batch, entries=replace(entries, slip=slip)) if slip.any() else batch
+
+
+def _too_large(batch: Batch, rows: Ints, place: Ints, size: Floats, reach: Floats) -> Bools:
+    """Which members' medians or tails lie far beyond the others' tails. `place` is each one's index into `rows`."""
+    # An intermittent series is mostly 0, so its size is that of the outcomes that are not.
+    recent = np.abs(_recent(batch, rows, np.abs(batch.rows.first_outcome) > 0))
+    largest = np.fmax.reduce(recent, axis=1, initial=0.0)
+    lower, upper = _medians(place, reach)
+    # Where the members are split evenly, only the outcomes can say which half is right.
+    usual = np.where(largest > 0, np.maximum(lower, largest), upper)[place]
+    factor = np.where(np.isnan(recent[:, ENOUGH - 1]), UNHEARD_OF, TOO_FAR)[place]
+    return np.asarray((usual > 0) & ((size > factor * usual) | (reach > UNHEARD_OF * usual)))
+
+
+def _too_small(batch: Batch, rows: Ints, place: Ints, size: Floats, reach: Floats) -> Bools:
+    """Which members, tails and all, lie far nearer to 0 than the others' medians and the outcomes."""
+    recent = _recent(batch, rows, ~np.isnan(batch.rows.first_outcome))
+    one_sign = (np.fmin.reduce(recent, axis=1) > 0) | (np.fmax.reduce(recent, axis=1) < 0)
+    sizes = np.abs(np.column_stack((recent, _medians(place, size)[1])))
+    least = np.fmin.reduce(sizes, axis=1)
+    factor = np.where(np.fmax.reduce(sizes, axis=1) < STEADY * least, TOO_FAR, UNHEARD_OF)
+    limit = np.where(one_sign & ~np.isnan(recent[:, ENOUGH - 1]), least / factor, 0.0)
+    return np.asarray((reach > 0) & (reach < limit[place]))
+
+
+def describe_slips(batch: Batch) -> str | None:
+    """A message that names the members who slipped, and where, or None without a slip."""
+    if batch.entries.slip is None:
+        return None
+    slips = batch.entries[batch.entries.slip]
+    assert slips.distributions is not None
+    experts, first, counts = np.unique(slips.expert, return_index=True, return_counts=True)
+    medians = slips.distributions[first].quantile(0.5)
+    rows = batch.rows[slips.row[first]]
+    times = format_times(rows.time, batch.time_kind)
+    named = (
+        f'"{batch.experts[expert]}" ({count:,}; first: {batch.targets[target]} at {time}, with the median {median:.4g})'
+        for expert, count, target, time, median in zip(experts, counts, rows.target, times, medians, strict=True)
+    )
+    return (
+        f"No pool uses {pluralise(len(slips), 'slip')}, far from both the other members and the recent outcomes: "
+        f"{join_names(named, 3)}. To pool slips all the same, set keep_slips = true under [forecasts]."
+    )
+
+
+def _in_uneven_rows(row: Ints, pooled: Bools, size: Floats, reach: Floats) -> Bools:
+    """(R,) a quick first sieve: the rows whose members differ enough for one of them to be a slip."""
+    largest = np.zeros(row[-1] + 1)
+    smallest = np.full(len(largest), np.inf)
+    np.maximum.at(largest, row[pooled], np.maximum(size, reach * TOO_FAR / UNHEARD_OF)[pooled])
+    np.minimum.at(smallest, row[pooled], reach[pooled])
+    return largest > TOO_FAR * smallest
+
+
+def _medians(group: Ints, values: Floats) -> tuple[Floats, Floats]:
+    """The lower and the upper median of each group's values. The groups rise from 0."""
+    ordered = values[np.lexsort((values, group))]
+    count = np.bincount(group)
+    start = np.cumsum(count) - count
+    return ordered[start + (count - 1) // 2], ordered[start + count // 2]
+
+
+def _recent(batch: Batch, rows: Ints, counts: Bools) -> Floats:
+    """(rows, RECENT) the latest outcomes that count in each of these rows' histories, newest first and then NaN."""
+    table = batch.rows
+    known = np.flatnonzero(counts & (table.known_order >= 0))
+    width = len(table) + 1
+    keys = table.target[known] * width + table.known_order[known]
+    order = np.argsort(keys, kind="stable")
+    start = np.searchsorted(keys[order], table.target[rows] * width)
+    stop = np.searchsorted(keys[order], table.target[rows] * width + table.n_history[rows])
+    index = stop[:, None] - 1 - np.arange(RECENT)
+    outcomes = np.append(table.first_outcome[known[order]], np.nan)
+    return outcomes[np.where(index >= start[:, None], index, -1)]
