@@ -8,7 +8,7 @@ import pytest
 
 import backtest
 from benchmarks.calibration import papers_experts
-from tests.analysis.tables import long_table, panel_forecasts
+from tests.analysis.tables import long_table, panel_forecasts, study
 
 
 @pytest.fixture(scope="session")
@@ -18,7 +18,7 @@ def run(client, tmp_path_factory):
 
     def run(**tables):
         out = folder / f"{next(numbers)}.zarr"
-        backtest.run(backtest.Study(**tables), out=out, client=client)
+        backtest.run(study(**tables), out=out, client=client)
         return out
 
     return run

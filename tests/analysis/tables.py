@@ -5,7 +5,21 @@ import io
 import numpy as np
 import pandas as pd
 
+import backtest
 from tests.command import command
+
+
+def study(forecasts, pools=None, evaluation=None, **tables):
+    """A study that states all that has a default: one step ahead, the log score and the paper's pools, unless told."""
+    forecasts = forecasts if isinstance(forecasts, dict) else {"path": forecasts}
+    horizon = {} if {"origin", "horizon"} & set(forecasts["path"]) else {"horizon": 1}
+    methods = ["global_opt", "local_opt", "local_dm", "local_dm_tau"] if "spaces" in tables else ["global_opt"]
+    return backtest.Study(
+        forecasts=horizon | forecasts,
+        pools={"methods": methods} | (pools or {}),
+        evaluation={"metric": "log_score", "scale": "natural"} | (evaluation or {}),
+        **tables,
+    )
 
 
 def long_table(**targets):

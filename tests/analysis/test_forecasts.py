@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import backtest
 from backtest.analysis.forecast import explain, fan
+from tests.analysis.tables import study
 from tests.command import command
 
 LEVELS = [0.1, 0.5, 0.9]
@@ -24,7 +25,7 @@ def run(client, tmp_path_factory):
         out, given = tmp_path_factory.mktemp("forecasts") / "results.zarr", {"path": forecasts, "benchmarks": "bench"}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", backtest.BacktestWarning)
-            return backtest.run(backtest.Study(forecasts=given, **sections), out=out, client=client)
+            return backtest.run(study(forecasts=given, **sections), out=out, client=client)
 
     return run
 

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import backtest
 from backtest.analysis import selection
-from tests.analysis.tables import long_table, panel_forecasts, printed
+from tests.analysis.tables import long_table, panel_forecasts, printed, study
 from tests.command import command
 
 COLUMNS = ["target", "pool", "method", "space", "n", "score", "mean_score", "gain", "rank", "lookahead"]
@@ -133,9 +133,9 @@ def test_a_store_with_a_failed_target_is_marked_as_partial(client, tmp_path):
 
     backtest.register_method(backtest.Method("fussy_analysis", fussy))
     forecasts = long_table(good=np.full((9, 2), -1.0), bad=np.full((7, 2), -1.0))
-    study, out = backtest.Study(forecasts=forecasts, pools={"methods": ["fussy_analysis"]}), tmp_path / "p.zarr"
+    fussy_study, out = study(forecasts=forecasts, pools={"methods": ["fussy_analysis"]}), tmp_path / "p.zarr"
     with pytest.raises(backtest.BacktestError, match="seven"):
-        backtest.run(study, out=out, client=client)
+        backtest.run(fussy_study, out=out, client=client)
     board = printed("leaderboard", out, "--format", "csv")
     assert board[["target", "rank", "partial"]].to_numpy().tolist() == [["good", 1, True]] * 2
     assert command("leaderboard", out).stdout.startswith("Partial results, without 1 target that failed: bad.")
