@@ -22,6 +22,7 @@ from tests.hubs.validator import validate
 from tests.inputs.studies import said
 
 LAST = made.ROUNDS[-1]
+STATED = {"pools": {"methods": ["equal"]}, "evaluation": {"metric": "log_score", "scale": "natural"}}
 
 
 def submit(store, hub, *arguments):
@@ -77,7 +78,7 @@ def draw_configuration(rng):
 def test_any_hub_gets_a_valid_submission_or_a_refusal(run, tmp_path, seed):
     entries, formats, config, gap = draw_configuration(random.Random(seed))
     hub = write_hub(tmp_path, entries, formats, lambda _, week, *where: week == LAST and where == gap, **config)
-    done, table = submit(run(forecasts={"hub": hub, "rivals": False}), hub, "--pool", "equal")
+    done, table = submit(run(**STATED, forecasts={"hub": hub, "rivals": False}), hub, "--pool", "equal")
     tasks = entries[-1]["model_tasks"]
     if table is None:
         assert (done.returncode, gap) == (2, ("01", 1)), done.stderr
@@ -105,7 +106,7 @@ def rich(run, tmp_path_factory):
     hub = write_hub(tmp_path_factory.mktemp("rich"), entries, ["parquet", "arrow"])
     schema = {"properties": {name: {} for name in ("team_abbr", "model_abbr", "license")}, "required": ["license"]}
     made.write(hub / "hub-config/model-metadata-schema.json", json.dumps(schema))
-    store = run(forecasts={"hub": hub})
+    store = run(**STATED, forecasts={"hub": hub})
     return hub, store, *submit(store, hub, "--metadata", hub / "model-metadata")
 
 
@@ -186,7 +187,7 @@ def test_members_who_give_probabilities_are_averaged_and_scored_by_the_oracles_b
         task("numbered", pmf=output(["0", "1"], CHANCE)),
     ]
     hub = write_hub(tmp_path, rounds(tasks))
-    store = run(forecasts={"hub": hub})
+    store = run(**STATED, forecasts={"hub": hub})
     table = submit(store, hub, "--round", WEEKS[5])[1].query("location == '01' and horizon == '0'")
     below = np.mean([[NormalDist(truth(5) + bias, 4).cdf(at) for at in (50, 60, 70)] for bias in MODELS.values()], 0)
     expected = {"cumulative": below, "binned": np.diff([0, *below[:2], 1]), "numbered": [below[0], 1 - below[0]]}
@@ -201,7 +202,7 @@ def test_members_who_give_probabilities_are_averaged_and_scored_by_the_oracles_b
 def test_a_slip_of_units_and_a_lone_member_are_named(run, tmp_path, factor):
     hub = write_hub(tmp_path, skip=lambda model, week, place, _: (week, place) == (LAST, "02") and model != "a-low")
     made.edit(made.file_of(hub, "c-high", LAST), lambda t: t.assign(value=t.value.astype(float) * factor))
-    store = run(forecasts={"hub": hub})
+    store = run(**STATED, forecasts={"hub": hub})
     far, changed, lone = check_members(store)
     assert far.startswith("c-high is far from the other members in 2 forecasts")
     assert "cases/02/0 (from 3 to 1)" in changed
@@ -212,7 +213,7 @@ def test_a_slip_of_units_and_a_lone_member_are_named(run, tmp_path, factor):
 
 def test_a_store_without_the_configuration_gives_the_same_submission(run, tmp_path):
     """Format 1 kept only each target's levels, types and bounds."""
-    results = backtest.open_results(run(forecasts={"hub": write_hub(tmp_path)}))
+    results = backtest.open_results(run(**STATED, forecasts={"hub": write_hub(tmp_path)}))
     hub = {name: part for name, part in results.attrs["hub"].items() if name not in ("config", "timing")}
     flat = {"levels": LEVELS, "output_types": ["quantile"], "bounds": [0.0, None], "integer": False}
     hub["targets"] = {name: about | flat for name, about in hub["targets"].items()}
@@ -224,7 +225,7 @@ def test_a_store_without_the_configuration_gives_the_same_submission(run, tmp_pa
 
 def test_named_rounds_are_chosen_by_name_or_date_and_keep_their_own_levels(run, tmp_path):
     entries = rounds([task()], range(3, 6), True) + rounds([task(quantile=output([0.25, 0.75]))], range(6, 9), True)
-    store = run(forecasts={"hub": write_hub(tmp_path, entries)})
+    store = run(**STATED, forecasts={"hub": write_hub(tmp_path, entries)})
     with warnings.catch_warnings():
         warnings.simplefilter("error", backtest.BacktestWarning)
         found = [submission(store, "equal", name) for name in (None, "round_9", WEEKS[5])]

@@ -14,7 +14,8 @@ import backtest
 from backtest import Method, PartialError
 from backtest.store import list_snapshots
 from tests.command import command
-from tests.studies import assert_same, files, tables, write_study
+from tests.store.studies import FIVE, LOG_SCORE, write_study
+from tests.studies import assert_same, files, tables
 
 PAPERS = {"results.zarr", "leaderboard.csv", "forecast.csv", "changes.md", "changes.json", "report.html"}
 
@@ -104,7 +105,7 @@ def test_commands_take_the_folder_for_its_latest_store(first_night, arguments):
     ],
 )
 def test_alerts_are_raised_on_a_night_without_change_too(folder, alerts, said):
-    write_study(folder, as_of(40), times=50, pools=f"[alerts]\n{alerts}")
+    write_study(folder, as_of(40), times=50, pools=f"{FIVE}\n[alerts]\n{alerts}")
     done = night(folder)
     assert done.returncode == (3 if said else 0)
     assert (said or "Nothing changed") in done.stderr
@@ -115,7 +116,12 @@ def test_old_dates_a_missing_expert_and_a_pool_that_falls_behind_each_alert(tmp_
     forecasts = tables(targets=1)[0].query("not (expert == 'e2' and time == 40)").copy()
     forecasts["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(forecasts["time"], unit="D")
     forecasts.loc[forecasts["expert"] == "e0", "log_score"] -= 5
-    scores = backtest.run(backtest.Study(forecasts=forecasts), client=client)["score"][0, :, -10:].sum("time").values
+    stated = {
+        "forecasts": {"path": forecasts, "horizon": 1},
+        "pools": {"methods": ["equal", "global_opt"], "in_use": "equal"},
+        "evaluation": LOG_SCORE,
+    }
+    scores = backtest.run(backtest.Study(**stated), client=client)["score"][0, :, -10:].sum("time").values
     lag = scores[1] - scores[0]
 
     def raised(margin):
@@ -126,7 +132,7 @@ def test_old_dates_a_missing_expert_and_a_pool_that_falls_behind_each_alert(tmp_
             "window": 10,
             "margin": margin,
         }
-        study = backtest.Study(forecasts=forecasts, pools={"in_use": "equal"}, alerts=alerts)
+        study = backtest.Study(**stated, alerts=alerts)
         return backtest.nightly(study, tmp_path, client=client).alerts
 
     stale, missing, behind = raised(lag - 0.01)

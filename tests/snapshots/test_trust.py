@@ -14,7 +14,8 @@ from backtest.engine.preparation import ValidatedStudy
 from backtest.store import list_snapshots
 from tests.command import command
 from tests.engine import made
-from tests.studies import files, tables, write_study
+from tests.store.studies import study_of_places, write_study
+from tests.studies import files, tables
 
 POOLS = 'methods = ["local_dm"]'
 
@@ -137,7 +138,7 @@ def test_alerts_reach_the_snapshot_and_a_webhook_and_its_address_is_kept_secret(
     table.loc[(table.time == 24) & (table.expert == "e1"), "mean"] = 500.0
     table = table.query("not (expert == 'e2' and time == 10)")
     alerts = {"far_forecast": True, "nothing_to_forecast": True, "missing_experts": True}
-    study = made.study(table, {"methods": [], "in_use": "equal"}, alerts=alerts)
+    study = study_of_places(table, {"methods": [], "in_use": "equal"}, alerts=alerts)
     caplog.set_level("DEBUG")
     with http.server.HTTPServer(("127.0.0.1", 0), Hook) as server:
         threading.Thread(target=server.handle_request, daemon=True).start()
@@ -162,10 +163,10 @@ def test_a_stale_feed_is_named_and_so_is_a_night_with_nothing_to_forecast(tmp_pa
         for name, sd in (("a", 1), ("b", 2))
     )
     study = backtest.Study(
-        forecasts={"path": forecasts, "benchmarks": ["a"]}, outcomes=outcomes,
+        forecasts={"path": forecasts, "benchmarks": ["a"], "horizon": 1}, outcomes=outcomes,
         covariates=pd.DataFrame({"time": days[:20], "heat": np.cos(np.arange(20))}),
         spaces={"s": {"variables": ["heat"]}},
-        pools={"methods": [], "in_use": "equal"}, evaluation={"metric": "crps"},
+        pools={"methods": [], "in_use": "equal"}, evaluation={"metric": "crps", "scale": "natural"},
         alerts={"stale_after_days": 10, "nothing_to_forecast": True, "baseline": "a"},
     )  # fmt: skip
     forecasts, covariates, behind, nothing = backtest.nightly(study, tmp_path, client=client).alerts

@@ -12,6 +12,7 @@ from scipy.stats import norm
 import backtest
 from backtest.store.results import Results
 from backtest.store.schema import FORMAT_VERSION
+from tests.store.studies import LOG_SCORE
 from tests.studies import assert_same
 
 
@@ -37,7 +38,8 @@ def test_a_run_into_a_store_of_an_earlier_release_reuses_its_work(tmp_path, clie
     old = backtest.open_results(tmp_path / "results.zarr").load()
     table = old[["outcome"]].broadcast_like(old["present"]).to_dataframe().reset_index()
     table = table[["target", "time", "expert", "outcome"]].assign(mean=np.tile([1.0, -1.0], 12), sd=1.0)
-    study = backtest.Study(**json.loads(old.attrs["study"]) | {"forecasts": table, "evaluation": {"start": 2}})
+    stated = {"forecasts": {"path": table, "horizon": 1}, "evaluation": LOG_SCORE | {"start": 2}}
+    study = backtest.Study(**json.loads(old.attrs["study"]) | stated)
     new = backtest.run(study, tmp_path / "results.zarr", client=client)
     assert (new.attrs["format_version"], new.attrs["work"]["copied"]) == (FORMAT_VERSION, old.sizes["pool"])
     assert_same(new, backtest.run(study, client=client))

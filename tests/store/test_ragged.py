@@ -11,7 +11,8 @@ import backtest
 from backtest import InputError
 from backtest.engine import plan
 from backtest.store import Results, writer
-from tests.engine.made import forecasts, study
+from tests.engine.made import forecasts
+from tests.store.studies import study_of_places as study
 
 POOLS = {
     "methods": ["global_opt", "local_dm"],

@@ -12,7 +12,8 @@ import xarray as xr
 import backtest
 from backtest import BacktestError, InputError
 from tests.command import command
-from tests.studies import assert_same, files, write_study
+from tests.store.studies import write_study
+from tests.studies import assert_same, files
 
 
 @pytest.fixture(scope="module")
