@@ -160,7 +160,7 @@ def save(figure: Plot, path: str | os.PathLike[str], dpi: int = 200) -> Path:
     path = Path(path)
     if (kind := path.suffix.lower().lstrip(".")) not in ("png", "svg", "pdf", "html"):
         raise InputError(f"{path}: a figure's file must end in one of .png, .svg, .pdf and .html.")
-    return write_bytes(path, render(figure, kind, dpi, path.stem))
+    return write_bytes(path, render(figure, kind, dpi, path.stem), force=True)
 
 
 show_in_notebook()

@@ -319,12 +319,12 @@ def write_csv_parts(parts: Iterable[pd.DataFrame], file: TextIO) -> int:
     return rows
 
 
-def write_file(parts: Iterable[pd.DataFrame], path: Path) -> int:
+def write_file(parts: Iterable[pd.DataFrame], path: Path, force: bool = False) -> int:
     """Write the parts in the format that the file's name ends in, and count their rows."""
     name = path.name.lower()
     if not name.endswith(_ENDINGS):
         raise InputError(f"{path}: the name gives no format. End it in {', '.join(_ENDINGS[:-1])} or {_ENDINGS[-1]}.")
-    with replacing(path) as temporary:
+    with replacing(path, force=force) as temporary:
         if name.endswith(".parquet"):
             return _write_parquet(parts, temporary)
         with (gzip.open if name.endswith(".gz") else open)(temporary, "wt", encoding="utf-8", newline="") as file:

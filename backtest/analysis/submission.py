@@ -1,9 +1,12 @@
 """Lays out one round of a pool's forecasts as a hubverse submission that its hub accepts."""
 
+import hashlib
 import io
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
@@ -23,8 +26,8 @@ from backtest.analysis.selection import Names, select
 from backtest.core import times
 from backtest.core.arrays import Bools
 from backtest.core.batch import Batch
-from backtest.core.files import replacing, write_bytes
-from backtest.errors import InputError, join_names, pluralise, suggest, warn
+from backtest.core.files import expanded, file_digest, replacing, write_bytes
+from backtest.errors import BacktestError, InputError, join_names, pluralise, suggest, warn
 from backtest.inputs.hubverse.config import NA, OUTPUT_COLUMNS, ROUND, ROUND_DATE_NAMES, Config, ModelTask, Round
 from backtest.inputs.hubverse.models import metadata_text
 from backtest.inputs.hubverse.validation import Requirements, Values, described, name_problem, table_problems
@@ -80,7 +83,7 @@ class Submission:
         write_csv(table, text := io.StringIO())
         return text.getvalue()
 
-    def write(self, out: str | Path, model: str = MODEL) -> Path:
+    def write(self, out: str | Path, model: str = MODEL, *, force: bool = False) -> Path:
         """Write the submission to a file.
 
         Parameters
@@ -91,6 +94,8 @@ class Submission:
             would reject that name.
         model : str
             The name under which the pool is submitted, as ``TEAM-MODEL``.
+        force : bool
+            Replace a file that is there, even if it is not a submission that was written on this machine.
 
         Returns
         -------
@@ -102,24 +107,38 @@ class Submission:
         >>> backtest.submission(results, "equal").write("model-output", "team-pool").parent.name
         'team-pool'
         """
-        path, round_ = Path(out), self.config and self.config.round(self.round)
+        path = Path(out)
+        round_ = self.config and self.config.round(self.round)
         _require_model_name(model)
         if path.suffix.lower()[1:] not in _FORMATS:
             if not _ROUND.fullmatch(self.round):
                 raise InputError(f'The round "{self.round}" cannot be part of a file\'s name. Give --out a .csv file.')
             taken = self.config.file_formats(round_) if self.config and round_ else _FORMATS
             path = path / model / f"{self.round}-{model}.{next((name for name in _FORMATS if name in taken), 'csv')}"
-        if path.suffix.lower() == ".csv":
-            write_bytes(path, self.to_csv().encode())
-        else:
-            import pyarrow.feather
-            import pyarrow.parquet
+        content = self._encoded(path.suffix.lower())
+        digest = hashlib.sha256(content).hexdigest()
 
-            write = pyarrow.parquet.write_table if path.suffix.lower() == ".parquet" else pyarrow.feather.write_feather
-            with replacing(path) as file:
-                write(self._typed(), file)
+        def is_ours(old: Path) -> bool:
+            found = file_digest(old)
+            return found == digest or _receipt(found).exists()
+
+        with replacing(path, force=force, is_ours=is_ours) as file:
+            file.write_bytes(content)
+        with suppress(BacktestError):  # without a receipt, the next replacement asks for --force
+            write_bytes(_receipt(digest), b"")
         self._warn_of_place(path)
         return path
+
+    def _encoded(self, ending: str) -> bytes:
+        if ending == ".csv":
+            return self.to_csv().encode()
+        import pyarrow.feather
+        import pyarrow.parquet
+
+        write = pyarrow.parquet.write_table if ending == ".parquet" else pyarrow.feather.write_feather
+        file = io.BytesIO()
+        write(self._typed(), file)
+        return file.getvalue()
 
     def write_metadata(self, out: str | Path, model: str = MODEL) -> Path:
         """Write the model's metadata file, unless it is there already.
@@ -500,6 +519,11 @@ class _Draft:
                 paths[key] = [str(number) for number in range(first, self._next_sample)], order
             numbered[index] = paths[key][0], values[paths[key][1]]
         return numbered
+
+
+def _receipt(digest: str) -> Path:
+    """An empty file that marks a submission as ours. A hub allows no such mark in the file or beside it."""
+    return expanded(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "pool-backtest" / "submissions" / digest
 
 
 def _require_model_name(model: str) -> None:

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli.forecast import Quantiles, parse_levels
+from backtest.cli.options import Force, check_out
 from backtest.cli.reading import End, MetricName, Scale, Start, Store, Targets
 
 
@@ -25,6 +26,7 @@ def command(
     metric: MetricName = None,
     scale: Scale = None,
     out: Annotated[Path | None, typer.Option(help="A .csv, .csv.gz or .parquet file to write.")] = None,
+    force: Force = False,
 ) -> None:
     """Write scores, weights, forecasts or grid totals as a tidy table: CSV on standard output, or a file."""
     from backtest.analysis.exports import export_parts, write_csv_parts, write_file
@@ -43,7 +45,8 @@ def command(
         scale=scale,
         to_terminal=to_terminal,
     )
+    check_out(out, store, force)
     if out is None:
         write_csv_parts(parts, sys.stdout)
     else:
-        print(f"Wrote {pluralise(write_file(parts, out), 'row')} to {out}.", file=sys.stderr)
+        print(f"Wrote {pluralise(write_file(parts, out, force), 'row')} to {out}.", file=sys.stderr)

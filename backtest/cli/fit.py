@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from backtest.cli.options import Force
 from backtest.cli.reading import Store
 
 
@@ -14,11 +15,12 @@ def command(
     pool: Annotated[
         str | None, typer.Option(metavar="NAME", help="The pool.", show_default="the study's in_use, else the leader")
     ] = None,
+    force: Force = False,
 ) -> None:
     """Save a pool as it stands after the last outcome, for `predict` and `update`."""
     from backtest.core.progress import log
     from backtest.engine.production import fit
 
     fitted = fit(store, pool)
-    fitted.save(out)
+    fitted.save(out, force=force)
     log(f"Saved {fitted.label} to {out}, with outcomes to {fitted.last_outcome}.")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from backtest.cli.options import Force, check_out
 from backtest.cli.reading import Store, Targets
 
 if TYPE_CHECKING:
@@ -72,6 +73,7 @@ def command(
         Path | None,
         typer.Option(metavar="FOLDER", help="For hubverse: write the model's metadata file there, if it has none."),
     ] = None,
+    force: Force = False,
 ) -> None:
     """Give a pool's next forecasts with their weights, means and quantiles, or write them as a hub's submission."""
     from backtest.analysis.forecast import forecast
@@ -85,11 +87,12 @@ def command(
     if format == Format.hubverse:
         if neighbours:
             raise InputError("A hubverse submission has no place for --neighbours. Use --format csv for them.")
-        _submit(store, pool, time, levels, target, out, model, metadata)
+        _submit(store, pool, time, levels, target, out, model, metadata, force)
         return
     if metadata is not None:
         raise InputError("--metadata belongs to a submission. Add --format hubverse.")
     format = _format_for(format, out)
+    check_out(out, store, force)
     forecasts = forecast(store, pool or None, time, target=target or None)
     if forecasts:
         _tell(*forecasts.notes)
@@ -98,7 +101,7 @@ def command(
     if explain:
         write_explanations(forecasts, sys.stdout)
     else:
-        _write(forecasts, list(QUANTILES) if levels is None else levels, neighbours, format, out)
+        _write(forecasts, list(QUANTILES) if levels is None else levels, neighbours, format, out, force)
 
 
 def _tell(*notes: str) -> None:
@@ -121,7 +124,9 @@ def _format_for(format: Format | None, out: Path | None) -> Format:
     return named
 
 
-def _write(forecasts: "Forecasts", levels: list[float], neighbours: bool, format: Format, out: Path | None) -> None:
+def _write(
+    forecasts: "Forecasts", levels: list[float], neighbours: bool, format: Format, out: Path | None, force: bool
+) -> None:
     import io
 
     from backtest.analysis.exports import write_file
@@ -138,14 +143,14 @@ def _write(forecasts: "Forecasts", levels: list[float], neighbours: bool, format
     else:
         table = forecasts.neighbours() if neighbours else forecasts.table(levels)
         if out is not None and format == Format.csv:
-            write_file([table], out)
+            write_file([table], out, force)
             _tell(f"Wrote {out}.")
             return
         write_table(table, format, text)
     if out is None:
         sys.stdout.write(text.getvalue())
         return
-    _tell(f"Wrote {write_bytes(out, text.getvalue().encode())}.")
+    _tell(f"Wrote {write_bytes(out, text.getvalue().encode(), force=force)}.")
 
 
 def _submit(
@@ -157,6 +162,7 @@ def _submit(
     out: Path | None,
     model: str,
     metadata: Path | None,
+    force: bool,
 ) -> None:
     from backtest.analysis.submission import submission
 
@@ -165,6 +171,6 @@ def _submit(
     if out is None:
         sys.stdout.write(found.to_csv())
     else:
-        _tell(f"Wrote the round {found.round} to {found.write(out, model)}.")
+        _tell(f"Wrote the round {found.round} to {found.write(out, model, force=force)}.")
     if metadata is not None:
         _tell(f"The model's metadata are in {found.write_metadata(metadata, model)}.")

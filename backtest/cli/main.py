@@ -78,6 +78,6 @@ def main() -> None:
     try:
         with _plain_warnings():
             app()
-    except BacktestError as error:
+    except (BacktestError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -22,6 +22,16 @@ Wait = Annotated[
 Out = Annotated[
     str | None, typer.Option(help="The store: a folder or an s3:// address.", show_default="STUDY, ending in .zarr")
 ]
+Force = Annotated[bool, typer.Option("--force", help="Replace a file or store that is not this command's own output.")]
+
+
+def check_out(out: Path | None, store: str, force: bool) -> None:
+    """Before any work, refuse a file that is an input of a store's study or otherwise the user's own."""
+    from backtest.core.files import check_replaceable
+    from backtest.store import Results
+
+    if out is not None:
+        check_replaceable(out, force=force, inputs=Results(store).attrs["input_hashes"].values())
 
 
 def store_of(study: Path, out: str | None) -> str:

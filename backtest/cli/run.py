@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli.options import Out, Scheduler, StudyFile, Wait, Workers, store_of
+from backtest.cli.options import Force, Out, Scheduler, StudyFile, Wait, Workers, store_of
 
 
 def command(
@@ -14,6 +14,7 @@ def command(
     scheduler: Scheduler = None,
     wait: Wait = 30,
     fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no earlier fit or result.")] = False,
+    force: Force = False,
 ) -> None:
     """Run what is not yet done of a study, and print the leaderboard."""
     from backtest.cli.leaderboard import show
@@ -23,8 +24,9 @@ def command(
     from backtest.store.paths import StorePath
     from backtest.study import Study
 
+    store = StorePath.of(store_of(study, out))
     with Executor(None, workers, scheduler, wait) as executor:
-        done = execute(Study.from_toml(study), StorePath.of(store_of(study, out)), executor, fresh=fresh)
+        done = execute(Study.from_toml(study), store, executor, fresh=fresh, force=force)
     log(done.summary())
     try:
         show(done.store.location)

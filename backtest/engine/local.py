@@ -31,7 +31,7 @@ def local_client(workers: int, *, processes: bool) -> Iterator["Client"]:
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_LEAN))
         stack.enter_context(_without_main_script())
-        with deaf_to_ctrl_c():
+        with _deaf_to_ctrl_c():
             cluster = LocalCluster(
                 n_workers=workers if processes else 1,
                 threads_per_worker=1 if processes else workers,
@@ -83,7 +83,7 @@ def _without_main_script() -> Iterator[None]:
 
 
 @contextmanager
-def deaf_to_ctrl_c() -> Iterator[None]:
+def _deaf_to_ctrl_c() -> Iterator[None]:
     """Threads and processes started here leave Ctrl-C to this one, which closes them in order."""
     if sys.platform == "win32":
         yield

@@ -73,13 +73,15 @@ class FittedPool:
         counts = f"{pluralise(len(self.experts), 'expert')}, {pluralise(len(self.targets), 'target')}"
         return f"<FittedPool {self.label}: {counts}, outcomes to {self.last_outcome}>"
 
-    def save(self, path: str | PathLike[str]) -> Path:
-        """Write the pool as a Zarr folder. Only another saved pool is ever replaced.
+    def save(self, path: str | PathLike[str], *, force: bool = False) -> Path:
+        """Write the pool as a Zarr folder. It replaces only an earlier pool of the same study.
 
         Parameters
         ----------
         path
             The folder, such as ``pool.zarr``.
+        force
+            Replace any saved pool or store, with all that its folder holds.
 
         Returns
         -------
@@ -95,7 +97,7 @@ class FittedPool:
             self._history.filled(self._history.outline),
             [p for own in self._checkpoints.values() for p in own],
         )
-        return write_pool(path, SavedPool(self._pool, self._study, self._evaluation, batch, points))
+        return write_pool(path, SavedPool(self._pool, self._study, self._evaluation, batch, points), force=force)
 
     def predict(self, forecasts: Any, covariates: Any = None, *, outcomes: Any = None) -> Forecasts:
         """Pool new forecasts, as a run of the whole study with them added would. The pool itself is not changed.

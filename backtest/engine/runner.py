@@ -1,21 +1,27 @@
 """Runs a study into a store."""
 
 import atexit
+import os
 import shutil
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from backtest.core.batch import Batch
+from backtest.core.files import followed
 from backtest.engine.build import updating
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.fits import FitCount
 from backtest.engine.preparation import ValidatedStudy
 from backtest.engine.tasks import RunStats
 from backtest.errors import InputError, PartialError, join_names, pluralise
-from backtest.store import open_results
+from backtest.store import Results, open_results
+from backtest.store.chunks import DamagedStoreError
 from backtest.store.paths import StorePath
-from backtest.store.workspace import Workspace
+from backtest.store.workspace import Workspace, root_attributes
 from backtest.study import Study, as_study
 
 if TYPE_CHECKING:
@@ -23,6 +29,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 LOADED_BYTES = 200_000_000
+STUDY_FILE = "study_file"  # the attribute that says which study a store belongs to
 
 
 @dataclass(frozen=True)
@@ -53,18 +60,60 @@ class Run:
             )
 
 
-def execute(study: Study, out: StorePath, executor: Executor, *, fresh: bool = False) -> Run:
+def execute(study: Study, out: StorePath, executor: Executor, *, fresh: bool = False, force: bool = False) -> Run:
     """Bring a store up to date with a study."""
-    workspace = Workspace(out)
+    workspace = Workspace(out, force)
     workspace.check_overwritable()
     executor.probe = workspace.probe
     validated = ValidatedStudy.read(study, executor, out.beside(".parsed"))
+    other = other_study_file(study, out, out) or other_names(study, validated.plan.batch, out, out)
+    if other:
+        workspace.refuse(other)
     with updating(validated, out, workspace, out.beside(".fits"), executor, fresh=fresh) as update:
         if not fresh and update.is_current(out, ("digest", "study", "input_hashes")):
             workspace.clear()
             return Run(out, None, update.fits)
         staged = update.build([out], fresh=fresh)
-        return Run(workspace.publish(staged.path, staged.attributes), staged.stats, update.fits)
+        attributes = staged.attributes | {STUDY_FILE: study_file(study, out)}
+        return Run(workspace.publish(staged.path, attributes), staged.stats, update.fits)
+
+
+def study_file(study: Study, out: StorePath) -> str | None:
+    """A study's file as seen from its results, so that the two can be moved together. None if it has no file."""
+    file = followed(study.folder / Path(study.name).name)
+    if not os.path.isfile(file):
+        return None
+    with suppress(ValueError):  # Windows has no path from one drive to another
+        file = Path(os.path.relpath(file, _seen_from(study, out)))
+    return file.as_posix()
+
+
+def _seen_from(study: Study, out: StorePath) -> Path:
+    return followed(study.folder) if out.remote else Path(out.location).parent
+
+
+def other_study_file(study: Study, store: StorePath, out: StorePath) -> str | None:
+    """The end of a sentence, if a store in `out` was made from another study file that is still there."""
+    theirs = root_attributes(store).get(STUDY_FILE)
+    if theirs and study_file(study, out) not in (None, theirs) and os.path.isfile(_seen_from(study, out) / theirs):
+        return f"holds the results of another study, {StorePath.of(_seen_from(study, out) / theirs)}"
+    return None
+
+
+def other_names(study: Study, batch: Batch, store: StorePath, out: StorePath) -> str | None:
+    """The end of a sentence, if a store in `out` has no target, or no expert, in common with a study."""
+    with suppress(DamagedStoreError):
+        old = Results(store, finished=False)
+        axes = {"target": batch.targets, "expert": batch.experts}
+        file = study_file(study, out)
+        if file is not None and old.attrs.get(STUDY_FILE) == file:
+            if set(old.attrs["input_hashes"].values()) & set(batch.hashes.values()):
+                return None  # an edit of the study may rename all its targets, as a second horizon does
+            del axes["expert"]
+        for axis, names in axes.items():
+            if set(old.labels(axis)).isdisjoint(names):
+                return f"holds the results of another study, whose {axis}s are {join_names(old.labels(axis), 3)}"
+    return None
 
 
 def run(
@@ -75,6 +124,7 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     fresh: bool = False,
+    force: bool = False,
     wait: float = WAIT_SECONDS,
     **misplaced: object,
 ) -> "xr.Dataset":
@@ -94,6 +144,8 @@ def run(
         The address of a running Dask scheduler.
     fresh : bool
         Reuse no earlier fit or result.
+    force : bool
+        Replace the store even if it is another study's, or holds files of your own.
     wait : float
         The number of seconds to allow a scheduler to answer, or to have a worker.
 
@@ -126,7 +178,7 @@ def run(
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         out = f"{folder}/results.zarr"
     with Executor(client, workers, scheduler, wait) as executor:
-        done = execute(study, StorePath.of(out), executor, fresh=fresh)
+        done = execute(study, StorePath.of(out), executor, fresh=fresh, force=force)
     done.raise_if_partial()
     results = open_results(done.store)
     # Results in memory stay usable after a later run has replaced their store.

@@ -10,12 +10,14 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
 from filelock import FileLock, Timeout
 
-from backtest.errors import BacktestError, InputError
+from backtest.core.files import OccupiedError
+from backtest.errors import BacktestError
 from backtest.store.paths import StorageError, StorePath
 
 BEAT_SECONDS = 5.0
@@ -23,10 +25,26 @@ MISSED_BEATS = 6
 
 Confirm = Callable[[], None]  # raises unless the lock is still ours
 
+_held: ContextVar[tuple[StorePath, Confirm] | None] = ContextVar("held", default=None)
+
 
 @contextmanager
 def locked(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
-    """Hold a lock, or refuse if a live run does."""
+    """Hold a lock, or refuse if a live run does. Its holder may ask for it again."""
+    held = _held.get()
+    if held and held[0] == lock:
+        yield held[1]
+        return
+    with _acquired(lock, guarded) as confirm:
+        token = _held.set((lock, confirm))
+        try:
+            yield confirm
+        finally:
+            _held.reset(token)
+
+
+@contextmanager
+def _acquired(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
     if lock.remote:
         with _leased(lock, guarded) as confirm:
             yield confirm
@@ -56,8 +74,8 @@ def _can_flock(folder: Path) -> bool:
     return True
 
 
-def _in_use(guarded: StorePath) -> InputError:
-    return InputError(f"{guarded} is in use by another run. Wait for that run to end, or write to another place.")
+def _in_use(guarded: StorePath) -> OccupiedError:
+    return OccupiedError(f"{guarded} is in use by another run. Wait for that run to end, or write to another place.")
 
 
 @contextmanager
@@ -86,11 +104,16 @@ def _flocked(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
 @contextmanager
 def _leased(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
     """A file that its holder rewrites every few seconds, for stores that have no locks. No two clocks are compared."""
-    if (seen := lock.read()) is not None:
+    seen = lock.read()
+    if seen is not None:
         if _alive(lock, seen):
             raise _in_use(guarded)
         lock.remove()
     holder = {"run": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
+
+    def ours() -> bool:
+        return str(holder["run"]).encode() in (lock.read() or b"")
+
     with lock.wrap_errors("written"):
         try:
             if lock.remote:
@@ -98,11 +121,11 @@ def _leased(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
             else:
                 with open(lock.location, "x") as file:
                     json.dump(holder, file)
-        except FileExistsError:
-            raise _in_use(guarded) from None
-
-    def ours() -> bool:
-        return str(holder["run"]).encode() in (lock.read() or b"")
+        except OSError as error:
+            if not _is_taken(error):
+                raise
+            if not ours():  # a request whose answer was lost is sent again, and then meets its own file
+                raise _in_use(guarded) from None
 
     def confirm() -> None:
         if not ours():
@@ -114,7 +137,8 @@ def _leased(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
                 if ours():
                     lock.write(json.dumps(holder | {"beat": time.time()}).encode())
 
-    stop, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+    stop = threading.Event()
+    thread = threading.Thread(target=beat, daemon=True)
     thread.start()
     try:
         yield confirm
@@ -126,6 +150,15 @@ def _leased(lock: StorePath, guarded: StorePath) -> Iterator[Confirm]:
                 lock.remove()
 
 
+def _is_taken(error: OSError) -> bool:
+    """s3fs raises FileExistsError only if the server's answer names the failed condition, as AWS's own does."""
+    response = getattr(error.__cause__, "response", None) or {}
+    return isinstance(error, FileExistsError) or response.get("ResponseMetadata", {}).get("HTTPStatusCode") in (
+        409,
+        412,
+    )
+
+
 def _alive(lock: StorePath, seen: bytes) -> bool:
     with suppress(ValueError, KeyError, TypeError):
         holder = json.loads(seen)
@@ -134,6 +167,7 @@ def _alive(lock: StorePath, seen: bytes) -> bool:
     deadline = time.monotonic() + BEAT_SECONDS * MISSED_BEATS
     while time.monotonic() < deadline:
         time.sleep(BEAT_SECONDS / 5)
-        if (now := lock.read()) != seen:
+        now = lock.read()
+        if now != seen:
             return now is not None
     return False

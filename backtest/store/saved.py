@@ -5,8 +5,6 @@ The arrays below `state` only save time, and are ignored if another version of t
 """
 
 import json
-import os
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -20,13 +18,14 @@ from backtest._version import __version__
 from backtest.combine import get_combiner
 from backtest.core.batch import Batch, Entries, Revisions, Rows
 from backtest.core.digests import digest
-from backtest.core.files import expanded, followed
 from backtest.distributions import Distributions
-from backtest.errors import InputError
+from backtest.errors import InputError, join_names
 from backtest.pools import get_method
 from backtest.pools.backtests import Pool
 from backtest.pools.learner import State
 from backtest.store import schema
+from backtest.store.paths import StorePath
+from backtest.store.workspace import Workspace, root_attributes
 
 FORMAT = "pool-backtest saved pool"
 FORMAT_VERSION = 1
@@ -69,40 +68,31 @@ class SavedPool:
     checkpoints: Sequence[Checkpoint]
 
 
-def write_pool(path: str | PathLike[str], saved: SavedPool) -> Path:
+def write_pool(path: str | PathLike[str], saved: SavedPool, *, force: bool = False) -> Path:
     """Write a saved pool, which takes the place of an earlier one only once it is whole."""
     import zarr
 
-    folder = followed(expanded(path))
-    if folder.exists() and _attributes(folder) is None and not (folder.is_dir() and not any(folder.iterdir())):
-        raise InputError(f"{path} is there already, and is not a saved pool. Choose another place.")
+    workspace = _workspace(path, force)
     arrays, attributes = _encoded(saved)
-    draft = folder.with_name(f".{folder.name}.{os.getpid()}.partial")
-    try:
-        group = zarr.create_group(str(draft), attributes=attributes, overwrite=True)
+    with workspace.rewriting(FORMAT, FORMAT_VERSION) as staging:
+        old = root_attributes(workspace.out)
+        for names in ("targets", "experts"):
+            if names in old and set(old[names]).isdisjoint(attributes[names]):
+                workspace.refuse(f"holds the pool of another study, whose {names} are {join_names(old[names], 3)}")
+        group = zarr.create_group(staging.location, attributes=attributes)
         for name, values in arrays.items():
             chunks = (max(1, min(len(values), _CHUNK)), *(max(1, size) for size in values.shape[1:]))
             group.create_array(name, data=values, chunks=chunks)
-        if folder.exists():
-            shutil.rmtree(_previous(folder), ignore_errors=True)
-            folder.rename(_previous(folder))
-        draft.rename(folder)
-        shutil.rmtree(_previous(folder), ignore_errors=True)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror or error}. Choose another place.") from None
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
-    return folder
+    return Path(workspace.out.location)
 
 
 def read_pool(path: str | PathLike[str]) -> SavedPool:
     """Read a saved pool, and check each array against its digest."""
     import zarr
 
-    folder = followed(expanded(path))
-    if not folder.exists() and _previous(folder).exists():  # a write was stopped between its two renames
-        folder = _previous(folder)
-    if (attributes := _attributes(folder)) is None:
+    folder = _workspace(path).readable()
+    attributes = root_attributes(folder)
+    if attributes.get("format") != FORMAT:
         fault = "is not a saved pool, or its zarr.json is damaged" if folder.exists() else "does not exist"
         raise InputError(f"{path} {fault}. `backtest fit STORE --out {path}` writes one.")
     if attributes["format_version"] > FORMAT_VERSION:
@@ -113,24 +103,23 @@ def read_pool(path: str | PathLike[str]) -> SavedPool:
     arrays = {}
     for name, expected in attributes["digests"].items():
         try:
-            arrays[name] = np.asarray(zarr.open_array(str(folder), path=name, mode="r", zarr_format=3)[...])
+            arrays[name] = np.asarray(zarr.open_array(folder.location, path=name, mode="r", zarr_format=3)[...])
         except Exception:  # Zarr and its codecs raise many kinds
             arrays[name] = np.empty(0, np.uint8)
         if digest(arrays[name]).hex() != expected:
+            if (
+                root_attributes(folder).get("digests") != attributes["digests"]
+            ):  # an update replaced it while it was being read
+                return read_pool(path)
             raise InputError(f"{path} is damaged: its array {name} is not as it was written. Fit the pool again.")
     return _decoded(arrays, attributes)
 
 
-def _previous(folder: Path) -> Path:
-    return folder.with_name(f".{folder.name}.previous")
-
-
-def _attributes(folder: Path) -> dict[str, Any] | None:
-    try:
-        attributes = json.loads((folder / schema.ROOT).read_bytes())["attributes"]
-        return dict(attributes) if attributes["format"] == FORMAT else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+def _workspace(path: str | PathLike[str], force: bool = False) -> Workspace:
+    place = StorePath.of(path)
+    if place.remote:
+        raise InputError(f"{place}: a saved pool is a folder on a disk. Copy it to or from S3 with your own tools.")
+    return Workspace(place, force)
 
 
 def _encoded(saved: SavedPool) -> tuple[dict[str, NDArray[Any]], dict[str, Any]]:

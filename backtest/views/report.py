@@ -55,6 +55,7 @@ def report(
     *,
     metric: str | None = None,
     scale: str | None = None,
+    force: bool = False,
 ) -> Path:
     """Write the verdict, the leaderboard, the main figures and the study's provenance as one HTML file.
 
@@ -68,6 +69,8 @@ def report(
         The file to write.
     metric, scale : str, optional
         What to rank and test by, in place of the study's own.
+    force : bool
+        Replace a file that is not an earlier report.
 
     Returns
     -------
@@ -80,7 +83,7 @@ def report(
     'demo.html'
     """
     page = report_page(results, metric, scale)
-    return write_report(page, chain(summary_sections(page), detail_sections(page)), Path(out))
+    return write_report(page, chain(summary_sections(page), detail_sections(page)), Path(out), force)
 
 
 def report_page(results: ResultsLike, metric: str | None, scale: str | None) -> Page:
@@ -91,7 +94,7 @@ def report_page(results: ResultsLike, metric: str | None, scale: str | None) -> 
     return Page.of(catalog, ViewState(metric=metric or "", scale=scale or ""), live=False)
 
 
-def write_report(page: Page, sections: Iterable[Section], out: Path) -> Path:
+def write_report(page: Page, sections: Iterable[Section], out: Path, force: bool) -> Path:
     """Put the sections into one file, with as many of their rows as it has room for."""
     bokeh = "\n".join(Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw)
     provenance = _provenance(page.catalog)
@@ -114,7 +117,7 @@ def write_report(page: Page, sections: Iterable[Section], out: Path) -> Path:
         script=blocks.TABLE_SCRIPT,
         bokeh=bokeh,
     )
-    return write_bytes(out, document.encode())
+    return write_bytes(out, document.encode(), force=force)
 
 
 def _name(catalog: Catalog) -> str:

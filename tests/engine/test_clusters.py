@@ -1,5 +1,6 @@
 """Clusters that someone else started: separate processes, TLS, and workers that cannot do the work."""
 
+import contextvars
 import datetime
 import errno
 import os
@@ -86,8 +87,8 @@ def test_a_disk_that_cannot_lock_still_admits_one_run_at_a_time(tmp_path, monkey
     monkeypatch.setattr(lock, "BEAT_SECONDS", 0.1)
     out, file = StorePath.of(tmp_path / "out.zarr"), StorePath.of(tmp_path / "out.zarr.work" / "lock")
     with lock.locked(file, out) as confirm:
-        with pytest.raises(backtest.InputError, match="in use by another run"), lock.locked(file, out):
-            pass
+        with pytest.raises(backtest.InputError, match="in use by another run"):
+            contextvars.Context().run(lock.locked(file, out).__enter__)  # as another thread would
         confirm()
     file.write(b'{"run": "killed", "host": "another machine", "pid": 1}')
     with lock.locked(file, out) as confirm:

@@ -68,6 +68,7 @@ def test_a_dead_scheduler_gives_a_message_and_loses_no_work(trial, processes, un
 @pytest.mark.skipif(not hasattr(psutil, "RLIMIT_FSIZE"), reason="limits on another process's files need Linux")
 def test_a_full_disk_leaves_the_last_results_and_the_work_done(trial, undisturbed, tmp_path, client):
     backtest.run(write_study(tmp_path / "older", seed=1), trial.out, client=client)
+    (tmp_path / "older" / "study.toml").unlink()  # or the store would belong to that study
     before = files(trial.out)
     run, worker = trial.halted("--workers", 1)
     psutil.Process(worker).rlimit(psutil.RLIMIT_FSIZE, (10, 10))  # the system now cuts each write short

@@ -25,6 +25,13 @@ LAST = made.ROUNDS[-1]
 STATED = {"pools": {"methods": ["equal"]}, "evaluation": {"metric": "log_score", "scale": "natural"}}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 def submit(store, hub, *arguments):
     """The command's result, and the rows of its file once the validator has passed them."""
     out = hub / "model-output"
@@ -148,6 +155,25 @@ def test_a_name_that_the_user_gave_is_kept_with_a_warning(rich, tmp_path):
             assert found.write(tmp_path / name) == tmp_path / name
     with pytest.warns(backtest.BacktestWarning, match="feeds on itself"):
         found.write(tmp_path, "a-low")
+
+
+def test_a_submission_replaces_only_one_that_we_wrote_and_nobody_has_edited(run, tmp_path):
+    hub = write_hub(tmp_path)
+    store = run(**STATED, forecasts={"hub": hub})
+
+    def write(model, *more):
+        return command(
+            "forecast", store, "--format", "hubverse", "--model", model, "--out", hub / "model-output", *more
+        )
+
+    theirs = made.file_of(hub, "a-low", LAST).read_text()
+    assert write("a-low").returncode == 2
+    assert made.file_of(hub, "a-low", LAST).read_text() == theirs
+    assert [write("our-pool", "--pool", pool).returncode for pool in ("equal", "b-mid", "equal")] == [0, 0, 0]
+    made.edit(made.file_of(hub, "our-pool", LAST), lambda table: table[1:])
+    assert "--force" in write("our-pool").stderr
+    assert write("a-low", "--force").returncode == 0
+    assert made.file_of(hub, "a-low", LAST).read_text() != theirs
 
 
 def test_a_submission_that_lacks_a_required_value_is_not_written(rich, tmp_path):

@@ -1,7 +1,5 @@
 """The served app and the report, in a real browser."""
 
-import multiprocessing
-import re
 import socket
 from urllib.parse import parse_qs, urlsplit
 
@@ -10,7 +8,6 @@ import pandas as pd
 import pytest
 
 import backtest
-from backtest.views.report import summary_sections
 from tests.command import command
 from tests.studies import write_study
 from tests.views.browser import choose, click, figure, open_report, redrawn, serving, serving_here, settle
@@ -203,27 +200,6 @@ def test_a_report_of_categories_names_them_and_ranks_by_the_metric_asked_for(pag
     assert {"down", "up"} < set(page.locator(".table-next th").all_inner_texts())
     refused = command("report", tmp_path / "out.zarr", "--metric", "luck")
     assert (refused.returncode, "brier" in refused.stderr) == (2, True)
-
-
-@pytest.mark.parametrize("helper_survives", [True, False])
-def test_the_command_writes_the_report_that_one_process_would(helper_survives, odd_store, tmp_path, monkeypatch):
-    def without_scripts(path):
-        return re.sub(r"<script.*?</script>", "<script>", path.read_text(encoding="utf-8"), flags=re.DOTALL)
-
-    def kill_helper(page):
-        for child in set(multiprocessing.active_children()) - others:
-            child.kill()
-        return summary_sections(page)
-
-    expected = without_scripts(backtest.report(odd_store, tmp_path / "alone.html"))
-    others = set(multiprocessing.active_children())
-    if helper_survives:
-        monkeypatch.setattr("backtest.views.report.detail_sections", None)  # so only the helper can draw them
-    else:
-        monkeypatch.setattr("backtest.views.report.summary_sections", kill_helper)
-    assert command("report", odd_store, "--out", tmp_path / "shared.html").returncode == 0
-    assert without_scripts(tmp_path / "shared.html") == expected
-    assert ">Robustness</h2>" in expected
 
 
 def test_a_port_in_use_is_refused(odd_store):
