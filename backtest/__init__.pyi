@@ -11,13 +11,13 @@ from .engine.auditing import audit
 from .engine.checking import check
 from .engine.production import FittedPool, fit, load
 from .engine.runner import run
-from .engine.snapshots.night import nightly
 from .errors import BacktestError, BacktestWarning, InputError, PartialError
 from .examples.fetching import fetch
 from .examples.simulation import simulate
 from .examples.starters import init
 from .experts import Expert, FitError, Past, TrainingData
 from .metrics import Metric, register_metric
+from .nights.night import nightly
 from .pools import Choice, Method, PoolData, PoolWeights, Problem, evaluate, local_skill, register_method
 from .store import open_results
 from .study import Study

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from backtest.analysis.forecast import collect
 from backtest.analysis.formats import write_csv
-from backtest.analysis.member_checks import changed_counts, far_members
+from backtest.analysis.member_checks import changed_counts, slips_in
 from backtest.analysis.output_types import KINDS, Output, express
 from backtest.analysis.pooled import Forecast, Forecasts, checked_levels
 from backtest.analysis.selection import Names, select
@@ -214,7 +214,7 @@ def submission(
     """One round of a pool's forecasts, as the hub that the study read takes them.
 
     It holds every output type that the round asks for and the pool can give. Warnings name what was left out, members
-    that lie far from the others, and sudden changes in the number of members.
+    that have slipped, and sudden changes in the number of members.
 
     Parameters
     ----------
@@ -264,7 +264,7 @@ def submission(
             f"{' '.join(draft.left_out()) or 'Check what the study and --target leave out.'}"
         )
     now, before = rounds.members(chosen)
-    for message in (*draft.left_out(), *far_members(now), *changed_counts(now, before)):
+    for message in (*draft.left_out(), *rounds.slips(chosen), *changed_counts(now, before)):
         warn(message)
     members = sorted({str(name) for item in now for name in item.weights.index[item.weights > 0]})
     table = table.where(table != NA, None).astype({"value": float})
@@ -272,7 +272,7 @@ def submission(
 
 
 def check_members(results: ResultsLike, round: object = None, target: Names = None) -> list[str]:
-    """What is odd about the members of one round: any that lie far from the others, and sudden changes in their number.
+    """What is odd about the members of one round: any that have slipped, and sudden changes in their number.
 
     Parameters
     ----------
@@ -295,8 +295,8 @@ def check_members(results: ResultsLike, round: object = None, target: Names = No
     []
     """
     rounds = _Rounds(results, target)
-    now, before = rounds.members(rounds.choose(round))
-    return [*far_members(now), *changed_counts(now, before)]
+    chosen = rounds.choose(round)
+    return [*rounds.slips(chosen), *changed_counts(*rounds.members(chosen))]
 
 
 class _Rounds:
@@ -341,6 +341,18 @@ class _Rounds:
         now = [item for item in both if self._round_of(item.target, item.time) == chosen]
         before = [item for item in both if self._round_of(item.target, item.time) != chosen]
         return now, before
+
+    def slips(self, chosen: str) -> list[str]:
+        """A message on the slips in a round, if it has any."""
+        if "slip" not in self._results.whole:
+            return []
+        batch = self._results.group(0, share=True).batch
+        rows = np.unique(batch.entries.row[batch.entries.slip])
+        in_round = np.zeros(len(batch.rows), bool)
+        for row, time in zip(rows, times.format_times(batch.times[rows], self._kind), strict=True):
+            target = batch.targets[batch.rows.target[row]]
+            in_round[row] = target in self._targets and self._round_of(target, time) == chosen
+        return slips_in(batch, in_round)
 
     def _round_of(self, target: str, time: str) -> str | None:
         return self._ids[self._targets[target]["rounds"]].get(time)  # type: ignore[no-any-return]

@@ -1,5 +1,6 @@
 """`backtest nightly`."""
 
+import signal
 import sys
 from typing import Annotated
 
@@ -17,6 +18,7 @@ def command(
     accept: Annotated[
         bool, typer.Option("--accept", help="Publish the night even if its inputs look damaged.")
     ] = False,
+    force: Annotated[bool, typer.Option("--force", help="Take the folder over from another study.")] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     wait: Wait = 30,
@@ -25,9 +27,16 @@ def command(
 
     The exit status is 3 if an alert is raised, or if the night is held back because its inputs look damaged.
     """
-    from backtest.engine.snapshots.night import nightly
+    from backtest.nights.night import nightly
 
-    night = nightly(study, folder, keep=keep, accept=accept, workers=workers, scheduler=scheduler, wait=wait)
+    # A scheduler ends a night that takes too long with SIGTERM, and that failure must be announced too.
+    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        night = nightly(
+            study, folder, keep=keep, accept=accept, force=force, workers=workers, scheduler=scheduler, wait=wait
+        )
+    finally:
+        signal.signal(signal.SIGTERM, usual)
     print(night.changes, end="")
     for alert in night.alerts:
         print(f"{night.state}: {alert}", file=sys.stderr)

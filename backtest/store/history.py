@@ -10,6 +10,7 @@ from backtest.store.schema import ROOT
 LATEST = "latest"  # a file that holds a snapshot's name, since an object store has no links
 SNAPSHOTS = "snapshots"
 STORE = "results.zarr"
+DRAFT = ".draft"  # marks a snapshot until it is published, so that `latest` can be found again if it is lost
 STAMP = "%Y-%m-%dT%H%M%SZ"
 
 
@@ -31,16 +32,28 @@ def names(folder: StorePath) -> list[str]:
     return list(filter(is_name, (folder / SNAPSHOTS).names()))
 
 
+def pointer(folder: StorePath) -> str:
+    """What the file `latest` holds."""
+    return ((folder / LATEST).read() or b"").decode(errors="replace").strip()
+
+
 def latest_name(folder: StorePath) -> str | None:
-    """The name of the newest published snapshot."""
-    name = ((folder / LATEST).read() or b"").decode(errors="replace").strip()
-    return name if name and name in names(folder) else None
+    """The name of the newest published snapshot, even if `latest` is damaged."""
+    named = pointer(folder)
+    found = names(folder)
+    if named in found:
+        return named
+    return next((name for name in reversed(found) if not (folder / SNAPSHOTS / name / DRAFT).exists()), None)
+
+
+def published(folder: StorePath) -> list[str]:
+    """The names of the published snapshots, oldest first."""
+    latest = latest_name(folder) or ""
+    return [name for name in names(folder) if name <= latest]
 
 
 def list_snapshots(folder: str | PathLike[str] | StorePath) -> list[Snapshot]:
-    """The published snapshots, oldest first; none if this is no nightly folder."""
+    """The published snapshots that can be opened, oldest first; none if this is no nightly folder."""
     place = StorePath.of(folder)
-    if (latest := latest_name(place)) is None:
-        return []
-    stores = {name: place / SNAPSHOTS / name / STORE for name in names(place) if name <= latest}
+    stores = {name: place / SNAPSHOTS / name / STORE for name in published(place)}
     return [Snapshot(name, store.location) for name, store in stores.items() if (store / ROOT).exists()]

@@ -18,7 +18,7 @@ from backtest.store.lock import Confirm, locked
 from backtest.store.paths import StorePath, is_temp_file
 from backtest.store.schema import FORMAT, FORMAT_VERSION, ROOT
 
-_IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
+IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 _OUR_FILES = re.compile(r"(.+/)?(zarr\.json|c(/\d+)*|state/[-0-9a-f]+\.npz(\.zst)?)")
 _STAGING = "staging-"
 _REPLACING = "replacing"  # the state of a store on S3 while its files are exchanged
@@ -70,7 +70,7 @@ class Workspace:
 
     def check_overwritable(self, kind: str = FORMAT, version: int = FORMAT_VERSION) -> None:
         """Refuse to go on if writing a folder of this format would delete anything that is not ours."""
-        if not self.out.is_file() and not set(self.out.names()) - _IGNORED_FILES:
+        if not self.out.is_file() and not set(self.out.names()) - IGNORED_FILES:
             return
         noun = "store" if kind == FORMAT else "saved pool"
         damaged = is_damaged_store(self.out)
@@ -206,9 +206,9 @@ def foreign_files(place: StorePath) -> list[str]:
     """What a store or a saved pool holds that we did not write: files at any depth, and arrays that were added."""
     attributes = root_attributes(place)
     arrays = attributes.get("arrays") or attributes.get("digests")  # a store's, or a saved pool's
-    added = set(place.names()) - _IGNORED_FILES - schema.entries(arrays) - {VARIANTS} if arrays else set()
+    added = set(place.names()) - IGNORED_FILES - schema.entries(arrays) - {VARIANTS} if arrays else set()
     files = (name for name in place.files() if not _OUR_FILES.fullmatch(name) and not is_temp_file(name))
-    return sorted(added | {name for name in files if name.rpartition("/")[2] not in _IGNORED_FILES})
+    return sorted(added | {name for name in files if name.rpartition("/")[2] not in IGNORED_FILES})
 
 
 def finish(staging: StorePath, attributes: dict[str, Any]) -> None:

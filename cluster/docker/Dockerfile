@@ -6,7 +6,7 @@ WORKDIR /opt/pool-backtest
 COPY pyproject.toml requirements.lock README.md LICENSE ./
 COPY backtest backtest
 COPY data data
-RUN pip install --no-cache-dir --constraint requirements.lock ".[bart,s3]" \
+RUN pip install --no-cache-dir --constraint requirements.lock ".[bart,notify,s3]" \
     && useradd --create-home --uid 1000 backtest
 
 USER 1000

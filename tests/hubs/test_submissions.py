@@ -230,10 +230,13 @@ def test_a_slip_of_units_and_a_lone_member_are_named(run, tmp_path, factor):
     made.edit(made.file_of(hub, "c-high", LAST), lambda t: t.assign(value=t.value.astype(float) * factor))
     store = run(**STATED, forecasts={"hub": hub})
     far, changed, lone = check_members(store)
-    assert far.startswith("c-high is far from the other members in 2 forecasts")
+    assert far.startswith("No pool uses 2 slips")
+    assert '"c-high"' in far
     assert "cases/02/0 (from 3 to 1)" in changed
     assert "cases/02/1 (a-low)" in lone
-    assert far in submit(store, hub)[0].stderr
+    done, table = submit(store, hub)
+    assert far in done.stderr
+    assert table["value"].between(truth(LAST) - 15, truth(LAST) + 15).all()
     assert check_members(store, WEEKS[LAST - 1]) == []
 
 

@@ -63,7 +63,7 @@ def test_a_night_equals_a_fresh_run_and_says_what_changed(folder, client):
     forecasts.loc[revised, "log_score"] = -np.inf
     study = write_study(folder, forecasts, times=50)
     done = night(folder, "--keep", 1)
-    assert done.returncode == 0, done.stderr
+    assert (done.returncode, '"e1" has no forecast of y2' in done.stderr) == (3, True), done.stderr
     assert_same(folder / "nights", backtest.run(study, client=client))
 
     (snapshot,) = (folder / "nights" / "snapshots").iterdir()
@@ -145,8 +145,9 @@ def test_old_dates_a_missing_expert_and_a_pool_that_falls_behind_each_alert(tmp_
 def test_a_failed_target_does_not_move_latest(folder, client):
     backtest.register_method(Method("broken", lambda problem: 1 / 0))
     before = files(folder / "nights" / "snapshots") | files(folder / "nights" / "issued")
+    study = write_study(folder, as_of(40), times=50, pools='methods = ["broken"]')
     with pytest.raises(PartialError) as caught:
-        backtest.nightly(write_study(folder, pools='methods = ["broken"]'), folder / "nights", keep=1, client=client)
+        backtest.nightly(study, folder / "nights", keep=1, client=client)
     assert files(folder / "nights" / "snapshots") | files(folder / "nights" / "issued") == before
     assert len(backtest.open_results(caught.value.store).attrs["failed"]) == 3
     status = json.loads((folder / "nights" / "status.json").read_text())
