@@ -1,11 +1,14 @@
 from . import distributions, plot
 from ._version import __version__
-from .analysis import export, leaderboard, placebo_gains, placebo_test, robustness, verdict
 from .analysis.comparison import compare
 from .analysis.explanation import Explanation
+from .analysis.exports import export
 from .analysis.forecast import forecast
+from .analysis.placebos import placebo_gains, placebo_test
+from .analysis.ranking import leaderboard
+from .analysis.robustness import robustness
 from .analysis.submission import submission
-from .analysis.summary import summary
+from .analysis.verdict import verdict
 from .combine import Combiner, register_combiner
 from .engine.auditing import audit
 from .engine.checking import check
@@ -15,10 +18,10 @@ from .errors import BacktestError, BacktestWarning, InputError, PartialError
 from .examples.fetching import fetch
 from .examples.simulation import simulate
 from .examples.starters import init
-from .experts import Expert, FitError, Past, TrainingData
+from .experts import Expert, FitError, Past
 from .metrics import Metric, register_metric
 from .nights.night import nightly
-from .pools import Choice, Method, PoolData, PoolWeights, Problem, evaluate, local_skill, register_method
+from .pools import Choice, Method, Problem, evaluate, local_skill, register_method
 from .store import open_results
 from .study import Study
 from .views.report import report
@@ -38,11 +41,8 @@ __all__ = [
     "Metric",
     "PartialError",
     "Past",
-    "PoolData",
-    "PoolWeights",
     "Problem",
     "Study",
-    "TrainingData",
     "__version__",
     "audit",
     "browse",
@@ -71,6 +71,5 @@ __all__ = [
     "run",
     "simulate",
     "submission",
-    "summary",
     "verdict",
 ]

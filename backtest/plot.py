@@ -27,7 +27,7 @@ __all__ = [
 ]  # fmt: skip
 
 _KEYWORDS = {
-    "baseline": "equal",
+    "baseline": None,
     "against": None,
     "start": None,
     "end": None,

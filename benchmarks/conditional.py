@@ -8,11 +8,12 @@ import sys
 import numpy as np
 from scipy.signal import lfilter
 
-from backtest.analysis.conditional import giacomini_rossi, giacomini_white
-from backtest.analysis.significance import LEVEL
+from backtest.analysis.conditional import Moments, giacomini_rossi
+from backtest.analysis.persistence import LEVEL
 from backtest.core.arrays import Floats
 
-DESIGNS = ("normal", "heavy tails", "skewed", "persistent", "volatile regime")
+DESIGNS = ("normal", "heavy tails", "skewed", "persistent", "very persistent", "volatile regime")
+_PERSISTENCE = {"persistent": 0.5, "very persistent": 0.9}
 _POOLS = 10  # samples of gains for each sample of the regime and the variables
 _BURN = 50
 
@@ -32,13 +33,15 @@ def _gains(random: np.random.Generator, regime: Floats, horizon: int, design: st
         shocks = random.standard_t(3, shape)
     else:
         shocks = 1 - random.exponential(size=shape) if design == "skewed" else random.normal(size=shape)
-    gains = lfilter(np.ones(horizon), [1, -0.3 if design == "persistent" else 0], shocks)[:, _BURN:]
+    gains = lfilter(np.ones(horizon), [1, -_PERSISTENCE.get(design, 0)], shocks)[:, _BURN:]
     return np.asarray(gains * (1 + regime * (design == "volatile regime")))
 
 
 def _p_values(gains: Floats, variables: Floats, horizon: int) -> Floats:
-    gains, variables = gains - gains.mean(axis=1, keepdims=True), variables - variables.mean(axis=0)
-    return giacomini_white(gains[..., None] * variables, gains, variables, horizon)
+    rows, n = gains.shape
+    moments = Moments(rows, variables.shape[1], n)
+    moments.add(np.zeros(n, int), np.arange(n), gains, variables.T)
+    return moments.p_values(horizon)
 
 
 def rejections(n: int, horizon: int, design: str, samples: int, shift: float = 0.0) -> dict[str, float]:

@@ -7,6 +7,7 @@ from typing import TextIO
 import pandas as pd
 
 from backtest.analysis import formats
+from backtest.analysis.significance import TESTS
 from backtest.errors import InputError, suggest
 
 STARS = (0.1, 0.05, 0.01)
@@ -79,7 +80,7 @@ def require_columns(columns: Sequence[str], known: Sequence[object]) -> None:
     """Refuse a choice of columns that names one which the table lacks."""
     for name in columns or [""]:
         if name not in known:
-            hint = "Add --stats." if name in formats.TESTS else suggest(name, known)
+            hint = "Add --stats." if name in TESTS else suggest(name, known)
             raise InputError(f'This leaderboard has no column "{name}" to show. {hint}')
 
 

@@ -9,14 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.analysis import significance
-from backtest.analysis.groups import group_by
-from backtest.analysis.pairing import Pairing
-from backtest.analysis.ranking import LOOKAHEAD_NOTE
+from backtest.analysis.pairing import Joined
+from backtest.analysis.ranking import LOOKAHEAD_NOTE, standings
 from backtest.analysis.selection import Names, Selection, partial_note, select
-from backtest.analysis.totals import ranks, reduce
-from backtest.analysis.variants import variant_sentence
-from backtest.core.arrays import Floats, Ints
+from backtest.analysis.totals import NothingScoredError, Totals
+from backtest.analysis.variants import gain_rows, variant_sentence
 from backtest.core.times import PLURALS
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.store.results import Results, ResultsLike
@@ -40,11 +37,11 @@ def compare(
     *stores : str, path or xarray.Dataset
         Two or more stores. One list of them will do, or one dict that names them.
     by : str or list of str
-        `target` ranks each target apart, `all` sums over them, and a column of the targets sums within its values.
+        What is ranked apart, as in `leaderboard`.
     start, end : time, optional
         The first and the last time that count. By default a time must lie in every study's own period.
     baseline : str, optional
-        The pool or expert that gains are measured from, in place of `equal`. Every store must have it.
+        The pool or expert that gains are measured from, in place of the study's own. Every store must have it.
     target : str or list of str, optional
         Keep to these targets.
     metric, scale : str, optional
@@ -65,46 +62,46 @@ def compare(
     1
     """
     named = _named(stores)
-    options: dict[str, Any] = {"start": start, "end": end, "baseline": baseline, "target": target}
-    selections: list[Selection] = []
+    selections: dict[str, Selection] = {}
     for name, results in named.items():
         try:
-            selections.append(select(results, metric=metric, scale=scale, **options))
+            one = select(results, start=start, end=end, baseline=baseline, target=target, metric=metric, scale=scale)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        metric, scale = selections[0].metric, selections[0].scale
-    pairing = Pairing(selections)
-    _require_alike(list(named), pairing)
-    first = selections[0]
-    first = replace(first, targets=np.array([first.results.index("target")[name] for name in pairing.targets]))
-    if (groups := group_by(first, by)).splits:
+        selections[name] = one
+        metric = one.metric
+        scale = one.scale
+        if one.results.attrs["failed"]:
+            warn(f"{name}: {partial_note(one.results)}")
+    first, *others = selections.values()
+    joined = Joined.of(first, others)
+    _require_alike(selections, joined)
+    try:
+        board = standings(joined, by, stats=stats, confidence_set=False, metrics=False)
+    except NothingScoredError:
         raise InputError(
-            f"Stores cannot be compared by {join_names(groups.splits)}. Choose a period with --from and --to."
-        )
-    rows = pd.concat([each.rows.assign(store=name) for name, each in zip(named, selections, strict=True)])
-    sums = _sums(pairing, groups.of_target, stats=stats)
+            "No forecast was scored in all the stores. Check their periods, or give --from and --to."
+        ) from None
+    _check_outcomes(joined)
 
-    n, score = sums["n"].astype(np.int64), sums.pop("score")
-    ranked = (n == n[:, [first.baseline]]) & (n > 0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        rank = ranks(score / first.unit(score), ranked)
-        columns = {"n": n, "score": first.sign * score, "mean_score": first.sign * score / n, "gain": sums["gain"]}
-    columns |= {"rank": rank} | {name: values for name, values in sums.items() if name not in columns}
-    group, row = np.nonzero(n)
-    order = np.lexsort((rank[group, row], group))
-    group, row = group[order], row[order]
-    listed = rows.iloc[row].reset_index(drop=True)
-    table = pd.concat([groups.keys(group), listed[["store", "pool", "method", "space"]]], axis=1)
-    table = table.assign(**{name: values[group, row] for name, values in columns.items()})
-    table = table.assign(lookahead=listed["lookahead"], metric=first.metric).astype({"rank": "Int64"})
+    sizes = [len(each.rows) for each in selections.values()]
+    own_baselines = np.cumsum(sizes) - sizes + [each.baseline for each in selections.values()]
+    own = standings(replace(joined, rivals=np.repeat(own_baselines, sizes)), by, metrics=False)
+    keys = list(dict.fromkeys(["target", *board.frame.attrs["by"]]))
+    labels = [*keys, "store", "pool", "method", "space"]
+    table = board.frame.merge(own.frame[[*labels, "gain"]].rename(columns={"gain": "own_gain"}), on=labels)
+    tests = ["gain_low", "gain_high", "p_value"] if stats else []
+    table = table.loc[
+        table["n"] > 0, [*labels, "n", "score", "mean_score", "gain", "rank", "own_gain", *tests, "lookahead"]
+    ]
+    table = table.assign(store=np.array(list(named))[table["store"]], metric=first.metric).reset_index(drop=True)
 
-    for name, selection in zip(named, selections, strict=True):
-        if note := partial_note(selection.results):
-            warn(f"{name}: {note}")
-    summary = f"Ranked by {first.label} on the {pluralise(int(n[:, first.baseline].sum()), 'forecast')} that all the "
-    summary += f"stores made. gain is over {first.against} in {next(iter(named))}, and own_gain over each store's own."
-    sentence = variant_sentence(_as_variants(table, dict(zip(named, selections, strict=True))), noun="store")
-    table.attrs["notes"] = [summary, sentence, *[LOOKAHEAD_NOTE] * bool(table["lookahead"].any())]
+    summary = (
+        f"Ranked by {first.label} on the {pluralise(board.totals.total['n'][first.equal], 'forecast')} that all the "
+        f"stores made. gain is over {first.against} in {next(iter(named))}, and own_gain over each store's own."
+    )
+    sentence = variant_sentence(_as_variants(own.totals, selections), noun="store")
+    table.attrs = {"notes": [summary, sentence, *([LOOKAHEAD_NOTE] if table["lookahead"].any() else [])]}
     return table
 
 
@@ -118,96 +115,45 @@ def _named(stores: Sequence[Any]) -> dict[str, Results]:
     opened = [Results.of(each) for each in given]
     paths = [PurePosixPath(each.location.replace("\\", "/")).parts for each in opened]
     for length in range(1, max(map(len, paths)) + 1):
-        if len(named := dict(zip(("/".join(path[-length:]) for path in paths), opened, strict=True))) == len(opened):
+        named = {"/".join(path[-length:]): each for path, each in zip(paths, opened, strict=True)}
+        if len(named) == len(opened):
             return named
     return {f"{path[-1]} ({number})": each for number, (path, each) in enumerate(zip(paths, opened, strict=True), 1)}
 
 
-def _require_alike(names: list[str], pairing: Pairing) -> None:
-    first = pairing.selections[0]
-    for name, other in zip(names, pairing.selections, strict=True):
-        ours, theirs = (each.results.attrs["time_kind"] for each in (first, other))
+def _require_alike(selections: Mapping[str, Selection], joined: Joined) -> None:
+    first = next(iter(selections))
+    for name, other in selections.items():
+        ours, theirs = (each.results.attrs["time_kind"] for each in (joined, other))
         if ours != theirs:
-            raise InputError(f"The times of {names[0]} are {PLURALS[ours]}, but those of {name} are {PLURALS[theirs]}.")
-        if first.scale == "log" and first.objective.log_offset != other.objective.log_offset:
-            raise InputError(f"{names[0]} and {name} differ in log_offset. Compare them on the natural scale.")
-    if not pairing.targets:
-        targets = (join_names(each.results.labels("target"), 2) for each in pairing.selections)
-        own = map("{} has {}".format, names, targets)
+            raise InputError(f"The times of {first} are {PLURALS[ours]}, but those of {name} are {PLURALS[theirs]}.")
+        if joined.scale == "log" and joined.objective.log_offset != other.objective.log_offset:
+            raise InputError(f"{first} and {name} differ in log_offset. Compare them on the natural scale.")
+    if not len(joined.targets):
+        own = (f"{name} has {join_names(each.results.labels('target'), 2)}" for name, each in selections.items())
         raise InputError(f"No target is in all the stores: {'; '.join(own)}. Name the targets alike.")
 
 
-def _sums(pairing: Pairing, group_of: Ints, *, stats: bool) -> dict[str, Floats]:
-    """Each column's value for every group and row."""
-    first, size = pairing.selections[0], (int(group_of.max()) + 1, int(pairing.edges[-1]))
-    baselines = np.array(pairing.edges[:-1] + [each.baseline for each in pairing.selections], np.int64)
-    own_baseline = np.repeat(baselines, np.diff(pairing.edges))
-    sums = {name: np.zeros(size) for name in ("n", "score", "gain", "own_gain")}
-    series: dict[int, Floats] = {}  # of a group that has targets to come: its count, then its rows' gains, by time
-    tests, differing = np.full((3, *size), np.nan), 0
-    horizon = max(map(_horizon, pairing.selections)) if stats else 1
-
-    def test(groups: list[int]) -> None:
-        for group in groups:
-            unit = first.unit(sums["score"][group])[0] / max(1, sums["n"][group].max()) if first.is_loss else 1.0
-            tests[:, group] = _tests(series.pop(group), horizon, unit)
-
-    for shared in pairing:
-        scores, group, known = shared.scores, group_of[shared.target], ~np.isnan(shared.scores)
-        with np.errstate(invalid="ignore"):
-            gains, own_gains = scores - scores[first.baseline], scores - scores[own_baseline]
-            gains[first.baseline], own_gains[baselines] = 0.0, 0.0
-            for name, values in zip(sums, (np.ones(1), scores, gains, own_gains), strict=True):
-                np.add.at(sums[name], group, np.where(known, values, 0.0).T)
-            for code in np.unique(group).tolist() if stats else ():
-                total, own = series.setdefault(code, np.zeros((len(pairing.ticks), 1 + size[1]))), group == code
-                np.add.at(total, shared.time[own], np.vstack([np.ones(own.sum()), gains[:, own]]).T)
-        test([code for code in series if code not in group_of[shared.target.max(initial=-1) + 1 :]])
-        low, high = np.fmin.reduce(shared.outcomes), np.fmax.reduce(shared.outcomes)
-        differing += int((~np.isclose(low, high, rtol=1e-6, atol=0, equal_nan=True)).sum())
-    test(list(series))
-    if not sums["n"].any():
-        raise InputError("No forecast was scored in all the stores. Check their periods, or give --from and --to.")
+def _check_outcomes(joined: Joined) -> None:
+    differing = 0
+    for cases in joined.cases():
+        outcomes = np.vstack([cases.read_targets("outcome"), *cases.of_others(lambda own: own.read_targets("outcome"))])
+        agree = np.isclose(np.fmin.reduce(outcomes), np.fmax.reduce(outcomes), rtol=1e-6, atol=0, equal_nan=True)
+        differing += int((~agree).sum())
     if differing:
         warn(
             f"The stores disagree on the outcome of {pluralise(differing, 'forecast')}, so their scores may not be "
             "comparable. Check that they hold the same data, in the same units."
         )
-    return sums | (dict(zip(("gain_low", "gain_high", "p_value"), tests, strict=True)) if stats else {})
 
 
-def _horizon(selection: Selection) -> int:
-    equal = replace(selection, pools=selection.pools[[selection.equal]], experts=selection.experts[:0], baseline=0)
-    return reduce(equal, metrics=False, placebos=False).overall.horizon
-
-
-def _tests(series: Floats, horizon: int, unit: float) -> Floats:
-    """(3, R) each row's interval and p-value, from the count and the gains (T, 1 + R) at each time."""
-    positions = np.flatnonzero(series[:, 0])
-    gains = series[positions, 1:].T / unit
-    reasons, found = significance.skip_reasons(gains, horizon), np.full((3, len(gains)), np.nan)
-    if (rows := reasons == "").any():
-        found[:2, rows] = unit * np.array(significance.interval(gains[rows], horizon, positions))
-        found[2, rows] = significance.diebold_mariano(gains[rows], horizon, positions)[1]
-    return found
-
-
-def _as_variants(table: pd.DataFrame, selections: Mapping[str, Selection]) -> pd.DataFrame:
+def _as_variants(totals: Totals, selections: Mapping[str, Selection]) -> pd.DataFrame:
     """The stores as variants of one study, whose varied keys are those in which their studies differ."""
-    pools = table[~table["method"].isin(("expert", "benchmark"))]
-    totals = pools.groupby(["store", "pool", "lookahead"], as_index=False)[["n", "own_gain"]].sum()
-    studies = {name: dict(_flat(json.loads(each.results.attrs["study"]))) for name, each in selections.items()}
-    totals = totals.sort_values("store", key=lambda names: names.map(list(studies).index), kind="stable")
-    keys = sorted({key for study in studies.values() for key in study})
-    keys = [key for key in keys if len({study.get(key) for study in studies.values()}) > 1]
-    first = next(iter(selections.values()))
-    variants = totals.rename(columns={"store": "variant", "own_gain": "gain"}).assign(
-        metric=first.metric,
-        scale=first.scale,
-        **{key: [studies[name].get(key) for name in totals["store"]] for key in keys},
-    )
-    variants.attrs = {"keys": keys, "against": first.against}
-    return variants
+    studies = pd.DataFrame(dict(_flat(json.loads(each.results.attrs["study"]))) for each in selections.values())
+    varied = studies.loc[:, studies.nunique(dropna=False) > 1].sort_index(axis=1)
+    table = gain_rows(totals).join(varied.assign(variant=list(selections)), on="store")
+    table.attrs = {"keys": list(varied), "against": totals.selection.against}
+    return table
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -2,7 +2,6 @@
 Rossi 2010). `benchmarks/conditional.py` measures how often both reject a true null.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,66 +11,86 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis.groups import group_by
+from backtest.analysis.persistence import LEVEL, sum_error
 from backtest.analysis.selection import Cases, Selection, as_list, select
-from backtest.analysis.significance import LEVEL, NEGLIGIBLE, SEED, enough_times, reliable, skip_reasons
-from backtest.analysis.totals import ScoreSeries, Totals, reduce
+from backtest.analysis.significance import skip_reasons, too_few
+from backtest.analysis.totals import Totals, reduce, sum_by
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.errors import InputError, join_names, suggest
+from backtest.errors import InputError, suggest
 from backtest.store.results import ResultsLike
 
 WINDOW_SHARE = 0.3  # of the sample, in each window of the fluctuation test
-MIN_IN_REGIME = 30  # times, at horizon 1; with fewer, a skewed gain misleads the test
 MAX_POOLS = 50  # in the table of stability
 SIMULATIONS = 2000
 _LONGEST_SIMULATION = 600
 
-_REGIME_COLUMNS = ["regime", "value", "pool", "n", "gain", "mean_gain", "p_value", "rough", "lookahead"]
+_REGIME_COLUMNS = ["regime", "value", "pool", "n", "gain", "mean_gain", "p_value", "lookahead"]
+_STABILITY_COLUMNS = ["pool", "n", "low", "high", "critical", "p_value", "p_stable", "p_variables", "lookahead"]
 
 
-def giacomini_white(
-    moments: Floats, gains: Floats, variables: Floats, horizon: int, positions: Ints | None = None
-) -> Floats:
-    """Each row's p-value for a gain that does not depend on some variables.
+class Moments:
+    """Sums by time of R rows' gains, q variables and their products, each minus its own target's mean.
 
-    `gains` (R, n) and `variables` (n, q) are deviations from their means, and `moments` (R, n, q) are their products,
-    each summed over the targets at one time. The statistic is Giacomini and White's n R², without its constant.
-
-    Where the gain and the variables both persist, so does their product. Its autocorrelations are estimated as the
-    product of theirs, which uses the whole sample, where a rare regime's own few episodes would not be enough.
-
-    >>> x = np.tile([[-1.0], [1.0]], (50, 1))
-    >>> gains = x.T + np.random.default_rng(0).normal(size=(1, 100))
-    >>> gains -= gains.mean()
-    >>> bool(giacomini_white(gains[..., None] * x, gains, x, horizon=1)[0] < 0.01)
+    >>> x = np.tile([[-1.0, 1.0]], 50)
+    >>> moments = Moments(rows=1, width=1, times=100)
+    >>> moments.add(np.zeros(100, int), np.arange(100), x + np.random.default_rng(0).normal(size=100), x)
+    >>> bool(moments.p_values(horizon=1)[0] < 0.01)
     True
     """
-    from scipy.special import chdtrc
 
-    n = gains.shape[1]
-    left, size, _ = np.linalg.svd(moments, full_matrices=False)
-    spanned = size > 1e-7 * size[:, :1]  # indicators of categories add up to one
-    statistic = np.square(left.sum(axis=1) * spanned).sum(axis=1)
+    def __init__(self, rows: int, width: int, times: int) -> None:
+        self._gains = np.zeros((rows, times))
+        self._variables = np.zeros((width, times))
+        self._squares = np.zeros((width, times))
+        self._products = np.zeros((width, rows, times))
+        self._counts = np.zeros(times, bool)
 
-    basis, size, _ = np.linalg.svd(variables, full_matrices=False)
-    basis = basis[:, size > 1e-7 * size[0]].T
-    residuals = gains - gains @ basis.T @ basis
-    lags = min(max(horizon, round(n ** (1 / 3))), n // 3)
-    persistence = _autocorrelations(basis, lags, positions).sum(axis=0) / max(1, len(basis))
-    inflation = np.maximum(1.0, 1 + 2 * _autocorrelations(residuals, lags, positions) @ persistence)
-    return np.where(spanned.any(axis=1), chdtrc(np.maximum(spanned.sum(axis=1), 1), statistic / inflation), np.nan)
+    def add(self, target: Ints, time: Ints, gains: Floats, variables: Floats) -> None:
+        """Add some whole targets' forecasts, ordered by target: their gains (R, F) and variables (q, F)."""
+        with np.errstate(invalid="ignore"):
+            gains = _deviations(target, gains)
+            variables = _deviations(target, variables)
+            terms = gains, variables, variables**2, variables[:, None] * gains
+            for total, values in zip((self._gains, self._variables, self._squares, self._products), terms, strict=True):
+                times, sums = sum_by(time, values)
+                total[..., times] += sums
+        self._counts[time] = True
+
+    def p_values(self, horizon: int) -> Floats:
+        """Each row's p-value for a gain that depends on no variable. NaN for one with a gap or an infinite score.
+
+        These are Giacomini and White's moment conditions, tested one at a time with Bonferroni's adjustment. The
+        persistence is that of the residual gains, which uses the whole sample, where a rare regime's few episodes
+        would not be enough.
+        """
+        times = np.flatnonzero(self._counts)
+        found = np.full(len(self._gains), np.nan)
+        varying = np.flatnonzero(self._squares.any(axis=1))
+        if too_few(self._counts, horizon):
+            return found
+        rows = np.isfinite(self._gains).all(axis=1) & self._gains.any(axis=1)
+        gains = self._gains[np.ix_(rows, times)]
+        for index in varying:
+            variable = self._variables[index, times]
+            squares = self._squares[index, times]
+            products = self._products[index][np.ix_(rows, times)]
+            slope = products.sum(axis=1, keepdims=True) / squares.sum()
+            residuals = gains - slope * variable
+            error = sum_error(residuals, horizon, times, np.copysign(np.sqrt(squares), variable)[None])
+            # White's correction, for gains that vary more where the variable is far from its mean.
+            steady = squares.sum() * np.square(residuals).mean(axis=1)
+            actual = np.square(products).sum(axis=1)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                statistic = products.sum(axis=1) * np.fmin(np.sqrt(steady / actual), 1)
+            found[rows] = np.fmin(found[rows], len(varying) * error.p_value(statistic))
+        return found.clip(max=1)
 
 
-def _autocorrelations(deviations: Floats, lags: int, positions: Ints | None) -> Floats:
-    """(R, lags) at lags from 1, with the real distances between the times."""
-    if positions is not None:
-        columns = np.r_[0, np.minimum(np.diff(positions), lags + 1).cumsum()]
-        spread = np.zeros((len(deviations), columns[-1] + 1))
-        spread[:, columns] = deviations
-        deviations = spread
-    sums = np.zeros((len(deviations), lags))
-    for lag in range(1, lags + 1):
-        sums[:, lag - 1] = np.einsum("rt,rt->r", deviations[:, lag:], deviations[:, :-lag])
-    return np.asarray(sums / np.maximum(np.square(deviations).sum(axis=1, keepdims=True), np.finfo(float).tiny))
+def _deviations(target: Ints, values: Floats) -> Floats:
+    """Values (..., F) minus the mean of their target. A constant gives exactly 0."""
+    _, first, index, counts = np.unique(target, return_index=True, return_inverse=True, return_counts=True)
+    shifted = values - values[..., first[index]]
+    return np.asarray(shifted - (sum_by(index, shifted)[1] / counts)[..., index])
 
 
 @dataclass(frozen=True)
@@ -86,96 +105,62 @@ class Fluctuation:
 
 
 def giacomini_rossi(gains: Floats, horizon: int, positions: Ints | None = None) -> Fluctuation:
-    """The fluctuation test of each row of gains (R, n).
+    """The fluctuation test of each row of gains (R, n). `p_stable` takes the mean gain out first.
 
-    The statistic is Giacomini and Rossi's. Its reference distribution is simulated for this many times and this
-    horizon, since their critical values are for a variance that is known. `p_stable` takes the mean gain out first.
+    The largest window's p-value is turned into a normal statistic, which is then set against simulated maxima.
 
     >>> gains = np.r_[np.ones(50), -np.ones(50)] + np.random.default_rng(0).normal(size=(1, 100))
     >>> bool(giacomini_rossi(gains, horizon=1).p_stable[0] < 0.05)
     True
     """
+    from scipy.special import ndtr, ndtri
+
     n = gains.shape[1]
-    statistic, centred = _rolling(gains, horizon, positions)
-    length = min(n, _LONGEST_SIMULATION)
-    null = _null_maxima(length, math.ceil(horizon * length / n))
-    p_value, p_stable = (
-        (1 + SIMULATIONS - np.searchsorted(maxima, np.abs(paths).max(axis=1))) / (1 + SIMULATIONS)
-        for maxima, paths in zip(null, (statistic, centred), strict=True)
-    )
-    critical = null[0][-round(LEVEL * SIMULATIONS)]
-    return Fluctuation(statistic, float(critical), p_value, p_stable, n + 1 - statistic.shape[1])
-
-
-def _rolling(gains: Floats, horizon: int, positions: Ints | None) -> tuple[Floats, Floats]:
-    """Each window's sum over its standard error: of the gains, and of their deviations from the mean."""
-    n, mean = gains.shape[1], gains.mean(axis=1, keepdims=True)
-    window, bandwidth = round(WINDOW_SHARE * n), min(max(math.isqrt(n), 3 * horizon - 2), n // 2)
-
-    def error(deviations: Floats) -> Floats:
-        weighted = _autocorrelations(deviations, bandwidth - 1, positions) @ (1 - np.arange(1, bandwidth) / bandwidth)
-        return np.asarray(np.sqrt(window * deviations.var(axis=1) * (1 + 2 * weighted) + np.finfo(float).tiny)[:, None])
-
-    totals = np.pad(gains - mean, ((0, 0), (1, 0))).cumsum(axis=1)
-    sums = totals[:, window:] - totals[:, :-window]
+    window = round(WINDOW_SHARE * n)
     # A shift in the mean would pass for persistence, and hide itself in the variance. So the likeliest is taken out.
-    split = np.abs(totals[:, 1:-1]).argmax(axis=1)[:, None] + 1
+    totals = (gains - gains.mean(axis=1, keepdims=True)).cumsum(axis=1)[:, :-1]
+    split = np.abs(totals).argmax(axis=1)[:, None]
     before = np.take_along_axis(totals, split, axis=1)
-    shift = np.where(np.arange(n) < split, before / split, -before / (n - split))
-    return (sums + window * mean) / error(gains - mean), sums / error(gains - mean - shift)
+    residuals = gains - np.where(np.arange(n) <= split, before / (split + 1), -before / (n - split - 1))
+    starts = np.linspace(0, n - window, 5).round()[:, None]
+    windows = ((np.arange(n) >= starts) & (np.arange(n) < starts + window)).astype(float)
+
+    null = _null_maxima(min(n, _LONGEST_SIMULATION))
+    paths = _window_sums(gains)
+    errors = [sum_error(residuals, horizon, positions, weights) for weights in (windows, windows - window / n)]
+    p_values = []
+    for maxima, sums, error in zip(null, paths, errors, strict=True):
+        largest = -ndtri(error.p_value(np.abs(sums).max(axis=1)) / 2)
+        p_values.append((1 + SIMULATIONS - np.searchsorted(maxima, largest)) / (1 + SIMULATIONS))
+    critical = float(null[0][1 - round(LEVEL * SIMULATIONS)])
+    statistic = critical * paths[0] / errors[0].margin(2 * ndtr(-critical))[:, None]
+    return Fluctuation(statistic, critical, p_values[0], p_values[1], window)
+
+
+def _window_sums(gains: Floats) -> tuple[Floats, Floats]:
+    """Each window's sum of the gains, and of their deviations from the mean."""
+    window = round(WINDOW_SHARE * gains.shape[1])
+    totals = np.pad(gains, ((0, 0), (1, 0))).cumsum(axis=1)
+    sums = totals[:, window:] - totals[:, :-window]
+    return sums, sums - window * gains.mean(axis=1, keepdims=True)
 
 
 @lru_cache(maxsize=16)
-def _null_maxima(n: int, horizon: int) -> tuple[Floats, ...]:
-    """The sorted largest statistics of normal gains with mean 0 that overlap as forecasts at this horizon do."""
-    shocks = np.random.default_rng(SEED).normal(size=(SIMULATIONS, n + horizon)).cumsum(axis=1)
-    paths = _rolling(shocks[:, horizon:] - shocks[:, :-horizon], horizon, None)
-    return tuple(np.sort(np.abs(each).max(axis=1)) for each in paths)
-
-
-class _Moments:
-    """The sums by time that `giacomini_white` takes. Each target's own means are taken out."""
-
-    def __init__(self, rows: int, times: int, width: int) -> None:
-        self.moments, self.gains = np.zeros((times, rows, width)), np.zeros((times, rows))
-        self.variables, self.counts = np.zeros((times, width)), np.zeros(times, bool)
-        self.testable = np.ones(rows, bool)
-
-    def add(self, target: Ints, time: Ints, gains: Floats, variables: Floats) -> None:
-        """Add some whole targets' forecasts: their gains (R, F) and variables (F, q)."""
-        self.testable &= np.isfinite(gains).all(axis=1)
-        gains = np.where(np.isfinite(gains), gains, 0.0).T
-        for own in np.split(np.arange(len(target)), np.flatnonzero(np.diff(target)) + 1) if len(target) else ():
-            gain, values = gains[own] - gains[own].mean(axis=0), variables[own] - variables[own].mean(axis=0)
-            values[:, np.ptp(variables[own], axis=0) == 0] = 0.0
-            self.moments[time[own]] += gain[:, :, None] * values[:, None]
-            self.gains[time[own]] += gain
-            self.variables[time[own]] += values
-        self.counts[time] = True
-
-    def p_values(self, series: ScoreSeries, selection: Selection) -> Floats:
-        """NaN for a row that has a gap or an infinite score, and where nothing varies."""
-        counts, found = self.counts, np.full(len(self.testable), np.nan)
-        if not enough_times(int(counts.sum()), series.horizon):
-            return found
-        rows = self.testable & (np.abs(self.gains).max(axis=0) > NEGLIGIBLE * series.unit(selection))
-        if rows.any():
-            size = np.abs(self.moments[counts][:, rows]).max(axis=(0, 1))
-            size = np.where(size > 0, size, 1.0)  # so that a variable's unit plays no part in finding the rank
-            moments = self.moments[counts][:, rows].transpose(1, 0, 2) / size
-            places = (series.n[selection.baseline] > 0).cumsum() + (0 if series.skipped is None else series.skipped)
-            gains, variables = self.gains[counts][:, rows].T, self.variables[counts] / size
-            found[rows] = giacomini_white(moments, gains, variables, series.horizon, places[counts])
-        return found
+def _null_maxima(n: int) -> list[Floats]:
+    """The sorted largest window sums of independent normal gains with mean 0, in standard errors."""
+    paths = _window_sums(np.random.default_rng(0).normal(size=(SIMULATIONS, n)))
+    return [np.sort(np.abs(sums).max(axis=1)) / sums.std() for sums in paths]
 
 
 def _gains(selection: Selection, rows: Ints) -> Iterator[tuple[Cases, Bools, Floats]]:
-    """Each run of targets, the forecasts in it that count, and some rows' gains (R, F)."""
+    """Each run of targets, the forecasts in it that have a gain, and some rows' gains (R, F)."""
     for cases in selection.cases():
-        equal, baseline = cases.scores[selection.shown[[selection.equal, selection.baseline]]]
+        scores = cases.row_scores[rows]
+        baseline = cases.row_scores[selection.baseline]
+        differs = selection.exceeds(scores, baseline) | selection.exceeds(baseline, scores)
         with np.errstate(invalid="ignore"):
-            gains = cases.scores[selection.shown[rows]] - baseline
-        yield cases, ~np.isnan(equal) & ~np.isnan(baseline) & selection.included[cases.time], gains
+            gains = (scores - baseline) * differs
+        yield cases, cases.counts & ~np.isnan(baseline), gains
 
 
 def regime_table(results: ResultsLike, names: str | Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
@@ -191,64 +176,57 @@ def regime_table(results: ResultsLike, names: str | Sequence[str] | None = None,
             raise InputError(f'The store has no regime or categorical covariate "{name}". {suggest(name, known)}')
     tables = [_by_regime(selection, name) for name in names]
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_REGIME_COLUMNS)
-    rough = table.loc[table["rough"].astype(bool), "regime"].unique()
-    notes = [
-        f"The test of whether the gain differs by {join_names(rough)} is rough, because there are few times in all or "
-        "in one regime. Treat a p-value near 0.05 as undecided."
-    ]
-    table.attrs = {"metric": selection.metric, "notes": notes if len(rough) else []}
+    table.attrs = {"metric": selection.metric}
     return table
 
 
 def _by_regime(selection: Selection, name: str) -> pd.DataFrame:
     groups = group_by(selection, [name])
-    totals, split = reduce(selection, metrics=False, placebos=False, groups=groups), groups.splits[name]
+    totals = reduce(selection, metrics=False, placebos=False, groups=groups)
+    split = groups.splits[name]
     rows = np.setdiff1d(np.arange(len(selection.pools)), selection.baseline)
-    width = len(split.labels) - 1  # the last is for forecasts whose regime is unknown
-    moments, held = _Moments(len(rows), len(selection.times), width), np.zeros((len(selection.times), width), bool)
+    known = len(split.labels) - 1  # the last is for forecasts whose regime is unknown
+    tested = np.arange(1 if known == 2 else known)  # of two values, each is the other's mirror
+    moments = Moments(len(rows), len(tested), len(selection.times))
     for cases, counts, gains in _gains(selection, rows):
         codes = split.codes(cases)
-        counts &= codes < width
-        moments.add(cases.target[counts], cases.time[counts], gains[:, counts], np.eye(width)[codes[counts]])
-        held[cases.time[counts], codes[counts]] = True
-    p_value, horizon, sizes = moments.p_values(totals.overall, selection), totals.overall.horizon, held.sum(axis=0)
-    rarest = sizes.min(where=sizes > 0, initial=len(held))
-    rough = not reliable(int(moments.counts.sum()), horizon) or rarest < MIN_IN_REGIME * math.sqrt(horizon)
+        kept = counts & (codes < known)
+        moments.add(cases.target[kept], cases.time[kept], gains[:, kept], 1.0 * (codes[kept] == tested[:, None]))
 
     grouped = totals.by(groups)
     row, group = np.divmod(np.arange(len(rows) * len(grouped.codes)), len(grouped.codes))
-    n, gain = (grouped.sums[column][group, rows[row]] for column in ("n", "gain"))
+    n, gain = (grouped.sums[column][group, rows[row]] for column in ("shared", "gain"))
     table = selection.rows.iloc[rows[row]].reset_index(drop=True)
-    return table.assign(
-        regime=name, value=grouped.keys[name].to_numpy()[group], n=n, gain=gain, mean_gain=gain / np.maximum(n, 1),
-        p_value=p_value[row], rough=rough & ~np.isnan(p_value[row]),
-    )[_REGIME_COLUMNS]  # fmt: skip
+    table = table.assign(regime=name, value=grouped.keys[name].to_numpy()[group], n=n, gain=gain)
+    p_value = moments.p_values(totals.overall.horizon)[row]
+    return table.assign(mean_gain=gain / np.maximum(n, 1), p_value=p_value)[_REGIME_COLUMNS]
 
 
-def _fluctuations(totals: Totals, rows: Ints) -> tuple[Ints, Bools, Fluctuation | None]:
+def _fluctuations(totals: Totals, rows: Ints) -> tuple[Ints, Ints, Fluctuation | None]:
     """Those of the rows that can be tested, the times that count, and the test."""
-    selection, series = totals.selection, totals.overall
-    counts = series.n[selection.baseline] > 0
-    gains = series.gain[np.ix_(rows, counts)] / series.unit(selection)
-    kept = (skip_reasons(gains, series.horizon) == "") & (series.n[rows] == series.n[selection.baseline]).all(axis=1)
-    found = giacomini_rossi(gains[kept], series.horizon, series.positions(counts)) if kept.any() else None
-    return rows[kept], counts, found
+    selection = totals.selection
+    series = totals.overall
+    times = np.flatnonzero(series.shared[selection.baseline])
+    gains, scores = (values[np.ix_(rows, times)] for values in (series.gain, series.score))
+    kept = skip_reasons(gains, scores, series.horizon, is_loss=selection.is_loss) == ""
+    kept &= (series.shared[rows] == series.shared[selection.baseline]).all(axis=1)
+    return rows[kept], times, giacomini_rossi(gains[kept], series.horizon, times) if kept.any() else None
 
 
 def fluctuation(results: ResultsLike, pool: str, **options: Any) -> pd.DataFrame:
     """One pool's fluctuation test, with a row for the window that ends at each time. Empty if it cannot be tested."""
     selection = select(results, **options)
-    if not len(row := np.flatnonzero(selection.rows["pool"] == pool)[:1]):
+    row = np.flatnonzero(selection.rows["pool"] == pool)[:1]
+    if not len(row):
         raise InputError(f'The store has no pool "{pool}". {suggest(pool, selection.rows["pool"])}')
     totals = reduce(selection, metrics=False, placebos=False)
-    _, counts, found = _fluctuations(totals, row)
+    _, times, found = _fluctuations(totals, row)
     if found is None:
         return pd.DataFrame(columns=["time", "tick", "statistic", "critical"])
-    ends = np.flatnonzero(counts)[found.window - 1 :]
-    times, ticks = np.array(selection.times, object)[ends], selection.results.ticks[selection.period][ends]
-    table = pd.DataFrame({"time": times, "tick": ticks, "statistic": found.statistic[0], "critical": found.critical})
+    ends = selection.period.start + times[found.window - 1 :]
+    table = pd.DataFrame({"time": selection.results.times[ends], "tick": selection.results.ticks[ends]})
+    table = table.assign(statistic=found.statistic[0], critical=found.critical)
     table.attrs = {"p_value": float(found.p_value[0]), "p_stable": float(found.p_stable[0]), "window": found.window}
-    table.attrs["rough"] = not reliable(int(counts.sum()), totals.overall.horizon)
     return table
 
 
@@ -260,48 +238,38 @@ def stability_table(results: ResultsLike, **options: Any) -> pd.DataFrame:
 def stability_of(totals: Totals) -> pd.DataFrame:
     """`stability_table` for a selection that was read already."""
     selection = totals.selection
-    with np.errstate(invalid="ignore"):
-        best = np.argsort(-totals.gain.sum(axis=0)[: len(selection.pools)], kind="stable")[:MAX_POOLS]
-    rows, counts, found = _fluctuations(totals, best)
+    best = np.argsort(-totals.total["gain"][: len(selection.pools)], kind="stable")[:MAX_POOLS]
+    rows, _, found = _fluctuations(totals, best)
     if found is None:
-        names = ["pool", "n", "low", "high", "critical", "p_value", "p_stable", "p_variables", "rough", "lookahead"]
-        return pd.DataFrame(columns=names)
-    rough, pools = not reliable(int(counts.sum()), totals.overall.horizon), selection.rows.iloc[rows]
-    table = pd.DataFrame(
-        {
-            "pool": pools["pool"].to_numpy(), "n": totals.n.sum(axis=0)[rows], "low": found.statistic.min(axis=1),
-            "high": found.statistic.max(axis=1), "critical": found.critical, "p_value": found.p_value,
-            "p_stable": found.p_stable, "p_variables": _on_variables(totals, rows), "rough": rough,
-            "lookahead": pools["lookahead"].to_numpy(),
-        }
-    )  # fmt: skip
-    note = (
-        f"With only {counts.sum():,} times, the tests of stability are rough. Treat a p-value near 0.05 as undecided."
+        return pd.DataFrame(columns=_STABILITY_COLUMNS)
+    table = selection.rows.iloc[rows].assign(
+        n=totals.total["shared"][rows],
+        low=found.statistic.min(axis=1),
+        high=found.statistic.max(axis=1),
+        critical=found.critical,
+        p_value=found.p_value,
+        p_stable=found.p_stable,
+        p_variables=_on_variables(totals, rows),
     )
-    table.attrs["notes"] = [note] if rough else []
-    return table
+    return table[_STABILITY_COLUMNS].reset_index(drop=True)
 
 
 def _on_variables(totals: Totals, rows: Ints) -> Floats:
     """The p-value of each local pool, for a gain that its own pooling variables do not predict."""
-    selection, results = totals.selection, totals.selection.results
-    spaces, found = selection.rows["space"].to_numpy()[rows], np.full(len(rows), np.nan)
-    columns = {
-        space: [results.index("variable").get(name) for name in results.attrs["spaces"][space]["variables"]]
-        for space in set(spaces) - {""}
-        if "z" in results
-    }
-    sums = {
-        space: _Moments(int((spaces == space).sum()), len(selection.times), len(own))
-        for space, own in columns.items()
-        if None not in own
-    }
-    for cases, counts, gains in _gains(selection, rows) if sums else ():
-        z = cases.read_targets("z")
-        for space, moments in sums.items():
-            own = z[:, np.array(columns[space])]
-            kept = counts & ~np.isnan(own).any(axis=1)
-            moments.add(cases.target[kept], cases.time[kept], gains[np.ix_(spaces == space, kept)], own[kept])
-    for space, moments in sums.items():
-        found[spaces == space] = moments.p_values(totals.overall, selection)
+    selection = totals.selection
+    results = selection.results
+    spaces = selection.rows["space"].to_numpy()[rows]
+    tests = {}
+    for space in set(spaces) - {""} if "z" in results else ():
+        columns = pd.Index(results.coordinate("variable")).get_indexer(results.attrs["spaces"][space]["variables"])
+        if (columns >= 0).all():
+            tests[space] = columns, Moments(int((spaces == space).sum()), len(columns), len(selection.times))
+    for cases, counts, gains in _gains(selection, rows) if tests else ():
+        z = cases.read_targets("z").T
+        for space, (columns, moments) in tests.items():
+            kept = counts & ~np.isnan(z[columns]).any(axis=0)
+            moments.add(cases.target[kept], cases.time[kept], gains[spaces == space][:, kept], z[columns][:, kept])
+    found = np.full(len(rows), np.nan)
+    for space, (_, moments) in tests.items():
+        found[spaces == space] = moments.p_values(totals.overall.horizon)
     return found

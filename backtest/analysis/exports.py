@@ -45,6 +45,7 @@ def export(
     quantiles: ArrayLike | None = None,
     metric: str | None = None,
     scale: str | None = None,
+    baseline: str | None = None,
     times: TimeFormat = "text",
 ) -> pd.DataFrame:
     """Give one of the store's tables in tidy form.
@@ -66,6 +67,8 @@ def export(
         The levels for ``forecasts``. Unless given, 0.05, 0.25, 0.5, 0.75 and 0.95.
     metric, scale : str, optional
         What the column ``loss`` of ``scores`` holds, and what ``grid`` sums. Unless given, the study's.
+    baseline : str, optional
+        Whose mean loss the relative scale divides by. Unless given, the study's baseline.
     times : {"text", "datetime", "period"}
         Whether times are text, timestamps or pandas periods. Whole numbers stay whole numbers.
 
@@ -81,8 +84,9 @@ def export(
     """
     stored = Results.of(results)
     parts = export_parts(
-        stored, table, target=target, pool=pool, start=start, end=end, quantiles=quantiles, metric=metric, scale=scale
-    )
+        stored, table, target=target, pool=pool, start=start, end=end, quantiles=quantiles, metric=metric, scale=scale,
+        baseline=baseline,
+    )  # fmt: skip
     frame = pd.concat(parts, ignore_index=True)
     labels = [name for name, column in frame.items() if isinstance(column.dtype, pd.CategoricalDtype)]
     frame = frame.assign(**{name: frame[name].astype(frame[name].cat.categories.dtype) for name in labels})
@@ -100,6 +104,7 @@ def export_parts(
     quantiles: ArrayLike | None = None,
     metric: str | None = None,
     scale: str | None = None,
+    baseline: str | None = None,
     to_terminal: bool = False,
 ) -> Iterator[pd.DataFrame]:
     """The rows of `export` in one or more parts with the same columns. The arguments are checked at once."""
@@ -112,7 +117,7 @@ def export_parts(
         raise InputError("The experts gave only scores, so the store holds no forecasts. Export scores or weights.")
     if table != "grid" and (start is not None or end is not None):
         start, end = stored.times[0] if start is None else start, stored.times[-1] if end is None else end
-    selection = select(stored, start=start, end=end, target=target, metric=metric, scale=scale)
+    selection = select(stored, start=start, end=end, target=target, metric=metric, scale=scale, baseline=baseline)
     period = slice(None) if table != "grid" and start is None else selection.period
     pools, experts = selection.pools, selection.experts[:0]
     if pool is not None:
@@ -120,9 +125,7 @@ def export_parts(
         pools, experts = (np.array([one.index for one in named if one.is_pool == kind], int) for kind in (True, False))
     if table == "grid":
         pools, experts = _with_grids(stored, pools, experts), experts[:0]
-    selection = replace(
-        selection, pools=pools, experts=experts, period=period, scale="log" if selection.scale == "log" else "natural"
-    )
+    selection = replace(selection, pools=pools, experts=experts, period=period, scaled_by=selection)
     if note := partial_note(stored):
         warn(note)
     levels = checked_levels(QUANTILES if quantiles is None else quantiles)

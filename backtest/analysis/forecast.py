@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from backtest.analysis.explanation import Explanation, explain_forecast
+from backtest.analysis.in_use import pools_in_use
 from backtest.analysis.pooled import QUANTILES, Forecast, Forecasts, checked_levels, forecasts_of
 from backtest.analysis.predictions import Predictions
-from backtest.analysis.ranking import leaderboard
 from backtest.analysis.selection import Names, as_list, partial_note, select
 from backtest.core import times
 from backtest.core.arrays import Bools, Ints
@@ -36,7 +36,7 @@ def forecast(results: ResultsLike, pool: Names = None, time: object = None, *, t
         A store's path, or its dataset.
     pool : str or list of str, optional
         Pools, benchmarks or experts. ``local_dm`` stands for that pool in every space. Unless given, the study's
-        ``in_use``, or else the pool that leads over all targets under the study's metric.
+        ``in_use``, or else for each forecast the pool that led over all targets on the outcomes known at its origin.
     time : optional
         The time that is forecast. Unless given, each target's times after its last known outcome.
     target : str or list of str, optional
@@ -174,19 +174,29 @@ def collect(results: ResultsLike, pool: Names, target: Names, when: When) -> For
     selection = select(Results.of(results), target=target)
     stored, whole = selection.results, selection.results.whole
     notes = [note] if (note := partial_note(stored)) else []
-    if pool is None and (pool := stored.attrs.get("in_use")) is None:
-        pool = _leader(whole)
-        notes.append(
-            f"The pool is {pool}, which leads over all targets and the whole evaluation period. "
-            "Choose another with --pool, or with in_use under [pools]."
-        )
-    chosen, items = issuers(whole, as_list(pool, "pools")), list[Forecast]()
+    named = None if pool is None else issuers(whole, as_list(pool, "pools"))
+    wanted = {}  # for each target, the rows of its forecasts, and their origins and moments
     for index in (whole.index("target")[name] for name in stored.coordinate("target")[selection.targets]):
         batch = whole.target(index)
         rows = np.flatnonzero(when(batch))
-        for issuer in chosen if len(rows) else ():
+        if len(rows):
+            wanted[index] = np.array([rows, batch.rows.origin[rows], batch.rows.made[rows]])
+    in_use = pools_in_use(whole, *np.hstack(list(wanted.values()))[1:]) if wanted and named is None else []
+    if in_use and not whole.attrs.get("in_use"):
+        notes.append(
+            f"The pool is {' or '.join(dict.fromkeys(in_use))}, which led on the outcomes known at each forecast's "
+            "origin. Choose another with --pool, or with in_use under [pools]."
+        )
+    defaults = iter(in_use)
+    items: list[Forecast] = []
+    for index, (rows, _, _) in wanted.items():
+        parts = [(issuer, rows) for issuer in named or ()]
+        if named is None:
+            parts = [(issuer, row) for row in rows[:, None] for issuer in issuers(whole, [next(defaults)])]
+        for issuer, own in parts:
             experts, choice = issuer.choice(whole, index)
-            found = forecasts_of(batch, rows, issuer.label, choice, experts=experts, stated=_scores_means(whole))
+            batch = whole.target(index)
+            found = forecasts_of(batch, own, issuer.label, choice, experts=experts, stated=_scores_means(whole))
             items += _of_stored_pool(whole, index, issuer.index, found) if issuer.is_pool else found
     return Forecasts.of(items, notes, has_distributions=schema.KIND in whole)
 
@@ -212,7 +222,5 @@ def _of_stored_pool(whole: Results, target: int, pool: int, items: list[Forecast
 
 
 def _leader(whole: Results) -> str:
-    """The pool without look-ahead that ranks first under the study's metric."""
-    board = leaderboard(whole, by="all")
-    honest = board[~board["lookahead"] & ~board["method"].isin(["expert", "benchmark"]) & board["rank"].notna()]
-    return "equal" if honest.empty else str(honest["pool"].iloc[int(np.argmin(honest["rank"]))])
+    """The pool for forecasts that are still to be made."""
+    return pools_in_use(whole)[0]

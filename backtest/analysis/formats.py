@@ -12,7 +12,6 @@ import pandas as pd
 from backtest.errors import InputError, suggest
 
 FORMATS = ("table", "csv", "json", "markdown", "latex")
-TESTS = ("gain_low", "gain_high", "p_value", "p_adjusted", "in_mcs")  # the columns that `stats` adds
 
 _ROWS_AT_ONCE = 20_000
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")

@@ -13,7 +13,6 @@ from backtest.analysis.totals import Totals
 from backtest.combine import combiner_names, get_combiner
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.progress import progress
-from backtest.core.ties import comparable
 from backtest.errors import warn
 from backtest.metrics import Losses, Objective, metric_names
 from backtest.pools.backtests import Backtest
@@ -42,7 +41,9 @@ def in_period(selection: Selection, backtest: Backtest) -> Bools:
     target = backtest.target
     inside = np.isin(target.times, selection.results.ticks[selection.period][selection.included])
     if not selection.is_loss:
-        return np.asarray(inside & np.isfinite(backtest.scores[backtest.rows]).any(axis=1))
+        scored = ~np.isnan(backtest.scores[backtest.rows]).all(axis=1)
+        anyone = np.isfinite(target.spread(target.entries.log_score, target.listed)).any(axis=1)
+        return np.asarray(inside & scored & anyone)
     return np.asarray(inside & ~np.isnan(target.outcome) & target.presence(backtest.members).any(axis=1))
 
 
@@ -60,10 +61,17 @@ def cell_totals(selection: Selection, backtest: Backtest) -> tuple[Mapping[str, 
     return grid, totals / _unit(selection, backtest)
 
 
+def best_cell(selection: Selection, totals: Floats) -> int:
+    """The first of the cells that no other beats by more than rounding."""
+    return int(np.argmax(~selection.exceeds(np.fmax.reduce(totals), totals) & ~np.isnan(totals)))
+
+
 def rerun_targets(totals: Totals, rows: Ints) -> Ints:
     """The indexes among the selection's targets on which these rows are run again: all, or an even sample."""
     selection = totals.selection
-    scored = np.flatnonzero(totals.n[:, selection.baseline])
+    scored = np.flatnonzero(totals.by_target["n"][:, selection.baseline])
+    if not len(scored):
+        return scored
     seconds = _OVERHEAD
     for row in _rerunnable(selection, rows):
         backtest = selection.results.backtest(selection.targets[scored[0]], selection.pools[row])
@@ -92,13 +100,13 @@ def grid_table(totals: Totals, rows: Ints, targets: Ints) -> pd.DataFrame:
     table = []
     with np.errstate(invalid="ignore"):
         for row, scores in sums.items():
-            gains = scores - totals.score[targets, selection.baseline].sum()
-            best = comparable(scores / totals.unit).argmax()
+            gains = scores - totals.by_target["score"][targets, selection.baseline].sum()
+            best = best_cell(selection, scores)
             cell = ", ".join(f"{name} = {values[best]:g}" for name, values in cells[row].items())
             cell += ", before recalibration" * results.pool(selection.pools[row]).options.recalibrate
             pool, lookahead = selection.rows[["pool", "lookahead"]].iloc[row]
             spread = gains.min(), np.median(gains), gains.max()
-            table.append((pool, len(gains), *spread, cell, totals.gain[targets, row].sum(), lookahead))
+            table.append((pool, len(gains), *spread, cell, totals.by_target["gain"][targets, row].sum(), lookahead))
     return pd.DataFrame(table, columns=_GRID_COLUMNS)
 
 
@@ -117,19 +125,19 @@ def variable_table(totals: Totals, gains: pd.DataFrame, rows: Ints, targets: Int
     without: dict[tuple[int, str], float] = defaultdict(float)
     for row, backtest, factor in _backtests(selection, [row for row in missing if missing[row]], targets, "Rerunning"):
         for name in missing[row]:
-            without[row, name] += np.nansum(_scores_without(selection, backtest, name)[factor > 0] * factor[factor > 0])
+            without[row, name] += (_scores_without(selection, backtest, name)[factor > 0] * factor[factor > 0]).sum()
 
     table = []
     with np.errstate(invalid="ignore"):
         for (name, variable), pairs in stored.items():
             effects, lookahead = np.array(pairs).T
-            helped = (comparable(effects / totals.unit) > 0).mean()
+            helped = (effects > 0).mean()
             table.append((name, variable, effects.mean(), len(effects), helped, "stored spaces", bool(lookahead.any())))
         for (row, variable), score in without.items():
-            effect = totals.score[targets, row].sum() - score
+            own = totals.by_target["shared_score"][targets, row].sum()
             name, space, lookahead = gains[["name", "space", "lookahead"]].loc[row]
-            helped = float(comparable(effect / totals.unit) > 0)
-            table.append((name, variable, effect, 1, helped, f"{space}, rerun", lookahead))
+            helped = float(selection.exceeds(own, score))
+            table.append((name, variable, own - score, 1, helped, f"{space}, rerun", lookahead))
     frame = pd.DataFrame(table, columns=_VARIABLE_COLUMNS)
     return frame.sort_values(["name", "effect"], ascending=[True, False], kind="stable", ignore_index=True)
 
@@ -276,7 +284,9 @@ def _cell_totals(selection: Selection, backtest: Backtest, counted: Bools) -> tu
         judged = replace(selection.objective, combiner=pool.combiner).on(*given, backtest.scores, batch.floor)
         if problem.losses is None:  # the compiled searches total log scores alone, and the general one any loss
             problem = replace(problem, losses=Objective().on(*given, problem.log_scores))
-    return pools.grid_totals(pool.method, problem, pool.settings, counted[order], judged)
+    grid, totals = pools.grid_totals(pool.method, problem, pool.settings, counted[order], judged)
+    missed = not selection.is_loss and (counted[order] & ~np.isfinite(backtest.scores).any(axis=1)).any()
+    return grid, np.full(len(totals), -np.inf) if missed else totals
 
 
 def _scores_without(selection: Selection, backtest: Backtest, variable: str) -> Floats:
@@ -286,4 +296,5 @@ def _scores_without(selection: Selection, backtest: Backtest, variable: str) -> 
     z = np.where([name == variable for name in batch.variables], 0.0, batch.rows.z)
     group = replace(backtest.group, batch=replace(batch, rows=replace(batch.rows, z=z)))
     issued = backtest.group.scores.issued(pool.combiner, group.choose(pool))
-    return Scores(batch, selection.objective).merit(get_combiner("linear"), issued)
+    scores = Scores(batch, selection.objective).merit(get_combiner("linear"), issued)
+    return np.where(np.isnan(scores), -np.inf, scores)  # among forecasts that count, only a miss has no score

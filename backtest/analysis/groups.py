@@ -60,7 +60,18 @@ class Groups:
         for name, split in reversed(self.splits.items()):
             part, code = np.divmod(part, len(split.labels))
             keys[name] = np.array(split.labels, object)[code]
-        return pd.DataFrame({"target": target} | {name: keys[name] for name in self.names}, range(len(codes)))
+        table = pd.DataFrame({"target": target} | {name: keys[name] for name in self.names}, range(len(codes)))
+        table.attrs["by"] = self.names or ["target"]
+        return table
+
+
+def with_keys(frame: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
+    """A table with `target` before it and its other keys after it. `attrs["by"]` names those that tell groups apart."""
+    names = {name: f"by_{name}" if name in (*frame, "against", "partial") else name for name in keys}
+    others = keys.rename(columns=names).reset_index(drop=True)
+    table = pd.concat([others.pop("target"), frame, others], axis=1)
+    table.attrs = {"by": [names[name] for name in keys.attrs["by"]]}
+    return table
 
 
 def group_by(selection: Selection, by: str | Sequence[str]) -> Groups:

@@ -1,79 +1,83 @@
-"""Reads several stores side by side, on the forecasts that all of them scored."""
+"""Joins other stores' rows to a selection, so that they are summed and tested as its own are."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from backtest.analysis.selection import VALUES_AT_ONCE, Selection
-from backtest.core.arrays import Floats, Ints
-
-
-@dataclass(frozen=True)
-class Shared:
-    """F forecasts of a run of targets, ordered by target and then by time."""
-
-    target: Ints  # (F,) indexes into `Pairing.targets`
-    time: Ints  # (F,) indexes into `Pairing.ticks`
-    scores: Floats  # (R, F) the rows of each store in turn; higher is better
-    outcomes: Floats  # (stores, F)
+from backtest.analysis.selection import Cases, Selection
+from backtest.core.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Pairing:
-    """Selections of one metric and scale. The relative scale is that of the first one's baseline."""
+class Joined(Selection):
+    """The first store's selection, followed by the rows of others, on the forecasts that count in all of them.
 
-    selections: Sequence[Selection]
+    All have one metric. The relative scale is that of the first one's baseline.
+    """
 
-    @cached_property
-    def _indexes(self) -> list[dict[str, int]]:
-        return [{each.results.coordinate("target")[at]: at for at in each.targets.tolist()} for each in self.selections]
+    others: Sequence[Selection] = ()
+    rivals: Ints | None = None  # (R,) the row that each row's gain is measured from, in place of the baseline
 
-    @cached_property
-    def targets(self) -> list[str]:
-        """The targets that every store has, in the first one's order."""
-        return [name for name in self._indexes[0] if all(name in own for own in self._indexes)]
-
-    @cached_property
-    def ticks(self) -> Ints:
-        """The times of the first store's period."""
-        return self.selections[0].results.ticks[self.selections[0].period]
+    @classmethod
+    def of(cls, first: Selection, others: Sequence[Selection]) -> "Joined":
+        """The selections on the targets that all of them have."""
+        names = pd.Index(first.results.coordinate("target")[first.targets])
+        in_all = np.all([names.isin(other.results.coordinate("target")[other.targets]) for other in others], axis=0)
+        fields = {name: getattr(first, name) for name in Selection.__dataclass_fields__}
+        return replace(cls(**fields), targets=first.targets[in_all], others=others)
 
     @cached_property
-    def edges(self) -> Ints:
-        """Where each store's rows begin and end."""
-        return np.cumsum([0, *(len(each.rows) for each in self.selections)])
+    def rows(self) -> pd.DataFrame:
+        """The rows of each store in turn. `store` numbers them."""
+        parts = [super().rows, *(other.rows for other in self.others)]
+        return pd.concat([part.assign(store=number) for number, part in enumerate(parts)], ignore_index=True)
 
-    def __iter__(self) -> Iterator[Shared]:
-        first = self.selections[0]
-        chunk = first.results.chunking.targets
-        size = max(1, 8 * VALUES_AT_ONCE // (int(self.edges[-1]) * len(self.ticks)))
-        size = size // chunk * chunk or size
-        for start in range(0, len(self.targets), size):
-            parts = [self._read(store, start, start + size) for store in range(len(self.selections))]
-            keys = reduce(np.intersect1d, (own for own, _ in parts))
-            kept = [values[:, np.intersect1d(keys, own, return_indices=True)[2]] for own, values in parts]
-            target, time = np.divmod(keys, len(self.ticks))
-            scores = np.concatenate([values[1:] for values in kept])
-            if first.scale == "relative":
-                unit = np.abs(np.bincount(target, scores[first.baseline]))[target] / np.bincount(target)[target]
-                scaled = (unit > 0) & np.isfinite(unit)
-                target, time, scores = target[scaled], time[scaled], scores[:, scaled] / unit[scaled]
-                kept = [values[:, scaled] for values in kept]
-            yield Shared(target, time, scores, np.array([values[0] for values in kept]))
+    @property
+    def baselines(self) -> Ints:
+        return super().baselines if self.rivals is None else self.rivals
 
-    def _read(self, store: int, start: int, stop: int) -> tuple[Ints, Floats]:
-        """The forecasts that count in one store: a number for each, and its outcome above its rows' scores."""
-        selection = self.selections[store]
-        indexes = np.array([self._indexes[store][name] for name in self.targets[start:stop]])
-        order, ticks = np.argsort(indexes), selection.results.ticks[selection.period]
-        scale = "natural" if selection.scale == "relative" else selection.scale
-        usable, keys, values = selection.included & np.isin(ticks, self.ticks), [], []
-        for cases in replace(selection, targets=indexes[order], scale=scale).cases():
-            scores = cases.scores[selection.shown]
-            counts = usable[cases.time] & ~np.isnan(scores[[selection.equal, selection.baseline]]).any(axis=0)
-            target = start + order[cases.batch][cases.target]
-            keys.append((target * len(self.ticks) + np.searchsorted(self.ticks, ticks[cases.time]))[counts])
-            values.append(np.vstack([cases.read_targets("outcome"), scores])[:, counts])
-        return np.concatenate(keys), np.hstack(values)
+    def cases(self) -> Iterator["JoinedCases"]:
+        return (JoinedCases(self, cases.batch) for cases in super().cases())
+
+
+@dataclass(frozen=True)
+class JoinedCases(Cases):
+    """The first store's forecasts of a run of targets, with what the other stores hold of them."""
+
+    selection: Joined
+
+    def of_others(self, read: Callable[[Cases], Any], rows: Callable[[Selection], int] = lambda _: 1) -> list[Floats]:
+        """What `read` gives (rows, F) in each other store, at these forecasts. NaN where one does not count there."""
+        results = self.selection.results
+        names = results.coordinate("target")[self.targets]
+        own = pd.MultiIndex.from_arrays([self.target, results.ticks[self.selection.period][self.time]])
+        found = []
+        for other in self.selection.others:
+            targets = np.array([other.results.index("target")[name] for name in names])
+            order = np.argsort(targets)
+            values = np.full((rows(other), len(own)), np.nan)
+            scale = "natural" if other.scale == "relative" else other.scale
+            for cases in replace(other, targets=targets[order], scale=scale).cases():
+                keys = order[cases.batch][cases.target], other.results.ticks[other.period][cases.time]
+                place = own.get_indexer(pd.MultiIndex.from_arrays(keys))
+                kept = cases.counts & (place >= 0)
+                values[:, place[kept]] = read(cases)[..., kept]
+            found.append(values)
+        return found
+
+    @cached_property
+    def row_scores(self) -> Floats:
+        others = self.of_others(lambda cases: cases.row_scores, lambda other: len(other.rows))
+        return np.concatenate([super().row_scores, *map(self._on_scale, others)])
+
+    @cached_property
+    def counts(self) -> Bools:
+        equal = (self.selection.rows["pool"] == "equal") & (self.selection.kinds == "pool")
+        return np.asarray(super().counts & ~np.isnan(self.row_scores[equal]).any(axis=0))
+
+    def awaited(self) -> Ints:
+        return np.asarray(np.nanmax(np.vstack([super().awaited(), *self.of_others(Cases.awaited)]), axis=0), np.int64)

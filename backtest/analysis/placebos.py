@@ -5,17 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.groups import Groups, group_by
+from backtest.analysis.groups import Groups, group_by, with_keys
 from backtest.analysis.selection import Names, Selection, partial_note, select
 from backtest.analysis.totals import Grouped, Totals, reduce
 from backtest.core.arrays import Floats, Ints
-from backtest.core.ties import comparable
 from backtest.errors import join_names, warn
 from backtest.store.results import ResultsLike
 
 TRENDING = 0.7  # a variable's correlation with time
 
-_TEST_COLUMNS = ["target", "pool", "method", "space", "gain", "placebos", "as_good", "p_value", "lookahead"]
+_TEST_COLUMNS = ["pool", "method", "space", "gain", "placebos", "as_good", "p_value", "lookahead"]
 
 
 def placebo_test(
@@ -28,7 +27,6 @@ def placebo_test(
     target: Names = None,
     metric: str | None = None,
     scale: str | None = None,
-    against: str | None = None,
 ) -> pd.DataFrame:
     """Test whether each space does better than its placebos.
 
@@ -36,7 +34,7 @@ def placebo_test(
     ----------
     results
         A store's path, or its Dataset.
-    by, start, end, baseline, target, metric, scale, against
+    by, start, end, baseline, target, metric, scale
         As for `leaderboard`.
 
     Returns
@@ -50,9 +48,7 @@ def placebo_test(
     >>> list(backtest.placebo_test(results, by="all"))[4:8]
     ['gain', 'placebos', 'as_good', 'p_value']
     """
-    selection = select(
-        results, start=start, end=end, baseline=baseline, target=target, metric=metric, scale=scale, against=against
-    )
+    selection = select(results, start=start, end=end, baseline=baseline, target=target, metric=metric, scale=scale)
     groups = group_by(selection, by)
     totals = reduce(selection, metrics=False, groups=groups)
     frame = placebo_table(totals, groups)
@@ -72,7 +68,6 @@ def placebo_gains(
     target: Names = None,
     metric: str | None = None,
     scale: str | None = None,
-    against: str | None = None,
 ) -> pd.DataFrame:
     """List every placebo's gain, which gives the distribution behind `placebo_test`.
 
@@ -80,7 +75,7 @@ def placebo_gains(
     ----------
     results
         A store's path, or its Dataset.
-    by, start, end, baseline, target, metric, scale, against
+    by, start, end, baseline, target, metric, scale
         As for `leaderboard`.
 
     Returns
@@ -93,19 +88,18 @@ def placebo_gains(
     >>> list(backtest.placebo_gains(results, by="all"))
     ['target', 'pool', 'placebo', 'gain']
     """
-    selection = select(
-        results, start=start, end=end, baseline=baseline, target=target, metric=metric, scale=scale, against=against
-    )
+    selection = select(results, start=start, end=end, baseline=baseline, target=target, metric=metric, scale=scale)
     groups = group_by(selection, by)
     totals = reduce(selection, metrics=False, groups=groups)
-    grouped, numbers = totals.by(groups), selection.results.coordinate("placebo")[totals.placebos]
+    grouped = totals.by(groups)
+    numbers = selection.results.coordinate("placebo")[totals.placebos]
     frames = []
     for row, columns, scores in _families(totals, grouped):
         group, placebo = np.nonzero(~np.isnan(scores))
         with np.errstate(invalid="ignore"):
             gain = scores[group, placebo] - grouped.sums["score"][group, selection.baseline]
         found = {"pool": selection.rows["pool"].iloc[row], "placebo": numbers[columns][placebo], "gain": gain}
-        frames.append(_with_keys(pd.DataFrame(found), grouped, group))
+        frames.append(with_keys(pd.DataFrame(found), grouped.keys.iloc[group]))
     return (
         pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["target", "pool", "placebo", "gain"])
     )
@@ -113,12 +107,11 @@ def placebo_gains(
 
 def placebo_counts(totals: Totals, grouped: Grouped) -> tuple[Ints, Ints, Floats]:
     """For each group and row (G, R): its placebos, those that did as well, and the p-value (NaN without placebos)."""
-    unit = totals.selection.unit(grouped.sums["score"])
-    score = comparable(grouped.sums["score"] / unit)
+    score = grouped.sums["shared_score"]
     placebos, as_good = np.zeros((2, *score.shape), np.int64)
     for row, _, scores in _families(totals, grouped):
         placebos[:, row] = (~np.isnan(scores)).sum(axis=1)
-        as_good[:, row] = (comparable(scores / unit) >= score[:, [row]]).sum(axis=1)
+        as_good[:, row] = (~np.isnan(scores) & ~totals.selection.exceeds(score[:, [row]], scores)).sum(axis=1)
     return placebos, as_good, np.where(placebos > 0, (1 + as_good) / (1 + placebos), np.nan)
 
 
@@ -129,7 +122,7 @@ def placebo_table(totals: Totals, groups: Groups | str = "all") -> pd.DataFrame:
     group, row = tested = np.nonzero(placebos)
     frame = totals.selection.rows.iloc[row].reset_index(drop=True).assign(gain=grouped.sums["gain"][tested])
     frame = frame.assign(placebos=placebos[tested], as_good=as_good[tested], p_value=p_value[tested])
-    frame = _with_keys(frame[_TEST_COLUMNS[1:]], grouped, group)
+    frame = with_keys(frame[_TEST_COLUMNS], grouped.keys.iloc[group])
     frame.attrs["metric"] = totals.selection.metric
     return frame
 
@@ -145,19 +138,13 @@ def trend_note(selection: Selection) -> str | None:
     trends = np.zeros(len(names), bool)
     for cases in selection.cases():
         trends |= (np.abs(_correlation_with_time(results.stored("z", cases.targets))) > TRENDING).any(axis=0)
-    if not (trending := [name for name in names[trends] if name in used]):
+    trending = [name for name in names[trends] if name in used]
+    if not trending:
         return None
     return (
         f"A trending variable weakens the placebo test, because a shifted trend still marks out the recent past: "
         f"{join_names(trending)}. Use its change, diff(x), in place of its level."
     )
-
-
-def _with_keys(frame: pd.DataFrame, grouped: Grouped, group: Ints) -> pd.DataFrame:
-    """The frame with `target` before it, and after it the other columns that it is grouped by."""
-    keys = grouped.keys.iloc[group].reset_index(drop=True)
-    others = keys.drop(columns="target").rename(columns=lambda name: f"by_{name}" if name in frame else name)
-    return pd.concat([keys["target"], frame, others], axis=1)
 
 
 def _families(totals: Totals, grouped: Grouped) -> Iterator[tuple[int, Ints, Floats]]:
@@ -182,5 +169,6 @@ def _correlation_with_time(z: Floats) -> Floats:
         return np.where(known, values - mean, 0.0)
 
     with np.errstate(invalid="ignore", divide="ignore"):
-        z, time = centred(z), centred(np.arange(z.shape[1], dtype=float)[:, None])
+        z = centred(z)
+        time = centred(np.arange(z.shape[1], dtype=float)[:, None])
         return np.asarray((z * time).sum(axis=1) / np.sqrt((z * z).sum(axis=1) * (time * time).sum(axis=1)))

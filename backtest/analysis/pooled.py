@@ -303,7 +303,7 @@ class Forecasts(Sequence[Forecast]):
         found = [item for item in self.items if item.target == key]
         if not found:
             raise InputError(f'There is no forecast of "{key}". {suggest(key, (item.target for item in self.items))}')
-        if len(pools := dict.fromkeys(item.pool for item in found)) > 1:
+        if len(pools := dict.fromkeys(item.pool for item in found if item.time == found[-1].time)) > 1:
             raise InputError(f'"{key}" has forecasts by {join_names(pools)}. Ask for one pool, or index by position.')
         return found[-1]
 

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from backtest.combine import get_combiner
-from backtest.core import times
+from backtest.core import ties, times
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.date_ranges import in_ranges
 from backtest.distributions import Kind
@@ -29,6 +29,8 @@ VALUES_AT_ONCE = 500_000
 _LEEWAY = 8  # a batch may be this many times larger, if that saves reading a chunk twice
 _LABELS = {LOG_SCORE: "log score", "pinball": "pinball loss", "brier": "Brier score"}
 _LABELS |= {name: name.upper() for name in ("wis", "crps", "mae", "mse", "rps")}
+_ROUNDING = 1e-12  # an error that is this share of the outcome, or less, is none
+_POWERS = {"pinball": 1, "wis": 1, "crps": 1, "mae": 1, "mse": 2, "brier": 2, "rps": 2}  # of an error, in each loss
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,9 @@ class Selection:
     baseline: int  # the row that gains are measured from
     metric: str = LOG_SCORE
     scale: str = "natural"
+    cut_to_baseline: bool = False  # only the baseline's forecasts count, as when a user names another than the study's
+    first_release: bool = False  # score against each outcome as it was first published
+    scaled_by: "Selection | None" = None  # of the same targets; its baseline and period give the relative scale
 
     @cached_property
     def rows(self) -> pd.DataFrame:
@@ -62,9 +67,20 @@ class Selection:
         return pd.concat([pools, experts], ignore_index=True)
 
     @cached_property
+    def kinds(self) -> NDArray[np.object_]:
+        """(R,) whether each row is a `pool`, a `benchmark` or an `expert`."""
+        method = self.rows["method"]
+        return np.asarray(method.where(method.isin(["benchmark", "expert"]), "pool"), object)
+
+    @cached_property
     def equal(self) -> int:
         """The row of the equal pool, whose scored times are the ones that count."""
         return int(np.flatnonzero(self.rows["pool"] == "equal")[0])
+
+    @property
+    def baselines(self) -> Ints:
+        """(R,) or (1,) the row that each row's gain is measured from."""
+        return np.array([self.baseline])
 
     @property
     def against(self) -> str:
@@ -109,17 +125,15 @@ class Selection:
         name = _LABELS.get(self.metric, self.metric)
         return {"log": f"{name} on the log scale", "relative": f"relative {name}"}.get(self.scale, name)
 
-    def unit(self, totals: Floats) -> Floats:
-        """For totals (..., R), what to divide them by (..., 1) so that ties do not depend on the outcomes' unit."""
-        if not self.is_loss:
-            return np.ones((*totals.shape[:-1], 1))
-        size = np.where(np.isfinite(totals), np.abs(totals), 0.0)
-        own, largest = size[..., [self.baseline]], size.max(axis=-1, keepdims=True)
-        return np.where(own > 0, own, np.where(largest > 0, largest, 1.0))
+    def exceeds(self, first: ArrayLike, second: ArrayLike) -> Bools:
+        """Whether the first scores are better than the second by more than rounding."""
+        return ties.exceeds(first, second, relative=self.is_loss)
 
     @cached_property
     def baseline_means(self) -> Floats:
         """(N,) what the relative scale divides each target's losses by."""
+        if self.scaled_by is not None:
+            return self.scaled_by.baseline_means
         return np.concatenate([cases.baseline_means for cases in self.cases()])
 
     @cached_property
@@ -136,7 +150,7 @@ class Selection:
         """The scores (targets, R, T) of a run of targets, in the metric and on the scale. Higher is better."""
         cases = Cases(self, batch)
         values = np.full((len(self.targets[batch]), len(self.rows), len(self.times)), np.nan)
-        values[cases.target, :, cases.time] = cases.scores[self.shown].T
+        values[cases.target, :, cases.time] = cases.row_scores.T
         return values
 
     @cached_property
@@ -147,16 +161,6 @@ class Selection:
     def batches(self, depth: int = 1) -> Iterator[slice]:
         """Runs of `targets` that can be held at once, with `depth` values for each row and time."""
         return _runs(self.targets, self.results.chunking.targets, len(self.rows) * self.results.size("time") * depth)
-
-    def read(self, variable: str, batch: slice) -> Floats:
-        """A stored variable that pools and experts both have, such as `score`: (targets, R, T)."""
-        values = np.full((len(self.targets[batch]), len(self.rows), len(self.times)), np.nan)
-        for run in self.runs(batch, self.pools):
-            values[:, run] = self.read_pools(variable, batch, self.pools[run])
-        if len(self.experts) and f"expert_{variable}" in self.results:
-            part = self.read_targets(f"expert_{variable}", batch)[:, :, self.experts]
-            values[:, len(self.pools) :] = part.transpose(0, 2, 1)
-        return values
 
     def runs(self, batch: slice, pools: Ints, depth: int = 1) -> Iterator[slice]:
         """Runs of the given pools that can be read at once for a batch."""
@@ -238,7 +242,17 @@ class Cases:
         for run in self.runs(pools):
             stored = results.stored(variable, targets, _span(pools[run]), times).transpose(1, 0, 2)
             values[run] = stored[pools[run] - pools[run][0]].reshape(len(pools[run]), -1).take(flat, axis=1)
-        return values
+        return self._with_misses(values, pools) if variable == "score" else values
+
+    def _with_misses(self, scores: Floats, pools: Ints) -> Floats:
+        """An outcome that all a pool's experts ruled out has no stored log score. It is -inf if any other did not."""
+        results, experts = self.selection.results, self._expert_log_scores
+        unscored = np.isnan(scores) & np.isneginf(experts).any(axis=0) & np.isfinite(experts).any(axis=0)
+        for row in np.flatnonzero(unscored.any(axis=1)):
+            names = results.recipe(pools[row])["options"]["experts"] or results.coordinate("expert")
+            members = np.isin(results.coordinate("expert"), names) & ~results.coordinate("benchmark")
+            scores[row, unscored[row] & np.isneginf(experts[members]).any(axis=0)] = -np.inf
+        return scores
 
     def runs(self, pools: Ints) -> Iterator[slice]:
         """Runs of the given pools that can be read at once."""
@@ -285,23 +299,48 @@ class Cases:
         """(P + K, F) the scores of the pools and of all the experts, in the metric and on the scale."""
         return self._on_scale(self._unscaled)
 
+    @cached_property
+    def row_scores(self) -> Floats:
+        """(R, F) those of the selection's rows."""
+        return self.scores[self.selection.shown]
+
+    @cached_property
+    def counts(self) -> Bools:
+        """(F,) the forecasts that are summed: those that the equal pool scored, at times that are not excluded."""
+        selection = self.selection
+        required = [selection.equal, selection.baseline] if selection.cut_to_baseline else [selection.equal]
+        return np.asarray(~np.isnan(self.row_scores[required]).any(axis=0) & selection.included[self.time])
+
+    def awaited(self) -> Ints:
+        """(F,) how many of the target's earlier forecasts still awaited their outcome when each was made."""
+        return np.asarray(np.maximum(self.read_targets("known_order") - self.read_targets("n_history"), 0))
+
     def placebo_scores(self, pools: Ints) -> Floats:
         """(pools, F) the same for some placebos."""
         stored = self._stored(placebos=True)
         scores = (
             self._computed(pools, experts=False) if stored is None else stored[1] * self.read_pools(stored[0], pools)
         )
-        return self._on_scale(scores)
+        return self._on_scale(self._without_rounding(scores, self._unscaled))
 
     @cached_property
     def baseline_means(self) -> Floats:
-        """What the relative scale divides each target's losses by: the baseline's mean loss. NaN if that is 0."""
-        selection, count = self.selection, len(self.targets)
+        """What the relative scale divides each target's losses by."""
+        selection = self.selection
+        if selection.scaled_by is not None:
+            return selection.baseline_means[self.batch]
         baseline, equal = self._unscaled[selection.shown[[selection.baseline, selection.equal]]]
-        counts = ~np.isnan(baseline) & ~np.isnan(equal) & selection.included[self.time]
-        n = np.bincount(self.target[counts], minlength=count)
-        mean = np.abs(np.bincount(self.target[counts], baseline[counts], count)) / np.maximum(n, 1)
-        return np.where(n == 0, 1.0, np.where((mean > 0) & np.isfinite(mean), mean, np.nan))
+        return self.relative_units(baseline, equal, selection.included[self.time])
+
+    def relative_units(self, baseline: Floats, equal: Floats, wanted: Bools) -> Floats:
+        """Each target's mean loss of the baseline on some forecasts, or of equal if it made none. NaN for 0."""
+        units = np.ones(len(self.targets))
+        for scores in (equal, baseline):
+            counts = wanted & ~np.isnan(equal) & ~np.isnan(scores)
+            n = np.bincount(self.target[counts], minlength=len(units))
+            total = np.bincount(self.target[counts], scores[counts], len(units))
+            units = np.where(n > 0, np.abs(total) / np.maximum(n, 1), units)
+        return np.where((units > 0) & np.isfinite(units), units, np.nan)
 
     def _on_scale(self, scores: Floats) -> Floats:
         return scores / self.baseline_means[self.target] if self.selection.scale == "relative" else scores
@@ -309,13 +348,31 @@ class Cases:
     @cached_property
     def _unscaled(self) -> Floats:
         stored = self._stored(placebos=False)
-        return (
+        scores = (
             self._computed(self.selection.pools, experts=True) if stored is None else stored[1] * self.read(stored[0])
         )
+        return self._without_rounding(scores, scores)
+
+    def _without_rounding(self, scores: Floats, everyone: Floats) -> Floats:
+        """Scores in which a loss that is zero but for rounding is zero. `everyone` has the pools' and the experts'."""
+        selection = self.selection
+        if selection.metric not in _POWERS:
+            return scores
+        outcome = np.abs(self.read_targets("outcome"))
+        if selection.metric in ("brier", "rps"):
+            size = np.ones(len(outcome))
+        elif selection.scale == "log":
+            size = 1 + np.log1p(outcome)
+        else:  # errors that cancel leave a remainder even at an outcome of 0
+            least = np.fmin.reduce(np.abs(everyone[len(selection.pools) :]), initial=np.inf)
+            size = np.fmax(outcome, np.nan_to_num(least, posinf=0.0) ** (1 / _POWERS[selection.metric]))
+        return np.where(np.abs(scores) <= (_ROUNDING * size) ** _POWERS[selection.metric], 0.0, scores)
 
     def _stored(self, *, placebos: bool) -> tuple[str, float] | None:
         """The variable that holds the metric, if any does, and the factor that turns it into a score."""
         selection, evaluation = self.selection, self.selection.results.attrs["evaluation"]
+        if selection.first_release:
+            return None
         if not selection.is_loss:
             return "score", 1.0
         if (selection.metric, selection.scale == "log") == (evaluation["metric"], evaluation["scale"] == "log"):
@@ -332,7 +389,8 @@ class Cases:
         for index in np.unique(self.target).tolist():
             target, own = int(self.targets[index]), slice(*edges[index : index + 2])
             batch = results.target(target)
-            rows, scores = np.searchsorted(batch.times, ticks[self.time[own]]), Scores(batch, selection.objective)
+            rows = np.searchsorted(batch.times, ticks[self.time[own]])
+            scores = Scores(batch, selection.objective, first_release=selection.first_release)
             if selection.scale == "log":
                 _check_logarithms(selection, batch.name, batch.outcome[rows], self.time[own])
             for row, pool in enumerate(pools.tolist()):
@@ -353,18 +411,16 @@ def select(
     target: Names = None,
     metric: str | None = None,
     scale: str | None = None,
-    against: str | None = None,
 ) -> Selection:
-    """Check what a user asked for against the store. A bound, metric or scale that is not given is the study's own."""
+    """Check what a user asked for against the store. Whatever is not given is the study's own."""
     stored = Results.of(results)
     pools = np.flatnonzero(stored.coordinate("placebo") == 0)
     pool_names, expert_names = stored.coordinate("pool")[pools].tolist(), stored.coordinate("expert").tolist()
     if "equal" not in pool_names:
         raise InputError('These results have no "equal" pool, whose times are the ones that count. Keep it in.')
-    if None not in (baseline, against) and baseline != against:
-        raise InputError(f'baseline is "{baseline}" and its older name, against, is "{against}". Give only baseline.')
     shown = stored.coordinate("benchmark") | experts
-    name = next(name for name in (baseline, against, "equal") if name is not None)
+    own = study_baseline(stored)
+    name = own if baseline is None else baseline
     if name in pool_names:
         row = pool_names.index(name)
     elif name in expert_names:
@@ -373,9 +429,14 @@ def select(
     else:
         row = _only_pool_named(name, stored.coordinate("name")[pools], pool_names, expert_names)
     targets, period = _finished_targets(stored, target), _period(stored, start, end)
-    return Selection(
-        stored, targets, pools, np.flatnonzero(shown), period, row, *_metric(stored, targets, metric, scale)
-    )
+    metric, scale = _metric(stored, targets, metric, scale)
+    return Selection(stored, targets, pools, np.flatnonzero(shown), period, row, metric, scale, name != own)
+
+
+def study_baseline(results: Results) -> str:
+    """The study's own baseline, or `equal` in a Dataset from which that one was dropped."""
+    name = results.attrs["evaluation"]["baseline"]
+    return str(name) if any(name in results.index(axis) for axis in ("pool", "name", "expert")) else "equal"
 
 
 def metrics_of(results: ResultsLike, targets: Ints | None = None) -> tuple[str, ...]:

@@ -1,9 +1,9 @@
-"""Reduces a store's scores, in one pass, to totals for each target and to series for each group."""
+"""Sums a store's scores, in one pass, to totals for each target and to series over time for each group."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,18 +13,24 @@ from numpy.typing import NDArray
 
 from backtest.analysis.groups import Groups, group_by
 from backtest.analysis.selection import Cases, Selection
-from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.core.progress import progress
-from backtest.core.ties import comparable
+from backtest.core.ties import tolerance
 from backtest.distributions.levels import RIVALS
 from backtest.errors import BacktestError, InputError, join_names
 from backtest.store.results import Results
 
 MEANS = ("crps", "wis", "cover50", "cover90")
+_SERIES = ("n", "score", "shared", "gain")
 
-# Sums by name, each (..., R): `n`, `score` and `gain`, and `placebo` (..., S). Unless only those were asked for, also
-# `ruled_out`, the baseline's score on the row's forecasts (`baseline`) and its WIS (`baseline_wis`), each of `MEANS`
-# (NaN if a term is unknown), and the count of their terms (`measured`).
+# Sums by name, each (..., R).
+#   n, score               over a row's own forecasts
+#   shared, gain           over those that the baseline made too; so are shared_score and baseline_score
+#   placebo                (..., S) the placebos' scores on the baseline's forecasts
+# With `metrics`, also:
+#   ruled_out              the outcomes to which no pooled expert gave any density
+#   measured               the count of the terms in each of `MEANS`, which is NaN if a term is unknown
+#   shared_wis, baseline_wis
 Sums: TypeAlias = dict[str, NDArray[Any]]
 
 
@@ -34,28 +40,14 @@ class NothingScoredError(InputError):
 
 @dataclass(frozen=True)
 class ScoreSeries:
-    """R rows' scores at each of some times, summed over targets."""
+    """R rows' sums over targets (R, T) at each of some times. They are 0 where a row has no forecast."""
 
     times: Ints  # (T,) indexes in the period
-    score: Floats  # (R, T) 0 where the row has none
-    gain: Floats  # (R, T) minus the baseline's on the same forecasts
-    n: Ints  # (R, T) the forecasts summed
     horizon: int  # how many neighbouring forecasts overlap, at the most among these targets
-    skipped: Ints | None = None  # (T,) how many earlier times were scored, but are excluded or lie in another regime
-
-    def __add__(self, other: "ScoreSeries") -> "ScoreSeries":
-        both = (np.hstack([getattr(self, name), getattr(other, name)]) for name in ("times", "score", "gain", "n"))
-        return ScoreSeries(*_sum_by(*both), max(self.horizon, other.horizon))  # type: ignore[call-arg, arg-type]
-
-    def positions(self, times: Bools) -> Ints | None:
-        """The places in time of some of the times, for the tests. None if nothing between them was left out."""
-        return None if self.skipped is None or not times.any() else np.arange(times.sum()) + self.skipped[times]
-
-    def unit(self, selection: Selection) -> float:
-        """The size of one time's score, to which rounding is relative."""
-        with np.errstate(invalid="ignore"):
-            total = float(selection.unit(self.score.sum(axis=1))[0])
-        return total / max(1, int(np.count_nonzero(self.n[selection.baseline]))) if selection.is_loss else 1.0
+    n: Floats
+    score: Floats
+    shared: Floats
+    gain: Floats
 
 
 @dataclass(frozen=True)
@@ -69,12 +61,12 @@ class Grouped:
 
     def add(self, values: NDArray[Any]) -> NDArray[Any]:
         """Sum the values (pieces, R) of each group."""
-        return _sum_by(self.of_piece, values.T)[1].T
+        return sum_by(self.of_piece, values.T)[1].T
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over the forecasts that count: those that the equal pool and the baseline both scored."""
+    """The sums over the forecasts that count."""
 
     selection: Selection
     pieces: Sums  # a piece is a target, or the part of its times that lies in one group
@@ -82,44 +74,41 @@ class Totals:
     piece_part: Ints
     placebos: Ints  # (S,) indexes in the store
     overall: ScoreSeries  # at all the period's times
-    uncovered: int  # the forecasts that pools scored and the baseline did not
+    cut: int  # the forecasts that pools scored, but that do not count because the baseline lacks them
     unscaled: list[str]  # the targets that have no relative scale
-    expert_n: Ints  # (K,) for all the store's experts, listed or not
-    expert_lead: Floats  # (K, P) an expert's score minus a pool's, on the expert's forecasts
-    pairwise: dict[int, Floats]  # (R,) by the code of a group
-
-    def _by_target(self, name: str) -> NDArray[Any]:
-        sums = np.zeros((len(self.selection.targets), len(self.selection.rows)), self.pieces[name].dtype)
-        targets, values = _sum_by(self.piece_target, self.pieces[name].T)
-        sums[targets] = values.T
-        return sums
+    # (3, P, K) for each pool and each of the store's experts, on the forecasts that both made:
+    # their number, the pool's score and the expert's.
+    head_to_head: Floats
+    pairwise: pd.DataFrame  # a row for each group's code, and a column for each of the selection's rows
 
     @cached_property
-    def n(self) -> Ints:
-        """(N, R) each target's count of forecasts."""
-        return self._by_target("n")
+    def by_target(self) -> Sums:
+        """The sums (N, R) of each target."""
+        grouped = self.by("target")
+        every = np.arange(len(self.selection.targets))
+        return {name: _sum_into(every, grouped.codes, values.T) for name, values in grouped.sums.items()}
 
     @cached_property
-    def score(self) -> Floats:
-        """(N, R) each target's total. Higher is better."""
-        return self._by_target("score")
+    def total(self) -> Sums:
+        """The sums (R,) over all targets."""
+        return {name: values[0] for name, values in self.by("all").sums.items()}
 
     @cached_property
-    def gain(self) -> Floats:
-        """(N, R) each target's total minus the baseline's on the same forecasts."""
-        return self._by_target("gain")
-
-    @cached_property
-    def unit(self) -> float:
-        """What to divide a total over all targets by, before it is rounded to find ties."""
-        with np.errstate(invalid="ignore"):
-            return float(self.selection.unit(self.score.sum(axis=0))[0])
+    def scored_targets(self) -> NDArray[np.object_]:
+        """The names of the targets that have a forecast which counts."""
+        selection = self.selection
+        return selection.results.coordinate("target")[selection.targets[self.by_target["n"][:, selection.equal] > 0]]
 
     def by(self, groups: Groups | str) -> Grouped:
-        """The sums of each group. Groups that split times must be those that `reduce` was given."""
+        """The sums of each group. Groups that split times must be those that `reduce` was given.
+
+        A gain is 0 if it is so but for rounding, and NaN for a row that shares no forecast with the baseline.
+        """
         groups = group_by(self.selection, groups) if isinstance(groups, str) else groups
         codes, of_piece = np.unique(groups.codes(self.piece_target, self.piece_part), return_inverse=True)
-        sums = {name: _sum_by(of_piece, values.T)[1].T for name, values in self.pieces.items()}
+        sums = {name: sum_by(of_piece, values.T)[1].T for name, values in self.pieces.items()}
+        is_rounding = np.abs(sums["gain"]) <= tolerance(sums["shared_score"], relative=self.selection.is_loss)
+        sums["gain"] = np.select([sums["shared"] == 0, is_rounding], [np.nan, 0.0], sums["gain"])
         return Grouped(codes, groups.keys(codes), sums, of_piece)
 
 
@@ -132,74 +121,218 @@ def reduce(
     visit: Callable[[int, ScoreSeries], None] | None = None,
 ) -> Totals:
     """Read the selection once. `visit` is given each group's code and series as soon as its last target is read."""
-    results, baseline, n_pools = selection.results, selection.baseline, len(selection.pools)
+    results = selection.results
     _require_pooled_experts(results)
     groups = groups or group_by(selection, "all")
     shifted = np.flatnonzero((results.coordinate("placebo") > 0) & placebos)
-    series, pairs = _SeriesCollector(selection, groups, visit), _PairCollector(selection, groups)
-    expert_n, expert_lead = np.zeros(results.size("expert"), np.int64), np.zeros((results.size("expert"), n_pools))
-    pieces: dict[str, list[NDArray[Any]]] = defaultdict(list)
-    piece_codes, uncovered, unscaled = [], 0, []
+    series = _Series(selection, groups, visit)
+    pairwise = _Pairwise(selection, groups)
+    head_to_head = np.zeros((3, len(selection.pools), results.size("expert")))
+    pieces = defaultdict(list)
+    cut = 0
+    unscaled = []
 
     with progress("Ranking targets", len(selection.targets)) as advance, np.errstate(invalid="ignore"):
         for cases in selection.cases():
-            scores, included = cases.scores[selection.shown], selection.included[cases.time]
-            pooled = ~np.isnan(scores[selection.equal])
-            scored = pooled & ~np.isnan(scores[baseline])
-            counts = scored & included
-            uncovered += int((pooled & included).sum() - counts.sum())
-            known = counts & ~np.isnan(scores)
-            terms = {"n": known, "score": np.where(known, scores, 0.0)}
-            terms["gain"] = np.where(known, scores - scores[baseline], 0.0)  # -inf minus -inf is no gain, but NaN
-            terms["gain"][baseline] = 0.0
-            if metrics:
-                terms |= _measures(cases, known, scores)
-
-            target, part = cases.batch.start + cases.target, groups.parts(cases)
-            code = target * groups.n_parts + part
-            # A target is listed even if nothing of it counts, and a part of its times is not.
-            codes = np.unique(code[counts]) if groups.splits else np.arange(cases.batch.start, cases.batch.stop)
-            if groups.splits and metrics:
-                codes = np.union1d(codes, code[terms["ruled_out"][baseline]])
-            piece_codes.append(codes)
-            for name, values in terms.items():
-                pieces[name].append(_sum_into(codes, code, values))
-            runs = (np.where(counts, cases.placebo_scores(shifted[run]), 0.0) for run in cases.runs(shifted))
-            pieces["placebo"].append(np.hstack([np.empty((len(codes), 0)), *(_sum_into(codes, code, r) for r in runs)]))
-
-            made = counts & ~np.isnan(cases.scores[n_pools:])
-            expert_n += made.sum(axis=1)
-            expert_lead += cases.scores[n_pools:].sum(axis=1, where=made)[:, None]
-            expert_lead -= _sums_where(scores[:n_pools], made, gap=np.nan).T
-            series.add(cases, groups.codes(target, part), scored, terms)
+            terms = _terms(cases, metrics=metrics)
+            target = cases.batch.start + cases.target
+            part = groups.parts(cases)
+            for name, sums in _piece_sums(cases, groups, target * groups.n_parts + part, terms, shifted).items():
+                pieces[name].append(sums)
+            series.add(cases, groups.codes(target, part), terms)
             if metrics and (selection.is_loss or "wis" in results):
-                losses = -cases.scores if selection.is_loss else cases.read("wis")
-                pairs.add(cases, groups.codes(target, part), losses)
+                pairwise.add(cases, groups.codes(target, part))
+            pools, experts = np.split(cases.scores[:, cases.counts], [len(selection.pools)])
+            for expert, scores in enumerate(experts):
+                head_to_head[..., expert] += _on_shared(pools, scores)[1].sum(axis=-1)
+            scored = ~np.isnan(cases.row_scores[selection.equal]) & selection.included[cases.time]
+            cut += int(scored.sum() - cases.counts.sum())
             if selection.scale == "relative":
                 unscaled += results.coordinate("target")[cases.targets[np.isnan(cases.baseline_means)]].tolist()
             advance(len(cases.targets))
 
-    overall = series.overall()
+    overall = series.finish()
     if not overall.n.any():
-        raise _nothing_scored(selection, uncovered, unscaled)
-    piece_target, piece_part = np.divmod(np.concatenate(piece_codes), groups.n_parts)
-    sums = {name: np.concatenate(parts) for name, parts in pieces.items()}
+        raise _nothing_scored(selection, cut, unscaled)
+    joined = {name: np.concatenate(parts) for name, parts in pieces.items()}
+    piece_target, piece_part = np.divmod(joined.pop("code"), groups.n_parts)
     return Totals(
-        selection, sums, piece_target, piece_part, shifted, overall, uncovered, unscaled, expert_n, expert_lead,
-        pairs.skill,
-    )  # fmt: skip
+        selection, joined, piece_target, piece_part, shifted, overall, cut, unscaled, head_to_head, pairwise.finish()
+    )
 
 
-def ranks(scores: Floats, ranked: Bools) -> Floats:
-    """Ranks along each row of (G, R): 1 for the highest, shared by ties (1, 1, 3), NaN where not `ranked`."""
-    values = np.where(ranked, -comparable(scores), np.nan)
-    order = np.argsort(values, axis=1)  # NaN sorts last
-    ordered = np.take_along_axis(values, order, axis=1)
-    first = np.ones(values.shape, bool)
-    first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    found = np.empty(values.shape)
-    np.put_along_axis(found, order, np.maximum.accumulate(first * np.arange(1, values.shape[1] + 1), axis=1), axis=1)
-    return np.where(ranked, found, np.nan)
+def sum_by(codes: Ints, values: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
+    """The distinct codes (F,) in order, and the sums of the values (..., F) that share a code."""
+    order = slice(None) if (np.diff(codes) >= 0).all() else np.argsort(codes, kind="stable")
+    starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
+    with np.errstate(invalid="ignore"):
+        return codes[order][starts], np.add.reduceat(values[..., order], starts, axis=-1)
+
+
+def _sum_into(wanted: Ints, codes: Ints, values: NDArray[Any]) -> NDArray[Any]:
+    """(wanted, R) the sums of values (R, F) for some sorted codes."""
+    distinct, sums = sum_by(codes, values)
+    table = np.zeros((len(wanted), len(values)), sums.dtype)
+    _, rows, columns = np.intersect1d(wanted, distinct, assume_unique=True, return_indices=True)
+    table[rows] = sums.T[columns]
+    return table
+
+
+def _terms(cases: Cases, *, metrics: bool) -> Sums:
+    """What each forecast adds (R, F) to each of the sums."""
+    selection = cases.selection
+    scores = cases.row_scores
+    baseline = scores[selection.baselines]
+    known = cases.counts & ~np.isnan(scores)
+    shared = known & ~np.isnan(baseline)
+    is_baseline = (np.arange(len(scores)) == selection.baselines)[:, None]
+    terms: Sums = {
+        "n": known,
+        "score": np.where(known, scores, 0.0),
+        "shared": shared,
+        "shared_score": np.where(shared, scores, 0.0),
+        "baseline_score": np.where(shared, baseline, 0.0),
+        "gain": np.where(shared & ~is_baseline, scores - baseline, 0.0),  # NaN where both are -inf
+    }
+    if not metrics:
+        return terms
+
+    ruled_out = cases.ruled_out() & selection.included[cases.time]
+    if selection.cut_to_baseline:
+        ruled_out &= ruled_out[selection.baseline]
+    # An outcome that everybody ruled out has no log score, but it is a miss in every other column.
+    measured = known if selection.is_loss else known | ruled_out
+    terms |= {"ruled_out": ruled_out, "measured": measured}
+    for name in MEANS:
+        if name in selection.results:
+            terms[name] = np.where(measured, cases.read(name)[selection.shown], 0.0)
+    if "wis" in terms:
+        terms["shared_wis"] = np.where(measured[selection.baseline], terms["wis"], 0.0)
+        terms["baseline_wis"] = np.where(measured, terms["wis"][selection.baseline], 0.0)
+    return terms
+
+
+def _piece_sums(cases: Cases, groups: Groups, piece: Ints, terms: Sums, placebos: Ints) -> Sums:
+    """The sums of a run of targets, with each piece's `code`."""
+    # A target is listed even if nothing of it counts, and a part of its times is not.
+    codes = np.arange(cases.batch.start, cases.batch.stop)
+    if groups.splits:
+        codes = np.unique(piece[terms.get("measured", terms["n"])[cases.selection.equal]])
+    sums = {name: _sum_into(codes, piece, values) for name, values in terms.items()}
+    sums["placebo"] = np.empty((len(codes), len(placebos)))
+    for run in cases.runs(placebos):
+        scores = np.where(terms["n"][cases.selection.baseline], cases.placebo_scores(placebos[run]), 0.0)
+        sums["placebo"][:, run] = _sum_into(codes, piece, scores)
+    return sums | {"code": codes}
+
+
+def _on_shared(scores: Floats, rival: Floats) -> tuple[Ints, Floats]:
+    """A rival's forecasts, and on each (3, R, forecasts): whether a row made it, the row's score and the rival's."""
+    made = np.flatnonzero(~np.isnan(rival))
+    terms = np.empty((3, len(scores), len(made)))
+    terms[0] = 1.0
+    terms[1] = scores.take(made, axis=1)
+    terms[2] = rival[made]
+    np.copyto(terms, 0.0, where=np.isnan(terms[1]))
+    return made, terms
+
+
+class _OpenSums:
+    """Sums for each group and each of `width` items, held only while some of the group's targets are still to come."""
+
+    def __init__(self, groups: Groups, width: int) -> None:
+        self._width = width
+        self._per_target = width * groups.n_parts
+        self._last = np.zeros(groups.of_target.max() + 1, np.int64)
+        self._last[groups.of_target] = np.arange(len(groups.of_target))
+        self._open: list[tuple[Ints, Floats]] = []
+
+    def add(self, codes: Ints, items: Ints | int, values: Floats) -> None:
+        self._open.append(sum_by(codes * self._width + items, values))
+
+    def pop_finished(self, cases: Cases) -> tuple[Ints, Ints, Floats]:
+        """The codes, items and sums of the groups that end within this run of targets."""
+        keys, sums = zip(*self._open, strict=True)
+        key, total = sum_by(np.concatenate(keys), np.concatenate(sums, axis=-1))
+        finished = self._last[key // self._per_target] < cases.batch.stop
+        self._open = [(key[~finished], total[..., ~finished])]
+        codes, items = np.divmod(key[finished], self._width)
+        return codes, items, total[..., finished]
+
+
+class _Series:
+    """Sums scores by time: over all targets, and for each group if there is a visitor."""
+
+    def __init__(self, selection: Selection, groups: Groups, visit: Callable[[int, ScoreSeries], None] | None) -> None:
+        self._groups = groups
+        self._visit = visit
+        self._overall = np.zeros((len(_SERIES), len(selection.rows), len(selection.times)))
+        self._open = _OpenSums(groups, len(selection.times))
+        self._horizons = np.ones(groups.of_target.max() + 1, np.int64)  # of each group of targets
+
+    def add(self, cases: Cases, codes: Ints, terms: Sums) -> None:
+        np.maximum.at(self._horizons, self._groups.of_target[cases.batch], _horizons(cases))
+        for total, name in zip(self._overall, _SERIES, strict=True):
+            times, sums = sum_by(cases.time, terms[name])
+            total[:, times] += sums
+        if self._visit is None or not self._groups.names:
+            return
+        values = np.array([terms[name][:, cases.counts] for name in _SERIES], float)
+        self._open.add(codes[cases.counts], cases.time[cases.counts], values)
+        codes, times, sums = self._open.pop_finished(cases)
+        for code in np.unique(codes).tolist():
+            own = slice(*np.searchsorted(codes, [code, code + 1]))
+            horizon = int(self._horizons[code // self._groups.n_parts])
+            self._visit(code, ScoreSeries(times[own], horizon, *sums[..., own]))
+
+    def finish(self) -> ScoreSeries:
+        overall = ScoreSeries(np.arange(self._overall.shape[-1]), int(self._horizons.max()), *self._overall)
+        if self._visit is not None and not self._groups.names:
+            self._visit(0, overall)
+        return overall
+
+
+def _horizons(cases: Cases) -> Ints:
+    """One more than the number of earlier forecasts still awaiting their outcome, for each target's median forecast.
+
+    Taken from the histories, so that it grows with a release lag as it does with the horizon.
+    """
+    awaited = cases.awaited()[cases.counts]
+    target = cases.target[cases.counts]
+    n = np.bincount(target, minlength=len(cases.targets))
+    ordered = np.r_[awaited[np.lexsort((awaited, target))], 0]
+    return np.where(n > 0, ordered[np.cumsum(n) - n + n // 2], 0) + 1
+
+
+class _Pairwise:
+    """The hubs' pairwise relative skill (Cramer et al. 2022), from sums over the forecasts that two rows both made."""
+
+    def __init__(self, selection: Selection, groups: Groups) -> None:
+        coordinate = selection.results.coordinate
+        is_ours = coordinate("benchmark") & np.isin(coordinate("expert"), RIVALS)
+        self._rivals = len(selection.pools) + np.flatnonzero(~is_ours)
+        self._open = _OpenSums(groups, len(self._rivals))
+        self._skill = [pd.DataFrame(np.empty((0, len(selection.rows))))]
+
+    def add(self, cases: Cases, codes: Ints) -> None:
+        selection = cases.selection
+        included = selection.included[cases.time]
+        losses = (-cases.scores if selection.is_loss else cases.read("wis"))[:, included]
+        shown = losses[selection.shown]
+        codes = codes[included]
+        for item, rival in enumerate(self._rivals):
+            made, terms = _on_shared(shown, losses[rival])
+            self._open.add(codes[made], item, terms)
+        codes, _, (count, own, other) = self._open.pop_finished(cases)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            logs = np.where(own == other, 0.0, np.log(own / other))
+            codes, (total, rivals) = sum_by(codes, np.array([logs, count > 0]))
+            skill = np.exp(total / rivals)
+            skill /= skill[selection.baseline]
+        self._skill.append(pd.DataFrame(np.where(np.isfinite(skill), skill, np.nan).T, codes))
+
+    def finish(self) -> pd.DataFrame:
+        return pd.concat(self._skill)
 
 
 def _require_pooled_experts(results: Results) -> None:
@@ -215,173 +348,13 @@ def _require_pooled_experts(results: Results) -> None:
         )
 
 
-def _nothing_scored(selection: Selection, uncovered: int, unscaled: list[str]) -> NothingScoredError:
+def _nothing_scored(selection: Selection, cut: int, unscaled: list[str]) -> NothingScoredError:
     period = f"from {selection.times[0]} to {selection.times[-1]}"
     if unscaled:
         return NothingScoredError(
             f'There is no relative scale {period}, because the mean loss of "{selection.against}" is 0 or infinite. '
             "Choose another baseline or scale."
         )
-    who = f'"{selection.against}" has no score' if uncovered else "No forecast has a score"
+    who = f'"{selection.against}" has no score' if cut else "No forecast has a score"
     excluded = "" if selection.included.all() else ", outside the periods that the study excludes"
     return NothingScoredError(f"{who} {period}{excluded}. Choose another period with --from and --to.")
-
-
-def _measures(cases: Cases, known: Bools, scores: Floats) -> Sums:
-    """The terms (R, F) of the columns beside the score. A forecast that was ruled out counts in all of them."""
-    selection = cases.selection
-    ruled_out = cases.ruled_out() & selection.included[cases.time]
-    ruled_out &= ruled_out[selection.baseline]
-    measured = known if selection.is_loss else known | ruled_out
-    terms: Sums = {"ruled_out": ruled_out, "measured": measured}
-    if selection.is_loss:
-        terms["baseline"] = np.where(known, scores[selection.baseline], 0.0)
-    for name in MEANS:
-        if name in selection.results:
-            values = cases.read(name)[selection.shown]
-            terms[name] = np.where(measured, values, 0.0)
-            if name == "wis":
-                terms["baseline_wis"] = np.where(measured, values[selection.baseline], 0.0)
-    return terms
-
-
-def _sum_by(codes: Ints, *arrays: NDArray[Any]) -> tuple[NDArray[Any], ...]:
-    """The distinct codes (F,) in order, and for each array (R, F) the sums of the columns that share a code."""
-    order = slice(None) if (np.diff(codes) >= 0).all() else np.argsort(codes, kind="stable")
-    distinct, starts = np.unique(codes[order], return_index=True)
-    with np.errstate(invalid="ignore"):
-        return distinct, *(np.add.reduceat(values[:, order], starts, axis=1) for values in arrays)
-
-
-def _sum_into(wanted: Ints, codes: Ints, values: NDArray[Any]) -> NDArray[Any]:
-    """(wanted, R) the sums of values (R, F) for some sorted codes."""
-    distinct, sums = _sum_by(codes, values)
-    table = np.zeros((len(wanted), len(values)), sums.dtype)
-    _, rows, columns = np.intersect1d(wanted, distinct, assume_unique=True, return_indices=True)
-    table[rows] = sums.T[columns]
-    return table
-
-
-def _sums_where(values: Floats, masks: Bools, gap: float = 0.0) -> Floats:
-    """(R, K) each row of values (R, F) summed over each of the masks (K, F). A NaN counts as `gap`."""
-    weights, finite = masks.T.astype(float), np.isfinite(values)
-    sums = np.where(finite, values, 0.0) @ weights
-    # In a product, 0 times infinity would spoil the sums that leave the value out.
-    odd = np.flatnonzero(~finite.all(axis=0) & masks.any(axis=0))
-    for test, value in ((np.isposinf, np.inf), (np.isneginf, -np.inf), (np.isnan, gap)):
-        if value != 0 and (found := test(values[:, odd])).any():
-            sums += np.where(found @ weights[odd] > 0, value, 0.0)
-    return np.asarray(sums)
-
-
-def _members(codes: Ints, kept: Bools) -> Iterator[tuple[int, Ints]]:
-    """Each code among the kept forecasts, with their indexes."""
-    order = np.flatnonzero(kept)[np.argsort(codes[kept], kind="stable")]
-    distinct, starts = np.unique(codes[order], return_index=True)
-    return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
-
-
-def _horizons(cases: Cases, counts: Bools) -> Ints:
-    """One more than the number of earlier forecasts still awaiting their outcome, for each target's median forecast.
-
-    Taken from the histories, so that it grows with a release lag as it does with the horizon.
-    """
-    awaited = np.maximum(cases.read_targets("known_order") - cases.read_targets("n_history"), 0)[counts]
-    n = np.bincount(cases.target[counts], minlength=len(cases.targets))
-    ordered = np.r_[awaited[np.lexsort((awaited, cases.target[counts]))], 0]
-    return np.where(n > 0, ordered[np.cumsum(n) - n + n // 2], 0) + 1
-
-
-class _Collector:
-    """Holds something of a group only while some of its targets are still to come."""
-
-    def __init__(self, selection: Selection, groups: Groups) -> None:
-        self.selection, self.groups = selection, groups
-        self._last = np.zeros(groups.of_target.max() + 1, np.int64)
-        self._last[groups.of_target] = np.arange(len(groups.of_target))
-        self.open: dict[int, Any] = {}
-
-    def is_finished(self, code: int, cases: Cases) -> bool:
-        return bool(self._last[code // self.groups.n_parts] < cases.batch.stop)
-
-    def finished(self, cases: Cases) -> Iterator[tuple[int, Any]]:
-        return ((code, self.open.pop(code)) for code in list(self.open) if self.is_finished(code, cases))
-
-
-class _SeriesCollector(_Collector):
-    """Sums scores by time: over all targets, and for each group if there is a visitor."""
-
-    def __init__(self, selection: Selection, groups: Groups, visit: Callable[[int, ScoreSeries], None] | None) -> None:
-        super().__init__(selection, groups)
-        shape = len(selection.rows), len(selection.times)
-        self._visit, self._horizon = visit, 1
-        self._sums: tuple[Floats, Floats, Ints] = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int64)
-        self._scored = np.zeros(shape[1], bool)
-        # For each group of targets, the times that were scored, whether they count or not.
-        self._axes: dict[int, Ints] = defaultdict(lambda: np.empty(0, np.int64))
-
-    def add(self, cases: Cases, codes: Ints, scored: Bools, terms: Sums) -> None:
-        counts, arrays = terms["n"][self.selection.baseline], [terms[name] for name in ("score", "gain", "n")]
-        horizons = _horizons(cases, counts)
-        times, *sums = _sum_by(cases.time, *arrays)
-        for total, part in zip(self._sums, sums, strict=True):
-            total[:, times] += part
-        self._scored[cases.time[scored]] = True
-        self._horizon = max(self._horizon, int(horizons.max()))
-        if self._visit is None:
-            return
-        if not len(self.groups.names):
-            if self.is_finished(0, cases):
-                self._visit(0, self.overall())
-            return
-        if selects := bool(self.groups.splits) or not self.selection.included.all():
-            for targets, own in _members(codes // self.groups.n_parts, scored):
-                self._axes[targets] = np.union1d(self._axes[targets], cases.time[own])
-        for code, own in _members(codes, counts):
-            times, score, gain, n = _sum_by(cases.time[own], *(values[:, own] for values in arrays))
-            series = ScoreSeries(times, score, gain, n, int(horizons[cases.target[own]].max()))
-            self.open[code] = self.open[code] + series if code in self.open else series
-        for code, series in self.finished(cases):
-            axis = self._axes[code // self.groups.n_parts]
-            skipped = np.searchsorted(axis, series.times) - np.arange(len(series.times)) if selects else None
-            self._visit(code, replace(series, skipped=skipped))
-
-    def overall(self) -> ScoreSeries:
-        skipped = np.cumsum(self._scored & ~self.selection.included, dtype=np.int64)
-        score, gain, n = self._sums
-        return ScoreSeries(np.arange(len(skipped)), score, gain, n, self._horizon, skipped if skipped[-1] else None)
-
-
-class _PairCollector(_Collector):
-    """The hubs' pairwise relative skill (Cramer et al. 2022), from sums over the forecasts that two rows both made."""
-
-    def __init__(self, selection: Selection, groups: Groups) -> None:
-        super().__init__(selection, groups)
-        names, benchmark = map(selection.results.coordinate, ("expert", "benchmark"))
-        self._rivals = len(selection.pools) + np.flatnonzero(~(benchmark & np.isin(names, RIVALS)))
-        self.skill: dict[int, Floats] = {}
-
-    def add(self, cases: Cases, codes: Ints, losses: Floats) -> None:
-        shown, made = self.selection.shown, ~np.isnan(losses)
-        for code, own in _members(codes, self.selection.included[cases.time]):
-            active = np.asarray(made[:, own].any(axis=1))
-            rows, rivals = np.flatnonzero(active[shown]), np.flatnonzero(active[self._rivals])
-            first, second = np.ix_(shown[rows], own), np.ix_(self._rivals[rivals], own)
-            both = made[first].astype(float) @ made[second].T
-            sums = both, _sums_where(losses[first], made[second]), _sums_where(losses[second], made[first]).T
-            if code not in self.open:
-                self.open[code] = np.zeros((3, len(shown), len(self._rivals)))
-            self.open[code][:, rows[:, None], rivals] += sums
-            if self.is_finished(code, cases):
-                self._close(code, self.open.pop(code))
-        for code, pairs in self.finished(cases):
-            self._close(code, pairs)
-
-    def _close(self, code: int, pairs: Floats) -> None:
-        row, rival = np.nonzero(pairs[0])
-        own, other, count = pairs[1, row, rival], pairs[2, row, rival], pairs.shape[1]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            logs = np.where(own == other, 0.0, np.log(own / other))
-            skill = np.exp(np.bincount(row, logs, count) / np.bincount(row, minlength=count))
-            skill /= skill[self.selection.baseline]
-        self.skill[code] = np.where(np.isfinite(skill), skill, np.nan)

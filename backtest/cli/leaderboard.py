@@ -23,6 +23,10 @@ def command(
     start: Start = None,
     end: End = None,
     target: Targets = None,
+    pool: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Show only this row. May be repeated.")] = None,
+    top: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Show only the best N rows of each group.")
+    ] = None,
     experts: Annotated[bool, typer.Option("--experts", help="Rank the experts too.")] = False,
     baseline: Baseline = None,
     stats: Annotated[bool, typer.Option("--stats", help="Add intervals, p-values and the confidence set.")] = False,
@@ -43,8 +47,11 @@ def command(
     chosen |= {"target": target or None, "metric": metric, "scale": scale}
     names = None if columns is None else list(dict.fromkeys(name.strip() for name in columns.split(",")))
     if format is Format.table and not (compact or stars or names):
-        print_standings(select(store, **chosen), by, stats=stats, confidence_set=mcs, full=full)
+        print_standings(
+            select(store, **chosen), by, stats=stats, confidence_set=mcs, full=full, pool=pool or None, top=top
+        )
         return
+    chosen |= {"pool": pool or None, "top": top}
     frame = leaderboard(store, by=by, stats=stats or stars, confidence_set=mcs and not (compact or stars), **chosen)
     if compact or stars:
         write_compact(frame, format.value, sys.stdout, names or ["score"], stars=stars)

@@ -23,7 +23,11 @@ Targets = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Keep to
 Baseline = Annotated[
     str | None,
     typer.Option(
-        "--baseline", "--against", metavar="POOL", help="Measure gains from this pool or expert, in place of equal."
+        "--baseline",
+        "--against",
+        metavar="POOL",
+        help="Measure gains from this pool or expert.",
+        show_default="the study's",
     ),
 ]
 MetricName = Annotated[

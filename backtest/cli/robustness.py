@@ -12,7 +12,7 @@ from backtest.cli.reading import Baseline, End, Format, MetricName, Scale, Start
 if TYPE_CHECKING:
     import pandas as pd
 
-    from backtest.analysis import Robustness
+    from backtest.analysis.robustness import Robustness
     from backtest.store import Results
 
 _TITLES = {
@@ -46,8 +46,8 @@ def command(
     recompute: Annotated[bool, typer.Option(help="Score grids, and spaces without one variable, again.")] = True,
 ) -> None:
     """Show how much the gains depend on the study's choices, the experts, the regime, the grid or one time."""
-    from backtest.analysis import robustness
     from backtest.analysis.formats import write_table
+    from backtest.analysis.robustness import robustness
     from backtest.analysis.variants import leading_pool, variant_sentence
     from backtest.core.progress import log
     from backtest.errors import InputError, suggest, warn
@@ -86,7 +86,8 @@ def _one_table(
     name: str, results: "Results", options: dict[str, Any], pool: str | None, *, recompute: bool
 ) -> tuple["pd.DataFrame", list[str]]:
     """One table and its warnings, without the work that only the others need."""
-    from backtest.analysis import conditional, robustness, variants
+    from backtest.analysis import conditional, variants
+    from backtest.analysis.robustness import robustness
 
     if name == "variants":
         table = variants.variant_table(results, **options)
@@ -145,8 +146,6 @@ def _worth_showing(name: str, frame: "pd.DataFrame") -> "pd.DataFrame":
     elif name == "variants":
         alike = [column for column in ("metric", "scale") if frame[column].nunique() == 1]
         frame = frame.drop(columns=[*frame.attrs["keys"], *alike])
-    elif name in ("regimes", "stability"):
-        frame = frame.drop(columns="rough")
     elif name == "spaces":
         frame = frame[frame["spaces"] > 1]
     elif name == "variables" and (frame["pairs"] == 1).all():

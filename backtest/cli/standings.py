@@ -4,6 +4,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,12 @@ import typer
 
 from backtest.analysis.formats import aligned_lines, holds_losses, plain_text, rounded
 from backtest.analysis.groups import group_by
-from backtest.analysis.ranking import standings, tabulate
-from backtest.analysis.selection import Selection, partial_note
+from backtest.analysis.outliers import outlier_warning
+from backtest.analysis.ranking import keep_rows, standings, tabulate
+from backtest.analysis.selection import Names, Selection, partial_note
 from backtest.analysis.significance import BASELINE
-from backtest.analysis.summary import outlier_warning, summarise
+from backtest.analysis.totals import Totals
+from backtest.analysis.verdict import better_benchmarks, verdict_of
 from backtest.core.arrays import Bools
 from backtest.errors import join_names, pluralise, warn
 
@@ -46,6 +49,8 @@ def print_standings(
     stats: bool = False,
     confidence_set: bool = True,
     full: bool = False,
+    pool: Names = None,
+    top: int | None = None,
     max_groups: int = MAX_GROUPS,
 ) -> None:
     """Print a table for each group, or one for all if there are more than `max_groups`, and then the verdict."""
@@ -56,26 +61,33 @@ def print_standings(
     keys = each.attrs["by"]
     if not full and groups.splits and each.groupby(keys).ngroups > max_groups:
         summed, board = True, standings(selection, "all", stats=stats, confidence_set=confidence_set)
+    shown = keep_rows(board.frame, selection, pool, top)
     if partial := partial_note(selection.results):
         print_sentences([partial])
-    scored = np.flatnonzero(board.totals.overall.n[selection.baseline])
+    scored = np.flatnonzero(board.totals.overall.n[selection.equal])
     period = f"{selection.times[scored[0]]} to {selection.times[scored[-1]]}"
     what = selection.label[0].upper() + selection.label[1:] if selection.is_loss else "Log scores"
     better = "higher" if selection.higher_is_better else "lower"
     print_sentences([f"{what} from {period}; {better} is better. Gain is over {selection.against}."])
 
-    cut, everything = False, f"all {pluralise(len(selection.targets), 'target')}"
+    cut = False
+    count = len(board.totals.scored_targets)
+    everything = ("all " if count == len(selection.targets) else "") + pluralise(count, "target")
     if summed:
+        each = each[each.groupby(keys)["n"].transform("max") > 0]
         each = each.assign(group=["/".join(key) for key in each[keys].to_numpy().tolist()])
         fits = sum(max(6, len(name)) + 2 for name in each["group"].unique()) <= _MAX_GROUP_HEADINGS and not stats
-        _print_group(everything, board.frame, selection.against, full=False, each=each if fits else None)
+        _print_group(everything, shown, selection.against, full=False, each=each if fits else None)
         if not fits:
-            _print_extremes(board.frame, each, selection.against, ", ".join(keys))
+            _print_extremes(shown, each, selection.against, ", ".join(keys))
     else:
-        for labels, rows in board.frame.groupby(keys, sort=False):
+        for labels, rows in shown.groupby(keys, sort=False):
             named = (label if key == "target" else f"{key} = {label}" for key, label in zip(keys, labels, strict=True))
             title = ", ".join(map(str, named)) if groups.names else everything
             cut |= _print_group(title, rows, selection.against, full=full)
+
+    if pool is None:
+        _print_shared_ranks(board.totals, top)
 
     print()
     hints = list(board.remarks)
@@ -84,10 +96,21 @@ def print_standings(
     if hints:
         print_sentences(hints)
         print()
-    print_sentences([" ".join(summarise(board.totals))])
+    print_sentences([" ".join(verdict_of(board.totals))])
     for warning in dict.fromkeys([*board.warnings, outlier_warning(board.totals)]):
         if warning and warning != partial:
             warn(warning)
+
+
+def _print_shared_ranks(totals: Totals, top: int | None) -> None:
+    """If gaps cost its rank to a benchmark that beats the leading pool, rank everybody on its forecasts too."""
+    selection = totals.selection
+    for expert in better_benchmarks(totals)[:1]:
+        row = len(selection.pools) + int(np.searchsorted(selection.experts, expert))
+        if totals.total["n"][row] < totals.total["n"][selection.equal]:
+            own = replace(selection, baseline=row, cut_to_baseline=True, scaled_by=selection)
+            rows = keep_rows(standings(own, "all", metrics=False).frame, own, None, top)
+            _print_group(f"the forecasts that {own.against} made, and the gain over it", rows, own.against, full=False)
 
 
 def print_heading(text: str) -> None:
@@ -203,7 +226,7 @@ def _print_extremes(overall: pd.DataFrame, each: pd.DataFrame, baseline: str, he
     if pools.empty:
         return
     leader, loss = pools["pool"].iloc[0], holds_losses(overall)
-    rows = each[(each["pool"] == leader) & (each["method"] == pools["method"].iloc[0]) & (each["n"] > 0)]
+    rows = each[(each["pool"] == leader) & (each["method"] == pools["method"].iloc[0]) & each["gain"].notna()]
     rows = rows.sort_values("gain", ascending=False, kind="stable")
     between = max(0, len(rows) - 2 * _EXTREMES)
     rows = pd.concat([rows[:_EXTREMES], rows[_EXTREMES + between :]])

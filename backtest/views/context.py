@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from backtest import analysis
 from backtest.analysis.grids import grids_of
 from backtest.analysis.ranking import Leaderboard, standings
+from backtest.analysis.robustness import Robustness, robustness
 from backtest.analysis.selection import Selection, metrics_of, select
 from backtest.analysis.totals import NothingScoredError
 from backtest.core.times import NO_TIME, TimeKind, to_ticks
@@ -121,7 +121,7 @@ class ViewContext:
 
     catalog: Catalog
     target: str | None = None
-    baseline: str = "equal"
+    baseline: str | None = None
     start: Any = None
     end: Any = None
     metric: str | None = None
@@ -158,6 +158,11 @@ class ViewContext:
         return self.target or f"{'' if self.catalog.failed else 'all '}{len(self.catalog.finished):,} targets"
 
     @property
+    def against(self) -> str:
+        """The name of the baseline."""
+        return self.selection.against
+
+    @property
     def measure(self) -> str:
         """What an axis calls the metric."""
         return self.selection.label
@@ -183,9 +188,9 @@ class ViewContext:
         experts = any(name not in catalog.index and name not in catalog.benchmarks for name in names)
         return (catalog.overall if self.target is None else catalog.single)(self, experts)
 
-    def robustness(self, recompute: bool) -> analysis.Robustness:
+    def robustness(self, recompute: bool) -> Robustness:
         """What the gains rest on."""
-        return self.computed(analysis.robustness, recompute=recompute, variants=False)
+        return self.computed(robustness, recompute=recompute, variants=False)
 
     def ranking(self) -> list[str]:
         """The pools, best first. Those with look-ahead come after all the others."""

@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest import analysis, pools, store
-from backtest.analysis import conditional, forecast, variants
+from backtest import pools, store
+from backtest.analysis import conditional, forecast, placebos, variants
 from backtest.analysis.explanation import Explanation
-from backtest.analysis.grids import cell_totals, in_period
+from backtest.analysis.grids import best_cell, cell_totals, in_period
 from backtest.analysis.ranking import standings
 from backtest.analysis.selection import Selection, select
 from backtest.core.arrays import Floats, Ints
-from backtest.core.ties import comparable
 from backtest.core.times import format_times, to_ticks, within
 from backtest.errors import BacktestError, InputError, join_names, suggest
 from backtest.pools.history import distances
@@ -60,7 +59,7 @@ def gains_by_target(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
     totals = view.at(None).leaderboard(names).totals
     rows = _rows(totals.selection, names)
     targets = view.catalog.results.coordinate("target")[totals.selection.targets]
-    gains = np.where(totals.n[:, rows] > 0, totals.gain[:, rows], np.nan)
+    gains = totals.by_target["gain"][:, rows]
     return pd.DataFrame(gains, pd.Index(targets, object, name="target"), names).loc[view.catalog.finished]
 
 
@@ -69,14 +68,16 @@ def target_table(view: ViewContext, name: str) -> pd.DataFrame:
     catalog, totals = view.catalog, view.at(None).leaderboard([name]).totals
     honest = [pool for pool in catalog.pools if pool not in catalog.lookahead]
     (row,), rivals = _rows(totals.selection, [name]), _rows(totals.selection, honest)
+    sums = totals.by_target
+    best = sums["score"][:, rivals].argmax(axis=1)
     table = pd.DataFrame(
         {
             "target": catalog.results.coordinate("target")[totals.selection.targets],
             "pool": name,
-            "n": totals.n[:, row],
-            "gain": totals.gain[:, row],
-            "best_pool": np.array(honest, object)[totals.score[:, rivals].argmax(axis=1)],
-            "best_gain": totals.gain[:, rivals].max(axis=1),
+            "n": sums["n"][:, row],
+            "gain": sums["gain"][:, row],
+            "best_pool": np.array(honest, object)[best],
+            "best_gain": sums["gain"][np.arange(len(best)), rivals[best]],
         }
     )
     return table[table["n"] > 0].sort_values("gain", ascending=False, kind="stable", ignore_index=True)
@@ -150,7 +151,7 @@ def cumulative(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
     rows, columns = _rows(totals.selection, names), view.times["index"].to_numpy() - totals.selection.period.start
     with np.errstate(invalid="ignore"):
         sums = totals.overall.gain[np.ix_(rows, columns)].cumsum(axis=1)
-    scored = totals.overall.n[np.ix_(rows, columns)] > 0
+    scored = totals.overall.shared[np.ix_(rows, columns)] > 0
     more_to_come = np.logical_or.accumulate(scored[:, ::-1], axis=1)[:, ::-1]
     return pd.DataFrame(np.where(more_to_come, sums, np.nan).T, view.times.index, names)
 
@@ -282,11 +283,16 @@ def _surface(view: ViewContext, pool: str) -> Surface:
     counts = path.value_counts(names).to_dict()
     cells = cells.assign(
         score=totals.selection.sign * score,
-        gain=score - totals.score[0, totals.selection.equal],
+        gain=score - totals.total["score"][totals.selection.equal],
         times_chosen=[counts.get(cell, 0) for cell in cells.itertuples(index=False, name=None)],
     )
-    best = int(np.argmax(np.fmax(comparable(score / totals.unit), -np.inf)))
-    return Surface(names, cells, path, float(totals.gain[0, view.catalog.pools.index(pool)]), best)
+    return Surface(
+        names,
+        cells,
+        path,
+        float(totals.total["gain"][view.catalog.pools.index(pool)]),
+        best_cell(totals.selection, score),
+    )
 
 
 # Robustness
@@ -324,7 +330,7 @@ def placebo_gains(view: ViewContext, pool: str) -> tuple[pd.DataFrame, pd.Series
     tests = view.robustness(False).placebos
     if (test := tests[tests["pool"] == pool]).empty:
         raise InputError(f"{pool} has no placebos. Choose a pool that has, such as {view.catalog.with_placebos[0]}.")
-    gains = view.computed(analysis.placebo_gains, by="all")
+    gains = view.computed(placebos.placebo_gains, by="all")
     return gains[gains["pool"] == pool], test.iloc[0]
 
 

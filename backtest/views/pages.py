@@ -9,11 +9,11 @@ from urllib.parse import parse_qs, urlencode
 import numpy as np
 import pandas as pd
 
-from backtest import analysis, pools
-from backtest.analysis import conditional, variants
+from backtest import pools
+from backtest.analysis import conditional, exports, variants
 from backtest.analysis.explanation import Explanation
 from backtest.analysis.selection import partial_note, scales_of
-from backtest.analysis.summary import summarise
+from backtest.analysis.verdict import verdict_of
 from backtest.errors import BacktestError, InputError, join_names, pluralise
 from backtest.store import schema
 from backtest.store.paths import StorePath
@@ -27,7 +27,6 @@ MAX_PENDING = 60  # targets whose next forecasts are listed without being asked 
 QUICK_SECONDS = 2.0  # of estimated work, which is done without asking
 _MAPS = 4  # of local skill, in a row
 
-_ROUGH = "Some of these tests are only rough, because they rest on few times."
 _STABILITY_TESTS = {
     "p_value": "no gain at any time",
     "p_stable": "a constant gain",
@@ -67,7 +66,6 @@ class ViewState:
     def from_query(cls, query: str) -> "ViewState":
         """Read a URL's query. Values stay text, so that a target called `01` is found."""
         given = parse_qs(query.removeprefix("?"))
-        given = {"baseline": given.get("against", [""])} | given
         single = {f.name: given[f.name][-1] for f in fields(cls) if f.name in given and f.name != "pools"}
         return cls(pools=tuple(dict.fromkeys(given.get("pools", ()))), **single)
 
@@ -186,7 +184,7 @@ class Page:
                 for name, values in measures.items()
                 if len(values) > 1
             ),
-            Select("baseline", "Baseline", self.names(), self.state.baseline or "equal", enabled=not one),
+            Select("baseline", "Baseline", self.names(), selection.against, enabled=not one),
             _time_menu("start", "From", times[: span.stop], times[span.start]),
             _time_menu("end", "To", times[span.start :], times[span.stop - 1]),
         ]
@@ -266,7 +264,7 @@ def _changes(catalog: Catalog) -> list[Row]:
 def _standings(page: Page) -> list[Row]:
     catalog, view = page.catalog, page.view
     board = view.leaderboard(page.state.pools)
-    frame = frames.leaderboard(view, [*page.pools, view.baseline] if page.pools else ())
+    frame = frames.leaderboard(view, [*page.pools, view.against] if page.pools else ())
     table = Table(
         "leaderboard",
         f"Leaderboard: {short(view.about, 40)}",
@@ -276,7 +274,7 @@ def _standings(page: Page) -> list[Row]:
         share=1.35,
         min_width=620,
     )
-    verdict = Text(" ".join(summarise(view.leaderboard().totals)), "verdict")
+    verdict = Text(" ".join(verdict_of(view.leaderboard().totals)), "verdict")
     running = Chart("cumulative", partial(plots.cumulative, view, page.pools))
     if (count := len(catalog.finished)) < 2:
         return [[verdict], [table], [running]]
@@ -301,7 +299,7 @@ def _leaderboard_columns(view: ViewContext, frame: pd.DataFrame) -> list[Column]
         _names(view.catalog, "pool", frame["pool"]),
         blocks.numbers(view.measure, frame["score"], f"The sum. {'Lower' if loss else 'Higher'} is better.", loss=loss),
         _gains(view, "gain", frame["gain"], "How much better that sum is than the baseline's."),
-        blocks.intervals("95% interval", frame, colours, "Of the gain, taken alone, by a block bootstrap.", loss),
+        blocks.intervals("95% interval", frame, colours, "Of the gain, taken alone.", loss),
         blocks.numbers("adjusted p", frame["p_adjusted"], "The p-value of the gain, adjusted for the number of pools."),
     ]
     if "relative" in frame and frame["relative"].notna().any():
@@ -359,15 +357,8 @@ def over_time(page: Page) -> list[Row]:
 
     def export(table: str) -> pd.DataFrame:
         first, last = one.times.index[[0, -1]]
-        asked = {
-            "target": one.target,
-            "pool": pool,
-            "start": first,
-            "end": last,
-            "metric": one.metric,
-            "scale": one.scale,
-        }
-        return analysis.export(page.catalog.results, table, **asked)
+        asked: dict[str, Any] = one.arguments | {"pool": pool, "start": first, "end": last}
+        return exports.export(page.catalog.results, table, **asked)
 
     return [
         [Chart("cumulative", partial(plots.cumulative, view, lines))],
@@ -652,7 +643,7 @@ def variant_rows(page: Page) -> list[Row]:
 
 def regimes(page: Page) -> list[Row]:
     """When a pool wins: in which regimes, and whether its gain is stable over time."""
-    pool = page.focus([name for name in page.catalog.pools if name != page.view.baseline] or page.catalog.pools)
+    pool = page.focus([name for name in page.catalog.pools if name != page.view.against] or page.catalog.pools)
     return [
         *or_why(_regime_rows, page),
         [page.focus_menu(pool, page.catalog.pools)],
@@ -663,7 +654,7 @@ def regimes(page: Page) -> list[Row]:
 
 def _regime_rows(page: Page) -> list[Row]:
     view = page.view
-    table = frames.regime_gains(view, [name for name in page.pools or page.names() if name != view.baseline])
+    table = frames.regime_gains(view, [name for name in page.pools or page.names() if name != view.against])
 
     def columns(frame: pd.DataFrame) -> list[Column]:
         return [
@@ -674,20 +665,20 @@ def _regime_rows(page: Page) -> list[Row]:
             blocks.numbers("p", frame["p_value"], "Does the gain per forecast differ between the regime's values?"),
         ]
 
-    notes = ["The p-values are those of Giacomini and White (2006).", *[_ROUGH] * bool(table["rough"].any())]
+    notes = ["The p-values are those of Giacomini and White (2006)."]
     listed = Table("regimes", "Gain in each regime", table, columns, notes, min_width=520)
     return [[Chart("regimes", partial(plots.regimes, view, page.pools), min_width=480), listed]]
 
 
 def _stability_rows(page: Page) -> list[Row]:
     table = page.view.computed(conditional.stability_table)
-    table = table[table["pool"].isin(page.pools or page.names()) & (table["pool"] != page.view.baseline)]
+    table = table[table["pool"].isin(page.pools or page.names()) & (table["pool"] != page.view.against)]
 
     def columns(frame: pd.DataFrame) -> list[Column]:
         tests = (blocks.numbers(heading, frame[name], like="p_value") for name, heading in _STABILITY_TESTS.items())
         return [_names(page.catalog, "pool", frame["pool"]), *tests]
 
-    notes = ["A small p-value speaks against what its heading says.", *[_ROUGH] * bool(table["rough"].any())]
+    notes = ["A small p-value speaks against what its heading says."]
     return [[Table("stability", "Tests of each pool's gain", table, columns, notes)]]
 
 
@@ -769,7 +760,7 @@ def nights(page: Page) -> list[Row]:
             blocks.names("pool", frame["pool"], colours, tags.tolist()),
             blocks.numbers("rank", frame["rank"]),
             blocks.numbers("n", frame["n"], "The forecasts scored."),
-            _gains(view, f"gain over {short(view.baseline)}", frame["gain"]),
+            _gains(view, f"gain over {short(view.against)}", frame["gain"]),
         ]
 
     table = table[table["pool"].isin(page.pools)] if page.pools else table

@@ -54,9 +54,9 @@ def heat_map(
     >>> figure = backtest.plot.heat_map(results, baseline="global_opt")
     """
     view = view.at(None)
-    wanted = [name for name in view.pools(pools, limit=12) if name != view.leaderboard().totals.selection.against]
+    wanted = [name for name in view.pools(pools, limit=12) if name != view.against]
     if not wanted:
-        raise InputError(f"There is no pool to compare with {view.baseline}. Choose others, or add methods to [pools].")
+        raise InputError(f"There is no pool to compare with {view.against}. Choose others, or add methods to [pools].")
     gains = frames.gains_by_target(view, [name for name in dict.fromkeys([*view.ranking(), *wanted]) if name in wanted])
     note = f"Blue is ahead of {_baseline(view)} in {view.measure}, red is behind."
     title = "Gain on each target"
@@ -584,9 +584,9 @@ def regimes(view: ViewContext, pools: Names = None) -> Figure:
     >>> study = backtest.Study(**given)
     >>> figure = backtest.plot.regimes(backtest.run(study))
     """
-    gains = frames.regime_gains(view, [name for name in view.pools(pools, limit=10) if name != view.baseline])
+    gains = frames.regime_gains(view, [name for name in view.pools(pools, limit=10) if name != view.against])
     if gains.empty:
-        raise InputError(f"There is no pool to compare with {view.baseline}. Choose others.")
+        raise InputError(f"There is no pool to compare with {view.against}. Choose others.")
     gains = gains.assign(case=gains["regime"] + " = " + gains["value"].astype(str))
     table = gains.groupby(["pool", "case"], sort=False)["mean_gain"].first().unstack(sort=False).iloc[:, :MAX_TARGETS]
     figure = _matrix(table, "gain per forecast", "regime", "pool", rows=list(map(view.catalog.label, table.index)))
@@ -605,7 +605,6 @@ def fluctuation(view: ViewContext, pool: str | None = None) -> Figure:
     layers += [_rule(y=0), *(_rule(y=side * critical, colour=INK) for side in (-1, 1))]
     note = f"Each point tests the {table.attrs['window']:,} times that end there. Beyond a black line, the pool was "
     note += f"better (above) or worse (below) than {_baseline(view)} at the 5% level, allowing for all windows."
-    note += " The test is only rough on so few times." * bool(table.attrs["rough"])
     axes = _time_axis(view) | {"ylabel": "standardised gain", "ylim": _limits(statistic, -critical, critical)}
     return Figure(layers, f"Stability of the gain of {_pool(view, pool)}: {short(view.about)}", note, axes, 220)
 
@@ -784,7 +783,7 @@ def _pool(view: ViewContext, name: str) -> str:
 
 
 def _baseline(view: ViewContext) -> str:
-    return _pool(view, view.leaderboard().totals.selection.against)
+    return _pool(view, view.against)
 
 
 def _named(view: ViewContext, pools: Names) -> list[str]:

@@ -3,16 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import t
 
 import backtest
 from backtest.analysis import selection, significance
 from backtest.cli.leaderboard import show
-from benchmarks.calibration import persistent
 from tests.analysis.tables import printed
 from tests.command import command
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only", "ignore:One time")
+pytestmark = pytest.mark.filterwarnings("ignore:One time")
 
 MONTHS = pd.period_range("2001-01", periods=60, freq="M")
 SLUMP = ["2001-03/2001-10", "2004-01/2004-09"]
@@ -64,23 +62,11 @@ def test_each_group_sums_its_own_forecasts(store, gains, by, monkeypatch):
 @pytest.mark.parametrize(("by", "kept"), [("all", "index >= 0"), ("slump", "slump == 'true'"), ("sky", "sky == 'wet'")])
 def test_the_tests_keep_the_real_distances_in_time(store, gains, by, kept):
     series = gains.query(kept).groupby("index")["gain"].sum()
-    n, window = len(series), significance.window(len(series), 1)
-    weights = np.maximum(0, 1 - np.abs(np.subtract.outer(*[series.index.to_numpy()] * 2)) / window)
-    centred = (series - series.mean()).to_numpy()
-    ratio = series.sum() / np.sqrt(centred @ weights @ centred)
-    statistic = ratio * np.sqrt((n + 1 - 2 * window + window * (window - 1) / n) / n)
+    values = series.to_numpy()[None]
     board = backtest.leaderboard(store, by=by, stats=True).query("pool == 'global_opt'")
     [p_value] = (board if by == "all" else board.query(kept))["p_value"]
-    assert p_value == pytest.approx(2 * t.sf(abs(statistic), n - 1))
-    assert p_value != pytest.approx(significance.diebold_mariano(series.to_numpy()[None], 1)[1][0])
-
-
-def test_selected_times_reject_a_true_null_about_5_times_in_100():
-    positions = np.flatnonzero(np.arange(900) % 60 < 20)
-    gains = persistent(np.random.default_rng(0), 2000, 900, 1)[:, positions]
-    low, high = significance.interval(gains, 1, positions)
-    assert 0.03 <= (significance.diebold_mariano(gains, 1, positions)[1] < 0.05).mean() <= 0.08
-    assert 0.03 <= ((low > 0) | (high < 0)).mean() <= 0.08
+    assert p_value == pytest.approx(significance.gain_test(values, 1, series.index.to_numpy())[2][0])
+    assert p_value != pytest.approx(significance.gain_test(values, 1)[2][0])
 
 
 def test_an_excluded_period_is_named_and_cannot_be_ranked(store):
@@ -105,8 +91,9 @@ def test_a_run_ends_with_one_table(store, capsys):
 
 
 def test_the_compact_table_has_groups_in_rows_and_the_best_in_bold(store):
-    board = printed("leaderboard", store, "--by", "age", "--stats", "--format", "csv")
-    text = command("leaderboard", store, "--by", "age", "--format", "latex", "--stars", "--columns", "gain,n").stdout
+    asked = "leaderboard", store, "--by", "age", "--baseline", "e1"
+    board = printed(*asked, "--stats", "--format", "csv").query("method != 'expert'")
+    text = command(*asked, "--pool=equal", "--pool=global_opt", "--format=latex", "--stars", "--columns=gain,n").stdout
     header, *rows = (line.removesuffix(r" \\").split(" & ") for line in text.splitlines() if " & " in line)
     assert header == ["age", "figure", "equal", r"global\_opt"]
     assert [row[:2] for row in rows] == [["old", "gain"], ["", "n"], ["young", "gain"], ["", "n"]]

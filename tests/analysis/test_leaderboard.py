@@ -71,7 +71,7 @@ def test_an_expert_with_gaps_has_no_rank_until_the_others_are_cut_to_its_times(p
     assert pd.isna(board.loc["late", "rank"])
     assert board.loc["late", ["n", "gain"]].tolist() == pytest.approx([14 * 19, cut.loc["late", "gain"]])
     with pytest.warns(backtest.BacktestWarning, match="lacks 140 forecasts"):
-        against = backtest.leaderboard(panel, by="all", experts=True, against="late").set_index("pool")
+        against = backtest.leaderboard(panel, by="all", experts=True, baseline="late").set_index("pool")
     assert against["rank"].to_dict() == cut["rank"].to_dict()
     assert against["gain"].to_numpy() == pytest.approx(cut["score"] - cut.loc["late", "score"])
 
@@ -93,11 +93,9 @@ def test_reading_in_small_pieces_or_from_a_dataset_changes_nothing(panel, simula
         options = {"experts": True, "stats": True, "confidence_set": False}
         return [backtest.leaderboard(opened(panel), by="place", **options), backtest.leaderboard(opened(simulation))]
 
-    with pytest.warns(backtest.BacktestWarning, match="With only 29 times"):
-        whole = boards(str)
+    whole = boards(str)
     monkeypatch.setattr(selection, "VALUES_AT_ONCE", 20)
-    with pytest.warns(backtest.BacktestWarning):
-        pieces = boards(backtest.open_results)
+    pieces = boards(backtest.open_results)
     for first, second in zip(whole, pieces, strict=True):
         pd.testing.assert_frame_equal(first, second)
 
@@ -115,6 +113,16 @@ def test_many_pools_are_cut_to_the_leaders_and_their_rivals(subsets):
     assert all(f"  {name}  " in short for name in ("equal", "global_opt", "local_dm[s:x1+x2]"))
     assert "  local_dm[s:noise]  " not in short
     assert "  local_dm[s:noise]  " in command("leaderboard", subsets, "--full").stdout
+
+
+def test_some_rows_can_be_kept_with_the_ranks_and_tests_that_they_have_among_all(subsets, panel):
+    whole = backtest.leaderboard(subsets, stats=True)
+    kept = backtest.leaderboard(subsets, stats=True, pool=["local_dm", "equal"], top=3)
+    pd.testing.assert_frame_equal(kept, whole.query("method == 'local_dm'").head(3).reset_index(drop=True))
+    best = printed("leaderboard", panel, "--top", "1", "--format", "csv")
+    assert best[["pool", "rank"]].to_numpy().tolist() == [["oracle", 1]] * 14
+    table = command("leaderboard", subsets, "--pool", "local_dm[s:noise]", "--pool", "equal").stdout.split("\n\n")[1]
+    assert {line.split()[1] for line in table.splitlines()[2:]} == {"local_dm[s:noise]", "equal"}
 
 
 def test_look_ahead_is_marked_and_never_wins_the_verdict(reference, client, tmp_path):
@@ -146,12 +154,15 @@ def test_a_store_with_a_failed_target_is_marked_as_partial(client, tmp_path):
     ("arguments", "message"),
     [
         (["--by", "plaec"], 'Did you mean "place"?'),
-        (["--against", "global"], 'Did you mean "global_opt"?'),
+        (["--baseline", "global"], 'Did you mean "global_opt"?'),
         (["--target", "A/odl"], 'Did you mean "A/old"?'),
         (["--from", "50"], "the store runs from 1 to 40"),
         (["--from", "40"], "No forecast has a score from 40 to 40"),
         (["--to", "2010Q1"], "the times are whole numbers"),
         (["--format", "xml"], "xml"),
+        (["--pool", "globl_opt"], 'Did you mean "global_opt"?'),
+        (["--pool", "sharp"], "Add --experts."),
+        (["--top", "0"], "--top"),
     ],
 )
 def test_a_bad_option_exits_with_2_and_says_why(panel, arguments, message):

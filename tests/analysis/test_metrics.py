@@ -17,7 +17,7 @@ from backtest.store import writer
 from tests.analysis.tables import long_table, printed
 from tests.command import command
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only", "ignore:One time")
+pytestmark = pytest.mark.filterwarnings("ignore:One time")
 
 SPACE = {"covariates": pd.DataFrame({"time": range(31), "x": np.sin(np.arange(31))})}
 POOLS = {"methods": ["global_opt", "local_dm"], "rho": [0.5, 1.5]}
@@ -92,8 +92,8 @@ def test_the_tests_and_the_verdict_follow_the_metric(points, issued):
     gains = (losses["equal"] - losses["global_opt"]).groupby("time").sum().to_numpy()
     board = printed("leaderboard", points, "--by", "all", "--metric", "mse", "--stats", "--format", "csv")
     row = board.set_index("pool").loc["global_opt"]
-    assert row["p_value"] == pytest.approx(significance.diebold_mariano(gains[None], 1)[1][0])
-    assert [row["gain_low"], row["gain_high"]] == pytest.approx(np.ravel(significance.interval(gains[None], 1)))
+    expected = np.ravel(significance.gain_test(gains[None], 1))
+    assert [row["gain_low"], row["gain_high"], row["p_value"]] == pytest.approx(expected)
     best = board[board["method"] != "benchmark"].iloc[0]
     assert (
         f"{best['pool']} leads, ahead of equal by {best['gain']:,.0f} in MSE"
@@ -142,7 +142,7 @@ def test_a_cell_and_a_rerun_equal_the_studies_that_they_stand_for(run, points, m
     gains = backtest.leaderboard(store, by="all", **options).set_index("pool")["gain"]
     [grid] = grids.grid_table(totals, rows, targets).itertuples()
     assert [grid.worst, grid.best] == pytest.approx(sorted(gains[["at0[x]", "at1[x]"]]))
-    pools = totals.selection.rows.assign(gain=totals.gain.sum(axis=0))
+    pools = totals.selection.rows.assign(gain=totals.total["gain"])
     [effect] = grids.variable_table(totals, pools, rows, targets)["effect"]
     assert effect == pytest.approx(grid.gain - gains["at2[x]"])  # without x, every caliper holds the whole history
 
@@ -230,10 +230,9 @@ def test_the_verdict_names_an_expert_or_benchmark_that_beats_every_pool(run):
     store = run(forecasts={"path": long_table(y=scores), "benchmarks": ["e3"]})
     total = backtest.leaderboard(store, experts=True).set_index("pool")["score"]
     assert backtest.verdict(store)[2] == (
-        f"The benchmark e3 does better than global_opt, by {total['e3'] - total['global_opt']:.2f}; "
+        f"The benchmark e3 beats every pool, the best of them by {total['e3'] - total['global_opt']:.2f}; "
         f"the expert e0 alone beats every pool, the best of them by {total['e0'] - total['global_opt']:.2f}."
     )
-    assert backtest.summary(store, baseline="e1") == backtest.verdict(store, against="e1")
 
 
 @pytest.mark.parametrize("metric", ["brier", "rps"])

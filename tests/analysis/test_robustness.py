@@ -38,7 +38,7 @@ def test_a_rerun_without_a_variable_equals_a_run_of_the_smaller_space(simulation
 def test_the_spread_over_a_grid_is_that_of_its_export(macro_store):
     cells = backtest.export(macro_store, "grid", pool="local_dm").groupby("rho")["score"].sum()
     cells -= backtest.leaderboard(macro_store, by="all").set_index("pool").loc["global_opt", "score"]
-    row = backtest.robustness(macro_store, against="global_opt").grids.set_index("pool").loc["local_dm[macro]"]
+    row = backtest.robustness(macro_store, baseline="global_opt").grids.set_index("pool").loc["local_dm[macro]"]
     assert row[["worst", "median", "best"]].tolist() == pytest.approx([cells.min(), cells.median(), cells.max()])
     assert row["best_cell"] == f"rho = {cells.idxmax():g}"
 
@@ -52,7 +52,7 @@ def test_hurricane_sandy_is_named_in_the_bike_study(reference, client, tmp_path)
     backtest.run(reference / "bikes" / "study.toml", out=tmp_path / "bikes.zarr", client=client)
     assert "One time, 2012-10-29, gives over half" in command("robustness", tmp_path / "bikes.zarr").stderr
     assert "One time, 2012-10-29, gives over half" in command("leaderboard", tmp_path / "bikes.zarr").stderr
-    assert "One time, 2012-10-29, gives" in backtest.verdict(tmp_path / "bikes.zarr", against="local_opt")[2]
+    assert "One time, 2012-10-29, gives" in backtest.verdict(tmp_path / "bikes.zarr", baseline="local_opt")[2]
 
 
 def test_only_a_grid_that_is_too_narrow_gets_a_warning(run, simulation_tables):

@@ -1,24 +1,67 @@
 """The tests of a gain, on arrays."""
 
-import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
+from scipy import stats
 from statsmodels.stats.multitest import multipletests
-from statsmodels.tsa.stattools import diebold_mariano_test
 
 from backtest.analysis import significance
-from backtest.analysis.totals import ranks
-from benchmarks.calibration import overlapping, persistent, skewed
+from backtest.analysis.persistence import sum_error
+from backtest.core.ties import ranks
+from benchmarks.calibration import hidden, overlapping, persistent, power, rejection_rates, skewed
 
 
-@pytest.mark.parametrize(("n", "horizon", "window"), [(8, 1, 2), (37, 1, 6), (37, 4, 10), (300, 4, 17), (300, 12, 34)])
-def test_diebold_mariano_matches_statsmodels(n, horizon, window):
-    outcome, first, second = overlapping(np.random.default_rng(n), 3, n, horizon)
-    theirs = diebold_mariano_test(outcome, first, second, lags=window - 1, harvey_adj=True, horizon=window)
-    gains = (outcome - first) ** 2 - (outcome - second) ** 2
-    statistic, p_value = significance.diebold_mariano(gains[None], horizon)
-    assert (statistic[0], p_value[0]) == pytest.approx((theirs.statistic, theirs.pvalue), rel=1e-10)
+def rejected(gains, horizon=1, positions=None):
+    return (significance.gain_test(gains, horizon, positions)[2] < 0.05).mean()
+
+
+@pytest.mark.parametrize("phi", [0, 0.3, 0.6, 0.9])
+@pytest.mark.parametrize(("n", "most"), [(100, 0.08), (37, 0.12), (12, 0.12)])
+def test_a_true_null_is_seldom_rejected_however_the_gains_persist(n, most, phi):
+    assert rejected(persistent(np.random.default_rng(n), 2000, n, 1, phi)) <= most
+
+
+@pytest.mark.parametrize(("draw", "horizon"), [(overlapping, 4), (skewed, 1), (skewed, 4), (hidden, 1)])
+def test_the_level_holds_for_gains_that_overlap_are_skewed_or_persist_under_noise(draw, horizon):
+    assert 0.03 <= rejected(draw(np.random.default_rng(0), 2000, 100, horizon), horizon) <= 0.08
+
+
+def test_a_gain_that_an_exact_test_finds_80_times_in_100_is_found_70_times():
+    assert power(overlapping, 100, 1, 4000) >= 0.7
+
+
+@pytest.mark.parametrize("draw", [overlapping, partial(persistent, phi=0.9)])
+def test_adjusted_p_values_and_the_confidence_set_keep_their_level(draw):
+    assert max(rejection_rates(draw, 100, 1, 40)) <= 0.08
+
+
+def test_selected_times_keep_their_level_and_gain_from_lying_far_apart():
+    positions = np.flatnonzero(np.arange(900) % 60 < 4)
+    gains = persistent(np.random.default_rng(0), 2000, 900, 1, 0.9)[:, positions]
+    assert rejected(gains, 1, positions) <= 0.08
+    shifted = gains + 0.7
+    assert rejected(shifted, 1, positions) > rejected(shifted) + 0.1
+
+
+def test_the_interval_holds_exactly_the_gains_that_the_test_does_not_reject():
+    gains = persistent(np.random.default_rng(0), 50, 40, 2) + 0.5
+    for end in significance.gain_test(gains, 2)[:2]:
+        assert significance.gain_test(gains - end[:, None] / 40, 2)[2] == pytest.approx(0.05)
+
+
+def test_the_model_of_independent_gains_gives_students_test():
+    gains = overlapping(np.random.default_rng(0), 5, 60, 1)
+    error = sum_error(gains, 1)
+    assert error.freedom == 59
+    assert gains.sum(axis=1) / error.scales[:, 0] == pytest.approx(stats.ttest_1samp(gains, 0, axis=1).statistic)
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1e200])
+def test_the_unit_of_the_gains_changes_no_p_value(unit):
+    gains = skewed(np.random.default_rng(0), 5, 60, 1)
+    assert significance.gain_test(unit * gains, 1)[2] == pytest.approx(significance.gain_test(gains, 1)[2])
 
 
 def test_holm_matches_statsmodels():
@@ -31,64 +74,18 @@ def test_a_pool_that_cannot_be_tested_still_counts_as_tried():
     assert adjusted == pytest.approx([np.nan, 0.03, 0.08], nan_ok=True)
 
 
-@pytest.mark.parametrize("horizon", [1, 4])
-@pytest.mark.parametrize("draw", [overlapping, skewed, persistent])
-def test_at_300_times_a_true_null_is_rejected_3_to_8_times_in_100(draw, horizon):
-    gains = draw(np.random.default_rng(horizon), 4000, 300, horizon)
-    low, high = significance.interval(gains, horizon)
-    assert 0.03 <= (significance.diebold_mariano(gains, horizon)[1] < 0.05).mean() <= 0.08
-    assert 0.03 <= ((low > 0) | (high < 0)).mean() <= 0.08
-
-
-def test_the_luckiest_of_500_pools_is_seldom_significant_once_adjusted():
-    random = np.random.default_rng(0)
-    families = (overlapping(random, 500, 100, 1) for _ in range(100))
-    smallest = np.array(
-        [
-            (
-                significance.diebold_mariano(gains, 1)[1].min(),
-                significance.holm(significance.small_sample_pvalue(gains, 1)).min(),
-            )
-            for gains in families
-        ]
-    )
-    alone, adjusted = (smallest < 0.05).mean(axis=0)
-    assert alone == 1
-    assert adjusted <= 0.1
-
-
-def test_the_interval_is_close_to_that_of_archs_block_bootstrap():
-    from arch.bootstrap import CircularBlockBootstrap
-
-    gains = skewed(np.random.default_rng(0), 1, 2500, 1)
-    theirs = CircularBlockBootstrap(50, gains[0], seed=1).conf_int(np.sum, 2000, method="percentile").ravel()
-    assert np.ravel(significance.interval(gains, 1)) == pytest.approx(theirs, abs=0.08 * np.ptp(theirs))
-
-
-@pytest.mark.parametrize(("rows", "method"), [(8, "R"), (30, "max")])
-def test_the_elimination_matches_archs_model_confidence_set(rows, method):
-    from arch.bootstrap import MCS
-
-    scores = skewed(np.random.default_rng(0), rows, 97, 2)
-    scores += np.linspace(0, scores.std(), rows)[:, None]
-    theirs = MCS(-scores.T, 0.05, significance.RESAMPLES, 9, method, "circular", seed=significance.SEED)
-    theirs.compute()
-    p_values = theirs.pvalues["Pvalue"].sort_index().to_numpy()
-    assert 0 < (p_values >= 0.05).sum() < rows
-    for level in (0.002, 0.05, 0.25, 0.75):
-        assert significance.eliminate(scores, 9, level, by_pairs=method == "R").tolist() == (p_values >= level).tolist()
+def test_of_two_rows_one_leaves_the_confidence_set_exactly_when_the_test_rejects():
+    gains = overlapping(np.random.default_rng(0), 60, 50, 1) + 0.35
+    out = [not significance.confidence_set(np.array([row, 0 * row]), 1).all() for row in gains]
+    assert out == (significance.gain_test(gains, 1)[2] < 0.05).tolist()
+    assert 10 < sum(out) < 50
 
 
 def test_one_erratic_pool_does_not_keep_a_clearly_worse_one_in_the_confidence_set():
     scores = overlapping(np.random.default_rng(0), 3, 100, 1) / 10
     scores[1] -= 0.2
-    scores[2, 50] -= 300
-    assert significance.confidence_set(scores, 1)[:2].tolist() == [True, False]
-
-
-def test_a_short_overlapping_sample_seldom_puts_an_equally_good_pool_out():
-    random = np.random.default_rng(0)
-    assert sum(not significance.confidence_set(overlapping(random, 10, 37, 4), 4).all() for _ in range(30)) <= 5
+    scores[2, 50] -= 1e28
+    assert significance.confidence_set(scores[::-1], 1, is_loss=True)[1:].tolist() == [False, True]
 
 
 def test_identical_pools_share_their_place_in_the_confidence_set_and_minus_infinity_is_out():
@@ -100,20 +97,12 @@ def test_identical_pools_share_their_place_in_the_confidence_set_and_minus_infin
     assert significance.confidence_set(np.array([ruined, ruined]), 1).all()
 
 
-def test_the_confidence_set_of_many_pools_needs_no_memory_for_their_pairs():
-    scores = overlapping(np.random.default_rng(0), 300, 100, 1)
-    scores[200:] -= 2
-    significance.confidence_set(scores[:2], 1)  # so that imports are not counted
-    tracemalloc.start()
-    inside = significance.confidence_set(scores, 1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert inside[:200].mean() > 0.95
-    assert not inside[200:].any()
-    assert peak < 50e6  # every pair in every resample would take 720 MB
+def test_the_confidence_set_of_many_pools_keeps_the_best_and_drops_the_rest():
+    scores = overlapping(np.random.default_rng(0), 150, 300, 1)
+    scores[100:] -= 2
+    assert significance.confidence_set(scores, 1).tolist() == [True] * 100 + [False] * 50
 
 
 def test_ties_at_nine_decimals_share_a_rank():
     scores = np.array([[1.0, 2.0, 2.0 + 1e-11, -np.inf, -np.inf, 5.0, 1.0 - 1e-8]])
-    ranked = scores != 5
-    assert ranks(scores, ranked)[0] == pytest.approx([3, 1, 1, 5, 5, np.nan, 4], nan_ok=True)
+    assert ranks(scores, scores != 5, relative=False)[0] == pytest.approx([3, 1, 1, 5, 5, np.nan, 4], nan_ok=True)

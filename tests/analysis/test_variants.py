@@ -8,7 +8,7 @@ import pytest
 
 import backtest
 from backtest.analysis.comparison import compare
-from backtest.analysis.conditional import fluctuation, giacomini_rossi, giacomini_white, regime_table
+from backtest.analysis.conditional import fluctuation, giacomini_rossi, regime_table
 from backtest.analysis.variants import choice_effects, variant_sentence, variant_table
 from backtest.errors import InputError
 from benchmarks.conditional import rejections
@@ -106,21 +106,13 @@ def test_regimes_split_the_gain_and_the_tests_find_when_it_is_made(varied):
     assert row.p_stable < 0.05 < fluctuation(varied, "local_dm[x]", end=60).attrs["p_value"]
 
 
-def test_both_tests_keep_their_level():
-    for name, share in rejections(300, 1, "persistent", samples=1000).items():
-        assert 0.03 <= share <= 0.08, name
+@pytest.mark.parametrize("design", ["normal", "very persistent", "volatile regime"])
+def test_both_tests_keep_their_level(design):
+    assert max(rejections(100, 1, design, samples=500).values()) <= 0.08
 
 
-def test_without_persistence_the_statistic_is_giacomini_and_whites():
-    from scipy.stats import chi2
-
-    x = np.random.default_rng(3).normal(size=(200, 2))
-    gains = x[:, 0] * 0.1 + np.random.default_rng(4).normal(size=200)
-    x, gains = x - x.mean(axis=0), gains - gains.mean()
-    moments = x * gains[:, None]
-    statistic = 200 * moments.mean(axis=0) @ np.linalg.solve(moments.T @ moments / 200, moments.mean(axis=0))
-    far_apart = np.arange(200) * 50
-    assert giacomini_white(moments[None], gains[None], x, 1, far_apart) == pytest.approx(chi2.sf(statistic, 2))
+def test_both_tests_find_a_shift_of_half_a_standard_deviation():
+    assert min(rejections(300, 1, "normal", samples=200, shift=0.5).values()) >= 0.75
 
 
 def test_the_critical_value_is_near_giacomini_and_rossis_in_a_long_sample():

@@ -1,27 +1,26 @@
 """Statistics on a store: the right series reach the tests, awkward ones get a reason, and the sentences are true."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
+from scipy.stats import ttest_1samp
 
 import backtest
-from backtest.analysis import placebo_gains, significance
-from backtest.analysis.selection import select
-from backtest.analysis.totals import ScoreSeries
+from backtest.analysis import significance
+from backtest.analysis.wording import p_text
+from benchmarks.calibration import persistent
 from tests.analysis.tables import long_table, printed
 from tests.command import command
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only", "ignore:One time")
+pytestmark = pytest.mark.filterwarnings("ignore:One time")
 
 
 def test_across_targets_the_gains_of_each_time_are_summed_before_the_test(macro_store):
-    options = ("--by", "all", "--against", "global_opt", "--stats", "--format", "csv")
+    options = ("--by", "all", "--baseline", "global_opt", "--stats", "--format", "csv")
     board = printed("leaderboard", macro_store, *options).set_index("pool")
     scores = backtest.open_results(macro_store)["score"].sel(time=slice("2010", None))
     gains = (scores.sel(pool="equal") - scores.sel(pool="global_opt")).sum("target").values
     row = board.loc["equal"]
-    assert row["p_value"] == pytest.approx(significance.diebold_mariano(gains[None], 1)[1][0])
+    assert row["p_value"] == pytest.approx(significance.gain_test(gains[None], 1)[2][0])
     assert row["gain_low"] < row["gain"] == pytest.approx(gains.sum())
     assert row["gain_high"] > row["gain"]
     assert (board["p_adjusted"].dropna() >= board["p_value"].dropna()).all()
@@ -41,9 +40,8 @@ def test_copies_of_one_target_are_no_more_evidence_than_the_one(run):
 def test_the_variance_allows_for_the_horizon(run):
     store = run(forecasts={"path": long_table(y=np.random.default_rng(0).normal(-1, 1, (60, 2))), "horizon": 6})
     scores = backtest.open_results(store)["score"].values[0]
-    with pytest.warns(backtest.BacktestWarning, match="only 60 times at horizon 6"):
-        p_value = backtest.leaderboard(store, stats=True)["p_value"].max()
-    at_6, at_1 = (significance.diebold_mariano(scores[1:] - scores[0], horizon)[1][0] for horizon in (6, 1))
+    p_value = backtest.leaderboard(store, stats=True)["p_value"].max()
+    at_6, at_1 = (significance.gain_test(scores[1:] - scores[0], horizon)[2][0] for horizon in (6, 1))
     assert p_value == pytest.approx(at_6) != at_1
 
 
@@ -52,7 +50,7 @@ def test_identical_pools_tie_with_a_p_value_of_one(run):
     board = backtest.leaderboard(store, stats=True)
     assert board[["pool", "rank", "in_mcs"]].to_numpy().tolist() == [["equal", 1, True], ["global_opt", 1, True]]
     assert board.loc[1, ["gain_low", "gain_high", "p_value", "p_adjusted"]].tolist() == [0, 0, 1, 1]
-    assert "no pool beats equal, and global_opt ties with it" in backtest.verdict(store)[0]
+    assert "no pool beats equal in log score, and global_opt ties with it" in backtest.verdict(store)[0]
     assert command("robustness", store).returncode == 0
 
 
@@ -68,21 +66,21 @@ def test_minus_infinity_is_shown_with_a_reason_and_the_hint_about_floor(run, aga
     scores = np.column_stack([np.full(30, -1.0), np.random.default_rng(0).normal(-4, 0.3, 30)])
     scores[20, 0] = -np.inf
     store = run(forecasts=long_table(y=scores))
-    options = ("--stats", "--against", against)
+    options = ("--stats", "--baseline", against)
     board = printed("leaderboard", store, *options, "--format", "csv").set_index("pool")
     assert board.loc["global_opt", ["score", "rank", "in_mcs"]].tolist() == [-np.inf, 2, False]
     assert board["p_value"].isna().all()
     assert board.drop(against)["note"].str.contains("-inf").all()
     done = command("leaderboard", store, *options)
     assert (done.returncode, "-inf" in done.stdout, "floor" in done.stderr) == (0, True, True)
-    assert "nan" not in done.stdout + command("robustness", store, "--against", against).stdout
+    assert "nan" not in done.stdout + command("robustness", store, "--baseline", against).stdout
 
 
 def test_the_placebo_finds_the_real_space_and_not_the_noise(simulation):
     tests = backtest.placebo_test(simulation).set_index("space")
     assert tests.loc["real", "p_value"] == 1 / 20
     assert tests.loc["noise", "p_value"] > 0.05
-    gains = placebo_gains(simulation).query("pool == 'local_dm[noise]'")["gain"]
+    gains = backtest.placebo_gains(simulation).query("pool == 'local_dm[noise]'")["gain"]
     assert len(gains) == 19
     assert tests.loc["noise", "p_value"] == (1 + (gains >= tests.loc["noise", "gain"]).sum()) / 20
 
@@ -94,7 +92,7 @@ def test_placebos_stay_out_of_the_ranking_and_of_the_count_of_pools_tried(simula
     lead, luck, caveats = backtest.verdict(simulation)
     assert f"local_dm[real] leads, ahead of equal by {board['gain'][0]:.2f}" in lead
     adjusted = backtest.leaderboard(simulation, stats=True)["p_adjusted"][0]
-    assert luck == f"That lead is unlikely to be luck (p = {adjusted:.3f}, allowing for the 3 pools tried)."
+    assert luck == f"That lead is unlikely to be luck ({p_text(adjusted)}, allowing for the 3 pools tried)."
     assert "did as well in 0 of 19 placebos (p = 0.050)" in caveats
 
 
@@ -116,16 +114,28 @@ def test_the_winner_of_a_search_over_noise_is_not_called_real(run, simulation_ta
     assert "allowing for the 40 pools tried" in backtest.verdict(store)[1]
 
 
-def test_a_row_whose_interval_and_p_value_disagree_is_marked(panel):
-    rows, times = 400, 40
-    gains = np.random.default_rng(0).exponential(1, (rows, times)) - 0.7
-    gains[0] = 0
-    selection = replace(select(panel), pools=np.zeros(rows, int), experts=np.empty(0, int), baseline=0)
-    series = ScoreSeries(np.arange(times), gains, gains, np.ones(gains.shape, int), 1)
-    tests = significance.run_tests(selection, series, confidence_set=False)
-    disagree = ((tests.gain_low > 0) | (tests.gain_high < 0)) != (tests.p_value < 0.05)
-    assert disagree.any()
-    assert disagree.tolist() == [note == significance.UNDECIDED for note in tests.notes]
+def test_gains_that_persist_are_not_called_real(run):
+    lead = persistent(np.random.default_rng(3), 1, 120, 1, 0.9)[0]
+    assert ttest_1samp(lead, 0).pvalue < 1e-4
+    store = run(forecasts=long_table(y=np.column_stack([lead - 2, np.full(120, -2)])))
+    row = backtest.leaderboard(store, experts=True, baseline="e1", stats=True).set_index("pool").loc["e0"]
+    assert row["p_value"] > 0.05
+    assert row["gain_low"] < 0 < row["gain_high"]
+    assert row["in_mcs"]
+
+
+def test_with_too_few_times_the_verdict_says_only_that(simulation):
+    assert backtest.verdict(simulation, start=292) == [
+        "For y from 292 to 300, 9 times are too few to test, so no pool can be called the best."
+    ]
+
+
+def test_a_hub_without_vintages_is_said_to_have_used_revised_data(simulation):
+    results = backtest.open_results(simulation)
+    plain = backtest.verdict(results)
+    *judged, last = backtest.verdict(results.assign_attrs(hub={"revised": True}))
+    assert judged == plain == backtest.verdict(results.assign_attrs(hub={"revised": False}))
+    assert "revised data" in last
 
 
 def test_the_edge_of_a_grid_is_checked_for_a_pool_that_averages_its_cells(run, simulation_tables):

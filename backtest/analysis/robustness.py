@@ -8,13 +8,12 @@ import pandas as pd
 
 from backtest.analysis.conditional import regime_table, stability_of
 from backtest.analysis.grids import edge_table, edge_warnings, grid_table, rerun_targets, variable_table
+from backtest.analysis.outliers import largest_times, one_time_warnings
 from backtest.analysis.placebos import placebo_table, trend_note
 from backtest.analysis.selection import Names, partial_note, select
-from backtest.analysis.summary import largest_times, one_time_warnings
 from backtest.analysis.totals import Totals, reduce
 from backtest.analysis.variants import expert_table, variant_sentence, variant_table
 from backtest.core.arrays import Ints
-from backtest.core.ties import comparable
 from backtest.store.results import ResultsLike
 from backtest.store.workspace import VARIANTS
 
@@ -102,7 +101,7 @@ def robustness(
     start, end : time, optional
         The first and the last time that count. By default, each variant's own.
     baseline : str, optional
-        The pool or expert that gains are measured from, in place of `equal`.
+        The pool or expert that gains are measured from, in place of the study's own.
     target : str or list of str, optional
         Keep to these targets.
     metric, scale : str, optional
@@ -112,8 +111,6 @@ def robustness(
         are left out.
     variants : bool
         Read the study's variants. If false, `variants` and `experts` are empty.
-    against : str, optional
-        The older name of `baseline`.
 
     Returns
     -------
@@ -126,10 +123,12 @@ def robustness(
     >>> list(summary.gains.columns[:4])
     ['pool', 'name', 'space', 'gain']
     """
-    options: dict[str, Any] = {"start": start, "end": end, "baseline": baseline, "against": against, "target": target}
+    baseline = baseline or against
+    options: dict[str, Any] = {"start": start, "end": end, "baseline": baseline, "target": target}
     options |= {"metric": metric, "scale": scale}
     selection = select(results, **options)
-    results, totals = selection.results, reduce(selection, metrics=False)
+    results = selection.results
+    totals = reduce(selection, metrics=False)
     gains = _gain_table(totals)
     leaders = _leaders(gains)
     targets = rerun_targets(totals, leaders) if recompute else np.empty(0, np.int64)
@@ -153,7 +152,8 @@ def robustness(
         *edge_warnings(tables["edges"]),
         trend_note(selection),
     ]
-    if 0 < len(targets) < (scored := np.count_nonzero(totals.n[:, selection.baseline])):
+    scored = np.count_nonzero(totals.by_target["n"][:, selection.baseline])
+    if 0 < len(targets) < scored:
         warnings.append(
             f"Grids and reruns without a variable cover an even sample of {len(targets):,} of the {scored:,} targets, "
             "to save time. Name the targets with --target to choose others."
@@ -167,10 +167,8 @@ def robustness(
 def _gain_table(totals: Totals) -> pd.DataFrame:
     """One row a pool, indexed by its row in the selection."""
     selection = totals.selection
-    time, time_gain, share = largest_times(totals.overall, totals.unit)
-    with np.errstate(invalid="ignore"):
-        gain = totals.gain.sum(axis=0)
-    table = selection.rows[["pool", "name", "space"]].assign(gain=gain, lookahead=selection.rows["lookahead"])
+    time, time_gain, share = largest_times(totals)
+    table = selection.rows.assign(gain=totals.total["gain"])[["pool", "name", "space", "gain", "lookahead"]]
     spelled = pd.Series(np.array(selection.times, object)[time]).mask(np.isnan(share))
     return table.assign(time=spelled, time_gain=time_gain, share=share).iloc[: len(selection.pools)]
 
@@ -183,9 +181,11 @@ def _leaders(gains: pd.DataFrame) -> Ints:
 
 
 def _space_table(totals: Totals, gains: pd.DataFrame) -> pd.DataFrame:
-    results, earned = totals.selection.results, {}
+    results = totals.selection.results
+    earned = {}
     for row in gains.index[gains["space"] == ""]:
-        if sources := results.recipe(totals.selection.pools[row]).get("sources"):
+        sources = results.recipe(totals.selection.pools[row]).get("sources")
+        if sources:
             earned[results.pool_name(sources[0]), gains["lookahead"][row]] = gains["gain"][row]
     rows = []
     for (name, lookahead), family in gains[gains["space"] != ""].groupby(["name", "lookahead"], sort=False):
@@ -193,7 +193,7 @@ def _space_table(totals: Totals, gains: pd.DataFrame) -> pd.DataFrame:
         gain = family["gain"]
         with np.errstate(invalid="ignore"):
             spread = gain.min(), gain.median(), gain.max()
-        ahead = (comparable(gain.to_numpy() / totals.unit) > 0).mean()
+        ahead = (gain > 0).mean()
         rows.append(
             (name, len(gain), *spread, family["space"].iloc[0], ahead, earned.get((name, lookahead), np.nan), lookahead)
         )
