@@ -13,6 +13,7 @@ EXPERTS = 8
 STUDY = """
 [forecasts]
 path = "forecasts.parquet"
+horizon = 1
 [covariates]
 path = "covariates.parquet"
 [spaces.plane]

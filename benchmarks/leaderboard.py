@@ -47,7 +47,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder) / "packed.zarr"
         backtest.run(
-            backtest.Study(forecasts=packed_forecasts(), pools={"methods": ["global_opt"]}), out=store, workers=1
+            backtest.Study(forecasts=packed_forecasts().assign(horizon=1), pools={"methods": ["global_opt"]}),
+            out=store,
+            workers=1,
         )
         for options in ((), ("--format", "csv"), ("--by", "all", "--stats"), ("--by", "all", "--experts")):
             measure(store, *options)

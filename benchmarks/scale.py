@@ -16,6 +16,7 @@ from benchmarks.commands import measure
 STUDY = """
 [forecasts]
 path = "forecasts.parquet"
+horizon = 1
 [covariates]
 path = "covariates.parquet"
 [spaces.subset]

@@ -9,7 +9,7 @@ import pandas as pd
 from benchmarks.commands import measure
 
 TARGETS, TIMES, MEMBERS, EXPERTS = 3000, 20, 5, 300
-STUDY = '[forecasts]\npath = "forecasts.parquet"\n[spaces.recent]\nvariables = ["level"]\n'
+STUDY = '[forecasts]\npath = "forecasts.parquet"\nhorizon = 1\n[spaces.recent]\nvariables = ["level"]\n'
 
 
 def main() -> None:

@@ -63,7 +63,9 @@ def macro_store(reference, client, tmp_path_factory):
     import backtest
 
     out = tmp_path_factory.mktemp("macro") / "macro.zarr"
-    backtest.run(reference / "us-macro" / "honest.toml", out=out, client=client)
+    study = backtest.Study.from_toml(reference / "us-macro" / "honest.toml")
+    methods = ["equal", "global_opt", "local_opt", "local_dm", "local_dm_tau"]
+    backtest.run(study.changed({"pools.methods": methods}), out=out, client=client)
     return out
 
 

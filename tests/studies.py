@@ -8,9 +8,11 @@ import pandas as pd
 
 import backtest
 
+METHODS = 'methods = ["equal", "global_opt", "local_opt", "local_dm", "local_dm_tau"]'
 STUDY = """
 [forecasts]
 path = "forecasts.csv"
+horizon = 1
 
 [covariates]
 path = "covariates.csv"
@@ -47,7 +49,9 @@ def write_study(folder, forecasts=None, *, space="", pools="", **sizes):
     made, covariates = tables(**sizes)
     (made if forecasts is None else forecasts).to_csv(folder / "forecasts.csv", index=False)
     covariates.to_csv(folder / "covariates.csv", index=False)
-    (folder / "study.toml").write_text(STUDY.format(space=space, pools=pools))
+    (folder / "study.toml").write_text(
+        STUDY.format(space=space, pools=pools if "methods" in pools else f"{METHODS}\n{pools}")
+    )
     return folder / "study.toml"
 
 

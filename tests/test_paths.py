@@ -20,7 +20,7 @@ def test_a_tilde_is_the_home_folder():
 
 
 def test_a_tilde_before_no_user_is_part_of_the_name(folder):
-    (folder / "~mine.toml").write_text('[forecasts]\npath = "~scores.csv"\n[pools]\nequal = {}\n')
+    (folder / "~mine.toml").write_text('[forecasts]\npath = "~scores.csv"\nhorizon = 1\n[pools]\nequal = {}\n')
     rows = [f"{time},{expert},-1.{time}" for time in range(1, 9) for expert in "ab"]
     (folder / "~scores.csv").write_text("\n".join(["time,expert,log_score", *rows]))
     done = command("run", "~demo-study/~mine.toml", "--out", "~results.zarr")

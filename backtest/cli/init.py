@@ -24,6 +24,10 @@ def command(
             help="Your table of forecasts, folder of tables or hub, to read in place. For fred, your FRED-QD file.",
         ),
     ] = None,
+    horizon: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="How many periods ahead the forecasts were made, if no column says so."),
+    ] = None,
 ) -> None:
     """Write a working study: for your own forecasts, or an example.
 
@@ -40,10 +44,10 @@ def command(
     from backtest.examples.starters import init, init_from
 
     if folder is not None:
-        study = init(example, folder, source)
+        study = init(example, folder, source, horizon=horizon)
     elif source is None:
         raise InputError("name an example and a folder, as in `backtest init demo DIR`, or use `--from PATH DIR`.")
     else:  # the only argument is the folder
-        study, assumptions = init_from(expanded(source), expanded(example))
+        study, assumptions = init_from(expanded(source), expanded(example), horizon)
         print(*assumptions, sep="\n")
     print(f"Next: backtest run {shlex.quote(str(study))}")

@@ -81,7 +81,7 @@ def audit(
     Examples
     --------
     >>> scores = pd.DataFrame({"time": np.repeat(range(6), 2), "expert": ["a", "b"] * 6, "log_score": -np.arange(12.0)})
-    >>> backtest.audit(backtest.Study(forecasts=scores), cuts=1).passed
+    >>> backtest.audit(backtest.Study(forecasts=scores.assign(horizon=1)), cuts=1).passed
     True
     """
     if not 1 <= cuts <= MAX_CUTS:

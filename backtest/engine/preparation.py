@@ -1,7 +1,7 @@
 """Takes a study to a plan: reads its inputs, refuses bad ones, and has its experts fitted."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from backtest.experts import outline
 from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
 from backtest.study import Study
+from backtest.study.defaults import kept_defaults, with_kept
 
 PARSE_SECONDS = 0.5  # of one batch of a hub's files
 
@@ -31,10 +32,16 @@ class ValidatedStudy:
     sources: inputs.Sources
     plan: Plan
     reader: Callable[[Study], inputs.Sources] = inputs.read  # reads its variants in the same way
+    kept: Mapping[str, Any] = field(default_factory=dict)  # the defaults of an earlier store, for its variants too
 
     @classmethod
-    def read(cls, study: Study, executor: Executor, cache: StorePath) -> "ValidatedStudy":
-        """Read a study for a run, and say what was assumed. A hub's files are parsed as tasks, and kept in `cache`."""
+    def read(
+        cls, study: Study, executor: Executor, cache: StorePath, earlier: Mapping[str, Any] | None = None
+    ) -> "ValidatedStudy":
+        """Read a study for a run, and say what was assumed. A hub's files are parsed as tasks, and kept in `cache`.
+
+        `earlier` holds the attributes of a store that this run continues, whose defaults it keeps.
+        """
 
         def parse(function: Callable[[Any], Any], batches: Iterable[Any]) -> Iterator[Any]:
             numbered = list(enumerate(batches))
@@ -44,15 +51,19 @@ class ValidatedStudy:
             return (parsed.pop(number) for number in range(len(numbered)))
 
         reader = partial(inputs.read, mapper=parse, cache=None if cache.remote else Path(cache.location))
+        kept = kept_defaults(study, earlier) if earlier else {}
+        study = with_kept(study, kept)
         sources = reader(study)
-        for assumption in sources.assumptions:
+        study = inputs.with_defaults(study, sources)
+        for assumption in (*sources.assumptions, *inputs.describe_defaults(study)):
             log(assumption)
-        return replace(cls.of(study, sources), reader=reader)
+        return replace(cls.of(study, sources), reader=reader, kept=kept)
 
     @classmethod
     def of(cls, study: Study, sources: inputs.Sources | None = None) -> "ValidatedStudy":
         """Read and check a study, with no fit and no write."""
         sources = inputs.read(study) if sources is None else sources
+        study = inputs.with_defaults(study, sources)
         fitted = outline(study, sources.series) if study.experts and sources.series else None
         plan = Plan(study, inputs.align(study, sources, fitted))
         plan.code_hashes  # noqa: B018  # spelling out the pools and their code refuses what cannot run

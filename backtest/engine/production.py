@@ -27,6 +27,7 @@ from backtest.pools.learner import is_built_in
 from backtest.store.results import Results, ResultsLike
 from backtest.store.saved import Checkpoint, SavedPool, read_pool, write_pool
 from backtest.study import Study
+from backtest.study.defaults import stored_defaults, stored_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -332,7 +333,7 @@ def fit(results: "ResultsLike | Study", pool: str | None = None) -> FittedPool:
     names = tuple(dict.fromkeys(name for space in _spaces(chosen) for name in space.variables))
     rows = replace(batch.rows, z=batch.z[:, [batch.variables.index(name) for name in names]], conditions=None)
     history = History.of(replace(batch, rows=rows, variables=names, hub=whole.attrs["hub"]))
-    study = json.loads(whole.attrs["study"])
+    study = stored_settings(json.loads(whole.attrs["study"]), stored_defaults(whole.attrs))
     settings = {key: whole.attrs["evaluation"][key] for key in ("metric", "scale", "log_offset", "tune_from")}
     fitted = FittedPool(chosen, study, settings | {"seed": whole.attrs["seed"]}, history)
     return fitted._caught_up(history, np.zeros(len(rows), bool))
@@ -359,7 +360,7 @@ def load(path: str | PathLike[str]) -> FittedPool:
     saved, checkpoints = read_pool(path), dict[str, list[Checkpoint]]()
     for point in saved.checkpoints:
         checkpoints.setdefault(point.target, []).append(point)
-    return FittedPool(saved.pool, saved.study, saved.evaluation, History.of(saved.batch), checkpoints)
+    return FittedPool(saved.pool, stored_settings(saved.study), saved.evaluation, History.of(saved.batch), checkpoints)
 
 
 def _spaces(pool: Pool) -> list[Space]:

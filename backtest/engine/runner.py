@@ -163,8 +163,8 @@ def run(
     Examples
     --------
     >>> scores = pd.DataFrame({"time": [1, 1, 2, 2], "expert": list("abab"), "log_score": [-1, -2, -1.5, -2]})
-    >>> backtest.run(backtest.Study(forecasts=scores))["pool"].values.tolist()
-    ['equal', 'global_opt']
+    >>> backtest.run(backtest.Study(forecasts=scores.assign(horizon=1)))["pool"].values.tolist()
+    ['equal', 'global_opt', 'local_blend']
     """
     if misplaced or study is None:
         unknown = f"run has no argument {join_names(misplaced)}. " if misplaced else ""

@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 from backtest import inputs
@@ -19,6 +19,7 @@ from backtest.errors import BacktestWarning, InputError
 from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
 from backtest.store.workspace import VARIANTS
+from backtest.study.defaults import with_kept
 from backtest.study.variants import LEFT_OUT, Variant, variants_of
 from backtest.study.vary import INPUT_TABLES, cell
 
@@ -31,7 +32,8 @@ class Variants:
     def __init__(self, base: ValidatedStudy) -> None:
         batch = base.plan.batch
         self.base, self._said = base, set[str]()
-        self.all = variants_of(base.plan.study, [batch.experts[index] for index in batch.members])
+        found = variants_of(base.plan.study, [batch.experts[index] for index in batch.members])
+        self.all = [replace(variant, study=with_kept(variant.study, base.kept)) for variant in found]
         self.count, self.seconds, self.nbytes = base.plan.count, base.plan.seconds, base.plan.layout.nbytes
         self._read: tuple[object, inputs.Sources] = None, base.sources  # the latest that were read
         self._plans: dict[str, Plan] = {}
@@ -108,15 +110,16 @@ class Variants:
 
     def attributes(self, base: Plan) -> dict[str, Any]:
         """What the root of the store records. Its digest changes whenever that of a variant does."""
+        attributes = base.attributes | {"defaults": base.study.defaults}
         if not self.all:
-            return base.attributes
+            return attributes
         places = zip(self.all, ["", *_groups([each.name for each in self.others])], strict=True)
         listed = [{"name": each.name, "group": group, "values": dict(each.values)} for each, group in places]
         digests, hashes = [self._digests[each.name][0] for each in self.others], dict(base.attributes["input_hashes"])
         for _, own in self._digests.values():
             hashes = own | hashes
         whole = digest(base.attributes["digest"], cell(listed), digests).hex()
-        return base.attributes | {"digest": whole, "input_hashes": hashes, VARIANTS: listed}
+        return attributes | {"digest": whole, "input_hashes": hashes, VARIANTS: listed}
 
     def nearest(self, variant: Variant) -> list[Variant]:
         """The earlier variants that may hold some of one's backtests: for each key, one that differs in it alone."""
@@ -165,4 +168,5 @@ def _inputs_key(variant: Variant) -> object:
     evaluation = variant.study.evaluation
     changes = {key: variant.values[key] for key in variant.changed if key.startswith((*INPUT_TABLES, LEFT_OUT))}
     dated = any(not str(at).isdecimal() for at in (evaluation.start, evaluation.end, evaluation.tune_from) if at)
-    return changes, dated, evaluation.metric in ("mae", "mse")  # these two settle how times and points are read
+    points = evaluation.metric in ("mae", "mse") and "evaluation.metric" not in variant.study.defaults
+    return changes, dated, points  # these two settle how times and points are read

@@ -16,7 +16,11 @@ FRED_PAGE = "https://www.stlouisfed.org/research/economists/mccracken/fred-datab
 
 
 def init(
-    example: str | None = None, folder: str | os.PathLike[str] = ".", source: str | os.PathLike[str] | None = None
+    example: str | None = None,
+    folder: str | os.PathLike[str] = ".",
+    source: str | os.PathLike[str] | None = None,
+    *,
+    horizon: int | str | None = None,
 ) -> Path:
     """Write a working study into a folder: an example, or one that suits your own data. No file there is replaced.
 
@@ -29,6 +33,8 @@ def init(
     source
         Your table of forecasts, folder of tables or hub, which the study reads in place. What was assumed about it
         stands in the comments at the top of the study. For "fred", it is your FRED-QD file, which is copied.
+    horizon
+        How many periods ahead your forecasts were made, for a table that does not say.
 
     Returns
     -------
@@ -40,13 +46,13 @@ def init(
     >>> backtest.init("demo", "example").name
     'study.toml'
     >>> pd.DataFrame({"time": [1, 2, 3], "outcome": [5, 7, 9], "a": [5, 6, 9], "b": [4, 7, 8]}).to_csv("mine.csv")
-    >>> backtest.Study.from_toml(backtest.init(folder="mine", source="mine.csv")).forecasts.wide
+    >>> backtest.Study.from_toml(backtest.init(folder="mine", source="mine.csv", horizon=1)).forecasts.wide
     'point'
     """
     if source is not None and example in (None, "hub"):
         if example and not (expanded(source) / "hub-config" / "tasks.json").is_file():
             raise InputError(f"{source} is not a hub: it has no hub-config/tasks.json. Name the hub's top folder.")
-        return init_from(expanded(source), expanded(folder))[0]
+        return init_from(expanded(source), expanded(folder), horizon)[0]
     if example is None:
         raise InputError(f"name an example ({join_names(EXAMPLES)}), or your own data with --from.")
     if example in FETCHED:
@@ -61,11 +67,14 @@ def init(
     return root / "study.toml"
 
 
-def init_from(source: Path, folder: Path) -> tuple[Path, list[str]]:
+def init_from(source: Path, folder: Path, horizon: int | str | None = None) -> tuple[Path, list[str]]:
     """Write the study that suits a user's data. Returns its file, and what was assumed."""
     from backtest.examples.suggestion import draft_study
+    from backtest.inputs.layouts.timing import UnknownHorizonError
 
-    draft = draft_study(source, folder)
+    draft = draft_study(source, folder, horizon)
+    if isinstance(draft.fault, UnknownHorizonError):  # the same command with --horizon must find the folder free
+        raise draft.fault
     study = write_new(folder, {"study.toml": draft.text().encode(errors="replace")}) / "study.toml"
     if draft.fault is not None:
         raise InputError(f"{draft.fault} The rest of the study is written: settle this in {study}")

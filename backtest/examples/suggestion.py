@@ -16,15 +16,14 @@ from typing import Any
 import numpy as np
 
 from backtest import inputs
-from backtest.distributions import Kind
 from backtest.engine.preparation import ValidatedStudy
 from backtest.errors import BacktestWarning, InputError, join_names, pluralise
 from backtest.inputs import limits
-from backtest.inputs.labels import group_rows, split_by
-from backtest.inputs.layouts import COMBINED_NAME, EXPERT_NAMES, OUTCOME_NAMES, gives_forecasts, key_columns
+from backtest.inputs.labels import group_rows
+from backtest.inputs.layouts import EXPERT_NAMES, OUTCOME_NAMES, gives_forecasts, key_columns
+from backtest.inputs.layouts.timing import UnknownHorizonError
 from backtest.inputs.readers import ROW_NAMES, Source, Table, fold, is_litter, load_table, require_small
 from backtest.inputs.sources import match_outcomes
-from backtest.metrics import available_metrics
 from backtest.study import Study
 from backtest.study.sources import Forecasts
 
@@ -48,13 +47,14 @@ _OUTCOME_COLUMNS = (*OUTCOME_NAMES, "y", "y_true", "truth", "actuals", "obs")
 _EXPERT_COLUMN = re.compile(r"model|method|expert|forecaster|team|source|provider|respondent|algorithm")
 _ORDER = ("forecasts", "outcomes", "covariates", "experts", "spaces", "pools", "evaluation", "alerts")
 _MAX_VARIABLES = 4
-_SPREAD = 10  # targets whose sizes differ by more than this factor are put on one scale
 _COMMENTS = {
     "wide": "what each expert's column holds: point, probability, log_score or density",
     "per_file": "what a file's name stands for: expert or target",
     "benchmarks": "ranked, but never pooled",
     "variables": "a local pool trusts the experts that did well when these were near today's values",
-    "methods": "equal weights always run too; others are global_opt, local_dm, mlpol and boa",
+    "methods": "others are local_smooth, mlpol and boa",
+    "horizon": "how many periods ahead the forecasts were made",
+    "baseline": "the row that gains are measured from",
     "in_use": "the pool that `backtest forecast` gives",
     "metric": "what the pools are tuned on and ranked by",
     "missing_experts": "these alerts apply to `backtest nightly`",
@@ -75,9 +75,7 @@ class SuggestedStudy:
         """The study file."""
         lines = ["# Written by `backtest init --from`. `backtest check study.toml` shows what is read.", "#"]
         lines += [f"# {''.join(c if c.isprintable() else ' ' for c in line)}" for line in self.assumptions]
-        space = "".join(f"[{title.removeprefix('spaces.')}]" for title in self.tables if title.startswith("spaces."))
-        tables = {**self.tables, "pools": {"methods": ["local_blend"], "in_use": f"local_blend{space}"}}
-        for title, keys in sorted(tables.items(), key=lambda item: _ORDER.index(item[0].split(".")[0])):
+        for title, keys in sorted(self.tables.items(), key=lambda item: _ORDER.index(item[0].split(".")[0])):
             lines += ["", f"[{title}]"]
             lines += [_line(key, value, _COMMENTS.get(key)) for key, value in keys.items()]
             offered = self.options.get(title, {}).items()
@@ -88,10 +86,10 @@ class SuggestedStudy:
         return Study(**tomllib.loads(self.text()))
 
 
-def draft_study(source: Path, folder: Path) -> SuggestedStudy:
+def draft_study(source: Path, folder: Path, horizon: int | str | None = None) -> SuggestedStudy:
     """The study for a table, a folder of tables or a hub, to be written into `folder`."""
     source = source.resolve()
-    draft = _for_hub(source) if (source / "hub-config" / "tasks.json").is_file() else _for_tables(source)
+    draft = _for_hub(source) if (source / "hub-config" / "tasks.json").is_file() else _for_tables(source, horizon)
     for keys in draft.tables.values():
         keys.update({"path": _relative(keys["path"], folder.resolve())} if "path" in keys else {})
     return draft
@@ -117,16 +115,25 @@ def _for_hub(hub: Path) -> SuggestedStudy:
     tables: dict[str, dict[str, Any]] = {
         "forecasts": {"hub": hub.as_posix(), **found.forecasts},
         "spaces.recent": {"variables": ["level", "growth"]},
-        "evaluation": {"metric": found.metric},
         "alerts": dict.fromkeys(("missing_experts", "far_forecast", "odd_members", "nothing_to_forecast"), True),
     }
-    options = {"forecasts": found.options}
-    if found.metric in ("wis", "crps", "mae"):
-        options["evaluation"] = {"scale": ("log", "so that large locations do not decide the ranks")}
-    return SuggestedStudy(tables, list(found.assumptions), options)
+    draft = SuggestedStudy(tables, list(found.assumptions), {"forecasts": found.options})
+    try:
+        _write_defaults(draft, inputs.read(draft.study()))
+    except InputError as error:
+        draft.fault = error
+    return draft
 
 
-def _for_tables(source: Path) -> SuggestedStudy:
+def _write_defaults(draft: SuggestedStudy, sources: inputs.Sources) -> None:
+    study = inputs.with_defaults(draft.study(), sources)
+    for key, value in study.defaults.items():
+        table, _, name = key.partition(".")
+        draft.tables.setdefault(table, {})[name] = value
+    draft.assumptions += inputs.describe_defaults(study)
+
+
+def _for_tables(source: Path, horizon: int | str | None) -> SuggestedStudy:
     draft, tables = SuggestedStudy(), _load(source)
     forecasts = {path: table for path, table in tables.items() if _is_forecast_table(path, table)}
     others = {path: table for path, table in tables.items() if path not in forecasts}
@@ -168,7 +175,7 @@ def _for_tables(source: Path) -> SuggestedStudy:
         "evaluation": {"start": ("TIME", "the first time that counts in the leaderboard")},
     }
     try:
-        _choose_settings(draft, {path: table for path, table in others.items() if path not in observed})
+        _choose_settings(draft, {path: table for path, table in others.items() if path not in observed}, horizon)
     except InputError as error:
         draft.fault = error
     return draft
@@ -297,11 +304,19 @@ def _wide_kind(table: Table, *, separate_outcomes: bool) -> str:
     return "density" if known.min() >= 0 else "log_score"
 
 
-def _choose_settings(draft: SuggestedStudy, others: Mapping[Path, Table]) -> None:
-    """Read the study so far, and choose its benchmarks, metric, scale and space."""
-    sources = inputs.read(
-        SuggestedStudy({**draft.tables, "forecasts": {**draft.tables["forecasts"], "benchmarks": []}}).study()
-    )
+def _choose_settings(draft: SuggestedStudy, others: Mapping[Path, Table], horizon: int | str | None) -> None:
+    """Read the study so far, and choose its space and its defaults."""
+    try:
+        sources = inputs.read(draft.study())
+        if horizon is not None:
+            draft.assumptions.append(
+                "The tables say how far ahead their forecasts were made, so --horizon is not used."
+            )
+    except UnknownHorizonError:
+        if horizon is None:
+            raise
+        draft.tables["forecasts"]["horizon"] = horizon
+        sources = inputs.read(draft.study())
     forecasts = sources.forecasts
     assert forecasts is not None
     draft.assumptions += sources.assumptions
@@ -309,28 +324,9 @@ def _choose_settings(draft: SuggestedStudy, others: Mapping[Path, Table]) -> Non
         f"There are {pluralise(len(forecasts.experts), 'expert')} ({join_names(forecasts.experts, 4)}) and "
         f"{pluralise(len(forecasts.targets), 'target')}, with a time every {forecasts.calendar.period}."
     )
-    benchmarks = [name for name in forecasts.experts if COMBINED_NAME.search(name)]
-    if benchmarks and len(benchmarks) < len(forecasts.experts):
-        draft.tables["forecasts"]["benchmarks"] = benchmarks
-        draft.assumptions.append(f"By their names, these are benchmarks and not pooled: {join_names(benchmarks)}.")
-    scored = ~np.isnan(forecasts.score)
-    kinds = {Kind(kind) for kind in np.unique(forecasts.distributions.kind[scored | forecasts.distributions.given])}
-    usual = {Kind.POINT: "mae", Kind.QUANTILES: "wis", Kind.SAMPLES: "crps", Kind.CATEGORIES: "brier"}
-    able = available_metrics(kinds)
-    wanted = [name for kind, name in usual.items() if kind in kinds and name in able]
-    metric = "log_score" if scored.any() or not wanted else wanted[0]
-    evaluation = draft.tables["evaluation"] = {"metric": metric}
-    given = join_names(sorted("log scores" if kind == Kind.NONE else kind.name.lower() for kind in kinds))
-    draft.assumptions.append(f"The metric is {metric}, which suits this kind of forecast: {given}.")
     outcome = match_outcomes(sources, forecasts.targets, forecasts.cases).latest
-    known = np.flatnonzero(~np.isnan(outcome))
-    sizes = [size for _, rows in split_by(forecasts.cases.target[known]) if (size := abs(outcome[known[rows]]).mean())]
-    if metric in ("mae", "wis", "crps") and sizes and max(sizes) > _SPREAD * min(sizes):
-        evaluation["scale"] = "relative"
-        draft.assumptions.append(
-            "The targets differ greatly in size, so each one's losses are taken relative to the baseline's."
-        )
-    _choose_space(draft, others, with_outcomes=bool(len(known)) and not sources.categories)
+    _choose_space(draft, others, with_outcomes=not np.isnan(outcome).all() and not sources.categories)
+    _write_defaults(draft, sources)
 
 
 def _choose_space(draft: SuggestedStudy, others: Mapping[Path, Table], *, with_outcomes: bool) -> None:
@@ -390,7 +386,7 @@ def _for_series(path: Path, table: Table) -> SuggestedStudy:
     if len(names) > _MAX_VARIABLES:
         draft.assumptions.append(f"The first {_MAX_VARIABLES} of its {len(names):,} series are the targets.")
     try:
-        ValidatedStudy.of(draft.study())
+        _write_defaults(draft, ValidatedStudy.of(draft.study()).sources)
     except InputError as error:
         draft.fault = error
     return draft

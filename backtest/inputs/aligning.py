@@ -15,6 +15,7 @@ from backtest.distributions import RIVALS, Kind
 from backtest.errors import BacktestWarning, InputError, join_names, pluralise, suggest, warn
 from backtest.inputs import scoring
 from backtest.inputs.conditions import conditions
+from backtest.inputs.defaults import with_defaults
 from backtest.inputs.joining import joined, with_rivals
 from backtest.inputs.labels import changes, split_by
 from backtest.inputs.layouts.forecast_table import ForecastTable
@@ -30,6 +31,7 @@ from backtest.study import Study
 
 def align(study: Study, sources: Sources, fitted: ExpertForecasts | None = None) -> Batch:
     """The aligned inputs. With an outline for `fitted`, this refuses what it can before any expert is fitted."""
+    study = with_defaults(study, sources)
     outline = fitted is not None and fitted.distributions is None
     if not outline and sources.cut_at is None:
         return _align(study, sources, fitted, outline=False)

@@ -9,7 +9,7 @@ from backtest.core.batch import Batch
 from backtest.core.times import NO_TIME, format_times
 from backtest.distributions import Kind
 from backtest.errors import join_names, pluralise
-from backtest.inputs.labels import get_indexer
+from backtest.inputs.defaults import describe_defaults
 from backtest.inputs.series.vintages import VintageTable
 from backtest.inputs.sources import Sources
 from backtest.inputs.targets import Cases, Targets
@@ -23,6 +23,7 @@ def describe(study: Study, sources: Sources, batch: Batch) -> list[str]:
     """Lines on the files, the targets, each expert's coverage, the gaps, and one forecast's pooling vector."""
     times = np.unique(batch.times)
     lines = [*sources.notes, *(_panel(panel) for panel in (sources.outcomes, *sources.covariates) if panel)]
+    lines += describe_defaults(study)
     lines += [
         f"{pluralise(len(batch.targets), 'target')}: {join_names(batch.targets, 6)}.",
         f"{pluralise(len(times), 'time')}, {_span(batch, times)}, every {sources.calendar.period}.",
@@ -117,17 +118,21 @@ def _vector(study: Study, sources: Sources, batch: Batch) -> Iterator[str]:
 
 
 def _variables(sources: Sources, target: Batch) -> Variables:
-    """The reader of variables for one target's forecasts."""
-    read, ticks = sources.forecasts, target.times
+    """The reader of variables for one target's forecasts, which come last, after those of its other horizons."""
     values = tuple(str(column[0]) for column in target.target_columns.values()) or target.targets
-    issued, outcome = np.full(len(ticks), NO_TIME), np.full(len(ticks), np.nan)
-    if read is not None and target.name in read.targets.labels:
-        own = read.cases[read.cases.target == read.targets.labels.index(target.name)]
-        at = get_indexer(own.time.tolist(), ticks.tolist())
-        issued[at], outcome[at] = own.issued, own.outcome
-    cases = Cases(target.rows.target, ticks, target.rows.origin, issued, outcome)
-    targets = Targets(sources.targets.columns, (values,), sources.targets.horizon)
-    return Variables(sources, targets, cases, np.full(len(ticks), np.nan))
+    size = len(target.times)
+    read = sources.forecasts
+    if read is None or values not in read.targets.values:
+        targets = Targets(sources.targets.columns, (values,), sources.targets.horizon)
+        cases = Cases(
+            target.rows.target, target.times, target.rows.origin, np.full(size, NO_TIME), np.full(size, np.nan)
+        )
+        return Variables(sources, targets, cases, np.full(size, np.nan))
+    index = read.targets.values.index(values)
+    series = read.targets.series_codes
+    rows = np.flatnonzero(series[read.cases.target] == series[index])
+    rows = rows[np.argsort(read.cases.target[rows] == index, kind="stable")]
+    return Variables(sources, read.targets, read.cases[rows], np.full(len(rows), np.nan))
 
 
 def _dates(variables: Variables, text: str, ahead: bool) -> str:

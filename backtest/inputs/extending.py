@@ -205,6 +205,9 @@ def _study(history: History, settings: Mapping[str, Any], tables: Mapping[str, A
     """The pool's study, with the new tables in place of its own."""
     batch, given = history.outline, tables.get("forecasts")
     keys = {key: value for key, value in settings.get("forecasts", {}).items() if key not in ("path", "hub")}
+    horizons = settings.get("outcomes", {}).get("horizons", [1])
+    if settings.get("experts") and len(horizons) == 1:  # new forecasts are as far ahead as the built-in experts' were
+        keys.setdefault("horizon", horizons[0])
     keys["exclude_models"] = [*keys.get("exclude_models", ()), *keys.pop("benchmarks", ())]
     keys |= {"benchmarks": [], "categories": list(batch.categories)}
     sections: dict[str, Any] = {key: settings[key] for key in ("spaces",) if key in settings}

@@ -1,6 +1,7 @@
 """Reads every file that a study names, once."""
 
 import functools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
@@ -24,6 +25,7 @@ from backtest.core.times import (
 from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
+from backtest.inputs.defaults import benchmarks_of
 from backtest.inputs.labels import Labels, group_rows, label_key, merged_spellings
 from backtest.inputs.layouts.dating import on_one_calendar
 from backtest.inputs.layouts.forecast_table import (
@@ -31,12 +33,12 @@ from backtest.inputs.layouts.forecast_table import (
     build_forecast_table,
     warn_if_not_log_scores,
     warn_if_points,
-    warn_of_ensembles,
     warn_of_impossible_outcomes,
     warn_of_spellings,
 )
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys, WarningCounter, concatenate
-from backtest.inputs.layouts.tables import ORIGIN_NAMES, find_categories, horizon_name, table_records
+from backtest.inputs.layouts.tables import find_categories, table_records
+from backtest.inputs.layouts.timing import ORIGIN_NAMES, horizon_name
 from backtest.inputs.readers import ROW_NAMES, Source, Table, list_sources, load_table, with_conventions
 from backtest.inputs.scoring import resolve_bin_widths
 from backtest.inputs.series.sample import build_series
@@ -49,6 +51,8 @@ from backtest.study.sources import Forecasts, Outcomes, SeriesSection, TableSect
 if TYPE_CHECKING:
     from backtest.inputs.hubverse.outputs import Mapper
 
+# As libraries name the models that they make of the others: WeightedEnsemble, ENSEMBLE (MEAN), best_model.
+_ENSEMBLE = re.compile(r"ensemble|^best_model$", re.IGNORECASE)
 _Loaded = list[tuple[Source, Table]]
 
 
@@ -130,7 +134,8 @@ def read(
     elif section is not None and (given or earlier):
         forecasts, context = _forecasts(study, section, given, [table for _, table in observed], counter, earlier)
         sources = Sources(forecasts.calendar, forecasts.targets, forecasts, None, (), timing)
-        sources = replace(sources, categories=context.categories, assumptions=tuple(context.notes))
+        ensembles = tuple(filter(_ENSEMBLE.search, forecasts.experts))
+        sources = replace(sources, categories=context.categories, ensembles=ensembles, assumptions=tuple(context.notes))
         if observed:
             series_tables = _series_tables(observed, timing, "outcomes", forecasts.targets, context.categories)
             sources = replace(sources, outcomes=build_panel(series_tables, timing, forecasts.calendar, counter))
@@ -190,6 +195,7 @@ def _forecasts(
 ) -> tuple[ForecastTable, ParseContext]:
     tables = [table for _, table in loaded]
     context = ParseContext(section, find_categories(tables, section, outcomes), separate_outcomes=bool(outcomes))
+    context.has_origins = bool(earlier) or any(table.role(*ORIGIN_NAMES) for table in tables)
     context.period = functools.cache(lambda: _spacing(tables, earlier))
     # A lone file without an expert column is more likely a wide table than a study of one expert.
     named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict) or earlier
@@ -338,7 +344,6 @@ def _checked(study: Study, sources: Sources, forecasts: ForecastTable) -> Source
     if not study.experts or any(name in targets.series for name in (sources.series.targets if sources.series else ())):
         check_outcomes(sources, targets, cases)
     warn_of_spellings(forecasts, sources.categories, "[forecasts]")
-    warn_of_ensembles(forecasts.experts, study.forecasts)
     scored = ~np.isnan(forecasts.score)
     outcome = match_outcomes(sources, targets, cases).latest
     if study.forecasts and study.forecasts.wide in ("density", "log_score"):
@@ -348,16 +353,16 @@ def _checked(study: Study, sources: Sources, forecasts: ForecastTable) -> Source
     _check_dates_match(sources, forecasts, ~over)
     listed = scored | forecasts.distributions.given | (forecasts.listed & ~over[case])
     resolutions = resolve_bin_widths(study, sources, targets, cases, case, forecasts.distributions, forecasts.score)
-    forecasts = _with_enough_members(study, replace(forecasts, listed=listed))
+    forecasts = _with_enough_members(study, replace(forecasts, listed=listed), benchmarks_of(study, sources))
     return replace(sources, targets=forecasts.targets, forecasts=forecasts, resolutions=resolutions)
 
 
-def _with_enough_members(study: Study, forecasts: ForecastTable) -> ForecastTable:
+def _with_enough_members(study: Study, forecasts: ForecastTable, benchmarks: list[str]) -> ForecastTable:
     """The cases in which at least `min_members` pooled experts have a forecast. Built-in experts count everywhere."""
     section = study.forecasts
     if section is None or section.min_members == 1:
         return forecasts
-    pooled = np.array([name not in section.benchmarks for name in forecasts.experts])
+    pooled = np.array([name not in benchmarks for name in forecasts.experts])
     members = np.bincount(forecasts.case[forecasts.listed & pooled[forecasts.expert]], minlength=len(forecasts.cases))
     members += sum(not expert.is_benchmark for expert in study.experts.values())
     few = members < section.min_members

@@ -7,6 +7,7 @@ from backtest.distributions import Distributions, Kind, infer_resolution
 from backtest.distributions.kinds import DISCRETE
 from backtest.distributions.ragged import batches, places, starts_of
 from backtest.errors import InputError, join_names, pluralise, warn
+from backtest.inputs.defaults import metric_of
 from backtest.inputs.labels import changes, split_by
 from backtest.inputs.sources import Sources, match_outcomes, series_of
 from backtest.inputs.targets import Cases, Targets
@@ -129,7 +130,7 @@ def resolve_bin_widths(
             f"The log scores given for {join_names(assumed, 4)} are taken to be of probabilities, "
             "like the others there."
         )
-    for width in sorted(set(inferred.values())) if study.evaluation.metric == "log_score" else ():
+    for width in sorted(set(inferred.values())) if inferred and metric_of(study, sources) == "log_score" else ():
         labels = [label for label in inferred if inferred[label] == width]
         warn(
             f"Scoring the probability of the outcome's bin, with the resolution {width:g} inferred from the earliest "

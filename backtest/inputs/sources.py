@@ -1,7 +1,7 @@
 """Everything that a study's files hold, and each forecast's outcome: its releases, and when they became known."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from backtest.core.batch import Revisions
 from backtest.core.series import Series
 from backtest.core.times import Calendar, format_times
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
-from backtest.inputs.labels import Labels, changes, get_indexer, split_by
+from backtest.inputs.labels import Labels, changes, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.readers import fold
 from backtest.inputs.series.tables import setting
@@ -35,6 +35,9 @@ class Sources:
     series: Series | None = None  # for built-in experts
     resolutions: Mapping[str, float] = field(default_factory=dict)  # by target, fixed as the forecasts are read
     categories: tuple[str, ...] = ()
+    ensembles: tuple[str, ...] = ()  # the experts that a hub or a library made of the others
+    baselines: tuple[str, ...] = ()  # a hub's own
+    one_unit: bool = False  # the series are the locations of one target of a hub
     hashes: Mapping[str, str] = field(default_factory=dict)
     hub: Mapping[str, Any] | None = None
     notes: tuple[str, ...] = ()  # on what was read, for `describe`
@@ -119,15 +122,31 @@ def _released(sources: Sources, targets: Targets, cases: Cases) -> Ints:
     return known
 
 
-def own_panel(sources: Sources, targets: Targets, cases: Cases) -> VintageTable:
-    """The outcomes that come with the forecasts, as one variable with a group for each target."""
-    clock, age = clock_of(sources), sources.timing.max_age
+def own_panel(sources: Sources, targets: Targets, cases: Cases) -> tuple[VintageTable, Ints]:
+    """The outcomes that come with the forecasts as one variable, and each case's group in it.
+
+    The horizons of a series share a group, unless their outcomes differ, as those of a change over the horizon do.
+    """
+    clock = clock_of(sources)
     ends = clock.ends(cases.time)
     grid = grid_of(ends, clock)
-    releases = Vintages(cases.target, np.searchsorted(grid, ends), _released(sources, targets, cases), cases.outcome)
-    past = {OWN: releases.keep(~np.isnan(cases.outcome))}
+    releases = Vintages(
+        targets.series_codes[cases.target],
+        np.searchsorted(grid, ends),
+        _released(sources, targets, cases),
+        cases.outcome,
+    )
+    known = np.flatnonzero(~np.isnan(cases.outcome))
+    cell, first = group_rows(releases.group[known], releases.period[known])
+    differs = ~np.isclose(cases.outcome[known], cases.outcome[known[first]][cell], rtol=1e-6, atol=0)
+    apart = np.isin(releases.group, releases.group[known[differs]])
+    releases = replace(releases, group=np.where(apart, len(targets) + cases.target, releases.group))
+    if apart.any():
+        _, first = group_rows(releases.group[known], releases.period[known])
+    past = {OWN: releases.keep(known[first])}
+    age = sources.timing.max_age
     ages = {} if age is None or isinstance(age, dict) else {OWN: age}
-    return VintageTable("the forecasts", clock, clock, grid, targets.columns, targets.values, past, past, max_age=ages)
+    return VintageTable("the forecasts", clock, clock, grid, (), (), past, past, max_age=ages), releases.group
 
 
 def check_outcomes(sources: Sources, targets: Targets, cases: Cases) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from backtest.core.arrays import Floats, Ints
 from backtest.core.times import NO_TIME, Calendar
 from backtest.errors import InputError, suggest
+from backtest.inputs.labels import Labels
 
 Value = TypeVar("Value")
 
@@ -46,6 +47,11 @@ class Targets:
     def series(self) -> list[str]:
         """The labels without their horizons."""
         return ["/".join(values) for values in self.select(self.series_columns)]
+
+    @cached_property
+    def series_codes(self) -> Ints:
+        """For each target, a number that the horizons of its series share."""
+        return Labels.of(self.series).codes
 
     def select(self, columns: Iterable[str]) -> list[tuple[str, ...]]:
         at = [self.columns.index(column) for column in columns]

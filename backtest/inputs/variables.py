@@ -150,12 +150,14 @@ class Variables:
         return np.where(issued, self.disagreement[earlier], np.nan), undated
 
     @cached_property
-    def _own(self) -> VintageTable:
+    def _own(self) -> tuple[VintageTable, Ints]:
         return own_panel(self.sources, self.targets, self.cases)
 
     def _level(self, lag: int, ahead: bool) -> tuple[Floats, Ints]:
-        cases, panel = self.cases, self.sources.outcomes
-        values, ends = self._own.seen(OWN, cases.target, cases, lag, ahead=ahead)
+        cases = self.cases
+        panel = self.sources.outcomes
+        own, group = self._own
+        values, ends = own.seen(OWN, group, cases, lag, ahead=ahead)
         if panel is not None:
             for name, rows in cases_by_series(panel, self.targets, cases):
                 values[rows], ends[rows] = panel.seen(name, np.zeros_like(rows), cases[rows], lag, ahead=ahead)

@@ -30,7 +30,8 @@ from backtest.nights.changes import Changes
 from backtest.nights.feeds import Feeds, InputFiles
 from backtest.nights.folder import NightlyFolder, Reference
 from backtest.nights.status import State, notify, write_status
-from backtest.store.chunks import DamagedStoreError
+from backtest.store import history
+from backtest.store.chunks import DamagedStoreError, read_attributes
 from backtest.store.lock import locked
 from backtest.store.paths import StorePath
 from backtest.store.results import Results
@@ -188,8 +189,10 @@ class _Tonight:
         if self._comparable:
             _hold_for(self.files.cut_short(self._comparable.last_lines))
         self.executor.probe = self.home.workspace.probe
+        earlier = (read_attributes(self.home.store(name)) for name in reversed(history.published(self.home.place)))
+        attributes = next(filter(None, earlier), None)  # of the newest readable snapshot, whose defaults are kept
         try:
-            validated = ValidatedStudy.read(self.study, self.executor, self.home.place / "parsed")
+            validated = ValidatedStudy.read(self.study, self.executor, self.home.place / "parsed", attributes)
         except InputError:
             _hold_for(self.files.changed() if self.holds else ())
             self._check_without_period()

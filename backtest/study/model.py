@@ -13,7 +13,7 @@ from backtest.errors import InputError, suggest
 from backtest.study.alerts import Alerts
 from backtest.study.document import explain, read_document
 from backtest.study.experts import ExpertSection
-from backtest.study.pools import Pools, PoolSpec
+from backtest.study.pools import DEFAULT_METHOD, Pools, PoolSpec
 from backtest.study.reporting import Evaluation, Output
 from backtest.study.section import Section
 from backtest.study.sources import Covariates, Forecasts, Outcomes
@@ -34,7 +34,7 @@ class Study(Section):
     --------
     >>> study = Study(forecasts="forecasts.csv", covariates="covariates.csv", spaces={"macro": {"variables": ["gdp"]}})
     >>> [recipe.name for recipe in study.recipes()]
-    ['equal', 'global_opt', 'local_opt', 'local_dm', 'local_dm_tau']
+    ['equal', 'global_opt', 'local_opt', 'local_dm', 'local_dm_tau', 'local_blend']
     """
 
     forecasts: Forecasts | None = None
@@ -63,6 +63,8 @@ class Study(Section):
     _name: str = PrivateAttr("the study")
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _variant: str = PrivateAttr("")
+    _stated: "Study | None" = PrivateAttr(None)  # the study before any default was filled in
+    _defaults: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     def __init__(self, /, *unnamed: Never, **tables: Any) -> None:
         if unnamed:
@@ -97,9 +99,12 @@ class Study(Section):
         return study
 
     def changed(self, changes: Mapping[str, Any], label: str | None = None) -> Self:
-        """The variant in which some dotted keys have other values. It has no variants, alerts or pool in use."""
+        """The variant in which some dotted keys have other values. It has no variants, alerts or pool in use.
+
+        Its defaults are not filled in, so that they are chosen as for a separate study.
+        """
         label = label or ", ".join(f"{key}={spelled(value)}" for key, value in changes.items())
-        tables = {key: table for key, table in given(self).items() if key not in ("vary", "alerts")}
+        tables = {key: table for key, table in given(self._stated or self).items() if key not in ("vary", "alerts")}
         for key, value in changes.items():
             tables = with_value(tables, key, value)
         if value_at(tables, "pools.in_use"):
@@ -108,6 +113,43 @@ class Study(Section):
         study._fill(tables, f'{self.name}, variant "{label}"', self.folder)
         study._variant = label
         return study
+
+    def states(self, key: str) -> bool:
+        """Whether a key such as `evaluation.metric` has a value, of the study's own or filled in."""
+        table, _, name = key.partition(".")
+        section = getattr(self, table)
+        return section is not None and name in section.model_fields_set
+
+    def filled(self, defaults: Mapping[str, Any]) -> Self:
+        """The study with these values for the keys, such as `evaluation.metric`, that have none yet."""
+        sections: dict[str, Any] = {}
+        added = {}
+        for key, value in defaults.items():
+            table, _, name = key.partition(".")
+            section = sections.get(table, getattr(self, table))
+            if section is not None and not self.states(key):
+                sections[table] = section.model_copy(update={name: value})
+                added[key] = value
+        study = self.model_copy(update=sections)
+        study._stated = self._stated or self
+        study._defaults = self._defaults | added
+        return study
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The values that were filled in, by dotted key."""
+        return dict(self._defaults)
+
+    def default_in_use(self) -> str | None:
+        """The label of `local_blend` in the first space that it runs in; None if it does not run."""
+        blends = [recipe for recipe in self.recipes() if recipe.method.name == DEFAULT_METHOD]
+        if not blends:
+            return None
+        recipe = min(blends, key=lambda recipe: recipe.name != DEFAULT_METHOD)
+        for name, section in self.spaces.items():
+            if recipe.spaces is None or name in recipe.spaces:
+                return f"{recipe.name}[{next(section.expand(name)).name}]"
+        return recipe.name
 
     def _fill(self, tables: dict[str, Any], name: str, folder: Path) -> None:
         try:
@@ -139,7 +181,7 @@ class Study(Section):
 
     def to_json(self) -> str:
         """The settings as they were given, for the record. Objects in memory stand as their type's name."""
-        return json.dumps(self._plain(self), ensure_ascii=False)
+        return json.dumps(self._plain(self._stated or self), ensure_ascii=False)
 
     def _plain(self, value: Any) -> Any:
         if isinstance(value, BaseModel):
@@ -188,7 +230,7 @@ class Study(Section):
             for space in recipe.spaces or ():
                 if space not in self.spaces:
                     raise ValueError(f'{where}: there is no space "{space}". {suggest(space, self.spaces)}')
-        if self.alerts.baseline is not None and self.pools.in_use is None:
+        if self.alerts.baseline is not None and not (self.pools.in_use or self.default_in_use()):
             raise ValueError("[alerts] baseline needs a pool to watch. Name it with in_use under [pools].")
         return self
 

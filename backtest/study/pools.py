@@ -11,7 +11,8 @@ from backtest.errors import InputError, suggest
 from backtest.pools import Method, PoolOptions, get_method, method_names
 from backtest.study.section import Section
 
-DEFAULT_METHODS = ("equal", "global_opt", "local_opt", "local_dm", "local_dm_tau")
+PAPER_METHODS = ("equal", "global_opt", "local_opt", "local_dm", "local_dm_tau")
+DEFAULT_METHOD = "local_blend"
 OPTIONS = tuple(option.name for option in fields(PoolOptions))  # the keys that every method takes
 
 
@@ -37,14 +38,19 @@ class Pools(Section):
     model_config = ConfigDict(extra="allow")
 
     methods: list[str] | None = None
-    """The methods to run beside `equal`; the paper's five by default."""
+    """The methods to run beside `equal`; by default `local_blend`, and those of the paper's five that can run."""
     in_use: str | None = None
-    """The pool whose forecasts you issue: the default of `forecast`, and the one that alerts watch."""
+    """The pool whose forecasts you issue: the default of `forecast`, and the one that alerts watch. By default it is
+    `local_blend` in the first space, if that runs."""
 
     @model_validator(mode="after")
     def _resolves(self) -> Self:
         self.recipes()
         return self
+
+    def default_methods(self, *, local: bool) -> list[str]:
+        """The methods of a study that lists none. Most of the paper's need a space, so they run only if `local`."""
+        return [*(name for name in PAPER_METHODS if local or not get_method(name).needs_space), DEFAULT_METHOD]
 
     def recipes(self, *, local: bool = True) -> list[PoolSpec]:
         """Every pool asked for, `equal` first. With `local` false, the defaults that need a space are left out."""
@@ -60,8 +66,7 @@ class Pools(Section):
                 raise ValueError(f'the pool "{key}" has no method. Add one, such as method = "local_dm_tau".')
             else:
                 raise ValueError(f'unknown key "{key}". {suggest(key, [*type(self).model_fields, *sorted(known)])}')
-        defaults = [name for name in DEFAULT_METHODS if local or not get_method(name).needs_space]
-        listed = defaults if self.methods is None else self.methods
+        listed = self.default_methods(local=local) if self.methods is None else self.methods
         tables: dict[str, Mapping[str, Any]] = {name: {} for name in ("equal", *listed)} | named
         recipes = [_recipe(name, table, shared) for name, table in tables.items()]
         if recipes[0].method.name != "equal":

@@ -61,13 +61,15 @@ class Evaluation(Section):
     tune_from: Time | None = None
     """The first time that counts when a pool chooses among its cells."""
     metric: str = "log_score"
-    """What pools are tuned on, ranked by and tested on."""
+    """What pools are tuned on, ranked by and tested on. By default it is `mae` for points, `wis` for quantiles, `crps`
+    for draws, `brier` for categories and `log_score` for the rest."""
     scale: str = "natural"
-    """The scale of a loss: `natural`, `log`, or `relative` to the baseline's mean loss on each target."""
+    """The scale of a loss: `natural`, `log`, or `relative` to the baseline's mean loss on each target. By default it is
+    `relative` if the series differ in size more than tenfold, unless they are the locations of one target of a hub."""
     log_offset: float = 1.0
     """The number that is added before the log is taken, on the `log` scale."""
     baseline: str = "equal"
-    """The pool, benchmark or expert that gains are measured from."""
+    """The pool, benchmark or expert that gains are measured from. For a hub, the default is its own ensemble."""
     exclude: Periods = Field(default_factory=list)
     """Periods, such as `"2020"` or `"2008Q1/2009Q2"`, that no sum or test counts. Pools still learn from them."""
     regimes: dict[str, Regime] = Field(default_factory=dict)
@@ -84,7 +86,8 @@ class Evaluation(Section):
 
     @model_validator(mode="after")
     def _names_an_objective(self) -> Self:
-        if self.objective().metric.name == "log_score" and self.scale != "natural":
+        stated = "metric" in self.model_fields_set
+        if self.objective().metric.name == "log_score" and stated and self.scale != "natural":
             raise ValueError(f'scale = "{self.scale}" needs a loss. Add one, such as metric = "crps".')
         return self
 

@@ -187,9 +187,11 @@ class Forecasts(TableSection):
 
     hub: StudyPath | None = None
     """The folder of a hubverse hub, in place of `path`."""
-    horizon: Horizon | Annotated[str, AfterValidator(_span)] = 1
-    """The periods from origin to time, or a length such as `"7 days"`, where no column gives them. If it is not set,
-    the origin is the target's previous time."""
+    horizon: Horizon | Literal["previous"] | Annotated[str, AfterValidator(_span)] | None = Field(
+        default=None, union_mode="left_to_right"
+    )
+    """How far ahead the forecasts were made, where no column says so: a number of periods, or a length such as
+    `"7 days"`. With `"previous"`, each forecast's origin is its target's previous time."""
     layout: Literal["long", "nixtla"] | None = None
     """`"nixtla"` reads every other column of numbers as a model, and `"long"` never does. By default the headers
     decide."""
@@ -215,7 +217,8 @@ class Forecasts(TableSection):
     bounds: Bounds | dict[str, Bounds] | None = None
     """The lower and upper bound of quantile forecasts, for all targets or by target. `inf` leaves a side open."""
     benchmarks: Names = []
-    """Experts that are ranked but never pooled. `[]` silences the warning about members that look like ensembles."""
+    """Experts that are ranked but never pooled. By default, a hub's own ensembles and baselines, and a table's models
+    that are called ensembles."""
     keep_slips: bool = False
     """Pool even a forecast that lies absurdly far from the other members and from the recent outcomes."""
     rivals: bool = True

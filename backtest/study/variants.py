@@ -33,7 +33,8 @@ def variants_of(study: Study, members: Sequence[str]) -> list[Variant]:
     found = [Variant(BASE, base, (), study)] if base else []
     for changes in vary.changes():
         variant = study.changed(changes)
-        values = base | _values(study, variant)
+        own = _values(study, variant)
+        values = base | {key: own[key] for key in changes}
         if changed := tuple(key for key in changes if values[key] != base[key]):
             found.append(Variant(variant.variant, values, changed, variant))
     if vary.leave_one_out and len(members) < 2:
@@ -61,6 +62,8 @@ def _without(study: Study, expert: str, members: Sequence[str]) -> dict[str, Any
         kept = {key: value for key, value in given(forecasts).items() if key in ("benchmarks", "floor", "resolution")}
         changes["forecasts"] = kept or None
     pools, lost = given(study.pools), set()
+    for key in study.defaults:
+        pools.pop(key.removeprefix("pools."), None)
     for name, table in pools.items():
         if isinstance(table, Mapping) and "experts" in table:
             pools[name] = {**table, "experts": _others(table["experts"], expert)}

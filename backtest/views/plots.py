@@ -78,7 +78,7 @@ def ranks(view: ViewContext, pools: Names = None, *, folder: str | os.PathLike[s
     """Draw each pool's rank in the newest 30 snapshots of a nightly folder.
 
     >>> table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "outcome"])
-    >>> given = {"forecasts": {"path": table.assign(time=range(60)), "wide": "point"}, "evaluation": {"metric": "mae"}}
+    >>> given = {"forecasts": {"path": table.assign(time=range(60), horizon=1), "wide": "point"}, "evaluation": {}}
     >>> _ = backtest.nightly(backtest.Study(**given), "nightly")
     >>> figure = backtest.plot.ranks("nightly")
     """
@@ -509,7 +509,7 @@ def placebos(view: ViewContext, pool: str | None = None) -> Figure:
     """Draw the gains of a pool's placebos, whose pooling vectors are shifted in time, and its own gain among them.
 
     >>> table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "outcome"])
-    >>> given = {"forecasts": {"path": table.assign(time=range(60)), "wide": "point"}, "evaluation": {"metric": "mae"}}
+    >>> given = {"forecasts": {"path": table.assign(time=range(60), horizon=1), "wide": "point"}, "evaluation": {}}
     >>> study = backtest.Study(**given, spaces={"recent": {"variables": ["level"], "placebo": 9}})
     >>> figure = backtest.plot.placebos(backtest.run(study), pool="local_dm[recent]")
     """
@@ -539,7 +539,7 @@ def specification_curve(view: ViewContext, pool: str | None = None) -> Figure:
     """Draw a pool's gain in each variant of the study, sorted, with 95% intervals, above the choices that made it.
 
     >>> table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "outcome"])
-    >>> given = {"forecasts": {"path": table.assign(time=range(60)), "wide": "point"}, "evaluation": {"metric": "mae"}}
+    >>> given = {"forecasts": {"path": table.assign(time=range(60), horizon=1), "wide": "point"}, "evaluation": {}}
     >>> study = backtest.Study(**given, vary={"evaluation.start": [10, 30]})
     >>> figure = backtest.plot.specification_curve(backtest.run(study))
     """
@@ -579,7 +579,7 @@ def regimes(view: ViewContext, pools: Names = None) -> Figure:
     """Draw each pool's gain per forecast in each regime.
 
     >>> table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "outcome"])
-    >>> given = {"forecasts": {"path": table.assign(time=range(60)), "wide": "point"}, "evaluation": {"metric": "mae"}}
+    >>> given = {"forecasts": {"path": table.assign(time=range(60), horizon=1), "wide": "point"}, "evaluation": {}}
     >>> given["evaluation"]["regimes"] = {"crisis": ["20/35"]}
     >>> study = backtest.Study(**given)
     >>> figure = backtest.plot.regimes(backtest.run(study))

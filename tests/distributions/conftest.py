@@ -37,10 +37,15 @@ def normals():
         for name, (bias, sd) in experts.items()
     )
     return {
-        "forecasts": {"path": forecasts.reset_index(drop=True)},
+        "forecasts": {"path": forecasts.reset_index(drop=True), "horizon": 1},
         "covariates": {"path": pd.DataFrame({"time": np.arange(121), "mood": mood})},
         "spaces": {"mood": {"variables": ["mood"], "standardize": "none"}},
-        "pools": {"rho": [0.5, 1.0, 2.0], "tau": [1, 5, 25]},
+        "evaluation": {"metric": "log_score"},
+        "pools": {
+            "methods": ["global_opt", "local_opt", "local_dm", "local_dm_tau"],
+            "rho": [0.5, 1.0, 2.0],
+            "tau": [1, 5, 25],
+        },
     }
 
 

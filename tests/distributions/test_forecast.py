@@ -115,7 +115,7 @@ def test_the_fan_holds_each_times_quantiles(store):
 
 def test_scores_alone_give_weights_but_no_distribution(run):
     scores = pd.DataFrame({"time": [1, 1, 2, 2], "expert": list("abab"), "log_score": [-1.0, -2.0, -1.0, -3.0]})
-    store = run(forecasts={"path": scores})
+    store = run(forecasts={"path": scores, "horizon": 1})
     done = command("forecast", store)
     assert (done.returncode, len(done.stdout.splitlines())) == (0, 1)
     assert "No forecast is pending" in done.stderr
@@ -134,7 +134,7 @@ def test_categories_are_pooled_by_their_probabilities(run):
         for expert in chances
         for label, chance in zip(("up", "down"), chances[expert], strict=True)
     ]
-    store = run(forecasts={"path": pd.DataFrame(rows)})
+    store = run(forecasts={"path": pd.DataFrame(rows), "horizon": 1})
     (next_one,) = backtest.forecast(store, "equal")
     assert next_one.probability("up") == pytest.approx(0.7)
     assert (next_one.sample(4000, seed=0) == "up").mean() == pytest.approx(0.7, abs=0.03)
@@ -173,7 +173,9 @@ def test_parameters_quantiles_and_draws_give_nearly_the_same_leaderboard(run, no
         long = given.loc[given.index.repeat(len(keys))].assign(**{column: np.tile(keys, len(given))})
         z = stats.norm.ppf(long[column]) if column == "quantile" else np.random.default_rng(0).normal(size=len(long))
         long["value"] = long.pop("mean") + long.pop("sd") * z
-        boards[column] = backtest.leaderboard(run(**normals | {"forecasts": {"path": long}}), experts=True)
+        boards[column] = backtest.leaderboard(
+            run(**normals | {"forecasts": {"path": long, "horizon": 1}}), experts=True
+        )
     exact = backtest.leaderboard(store, experts=True).set_index("pool")
     columns = ["mean_score", "crps", "wis"]
     for column, tolerance in (("quantile", 1e-8), ("sample", 0.03)):

@@ -21,7 +21,7 @@ def forecasts(places="abc", times=24, experts=3, seed=0):
 
 def study(table, pools, **tables):
     covariates = pd.DataFrame({"time": np.arange(400), "x": np.sin(np.arange(400) * 1.7)})
-    given = {"path": table, "columns": {"target": ["place"]}}
+    given = {"path": table, "horizon": 1, "columns": {"target": ["place"]}}
     return backtest.Study(
         forecasts=given, covariates=covariates, spaces={"s": {"variables": ["x"]}}, pools=pools, **tables
     )

@@ -55,7 +55,9 @@ def test_the_store_opens_with_plain_xarray(tmp_path, client):
 
 def test_a_run_gives_what_evaluate_gives_on_the_arrays(client):
     forecasts, covariates = tables(targets=1)
-    study = Study(forecasts=forecasts, covariates=covariates, spaces={"plane": {"variables": ["x1", "x2"]}})
+    study = Study(
+        forecasts=forecasts.assign(horizon=1), covariates=covariates, spaces={"plane": {"variables": ["x1", "x2"]}}
+    )
     ours = backtest.run(study, client=client).sel(target="y0", pool="local_dm_tau[plane]")
     scores = forecasts.pivot(index="time", columns="expert", values="log_score").to_numpy()
     fit = backtest.evaluate(scores, covariates[["x1", "x2"]].to_numpy(), method="local_dm_tau")
@@ -135,7 +137,7 @@ def edit(name, old, new):
         (lambda folder: write_study(folder, pools="[evaluation]\nstart = 9"), 0),
         (lambda folder: write_study(folder, pools="[output]\nweights = false"), 0),
         (edit("study.toml", "tau = [1,", "tau = [2,"), 3),
-        (edit("study.toml", '"forecasts.csv"', '"forecasts.csv"\nhorizon = 2'), 15),
+        (edit("study.toml", "horizon = 1", "horizon = 2"), 15),
         (edit("covariates.csv", "time,x1,x2", "time,x2,x1"), 9),
     ],
 )

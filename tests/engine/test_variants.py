@@ -17,6 +17,7 @@ from backtest.store.paths import StorePath
 from tests.studies import assert_same, files, tables
 
 FORECASTS, COVARIATES = tables(targets=2, times=30)
+FORECASTS["horizon"] = 1
 SPACE = {"variables": ["x1", "x2"], "placebo": 1}
 POOLS = {"methods": ["global_opt", "local_dm"], "rho": [0, 1, 2]}
 

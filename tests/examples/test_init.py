@@ -88,8 +88,7 @@ def test_the_wheel_uses_its_own_data_and_leaves_stores_behind(tmp_path, monkeypa
 
 
 def test_the_made_up_hub_runs_and_has_forecasts_pending(tmp_path, client):
-    with pytest.warns(backtest.BacktestWarning, match="resolution 1 inferred"):
-        results = backtest.run(init("hub", tmp_path), client=client)
+    results = backtest.run(init("hub", tmp_path), client=client)
     assert results.sizes["target"] == 3 * 3
     board = backtest.leaderboard(results, by="all", experts=True).set_index("pool")
     assert np.isfinite(board["score"]).all()
@@ -135,7 +134,7 @@ def test_the_fred_study_has_over_100_targets_and_gets_through_2020(reference, tm
 
 DAYS = dates("2021-01-01", 16, "D")
 LONG = normals(DAYS)
-WIDE = pd.DataFrame({"date": DAYS, "actual": LONG.outcome[:16] + 50, "a": 50.5, "hub-baseline": 51.5, "b": 49.5})
+WIDE = pd.DataFrame({"date": DAYS, "actual": LONG.outcome[:16] + 50, "a": 50.5, "Ensemble": 51.5, "b": 49.5})
 SERIES = pd.DataFrame({"time": DAYS, "sales": LONG.outcome[:16]})
 STORES = pd.concat(
     normals(DAYS, store=name).drop(columns="sd").assign(outcome=lambda t, size=size: size * t.outcome)
@@ -146,11 +145,11 @@ OWN = {
     "long": ({"f.csv": LONG}, {"evaluation.metric": "log_score", "spaces.recent.variables": ["level", "growth"]}),
     "points": (
         {"f.csv": WIDE},
-        {"forecasts.wide": "point", "forecasts.benchmarks": ["hub-baseline"], "evaluation.metric": "mae"},
+        {"forecasts.wide": "point", "forecasts.benchmarks": ["Ensemble"], "evaluation.metric": "mae"},
     ),
-    "scores": ({"f.csv": WIDE.assign(a=-1.5, b=-2.5).drop(columns="hub-baseline")}, {"forecasts.wide": "log_score"}),
+    "scores": ({"f.csv": WIDE.assign(a=-1.5, b=-2.5).drop(columns="Ensemble")}, {"forecasts.wide": "log_score"}),
     "events": (
-        {"f.csv": WIDE.assign(actual=[0, 1] * 8, a=0.2, b=0.6).drop(columns="hub-baseline")},
+        {"f.csv": WIDE.assign(actual=[0, 1] * 8, a=0.2, b=0.6).drop(columns="Ensemble")},
         {"evaluation.metric": "brier"},
     ),
     "other names": (
@@ -184,7 +183,9 @@ def test_a_study_is_written_for_the_users_own_tables(files, expected, tmp_path):
     for name, frame in files.items():
         (path := tmp_path / "data [1]" / name).parent.mkdir(parents=True, exist_ok=True)
         frame.to_csv(path, index=False)
-    done = command("init", "--from", path if len(files) == 1 else tmp_path / "data [1]", tmp_path / "mine")
+    done = command(
+        "init", "--from", path if len(files) == 1 else tmp_path / "data [1]", tmp_path / "mine", "--horizon", 1
+    )
     assert (done.returncode, done.stderr) == (0, "")
     tables = tomllib.loads((tmp_path / "mine" / "study.toml").read_text())
     assert {key: reduce(getitem, key.split("."), tables) for key in expected} == expected
@@ -201,6 +202,6 @@ def test_the_study_for_statsforecasts_output_runs_as_it_is(tmp_path, client):
 
 def test_a_question_about_the_data_leaves_a_study_to_answer_it_in(tmp_path):
     LONG.drop(columns=["mean", "sd"]).assign(Q1=-1, Q2=0, Q3=1).to_csv(tmp_path / "f.csv", index=False)
-    done = command("init", "--from", tmp_path / "f.csv", tmp_path)
+    done = command("init", "--from", tmp_path / "f.csv", tmp_path, "--horizon", 1)
     assert (done.returncode, "which quantiles are" in done.stderr) == (2, True)
-    assert tomllib.loads((tmp_path / "study.toml").read_text())["forecasts"] == {"path": "f.csv"}
+    assert tomllib.loads((tmp_path / "study.toml").read_text())["forecasts"] == {"path": "f.csv", "horizon": 1}

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import backtest
 from backtest.errors import InputError
-from backtest.inputs.hubverse import outputs, read_hub, suggest_study
+from backtest.inputs.hubverse import outputs, read_hub
 from backtest.inputs.hubverse.parsing import Parser
 from backtest.inputs.layouts.rows import WarningCounter
 from backtest.study import Study
@@ -129,7 +130,7 @@ def test_columns_that_follow_from_the_dates_do_not_split_a_target(clean, tmp_pat
 def test_a_hub_of_points_is_read_as_points(tmp_path):
     found, _ = read(write_hub(tmp_path, rounds([task(median=output())])))
     assert next(iter(found.values())) == [made.truth(3) + made.MODELS["a-low"]]
-    assert suggest_study(tmp_path).metric == "mae"
+    assert Study.from_toml(backtest.init(folder=tmp_path / "s", source=tmp_path)).evaluation.metric == "mae"
 
 
 def test_designated_models_are_pooled_and_benchmarks_still_read(hub):
@@ -152,12 +153,10 @@ def test_the_suggested_study_sets_the_hubs_own_models_apart(tmp_path):
     for name in ("host-baseline", "host-ensemble", "team-ensemble", "team-blend"):
         shutil.copytree(hub / "model-output/a-low", hub / "model-output" / name)
     write(hub / "model-metadata/team-blend.yml", "ensemble_of_hub_models: true")
-    suggested = suggest_study(hub)
-    benchmarks = ["host-ensemble", "team-blend", "host-baseline"]
-    assert (suggested.metric, suggested.forecasts) == (
-        "wis",
-        {"include": {"target": ["cases"]}, "benchmarks": benchmarks},
-    )
+    drafted = Study.from_toml(backtest.init(folder=tmp_path / "s", source=hub))
+    assert drafted.forecasts.benchmarks == ["host-ensemble", "team-blend", "host-baseline"]
+    assert drafted.forecasts.include == {"target": ["cases"]}
+    assert (drafted.evaluation.metric, drafted.evaluation.baseline) == ("wis", "host-ensemble")
 
 
 def test_files_of_rounds_that_the_filters_rule_out_are_not_opened(tmp_path, parsed):

@@ -9,6 +9,7 @@ import pandas as pd
 from backtest import experts, inputs
 from backtest.core.times import NO_TIME, format_times
 from backtest.study import Study
+from tests.inputs.tables import one_ahead
 
 
 def aligned(**tables):
@@ -18,8 +19,12 @@ def aligned(**tables):
         return loudly(**tables)
 
 
+def study_of(**tables):
+    return Study(**tables | ({"forecasts": one_ahead(tables["forecasts"])} if "forecasts" in tables else {}))
+
+
 def loudly(**tables):
-    study = Study(**tables)
+    study = study_of(**tables)
     sources = inputs.read(study)
     return Dense(inputs.align(study, sources, experts.outline(study, sources.series) if sources.series else None))
 

@@ -13,7 +13,7 @@ def read(forecasts, **tables):
     """The sources of a study, and its warnings as one text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        sources = inputs.read(Study(forecasts=forecasts, **tables))
+        sources = inputs.read(Study(forecasts=one_ahead(forecasts), **tables))
     return sources, "\n".join(str(warning.message) for warning in caught)
 
 
@@ -47,3 +47,10 @@ def normals(times, experts="ab", seed=0, **columns):
 
 def dates(start, count, frequency):
     return pd.date_range(start, periods=count, freq=frequency)
+
+
+def one_ahead(forecasts):
+    """The section for some tables, whose forecasts are made at the previous time unless they say otherwise."""
+    if isinstance(forecasts, dict) and forecasts.keys() & {"path", "data", "hub"}:
+        return forecasts if "hub" in forecasts else {"horizon": "previous", **forecasts}
+    return forecasts if isinstance(forecasts, dict) else {"path": forecasts, "horizon": "previous"}

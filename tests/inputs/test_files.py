@@ -153,7 +153,7 @@ def test_a_glob_takes_each_experts_name_from_its_file(frame, clean, tmp_path):
     folder.mkdir()
     for name, rows in frame.groupby("expert"):
         rows.drop(columns="expert").to_csv(folder / f"{name}.csv.gz", index=False)
-    study = Study.from_toml(saved(folder, '[forecasts]\npath = "*.csv.gz"', "study.toml"))
+    study = Study.from_toml(saved(folder, '[forecasts]\npath = "*.csv.gz"\nhorizon = 1', "study.toml"))
     assert_same(inputs.align(study, inputs.read(study)), clean)
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from backtest import Study, inputs
+from backtest import inputs
 from backtest.distributions import Kind
 from backtest.errors import InputError
-from tests.inputs.studies import aligned, assert_same, said, scores
+from tests.inputs.studies import aligned, assert_same, said, scores, study_of
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 
@@ -25,7 +25,7 @@ def one(outcome, **columns):
 def read(**tables):
     """A study's table of forecasts, before it is aligned."""
     with warnings.catch_warnings(action="ignore"):
-        return inputs.read(Study(**tables)).forecasts
+        return inputs.read(study_of(**tables)).forecasts
 
 
 def score(table, **keys):
@@ -62,7 +62,7 @@ def test_kinds_mix_in_one_table_and_share_the_outcomes_bin():
         one(0.31, quantile=LEVELS, value=stats.norm.ppf(LEVELS)).assign(expert="b"),
         one(0.31, sample=np.arange(5000), value=draws).assign(expert="c"),
     ]
-    study = {"forecasts": {"path": pd.concat(parts), "rivals": False}}
+    study = {"forecasts": {"path": pd.concat(parts), "rivals": False}, "evaluation": {"metric": "log_score"}}
     assert "resolution 0.01 inferred" in said(**study)
     exact = np.log(stats.norm.cdf(0.315) - stats.norm.cdf(0.305))
     np.testing.assert_allclose(aligned(**study).expert_score.ravel(), exact, atol=0.05)
@@ -126,10 +126,7 @@ def test_log_scores_that_look_like_something_else_are_doubted(change, hint):
     assert hint in said(forecasts=table.assign(log_score=change(table.log_score)))
 
 
-def test_a_member_that_looks_like_an_ensemble_or_a_misspelling_is_doubted():
-    table = scores(range(3)).replace({"b": "hub-ensemble"})
-    assert "look like ensembles or baselines: hub-ensemble" in said(forecasts=table)
-    assert not said(forecasts={"path": table, "benchmarks": ["hub-ensemble"]})
+def test_a_misspelled_expert_is_doubted():
     assert '"A" and "a" count as two experts' in said(forecasts=scores(range(3)).replace({"b": "A"}))
 
 
@@ -160,7 +157,7 @@ def test_points_that_are_read_as_densities_get_a_warning():
 
 
 def test_a_pit_is_unknown_while_its_score_is():
-    sources = inputs.read(Study(forecasts=scores(range(3), pit=[0.2, 0.4, 0.6], pit_below=0.1)))
+    sources = inputs.read(study_of(forecasts=scores(range(3), pit=[0.2, 0.4, 0.6], pit_below=0.1)))
     earlier = inputs.cut(sources, 1).forecasts
     np.testing.assert_array_equal(earlier.pit, [0.2, 0.4, np.nan] * 2)
     np.testing.assert_array_equal(earlier.pit_below, [0.1, 0.1, np.nan] * 2)

@@ -180,7 +180,7 @@ def test_the_unit_of_the_outcomes_changes_no_rank(metric, client):
         for name, factor in factors.items()
     )
     pools = {"methods": ["global_opt", "local_dm"], "rho": [1]}
-    study = Study(forecasts=scaled, spaces=space("level"), pools=pools, evaluation={"metric": metric})
+    study = Study(forecasts=scaled.assign(horizon=1), spaces=space("level"), pools=pools, evaluation={"metric": metric})
     ranks = backtest.leaderboard(backtest.run(study, client=client), experts=True).pivot(
         index="pool", columns="target", values="rank"
     )

@@ -18,9 +18,10 @@ def test_the_authors_r_files_give_the_leaderboard_of_the_csvs(reference, client,
     files = {name: folder / f"data/atomdat_{number}.Rdata" for number, name in enumerate(("gdp", "tcpi", "fed"), 1)}
     names = {"gdp": "GDPC1", "tcpi": "GDPCTPI", "fed": "FEDFUNDS", "pmi": "USSURV1055"}
     study = Study(
-        forecasts={"path": files, "per_file": "target", "columns": R_COLUMNS, "first_period": "1965Q4"},
+        forecasts={"path": files, "per_file": "target", "columns": R_COLUMNS, "horizon": 1, "first_period": "1965Q4"},
         covariates={"path": folder / "data-raw/pooling_vars.Rdata", "columns": names, "first_period": "1965Q4"},
         spaces={"macro": {"variables": list(names)}},
+        pools={"methods": ["global_opt", "local_opt", "local_dm", "local_dm_tau"]},
         evaluation={"start": "2010Q1"},
     )
     from_r = backtest.leaderboard(backtest.run(study, out=tmp_path / "r.zarr", client=client))
@@ -28,7 +29,12 @@ def test_the_authors_r_files_give_the_leaderboard_of_the_csvs(reference, client,
 
 
 def test_the_authors_bike_files_hold_the_scores_of_the_csv(reference):
-    files = {"path": reference / "oscbvar/data-raw/bikes_*.RData", "columns": R_COLUMNS, "first_period": "2011-01-02"}
+    files = {
+        "path": reference / "oscbvar/data-raw/bikes_*.RData",
+        "columns": R_COLUMNS,
+        "horizon": 1,
+        "first_period": "2011-01-02",
+    }
     from_r, from_csv = aligned(forecasts=files), aligned(forecasts=reference / "bikes/forecasts.csv")
     np.testing.assert_array_equal(from_r.times, from_csv.times)
     np.testing.assert_allclose(np.sort(from_r.expert_score), np.sort(from_csv.expert_score), rtol=1e-14)
@@ -64,11 +70,8 @@ def test_the_reference_scores_raise_no_doubt_and_their_negatives_do(reference):
 
 
 def test_the_metrocast_hub_runs_as_it_stands(reference, client, tmp_path):
-    with pytest.warns(UserWarning, match="resolution 0.01 inferred|look like ensembles") as caught:
-        results = backtest.run(
-            Study(forecasts={"hub": reference / "metrocast"}), out=tmp_path / "h.zarr", client=client
-        )
-    assert "epiENGAGE-lop_norm" in " ".join(str(warning.message) for warning in caught)
+    results = backtest.run(Study(forecasts={"hub": reference / "metrocast"}), out=tmp_path / "h.zarr", client=client)
+    assert results["benchmark"].sel(expert="epiENGAGE-lop_norm")
     board = backtest.leaderboard(results, by="all").set_index("pool")
     assert results.sizes["target"] == 32
     pools = ["equal", "global_opt", "local_opt[recent]", "local_dm[recent]", "local_dm_tau[recent]"]

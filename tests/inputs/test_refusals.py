@@ -110,7 +110,7 @@ def test_a_correlation_over_nine_times_refuses_nothing():
 
 def test_the_command_exits_with_two_and_one_message(tmp_path):
     changed("log_score", "abc").to_csv(tmp_path / "f.csv", index=False)
-    (tmp_path / "study.toml").write_text('[forecasts]\npath = "f.csv"')
+    (tmp_path / "study.toml").write_text('[forecasts]\npath = "f.csv"\nhorizon = 1')
     result = command("check", tmp_path / "study.toml")
     assert (result.returncode, result.stdout) == (2, "")
     assert 'f.csv, row 4: log_score is "abc"' in result.stderr

@@ -184,7 +184,9 @@ def test_a_release_lag_delays_scores_that_come_without_outcomes():
 
 def test_check_shows_coverage_gaps_and_the_dates_of_a_pooling_vector():
     covariates = pd.DataFrame({"time": quarters(4), "x": [1, 2, NAN, 4]})
-    study = Study(forecasts=scores(quarters(4)).drop(index=[5, 6]), covariates=covariates, spaces=space("diff(x)"))
+    study = Study(
+        forecasts=scores(quarters(4), horizon=1).drop(index=[5, 6]), covariates=covariates, spaces=space("diff(x)")
+    )
     sources = inputs.read(study)
     lines = [" ".join(line.split()) for line in inputs.describe(study, sources, inputs.align(study, sources))]
     assert "b scores 2 50% 2010Q1 to 2010Q4 2: 2010Q2 to 2010Q3" in lines

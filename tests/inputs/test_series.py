@@ -65,7 +65,7 @@ def test_a_regressor_that_copies_a_target_cannot_be_known_in_advance():
 def test_fitted_forecasts_join_those_of_a_file_that_writes_its_quarters_as_dates():
     dates = pd.date_range("2010-04-01", periods=4, freq="QE")
     outcomes = pd.DataFrame({"time": quarters(5), "target": "y", "value": Y})
-    study = Study(forecasts=scores(dates, target="y"), outcomes=outcomes, experts=EXPERTS)
+    study = Study(forecasts=scores(dates, target="y", horizon=1), outcomes=outcomes, experts=EXPERTS)
     sources = inputs.read(study)
     times = sources.series.times
     listed = np.ones((1, 2, 1), dtype=bool)

@@ -36,7 +36,7 @@ def test_the_plain_form_has_the_gains_of_an_independent_version(
 def test_a_study_stores_what_each_method_gives_on_arrays(client, tmp_path):
     forecasts, covariates = tables(targets=1, times=25)
     study = backtest.Study(
-        forecasts=forecasts,
+        forecasts=forecasts.assign(horizon=1),
         covariates=covariates,
         spaces={"plane": {"variables": ["x1", "x2"], "subsets": {"min": 1}}},
         pools={"methods": [method.name for method in METHODS]},

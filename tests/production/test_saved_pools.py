@@ -150,7 +150,8 @@ def test_a_pool_of_scores_weighs_the_experts_that_are_listed(client, tmp_path):
     new = pd.DataFrame({"time": 202003, "expert": ["c", "a"], "log_score": None})
     keys = {"pools": {"methods": ["bma"]}}
     early, late = (
-        backtest.run(backtest.Study(forecasts=t, **keys), client=client) for t in (scores[:9], pd.concat([scores, new]))
+        backtest.run(backtest.Study(forecasts={"path": t, "horizon": 1}, **keys), client=client)
+        for t in (scores[:9], pd.concat([scores, new]))
     )
     assert_same_forecasts(fit(early, "bma").update(scores[9:]).predict(new), backtest.forecast(late, "bma"))
 

@@ -19,7 +19,7 @@ def batch(variables=None, covariates=None, **evaluation):
     forecasts = pd.DataFrame({"time": [*DAYS, *DAYS], "expert": np.repeat(["a", "b"], 12), "log_score": scores.ravel()})
     columns = {"time": DAYS, "heat": np.arange(12) + 20.5, "sky": SKY, "holiday": [0, 0, 0, 0, 1, 0] * 2}
     study = Study(
-        forecasts=forecasts,
+        forecasts=forecasts.assign(horizon=1),
         covariates=pd.DataFrame(columns | (covariates or {})),
         spaces={"s": {"variables": variables}} if variables else {},
         evaluation=evaluation,

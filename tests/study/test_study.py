@@ -46,7 +46,7 @@ def test_subsets_are_named_by_their_variables(tmp_path):
         ("[pools]\nrho = [-1]", "rho"),
         ("[pools]\nrho = { start = 0, stop = 1e9, step = 1e-9 }", "rho"),
         ("[pools.coarse]\ntau = [1]", 'the pool "coarse" has no method'),
-        ('[alerts]\nbaseline = "equal"', "in_use"),
+        ('[pools]\nmethods = []\n[alerts]\nbaseline = "equal"', "in_use"),
         ("[pools", "is not valid TOML"),
     ],
 )

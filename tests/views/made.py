@@ -11,6 +11,7 @@ SPACE = "<b>plane"
 STUDY = f"""
 [forecasts]
 path = "forecasts.csv"
+horizon = 1
 
 [covariates]
 path = "covariates.csv"
@@ -70,7 +71,9 @@ def write_wide_study(folder):
     table = pd.DataFrame(rows, columns=["target", "time", "expert"]).assign(log_score=random.normal(-2, 1, len(rows)))
     table.loc[(table["target"] == "y2") & (table["expert"] == "e0"), "log_score"] = [*[9] * 7, -np.inf]
     table.to_csv(folder / "forecasts.csv", index=False)
-    (folder / "study.toml").write_text('forecasts.path = "forecasts.csv"\npools.methods = ["global_opt", "mine"]')
+    (folder / "study.toml").write_text(
+        'forecasts = { path = "forecasts.csv", horizon = 1 }\npools.methods = ["global_opt", "mine"]'
+    )
     return folder / "study.toml"
 
 
@@ -85,5 +88,7 @@ def write_category_study(folder):
     ]
     table = pd.DataFrame(rows, columns=["time", "expert", "category", "probability", "outcome"])
     table.to_csv(folder / "forecasts.csv", index=False)
-    (folder / "study.toml").write_text('forecasts.path = "forecasts.csv"\npools.methods = ["global_opt"]')
+    (folder / "study.toml").write_text(
+        'forecasts = { path = "forecasts.csv", horizon = 1 }\npools.methods = ["global_opt"]'
+    )
     return folder / "study.toml"

@@ -10,7 +10,8 @@ from backtest.core.arrays import Ints
 from backtest.core.times import DAY, NO_TIME, Calendar, Period, Times, format_times, periods_between, step, to_ticks
 from backtest.errors import InputError, warn
 from backtest.inputs.hubverse.config import ISO_DATE, NA, ROUND, Config, read_config
-from backtest.inputs.hubverse.outputs import Mapper, Outputs, read_outputs
+from backtest.inputs.hubverse.models import ensembles_and_baselines
+from backtest.inputs.hubverse.outputs import Mapper, Outputs, model_folders, read_outputs
 from backtest.inputs.hubverse.parsing import PERIODS, Parser
 from backtest.inputs.hubverse.target_data import TargetTables, read_target_data
 from backtest.inputs.labels import Labels, changes, get_indexer, group_rows, split_by
@@ -85,7 +86,11 @@ def read_hub(
     forecasts = replace(
         build_forecast_table(replace(records, row_keys=row_keys), study, section, counter), calendar=calendar
     )
-    sources = Sources(calendar, targets, forecasts, outcomes, (), timing, categories=parser.categories)
+    ensembles, baselines = ensembles_and_baselines(folder, list(model_folders(folder, config)))
+    sources = Sources(
+        calendar, targets, forecasts, outcomes, (), timing, categories=parser.categories,
+        ensembles=tuple(ensembles), baselines=tuple(baselines), one_unit=_has_one_unit(config, targets),
+    )  # fmt: skip
     if oracle or binned:
         exact, observed, rough = (
             match_outcomes(replace(sources, outcomes=table), targets, cases).latest
@@ -96,6 +101,12 @@ def read_hub(
     hashes = {name: outputs.digest} | {t.name: t.digest for t in (*data.oracle, *data.binned, *data.series)}
     hub = _for_submissions(config, schedule)
     return replace(sources, forecasts=forecasts, hashes=hashes, notes=(outputs.note,), hub=hub)
+
+
+def _has_one_unit(config: Config, targets: Targets) -> bool:
+    """Whether the series are those of one target, and differ only in one column, such as the location."""
+    varying = [name for name in targets.series_columns if len(set(targets.select([name]))) > 1]
+    return len(varying) <= 1 and not set(varying) & set(config.target_columns)
 
 
 def _schedule(config: Config, outputs: Outputs) -> _Schedule:

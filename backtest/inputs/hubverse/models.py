@@ -41,12 +41,13 @@ def is_designated(metadata: dict[str, Any] | None) -> bool:
     return is_true(metadata, "designated_model") or (metadata or {}).get("team_model_designation") == "primary"
 
 
-def ensembles_and_baselines(hub: Path, models: Sequence[str]) -> list[str]:
-    """The models that should be ranked but not pooled: baselines, and ensembles of the hub's other models.
+def ensembles_and_baselines(hub: Path, models: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The hub's ensembles of its other models, and its baselines. Pools that this program made are neither.
 
     Where the metadata do not say, a name decides. Teams call their own models ensembles too, so such a name counts only
     for the team that runs the hub or, if that team has none, for a model that is called just "ensemble".
     """
+    models = [model for model in models if not read_metadata(hub, model, SIGNATURE)]
     baselines = [model for model in models if _BASELINE.search(model)]
     hosts = {
         model.partition("-")[0] for model in models if model in baselines or "hub" in model.partition("-")[0].lower()
@@ -56,12 +57,12 @@ def ensembles_and_baselines(hub: Path, models: Sequence[str]) -> list[str]:
     unsaid = [model for model in models if "ensemble_of_hub_models" not in metadata[model] and _ENSEMBLE.search(model)]
     found = stated + [model for model in unsaid if model.partition("-")[0] in hosts]
     found = found or [model for model in unsaid if model.rpartition("-")[2].lower() == "ensemble"]
-    return list(dict.fromkeys(sorted(found) + baselines))
+    return sorted(set(found) - set(baselines)), baselines
 
 
-def chosen_models(hub: Path, models: list[str], section: Forecasts) -> list[str]:
+def chosen_models(hub: Path, models: list[str], section: Forecasts, benchmarks: Sequence[str]) -> list[str]:
     """The models to read: those that the study names, and of the others all that are fit to be pooled."""
-    named = {*section.benchmarks, *(section.models if isinstance(section.models, list) else ())}
+    named = {*benchmarks, *(section.models if isinstance(section.models, list) else ())}
     others = [model for model in models if model not in named]
     ours = [model for model in others if read_metadata(hub, model, SIGNATURE)]
     if ours:

@@ -19,7 +19,7 @@ from backtest.inputs import limits
 from backtest.inputs.hubverse.cache import ParseCache, Parsed, from_arrow, to_arrow
 from backtest.inputs.hubverse.config import OUTPUT_COLUMNS, ROUND, Config
 from backtest.inputs.hubverse.faults import Fault, report
-from backtest.inputs.hubverse.models import chosen_models
+from backtest.inputs.hubverse.models import chosen_models, ensembles_and_baselines
 from backtest.inputs.hubverse.parsing import PERIODS, Findings, ModelFile, Parser
 from backtest.inputs.labels import Labels, group_rows, split_by
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
@@ -114,8 +114,15 @@ def list_files(parser: Parser, base: Path, context: ParseContext) -> list[ModelF
             raise InputError(f'[forecasts] {key}: the hub has no column "{column}". {suggest(column, known.values())}')
     folders = model_folders(hub, config)
     wanted = context.wanted("expert", Labels.of(list(folders)))
+    benchmarks = section.benchmarks
+    if "benchmarks" not in section.model_fields_set:
+        ensembles, baselines = ensembles_and_baselines(hub, list(folders))
+        benchmarks = [model for model in (*ensembles, *baselines) if model not in section.exclude_models]
+    models = [model for model, keep in zip(folders, wanted, strict=True) if keep or model in benchmarks]
     files, unmatched, rounds = [], set(section.exclude_files), dict[str, bool]()
-    for model in chosen_models(hub, [model for model, keep in zip(folders, wanted, strict=True) if keep], section):
+    for model in chosen_models(
+        hub, [model for model in models if model not in section.exclude_models], section, benchmarks
+    ):
         for path in sorted(path for path in folders[model].rglob("*") if not is_litter(path)):
             file = ModelFile(model, path, shown(path, base))
             if matched := {text for text in section.exclude_files if fnmatchcase(f"/{path.as_posix()}", f"*/{text}")}:

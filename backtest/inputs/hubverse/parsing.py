@@ -21,7 +21,7 @@ from backtest.inputs.hubverse.faults import Fault
 from backtest.inputs.labels import Labels, group_rows, split_by
 from backtest.inputs.layouts import nonparametric
 from backtest.inputs.layouts.rows import OUTPUT_TYPES, ForecastRows, ParseContext, RowKeys, WarningCounter, concatenate
-from backtest.inputs.layouts.tables import MAX_HORIZON
+from backtest.inputs.layouts.timing import MAX_HORIZON
 from backtest.inputs.readers import Source, Table, fold, load_table
 from backtest.study.sources import Forecasts
 

@@ -7,22 +7,16 @@ from typing import Any
 
 from backtest.distributions import Kind
 from backtest.errors import InputError, join_names, pluralise
+from backtest.inputs.defaults import usual_metric
 from backtest.inputs.hubverse.config import read_config
-from backtest.inputs.hubverse.models import ensembles_and_baselines, is_designated, read_metadata
-from backtest.inputs.hubverse.outputs import list_files, model_folders
+from backtest.inputs.hubverse.models import is_designated, read_metadata
+from backtest.inputs.hubverse.outputs import list_files
 from backtest.inputs.hubverse.parsing import ModelFile, Parser
 from backtest.inputs.hubverse.target_data import read_target_data
 from backtest.inputs.labels import Labels, group_rows
 from backtest.inputs.layouts.rows import ForecastRows, concatenate
 from backtest.study.sources import Forecasts
 
-_METRICS = {Kind.QUANTILES: "wis", Kind.CATEGORIES: "log_score", Kind.POINT: "mae"}  # crps for the other kinds
-_REASONS = {
-    "wis": "quantiles, so pools are tuned and ranked by the weighted interval score",
-    "crps": "distributions, so pools are tuned and ranked by the continuous ranked probability score",
-    "log_score": "probabilities of categories for some target, so pools are tuned and ranked by the log score",
-    "mae": "points, so pools are tuned and ranked by the absolute error",
-}
 _TRIES = 10  # files of one model, newest first, in the search for one with forecasts
 
 
@@ -31,20 +25,17 @@ class Suggestion:
     """The keys of a study that suit a hub."""
 
     forecasts: dict[str, Any]  # for [forecasts], besides `hub`
-    metric: str
     options: dict[str, tuple[Any, str]]  # further keys of [forecasts] to offer as comments: a value, and what it does
     assumptions: list[str]  # whole sentences
 
 
 def suggest_study(hub: Path) -> Suggestion:
-    """Benchmarks, targets and a metric for a hub, from its configuration and each model's newest forecasts.
+    """The targets to read of a hub, from its configuration and each model's newest forecasts.
 
-    The metric is one that suits all the targets with a required output type, or else the most popular target.
+    They are those that one metric suits: the targets with a required output type, or else the most popular one.
     """
     config = read_config(hub)
-    models = list(model_folders(hub, config))
-    benchmarks = ensembles_and_baselines(hub, models)
-    parser = Parser(config, Forecasts(hub=hub, benchmarks=benchmarks), points=True)
+    parser = Parser(config, Forecasts(hub=hub), points=True)
     files: dict[str, list[ModelFile]] = {}
     for file in list_files(parser, hub, parser.context()):
         files.setdefault(file.model, []).insert(0, file)
@@ -70,11 +61,10 @@ def suggest_study(hub: Path) -> Suggestion:
         if any(output.required for output in task.output_type.values())
     }
     chosen = required or {max(scored.items(), key=lambda pair: (votes[pair], pair[1] == "wis"))[1]}
-    metric = min(chosen) if len(chosen) == 1 else next(name for name in ("mae", "log_score", "crps") if name in chosen)
     targets = sorted(target for target in scored if scored[target] in chosen)
 
     forecasts: dict[str, Any] = {}
-    assumptions = [f"The models give {_REASONS[metric]}."]
+    assumptions = []
     if column and targets and (others := sorted(metrics.keys() - {*targets})):
         forecasts["include"] = {column: targets}
         assumptions.append(
@@ -83,20 +73,10 @@ def suggest_study(hub: Path) -> Suggestion:
         )
     if not tables:
         assumptions.append("The hub has no target-data/time-series or oracle-output. Add [outcomes] with a path.")
-    ranked = [model for model in benchmarks if given.get(model, {}).keys() & {*targets}]
-    if benchmarks and newest.keys() - {*benchmarks}:
-        forecasts["benchmarks"] = ranked
-        if idle := [model for model in benchmarks if model not in ranked]:
-            forecasts["exclude_models"] = idle
-        assumptions.append(
-            f"These are the hub's ensembles and baselines, and are not pooled: {join_names(benchmarks, 20)}."
-        )
-    else:
-        assumptions.append("No ensemble or baseline was set apart, so every model is pooled.")
     options: dict[str, tuple[Any, str]] = {"min_members": (3, "leave out forecasts with fewer members")}
-    if count := sum(is_designated(read_metadata(hub, model)) for model in newest if model not in benchmarks):
+    if count := sum(is_designated(read_metadata(hub, model)) for model in newest):
         options["models"] = "designated", f"pool only the {pluralise(count, 'model')} that their teams designate"
-    return Suggestion(forecasts, metric, options, assumptions)
+    return Suggestion(forecasts, options, assumptions)
 
 
 def _first_forecasts(parser: Parser, files: list[ModelFile]) -> ForecastRows | None:
@@ -109,4 +89,4 @@ def _metrics_by_target(records: ForecastRows, column: str) -> dict[str, str]:
         records.row_keys.keys.get(column) or Labels.constant("", len(records.row_keys)),
     )
     _, first = group_rows(targets.codes, kind.astype(int))
-    return {targets.text(row): _METRICS.get(Kind(kind[row]), "crps") for row in first if kind[row] != Kind.NONE}
+    return {targets.text(row): usual_metric([int(kind[row])]) for row in first if kind[row] != Kind.NONE}

@@ -1,6 +1,5 @@
 """Tables of forecasts in every layout, read into one set of forecasts with targets and origins."""
 
-from backtest.inputs.layouts.forecast_table import COMBINED_NAME
 from backtest.inputs.layouts.tables import EXPERT_NAMES, OUTCOME_NAMES, gives_forecasts, key_columns
 
-__all__ = ["COMBINED_NAME", "EXPERT_NAMES", "OUTCOME_NAMES", "gives_forecasts", "key_columns"]
+__all__ = ["EXPERT_NAMES", "OUTCOME_NAMES", "gives_forecasts", "key_columns"]

@@ -1,6 +1,5 @@
 """Sorts the rows that were read into targets and cases, refuses those that disagree, and warns of likely mistakes."""
 
-import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,14 +15,13 @@ from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs.labels import Labels, changes, differ, get_indexer, group_rows, label_key, split_by
 from backtest.inputs.layouts.dating import count_horizons, implied_origins
 from backtest.inputs.layouts.rows import DUPLICATES, ForecastRows, RowKeys, WarningCounter
-from backtest.inputs.layouts.tables import horizon_name
+from backtest.inputs.layouts.timing import horizon_name
 from backtest.inputs.layouts.values import TARGET_HINT, two_outcomes
 from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
 from backtest.study.sources import Forecasts
 
 _MIN_SCORES = 10  # scores
-COMBINED_NAME = re.compile(r"ensemble|baseline|benchmark|(?<![a-z])(ens|lop|linear.?pool)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ def build_forecast_table(
     case, first = group_rows(target, row_keys.time)
     origin = _stated_origins(row_keys, case, period, counter)
     if (origin == NO_TIME).any():
-        stated = (row_keys.horizon[first] != NO_TIME) | ("horizon" in section.model_fields_set)
+        stated = (row_keys.horizon[first] != NO_TIME) | (section.horizon != "previous")
         implied = implied_origins(series[first], target[first], row_keys.time[first], horizon[first], period, stated)
         origin = np.where(origin == NO_TIME, implied, origin)
     issued = np.full(len(first), np.iinfo(np.int64).max)
@@ -320,20 +318,3 @@ def warn_of_spellings(forecasts: ForecastTable, categories: Sequence[str], name:
     time = forecasts.cases.time
     if forecasts.calendar.kind == "integer" and time.min() >= 25_000 and time.max() <= 55_000:
         warn(f'{name}: the times are read as whole numbers. If they are Excel dates, set first_period = "1899-12-31".')
-
-
-def warn_of_ensembles(experts: Sequence[str], section: Forecasts | None) -> None:
-    """A study that has set `benchmarks = []` has made its choice."""
-    if section is None or ("benchmarks" in section.model_fields_set and not section.benchmarks):
-        return
-    if section.hub is None:
-        combined = [name for name in experts if COMBINED_NAME.search(name)]
-    else:
-        from backtest.inputs.hubverse.models import ensembles_and_baselines
-
-        combined = ensembles_and_baselines(section.hub, experts)
-    if doubted := [name for name in combined if name not in section.benchmarks]:
-        warn(
-            f"These are pooled, but look like ensembles or baselines: {join_names(doubted)}. "
-            "To rank them without pooling them, list them in benchmarks under [forecasts]."
-        )

@@ -189,6 +189,7 @@ class ParseContext:
     counter: WarningCounter = field(default_factory=WarningCounter)
     points: bool = False  # rows of points are forecasts where nothing else is given, even if output_types omits them
     separate_outcomes: bool = False  # the study has a table of outcomes
+    has_origins: bool = False  # some table of the study has a column of origins
     period: Callable[[], Period] = lambda: Period("count")  # the spacing of the times of all the tables
     notes: dict[str, None] = field(default_factory=dict)  # what was assumed, in order and without repeats
     levels: set[float] = field(default_factory=set)  # of the quantiles that were read
@@ -214,6 +215,10 @@ class ParseContext:
             *((f"exclude.{column}", column, values, False) for column, values in section.exclude.items()),
         ]
         return [(key, column, values, keep) for key, column, values, keep in named if values is not None]
+
+    def note(self, assumption: str) -> None:
+        """Record what was assumed, once."""
+        self.notes[assumption] = None
 
     def is_quantile(self, header: str) -> bool:
         return is_quantile(header) or fold(header) in map(fold, self.section.levels)

@@ -2,78 +2,24 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from backtest.core.arrays import Ints
-from backtest.core.times import (
-    DAY,
-    NO_TIME,
-    PLURALS,
-    Calendar,
-    Period,
-    Times,
-    convert,
-    from_instants,
-    in_periods,
-    infer_period,
-    period_end,
-    same_phase,
-    step,
-)
 from backtest.errors import InputError, join_names, suggest
-from backtest.inputs.labels import Labels, group_rows
+from backtest.inputs.labels import Labels
 from backtest.inputs.layouts import nonparametric, parametric
 from backtest.inputs.layouts.headers import column_groups, has_nixtla_intervals, is_draw
 from backtest.inputs.layouts.rows import YES_NO, ForecastRows, ParseContext, RowKeys
+from backtest.inputs.layouts.timing import ISSUE_NAMES, ORIGIN_NAMES, horizon_name, read_timing
 from backtest.inputs.layouts.values import build
 from backtest.inputs.readers import HORIZON_NAMES, ROW_NAMES, Table, fold
 from backtest.study.sources import Forecasts
 
-_KEY_ROLES = ("time", "target", "expert", "origin", "horizon", "issued", "outcome")
+_KEY_ROLES = ("time", "target", "expert", "origin", "horizon", "issued", "fold", "outcome")
 ROLES = (*_KEY_ROLES, "location", *parametric.ROLES, *nonparametric.ROLES)
-MAX_HORIZON = 100_000
 EXPERT_NAMES = ("expert", "model", "model_id", "forecaster")
 OUTCOME_NAMES = ("outcome", "observed", "observation", "actual")
-ORIGIN_NAMES = (
-    "origin",
-    "cutoff",
-    "cut_off",
-    "cutoff_date",
-    "forecast_origin",
-    "origin_time",
-    "train_end",
-    "last_observed",
-)
-# These say when a forecast was made, which may be later than the last period that it knew.
-ISSUE_NAMES = (
-    "origin_date", "forecast_date", "forecast_time", "reference_date", "reference_time", "reference_datetime",
-    "forecast_reference_time", "init", "init_time", "init_date", "issue_date", "issue_time", "issued_at", "made_on",
-    "created_at", "run_date", "run_time", "survey_date", "as_of", "vintage",
-)  # fmt: skip
-_UNITS = {
-    "s": 1,
-    "sec": 1,
-    "second": 1,
-    "min": 60,
-    "minute": 60,
-    "h": 3600,
-    "hr": 3600,
-    "hour": 3600,
-    "d": DAY,
-    "day": DAY,
-}
-_UNITS |= {"w": 7 * DAY, "wk": 7 * DAY, "week": 7 * DAY, "isoweek": 7 * DAY, "epiweek": 7 * DAY}
-_MONTHS = {"month": 1, "q": 3, "quarter": 3, "y": 12, "year": 12}
-
-
-def horizon_name(section: Forecasts) -> str:
-    """The name of the horizon among the target's columns."""
-    named, targets = section.columns.get("horizon", "horizon"), section.columns.get("target", [])
-    alike = [name for name in ([targets] if isinstance(targets, str) else targets) if fold(name) == fold(str(named))]
-    return alike[0] if alike else "horizon"
 
 
 def table_records(table: Table, stem: str | None, context: ParseContext) -> list[ForecastRows]:
@@ -152,7 +98,7 @@ def gives_forecasts(table: Table) -> bool:
 def key_columns(table: Table) -> list[str]:
     """The columns that, by their names, tell a table's rows apart."""
     roles: list[Sequence[str]] = [EXPERT_NAMES, ("target", "unique_id"), (*ORIGIN_NAMES, *ISSUE_NAMES), HORIZON_NAMES]
-    roles += [(name,) for name in ("issued", "output_type", "output_type_id", "parameter", "type")]
+    roles += [(name,) for name in ("issued", "fold", "output_type", "output_type_id", "parameter", "type")]
     if table.role("value", "predicted", "prediction", "probability", "prob"):
         roles += [*nonparametric.ENTRY_NAMES, *([("value",)] if table.role("probability", "prob") else [])]
     return list(dict.fromkeys(filter(None, (table.find_time(), *(table.role(*names) for names in roles)))))
@@ -279,206 +225,18 @@ def _row_keys(table: Table, experts: Labels, stem: str | None, context: ParseCon
         outcome_column = table.role("outcome", "y", "y_true", "truth", "actuals", "obs")
     outcome = context.outcomes(table, outcome_column) if outcome_column else np.full(len(table), np.nan)
     key_horizon = columns.get(horizon_name(section))
-    times, origin, horizon, issued = _timing(table, key_horizon, context, gaps=nixtla)
-    if nixtla and (ahead := (origin == NO_TIME) & (horizon == NO_TIME) & np.isnan(outcome)).any():
-        # The output of `forecast` has no cutoff: it starts one period after the data end.
-        series, first = group_rows(ahead.astype(np.int64), *(labels.codes for labels in keys.values()))
-        start = times.ticks[first]
-        np.minimum.at(start, series, times.ticks)
-        if (origin != NO_TIME).any() or ahead.all():
-            origin = np.where(ahead, step(start, context.period(), -1)[series], origin)
-    if nixtla and (column := table.role(*ORIGIN_NAMES)):
-        table.check(column, origin == NO_TIME, "but other rows have one. Fill it in, or remove the column.")
-    if column := table.role("issued"):
-        given = _comparable(table, column, times)
-        issued = period_end(given.ticks, given.kind)
+    path = np.isnan(outcome) if nixtla else None
+    timing = read_timing(table, key_horizon, [*keys.values(), experts], path, context)
     file = Labels.constant(table.name, len(table))
-    return RowKeys(times.kind, keys, experts, times.ticks, origin, horizon, issued, outcome, file, table.rows)
-
-
-def _timing(
-    table: Table, key_horizon: str | None, context: ParseContext, *, gaps: bool
-) -> tuple[Times, Ints, Ints, Ints]:
-    """Each row's time, origin, horizon and moment of issue. Any two of the first three give the third."""
-    section, absent = context.section, np.full(len(table), NO_TIME)
-    origin_column = table.role("origin") or _guessed(table, ORIGIN_NAMES, gaps=gaps)
-    issue_column = None if origin_column else _guessed(table, ISSUE_NAMES)
-    horizon_column = table.role("horizon") or key_horizon
-    time_column = table.find_time()
-    if horizon_column is None and not (origin_column and time_column) and "horizon" not in section.model_fields_set:
-        horizon_column = _guessed_horizon(table)
-    lead = _durations(table, horizon_column, section.horizon)
-    if (
-        time_column is None
-        and (column := origin_column or issue_column)
-        and (horizon_column or "horizon" in section.model_fields_set)
-    ):
-        given = table.times(column)
-        if lead is None:
-            period = _duration(f"1 {section.period}") or infer_period(given)
-            counts = (
-                _horizons(table, horizon_column, absent) if horizon_column else np.full(len(table), section.horizon)
-            )
-            context.notes[f"Times: {column} plus the horizon, in steps of {period}. Set period for another step."] = (
-                None
-            )
-            return Times(given.kind, step(given.ticks, period, counts)), given.ticks, counts, absent
-        return _stepped(table, given, lead, 1), given.ticks, absent, absent
-    times = table.times(table.time_column())
-    if origin_column:
-        origin, issued = _origins(table, origin_column, times, gaps=gaps)
-        _note_origin(origin_column, context)
-    else:
-        origin, issued = _stepped(table, times, lead, -1).ticks if lead else absent, absent
-    horizon = absent
-    if horizon_column and lead is None and not (horizon_column == key_horizon and (origin != NO_TIME).all()):
-        horizon = _horizons(table, horizon_column, origin)
-        if fold(horizon_column) != "horizon" and "horizon" not in section.columns:
-            context.notes[f'Horizons: from the column "{horizon_column}".'] = None
-    if issue_column:
-        with suppress(InputError):  # it is no origin, and is named among the unused columns
-            dated, made = _origins(replace(table, used=set()), issue_column, times, gaps=False)
-            table.used.add(issue_column)
-            back = np.where(horizon == NO_TIME, section.horizon if lead is None else 1, horizon)
-            implied = origin if lead else step(times.ticks, context.period(), -back)
-            if (dated < implied).any():
-                _note_origin(issue_column, context)
-                return times, dated, horizon, made
-    return times, origin, horizon, issued
-
-
-def _note_origin(column: str, context: ParseContext) -> None:
-    if fold(column) != "origin" and "origin" not in context.section.columns:
-        context.notes[f'Origins: from the column "{column}".'] = None
-
-
-def _guessed(table: Table, names: Sequence[str], *, gaps: bool = False) -> str | None:
-    """A column that the study does not name, if it has one of these names and holds times like the table's."""
-    trial, time = replace(table, used=set()), table.find_time()
-    for name in names:
-        with suppress(InputError):
-            if (column := table.role(name)) and column not in (time, table.role("issued"), *table.used):
-                counted = trial.times(column, required=not gaps).kind == "integer"
-                if time is None or counted == (trial.times(time).kind == "integer"):
-                    return column
-    return None
-
-
-def _guessed_horizon(table: Table) -> str | None:
-    for name in HORIZON_NAMES:
-        if (column := table.role(name)) and column not in table.used and (texts := table.distinct(column)):
-            counts = name != "step" and all(re.fullmatch(r"[1-9]\d{0,4}(\.0*)?", text) for text in texts)
-            if (counts and len(texts) < max(len(table), 2)) or all(map(_duration, texts)):
-                return column
-    return None
-
-
-def _duration(text: str) -> Period | None:
-    """A length of time such as 7 days, 6h, P7D or, as pandas writes it, 0 days 06:00:00."""
-    text = text.lower().removesuffix(" ahead")
-    if match := re.fullmatch(r"(?:(\d{1,5}) days?,? )?(\d\d?):(\d\d):(\d\d)", text):
-        return Period(
-            "second", sum(int(n or 0) * unit for n, unit in zip(match.groups(), (DAY, 3600, 60, 1), strict=True))
-        )
-    if match := re.fullmatch(r"(?:pt?)?(\d{1,7}) ?([a-z]+?)s?", text):
-        if match[2] in _UNITS:
-            return Period("second", int(match[1]) * _UNITS[match[2]])
-        if match[2] in _MONTHS and int(match[1]) <= 1000:
-            return Period("month", int(match[1]) * _MONTHS[match[2]])
-    return None
-
-
-def _durations(table: Table, column: str | None, default: int | str) -> tuple[Ints, list[Period]] | None:
-    """Horizons that are lengths of time: each row's index among the distinct ones, and those."""
-    if column is None and isinstance(default, int):
-        return None
-    labels = table.labels(column) if column else Labels.constant(str(default).strip(), len(table))
-    periods = [_duration(name) for name in labels.names]
-    if not any(periods):
-        return None
-    for code, period in enumerate(periods):
-        if not (period and period.size):
-            if column is None:
-                raise InputError(f'[forecasts] horizon is "{default}". Give a length above 0.')
-            table.check(column, labels.codes == code, 'but the horizons must all be lengths above 0, such as "7 days".')
-    return labels.codes, [period for period in periods if period]
-
-
-def _stepped(table: Table, times: Times, lead: tuple[Ints, list[Period]], sign: int) -> Times:
-    """The times a lead later or earlier. Going back, a part of a period counts as a whole one."""
-    codes, periods = lead
-    if times.kind == "integer":
-        raise InputError(f"{table.name}: a horizon is {periods[0]}, but the times are whole numbers. Count periods.")
-    ticks, at_ends = times.ticks.copy(), infer_period(times).unit == "month_end"
-    for code, period in enumerate(periods):
-        period = replace(period, unit="month_end") if at_ends and period.unit == "month" else period
-        ticks[codes == code] = step(ticks[codes == code], period, sign)
-    if sign > 0 and any(period.unit == "second" for period in periods):
-        return from_instants(ticks)
-    return Times(times.kind, convert(Times("datetime", ticks), times.kind))
-
-
-def _comparable(table: Table, column: str, times: Times) -> Times:
-    given = table.times(column, required=False)
-    if (given.kind == "integer") != (times.kind == "integer"):
-        table.check(column, given.ticks != NO_TIME, f"but the times are {PLURALS[times.kind]}. Write both alike.")
-        return Times(times.kind, given.ticks)
-    return given
-
-
-def _origins(table: Table, column: str, times: Times, *, gaps: bool) -> tuple[Ints, Ints]:
-    """Origins in the kind of the times. One inside a period becomes the last period that had ended by then."""
-    given = _comparable(table, column, times)
-    gap, issued = given.ticks == NO_TIME, np.full(len(table), NO_TIME)
-    if gap.all():
-        return issued, issued
-    if not gaps:
-        table.check(column, gap, "but other rows have one. Fill it in, or remove the column.")
-    period = table.section.period or table.period
-    if period and _dated_like_times(table, given, period):
-        given = in_periods(given, period)
-    origin, ends = given.ticks, period_end(given.ticks, given.kind)
-    if given.kind != times.kind:
-        own, stamps = Calendar.of(times), Calendar.of(given)
-        if times.kind == "datetime":
-            origin = given.ticks
-        elif given.kind == "date" and own.months and stamps.months == own.months:
-            origin = convert(given, times.kind)
-        else:
-            following = convert(Times("datetime", ends + 1), times.kind)
-            origin, issued = convert(Times("datetime", following - 1), times.kind), ends
-    late = (origin >= times.ticks) & ~gap
-    if late.any():
-        time = table.cell(table.time_column(), int(late.argmax()))
-        hint = (
-            ' If the times stand for whole years, set period = "year".'
-            if Calendar.of(times).months == 12 and not period
-            else ""
-        )
-        table.check(
-            column,
-            late,
-            f"which is not before the time ({time}). The origin is the last period known to the forecast.{hint}",
-        )
-    return np.where(gap, NO_TIME, origin), issued
-
-
-def _dated_like_times(table: Table, origins: Times, period: str) -> bool:
-    """Whether each origin is written on the same day of its week or month as its time, and so stands for as much."""
-    written = replace(table, section=table.section.model_copy(update={"period": None}), period=None)
-    times = written.times(table.time_column())
-    if "integer" in (times.kind, origins.kind) or (length := _duration(f"1 {period}")) is None:
-        return False
-    return bool(same_phase(origins.ticks, times.ticks, length).all())
-
-
-def _horizons(table: Table, column: str, origin: Ints) -> Ints:
-    values = table.numbers(column)
-    whole = (values == np.rint(values)) & (abs(values) <= MAX_HORIZON)
-    table.check(column, ~whole, f"which is not a whole number up to {MAX_HORIZON:,}. Give the periods ahead.")
-    table.check(
-        column,
-        (values < 1) & (origin == NO_TIME),
-        "which puts the origin at or after the time. Count horizons from 1, or add an origin column.",
+    return RowKeys(
+        timing.times.kind,
+        keys,
+        experts,
+        timing.times.ticks,
+        timing.origin,
+        timing.horizon,
+        timing.issued,
+        outcome,
+        file,
+        table.rows,
     )
-    return values.astype(np.int64)
