@@ -24,6 +24,7 @@ from .nights.night import nightly
 from .pools import Choice, Method, Problem, evaluate, local_skill, register_method
 from .store import open_results
 from .study import Study
+from .views.compact import compact_table
 from .views.report import report
 from .views.server import browse
 
@@ -47,6 +48,7 @@ __all__ = [
     "audit",
     "browse",
     "check",
+    "compact_table",
     "compare",
     "distributions",
     "evaluate",

@@ -12,7 +12,7 @@ import pandas as pd
 
 from backtest.analysis.groups import group_by
 from backtest.analysis.persistence import LEVEL, sum_error
-from backtest.analysis.selection import Cases, Selection, as_list, select
+from backtest.analysis.selection import ForecastBlock, Selection, as_list, select
 from backtest.analysis.significance import skip_reasons, too_few
 from backtest.analysis.totals import Totals, reduce, sum_by
 from backtest.core.arrays import Bools, Floats, Ints
@@ -152,7 +152,7 @@ def _null_maxima(n: int) -> list[Floats]:
     return [np.sort(np.abs(sums).max(axis=1)) / sums.std() for sums in paths]
 
 
-def _gains(selection: Selection, rows: Ints) -> Iterator[tuple[Cases, Bools, Floats]]:
+def _gains(selection: Selection, rows: Ints) -> Iterator[tuple[ForecastBlock, Bools, Floats]]:
     """Each run of targets, the forecasts in it that have a gain, and some rows' gains (R, F)."""
     for cases in selection.cases():
         scores = cases.row_scores[rows]

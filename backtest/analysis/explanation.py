@@ -55,7 +55,7 @@ class Explanation:
 
 
 @dataclass(frozen=True)
-class _History:
+class _Evidence:
     """The H past forecasts that one forecast may see, with the pool's settings and the cell that it chose."""
 
     problem: Problem
@@ -95,18 +95,18 @@ class _History:
         return np.asarray(np.exp2((time[self.rows] - time[self.row]) / self.values["half_life"]))
 
 
-def _caliper(history: _History) -> Floats:
+def _caliper(history: _Evidence) -> Floats:
     return history.within(history.values["rho"])
 
 
-def _all(history: _History) -> Floats:
+def _all(history: _Evidence) -> Floats:
     return history.usable
 
 
 _CALIPER = "The caliper of width ρ = {rho} holds {used} of the {past}."
 _KERNEL = "Each of the {past} counts by a Gaussian kernel of its distance, with the bandwidth {bandwidth}"
 _BEST = "The weights are those that would have scored best on them."
-_RULES: dict[str, tuple[Callable[[_History], Floats], str]] = {
+_RULES: dict[str, tuple[Callable[[_Evidence], Floats], str]] = {
     "global_opt": (_all, f"It uses {{used}} of the {{past}}, all alike. {_BEST}"),
     "local_opt": (_caliper, f"{_CALIPER} {_BEST}"),
     "local_dm": (_caliper, f"{_CALIPER} The weights are a softmax of the experts' total {{skill}} there."),
@@ -115,7 +115,7 @@ _RULES: dict[str, tuple[Callable[[_History], Floats], str]] = {
         f"{_CALIPER} The weights are a softmax of the experts' mean {{skill}} there, times τ = {{tau}}.",
     ),
     "local_knn": (
-        _History.nearest,
+        _Evidence.nearest,
         "The weights are a softmax of the experts' mean {skill} over the nearest {used} of the {past}, "
         "times τ = {tau}.",
     ),
@@ -124,7 +124,7 @@ _RULES: dict[str, tuple[Callable[[_History], Floats], str]] = {
         f"{_KERNEL}, and by its age, with the half-life {{half_life}}. {_BEST} A prior of strength {{prior}} applies.",
     ),
     "local_regression": (
-        _History.kernel,
+        _Evidence.kernel,
         f"{_KERNEL}. A linear regression on the pooling variables predicts each expert's {{skill}}, and the weights "
         "are a softmax of that, times τ = {tau}.",
     ),
@@ -141,13 +141,13 @@ _RULES: dict[str, tuple[Callable[[_History], Floats], str]] = {
     "bma": (_all, "The weights are a softmax of the experts' total {skill} over {used} of the {past}."),
     "best_expert": (_all, "All the weight goes to the best total {skill} over {used} of the {past}."),
     "dynamic": (
-        _History.recency,
+        _Evidence.recency,
         "Each of the {past} counts by its age, with the half-life {half_life}. The weights are a softmax of the "
         "experts' total {skill}, so discounted.",
     ),
 }
 _UNKNOWN = (
-    _History.nearest,
+    _Evidence.nearest,
     "The method gives no account of itself. It could see {past}, and the {used} that it may have used are listed.",
 )
 _WITHOUT_NEIGHBOURS = {
@@ -210,7 +210,7 @@ def _from_history(forecast: "Forecast", backtest: Backtest, row: int) -> tuple[s
     """The rule, the neighbours, and the experts' mean scores, for a method that is handed the whole history."""
     pool, problem, group = backtest.pool, backtest.problem, backtest.group
     chosen = {name: value for name, value in forecast.chosen.items() if not pd.isna(value)}
-    history = _History(problem, int(backtest.rows[row]), pool, {**pool.settings, **chosen}, forecast.n_neighbours)
+    history = _Evidence(problem, int(backtest.rows[row]), pool, {**pool.settings, **chosen}, forecast.n_neighbours)
     by_log_score, past = group.objective.metric.name == "log_score", group.timeline(pool).rows[history.rows]
     if pool.method.explain is not None:
         relevance, rule = pool.method.explain(problem, history.row, **history.values)
@@ -248,7 +248,7 @@ def _past_columns(batch: Batch, rows: Ints) -> dict[str, Any]:
     }
 
 
-def _rule(history: _History, skill: str) -> tuple[Floats, str]:
+def _rule(history: _Evidence, skill: str) -> tuple[Floats, str]:
     """Each past forecast's relevance, and the rule in words."""
     if not len(history.rows):
         return np.empty(0), "It had no past forecast to go by, so the weights are equal."

@@ -16,7 +16,7 @@ from backtest.analysis.forecast import Issuer, issuers
 from backtest.analysis.formats import write_csv
 from backtest.analysis.grids import cell_totals, grids_of
 from backtest.analysis.pooled import QUANTILES, TimeFormat, checked_levels, shown_outcome, with_times
-from backtest.analysis.selection import Cases, Names, Selection, as_list, partial_note, select
+from backtest.analysis.selection import ForecastBlock, Names, Selection, as_list, partial_note, select
 from backtest.core.arrays import Bools, Ints
 from backtest.core.files import replacing
 from backtest.core.progress import progress
@@ -152,7 +152,7 @@ def _with_grids(results: Results, pools: Ints, experts: Ints) -> Ints:
     return kept
 
 
-class _Labels:
+class _Categoricals:
     """Turns indexes in the store into columns of labels, without copying any text."""
 
     def __init__(self, selection: Selection) -> None:
@@ -181,7 +181,7 @@ def _rows(wanted: Bools) -> Iterator[tuple[Ints, ...]]:
 
 
 def _scores(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
-    results, labels, pools, experts = selection.results, _Labels(selection), selection.pools, selection.experts
+    results, labels, pools, experts = selection.results, _Categoricals(selection), selection.pools, selection.experts
     names = ["score", "rho", "tau", "neighbours", *results.attrs["parameters"], *schema.MEASURES]
     names, codes = [name for name in dict.fromkeys(names) if name in results], labels.issuers(pools, len(experts))
     for cases in selection.cases():
@@ -204,7 +204,7 @@ def _scores(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
         advance(len(cases.targets) * len(codes))
 
 
-def _presence(cases: Cases, experts: Ints) -> list[Bools]:
+def _presence(cases: ForecastBlock, experts: Ints) -> list[Bools]:
     """For each of some experts, the forecasts in which it takes part."""
     if not len(experts):
         return []
@@ -217,7 +217,7 @@ def _presence(cases: Cases, experts: Ints) -> list[Bools]:
 
 
 def _weights(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
-    results, labels, pooled = selection.results, _Labels(selection), ~selection.results.coordinate("benchmark")
+    results, labels, pooled = selection.results, _Categoricals(selection), ~selection.results.coordinate("benchmark")
     if results.attrs["packed"] or len(selection.experts):
         yield from _by_target(selection, advance, _own_weights)
         return
@@ -288,7 +288,7 @@ def _by_target(
 
 
 def _grid(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
-    labels = _Labels(selection)
+    labels = _Categoricals(selection)
     names = dict.fromkeys(["rho", "tau", "score"])
     for pool in selection.pools:
         names |= dict.fromkeys(grids_of(selection.results, pool))

@@ -175,30 +175,37 @@ def collect(results: ResultsLike, pool: Names, target: Names, when: When) -> For
     stored, whole = selection.results, selection.results.whole
     notes = [note] if (note := partial_note(stored)) else []
     named = None if pool is None else issuers(whole, as_list(pool, "pools"))
-    wanted = {}  # for each target, the rows of its forecasts, and their origins and moments
+    wanted = {}  # for each target, the rows of its forecasts, their origins, and the moments at which they were made
     for index in (whole.index("target")[name] for name in stored.coordinate("target")[selection.targets]):
         batch = whole.target(index)
-        rows = np.flatnonzero(when(batch))
-        if len(rows):
-            wanted[index] = np.array([rows, batch.rows.origin[rows], batch.rows.made[rows]])
-    in_use = pools_in_use(whole, *np.hstack(list(wanted.values()))[1:]) if wanted and named is None else []
-    if in_use and not whole.attrs.get("in_use"):
+        wanted[index] = np.array([np.arange(len(batch.rows)), batch.rows.origin, batch.rows.made])[:, when(batch)]
+    if named is None:
+        parts = _by_pools_in_use(whole, wanted)
+    else:
+        parts = [(index, issuer, own[0]) for index, own in wanted.items() if own.size for issuer in named]
+    if parts and named is None and not whole.attrs.get("in_use"):
+        leaders = " or ".join(dict.fromkeys(issuer.label for _, issuer, _ in parts))
         notes.append(
-            f"The pool is {' or '.join(dict.fromkeys(in_use))}, which led on the outcomes known at each forecast's "
-            "origin. Choose another with --pool, or with in_use under [pools]."
+            f"The pool is {leaders}, which led on the outcomes known at each forecast's origin. "
+            "Choose another with --pool, or with in_use under [pools]."
         )
-    defaults = iter(in_use)
     items: list[Forecast] = []
-    for index, (rows, _, _) in wanted.items():
-        parts = [(issuer, rows) for issuer in named or ()]
-        if named is None:
-            parts = [(issuer, row) for row in rows[:, None] for issuer in issuers(whole, [next(defaults)])]
-        for issuer, own in parts:
-            experts, choice = issuer.choice(whole, index)
-            batch = whole.target(index)
-            found = forecasts_of(batch, own, issuer.label, choice, experts=experts, stated=_scores_means(whole))
-            items += _of_stored_pool(whole, index, issuer.index, found) if issuer.is_pool else found
+    for index, issuer, rows in parts:
+        experts, choice = issuer.choice(whole, index)
+        batch = whole.target(index)
+        found = forecasts_of(batch, rows, issuer.label, choice, experts=experts, stated=_scores_means(whole))
+        items += _of_stored_pool(whole, index, issuer.index, found) if issuer.is_pool else found
     return Forecasts.of(items, notes, has_distributions=schema.KIND in whole)
+
+
+def _by_pools_in_use(whole: Results, wanted: dict[int, Ints]) -> list[tuple[int, Issuer, Ints]]:
+    """Each wanted forecast's target, default pool and row."""
+    targets = np.repeat(list(wanted), [own.shape[1] for own in wanted.values()])
+    rows, origins, made = np.hstack(list(wanted.values()))
+    names = pools_in_use(whole, origins, made) if len(rows) else []
+    found = {name: issuers(whole, [name]) for name in set(names)}
+    each = zip(targets.tolist(), names, rows[:, None], strict=True)
+    return [(target, issuer, row) for target, name, row in each for issuer in found[name]]
 
 
 def _scores_means(results: Results) -> bool:

@@ -1,13 +1,11 @@
 """Pooled forecasts as nested JSON, as a table narrow enough for a terminal, and as explanations in plain text."""
 
-import json
-import math
 from collections.abc import Sequence
-from typing import Any, TextIO
+from typing import TextIO
 
 import pandas as pd
 
-from backtest.analysis.formats import plain_text, write_table
+from backtest.analysis.formats import plain_text, write_json_list, write_table
 from backtest.analysis.pooled import Forecasts
 
 _SHOWN = 3  # weights and neighbours in a terminal's row
@@ -27,18 +25,7 @@ def write_json(forecasts: Forecasts, levels: Sequence[float], file: TextIO) -> N
         record |= {"weights": item.weights.to_dict(), "nearest": nearest.to_dict("records")}
         further = {"candidates": item.candidates.to_dict(), "recalibration": item.recalibration}
         records.append(record | {name: part for name, part in further.items() if part})
-    file.write("[" + ",".join("\n" + json.dumps(_plain(record), allow_nan=False) for record in records) + "\n]\n")
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
+    write_json_list(records, file)
 
 
 def for_people(forecasts: Forecasts, levels: Sequence[float]) -> pd.DataFrame:

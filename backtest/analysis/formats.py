@@ -4,11 +4,13 @@ import io
 import json
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, TextIO
 
 import pandas as pd
 
+from backtest.analysis.columns import cells, is_number
 from backtest.errors import InputError, suggest
 
 FORMATS = ("table", "csv", "json", "markdown", "latex")
@@ -25,14 +27,8 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "ρ": r"$\rho$", "τ": r"$\tau$", "−": "$-$"}
 )
-# Totals in the metric's own unit. A loss can be of any size, so it gets significant digits in place of decimals.
-_TOTALS: tuple[str, ...] = ("score", "gain", "gain_low", "gain_high", "worst", "median", "best")
-_TOTALS += ("earned", "effect", "time_gain", "own_gain", "importance")
-_TOTALS_AND_MEANS = (*_TOTALS, "mean_score")
-_DECIMALS = dict.fromkeys((*_TOTALS, "mean_rank", "cover50", "cover90"), 2) | {"mean_score": 4}
-_DECIMALS |= dict.fromkeys(("share", "share_won", "share_ahead", "share_helped"), 2)
-_DECIMALS |= dict.fromkeys(("relative", "pairwise", "relative_wis", "pairwise_wis"), 3)
-_P_VALUES = ("p_value", "p_adjusted", "placebo_p", "p_stable", "p_variables")
+
+Rows = Sequence[Sequence[str]]  # a header and rows, whose cells are escaped already
 
 
 def write_table(frame: pd.DataFrame, format: str, file: TextIO) -> None:
@@ -50,9 +46,15 @@ def write_table(frame: pd.DataFrame, format: str, file: TextIO) -> None:
     if format == "csv":
         write_csv(frame, file)
     elif format == "json":
-        _write_json(frame, file)
+        write_json_list((record for part in _parts(frame) for record in part.to_dict("records")), file)
     else:
-        _write_rounded(frame, format, file)
+        markup = MARKUPS[format]
+        numbers = [is_number(column) for _, column in frame.items()]
+        columns = [
+            [markup.text(str(name)), *map(markup.number if number else markup.text, cells(frame, name))]
+            for name, number in zip(frame, numbers, strict=True)
+        ]
+        file.write(markup.table(list(zip(*columns, strict=True)), numbers, frame.attrs.get("notes", ())))
 
 
 def safe_csv(frame: pd.DataFrame) -> str:
@@ -74,14 +76,9 @@ def write_csv(frame: pd.DataFrame, file: TextIO, header: bool = True) -> None:
     if header:
         file.write(",".join(_csv_cell(name) for name in frame.columns) + "\n")
     for part in _parts(frame):
-        cells = [_csv_cells(column) for _, column in part.items()]
-        lines = pc.binary_join_element_wise(*cells, pa.scalar(","), null_handling="replace")
+        texts = [_csv_cells(column) for _, column in part.items()]
+        lines = pc.binary_join_element_wise(*texts, pa.scalar(","), null_handling="replace")
         file.write("\n".join(lines.to_pylist()) + "\n")
-
-
-def spreadsheet_text(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run. A signed number is left alone."""
-    return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
 def plain_text(text: str) -> str:
@@ -101,67 +98,69 @@ def latex_text(text: str) -> str:
     return "{}" + escaped if escaped.lstrip().startswith(("[", "*")) else escaped
 
 
-def rounded(value: Any, column: str = "", *, loss: bool = False) -> str:
-    """A cell as people read it: blank for a gap, and with the decimals that suit its column."""
-    if pd.isna(value):
-        return ""
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    if not isinstance(value, float) or math.isinf(value):
-        return str(value)
-    if column in _P_VALUES:
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
-    in_any_unit = column in ("crps", "wis", "rmse") or (loss and column in _TOTALS_AND_MEANS)
-    if column in _DECIMALS and not in_any_unit:
-        return f"{value:z.{_DECIMALS[column]}f}" if abs(value) < 1e9 else f"{value:.3e}"
-    if 1e3 <= abs(value) < 1e9:
-        return f"{value:.0f}"
-    return f"{value:#.4g}".removesuffix(".") if in_any_unit and value else f"{value:z.4g}"
-
-
-def holds_losses(frame: pd.DataFrame) -> bool:
-    """Whether a table says, by its column or its attribute `metric`, that its scores are not log scores."""
-    named = frame["metric"] if "metric" in frame else [frame.attrs.get("metric", "log_score")]
-    return any(name != "log_score" for name in named)
-
-
-def is_number(column: pd.Series) -> bool:
-    """Whether a column is set flush right."""
-    return bool(pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column))
-
-
-def aligned_lines(rows: Sequence[Sequence[str]], flush_right: Sequence[bool]) -> list[str]:
+def aligned_lines(rows: Rows, flush_right: Sequence[bool]) -> list[str]:
     """Rows of cells as lines whose columns stand under each other on a terminal."""
     from rich.cells import cell_len
 
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        gaps = (" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
-        cells = (gap + cell if right else cell + gap for cell, gap, right in zip(row, gaps, flush_right, strict=True))
-        lines.append("  ".join(cells).rstrip())
-    return lines
+
+    def padded(cell: str, width: int, right: bool) -> str:
+        gap = " " * (width - cell_len(cell))
+        return gap + cell if right else cell + gap
+
+    return ["  ".join(map(padded, row, widths, flush_right)).rstrip() for row in rows]
 
 
-def write_rows(
-    rows: Sequence[Sequence[str]], flush_right: Sequence[bool], notes: Sequence[str], format: str, file: TextIO
-) -> None:
-    """Write a header and rows, whose cells are escaped already, as Markdown or aligned text."""
-    if format == "markdown":
-        rule = ["---:" if right else "---" for right in flush_right]
-        file.writelines(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
-        file.writelines(f"\n{markdown_text(note)}\n" for note in notes)
-    else:
-        header, *lines = aligned_lines(rows, flush_right)
-        file.writelines(f"{line}\n" for line in (header, "-" * len(header), *lines, *map(plain_text, notes)))
+def _plain_lines(rows: Rows, flush_right: Sequence[bool]) -> list[str]:
+    header, *lines = aligned_lines(rows, flush_right)
+    return [header, "-" * len(header), *lines]
 
 
-def write_tabular(rows: Sequence[Sequence[str]], layout: str, notes: Sequence[str], file: TextIO) -> None:
-    """Write a header and rows, whose cells are escaped already, as LaTeX that needs no package."""
-    header, *lines = (" & ".join(row) + " \\\\\n" for row in rows)
-    file.writelines((f"\\begin{{tabular}}{{{layout}}}\n\\hline\n", header, "\\hline\n", *lines))
-    file.write("\\hline\n\\end{tabular}\n")
-    file.writelines(f"\n{latex_text(note)}\n" for note in notes)
+def _markdown_lines(rows: Rows, flush_right: Sequence[bool]) -> list[str]:
+    rule = ["---:" if right else "---" for right in flush_right]
+    return [f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:])]
+
+
+def _latex_lines(rows: Rows, flush_right: Sequence[bool]) -> list[str]:
+    header, *lines = (" & ".join(row) + r" \\" for row in rows)
+    # Stars hang to the right of the digits, which keeps those aligned, so columns with stars need room.
+    number = r"r@{\hspace{2em}}" if any(r"\rlap" in line for line in lines) else "r"
+    layout = "".join(number if right else "l" for right in flush_right)
+    return [rf"\begin{{tabular}}{{{layout}}}", r"\hline", header, r"\hline", *lines, r"\hline", r"\end{tabular}"]
+
+
+def _latex_number(text: str) -> str:
+    return latex_text(text).replace("inf", r"$\infty$").replace("-", "$-$").replace("$$", "")
+
+
+@dataclass(frozen=True)
+class Markup:
+    """How a format that people read spells the parts of a table."""
+
+    text: Callable[[str], str]
+    number: Callable[[str], str]
+    best: str  # a template for the best figure of a row
+    stars: Callable[[int], str]
+    lines: Callable[[Rows, Sequence[bool]], list[str]]
+    before_note: str = "\n"
+
+    def table(self, rows: Rows, flush_right: Sequence[bool], notes: Sequence[str]) -> str:
+        """A table with its notes below it."""
+        below = (self.before_note + self.text(note) for note in notes)
+        return "\n".join([*self.lines(rows, flush_right), *below]) + "\n"
+
+
+MARKUPS = {
+    "table": Markup(plain_text, str, "[{}]", lambda count: "*" * count, _plain_lines, before_note=""),
+    "markdown": Markup(markdown_text, markdown_text, "**{}**", lambda count: r"\*" * count, _markdown_lines),
+    "latex": Markup(
+        latex_text,
+        _latex_number,
+        r"\textbf{{{}}}",
+        lambda count: rf"\rlap{{$^{{{'*' * count}}}$}}" if count else "",
+        _latex_lines,
+    ),
+}
 
 
 def _parts(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
@@ -182,47 +181,30 @@ def _csv_cells(column: pd.Series) -> Any:
 def _csv_cell(value: Any) -> str:
     if isinstance(value, bool):
         return "true" if value else "false"
-    text = repr(value) if isinstance(value, float) else spreadsheet_text(str(value))
+    text = str(value)
+    if _FORMULA.match(text) and not isinstance(value, float) and not _NUMBER.fullmatch(text):
+        text = "'" + text  # a spreadsheet would run it
     # Some spreadsheets split at a semicolon or tab, and would run a formula that follows one.
     return '"' + text.replace('"', '""') + '"' if _QUOTED.search(text) else text
 
 
-def _json_cell(value: Any) -> Any:
+def json_text(value: Any) -> str:
+    """Strict JSON, which has no NaN or infinity: a gap is null, and an infinite number is text."""
+    return json.dumps(_strict(value), allow_nan=False, default=str)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
     if isinstance(value, float) and math.isinf(value):
-        return str(value)  # JSON has no infinite numbers
+        return str(value)
     return None if pd.isna(value) else value
 
 
-def _write_json(frame: pd.DataFrame, file: TextIO) -> None:
-    encoder = json.JSONEncoder(allow_nan=False, default=str)
-    names, separator = [str(name) for name in frame.columns], "\n"
+def write_json_list(records: Iterable[Any], file: TextIO) -> None:
+    """Write a list with one record on each line."""
     file.write("[")
-    for part in _parts(frame):
-        for row in zip(*(map(_json_cell, column.tolist()) for _, column in part.items()), strict=True):
-            file.write(separator + encoder.encode(dict(zip(names, row, strict=True))))
-            separator = ",\n"
+    file.writelines(("," if index else "") + "\n" + json_text(record) for index, record in enumerate(records))
     file.write("\n]\n")
-
-
-def _rounded_rows(frame: pd.DataFrame, escape: Callable[[str], str]) -> list[Sequence[str]]:
-    """The header, then the rows."""
-    loss = holds_losses(frame)
-    columns = [
-        [escape(str(name)), *(escape(rounded(value, str(name), loss=loss)) for value in column.tolist())]
-        for name, column in frame.items()
-    ]
-    return list(zip(*columns, strict=True))
-
-
-def _write_rounded(frame: pd.DataFrame, format: str, file: TextIO) -> None:
-    rows = _rounded_rows(frame, {"markdown": markdown_text, "latex": latex_text, "table": plain_text}[format])
-    numbers, notes = [is_number(column) for _, column in frame.items()], frame.attrs.get("notes", ())
-    if format != "latex":
-        write_rows(rows, numbers, notes, format, file)
-        return
-    body = ([_latex_number(c) if number else c for c, number in zip(row, numbers, strict=True)] for row in rows[1:])
-    write_tabular([rows[0], *body], "".join("r" if number else "l" for number in numbers), notes, file)
-
-
-def _latex_number(cell: str) -> str:
-    return "$" + cell.replace("inf", r"\infty") + "$" if cell.startswith(("-", "inf")) else cell

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.selection import Cases, Selection
+from backtest.analysis.selection import ForecastBlock, Selection
 from backtest.core.arrays import Ints
 from backtest.core.times import to_months
 from backtest.errors import InputError, suggest
@@ -24,7 +24,7 @@ class Split:
     """A column whose value changes with time, so that it splits a target's forecasts."""
 
     labels: list[str]
-    codes: Callable[[Cases], Ints]  # (F,) indexes into the labels
+    codes: Callable[[ForecastBlock], Ints]  # (F,) indexes into the labels
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Groups:
         """Into how many parts a target's times can be split."""
         return prod(len(split.labels) for split in self.splits.values())
 
-    def parts(self, cases: Cases) -> Ints:
+    def parts(self, cases: ForecastBlock) -> Ints:
         """(F,) the part that each forecast lies in."""
         parts = np.zeros(len(cases.time), np.int64)
         for split in self.splits.values():
@@ -84,7 +84,8 @@ def group_by(selection: Selection, by: str | Sequence[str]) -> Groups:
     values: dict[str, Any] = {}
     splits = {}
     for name in names:
-        if column := _target_column(selection, name):
+        column = _target_column(selection, name)
+        if column:
             values[name] = results.coordinate(column)[selection.targets]
         elif name in _conditions(selection):
             splits[name] = _by_condition(selection, name)
@@ -97,14 +98,12 @@ def group_by(selection: Selection, by: str | Sequence[str]) -> Groups:
                 f'Cannot rank by "{name}", which is not a column of the targets, a regime or a categorical covariate. '
                 f"{suggest(name, known)}"
             )
-    count = len(selection.targets)
-    codes = [
-        np.arange(count) if name == "target" else np.unique(v, return_inverse=True)[1] for name, v in values.items()
-    ]
-    table = np.column_stack([np.zeros(count, np.int64), *codes])
-    _, first, of_target = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    columns = {name: [str(value) for value in column[first]] for name, column in values.items()}
-    return Groups(names, of_target.ravel(), columns, splits)
+    of_target = np.zeros(len(selection.targets), np.int64)
+    for name, column in values.items():
+        codes = np.arange(len(column)) if name == "target" else pd.factorize(column, sort=True)[0]
+        of_target = np.unique(of_target * len(column) + codes, return_inverse=True)[1]
+    first = np.unique(of_target, return_index=True)[1]
+    return Groups(names, of_target, {name: list(map(str, column[first])) for name, column in values.items()}, splits)
 
 
 def _conditions(selection: Selection) -> dict[str, list[Any]]:
@@ -132,7 +131,7 @@ def _by_calendar(selection: Selection, name: str) -> Split:
 def _by_condition(selection: Selection, name: str) -> Split:
     labels = [str(label) for label in _conditions(selection)[name]]
 
-    def codes(cases: Cases) -> Ints:
+    def codes(cases: ForecastBlock) -> Ints:
         found = np.empty(len(cases.time), np.int64)
         for first in range(0, len(cases.targets), _TARGETS_AT_ONCE):
             own = slice(*np.searchsorted(cases.target, [first, first + _TARGETS_AT_ONCE]))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.selection import Cases, Selection
+from backtest.analysis.selection import ForecastBlock, Selection
 from backtest.core.arrays import Bools, Floats, Ints
 
 
@@ -40,17 +40,19 @@ class Joined(Selection):
     def baselines(self) -> Ints:
         return super().baselines if self.rivals is None else self.rivals
 
-    def cases(self) -> Iterator["JoinedCases"]:
-        return (JoinedCases(self, cases.batch) for cases in super().cases())
+    def cases(self) -> Iterator["JoinedBlock"]:
+        return (JoinedBlock(self, cases.batch) for cases in super().cases())
 
 
 @dataclass(frozen=True)
-class JoinedCases(Cases):
+class JoinedBlock(ForecastBlock):
     """The first store's forecasts of a run of targets, with what the other stores hold of them."""
 
     selection: Joined
 
-    def of_others(self, read: Callable[[Cases], Any], rows: Callable[[Selection], int] = lambda _: 1) -> list[Floats]:
+    def of_others(
+        self, read: Callable[[ForecastBlock], Any], rows: Callable[[Selection], int] = lambda _: 1
+    ) -> list[Floats]:
         """What `read` gives (rows, F) in each other store, at these forecasts. NaN where one does not count there."""
         results = self.selection.results
         names = results.coordinate("target")[self.targets]
@@ -80,4 +82,6 @@ class JoinedCases(Cases):
         return np.asarray(super().counts & ~np.isnan(self.row_scores[equal]).any(axis=0))
 
     def awaited(self) -> Ints:
-        return np.asarray(np.nanmax(np.vstack([super().awaited(), *self.of_others(Cases.awaited)]), axis=0), np.int64)
+        return np.asarray(
+            np.nanmax(np.vstack([super().awaited(), *self.of_others(ForecastBlock.awaited)]), axis=0), np.int64
+        )

@@ -277,8 +277,8 @@ def _warnings(totals: Totals) -> list[str | None]:
             f"The relative scale leaves out {join_names(totals.unscaled, 4)}, where the mean loss of "
             f'"{selection.against}" is 0 or infinite.'
         )
-    targets = pd.Index(selection.results.coordinate("target")[selection.targets])
-    unscored = targets[~targets.isin(totals.scored_targets) & ~targets.isin(totals.unscaled)]
+    targets = selection.results.coordinate("target")[selection.targets]
+    unscored = pd.Index(targets[totals.by_target["n"][:, selection.equal] == 0]).difference(totals.unscaled, sort=False)
     if len(unscored):
         warnings.append(
             f"Nothing was scored from {selection.times[0]} to {selection.times[-1]} for "

@@ -141,14 +141,14 @@ class Selection:
         """(R,) the index of each row among the pools and all the store's experts."""
         return np.asarray(np.r_[np.arange(len(self.pools)), len(self.pools) + self.experts])
 
-    def cases(self) -> Iterator["Cases"]:
+    def cases(self) -> Iterator["ForecastBlock"]:
         """The period's forecasts, a run of targets at a time."""
         size = (len(self.pools) + self.results.size("expert")) * self._stored_times
-        return (Cases(self, batch) for batch in _runs(self.targets, self.results.chunking.targets, size))
+        return (ForecastBlock(self, batch) for batch in _runs(self.targets, self.results.chunking.targets, size))
 
     def scores(self, batch: slice) -> Floats:
         """The scores (targets, R, T) of a run of targets, in the metric and on the scale. Higher is better."""
-        cases = Cases(self, batch)
+        cases = ForecastBlock(self, batch)
         values = np.full((len(self.targets[batch]), len(self.rows), len(self.times)), np.nan)
         values[cases.target, :, cases.time] = cases.row_scores.T
         return values
@@ -181,7 +181,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Cases:
+class ForecastBlock:
     """The F forecasts that a run of targets has in the period, ordered by target and then by time.
 
     Nothing here grows with the times of other targets, so a packed store is read as quickly as a dense one.

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from backtest.analysis.groups import Groups, group_by
-from backtest.analysis.selection import Cases, Selection
+from backtest.analysis.selection import ForecastBlock, Selection
 from backtest.core.arrays import Floats, Ints
 from backtest.core.progress import progress
 from backtest.core.ties import tolerance
@@ -125,7 +125,7 @@ def reduce(
     _require_pooled_experts(results)
     groups = groups or group_by(selection, "all")
     shifted = np.flatnonzero((results.coordinate("placebo") > 0) & placebos)
-    series = _Series(selection, groups, visit)
+    series = _SeriesSums(selection, groups, visit)
     pairwise = _Pairwise(selection, groups)
     head_to_head = np.zeros((3, len(selection.pools), results.size("expert")))
     pieces = defaultdict(list)
@@ -172,13 +172,15 @@ def sum_by(codes: Ints, values: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
 def _sum_into(wanted: Ints, codes: Ints, values: NDArray[Any]) -> NDArray[Any]:
     """(wanted, R) the sums of values (R, F) for some sorted codes."""
     distinct, sums = sum_by(codes, values)
+    if np.array_equal(distinct, wanted):
+        return sums.T
     table = np.zeros((len(wanted), len(values)), sums.dtype)
     _, rows, columns = np.intersect1d(wanted, distinct, assume_unique=True, return_indices=True)
     table[rows] = sums.T[columns]
     return table
 
 
-def _terms(cases: Cases, *, metrics: bool) -> Sums:
+def _terms(cases: ForecastBlock, *, metrics: bool) -> Sums:
     """What each forecast adds (R, F) to each of the sums."""
     selection = cases.selection
     scores = cases.row_scores
@@ -212,7 +214,7 @@ def _terms(cases: Cases, *, metrics: bool) -> Sums:
     return terms
 
 
-def _piece_sums(cases: Cases, groups: Groups, piece: Ints, terms: Sums, placebos: Ints) -> Sums:
+def _piece_sums(cases: ForecastBlock, groups: Groups, piece: Ints, terms: Sums, placebos: Ints) -> Sums:
     """The sums of a run of targets, with each piece's `code`."""
     # A target is listed even if nothing of it counts, and a part of its times is not.
     codes = np.arange(cases.batch.start, cases.batch.stop)
@@ -250,7 +252,7 @@ class _OpenSums:
     def add(self, codes: Ints, items: Ints | int, values: Floats) -> None:
         self._open.append(sum_by(codes * self._width + items, values))
 
-    def pop_finished(self, cases: Cases) -> tuple[Ints, Ints, Floats]:
+    def pop_finished(self, cases: ForecastBlock) -> tuple[Ints, Ints, Floats]:
         """The codes, items and sums of the groups that end within this run of targets."""
         keys, sums = zip(*self._open, strict=True)
         key, total = sum_by(np.concatenate(keys), np.concatenate(sums, axis=-1))
@@ -260,7 +262,7 @@ class _OpenSums:
         return codes, items, total[..., finished]
 
 
-class _Series:
+class _SeriesSums:
     """Sums scores by time: over all targets, and for each group if there is a visitor."""
 
     def __init__(self, selection: Selection, groups: Groups, visit: Callable[[int, ScoreSeries], None] | None) -> None:
@@ -270,7 +272,7 @@ class _Series:
         self._open = _OpenSums(groups, len(selection.times))
         self._horizons = np.ones(groups.of_target.max() + 1, np.int64)  # of each group of targets
 
-    def add(self, cases: Cases, codes: Ints, terms: Sums) -> None:
+    def add(self, cases: ForecastBlock, codes: Ints, terms: Sums) -> None:
         np.maximum.at(self._horizons, self._groups.of_target[cases.batch], _horizons(cases))
         for total, name in zip(self._overall, _SERIES, strict=True):
             times, sums = sum_by(cases.time, terms[name])
@@ -292,7 +294,7 @@ class _Series:
         return overall
 
 
-def _horizons(cases: Cases) -> Ints:
+def _horizons(cases: ForecastBlock) -> Ints:
     """One more than the number of earlier forecasts still awaiting their outcome, for each target's median forecast.
 
     Taken from the histories, so that it grows with a release lag as it does with the horizon.
@@ -314,7 +316,7 @@ class _Pairwise:
         self._open = _OpenSums(groups, len(self._rivals))
         self._skill = [pd.DataFrame(np.empty((0, len(selection.rows))))]
 
-    def add(self, cases: Cases, codes: Ints) -> None:
+    def add(self, cases: ForecastBlock, codes: Ints) -> None:
         selection = cases.selection
         included = selection.included[cases.time]
         losses = (-cases.scores if selection.is_loss else cases.read("wis"))[:, included]

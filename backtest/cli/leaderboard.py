@@ -38,23 +38,23 @@ def command(
 ) -> None:
     """Rank the pools by the study's metric, or by another."""
     from backtest.analysis import leaderboard
-    from backtest.analysis.compact import require_columns, write_compact
     from backtest.analysis.formats import write_table
     from backtest.analysis.selection import select
     from backtest.cli.standings import print_standings
+    from backtest.views.compact import compact_table, require_columns
 
     chosen: dict[str, Any] = {"start": start, "end": end, "experts": experts, "baseline": baseline}
-    chosen |= {"target": target or None, "metric": metric, "scale": scale}
-    names = None if columns is None else list(dict.fromkeys(name.strip() for name in columns.split(",")))
-    if format is Format.table and not (compact or stars or names):
-        print_standings(
-            select(store, **chosen), by, stats=stats, confidence_set=mcs, full=full, pool=pool or None, top=top
-        )
+    chosen |= {"target": target, "metric": metric, "scale": scale}
+    names = None if columns is None else list(dict.fromkeys(map(str.strip, columns.split(","))))
+    compact |= stars
+    if format is Format.table and not (compact or names):
+        print_standings(select(store, **chosen), by, stats=stats, confidence_set=mcs, full=full, pool=pool, top=top)
         return
-    chosen |= {"pool": pool or None, "top": top}
-    frame = leaderboard(store, by=by, stats=stats or stars, confidence_set=mcs and not (compact or stars), **chosen)
-    if compact or stars:
-        write_compact(frame, format.value, sys.stdout, names or ["score"], stars=stars)
+    frame = leaderboard(
+        store, by=by, stats=stats or stars, confidence_set=mcs and not compact, pool=pool, top=top, **chosen
+    )
+    if compact:
+        sys.stdout.write(compact_table(frame, format.value, names or ["score"], stars=stars))
         return
     if names:
         require_columns(names, list(frame))

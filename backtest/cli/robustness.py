@@ -1,6 +1,5 @@
 """`backtest robustness`."""
 
-import json
 import sys
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
@@ -112,28 +111,26 @@ def _of_pool(frame: "pd.DataFrame", pool: str | None) -> "pd.DataFrame":
 
 
 def _print_json(summary: "Robustness") -> None:
-    from backtest.analysis.formats import write_table
+    from backtest.analysis.formats import json_text
 
-    print(f'{{"against": {json.dumps(summary.against)}, "sentence": {json.dumps(summary.sentence)},')
-    for name in _TITLES:
-        print(f'"{name}": ', end="")
-        write_table(getattr(summary, name), "json", sys.stdout)
-        print(",")
-    print(f'"warnings": {json.dumps(summary.warnings)}}}')
+    tables = {name: getattr(summary, name).to_dict("records") for name in _TITLES}
+    print(json_text({"against": summary.against, "sentence": summary.sentence, **tables, "warnings": summary.warnings}))
 
 
 def _print_summary(summary: "Robustness", format: Format, pool: str | None) -> None:
-    from backtest.analysis.formats import latex_text, markdown_text, plain_text, write_table
+    from backtest.analysis.formats import MARKUPS, write_table
 
-    escape = {Format.markdown: markdown_text, Format.latex: latex_text}.get(format, plain_text)
+    escape = MARKUPS[format].text
     print(escape(f"Gains in {summary.label} over {summary.against}, summed over the targets."))
     if summary.sentence:
         print(f"\n{escape(summary.sentence)}")
     for name, title in _TITLES.items():
         frame = getattr(summary, name)
         if name in ("variants", "experts") and not frame.empty:
-            frame, title = _of_pool(frame, pool).drop(columns="pool"), f"{title}, for {pool}"
-        if not frame.empty and not (frame := _worth_showing(name, frame)).empty:
+            frame = _of_pool(frame, pool).drop(columns="pool")
+            title = f"{title}, for {pool}"
+        frame = frame if frame.empty else _worth_showing(name, frame)
+        if not frame.empty:
             typer.secho(f"\n{escape(title)}" + "\n" * (format is not Format.table), bold=True)
             write_table(frame.head(_MAX_ROWS), format.value, sys.stdout)
             if len(frame) > _MAX_ROWS:

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import typer
 
-from backtest.analysis.formats import aligned_lines, holds_losses, plain_text, rounded
+from backtest.analysis.columns import LEADERBOARD, cells, comparable_only, interval_cells
+from backtest.analysis.formats import aligned_lines, plain_text
 from backtest.analysis.groups import group_by
 from backtest.analysis.outliers import outlier_warning
-from backtest.analysis.ranking import keep_rows, standings, tabulate
+from backtest.analysis.ranking import Leaderboard, keep_rows, standings, tabulate
 from backtest.analysis.selection import Names, Selection, partial_note
 from backtest.analysis.significance import BASELINE
 from backtest.analysis.totals import Totals
@@ -27,19 +28,8 @@ _EXTREMES = 3
 _MAX_GROUP_HEADINGS = 48  # characters; groups whose names fit get a column each in the summed table
 _MAX_WIDTH = 110
 
-# Each column's heading, in the order in which they are shown.
-_HEADINGS = {
-    "rank": "rank", "pool": "pool", "n": "n", "ruled_out": "ruled out", "score": "score", "mean_score": "mean",
-    "rmse": "RMSE", "gain": "gain", "relative": "relative", "pairwise": "pairwise", "interval": "95% interval",
-    "p_value": "p", "p_adjusted": "p adj.", "in_mcs": "MCS", "placebo_p": "placebo p", "mean_rank": "mean rank",
-    "share_won": "won", "crps": "CRPS", "wis": "WIS", "relative_wis": "rel. WIS", "cover50": "in 50%",
-    "cover90": "in 90%",
-}  # fmt: skip
 _OTHER_LOSSES = ["crps", "wis", "relative_wis"]
 _COVERAGE = ["cover50", "cover90"]
-_SHARES = ("share_won", *_COVERAGE)
-# These depend on how hard the forecasts were, so they are blank in a row that covers other forecasts.
-_ABSOLUTE = ("score", "mean_score", "rmse", "crps", "wis")
 
 
 def print_standings(
@@ -58,48 +48,60 @@ def print_standings(
     summed = not full and not groups.splits and groups.of_target.max() >= max_groups
     board = standings(selection, "all" if summed else by, stats=stats, confidence_set=confidence_set)
     each = tabulate(board.totals, groups) if summed else board.frame
-    keys = each.attrs["by"]
-    if not full and groups.splits and each.groupby(keys).ngroups > max_groups:
-        summed, board = True, standings(selection, "all", stats=stats, confidence_set=confidence_set)
+    if not full and groups.splits and each.groupby(each.attrs["by"]).ngroups > max_groups:
+        summed = True
+        board = standings(selection, "all", stats=stats, confidence_set=confidence_set)
     shown = keep_rows(board.frame, selection, pool, top)
-    if partial := partial_note(selection.results):
-        print_sentences([partial])
-    scored = np.flatnonzero(board.totals.overall.n[selection.equal])
-    period = f"{selection.times[scored[0]]} to {selection.times[scored[-1]]}"
-    what = selection.label[0].upper() + selection.label[1:] if selection.is_loss else "Log scores"
-    better = "higher" if selection.higher_is_better else "lower"
-    print_sentences([f"{what} from {period}; {better} is better. Gain is over {selection.against}."])
-
-    cut = False
     count = len(board.totals.scored_targets)
     everything = ("all " if count == len(selection.targets) else "") + pluralise(count, "target")
-    if summed:
-        each = each[each.groupby(keys)["n"].transform("max") > 0]
-        each = each.assign(group=["/".join(key) for key in each[keys].to_numpy().tolist()])
-        fits = sum(max(6, len(name)) + 2 for name in each["group"].unique()) <= _MAX_GROUP_HEADINGS and not stats
-        _print_group(everything, shown, selection.against, full=False, each=each if fits else None)
-        if not fits:
-            _print_extremes(shown, each, selection.against, ", ".join(keys))
-    else:
-        for labels, rows in shown.groupby(keys, sort=False):
-            named = (label if key == "target" else f"{key} = {label}" for key, label in zip(keys, labels, strict=True))
-            title = ", ".join(map(str, named)) if groups.names else everything
-            cut |= _print_group(title, rows, selection.against, full=full)
 
+    _print_opening(board.totals)
+    if summed:
+        _print_sum(everything, shown, each, selection)
+    is_cut = summed
+    for labels, rows in () if summed else shown.groupby(each.attrs["by"], sort=False):
+        keys = zip(groups.names, labels, strict=False)
+        title = ", ".join(label if key == "target" else f"{key} = {label}" for key, label in keys)
+        is_cut |= _print_group(title or everything, rows, selection, full=full)
     if pool is None:
         _print_shared_ranks(board.totals, top)
+    _print_closing(board, is_cut=is_cut)
 
+
+def _print_opening(totals: Totals) -> None:
+    selection = totals.selection
+    first, last = np.flatnonzero(totals.overall.n[selection.equal])[[0, -1]]
+    what = selection.label[0].upper() + selection.label[1:] if selection.is_loss else "Log scores"
+    better = "higher" if selection.higher_is_better else "lower"
+    opening = (
+        f"{what} from {selection.times[first]} to {selection.times[last]}; {better} is better. "
+        f"Gain is over {selection.against}."
+    )
+    print_sentences(filter(None, [partial_note(selection.results), opening]))
+
+
+def _print_closing(board: Leaderboard, *, is_cut: bool) -> None:
     print()
     hints = list(board.remarks)
-    if summed or cut:
+    if is_cut:
         hints.append("For every row, use `backtest leaderboard STORE` with --full, --target NAME or --format csv.")
     if hints:
-        print_sentences(hints)
-        print()
+        print_sentences([*hints, ""])
     print_sentences([" ".join(verdict_of(board.totals))])
     for warning in dict.fromkeys([*board.warnings, outlier_warning(board.totals)]):
-        if warning and warning != partial:
+        if warning and warning != partial_note(board.totals.selection.results):
             warn(warning)
+
+
+def _print_sum(title: str, rows: pd.DataFrame, each: pd.DataFrame, selection: Selection) -> None:
+    """Print one table for many groups, with a column for each if they fit, or else with the extremes below it."""
+    keys = each.attrs["by"]
+    each = each[each.groupby(keys)["n"].transform("max") > 0]
+    each = each.assign(group=["/".join(key) for key in each[keys].to_numpy().tolist()])
+    fits = sum(max(6, len(name)) + 2 for name in each["group"].unique()) <= _MAX_GROUP_HEADINGS and "note" not in rows
+    _print_group(title, rows, selection, full=False, each=each if fits else None)
+    if not fits:
+        _print_extremes(rows, each, selection.against, ", ".join(keys))
 
 
 def _print_shared_ranks(totals: Totals, top: int | None) -> None:
@@ -110,7 +112,7 @@ def _print_shared_ranks(totals: Totals, top: int | None) -> None:
         if totals.total["n"][row] < totals.total["n"][selection.equal]:
             own = replace(selection, baseline=row, cut_to_baseline=True, scaled_by=selection)
             rows = keep_rows(standings(own, "all", metrics=False).frame, own, None, top)
-            _print_group(f"the forecasts that {own.against} made, and the gain over it", rows, own.against, full=False)
+            _print_group(f"the forecasts that {own.against} made, and the gain over it", rows, own, full=False)
 
 
 def print_heading(text: str) -> None:
@@ -126,7 +128,7 @@ def print_rows(
     before: Mapping[int, str] | None = None,
 ) -> None:
     """Print columns under their names, flush right but for the one at `left`. `before` holds lines between rows."""
-    rows = [list(map(plain_text, row)) for row in zip(*((name, *cells) for name, cells in columns), strict=True)]
+    rows = [list(map(plain_text, row)) for row in zip(*((name, *texts) for name, texts in columns), strict=True)]
     header, *lines = aligned_lines(rows, [index != left for index in range(len(rows[0]))])
     typer.secho("  " + header, dim=True)
     for index in range(len(lines) + 1):
@@ -146,7 +148,7 @@ def print_sentences(paragraphs: Iterable[str]) -> None:
 
 
 def _print_group(
-    title: str, rows: pd.DataFrame, baseline: str, *, full: bool, each: pd.DataFrame | None = None
+    title: str, rows: pd.DataFrame, selection: Selection, *, full: bool, each: pd.DataFrame | None = None
 ) -> bool:
     """Print one table, with the gain in `each` group if that is given. Say whether rows were left out."""
     rows = rows.reset_index(drop=True)
@@ -154,17 +156,19 @@ def _print_group(
     print_heading(f"{title} ({pluralise(most, 'forecast')})" + ("" if each is None else ", and the gain on each"))
     if not most:
         return False
-    keep = _worth_showing(rows, baseline) | full
+    keep = _worth_showing(rows, selection.against) | full
     # A line has to fit on a terminal.
-    hidden = [*_OTHER_LOSSES, *_COVERAGE] if "note" in rows else _OTHER_LOSSES if holds_losses(rows) else []
+    hidden = [*_OTHER_LOSSES, *_COVERAGE] if "note" in rows else _OTHER_LOSSES if selection.is_loss else []
     if each is not None:
         hidden = [*_OTHER_LOSSES, *_COVERAGE, "mean_rank", "share_won", "pairwise"]
-        hidden.append("score" if holds_losses(rows) else "mean_score")
+        hidden.append("score" if selection.is_loss else "mean_score")
+    if "note" in rows:
+        rows = rows.drop(columns="score" if selection.is_loss else "mean_score")
     shown = rows[keep].drop(columns=[] if full else hidden, errors="ignore")
-    columns = [(_HEADINGS[name], cells) for name, cells in _cells(shown).items()]
+    columns = [(LEADERBOARD[name].heading, texts) for name, texts in _cells(shown).items()]
     for name, group in () if each is None else each.groupby("group", sort=False):
-        gains = shown[["pool", "method"]].merge(group, how="left")["gain"]
-        columns.append((str(name), _signed(gains, loss=holds_losses(rows))))
+        gains = shown[["pool", "method"]].merge(group, how="left").assign(metric=selection.metric)
+        columns.append((str(name), cells(gains, "gain", on_screen=True)))
     # Where rows are skipped, a line says how many.
     skipped = np.diff([-1, *np.flatnonzero(keep), len(rows)]) - 1
     gaps = {index: f"... {count:,} more" for index, count in enumerate(skipped.tolist()) if count}
@@ -184,39 +188,32 @@ def _worth_showing(rows: pd.DataFrame, baseline: str) -> Bools:
     return np.asarray(keep | (len(rows) <= MAX_ROWS + 4))
 
 
+def _dull_columns(rows: pd.DataFrame) -> list[str]:
+    dull = ["n"] if rows["n"].nunique() == 1 else []
+    if "ruled_out" in rows and not rows["ruled_out"].any():
+        dull.append("ruled_out")
+    if "share_won" in rows and (rows["mean_rank"] == rows["rank"]).all():  # one target, or they all agree
+        dull += ["mean_rank", "share_won"]
+    return dull
+
+
 def _cells(rows: pd.DataFrame) -> dict[str, list[str]]:
     """The columns that say something here, as text."""
-    loss, has_gaps = holds_losses(rows), rows["rank"].isna()
-    rows = rows.assign(**{name: rows[name].mask(has_gaps) for name in _ABSOLUTE if name in rows})
-    cells = {name: [rounded(v, name, loss=loss) for v in rows[name].tolist()] for name in _HEADINGS if name in rows}
-    cells["pool"] = [
+    rows = comparable_only(rows)
+    dull = _dull_columns(rows)
+    texts = {name: cells(rows, name, on_screen=True) for name in LEADERBOARD if name in rows and name not in dull}
+    texts["pool"] = [
         name + (" (look-ahead)" if ahead else f" ({method})" if method in ("benchmark", "expert") else "")
         for name, method, ahead in zip(rows["pool"], rows["method"], rows["lookahead"], strict=True)
     ]
-    cells["gain"] = _signed(rows["gain"], loss=loss)
-    if rows["n"].nunique() == 1:
-        del cells["n"]
-    if "ruled_out" in rows and not rows["ruled_out"].any():
-        del cells["ruled_out"]
-    if "share_won" in rows and (rows["mean_rank"] == rows["rank"]).all():  # one target, or they all agree
-        del cells["mean_rank"], cells["share_won"]
-    for name in cells.keys() & _SHARES:
-        texts = ("" if np.isnan(share) else f"{share:.0%}" for share in rows[name])
-        cells[name] = [f"({text})" if text and gaps else text for text, gaps in zip(texts, has_gaps, strict=True)]
-    if "gain_low" in rows:
-        low, high = (
-            [rounded(value, "gain", loss=loss) for value in rows[n].tolist()] for n in ("gain_low", "gain_high")
-        )
-        cells["interval"] = [first and f"{first} to {last}" for first, last in zip(low, high, strict=True)]
-        del cells["score" if loss else "mean_score"]
-    if "in_mcs" in cells:
-        cells["in_mcs"] = [{"true": "in", "false": "out"}.get(text, "") for text in cells["in_mcs"]]
-    return {name: cells[name] for name in _HEADINGS if any(cells.get(name, ()))}
-
-
-def _signed(gains: pd.Series, *, loss: bool) -> list[str]:
-    texts = (rounded(gain, "gain", loss=loss) for gain in gains.tolist())
-    return [f"+{text}" if text and float(text) > 0 else text for text in texts]
+    for name in texts.keys() & _COVERAGE:
+        marked = zip(texts[name], rows["rank"].isna(), strict=True)
+        texts[name] = [f"({text})" if text and has_gaps else text for text, has_gaps in marked]
+    if "gain_low" in texts:
+        texts["gain_low"] = interval_cells(rows)
+    if "in_mcs" in texts:
+        texts["in_mcs"] = [{"true": "in", "false": "out"}.get(text, "") for text in texts["in_mcs"]]
+    return {name: column for name, column in texts.items() if any(column)}
 
 
 def _print_extremes(overall: pd.DataFrame, each: pd.DataFrame, baseline: str, heading: str) -> None:
@@ -225,14 +222,15 @@ def _print_extremes(overall: pd.DataFrame, each: pd.DataFrame, baseline: str, he
     pools = pools[pools["pool"] != baseline]
     if pools.empty:
         return
-    leader, loss = pools["pool"].iloc[0], holds_losses(overall)
+    leader = pools["pool"].iloc[0]
     rows = each[(each["pool"] == leader) & (each["method"] == pools["method"].iloc[0]) & each["gain"].notna()]
     rows = rows.sort_values("gain", ascending=False, kind="stable")
+    if rows.empty:
+        return
     between = max(0, len(rows) - 2 * _EXTREMES)
     rows = pd.concat([rows[:_EXTREMES], rows[_EXTREMES + between :]])
     print_heading(f"where {leader} gains most and least")
-    names = ("n", "score", "gain", *(["relative"] if loss else []), "rank")
-    cells = {name: [rounded(value, name, loss=loss) for value in rows[name].tolist()] for name in names}
-    cells["gain"] = _signed(rows["gain"], loss=loss)
+    names = [name for name in ("n", "score", "gain", "relative", "rank") if name in rows]
+    columns = [(name, cells(rows, name, on_screen=True)) for name in names]
     before = {_EXTREMES: f"... {between:,} more"} if between else {}
-    print_rows([(heading, rows["group"].tolist()), *cells.items()], left=0, before=before)
+    print_rows([(heading, rows["group"].tolist()), *columns], left=0, before=before)

@@ -14,7 +14,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.formats import is_number, rounded, safe_csv
+from backtest.analysis.columns import cells, column_format, interval_cells, is_number
+from backtest.analysis.formats import safe_csv
 from backtest.views.figure import Figure
 
 THEME, TABLE_SCRIPT, APP_SCRIPT = (
@@ -126,7 +127,8 @@ class Table:
     folded: bool = False  # only its title shows until the reader opens it
 
     def html(self) -> str:
-        frame, notes = self.frame.head(MAX_ROWS), [for_page(note) for note in self.notes]
+        frame = self.frame.head(MAX_ROWS)
+        notes = [for_page(note) for note in self.notes]
         if len(frame) < len(self.frame):
             notes.append(f"These are the first {len(frame):,} of {len(self.frame):,} rows.")
         columns = self.columns(frame)
@@ -137,7 +139,7 @@ class Table:
             f"<button>{escape(column.heading)}</button></th>"
             for column in columns
         )
-        rows = [f"<tr>{''.join(cells)}</tr>" for cells in zip(*(column.html() for column in columns), strict=True)]
+        rows = [f"<tr>{''.join(row)}</tr>" for row in zip(*(column.html() for column in columns), strict=True)]
         table = (
             f'<backtest-table class="table-{self.name}" data-name="{self.name}" data-csv="{escape(safe_csv(frame))}">'
             f'<header><h3>{escape(self.title)}</h3>{search}<button class="button">Download CSV</button></header>'
@@ -162,8 +164,8 @@ def flex(block: Block) -> dict[str, str]:
 
 def links(column: Column, queries: Iterable[str]) -> Column:
     """A column whose cells open other pages of the app."""
-    cells = [f'<a href="{escape(query)}">{cell}</a>' for cell, query in zip(column.cells, queries, strict=True)]
-    return Column(column.heading, cells)
+    linked = [f'<a href="{escape(query)}">{cell}</a>' for cell, query in zip(column.cells, queries, strict=True)]
+    return Column(column.heading, linked)
 
 
 def texts(heading: str, values: Iterable[object], tip: str = "") -> Column:
@@ -173,8 +175,8 @@ def texts(heading: str, values: Iterable[object], tip: str = "") -> Column:
 
 def names(heading: str, values: Iterable[str], colours: Iterable[str], tags: Iterable[str] | None = None) -> Column:
     """Pools or experts, each after its colour and before its tag, such as `look-ahead`."""
-    cells = texts(heading, values).cells
-    marked = zip(cells, colours, [""] * len(cells) if tags is None else tags, strict=True)
+    plain = texts(heading, values).cells
+    marked = zip(plain, colours, [""] * len(plain) if tags is None else tags, strict=True)
     return Column(
         heading,
         [
@@ -184,58 +186,56 @@ def names(heading: str, values: Iterable[str], colours: Iterable[str], tags: Ite
     )
 
 
-def numbers(
-    heading: str, values: pd.Series, tip: str = "", *, like: str = "", signed: bool = False, loss: bool = False
-) -> Column:
-    """Numbers, rounded as in the leaderboard's column of the same name, or the one called `like`."""
-    cells = [_number(value, like or str(values.name), signed, loss) for value in values.tolist()]
-    return Column(heading, cells, values.to_numpy(float, na_value=np.nan).tolist(), tip)
+def numbers(frame: pd.DataFrame, name: str, heading: str = "", tip: str = "", *, like: str = "") -> Column:
+    """A column of numbers in its own format, or `like` another's. The format has a heading and a tip of its own."""
+    form = column_format(name)
+    marked = [_typeset(text) for text in cells(frame, name, like=like, on_screen=True)]
+    keys = frame[name].to_numpy(float, na_value=np.nan).tolist()
+    return Column(heading or form.heading or name.replace("_", " "), marked, keys, tip or form.tip)
 
 
-def measures(heading: str, values: pd.Series, tip: str = "") -> Column:
-    """Positive numbers of any size, all to the decimals that give the smallest four figures."""
-    least = values[values > 0].min()
-    decimals = int(np.clip(3 - np.floor(np.log10(least)), 0, 8)) if np.isfinite(least) else 0
-    cells = ["" if math.isnan(value) else f"{value:,.{decimals}f}".replace("inf", "∞") for value in values]
-    return Column(heading, cells, values.tolist(), tip)
+def _typeset(number: str) -> str:
+    return escape(number).replace("inf", "∞").replace("-", "−")
 
 
-def _number(value: float, column: str, signed: bool, loss: bool) -> str:
-    text = escape(rounded(value, column, loss=loss)).replace("inf", "∞")
-    return "+" + text if signed and text.strip("0.") and value > 0 else text.replace("-", "−")
-
-
-def intervals(heading: str, rows: pd.DataFrame, colours: Iterable[str], tip: str = "", loss: bool = False) -> Column:
+def intervals(rows: pd.DataFrame, colours: Iterable[str]) -> Column:
     """A leaderboard's intervals, in figures and drawn on one scale."""
     ends = rows[["gain_low", "gain", "gain_high"]].to_numpy(float)
     finite = np.append(ends[np.isfinite(ends)], 0.0)
-    low, width = finite.min(), np.ptp(finite) or 1.0
-    zero, cells = 100 * -low / width, []
-    for (first, gain, last), colour, note in zip(ends, colours, rows.get("note", [""] * len(rows)), strict=True):
+    low = finite.min()
+    width = np.ptp(finite) or 1.0
+    zero = 100 * -low / width
+    marked = []
+    notes = rows.get("note", [""] * len(rows))
+    for (first, gain, last), text, colour, note in zip(ends, interval_cells(rows), colours, notes, strict=True):
         left, middle, right = 100 * (np.array([first, gain, last]) - low) / width
         drawn = f'<i class="zero" style="left:{zero:.1f}%"></i>'
         if math.isfinite(right - left):
             drawn += f'<i class="span" style="left:{left:.1f}%;width:{right - left:.1f}%;background:{colour}"></i>'
         if math.isfinite(middle):
             drawn += f'<i class="point" style="left:{middle:.1f}%;background:{colour}"></i>'
-        text = " to ".join(_number(end, "gain", False, loss) for end in (first, last)) if math.isfinite(first) else ""
-        cells.append(f'<span class="range" title="{escape(note)}">{text}</span><span class="track">{drawn}</span>')
-    return Column(heading, cells, ends[:, 0].tolist(), tip)
+        figures = f'<span class="range" title="{escape(note)}">{_typeset(text)}</span>'
+        marked.append(f'{figures}<span class="track">{drawn}</span>')
+    form = column_format("gain_low")
+    return Column(form.heading, marked, ends[:, 0].tolist(), form.tip)
 
 
 def bars(heading: str, shares: pd.Series, colours: Iterable[str]) -> Column:
     """Shares of one, in figures and as bars."""
-    cells = [
+    drawn = [
         f'{share:.1%}<span class="track short"><i class="bar" style="width:{share:.1%};background:{colour}"></i></span>'
         if math.isfinite(share)
         else ""
         for share, colour in zip(shares, colours, strict=True)
     ]
-    return Column(heading, cells, shares.tolist())
+    return Column(heading, drawn, shares.tolist())
 
 
 def plain_columns(frame: pd.DataFrame) -> list[Column]:
     """Every column of a frame, headed by its name."""
     return [
-        (numbers if is_number(column) else texts)(str(name).replace("_", " "), column) for name, column in frame.items()
+        numbers(frame, str(name), str(name).replace("_", " "))
+        if is_number(column)
+        else texts(str(name).replace("_", " "), column)
+        for name, column in frame.items()
     ]

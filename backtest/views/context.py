@@ -167,6 +167,12 @@ class ViewContext:
         """What an axis calls the metric."""
         return self.selection.label
 
+    def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A table of scores or gains that says which metric they are in, so that they are rounded to suit it."""
+        frame = frame.copy(deep=False)
+        frame.attrs["metric"] = self.selection.metric
+        return frame
+
     @property
     def arguments(self) -> dict[str, Any]:
         """These choices, as the functions of `analysis` take them."""

@@ -382,7 +382,7 @@ def fluctuation(view: ViewContext, pool: str) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class LocalHistory:
     """One forecast of a local pool, and the past forecasts of its target and its neighbours that it could see."""
 
     pool: str
@@ -407,16 +407,16 @@ def explanation(view: ViewContext, pool: str, time: object) -> Explanation:
     return found
 
 
-def history(view: ViewContext, pool: str | None, time: object) -> History:
+def history(view: ViewContext, pool: str | None, time: object) -> LocalHistory:
     """The history of a local pool's forecast. The defaults are the leading local pool and `default_time`."""
     _need_space(view)
     if (pool := view.pool(pool, view.catalog.local)) not in view.catalog.local:
         raise InputError(f"{pool} has no pooling space. Choose a local pool, such as {view.catalog.local[0]}.")
-    found: History = view.catalog.cached(_history, view, pool, default_time(view, pool) if time is None else time)
+    found: LocalHistory = view.catalog.cached(_history, view, pool, default_time(view, pool) if time is None else time)
     return found
 
 
-def _history(view: ViewContext, pool: str, time: object) -> History:
+def _history(view: ViewContext, pool: str, time: object) -> LocalHistory:
     backtest, kind = view.backtest(pool), view.time_kind
     if not (wanted := within(backtest.target.times, kind, time, time, ("time", "time"))).any():
         first, last = format_times(backtest.target.times[[0, -1]], kind)
@@ -439,12 +439,12 @@ def _history(view: ViewContext, pool: str, time: object) -> History:
     table = pd.DataFrame(scores, past.index, [batch.experts[member] for member in backtest.members])
     z = pd.DataFrame(rows.z, columns=list(batch.variables))
     variables = list(backtest.pool.space.variables if backtest.pool.space else ())
-    return History(
+    return LocalHistory(
         pool, when[row], variables, z.loc[row], z.loc[past.index], past, table, table.sub(equal, axis=0).fillna(0)
     )
 
 
-def plane(near: History, x: str | None, y: str | None) -> tuple[str, str | None]:
+def plane(near: LocalHistory, x: str | None, y: str | None) -> tuple[str, str | None]:
     """The two variables to draw. Unless named, they are the first of the pool's space. A lone one has no partner."""
     for name in (x, y):
         if name is not None and name not in near.z:
@@ -453,7 +453,7 @@ def plane(near: History, x: str | None, y: str | None) -> tuple[str, str | None]
     return x, y if y and y != x else next((name for name in near.variables if name != x), None)
 
 
-def neighbours(near: History, x: str, y: str | None) -> pd.DataFrame:
+def neighbours(near: LocalHistory, x: str, y: str | None) -> pd.DataFrame:
     """The past forecasts at `x` and `y`. Without a second variable, `y` is the best expert's gain over equal."""
     up = near.z[y] if y else near.gains.max(axis=1)
     frame = near.past.assign(x=near.z[x], y=up, best_expert=near.scores.fillna(-np.inf).idxmax(axis=1))
@@ -463,7 +463,7 @@ def neighbours(near: History, x: str, y: str | None) -> pd.DataFrame:
 
 
 @lru_cache(maxsize=2)
-def local_skill(near: History, x: str, y: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+def local_skill(near: LocalHistory, x: str, y: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Points of a regular grid with their `count` of past forecasts, and each expert's mean gain over equal there."""
     if len(z := near.z[[name for name in (x, y) if name]].dropna().tail(MAX_POINTS)) < _MIN_NEAR:
         raise InputError(f"Too few forecasts were known by {near.time} to map skill. Choose a later time.")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from backtest import pools
 from backtest.analysis import conditional, exports, variants
+from backtest.analysis.columns import comparable_only
 from backtest.analysis.explanation import Explanation
 from backtest.analysis.selection import partial_note, scales_of
 from backtest.analysis.verdict import verdict_of
@@ -32,13 +33,7 @@ _STABILITY_TESTS = {
     "p_stable": "a constant gain",
     "p_variables": "no link to the pooling variables",
 }
-_OTHER_SCORES = {
-    "crps": ("CRPS", "The mean continuous ranked probability score. Lower is better."),
-    "wis": ("WIS", "The mean weighted interval score. Lower is better."),
-    "relative_wis": ("relative WIS", "As a multiple of the baseline's."),
-    "cover50": ("50% coverage", "The share of outcomes inside the 50% interval."),
-    "cover90": ("90% coverage", "The share of outcomes inside the 90% interval."),
-}
+_OTHER_SCORES = ("crps", "wis", "relative_wis", "cover50", "cover90")
 
 
 @dataclass(frozen=True)
@@ -229,10 +224,6 @@ def _experts(catalog: Catalog, heading: str, names: pd.Series) -> Column:
     return blocks.names(heading, [short(name, 30) for name in names], names.map(catalog.expert_colours))
 
 
-def _gains(view: ViewContext, heading: str, values: pd.Series, tip: str = "") -> Column:
-    return blocks.numbers(heading, values, tip, like="gain", signed=True, loss=view.selection.is_loss)
-
-
 def _colours(catalog: Catalog, names: pd.Series) -> list[str]:
     return [catalog.colours.get(name, style.GREY) for name in names]
 
@@ -292,34 +283,26 @@ def _standings(page: Page) -> list[Row]:
 
 
 def _leaderboard_columns(view: ViewContext, frame: pd.DataFrame) -> list[Column]:
-    colours, loss = _colours(view.catalog, frame["pool"]), view.selection.is_loss
-    frame = _comparable(frame)
+    colours = _colours(view.catalog, frame["pool"])
+    frame = comparable_only(frame)
+
+    def those_of(*names: str) -> list[Column]:
+        return [blocks.numbers(frame, name) for name in names if name in frame and frame[name].notna().any()]
+
+    better = "Higher" if view.selection.higher_is_better else "Lower"
     columns = [
-        blocks.numbers("rank", frame["rank"]),
+        blocks.numbers(frame, "rank"),
         _names(view.catalog, "pool", frame["pool"]),
-        blocks.numbers(view.measure, frame["score"], f"The sum. {'Lower' if loss else 'Higher'} is better.", loss=loss),
-        _gains(view, "gain", frame["gain"], "How much better that sum is than the baseline's."),
-        blocks.intervals("95% interval", frame, colours, "Of the gain, taken alone.", loss),
-        blocks.numbers("adjusted p", frame["p_adjusted"], "The p-value of the gain, adjusted for the number of pools."),
+        *(those_of("n") if frame["n"].nunique() > 1 else ()),
+        blocks.numbers(frame, "score", view.measure, f"The sum. {better} is better."),
+        *those_of("relative"),
+        blocks.numbers(frame, "gain"),
+        blocks.intervals(frame, colours),
+        *those_of("p_adjusted", "pairwise", "placebo_p"),
     ]
-    if "relative" in frame and frame["relative"].notna().any():
-        columns.insert(3, blocks.numbers("relative", frame["relative"], "The sum as a multiple of the baseline's."))
-    if frame["n"].nunique() > 1:
-        columns.insert(2, blocks.numbers("n", frame["n"], "The forecasts scored."))
-    if "pairwise" in frame and frame["pairwise"].notna().any():
-        columns.append(blocks.numbers("pairwise", frame["pairwise"], "The hubs' relative skill. Lower is better."))
-    if "placebo_p" in frame:
-        columns.append(blocks.numbers("placebo p", frame["placebo_p"], "The share of placebos that did as well."))
     if "mean_rank" in frame and len(view.catalog.finished) > 6:
-        columns.append(blocks.numbers("mean rank", frame["mean_rank"], "Over the targets."))
-        columns.append(blocks.bars("targets won", frame["share_won"], colours))
+        columns += [*those_of("mean_rank"), blocks.bars("targets won", frame["share_won"], colours)]
     return columns
-
-
-def _comparable(frame: pd.DataFrame) -> pd.DataFrame:
-    """A leaderboard without the scores of unranked rows, which cover other forecasts than their neighbours'."""
-    own = frame.columns.intersection(["score", "mean_score", "crps", "wis"])
-    return frame.assign(**{name: frame[name].where(frame["rank"].notna()) for name in own})
 
 
 def _clicked_cell(cells: pd.DataFrame, x: float, y: float) -> Mapping[str, str]:
@@ -335,14 +318,17 @@ def _by_target(page: Page) -> list[Row]:
         queries = (page.link(view="time", target=target, focus=pool) for target in frame["target"])
         return [
             blocks.links(targets, queries) if page.live else targets,
-            blocks.numbers("n", frame["n"], "The forecasts scored."),
-            _gains(page.view, "gain", frame["gain"]),
+            blocks.numbers(frame, "n"),
+            blocks.numbers(frame, "gain"),
             _names(page.catalog, "best pool, in hindsight", frame["best_pool"]),
-            _gains(page.view, "its gain", frame["best_gain"]),
+            blocks.numbers(frame, "best_gain", "its gain"),
         ]
 
     title = f"Gain of {page.catalog.label(pool)} on every target"
-    return [[page.focus_menu(pool)], [Table("targets", title, frames.target_table(page.view, pool), columns)]]
+    return [
+        [page.focus_menu(pool)],
+        [Table("targets", title, page.view.labelled(frames.target_table(page.view, pool)), columns)],
+    ]
 
 
 # Over time
@@ -426,12 +412,12 @@ def grid(page: Page) -> list[Row]:
 
         def columns(frame: pd.DataFrame) -> list[Column]:
             return [
-                *(blocks.numbers(style.symbol(name), frame[name]) for name in names),
-                _gains(view, "gain", frame["gain"], "Over equal, had this cell been used throughout."),
-                blocks.numbers("times chosen", frame["times_chosen"]),
+                *(blocks.numbers(frame, name, style.symbol(name)) for name in names),
+                blocks.numbers(frame, "gain", tip="Over equal, had this cell been used throughout."),
+                blocks.numbers(frame, "times_chosen"),
             ]
 
-        cells = surface.cells.sort_values("gain", ascending=False, kind="stable")
+        cells = view.labelled(surface.cells.sort_values("gain", ascending=False, kind="stable"))
         table = Table("grid", "Cells, in hindsight", cells.assign(lookahead=pool in catalog.lookahead), columns)
         return [
             [Text(words, "verdict")],
@@ -496,16 +482,17 @@ def space(page: Page) -> list[Row]:
 
 def _explanation_tables(view: ViewContext, found: Explanation, time: str) -> Table:
     """The experts' scores and weights, above the neighbours."""
-    catalog, score = view.catalog, partial(blocks.numbers, like="score", loss=view.selection.is_loss)
+    catalog = view.catalog
+    score = partial(blocks.numbers, like="score")
 
     def expert_columns(frame: pd.DataFrame) -> list[Column]:
-        local = score("neighbours", frame["local_mean"], f"Its mean {view.measure} there, weighted by relevance.")
+        local = score(frame, "local_mean", "neighbours", f"Its mean {view.measure} there, weighted by relevance.")
         return [
             _experts(catalog, "expert", frame["expert"]),
             *[local] * bool(len(found.neighbours)),
-            score("all past", frame["history_mean"], f"Its mean {view.measure} in the whole history."),
+            score(frame, "history_mean", "all past", f"Its mean {view.measure} in the whole history."),
             blocks.bars("weight", frame["weight"], frame["expert"].map(catalog.expert_colours)),
-            score("scored", frame["score"], f"Its {view.measure}, once the outcome was known."),
+            score(frame, "score", "scored", f"Its {view.measure}, once the outcome was known."),
         ]
 
     def neighbour_columns(frame: pd.DataFrame) -> list[Column]:
@@ -513,7 +500,7 @@ def _explanation_tables(view: ViewContext, found: Explanation, time: str) -> Tab
             *[blocks.texts("target", frame["target"])] * bool((frame["target"] != view.target).any()),
             blocks.texts("time", frame["time"]),
             _experts(catalog, "best expert", frame["best_expert"]),
-            blocks.numbers("distance", frame["distance"], like="score"),
+            blocks.numbers(frame, "distance"),
             blocks.bars("relevance", frame["relevance"], [style.RULE] * len(frame)),
         ]
 
@@ -521,7 +508,13 @@ def _explanation_tables(view: ViewContext, found: Explanation, time: str) -> Tab
     if len(listed := found.neighbours.filter(regex="^(?!row$|score:)")):
         below = Table("neighbours", "The past forecasts behind them", listed, neighbour_columns, lines=10 - lines)
     return Table(
-        "weights", f"Skill and weights, {time}", found.experts, expert_columns, lines=lines, below=below, min_width=440
+        "weights",
+        f"Skill and weights, {time}",
+        view.labelled(found.experts),
+        expert_columns,
+        lines=lines,
+        below=below,
+        min_width=440,
     )
 
 
@@ -566,10 +559,10 @@ def robustness(page: Page) -> list[Row]:
     def columns(frame: pd.DataFrame) -> list[Column]:
         return [
             _names(catalog, "pool", frame["pool"]),
-            _gains(view, "gain", frame["gain"]),
+            blocks.numbers(frame, "gain"),
             blocks.texts("largest time", frame["time"].fillna(""), "The time that gives most of the gain or loss."),
-            _gains(view, "gain there", frame["time_gain"]),
-            blocks.numbers("share of the whole", frame["share"]),
+            blocks.numbers(frame, "time_gain", "gain there"),
+            blocks.numbers(frame, "share", "share of the whole"),
         ]
 
     hidden = [pool for pool in catalog.pools if names and pool not in names]
@@ -611,22 +604,22 @@ def _rerun_seconds(view: ViewContext) -> float:
 def variant_rows(page: Page) -> list[Row]:
     """One pool's gain in each variant of the study, and what each expert adds to it."""
     view, pool = page.view, page.focus(page.catalog.pools)
-    table, loss = view.computed(variants.variant_table), view.selection.is_loss
+    table = view.computed(variants.variant_table)
     notes = table.attrs.get("notes", ())
 
     def columns(frame: pd.DataFrame) -> list[Column]:
         colours = _colours(page.catalog, frame["pool"])
         return [
             blocks.texts("variant", frame["variant"]),
-            blocks.numbers("n", frame["n"], "The forecasts scored."),
-            _gains(view, "gain", frame["gain"]),
-            blocks.intervals("95% interval", frame, colours, loss=loss),
-            blocks.numbers("p", frame["p_value"], "The p-value of the gain, taken alone."),
+            blocks.numbers(frame, "n"),
+            blocks.numbers(frame, "gain"),
+            blocks.intervals(frame, colours),
+            blocks.numbers(frame, "p_value"),
         ]
 
     def expert_columns(frame: pd.DataFrame) -> list[Column]:
         tip = "How much worse the pool's total is without this expert."
-        return [_experts(page.catalog, "expert", frame["expert"]), _gains(view, "importance", frame["importance"], tip)]
+        return [_experts(page.catalog, "expert", frame["expert"]), blocks.numbers(frame, "importance", tip=tip)]
 
     experts = view.computed(variants.expert_table)
     experts = experts[experts["pool"] == pool].sort_values("importance", ascending=False)
@@ -660,13 +653,13 @@ def _regime_rows(page: Page) -> list[Row]:
         return [
             _names(page.catalog, "pool", frame["pool"]),
             *(blocks.texts(name, frame[name]) for name in ("regime", "value")),
-            blocks.numbers("n", frame["n"], "The forecasts scored."),
-            _gains(view, "gain", frame["gain"]),
-            blocks.numbers("p", frame["p_value"], "Does the gain per forecast differ between the regime's values?"),
+            blocks.numbers(frame, "n"),
+            blocks.numbers(frame, "gain"),
+            blocks.numbers(frame, "p_value", tip="Does the gain per forecast differ between the regime's values?"),
         ]
 
     notes = ["The p-values are those of Giacomini and White (2006)."]
-    listed = Table("regimes", "Gain in each regime", table, columns, notes, min_width=520)
+    listed = Table("regimes", "Gain in each regime", view.labelled(table), columns, notes, min_width=520)
     return [[Chart("regimes", partial(plots.regimes, view, page.pools), min_width=480), listed]]
 
 
@@ -675,7 +668,7 @@ def _stability_rows(page: Page) -> list[Row]:
     table = table[table["pool"].isin(page.pools or page.names()) & (table["pool"] != page.view.against)]
 
     def columns(frame: pd.DataFrame) -> list[Column]:
-        tests = (blocks.numbers(heading, frame[name], like="p_value") for name, heading in _STABILITY_TESTS.items())
+        tests = (blocks.numbers(frame, name, heading, like="p_value") for name, heading in _STABILITY_TESTS.items())
         return [_names(page.catalog, "pool", frame["pool"]), *tests]
 
     notes = ["A small p-value speaks against what its heading says."]
@@ -717,7 +710,7 @@ def _pending(page: Page, pool: str) -> list[Row]:
         numbers = {name: name[2:] for name in chances} or {name: headings[name] for name in headings if name in frame}
         return [
             *(blocks.texts(name, frame[name]) for name in ("target", "time", "origin")),
-            *(blocks.numbers(heading, frame[name]) for name, heading in numbers.items() if frame[name].notna().any()),
+            *(blocks.numbers(frame, name, heading) for name, heading in numbers.items() if frame[name].notna().any()),
             blocks.texts("largest weights", [style.largest(row, 3) for _, row in weights.iterrows()]),
         ]
 
@@ -728,16 +721,12 @@ def _pending(page: Page, pool: str) -> list[Row]:
 
 def _other_scores(page: Page) -> list[Row]:
     def columns(frame: pd.DataFrame) -> list[Column]:
-        frame = _comparable(frame)
+        frame = comparable_only(frame)
         return [
             _names(page.catalog, "pool", frame["pool"]),
-            blocks.numbers("n", frame["n"], "The forecasts scored."),
-            blocks.numbers(f"mean {page.view.measure}", frame["mean_score"], loss=page.view.selection.is_loss),
-            *(
-                (blocks.measures if name in ("crps", "wis") else blocks.numbers)(heading, frame[name], tip)
-                for name, (heading, tip) in _OTHER_SCORES.items()
-                if name in frame
-            ),
+            blocks.numbers(frame, "n"),
+            blocks.numbers(frame, "mean_score", f"mean {page.view.measure}"),
+            *(blocks.numbers(frame, name) for name in _OTHER_SCORES if name in frame),
         ]
 
     frame = frames.leaderboard(page.view, page.state.pools)
@@ -758,15 +747,15 @@ def nights(page: Page) -> list[Row]:
         return [
             blocks.texts("snapshot (UTC)", map(style.snapshot_label, frame["snapshot"])),
             blocks.names("pool", frame["pool"], colours, tags.tolist()),
-            blocks.numbers("rank", frame["rank"]),
-            blocks.numbers("n", frame["n"], "The forecasts scored."),
-            _gains(view, f"gain over {short(view.against)}", frame["gain"]),
+            blocks.numbers(frame, "rank"),
+            blocks.numbers(frame, "n"),
+            blocks.numbers(frame, "gain", f"gain over {short(view.against)}"),
         ]
 
     table = table[table["pool"].isin(page.pools)] if page.pools else table
     return [
         [Chart("ranks", partial(plots.ranks, view, page.pools, folder=page.folder, until=until))],
-        [Table("ranks", "Ranks in each snapshot", table, columns)],
+        [Table("ranks", "Ranks in each snapshot", view.labelled(table), columns)],
     ]
 
 
