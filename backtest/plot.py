@@ -20,20 +20,12 @@ from backtest.views.context import Catalog, ViewContext
 from backtest.views.figure import Figure, Plot, bokeh_options, panels, render, show_in_notebook
 
 __all__ = [
-    "chosen", "coverage", "cumulative", "estimation_error", "expected_score", "fan", "fluctuation", "grid",
-    "grid_sensitivity", "grid_surface", "grids", "heat_map", "leaderboard", "local_skill", "neighbours", "parameters",
-    "pit", "placebos", "ranks", "regimes", "save", "scores", "skill_surface", "space", "space_sensitivity", "spaces",
-    "specification_curve", "variables", "weights",
+    "coverage", "cumulative", "estimation_error", "expected_score", "fan", "fluctuation", "grid_sensitivity",
+    "grid_surface", "heat_map", "leaderboard", "local_skill", "neighbours", "parameters", "pit", "placebos", "ranks",
+    "regimes", "save", "scores", "skill_surface", "space_sensitivity", "specification_curve", "variables", "weights",
 ]  # fmt: skip
 
-_KEYWORDS = {
-    "baseline": None,
-    "against": None,
-    "start": None,
-    "end": None,
-    "metric": None,
-    "scale": None,
-}  # of every figure of a store
+_KEYWORDS = ("baseline", "start", "end", "metric", "scale")  # of every figure of a store
 
 _PARAMETERS = {
     "results": "path or xarray.Dataset\nA store, or what `run` or `open_results` returned.",
@@ -54,7 +46,7 @@ _PARAMETERS = {
     "marked": "str, optional\nA target to outline.",
     "hint": "str\nText to add to the note.",
     "until": "str, optional\nThe name of the last snapshot to show.",
-    "baseline": "str\nThe pool, benchmark or expert that gains are measured from. `against` means the same.",
+    "baseline": "str, optional\nThe pool or expert that gains are measured from. The default is the study's own.",
     "metric": "str, optional\nWhat scores and gains are measured by. The default is the study's own.",
     "scale": "str, optional\n`natural`, `log` or `relative`. The default is the study's own.",
     "start": "optional\nThe first time. The default is the study's own.",
@@ -68,7 +60,7 @@ def _published(draw: Callable[..., Figure], leading: tuple[str, ...] = ("results
     if own.pop("view", None):
         make, kinds = inspect.Parameter, (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
         first = [make(leading[0], kinds[0]), *(make(name, kinds[0], default=None) for name in leading[1:])]
-        last = [make(name, kinds[1], default=default) for name, default in _KEYWORDS.items()]
+        last = [make(name, kinds[1], default=None) for name in _KEYWORDS]
         signature = inspect.Signature([*first, *(own[name] for name in own if name not in leading), *last])
     else:
         signature = inspect.Signature(list(own.values()))
@@ -82,9 +74,7 @@ def _published(draw: Callable[..., Figure], leading: tuple[str, ...] = ("results
             return panels([draw(*view, **asked).standalone() for view in views])
 
     text, _, example = inspect.cleandoc(draw.__doc__ or "").partition(">>>")
-    listed = (
-        f"{name} : {_PARAMETERS[name]}".replace("\n", "\n    ") for name in signature.parameters if name != "against"
-    )
+    listed = (f"{name} : {_PARAMETERS[name]}".replace("\n", "\n    ") for name in signature.parameters)
     returns = "Returns\n-------\nholoviews.Overlay or holoviews.Layout\n    It composes with `+` and `*`."
     parts = text.strip(), "\n".join(["Parameters\n----------", *listed]), returns, f"Examples\n--------\n>>>{example}"
     published.__doc__, published.__module__ = "\n\n".join(parts), __name__
@@ -99,10 +89,6 @@ def _views(source: Any, given: dict[str, Any]) -> list[ViewContext]:
         source = next((each for each in catalogs if given.get("target") in (None, *each.finished)), source)
     catalog = source if isinstance(source, Catalog) else Catalog(source)
     choices = {name: given[name] for name in _KEYWORDS if given.get(name) is not None}
-    if (against := choices.pop("against", None)) and choices.setdefault("baseline", against) != against:
-        raise InputError(
-            "`baseline` and `against` mean the same, and were given different values. Give only `baseline`."
-        )
     target = given.get("target")
     targets: list[Any] = [target] if target is None or isinstance(target, str | int) else list(target)
     if not targets:
@@ -116,15 +102,15 @@ ranks = _published(plots.ranks, ("folder", "target"))
 cumulative = _published(plots.cumulative)
 scores = _published(plots.scores)
 weights = _published(plots.weights)
-parameters = chosen = _published(plots.parameters)
+parameters = _published(plots.parameters)
 fan = _published(plots.fan)
 pit = _published(plots.pit)
 coverage = _published(plots.coverage)
-grid_surface = grid = _published(plots.grid_surface)
-neighbours = space = _published(plots.neighbours)
+grid_surface = _published(plots.grid_surface)
+neighbours = _published(plots.neighbours)
 local_skill = _published(plots.local_skill)
-space_sensitivity = spaces = _published(plots.space_sensitivity)
-grid_sensitivity = grids = _published(plots.grid_sensitivity)
+space_sensitivity = _published(plots.space_sensitivity)
+grid_sensitivity = _published(plots.grid_sensitivity)
 variables = _published(plots.variables)
 placebos = _published(plots.placebos)
 specification_curve = _published(plots.specification_curve)

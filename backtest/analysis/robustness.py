@@ -90,7 +90,6 @@ def robustness(
     scale: str | None = None,
     recompute: bool = True,
     variants: bool = True,
-    against: str | None = None,
 ) -> Robustness:
     """Show what the gains rest on: the study's choices, the experts, the regime, the space, the grid or one time.
 
@@ -123,7 +122,6 @@ def robustness(
     >>> list(summary.gains.columns[:4])
     ['pool', 'name', 'space', 'gain']
     """
-    baseline = baseline or against
     options: dict[str, Any] = {"start": start, "end": end, "baseline": baseline, "target": target}
     options |= {"metric": metric, "scale": scale}
     selection = select(results, **options)

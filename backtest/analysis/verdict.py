@@ -30,7 +30,6 @@ def verdict(
     target: Names = None,
     metric: str | None = None,
     scale: str | None = None,
-    against: str | None = None,
 ) -> list[str]:
     """Say which pool leads over all targets, by how much, and whether that can be told from luck.
 
@@ -53,7 +52,6 @@ def verdict(
     >>> backtest.verdict(results, baseline="global_opt")[0].startswith("Over ")
     True
     """
-    baseline = baseline or against
     selection = select(results, start=start, end=end, baseline=baseline, target=target, metric=metric, scale=scale)
     return verdict_of(reduce(selection, metrics=False))
 

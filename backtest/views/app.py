@@ -31,7 +31,7 @@ from backtest.errors import BacktestError
 from backtest.store.chunks import read_attributes
 from backtest.store.results import locate
 from backtest.views import blocks
-from backtest.views.blocks import Chart, Download, Row, Select, Table, Text
+from backtest.views.blocks import Chart, Download, PageTable, Row, Select, Text
 from backtest.views.context import Catalog
 from backtest.views.figure import Figure, Plot
 from backtest.views.pages import VIEWS, Page, ViewState
@@ -261,12 +261,12 @@ def _markup(text: str = "", **layout: Any) -> Any:
 
 
 class HtmlPane:
-    """Shows a `Text` or a `Table`."""
+    """Shows a `Text` or a `PageTable`."""
 
-    def __init__(self, block: Text | Table, choose: Choose) -> None:
+    def __init__(self, block: Text | PageTable, choose: Choose) -> None:
         self.view = _markup(margin=(6, 8), align="end" if getattr(block, "tone", "") == "verdict" else "start")
 
-    def show(self, block: Text | Table) -> None:
+    def show(self, block: Text | PageTable) -> None:
         self.view.param.update(object=block.html(), styles=blocks.flex(block))
 
 
@@ -348,7 +348,7 @@ class SelectPane:
 
 _PANES: dict[type, Any] = {
     Text: HtmlPane,
-    Table: HtmlPane,
+    PageTable: HtmlPane,
     Chart: ChartPane,
     Download: DownloadPane,
     Select: SelectPane,

@@ -112,7 +112,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """A table that the browser sorts and searches, and downloads with all the frame's columns at full precision."""
 
     name: str
@@ -123,7 +123,7 @@ class Table:
     share: float = 1
     min_width: int = 340
     lines: int = 11  # rows in sight without scrolling
-    below: "Table | None" = None
+    below: "PageTable | None" = None
     folded: bool = False  # only its title shows until the reader opens it
 
     def html(self) -> str:
@@ -153,7 +153,7 @@ class Table:
         return table + (self.below.html() if self.below else "")
 
 
-Block = Text | Chart | Table | Download | Select
+Block = Text | Chart | PageTable | Download | Select
 Row = Sequence[Block]
 
 

@@ -13,13 +13,14 @@ from backtest import pools
 from backtest.analysis import conditional, exports, variants
 from backtest.analysis.columns import comparable_only
 from backtest.analysis.explanation import Explanation
+from backtest.analysis.in_use import pools_in_use
 from backtest.analysis.selection import partial_note, scales_of
 from backtest.analysis.verdict import verdict_of
 from backtest.errors import BacktestError, InputError, join_names, pluralise
 from backtest.store import schema
 from backtest.store.paths import StorePath
 from backtest.views import blocks, frames, plots, style
-from backtest.views.blocks import Block, Chart, Column, Download, Row, Select, Table, Text
+from backtest.views.blocks import Block, Chart, Column, Download, PageTable, Row, Select, Text
 from backtest.views.context import MAX_LINES, Catalog, ViewContext, leader, read_json
 from backtest.views.style import number, short
 
@@ -248,7 +249,7 @@ def _changes(catalog: Catalog) -> list[Row]:
     notes = [f"{len(table):,} of the {sum(counts.values()):,} changes are listed."] * (
         len(table) < sum(counts.values())
     )
-    listed = Table("changes", "List of changes", table, blocks.plain_columns, notes, lines=8, folded=True)
+    listed = PageTable("changes", "List of changes", table, blocks.plain_columns, notes, lines=8, folded=True)
     return [[Text(said, "changes")], [listed] * bool(counts)]
 
 
@@ -256,7 +257,7 @@ def _standings(page: Page) -> list[Row]:
     catalog, view = page.catalog, page.view
     board = view.leaderboard(page.state.pools)
     frame = frames.leaderboard(view, [*page.pools, view.against] if page.pools else ())
-    table = Table(
+    table = PageTable(
         "leaderboard",
         f"Leaderboard: {short(view.about, 40)}",
         frame.assign(against=board.totals.selection.against),
@@ -327,7 +328,7 @@ def _by_target(page: Page) -> list[Row]:
     title = f"Gain of {page.catalog.label(pool)} on every target"
     return [
         [page.focus_menu(pool)],
-        [Table("targets", title, page.view.labelled(frames.target_table(page.view, pool)), columns)],
+        [PageTable("targets", title, page.view.labelled(frames.target_table(page.view, pool)), columns)],
     ]
 
 
@@ -377,7 +378,7 @@ def weight_rows(view: ViewContext, pool: str) -> list[Row]:
     rows: list[Row] = [[Chart("weights", partial(plots.weights, view, pool))]]
     if shares.shape[1] > plots.MAX_EXPERTS + 1:
         title = f"Every expert's weight in {view.catalog.label(pool)}"
-        rows.append([Table("experts", title, frames.weight_table(shares), columns, lines=6)])
+        rows.append([PageTable("experts", title, frames.weight_table(shares), columns, lines=6)])
     return rows
 
 
@@ -418,7 +419,7 @@ def grid(page: Page) -> list[Row]:
             ]
 
         cells = view.labelled(surface.cells.sort_values("gain", ascending=False, kind="stable"))
-        table = Table("grid", "Cells, in hindsight", cells.assign(lookahead=pool in catalog.lookahead), columns)
+        table = PageTable("grid", "Cells, in hindsight", cells.assign(lookahead=pool in catalog.lookahead), columns)
         return [
             [Text(words, "verdict")],
             [Chart("grid", partial(plots.grid_surface, view, pool), share=2.9, min_width=560), table],
@@ -449,7 +450,7 @@ def space(page: Page) -> list[Row]:
     table = _explanation_tables(view, found, time)
     words = [Text(found.text, "verdict")]
     details = [
-        Table(f"details-{index}", title, frame, blocks.plain_columns, lines=6)
+        PageTable(f"details-{index}", title, frame, blocks.plain_columns, lines=6)
         for index, (title, frame) in enumerate(found.details.items())
     ]
     if pool not in catalog.local:
@@ -480,7 +481,7 @@ def space(page: Page) -> list[Row]:
     return [menus, words, [dots, table], details, [others] * (len(pages) > 1), maps]
 
 
-def _explanation_tables(view: ViewContext, found: Explanation, time: str) -> Table:
+def _explanation_tables(view: ViewContext, found: Explanation, time: str) -> PageTable:
     """The experts' scores and weights, above the neighbours."""
     catalog = view.catalog
     score = partial(blocks.numbers, like="score")
@@ -506,8 +507,8 @@ def _explanation_tables(view: ViewContext, found: Explanation, time: str) -> Tab
 
     lines, below = min(len(found.experts), 6 if len(found.neighbours) else 13), None
     if len(listed := found.neighbours.filter(regex="^(?!row$|score:)")):
-        below = Table("neighbours", "The past forecasts behind them", listed, neighbour_columns, lines=10 - lines)
-    return Table(
+        below = PageTable("neighbours", "The past forecasts behind them", listed, neighbour_columns, lines=10 - lines)
+    return PageTable(
         "weights",
         f"Skill and weights, {time}",
         view.labelled(found.experts),
@@ -576,7 +577,7 @@ def robustness(page: Page) -> list[Row]:
         menus,
         *(parts[first : first + 2] for first in range(0, len(parts), 2)),
         [Text("\n".join(warnings), "warning")] * bool(warnings),
-        [Table("robustness", "How much of each gain comes from one time", gains, columns)],
+        [PageTable("robustness", "How much of each gain comes from one time", gains, columns)],
     ]
 
 
@@ -628,8 +629,10 @@ def variant_rows(page: Page) -> list[Row]:
         [page.focus_menu(pool, page.catalog.pools), Text(variants.variant_sentence(table, pool), "verdict")],
         [Chart("specification", partial(plots.specification_curve, view, pool))],
         [
-            Table("variants", f"Variants of {label}", table[table["pool"] == pool], columns, notes, 2, min_width=620),
-            *[Table("importance", "Importance of each expert", experts, expert_columns)] * (not experts.empty),
+            PageTable(
+                "variants", f"Variants of {label}", table[table["pool"] == pool], columns, notes, 2, min_width=620
+            ),
+            *[PageTable("importance", "Importance of each expert", experts, expert_columns)] * (not experts.empty),
         ],
     ]
 
@@ -659,7 +662,7 @@ def _regime_rows(page: Page) -> list[Row]:
         ]
 
     notes = ["The p-values are those of Giacomini and White (2006)."]
-    listed = Table("regimes", "Gain in each regime", view.labelled(table), columns, notes, min_width=520)
+    listed = PageTable("regimes", "Gain in each regime", view.labelled(table), columns, notes, min_width=520)
     return [[Chart("regimes", partial(plots.regimes, view, page.pools), min_width=480), listed]]
 
 
@@ -672,7 +675,7 @@ def _stability_rows(page: Page) -> list[Row]:
         return [_names(page.catalog, "pool", frame["pool"]), *tests]
 
     notes = ["A small p-value speaks against what its heading says."]
-    return [[Table("stability", "Tests of each pool's gain", table, columns, notes)]]
+    return [[PageTable("stability", "Tests of each pool's gain", table, columns, notes)]]
 
 
 # Forecasts
@@ -680,8 +683,8 @@ def _stability_rows(page: Page) -> list[Row]:
 
 def forecasts(page: Page) -> list[Row]:
     """The next forecasts, the past ones, and how well calibrated they were."""
-    catalog, in_use = page.catalog, page.catalog.attrs.get("in_use")
-    pool = in_use if in_use in catalog.index and not (page.state.focus or page.pools) else page.focus()
+    catalog = page.catalog
+    pool = page.focus() if page.state.focus or page.pools else catalog.cached(pools_in_use, catalog.results)[0]
     return [
         [page.focus_menu(pool)],
         *or_why(_pending, page, pool),
@@ -716,7 +719,7 @@ def _pending(page: Page, pool: str) -> list[Row]:
 
     title = f"Next forecasts of {page.catalog.label(pool)}: {short(view.about, 50)}"
     notes = [f"This is one of the {len(page.catalog.finished):,} targets."] * many
-    return [[Table("next", title, table, columns, notes, lines=5)], every]
+    return [[PageTable("next", title, table, columns, notes, lines=5)], every]
 
 
 def _other_scores(page: Page) -> list[Row]:
@@ -730,7 +733,7 @@ def _other_scores(page: Page) -> list[Row]:
         ]
 
     frame = frames.leaderboard(page.view, page.state.pools)
-    return [[Table("metrics", f"Other scores: {short(page.view.about, 40)}", frame, columns)]]
+    return [[PageTable("metrics", f"Other scores: {short(page.view.about, 40)}", frame, columns)]]
 
 
 # Night to night
@@ -755,7 +758,7 @@ def nights(page: Page) -> list[Row]:
     table = table[table["pool"].isin(page.pools)] if page.pools else table
     return [
         [Chart("ranks", partial(plots.ranks, view, page.pools, folder=page.folder, until=until))],
-        [Table("ranks", "Ranks in each snapshot", view.labelled(table), columns)],
+        [PageTable("ranks", "Ranks in each snapshot", view.labelled(table), columns)],
     ]
 
 

@@ -20,7 +20,7 @@ from backtest.core.files import write_bytes
 from backtest.errors import BacktestError, pluralise
 from backtest.store.results import ResultsLike
 from backtest.views import blocks, frames, plots
-from backtest.views.blocks import Chart, Row, Table, Text
+from backtest.views.blocks import Chart, PageTable, Row, Text
 from backtest.views.context import Catalog
 from backtest.views.figure import bokeh_options
 from backtest.views.pages import Page, ViewState, or_why, weight_rows
@@ -187,12 +187,12 @@ def _row_html(row: Row) -> str:
     cells = [
         f'<div style="{";".join(map(":".join, blocks.flex(block).items()))}">{_block_html(block)}</div>'
         for block in row
-        if isinstance(block, Text | Chart | Table)
+        if isinstance(block, Text | Chart | PageTable)
     ]
     return f'<div class="row">{"".join(cells)}</div>' if cells else ""
 
 
-def _block_html(block: Text | Chart | Table) -> str:
+def _block_html(block: Text | Chart | PageTable) -> str:
     if not isinstance(block, Chart):
         return block.html()
     try:
@@ -219,7 +219,7 @@ def _provenance(catalog: Catalog) -> str:
     ]
 
     frame = pd.DataFrame([(what[:300], str(value)[:300]) for what, value in facts[:5000]], columns=["what", "value"])
-    table = Table("provenance", "Provenance", frame, blocks.plain_columns)
+    table = PageTable("provenance", "Provenance", frame, blocks.plain_columns)
     study = "\n".join(
         f"{name}: {json.dumps(settings, ensure_ascii=False)}" for name, settings in _tables(json.loads(attrs["study"]))
     )

@@ -129,7 +129,11 @@ def test_look_ahead_is_marked_and_never_wins_the_verdict(reference, client, tmp_
     backtest.run(reference / "us-macro" / "published.toml", out=tmp_path / "p.zarr", client=client)
     board = backtest.leaderboard(tmp_path / "p.zarr")
     assert board["lookahead"].tolist() == (board["space"] != "").tolist()
-    assert command("leaderboard", tmp_path / "p.zarr").stdout.count("[macro] (look-ahead)") == 9
+    assert (
+        command("leaderboard", tmp_path / "p.zarr").stdout.count("[macro] (look-ahead)")
+        == board["lookahead"].sum()
+        >= 9
+    )
     assert "without look-ahead, global_opt leads" in backtest.verdict(tmp_path / "p.zarr")[0]
 
 

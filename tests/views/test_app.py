@@ -70,14 +70,14 @@ def test_the_menus_change_what_is_plotted_and_the_url_remembers_them(page, url, 
     assert (query(page), page.locator(".warning").count()) == ({"end": ["2007Q1"]}, 0)
     choose(page, "target", "01")
     choose(page, "baseline", f"{SCRIPT} (expert)")  # it has gaps
-    expected = gains(odd_store, target="01", end="2007Q1", against=SCRIPT)
+    expected = gains(odd_store, target="01", end="2007Q1", baseline=SCRIPT)
     assert plotted_gains(page) == expected
     low, high = figure(page, "cumulative")["y"]
     assert low < min(plotted_gains(page).values()) < max(plotted_gains(page).values()) < high
     assert cells(table, 2) == list(downloaded(page, table.get_by_text("Download CSV"))["pool"]) == ["global_opt"]
 
     choose(page, "metric", "crps")
-    expected = gains(odd_store, target="01", end="2007Q1", against=SCRIPT, metric="crps")
+    expected = gains(odd_store, target="01", end="2007Q1", baseline=SCRIPT, metric="crps")
     assert plotted_gains(page) == expected
     with redrawn(page):
         page.locator(".pick-pools .choices").click()
@@ -157,7 +157,7 @@ def test_snapshots_come_and_go_while_browsing_and_each_keeps_its_own_ranks(page,
         return list(zip(dots["pool"], dots["rank"], np.round(dots["gain"], 6), strict=True))
 
     def expected(*nights):
-        boards = pd.concat(backtest.leaderboard(each, start=5, against="global_opt") for each in nights)
+        boards = pd.concat(backtest.leaderboard(each, start=5, baseline="global_opt") for each in nights)
         return list(zip(boards["pool"], boards["rank"], boards["gain"].round(6), strict=True))
 
     first, second = night(20, ["bma", "global_opt"]), night(25, ["global_opt"])
@@ -170,7 +170,7 @@ def test_snapshots_come_and_go_while_browsing_and_each_keeps_its_own_ranks(page,
         choose(page, "view", "Overview")
         assert "There is no snapshot" in page.locator(".warning").first.inner_text()
         assert "new times (5), arrived outcomes (5)" in page.locator(".changes").inner_text()
-        assert plotted_gains(page) == gains(third, start=5, against="global_opt")
+        assert plotted_gains(page) == gains(third, start=5, baseline="global_opt")
 
 
 def test_the_report_works_offline_on_a_phone_and_shows_names_as_text(page, odd_store, tmp_path):

@@ -60,7 +60,7 @@ def test_cumulative_gains_end_at_the_reference_values(macro_store):
 
 def test_the_heat_map_holds_each_gain_against_the_baseline(odd, odd_store):
     cells = plots.heat_map(ViewContext(odd, baseline="global_opt", end="2006Q1")).data
-    board = backtest.leaderboard(odd_store, against="global_opt", end="2006Q1").query("pool != 'global_opt'")
+    board = backtest.leaderboard(odd_store, baseline="global_opt", end="2006Q1").query("pool != 'global_opt'")
     both = cells.merge(board, on=["target", "pool"], how="outer")
     np.testing.assert_allclose(both["value"], both["gain"])
 
@@ -231,12 +231,10 @@ def test_figures_side_by_side_and_several_targets_get_whole_panels(odd):
         assert [each.get_title() for each in axes if each.bbox.width > 200 and each.bbox.height > 60] == titles
 
 
-def test_both_names_of_a_figure_and_of_the_baseline_work(odd):
-    assert (plot.chosen, plot.grid, plot.space) == (plot.parameters, plot.grid_surface, plot.neighbours)
+def test_a_figure_takes_its_arguments_by_name(odd):
     assert list(inspect.signature(plot.heat_map).parameters)[:3] == ["results", "targets", "pools"]
-    for keyword in ("baseline", "against"):
-        figure = plot.leaderboard(results=odd, target="01", **{keyword: "global_opt"})
-        assert hv.render(figure, backend="bokeh").title.text == "Gain over global_opt: 01"
+    figure = plot.leaderboard(results=odd, target="01", baseline="global_opt")
+    assert hv.render(figure, backend="bokeh").title.text == "Gain over global_opt: 01"
 
 
 @pytest.mark.parametrize(
@@ -247,14 +245,13 @@ def test_both_names_of_a_figure_and_of_the_baseline_work(odd):
         ("cumulative", {"pools": ["global"]}, 'Did you mean "global_opt"'),
         ("cumulative", {"start": "2030Q1"}, "holds no times"),
         ("heat_map", {"targets": ["02"]}, "no target"),
-        ("grid", {"target": "01", "pool": "equal"}, "has no grid"),
-        ("space", {"target": "01", "pool": "global_opt"}, "has no pooling space"),
-        ("space", {"target": "01", "x": "x3"}, "no pooling variable"),
-        ("space", {"target": "01", "time": "1990Q1"}, "no forecast for 1990Q1"),
+        ("grid_surface", {"target": "01", "pool": "equal"}, "has no grid"),
+        ("neighbours", {"target": "01", "pool": "global_opt"}, "has no pooling space"),
+        ("neighbours", {"target": "01", "x": "x3"}, "no pooling variable"),
+        ("neighbours", {"target": "01", "time": "1990Q1"}, "no forecast for 1990Q1"),
         ("local_skill", {"target": "01"}, "Name an expert"),
-        ("chosen", {"target": "01", "pools": "equal"}, "None of these pools"),
+        ("parameters", {"target": "01", "pools": "equal"}, "None of these pools"),
         ("placebos", {"pool": "global_opt"}, "has no placebos"),
-        ("cumulative", {"baseline": "equal", "against": "global_opt"}, "mean the same"),
         ("ranks", {}, "has no snapshots"),
         ("skill_surface", {}, "takes a table"),
     ],

@@ -11,7 +11,7 @@ import pytest
 import backtest
 from backtest import BacktestError
 from backtest.views import frames, plots, report
-from backtest.views.blocks import Chart, Select, Table, Text, caption
+from backtest.views.blocks import Chart, PageTable, Select, Text, caption
 from backtest.views.context import Catalog, ViewContext
 from backtest.views.pages import VIEWS, Page, ViewState
 from tests.studies import tables, write_study
@@ -31,7 +31,7 @@ def shown(store, views=VIEWS, **choices):
         for block in [*page.menus(), *(block for row in page.rows(name) for block in row)] * VIEWS[name].applies(page):
             if isinstance(block, Select):
                 assert block.value in block.options
-            elif isinstance(block, Text | Table):
+            elif isinstance(block, Text | PageTable):
                 said.append(block.html())
             elif isinstance(block, Chart) and block.name not in drawn:
                 try:
@@ -79,7 +79,7 @@ def test_a_single_time_with_one_expert_is_shown(tmp_path, client):
     drawn, said = shown(run(tmp_path, client, times=1, targets=1, experts=1, pools=QUICK))
     assert {"cumulative", "weights", "grid"} <= set(drawn)
     assert "had no past forecast" in said
-    assert "No forecast of local_dm_tau[plane] awaits its outcome" in said
+    assert "No forecast of equal awaits its outcome" in said
 
 
 def test_a_store_in_which_every_target_failed_says_so(tmp_path, client):
