@@ -57,7 +57,10 @@ class ValidatedStudy:
         study = inputs.with_defaults(study, sources)
         for assumption in (*sources.assumptions, *inputs.describe_defaults(study)):
             log(assumption)
-        return replace(cls.of(study, sources), reader=reader, kept=kept)
+        validated = cls.of(study, sources)
+        for assumption in inputs.describe_resolutions(study, validated.plan.batch.resolution):
+            log(assumption)
+        return replace(validated, reader=reader, kept=kept)
 
     @classmethod
     def of(cls, study: Study, sources: inputs.Sources | None = None) -> "ValidatedStudy":

@@ -19,7 +19,8 @@ from backtest.inputs.defaults import with_defaults
 from backtest.inputs.joining import joined, with_rivals
 from backtest.inputs.labels import changes, split_by
 from backtest.inputs.layouts.forecast_table import ForecastTable
-from backtest.inputs.scoring import resolve_bin_widths
+from backtest.inputs.layouts.nonparametric import label_range
+from backtest.inputs.resolutions import resolutions_of
 from backtest.inputs.slips import describe_slips, with_slips
 from backtest.inputs.sources import Sources, clock_of, match_outcomes, match_revisions
 from backtest.inputs.targets import Cases
@@ -51,8 +52,8 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     targets, cases, row = forecasts.targets, forecasts.cases, forecasts.case
     member, has_distribution = ~benchmark[forecasts.expert], forecasts.distributions.given
     _require_metric(study, forecasts, member)
-    widths = resolve_bin_widths(study, sources, targets, cases, row, forecasts.distributions, forecasts.score)
-    resolution = np.array([widths[label] for label in targets.labels], dtype=np.float64)
+    _require_order(study, sources)
+    resolution = resolutions_of(study, sources, forecasts)
     given = None
     if has_distribution.any():
         given = scoring.with_closed_bins(forecasts.distributions, forecasts.closed, resolution[cases.target[row]])
@@ -72,7 +73,6 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     revised = not np.array_equal(first, outcome, equal_nan=True)
     releases = [outcome, first] if revised else [outcome]
     scores = [scoring.log_scores(row, forecasts.score, given, y, resolution[cases.target], floor) for y in releases]
-    scoring.warn_if_finer(targets.labels, cases.target, outcome, resolution)
 
     _require_logs(study, targets.labels, cases.target, outcome)
     has_score = ~np.isnan(scores[0])
@@ -183,6 +183,22 @@ def _require_metric(study: Study, forecasts: ForecastTable, member: Bools) -> No
         f"{study.name}, evaluation.metric: the forecasts of {join_names(lacking or forecasts.experts, 4)} "
         f"cannot give {metric}. {remedy}"
     )
+
+
+def _require_order(study: Study, sources: Sources) -> None:
+    """Refuse the ranked probability score for words, which only the study or a hub can put in order."""
+    categories = sources.categories
+    stated = sources.hub is not None or (study.forecasts is not None and study.forecasts.categories)
+    if (
+        study.evaluation.metric == "rps"
+        and len(categories) > 2
+        and not stated
+        and not all(map(label_range, categories))
+    ):
+        raise InputError(
+            f'{study.name}: the metric "rps" depends on the order of the categories, and nothing gives that. Under '
+            f"[forecasts], list them from the lowest to the highest in categories = [...]: {join_names(categories)}."
+        )
 
 
 def _benchmarks(study: Study, experts: tuple[str, ...], sources: Sources) -> set[str]:

@@ -31,6 +31,8 @@ def with_defaults(study: Study, sources: Sources) -> Study:
     }
     if benchmarks:
         chosen["forecasts.benchmarks"] = benchmarks
+    if sources.ignored:
+        chosen["forecasts.ignore"] = list(sources.ignored)
     if not study.states("evaluation.scale"):
         chosen["evaluation.scale"] = "relative" if metric in _IN_UNITS and _sizes_differ(study, sources) else "natural"
     elif metric == "log_score" and study.evaluation.scale != "natural":

@@ -10,6 +10,7 @@ from backtest.core.times import NO_TIME, format_times
 from backtest.distributions import Kind
 from backtest.errors import join_names, pluralise
 from backtest.inputs.defaults import describe_defaults
+from backtest.inputs.resolutions import describe_resolutions
 from backtest.inputs.series.vintages import VintageTable
 from backtest.inputs.sources import Sources
 from backtest.inputs.targets import Cases, Targets
@@ -28,7 +29,7 @@ def describe(study: Study, sources: Sources, batch: Batch) -> list[str]:
         f"{pluralise(len(batch.targets), 'target')}: {join_names(batch.targets, 6)}.",
         f"{pluralise(len(times), 'time')}, {_span(batch, times)}, every {sources.calendar.period}.",
         f"{pluralise(len(batch.rows), 'forecast')} to pool, {int(batch.pending.sum()):,} of them pending.",
-        *_resolutions(batch),
+        *describe_resolutions(study, batch.resolution),
         "",
         *_coverage(batch, times),
     ]
@@ -53,12 +54,6 @@ def _panel(panel: VintageTable) -> str:
 def _span(batch: Batch, times: Ints) -> str:
     first, last = format_times([times.min(), times.max()], batch.time_kind)
     return first if first == last else f"{first} to {last}"
-
-
-def _resolutions(batch: Batch) -> Iterator[str]:
-    for width in np.unique(batch.resolution[batch.resolution > 0]):
-        count = pluralise(int((batch.resolution == width).sum()), "target")
-        yield f"Scores are log probabilities of bins {width:g} wide for {count}."
 
 
 def _coverage(batch: Batch, times: Ints) -> Iterator[str]:

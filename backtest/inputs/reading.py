@@ -31,7 +31,7 @@ from backtest.inputs.layouts.dating import on_one_calendar
 from backtest.inputs.layouts.forecast_table import (
     ForecastTable,
     build_forecast_table,
-    warn_if_not_log_scores,
+    require_log_scores,
     warn_if_points,
     warn_of_impossible_outcomes,
     warn_of_spellings,
@@ -39,8 +39,9 @@ from backtest.inputs.layouts.forecast_table import (
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys, WarningCounter, concatenate
 from backtest.inputs.layouts.tables import find_categories, table_records
 from backtest.inputs.layouts.timing import ORIGIN_NAMES, horizon_name
+from backtest.inputs.members import not_forecasts
 from backtest.inputs.readers import ROW_NAMES, Source, Table, list_sources, load_table, with_conventions
-from backtest.inputs.scoring import resolve_bin_widths
+from backtest.inputs.resolutions import resolutions_of
 from backtest.inputs.series.sample import build_series
 from backtest.inputs.series.tables import SeriesTable, build_panel, covariate_panels, read_series, require_known_names
 from backtest.inputs.sources import Sources, check_outcomes, clock_of, match_outcomes, series_of
@@ -139,6 +140,8 @@ def read(
         if observed:
             series_tables = _series_tables(observed, timing, "outcomes", forecasts.targets, context.categories)
             sources = replace(sources, outcomes=build_panel(series_tables, timing, forecasts.calendar, counter))
+        if earlier is None:
+            sources = _with_only_forecasts(sources, section, context.bare_columns)
     else:
         targets = _fitted_targets(timing)
         outcomes = build_panel(_series_tables(observed, timing, "outcomes", targets), timing, None, counter)
@@ -218,18 +221,32 @@ def _forecasts(
         row_keys = on_one_calendar(row_keys, horizon_name(section))
     forecasts = build_forecast_table(replace(records, row_keys=row_keys), study, section, counter)
     if earlier:
-        forecasts = _without_blanks(forecasts)
-    warn_if_not_log_scores(forecasts, tables[0].name if tables else "", as_logs=_has_logs(section, loaded))
+        forecasts = forecasts.without([""])  # the nameless expert of `EarlierCases.records`
+    if _has_logs(section, loaded) and section.lower_is_better is None and earlier is None:
+        require_log_scores(forecasts, tables[0].name)
     if context.levels:
         context.notes[f"Quantile levels: {join_names((f'{level:g}' for level in sorted(context.levels)), 30)}."] = None
     return forecasts, context
 
 
-def _without_blanks(forecasts: ForecastTable) -> ForecastTable:
-    """The table without the nameless expert of `EarlierCases.records`, whose name sorts first."""
-    named = forecasts.entries(forecasts.expert > 0)
-    named = named.select_cases(np.bincount(named.case, minlength=len(named.cases)) > 0)
-    return replace(named, experts=named.experts[1:], expert=named.expert - 1)
+def _with_only_forecasts(sources: Sources, section: Forecasts, columns: set[str]) -> Sources:
+    """The sources without the experts that turn out to be something else."""
+    forecasts = sources.forecasts
+    assert forecasts is not None
+    outcome = match_outcomes(sources, forecasts.targets, forecasts.cases).latest
+    named = {*section.benchmarks, *(section.models if isinstance(section.models, list) else ())}
+    found = not_forecasts(forecasts, outcome, columns, named)
+    if not found:
+        return sources
+    told = join_names(f'"{name}" ({what})' for name, what in found.items())
+    ignored = tuple(name for name in found if name in columns)
+    if len(found) == len(forecasts.experts):
+        raise InputError(f"[forecasts] holds no forecasts, only {told}. If any is a model, list it under models.")
+    if ignored and "ignore" in section.model_fields_set:
+        raise InputError(f"[forecasts]: these are no forecasts: {told}. Add them to ignore, or list them under models.")
+    warn(f"[forecasts]: left out {told}. If that is a model after all, list every model under models.")
+    forecasts = forecasts.without(found)
+    return replace(sources, targets=forecasts.targets, forecasts=forecasts, ignored=ignored)
 
 
 def _spacing(tables: Sequence[Table], earlier: EarlierCases | None) -> Period:
@@ -291,10 +308,26 @@ def _check_dates_match(sources: Sources, forecasts: ForecastTable, lacking: Bool
         if lacking.all():
             raise InputError(message)
         warn(message)
+    _warn_of_unscored_targets(forecasts, lacking)
+    missed &= np.isin(cases.target, cases.target[~lacking])
     if missed.any():
         warn(
             f"No outcome was found for {pluralise(int(missed.sum()), 'past forecast')}, though later times have one "
             f"(first: {forecasts.case_name(int(missed.argmax()))}). They get no score. Check the dates of the outcomes."
+        )
+
+
+def _warn_of_unscored_targets(forecasts: ForecastTable, lacking: Bools) -> None:
+    """Name the series that have no outcome at all, though they are forecast at times for which others have one."""
+    cases = forecasts.cases
+    series = forecasts.targets.series_codes[cases.target]
+    scored = np.bincount(series, ~lacking) > 0
+    overdue = ~scored[series] & (cases.time <= cases.time[~lacking].max(initial=NO_TIME))
+    names = sorted({forecasts.targets.series[target] for target in np.unique(cases.target[overdue])})
+    if names:
+        warn(
+            f"There is no outcome at all for {pluralise(len(names), 'series', 'series')} ({join_names(names, 4)}), "
+            "which no leaderboard counts. Check that the outcomes name their series as the forecasts do."
         )
 
 
@@ -352,7 +385,8 @@ def _checked(study: Study, sources: Sources, forecasts: ForecastTable) -> Source
     warn_of_impossible_outcomes(forecasts, outcome)
     _check_dates_match(sources, forecasts, ~over)
     listed = scored | forecasts.distributions.given | (forecasts.listed & ~over[case])
-    resolutions = resolve_bin_widths(study, sources, targets, cases, case, forecasts.distributions, forecasts.score)
+    resolutions = dict(zip(targets.labels, resolutions_of(study, sources, forecasts).tolist(), strict=True))
+    resolutions = {**sources.resolutions, **resolutions}
     forecasts = _with_enough_members(study, replace(forecasts, listed=listed), benchmarks_of(study, sources))
     return replace(sources, targets=forecasts.targets, forecasts=forecasts, resolutions=resolutions)
 

@@ -10,7 +10,7 @@ from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Revisions
 from backtest.core.series import Series
 from backtest.core.times import Calendar, format_times
-from backtest.errors import InputError, join_names, pluralise, suggest, warn
+from backtest.errors import InputError, suggest
 from backtest.inputs.labels import Labels, changes, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.readers import fold
@@ -37,6 +37,7 @@ class Sources:
     categories: tuple[str, ...] = ()
     ensembles: tuple[str, ...] = ()  # the experts that a hub or a library made of the others
     baselines: tuple[str, ...] = ()  # a hub's own
+    ignored: tuple[str, ...] = ()  # the columns of numbers that turned out to be no forecasts
     one_unit: bool = False  # the series are the locations of one target of a hub
     hashes: Mapping[str, str] = field(default_factory=dict)
     hub: Mapping[str, Any] | None = None
@@ -161,9 +162,13 @@ def check_outcomes(sources: Sources, targets: Targets, cases: Cases) -> None:
             f'{panel.name} has no outcomes for "{name}" or any other target. Name its series as the forecasts name '
             f"their targets. {suggest(name, panel.past)}"
         )
-    if lacking:
-        unmatched = join_names(dict.fromkeys(targets.series[target] for target in lacking), 4)
-        warn(f"{panel.name} has no outcomes for {pluralise(len(lacking), 'target')}: {unmatched}.")
+    made = np.unique(cases.made(panel.clock))
+    if panel.vintaged and sources.hub is None and len(made) > 2 and panel.first_release > made[-2]:
+        raise InputError(
+            f"{panel.name}: every as_of is after the forecasts were made, so no pool could learn from any outcome. "
+            "Give the dates on which they were first published or, to use them as if never revised, add that column "
+            "to ignore under [outcomes]."
+        )
     shared = (np.diff(cases.target) == 0) & (np.diff(period) == 0) & (period[1:] >= 0)
     if shared.any() and any(names):
         raise InputError(

@@ -11,6 +11,7 @@ from backtest.study.vary import value_at, with_value
 # What the stores that record no defaults were made with.
 _UNRECORDED: dict[str, Any] = {
     "forecasts.horizon": "previous",
+    "forecasts.lower_is_better": False,
     "forecasts.benchmarks": [],
     "evaluation.metric": "log_score",
     "evaluation.scale": "natural",
@@ -48,7 +49,7 @@ def _unrecorded(stated: Mapping[str, Any]) -> dict[str, Any]:
 def kept_defaults(study: Study, attributes: Mapping[str, Any]) -> dict[str, Any]:
     """The defaults of an earlier store that still hold for a study, so that its results do not change overnight.
 
-    Benchmarks that were found by their names are found again, since an ensemble may join a hub at any time.
+    Benchmarks and columns to ignore are found again, since an ensemble or a flag may be added at any time.
     """
     kept = stored_defaults(attributes)
     before = json.loads(attributes["study"])
@@ -56,7 +57,7 @@ def kept_defaults(study: Study, attributes: Mapping[str, Any]) -> dict[str, Any]
     if not same_spaces or value_at(before, "pools.methods") != study.pools.methods:
         kept.pop("pools.methods", None)
         kept.pop("pools.in_use", None)
-    for key in ("forecasts.benchmarks", "pools.in_use"):
+    for key in ("forecasts.benchmarks", "forecasts.ignore", "pools.in_use"):
         if kept.get(key):
             del kept[key]
     if study.forecasts is None or study.forecasts.path is None:

@@ -115,6 +115,8 @@ class TableSection(Section):
     DataFrame. It may be spelled `data`."""
     columns: dict[str, str | list[str]] = {}
     """Our name for a column, then the file's, as in `{ time = "date" }`. `target` may list several."""
+    ignore: Names = []
+    """The columns that are not read."""
     first_period: Time = None
     """The quarter, month or day that time 1 stands for, where times are whole numbers."""
     period: PeriodName | None = None
@@ -122,7 +124,7 @@ class TableSection(Section):
     timezone: str | None = None
     """The time zone of clock times that have no offset, such as `"Europe/Berlin"`. Without it they are UTC."""
     sheet: str | int | None = None
-    """A workbook's sheet, by name or by number from 1. By default, the first that has a time column."""
+    """A workbook's sheet, by name or by number from 1. By default, the one that has a time column."""
     object: str | None = None
     """The table to take from an R file that holds several."""
     date_order: Literal["dmy", "mdy"] | None = None
@@ -199,6 +201,8 @@ class Forecasts(TableSection):
     """The level of the quantiles below each header, as in `{ Q1 = 0.25 }`, where the headers do not tell."""
     rescale: bool = False
     """Make each forecast's probabilities sum to 1, even where rounding cannot explain their sum."""
+    lower_is_better: bool | None = None
+    """Whether the log scores are given as losses, with their sign changed. It is needed only where they look so."""
     floor: Factor | None = None
     """Raise every log score to at least this value, minus infinity included."""
     wide: Literal["density", "log_score", "point", "probability"] | None = None
@@ -210,7 +214,7 @@ class Forecasts(TableSection):
     distribution: Family | None = None
     """The family of all rows that name none."""
     categories: Names = []
-    """The categories, in their order. By default they are sorted. Numbers listed here are labels."""
+    """The categories, in their order. Words have no order without this key. Numbers listed here are labels."""
     resolution: Width | dict[str, Width] | None = None
     """The step in which outcomes are reported, for all targets or by target; 0 asks for densities. By default it is
     inferred."""

@@ -88,11 +88,33 @@ def test_a_hub_needs_nothing_but_its_folder(hub):
 
 def test_the_origin_is_the_round_less_the_data_lag_and_before_the_time(hub):
     assert [origins(read(hub), target)[0] for target in range(3)] == ["2025-01-18", "2025-01-25", "2025-01-25"]
-    assert [origins(read(hub, data_lag=0), target)[0] for target in range(3)] == [
-        "2025-01-18",
-        "2025-01-25",
-        "2025-02-01",
-    ]
+    assert [origins(read(hub, data_lag=2), target)[0] for target in range(3)] == ["2025-01-18"] * 3
+
+
+def change_round(hub, **keys):
+    path = hub / "hub-config/tasks.json"
+    config = json.loads(path.read_text())
+    config["rounds"][0] |= keys
+    path.write_text(json.dumps(config))
+
+
+@pytest.mark.parametrize(("end", "data_lag", "origin"), [(-3, 0, "01-25"), (0, 0, "02-01"), (-10, 1, "01-18")])
+def test_an_origin_is_never_after_its_round_closed(hub, end, data_lag, origin):
+    change_round(hub, submissions_due={"relative_to": "reference_date", "end": end})
+    assert origins(read(hub, data_lag=data_lag), 2)[0] == f"2025-{origin}"
+
+
+@pytest.mark.parametrize("vintages", [False, True])
+def test_an_origin_is_never_after_the_last_data_date(hub, vintages):
+    if vintages:
+        table = series()
+        table.assign(as_of=table[next(name for name in table if "date" in name)]).to_csv(
+            hub / "target-data/time-series.csv", index=False
+        )
+    change_round(hub, last_data_date="2025-01-20")
+    result = read(hub)
+    assert set(origins(result, 2)) == {"2025-01-18"}
+    assert result.hub["revised"] is not vintages
 
 
 def test_formats_and_column_orders_mix_and_codes_keep_their_zeros(hub):
@@ -119,11 +141,13 @@ def test_vintages_set_the_origin_to_what_was_out_when_the_round_closed(hub):
     assert now.n_history.tolist() == [0, 1, 1, 3]
 
 
-def test_one_late_snapshot_is_used_as_unrevised_with_a_warning(hub):
+@pytest.mark.parametrize("day", ["2025-02-19", "2026-01-01"])
+def test_one_late_snapshot_is_used_as_unrevised_with_a_warning(hub, day):
     before = read(hub)
-    series().assign(as_of="2026-01-01").to_csv(hub / "target-data/time-series.csv", index=False)
+    series().assign(as_of=day).to_csv(hub / "target-data/time-series.csv", index=False)
     assert "as if never revised" in said(forecasts={"hub": hub})
     assert_same(read(hub), before)
+    assert read(hub).hub["revised"]
 
 
 def test_the_oracle_gives_the_outcomes_of_numbers_and_of_categories(hub):

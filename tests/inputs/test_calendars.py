@@ -117,11 +117,12 @@ def test_outcomes_that_match_nothing_are_named():
     )
 
 
-def test_local_clock_times_beside_offsets_are_questioned_and_a_timezone_settles_them():
+def test_local_clock_times_beside_offsets_are_refused_until_a_timezone_settles_them():
     hours = dates("2021-07-01 10:00", 6, "h")
     forecasts = normals(hours[3:].tz_localize("Europe/Berlin"), outcome=np.nan)
     outcomes = pd.DataFrame({"time": hours, "y": hours.hour})
-    assert "Some times have an offset" in outcomes_of(forecasts, outcomes)[1]
+    with pytest.raises(InputError, match=r"Some times have an offset.*timezone ="):
+        outcomes_of(forecasts, outcomes)
     assert outcomes_of(forecasts, {"path": outcomes, "timezone": "Europe/Berlin"}) == ([13, 14, 15], "")
     with pytest.raises(InputError, match="show twice"):
         read({"path": normals(["2021-10-31 02:30"]), "timezone": "Europe/Berlin"})
@@ -188,7 +189,7 @@ def test_yearly_targets_have_horizons_in_quarters(spell):
     assert [target for target, _, _ in cases(table)] == ["target/2"] * 6 + ["target/3"] * 6
 
 
-def test_origins_within_one_period_are_one_and_others_get_a_warning():
+def test_origins_within_one_period_are_one_and_others_are_refused():
     weeks = dates("2021-01-09", 6, "W-SAT")
 
     def table(days):
@@ -197,7 +198,8 @@ def test_origins_within_one_period_are_one_and_others_get_a_warning():
         )
 
     assert cases(table([5, 6]))[0] == ("target", "2021-01-09", "2021-01-03")
-    assert "never pooled: a forecasts 2021-01-09 from 2021-01-04" in read(table([5, 8]))[1]
+    with pytest.raises(InputError, match="never pooled: a forecasts 2021-01-09 from 2021-01-04"):
+        read(table([5, 8]))
 
 
 @pytest.mark.parametrize("name", ["cutoff", "Forecast Date"])

@@ -56,9 +56,10 @@ def test_headers_with_two_readings_get_a_question_that_a_key_answers(headers):
     assert levels(headers, levels=stated) == (", ".join(map(str, stated.values())), "")
 
 
-def test_levels_in_one_tail_are_read_with_a_question():
-    taken, warnings = levels("p90,p95,p99")
-    assert (taken, "all lie in one tail" in warnings) == ("0.9, 0.95, 0.99", True)
+def test_levels_in_one_tail_are_read_unless_they_merely_count():
+    assert levels("p90,p95,p99") == ("0.9, 0.95, 0.99", "")
+    with pytest.raises(InputError, match="which quantiles"):
+        levels(",".join(f"q{number}" for number in range(1, 20)))
 
 
 def test_levels_in_rows_may_be_written_as_headers_are():

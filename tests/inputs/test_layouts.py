@@ -63,7 +63,7 @@ def test_kinds_mix_in_one_table_and_share_the_outcomes_bin():
         one(0.31, sample=np.arange(5000), value=draws).assign(expert="c"),
     ]
     study = {"forecasts": {"path": pd.concat(parts), "rivals": False}, "evaluation": {"metric": "log_score"}}
-    assert "resolution 0.01 inferred" in said(**study)
+    assert aligned(**study).resolution.tolist() == [0.01]
     exact = np.log(stats.norm.cdf(0.315) - stats.norm.cdf(0.305))
     np.testing.assert_allclose(aligned(**study).expert_score.ravel(), exact, atol=0.05)
     densities = aligned(forecasts={**study["forecasts"], "resolution": 0})
@@ -120,10 +120,15 @@ def test_a_wide_table_equals_the_long_one():
 @pytest.mark.parametrize(
     ("change", "hint"), [(lambda s: -s - 0.5, "as losses do"), (np.exp, "densities"), (lambda s: 3 - s, "losses")]
 )
-def test_log_scores_that_look_like_something_else_are_doubted(change, hint):
+def test_log_scores_that_look_like_something_else_are_refused_until_the_study_says(change, hint):
     table = scores(range(100))
     assert not said(forecasts=table)
-    assert hint in said(forecasts=table.assign(log_score=change(table.log_score)))
+    changed = table.assign(log_score=change(table.log_score))
+    with pytest.raises(InputError, match=hint):
+        aligned(forecasts=changed)
+    for lower, sign in ((True, -1), (False, 1)):
+        found = aligned(forecasts={"path": changed, "lower_is_better": lower})
+        np.testing.assert_array_equal(found.expert_score[0].T.ravel(), sign * changed.log_score)
 
 
 def test_a_misspelled_expert_is_doubted():

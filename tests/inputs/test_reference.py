@@ -66,7 +66,8 @@ def test_the_reference_scores_raise_no_doubt_and_their_negatives_do(reference):
     for name in ("us-macro", "bikes"):
         table = pd.read_csv(reference / name / "forecasts.csv")
         assert not said(forecasts=table)
-        assert "losses" in said(forecasts=table.assign(log_score=-table.log_score))
+        with pytest.raises(backtest.InputError, match="losses"):
+            aligned(forecasts=table.assign(log_score=-table.log_score))
 
 
 def test_the_metrocast_hub_runs_as_it_stands(reference, client, tmp_path):

@@ -181,6 +181,7 @@ class Round(_Part):
     round_id: str = ""
     model_tasks: list[ModelTask] = Field(min_length=1)
     submissions_due: SubmissionsDue = SubmissionsDue()
+    last_data_date: date | None = None  # of the newest data that its models may use
     file_format: Listed[str] = []
     derived_task_ids: Listed[str] | None = None
 

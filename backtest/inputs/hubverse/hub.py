@@ -1,12 +1,13 @@
 """Reads a hub: its forecasts, its outcomes, and the origin of each round."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from backtest.core.arrays import Ints
+from backtest.core.arrays import Bools, Ints
 from backtest.core.times import DAY, NO_TIME, Calendar, Period, Times, format_times, periods_between, step, to_ticks
 from backtest.errors import InputError, warn
 from backtest.inputs.hubverse.config import ISO_DATE, NA, ROUND, Config, read_config
@@ -36,6 +37,11 @@ class _Schedule:
     cases: Cases  # with the date of the round in `issued`
     timing: dict[str, Labels]  # for each case, its round's id and the task values that follow from its time
     case: Ints  # of each record
+
+    def by_period(self) -> Iterator[tuple[Period, Bools]]:
+        """Each unit of the horizons, with its cases."""
+        for unit in dict.fromkeys(self.periods):
+            yield unit, np.array([period == unit for period in self.periods])[self.cases.target]
 
 
 def read_hub(
@@ -77,11 +83,12 @@ def read_hub(
         outcomes = _unrevised(only, timing)
     if outcomes is None:
         raise InputError(f"{name} has no target-data/oracle-output or time-series. Add one, or [outcomes] with a path.")
-    if outcomes.vintaged and not own_outcomes and _first_release(outcomes) > cases.issued.max() + 7 * DAY:
-        warn(f"{outcomes.name}: every as_of is after the last round, so its values are used as if never revised.")
+    closed = _closing_instants(config, schedule)
+    if outcomes.vintaged and (np.unique(closed) < outcomes.first_release).mean() > 0.5:
+        warn(f"{outcomes.name}: most rounds closed before its first as_of, so its values are used as if never revised.")
         outcomes = _unrevised(outcomes, timing)
     require_known_names([*outcomes.past, *outcomes.faults], timing, "outcomes")
-    origin, issued = _origins(config, schedule, outcomes, section.data_lag)
+    origin, issued = _origins(config, schedule, outcomes, closed, section.data_lag)
     row_keys = replace(records.row_keys, origin=origin[schedule.case], issued=issued[schedule.case])
     forecasts = replace(
         build_forecast_table(replace(records, row_keys=row_keys), study, section, counter), calendar=calendar
@@ -99,7 +106,7 @@ def read_hub(
         outcome = np.where(np.isnan(exact) & np.isnan(observed), rough, exact)
         forecasts = replace(forecasts, cases=replace(forecasts.cases, outcome=outcome))
     hashes = {name: outputs.digest} | {t.name: t.digest for t in (*data.oracle, *data.binned, *data.series)}
-    hub = _for_submissions(config, schedule)
+    hub = _for_submissions(config, schedule) | {"revised": not outcomes.vintaged}
     return replace(sources, forecasts=forecasts, hashes=hashes, notes=(outputs.note,), hub=hub)
 
 
@@ -142,10 +149,6 @@ def _one_bin_a_time(tables: list[Table]) -> list[Table]:
     return kept
 
 
-def _first_release(panel: VintageTable) -> int:
-    return min((int(vintages.known.min()) for vintages in panel.past.values() if len(vintages.known)), default=NO_TIME)
-
-
 def _unrevised(panel: VintageTable, timing: Outcomes) -> VintageTable:
     """The newest values, known when their periods end."""
     if not panel.vintaged:
@@ -159,27 +162,59 @@ def _unrevised(panel: VintageTable, timing: Outcomes) -> VintageTable:
     return replace(panel, past=past, ahead=past, vintaged=False)
 
 
-def _origins(config: Config, schedule: _Schedule, outcomes: VintageTable, data_lag: int) -> tuple[Ints, Ints]:
+def _origins(
+    config: Config, schedule: _Schedule, outcomes: VintageTable, closed: Ints, data_lag: int
+) -> tuple[Ints, Ints]:
     """Each case's origin and, where there are vintages, the instant at which its round closed."""
-    cases, dates = schedule.cases, schedule.cases.issued
-    origin, limit, following = (np.empty_like(dates) for _ in range(3))
-    for unit in dict.fromkeys(schedule.periods):
-        rows = np.array([period == unit for period in schedule.periods])[cases.target]
-        ends = unit.unit == "month" and outcomes.clock.period.unit == "month_end"
-        time, period = cases.time[rows], replace(unit, unit="month_end") if ends else unit
-        origin[rows] = step(time, period, -np.maximum(periods_between(dates[rows], time, period) + data_lag, 1))
-        limit[rows], following[rows] = step(time, period, -1), step(dates[rows], period)
+    cases = schedule.cases
+    # Data of the closing day itself are not in yet, unless the study says that data come without any lag.
+    last_data = _last_data_days(config, schedule)
+    newest = np.minimum(closed // DAY * DAY - DAY * bool(data_lag), last_data)
+    origin = np.empty_like(closed)
+    limit = np.empty_like(closed)
+    for unit, rows in schedule.by_period():
+        at_ends = unit.unit == "month" and outcomes.clock.period.unit == "month_end"
+        period = replace(unit, unit="month_end") if at_ends else unit
+        time = cases.time[rows]
+        lagged = periods_between(cases.issued[rows], time, period) + data_lag
+        origin[rows] = np.minimum(step(time, period, -np.maximum(lagged, 1)), _at_or_before(newest[rows], time, period))
+        limit[rows] = np.minimum(step(time, period, -1), last_data[rows])
     if not outcomes.vintaged:
         return origin, np.full(len(cases), NO_TIME)
-    # Some hubs leave a round open for months; its forecasts were not made with those months' data.
-    issued = np.minimum(_closing_days(config, schedule) + DAY, following) - 1
     names = series_of(outcomes, schedule.targets)
     last = np.searchsorted(outcomes.grid, outcomes.clock.ends(limit), side="right") - 1
     for target, own in split_by(cases.target):
         if (name := names[target]) is not None:
-            seen = outcomes.past[name].latest(np.zeros_like(own), last[own], issued[own])
+            seen = outcomes.past[name].latest(np.zeros_like(own), last[own], closed[own])
             origin[own] = np.where(seen >= 0, outcomes.clock.ticks(outcomes.grid[seen]), origin[own])
-    return origin, issued
+    return origin, closed
+
+
+def _at_or_before(day: Ints, time: Ints, period: Period) -> Ints:
+    """The last date up to a day that lies a whole number of periods from the time."""
+    back = periods_between(day, time, period)
+    return step(time, period, -back - (step(time, period, -back) > day))
+
+
+def _last_data_days(config: Config, schedule: _Schedule) -> Ints:
+    """Each case's `last_data_date`, as its round or a task column gives it; else the time that is forecast."""
+    rounds = schedule.timing[ROUND]
+    stated = [getattr(config.round(name), "last_data_date", None) for name in rounds.names]
+    days = to_ticks(np.array(stated, "datetime64[D]"))[rounds.codes]
+    column = schedule.timing.get("last_data_date")
+    if column is not None:
+        dates = [text if ISO_DATE.fullmatch(text) else None for text in column.names]
+        own = to_ticks(np.array(dates, "datetime64[D]"))[column.codes]
+        days = np.where(own == NO_TIME, days, own)
+    return np.where(days == NO_TIME, schedule.cases.time, days)
+
+
+def _closing_instants(config: Config, schedule: _Schedule) -> Ints:
+    """Some hubs leave a round open for months. Its forecasts were made before the next period's date all the same."""
+    closed = _closing_days(config, schedule) + DAY
+    for period, rows in schedule.by_period():
+        closed[rows] = np.minimum(closed[rows], step(schedule.cases.issued[rows], period))
+    return closed - 1
 
 
 def _closing_days(config: Config, schedule: _Schedule) -> Ints:

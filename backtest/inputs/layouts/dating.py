@@ -121,7 +121,9 @@ def _shared_months(stamps: _Stamps, most: int, both_ends: bool) -> int:
         )
     if split.any() and not agree and not habit:
         if agree is None:
-            warn(f'{ways} They count as different times. If they are one, set period = "{name}" under [forecasts].')
+            raise InputError(
+                f'{ways} If they are one time, set period = "{name}" under [forecasts]. If not, set period = "exact".'
+            )
         return 0
     warn(f'{ways} Each date is taken to stand for its {name}. Set period = "{name}" under [forecasts] to confirm that.')
     return size
@@ -163,7 +165,7 @@ def _shifts(stamps: _Stamps, length: int) -> Ints:
         if len(agreeing) == 1:
             shift[own] = agreeing[0]
             warn(f"{ways} The dates that have the same outcome are taken as one time.")
-        elif habit and unsettled:
+        elif unsettled:
             raise InputError(f'{ways} If they mean the same periods, {remedy}. If not, set period = "exact".')
         else:
             warn(f"{ways} They count as different times. If they mean the same periods, {remedy}.")

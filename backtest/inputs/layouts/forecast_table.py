@@ -1,7 +1,7 @@
 """Sorts the rows that were read into targets and cases, refuses those that disagree, and warns of likely mistakes."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -48,6 +48,13 @@ class ForecastTable:
         """The same cases, with only the chosen entries."""
         names = ("case", "expert", "distributions", "listed", "closed", *self.NUMBERS)
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+
+    def without(self, experts: Collection[str]) -> "ForecastTable":
+        """The table without these experts, and without the cases that no other has."""
+        kept = self.entries(~np.isin(self.experts, list(experts))[self.expert])
+        kept = kept.select_cases(np.bincount(kept.case, minlength=len(kept.cases)) > 0)
+        names = tuple(name for name in self.experts if name not in experts)
+        return replace(kept, experts=names, expert=get_indexer(self.experts, names)[kept.expert])
 
     def case_name(self, case: int) -> str:
         """A case as messages name it, such as `gdp/1 at 2010Q1`."""
@@ -138,7 +145,7 @@ def _keys_and_horizons(
                 )
         several = origins > times and distinct(row_keys.time, horizon) > times
         if several:
-            _warn_if_split(row_keys, horizon)
+            _check_shared_horizons(row_keys, horizon)
     else:
         several = distinct(horizon) > distinct()
     if fitted is not None and not several:
@@ -160,8 +167,8 @@ def _short_horizons(row_keys: RowKeys, period: Period, tells_apart: Callable[[In
     return np.asarray(lead // np.gcd.reduce(lead))
 
 
-def _warn_if_split(row_keys: RowKeys, horizon: Ints) -> None:
-    """Experts that share no horizon are never pooled."""
+def _check_shared_horizons(row_keys: RowKeys, horizon: Ints) -> None:
+    """Experts that share no horizon are never pooled. If no two share one, their origins cannot be meant so."""
     _, first = group_rows(horizon, row_keys.expert.codes)
     has = np.zeros((len(np.unique(horizon[first])), len(row_keys.expert.names)), dtype=np.int64)
     has[np.cumsum(changes(horizon[first])) - 1, row_keys.expert.codes[first]] = 1
@@ -173,10 +180,13 @@ def _warn_if_split(row_keys: RowKeys, horizon: Ints) -> None:
             for row in rows
             for time, origin in [format_times([row_keys.time[row], row_keys.origin[row]], row_keys.kind)]
         )
-        warn(
+        message = (
             f"Some experts share no horizon, so they are in separate targets and never pooled: {ways}. If that column "
             'holds the day on which a forecast was made, name it with columns = { issued = "NAME" }, not as the origin.'
         )
+        if has.sum(axis=1).max() == 1:
+            raise InputError(message)
+        warn(message)
 
 
 def _stated_origins(row_keys: RowKeys, case: Ints, period: Period, counter: WarningCounter) -> Ints:
@@ -247,23 +257,28 @@ def _distinct(records: ForecastRows, case: Ints, counter: WarningCounter) -> Int
     return np.sort(order[opens])
 
 
-def warn_if_not_log_scores(forecasts: ForecastTable, name: str, *, as_logs: bool) -> None:
+def require_log_scores(forecasts: ForecastTable, name: str) -> None:
     """Log scores have a long tail of bad forecasts below. Losses have it above, and densities stop at 0."""
     finite = np.isfinite(forecasts.score)
     score = forecasts.score[finite]
-    if not as_logs or len(score) < _MIN_SCORES or np.isneginf(forecasts.score).any() or not score.any():
-        return
-    losses = "If they are losses (lower is better), change their sign."
-    densities = 'If they are densities or probabilities, read them as "density".'
-    if score.min() >= 0:
-        first, second = (densities, losses) if score.max() <= 1 else (losses, densities)
-        warn(f"{name}: no log score is below 0, which is unusual. {first} {second}")
+    if len(score) < _MIN_SCORES or np.isneginf(forecasts.score).any() or not score.any():
         return
     pair = (forecasts.cases.target[forecasts.case] * len(forecasts.experts) + forecasts.expert)[finite]
     _, pair, count = np.unique(pair, return_inverse=True, return_counts=True)
     low, middle, high = np.quantile(score - (np.bincount(pair, score) / count)[pair], [0.02, 0.5, 0.98])
-    if len(score) >= 5 * _MIN_SCORES and high - middle > 2 * (middle - low) > 0:
-        warn(f"{name}: the log scores have their long tail at the top, as losses do. {losses}")
+    if score.min() >= 0 and (score.max() <= 1 or high - middle >= middle - low):
+        doubt = 'no log score is below 0. If they are densities or probabilities, read them as "density".'
+    elif len(score) >= 5 * _MIN_SCORES and high - middle > 2 * (middle - low) > 0:
+        doubt = "the log scores have their long tail at the top, as losses do."
+    else:
+        return
+    message = (
+        f"{name}: {doubt} If they are losses, set lower_is_better = true under [forecasts]. If they are log scores "
+        "after all, set it to false."
+    )
+    if score.mean() > -1:  # further below 0, a few very sharp forecasts are the likelier cause
+        raise InputError(message)
+    warn(message)
 
 
 def warn_if_points(forecasts: ForecastTable, outcome: Floats, name: str, wide: str) -> None:

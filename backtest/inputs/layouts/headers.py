@@ -2,9 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
-from backtest.errors import InputError, join_names, warn
+from backtest.errors import InputError, join_names
 from backtest.inputs.readers import Table, fold
 
 _DECIMAL = r"\d*[.,]?\d+"
@@ -13,6 +13,21 @@ _SIDE = r"(?P<side>lo|hi|lower|upper)"
 _INTERVALS = (rf"{_SIDE}[ _.-]?(?P<width>{_DECIMAL})%?", rf"(?P<width>{_DECIMAL})%?[ _.-]{_SIDE}")
 _DRAW = re.compile(r"(?:sample|draw)[ _.]?\d+", re.IGNORECASE)
 _NIXTLA = re.compile(rf".+(-(lo|hi|q)-|_ql){_DECIMAL}", re.IGNORECASE)
+# What a column holds beside a model's own: a parameter, as neuralforecast names them, or an error's size.
+_PARAMETER = re.compile(
+    r"(.+?)[ _:.-](sd|std|se|stderr|variance|sigma|mu|df|loc|scale|total_count|logits|log_mu|beta_[lr]|mean|median"
+    r"|(lambda|weight|mu|std|total_count|probs)-\d+|(spline_knot|spline_height|quantile_knot)_\d+|error|resid(ual)?)",
+    re.IGNORECASE,
+)
+_TAIL = re.compile(
+    r"(.+[ _:.-])?((lo|hi|low|high|lower|upper)[ _.-]?(bound|\d+(\.\d+)?%?)|lower|upper|lo|hi|\d+(\.\d+)?%"
+    r"|(q|ql|p|quantile)[ _-]?(0?\.(?!50*$)\d+(_d[\d.]+)?|0?25|05|10|75|90|95|975)|q-(?!50$)[\d.]+)",
+    re.IGNORECASE,
+)
+_BOOKKEEPING = (
+    "sd", "std", "se", "step", "h", "lead", "window", "split", "year", "quarter", "month", "week", "day", "hour",
+    "weekday", "dayofweek", "day_of_week", "id", "row", "level_0",
+)  # fmt: skip
 _SUFFIXES = ("mean", "sd", "std", "df", "loc", "scale", "median", "point", "log_score", "density", "outcome")
 _KINDS = {
     "a log score": ("log_score",),
@@ -95,17 +110,14 @@ def _digit_levels(digits: Mapping[str, str], others: list[float], where: str) ->
     ]
     keys = [", ".join(f'"{h}" = {p:g}' for h, p in zip(digits, levels, strict=True)) for levels in readings]
     choices = ", or ".join(f"levels = {{ {key} }}" for key in keys) or "levels = { HEADER = LEVEL }"
-    symmetric = [{round(1 - p, 9) for p in (*levels, *others)} == {*levels, *others} for levels in readings]
-    usual = [*readings[0], *others] if readings else [0.0]
-    one_tail = max(usual) < 0.5 or min(usual) > 0.5
-    if not readings or (len(readings) > 1 and not symmetric[0] and (one_tail or any(symmetric))):
+    usual = {*readings[0], *others} if readings else set()
+    symmetric = {round(1 - level, 9) for level in usual} == usual
+    counts = sorted(map(int, digits.values())) == list(range(1, len(digits) + 1))  # q1 to q19 may be any steps
+    if not readings or (not symmetric and (len(readings) > 1 or counts)):
         raise InputError(
             f"{where}: which quantiles are {join_names(digits)}? The headers have several readings. "
             f"Under [forecasts], set {choices}."
         )
-    if one_tail or (len(readings) > 1 and not symmetric[0]):
-        doubt = "all lie in one tail" if one_tail else "have another reading"
-        warn(f"{where}: are these the levels, which {doubt}? {keys[0]}. Under [forecasts], set {choices}, or your own.")
     return dict(zip(digits, readings[0], strict=True))
 
 
@@ -131,6 +143,19 @@ def column_groups(columns: Iterable[str], *, bare_numbers: bool = True) -> dict[
                 groups.setdefault(column[: gap.start()], {})[column] = rest
                 break
     return {prefix: members for prefix, members in groups.items() if len(members) > 1}
+
+
+def is_model(header: str, models: Collection[str]) -> bool:
+    """Whether a column may be a model's. It is not if it names a lone quantile, a counter, or a part of another model.
+
+    >>> [is_model(name, ["NHITS"]) for name in ("NHITS-logits", "NHITS_ql0.9", "month", "NHITS1", "P10")]
+    [False, False, False, True, True]
+    """
+    part = _PARAMETER.fullmatch(header)
+    if part and part[1] in models:
+        return False
+    numbered = re.fullmatch(r"[PpQq]\d+", header)  # as the members of a panel are
+    return fold(header) not in _BOOKKEEPING and not (_TAIL.fullmatch(header) and not numbered)
 
 
 def has_nixtla_intervals(table: Table) -> bool:

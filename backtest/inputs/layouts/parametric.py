@@ -46,6 +46,8 @@ ROLES = ("parameter", "log_score", "density", "pit", "pit_below", "point", "dist
 def scores(table: Table, column: str, *, density: bool) -> Floats:
     """A column's log scores."""
     values = table.numbers(column, infinite=True)
+    if not density and getattr(table.section, "lower_is_better", None):
+        values = -values
     table.check(column, values == np.inf, "but no forecast scores +inf. Give a finite value, or leave the cell empty.")
     if not density:
         return values

@@ -192,6 +192,7 @@ class ParseContext:
     has_origins: bool = False  # some table of the study has a column of origins
     period: Callable[[], Period] = lambda: Period("count")  # the spacing of the times of all the tables
     notes: dict[str, None] = field(default_factory=dict)  # what was assumed, in order and without repeats
+    bare_columns: set[str] = field(default_factory=set)  # those taken for experts only because they hold numbers
     levels: set[float] = field(default_factory=set)  # of the quantiles that were read
     seen: dict[str, set[str]] = field(default_factory=dict)  # by column, the values that a filter has met
     _known_bounds: dict[tuple[str, ...], Bounds] = field(default_factory=dict)

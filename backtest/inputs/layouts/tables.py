@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from backtest.errors import InputError, join_names, suggest
-from backtest.inputs.labels import Labels
+from backtest.inputs.labels import Labels, differ, group_rows
 from backtest.inputs.layouts import nonparametric, parametric
-from backtest.inputs.layouts.headers import column_groups, has_nixtla_intervals, is_draw
+from backtest.inputs.layouts.headers import column_groups, has_nixtla_intervals, is_draw, is_model
 from backtest.inputs.layouts.rows import YES_NO, ForecastRows, ParseContext, RowKeys
 from backtest.inputs.layouts.timing import ISSUE_NAMES, ORIGIN_NAMES, horizon_name, read_timing
-from backtest.inputs.layouts.values import build
+from backtest.inputs.layouts.values import TARGET_HINT, build
 from backtest.inputs.readers import HORIZON_NAMES, ROW_NAMES, Table, fold
 from backtest.study.sources import Forecasts
 
@@ -45,6 +45,7 @@ def table_records(table: Table, stem: str | None, context: ParseContext) -> list
             f"Its columns are: {join_names(table.columns, 12)}."
         )
     experts = table.labels(column, required=True) if column else Labels.constant(own or "", len(table))
+    table, experts, stated = _without_outcome_rows(table, experts, context)
     if not by_column:
         passing = context.wanted("expert", experts)
         if not passing.any():
@@ -53,6 +54,8 @@ def table_records(table: Table, stem: str | None, context: ParseContext) -> list
     if not len(table):
         return []
     row_keys = _row_keys(table, experts, stem, context, nixtla=nixtla)
+    if stated is not None:
+        row_keys = _with_outcome_rows(row_keys, stated, context)
     if by_column:
         return list(_by_column(table, row_keys, groups, context, nixtla=nixtla))
     if len(groups) > 1 and shared:
@@ -69,7 +72,7 @@ def table_records(table: Table, stem: str | None, context: ParseContext) -> list
 
 
 def find_categories(tables: Sequence[Table], section: Forecasts, outcomes: Sequence[Table] = ()) -> tuple[str, ...]:
-    """The study's categories, or else all the labels that are given probabilities, sorted."""
+    """The study's categories, or else all the labels that are given probabilities, sorted as ranges or as text."""
     if section.categories or section.wide:
         return tuple(section.categories) or (YES_NO if section.wide == "probability" else ())
     labels = {label for table in tables for label in nonparametric.category_labels(table)}
@@ -80,7 +83,7 @@ def find_categories(tables: Sequence[Table], section: Forecasts, outcomes: Seque
         words = {label for label in labels if not nonparametric.is_numeric(label)}
         if not any(words.intersection(table.distinct(column)) for table, column in columns):
             return ()
-    return tuple(sorted(labels))
+    return tuple(sorted(labels, key=lambda label: (nonparametric.label_range(label) or (), label)))
 
 
 def gives_forecasts(table: Table) -> bool:
@@ -127,9 +130,11 @@ def _by_column(
     grouped = {column for headers in groups.values() for column in headers}
     spare = [column for column in table.columns if column not in {ROW_NAMES, *table.used, *grouped, *groups}]
     wide = context.section.wide or ("point" if nixtla else None)
-    spare = [
-        name for name in spare if wide and (not nixtla or _has_numbers(table, name)) and not _counts_rows(table, name)
-    ]
+    spare = [name for name in spare if wide and (not nixtla or _has_numbers(table, name))]
+    listed = context.section.models if isinstance(context.section.models, list) else ()
+    known = {*table.columns, *groups} if wide == "point" else ()
+    spare = [name for name in spare if name in listed or (is_model(name, known) and not _counts_rows(table, name))]
+    context.bare_columns.update(spare)
     names = [*groups, *spare]
     if not names:
         raise InputError(f"{table.name} has no column for an expert. Add one, or remove wide.")
@@ -199,17 +204,50 @@ def _counts_rows(table: Table, column: str) -> bool:
 # What each row is about
 
 
+def _target_columns(table: Table, *, nixtla: bool = False) -> dict[str, str]:
+    """The columns that name each row's target, by the names that the study knows them by."""
+    named = table.section.columns.get("target")
+    if named is not None:
+        return {name: table.require(name, "columns.target") for name in ([named] if isinstance(named, str) else named)}
+    column = table.role("target")
+    ids = table.role("unique_id")
+    if column is None and ids and (nixtla or len(table.distinct(ids)) > 1):
+        column = ids
+    return {"target": column} if column else {}
+
+
+def _without_outcome_rows(table: Table, experts: Labels, context: ParseContext) -> tuple[Table, Labels, Table | None]:
+    """Sets apart the rows of a model with a name such as ACTUAL, in which some libraries write the outcomes."""
+    rows = experts.among({name for name in experts.names if fold(name) in (*OUTCOME_NAMES, "actuals", "truth")})
+    if not rows.any() or rows.all() or not table.role(*parametric.POINT_NAMES, "value"):
+        return table, experts, None
+    context.seen.setdefault("expert", set()).update(experts.names)
+    context.note(f'Outcomes: from the rows of "{experts.text(int(rows.argmax()))}", which is no model.')
+    return table.take(~rows), experts[~rows].used(), table.take(rows)
+
+
+def _with_outcome_rows(row_keys: RowKeys, stated: Table, context: ParseContext) -> RowKeys:
+    """Gives each forecast without an outcome that of the stated row with the same series and time."""
+    columns = _target_columns(stated)
+    columns.pop(horizon_name(context.section), None)
+    keys = [
+        Labels.concatenate([stated.labels(columns[name]), row_keys.keys[name]])
+        for name in columns
+        if name in row_keys.keys
+    ]
+    times = np.concatenate([stated.times(stated.time_column()).ticks, row_keys.time])
+    group, first = group_rows(times, *(labels.codes for labels in keys))
+    values = stated.numbers(str(stated.role(*parametric.POINT_NAMES, "value")))
+    source = first[group]
+    clash = differ(values, values[source[: len(stated)]])
+    stated.check(stated.time_column(), clash, f"for which an earlier row gives another outcome. {TARGET_HINT}")
+    found = np.append(values, np.nan)[np.minimum(source[len(stated) :], len(stated))]
+    return replace(row_keys, outcome=np.where(np.isnan(row_keys.outcome), found, row_keys.outcome))
+
+
 def _row_keys(table: Table, experts: Labels, stem: str | None, context: ParseContext, *, nixtla: bool) -> RowKeys:
     section = context.section
-    named = section.columns.get("target")
-    if named is None:
-        column = table.role("target")
-        if column is None and (ids := table.role("unique_id")) and (nixtla or len(table.distinct(ids)) > 1):
-            column = ids
-        columns = {"target": column} if column else {}
-    else:
-        names = [named] if isinstance(named, str) else named
-        columns = {name: table.require(name, "columns.target") for name in names}
+    columns = _target_columns(table, nixtla=nixtla)
     keys = {name: table.labels(column, required=True) for name, column in columns.items()}
     if section.per_file == "target":
         if stem is None or "target" in keys:

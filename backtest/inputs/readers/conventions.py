@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from backtest.core.times import WEEKS, PeriodName, guess_numbering
-from backtest.errors import warn
+from backtest.errors import InputError, warn
 from backtest.inputs.readers.table import Table, fold
 
 _WHOLE = re.compile(r"([+-]?\d{1,18})([.,]0*)?")
@@ -51,7 +51,7 @@ def with_conventions(
             f"{name}: times such as {numbers[0]} are read as {_NAMES.get(guess, guess + 's')}. To confirm or change "
             'that, set period to "epiweek", "isoweek", "month" or "quarter", or to "exact" for plain numbers.'
         )
-    _warn_of_mixed_clocks(texts)
+    _refuse_mixed_clocks(texts)
     return [replace(table, dated=dated or period is not None, period=period) for table in tables]
 
 
@@ -87,7 +87,7 @@ def _with_year(table: Table) -> Table:
     return replace(table, columns={**table.columns, part: pa.chunked_array([joined])})
 
 
-def _warn_of_mixed_clocks(texts: Sequence[tuple[Table, list[str]]]) -> None:
+def _refuse_mixed_clocks(texts: Sequence[tuple[Table, list[str]]]) -> None:
     """Clock times without an offset count as UTC, which is seldom meant beside times that have one."""
     examples: dict[bool, str] = {}
     for table, own in texts:
@@ -97,8 +97,7 @@ def _warn_of_mixed_clocks(texts: Sequence[tuple[Table, list[str]]]) -> None:
                 if match[1] or not table.section.timezone:
                     examples.setdefault(bool(match[1]), f'{table.name} has "{text}"')
     if len(examples) == 2:
-        warn(
-            f"Some times have an offset from UTC and others have none: {examples[True]}, but {examples[False]}. Those "
-            'without one are taken as UTC. If they are local, give their table a timezone, such as "Europe/Berlin"; '
-            'timezone = "UTC" confirms UTC.'
+        raise InputError(
+            f"Some times have an offset from UTC and others have none: {examples[True]}, but {examples[False]}. Give "
+            'the table without offsets its zone, such as timezone = "Europe/Berlin" or timezone = "UTC".'
         )

@@ -112,7 +112,10 @@ def read_table(path: str | PathLike[str], **options: Any) -> "pd.DataFrame":
 
 def load_table(source: Source, section: TableSection) -> Table:
     """The table in a source, which its contents identify: a file's name may mislead."""
-    name, data = source.name, source.data
+    return _load(source.name, source.data, section).without(section.ignore)
+
+
+def _load(name: str, data: Any, section: TableSection) -> Table:
     if not isinstance(data, Path):
         from backtest.inputs.readers.objects import from_object
 

@@ -35,8 +35,8 @@ from backtest.study.sources import TableSection
 
 ROW_NAMES = "(row names)"  # a first column without a header
 TIME_NAMES = (
-    "time", "target_end_date", "target_date", "date", "sasdate", "observation_date", "datetime", "timestamp",
-    "period", "quarter", "month", "week", "ds", "t", "year", "valid_time", "target_time", "epiweek", "yearweek",
+    "time", "target_end_date", "target_date", "date", "sasdate", "observation_date", "datetime", "timestamp", "ds",
+    "period", "quarter", "month", "week", "t", "year", "valid_time", "target_time", "epiweek", "yearweek",
     "year_week", "yearmonth", "year_month",
 )  # fmt: skip
 SURE_TIME_NAMES = TIME_NAMES[: TIME_NAMES.index("period")]  # the others may also be covariates
@@ -93,6 +93,13 @@ class Table:
             return self
         cells = pa.table(dict(self.columns)).filter(keep)
         return replace(self, columns=dict(zip(self.columns, cells.columns, strict=True)), rows=self.rows[keep])
+
+    def without(self, names: Iterable[str]) -> "Table":
+        """The table without these columns, if it has them."""
+        unwanted = set(map(fold, names))
+        return replace(
+            self, columns={name: cells for name, cells in self.columns.items() if fold(name) not in unwanted}
+        )
 
     @cached_property
     def _folded(self) -> dict[str, list[str]]:

@@ -125,7 +125,6 @@ def _irregular(name: str, raw: bytes, header: list[str], top: int, delimiter: st
     if body and _has_row_names(header, body):
         header.insert(0, "")
     width = max(index for index, cell in enumerate(header) if cell.strip()) + 1
-    short = []
     for row, number in zip(body, numbers[1:], strict=True):
         if any(cell.strip() for cell in row[width:]):
             raise InputError(
@@ -133,7 +132,8 @@ def _irregular(name: str, raw: bytes, header: list[str], top: int, delimiter: st
                 f'Put quotation marks around any cell that holds "{delimiter}".'
             )
         if len(row) < width and not is_note(row):
-            short.append(number)
-    if short:
-        warn(f"{name}: {len(short):,} of the rows end early (first: row {short[0]}). Their last cells count as empty.")
+            raise InputError(
+                f"{name}, row {number} has {pluralise(len(row), 'cell')}, but the header has {width}, so it is unclear "
+                f'which are missing. Write "{delimiter}" for every cell, also an empty one.'
+            )
     return from_rows(name, rows, numbers, section)

@@ -9,7 +9,7 @@ from typing import Any
 
 import openpyxl
 
-from backtest.errors import InputError, join_names, suggest, warn
+from backtest.errors import InputError, join_names, suggest
 from backtest.inputs import limits
 from backtest.inputs.readers.grid import HEAD, find_header, from_rows
 from backtest.inputs.readers.table import TIME_NAMES, Table, fold, likely_decimal
@@ -19,7 +19,7 @@ _Rows = list[tuple[int, list[str]]]
 
 
 def read_workbook(name: str, raw: bytes, section: TableSection) -> Table:
-    """The table on the study's sheet, or else on the first one that has a time column."""
+    """The table on the study's sheet, or else on the one that has a time column."""
     try:
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
         limits.require_within(size, limits.MAX_WORKBOOK_BYTES, name, "bytes unpacked", "Save it as CSV or Parquet.")
@@ -54,9 +54,9 @@ def _sheet(name: str, book: Any, section: TableSection) -> Any:
     times = {fold(str(section.columns["time"]))} if "time" in section.columns else set(TIME_NAMES)
     heads = {title: [row for _, row in _rows(sheet, HEAD) if any(row)] for title, sheet in sheets.items()}
     tables = [title for title, head in heads.items() if any(times & set(map(fold, row)) for row in head)]
-    tables.sort(key=lambda title: sheets[title].sheet_state != "visible")
+    tables = [title for title in tables if sheets[title].sheet_state == "visible"] or tables
     if len(tables) > 1:
-        warn(f'{name}: read the sheet "{tables[0]}", not {join_names(tables[1:])}. Choose with sheet = "NAME".')
+        raise InputError(f'{name} has tables on several sheets: {join_names(tables)}. Choose one with sheet = "NAME".')
     return sheets[[*tables, *(title for title, head in heads.items() if head), *sheets][0]]
 
 

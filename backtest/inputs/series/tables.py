@@ -30,6 +30,7 @@ from backtest.inputs.targets import Targets
 from backtest.study.sources import Outcomes, SeriesSection
 
 _OUTCOME = ("outcome", "observation", "oracle_value", "value", "observed", "actual", "y")
+_AS_OF = ("as_of_date", "asof", "vintage", "vintage_date", "release_date", "publication_date", "realtime_start")
 _ROLES = ("time", "target", "as_of", "variable", "value", "outcome")
 _NUMBER = re.compile(r"[+-]?[\d.,\s]*\d[\d.,\s]*(e[+-]?\d+)?%?|[+-]?inf(inity)?", re.IGNORECASE)
 
@@ -58,7 +59,7 @@ def read_series(
     time_column = table.time_column()
     times = table.times(time_column)
     times = coarsest(times) if codes else times
-    as_of_column = table.require(section.as_of, "as_of") if section.as_of else table.role("as_of")
+    as_of_column = table.require(section.as_of, "as_of") if section.as_of else _as_of_column(table)
     key_columns = _key_columns(table, section, targets)
     keys = {
         name: respelled(table.labels(column, required=True), (values[0] for values in targets.select([name])))
@@ -146,6 +147,12 @@ def _key_columns(table: Table, section: SeriesSection, targets: Targets) -> dict
     aliases = {own[0]: ("target", "unique_id")} if len(own) == 1 else {}
     found = {name: table.role(name, *aliases.get(name, ())) or table.find(name) for name in targets.columns}
     return {name: column for name, column in found.items() if column}
+
+
+def _as_of_column(table: Table) -> str | None:
+    """Under its other names, a single date is only that of the download."""
+    column = table.role("as_of", *_AS_OF)
+    return column if column and (table.role("as_of") or len(table.distinct(column)) > 1) else None
 
 
 def _as_of(table: Table, column: str | None, times: Times) -> Ints:

@@ -136,6 +136,11 @@ class VintageTable:
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     long: bool = False  # of outcomes: a series is named by the keys alone
 
+    @property
+    def first_release(self) -> int:
+        """The instant at which anything was first published."""
+        return min((int(own.known.min()) for own in self.past.values() if len(own.known)), default=NO_TIME)
+
     def require(self, name: str) -> None:
         if name in self.faults:
             raise InputError(self.faults[name])
