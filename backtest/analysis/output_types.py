@@ -9,7 +9,7 @@ from backtest.analysis.pooled import Forecast, Forecasts
 from backtest.core.arrays import Floats
 from backtest.distributions import HUB_LEVELS, Kind
 from backtest.errors import InputError, join_names
-from backtest.inputs.hubverse.config import NA, OutputType, canonical, spell
+from backtest.hub.config import NA, OutputType, canonical, spell
 from backtest.inputs.layouts.nonparametric import is_numeric
 
 Output = tuple[Sequence[str], Floats]  # one forecast's ids and values

@@ -28,9 +28,9 @@ from backtest.core.arrays import Bools
 from backtest.core.batch import Batch
 from backtest.core.files import expanded, file_digest, replacing, write_bytes
 from backtest.errors import BacktestError, InputError, join_names, pluralise, suggest, warn
-from backtest.inputs.hubverse.config import NA, OUTPUT_COLUMNS, ROUND, ROUND_DATE_NAMES, Config, ModelTask, Round
-from backtest.inputs.hubverse.models import metadata_text
-from backtest.inputs.hubverse.validation import Requirements, Values, described, name_problem, table_problems
+from backtest.hub.config import NA, OUTPUT_COLUMNS, ROUND, ROUND_DATE_NAMES, Config, ModelTask, Round
+from backtest.hub.models import metadata_text
+from backtest.hub.validation import Requirements, Values, described, name_problem, table_problems
 from backtest.store.results import Results, ResultsLike
 
 MODEL = "backtest-pool"

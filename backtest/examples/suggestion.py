@@ -109,7 +109,7 @@ def _toml(value: Any) -> str:
 
 
 def _for_hub(hub: Path) -> SuggestedStudy:
-    from backtest.inputs.hubverse import suggest_study
+    from backtest.hub import suggest_study
 
     found = suggest_study(hub)
     tables: dict[str, dict[str, Any]] = {

@@ -50,7 +50,7 @@ from backtest.study import Study
 from backtest.study.sources import Forecasts, Outcomes, SeriesSection, TableSection
 
 if TYPE_CHECKING:
-    from backtest.inputs.hubverse.outputs import Mapper
+    from backtest.hub.outputs import Mapper
 
 # As libraries name the models that they make of the others: WeightedEnsemble, ENSEMBLE (MEAN), best_model.
 _ENSEMBLE = re.compile(r"ensemble|^best_model$", re.IGNORECASE)
@@ -129,7 +129,7 @@ def read(
         _note(*pair) for pair in (("Forecasts", given), ("Outcomes", observed), ("Covariates", covariates)) if pair[1]
     ]
     if section is not None and section.hub is not None:
-        from backtest.inputs.hubverse import read_hub
+        from backtest.hub import read_hub
 
         sources = read_hub(study, section, [table for _, table in observed], counter, mapper, cache)
     elif section is not None and (given or earlier):

@@ -10,8 +10,8 @@ import pytest
 
 import backtest
 from backtest.errors import InputError
-from backtest.inputs.hubverse import outputs, read_hub
-from backtest.inputs.hubverse.parsing import Parser
+from backtest.hub import outputs, read_hub
+from backtest.hub.parsing import Parser
 from backtest.inputs.layouts.rows import WarningCounter
 from backtest.study import Study
 from tests.hubs import made

@@ -13,8 +13,8 @@ import yaml
 
 import backtest
 from backtest.analysis.submission import check_members, submission
-from backtest.inputs.hubverse.config import Config
-from backtest.inputs.hubverse.validation import table_problems
+from backtest.hub.config import Config
+from backtest.hub.validation import table_problems
 from tests.command import command
 from tests.hubs import made
 from tests.hubs.made import CHANCE, LEVELS, MODELS, WEEKS, output, rounds, samples, task, truth, write_hub

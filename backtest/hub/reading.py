@@ -10,11 +10,11 @@ import numpy as np
 from backtest.core.arrays import Bools, Ints
 from backtest.core.times import DAY, NO_TIME, Calendar, Period, Times, format_times, periods_between, step, to_ticks
 from backtest.errors import InputError, warn
-from backtest.inputs.hubverse.config import ISO_DATE, NA, ROUND, Config, read_config
-from backtest.inputs.hubverse.models import ensembles_and_baselines
-from backtest.inputs.hubverse.outputs import Mapper, Outputs, model_folders, read_outputs
-from backtest.inputs.hubverse.parsing import PERIODS, Parser
-from backtest.inputs.hubverse.target_data import TargetTables, read_target_data
+from backtest.hub.config import ISO_DATE, NA, ROUND, Config, read_config
+from backtest.hub.models import ensembles_and_baselines
+from backtest.hub.outputs import Mapper, Outputs, model_folders, read_outputs
+from backtest.hub.parsing import PERIODS, Parser
+from backtest.hub.target_data import TargetTables, read_target_data
 from backtest.inputs.labels import Labels, changes, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.forecast_table import build_forecast_table
 from backtest.inputs.layouts.rows import WarningCounter

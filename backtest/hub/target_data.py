@@ -11,9 +11,9 @@ import pyarrow as pa
 from backtest.core.arrays import Bools, Floats
 from backtest.distributions import Kind
 from backtest.errors import InputError
-from backtest.inputs.hubverse.config import NA
-from backtest.inputs.hubverse.outputs import TABLES
-from backtest.inputs.hubverse.parsing import Parser
+from backtest.hub.config import NA
+from backtest.hub.outputs import TABLES
+from backtest.hub.parsing import Parser
 from backtest.inputs.labels import Labels, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.nonparametric import is_numeric
 from backtest.inputs.layouts.rows import ForecastRows

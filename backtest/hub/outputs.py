@@ -15,12 +15,12 @@ import pyarrow as pa
 from backtest.core.arrays import Bools, Ints
 from backtest.core.times import DAY, format_times, step
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
+from backtest.hub.cache import ParseCache, Parsed, from_arrow, to_arrow
+from backtest.hub.config import OUTPUT_COLUMNS, ROUND, Config
+from backtest.hub.faults import Fault, report
+from backtest.hub.models import chosen_models, ensembles_and_baselines
+from backtest.hub.parsing import PERIODS, Findings, ModelFile, Parser
 from backtest.inputs import limits
-from backtest.inputs.hubverse.cache import ParseCache, Parsed, from_arrow, to_arrow
-from backtest.inputs.hubverse.config import OUTPUT_COLUMNS, ROUND, Config
-from backtest.inputs.hubverse.faults import Fault, report
-from backtest.inputs.hubverse.models import chosen_models, ensembles_and_baselines
-from backtest.inputs.hubverse.parsing import PERIODS, Findings, ModelFile, Parser
 from backtest.inputs.labels import Labels, group_rows, split_by
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
 from backtest.inputs.readers import fold

@@ -7,12 +7,12 @@ from typing import Any
 
 from backtest.distributions import Kind
 from backtest.errors import InputError, join_names, pluralise
+from backtest.hub.config import read_config
+from backtest.hub.models import is_designated, read_metadata
+from backtest.hub.outputs import list_files
+from backtest.hub.parsing import ModelFile, Parser
+from backtest.hub.target_data import read_target_data
 from backtest.inputs.defaults import usual_metric
-from backtest.inputs.hubverse.config import read_config
-from backtest.inputs.hubverse.models import is_designated, read_metadata
-from backtest.inputs.hubverse.outputs import list_files
-from backtest.inputs.hubverse.parsing import ModelFile, Parser
-from backtest.inputs.hubverse.target_data import read_target_data
 from backtest.inputs.labels import Labels, group_rows
 from backtest.inputs.layouts.rows import ForecastRows, concatenate
 from backtest.study.sources import Forecasts

@@ -10,7 +10,7 @@ import numpy as np
 
 from backtest.core.arrays import Floats
 from backtest.errors import join_names
-from backtest.inputs.hubverse.config import NA, OUTPUT_COLUMNS, Config, ModelTask, OutputType, Round, spell
+from backtest.hub.config import NA, OUTPUT_COLUMNS, Config, ModelTask, OutputType, Round, spell
 
 if TYPE_CHECKING:
     import pandas as pd

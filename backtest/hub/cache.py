@@ -16,8 +16,8 @@ from backtest.core.digests import digest
 from backtest.core.files import write_bytes
 from backtest.distributions import Distributions
 from backtest.errors import BacktestError
-from backtest.inputs.hubverse.faults import Fault
-from backtest.inputs.hubverse.parsing import Findings, ModelFile, Parser
+from backtest.hub.faults import Fault
+from backtest.hub.parsing import Findings, ModelFile, Parser
 from backtest.inputs.labels import Labels
 from backtest.inputs.layouts.rows import ForecastRows, RowKeys
 
@@ -106,8 +106,10 @@ def _name(key: str, raw: bytes) -> str:
 @cache
 def _code() -> bytes:
     """A hash of the source that reads files."""
-    package = Path(__file__).parents[2]
-    paths = (path for part in ("core", "distributions", "inputs") for path in sorted((package / part).rglob("*.py")))
+    package = Path(__file__).parents[1]
+    paths = (
+        path for part in ("core", "distributions", "inputs", "hub") for path in sorted((package / part).rglob("*.py"))
+    )
     return digest(*(path.read_bytes() for path in paths))
 
 

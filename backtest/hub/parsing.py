@@ -16,8 +16,8 @@ from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.times import DAY, NO_TIME, Period, format_times, periods_between, step, to_ticks
 from backtest.distributions import Kind
 from backtest.errors import InputError, join_names
-from backtest.inputs.hubverse.config import NA, OUTPUT_COLUMNS, ROUND, Config, ModelTask, Round, canonical
-from backtest.inputs.hubverse.faults import Fault
+from backtest.hub.config import NA, OUTPUT_COLUMNS, ROUND, Config, ModelTask, Round, canonical
+from backtest.hub.faults import Fault
 from backtest.inputs.labels import Labels, group_rows, split_by
 from backtest.inputs.layouts import nonparametric
 from backtest.inputs.layouts.rows import OUTPUT_TYPES, ForecastRows, ParseContext, RowKeys, WarningCounter, concatenate
