@@ -15,13 +15,13 @@ from backtest.hub.models import ensembles_and_baselines
 from backtest.hub.outputs import Mapper, Outputs, model_folders, read_outputs
 from backtest.hub.parsing import PERIODS, Parser
 from backtest.hub.target_data import TargetTables, read_target_data
-from backtest.inputs.labels import Labels, changes, get_indexer, group_rows, split_by
+from backtest.inputs.labels import Labels, changes, distinct_rows, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.forecast_table import build_forecast_table
 from backtest.inputs.layouts.rows import WarningCounter
 from backtest.inputs.readers import Table
 from backtest.inputs.readers.files import shown
-from backtest.inputs.series.tables import build_panel, read_series, require_known_names, setting
-from backtest.inputs.series.vintages import VintageTable, later
+from backtest.inputs.series.tables import build_panel, read_series, require_known_names, unrevised
+from backtest.inputs.series.vintages import VintageTable
 from backtest.inputs.sources import Sources, match_outcomes, series_of
 from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
@@ -80,18 +80,18 @@ def read_hub(
     if data.binned:
         binned = panel(_one_bin_a_time(data.binned), WarningCounter())
     if outcomes is None and (only := oracle or binned):
-        outcomes = _unrevised(only, timing)
+        outcomes = unrevised(only, timing)
     if outcomes is None:
         raise InputError(f"{name} has no target-data/oracle-output or time-series. Add one, or [outcomes] with a path.")
     closed = _closing_instants(config, schedule)
     if outcomes.vintaged and (np.unique(closed) < outcomes.first_release).mean() > 0.5:
         warn(f"{outcomes.name}: most rounds closed before its first as_of, so its values are used as if never revised.")
-        outcomes = _unrevised(outcomes, timing)
+        outcomes = unrevised(outcomes, timing)
     require_known_names([*outcomes.past, *outcomes.faults], timing, "outcomes")
     origin, issued = _origins(config, schedule, outcomes, closed, section.data_lag)
     row_keys = replace(records.row_keys, origin=origin[schedule.case], issued=issued[schedule.case])
     forecasts = replace(
-        build_forecast_table(replace(records, row_keys=row_keys), study, section, counter), calendar=calendar
+        build_forecast_table([records], row_keys, np.arange(len(row_keys)), study, counter), calendar=calendar
     )
     ensembles, baselines = ensembles_and_baselines(folder, list(model_folders(folder, config)))
     sources = Sources(
@@ -118,8 +118,7 @@ def _has_one_unit(config: Config, targets: Targets) -> bool:
 
 def _schedule(config: Config, outputs: Outputs) -> _Schedule:
     row_keys = outputs.records.row_keys
-    group, first = group_rows(*(labels.codes for labels in row_keys.keys.values()))
-    values = [tuple(labels.text(row) for labels in row_keys.keys.values()) for row in first]
+    group, values = distinct_rows(row_keys.keys.values(), len(row_keys))
     targets = Targets.of(row_keys.keys, values, "horizon")
     target = get_indexer(values, targets.values)[group]
     case, first = group_rows(target, row_keys.time)
@@ -149,19 +148,6 @@ def _one_bin_a_time(tables: list[Table]) -> list[Table]:
     return kept
 
 
-def _unrevised(panel: VintageTable, timing: Outcomes) -> VintageTable:
-    """The newest values, known when their periods end."""
-    if not panel.vintaged:
-        return panel
-    past = {}
-    for name, vintages in panel.past.items():
-        period = np.unique(vintages.period)
-        newest = vintages.keep(vintages.at(np.zeros_like(period), period))
-        lag = setting(timing.release_lag, name) or 0
-        past[name] = replace(newest, known=later(panel.grid[period], lag, panel.calendar, "release_lag"))
-    return replace(panel, past=past, ahead=past, vintaged=False)
-
-
 def _origins(
     config: Config, schedule: _Schedule, outcomes: VintageTable, closed: Ints, data_lag: int
 ) -> tuple[Ints, Ints]:
@@ -181,13 +167,9 @@ def _origins(
         limit[rows] = np.minimum(step(time, period, -1), last_data[rows])
     if not outcomes.vintaged:
         return origin, np.full(len(cases), NO_TIME)
-    names = series_of(outcomes, schedule.targets)
     last = np.searchsorted(outcomes.grid, outcomes.clock.ends(limit), side="right") - 1
-    for target, own in split_by(cases.target):
-        if (name := names[target]) is not None:
-            seen = outcomes.past[name].latest(np.zeros_like(own), last[own], closed[own])
-            origin[own] = np.where(seen >= 0, outcomes.clock.ticks(outcomes.grid[seen]), origin[own])
-    return origin, closed
+    seen = outcomes.past.all.latest(series_of(outcomes, schedule.targets)[cases.target], last, closed)
+    return np.where(seen >= 0, outcomes.clock.ticks(outcomes.grid[seen]), origin), closed
 
 
 def _at_or_before(day: Ints, time: Ints, period: Period) -> Ints:

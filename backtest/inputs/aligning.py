@@ -1,8 +1,7 @@
 """Joins every input into one batch of ragged rows, under the rules of what a forecast may see."""
 
 import warnings
-from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from backtest.inputs import scoring
 from backtest.inputs.conditions import conditions
 from backtest.inputs.defaults import with_defaults
 from backtest.inputs.joining import joined, with_rivals
-from backtest.inputs.labels import changes, split_by
+from backtest.inputs.labels import changes
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.layouts.nonparametric import label_range
 from backtest.inputs.resolutions import resolutions_of
@@ -42,66 +41,45 @@ def align(study: Study, sources: Sources, fitted: ExpertForecasts | None = None)
 
 
 def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, outline: bool) -> Batch:
-    forecasts = joined(sources, fitted)
-    benchmarks = _benchmarks(study, forecasts.experts, sources)
-    if study.forecasts is None or study.forecasts.rivals:
-        forecasts = with_rivals(forecasts, benchmarks)
-    if (np.diff(key := forecasts.case * len(forecasts.experts) + forecasts.expert) < 0).any():
-        forecasts = forecasts.entries(cast(Bools, np.argsort(key)))
-    benchmark = np.array([name in benchmarks or name in RIVALS for name in forecasts.experts], dtype=bool)
-    targets, cases, row = forecasts.targets, forecasts.cases, forecasts.case
-    member, has_distribution = ~benchmark[forecasts.expert], forecasts.distributions.given
+    forecasts, benchmark = _all_forecasts(study, sources, fitted)
+    targets = forecasts.targets
+    cases = forecasts.cases
+    member = ~benchmark[forecasts.expert]
     _require_metric(study, forecasts, member)
     _require_order(study, sources)
     resolution = resolutions_of(study, sources, forecasts)
-    given = None
-    if has_distribution.any():
-        given = scoring.with_closed_bins(forecasts.distributions, forecasts.closed, resolution[cases.target[row]])
+    floor = study.forecasts.floor if study.forecasts else None
 
-    def any_entry(holds: Bools) -> Bools:
-        return np.bincount(row[holds], minlength=len(cases)) > 0
-
-    def judged(log_score: Floats, outcome: Floats) -> Bools:
-        """The rows at which the study's metric can tell one pool from another."""
-        if study.evaluation.metric == "log_score":
-            return any_entry(member & np.isfinite(log_score))
-        return any_entry(member & has_distribution) & ~np.isnan(outcome)
-
-    observed, floor = match_outcomes(sources, targets, cases), study.forecasts.floor if study.forecasts else None
-    first = observed.first
-    outcome = first if sources.timing.score_against == "first" else observed.latest
-    revised = not np.array_equal(first, outcome, equal_nan=True)
-    releases = [outcome, first] if revised else [outcome]
-    scores = [scoring.log_scores(row, forecasts.score, given, y, resolution[cases.target], floor) for y in releases]
-
+    observed = match_outcomes(sources, targets, cases)
+    outcome = observed.first if sources.timing.score_against == "first" else observed.latest
+    releases = [outcome] if np.array_equal(observed.first, outcome, equal_nan=True) else [outcome, observed.first]
     _require_logs(study, targets.labels, cases.target, outcome)
-    has_score = ~np.isnan(scores[0])
-    pending = np.isnan(outcome) & ~any_entry(has_score)
-    present = forecasts.listed & (outline | pending[row] | has_score | (has_distribution & ~np.isnan(outcome[row])))
-    scored = judged(scores[0], outcome) | (outline & ~pending)
+    entries = _scored_entries(forecasts, releases, resolution[cases.target], floor)
+    given = entries.distributions
+
+    has_score = ~np.isnan(entries.log_score)
+    pending = np.isnan(outcome) & ~_any_entry(forecasts, has_score)
+    scorable = has_score | (forecasts.distributions.given & ~np.isnan(outcome)[entries.row])
+    present = forecasts.listed & (outline | pending[entries.row] | scorable)
+    scored = _judged(study, forecasts, member, entries.log_score, outcome) | (outline & ~pending)
     if sources.cut_at is None:
         _require_evaluation(study, sources, np.unique(cases.time[scored]), has_outcomes=not pending.all())
-    _warn_of_lost_times(forecasts, ~(scored | pending))
-    made = cases.made(clock_of(sources))
-    known_order, n_history = _own_histories(cases, np.where(judged(scores[-1], first), observed.known, NEVER), made)
+    _warn_of_lost_times(study, forecasts, ~(scored | pending))
 
-    spread = np.full(len(cases), np.nan)
-    texts = [text for section in study.spaces.values() for text in section.variables]
-    if any("disagreement" in str(text).lower() for text in (*texts, *study.evaluation.regimes.values())):
-        spread = scoring.disagreement(row, len(cases), forecasts.mean, given, present & member)
-    variables, doubled = Variables(sources, targets, cases, spread), _doubled(forecasts, outcome, present & member)
+    made = cases.made(clock_of(sources))
+    teaches = _judged(study, forecasts, member, entries.first_score, observed.first)
+    known_order, n_history = _own_histories(cases, np.where(teaches, observed.known, NEVER), made)
+    variables = Variables(sources, targets, cases, _disagreement(study, forecasts, entries, present & member))
+    doubled = _doubled(forecasts, outcome, present & member) if study.spaces else np.zeros(len(cases), dtype=bool)
     labels, z, spaces = pooling_vectors(study, variables, releases, doubled, outline=outline)
     condition_labels, codes = conditions(study, variables, outline=outline)
     period, origin_period = (
-        periods_between(np.zeros_like(ticks), ticks, sources.calendar.period) for ticks in (cases.time, cases.origin)
+        periods_between(np.zeros(1, np.int64), ticks, sources.calendar.period) for ticks in (cases.time, cases.origin)
     )
     rows = Rows(
         cases.target, cases.time, cases.origin, period, origin_period, made, observed.known, known_order, n_history,
-        outcome, first, z, conditions=codes,
+        outcome, observed.first, z, conditions=codes,
     )  # fmt: skip
-    stated: dict[str, Any] = {"mean": forecasts.mean, "pit": forecasts.pit, "pit_below": forecasts.pit_below}
-    entries = Entries(row, forecasts.expert, scores[0], scores[-1], given)
-    entries = replace(entries, **{name: values for name, values in stated.items() if not np.isnan(values).all()})
     batch = Batch(
         time_kind=sources.calendar.kind,
         targets=targets.labels,
@@ -124,18 +102,70 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     if study.forecasts is not None and study.forecasts.keep_slips:
         return batch
     batch = with_slips(batch)
-    if message := describe_slips(batch):
+    message = describe_slips(batch)
+    if message:
         warn(message)
     return batch
 
 
 def _own_histories(cases: Cases, known: Ints, made: Ints) -> tuple[Ints, Ints]:
     """`Rows.known_order` and `Rows.n_history`: the histories of targets that share none."""
-    known_order, n_history = np.full(len(cases), -1), np.zeros(len(cases), dtype=np.int64)
-    for _, rows in split_by(cases.target):
-        past, n_history[rows] = visible_outcomes(cases.time[rows], known[rows], cases.origin[rows], made[rows])
-        known_order[rows[past]] = np.arange(len(past))
-    return known_order, n_history
+    entering = known != NEVER
+    # One call of the rule serves all targets, once each target's moments are moved past those of the one before.
+    moments = (cases.time, np.where(entering, known, cases.time), cases.origin, made)
+    distinct = np.unique(np.concatenate([np.unique(each) for each in moments]))
+    time, published, origin, made = (np.searchsorted(distinct, each) + cases.target * len(distinct) for each in moments)
+    order, seen = visible_outcomes(time, np.where(entering, published, NEVER), origin, made)
+    before = np.searchsorted(cases.target[order], cases.target)  # the outcomes of the earlier targets
+    known_order = np.full(len(cases), -1)
+    known_order[order] = np.arange(len(order)) - before[order]
+    return known_order, seen - before
+
+
+def _all_forecasts(study: Study, sources: Sources, fitted: ExpertForecasts | None) -> tuple[ForecastTable, Bools]:
+    """Those that were read, fitted or averaged, by case and expert; and which experts are benchmarks."""
+    forecasts = joined(sources, fitted)
+    benchmarks = _benchmarks(study, forecasts.experts, sources)
+    if study.forecasts is None or study.forecasts.rivals:
+        forecasts = with_rivals(forecasts, benchmarks)
+    if forecasts is not sources.forecasts:
+        forecasts = forecasts.entries(
+            np.argsort(forecasts.case * len(forecasts.experts) + forecasts.expert, kind="stable")
+        )
+    return forecasts, np.array([name in benchmarks or name in RIVALS for name in forecasts.experts], dtype=bool)
+
+
+def _scored_entries(
+    forecasts: ForecastTable, releases: list[Floats], resolution: Floats, floor: float | None
+) -> Entries:
+    """The entries, with their log scores against the first and the last of `releases`. Those are by case."""
+    row = forecasts.case
+    given = None
+    if forecasts.distributions.given.any():
+        given = scoring.with_closed_bins(forecasts.distributions, forecasts.closed, resolution[row])
+    scores = [scoring.log_scores(row, forecasts.score, given, outcome, resolution, floor) for outcome in releases]
+    stated: dict[str, Any] = {"mean": forecasts.mean, "pit": forecasts.pit, "pit_below": forecasts.pit_below}
+    stated = {name: values for name, values in stated.items() if not np.isnan(values).all()}
+    return Entries(row, forecasts.expert, scores[0], scores[-1], given, **stated)
+
+
+def _any_entry(forecasts: ForecastTable, holds: Bools) -> Bools:
+    return np.bincount(forecasts.case[holds], minlength=len(forecasts.cases)) > 0
+
+
+def _judged(study: Study, forecasts: ForecastTable, member: Bools, log_score: Floats, outcome: Floats) -> Bools:
+    """The cases at which the study's metric can tell one pool from another."""
+    if study.evaluation.metric == "log_score":
+        return _any_entry(forecasts, member & np.isfinite(log_score))
+    return _any_entry(forecasts, member & forecasts.distributions.given) & ~np.isnan(outcome)
+
+
+def _disagreement(study: Study, forecasts: ForecastTable, entries: Entries, members: Bools) -> Floats:
+    """Each case's, if a space or a regime names it."""
+    texts = [text for section in study.spaces.values() for text in section.variables]
+    if not any("disagreement" in str(text).lower() for text in (*texts, *study.evaluation.regimes.values())):
+        return np.full(len(forecasts.cases), np.nan)
+    return scoring.disagreement(entries.row, len(forecasts.cases), forecasts.mean, entries.distributions, members)
 
 
 def _doubled(forecasts: ForecastTable, outcome: Floats, members: Bools) -> Bools:
@@ -162,15 +192,18 @@ def _require_logs(study: Study, labels: tuple[str, ...], target: Ints, outcome: 
 
 def _require_metric(study: Study, forecasts: ForecastTable, member: Bools) -> None:
     """Refuse a metric that some pooled expert's kind of forecast cannot give."""
-    kind, has_score = forecasts.distributions.kind, ~np.isnan(forecasts.score)
+    has_score = ~np.isnan(forecasts.score)
+    kind = forecasts.distributions.kind
     fitted_here = np.isin(forecasts.experts, list(study.experts))[forecasts.expert]
-    kind = np.where(fitted_here & (kind == Kind.NONE), Kind.NORMAL, kind)  # before they are fitted, too
-    given, metric = member & (has_score | (kind != Kind.NONE)), study.evaluation.metric
+    kind = np.where(fitted_here & (kind == Kind.NONE), np.int8(Kind.NORMAL), kind)  # before they are fitted, too
+    given = member & (has_score | (kind != Kind.NONE))
+    metric = study.evaluation.metric
 
     def offered(entries: Bools) -> tuple[str, ...]:
-        return tuple(available_metrics(np.unique(kind[entries]), bool(has_score[entries].all())))
+        return available_metrics(np.flatnonzero(np.bincount(kind[entries])), bool(has_score[entries].all()))
 
-    if not given.any() or metric in (others := offered(given)):
+    others = offered(given)
+    if not given.any() or metric in others:
         return
     entries = {name: given & (forecasts.expert == index) for index, name in enumerate(forecasts.experts)}
     lacking = [name for name, own in entries.items() if own.any() and metric not in offered(own)]
@@ -240,10 +273,12 @@ def _require_evaluation(study: Study, sources: Sources, times: Ints, *, has_outc
         warn(f"tune_from is {period.tune_from}, after the last score ({last}), so pools keep their first cell.")
 
 
-def _warn_of_lost_times(forecasts: ForecastTable, lost: Bools) -> None:
-    if lost.any():
-        first = forecasts.case_name(int(lost.argmax()))
-        warn(
-            f"At {pluralise(int(lost.sum()), 'time')} every pooled expert is absent or scores -inf (first: {first}). "
-            "Such a time gets no log score and enters no history of log scores."
-        )
+def _warn_of_lost_times(study: Study, forecasts: ForecastTable, lost: Bools) -> None:
+    if not lost.any():
+        return
+    count = pluralise(int(lost.sum()), "time")
+    first = forecasts.case_name(int(lost.argmax()))
+    if study.evaluation.metric == "log_score":
+        warn(f"At {count} every pooled expert is absent or scores -inf (first: {first}). No history holds such a time.")
+    else:
+        warn(f"At {count} every pooled expert is absent (first: {first}), so no pool has a forecast there.")

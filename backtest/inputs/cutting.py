@@ -54,12 +54,16 @@ def _cut_forecasts(sources: Sources, forecasts: ForecastTable, origin: int, issu
 def _cut_panel(panel: VintageTable, origin: int, issued: int, targets: set[str]) -> VintageTable:
     end = int(panel.clock.ends(np.array([origin]))[0])
     moment = max(end, issued)
-    past = {name: v.keep((panel.grid[v.period] <= end) & (v.known <= moment)) for name, v in panel.past.items()}
-    ahead = {
-        name: past[name] if fold(name) in targets else v.keep(v.known <= moment) if panel.vintaged else v
-        for name, v in panel.ahead.items()
-    }
-    return replace(panel, past=past, ahead=ahead)
+    past = panel.past.all
+    ahead = panel.ahead.all
+    of_target = np.array([fold(name) in targets for name in panel.ahead], dtype=bool)[ahead.group // panel.ahead.width]
+    published = ahead.known <= moment
+    kept = np.where(of_target, published & (panel.grid[ahead.period] <= end), published | (not panel.vintaged))
+    return replace(
+        panel,
+        past=panel.past.keep((panel.grid[past.period] <= end) & (past.known <= moment)),
+        ahead=panel.ahead.keep(kept),
+    )
 
 
 def _cut_series(series: Series, origin: int) -> Series:

@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from backtest.core.arrays import Bools, Ints
 
+_WHOLE = re.compile(r"0*(\d+)(?:[.,]0*)?", re.ASCII)
+
 
 @dataclass(frozen=True)
 class Labels:
-    """Row i holds `names[codes[i]]`. The names are distinct and sorted."""
+    """Row i holds `names[codes[i]]`. The names are distinct, and `of` sorts them."""
 
     codes: Ints
     names: tuple[str, ...]
@@ -57,13 +59,15 @@ class Labels:
 
 def label_key(label: str) -> str:
     """What a whole number's spellings have in common, such as 1, 01 and 1.0. Any other label is its own key."""
-    match = re.fullmatch(r"0*(\d+)(?:[.,]0*)?", label, re.ASCII)
+    match = _WHOLE.fullmatch(label)
     return match[1] if match else label
 
 
 def respelled(labels: Labels, known: Iterable[str]) -> Labels:
     """The labels as another table spells them, where that cannot make two of them one."""
     known = set(known)
+    if known.issuperset(labels.names):
+        return labels
     ours, theirs = Counter(map(label_key, labels.names)), Counter(map(label_key, known))
     spelling = {key: name for name in known if theirs[key := label_key(name)] == 1 and ours[key] == 1}
     names = tuple(spelling.get(label_key(name), name) for name in labels.names)
@@ -113,6 +117,13 @@ def group_rows(*columns: Ints) -> tuple[Ints, Ints]:
     group = np.empty(len(heads), dtype=np.int64)
     group[order] = np.cumsum(opens) - 1
     return group[np.cumsum(is_head) - 1], heads[order[opens]]
+
+
+def distinct_rows(columns: Iterable[Labels], length: int) -> tuple[Ints, list[tuple[str, ...]]]:
+    """Each row's group, and each group's texts. Without columns, all `length` rows are one group."""
+    columns = list(columns)
+    group, first = group_rows(np.zeros(length, np.int64), *(labels.codes for labels in columns))
+    return group, list(zip(*(labels[first].texts() for labels in columns), strict=True)) if columns else [()]
 
 
 def _packed(columns: Sequence[Ints]) -> list[Ints]:

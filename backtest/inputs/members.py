@@ -1,34 +1,57 @@
 """Keeps what is no forecast out of the pools: flags, counters, covariates and the outcome itself."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
 from backtest.distributions import Kind
-from backtest.errors import InputError, join_names
+from backtest.errors import InputError, join_names, warn
 from backtest.inputs.layouts.forecast_table import ForecastTable
+from backtest.inputs.sources import Sources, match_outcomes
+from backtest.study.sources import Forecasts
 
 _ENOUGH = 6  # values, to tell a pattern from chance
 _FACTOR = 3.0  # a forecast lies within this factor of its series' range of outcomes
 _NEAR = 0.1  # a model has at least this share of such forecasts
 
 
-def not_forecasts(forecasts: ForecastTable, outcome: Floats, columns: set[str], named: set[str]) -> dict[str, str]:
+def with_only_forecasts(sources: Sources, section: Forecasts, columns: set[str]) -> Sources:
+    """The sources without the experts that turn out to be something else."""
+    forecasts = sources.forecasts
+    assert forecasts is not None
+    outcome = match_outcomes(sources, forecasts.targets, forecasts.cases).latest
+    named = {*section.benchmarks, *(section.models if isinstance(section.models, list) else ())}
+    found = _not_forecasts(forecasts, outcome, columns, named)
+    if not found:
+        return sources
+    told = join_names(f'"{name}" ({what})' for name, what in found.items())
+    ignored = tuple(name for name in found if name in columns)
+    if len(found) == len(forecasts.experts):
+        raise InputError(f"[forecasts] holds no forecasts, only {told}. If any is a model, list it under models.")
+    if ignored and "ignore" in section.model_fields_set:
+        raise InputError(f"[forecasts]: these are no forecasts: {told}. Add them to ignore, or list them under models.")
+    warn(f"[forecasts]: left out {told}. If that is a model after all, list every model under models.")
+    forecasts = forecasts.without(found)
+    return replace(sources, targets=forecasts.targets, forecasts=forecasts, ignored=ignored)
+
+
+def _not_forecasts(forecasts: ForecastTable, outcome: Floats, columns: set[str], named: set[str]) -> dict[str, str]:
     """The experts that are plainly something else, each with what it is. One that may be either is refused.
 
     `outcome` is each case's. `columns` are the experts that were taken for one only because their column holds numbers,
     and `named` those that the study itself calls experts.
     """
-    points = np.flatnonzero(forecasts.distributions.kind == Kind.POINT)
-    values = forecasts.distributions[points].values
-    experts = forecasts.expert[points]
+    given = forecasts.distributions
+    start = np.cumsum(given.size) - given.size
     series = forecasts.targets.series_codes[forecasts.cases.target]
     low, high = _usual_range(series, outcome)
     found: dict[str, str] = {}
     near: dict[str, bool] = {}
     for code, name in enumerate(forecasts.experts):
-        own = experts == code
-        case = forecasts.case[points[own]]
-        value = values[own]
+        own = np.flatnonzero((forecasts.expert == code) & (given.kind == Kind.POINT))
+        case = forecasts.case[own]
+        value = given.values[start[own]]
         known = ~np.isnan(outcome[case])
         if known.any():
             near[name] = bool(((value >= low[case]) & (value <= high[case])).sum() >= _NEAR * known.sum())
@@ -38,7 +61,7 @@ def not_forecasts(forecasts: ForecastTable, outcome: Floats, columns: set[str], 
             found[name] = "the outcome itself"
         elif name in columns and _is_flag(value, outcome[case][known]):
             found[name] = "a flag"
-        elif name in columns and _is_counter(value, case, outcome):
+        elif name in columns and _is_counter(value, outcome[case]):
             found[name] = "a counter"
     far = [name for name in near if not near[name] and name in columns and name not in {*found, *named}]
     if far and any(near[name] for name in near if name not in found):
@@ -77,10 +100,9 @@ def _is_flag(value: Floats, outcome: Floats) -> bool:
     return beyond >= 2 * _ENOUGH or 2 * beyond > len(outcome)
 
 
-def _is_counter(value: Floats, case: Ints, outcome: Floats) -> bool:
+def _is_counter(value: Floats, outcome: Floats) -> bool:
     """Whole numbers that mostly rise by 1 from each time to the next, as the outcomes do not."""
     if len(value) < _ENOUGH or (value[:_ENOUGH] % 1).any() or (value % 1).any():
         return False
-    order = np.argsort(case, kind="stable")
-    counts = (np.diff(value[order]) == 1).mean()
-    return bool(counts > 0.6 and (np.diff(outcome[case[order]]) == 1).mean() < counts / 2)
+    counts = (np.diff(value) == 1).mean()
+    return bool(counts > 0.6 and (np.diff(outcome) == 1).mean() < counts / 2)

@@ -138,13 +138,12 @@ def _first_releases(sources: Sources, forecasts: ForecastTable) -> tuple[Ints, I
     group = forecasts.cases.target
     value = match_outcomes(sources, targets, forecasts.cases).first
     if sources.outcomes is not None:
-        names = series_of(sources.outcomes, targets)
-        for index, name in enumerate(dict.fromkeys(filter(None, names)), len(targets)):
-            vintages = sources.outcomes.past[name]
-            values = vintages.value[changes(vintages.period)]
-            own[[each == name for each in names]] = index
-            group = np.append(group, np.full(len(values), index))
-            value = np.append(value, values)
+        series = series_of(sources.outcomes, targets)
+        releases = sources.outcomes.past.all
+        first = releases.keep(changes(releases.group, releases.period))
+        own = np.where(series >= 0, len(targets) + series, own)
+        group = np.append(group, len(targets) + first.group)
+        value = np.append(value, first.value)
     known = ~np.isnan(value)
     return own, group[known], value[known]
 

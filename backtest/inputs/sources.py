@@ -1,6 +1,6 @@
 """Everything that a study's files hold, and each forecast's outcome: its releases, and when they became known."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,17 +9,14 @@ import numpy as np
 from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Revisions
 from backtest.core.series import Series
-from backtest.core.times import Calendar, format_times
-from backtest.errors import InputError, suggest
-from backtest.inputs.labels import Labels, changes, get_indexer, group_rows, split_by
+from backtest.core.times import Calendar
+from backtest.inputs.labels import changes, get_indexer, group_rows
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.readers import fold
-from backtest.inputs.series.tables import setting
-from backtest.inputs.series.vintages import Vintages, VintageTable, grid_of, later
+from backtest.inputs.series.tables import by_setting
+from backtest.inputs.series.vintages import SeriesSet, Vintages, VintageTable, grid_of, later
 from backtest.inputs.targets import Cases, Targets
 from backtest.study.sources import Outcomes
-
-OWN = "outcome"
 
 
 @dataclass(frozen=True)
@@ -60,40 +57,36 @@ def clock_of(sources: Sources) -> Calendar:
     return sources.outcomes.clock if sources.outcomes else sources.calendar
 
 
-def series_of(panel: VintageTable | None, targets: Targets) -> list[str | None]:
-    """The series of [outcomes] that belongs to each target."""
-    if panel is None:
-        return [None] * len(targets)
-    names = [*panel.past, *panel.faults]
+def series_of(panel: VintageTable, targets: Targets) -> Ints:
+    """The place of each target's series among those of [outcomes]; -1 if it has none."""
+    names = (*panel.past, *panel.faults)
     rest = [] if panel.long else [column for column in targets.columns if column not in (*panel.keys, targets.horizon)]
-    wanted = ["/".join(values) for values in targets.select([*panel.keys, *rest])]
+    wanted = list(map("/".join, targets.select([*panel.keys, *rest])))
+    place = get_indexer(wanted, names)
     if not panel.keys and len(names) == 1 and len(set(wanted)) == 1:
-        return [names[0]] * len(targets)
-    found = {**{fold(name): name for name in names if not panel.keys}, **{name: name for name in names}}
-    return [found.get(name) or found.get(fold(name)) for name in wanted]
-
-
-def cases_by_series(panel: VintageTable, targets: Targets, cases: Cases) -> Iterator[tuple[str, Ints]]:
-    """Each series of [outcomes] that is forecast, with its cases at all horizons."""
-    labels = Labels.of([name or "" for name in series_of(panel, targets)], cases.target)
-    return ((labels.names[code], rows) for code, rows in split_by(labels.codes) if labels.names[code])
+        place[:] = 0
+    elif not panel.keys and (place < 0).any():
+        place = np.where(place < 0, get_indexer(map(fold, wanted), map(fold, names)), place)
+    if place.max(initial=-1) >= len(panel.past):
+        panel.require(names[place.max()])
+    return place
 
 
 def match_outcomes(sources: Sources, targets: Targets, cases: Cases) -> Observed:
+    """Each case's outcome, from the forecasts' own tables or else from [outcomes]."""
     panel = sources.outcomes
-    first, latest, known = cases.outcome.copy(), cases.outcome.copy(), _released(sources, targets, cases).copy()
+    known = _released(sources, targets, cases)
     if panel is None:
-        return Observed(first, latest, known)
+        return Observed(cases.outcome, cases.outcome, known)
+    series = series_of(panel, targets)[cases.target]
     period = panel.index_of(cases.time)
-    for name, rows in cases_by_series(panel, targets, cases):
-        panel.require(name)
-        vintages, group = panel.past[name], np.zeros_like(rows)
-        release = vintages.first(group, period[rows])
-        newest = vintages.values(vintages.at(group, period[rows]))
-        latest[rows] = np.where(np.isnan(latest[rows]), newest, latest[rows])
-        first[rows] = np.where(panel.vintaged & (release >= 0), vintages.values(release), latest[rows])
-        known[rows] = np.where(panel.vintaged | (release >= 0), vintages.moments(release), known[rows])
-    return Observed(first, latest, known)
+    vintages = panel.past.all
+    release = vintages.first(series, period)
+    newest = vintages.at(series, period) if panel.vintaged else release
+    latest = np.where(np.isnan(cases.outcome), vintages.values(newest), cases.outcome)
+    first = np.where(panel.vintaged & (release >= 0), vintages.values(release), latest)
+    dated = (panel.vintaged & (series >= 0)) | (release >= 0)
+    return Observed(first, latest, np.where(dated, vintages.moments(release), known))
 
 
 def match_revisions(sources: Sources, targets: Targets, cases: Cases) -> Revisions:
@@ -101,25 +94,23 @@ def match_revisions(sources: Sources, targets: Targets, cases: Cases) -> Revisio
     panel = sources.outcomes
     if panel is None or not panel.vintaged:
         return Revisions()
-    names, period, parts = series_of(panel, targets), panel.index_of(cases.time), [Revisions()]
-    for target, rows in split_by(cases.target):
-        if (name := names[target]) is not None:
-            vintages = panel.past[name]
-            later = ~changes(vintages.period) & changes(vintages.value)
-            row = get_indexer(vintages.period[later].tolist(), period[rows].tolist())
-            parts.append(Revisions(rows[row], vintages.known[later], vintages.value[later])[row >= 0])
-    return Revisions.concatenate(parts)
+    releases = panel.past.all
+    revisions = releases.keep(~changes(releases.group, releases.period) & changes(releases.value))
+    row, release = revisions.each(series_of(panel, targets)[cases.target], panel.index_of(cases.time))
+    return Revisions(row, revisions.known[release], revisions.value[release])
 
 
 def _released(sources: Sources, targets: Targets, cases: Cases) -> Ints:
     """When the outcomes that come with the forecasts were published."""
-    clock, lag = clock_of(sources), sources.timing.release_lag
+    clock = clock_of(sources)
+    lag = sources.timing.release_lag
     ends = clock.ends(cases.time)
     if not isinstance(lag, dict):
         return later(ends, lag, clock, "release_lag")
     known = ends.copy()
-    for target, rows in split_by(cases.target):
-        known[rows] = later(ends[rows], setting(lag, targets.series[target]) or 0, clock, "release_lag")
+    for span, places in by_setting(lag, targets.series).items():
+        rows = np.isin(cases.target, places)
+        known[rows] = later(ends[rows], span or 0, clock, "release_lag")
     return known
 
 
@@ -144,48 +135,7 @@ def own_panel(sources: Sources, targets: Targets, cases: Cases) -> tuple[Vintage
     releases = replace(releases, group=np.where(apart, len(targets) + cases.target, releases.group))
     if apart.any():
         _, first = group_rows(releases.group[known], releases.period[known])
-    past = {OWN: releases.keep(known[first])}
+    past = SeriesSet(("outcome",), releases.keep(known[first]))
     age = sources.timing.max_age
-    ages = {} if age is None or isinstance(age, dict) else {OWN: age}
+    ages = {} if age is None or isinstance(age, dict) else {age: [0]}
     return VintageTable("the forecasts", clock, clock, grid, (), (), past, past, max_age=ages), releases.group
-
-
-def check_outcomes(sources: Sources, targets: Targets, cases: Cases) -> None:
-    """Refuse a table of outcomes that fits no forecast, or that contradicts the forecasts' own."""
-    if (panel := sources.outcomes) is None:
-        return
-    names, period = series_of(panel, targets), panel.index_of(cases.time)
-    lacking = [t for t, rows in split_by(cases.target) if names[t] is None and np.isnan(cases.outcome[rows]).all()]
-    if len(lacking) == len(targets):
-        name = targets.series[0]
-        raise InputError(
-            f'{panel.name} has no outcomes for "{name}" or any other target. Name its series as the forecasts name '
-            f"their targets. {suggest(name, panel.past)}"
-        )
-    made = np.unique(cases.made(panel.clock))
-    if panel.vintaged and sources.hub is None and len(made) > 2 and panel.first_release > made[-2]:
-        raise InputError(
-            f"{panel.name}: every as_of is after the forecasts were made, so no pool could learn from any outcome. "
-            "Give the dates on which they were first published or, to use them as if never revised, add that column "
-            "to ignore under [outcomes]."
-        )
-    shared = (np.diff(cases.target) == 0) & (np.diff(period) == 0) & (period[1:] >= 0)
-    if shared.any() and any(names):
-        raise InputError(
-            f"{panel.name}: it has a time every {panel.calendar.period}, but the forecasts have several in that span. "
-            "Give one outcome for each time that is forecast."
-        )
-    if panel.vintaged or sources.hub is not None:
-        return
-    blank = Cases(cases.target, cases.time, cases.origin, cases.issued, np.full(len(cases), np.nan))
-    theirs = match_outcomes(sources, targets, blank).latest
-    odd = ~np.isnan(theirs) & ~np.isnan(cases.outcome)
-    slack = 1e-9 * min(1, abs(theirs[odd]).max(initial=0))
-    odd &= ~np.isclose(theirs, cases.outcome, rtol=1e-6, atol=slack)  # one of the two may have been saved rounded
-    if odd.any():
-        at = int(odd.argmax())
-        raise InputError(
-            f"{panel.name}: the outcome of {targets.labels[cases.target[at]]} at "
-            f"{format_times(cases.time[[at]], sources.calendar.kind)[0]} is {theirs[at]:.12g}, but the forecasts give "
-            f"{cases.outcome[at]:.12g}. One time has one outcome: correct one, or check the transform."
-        )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,7 +38,7 @@ class Targets:
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        return tuple("/".join(values) for values in self.values)
+        return tuple(map("/".join, self.values))
 
     @property
     def series_columns(self) -> tuple[str, ...]:
@@ -46,7 +47,7 @@ class Targets:
     @cached_property
     def series(self) -> list[str]:
         """The labels without their horizons."""
-        return ["/".join(values) for values in self.select(self.series_columns)]
+        return list(map("/".join, self.select(self.series_columns)))
 
     @cached_property
     def series_codes(self) -> Ints:
@@ -54,17 +55,22 @@ class Targets:
         return Labels.of(self.series).codes
 
     def select(self, columns: Iterable[str]) -> list[tuple[str, ...]]:
-        at = [self.columns.index(column) for column in columns]
-        return [tuple(values[index] for index in at) for values in self.values]
+        """Each target's values in some of the columns."""
+        chosen = [self._by_column[column] for column in columns]
+        return list(zip(*chosen, strict=True)) if chosen else [()] * len(self)
+
+    @cached_property
+    def _by_column(self) -> dict[str, tuple[str, ...]]:
+        return {column: tuple(map(itemgetter(at), self.values)) for at, column in enumerate(self.columns)}
 
     def coordinates(self) -> dict[str, NDArray[Any]]:
         """Each column's values: whole numbers if all are written as such, else text."""
         if self.columns == ("target",):
             return {}
         coordinates = {}
-        for column, texts in zip(self.columns, zip(*self.values, strict=True), strict=True):
+        for column, texts in self._by_column.items():
             whole = all(
-                text.removeprefix("-").isdecimal() and len(text) < 18 and str(int(text)) == text for text in texts
+                text.removeprefix("-").isdecimal() and len(text) < 18 and str(int(text)) == text for text in set(texts)
             )
             coordinates[column] = np.array(texts, dtype=object).astype(np.int64 if whole else object)
         return coordinates

@@ -1,6 +1,6 @@
 """Gives each forecast its pooling variables, as they were known to it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from backtest.inputs.formulas import Formula, parse
 from backtest.inputs.labels import changes, get_indexer
 from backtest.inputs.readers import fold
 from backtest.inputs.series.vintages import VintageTable
-from backtest.inputs.sources import OWN, Sources, cases_by_series, own_panel
+from backtest.inputs.sources import Sources, own_panel, series_of
 from backtest.inputs.targets import Cases, Targets
 
 OF_OUTCOMES = ("level", "growth", "outcome")
@@ -129,8 +129,10 @@ class Variables:
         """Each case's value, and the end of the period that it comes from."""
         name, cases = self.resolve(name) or name, self.cases
         if (panel := self._columns.get(name)) is not None:
-            readable = replace(panel, faults={}) if self.categories(name) else panel  # text is read as its codes
-            return readable.seen(name, self.groups(panel)[cases.target], cases, lag, ahead=ahead)
+            if not self.categories(name):  # text is read as its codes
+                panel.require(name)
+            series = np.full(len(cases), panel.past.places[name])
+            return panel.seen(series, self.groups(panel)[cases.target], cases, lag, ahead=ahead)
         if name == "growth":
             (now, ends), (before, _) = self._level(lag, ahead), self._level(lag + 1, ahead)
             size = (abs(now) + abs(before)) / 2  # unlike a ratio, this allows zeros and stays from -2 to 2
@@ -154,14 +156,16 @@ class Variables:
         return own_panel(self.sources, self.targets, self.cases)
 
     def _level(self, lag: int, ahead: bool) -> tuple[Floats, Ints]:
+        """From [outcomes] where that has the case's series, and else from the outcomes beside the forecasts."""
         cases = self.cases
         panel = self.sources.outcomes
-        own, group = self._own
-        values, ends = own.seen(OWN, group, cases, lag, ahead=ahead)
-        if panel is not None:
-            for name, rows in cases_by_series(panel, self.targets, cases):
-                values[rows], ends[rows] = panel.seen(name, np.zeros_like(rows), cases[rows], lag, ahead=ahead)
-        return values, ends
+        zeros = np.zeros(len(cases), np.int64)
+        series = zeros - 1 if panel is None else series_of(panel, self.targets)[cases.target]
+        found = [panel.seen(series, zeros, cases, lag, ahead=ahead)] if panel else []
+        if (series < 0).any():
+            own, group = self._own
+            found.append(own.seen(zeros, group, cases, lag, ahead=ahead))
+        return np.where(series < 0, found[-1][0], found[0][0]), np.where(series < 0, found[-1][1], found[0][1])
 
 
 def _indicator(name: str, category: str) -> str:

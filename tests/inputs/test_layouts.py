@@ -164,8 +164,8 @@ def test_points_that_are_read_as_densities_get_a_warning():
 def test_a_pit_is_unknown_while_its_score_is():
     sources = inputs.read(study_of(forecasts=scores(range(3), pit=[0.2, 0.4, 0.6], pit_below=0.1)))
     earlier = inputs.cut(sources, 1).forecasts
-    np.testing.assert_array_equal(earlier.pit, [0.2, 0.4, np.nan] * 2)
-    np.testing.assert_array_equal(earlier.pit_below, [0.1, 0.1, np.nan] * 2)
+    np.testing.assert_array_equal(earlier.pit, np.repeat([0.2, 0.4, np.nan], 2))
+    np.testing.assert_array_equal(earlier.pit_below, np.repeat([0.1, 0.1, np.nan], 2))
 
 
 def test_forecasts_with_too_few_members_are_left_out_and_counted():

@@ -37,7 +37,7 @@ CASES = [
     ({"forecasts": changed("log_score", "abc")}, 'row 3: log_score is "abc", which is not a number'),
     ({"forecasts": changed("log_score", np.inf)}, r"row 3: .*\+inf"),
     ({"forecasts": TABLE.rename(columns={"log_score": "density"})}, "row 1: .*cannot be negative"),
-    ({"forecasts": changed("time", "2010Q2")}, "row 3 and .*row 2 disagree about one forecast"),
+    ({"forecasts": changed("time", "2010Q2")}, "row 3.*row 2.*tells them apart"),
     ({"forecasts": changed("time", "soon")}, 'row 3: time is "soon"'),
     ({"forecasts": changed("outcome", 9)}, "row 15: the outcome is .*row 3 gives 9"),
     ({"forecasts": TABLE.assign(origin="2010Q1")}, "row 1: origin .*not before the time"),

@@ -1,6 +1,5 @@
-"""Sorts the rows that were read into targets and cases, refuses those that disagree, and warns of likely mistakes."""
+"""Sorts the rows that were read into targets and cases, and refuses those that disagree."""
 
-import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -9,24 +8,21 @@ import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.times import NO_TIME, Calendar, Period, Times, format_times, periods_between, to_months
-from backtest.distributions import Distributions, Kind
-from backtest.distributions.kinds import COUNTS
-from backtest.errors import InputError, join_names, pluralise, warn
-from backtest.inputs.labels import Labels, changes, differ, get_indexer, group_rows, label_key, split_by
+from backtest.distributions import Distributions
+from backtest.errors import InputError, warn
+from backtest.inputs.labels import Labels, changes, differ, distinct_rows, get_indexer, group_rows
 from backtest.inputs.layouts.dating import count_horizons, implied_origins
-from backtest.inputs.layouts.rows import DUPLICATES, ForecastRows, RowKeys, WarningCounter
+from backtest.inputs.layouts.rows import DUPLICATES, ForecastRows, RowKeys, WarningCounter, joined
 from backtest.inputs.layouts.timing import horizon_name
 from backtest.inputs.layouts.values import TARGET_HINT, two_outcomes
 from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
 from backtest.study.sources import Forecasts
 
-_MIN_SCORES = 10  # scores
-
 
 @dataclass(frozen=True)
 class ForecastTable:
-    """The forecasts that were read: the cases, and one entry for each expert in a case."""
+    """The forecasts that were read: the cases, and one entry for each expert in a case, in that order."""
 
     calendar: Calendar
     targets: Targets
@@ -44,7 +40,7 @@ class ForecastTable:
 
     NUMBERS: ClassVar = ("score", "mean", "pit", "pit_below")
 
-    def entries(self, chosen: Bools) -> "ForecastTable":
+    def entries(self, chosen: Bools | Ints) -> "ForecastTable":
         """The same cases, with only the chosen entries."""
         names = ("case", "expert", "distributions", "listed", "closed", *self.NUMBERS)
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
@@ -70,13 +66,14 @@ class ForecastTable:
 
 
 def build_forecast_table(
-    records: ForecastRows, study: Study, section: Forecasts, counter: WarningCounter
+    parts: Sequence[ForecastRows], row_keys: RowKeys, place: Ints, study: Study, counter: WarningCounter
 ) -> ForecastTable:
-    row_keys = records.row_keys
+    """The table of some records. `row_keys` says what they are about, and `place` is each one's row in it."""
+    section = study.forecasts
+    assert section is not None
     calendar, period = _calendar(row_keys)
     keys, horizon, series = _keys_and_horizons(row_keys, period, study, section)
-    target, first = group_rows(*(labels.codes for labels in keys.values()))
-    values = [tuple(labels.text(row) for labels in keys.values()) for row in first]
+    target, values = distinct_rows(keys.values(), len(row_keys))
     targets = Targets.of(keys, values, horizon_name(section))
     target = get_indexer(values, targets.values)[target]
     case, first = group_rows(target, row_keys.time)
@@ -87,16 +84,14 @@ def build_forecast_table(
         origin = np.where(origin == NO_TIME, implied, origin)
     issued = np.full(len(first), np.iinfo(np.int64).max)
     np.minimum.at(issued, case, row_keys.issued)  # of the experts' moments the earliest, which all of them had reached
-    kept = _distinct(records, case, counter)
     cases = Cases(target[first], row_keys.time[first], origin, issued, _outcomes(row_keys, case, len(first)))
-    if len(kept) < len(case):
-        records, case = records[kept], case[kept]
-    experts, given = records.row_keys.expert.used(), records.distributions.given
-    listed = given | records.scored | ~np.isin(case, case[given])
-    return ForecastTable(
-        calendar, targets, cases, experts.names, case, experts.codes,
-        records.score, records.mean, records.distributions, listed, records.closed, records.pit, records.pit_below,
-    )  # fmt: skip
+    experts = joined([part.row_keys for part in parts], "expert").used()
+    columns = {name: joined(parts, name) for name in ("distributions", "closed", *ForecastTable.NUMBERS)}
+    given = columns["distributions"].given
+    case = case[place]
+    listed = given | joined(parts, "scored") | (np.bincount(case[given], minlength=len(cases)) == 0)[case]
+    table = ForecastTable(calendar, targets, cases, experts.names, case, experts.codes, listed=listed, **columns)
+    return table.entries(_distinct(table, row_keys, place, counter))
 
 
 def _calendar(row_keys: RowKeys) -> tuple[Calendar, Period]:
@@ -136,7 +131,8 @@ def _keys_and_horizons(
     if name in keys:
         return keys, horizon, series
     if counted.all():
-        times, origins = distinct(row_keys.time), distinct(row_keys.time, row_keys.origin)
+        times = distinct(row_keys.time)
+        origins = distinct(row_keys.time, row_keys.origin)
         if origins > times and origins > distinct(row_keys.time, horizon):  # origins less than a period apart
             own = (row_keys.expert.codes, row_keys.time)
             if distinct(*own, row_keys.origin) > distinct(*own, horizon):
@@ -215,13 +211,13 @@ def _stated_origins(row_keys: RowKeys, case: Ints, period: Period, counter: Warn
 
 def _outcomes(row_keys: RowKeys, case: Ints, count: int) -> Floats:
     known = np.flatnonzero(~np.isnan(row_keys.outcome))
-    known = known[np.argsort(row_keys.outcome[known])]  # so that the order of rows does not choose among near-equals
-    source = np.full(count, -1)
-    source[case[known]] = known
-    outcome = np.where(source >= 0, row_keys.outcome[source], np.nan)
-    if (odd := ~_same_outcome(row_keys.outcome[known], outcome[case[known]])).any():
+    outcome = np.full(count, np.nan)
+    np.fmax.at(outcome, case, row_keys.outcome)  # so that the order of rows does not choose among near-equals
+    odd = ~_same_outcome(row_keys.outcome[known], outcome[case[known]])
+    if odd.any():
         one = int(known[odd.argmax()])
-        raise InputError(two_outcomes(row_keys, one, int(source[case[one]])))
+        other = (case == case[one]) & (row_keys.outcome == outcome[case[one]])
+        raise InputError(two_outcomes(row_keys, one, int(other.argmax())))
     return outcome
 
 
@@ -230,106 +226,32 @@ def _same_outcome(one: Floats, other: Floats) -> Bools:
     return np.isclose(one, other, rtol=1e-12, atol=1e-14 * min(1, abs(one).max(initial=0)))
 
 
-def _distinct(records: ForecastRows, case: Ints, counter: WarningCounter) -> Ints:
-    """The records to keep. Two of one forecast must agree, unless one of them is blank."""
-    row_keys, given = records.row_keys, records.distributions
-    blank = np.isnan(records.score) & ~given.given
-    key = case * len(row_keys.expert.names) + row_keys.expert.codes
-    order = np.lexsort((blank, key))
+def _distinct(table: ForecastTable, row_keys: RowKeys, place: Ints, counter: WarningCounter) -> Ints:
+    """The entries to keep, by case and expert. Two of one forecast must agree, unless one of them is blank."""
+    given = table.distributions
+    blank = np.isnan(table.score) & ~given.given
+    key = table.case * len(table.experts) + table.expert
+    order = np.argsort(2 * key + blank, kind="stable")
     opens = changes(key[order])
     if opens.all():
         return order
-    later, earlier = order[~opens], order[np.flatnonzero(opens)[np.cumsum(opens) - 1]][~opens]
-    odd = differ(records.score[later], records.score[earlier]) | differ(records.mean[later], records.mean[earlier])
-    odd |= differ(records.pit[later], records.pit[earlier])
-    odd |= (given.kind[later] != given.kind[earlier]) | (given.size[later] != given.size[earlier])
+    later = order[~opens]
+    earlier = order[np.flatnonzero(opens)[np.cumsum(opens) - 1]][~opens]
+    odd = (given.kind[later] != given.kind[earlier]) | (given.size[later] != given.size[earlier])
+    for values in (table.score, table.mean, table.pit):
+        odd |= differ(values[later], values[earlier])
     alike = np.flatnonzero(~odd)
     unequal = given[later[alike]].values != given[earlier[alike]].values
     odd[np.repeat(alike, given.size[later[alike]])[unequal]] = True
-    if (odd := odd & ~blank[later]).any():
-        one, other = int(later[odd.argmax()]), int(earlier[odd.argmax()])
+    odd &= ~blank[later]
+    if odd.any():
+        at = int(later[odd.argmax()])
+        time = format_times(row_keys.time[place[[at]]], row_keys.kind)[0]
         raise InputError(
-            f"{row_keys.location(one)} and {row_keys.location(other)} disagree about one forecast: that of "
-            f"{row_keys.expert.text(one)} for {format_times(row_keys.time[[one]], row_keys.kind)[0]}. {TARGET_HINT}"
+            f"{row_keys.location(place[at])} and {row_keys.location(place[earlier[odd.argmax()]])} disagree about one "
+            f"forecast: that of {table.experts[table.expert[at]]} for {time}. {TARGET_HINT}"
         )
-    rows, first = group_rows(row_keys.file.codes[later], row_keys.row[later])
-    counter.add(int(rows.max()) + 1, "row", DUPLICATES, row_keys.location(int(later[first[0]])))
-    return np.sort(order[opens])
-
-
-def require_log_scores(forecasts: ForecastTable, name: str) -> None:
-    """Log scores have a long tail of bad forecasts below. Losses have it above, and densities stop at 0."""
-    finite = np.isfinite(forecasts.score)
-    score = forecasts.score[finite]
-    if len(score) < _MIN_SCORES or np.isneginf(forecasts.score).any() or not score.any():
-        return
-    pair = (forecasts.cases.target[forecasts.case] * len(forecasts.experts) + forecasts.expert)[finite]
-    _, pair, count = np.unique(pair, return_inverse=True, return_counts=True)
-    low, middle, high = np.quantile(score - (np.bincount(pair, score) / count)[pair], [0.02, 0.5, 0.98])
-    if score.min() >= 0 and (score.max() <= 1 or high - middle >= middle - low):
-        doubt = 'no log score is below 0. If they are densities or probabilities, read them as "density".'
-    elif len(score) >= 5 * _MIN_SCORES and high - middle > 2 * (middle - low) > 0:
-        doubt = "the log scores have their long tail at the top, as losses do."
-    else:
-        return
-    message = (
-        f"{name}: {doubt} If they are losses, set lower_is_better = true under [forecasts]. If they are log scores "
-        "after all, set it to false."
-    )
-    if score.mean() > -1:  # further below 0, a few very sharp forecasts are the likelier cause
-        raise InputError(message)
-    warn(message)
-
-
-def warn_if_points(forecasts: ForecastTable, outcome: Floats, name: str, wide: str) -> None:
-    """Scores do not rise and fall with the outcome, in its own units, as point forecasts do."""
-    outcome = outcome[forecasts.case]
-    with np.errstate(over="ignore"):
-        cell = np.exp(forecasts.score) if wide == "density" else forecasts.score
-    both = np.isfinite(cell) & np.isfinite(outcome)
-    cell, outcome, expert = cell[both], outcome[both], forecasts.expert[both]
-    tracking = [
-        forecasts.experts[code]
-        for code, rows in split_by(expert)
-        if len(rows) >= _MIN_SCORES and np.std(cell[rows] - outcome[rows]) < 0.7 * np.std(outcome[rows])
-    ]
-    if tracking:
-        warn(
-            f"{name}: these columns track the outcome and look like point forecasts: {join_names(tracking)}. "
-            'If they are, set wide = "point".'
-        )
-
-
-def warn_of_impossible_outcomes(forecasts: ForecastTable, outcome: Floats) -> None:
-    """An outcome that no forecast of its kind allows is more likely a slip or a code for a gap than a surprise."""
-    kind, value = forecasts.distributions.kind, outcome[forecasts.case]
-    rules = (
-        (np.isin(kind, COUNTS) & ((value < 0) | (value % 1 > 0)), "no count forecast allows"),
-        ((kind == Kind.LOGNORMAL) & (value <= 0), "no log-normal forecast allows"),
-    )
-    for impossible, reason in rules:
-        if len(cases := np.unique(forecasts.case[impossible])):
-            warn(
-                f"The outcome of {forecasts.case_name(cases[0])} is {outcome[cases[0]]:g}, which {reason} "
-                f"({pluralise(len(cases), 'such outcome')} in all). Correct it, or leave it empty if it is unknown."
-            )
-
-
-def warn_of_spellings(forecasts: ForecastTable, categories: Sequence[str], name: str) -> None:
-    """Names that differ only in letter case or end punctuation, and day numbers from a spreadsheet."""
-    for noun, names in (
-        ("targets", forecasts.targets.labels),
-        ("experts", forecasts.experts),
-        ("categories", categories),
-    ):
-        plain: dict[str, str] = {}
-        for label in names:
-            key = "/".join(
-                label_key(part.rstrip(".,; ")) for part in unicodedata.normalize("NFKC", label).casefold().split("/")
-            )
-            if plain.setdefault(key, label) != label:
-                warn(f'{name}: "{plain[key]}" and "{label}" count as two {noun}. If they are one, spell them alike.')
-                break
-    time = forecasts.cases.time
-    if forecasts.calendar.kind == "integer" and time.min() >= 25_000 and time.max() <= 55_000:
-        warn(f'{name}: the times are read as whole numbers. If they are Excel dates, set first_period = "1899-12-31".')
+    repeated = place[later]
+    _, first = group_rows(row_keys.file.codes[repeated], row_keys.row[repeated])
+    counter.add(len(first), "row", DUPLICATES, row_keys.location(int(repeated[first[0]])))
+    return order[opens]

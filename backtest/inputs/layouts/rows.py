@@ -24,7 +24,7 @@ from backtest.core.times import (
 )
 from backtest.distributions import Distributions
 from backtest.errors import InputError, pluralise, suggest, warn
-from backtest.inputs.labels import Labels, get_indexer, group_rows, respelled
+from backtest.inputs.labels import Labels, distinct_rows, get_indexer, respelled
 from backtest.inputs.layouts.headers import is_quantile
 from backtest.inputs.readers import Table, fold
 from backtest.study.sources import Forecasts
@@ -116,31 +116,49 @@ class ForecastRows:
 
 def concatenate(parts: Sequence[ForecastRows]) -> ForecastRows:
     """The records of several tables, which must write times and targets alike."""
+    row_keys = _joined_keys([part.row_keys for part in parts])
+    return ForecastRows(row_keys, *(joined(parts, field.name) for field in fields(ForecastRows)[1:]))
+
+
+def shared_keys(parts: Sequence[ForecastRows]) -> tuple[RowKeys, Ints]:
+    """What the records of several tables are about, and each record's place in that.
+
+    The experts of a wide table share its rows, which stand here once, under the first expert's name.
+    """
+    distinct: dict[tuple[int, ...], tuple[int, RowKeys]] = {}
+    places = []
+    size = 0
+    for part in parts:
+        own = part.row_keys
+        start, _ = distinct.setdefault((id(own.time), id(own.keys), id(own.outcome)), (size, own))
+        size = max(size, start + len(own))
+        places.append(np.arange(start, start + len(own)))
+    return _joined_keys([row_keys for _, row_keys in distinct.values()]), np.concatenate(places)
+
+
+def joined(items: Sequence[Any], name: str) -> Any:
+    """One field of several items, end to end."""
+    values = [getattr(item, name) for item in items]
+    if len(values) == 1:
+        return values[0]
+    return np.concatenate(values) if isinstance(values[0], np.ndarray) else type(values[0]).concatenate(values)
+
+
+def _joined_keys(parts: list[RowKeys]) -> RowKeys:
     if len(parts) == 1:
         return parts[0]
-    kind = common_kind({part.row_keys.kind: part.row_keys.file.names[0] for part in parts})
-    row_keys = [part.row_keys for part in parts]
-    for index, own in enumerate(row_keys):
-        if kind in ("month", "quarter") and own.kind != kind:
-            require_no_finer(Times(own.kind, own.time), kind, own.file.names[0])
-            row_keys[index] = in_months(own, 1 if kind == "month" else 3)
-    first = row_keys[0]
-    for other in row_keys:
-        if other.keys.keys() != first.keys.keys():
+    kind = common_kind({part.kind: part.file.names[0] for part in parts})
+    for index, part in enumerate(parts):
+        if part.keys.keys() != parts[0].keys.keys():
             raise InputError(
-                f"{other.file.names[0]} and {first.file.names[0]} do not have the same target columns. "
+                f"{part.file.names[0]} and {parts[0].file.names[0]} do not have the same target columns. "
                 "Give every file the same ones."
             )
-
-    def joined(items: Sequence[Any], name: str) -> Any:
-        values = [getattr(item, name) for item in items]
-        return np.concatenate(values) if isinstance(values[0], np.ndarray) else type(values[0]).concatenate(values)
-
-    keys = {name: Labels.concatenate([other.keys[name] for other in row_keys]) for name in first.keys}
-    columns = {field.name: joined(row_keys, field.name) for field in fields(RowKeys)[2:]}
-    return ForecastRows(
-        RowKeys(kind, keys, **columns), *(joined(parts, field.name) for field in fields(ForecastRows)[1:])
-    )
+        if kind in ("month", "quarter") and part.kind != kind:
+            require_no_finer(Times(part.kind, part.time), kind, part.file.names[0])
+            parts[index] = in_months(part, 1 if kind == "month" else 3)
+    keys = {name: Labels.concatenate([part.keys[name] for part in parts]) for name in parts[0].keys}
+    return RowKeys(kind, keys, *(joined(parts, field.name) for field in fields(RowKeys)[2:]))
 
 
 def common_kind(files: Mapping[TimeKind, str]) -> TimeKind:
@@ -195,7 +213,6 @@ class ParseContext:
     bare_columns: set[str] = field(default_factory=set)  # those taken for experts only because they hold numbers
     levels: set[float] = field(default_factory=set)  # of the quantiles that were read
     seen: dict[str, set[str]] = field(default_factory=dict)  # by column, the values that a filter has met
-    _known_bounds: dict[tuple[str, ...], Bounds] = field(default_factory=dict)
 
     @property
     def output_types(self) -> list[str]:
@@ -255,21 +272,17 @@ class ParseContext:
     def bounds(self, row_keys: RowKeys) -> tuple[Floats, Floats]:
         """The least and the greatest value that each record's target can take."""
         if not isinstance(self.section.bounds, dict):
-            least, most = self._bounds({})
+            least, most = self._bounds(())
             return np.full(len(row_keys), float(least)), np.full(len(row_keys), float(most))
-        group, first = group_rows(
-            np.zeros(len(row_keys), np.int64), *(labels.codes for labels in row_keys.keys.values())
-        )
-        targets = list(zip(*(labels[first].texts() for labels in row_keys.keys.values()), strict=True)) or [()]
-        for target in set(targets) - self._known_bounds.keys():
-            self._known_bounds[target] = self._bounds(dict(zip(row_keys.keys, target, strict=False)))
-        lower, upper = np.array([self._known_bounds[target] for target in targets], dtype=float)[group].T
+        group, targets = distinct_rows(row_keys.keys.values(), len(row_keys))
+        pairs = [self._bounds(target) for target in targets]
+        lower, upper = np.array(pairs, dtype=float).reshape(-1, 2)[group].T
         return lower, upper
 
-    def _bounds(self, target: dict[str, str]) -> Bounds:
+    def _bounds(self, target: tuple[str, ...]) -> Bounds:
         given = self.section.bounds
         if isinstance(given, dict):
-            names = ("/".join(target.values()), *target.values(), self.section.target or "target")
+            names = ("/".join(target), *target, self.section.target or "target")
             given = next((given[name] for name in names if name in given), None)
         return given or self.hub_bounds
 

@@ -11,7 +11,7 @@ from backtest.errors import InputError, suggest
 from backtest.inputs.labels import group_rows
 from backtest.inputs.lookahead import CORRELATION, outcome_match
 from backtest.inputs.readers import fold
-from backtest.inputs.series.vintages import NEVER, Vintages, VintageTable
+from backtest.inputs.series.vintages import Vintages, VintageTable
 from backtest.study import Study
 from backtest.study.sources import Outcomes
 
@@ -123,12 +123,7 @@ def _releases(panel: VintageTable, vintages: Vintages, ends: Ints, before: int) 
 
 
 def _in_advance(panel: VintageTable, vintages: Vintages, ends: Ints) -> Releases:
-    own = panel.index_of(ends)
-    group = np.zeros_like(own)
-    first, last = vintages.first(group, own), vintages.at(group, own, NEVER)
-    count = np.where(first >= 0, last - first + 1, 0)
-    period = np.repeat(np.arange(len(ends)), count)
-    release = first[period] + np.arange(len(period)) - (np.cumsum(count) - count)[period]
+    period, release = vintages.each(np.zeros(len(ends), np.int64), panel.index_of(ends))
     known_from = np.searchsorted(ends, vintages.known[release]) if panel.vintaged else np.zeros_like(period)
     order = np.argsort(known_from, kind="stable")
     return Releases(period[order], known_from[order], vintages.value[release[order]])

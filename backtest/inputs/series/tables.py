@@ -1,13 +1,13 @@
 """Reads the tables of [outcomes] and [covariates], wide, long or as FRED publishes them, and joins them."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.times import (
     NO_TIME,
     PLURALS,
@@ -21,11 +21,11 @@ from backtest.core.times import (
     same_phase,
 )
 from backtest.errors import InputError, suggest
-from backtest.inputs.labels import Labels, changes, group_rows, respelled, split_by
+from backtest.inputs.labels import Labels, changes, distinct_rows, get_indexer, group_rows, respelled
 from backtest.inputs.layouts.rows import DUPLICATES, WarningCounter, common_kind, read_outcomes, require_no_finer
 from backtest.inputs.readers import Table, fold
 from backtest.inputs.readers.table import GAPS, ROW_NAMES
-from backtest.inputs.series.vintages import FRED_CODES, Vintages, VintageTable, grid_of, later, transformed
+from backtest.inputs.series.vintages import FRED_CODES, SeriesSet, Vintages, VintageTable, grid_of, later, transformed
 from backtest.inputs.targets import Targets
 from backtest.study.sources import Outcomes, SeriesSection
 
@@ -37,16 +37,18 @@ _NUMBER = re.compile(r"[+-]?[\d.,\s]*\d[\d.,\s]*(e[+-]?\d+)?%?|[+-]?inf(inity)?"
 
 @dataclass(frozen=True)
 class SeriesTable:
-    """One table's series, each as the rows at which it has a value and those values."""
+    """One table's series, as the values that they have."""
 
     table: Table
     times: Times
     as_of: Ints  # instants; `NO_TIME` where not given
     keys: Mapping[str, Labels]
-    series: Mapping[str, tuple[Ints, Floats]]
-    faults: Mapping[str, str]
+    series: Labels  # of each value; its names include the series that have none
+    rows: Ints  # of each value
+    values: Floats
+    faults: Mapping[str, str]  # why a column cannot be read as numbers
     transforms: Mapping[str, str]  # from a FRED file's own row
-    long: bool = False
+    long: bool = False  # a series is named by the keys alone
 
 
 def read_series(
@@ -57,82 +59,92 @@ def read_series(
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. Add the data.")
     time_column = table.time_column()
-    times = table.times(time_column)
-    times = coarsest(times) if codes else times
-    as_of_column = table.require(section.as_of, "as_of") if section.as_of else _as_of_column(table)
-    key_columns = _key_columns(table, section, targets)
+    times = coarsest(table.times(time_column)) if codes else table.times(time_column)
+    as_of_column = _as_of_column(table, section)
+    key_columns = _key_columns(table, targets)
     keys = {
         name: respelled(table.labels(column, required=True), (values[0] for values in targets.select([name])))
         for name, column in key_columns.items()
     }
-    renamed = {
-        table.require(str(column), f"columns.{name}"): name
-        for name, column in section.columns.items()
-        if name not in _ROLES and name not in keys
-    }
     used = {time_column, as_of_column, ROW_NAMES, *key_columns.values()}
-    columns = {renamed.get(column, column): column for column in table.columns if column not in used}
+    columns = _series_columns(table, used, keys)
     if isinstance(section, Outcomes):
         columns = dict(zip(respelled(Labels.of(list(columns)), targets.series).texts(), columns.values(), strict=True))
-    series_table = SeriesTable(table, times, _as_of(table, as_of_column, times), keys, {}, {}, {})
-    variable, value = table.role("variable", "series"), table.role("value")
-    if variable and len(others := [column for column in columns.values() if column != variable]) == 1:
-        value = others[0]
+    variable = table.role("variable", "series")
+    others = [column for column in columns.values() if column != variable]
+    value = others[0] if len(others) == 1 else table.role("value")
+    faults: dict[str, str] = {}
+    long = False
     if variable and value and variable not in used:
-        names, values = table.labels(variable, required=True), table.numbers(value)
-        names = respelled(names, targets.series)
-        series = {names.names[code]: _filled(rows, values[rows]) for code, rows in split_by(names.codes)}
-        series_table = replace(series_table, series=series)
+        series = respelled(table.labels(variable, required=True), targets.series)
+        values = table.numbers(value)
     else:
-        if isinstance(section, Outcomes) and (keys or "outcome" in section.columns):
-            only = next(iter(columns.values())) if len(columns) == 1 else None
-            if outcome := table.role(*_OUTCOME) or only:
-                columns, series_table = {"outcome": outcome}, replace(series_table, long=bool(keys))
-        elif stem is not None and len(columns) == 1 and fold(next(iter(columns))) in _OUTCOME:
-            columns = {stem: next(iter(columns.values()))}
-        series_table = _with_columns(series_table, columns, codes, categories)
-        series_table = replace(series_table, faults={**series_table.faults, **uncoded})
-    return _one_series_a_key(series_table) if isinstance(section, Outcomes) and keys else series_table
+        lone = _lone_column(table, columns, keyed=bool(keys), of_outcomes=isinstance(section, Outcomes), stem=stem)
+        long = bool(lone and keys) and isinstance(section, Outcomes)
+        columns = lone or columns
+        series, values, faults = _stacked(table, columns, categories, strict=long)
+    given = np.flatnonzero(~np.isnan(values))
+    transforms = {name: codes[column] for name, column in columns.items() if column in codes}
+    found = SeriesTable(
+        table, times, _as_of(table, as_of_column, times), keys,
+        series[given], given % len(table), values[given], faults | uncoded, transforms, long,
+    )  # fmt: skip
+    return _one_series_a_key(found) if isinstance(section, Outcomes) and keys else found
 
 
-def _filled(rows: Ints, values: Floats) -> tuple[Ints, Floats]:
-    given = ~np.isnan(values)
-    return rows[given], values[given]
+def _series_columns(table: Table, used: set[str | None], keys: Mapping[str, Labels]) -> dict[str, str]:
+    """The columns that hold series, by the names that the study gives them."""
+    renamed = {
+        table.require(str(column), f"columns.{name}"): name
+        for name, column in table.section.columns.items()
+        if name not in _ROLES and name not in keys
+    }
+    return {renamed.get(column, column): column for column in table.columns if column not in used}
 
 
-def _with_columns(
-    series_table: SeriesTable, columns: Mapping[str, str], codes: Mapping[str, str], categories: tuple[str, ...]
-) -> SeriesTable:
-    table, series, faults = series_table.table, {}, {}
+def _lone_column(
+    table: Table, columns: dict[str, str], *, keyed: bool, of_outcomes: bool, stem: str | None
+) -> dict[str, str]:
+    """The one column of values, with the name of its series, if the keys or the file tell the series apart."""
+    only = next(iter(columns)) if len(columns) == 1 else None
+    if of_outcomes and (keyed or "outcome" in table.section.columns):
+        outcome = table.role(*_OUTCOME) or columns.get(only or "")
+        return {"outcome": outcome} if outcome else {}
+    return {stem: columns[only]} if stem is not None and only and fold(only) in _OUTCOME else {}
+
+
+def _stacked(
+    table: Table, columns: Mapping[str, str], categories: tuple[str, ...], *, strict: bool
+) -> tuple[Labels, Floats, dict[str, str]]:
+    """The columns' cells end to end with their series, and what is wrong with the columns that are not numbers."""
     if not columns:
         raise InputError(f"{table.name} has times but no series. Add a column for each.")
+    numbers = {}
+    faults = {}
     for name, column in columns.items():
         try:
-            series[name] = _filled(np.arange(len(table)), read_outcomes(table, column, categories))
+            numbers[name] = read_outcomes(table, column, categories)
         except InputError as error:
-            if series_table.long:
+            if strict:
                 raise
             faults[name] = str(error)
-    transforms = {name: codes[column] for name, column in columns.items() if column in codes}
-    return replace(series_table, series=series, faults=faults, transforms=transforms)
+    series = Labels(np.repeat(np.arange(len(numbers)), len(table)), tuple(numbers))
+    return series, np.concatenate([np.empty(0), *numbers.values()]), faults
 
 
-def _one_series_a_key(series_table: SeriesTable) -> SeriesTable:
+def _one_series_a_key(table: SeriesTable) -> SeriesTable:
     """Outcomes of several targets in one column become a series each."""
-    group, first = group_rows(*(labels.codes for labels in series_table.keys.values()))
-    prefixes = ["/".join(labels.text(row) for labels in series_table.keys.values()) for row in first]
-    series = {
-        prefixes[code] if series_table.long else f"{prefixes[code]}/{name}": (rows[at], values[at])
-        for name, (rows, values) in series_table.series.items()
-        for code, at in split_by(group[rows])
-    }
-    faults = {f"{prefix}/{name}": fault for name, fault in series_table.faults.items() for prefix in prefixes}
-    return replace(series_table, series=series, faults=faults)
+    keys = [labels[table.rows] for labels in table.keys.values()]
+    group, texts = distinct_rows(keys if table.long else [*keys, table.series], len(table.rows))
+    prefixes = distinct_rows(table.keys.values(), len(table.table))[1] if table.faults else []
+    faults = {"/".join((*prefix, name)): fault for name, fault in table.faults.items() for prefix in prefixes}
+    return replace(table, series=Labels(group, tuple(map("/".join, texts))), faults=faults)
 
 
-def _key_columns(table: Table, section: SeriesSection, targets: Targets) -> dict[str, str]:
+def _key_columns(table: Table, targets: Targets) -> dict[str, str]:
     """Which of the target's columns the table has, and what it calls them."""
-    own, named = targets.series_columns, section.columns.get("target")
+    own = targets.series_columns
+    named = table.section.columns.get("target")
     if named is not None:
         names = [named] if isinstance(named, str) else named
         columns = [table.require(name, "columns.target") for name in names]
@@ -149,8 +161,10 @@ def _key_columns(table: Table, section: SeriesSection, targets: Targets) -> dict
     return {name: column for name, column in found.items() if column}
 
 
-def _as_of_column(table: Table) -> str | None:
-    """Under its other names, a single date is only that of the download."""
+def _as_of_column(table: Table, section: SeriesSection) -> str | None:
+    """The column of publication dates. Under another name than its own, a single date is only that of the download."""
+    if section.as_of:
+        return table.require(section.as_of, "as_of")
     column = table.role("as_of", *_AS_OF)
     return column if column and (table.role("as_of") or len(table.distinct(column)) > 1) else None
 
@@ -192,26 +206,32 @@ def _fred_order(table: Table, column: str) -> str:
     return "dmy" if len(dates) > 1 and all(name.lstrip("0")[:2] in ("1/", "1.", "1-") for name in dates) else "mdy"
 
 
-def text_columns(
-    series_tables: Sequence[SeriesTable], section: SeriesSection
-) -> Iterator[tuple[str, tuple[str, ...], Ints, Floats]]:
-    """Each column of text: its name, its categories, the rows that have one, and their places among the categories.
+def _with_text_columns(tables: Sequence[SeriesTable]) -> tuple[list[SeriesTable], dict[str, tuple[str, ...]]]:
+    """The tables with each column of text as a series of its categories' places, and those categories.
 
-    Rows are counted through all the sheets. Letter case does not tell categories apart. A column in which any cell is
-    a number is not text: it is a column of numbers with a mistake in it.
+    Letter case does not tell categories apart. A column in which any cell is a number is not text: it is a column of
+    numbers with a mistake in it.
     """
-    numeric = {name for series_table in series_tables for name, (rows, _) in series_table.series.items() if len(rows)}
-    for name in dict.fromkeys(
-        name for series_table in series_tables for name in series_table.faults if name not in numeric
-    ):
-        parts = [_cells(series_table, name, str(section.columns.get(name, name))) for series_table in series_tables]
-        cells = Labels.concatenate(parts).used()
-        spelling = {text.casefold(): text for text in cells.names if text.casefold() not in GAPS}
-        if spelling and not any(map(_NUMBER.fullmatch, spelling)):
-            place = {folded: float(index) for index, folded in enumerate(sorted(spelling))}
-            codes = np.array([place.get(text.casefold(), np.nan) for text in cells.names])[cells.codes]
-            rows = np.flatnonzero(~np.isnan(codes))
-            yield name, tuple(spelling[folded] for folded in place), rows, codes[rows]
+    tables = list(tables)
+    numeric = {name for table in tables for name in table.series.used().names}
+    categories = {}
+    for name in dict.fromkeys(name for table in tables for name in table.faults if name not in numeric):
+        parts = [_cells(table, name, str(table.table.section.columns.get(name, name))) for table in tables]
+        spelling = {text.casefold(): text for text in Labels.concatenate(parts).used().names}
+        words = sorted(spelling.keys() - GAPS)
+        if not words or any(map(_NUMBER.fullmatch, words)):
+            continue
+        categories[name] = tuple(spelling[word] for word in words)
+        for index, (table, cells) in enumerate(zip(tables, parts, strict=True)):
+            place = get_indexer(map(str.casefold, cells.names), words)[cells.codes]
+            rows = np.flatnonzero(place >= 0)
+            tables[index] = replace(
+                table,
+                series=Labels.concatenate([table.series, Labels.constant(name, len(rows))]),
+                rows=np.append(table.rows, rows),
+                values=np.append(table.values, place[rows]),
+            )
+    return tables, categories
 
 
 def _cells(series_table: SeriesTable, name: str, column: str) -> Labels:
@@ -228,9 +248,8 @@ def covariate_panels(
     """Files that share a variable continue one another. The others may each have a period of their own."""
     families: list[list[SeriesTable]] = []
     for series_table in series_tables:
-        related = [
-            family for family in families if any(other.series.keys() & series_table.series.keys() for other in family)
-        ]
+        names = set(series_table.series.names)
+        related = [family for family in families if any(names.intersection(other.series.names) for other in family)]
         families = [family for family in families if not any(family is other for other in related)]
         families.append([*(other for family in related for other in family), series_table])
     return [build_panel(family, section, clock, counter) for family in families]
@@ -238,9 +257,12 @@ def covariate_panels(
 
 def require_known_names(names: Sequence[str], section: SeriesSection, title: str) -> None:
     """Refuse a setting for a series that is not there."""
-    known = {fold(part) for name in names for part in (name, *name.split("/"))}
     for key in ("transform", "scale", "release_lag", "max_age"):
-        for name in given if isinstance(given := getattr(section, key), dict) else ():
+        given = getattr(section, key)
+        if not isinstance(given, dict):
+            continue
+        known = {fold(part) for name in names for part in (name, *name.split("/"))}
+        for name in given:
             if fold(name) not in known:
                 raise InputError(
                     f'[{title}] {key} names "{name}", which is not one of its series. {suggest(name, names)}'
@@ -248,90 +270,169 @@ def require_known_names(names: Sequence[str], section: SeriesSection, title: str
 
 
 def build_panel(
-    series_tables: Sequence[SeriesTable], section: SeriesSection, clock: Calendar | None, counter: WarningCounter
+    tables: Sequence[SeriesTable], section: SeriesSection, clock: Calendar | None, counter: WarningCounter
 ) -> VintageTable:
-    """`clock` is the calendar of the forecasts, if any were read."""
-    first, is_outcomes = series_tables[0], isinstance(section, Outcomes)
-    name = first.table.name + (f" (and {len(series_tables) - 1:,} more)" if len(series_tables) > 1 else "")
-    if odd := [series_table for series_table in series_tables if series_table.keys.keys() != first.keys.keys()]:
-        raise InputError(f"{odd[0].table.name} and {first.table.name} do not have the same target columns. Match them.")
-    times = _times(series_tables)
-    calendar, clock = _calendars(Calendar.of(times), clock, name, is_outcomes)
-    ends = calendar.ends(times.ticks)
-    grid = grid_of(ends, calendar)
-    keys = (
-        []
-        if is_outcomes
-        else [Labels.concatenate([series_table.keys[key] for series_table in series_tables]) for key in first.keys]
-    )
-    group, heads = group_rows(np.zeros(len(ends), np.int64), *(labels.codes for labels in keys))
-    period, as_of = np.searchsorted(grid, ends), np.concatenate([series_table.as_of for series_table in series_tables])
-    rank, _ = group_rows(group, period, as_of)
-    offsets = np.cumsum([0, *(len(series_table.table) for series_table in series_tables)])
-
-    def place(row: int) -> str:
-        index = int(np.searchsorted(offsets, row, side="right")) - 1
-        return series_tables[index].table.location(row - offsets[index])
-
-    parts: dict[str, list[Any]] = {}
-    for series_table, offset in zip(series_tables, offsets, strict=False):
-        for series, (rows, values) in series_table.series.items():
-            parts.setdefault(series, []).append((rows + offset, values))
-    faults = {series: fault for series_table in series_tables for series, fault in series_table.faults.items()}
-    codes = {series: code for series_table in series_tables for series, code in series_table.transforms.items()}
-    categories = {}
-    for series, names, rows, values in () if is_outcomes else text_columns(series_tables, section):
-        categories[series], parts[series] = names, [(rows, values)]
-    past, repeats = {}, np.zeros(len(ends), dtype=bool)
-    for series, pieces in parts.items():
-        rows, values = (np.concatenate(column) for column in zip(*pieces, strict=True))
-        order = np.argsort(rank[rows], kind="stable")
-        rows, values = rows[order], values[order]
-        opens = changes(rank[rows])
-        if (clash := ~opens & changes(values)).any():
-            at = int(clash.argmax())
-            if categories.pop(series, None):  # such as a column of remarks, which is a fault only if it is used
-                faults[series] = f"{place(rows[at])}: {series} differs from {place(rows[at - 1])}, of the same time."
-                continue
+    """Joins tables of series. `clock` is the calendar of the forecasts, if any were read."""
+    first = tables[0]
+    is_outcomes = isinstance(section, Outcomes)
+    name = first.table.name + (f" (and {len(tables) - 1:,} more)" if len(tables) > 1 else "")
+    for table in tables:
+        if table.keys.keys() != first.keys.keys():
             raise InputError(
-                f"{place(rows[at])}: {series} is {values[at]:.12g}, but {place(rows[at - 1])} gives "
-                f"{values[at - 1]:.12g} for the same time ({format_times(times.ticks[rows[[at]]], times.kind)[0]}). "
-                f"One time has one {'outcome' if is_outcomes else 'value'}: remove one, or date revisions with as_of."
+                f"{table.table.name} and {first.table.name} do not have the same target columns. Match them."
             )
-        repeats[rows[~opens]] = True
-        rows, values = rows[opens], values[opens]
-        known = _known(ends[rows], as_of[rows], setting(section.release_lag, series) or 0, calendar)
-        if series in categories:
-            past[series] = Vintages(group[rows], period[rows], known, values)
-            continue
-        transform = setting(section.transform, series)
-        if transform and transform.startswith("log") and (values <= 0).any():
-            at = int((values <= 0).argmax())
-            faults[series] = (
-                f"{place(rows[at])}: {series} is {values[at]:g}, which has no log. Choose another transform."
-            )
-        scale = setting(section.scale, series)
-        releases = Vintages(group[rows], period[rows], known, values)
-        past[series] = transformed(
-            releases, transform or codes.get(series, "none"), 1 if scale is None else scale, len(grid)
-        )
-    counter.add(int(repeats.sum()), "row", DUPLICATES, place(int(repeats.argmax())))
-    past = {series: vintages for series, vintages in past.items() if series not in faults or series in categories}
+    categories: dict[str, tuple[str, ...]] = {}
+    if not is_outcomes:
+        tables, categories = _with_text_columns(tables)
+    joined = _Joined(tables)
+    calendar, clock = _calendars(Calendar.of(joined.times), clock, name, is_outcomes)
+    ends = calendar.ends(joined.times.ticks)
+    grid = grid_of(ends, calendar)
+    # The keys of outcomes are already in the names of their series.
+    keys = [Labels.concatenate([table.keys[key] for table in tables]) for key in (() if is_outcomes else first.keys)]
+    group, groups = distinct_rows(keys, len(ends))
+    period = np.searchsorted(grid, ends)
+    joined.keep_distinct(group, period, categories, counter, "outcome" if is_outcomes else "value")
+    joined.refuse_logs(section, categories)
+    joined.drop(joined.faults.keys() - categories.keys())
+    rows = joined.rows
+    names = joined.series.names
+    known = np.empty(len(rows), np.int64)
+    for lag, places in by_setting(section.release_lag, names).items():
+        own = np.isin(joined.series.codes, places)
+        known[own] = _known(ends[rows[own]], joined.as_of[rows[own]], lag or 0, calendar)
+    releases = Vintages(joined.series.codes * len(groups) + group[rows], period[rows], known, joined.values)
+    past = _transformed(SeriesSet(names, releases, len(groups)), section, joined.transforms, categories, len(grid))
     return VintageTable(
         name=name,
         calendar=calendar,
         clock=clock,
         grid=grid,
         keys=tuple(first.keys),
-        groups=tuple(tuple(labels.text(row) for labels in keys) for row in heads),
+        groups=tuple(groups),
         past=past,
         ahead=past,
-        vintaged=bool((as_of != NO_TIME).any()),
-        max_age={series: age for series in past if (age := setting(section.max_age, series)) is not None},
-        faults=faults,
+        vintaged=bool((joined.as_of != NO_TIME).any()),
+        max_age={age: places for age, places in by_setting(section.max_age, names).items() if age is not None},
+        faults=joined.faults,
         labels=categories,
         long=first.long,
     )
+
+
+class _Joined:
+    """The rows and the values of several tables, end to end."""
+
+    def __init__(self, tables: Sequence[SeriesTable]) -> None:
+        self._tables = tables
+        self._offsets = np.cumsum([0, *(len(table.table) for table in tables[:-1])])
+        self.times = _times(tables)
+        self.as_of = np.concatenate([table.as_of for table in tables])
+        names = tuple(dict.fromkeys(name for table in tables for name in table.series.names))
+        codes = [get_indexer(table.series.names, names)[table.series.codes] for table in tables]
+        self.series = Labels(np.concatenate(codes), names)
+        self.rows = np.concatenate([table.rows + offset for table, offset in zip(tables, self._offsets, strict=True)])
+        self.values = np.concatenate([table.values for table in tables])
+        self.faults = {name: fault for table in tables for name, fault in table.faults.items()}
+        self.transforms = {name: code for table in tables for name, code in table.transforms.items()}
+
+    def _location(self, at: int) -> str:
+        index = int(np.searchsorted(self._offsets, self.rows[at], side="right")) - 1
+        return self._tables[index].table.location(self.rows[at] - self._offsets[index])
+
+    def _keep(self, chosen: Ints) -> None:
+        self.series = self.series[chosen]
+        self.rows = self.rows[chosen]
+        self.values = self.values[chosen]
+
+    def _first_of_each_series(self, chosen: Bools) -> list[int]:
+        at = np.flatnonzero(chosen)
+        return [int(index) for index in at[np.unique(self.series.codes[at], return_index=True)[1]]]
+
+    def keep_distinct(
+        self, group: Ints, period: Ints, categories: dict[str, tuple[str, ...]], counter: WarningCounter, noun: str
+    ) -> None:
+        """Sort the values by series, group, period and release, and keep one of each. Repeats must agree."""
+        release, first = group_rows(self.series.codes, group[self.rows], period[self.rows], self.as_of[self.rows])
+        earlier = first[release]
+        for at in self._first_of_each_series(self.values != self.values[earlier]):
+            name = self.series.text(at)
+            place = self._location(at)
+            other = self._location(earlier[at])
+            if categories.pop(name, None) is None:
+                time = format_times(self.times.ticks[self.rows[[at]]], self.times.kind)[0]
+                raise InputError(
+                    f"{place}: {name} is {self.values[at]:.12g}, but {other} gives {self.values[earlier[at]]:.12g} for "
+                    f"the same time ({time}). One time has one {noun}: remove one, or date revisions with as_of."
+                )
+            # A column of text may hold remarks, and is a fault only if it is used.
+            self.faults[name] = f"{place}: {name} differs from {other}, of the same time."
+        repeats = np.flatnonzero((earlier != np.arange(len(earlier))) & (self.values == self.values[earlier]))
+        if len(repeats):
+            place = self._location(repeats[self.rows[repeats].argmin()])
+            counter.add(len(np.unique(self.rows[repeats])), "row", DUPLICATES, place)
+        self._keep(first)
+
+    def refuse_logs(self, section: SeriesSection, categories: Collection[str]) -> None:
+        """Mark as faulty the series that the study wants logs of, and that have none."""
+        for transform, places in by_setting(section.transform, self.series.names).items():
+            logged = np.isin(self.series.codes, places if (transform or "").startswith("log") else [])
+            for at in self._first_of_each_series(logged & (self.values <= 0)):
+                name = self.series.text(at)
+                if name not in categories:
+                    self.faults[name] = (
+                        f"{self._location(at)}: {name} is {self.values[at]:g}, which has no log. Change its transform."
+                    )
+
+    def drop(self, names: Collection[str]) -> None:
+        """Leave some series out."""
+        if names:
+            kept = tuple(name for name in self.series.names if name not in names)
+            self.series = Labels(get_indexer(self.series.names, kept)[self.series.codes], kept)
+            self._keep(np.flatnonzero(self.series.codes >= 0))
+
+
+def _transformed(
+    series: SeriesSet, section: SeriesSection, coded: Mapping[str, str], categories: Collection[str], length: int
+) -> SeriesSet:
+    """The series of numbers as the study, or else their file, transforms and scales them."""
+    if section.transform is None and section.scale == 1 and not coded:
+        return series
+    recipes: dict[tuple[str, float], list[int]] = {}
+    for place, name in enumerate(series.names):
+        scale = setting(section.scale, name)
+        recipe = (setting(section.transform, name) or coded.get(name, "none"), 1 if scale is None else scale)
+        recipes.setdefault(("none", 1) if name in categories else recipe, []).append(place)
+    owner = series.all.group // series.width
+    parts = [
+        transformed(series.all.keep(np.isin(owner, places)), *recipe, length) for recipe, places in recipes.items()
+    ]
+    columns = (np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(Vintages))
+    releases = Vintages(*columns) if parts else series.all
+    return replace(series, all=releases.keep(np.argsort(releases.group, kind="stable")))
+
+
+def by_setting(given: Any, names: Sequence[str]) -> dict[Any, list[int]]:
+    """Each value that a key has for some series, with the places of those series."""
+    if not isinstance(given, Mapping):
+        return {given: list(range(len(names)))}
+    places: dict[Any, list[int]] = {}
+    for place, name in enumerate(names):
+        places.setdefault(setting(given, name), []).append(place)
+    return places
+
+
+def unrevised(panel: VintageTable, section: SeriesSection) -> VintageTable:
+    """The newest values, as if each had been known when its period ended."""
+    if not panel.vintaged:
+        return panel
+    releases = panel.past.all
+    newest = releases.keep(np.roll(changes(releases.group, releases.period), -1))
+    for lag, places in by_setting(section.release_lag, panel.past.names).items():
+        own = np.isin(newest.group // panel.past.width, places)
+        newest.known[own] = later(panel.grid[newest.period[own]], lag or 0, panel.calendar, "release_lag")
+    past = replace(panel.past, all=newest)
+    return replace(panel, past=past, ahead=past, vintaged=False)
 
 
 def setting(given: Any, series: str) -> Any:

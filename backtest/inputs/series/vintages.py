@@ -1,7 +1,7 @@
 """Time series as they were published, their transformations, and the rule for which values a forecast sees."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +34,7 @@ class Vintages:
     known: Ints  # the instant of publication
     value: Floats
 
-    def keep(self, chosen: Bools | Ints) -> "Vintages":
+    def keep(self, chosen: Bools | Ints | slice) -> "Vintages":
         return Vintages(self.group[chosen], self.period[chosen], self.known[chosen], self.value[chosen])
 
     def values(self, release: Ints) -> Floats:
@@ -55,6 +55,13 @@ class Vintages:
         wanted = group * _SPAN + period
         release = np.searchsorted(self._cell, wanted)
         return np.where((period >= 0) & (np.append(self._cell, NEVER)[release] == wanted), release, -1)
+
+    def each(self, group: Ints, period: Ints) -> tuple[Ints, Ints]:
+        """Every release of some periods: which of the periods it is of, and its place."""
+        first = self.first(group, period)
+        count = np.where(first >= 0, np.searchsorted(self._cell, group * _SPAN + period, side="right") - first, 0)
+        which = np.repeat(np.arange(len(first)), count)
+        return which, first[which] + np.arange(len(which)) - (np.cumsum(count) - count)[which]
 
     def at(self, group: Ints, period: Ints, moment: Ints | int = NEVER) -> Ints:
         """Each period's newest release at a moment."""
@@ -92,6 +99,37 @@ class Vintages:
         return np.maximum.accumulate(np.where(changes(self.known), index, 0)) - 1
 
 
+@dataclass(frozen=True, eq=False)
+class SeriesSet(Mapping[str, Vintages]):
+    """The releases of many series, by name. They are held as one, so that all can be looked up at once."""
+
+    names: tuple[str, ...]
+    all: Vintages  # its group is the series' place among the names, times `width`, plus the series' own group
+    width: int = 1
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names)}
+
+    def __getitem__(self, name: str) -> Vintages:
+        start = self.places[name] * self.width
+        own = self.all.keep(slice(*np.searchsorted(self.all.group, [start, start + self.width])))
+        return replace(own, group=own.group - start)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def keep(self, chosen: Bools | Ints) -> "SeriesSet":
+        """The same series, with only some of the releases."""
+        return replace(self, all=self.all.keep(chosen))
+
+
 def transformed(vintages: Vintages, transform: str, scale: float, length: int) -> Vintages:
     """The series after a transformation, then scaled. `length` is that of its grid. What is undefined is a gap."""
     if transform == "none" and scale == 1:
@@ -127,10 +165,10 @@ class VintageTable:
     grid: Ints  # the ends of its periods
     keys: tuple[str, ...]  # the target columns that it has
     groups: tuple[tuple[str, ...], ...]  # their values
-    past: Mapping[str, Vintages]
-    ahead: Mapping[str, Vintages]  # the same, until `cut` takes later values out of `past`
+    past: SeriesSet
+    ahead: SeriesSet  # the same, until `cut` takes later values out of `past`
     vintaged: bool = False
-    max_age: Mapping[str, Span] = field(default_factory=dict)
+    max_age: Mapping[Span, list[int]] = field(default_factory=dict)  # the places of the series that have each
     faults: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be read, said if it is asked for
     # The categories of each column of text. `past` holds their places, and `faults` keeps it from use as a number.
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -139,7 +177,7 @@ class VintageTable:
     @property
     def first_release(self) -> int:
         """The instant at which anything was first published."""
-        return min((int(own.known.min()) for own in self.past.values() if len(own.known)), default=NO_TIME)
+        return int(self.past.all.known.min(initial=NEVER))
 
     def require(self, name: str) -> None:
         if name in self.faults:
@@ -151,18 +189,23 @@ class VintageTable:
         place = np.searchsorted(self.grid, ends)
         return np.where(np.append(self.grid, NEVER)[place] == ends, place, -1)
 
-    def seen(self, name: str, group: Ints, cases: Cases, lag: int = 0, *, ahead: bool = False) -> tuple[Floats, Ints]:
-        """A variable as each forecast sees it, `lag` periods before that, and the end of the period it is from."""
-        self.require(name)
+    def seen(self, series: Ints, group: Ints, cases: Cases, lag: int, *, ahead: bool) -> tuple[Floats, Ints]:
+        """Each case's value as its forecast sees it, `lag` periods before that, and the end of the period it is from.
+
+        `series` holds each case's place among the series and `group` its group, both with -1 for none.
+        """
         made = cases.made(self.clock)
+        group = np.where((series >= 0) & (group >= 0), series * self.past.width + group, -1)
+        vintages = (self.ahead if ahead else self.past).all
         if ahead:
-            vintages, period = self.ahead[name], self.index_of(self.clock.ends(cases.time))
+            period = self.index_of(self.clock.ends(cases.time))
             made = made if self.vintaged else np.full(len(cases), NEVER)
         else:
-            vintages, origin = self.past[name], self.clock.ends(cases.origin)
+            origin = self.clock.ends(cases.origin)
             period = vintages.latest(group, np.searchsorted(self.grid, origin, side="right") - 1, made)
-            if name in self.max_age:
-                period[later(self.grid, self.max_age[name], self.calendar, "max_age")[period] < origin] = -1
+            for age, places in self.max_age.items():
+                expired = later(self.grid, age, self.calendar, "max_age")[period] < origin
+                period[expired & np.isin(series, places)] = -1
         release = vintages.at(group, np.where(period >= 0, period - lag, -1), made)
         return vintages.values(release), np.append(self.grid, NO_TIME)[vintages.periods(release)]
 
