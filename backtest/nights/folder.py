@@ -17,6 +17,7 @@ from backtest.store.schema import FORMAT_VERSION, ROOT
 from backtest.store.workspace import IGNORED_FILES, Workspace, foreign_files, root_attributes
 
 STATUS = "status.json"
+_ISSUED = "issued"
 _CONTENTS = {
     history.STORE, history.DRAFT, "leaderboard.csv", "forecast.csv", "changes.md", "changes.json", "report.html",
     "model-output",
@@ -54,7 +55,9 @@ class NightlyFolder:
     def expected(self) -> str | None:
         """The name of the newest published snapshot, even if it is gone."""
         named = history.pointer(self.place)
-        return named if history.is_name(named) else self.latest
+        if history.is_name(named):
+            return named
+        return self.latest or max(set(self._issued_names()) - set(self.unpublished()), default=None)
 
     def snapshot(self, name: str) -> StorePath:
         """One night's folder."""
@@ -66,22 +69,24 @@ class NightlyFolder:
 
     def issued(self, name: str) -> StorePath:
         """One night's forecast, which is never pruned."""
-        return self.place / "issued" / f"{name}.csv"
+        return self.place / _ISSUED / f"{name}.csv"
 
     def issue_times(self) -> list[datetime]:
         """When each snapshot was made, pruned or not, oldest first."""
-        names = (name.removesuffix(".csv") for name in (self.place / "issued").names())
-        return [_moment(name) for name in names if history.is_name(name)]
+        return list(map(_moment, self._issued_names()))
+
+    def _issued_names(self) -> list[str]:
+        return list(filter(history.is_name, (name.removesuffix(".csv") for name in (self.place / _ISSUED).names())))
 
     def check_overwritable(self) -> None:
         """Refuse a place where publishing would overwrite something that is not ours."""
         if self.place.is_file() or (self.place / ROOT).exists():
             raise OccupiedError(f"{self.place} is a file or a store, not a nightly folder. Choose another --dir.")
-        latest = self.latest
-        if latest is not None:
-            if root_attributes(self.store(latest)).get("format_version", 0) > FORMAT_VERSION:
+        expected = self.expected
+        if expected is not None:
+            if root_attributes(self.store(expected)).get("format_version", 0) > FORMAT_VERSION:
                 self.refuse("was written by a newer pool-backtest. Upgrade to use it")
-        elif history.pointer(self.place) and self.expected is None:
+        elif history.pointer(self.place):
             self.refuse(f"holds a file {history.LATEST} that `backtest nightly` did not write")
         elif (self.place / STATUS).read() and not {"state", "snapshot"} <= _read_json(self.place / STATUS).keys():
             self.refuse(f"holds a file {STATUS} that `backtest nightly` did not write")
@@ -94,6 +99,15 @@ class NightlyFolder:
     def changes(self, name: str) -> dict[str, Any]:
         """What a snapshot's `changes.json` holds; nothing if it is damaged."""
         return _read_json(self.snapshot(name) / "changes.json")
+
+    def attributes(self) -> dict[str, Any] | None:
+        """Those of the newest store whose root can be read."""
+        for name in reversed(history.published(self.place)):
+            with suppress(*_DAMAGE):
+                attributes = Results(self.store(name), finished=False).attrs
+                json.loads(attributes["study"])
+                return attributes
+        return None
 
     def feeds(self) -> Feeds | None:
         """The newest record of the inputs that can be read."""
@@ -135,6 +149,8 @@ class NightlyFolder:
             if other != name:
                 self.issued(other).remove()
                 self._remove(other)
+        for folder in (self.place, self.place / _ISSUED):
+            folder.remove_temp_files()
         last = self.latest
         if last:  # its night may have ended just after it was published
             self._draft(last).remove()

@@ -30,8 +30,7 @@ from backtest.nights.changes import Changes
 from backtest.nights.feeds import Feeds, InputFiles
 from backtest.nights.folder import NightlyFolder, Reference
 from backtest.nights.status import State, notify, write_status
-from backtest.store import history
-from backtest.store.chunks import DamagedStoreError, read_attributes
+from backtest.store.chunks import DamagedStoreError
 from backtest.store.lock import locked
 from backtest.store.paths import StorePath
 from backtest.store.results import Results
@@ -189,10 +188,8 @@ class _Tonight:
         if self._comparable:
             _hold_for(self.files.cut_short(self._comparable.last_lines))
         self.executor.probe = self.home.workspace.probe
-        earlier = (read_attributes(self.home.store(name)) for name in reversed(history.published(self.home.place)))
-        attributes = next(filter(None, earlier), None)  # of the newest readable snapshot, whose defaults are kept
         try:
-            validated = ValidatedStudy.read(self.study, self.executor, self.home.place / "parsed", attributes)
+            validated = self._validated(self.study)
         except InputError:
             _hold_for(self.files.changed() if self.holds else ())
             self._check_without_period()
@@ -200,13 +197,18 @@ class _Tonight:
         _hold_for(self.files.changed() if self.holds else ())
         return validated
 
+    def _validated(self, study: Study) -> ValidatedStudy:
+        """With the defaults of the newest readable snapshot, unless that may be another study's."""
+        earlier = None if self.home.force else self.home.attributes()
+        return ValidatedStudy.read(study, self.executor, self.home.place / "parsed", earlier)
+
     def _check_without_period(self) -> None:
         """A download that is cut back to before the evaluation's start is refused before it can be compared."""
         period = dict.fromkeys(("start", "end", "tune_from"))
         evaluation = self.study.evaluation.model_copy(update=period)
         if self._comparable and evaluation != self.study.evaluation:
             with suppress(InputError), warnings.catch_warnings(action="ignore", category=BacktestWarning):
-                validated = ValidatedStudy.of(self.study.model_copy(update={"evaluation": evaluation}))
+                validated = self._validated(self.study.model_copy(update={"evaluation": evaluation}))
                 self._check(validated.sources, validated.plan.batch, self.home.reference())
 
     def _check(self, sources: Sources, batch: Batch, reference: Reference | None) -> tuple[Feeds, pd.DataFrame | None]:

@@ -135,6 +135,12 @@ class StorePath:
                 # File by file, since `rm` would read a user's brackets and stars as a pattern.
                 _together(self.filesystem.rm_file, self.filesystem.find(self.location))
 
+    def remove_temp_files(self) -> None:
+        """Delete what killed writes have left in this folder itself."""
+        with self.wrap_errors("removed"), suppress(FileNotFoundError):
+            for name in filter(is_temp_file, () if self.remote else os.listdir(self.location)):
+                (self / name).remove()
+
     def copy(self, names: Iterable[str], to: "StorePath") -> None:
         """Copy files below a remote folder to another, on the server."""
         with to.wrap_errors("written"):

@@ -178,6 +178,7 @@ class Workspace:
     def clear(self, keep: StorePath | None = None) -> None:
         """Remove unfinished work, but for one store."""
         self._ready.remove()
+        self.folder.remove_temp_files()
         ours = {"old", "probe", "partial.zarr"}
         for name in self.folder.names():
             if (name in ours or name.startswith(_STAGING)) and self.folder / name != keep:
@@ -214,6 +215,6 @@ def foreign_files(place: StorePath) -> list[str]:
 def finish(staging: StorePath, attributes: dict[str, Any]) -> None:
     """Mark a complete store as finished."""
     for folder, _, names in () if staging.remote else os.walk(staging.location):
-        for name in filter(is_temp_file, names):
-            (StorePath(folder) / name).remove()
+        if any(map(is_temp_file, names)):
+            StorePath(folder).remove_temp_files()
     write_attributes(staging, attributes | {"state": "finished"})

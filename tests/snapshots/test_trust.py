@@ -163,6 +163,9 @@ def test_an_older_snapshot_stands_in_for_one_that_is_gone_and_with_none_the_nigh
     assert '"y0" (39, was 40)' in " ".join(night(folder, client).alerts)
     shutil.rmtree(newest(folder))
     assert "no other is left" in night(folder, client).alerts[0]
+    for name in ("latest", "status.json"):
+        (folder / "nights" / name).write_text("{")
+    assert "no other is left" in night(folder, client).alerts[0]
     assert night(folder, client, accept=True).published
 
 
