@@ -17,7 +17,8 @@ LEVEL = 200 + 3 * np.sin(np.arange(60))
 
 def forecasts(weeks=40):
     rows = pd.DataFrame({"time": WEEKS[:weeks], "target": "y"})
-    return pd.concat(rows.assign(expert=name, point=LEVEL[:weeks] + bias - 1) for bias, name in enumerate("abc"))
+    biases = {"a": -1, "b": 0.5, "c": 1}
+    return pd.concat(rows.assign(expert=name, point=LEVEL[:weeks] + bias) for name, bias in biases.items())
 
 
 @pytest.fixture
