@@ -46,6 +46,7 @@ _PARAMETERS = {
     "marked": "str, optional\nA target to outline.",
     "hint": "str\nText to add to the note.",
     "until": "str, optional\nThe name of the last snapshot to show.",
+    "nights": "int\nHow many snapshots to show.",
     "baseline": "str, optional\nThe pool or expert that gains are measured from. The default is the study's own.",
     "metric": "str, optional\nWhat scores and gains are measured by. The default is the study's own.",
     "scale": "str, optional\n`natural`, `log` or `relative`. The default is the study's own.",

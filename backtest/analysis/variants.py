@@ -47,6 +47,9 @@ def variant_table(results: ResultsLike, **options: Any) -> pd.DataFrame:
                     notes.append(f'Variant "{variant["name"]}": {partial_note(selection.results)}')
             advance(1)
     keys = list(listed[0]["values"])
+    for key in ("metric", "scale"):
+        if options.get(key) is not None and f"evaluation.{key}" in keys:
+            notes.append(f"Every variant is measured by the chosen {key}, {options[key]}, whichever it was tuned on.")
     table = pd.concat(tables, ignore_index=True)[[*_COLUMNS, *keys, "metric", "scale", "lookahead"]]
     table.attrs = {"keys": keys, "against": base.against, "notes": notes}
     return table
@@ -74,6 +77,12 @@ def _select(base: Selection, variant: Mapping[str, Any], options: Mapping[str, A
         options["target"] = [name for name in names if name in own.index("target")] or names
     if given.size("time") < whole.size("time"):
         options |= {"start": base.times[0], "end": base.times[-1]}
+    usual = whole.attrs[VARIANTS][0]["values"]
+    for key in ("start", "end", "baseline"):
+        if options.get(key) is not None and variant["values"].get(f"evaluation.{key}") != usual.get(
+            f"evaluation.{key}"
+        ):
+            raise InputError(f"The chosen {key} replaces its own, so it would repeat another's numbers.")
     selection = select(own, **options)
     dropped = set(whole.labels("pool")) - set(given.labels("pool"))
     gone = selection.rows["pool"].iloc[: len(selection.pools)].isin(dropped).to_numpy()
@@ -83,7 +92,7 @@ def _select(base: Selection, variant: Mapping[str, Any], options: Mapping[str, A
 
 @contextmanager
 def _skipping(variant: Mapping[str, Any], notes: list[Any]) -> Iterator[None]:
-    """Leave out a variant that lacks the period, the baseline or the metric that was asked for, and say so."""
+    """Leave out a variant that cannot be shown with the period, the baseline or the metric asked for, and say so."""
     try:
         yield
     except BacktestError as error:

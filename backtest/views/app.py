@@ -26,7 +26,6 @@ from panel.io.server import get_server
 from backtest import store
 from backtest.analysis.formats import safe_csv
 from backtest.analysis.selection import scales_of
-from backtest.core.files import followed
 from backtest.errors import BacktestError
 from backtest.store.chunks import read_attributes
 from backtest.store.results import locate
@@ -75,6 +74,7 @@ _FLUID: dict[str, Any] = {
     "sizing_mode": "stretch_width",
     "stylesheets": [":host { min-width: 0 !important; }"],
 }
+_UPDATED = {"xlim", "ylim", "clim", "xlabel", "ylabel"}  # the options that a drawn figure takes from new data
 _WRAP = {"flex-wrap": "wrap"}
 
 
@@ -93,7 +93,7 @@ async def serve(path: str, host: str, port: int, announce: Callable[[int], None]
 
     hv.Store.set_current_backend("bokeh")
     with set_resource_mode("server"):
-        server = get_server(page, port=port, address=host, title=f"{stores.name} · backtest")
+        server = get_server(page, port=port, address=host, title=f"{Catalog(path).title} · backtest")
         server._tornado.websocket_origins.add(f"{host}:{server.port}")  # Bokeh allows only "localhost"
         logging.getLogger("backtest").info("Reading the store for the first view.")
         _warm_up(stores)
@@ -118,7 +118,7 @@ class StoreCache:
     """A store, or a nightly folder of them, opened once for all of a server's readers."""
 
     def __init__(self, path: str) -> None:
-        self.path, self.name = path, followed(path).stem
+        self.path = path
         self.snapshots: dict[str, str] = {}
         self._catalog = lru_cache(maxsize=3)(lambda location, created: Catalog(location))
 
@@ -217,7 +217,7 @@ class Session:
                 self.status.param.update(object="", css_classes=[f"drawn-{self.drawn}"])  # scripts can wait on this
 
     def _show_controls(self, page: Page) -> None:
-        self.heading.object = f"<h1>{html.escape(self.stores.name)}<small>{html.escape(page.summary)}</small></h1>"
+        self.heading.object = f"<h1>{html.escape(page.catalog.title)}<small>{html.escape(page.summary)}</small></h1>"
         notices, created = list(page.notices), page.catalog.attrs["created"]
         if self.created.setdefault(page.state.snapshot, created) != created:
             notices.append("Newer results were written while this page was open, and they are now shown.")
@@ -285,8 +285,10 @@ class ChartPane:
         except BacktestError as error:
             self.caption.object, self.view.objects, self.shape = Text.of(error).html(), [self.caption], None
             return
-        self.caption.object, plot = blocks.caption(figure), figure.embedded(self._listen)
-        if (shape := _shape(figure)) == self.shape:
+        self.caption.object = blocks.caption(figure)
+        plot = figure.embedded(self._listen)
+        shape = _shape(figure)
+        if shape is not None and shape == self.shape:
             self.pipe.send(plot)
             return
         self.pipe: Any = hv.streams.Pipe(plot)
@@ -305,10 +307,20 @@ class ChartPane:
 
 
 def _shape(figure: Figure) -> object:
-    """What cannot be changed in a figure that is already drawn."""
-    layers = [(type(layer), [each.name for each in layer.dimensions()], len(layer) > 0) for layer in figure.layers]
-    bar = figure.layers[0].opts.get("plot").kwargs.get("colorbar")
-    return layers, bar, figure.height, figure.min_width, sorted(figure.axes)
+    """All that a figure on the page must share with a new one to take its data. None if it cannot take them.
+
+    A drawn figure keeps any limit that it is not told, and most of its options.
+    """
+    if not {"xlim", "ylim"} <= figure.axes.keys():
+        return None
+    layers = []
+    for layer in figure.layers:
+        options = layer.opts.get(defaults=False).kwargs
+        settled = {name: value for name, value in options.items() if name not in _UPDATED}
+        dimensions = [(each.name, each.range) for each in layer.dimensions()]  # a heat map's colour limits are a range
+        layers.append((type(layer), dimensions, len(layer) > 0, repr(settled)))
+    axes = {name: None if name in _UPDATED else value for name, value in figure.axes.items()}
+    return layers, axes, figure.height, figure.min_width
 
 
 class DownloadPane:
@@ -318,7 +330,7 @@ class DownloadPane:
         self.block = block
         self.view = pn.widgets.FileDownload(
             callback=lambda: io.BytesIO(safe_csv(self.block.make()).encode()),
-            filename=f"{block.name}.csv",
+            filename=blocks.file_name(block.title),
             label=block.label,
             height=31,
             align="end",
@@ -328,6 +340,7 @@ class DownloadPane:
 
     def show(self, block: Download) -> None:
         self.block = block
+        self.view.filename = blocks.file_name(block.title)
 
 
 class SelectPane:

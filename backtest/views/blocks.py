@@ -80,7 +80,13 @@ class Download:
 
     name: str
     label: str
+    title: str  # what the table holds, which names its file
     make: Callable[[], pd.DataFrame]
+
+
+def file_name(title: str) -> str:
+    """The name of a download. Only letters and digits of a user's text reach it."""
+    return "-".join(re.findall(r"\w+", title.lower()))[:80] + ".csv"
 
 
 @dataclass(frozen=True)
@@ -127,6 +133,8 @@ class PageTable:
     folded: bool = False  # only its title shows until the reader opens it
 
     def html(self) -> str:
+        if self.frame.empty:
+            return Text(f"{self.title}: there is nothing to list for these choices and this period.", "empty").html()
         frame = self.frame.head(MAX_ROWS)
         notes = [for_page(note) for note in self.notes]
         if len(frame) < len(self.frame):
@@ -140,9 +148,11 @@ class PageTable:
             for column in columns
         )
         rows = [f"<tr>{''.join(row)}</tr>" for row in zip(*(column.html() for column in columns), strict=True)]
+        count = f"{len(frame):,} rows" if len(frame) > self.lines else ""
         table = (
-            f'<backtest-table class="table-{self.name}" data-name="{self.name}" data-csv="{escape(safe_csv(frame))}">'
-            f'<header><h3>{escape(self.title)}</h3>{search}<button class="button">Download CSV</button></header>'
+            f'<backtest-table class="table-{self.name}" data-name="{self.name}" data-file="{file_name(self.title)}" '
+            f'data-csv="{escape(safe_csv(frame))}"><header><h3>{escape(self.title)}</h3>'
+            f'<output class="note">{count}</output>{search}<button class="button">Download CSV</button></header>'
             f'<div class="scroll" style="--lines:{self.lines}"><table><thead><tr>{headings}</tr></thead>'
             f"<tbody>{''.join(rows[:_ROWS_AT_ONCE])}</tbody></table></div>"
             f"<template>{''.join(rows[_ROWS_AT_ONCE:])}</template>"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import cycle
+from pathlib import PurePath
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,6 +26,8 @@ from backtest.store.results import Results, ResultsLike
 from backtest.views.style import EXPERT_COLOURS, LOOKAHEAD, LineStyle, distinct_styles, natural_order, pool_colours
 
 MAX_LINES = 6  # leading pools in a figure that is not told which to show
+
+_NAMELESS = ("study", "results", "nightly")  # what most stores are called
 
 Names = str | Sequence[str] | None
 T = TypeVar("T")
@@ -101,6 +104,13 @@ class Catalog:
         """The nightly folder and the name of the snapshot that holds the store, if one does."""
         found = re.fullmatch(rf"(.+)/{history.SNAPSHOTS}/([^/]+)/{history.STORE}", self.results.location)
         return (found[1], found[2]) if found and history.is_name(found[2]) else None
+
+    @cached_property
+    def title(self) -> str:
+        """What a page calls the study: the name of its store or nightly folder, or else of the folder around that."""
+        path = PurePath(self.snapshot[0] if self.snapshot else self.results.location)
+        names = (path.name.removesuffix(".zarr"), *(folder.name for folder in path.parents))
+        return next((name for name in names if name and name not in _NAMELESS), names[0])
 
     @cached_property
     def changes(self) -> dict[str, Any]:

@@ -89,30 +89,33 @@ def even_sample(gains: pd.Series, size: int) -> list[str]:
     return list(order[np.unique(np.linspace(0, len(order) - 1, min(size, len(order))).round().astype(int))])
 
 
-def ranks(view: ViewContext, folder: str | os.PathLike[str], until: str = "") -> pd.DataFrame:
+def ranks(view: ViewContext, folder: str | os.PathLike[str], until: str = "", nights: int = MAX_NIGHTS) -> pd.DataFrame:
     """Each pool's rank and gain in the newest snapshots, up to the one called `until`.
 
     `attrs["skipped"]` names the snapshots that lack the target, the period or the baseline.
     """
-    snapshots = [each for each in store.list_snapshots(folder) if not until or each.name <= until][-MAX_NIGHTS:]
-    if not snapshots:
+    stores = {each.name: each.store for each in store.list_snapshots(folder) if not until or each.name <= until}
+    if view.catalog.snapshot == (folder, until):  # a night writes its report before it is published
+        stores[until] = view.catalog.results.location
+    if not stores:
         raise InputError(f"{folder} has no snapshots. Name a folder that `backtest nightly` wrote.")
-    nights, skipped = {}, {}
-    for snapshot in snapshots:
+    boards = {}
+    skipped = {}
+    for name in list(stores)[-nights:]:
         try:
-            nights[snapshot.name] = _night(snapshot.store, tuple(view.arguments.items()))
+            boards[name] = _night(stores[name], tuple(view.arguments.items()))
         except BacktestError as error:
-            skipped[snapshot.name] = error
-    if not nights:
-        raise InputError(f"No snapshot has ranks to show. {skipped[snapshots[-1].name]}")
-    table = pd.concat(nights, names=["snapshot"]).reset_index(level=0).reset_index(drop=True)
+            skipped[name] = error
+    if not boards:
+        raise InputError(f"No snapshot has ranks to show. {list(skipped.values())[-1]}")
+    table = pd.concat(boards, names=["snapshot"]).reset_index(level=0).reset_index(drop=True)
     table.attrs["skipped"] = list(skipped)
     return table
 
 
 @lru_cache(maxsize=8 * MAX_NIGHTS)  # a snapshot never changes
 def _night(location: str, arguments: tuple[tuple[str, str], ...]) -> pd.DataFrame:
-    rows = standings(select(location, **dict(arguments)), "all").frame  # type: ignore[arg-type]
+    rows = standings(select(location, **dict(arguments)), "all", metrics=False).frame  # type: ignore[arg-type]
     return rows[["pool", "method", "rank", "gain", "n", "lookahead"]]
 
 

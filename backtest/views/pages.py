@@ -1,6 +1,7 @@
 """What each view of the app and the report holds: a reader's choices, turned into rows of blocks."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -27,6 +28,7 @@ from backtest.views.style import number, short
 MAX_OPTIONS = 2000  # times in a menu; a URL may name any
 MAX_PENDING = 60  # targets whose next forecasts are listed without being asked for
 QUICK_SECONDS = 2.0  # of estimated work, which is done without asking
+_NIGHTS_IN_REPORT = 7  # every night writes one, and must rank each of these again
 _MAPS = 4  # of local skill, in a row
 
 _STABILITY_TESTS = {
@@ -104,6 +106,8 @@ class Page:
             except BacktestError as error:
                 notices.append(f"{blocks.for_page(str(error))} The default is shown in its place.")
                 state = replace(state, **{name: ""})  # type: ignore[arg-type]
+        with suppress(BacktestError):  # each view says why a store has no results
+            state = _without_defaults(catalog, state)
         return cls(catalog, state, tuple(notices), folder, live)
 
     @property
@@ -194,6 +198,21 @@ class Page:
         return replace(self.state, **changes).query()
 
 
+def _without_defaults(catalog: Catalog, state: ViewState) -> ViewState:
+    """A menu that is set back to the study's own value is no choice, and so leaves each variant its own."""
+    own = ViewContext(catalog).selection
+    scale = ViewContext(catalog, metric=state.metric or None).selection.scale
+    defaults = {
+        "start": own.times[0],
+        "end": own.times[-1],
+        "baseline": own.against,
+        "metric": own.metric,
+        "scale": scale,
+    }
+    cleared: dict[str, Any] = {name: "" for name, value in defaults.items() if getattr(state, name) == value}
+    return replace(state, **cleared)
+
+
 def or_why(make: Callable[..., list[Row]], *arguments: Any) -> list[Row]:
     """The rows that `make` gives, or the reason why there are none."""
     try:
@@ -264,7 +283,7 @@ def _standings(page: Page) -> list[Row]:
         partial(_leaderboard_columns, view),
         [note for note in (*board.remarks, *board.warnings) if note != partial_note(catalog.results)],
         share=1.35,
-        min_width=620,
+        min_width=240 + 70 * len(_leaderboard_columns(view, frame.head(MAX_LINES))),
     )
     verdict = Text(" ".join(verdict_of(view.leaderboard().totals)), "verdict")
     running = Chart("cumulative", partial(plots.cumulative, view, page.pools))
@@ -294,12 +313,12 @@ def _leaderboard_columns(view: ViewContext, frame: pd.DataFrame) -> list[Column]
     columns = [
         blocks.numbers(frame, "rank"),
         _names(view.catalog, "pool", frame["pool"]),
-        *(those_of("n") if frame["n"].nunique() > 1 else ()),
-        blocks.numbers(frame, "score", view.measure, f"The sum. {better} is better."),
-        *those_of("relative"),
         blocks.numbers(frame, "gain"),
         blocks.intervals(frame, colours),
-        *those_of("p_adjusted", "pairwise", "placebo_p"),
+        *those_of("p_adjusted"),
+        *(those_of("n") if frame["n"].nunique() > 1 else ()),
+        blocks.numbers(frame, "score", view.measure, f"The sum. {better} is better."),
+        *those_of("relative", "pairwise", "placebo_p"),
     ]
     if "mean_rank" in frame and len(view.catalog.finished) > 6:
         columns += [*those_of("mean_rank"), blocks.bars("targets won", frame["share_won"], colours)]
@@ -353,7 +372,10 @@ def over_time(page: Page) -> list[Row]:
         * (view.target is None),
         [
             page.focus_menu(pool, label="Pool in detail"),
-            *(Download(name, f"Download its {name}", partial(export, name)) for name in ("scores", "weights")),
+            *(
+                Download(name, f"Download its {name}", f"{name} of {pool}: {one.target}", partial(export, name))
+                for name in ("scores", "weights")
+            ),
         ],
         [Chart("scores", partial(plots.scores, one, pool))],
         *or_why(weight_rows, one, pool),
@@ -409,7 +431,14 @@ def grid(page: Page) -> list[Row]:
             f"{catalog.label(pool)} gained {number(surface.realised_gain, True)} over equal on {view.target}. "
             f"The best fixed cell, {style.cell(names, surface.best[names])}, gains "
             f"{number(surface.best['gain'], True)}, but only hindsight shows it to be the best."
-        ) + " A cell counts as chosen when it leads the average." * averages
+        )
+        most = surface.cells.loc[surface.cells["times_chosen"].idxmax()]
+        if most["times_chosen"]:
+            words += (
+                f" It chose {style.cell(names, most[names])} most often, for {int(most['times_chosen']):,} of "
+                f"{pluralise(len(surface.path), 'forecast')}."
+            )
+        words += " A cell counts as chosen when it leads the average." * averages
 
         def columns(frame: pd.DataFrame) -> list[Column]:
             return [
@@ -419,7 +448,9 @@ def grid(page: Page) -> list[Row]:
             ]
 
         cells = view.labelled(surface.cells.sort_values("gain", ascending=False, kind="stable"))
-        table = PageTable("grid", "Cells, in hindsight", cells.assign(lookahead=pool in catalog.lookahead), columns)
+        table = PageTable(
+            "grid", f"Cells of {pool}, in hindsight", cells.assign(lookahead=pool in catalog.lookahead), columns
+        )
         return [
             [Text(words, "verdict")],
             [Chart("grid", partial(plots.grid_surface, view, pool), share=2.9, min_width=560), table],
@@ -702,7 +733,14 @@ def _calibration(page: Page, pool: str) -> list[Row]:
 def _pending(page: Page, pool: str) -> list[Row]:
     many = page.view.target is None and len(page.catalog.finished) > MAX_PENDING
     view = page.one if many else page.view
-    every = [Download("next", "Download those of all targets", partial(frames.pending, page.view, pool))] * many
+    every = [
+        Download(
+            "next",
+            "Download those of all targets",
+            f"Next forecasts of {pool}",
+            partial(frames.pending, page.view, pool),
+        )
+    ] * many
     if (table := frames.pending(view, pool)).empty:
         return [[Text(f"No forecast of {pool} awaits its outcome, for {view.about}.", "empty")], every]
 
@@ -741,8 +779,10 @@ def _other_scores(page: Page) -> list[Row]:
 
 def nights(page: Page) -> list[Row]:
     """The ranks in each snapshot, up to the chosen one."""
-    view, until = page.view, page.state.snapshot
-    table = frames.ranks(view, page.folder, until).sort_values("snapshot", ascending=False, kind="stable")
+    view = page.view
+    asked: dict[str, Any] = {"folder": page.folder, "until": page.state.snapshot}
+    asked["nights"] = frames.MAX_NIGHTS if page.live else _NIGHTS_IN_REPORT
+    table = frames.ranks(view, **asked).sort_values("snapshot", ascending=False, kind="stable")
     styles = page.catalog.styles(dict.fromkeys(table["pool"]))  # a pool that has been removed takes a free colour
 
     def columns(frame: pd.DataFrame) -> list[Column]:
@@ -757,7 +797,7 @@ def nights(page: Page) -> list[Row]:
 
     table = table[table["pool"].isin(page.pools)] if page.pools else table
     return [
-        [Chart("ranks", partial(plots.ranks, view, page.pools, folder=page.folder, until=until))],
+        [Chart("ranks", partial(plots.ranks, view, page.pools, **asked))],
         [PageTable("ranks", "Ranks in each snapshot", view.labelled(table), columns)],
     ]
 

@@ -74,19 +74,26 @@ def heat_map(
     return replace(figure, layers=[*figure.layers, outline], title=title, note=f"{note} {hint}".strip())
 
 
-def ranks(view: ViewContext, pools: Names = None, *, folder: str | os.PathLike[str], until: str = "") -> Figure:
-    """Draw each pool's rank in the newest 30 snapshots of a nightly folder.
+def ranks(
+    view: ViewContext,
+    pools: Names = None,
+    *,
+    folder: str | os.PathLike[str],
+    until: str = "",
+    nights: int = frames.MAX_NIGHTS,
+) -> Figure:
+    """Draw each pool's rank in the newest snapshots of a nightly folder.
 
     >>> table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "outcome"])
     >>> given = {"forecasts": {"path": table.assign(time=range(60), horizon=1), "wide": "point"}, "evaluation": {}}
     >>> _ = backtest.nightly(backtest.Study(**given), "nightly")
     >>> figure = backtest.plot.ranks("nightly")
     """
-    table = frames.ranks(view, folder, until)
-    nights, skipped = list(table["snapshot"].unique()), table.attrs["skipped"]
+    table = frames.ranks(view, folder, until, nights)
+    snapshots, skipped = list(table["snapshot"].unique()), table.attrs["skipped"]
     removed = [pool for pool in table["pool"][~is_expert(table)].unique() if pool not in view.catalog.index]
     shown = [pools] if isinstance(pools, str) else list(pools or [*view.pools(None, limit=8), *removed[:8]])
-    table = table.assign(night=table["snapshot"].map(nights.index), when=table["snapshot"].map(style.snapshot_label))
+    table = table.assign(night=table["snapshot"].map(snapshots.index), when=table["snapshot"].map(style.snapshot_label))
     table = table.assign(rank=table["rank"].astype(float), height=-table["rank"].astype(float))
     styles = view.catalog.styles(sorted(shown, key=removed.__contains__))
     lines = []
@@ -99,15 +106,17 @@ def ranks(view: ViewContext, pools: Names = None, *, folder: str | os.PathLike[s
         raise InputError(f"No snapshot ranks {join_names(shown)}. Choose a pool or a benchmark.")
     dots = dots.assign(colour=[styles[name].colour for name in dots["pool"]])
     tips = {"pool": "pool", "snapshot": "when", "rank": "rank", "gain": "gain"}
-    days, last = [name[:10] for name in nights], int(dots["rank"].max())
-    axes = _column_axis("snapshot (UTC)", days if len(set(days)) == len(days) else [*map(style.snapshot_label, nights)])
+    days, last = [name[:10] for name in snapshots], int(dots["rank"].max())
+    axes = _column_axis(
+        "snapshot (UTC)", days if len(set(days)) == len(days) else [*map(style.snapshot_label, snapshots)]
+    )
     axes |= {"ylabel": "rank", "ylim": (-last - 0.5, -0.5)}
     axes["yticks"] = [(-rank, str(rank)) for rank in range(1, last + 1, -(-last // 15))]
     note = "Each snapshot ranks the pools on all that was scored by then."
     if skipped:
         note += f" Left out, for lack of this target, period or baseline: {pluralise(len(skipped), 'snapshot')}."
     title = f"Rank from night to night: {short(view.about, 60)}"
-    return Figure([*lines, _dots(dots, "night", "height", tips)], title, note, axes, 280, min_width=22 * len(nights))
+    return Figure([*lines, _dots(dots, "night", "height", tips)], title, note, axes, 280, min_width=22 * len(snapshots))
 
 
 # Over time
@@ -123,7 +132,7 @@ def cumulative(view: ViewContext, pools: Names = None) -> Figure:
     note += " A line ends where its gain is no longer finite (−∞ or ∞)." * bool(np.isinf(totals).any(axis=None))
     layers = [*_lines(view, _finite(totals), "gain so far", broken=False), _rule(y=0)]
     axes = _time_axis(view) | {"ylabel": f"gain in {view.measure}", "ylim": _limits(totals, 0)}
-    return Figure(layers, f"Cumulative gain: {short(view.about, 60)}", note, axes)
+    return _with_exclusions(view, Figure(layers, f"Cumulative gain: {short(view.about, 60)}", note, axes))
 
 
 def scores(view: ViewContext, pools: Names = None) -> Figure:
@@ -155,7 +164,7 @@ def scores(view: ViewContext, pools: Names = None) -> Figure:
         "ylabel": view.measure,
         "ylim": _limits(*(sign * part.clip(floor) for part in (experts, pooled))),
     }
-    return Figure(layers, f"Scores of pool and experts: {short(view.about, 60)}", note, axes)
+    return _with_exclusions(view, Figure(layers, f"Scores of pool and experts: {short(view.about, 60)}", note, axes))
 
 
 def weights(view: ViewContext, pool: str | None = None) -> Figure:
@@ -186,7 +195,9 @@ def weights(view: ViewContext, pool: str | None = None) -> Figure:
         peak = frames.weight_table(shares[others.columns]).nlargest(1, "largest").iloc[0]
         note += f" The largest weight in the grey band is {peak['largest']:.0%}, for {short(peak['expert'])}."
     axes = _time_axis(view) | {"ylabel": "weight", "ylim": (0, 1), "show_grid": False}
-    return Figure(layers, f"Weights of {_pool(view, pool)}: {short(view.about, 50)}", note, axes, 220)
+    return _with_exclusions(
+        view, Figure(layers, f"Weights of {_pool(view, pool)}: {short(view.about, 50)}", note, axes, 220)
+    )
 
 
 def parameters(view: ViewContext, pools: Names = None, *, parameter: str = "rho") -> Figure:
@@ -207,7 +218,21 @@ def parameters(view: ViewContext, pools: Names = None, *, parameter: str = "rho"
     if parameter not in ("rho", "neighbours") and high > 20 * low > 0:
         axes |= {"logy": True, "ylim": (low / 1.5, ceiling * 1.2), "yformatter": "%g"}
     layers = _lines(view, values.clip(upper=ceiling), label, exact=values, kind="step")
-    return Figure(layers, f"{title}: {short(view.about, 60)}", note, axes, 130)
+    return _with_exclusions(view, Figure(layers, f"{title}: {short(view.about, 60)}", note, axes, 130))
+
+
+def _with_exclusions(view: ViewContext, figure: Figure) -> Figure:
+    """A figure over time, with the periods that the study excludes shaded."""
+    time = view.times["time"]
+    included = view.selection.included[view.times["index"].to_numpy() - view.selection.period.start]
+    if included.all():
+        return figure
+    runs = time[~included].groupby(included.cumsum()[~included])
+    half = _step(time) / 2
+    look = {"color": RULE, "alpha": 0.25, "line_width": 0}
+    shades = [hv.VSpan(run.iloc[0] - half, run.iloc[-1] + half).opts(**look) for _, run in runs]
+    note = f"{figure.note} Shaded periods are excluded from sums and tests."
+    return replace(figure, layers=[*figure.layers, *shades], note=note)
 
 
 def _weight_merit(shares: pd.DataFrame) -> pd.Series:
@@ -253,7 +278,9 @@ def fan(view: ViewContext, pool: str | None = None) -> Figure:
     axes["ylim"] = _limits(table[["outcome", *frames.LEVELS]])
     if categories := view.catalog.attrs["categories"]:
         axes |= {"yticks": [(at, plain(short(name, 24))) for at, name in enumerate(categories)]}
-    return Figure(layers, f"Forecasts of {_pool(view, pool)}: {short(view.about, 50)}", note, axes, 280)
+    return _with_exclusions(
+        view, Figure(layers, f"Forecasts of {_pool(view, pool)}: {short(view.about, 50)}", note, axes, 280)
+    )
 
 
 def pit(view: ViewContext, pool: str | None = None) -> Figure:
@@ -606,7 +633,9 @@ def fluctuation(view: ViewContext, pool: str | None = None) -> Figure:
     note = f"Each point tests the {table.attrs['window']:,} times that end there. Beyond a black line, the pool was "
     note += f"better (above) or worse (below) than {_baseline(view)} at the 5% level, allowing for all windows."
     axes = _time_axis(view) | {"ylabel": "standardised gain", "ylim": _limits(statistic, -critical, critical)}
-    return Figure(layers, f"Stability of the gain of {_pool(view, pool)}: {short(view.about)}", note, axes, 220)
+    return _with_exclusions(
+        view, Figure(layers, f"Stability of the gain of {_pool(view, pool)}: {short(view.about)}", note, axes, 220)
+    )
 
 
 # The simulation study
@@ -770,7 +799,9 @@ def _matrix(table: pd.DataFrame, what: str, across: str, down: str, rows: Sequen
     if len(heads) == 1 and (shared := heads.pop()):  # a hub's targets all start alike
         across, names = f"{across} ({short(shared, 60)})", [name.removeprefix(f"{shared}/") for name in names]
     axes = _row_axis(down, rows) | _column_axis(across, names) | {"show_grid": False}
-    room = 130 + 6 * max(len(short(name)) for name in rows) + count * (44 if count <= 16 else 18)
+    # A cell must hold its value with its sign, and its column's name unless that is turned.
+    cell = max(7 * max(map(len, cells["text"])) + 10, 0 if axes["xrotation"] else 6 * max(map(len, names)))
+    room = 170 + 6 * max(len(short(name)) for name in rows) + count * (cell if count <= 16 else 18)
     size = {"height": (34 if len(rows) < 6 else 26) * max(3, len(rows)), "width": max(NARROW, 16 * count)}
     return Figure(layers, "", "", axes, min_width=room, data=cells, **size)
 

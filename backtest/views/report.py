@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from html import escape
 from itertools import chain
-from pathlib import Path, PurePath
+from pathlib import Path
 
 import holoviews as hv
 import pandas as pd
@@ -31,12 +31,16 @@ MAX_BYTES = 14_000_000
 MAX_TARGETS = 3  # that are shown in detail
 _MAX_SETTINGS = 20_000  # letters of the study
 
+_NO_SCRIPT = f"<noscript>{Text('This figure needs scripts.', 'empty').html()}</noscript>"
+
 # The policy makes the browser itself refuse anything that is not in the file.
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'unsafe-inline' 'unsafe-eval' data: blob:">
 <title>{name} · backtest</title><link rel="icon" href="data:,"><style>{theme}</style></head>
-<body><main><h1>{name}<small>{summary}</small></h1><nav>{links}</nav>{body}</main>
+<body><main><h1>{name}<small>{summary}</small></h1><nav>{links}</nav>
+<noscript><style>input, .button {{ display: none; }}</style><p class="warning">Scripts are turned off. \
+The figures need them, and a long table shows only its first 100 rows.</p></noscript>{body}</main>
 <script>{script}</script><script>{bokeh}</script>
 <script>
 addEventListener("load", async () => {{
@@ -109,7 +113,7 @@ def write_report(page: Page, sections: Iterable[Section], out: Path, force: bool
             room -= len(text.encode())
             parts.append(text)
     document = _PAGE.format(
-        name=escape(_name(page.catalog)),
+        name=escape(", ".join([page.catalog.title, *(page.catalog.snapshot or ())[1:]])),
         summary=escape(page.summary),
         links="".join(links) + '<a href="#study">Study and provenance</a>',
         body="\n".join(parts) + provenance,
@@ -118,13 +122,6 @@ def write_report(page: Page, sections: Iterable[Section], out: Path, force: bool
         bokeh=bokeh,
     )
     return write_bytes(out, document.encode(), force=force)
-
-
-def _name(catalog: Catalog) -> str:
-    """What the heading calls a store. In a snapshot, its own name says nothing."""
-    if catalog.snapshot:
-        return f"{PurePath(catalog.snapshot[0]).name}, {catalog.snapshot[1]}"
-    return PurePath(catalog.results.location).stem
 
 
 def summary_sections(page: Page) -> Iterator[Section]:
@@ -159,6 +156,10 @@ def detail_sections(page: Page) -> Iterator[Section]:
     if catalog.attrs.get("conditions"):
         yield _drawn("Regimes", page.rows("regimes"))
     yield _drawn("Forecasts", page.rows("forecasts"))
+    if catalog.snapshot:
+        folder, name = catalog.snapshot
+        night = replace(page, folder=folder, state=replace(page.state, snapshot=name))
+        yield _drawn("Night to night", night.rows("nights"))
 
 
 def _drawn(title: str, rows: list[Row]) -> Section:
@@ -203,7 +204,7 @@ def _block_html(block: Text | Chart | PageTable) -> str:
     (document := Document(title="")).add_root(root := hv.render(figure.embedded(), backend="bokeh"))
     item = {"doc": document.to_json(deferred=False), "root_id": root.id}
     data = json.dumps(item, separators=(",", ":")).replace("<", "\\u003c")  # so that no name can end the script
-    plot = f'<div class="plot"></div><script type="application/json">{data}</script>'
+    plot = f'{_NO_SCRIPT}<div class="plot"></div><script type="application/json">{data}</script>'
     return f'<div class="chart-{block.name}">{blocks.caption(figure)}{plot}</div>'
 
 

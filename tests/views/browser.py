@@ -41,6 +41,30 @@ _FIGURE = f"""(name) => {{
             Object.fromEntries(Object.entries(each.data_source.data).map(([name, values]) => [name, [...values]]))),
     }};
 }}"""
+# All that decides how each chart looks: its ranges, ticks, labels, colour limits, glyphs, marks and data.
+_LOOKS = """() => Object.fromEntries([...Bokeh.index.all_views()].filter((v) => v.model.type === "Figure")
+  .map((view) => {
+    let name, figure = view.model;
+    for (let node = view.el; !name; node = node.parentNode ?? node.host) {
+        name = [...node.classList ?? []].find((each) => each.startsWith("chart-"));
+    }
+    const plain = (value) => JSON.stringify(value, (key, item) => {
+        if (item?.type?.endsWith?.("ColorMapper")) return [item.low, item.high];
+        if (item instanceof Map || ArrayBuffer.isView(item)) return [...item];
+        return typeof item === "number" ? item.toPrecision(9) : item;
+    });
+    const of = (model, names) => names.map((name) => plain(model[name]));
+    return [name, {
+        ranges: [figure.x_range, figure.y_range].map((range) => of(range, ["start", "end"])),
+        axes: [...figure.below, ...figure.left].map((axis) => [
+            ...of(axis, ["axis_label", "major_label_overrides", "major_label_orientation"]), plain(axis.ticker.ticks)]),
+        bars: figure.right.map((bar) => of(bar, ["title", "color_mapper"])),
+        marks: [...figure.center, ...figure.renderers].map((each) => of(each, ["location", "left", "right"])),
+        layers: figure.renderers.filter((each) => each.data_source).map((each) => [
+            of(each.glyph, ["fill_color", "line_color", "line_dash", "color_mapper"]),
+            plain(Object.entries(each.data_source.data).sort())]),
+    }];
+}))"""
 _PIXEL = f"""([name, x, y]) => {{
     const view = ({_VIEW})(name);
     view.el.scrollIntoView({{block: "center"}});
@@ -121,6 +145,11 @@ def figure(page, name):
     chart = page.locator(f".chart-{name}").first
     words = {"title": chart.locator("h3").inner_text(), "legend": chart.locator(".legend span").all_inner_texts()}
     return page.evaluate(_FIGURE, name) | words
+
+
+def looks(page):
+    """How every chart of the page looks, and all its words."""
+    return page.evaluate(_LOOKS) | {"words": page.locator(".view :is(p, h3, td)").all_inner_texts()}
 
 
 def click(page, name, x, y):

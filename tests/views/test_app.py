@@ -9,8 +9,9 @@ import pytest
 
 import backtest
 from tests.command import command
+from tests.engine.test_s3 import s3  # noqa: F401
 from tests.studies import write_study
-from tests.views.browser import choose, click, figure, open_report, redrawn, serving, serving_here, settle
+from tests.views.browser import choose, click, figure, looks, open_report, redrawn, serving, serving_here, settle
 from tests.views.made import SCRIPT, SPACE, TARGETS, write_category_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
@@ -126,6 +127,66 @@ def test_every_view_draws_and_follows_the_target(page, url, odd_store):
     assert page.locator(".pick-focus select").input_value() == pool
 
 
+CHANGES = {
+    "overview&metric=crps": [("scale", "relative"), ("baseline", "global_opt"), ("start", "2007Q1")],
+    "time": [("focus", LOCAL), ("end", "2004Q1")],
+    "grid": [("target", TARGETS[1])],
+    "space": [("x", "x2"), ("time", "2003Q1")],
+    "robustness": [("target", "01")],
+    "regimes": [("metric", "mse")],
+    "forecasts&target=01": [("target", "All targets")],
+}
+
+
+@pytest.mark.parametrize("view", CHANGES)
+def test_after_any_menu_changes_the_page_equals_the_same_address_loaded_afresh(page, url, view):
+    fresh = page.context.new_page()
+    visit(page, f"{url}?view={view}")
+    for menu, label in CHANGES[view]:
+        before = looks(page)
+        choose(page, menu, label)
+        visit(fresh, page.url)
+        assert before != looks(page) == looks(fresh), menu
+
+
+def test_tables_keep_their_main_figures_in_sight_and_say_what_they_hide(page, url):
+    def in_sight(heading):
+        cell = table.get_by_role("button", name=heading, exact=True).bounding_box()
+        box = table.locator(".scroll").bounding_box()
+        return cell["x"] + cell["width"] <= box["x"] + box["width"]
+
+    page.set_viewport_size({"width": 1280, "height": 800})
+    visit(page, f"{url}?metric=mse")
+    table = page.locator(".table-leaderboard")
+    assert in_sight("p adj.")
+    assert in_sight("placebo p")
+    with page.expect_download() as download:
+        table.get_by_text("Download CSV").click()
+    assert download.value.suggested_filename == "leaderboard-all-2-targets.csv"
+    table.get_by_role("searchbox").fill("nobody")
+    assert table.locator("output").inner_text() == "No row matches the search"
+    page.set_viewport_size({"width": 390, "height": 800})
+    visit(page, url)
+    assert in_sight("gain")
+    choose(page, "view", "Regimes")
+    assert figure(page, "regimes")["width"] > 2 * 50  # room for a value with its sign
+    choose(page, "view", "Grid")
+    assert page.locator(".table-grid output").inner_text() == "250 rows"
+
+
+def test_a_nightly_folder_on_s3_can_be_browsed(page, s3, client, tmp_path):  # noqa: F811
+    for times in (20, 25):
+        study = write_study(tmp_path, times=times, targets=1, pools='methods = ["global_opt"]')
+        night = backtest.nightly(study, "s3://bucket/prices", client=client)
+    with serving_here("s3://bucket/prices") as url:
+        visit(page, url)
+        assert page.locator("h1").inner_text().startswith("prices")
+        assert "new times (5)" in page.locator(".changes").inner_text()
+        assert plotted_gains(page) == gains(night.snapshot)
+        choose(page, "view", "Night to night")
+        assert len(set(cells(page.locator(".table-ranks"), 1))) == 2
+
+
 def test_the_worst_of_many_targets_is_found_and_opened_and_a_stopped_server_is_noticed(page, wide_store):
     board = backtest.leaderboard(wide_store).query("pool == 'global_opt'").sort_values("gain")
     assert (board["target"].iloc[0], board["gain"].iloc[0]) == ("y2", -np.inf)
@@ -173,7 +234,7 @@ def test_snapshots_come_and_go_while_browsing_and_each_keeps_its_own_ranks(page,
         assert plotted_gains(page) == gains(third, start=5, baseline="global_opt")
 
 
-def test_the_report_works_offline_on_a_phone_and_shows_names_as_text(page, odd_store, tmp_path):
+def test_the_report_works_offline_on_a_phone_and_shows_names_as_text(page, browser, odd_store, tmp_path):
     done = command("report", odd_store, "--out", tmp_path / "new" / "report.html")
     assert (done.returncode, done.stdout) == (0, f"{tmp_path / 'new' / 'report.html'}\n")
     page.context.set_offline(True)
@@ -190,6 +251,12 @@ def test_the_report_works_offline_on_a_phone_and_shows_names_as_text(page, odd_s
     assert f"spaces.{SPACE}" in page.locator("pre").inner_text()
     hashes = backtest.open_results(odd_store).attrs["input_hashes"].values()
     assert set(hashes) <= set(page.locator(".table-provenance td").all_inner_texts())
+
+    with browser.new_context(java_script_enabled=False) as context:
+        plain = context.new_page()
+        plain.goto(page.url)
+        words = plain.locator("main").inner_text()
+    assert all(part in words for part in (backtest.verdict(odd_store)[1], leader, "This figure needs scripts"))
 
 
 def test_a_report_of_categories_names_them_and_ranks_by_the_metric_asked_for(page, client, tmp_path):

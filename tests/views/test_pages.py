@@ -173,12 +173,36 @@ def test_last_night_s_changes_and_alerts_stand_at_the_top(tmp_path, client):
     written = Path(night.snapshot, "report.html").read_text()
     for words in ("revisions (1)", "The missing experts are e2.", "log_score e0, from -", " to -7.5"):
         assert written.index(words) < written.index('class="verdict"')
+    assert written.partition('data-name="ranks"')[2].partition("</backtest-table>")[0].count("<tr><td") == 2
     changes = Path(night.snapshot, "changes.json")
     changes.write_text(json.dumps(json.loads(changes.read_text()) | {"alerts": ["e2 is missing."]}))
     (folder / "status.json").write_text('{"state": "held", "messages": ["Half of the past vanished."]}')
     alert, held = Page.of(Catalog(folder), ViewState()).notices
     assert alert == "Alert: e2 is missing."
     assert held.startswith("The newest night was held back")
+
+
+def test_a_menu_that_is_set_back_leaves_each_variant_its_own_setting(tmp_path, client):
+    vary = '[vary]\n"evaluation.start" = [20]\n"pools.window" = [5]'
+    store = run(tmp_path, client, targets=1, pools=f'methods = ["global_opt"]\n{vary}')
+    said = shown(store, ["variants"])[1]
+    assert shown(store, ["variants"], start="1", end="40", metric="log_score", baseline="equal")[1] == said
+    moved = shown(store, ["variants"], start="10")[1]
+    assert "of 3 variants" in said
+    assert "of 2 variants" in moved
+    assert "The chosen start replaces its own" in moved
+
+
+def test_a_study_is_headed_by_its_folder_and_its_excluded_periods_are_shaded(tmp_path, client):
+    study = write_study(tmp_path / "prices", targets=1, pools=f'{QUICK}\n[evaluation]\nexclude = ["11/20"]')
+    catalog = Catalog(backtest.run(study, study.with_suffix(".zarr"), client=client))
+    assert catalog.title == "prices"
+    for draw in (plots.cumulative, plots.scores, plots.weights, plots.parameters, plots.fluctuation):
+        assert draw(ViewContext(catalog)).layers[-1].data == [10.5, 20.5]
+    cells = frames.surface(ViewContext(catalog), "local_dm_tau[plane]").cells.sort_values("times_chosen")
+    assert f"most often, for {cells['times_chosen'].iloc[-1]} of 30 forecasts" in shown(catalog.results, ["grid"])[1]
+    for view in ("overview", "time", "grid", "robustness", "regimes"):
+        assert "outside the periods that the study excludes" in shown(catalog.results, [view], start="12", end="15")[1]
 
 
 def test_choices_survive_their_url():

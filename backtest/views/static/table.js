@@ -37,6 +37,9 @@ customElements.define("backtest-table", class extends HTMLElement {
       const keyed = this.shown.map((row) => [key(row.cells[column]), row]);
       this.shown = keyed.sort(([a], [b]) => compare(a, b)).map(([, row]) => row);
     }
+    const [found, all] = [this.shown, this.rows].map((rows) => rows.length.toLocaleString("en"));
+    const count = this.shown.length ? `${found} of ${all} rows` : "No row matches the search";
+    this.querySelector("output").value = wanted ? count : this.querySelector("output").defaultValue;
     this.body.replaceChildren();
     this.extend();
   }
@@ -49,7 +52,7 @@ customElements.define("backtest-table", class extends HTMLElement {
     const [header, ...lines] = this.dataset.csv.match(/(?:"[^"]*"|[^"\n])*\n/g);
     const line = new Map(this.rows.map((row, at) => [row, lines[at]]));
     const file = new Blob([header, ...this.shown.map((row) => line.get(row))], { type: "text/csv" });
-    const link = { href: URL.createObjectURL(file), download: `${this.dataset.name}.csv` };
+    const link = { href: URL.createObjectURL(file), download: this.dataset.file };
     Object.assign(document.createElement("a"), link).click();
   }
 });
