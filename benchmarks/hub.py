@@ -1,10 +1,11 @@
-"""Times the weekly job on the flu hub of the reference data, laid out as one CSV file for each model and round."""
+"""Times two hubs from their clones to a submission, and the weekly job on the flu hub, laid out as real hubs are."""
 
 import argparse
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import warnings
@@ -14,6 +15,8 @@ import psutil
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
+
+COMMAND = ("-W", "ignore", "-c", "from backtest.cli.main import main; main()")
 
 
 def write_hub(source: Path, hub: Path) -> list[Path]:
@@ -55,23 +58,49 @@ def read(hub: Path) -> None:
     inputs.read(Study.from_toml(hub / "study.toml"), cache=hub.with_name("parsed"))
 
 
+def clones(archives: Path, folder: Path) -> None:
+    """Take each hub from its archive to a submission, with the study that `init` writes."""
+    for archive in sorted(archives.glob("*.tar.xz")):
+        name = archive.name.removesuffix(".tar.xz")
+        with tarfile.open(archive) as packed:
+            packed.extractall(folder, filter="data")
+        own = folder / f"{name}-study"
+        measure(f"{name}: init", *COMMAND, "init", "--from", folder / name, own)
+        measure(f"{name}: first run", *COMMAND, "run", own / "study.toml")
+        measure(f"{name}: check", *COMMAND, "check", own / "study.toml")
+        measure(
+            f"{name}: submission",
+            *COMMAND,
+            "forecast",
+            own / "study.zarr",
+            "--format",
+            "hubverse",
+            "--out",
+            own / "out",
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reading", action="store_true", help="time only the reading")
+    parser.add_argument("--clones", action="store_true", help="time only the two clones")
     parser.add_argument("--read", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.read:
         read(arguments.read)
         return
     with tempfile.TemporaryDirectory() as folder:
+        print(f"{'':<44} {'wall s':>8} {'CPU s':>8} {'peak GB':>8}")
+        if not arguments.reading:
+            clones(Path(os.environ["BACKTEST_DATA"]) / "clones", Path(folder))
+        if arguments.clones:
+            return
         hub, store = Path(folder) / "hub", Path(folder) / "hub.zarr"
         files = write_hub(Path(os.environ["BACKTEST_DATA"]) / "fluhub", hub)
         print(f"{len(files):,} files, {sum(path.stat().st_size for path in files) / 1e6:.0f} MB")
-        print(f"{'':<44} {'wall s':>8} {'CPU s':>8} {'peak GB':>8}")
         last = max(path.name[:10] for path in files)
         held = {path: path.rename(Path(folder) / path.name) for path in files if path.name.startswith(last)}
-        command = ("-W", "ignore", "-c", "from backtest.cli.main import main; main()")
-        run = (*command, "run", hub / "study.toml", "--out", store)
+        run = (*COMMAND, "run", hub / "study.toml", "--out", store)
         measure("first reading, in one process", "-m", "benchmarks.hub", "--read", hub)
         if not arguments.reading:
             measure("first run", *run)
@@ -80,7 +109,7 @@ def main() -> None:
         measure("reading after one more round", "-m", "benchmarks.hub", "--read", hub)
         if not arguments.reading:
             measure("run after one more round", *run)
-            measure("submission", *command, "forecast", store, "--format", "hubverse", "--out", Path(folder) / "out")
+            measure("submission", *COMMAND, "forecast", store, "--format", "hubverse", "--out", Path(folder) / "out")
 
 
 if __name__ == "__main__":

@@ -25,8 +25,10 @@ def command(
         ),
     ] = None,
     horizon: Annotated[
-        int | None,
-        typer.Option(metavar="N", min=1, help="How many periods ahead the forecasts were made, if no column says so."),
+        str | None,
+        typer.Option(
+            metavar="N", help='How far ahead the forecasts were made, if no column says: periods, or "7 days".'
+        ),
     ] = None,
 ) -> None:
     """Write a working study: for your own forecasts, or an example.
@@ -43,11 +45,12 @@ def command(
     from backtest.errors import InputError
     from backtest.examples.starters import init, init_from
 
+    ahead = int(horizon) if horizon and horizon.isdecimal() else horizon
     if folder is not None:
-        study = init(example, folder, source, horizon=horizon)
+        study = init(example, folder, source, horizon=ahead)
     elif source is None:
         raise InputError("name an example and a folder, as in `backtest init demo DIR`, or use `--from PATH DIR`.")
     else:  # the only argument is the folder
-        study, assumptions = init_from(expanded(source), expanded(example), horizon)
+        study, assumptions = init_from(expanded(source), expanded(example), ahead)
         print(*assumptions, sep="\n")
     print(f"Next: backtest run {shlex.quote(str(study))}")

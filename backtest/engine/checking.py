@@ -1,7 +1,10 @@
 """Says what a study holds and how much work it is, without doing any."""
 
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from os import PathLike
+from pathlib import Path
 
 from backtest import inputs
 from backtest.core.progress import duration
@@ -17,15 +20,15 @@ from backtest.study import Study, as_study
 
 
 def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = None) -> str:
-    """Validate a study and its variants, and describe its inputs and its work. Nothing is fitted or written.
+    """Validate a study and its variants, and describe its inputs and its work. Nothing is fitted.
 
     Parameters
     ----------
     study : Study, str or path
         A study, or its file.
     out : str or path, optional
-        The store that it would be run into. Fits that are kept beside it are not counted, and a warning says if the
-        store may not fit on its disk.
+        The store that it would be run into. Fits that are kept beside it are not counted, a hub's parsed files are
+        kept there, and a warning says if the store may not fit on its disk.
 
     Returns
     -------
@@ -38,7 +41,10 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
     True
     """
     study, store = as_study(study), None if out is None else StorePath.of(out)
-    validated = ValidatedStudy.of(study)
+    cache = None if store is None or store.remote else Path(store.beside(".parsed").location)
+    reader = partial(inputs.read, cache=cache)
+    validated = replace(ValidatedStudy.of(study, reader(study)), reader=reader)
+    study = validated.plan.study
     plan, variants = validated.plan, Variants(validated)
     real = [pool.label for pool in plan.pools if not pool.placebo]
     placebos = len(plan.pools) - len(real)

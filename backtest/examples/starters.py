@@ -69,15 +69,15 @@ def init(
 
 def init_from(source: Path, folder: Path, horizon: int | str | None = None) -> tuple[Path, list[str]]:
     """Write the study that suits a user's data. Returns its file, and what was assumed."""
-    from backtest.examples.suggestion import draft_study
+    from backtest.inputs.drafting import draft_study
     from backtest.inputs.layouts.timing import UnknownHorizonError
 
     draft = draft_study(source, folder, horizon)
-    if isinstance(draft.fault, UnknownHorizonError):  # the same command with --horizon must find the folder free
-        raise draft.fault
+    if isinstance(draft.question, UnknownHorizonError):  # the same command with --horizon must find the folder free
+        raise draft.question
     study = write_new(folder, {"study.toml": draft.text().encode(errors="replace")}) / "study.toml"
-    if draft.fault is not None:
-        raise InputError(f"{draft.fault} The rest of the study is written: settle this in {study}")
+    if draft.question is not None:
+        raise InputError(f"{draft.question} The rest of the study is written: settle this in {study}")
     return study, draft.assumptions
 
 

@@ -1,6 +1,5 @@
-"""Forecast hubs in the hubverse's layout."""
+"""Forecast hubs in the hubverse's layout: their configuration, their rules and their files."""
 
 from backtest.hub.reading import read_hub
-from backtest.hub.suggestion import suggest_study
 
-__all__ = ["read_hub", "suggest_study"]
+__all__ = ["read_hub"]

@@ -4,7 +4,6 @@
 types, ids and bounds. Only the properties that bear on forecasts are modelled, for every version of the schemas.
 """
 
-import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,11 +12,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
+import pyjson5
 from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, ValidationError, model_validator
 
 from backtest.errors import InputError
 from backtest.inputs.limits import require_within
 from backtest.inputs.readers.table import tidy
+from backtest.study.document import to_text
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -369,13 +370,10 @@ def _read_json(path: Path) -> dict[str, Any]:
         return {}
     require_within(path.stat().st_size, _MAX_BYTES, str(path), "bytes", "Is it a data file?")
     try:
-        raw = path.read_bytes()
-        try:
-            document = json.loads(raw)
-        except UnicodeDecodeError:
-            document = json.loads(raw.decode("cp1252"))
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"{path} cannot be read as JSON: {error}. Correct it.") from None
+        document = pyjson5.decode(to_text(path.read_bytes()))  # some hubs' files have comments
+    except (OSError, pyjson5.Json5Exception) as error:
+        cause = getattr(error, "message", error)
+        raise InputError(f"{path} cannot be read as JSON: {cause}. Pull the hub again, or tell its team.") from None
     if not isinstance(document, dict):
         raise InputError(f"{path} does not follow the hubverse schema: it is not an object. Validate it with hubAdmin.")
     return document

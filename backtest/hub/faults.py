@@ -12,7 +12,7 @@ class Fault(NamedTuple):
 
     model: str
     file: str
-    rule: str  # faults of one model and rule are reported together
+    rule: str  # faults of one rule are reported together
     example: str  # whole sentences that name a row and say what is wrong with it
     size: int
     noun: str = "row"  # what `size` counts
@@ -20,19 +20,20 @@ class Fault(NamedTuple):
 
 
 def report(faults: Iterable[Fault], *, strict: bool) -> None:
-    """Give one warning for each model and rule, with its newest file as the example; or refuse the first."""
-    groups: dict[tuple[str, str], list[Fault]] = {}
-    for fault in sorted(faults, key=lambda fault: fault.file, reverse=True):
-        groups.setdefault((fault.model, fault.rule), []).append(fault)
+    """Give one warning for each rule, with its newest file as the example; or refuse the first."""
+    groups: dict[str, list[Fault]] = {}
+    for fault in sorted(faults, key=lambda fault: PurePosixPath(fault.file).name, reverse=True):
+        groups.setdefault(fault.rule, []).append(fault)
     for _, group in sorted(groups.items()):
-        newest, size = group[0], sum(fault.size for fault in group)
+        newest = group[0]
         if strict:
             raise InputError(
                 f"{newest.example} To go on without mending the file, add it to exclude_files, "
                 'or set invalid_rows = "warn" under [forecasts].'
             )
-        others = dict.fromkeys(PurePosixPath(fault.file).name for fault in group if fault.file != newest.file)
-        warn(
-            f"{'Used' if newest.kept else 'Left out'} {pluralise(size, newest.noun)} of {newest.model} that the hub "
-            f"would reject. {newest.example}" + (f" The same goes for {join_names(others, 5)}." if others else "")
-        )
+        count = pluralise(sum(fault.size for fault in group), newest.noun)
+        models = join_names(sorted({fault.model for fault in group}), 3)
+        files = len({fault.file for fault in group})
+        where = f", in {files:,} files" if files > 1 and newest.noun != "file" else ""
+        verb = "Used" if newest.kept else "Left out"
+        warn(f"{verb} {count} of {models} that the hub would reject{where}. {newest.example}")

@@ -7,6 +7,7 @@ from typing import Any
 
 from backtest._version import __version__
 from backtest.errors import InputError, join_names, warn
+from backtest.study.document import to_text
 from backtest.study.sources import Forecasts
 
 SIGNATURE = "Made with pool-backtest"  # marks the metadata that we write
@@ -22,7 +23,7 @@ def read_metadata(hub: Path, model: str, mentioning: str = "") -> dict[str, Any]
     for path in (hub / "model-metadata" / f"{model}{ending}" for ending in (".yml", ".yaml")):
         try:
             if path.is_file() and path.stat().st_size <= _MAX_BYTES:
-                text = path.read_text("utf-8-sig", errors="replace")
+                text = to_text(path.read_bytes())
                 document = yaml.safe_load(text) if mentioning in text else None
                 return document if isinstance(document, dict) else None
         except (OSError, ValueError, yaml.YAMLError, RecursionError):

@@ -15,8 +15,9 @@ import pyarrow.compute as pc
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.times import DAY, NO_TIME, Period, format_times, periods_between, step, to_ticks
 from backtest.distributions import Kind
-from backtest.errors import InputError, join_names
-from backtest.hub.config import NA, OUTPUT_COLUMNS, ROUND, Config, ModelTask, Round, canonical
+from backtest.errors import InputError
+from backtest.hub import rules
+from backtest.hub.config import NA, OUTPUT_COLUMNS, ROUND, Config, ModelTask, canonical
 from backtest.hub.faults import Fault
 from backtest.inputs.labels import Labels, group_rows, split_by
 from backtest.inputs.layouts import nonparametric
@@ -222,34 +223,22 @@ class _Piece:
 
     def _match(self, values: dict[str, Labels], kinds: Labels) -> Ints:
         """Each run's task. A run that no task accepts is dropped, for what the nearest task has against it."""
-        config = self.config
-        names = list(dict.fromkeys((*config.date_columns, *config.target_columns, *config.columns, "output_type")))
-        labels, optional = values | {"output_type": kinds}, config.derived_columns | {"horizon", config.time_column}
-        nearest, least = np.zeros(len(self.runs), np.int64), np.full(len(self.runs), np.inf)
-        objection = np.full(len(self.runs), -1)
-        for index, (round_, task) in enumerate(self.tasks):
-            accepted = {name: task.allowed(name).accepted | ({NA} if name in optional else set()) for name in values}
-            accepted["output_type"] = frozenset(task.output_type)
-            if self.named and round_.id_column:
-                accepted[round_.id_column] &= {self.file.round_id}
-            wrong = np.array([~labels[name].among(accepted[name]) for name in names])
-            distance = 0.5 ** np.arange(len(names)) @ wrong  # the round weighs most, and then the target
-            nearer = distance < least
-            nearest[nearer], least[nearer] = index, distance[nearer]
-            objection[nearer] = np.where(wrong.any(axis=0), wrong.argmax(axis=0), -1)[nearer]
-        for index in np.unique(objection[self.keep & (objection >= 0)]):
-            name, runs = names[index], self.keep & (objection == index)
+        labels = values | {"output_type": kinds}
+        round_id = self.file.round_id if self.named else None
+        optional = {*self.config.derived_columns, "horizon", self.config.time_column}
+        nearest, objection = rules.match_tasks(self.config, self.tasks, labels, round_id, optional)
+        for name in filter(None, objection[self.keep].used().names):
+            runs = self.keep & objection.among({name})
             first = int(runs.argmax())
-            self._drop(name, runs, self._objection(name, labels[name].text(first)[:60], *self.tasks[nearest[first]]))
+            task = self.tasks[nearest[first]]
+            text = labels[name].text(first)
+            if name not in self.columns:
+                self._drop(name, runs, f'the file has no column "{name}", which tasks.json asks for.')
+            elif not self.named and name == task[0].id_column:
+                self._drop("round", runs, f"tasks.json does not list the round {text}.")
+            else:
+                self._drop(name, runs, rules.unlisted_value(task, name, text, round_id))
         return nearest
-
-    def _objection(self, name: str, text: str, round_: Round, task: ModelTask) -> str:
-        if name not in self.columns:
-            return f'the file has no column "{name}", which tasks.json asks for.'
-        if self.named and name == round_.id_column:
-            return f'{name} is "{text}", but the file is named for the round {self.file.round_id}.'
-        allowed = task.output_type if name == "output_type" else task.allowed(name).texts or [NA]
-        return f'{name} is "{text}", which tasks.json does not list for this round and task ({join_names(allowed, 4)}).'
 
     def _round_ids(self, values: dict[str, Labels], task: Ints) -> Labels:
         texts = np.empty(len(task), object)
@@ -306,25 +295,18 @@ class _Piece:
             rows = wanted & (self.keep & (group == code))[self.run]
             if output.ids and kind in ("quantile", "pmf", "cdf"):
                 unlisted = rows & ~_listed_ids(table, entry, rows, kind, output.ids)
-                reason = (
-                    f'{entry} is "{table.cell(entry, int(unlisted.argmax()))}", which tasks.json does not list for '
-                    f"{kind} output in this round ({join_names(output.ids, 4)})."
-                )
+                reason = rules.unlisted_id(kind, output, table.cell(entry, int(unlisted.argmax())))
                 self._fault(f"{kind} id", unlisted, reason)
                 if kind == "pmf" and unlisted.any():  # the other probabilities are of no use without it
                     forecast = group_rows(*row_keys.identity)[0][self.run]
                     unlisted = rows & np.isin(forecast, forecast[unlisted])
                 sound &= ~unlisted
                 rows &= sound
-            value, (low, high) = table.numbers(self.columns["value"], rows), output.value.bounds
+            value = table.numbers(self.columns["value"], rows)
             np.copyto(numbers, value, where=rows)
-            odd = (value % 1 > 0) if output.value.type == "integer" else np.zeros(len(table), dtype=bool)
-            if (
-                kind != "quantile" or self.parser.section.invalid_rows == "error"
-            ):  # moving quantiles has its own warning
-                odd |= (value < low) | (value > high)
-            reason = f"value is {value[odd.argmax()]:g}, but the hub takes {output.value} for {kind} output."
-            self._fault(f"{kind} value", odd, reason, kept=True)
+            bounded = kind != "quantile" or self.parser.section.invalid_rows == "error"  # moving has its own warning
+            odd = rules.rejected_values(output, value, bounded=bounded)
+            self._fault(f"{kind} value", odd, rules.rejected_value(kind, output, value[odd.argmax()]), kept=True)
         return sound, numbers
 
     def _build(

@@ -14,7 +14,7 @@ from backtest.hub.config import ISO_DATE, NA, ROUND, Config, read_config
 from backtest.hub.models import ensembles_and_baselines
 from backtest.hub.outputs import Mapper, Outputs, model_folders, read_outputs
 from backtest.hub.parsing import PERIODS, Parser
-from backtest.hub.target_data import TargetTables, read_target_data
+from backtest.hub.target_data import TargetTables, has_standard_files, read_target_data
 from backtest.inputs.labels import Labels, changes, distinct_rows, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.forecast_table import build_forecast_table
 from backtest.inputs.layouts.rows import WarningCounter
@@ -57,57 +57,73 @@ def read_hub(
     Files are parsed through `mapper`, which works as `map` does and may run its calls in other processes. What was
     parsed is kept in the folder `cache`.
     """
-    folder, timing = section.hub, study.outcomes or Outcomes()
+    folder = section.hub
     assert folder is not None
-    config, name = read_config(folder), shown(folder, study.folder)
-    parser = Parser(config, section, points=getattr(study.evaluation, "metric", None) in ("mae", "mse"))
-    outputs = read_outputs(parser, study.folder, mapper, cache)
-    records, schedule = outputs.records, _schedule(config, outputs)
-    targets, cases = schedule.targets, schedule.cases
-    calendar = Calendar.of(Times("date", cases.time))
-    if len(np.unique(cases.time)) < 3:
+    timing = study.outcomes or Outcomes()
+    config = read_config(folder)
+    name = shown(folder, study.folder)
+    if not own_outcomes and not has_standard_files(folder):
+        raise InputError(
+            f"{name} has no target-data/oracle-output or time-series. Add [outcomes] with a path, or let "
+            f"`backtest init --from {name} DIR` look for its outcomes."
+        )
+    parser = Parser(config, section, points=study.evaluation.metric in ("mae", "mse"))
+    base = study.folder if folder.is_relative_to(study.folder) else folder.parent  # so that messages stay short
+    outputs = read_outputs(parser, base, mapper, cache)
+    schedule = _schedule(config, outputs)
+    targets = schedule.targets
+    calendar = Calendar.of(Times("date", schedule.cases.time))
+    if len(np.unique(schedule.cases.time)) < 3:
         calendar = replace(calendar, period=schedule.periods[0])
 
     def panel(tables: list[Table], counts: WarningCounter) -> VintageTable | None:
         labels = parser.categories if own_outcomes else ()  # the hub's tables hold categories as their numbers
         sheets = [read_series(table, timing, targets, categories=labels) for table in tables]
-        return build_panel(sheets, timing, calendar, counts) if sheets else None
+        return build_panel(sheets, timing, calendar, counts, foreign=True) if sheets else None
 
-    data = TargetTables(own_outcomes, [], []) if own_outcomes else read_target_data(parser, records, study.folder)
-    # An oracle repeats each outcome for every output type, and its as_of dates its file, not the first releases.
-    oracle, binned = panel(data.oracle, WarningCounter()), None
-    outcomes = series = panel(data.series, counter)
-    if data.binned:
-        binned = panel(_one_bin_a_time(data.binned), WarningCounter())
-    if outcomes is None and (only := oracle or binned):
-        outcomes = unrevised(only, timing)
-    if outcomes is None:
-        raise InputError(f"{name} has no target-data/oracle-output or time-series. Add one, or [outcomes] with a path.")
-    closed = _closing_instants(config, schedule)
-    if outcomes.vintaged and (np.unique(closed) < outcomes.first_release).mean() > 0.5:
-        warn(f"{outcomes.name}: most rounds closed before its first as_of, so its values are used as if never revised.")
-        outcomes = unrevised(outcomes, timing)
-    require_known_names([*outcomes.past, *outcomes.faults], timing, "outcomes")
-    origin, issued = _origins(config, schedule, outcomes, closed, section.data_lag)
-    row_keys = replace(records.row_keys, origin=origin[schedule.case], issued=issued[schedule.case])
-    forecasts = replace(
-        build_forecast_table([records], row_keys, np.arange(len(row_keys)), study, counter), calendar=calendar
+    data = (
+        TargetTables(own_outcomes, [], []) if own_outcomes else read_target_data(parser, outputs.records, study.folder)
     )
+    series = panel(data.series, counter)
+    # An oracle repeats each outcome for every output type, and its as_of dates its file, not the first releases.
+    oracle = panel(data.oracle, WarningCounter())
+    binned = panel(_one_bin_a_time(data.binned), WarningCounter())
+    closed = _closing_instants(config, schedule)
+    outcomes = _as_seen(series, oracle or binned, closed, timing, name)
+    origin, issued = _origins(config, schedule, outcomes, closed, section.data_lag)
+    row_keys = replace(outputs.records.row_keys, origin=origin[schedule.case], issued=issued[schedule.case])
+    forecasts = build_forecast_table([outputs.records], row_keys, np.arange(len(row_keys)), study, counter)
     ensembles, baselines = ensembles_and_baselines(folder, list(model_folders(folder, config)))
     sources = Sources(
-        calendar, targets, forecasts, outcomes, (), timing, categories=parser.categories,
+        calendar, targets, replace(forecasts, calendar=calendar), outcomes, (), timing, categories=parser.categories,
         ensembles=tuple(ensembles), baselines=tuple(baselines), one_unit=_has_one_unit(config, targets),
+        hashes={name: outputs.digest} | {each.name: each.digest for each in (*data.oracle, *data.binned, *data.series)},
+        hub=_for_submissions(config, schedule) | {"revised": not outcomes.vintaged}, notes=(outputs.note,),
     )  # fmt: skip
-    if oracle or binned:
-        exact, observed, rough = (
-            match_outcomes(replace(sources, outcomes=table), targets, cases).latest
-            for table in (oracle, series, binned)
+    if not oracle and not binned:
+        return sources
+    exact, observed, rough = (
+        match_outcomes(replace(sources, outcomes=table), targets, schedule.cases).latest
+        for table in (oracle, series, binned)
+    )
+    cases = replace(forecasts.cases, outcome=np.where(np.isnan(exact) & np.isnan(observed), rough, exact))
+    return replace(sources, forecasts=replace(forecasts, calendar=calendar, cases=cases))
+
+
+def _as_seen(
+    series: VintageTable | None, oracle: VintageTable | None, closed: Ints, timing: Outcomes, name: str
+) -> VintageTable:
+    """The outcomes that the rounds are taken to have seen: the vintages, if most rounds had any, or else the newest."""
+    outcomes = series or (oracle and unrevised(oracle, timing))
+    if outcomes is None:
+        raise InputError(
+            f"{name}: its target-data have no outcome of any target that was read. Add [outcomes] with a path."
         )
-        outcome = np.where(np.isnan(exact) & np.isnan(observed), rough, exact)
-        forecasts = replace(forecasts, cases=replace(forecasts.cases, outcome=outcome))
-    hashes = {name: outputs.digest} | {t.name: t.digest for t in (*data.oracle, *data.binned, *data.series)}
-    hub = _for_submissions(config, schedule) | {"revised": not outcomes.vintaged}
-    return replace(sources, forecasts=forecasts, hashes=hashes, notes=(outputs.note,), hub=hub)
+    require_known_names([*outcomes.past, *outcomes.faults], timing, "outcomes")
+    if outcomes.vintaged and (np.unique(closed) < outcomes.first_release).mean() > 0.5:
+        warn(f"{outcomes.name}: most rounds closed before its first as_of, so its values are used as if never revised.")
+        return unrevised(outcomes, timing)
+    return outcomes
 
 
 def _has_one_unit(config: Config, targets: Targets) -> bool:

@@ -14,7 +14,7 @@ from backtest.errors import InputError
 from backtest.hub.config import NA
 from backtest.hub.outputs import TABLES
 from backtest.hub.parsing import Parser
-from backtest.inputs.labels import Labels, get_indexer, group_rows, split_by
+from backtest.inputs.labels import Labels, distinct_rows, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.nonparametric import is_numeric
 from backtest.inputs.layouts.rows import ForecastRows
 from backtest.inputs.readers import Source, Table, load_table
@@ -32,6 +32,11 @@ class TargetTables:
     binned: list[Table]  # outcomes of which the oracle gives only the bin, in its pmf and cdf rows
 
 
+def has_standard_files(hub: Path) -> bool:
+    """Whether the hub keeps its target data under the hubverse's names."""
+    return any(_paths(hub, name) for name in ("time-series", "latest-data", "oracle-output"))
+
+
 def read_target_data(parser: Parser, records: ForecastRows, base: Path) -> TargetTables:
     """The time series and the oracle output. `base` is the folder that names in messages are relative to."""
     found = TargetTables([], [], [])
@@ -46,14 +51,19 @@ def read_target_data(parser: Parser, records: ForecastRows, base: Path) -> Targe
     return found
 
 
-def _load(parser: Parser, name: str, base: Path) -> list[Table]:
+def _paths(hub: Path, name: str) -> list[Path]:
     """One file, or a folder of files in Hive's partitions."""
-    assert parser.section.hub is not None
-    root = parser.section.hub / "target-data"
+    root = hub / "target-data"
     paths = sorted(path for path in root.glob(f"{name}.*") if path.suffix.lower() in TABLES)[:1]
-    paths = paths or sorted(
+    return paths or sorted(
         path for path in (root / name).rglob("*") if path.suffix.lower() in TABLES and not is_litter(path)
     )
+
+
+def _load(parser: Parser, name: str, base: Path) -> list[Table]:
+    assert parser.section.hub is not None
+    root = parser.section.hub / "target-data"
+    paths = _paths(parser.section.hub, name)
     require_small(paths, str(root))
     options = TableSection(**parser.section.model_dump(include={"date_order", "decimal", "encoding", "delimiter"}))
     tables = []
@@ -83,13 +93,11 @@ class _Rows:
                     config.respelled(name, texts) if name in config.columns else texts, labels.codes
                 )
         names = [name for name in config.target_columns if name in self.keys]
-        group, first = group_rows(np.zeros(len(table), np.int64), *(self.keys[name].codes for name in names))
-        targets = [tuple(self.keys[name].text(row) for name in names) for row in first]
+        group, targets = distinct_rows((self.keys[name] for name in names), len(table))
 
         def among(chosen: Bools) -> Bools:
-            keys = [records.row_keys.keys[name][chosen] for name in names]
-            row_keys = group_rows(np.zeros(chosen.sum(), np.int64), *(labels.codes for labels in keys))[1]
-            return (get_indexer(targets, [tuple(labels.text(row) for labels in keys) for row in row_keys]) >= 0)[group]
+            forecast = distinct_rows((records.row_keys.keys[name][chosen] for name in names), int(chosen.sum()))[1]
+            return (get_indexer(targets, forecast if chosen.any() else []) >= 0)[group]
 
         labelled = records.distributions.kind == Kind.CATEGORIES
         self.numeric = among(~labelled & records.distributions.given)  # the row's target is forecast as a number

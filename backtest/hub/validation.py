@@ -1,4 +1,4 @@
-"""Checks a submission against its round, by the rules of the hubverse's own validation."""
+"""Checks a whole submission against its round: the rules for its rows, and what it must hold together."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -10,7 +10,9 @@ import numpy as np
 
 from backtest.core.arrays import Floats
 from backtest.errors import join_names
+from backtest.hub import rules
 from backtest.hub.config import NA, OUTPUT_COLUMNS, Config, ModelTask, OutputType, Round, spell
+from backtest.inputs.labels import Labels, distinct_rows, split_by
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,19 +49,26 @@ def table_problems(config: Config, round_id: str, table: "pd.DataFrame") -> Iter
         return
     if round_.id_column and set(table[round_.id_column]) != {round_id}:
         yield f"{round_.id_column} must be {round_id} in every row"
-    ids, numbers = table["output_type_id"].to_numpy(object), table["value"].to_numpy(float)
-    given: list[list[tuple[Values, str, list[str]]]] = [[] for _ in round_.model_tasks]
-    for key, rows in table.groupby([*columns, "output_type"], sort=False).indices.items():
-        *texts, kind = key
-        values, kind = dict(zip(columns, map(str, texts), strict=True)), str(kind)
-        fitting = (
-            at for at, task in enumerate(round_.model_tasks) if kind in task.output_type and task.accepts(values)
-        )
-        if (index := next(fitting, None)) is None:
-            yield f"tasks.json has no task with {kind} output for {described(values)}"
+    ids = table["output_type_id"].to_numpy(object)
+    numbers = table["value"].to_numpy(float)
+    labels = {name: Labels.of(table[name].astype(str).tolist()) for name in (*columns, "output_type")}
+    tasks = [(round_, task) for task in round_.model_tasks]
+    nearest, objection = rules.match_tasks(config, tasks, labels, round_id)
+    given: list[list[tuple[Values, str, list[str]]]] = [[] for _ in tasks]
+    group, distinct = distinct_rows(labels.values(), len(table))
+    for code, rows in split_by(group):
+        *texts, kind = distinct[code]
+        values = dict(zip(columns, texts, strict=True))
+        index = int(nearest[rows[0]])
+        name = objection.text(rows[0])
+        if name:
+            reason = rules.unlisted_value(tasks[index], name, labels[name].text(rows[0]), round_id)
+            yield f"it has no task for {described(values)}: {reason.removesuffix('.')}"
             continue
-        given[index].append((values, kind, own := ids[rows].tolist()))
-        if problem := _output_problem(kind, round_.model_tasks[index].output_type[kind], own, numbers[rows]):
+        own = ids[rows].tolist()
+        given[index].append((values, kind, own))
+        problem = _output_problem(kind, round_.model_tasks[index].output_type[kind], own, numbers[rows])
+        if problem:
             yield f"the {kind} output for {described(values)} {problem}"
     samples: set[str] = set()
     for task, outputs in zip(round_.model_tasks, given, strict=True):
@@ -70,7 +79,6 @@ def table_problems(config: Config, round_id: str, table: "pd.DataFrame") -> Iter
 
 
 def _output_problem(kind: str, output: OutputType, ids: list[str], values: Floats) -> str | None:
-    low, high = output.value.bounds
     rule = output.output_type_id_params
     if len(set(ids)) < len(ids):
         return "is given twice"
@@ -83,8 +91,8 @@ def _output_problem(kind: str, output: OutputType, ids: list[str], values: Float
         return f"has the id {min(unlisted)}, which tasks.json does not list"
     elif lacking := {spell(name) for name in output.output_type_id.required} - {NA, *ids}:
         return f"lacks the required id {min(lacking)}"
-    bad = ~np.isfinite(values) | (values < low) | (values > high)
-    if (bad := bad | ((values != np.rint(values)) & (output.value.type == "integer"))).any():
+    bad = ~np.isfinite(values) | rules.rejected_values(output, np.nan_to_num(values))
+    if bad.any():
         return f"has the value {values[bad][0]:g}, but the hub takes {output.value}"
     if kind in ("quantile", "cdf") and (np.diff(values[np.argsort(np.array(ids, dtype=float))]) < 0).any():
         return "falls where it must rise"

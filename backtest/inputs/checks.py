@@ -243,10 +243,8 @@ def _warn_of_spellings(forecasts: ForecastTable, categories: Sequence[str]) -> N
         for label in names:
             key = label_key(unicodedata.normalize("NFKC", label).casefold().rstrip(".,; "))
             if plain.setdefault(key, label) != label:
-                warn(f'[forecasts]: "{plain[key]}" and "{label}" count as two {noun}. If not, spell them alike.')
+                warn(f'"{plain[key]}" and "{label}" count as two {noun}. If they are one, spell them alike.')
                 break
     time = forecasts.cases.time
     if forecasts.calendar.kind == "integer" and time.min() >= 25_000 and time.max() <= 55_000:
-        warn(
-            '[forecasts]: the times are read as whole numbers. If they are Excel dates, set first_period = "1899-12-31".'
-        )
+        warn('The times are read as whole numbers. If they are Excel dates, set first_period = "1899-12-31".')

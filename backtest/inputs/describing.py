@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Batch
 from backtest.core.times import NO_TIME, format_times
 from backtest.distributions import Kind
@@ -31,7 +31,7 @@ def describe(study: Study, sources: Sources, batch: Batch) -> list[str]:
         f"{pluralise(len(batch.rows), 'forecast')} to pool, {int(batch.pending.sum()):,} of them pending.",
         *describe_resolutions(study, batch.resolution),
         "",
-        *_coverage(batch, times),
+        *_coverage(batch, times, log_score=study.evaluation.metric == "log_score"),
     ]
     if batch.variables:
         lines += ["", *_vector(study, sources, batch)]
@@ -56,7 +56,7 @@ def _span(batch: Batch, times: Ints) -> str:
     return first if first == last else f"{first} to {last}"
 
 
-def _coverage(batch: Batch, times: Ints) -> Iterator[str]:
+def _coverage(batch: Batch, times: Ints, *, log_score: bool) -> Iterator[str]:
     rows, entries = [("expert", "gives", "forecasts", "coverage", "times", "gaps")], batch.entries
     for index, name in enumerate(batch.experts[:_MAX_LINES]):
         own = entries.expert == index
@@ -64,8 +64,9 @@ def _coverage(batch: Batch, times: Ints) -> Iterator[str]:
         kinds = np.unique(0 if entries.distributions is None else entries.distributions.kind[own])
         gives = ", ".join(Kind(kind).name.lower() for kind in kinds if kind)
         gives = gives or ("fitted here" if np.isnan(scores).all() and present.any() else "scores")
-        gaps = _gaps(batch, times, ~present)
-        if zeros := int(np.isneginf(scores).sum()):
+        gaps = _gaps(batch, times, batch.times[present])
+        zeros = int(np.isneginf(scores).sum())
+        if zeros and log_score:
             gaps += f"; -inf {pluralise(zeros, 'time')}"
         span = _span(batch, batch.times[present]) if present.any() else "-"
         share = f"{100 * int(present.sum()) // len(present)}%"
@@ -79,14 +80,14 @@ def _coverage(batch: Batch, times: Ints) -> Iterator[str]:
         yield f"and {pluralise(len(batch.experts) - _MAX_LINES, 'more expert')}"
 
 
-def _gaps(batch: Batch, times: Ints, absent: Bools) -> str:
-    if not absent.any():
+def _gaps(batch: Batch, times: Ints, own: Ints) -> str:
+    """The times between an expert's first and last at which it has no forecast of any target."""
+    missed = ~np.isin(times, own) & (times > own.min(initial=times[-1])) & (times < own.max(initial=times[0]))
+    if not missed.any():
         return "none"
-    missed = np.isin(times, batch.times[absent])
     run = np.cumsum(~missed)
-    runs = np.unique(run[missed])
-    shown = [_span(batch, times[missed & (run == number)]) for number in runs[:2]]
-    return f"{int(absent.sum()):,}: {', '.join(shown)}" + (f" and {len(runs) - 2:,} more" if len(runs) > 2 else "")
+    spans = (_span(batch, times[missed & (run == number)]) for number in np.unique(run[missed]))
+    return f"{int(missed.sum()):,}: {join_names(spans, 2)}"
 
 
 def _vector(study: Study, sources: Sources, batch: Batch) -> Iterator[str]:

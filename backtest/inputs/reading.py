@@ -31,13 +31,21 @@ from backtest.inputs.layouts.forecast_table import (
     ForecastTable,
     build_forecast_table,
 )
+from backtest.inputs.layouts.libraries import with_library
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys, WarningCounter, shared_keys
 from backtest.inputs.layouts.tables import find_categories, table_records
 from backtest.inputs.layouts.timing import ORIGIN_NAMES, horizon_name
 from backtest.inputs.members import with_only_forecasts
 from backtest.inputs.readers import ROW_NAMES, Source, Table, list_sources, load_table, with_conventions
 from backtest.inputs.series.sample import build_series
-from backtest.inputs.series.tables import SeriesTable, build_panel, covariate_panels, read_series, require_known_names
+from backtest.inputs.series.tables import (
+    FILE_NAME,
+    SeriesTable,
+    build_panel,
+    covariate_panels,
+    read_series,
+    require_known_names,
+)
 from backtest.inputs.sources import Sources, clock_of
 from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
@@ -181,8 +189,9 @@ def _load(study: Study, title: str) -> _Loaded:
     for source in list_sources(section.path, study.folder, title):
         if any(fnmatchcase(f"/{source.name}", f"*/{pattern}") for pattern in excluded):
             continue
-        loaded.append((source, load_table(source, section)))
-        rows += len(loaded[-1][1])
+        table = load_table(source, section)
+        loaded.append((source, table if title == "covariates" else with_library(table)))
+        rows += len(table)
         limits.require_within(rows, limits.MAX_ROWS, f"[{title}]", "rows", "Split the study.")
     if not loaded:
         raise InputError(f"[{title}] exclude_files leaves no file. Narrow its patterns.")
@@ -205,7 +214,8 @@ def _forecasts(
     tables = [table for _, table in loaded]
     context = ParseContext(section, find_categories(tables, section, outcomes), separate_outcomes=bool(outcomes))
     context.has_origins = bool(earlier) or any(table.role(*ORIGIN_NAMES) for table in tables)
-    context.period = functools.cache(lambda: _spacing(tables, earlier))
+    context.period = functools.cache(lambda: _spacing(tables, earlier) or Period("count"))
+    context.outcome_period = functools.cache(lambda: _spacing(outcomes, earlier, least=3))
     # A lone file without an expert column is more likely a wide table than a study of one expert.
     named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict) or earlier
     for points in (False, True):  # rows of points count as forecasts if the metric takes them, or there are no others
@@ -232,15 +242,16 @@ def _forecasts(
     if _has_logs(section, loaded) and section.lower_is_better is None and earlier is None:
         require_log_scores(forecasts, tables[0].name)
     if context.levels:
-        context.notes[f"Quantile levels: {join_names((f'{level:g}' for level in sorted(context.levels)), 30)}."] = None
+        context.note(f"Quantile levels: {join_names((f'{level:g}' for level in sorted(context.levels)), 30)}.")
     return forecasts, context
 
 
-def _spacing(tables: Sequence[Table], earlier: EarlierCases | None) -> Period:
-    """The usual step between the times of all the tables."""
-    times = [table.times(column) for table in tables if (column := table.find_time())]
+def _spacing(tables: Sequence[Table], earlier: EarlierCases | None, least: int = 1) -> Period | None:
+    """The usual step between the times of all the tables, if they have at least so many."""
+    times = [table.times(table.time_column(), required=False) for table in tables if table.find_time()]
     times += [Times(earlier.kind, earlier.cases.time)] if earlier else []
-    return infer_period(Times(times[0].kind, np.concatenate([np.unique(own.ticks) for own in times])))
+    ticks = np.unique(np.concatenate([np.empty(0, np.int64), *(np.unique(own.ticks) for own in times)]))
+    return infer_period(Times(times[0].kind, ticks)) if len(ticks) >= least else None
 
 
 def _with_one_spelling(row_keys: RowKeys) -> RowKeys:
@@ -268,7 +279,7 @@ def _warn_of_unused(tables: Sequence[Table], title: str) -> None:
         )
         warn(
             f"{join_names(dict.fromkeys(unused.values()), 2)}: {pluralise(len(unused), 'column is', 'columns are')} "
-            f"not used: {join_names(unused, 100)}. If one matters, {hint}."
+            f"not used: {join_names(unused)}. If one matters, {hint}; if not, list it under ignore."
         )
 
 
@@ -279,7 +290,8 @@ def _has_logs(section: Forecasts, loaded: _Loaded) -> bool:
 def _series_tables(
     loaded: _Loaded, section: SeriesSection, title: str, targets: Targets, categories: tuple[str, ...] = ()
 ) -> Sequence[SeriesTable]:
-    named = isinstance(section.path, dict) or (len(loaded) > 1 and len(set(targets.series)) != 1)
+    several = len(loaded) > 1 and len(set(targets.series)) != 1 and section.as_of != FILE_NAME
+    named = isinstance(section.path, dict) or several
     series_tables = [
         read_series(table, section, targets, source.stem if named else None, categories) for source, table in loaded
     ]

@@ -1,6 +1,6 @@
 """Reads a study file's text, and words what is wrong with its contents."""
 
-import codecs
+import json
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,16 @@ from backtest.errors import InputError, suggest
 
 MAX_BYTES = 5_000_000
 _DATA_SUFFIXES = (".csv", ".tsv", ".parquet", ".feather", ".xlsx", ".xls", ".rds", ".rdata", ".nc", ".gz")
+
+
+def to_text(raw: bytes) -> str:
+    """Bytes in UTF-8, UTF-16 or Windows-1252 as text.
+
+    The encodings are tried in order, since statistical detectors misread short files with few accented letters.
+    """
+    from bs4.dammit import UnicodeDammit
+
+    return UnicodeDammit(raw or b"\n", user_encodings=[json.detect_encoding(raw), "cp1252"]).unicode_markup or ""
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -32,11 +42,7 @@ def read_document(path: Path) -> dict[str, Any]:
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is over {MAX_BYTES // 10**6} MB, the limit for a study file. Is it a data file?")
     try:
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(to_text(raw).replace("\r\n", "\n").replace("\r", "\n"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = "Put text and times in straight quotes, and write paths with forward slashes."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None

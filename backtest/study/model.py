@@ -94,8 +94,13 @@ class Study(Section):
         '1985Q1'
         """
         file = expanded(path)
+        return cls.from_tables(read_document(file), str(path), file.absolute().parent)
+
+    @classmethod
+    def from_tables(cls, tables: dict[str, Any], name: str, folder: Path) -> Self:
+        """The study that messages call `name`, and whose paths are relative to `folder`."""
         study = cls.__new__(cls)
-        study._fill(read_document(file), str(path), file.absolute().parent)
+        study._fill(tables, name, folder)
         return study
 
     def changed(self, changes: Mapping[str, Any], label: str | None = None) -> Self:
@@ -109,8 +114,7 @@ class Study(Section):
             tables = with_value(tables, key, value)
         if value_at(tables, "pools.in_use"):
             tables = with_value(tables, "pools.in_use", None)
-        study = type(self).__new__(type(self))
-        study._fill(tables, f'{self.name}, variant "{label}"', self.folder)
+        study = self.from_tables(tables, f'{self.name}, variant "{label}"', self.folder)
         study._variant = label
         return study
 

@@ -77,6 +77,10 @@ def _texts(value: object) -> object:
     return [str(item) if isinstance(item, int) else item for item in value] if isinstance(value, list) else value
 
 
+def _numbered(value: object) -> object:
+    return {name: number for number, name in enumerate(value, 1)} if isinstance(value, list) else value
+
+
 def _span(value: Any) -> Any:
     for span in value.values() if isinstance(value, dict) else [value]:
         periods = isinstance(span, int) and not isinstance(span, bool) and 0 <= span <= 1_000_000
@@ -114,9 +118,12 @@ class TableSection(Section):
     """A file, a glob, a list of them, or a table of names and files, relative to the study. In Python, also a
     DataFrame. It may be spelled `data`."""
     columns: dict[str, str | list[str]] = {}
-    """Our name for a column, then the file's, as in `{ time = "date" }`. `target` may list several."""
+    """Our name for a column, then the file's, as in `{ time = "date" }`. `target` may list several. A time may
+    stand in two columns, as `year` and one of `week`, `month` and `quarter`."""
     ignore: Names = []
     """The columns that are not read."""
+    steps: Annotated[dict[str, Horizon], BeforeValidator(_numbered)] = {}
+    """The columns that hold one horizon each: a list from one period ahead, or a table such as `{ h1 = 1, h4 = 4 }`."""
     first_period: Time = None
     """The quarter, month or day that time 1 stands for, where times are whole numbers."""
     period: PeriodName | None = None
@@ -194,6 +201,9 @@ class Forecasts(TableSection):
     )
     """How far ahead the forecasts were made, where no column says so: a number of periods, or a length such as
     `"7 days"`. With `"previous"`, each forecast's origin is its target's previous time."""
+    dated_by: Literal["origin", "first_step", "time"] | None = None
+    """What the date of a row with `steps` is: the last period known, the period of the first step, or the period that
+    all its steps forecast."""
     layout: Literal["long", "nixtla"] | None = None
     """`"nixtla"` reads every other column of numbers as a model, and `"long"` never does. By default the headers
     decide."""
@@ -267,7 +277,17 @@ class Forecasts(TableSection):
             raise ValueError('models = "designated" is for hubs. For a table, list the models')
         if self.hub is None and "invalid_rows" in self.model_fields_set:
             raise ValueError("invalid_rows is for hubs. In a table, a bad row is always an error")
-        for key in ("wide", "layout", "levels", "per_file", "target", "horizon", "distribution", "first_period"):
+        for key in (
+            "wide",
+            "steps",
+            "layout",
+            "levels",
+            "per_file",
+            "target",
+            "horizon",
+            "distribution",
+            "first_period",
+        ):
             if self.hub is not None and key in self.model_fields_set:
                 raise ValueError(f"{key} does not apply to a hub. Remove it")
         return self
@@ -290,7 +310,7 @@ class SeriesSection(TableSection):
     """How long after its period a value is published, in periods or as a length such as `"30 days"`; for all series
     or by series."""
     as_of: str | None = None
-    """The column of publication dates, if it is not called `as_of`."""
+    """The column of publication dates, if it is not called `as_of`. `"file name"` takes each file's own date."""
     max_age: Spans = None
     """A pooling variable is missing if its period ended longer than this before the origin; for all series or by
     series."""

@@ -1,13 +1,13 @@
 """A slow and obvious validator of submissions. It expands tasks.json in full, and uses nothing of the package."""
 
 import csv
-import json
 import re
 from collections import defaultdict
 from itertools import combinations, product
 
 import pyarrow.feather
 import pyarrow.parquet
+import pyjson5
 
 
 def text(value):
@@ -49,7 +49,7 @@ def is_required(output):
 
 def validate(hub, path):
     """Asserts that the hub would take the file, and gives its rows."""
-    config, admin = (json.loads((hub / f"hub-config/{name}.json").read_text()) for name in ("tasks", "admin"))
+    config, admin = (pyjson5.loads((hub / f"hub-config/{name}.json").read_text()) for name in ("tasks", "admin"))
     round_id, model, ending = re.fullmatch(r"(\d{4}-\d\d-\d\d|\w+)-(\w+-\w+)\.(\w+)", path.name).groups()
     assert path.parent.name == model
 

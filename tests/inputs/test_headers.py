@@ -76,18 +76,10 @@ def test_unused_columns_are_named():
     assert "1 column is not used: released." in warnings
 
 
-@pytest.mark.parametrize(
-    ("columns", "nearest"),
-    [
-        ({"logscr": -1}, 'a log score; if that is right, set columns = { log_score = "logscr" }'),
-        ({"quantil": 0.5, "val": 1}, "quantiles in rows"),
-        ({"categ": "x", "probab": 1}, "categories"),
-    ],
-)
-def test_an_unknown_layout_gets_the_nearest_kind_and_all_the_others(columns, nearest):
-    with pytest.raises(InputError, match=r"The kinds that are read: .*bins \(lower") as caught:
-        read(one(**columns))
-    assert f"The nearest kind is {nearest}" in str(caught.value)
+def test_an_unknown_layout_is_refused_with_a_row_and_no_guess():
+    with pytest.raises(InputError, match="cells of row 1 are logscr = -1") as caught:
+        read(one(logscr=-1))
+    assert '"logscr"' not in str(caught.value)
 
 
 @pytest.mark.parametrize(

@@ -220,10 +220,10 @@ def _monthly_unit(ticks: Ints) -> Literal["month", "month_end"] | None:
     offsets = ticks - from_months(months)
     if (offsets == offsets[0]).all():
         return "month"
-    if len(ticks) >= 6 and (np.diff(ticks) % (7 * DAY)).any():  # the last or the first working day
+    if len(ticks) >= 6 and (np.diff(ticks) % (7 * DAY)).any():  # a working day near one end, or the exact middle
         if days_left.max() <= 3:
             return "month_end"
-        if offsets.max() <= 3 * DAY:
+        if np.ptp(offsets) <= 3 * DAY:
             return "month"
     return None
 

@@ -61,7 +61,7 @@ _FORMS: tuple[tuple[TimeKind, str], ...] = (
     ("month", rf"{_YEAR}(?:[-/]| ?[-:]?m)(?P<month>\d\d?)"),
     ("month", rf"(?P<month>\d\d?)[-/]{_YEAR}"),
     ("month", rf"{_NAME},?[-/ ]?{_YEAR}"),
-    ("month", rf"{_YEAR}[-/ ]{_NAME}"),
+    ("month", rf"{_YEAR}[-/ ]?{_NAME}"),
     ("date", rf"(?P<first>\d\d?)[-/.](?P<then>\d\d?)[-/.]{_SHORT_YEAR}{_CLOCK}"),
     ("date", rf"{_WEEKDAY}{_DAY}\.?[-/ ]?{_NAME},?[-/ ]?{_SHORT_YEAR}{_CLOCK}"),
     ("date", rf"{_WEEKDAY}{_NAME} {_DAY},? {_YEAR}{_CLOCK}"),
@@ -256,10 +256,11 @@ def numbered_periods(numbers: Ints, period: PeriodName) -> Times:
     return in_periods(Times("date", ticks), period)
 
 
-def guess_numbering(numbers: Ints, *, dated: bool) -> PeriodName | None:
+def guess_numbering(numbers: Ints, *, dated: bool, weekly: bool = False) -> PeriodName | None:
     """What distinct, ordered numbers are, if all of them are a year followed by a week, a month or a quarter.
 
-    Within one year they also work as plain numbers, and stay so unless the study has dates too.
+    Within one year they also work as plain numbers, and stay so unless the study has dates too. `weekly` says that they
+    are weeks.
 
     >>> guess_numbering(np.array([201452, 201453, 201501]), dated=False)
     'epiweek'
@@ -268,13 +269,18 @@ def guess_numbering(numbers: Ints, *, dated: bool) -> PeriodName | None:
         return None
     short = numbers.max() <= 99_999
     year, part = np.divmod(numbers, 10 if short else 100)
-    if year.min() < 1800 or year.max() > 2200 or part.min() < 1 or (year.min() == year.max() and not dated):
+    if (
+        year.min() < 1800
+        or year.max() > 2200
+        or part.min() < 1
+        or (year.min() == year.max() and not dated and not weekly)
+    ):
         return None
-    if part.max() == 4 and len(numbers) > 4:
+    if part.max() == 4 and len(numbers) > 4 and not weekly:
         return "quarter"
     if short or part.max() > 53:
         return None
-    if part.max() <= 12:
+    if part.max() <= 12 and not weekly:
         return "month"
     spans = {}
     for system in WEEKS:  # the years with a week 53 differ: take the system that has these weeks, with fewer holes

@@ -1,6 +1,5 @@
 """Tells what a table's headers mean: quantile levels, intervals, and groups of columns that share a prefix."""
 
-import difflib
 import re
 from collections.abc import Collection, Iterable, Mapping
 
@@ -29,24 +28,6 @@ _BOOKKEEPING = (
     "weekday", "dayofweek", "day_of_week", "id", "row", "level_0",
 )  # fmt: skip
 _SUFFIXES = ("mean", "sd", "std", "df", "loc", "scale", "median", "point", "log_score", "density", "outcome")
-_KINDS = {
-    "a log score": ("log_score",),
-    "a density": ("density",),
-    "a point": ("point",),
-    "a normal distribution": ("mean", "sd"),
-    "a Student-t": ("df", "loc", "scale"),
-    "a log-normal": ("meanlog", "sdlog"),
-    "a Poisson count": ("rate",),
-    "a negative binomial": ("mean", "size"),
-    "parameters in rows": ("distribution", "parameter", "value"),
-    "quantiles in rows": ("quantile", "value"),
-    "quantiles in columns": ("q0.1", "q0.9"),
-    "samples": ("sample", "value"),
-    "the chance of an event": ("probability",),
-    "categories": ("category", "probability"),
-    "bins": ("lower", "upper", "probability"),
-    "a hub's rows": ("output_type", "output_type_id", "value"),
-}
 
 
 def interval_level(header: str) -> float | None:
@@ -163,26 +144,11 @@ def has_nixtla_intervals(table: Table) -> bool:
 
 
 def unknown_layout(table: Table) -> InputError:
-    """The error for a table whose columns give no forecast: the kinds that are read, and the nearest one."""
-    spare = [column for column in table.columns if column not in table.used]
-
-    def match(names: tuple[str, ...]) -> tuple[float, dict[str, str]]:
-        """How alike the spare columns are to a kind's, and which stands for which."""
-        total, found = 0.0, dict[str, str]()
-        ratios = [(difflib.SequenceMatcher(None, n, fold(c)).ratio(), n, c) for n in names for c in spare[:200]]
-        for ratio, name, column in sorted(ratios, reverse=True):
-            if name not in found and column not in found.values():
-                total, found[name] = total + ratio, column
-        return total - 0.35 * len(names), found
-
-    hint = "It has no column besides those that say who forecast what."
-    if spare:
-        kind = max(_KINDS, key=lambda kind: match(_KINDS[kind])[0])
-        pairs, in_columns = match(_KINDS[kind])[1].items(), kind == "quantiles in columns"
-        entries = ", ".join(f'"{c}" = LEVEL' if in_columns else f'{n} = "{c}"' for n, c in pairs if fold(c) != n)
-        hint = f"Its other columns are: {join_names(spare, 12)}. The nearest kind is {kind}"
-        hint += (
-            f"; if that is right, set {'levels' if in_columns else 'columns'} = {{ {entries} }}." if entries else "."
-        )
-    kinds = "; ".join(f"{kind} ({', '.join(names)})" for kind, names in _KINDS.items())
-    return InputError(f"{table.name} has no columns that give a forecast. {hint} The kinds that are read: {kinds}.")
+    """The error for a table whose columns give no forecast."""
+    spare = [f"{column} = {table.cell(column, 0)[:20]}" for column in table.columns if column not in table.used]
+    found = f"The other cells of row {table.rows[0]} are {join_names(spare)}." if spare else "It has no other columns."
+    return InputError(
+        f"{table.name} has no columns that give a forecast. {found} Under [forecasts], name a point forecast with "
+        'columns = { point = "NAME" }, a normal one with mean and sd, columns of quantiles with levels, or columns of '
+        "horizons with steps. The manual's page on inputs lists every kind."
+    )

@@ -148,7 +148,7 @@ def _built(table: Table, row_keys: RowKeys, found: list[ValueRows], context: Par
         return []
     forecast, first = group_rows(*row_keys.identity)
     given, mean, parts = np.zeros(len(first), dtype=bool), np.full(len(first), np.nan), []
-    if column := table.role("mean") or table.role(*POINT_NAMES[:2]):
+    if column := table.role("mean") or table.role(*POINT_NAMES[:2], "pred"):
         stated = table.numbers(column)
         mean[forecast[~np.isnan(stated)]] = stated[~np.isnan(stated)]
     for entries in found:

@@ -39,7 +39,18 @@ _PARAMETERS = {
 }
 _PARAMETERS |= {"size": (), "rate": ("lambda",)}
 _POSITIVE = ("sd", "df", "scale", "sdlog", "size")
-POINT_NAMES = ("point", "point_forecast", "forecast", "prediction", "predicted", "yhat", "y_hat", "y_pred", "median")
+POINT_NAMES = (
+    "point",
+    "point_forecast",
+    "forecast",
+    "prediction",
+    "predicted",
+    "yhat",
+    "y_hat",
+    "y_pred",
+    "pred",
+    "median",
+)
 ROLES = ("parameter", "log_score", "density", "pit", "pit_below", "point", "distribution", *_PARAMETERS)
 
 

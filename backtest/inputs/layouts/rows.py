@@ -209,6 +209,7 @@ class ParseContext:
     separate_outcomes: bool = False  # the study has a table of outcomes
     has_origins: bool = False  # some table of the study has a column of origins
     period: Callable[[], Period] = lambda: Period("count")  # the spacing of the times of all the tables
+    outcome_period: Callable[[], Period | None] = lambda: None  # likewise, of the tables of outcomes
     notes: dict[str, None] = field(default_factory=dict)  # what was assumed, in order and without repeats
     bare_columns: set[str] = field(default_factory=set)  # those taken for experts only because they hold numbers
     levels: set[float] = field(default_factory=set)  # of the quantiles that were read

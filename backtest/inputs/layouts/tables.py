@@ -3,41 +3,61 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import PurePath
 
 import numpy as np
+import pyarrow as pa
 
 from backtest.errors import InputError, join_names, suggest
-from backtest.inputs.labels import Labels, differ, group_rows
+from backtest.inputs.labels import Labels, group_rows
 from backtest.inputs.layouts import nonparametric, parametric
 from backtest.inputs.layouts.headers import column_groups, has_nixtla_intervals, is_draw, is_model
 from backtest.inputs.layouts.rows import YES_NO, ForecastRows, ParseContext, RowKeys
-from backtest.inputs.layouts.timing import ISSUE_NAMES, ORIGIN_NAMES, horizon_name, read_timing
+from backtest.inputs.layouts.steps import in_rows
+from backtest.inputs.layouts.timing import FOLD_NAMES, ISSUE_NAMES, ORIGIN_NAMES, horizon_name, read_timing
 from backtest.inputs.layouts.values import TARGET_HINT, build
 from backtest.inputs.readers import HORIZON_NAMES, ROW_NAMES, Table, fold
 from backtest.study.sources import Forecasts
 
-_KEY_ROLES = ("time", "target", "expert", "origin", "horizon", "issued", "fold", "outcome")
+_KEY_ROLES = (
+    "time",
+    "target",
+    "expert",
+    "origin",
+    "horizon",
+    "issued",
+    "fold",
+    "outcome",
+    "year",
+    "quarter",
+    "month",
+    "week",
+)
 ROLES = (*_KEY_ROLES, "location", *parametric.ROLES, *nonparametric.ROLES)
 EXPERT_NAMES = ("expert", "model", "model_id", "forecaster")
 OUTCOME_NAMES = ("outcome", "observed", "observation", "actual")
+LIKELY_OUTCOME_NAMES = (*OUTCOME_NAMES, "y", "y_true", "truth", "actuals", "obs")  # the last may be experts
+_OUTCOME_ROWS = (*OUTCOME_NAMES, "actuals", "truth")
+_Stated = tuple[Table, str]  # rows that give outcomes, and the column that holds those
 
 
 def table_records(table: Table, stem: str | None, context: ParseContext) -> list[ForecastRows]:
     """One table's forecasts. `stem` is what its file is called."""
-    section = context.section
-    for role in section.columns:
-        if role not in ROLES:
-            raise InputError(f'[forecasts] columns: "{role}" is no role of a column. {suggest(role, ROLES)}')
-        if role != "target":
-            table.role(role)
-    if not len(table):
-        raise InputError(f"{table.name} has a header but no rows. Add the forecasts, or leave the file out.")
+    _require_roles(table)
+    if table.library:
+        context.note(f"Layout: that of {table.library}.")
+    table, stated = _without_outcome_rows(table, context)
+    if table.section.steps:
+        table, stated = _with_a_row_a_step(table, stated, context)
     table = context.filtered(table)
-    column = None if section.wide else table.role(*EXPERT_NAMES)
-    own = stem if section.per_file != "target" else None
-    groups, nixtla = _groups(table, context, has_experts=column is not None)
+    wide = None if table.section.steps else context.section.wide
+    column = None if wide else table.role(*EXPERT_NAMES)
+    own = None if context.section.per_file == "target" else stem
+    if own is None and (table.section.steps or (table.library and not wide)):  # such a table is one model's
+        own = PurePath(table.name).stem
+    groups, nixtla = _groups(table, context, wide, has_experts=column is not None)
     shared = len(groups) > 1 and table.role(*OUTCOME_NAMES)  # then the groups forecast one thing
-    by_column = nixtla or section.wide or (groups and column is None and (own is None or shared))
+    by_column = nixtla or wide or (groups and column is None and (own is None or shared))
     if column is None and own is None and not by_column:
         raise InputError(
             f'{table.name} has no column "expert". Name it with columns = {{ expert = "NAME" }}, or, if each expert '
@@ -45,12 +65,12 @@ def table_records(table: Table, stem: str | None, context: ParseContext) -> list
             f"Its columns are: {join_names(table.columns, 12)}."
         )
     experts = table.labels(column, required=True) if column else Labels.constant(own or "", len(table))
-    table, experts, stated = _without_outcome_rows(table, experts, context)
     if not by_column:
         passing = context.wanted("expert", experts)
         if not passing.any():
             table.used.update(table.columns)
-        table, experts = table.take(passing), experts[passing].used()
+        table = table.take(passing)
+        experts = experts[passing].used()
     if not len(table):
         return []
     row_keys = _row_keys(table, experts, stem, context, nixtla=nixtla)
@@ -58,17 +78,17 @@ def table_records(table: Table, stem: str | None, context: ParseContext) -> list
         row_keys = _with_outcome_rows(row_keys, stated, context)
     if by_column:
         return list(_by_column(table, row_keys, groups, context, nixtla=nixtla))
-    if len(groups) > 1 and shared:
-        raise InputError(
-            f"{table.name} has forecasts of {join_names(groups)}, but one column of outcomes. Give each its own, "
-            f'such as "{next(iter(groups))}_outcome", or give them under [outcomes].'
-        )
-    parts = [] if groups else _records(table, row_keys, context)
-    for prefix, headers in groups.items():
-        keys = {"variable" if "target" in row_keys.keys else "target": Labels.constant(prefix, len(table))}
-        own_keys = replace(row_keys, keys={**row_keys.keys, **keys}) if len(groups) > 1 else row_keys
-        parts += _group_records(table, own_keys, headers, context)
-    return parts
+    return _by_group(table, row_keys, groups, context) if groups else _records(table, row_keys, context)
+
+
+def _require_roles(table: Table) -> None:
+    for role in table.section.columns:
+        if role not in ROLES:
+            raise InputError(f'[forecasts] columns: "{role}" is no role of a column. {suggest(role, ROLES)}')
+        if role != "target":
+            table.role(role)
+    if not len(table):
+        raise InputError(f"{table.name} has a header but no rows. Add the forecasts, or leave the file out.")
 
 
 def find_categories(tables: Sequence[Table], section: Forecasts, outcomes: Sequence[Table] = ()) -> tuple[str, ...]:
@@ -89,11 +109,10 @@ def find_categories(tables: Sequence[Table], section: Forecasts, outcomes: Seque
 def gives_forecasts(table: Table) -> bool:
     """Whether a table's headers are those of forecasts. Columns that any time series may have do not count."""
     context = ParseContext(Forecasts(floor=0))
-    groups, nixtla = _groups(table, context, has_experts=False)
+    groups, nixtla = _groups(table, context, None, has_experts=False)
     listing = sum(context.is_quantile(column) or is_draw(column) for column in table.columns) > 1
-    named = table.role(
-        "log_score", "density", "mean", "meanlog", "loc", "probability", "output_type", "quantile", "sample"
-    )
+    roles = ("log_score", "density", "mean", "meanlog", "loc", "probability", "output_type", "quantile", "sample")
+    named = any(map(table.role, roles))
     models = nixtla and len(table.columns.keys() - {ROW_NAMES, "unique_id", "ds", "cutoff", "y"}) > 0
     return bool(groups or models or listing or named or table.role(*parametric.POINT_NAMES))
 
@@ -101,7 +120,7 @@ def gives_forecasts(table: Table) -> bool:
 def key_columns(table: Table) -> list[str]:
     """The columns that, by their names, tell a table's rows apart."""
     roles: list[Sequence[str]] = [EXPERT_NAMES, ("target", "unique_id"), (*ORIGIN_NAMES, *ISSUE_NAMES), HORIZON_NAMES]
-    roles += [(name,) for name in ("issued", "fold", "output_type", "output_type_id", "parameter", "type")]
+    roles += [FOLD_NAMES, *((name,) for name in ("issued", "output_type", "output_type_id", "parameter", "type"))]
     if table.role("value", "predicted", "prediction", "probability", "prob"):
         roles += [*nonparametric.ENTRY_NAMES, *([("value",)] if table.role("probability", "prob") else [])]
     return list(dict.fromkeys(filter(None, (table.find_time(), *(table.role(*names) for names in roles)))))
@@ -110,17 +129,21 @@ def key_columns(table: Table) -> list[str]:
 # Layouts
 
 
-def _groups(table: Table, context: ParseContext, *, has_experts: bool) -> tuple[dict[str, dict[str, str]], bool]:
+def _groups(
+    table: Table, context: ParseContext, wide: str | None, *, has_experts: bool
+) -> tuple[dict[str, dict[str, str]], bool]:
     """The groups of columns that each give a forecast, and whether the table is laid out as Nixtla's libraries do."""
     section = context.section
-    plain = parametric.is_given(table) or nonparametric.is_given(table, context)
     keyed = bool(table.find("ds") and table.find("unique_id", "cutoff"))
+    models_named_so = {"Mean", "Median"} & table.columns.keys() if keyed else ()
+    others = table.without(models_named_so)
+    plain = parametric.is_given(others) or nonparametric.is_given(others, context)
     groups = column_groups(table.columns, bare_numbers=not keyed)
     nixtla = section.layout == "nixtla"
-    if section.layout is None and not has_experts and section.wide in (None, "point"):
+    if section.layout is None and not has_experts and wide in (None, "point"):
         models = not groups or any(prefix in table.columns for prefix in groups)  # each has a column of points
-        nixtla = has_nixtla_intervals(table) or (keyed and models and not plain and not section.wide)
-    return groups if nixtla or not (plain or section.wide) else {}, nixtla
+        nixtla = has_nixtla_intervals(table) or (keyed and models and not plain and not wide)
+    return groups if nixtla or not (plain or wide) else {}, nixtla
 
 
 def _by_column(
@@ -139,7 +162,7 @@ def _by_column(
     if not names:
         raise InputError(f"{table.name} has no column for an expert. Add one, or remove wide.")
     if nixtla:
-        context.notes["Layout: Nixtla's, with a column for each model and any intervals beside it."] = None
+        context.note("Layout: Nixtla's, with a column for each model and any intervals beside it.")
     for name, wanted in zip(names, context.wanted("expert", Labels.of(names)), strict=True):
         own = replace(row_keys, expert=Labels.constant(name, len(table)))
         if not wanted:
@@ -155,6 +178,23 @@ def _by_column(
             yield build(entries, own, np.arange(len(table)), np.full(len(table), np.nan), context)
         else:
             yield parametric.scored(own, parametric.scores(table, name, density=wide == "density"))
+
+
+def _by_group(
+    table: Table, row_keys: RowKeys, groups: Mapping[str, Mapping[str, str]], context: ParseContext
+) -> list[ForecastRows]:
+    """The forecasts of targets that have a group of columns each. A single group's name says nothing."""
+    if len(groups) > 1 and table.role(*OUTCOME_NAMES):
+        raise InputError(
+            f"{table.name} has forecasts of {join_names(groups)}, but one column of outcomes. Give each its own, "
+            f'such as "{next(iter(groups))}_outcome", or give them under [outcomes].'
+        )
+    parts = []
+    for prefix, headers in groups.items():
+        keys = {"variable" if "target" in row_keys.keys else "target": Labels.constant(prefix, len(table))}
+        own_keys = replace(row_keys, keys={**row_keys.keys, **keys}) if len(groups) > 1 else row_keys
+        parts += _group_records(table, own_keys, headers, context)
+    return parts
 
 
 def _group_records(
@@ -216,18 +256,52 @@ def _target_columns(table: Table, *, nixtla: bool = False) -> dict[str, str]:
     return {"target": column} if column else {}
 
 
-def _without_outcome_rows(table: Table, experts: Labels, context: ParseContext) -> tuple[Table, Labels, Table | None]:
+def _without_outcome_rows(table: Table, context: ParseContext) -> tuple[Table, _Stated | None]:
     """Sets apart the rows of a model with a name such as ACTUAL, in which some libraries write the outcomes."""
-    rows = experts.among({name for name in experts.names if fold(name) in (*OUTCOME_NAMES, "actuals", "truth")})
-    if not rows.any() or rows.all() or not table.role(*parametric.POINT_NAMES, "value"):
-        return table, experts, None
-    context.seen.setdefault("expert", set()).update(experts.names)
-    context.note(f'Outcomes: from the rows of "{experts.text(int(rows.argmax()))}", which is no model.')
-    return table.take(~rows), experts[~rows].used(), table.take(rows)
+    column = None if context.section.wide else table.role(*EXPERT_NAMES)
+    names = [name for name in (table.distinct(column) if column else ()) if fold(name) in _OUTCOME_ROWS]
+    value = table.role(*parametric.POINT_NAMES, "value") if names else None
+    if column is None or value is None:
+        return table, None
+    rows = table.labels(column).among(names)
+    if rows.all():
+        return table, None
+    context.seen.setdefault("expert", set()).update(names)
+    context.note(f'Outcomes: from the rows of "{names[0]}", which is no model.')
+    return table.take(~rows), (table.take(rows), value)
 
 
-def _with_outcome_rows(row_keys: RowKeys, stated: Table, context: ParseContext) -> RowKeys:
+def _with_a_row_a_step(table: Table, stated: _Stated | None, context: ParseContext) -> tuple[Table, _Stated | None]:
+    """An outcome beside the steps is that of its row's date, so it is set apart unless the steps forecast that date."""
+    section = table.section
+    assert isinstance(section, Forecasts)
+    dated = table.find_time()
+    if dated and section.dated_by is None:
+        step, number = next(iter(section.steps.items()))
+        date = table.cell(dated, 0)
+        raise InputError(
+            f"{table.location(0)}: which period is {step} = {table.cell(table.require(step, 'steps'), 0)} for? Under "
+            f'[forecasts], set dated_by = "origin" if {date} is the last period known and this lies {number} after it, '
+            f'"first_step" if {date} is the period of the step 1, or "time" if every step in the row forecasts {date}.'
+        )
+    outcome = table.role(*LIKELY_OUTCOME_NAMES) if dated and section.dated_by != "time" else None
+    if outcome:
+        stated = table, outcome
+        roles = {role: column for role, column in section.columns.items() if role != "outcome"}
+        table = replace(table.without([outcome]), section=section.model_copy(update={"columns": roles}))
+    table = in_rows(table, "horizon", "point")
+    added = {}
+    if section.target and not context.section.target and not _target_columns(table):  # named by the library's headers
+        added["target"] = section.target
+    if context.section.wide and isinstance(section.models, list):  # the study calls a step's column a model
+        added["expert"] = section.models[0]
+    columns = {name: pa.chunked_array([pa.repeat(text, len(table))]) for name, text in added.items()}
+    return replace(table, columns={**table.columns, **columns}), stated
+
+
+def _with_outcome_rows(row_keys: RowKeys, rows: _Stated, context: ParseContext) -> RowKeys:
     """Gives each forecast without an outcome that of the stated row with the same series and time."""
+    stated, value = rows
     columns = _target_columns(stated)
     columns.pop(horizon_name(context.section), None)
     keys = [
@@ -237,11 +311,12 @@ def _with_outcome_rows(row_keys: RowKeys, stated: Table, context: ParseContext) 
     ]
     times = np.concatenate([stated.times(stated.time_column()).ticks, row_keys.time])
     group, first = group_rows(times, *(labels.codes for labels in keys))
-    values = stated.numbers(str(stated.role(*parametric.POINT_NAMES, "value")))
-    source = first[group]
-    clash = differ(values, values[source[: len(stated)]])
-    stated.check(stated.time_column(), clash, f"for which an earlier row gives another outcome. {TARGET_HINT}")
-    found = np.append(values, np.nan)[np.minimum(source[len(stated) :], len(stated))]
+    values = stated.numbers(value)
+    outcome = np.full(len(first), np.nan)
+    np.fmax.at(outcome, group[: len(stated)], values)
+    clash = values < outcome[group[: len(stated)]]
+    stated.check(value, clash, f"but another row gives this target and time another outcome. {TARGET_HINT}")
+    found = outcome[group[len(stated) :]]
     return replace(row_keys, outcome=np.where(np.isnan(row_keys.outcome), found, row_keys.outcome))
 
 
@@ -260,10 +335,10 @@ def _row_keys(table: Table, experts: Labels, stem: str | None, context: ParseCon
             context.separate_outcomes or section.wide in ("log_score", "density") or table.role("log_score", "density")
         )
     ):
-        outcome_column = table.role("outcome", "y", "y_true", "truth", "actuals", "obs")
+        outcome_column = table.role(*LIKELY_OUTCOME_NAMES)
     outcome = context.outcomes(table, outcome_column) if outcome_column else np.full(len(table), np.nan)
     key_horizon = columns.get(horizon_name(section))
-    path = np.isnan(outcome) if nixtla else None
+    path = np.isnan(outcome) if nixtla else np.ones(len(table), dtype=bool) if table.one_run else None
     timing = read_timing(table, key_horizon, [*keys.values(), experts], path, context)
     file = Labels.constant(table.name, len(table))
     return RowKeys(

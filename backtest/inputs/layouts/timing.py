@@ -69,6 +69,7 @@ _UNITS = {
     "day": DAY,
 }
 _UNITS |= {"w": 7 * DAY, "wk": 7 * DAY, "week": 7 * DAY, "isoweek": 7 * DAY, "epiweek": 7 * DAY}
+ONE_RUN = "Origins: the period before each series' first forecast. If the origins roll forward, set horizon."
 _LACKS_ORIGIN = "but other rows have one. Fill it in, or remove the column."
 _Lead = tuple[Ints, list[Period]]  # horizons as lengths of time: each row's index among the distinct ones, and those
 _MONTHS = {"month": 1, "q": 3, "quarter": 3, "y": 12, "year": 12}
@@ -108,25 +109,8 @@ def read_timing(
     `key_horizon` is the column of horizons among the target's columns, and `series` tells the rows of one expert and
     target from the others. `path` marks the rows that a library has written as one run of forecasts with no origin.
     """
-    stated = None if context.section.horizon == "previous" else context.section.horizon
-    time_column = table.find_time()
     origin_column = table.role("origin") or _guessed(table, ORIGIN_NAMES, gaps=path is not None)
-    issue_column = None if origin_column else _guessed(table, ISSUE_NAMES)
-    horizon_column = table.role("horizon") or key_horizon
-    if horizon_column is None and stated is None and not (origin_column and time_column):
-        horizon_column = _guessed_horizon(table)
-    lead = _durations(table, horizon_column, stated)
-    start_column = origin_column or issue_column
-    if time_column is None and start_column and (horizon_column or stated):
-        timing = _counted_forward(table, start_column, horizon_column, lead, context)
-    else:
-        timing = _stated_timing(table, origin_column, lead, context, gaps=path is not None)
-        is_label = horizon_column == key_horizon and (timing.origin != NO_TIME).all()
-        if horizon_column and lead is None and not is_label:
-            timing = replace(timing, horizon=_horizons(table, horizon_column, timing.origin))
-            _note_column("horizon", horizon_column, context)
-        if issue_column:
-            timing = _with_days_of_issue(table, timing, issue_column, context)
+    timing = _from_columns(table, origin_column, key_horizon, context, gaps=path is not None)
     column = table.role("issued")
     if column:
         if context.section.horizon is None and timing.unstated.all():
@@ -145,19 +129,65 @@ def read_timing(
     return timing
 
 
-def _counted_forward(
-    table: Table, start_column: str, horizon_column: str | None, lead: _Lead | None, context: ParseContext
+def _from_columns(
+    table: Table, origin_column: str | None, key_horizon: str | None, context: ParseContext, *, gaps: bool
 ) -> Timing:
-    """The timing of a table that has origins and horizons, but no times."""
-    section = context.section
-    start = table.times(start_column)
+    """What the columns of times, origins, days of issue and horizons say, with the study's own horizon."""
+    stated = None if context.section.horizon == "previous" else context.section.horizon
+    time_column = table.find_time()
+    issue_column = None if origin_column else _guessed(table, ISSUE_NAMES)
+    horizon_column = table.role("horizon") or key_horizon
+    if horizon_column is None and stated is None and not (origin_column and time_column):
+        horizon_column = _guessed_horizon(table)
+    lead = _durations(table, horizon_column, stated)
+    start_column = time_column or origin_column or issue_column
+    if table.section.steps and getattr(table.section, "dated_by", None) != "time":
+        return _counted_forward(table, start_column, horizon_column, None, context)
+    if time_column is None and start_column and (horizon_column or stated):
+        return _counted_forward(table, start_column, horizon_column, lead, context)
+    timing = _stated_timing(table, origin_column, lead, context, gaps=gaps)
+    is_label = horizon_column == key_horizon and (timing.origin != NO_TIME).all()
+    if horizon_column and lead is None and not is_label:
+        timing = replace(timing, horizon=_horizons(table, horizon_column, timing.origin))
+        _note_column("horizon", horizon_column, context)
+    return _with_days_of_issue(table, timing, issue_column, context) if issue_column else timing
+
+
+def _counted_forward(
+    table: Table, start_column: str | None, horizon_column: str | None, lead: _Lead | None, context: ParseContext
+) -> Timing:
+    """The timing of a table that has origins and horizons, but no times. Without any date, the origin is 0."""
     absent = np.full(len(table), NO_TIME)
+    start = table.times(start_column) if start_column else Times("integer", np.zeros(len(table), np.int64))
     if lead:
         return Timing(_stepped(table, start, lead, 1), start.ticks, absent, absent)
-    period = _duration(f"1 {section.period}") or infer_period(start)
-    counts = _horizons(table, horizon_column, absent) if horizon_column else np.full(len(table), section.horizon)
-    context.note(f"Times: {start_column} plus the horizon, in steps of {period}. Set period for another step.")
-    return Timing(Times(start.kind, step(start.ticks, period, counts)), start.ticks, counts, absent)
+    counts = (
+        _horizons(table, horizon_column, absent) if horizon_column else np.full(len(table), context.section.horizon)
+    )
+    period = _step_length(table, start, context)
+    skipped = int(getattr(table.section, "dated_by", None) == "first_step")
+    if start_column:
+        note = f"{start_column} plus the horizon{' minus 1' * skipped}, in steps of {period}"
+        context.note(f"Times: {note}. Set period for another step.")
+    times = Times(start.kind, step(start.ticks, period, counts - skipped))
+    return Timing(times, step(start.ticks, period, -skipped), counts, absent)
+
+
+def _step_length(table: Table, origins: Times, context: ParseContext) -> Period:
+    """What a horizon counts: the study's period, or else the spacing that the origins and the outcomes share."""
+    stated = _duration(f"1 {context.section.period}")
+    own = infer_period(origins)
+    theirs = context.outcome_period()
+    if stated or theirs is None:
+        return stated or own
+    if origins.kind == "integer" or (origins.ticks == origins.ticks[0]).all():
+        return theirs if (theirs.unit == "count") == (own.unit == "count") else own
+    if str(own) != str(theirs) and "weekday" not in (own.unit, theirs.unit):
+        raise InputError(
+            f"{table.name} has an origin every {own}, and the outcomes a time every {theirs}, so it is unclear what "
+            'its horizons count. Say so with period under [forecasts], such as period = "day" or period = "month".'
+        )
+    return own
 
 
 def _stated_timing(
@@ -216,12 +246,14 @@ def _with_runs(
     if column and rows.all() and (horizon is None or "fold" in context.section.columns):
         runs.append(table.labels(column, required=True).codes)
         context.note(f'Origins: the period before the first time of each fold, from the column "{column}".')
-    elif path is not None and (horizon in (None, "previous") or context.has_origins):
+    elif path is not None and (
+        horizon is None or (not table.one_run and (horizon == "previous" or context.has_origins))
+    ):
         rows = rows & path
         if not rows.any() or not (rows.all() or (timing.origin != NO_TIME).any()):
             return timing
         if not context.has_origins:
-            context.note("Origins: the period before each series' first forecast. For rolling origins, set horizon.")
+            context.note(ONE_RUN)
     else:
         return timing
     run, first = group_rows(rows.astype(np.int64), *runs)

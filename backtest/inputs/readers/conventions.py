@@ -8,15 +8,17 @@ from datetime import date
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from backtest.core.times import WEEKS, PeriodName, guess_numbering
 from backtest.errors import InputError, warn
+from backtest.inputs.labels import distinct_rows
 from backtest.inputs.readers.table import Table, fold
+from backtest.study.sources import Covariates
 
 _WHOLE = re.compile(r"([+-]?\d{1,18})([.,]0*)?")
 _WEEK = re.compile(r"[\d_ -]*(e?)w[\d_ /-]{0,7}", re.IGNORECASE)
 _CLOCK = re.compile(r"\d:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?$", re.IGNORECASE)
+_PARTS = ("quarter", "month", "week", "epiweek")
 _NAMES = {"epiweek": "epiweeks, which end on Saturdays", "isoweek": "ISO weeks, which end on Sundays"}
 
 
@@ -28,28 +30,30 @@ def with_conventions(
     `origins` are the names that a column of origins may have, and `bounds` the times that the study itself names.
     `weeks` is what numbered periods are, if that is known already.
     """
-    tables = [_with_year(table) for table in tables]
+    weekly = any(_period_column(table)[1] == "week" for table in tables)
+    tables = [with_year(table) for table in tables]
     texts = [(table, _time_texts(table, origins)) for table in tables]
     written = {text for _, own in texts for text in own}
     dated = any(not _WHOLE.fullmatch(str(text)) for text in (*written, *bounds) if text is not None)
-    period: PeriodName | None = next(
-        (table.section.period for table in tables if table.section.period not in (None, "exact")), None
-    )
+    stated = [table.section.period for table in tables if table.section.period not in (None, "exact")]
     systems = set(filter(None, map(_week_system, written)))
-    if period is None and len(systems) == 1:
-        period = systems.pop()
-    open_to_guess = [(t, own) for t, own in texts if t.section.first_period is None and t.section.period is None]
-    numbers = np.unique([int(m[1]) for _, own in open_to_guess for text in own if (m := _WHOLE.fullmatch(text))])
+    period = stated[0] if stated else systems.pop() if len(systems) == 1 else None
+    numbered = {
+        int(match[1]): table.name
+        for table, own in texts
+        if table.section.first_period is None and table.section.period is None
+        for match in filter(None, map(_WHOLE.fullmatch, own))
+    }
+    numbers = np.array(sorted(numbered), dtype=np.int64)
     numbers = numbers[(numbers > 2200) & (numbers < 1800_01_01)] if dated else numbers
-    guess: PeriodName | None = guess_numbering(numbers, dated=dated or period is not None)
+    guess = guess_numbering(numbers, dated=dated or period is not None, weekly=weekly)
     if guess and weeks and period is None:
         period = weeks
     elif guess and not (guess == period or (period in WEEKS and guess != "quarter")):
-        name = next(table.name for table, own in open_to_guess if any(map(_WHOLE.fullmatch, own)))
         period = guess
         warn(
-            f"{name}: times such as {numbers[0]} are read as {_NAMES.get(guess, guess + 's')}. To confirm or change "
-            'that, set period to "epiweek", "isoweek", "month" or "quarter", or to "exact" for plain numbers.'
+            f"{numbered[numbers[0]]}: times such as {numbers[0]} are read as {_NAMES.get(guess, guess + 's')}. "
+            'To change that, set period to "epiweek", "isoweek", "month" or "quarter", or to "exact" for plain numbers.'
         )
     _refuse_mixed_clocks(texts)
     return [replace(table, dated=dated or period is not None, period=period) for table in tables]
@@ -70,21 +74,33 @@ def _time_texts(table: Table, origins: Sequence[str]) -> list[str]:
     return [text for column in columns if column for text in table.distinct(column)]
 
 
-def _with_year(table: Table) -> Table:
+def _period_column(table: Table) -> tuple[str, str | None]:
+    """The column that numbers the quarters, months or weeks of each year, and which of those it numbers."""
+    named = [role for role in _PARTS if role in table.section.columns]
+    column = table.role(named[0]) if named else table.find_time()
+    unit = named[0] if named else fold(column or "")
+    if not column or unit not in _PARTS or not table.role("year", "mmwr_year", "iso_year", "epiyear"):
+        return "", None
+    if not all(re.fullmatch(r"[QqWw]?\d\d?", text) for text in table.distinct(column)):
+        return "", None
+    return column, "week" if unit.endswith("week") else unit
+
+
+def with_year(table: Table) -> Table:
     """A column that numbers the quarters, months or weeks of each year is joined with the column of years."""
-    part, year = table.find_time(), table.find("year", "mmwr_year", "iso_year")
-    if not part or not year or (unit := fold(part)) not in ("quarter", "month", "week", "epiweek"):
+    column, unit = _period_column(table)
+    if unit is None:
         return table
-    parts, years = table.distinct(part), table.distinct(year)
-    if len(years) < 2 or not all(re.fullmatch(r"[Qq]?\d\d?", text) for text in parts):
-        return table
-    if not all(re.fullmatch(r"[12]\d{3}", text) for text in years):
-        return table
-    numbers, mark = table.labels(part), {"quarter": "Q", "month": "-"}.get(unit, "")
-    texts = pa.array([name.lstrip("Qq").zfill(2) for name in numbers.names]).take(numbers.codes)
-    named = table.labels(year)
-    joined = pc.binary_join_element_wise(pa.array(named.names).take(named.codes), texts, mark)
-    return replace(table, columns={**table.columns, part: pa.chunked_array([joined])})
+    year = str(table.role("year", "mmwr_year", "iso_year", "epiyear"))
+    group, pairs = distinct_rows([table.labels(year, required=True), table.labels(column, required=True)], len(table))
+    mark = {"quarter": "Q", "month": "-"}.get(unit, "")
+    texts = pa.array([f"{years}{mark}{part.lstrip('QqWw').zfill(2)}" for years, part in pairs]).take(group)
+    roles = {role: name for role, name in table.section.columns.items() if role not in (*_PARTS, "year")}
+    section = table.section.model_copy(update={"columns": roles | {"time": column}})
+    columns = {**table.columns, column: pa.chunked_array([texts])}
+    if not isinstance(section, Covariates) and year not in roles.get("target", ()):
+        del columns[year]
+    return replace(table, columns=columns, section=section)
 
 
 def _refuse_mixed_clocks(texts: Sequence[tuple[Table, list[str]]]) -> None:

@@ -67,13 +67,18 @@ def joined_title(parts: Iterable[object]) -> str:
     return " ".join(texts)
 
 
+def time_headers(section: TableSection) -> set[str]:
+    """The folded headers of which a table has one, if it has times."""
+    return {fold(str(section.columns[role])) for role in ("time", "year") if role in section.columns} or set(TIME_NAMES)
+
+
 def _header_row(head: Sequence[Sequence[str]], section: TableSection) -> int:
     """The first row that is about as full as those below it; of such rows, one that names the time."""
     filled = [sum(map(bool, map(str.strip, row))) for row in head]
     usual = Counter(count for count in filled if count > 1).most_common(1)
     least = max(2, (usual[0][0] + 1) // 2) if usual else 1
     full = [index for index, count in enumerate(filled) if count >= least and not head[index][0].startswith("# ")]
-    wanted = {fold(str(section.columns["time"]))} if "time" in section.columns else set(TIME_NAMES)
+    wanted = time_headers(section)
     widest = max((filled[index] for index in full), default=0)
     for index in full:
         if filled[index] >= min(widest, 3) and wanted & {fold(cell) for cell in head[index][:1000]}:

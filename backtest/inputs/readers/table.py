@@ -36,8 +36,8 @@ from backtest.study.sources import TableSection
 ROW_NAMES = "(row names)"  # a first column without a header
 TIME_NAMES = (
     "time", "target_end_date", "target_date", "date", "sasdate", "observation_date", "datetime", "timestamp", "ds",
-    "period", "quarter", "month", "week", "t", "year", "valid_time", "target_time", "epiweek", "yearweek",
-    "year_week", "yearmonth", "year_month",
+    "truth_date", "time_value", "period", "quarter", "month", "week", "t", "year", "valid_time", "target_time",
+    "epiweek", "yearweek", "year_week", "yearmonth", "year_month", "target_period",
 )  # fmt: skip
 SURE_TIME_NAMES = TIME_NAMES[: TIME_NAMES.index("period")]  # the others may also be covariates
 HORIZON_NAMES = (
@@ -79,6 +79,8 @@ class Table:
     likely_decimal: str | None = None  # see `likely_decimal`
     dated: bool = False  # the study's other times are dates, so that 40179 is Excel's way to write one
     period: PeriodName | None = None  # what the study's other tables say its weeks or numbered periods are
+    library: str = ""  # that wrote its layout
+    one_run: bool = False  # that layout gives the forecasts of one call, which share an origin
     headers: Mapping[str, str] = field(default_factory=dict)  # what a column is read as, if not as its own name
     used: set[str] = field(default_factory=set)  # the columns read so far; every selection of rows shares it
 

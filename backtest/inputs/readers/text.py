@@ -2,9 +2,7 @@
 
 import csv
 import io
-import json
 import re
-from collections import Counter
 from dataclasses import replace
 from itertools import chain, islice
 
@@ -16,9 +14,11 @@ from backtest.errors import InputError, pluralise, warn
 from backtest.inputs.limits import MAX_COLUMNS, require_within
 from backtest.inputs.readers.grid import HEAD, find_header, from_columns, from_rows, is_note
 from backtest.inputs.readers.table import Table, likely_decimal
+from backtest.study.document import to_text
 from backtest.study.sources import TableSection
 
-_DELIMITERS = ("\t", ";", "|", ",")  # a tie goes to the one that is least likely to stand inside a cell
+_DELIMITERS = (",", ";", "\t", "|")
+_SAMPLE = 30  # lines
 
 
 def read_text(name: str, raw: bytes, section: TableSection) -> Table:
@@ -46,16 +46,8 @@ def read_text(name: str, raw: bytes, section: TableSection) -> Table:
 
 
 def _decode(name: str, raw: bytes, encoding: str | None) -> str:
-    """The encodings are tried in order. Statistical detectors misread some tables that have few accented letters."""
-    from bs4.dammit import UnicodeDammit
-
-    allowed = [encoding] if encoding else [json.detect_encoding(raw), "cp1252"]
-    found = UnicodeDammit(raw or b"\n", user_encodings=allowed)
-    text, guessed = (
-        found.unicode_markup or "",
-        found.original_encoding not in (*allowed, found.detector.sniffed_encoding),
-    )
-    if text and (guessed or found.contains_replacement_characters or "\0" in text[:20]):
+    text = raw.decode(encoding, "replace").removeprefix("\ufeff") if encoding else to_text(raw)
+    if re.search("[\0-\x08]", text[:20]) or (encoding and "\ufffd" in text):
         raise InputError(
             f"{name} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}, nor of a format that is read. "
             "Set encoding, or save it as CSV, Parquet or xlsx."
@@ -64,17 +56,11 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The delimiter that splits the most lines into equally many cells."""
+    from clevercsv import Detector
 
-    def agreeing(delimiter: str) -> int:
-        if not any(delimiter in line for line in lines):
-            return 0
-        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter) if len(row) > 1)
-        return max(widths.values(), default=0)
-
-    counts = {delimiter: agreeing(delimiter) for delimiter in _DELIMITERS}
-    best = max(counts, key=counts.__getitem__)
-    return best if counts[best] else " " if agreeing(" ") > len(lines) // 2 else ","
+    sample = "".join(line for line in lines[:_SAMPLE] if not line.startswith("# ")).replace("\0", "")
+    dialect = Detector().detect(sample, delimiters=_DELIMITERS)
+    return (dialect.delimiter or " ") if dialect else ","  # spaces part the cells if nothing else does
 
 
 def _regular(

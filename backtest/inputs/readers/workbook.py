@@ -11,8 +11,8 @@ import openpyxl
 
 from backtest.errors import InputError, join_names, suggest
 from backtest.inputs import limits
-from backtest.inputs.readers.grid import HEAD, find_header, from_rows
-from backtest.inputs.readers.table import TIME_NAMES, Table, fold, likely_decimal
+from backtest.inputs.readers.grid import HEAD, find_header, from_rows, time_headers
+from backtest.inputs.readers.table import Table, fold, likely_decimal
 from backtest.study.sources import TableSection
 
 _Rows = list[tuple[int, list[str]]]
@@ -51,7 +51,7 @@ def _sheet(name: str, book: Any, section: TableSection) -> Any:
         if str(wanted) not in sheets:
             raise InputError(f'{name} has no sheet "{wanted}". {suggest(str(wanted), sheets)}')
         return sheets[str(wanted)]
-    times = {fold(str(section.columns["time"]))} if "time" in section.columns else set(TIME_NAMES)
+    times = time_headers(section)
     heads = {title: [row for _, row in _rows(sheet, HEAD) if any(row)] for title, sheet in sheets.items()}
     tables = [title for title, head in heads.items() if any(times & set(map(fold, row)) for row in head)]
     tables = [title for title in tables if sheets[title].sheet_state == "visible"] or tables

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.times import (
@@ -23,13 +24,17 @@ from backtest.core.times import (
 from backtest.errors import InputError, suggest
 from backtest.inputs.labels import Labels, changes, distinct_rows, get_indexer, group_rows, respelled
 from backtest.inputs.layouts.rows import DUPLICATES, WarningCounter, common_kind, read_outcomes, require_no_finer
+from backtest.inputs.layouts.steps import in_rows
 from backtest.inputs.readers import Table, fold
 from backtest.inputs.readers.table import GAPS, ROW_NAMES
 from backtest.inputs.series.vintages import FRED_CODES, SeriesSet, Vintages, VintageTable, grid_of, later, transformed
 from backtest.inputs.targets import Targets
 from backtest.study.sources import Outcomes, SeriesSection
 
-_OUTCOME = ("outcome", "observation", "oracle_value", "value", "observed", "actual", "y")
+OUTCOME_COLUMNS = ("outcome", "observation", "oracle_value", "value", "observed", "actual", "y")
+FILE_NAME = "file name"  # as the key as_of
+DATE_IN_NAME = re.compile(r"(?<!\d)(?:19|20)\d\d(?:[-_][01]\d[-_][0-3]\d|[01]\d[0-3]\d|[-_Mm][01]\d|[Qq][1-4])(?!\d)")
+MAX_CONTRADICTED = 0.05  # of a hub's outcomes; more show that a column of keys is missing
 _AS_OF = ("as_of_date", "asof", "vintage", "vintage_date", "release_date", "publication_date", "realtime_start")
 _ROLES = ("time", "target", "as_of", "variable", "value", "outcome")
 _NUMBER = re.compile(r"[+-]?[\d.,\s]*\d[\d.,\s]*(e[+-]?\d+)?%?|[+-]?inf(inity)?", re.IGNORECASE)
@@ -55,6 +60,10 @@ def read_series(
     table: Table, section: SeriesSection, targets: Targets, stem: str | None = None, categories: tuple[str, ...] = ()
 ) -> SeriesTable:
     """`stem` names the series of a file that has only a `value` column."""
+    if table.section.steps:
+        table = in_rows(table, "time", "outcome")
+    if section.as_of == FILE_NAME:
+        table = _with_date_of_file(table)
     table, codes, uncoded = _without_fred_rows(table)
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. Add the data.")
@@ -108,9 +117,9 @@ def _lone_column(
     """The one column of values, with the name of its series, if the keys or the file tell the series apart."""
     only = next(iter(columns)) if len(columns) == 1 else None
     if of_outcomes and (keyed or "outcome" in table.section.columns):
-        outcome = table.role(*_OUTCOME) or columns.get(only or "")
+        outcome = table.role(*OUTCOME_COLUMNS) or columns.get(only or "")
         return {"outcome": outcome} if outcome else {}
-    return {stem: columns[only]} if stem is not None and only and fold(only) in _OUTCOME else {}
+    return {stem: columns[only]} if stem is not None and only and fold(only) in OUTCOME_COLUMNS else {}
 
 
 def _stacked(
@@ -159,6 +168,17 @@ def _key_columns(table: Table, targets: Targets) -> dict[str, str]:
     aliases = {own[0]: ("target", "unique_id")} if len(own) == 1 else {}
     found = {name: table.role(name, *aliases.get(name, ())) or table.find(name) for name in targets.columns}
     return {name: column for name, column in found.items() if column}
+
+
+def _with_date_of_file(table: Table) -> Table:
+    """The last date in the file's path is when all its rows were published."""
+    dates = DATE_IN_NAME.findall(table.name)
+    if not dates:
+        raise InputError(
+            f'as_of is "{FILE_NAME}", but {table.name} has no date such as 2024-10-18 in its name. Leave it out.'
+        )
+    cells = pa.chunked_array([pa.repeat(dates[-1].replace("_", "-"), len(table))])
+    return replace(table, columns={**table.columns, FILE_NAME: cells}, dated=True)
 
 
 def _as_of_column(table: Table, section: SeriesSection) -> str | None:
@@ -270,9 +290,17 @@ def require_known_names(names: Sequence[str], section: SeriesSection, title: str
 
 
 def build_panel(
-    tables: Sequence[SeriesTable], section: SeriesSection, clock: Calendar | None, counter: WarningCounter
+    tables: Sequence[SeriesTable],
+    section: SeriesSection,
+    clock: Calendar | None,
+    counter: WarningCounter,
+    *,
+    foreign: bool = False,
 ) -> VintageTable:
-    """Joins tables of series. `clock` is the calendar of the forecasts, if any were read."""
+    """Joins tables of series. `clock` is the calendar of the forecasts, if any were read.
+
+    `foreign` tables are not the user's to correct, so a few values that contradict each other only count as gaps.
+    """
     first = tables[0]
     is_outcomes = isinstance(section, Outcomes)
     name = first.table.name + (f" (and {len(tables) - 1:,} more)" if len(tables) > 1 else "")
@@ -292,6 +320,8 @@ def build_panel(
     keys = [Labels.concatenate([table.keys[key] for table in tables]) for key in (() if is_outcomes else first.keys)]
     group, groups = distinct_rows(keys, len(ends))
     period = np.searchsorted(grid, ends)
+    if foreign:
+        joined.drop_contradictions(period, counter)
     joined.keep_distinct(group, period, categories, counter, "outcome" if is_outcomes else "value")
     joined.refuse_logs(section, categories)
     joined.drop(joined.faults.keys() - categories.keys())
@@ -348,6 +378,15 @@ class _Joined:
     def _first_of_each_series(self, chosen: Bools) -> list[int]:
         at = np.flatnonzero(chosen)
         return [int(index) for index in at[np.unique(self.series.codes[at], return_index=True)[1]]]
+
+    def drop_contradictions(self, period: Ints, counter: WarningCounter) -> None:
+        """Leave out the releases that are given twice and differently, if those are few."""
+        release, first = group_rows(self.series.codes, period[self.rows], self.as_of[self.rows])
+        doubtful = np.isin(release, release[self.values != self.values[first[release]]])
+        if doubtful.any() and doubtful.mean() < MAX_CONTRADICTED:
+            what = "Ignored {} of outcomes that contradict another row of the same time and release"
+            counter.add(int(doubtful.sum()), "row", what, self._location(int(doubtful.argmax())))
+            self._keep(np.flatnonzero(~doubtful))
 
     def keep_distinct(
         self, group: Ints, period: Ints, categories: dict[str, tuple[str, ...]], counter: WarningCounter, noun: str
