@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from backtest.pools import optimal_weights
+from backtest.pools.evaluation import optimal_weights
 from benchmarks.kernels import baseline, fastest
 
 SIZES = ((100, 4), (1_000, 20), (10_000, 100), (100, 10_000))  # times, experts

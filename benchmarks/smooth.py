@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 import backtest
-from backtest.pools import get_method, warm_up
 from benchmarks.commands import measure
 from benchmarks.kernels import baseline
 
@@ -44,7 +43,6 @@ def long_series(checkouts: list[Path]) -> None:
 
 def main() -> None:
     """Print the time from start to exit, with compiled kernels, and the gain that the run found."""
-    warm_up(map(get_method, ("global_opt", "local_smooth")))
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         for name in ("study.toml", "forecasts.csv", "covariates.csv"):

@@ -6,7 +6,10 @@ import numpy as np
 from scipy.signal import lfilter
 
 from backtest.core.arrays import Floats
-from backtest.pools import Problem, array_problem, get_method, pool_score, run_pool
+from backtest.pools import Problem, get_method
+from backtest.pools.calling import run_pool
+from backtest.pools.evaluation import array_problem
+from backtest.pools.scoring import pool_score
 
 Rng = np.random.Generator
 

@@ -29,7 +29,7 @@ def pytest_runtest_makereport():
 def forget_what_is_registered():
     """A method, metric or combiner that one test registers is unknown to the next."""
     yield
-    for name in ("backtest.pools.registry", "backtest.metrics", "backtest.combine"):
+    for name in ("backtest.pools.registry", "backtest.metrics.metric", "backtest.combine.combiners"):
         getattr(sys.modules.get(name), "_REGISTERED", {}).clear()
 
 

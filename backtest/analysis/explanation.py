@@ -12,7 +12,7 @@ from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Batch
 from backtest.core.times import format_times
 from backtest.errors import pluralise
-from backtest.pools import Problem
+from backtest.pools import Choice, Problem
 from backtest.pools.backtests import Backtest, Group, Pool
 from backtest.pools.history import distances, history_scores
 
@@ -152,8 +152,10 @@ _UNKNOWN = (
 )
 _WITHOUT_NEIGHBOURS = {
     "equal": "Every expert who is present gets the same weight.",
-    "local_blend": "Each past outcome credited the experts who would have improved the pool. Each candidate turns the "
-    "credits of one neighbourhood into weights, and the candidates are averaged by their own record.",
+    "local_blend": "The weights start equal. Recent skill, what each expert has added to the pool in all series and in "
+    "this one, and each pooling variable then move them, each as far as it has paid off so far. An expert's lead is "
+    "its mean advantage over the others, in log score or in typical errors. One with a poor record of its own can "
+    "still earn weight, by being right where the others are wrong.",
     "mlpol": "Each expert's weight grows with the pool's regret for not having followed that expert, at its own rate.",
     "boa": "Each expert's weight is exponential in the pool's regret for not having followed that expert, minus a "
     "penalty for how much that regret varies.",
@@ -161,8 +163,13 @@ _WITHOUT_NEIGHBOURS = {
 _NO_HISTORY = ["target", "time", "distance", "relevance", "outcome", "best_expert", "row"]
 
 
-def explain_forecast(forecast: "Forecast", group: Group, pool: Pool, backtest: Callable[[], Backtest]) -> Explanation:
-    """The explanation of a stored pool's forecast. `group` holds its target alone, and `backtest` may hold more."""
+def explain_forecast(
+    forecast: "Forecast", group: Group, pool: Pool, backtest: Callable[[], Backtest], rerun: Callable[[], Choice]
+) -> Explanation:
+    """The explanation of a stored pool's forecast. `group` holds its target alone, and `backtest` may hold more.
+
+    `rerun` computes the pool's choice for the target again, with the parts of each forecast.
+    """
     batch, metric = group.batch, group.objective.metric.name
     row = format_times(batch.times, batch.time_kind).index(forecast.time)
     scores = _shown_scores(group, batch.members)
@@ -181,6 +188,16 @@ def explain_forecast(forecast: "Forecast", group: Group, pool: Pool, backtest: C
     sentences = [opening, rule, *_options(pool)]
     experts = experts.sort_values("weight", ascending=False, kind="stable", ignore_index=True)
     details, said = _details(forecast)
+    if pool.method.name == "local_blend":
+        from backtest.analysis.blend_account import blend_account
+
+        parts = rerun()
+        if np.allclose(parts.weights[row], forecast.weights, atol=1e-6):
+            details = blend_account(forecast, group, pool, row, parts) | details
+        else:
+            sentences[1] = (
+                "An earlier version of the method made it. Run the study again for an account of its weights."
+            )
     return Explanation(" ".join([*sentences, *said]), neighbours, experts, details, metric)
 
 
@@ -211,7 +228,7 @@ def _from_history(forecast: "Forecast", backtest: Backtest, row: int) -> tuple[s
     pool, problem, group = backtest.pool, backtest.problem, backtest.group
     chosen = {name: value for name, value in forecast.chosen.items() if not pd.isna(value)}
     history = _Evidence(problem, int(backtest.rows[row]), pool, {**pool.settings, **chosen}, forecast.n_neighbours)
-    by_log_score, past = group.objective.metric.name == "log_score", group.timeline(pool).rows[history.rows]
+    by_log_score, past = group.objective.metric.name == "log_score", group.panel(pool).order[history.rows]
     if pool.method.explain is not None:
         relevance, rule = pool.method.explain(problem, history.row, **history.values)
     else:

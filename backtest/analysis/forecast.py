@@ -216,8 +216,14 @@ def _of_stored_pool(whole: Results, target: int, pool: int, items: list[Forecast
     """The forecasts, with what the store knows of their pool, and a way to explain them when asked."""
     backtest = cache(partial(whole.backtest, target))  # the forecasts of one backtest share its history
 
+    @cache
+    def rerun(source: int) -> Choice:
+        return whole.rerun(np.array([target]), whole.pool(source), explains=True)
+
     def explained(source: int, item: Forecast) -> Explanation:
-        return explain_forecast(item, whole.group(target), whole.pool(source), partial(backtest, source))
+        return explain_forecast(
+            item, whole.group(target), whole.pool(source), partial(backtest, source), partial(rerun, source)
+        )
 
     found, lookahead = [], bool(whole.coordinate("lookahead")[pool])
     for item in items:

@@ -16,6 +16,7 @@ from backtest.core.progress import progress
 from backtest.errors import warn
 from backtest.metrics import Losses, Objective, metric_names
 from backtest.pools.backtests import Backtest
+from backtest.pools.grids import grid_totals
 from backtest.pools.scoring import Scores
 from backtest.store import schema
 from backtest.store.results import Results
@@ -275,16 +276,18 @@ def _backtests(
 
 def _cell_totals(selection: Selection, backtest: Backtest, counted: Bools) -> tuple[dict[str, Floats], Floats]:
     """The cells' totals over some of the group's rows."""
-    pool, problem, order = backtest.pool, backtest.problem, backtest.group.timeline(backtest.pool).rows
+    pool, problem, order = backtest.pool, backtest.problem, backtest.group.panel(backtest.pool).order
     judged: Floats | Losses = backtest.scores
     if selection.is_loss or problem.losses is not None:
-        batch, forecasts = backtest.group.batch, backtest.group.timeline(pool).events.forecasts
-        assert forecasts.distributions is not None
-        given = forecasts.distributions, batch.outcome[order], forecasts.resolution, forecasts.means, None
+        batch = backtest.group.batch
+        panel = backtest.group.panel(pool)
+        assert panel.forecasts is not None
+        means = None if panel.means is None else panel.means[order]
+        given = panel.forecasts[order], batch.outcome[order], panel.resolution[order], means, None
         judged = replace(selection.objective, combiner=pool.combiner).on(*given, backtest.scores, batch.floor)
         if problem.losses is None:  # the compiled searches total log scores alone, and the general one any loss
             problem = replace(problem, losses=Objective().on(*given, problem.log_scores))
-    grid, totals = pools.grid_totals(pool.method, problem, pool.settings, counted[order], judged)
+    grid, totals = grid_totals(pool.method, problem, pool.settings, counted[order], judged)
     missed = not selection.is_loss and (counted[order] & ~np.isfinite(backtest.scores).any(axis=1)).any()
     return grid, np.full(len(totals), -np.inf) if missed else totals
 

@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from backtest.analysis.explanation import Explanation
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_CANDIDATES = (
+    "equal weights", "all targets", "nearby in the space", "same horizon", "same target", "every neighbourhood",
+    "fitted to the target nearby", "fitted to the whole target",
+)  # fmt: skip
 MAX_LEVELS = 1000
 TimeFormat = Literal["text", "datetime", "period"]
 
@@ -100,12 +104,10 @@ class Forecast:
 
     @property
     def candidates(self) -> pd.Series:
-        """For ``local_blend``, the share of the blend that each kind of candidate carries, largest first."""
+        """For ``local_blend`` in a store of format 2, the share of the blend that each kind of candidate carries, largest first."""
         if "candidates" not in self.details:
             return pd.Series([], dtype=float)
-        from backtest.pools.methods.local_blend import CANDIDATES
-
-        shares = pd.Series(dict(zip(CANDIDATES, self.details["candidates"].tolist(), strict=False)))
+        shares = pd.Series(dict(zip(_CANDIDATES, self.details["candidates"].tolist(), strict=False)))
         return shares[shares > 0].sort_values(ascending=False, kind="stable")
 
     @property

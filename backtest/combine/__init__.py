@@ -1,7 +1,6 @@
 """Ways to turn the experts' forecasts and a pool's weights into one forecast."""
 
 from backtest.combine.combiners import (
-    _REGISTERED,  # noqa: F401
     Combiner,
     Parameters,
     combiner_names,

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -99,6 +99,7 @@ class Batch:
     rows: Rows
     entries: Entries
     revisions: Revisions = field(default_factory=Revisions)
+    bounds: Floats | None = None  # (N, 2) what the study says that each target's outcomes lie within
     floor: float | None = None  # of experts' log scores
     spaces: tuple[Space, ...] = ()  # with subsets spelled out, and no placebos
     target_columns: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # each (N,), text or whole numbers
@@ -114,19 +115,29 @@ class Batch:
         """(N + 1,) where each target's rows begin and end."""
         return np.searchsorted(self.rows.target, np.arange(len(self.targets) + 1))
 
+    @cached_property
+    def series(self) -> Ints:
+        """(N,) a number for each target, the same for those that differ only in their horizon."""
+        return series_of(len(self.targets), self.target_columns, self.horizon_column)
+
+    def rows_of(self, targets: Ints) -> Ints:
+        """The rows of some targets."""
+        return ranges(self.row_edges[targets], self.row_edges[targets + 1])
+
     def take(self, targets: Sequence[int] | Ints) -> "Batch":
         """The batch of some targets, given by ascending indexes."""
         chosen = np.asarray(targets, dtype=np.int64)
         if len(chosen) == len(self.targets):
             return self
         starts, stops = self.row_edges[chosen], self.row_edges[chosen + 1]
-        rows = _ranges(starts, stops)
-        entries = self.entries[_ranges(*np.searchsorted(self.entries.row, [starts, stops]))]
-        revisions = self.revisions[_ranges(*np.searchsorted(self.revisions.row, [starts, stops]))]
+        rows = ranges(starts, stops)
+        entries = self.entries[ranges(*np.searchsorted(self.entries.row, [starts, stops]))]
+        revisions = self.revisions[ranges(*np.searchsorted(self.revisions.row, [starts, stops]))]
         return replace(
             self,
             targets=tuple(self.targets[index] for index in chosen.tolist()),
             resolution=self.resolution[chosen],
+            bounds=None if self.bounds is None else self.bounds[chosen],
             target_columns={name: values[chosen] for name, values in self.target_columns.items()},
             rows=replace(self.rows[rows], target=np.repeat(np.arange(len(chosen)), stops - starts)),
             entries=replace(entries, row=np.searchsorted(rows, entries.row)),
@@ -145,6 +156,7 @@ class Batch:
             parts[0],
             targets=tuple(name for part in parts for name in part.targets),
             resolution=np.concatenate([part.resolution for part in parts]),
+            bounds=None if parts[0].bounds is None else np.concatenate([cast(Floats, part.bounds) for part in parts]),
             target_columns={
                 name: np.concatenate([p.target_columns[name] for p in parts]) for name in parts[0].target_columns
             },
@@ -173,7 +185,7 @@ class Batch:
     @cached_property
     def listed(self) -> Ints:
         """The experts and benchmarks who are present at any time."""
-        return np.unique(self.entries.expert)
+        return np.flatnonzero(np.bincount(self.entries.expert))
 
     @cached_property
     def members(self) -> Ints:
@@ -195,6 +207,10 @@ class Batch:
         pairs = self.rows.target[self.entries.row] * len(self.experts) + self.entries.expert
         return np.divmod(np.unique(pairs), len(self.experts))
 
+    def _is_full(self, experts: Ints) -> bool:
+        """Whether the entries are just these experts in every row, so that they need no spreading out."""
+        return len(self.entries) == len(self.rows) * len(experts) and np.array_equal(experts, self.listed)
+
     def _cells(self, experts: Ints) -> tuple[Ints | slice, Ints]:
         """The entries of some experts, and their flat positions in an array of rows by those experts."""
         column = np.full(len(self.experts), -1)
@@ -205,6 +221,8 @@ class Batch:
 
     def spread(self, values: NDArray[Any], experts: Ints) -> NDArray[Any]:
         """A column of the entries as an array of rows by some experts, with NaN or False for a gap."""
+        if self._is_full(experts):
+            return values.reshape(len(self.rows), len(experts))
         kept, cells = self._cells(experts)
         dense = np.full((len(self.rows), len(experts)), np.nan if values.dtype.kind == "f" else 0, values.dtype)
         dense.reshape(-1)[cells] = values[kept]
@@ -218,6 +236,8 @@ class Batch:
         """Some experts' distributions as an array of rows by those experts, or None in a study of scores alone."""
         if (given := self.entries.distributions) is None:
             return None
+        if self._is_full(experts):
+            return given.reshape(len(self.rows), len(experts))
         kept, cells = self._cells(experts)
         return (given if isinstance(kept, slice) else given[kept]).scatter((len(self.rows), len(experts)), cells)
 
@@ -256,7 +276,7 @@ class Batch:
         return self.forecasts(np.arange(len(self.experts)))
 
 
-def _ranges(starts: Ints, stops: Ints) -> Ints:
+def ranges(starts: Ints, stops: Ints) -> Ints:
     """The indexes of several ranges, end to end."""
     lengths = stops - starts
     return np.asarray(np.arange(lengths.sum()) + np.repeat(stops - np.cumsum(lengths), lengths))
@@ -270,5 +290,20 @@ def sharing_groups(n_targets: int, columns: Mapping[str, NDArray[Any]], share: b
     if not share:
         return np.arange(n_targets)
     others = [] if isinstance(share, bool) else [values for name, values in columns.items() if name not in share]
-    codes = [np.unique(values, return_inverse=True)[1] for values in others]
-    return np.unique(np.column_stack([np.zeros(n_targets, np.int64), *codes]), axis=0, return_inverse=True)[1].ravel()
+    number = np.zeros(n_targets, np.int64)
+    for values in others:
+        codes = np.unique(values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True)[1]
+        number = np.unique(number * n_targets + codes, return_inverse=True)[1]
+    return number
+
+
+def members_of(number: Ints, wanted: Bools | None = None) -> list[Ints]:
+    """The positions of each number, or of each that is `wanted`."""
+    order = np.argsort(number, kind="stable")
+    order = order if wanted is None else order[wanted[number[order]]]
+    return np.split(order, np.flatnonzero(np.diff(number[order])) + 1) if len(order) else []
+
+
+def series_of(n_targets: int, columns: Mapping[str, NDArray[Any]], horizon: str) -> Ints:
+    """(N,) a number for each target, the same for those that differ only in their horizon."""
+    return sharing_groups(n_targets, columns, [horizon] if columns else False)

@@ -72,12 +72,24 @@ class Distributions:
     @property
     def given(self) -> Bools:
         """Which cells hold a distribution."""
-        return np.asarray(self.kind != Kind.NONE)
+        return np.asarray(self.kind != Kind.NONE.value)
 
     @property
     def discrete(self) -> Bools:
         """Which cells give probabilities and have no density."""
         return np.isin(self.kind, DISCRETE)
+
+    @cached_property
+    def are_points(self) -> bool:
+        """Whether no cell holds anything but a point."""
+        return not ((self.kind != Kind.POINT.value) & (self.kind != Kind.NONE.value)).any()
+
+    def _points(self) -> Floats:
+        if len(self.values) == self.kind.size:
+            return self.values.reshape(self.shape)
+        values = np.full(self.shape, np.nan)
+        values[self.given] = self.values
+        return values
 
     @cached_property
     def _start(self) -> Ints:
@@ -111,6 +123,8 @@ class Distributions:
     def where(self, keep: ArrayLike) -> "Distributions":
         """The same array with no distribution in the cells where `keep` is false."""
         mask = np.broadcast_to(np.asarray(keep, dtype=bool), self.shape)
+        if mask.all():
+            return self
         size = np.where(mask, self.size, 0)
         return Distributions(np.where(mask, self.kind, 0), size, gather(self.values, self._start.ravel(), size.ravel()))
 
@@ -160,6 +174,8 @@ class Distributions:
     def quantile(self, levels: ArrayLike) -> Floats:
         """The least values at which the CDF reaches the levels. The result has this shape, then that of `levels`."""
         wanted = np.asarray(levels, dtype=np.float64)
+        if not wanted.ndim and wanted == 0.5 and self.are_points:
+            return self._points()
         return self.inverse_cdf(wanted.reshape((1,) * self.ndim + wanted.shape))
 
     def inverse_cdf(self, level: ArrayLike) -> Floats:
@@ -172,7 +188,7 @@ class Distributions:
 
     def mean(self) -> Floats:
         """The means; NaN where there is none."""
-        return self.apply(lambda family: family.mean())
+        return self._points() if self.are_points else self.apply(lambda family: family.mean())
 
     def sd(self) -> Floats:
         """The standard deviations."""
@@ -180,8 +196,8 @@ class Distributions:
 
     def extent(self) -> tuple[Floats, Floats]:
         """The medians, and how far from 0 the central 98% intervals reach. Both are NaN for categories."""
-        if (self.kind == Kind.POINT).all():
-            return self.values.reshape(self.shape), np.abs(self.values).reshape(self.shape)
+        if self.are_points:
+            return self._points(), np.abs(self._points())
         values = self.where(self.kind != Kind.CATEGORIES).quantile([0.01, 0.5, 0.99])
         return values[..., 1], np.fmax.reduce(np.abs(values), axis=-1)
 

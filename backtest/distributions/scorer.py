@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from backtest.core.arrays import Floats, Ints
 from backtest.distributions.container import Distributions
@@ -18,7 +19,7 @@ _ROUNDING = 1e-14
 
 
 class Scorer:
-    """The CRPS, WIS, PIT and coverage of one target's experts and mixtures. What pools share is computed once.
+    """The CRPS, WIS, PIT and coverage of experts and their mixtures. What pools share is computed once.
 
     Parameters
     ----------
@@ -27,9 +28,9 @@ class Scorer:
     outcome
         The outcomes (T,), with NaN for none.
     resolution
-        The step to which outcomes are reported, or NaN.
-    first
-        The number of the target's times before these. A count's PIT depends on its place among them.
+        The step to which outcomes are reported, or NaN: one number, or one for each forecast.
+    place
+        Each forecast's number (T,) among its target's, on which a count's PIT depends. By default, its row.
 
     Examples
     --------
@@ -40,27 +41,29 @@ class Scorer:
     """
 
     def __init__(
-        self, distributions: Distributions, outcome: Floats, resolution: float = np.nan, *, first: int = 0
+        self,
+        distributions: Distributions,
+        outcome: Floats,
+        resolution: ArrayLike = np.nan,
+        *,
+        place: Ints | None = None,
     ) -> None:
         from backtest.distributions.curves import Curves
 
         self._outcome = outcome = np.asarray(outcome, dtype=np.float64)
         scored = distributions.where(~np.isnan(outcome)[:, None])
+        widths = np.broadcast_to(np.asarray(resolution, np.float64), len(outcome))
+        numbers = np.arange(len(outcome)) if place is None else place
         linear = np.full((4, scored.kind.size), np.nan)
 
         def measure(cells: Ints, family: "Family") -> None:
             times = cells // scored.shape[1]
-            linear[:, cells] = _at_outcome(family, outcome[times, None], first + times, resolution)
+            linear[:, cells] = _at_outcome(family, outcome[times, None], numbers[times], widths[times, None])
 
         self._curves, self._levels = Curves.of(scored, measure), levels_of(scored)
         self._quantiles = self._curves.quantiles(self._levels)
         self._linear = linear.reshape(4, *scored.shape)
         self._known = ~np.isnan(self._linear[0])
-
-    @staticmethod
-    def seconds(n_times: int, n_experts: int, n_pools: int) -> float:
-        """Roughly how long it takes on one core to score one target's experts and this many pools."""
-        return 1e-3 + n_times * n_experts * (5e-6 + 1.7e-6 * n_pools)
 
     def experts(self) -> dict[str, Floats]:
         """Each of `METRICS` (T, K); NaN without a distribution or an outcome."""
@@ -80,7 +83,7 @@ class Scorer:
         return _metrics(linear, np.where(known, wis, np.nan))
 
 
-def _at_outcome(family: "Family", y: Floats, times: Ints, resolution: float) -> Floats:
+def _at_outcome(family: "Family", y: Floats, times: Ints, resolution: Floats) -> Floats:
     """(4, n) what a mixture averages: the CRPS, the PIT, and the CDF just before and just after the outcome."""
     crps, half = family.crps(y), np.nan_to_num(resolution) / 2
     eps = 1e-10 * (abs(y) + np.where(np.isfinite(crps), crps, 0))  # an outcome may equal a quantile but for rounding

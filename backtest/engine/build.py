@@ -5,23 +5,21 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from backtest._version import __version__
 from backtest.core.code_hash import by_value
-from backtest.core.progress import log
-from backtest.distributions import Scorer, normal
+from backtest.engine.context import RunContext, RunStats
 from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount
+from backtest.engine.pieces import Piece, run_ahead
 from backtest.engine.plan import Plan
 from backtest.engine.preparation import ValidatedStudy
-from backtest.engine.split import run_ahead
-from backtest.engine.tasks import Ahead, RunContext, RunStats, Shard, run_shard
+from backtest.engine.tasks import Shard, run_shard
 from backtest.engine.variants import Variants
-from backtest.pools import warm_up
-from backtest.pools.scoring import has_spread
 from backtest.store import schema
 from backtest.store.chunks import read_attributes, write_attributes
 from backtest.store.lock import locked
@@ -140,7 +138,6 @@ def _fill(
     title: str = "Backtests",
 ) -> Staged:
     """Fill a store, or the rest of one that an interrupted run began."""
-    _precompile(plan)
     executor.expect(plan.seconds)
     executor.workers  # noqa: B018  # a cluster that cannot do the work is refused before any is laid out
     found = read_attributes(staging) or {}
@@ -163,29 +160,22 @@ def _work(stats: RunStats) -> dict[str, float]:
     return {name: getattr(stats, name) for name in schema.WORK}
 
 
-def _precompile(plan: Plan) -> None:
-    """Run each kernel on a tiny problem, which leaves workers on this machine only the cache to load."""
-    from backtest.core.compiling import on_first_compilation
-
-    with on_first_compilation(lambda: log("Compiling the kernels. This is done once, and takes up to 30 s.")):
-        warm_up(pool.method for pool in plan.layout.distinct_pools)
-        if has_spread(plan.batch.entries.distributions):
-            Scorer(normal([[-1.0, 1.0]], 1.0), np.zeros(1)).pool(np.full((1, 2), 0.5))
-
-
 def _copyable(path: StorePath) -> bool:
     found = read_attributes(path) or {}
-    return found.get("state") == "finished" and found["format_version"] <= schema.FORMAT_VERSION
+    return found.get("state") == "finished" and found["format_version"] == schema.FORMAT_VERSION
 
 
 def _run_stages(plan: Plan, context: RunContext, executor: Executor, title: str) -> RunStats:
     with by_value(module for each in plan.code_hashes.values() for module in each.modules):
         stats, shared = RunStats(), executor.share(context)
-    ahead = run_ahead(plan, context, executor, shared, stats)
+    ahead: dict[tuple[int, int], list[Piece]] = {}
+    for piece in run_ahead(plan, context, executor, shared, stats):
+        for first in np.unique(piece.targets // plan.chunking.targets * plan.chunking.targets).tolist():
+            ahead.setdefault((first, piece.pool - piece.pool % plan.chunking.pools), []).append(piece)
     for number, stage in enumerate(plan.stages()):
         for _, part in executor.map(
             run_shard,
-            (Shard(blocks, _ahead_in(blocks, ahead)) for blocks in plan.shards(stage, executor.workers)),
+            (Shard(blocks, _pieces_in(blocks, ahead)) for blocks in plan.shards(stage, executor.workers)),
             total=len(plan.batch.targets) * sum(map(len, stage)),
             description="Pools built on others" if number else title,
             size=len,
@@ -195,6 +185,7 @@ def _run_stages(plan: Plan, context: RunContext, executor: Executor, title: str)
     return stats
 
 
-def _ahead_in(blocks: Sequence[Block], ahead: Ahead) -> Ahead:
-    backtests = ((target, pool) for block in blocks if ahead for target in block.targets for pool in block.pools)
-    return {backtest: ahead[backtest] for backtest in backtests if backtest in ahead}
+def _pieces_in(blocks: Sequence[Block], ahead: dict[tuple[int, int], list[Piece]]) -> list[Piece]:
+    """The pieces that hold any of these blocks' backtests. They are listed by the first target and pool of a block."""
+    pieces = (piece for block in blocks for piece in ahead.get((block.targets.start, block.pools.start), ()))
+    return sorted({piece.file: piece for piece in pieces}.values(), key=attrgetter("pool", "history", "number"))

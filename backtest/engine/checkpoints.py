@@ -1,159 +1,152 @@
-"""Keeps a costly learner's state in the store, so that the next run resumes from the first thing that changed.
+"""Resumes a costly grid search from the totals of its cells, which the store keeps for two points in the history.
 
-A backtest keeps its state at a few points: before its last round, and at round numbers further back. Each is named by a
-digest of all the events before it. The next run takes the latest one whose events are still the same, and reads the
-earlier forecasts from the store that holds it.
+A checkpoint lies at the last multiple of 8 rounds, and another at the last multiple of 128. Each has a digest of all
+the inputs before it. The next run takes the later one that still holds, and reads the earlier weights from the store.
 """
 
-from collections.abc import Sequence
+import io
+import zipfile
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from backtest.core.digests import digest
-from backtest.engine.reuse import PreviousStore
-from backtest.pools import Choice, pool_score
-from backtest.pools.backtests import Group, Pool, with_experts
-from backtest.pools.events import Events
-from backtest.pools.learner import Replay, State
-from backtest.store.chunks import DamagedStoreError
+from backtest.engine.reuse import row_hashes
+from backtest.pools import Choice, Problem
+from backtest.pools.backtests import Group, Pool
+from backtest.pools.calling import run_pool
+from backtest.pools.problem import Checkpoint
+from backtest.pools.scoring import pool_score
+from backtest.store import schema
+from backtest.store.chunks import write_or_link
 from backtest.store.paths import StorePath
-from backtest.store.states import StateKey, copy_state, read_state, write_state
+from backtest.store.results import Results
 
-STATE_SECONDS = 0.05  # a cheaper backtest is computed again sooner than its state and its forecasts are read
-_SPACINGS = (8, 128)  # rounds; the last two multiples of each are kept
-_MANY_ROUNDS = 512  # beyond these, a few rounds are computed again sooner than a state is written every night
+STATE_SECONDS = 0.05  # a cheaper backtest is computed again sooner than its checkpoint and its weights are read
+_SPACINGS = (128, 8)  # rounds
 _UNDERFLOW = 600.0  # a stored weight of 0 may be below 1e-308, and would count if its expert led the pool by this much
 
 
 def can_resume(pool: Pool) -> bool:
-    """Whether a pool's state saves work. A placebo's vectors wrap around, so that each new time changes them all."""
-    method = pool.method
-    replays = method.resumes and not pool.options.recalibrate and pool.options.learn_from == "first"
-    return (method.learner is not None or replays) and not pool.placebo and not pool.sources
+    """Whether checkpoints save work. A placebo's vectors wrap around, so that each new time changes them all."""
+    return pool.method.resumes and pool.options.learn_from == "first" and not pool.placebo and not pool.sources
 
 
-def keeps_state(group: Group, pool: Pool) -> bool:
-    """Whether a backtest is worth its state."""
-    if not can_resume(pool) or not (n_experts := len(group.timeline(pool).members)):
-        return False
-    n_variables = len(pool.space.variables) if pool.space else 0
-    objective = group.scores.objective_of(pool.combiner)
-    return pool.method.seconds(len(group.tune), n_experts, n_variables, pool.settings, objective) >= STATE_SECONDS
+def _file(store: StorePath, target: str, pool: Pool) -> StorePath:
+    return store / schema.STATE / f"{digest(target, pool.label)[:16].hex()}.npz"
 
 
-@dataclass(frozen=True)
-class _Start:
-    """Where a backtest resumes."""
-
-    store: StorePath
-    keys: list[StateKey]  # of the states that still hold; it resumes from the last
-    state: State
-    past: Choice  # of the forecasts before that
+def carry_over(old: StorePath, new: StorePath, targets: Sequence[str], pool: Pool) -> None:
+    """Keep the checkpoints of backtests that were copied."""
+    for target in targets:
+        contents = _file(old, target, pool).read()
+        if contents is not None:
+            write_or_link(_file(new, target, pool), contents, _file(old, target, pool))
 
 
 @dataclass(frozen=True)
-class Checkpoints:
-    """The states of the store that is being built, and of the earlier ones."""
+class Resumer:
+    """Stands in for a method's function in `Group.choose`."""
 
+    pool: Pool
+    recipe: bytes
     staging: StorePath
-    earlier: Sequence[PreviousStore]
+    earlier: Sequence[Results]
+    past: Callable[[Results, Group], Choice | None]  # what an earlier store holds of the pool for some targets
 
-    def choose(self, group: Group, pool: Pool, recipe: bytes, fingerprint: int) -> Choice:
-        """`group.choose(pool)`. The state is kept under the fingerprint of the group's first target."""
-        names = [group.batch.experts[member] for member in group.timeline(pool).members], group.batch.targets
-        events, identity = group.events(pool), digest(recipe, pool.space, names)
-        run = partial(self._run, group, pool, events, identity, fingerprint)
-        for previous in self.earlier:
-            try:
-                start = _start(previous, group, pool, events, identity)
-            except DamagedStoreError:
-                continue
-            if start and not _underflowed(choice := run(start), group):
-                return choice
-        return run(None)
+    def __call__(self, group: Group, problem: Problem) -> Choice:
+        """The pool's choice for the targets that share one history."""
+        pool = self.pool
+        n_times, n_experts = problem.present.shape
+        seconds = pool.method.seconds(n_times, n_experts, problem.z.shape[1], pool.settings, group.objective)
+        if seconds < STATE_SECONDS:
+            return run_pool(pool.method, problem, pool.settings)
+        panel = group.panel(pool)
+        hashes = row_hashes(group.batch, group.tune)[panel.order]
+        names = [group.batch.experts[member] for member in panel.members], group.batch.targets
+        identity = self.recipe, pool.space, names, group.batch.resolution, group.batch.floor
 
-    def carry_over(self, previous: PreviousStore, fingerprints: Sequence[int]) -> None:
-        """Keep the states of backtests that were copied."""
-        for key in (key for fingerprint in fingerprints for key in previous.states.get(fingerprint, ())):
-            copy_state(key.path(previous.old.path), key.path(self.staging))
+        def name(n_forecasts: int, n_history: int) -> str:
+            before = hashes[:n_forecasts], problem.z[:n_forecasts], problem.n_history[:n_forecasts]
+            return f"{n_forecasts}-{n_history}-{digest(*identity, *before, problem.past[:n_history])[:16].hex()}"
 
-    def _run(
-        self, group: Group, pool: Pool, events: Events, identity: bytes, fingerprint: int, start: _Start | None
+        for old in self.earlier:
+            kept = _still_holding(_file(old.path, group.batch.targets[0], pool), name)
+            past = self.past(old, group) if kept else None
+            if past is not None:
+                choice = self._search(group, problem, name, kept, past[panel.order], old.path)
+                if not _underflowed(choice, problem):
+                    return choice
+        return self._search(group, problem, name, [], None, None)
+
+    def _search(
+        self,
+        group: Group,
+        problem: Problem,
+        name: Callable[[int, int], str],
+        kept: list[Checkpoint],
+        past: Choice | None,
+        old: StorePath | None,
     ) -> Choice:
-        """Step from an earlier state, or from the beginning, and keep the state on the way."""
-        learner = group.learner(pool)
-        wanted, rest, state, choices = _wanted(events), events, learner.start(), []
-        if start:
-            head, rest = events.split(start.keys[-1].n_outcomes)
-            state, choices = {**(head.to_arrays() if isinstance(learner, Replay) else {}), **start.state}, [start.past]
-            for key in (key for key in start.keys if key.n_outcomes in wanted):
-                copy_state(key.path(start.store), key._replace(fingerprint=fingerprint).path(self.staging))
-        for n_outcomes in (count for count in wanted if not start or count > start.keys[-1].n_outcomes):
-            block, rest = rest.split(n_outcomes)
-            state, choice = learner.step(state, block)
-            choices.append(choice)
-            # A replaying learner's state is mostly the events themselves, which the next run has anyway.
-            own = {name: state[name] for name in state if not isinstance(learner, Replay) or "." not in name}
-            write_state(
-                StateKey(fingerprint, n_outcomes, _digest(identity, events, n_outcomes)).path(self.staging), own
+        """Search on from the last checkpoint, and stop at each new one on the way."""
+        search = self.pool.method.search
+        assert search is not None
+        wanted = _wanted(problem)
+        n_times = len(problem.tune)
+        done = kept[-1].n_forecasts if kept else 0
+        parts = [] if past is None else [(np.arange(done), past[:done])]
+        for n_forecasts, n_history in [*(each for each in wanted if each[0] > done), (n_times, len(problem.past))]:
+            part = replace(
+                problem,
+                present=problem.present & (np.arange(n_times) < n_forecasts)[:, None],
+                past=problem.past[:n_history],
+                n_history=np.minimum(problem.n_history, n_history),
+                checkpoint=kept[-1] if kept else None,
             )
-        choices.append(learner.step(state, rest)[1])
-        if choices[-1].forecast is None:  # stored forecasts were then made from the weights, and will be again
-            choices[0] = replace(choices[0], forecast=None)
-        edges = np.cumsum([0, *(len(choice.log_weights) for choice in choices)])
-        parts = [(np.arange(*edges[index : index + 2]), choice) for index, choice in enumerate(choices)]
-        return group.on_batch(pool, Choice.assemble(parts))
+            found = search(part, **self.pool.settings)
+            parts.append((np.arange(done, n_forecasts), found.choice[done:n_forecasts]))
+            kept = [*kept, Checkpoint(n_forecasts, n_history, found.totals())]
+            done = n_forecasts
+        totals = {name(*point[:2]): point.totals for point in kept if point[:2] in wanted}
+        if totals:
+            target = group.batch.targets[0]
+            earlier = old and _file(old, target, self.pool)
+            write_or_link(_file(self.staging, target, self.pool), _packed(totals), earlier)
+        return Choice.assemble(parts)
 
 
-def _start(previous: PreviousStore, group: Group, pool: Pool, events: Events, identity: bytes) -> _Start | None:
-    """An earlier run's last sound state before the first change."""
-    old = previous.old
-    target, column = old.index("target").get(group.batch.targets[0]), old.index("pool").get(pool.label)
-    if target is None or column is None or not previous.states or "weight" not in old:
-        return None
-    keys, cuts = list(previous.states.get(int(old.stored("fingerprint", target, column)), ())), events.cuts()
-    while keys:
-        last = keys[-1]
-        holds = last.n_outcomes in cuts and last.events == _digest(identity, events, last.n_outcomes)
-        if holds and (state := read_state(last.path(old.path))) is not None:
-            past = _past(previous, group, pool, last.n_outcomes)
-            return None if past is None else _Start(old.path, keys, state, past)
-        keys.pop()
-    return None
+def _wanted(problem: Problem) -> list[tuple[int, int]]:
+    """The numbers of forecasts and of outcomes at each checkpoint. No forecast before one may await its outcome."""
+    seen = problem.n_history
+    highest = np.maximum.accumulate(seen)[:-1]
+    cuts = 1 + np.flatnonzero(highest < np.minimum.accumulate(seen[::-1])[::-1][1:])
+    cuts = cuts[cuts <= problem.past.max(initial=-1)]
+    chosen = {(len(cuts) - 1) // spacing * spacing for spacing in _SPACINGS}
+    return [(int(cuts[index]), int(highest[cuts[index] - 1])) for index in sorted(chosen) if index > 0]
 
 
-def _past(previous: PreviousStore, group: Group, pool: Pool, n_outcomes: int) -> Choice | None:
-    """What the learner gave for its first forecasts, from the earlier store."""
-    old, batch, timeline = previous.old, group.batch, group.timeline(pool)
-    number, column, parts = np.argsort(timeline.rows), old.index("pool")[pool.label], []
-    n_forecasts = np.count_nonzero(timeline.events.forecasts.n_seen <= n_outcomes)
-    experts = np.array([old.index("expert")[batch.experts[member]] for member in timeline.members])
-    for index, name in enumerate(batch.targets):
-        rows, target = slice(*batch.row_edges[index : index + 2]), old.index("target")[name]
-        if not old.stored("done", target, column):
-            return None
-        early = number[rows] < n_forecasts
-        choice = old.kept(target, column, batch.times[rows][early])
-        choice = replace(choice, chosen={each: choice.chosen[each] for each in pool.method.chooses})
-        parts.append((number[rows][early], with_experts(choice, old.own_axes(target)[1], experts)))
-    return Choice.assemble(parts)
+def _packed(arrays: dict[str, np.ndarray]) -> bytes:
+    """An .npz file without the time of writing, so that the same checkpoints give the same bytes."""
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
+                np.save(member, values)
+    return file.getvalue()
 
 
-def _wanted(events: Events) -> list[int]:
-    """The counts of outcomes after which the state is kept."""
-    cuts = events.cuts().tolist()
-    last = len(cuts) - 2  # the last cut is the end, and the last round may still gain forecasts
-    rounds = {(last // spacing - back) * spacing for spacing in _SPACINGS for back in (0, 1)}
-    return [cuts[index] for index in sorted(rounds | {last * (last < _MANY_ROUNDS)}) if index > 0]
+def _still_holding(file: StorePath, name: Callable[[int, int], str]) -> list[Checkpoint]:
+    """A file's checkpoints whose inputs have not changed; none if it is lost or fails its checksums."""
+    try:
+        with np.load(io.BytesIO(file.read() or b""), allow_pickle=False) as arrays:
+            counts = {key: tuple(map(int, key.split("-")[:2])) for key in arrays.files}
+            return [Checkpoint(n, m, arrays[key]) for key, (n, m) in counts.items() if key == name(n, m)]
+    except (EOFError, ValueError, OSError, zipfile.BadZipFile):
+        return []
 
 
-def _digest(identity: bytes, events: Events, n_outcomes: int) -> str:
-    return digest(identity, *events.split(n_outcomes)[0].to_arrays().values())[:16].hex()
-
-
-def _underflowed(choice: Choice, group: Group) -> bool:
-    scores = group.scores.log_scores
+def _underflowed(choice: Choice, problem: Problem) -> bool:
+    scores = problem.log_scores
     with np.errstate(invalid="ignore"):
         return bool((scores - pool_score(choice.log_weights, scores)[:, None] > _UNDERFLOW).any())

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from backtest.core.progress import log
 from backtest.core.series import ExpertFit, ExpertForecasts, Series
 from backtest.core.times import format_times
 from backtest.distributions import Distributions
@@ -98,15 +97,6 @@ def _fit_batch(batch: _Batch, series: Series, experts: Mapping[str, Forecaster])
     return fit_all(batch.jobs.values(), series, experts)
 
 
-def _announce_compiling(study: Study, experts: set[str]) -> None:
-    """The first worker to need a sampler compiles it, and the others load its work."""
-    if samplers := {model_of(study.experts[name]).sampler for name in experts} - {""}:
-        from backtest.core.compiling import is_cached
-
-        if not all(is_cached(f"backtest.experts.{name}") for name in samplers):
-            log("Compiling the experts' samplers. This is done once, and takes up to 30 s.")
-
-
 def _fit_on_workers(
     study: Study,
     series: Series,
@@ -116,7 +106,6 @@ def _fit_on_workers(
     executor: "Executor",
 ) -> dict[FitKeys, ExpertFit]:
     seconds = list(_seconds(study, [job for _, job in left]))
-    _announce_compiling(study, {job.unit.expert for _, job in left})
     executor.expect(sum(seconds))
     limit = min(_TASK_SECONDS, max(0.1, sum(seconds) / (4 * executor.workers)))
     seconds = [max(each, limit / _MAX_JOBS) for each in seconds]

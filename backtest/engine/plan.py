@@ -9,19 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from backtest._version import __version__
 from backtest.combine import Combiner
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch, Columns, sharing_groups
 from backtest.core.digests import digest
 from backtest.core.times import within
-from backtest.distributions import Distributions, Scorer
+from backtest.distributions import Distributions
 from backtest.engine.axis import pool_axis
-from backtest.engine.checkpoints import STATE_SECONDS, can_resume
-from backtest.engine.reuse import CodeHash, Fingerprints, TargetDigests, code_hash, group_key, recipe_digest, recipe_key
+from backtest.engine.reuse import CodeHash, Fingerprints, code_hash, recipe_digest, recipe_key, target_hashes
 from backtest.metrics import Metric, Objective
 from backtest.pools import Method
-from backtest.pools.backtests import Group, Pool
+from backtest.pools.backtests import Pool, sizes_of
 from backtest.pools.scoring import has_spread
 from backtest.store.results import Components
 from backtest.store.schema import FORMAT_VERSION, Block, Chunking, spans
@@ -32,13 +30,8 @@ TASK_SECONDS = (0.1, 1.0)  # a task costs some 5 ms to schedule, and each of its
 TASKS = 16  # a study is cut at least this fine, within those bounds
 TASKS_A_SECOND = 50  # well below what one client passes; see benchmarks.scale
 CHUNK_BYTES = 8_000_000
-CHUNK_TIMES = 256  # in a study of over twice as many
-INCREMENTAL_SECONDS = 60.0  # a longer study that can resume is cut finer, so that a new time rewrites little
-TIME_CHUNKS = 16  # at least
-RESUMED_SHARE = 0.75  # where this much of the work can resume, a night's cost lies in its files, so blocks are larger
-RESUMED_TASK_SECONDS = 60.0  # at most
-OVERHEAD_SECONDS = 1e-4  # of one backtest, outside its method
-PART_SECONDS = 1e-3  # to read one that was computed ahead
+CHUNK_TIMES = 256  # in a study of over twice as many, so that a new time rewrites little
+COSTLY_SECONDS = 0.5  # such a backtest is a task of its own, and counts for a tenth of this in its block
 
 
 @dataclass(frozen=True)
@@ -70,65 +63,61 @@ class Plan:
         """The number of backtests."""
         return len(self.batch.targets) * len(self.pools)
 
-    def target(self, index: int) -> Group:
-        """One target, as a worker will read it."""
-        batch = self.batch.target(index)
-        tune = within(batch.times, batch.time_kind, self.study.evaluation.tune_from, None)
-        return Group(batch, self.objective, tune, self.study.seed)
+    @cached_property
+    def _groups(self) -> dict[object, Ints]:
+        shares = {False, *(pool.options.share for pool in self.layout.distinct_pools)}
+        return {share: sharing_groups(len(self.batch.targets), self.batch.target_columns, share) for share in shares}
 
-    def _group_of(self, pool: Pool) -> Ints:
-        return sharing_groups(len(self.batch.targets), self.batch.target_columns, pool.options.share)
+    def histories(self, pool: Pool) -> Ints:
+        """(N,) a number for each target, the same for those that share a pool's history."""
+        return self._groups[pool.options.share]
 
-    def groups(self, pool: Pool) -> Iterator[tuple[list[int], float]]:
-        """The targets that share each of a pool's histories, with the estimated seconds of its method on them."""
-        group, seconds = self._group_of(pool), self._method_costs(pool)
-        order = np.argsort(group, kind="stable")
-        for targets in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
-            yield targets.tolist(), float(seconds[targets].sum())
+    def sizes(self, pool: Pool) -> Floats:
+        """(N,) about how many numbers a pool holds at once for each target."""
+        return sizes_of(self.batch, pool)
 
-    def _method_costs(self, pool: Pool) -> Floats:
-        """Each target's estimated seconds inside a pool's method."""
+    def method_costs(self, pool: Pool) -> Floats:
+        """(N,) each target's estimated seconds inside a pool's method."""
         kind, costs = self._kinds
-        return costs[int(kind[pool.index])]
+        return np.asarray(costs[kind[pool.index]])
+
+    def is_costly(self, pool: Pool) -> Bools:
+        """(N,) the backtests that are worth a task of their own."""
+        return self.method_costs(pool) >= COSTLY_SECONDS
 
     @cached_property
-    def _kinds(self) -> tuple[Ints, list[Floats]]:
-        """Each pool's kind, and each kind's seconds by target. Pools of a kind cost the same, and kinds are few."""
+    def _kinds(self) -> tuple[Ints, Floats]:
+        """Each pool's kind, and the seconds (kinds, N). Pools of a kind cost the same, and kinds are few."""
         kinds: dict[tuple[object, ...], tuple[int, Pool]] = {}
         kind = [kinds.setdefault((recipe_key(p), _dimension(p)), (len(kinds), p))[0] for p in self.pools]
-        (targets, experts), lengths = self.batch.target_experts, np.diff(self.batch.row_edges)
-        member, costs = ~self.batch.benchmark[experts], []
+        lengths = np.diff(self.batch.row_edges)
+        costs = []
         for _, pool in kinds.values():
-            group = self._group_of(pool)
-            pairs = np.unique(group[targets[member]] * len(self.batch.experts) + experts[member])
-            n_times = np.bincount(group, lengths).astype(np.int64)
-            n_experts = np.bincount(pairs // len(self.batch.experts), minlength=len(n_times))
-            shapes, shape = np.unique(np.column_stack([n_times, n_experts]), axis=0, return_inverse=True)
-            seconds = np.array([_seconds(pool, self.objective, *each) for each in shapes.tolist()])[shape.ravel()]
-            costs.append((seconds / n_times)[group] * lengths)
-        return np.array(kind), costs
+            group = self.histories(pool)
+            n_times = np.bincount(group, lengths)
+            n_experts = np.bincount(group, self._entries) / np.maximum(n_times, 1)
+            shapes, shape = np.unique(n_times + 1j * np.ceil(n_experts), return_inverse=True)
+            seconds = np.array([_seconds(pool, self.objective, int(each.real), int(each.imag)) for each in shapes])
+            costs.append((seconds[shape] / n_times)[group] * lengths)
+        return np.array(kind), np.array(costs)
+
+    @cached_property
+    def _entries(self) -> Ints:
+        """(N,) how many forecasts the experts made of each target."""
+        return np.diff(np.searchsorted(self.batch.entries.row, self.batch.row_edges))
 
     @cached_property
     def _scoring_costs(self) -> Floats:
-        """Each target's estimated seconds for one backtest outside its method."""
-        batch = self.batch
-        if not has_spread(batch.entries.distributions):
-            return np.full(len(batch.targets), OVERHEAD_SECONDS)
-        entries, n_pools = (
-            np.bincount(batch.rows.target[batch.entries.row], minlength=len(batch.targets)),
-            len(self.pools),
-        )
-        scored = sum(not pool.placebo for pool in self.pools)
-        return np.asarray(
-            OVERHEAD_SECONDS + np.array([Scorer.seconds(count, 1, scored) for count in entries.tolist()]) / n_pools
-        )
+        """(N,) the seconds of one backtest outside its method. Mixtures of distributions take longest to score."""
+        return np.asarray(self._entries * (4e-6 if has_spread(self.batch.entries.distributions) else 2e-7))
 
     @cached_property
     def _block_costs(self) -> Floats:
-        """(kinds, targets) the seconds that a backtest takes in its block. A shared history is computed ahead."""
+        """(kinds, N) the seconds that a backtest takes in its block. A shared history is computed ahead."""
         kind, costs = self._kinds
         shares = [bool(self.pools[index].options.share) for index in np.unique(kind, return_index=True)[1].tolist()]
-        return np.where(np.array(shares)[:, None], PART_SECONDS, np.array(costs)) + self._scoring_costs
+        inside = np.where(costs < COSTLY_SECONDS, costs, COSTLY_SECONDS / 10)
+        return np.asarray(np.where(np.array(shares)[:, None], 0.0, inside) + self._scoring_costs)
 
     def costs(self, block: Block) -> Floats:
         """The estimated seconds of each backtest (targets, pools) in a block."""
@@ -139,51 +128,27 @@ class Plan:
     def seconds(self) -> float:
         """The estimated time of all backtests, on one worker."""
         kind, costs = self._kinds
-        return float(np.bincount(kind) @ np.sum(costs, axis=1) + len(kind) * self._scoring_costs.sum())
-
-    def keeps_state(self, pool: Pool) -> bool:
-        """Whether any of a pool's backtests is likely to keep a state that a later run resumes from."""
-        return can_resume(pool) and (bool(pool.options.share) or self.max_cost(pool) >= STATE_SECONDS)
-
-    def max_cost(self, pool: Pool) -> float:
-        """The estimated time of a pool's costliest backtest."""
-        return float(self._method_costs(pool).max())
-
-    @cached_property
-    def _resumed_share(self) -> float:
-        """The share of a long study's time that a later run can save by resuming."""
-        if self.seconds <= INCREMENTAL_SECONDS:
-            return 0.0
-        return (
-            sum(float(self._method_costs(pool).sum()) for pool in self.pools if self.keeps_state(pool)) / self.seconds
-        )
+        return float(np.bincount(kind) @ costs.sum(axis=1) + len(kind) * self._scoring_costs.sum())
 
     @property
     def _task_seconds(self) -> float:
-        least, most = TASK_SECONDS
-        most = max(most, RESUMED_TASK_SECONDS) if self._resumed_share >= RESUMED_SHARE else most
-        return float(np.clip(self.seconds / TASKS, least, most))
-
-    @property
-    def has_large_blocks(self) -> bool:
-        """Whether blocks take longer than a task should, for the sake of later runs."""
-        return self._task_seconds > TASK_SECONDS[1]
+        return float(np.clip(self.seconds / TASKS, *TASK_SECONDS))
 
     @cached_property
     def chunking(self) -> Chunking:
         """Chunks hold many pools of few targets: a target's pools share its inputs, and are viewed together."""
-        batch, sizes = self.batch, self.layout.sizes
-        n_targets, n_times, n_experts = sizes["target"], sizes["time"], sizes["expert"]
-        widest = max(n_experts if self.study.output.weights else 1, sizes.get("number", 1))
+        batch = self.batch
+        sizes = self.layout.sizes
+        n_targets = sizes["target"]
+        n_times = sizes["time"]
+        widest = max(sizes["expert"] if self.study.output.weights else 1, sizes.get("number", 1))
         seconds = float(np.bincount(self._kinds[0]) @ self._block_costs.sum(axis=1))
         backtests = max(1, min(CHUNK_BYTES // (8 * n_times * widest), int(self._task_seconds * self.count / seconds)))
         pools = _even(len(self.pools), backtests)
         targets = _even(n_targets, max(1, backtests // pools))
         values = 0 if batch.entries.distributions is None else len(batch.entries.distributions.values) // n_targets
-        inputs = 8 * (n_times * (n_experts + len(batch.variables)) + values)
+        inputs = 8 * (n_times * (sizes["expert"] + len(batch.variables)) + values)
         times = n_times if n_times <= 2 * CHUNK_TIMES else CHUNK_TIMES
-        if self._resumed_share:
-            times = _power_of_two(max(n_times / TIME_CHUNKS, 4))
         return Chunking(targets, pools, targets * _power_of_two(CHUNK_BYTES / (4 * inputs * targets)), times)
 
     def stages(self) -> list[list[range]]:
@@ -203,10 +168,7 @@ class Plan:
     def shards(self, stage: list[range], workers: int = 1) -> Iterator[tuple[Block, ...]]:
         """Consecutive blocks, batched until they are worth a task. Work is resumed by block, so batches may differ."""
         # Many workers get longer tasks, or one client could not feed them all; but each still gets several.
-        least = max(
-            min(self._task_seconds, TASK_SECONDS[1]) / 2,
-            min(workers / TASKS_A_SECOND, self.seconds / (TASKS * workers)),
-        )
+        least = max(self._task_seconds / 2, min(workers / TASKS_A_SECOND, self.seconds / (TASKS * workers)))
         batch: list[Block] = []
         seconds = 0.0
         for block in self.blocks(stage):
@@ -244,17 +206,10 @@ class Plan:
     @cached_property
     def fingerprints(self) -> Fingerprints:
         """What a worker needs, beside a target's inputs, to tell whether an earlier result still stands."""
-        sharing = {group_key(pool): pool for pool in self.pools if pool.options.share}
-        own: dict[object, list[bytes]] = {key: [] for key in sharing}
-        for index in range(len(self.batch.targets)) if sharing else ():
-            inputs = TargetDigests(self.target(index))
-            for key, pool in sharing.items():
-                own[key].append(digest(self.batch.targets[index], inputs.of(pool), pool.space and inputs.space(pool)))
-        groups: dict[object, dict[int, bytes]] = {key: {} for key in sharing}
-        for key, pool in sharing.items():
-            for targets, _ in self.groups(pool):
-                groups[key] |= dict.fromkeys(targets, digest(*(own[key][target] for target in targets)))
-        return Fingerprints(self.objective, self.study.seed, self._recipes, groups)
+        batch = self.batch
+        tune = within(batch.times, batch.time_kind, self.study.evaluation.tune_from, None)
+        hashes = target_hashes(batch, tune)
+        return Fingerprints(hashes, batch.variables, self._groups, batch.series, self._recipes, self.study.seed)
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
@@ -262,7 +217,7 @@ class Plan:
         study = self.study
         settings = {"seed": study.seed, "evaluation": study.evaluation.model_dump(), "in_use": study.pools.in_use}
         labels = [(pool.label, pool.sources and pool.sources[0].name) for pool in self.pools]
-        layout = self.chunking, study.output.weights, self.layout.packed, FORMAT_VERSION, __version__
+        layout = self.chunking, study.output.weights, self.layout.packed, FORMAT_VERSION
         whole = digest(*_contents(self.batch), json.dumps(settings), self._recipes, labels, layout)
         return settings | {"digest": whole.hex(), "study": study.to_json(), "input_hashes": dict(self.batch.hashes)}
 

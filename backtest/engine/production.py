@@ -1,8 +1,8 @@
 """A pool that has left its study: it is fitted once, saved, asked for new forecasts and taught their outcomes."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,8 @@ import numpy as np
 
 from backtest.analysis.forecast import _leader, issuers
 from backtest.analysis.pooled import Forecast, Forecasts, forecasts_of
-from backtest.core.arrays import Bools, Ints
+from backtest.core.arrays import Bools
 from backtest.core.batch import Batch, sharing_groups
-from backtest.core.digests import digest
 from backtest.core.spaces import Space
 from backtest.core.times import format_times, within
 from backtest.errors import InputError, join_names, pluralise, warn
@@ -22,10 +21,8 @@ from backtest.inputs.labels import split_by
 from backtest.metrics import Objective, available_metrics, get_metric
 from backtest.pools import Choice
 from backtest.pools.backtests import FOLLOWED, Group, Pool, with_experts
-from backtest.pools.events import Events
-from backtest.pools.learner import is_built_in
 from backtest.store.results import Results, ResultsLike
-from backtest.store.saved import Checkpoint, SavedPool, read_pool, write_pool
+from backtest.store.saved import SavedPool, read_pool, write_pool
 from backtest.study import Study
 from backtest.study.defaults import stored_defaults, stored_settings
 
@@ -47,7 +44,6 @@ class FittedPool:
     _study: Mapping[str, Any]
     _evaluation: Mapping[str, Any]
     _history: History
-    _checkpoints: Mapping[str, Sequence[Checkpoint]] = field(default_factory=dict)  # by a group's first target
 
     @property
     def label(self) -> str:
@@ -94,11 +90,8 @@ class FittedPool:
         >>> backtest.fit(results, "global_opt").save("pool.zarr").name
         'pool.zarr'
         """
-        batch, points = (
-            self._history.filled(self._history.outline),
-            [p for own in self._checkpoints.values() for p in own],
-        )
-        return write_pool(path, SavedPool(self._pool, self._study, self._evaluation, batch, points), force=force)
+        batch = self._history.filled(self._history.outline)
+        return write_pool(path, SavedPool(self._pool, self._study, self._evaluation, batch), force=force)
 
     def predict(self, forecasts: Any, covariates: Any = None, *, outcomes: Any = None) -> Forecasts:
         """Pool new forecasts, as a run of the whole study with them added would. The pool itself is not changed.
@@ -133,7 +126,7 @@ class FittedPool:
         )
         for outline, rows in self._groups(history):
             if wanted[rows].any():
-                items += self._forecasts(history, outline, wanted[rows], extension.edited[rows])
+                items += self._forecasts(history, outline, wanted[rows])
         if not items:
             raise InputError(
                 f"The pool knows the outcome of every forecast that was given; its last is for {self.last_outcome}. "
@@ -173,7 +166,7 @@ class FittedPool:
         if forecasts is None and outcomes is None:
             raise InputError("There is nothing to learn from. Give forecasts with their outcomes, or outcomes.")
         extension = self._extended(forecasts, covariates, outcomes, whole_rows=False)
-        updated = self._caught_up(extension.history, extension.edited)
+        updated = replace(self, _history=extension.history)
         before, after = self._history.outline, extension.history.outline
         if (~after.pending).sum() == (~before.pending).sum() and len(after.revisions) == len(before.revisions):
             warn(f"No new outcome came with these data. The pool's last is for {updated.last_outcome}.")
@@ -204,80 +197,10 @@ class FittedPool:
         for number, targets in split_by(group):
             yield batch.take(targets), group[batch.rows.target] == number
 
-    @property
-    def _keeps_state(self) -> bool:
-        """Other methods are functions of the whole history, which is then their state."""
-        return self._pool.method.learner is not None and is_built_in(self._pool.method) and not self._pool.sources
-
-    def _resume(
-        self, history: History, outline: Batch, untouched: Bools
-    ) -> tuple[Group, Events, Ints, list[Checkpoint]]:
-        """The events after the last checkpoint that still holds and whose forecasts are all `untouched` rows.
-
-        Gives a group in which just those events have their distributions, the events, their rows, and the checkpoints
-        that hold.
-        """
-        pool, sketch = self._pool, self._group(outline)
-        events, timeline = sketch.events(pool), sketch.timeline(pool)
-        names, cuts = [outline.experts[member] for member in timeline.members], events.cuts()
-
-        def holds(point: Checkpoint) -> bool:
-            early = timeline.rows[events.forecasts.n_seen <= point.n_outcomes]
-            return (
-                point.n_outcomes in cuts
-                and bool(untouched[early].all())
-                and point.events == _digest(events, names, point)
-            )
-
-        points = list(self._checkpoints.get(outline.targets[0], ()))
-        while points and not holds(points[-1]):
-            points.pop()
-        needed = None
-        if points:
-            rest, needed = events.split(points[-1].n_outcomes)[1], np.zeros(len(outline.rows), bool)
-            needed[timeline.rows[rest.first_forecast :]] = True
-            if pool.options.recalibrate or pool.options.learn_from == "newest":  # these score old forecasts again
-                needed[timeline.rows[rest.outcomes.forecast]] |= sketch.objective.metric.name == "log_score"
-        group = self._group(history.filled(outline, needed))
-        events = group.events(pool).split(points[-1].n_outcomes)[1] if points else group.events(pool)
-        return group, events, group.timeline(pool).rows[events.first_forecast :], points
-
-    def _caught_up(self, history: History, edited: Bools) -> "FittedPool":
-        """The pool with this history, and with its state before the last round and before the first pending one."""
-        checkpoints: dict[str, Sequence[Checkpoint]] = {}
-        for outline, rows in self._groups(history) if self._keeps_state else ():
-            group, events, _, points = self._resume(history, outline, ~edited[rows])
-            timeline, learner = group.timeline(self._pool), group.learner(self._pool)
-            if not len(timeline.members):
-                continue
-            whole, names = group.events(self._pool), [outline.experts[member] for member in timeline.members]
-            cuts, seen = whole.cuts(), whole.forecasts.n_seen
-            limits = (seen.max(), seen[_upcoming(outline)[timeline.rows]].min(initial=seen.max()))
-            wanted = sorted({int(count) for limit in limits for count in cuts[cuts < limit][-1:]})
-            state = points[-1].state if points else learner.start()
-            for count in (count for count in wanted if not points or count > points[-1].n_outcomes):
-                block, events = events.split(count)
-                state = learner.step(state, block)[0]
-                point = Checkpoint(outline.targets[0], count, len(names), "", state)
-                points.append(replace(point, events=_digest(whole, names, point)))
-            earlier = [point for point in points if wanted and point.n_outcomes <= wanted[0]][-1:]
-            checkpoints[outline.targets[0]] = earlier + [
-                point for point in points[-1:] if not earlier or point is not earlier[0]
-            ]
-        return replace(self, _history=history, _checkpoints=checkpoints)
-
-    def _forecasts(self, history: History, outline: Batch, wanted: Bools, edited: Bools) -> Iterator[Forecast]:
+    def _forecasts(self, history: History, outline: Batch, wanted: Bools) -> Iterator[Forecast]:
         """The forecasts for some rows of the targets that share a history."""
         pool = self._pool
-        if self._keeps_state:
-            group, events, rows, points = self._resume(history, outline, ~wanted & ~edited)
-            learner = group.learner(pool)
-            choice = learner.step(points[-1].state if points else learner.start(), events)[1]
-            choice = with_experts(choice, group.timeline(pool).members, outline.members)
-            order = np.argsort(rows)
-            choice = choice[order[wanted[rows[order]]]]
-        else:
-            choice = self._group(history.filled(outline)).choose(pool)[np.flatnonzero(wanted)]
+        choice = self._group(history.filled(outline)).choose(pool)[np.flatnonzero(wanted)]
         batch, labels = (
             history.filled(_only_rows(outline, wanted)),
             {source.index: source.label for source in pool.sources},
@@ -335,8 +258,7 @@ def fit(results: "ResultsLike | Study", pool: str | None = None) -> FittedPool:
     history = History.of(replace(batch, rows=rows, variables=names, hub=whole.attrs["hub"]))
     study = stored_settings(json.loads(whole.attrs["study"]), stored_defaults(whole.attrs))
     settings = {key: whole.attrs["evaluation"][key] for key in ("metric", "scale", "log_offset", "tune_from")}
-    fitted = FittedPool(chosen, study, settings | {"seed": whole.attrs["seed"]}, history)
-    return fitted._caught_up(history, np.zeros(len(rows), bool))
+    return FittedPool(chosen, study, settings | {"seed": whole.attrs["seed"]}, history)
 
 
 def load(path: str | PathLike[str]) -> FittedPool:
@@ -357,10 +279,8 @@ def load(path: str | PathLike[str]) -> FittedPool:
     >>> backtest.load(backtest.fit(results, "global_opt").save("saved.zarr")).label
     'global_opt'
     """
-    saved, checkpoints = read_pool(path), dict[str, list[Checkpoint]]()
-    for point in saved.checkpoints:
-        checkpoints.setdefault(point.target, []).append(point)
-    return FittedPool(saved.pool, stored_settings(saved.study), saved.evaluation, History.of(saved.batch), checkpoints)
+    saved = read_pool(path)
+    return FittedPool(saved.pool, stored_settings(saved.study), saved.evaluation, History.of(saved.batch))
 
 
 def _spaces(pool: Pool) -> list[Space]:
@@ -378,17 +298,3 @@ def _only_rows(batch: Batch, rows: Bools) -> Batch:
     entries = batch.entries[rows[batch.entries.row]]
     entries = replace(entries, row=(np.cumsum(rows) - 1)[entries.row])
     return replace(batch, rows=batch.rows[rows], entries=entries, revisions=batch.revisions[:0])
-
-
-def _digest(events: Events, experts: Sequence[str], point: Checkpoint) -> str:
-    """Of the events before a checkpoint, but for the experts' own numbers, whose changes `extend` reports."""
-    new, outcomes = events.forecasts, events.outcomes[: point.n_outcomes]
-    early = slice(int(np.count_nonzero(new.n_seen <= point.n_outcomes)))
-    columns = (new.n_seen, new.target, new.series, new.time, new.origin, new.made_at, new.tune, new.resolution, new.z)
-    # NaN has many bit patterns, and a digest is of bits.
-    numbers = [
-        np.nan_to_num(values, nan=np.inf) for values in (*(column[early] for column in columns), outcomes.outcome)
-    ]
-    present = new.present[early]
-    members = list(experts[: point.n_experts]), present[:, : point.n_experts], bool(present[:, point.n_experts :].any())
-    return digest(*members, *numbers, outcomes.forecast, outcomes.revises).hex()

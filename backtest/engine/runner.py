@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 from backtest.core.batch import Batch
 from backtest.core.files import followed
 from backtest.engine.build import updating
+from backtest.engine.context import RunStats
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.fits import FitCount
 from backtest.engine.preparation import ValidatedStudy
-from backtest.engine.tasks import RunStats
 from backtest.errors import InputError, PartialError, join_names, pluralise
 from backtest.store import Results, open_results
 from backtest.store.chunks import DamagedStoreError

@@ -1,174 +1,39 @@
-"""What a worker does: it brings the blocks of a shard to the store, or computes backtests ahead of their blocks."""
+"""What a worker does with a block: it copies or computes its backtests, scores them, and writes its chunks."""
 
-import io
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, fields
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest import _version
-from backtest.core.arrays import Floats
-from backtest.engine.checkpoints import Checkpoints, keeps_state
-from backtest.engine.measures import PreviousMeasures
-from backtest.engine.reuse import Fingerprints, PreviousStore, TargetDigests, recipe_key
+from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import members_of
+from backtest.engine.checkpoints import can_resume, carry_over
+from backtest.engine.context import RunContext, RunStats, cause_of
+from backtest.engine.pieces import Piece, collected
+from backtest.engine.reuse import held_by
 from backtest.errors import BacktestError
-from backtest.pools import Choice, Lead, lead, merge_leads
-from backtest.pools.backtests import Group, Pool
+from backtest.pools import Choice
+from backtest.pools.backtests import Group, Pool, with_experts
 from backtest.pools.scoring import has_spread
 from backtest.store import schema
-from backtest.store.chunks import Chunks, DamagedStoreError
-from backtest.store.paths import StorageError, StorePath
-from backtest.store.results import Components, Results, move_experts
+from backtest.store.chunks import DamagedStoreError
+from backtest.store.placement import Placement
+from backtest.store.results import Results
 from backtest.store.schema import Block
-from backtest.store.writer import is_written, write_block
-
-# By target and pool, for backtests that were computed ahead: the number of their parts, or the error that they met.
-Ahead = Mapping[tuple[int, int], int | str]
-
-
-@dataclass(frozen=True)
-class RunContext:
-    """What a worker needs to know of a run. It is small, since inputs come from the store that is being built.
-
-    Each worker opens the stores once and keeps them for its later tasks.
-    """
-
-    staging: StorePath
-    previous: tuple[StorePath, ...]
-    resumed: bool
-    components: Components
-    fingerprints: Fingerprints
-    version: str
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @cached_property
-    def results(self) -> Results:
-        """The store that is being built. A worker that joined after the others were checked is checked here."""
-        if _version.__version__ != self.version:
-            raise BacktestError(
-                f"A worker has pool-backtest {_version.__version__}, and this machine has {self.version}. "
-                "Install the same version on every worker."
-            )
-        if not self.staging.exists():
-            raise BacktestError(f"A worker cannot see {self.staging}. Every worker must reach the store at that path.")
-        return Results(self.staging, self.components, finished=False)
-
-    @cached_property
-    def chunks(self) -> Chunks:
-        """The same store, for writing."""
-        return Chunks(self.staging, self.results.attrs, self.previous)
-
-    @cached_property
-    def earlier(self) -> list[PreviousStore]:
-        """The finished stores to copy from."""
-        found = []
-        for path in self.previous:
-            with suppress(DamagedStoreError):
-                found.append(PreviousStore(Results(path, finished=False), self.results))
-        return found
-
-    @property
-    def parts(self) -> StorePath:
-        """Where backtests that were computed ahead wait for their blocks."""
-        return self.staging.beside("-parts")
-
-    def choose(self, group: Group, first_target: int, pool: Pool) -> Choice:
-        """A pool's choice for a group, resumed from an earlier store's state where that saves work."""
-        if not keeps_state(group, pool):
-            return group.choose(pool)
-        fingerprint = self.fingerprints.of(first_target, TargetDigests(self.results.group(first_target)), pool)
-        recipe = self.fingerprints.recipes[recipe_key(pool)]
-        return Checkpoints(self.staging, self.earlier).choose(group, pool, recipe, fingerprint)
-
-    def is_done(self, block: Block) -> bool:
-        """Whether an interrupted run wrote the whole block, and none of it failed."""
-        written = self.resumed and is_written(self.staging, self.results.attrs, block)
-        return bool(written and self.results.stored("done", *block.region).all())
-
-
-@dataclass
-class RunStats:
-    """How backtests came to be done."""
-
-    computed: int = 0
-    copied: int = 0  # from the previous store
-    resumed: int = 0  # written by an interrupted run
-    kernel_seconds: float = 0.0  # inside the methods
-    tasks: int = 0
-    failed: dict[str, str] = field(default_factory=dict)  # each failed target's first error
-
-    def add(self, other: "RunStats") -> None:
-        """Count another's work too."""
-        for name in schema.WORK:
-            setattr(self, name, getattr(self, name) + getattr(other, name))
-        self.failed = other.failed | self.failed
-
-
-def _cause(error: Exception) -> str:
-    """Why a backtest failed. A failing store is raised instead, since it stops them all."""
-    if isinstance(error, StorageError | DamagedStoreError):
-        raise error
-    return str(error) if isinstance(error, BacktestError) else f"{type(error).__name__}: {error}"
-
-
-@dataclass(frozen=True)
-class Part:
-    """One pool over the targets that share a history, or over one target: all its cells, or some of them."""
-
-    targets: tuple[int, ...]
-    pool: int
-    number: int = 0
-    count: int = 1
-    settings: Mapping[str, Any] | None = None  # of a part of the grid
-
-    def file(self, target: int) -> str:
-        """The name of the file that holds one target's share of it."""
-        return f"{self.pool}.{target}.{self.number}-of-{self.count}.npz"
-
-
-def run_part(part: Part, context: RunContext) -> tuple[str | None, float]:
-    """Compute a part, and leave each target's share for its block's task. Gives any error, and the seconds."""
-    pool = context.results.pool(part.pool)
-    group, started, totals = context.results.group(part.targets[0], pool.options.share), time.perf_counter(), None
-    try:
-        if part.settings is None:
-            choice = context.choose(group, part.targets[0], pool)
-        else:
-            found = lead(pool.method, group.problem(pool), part.settings)
-            choice, totals = group.on_batch(pool, found.choice), found.total[np.argsort(group.timeline(pool).rows)]
-    except Exception as error:
-        return _cause(error), 0.0
-    seconds = time.perf_counter() - started
-    for index, target in enumerate(part.targets):
-        arrays, file = group.part(choice, index).to_arrays(), io.BytesIO()
-        if totals is not None:
-            arrays["total"] = totals[slice(*group.batch.row_edges[index : index + 2])]
-        np.savez(file, **arrays)
-        (context.parts / part.file(target)).write(file.getvalue())
-    return None, seconds
-
-
-def _read_parts(context: RunContext, target: int, pool: int, count: int) -> Choice:
-    names = (Part((target,), pool, number, count).file(target) for number in range(count))
-    parts = [dict(np.load(io.BytesIO((context.parts / name).read() or b""), allow_pickle=False)) for name in names]
-    if count == 1:
-        return Choice.from_arrays(parts[0])
-    return merge_leads([Lead(Choice.from_arrays(arrays), arrays["total"]) for arrays in parts])
+from backtest.store.writer import write_block
 
 
 @dataclass(frozen=True)
 class Shard:
-    """The blocks that one task owns."""
+    """The blocks that one task owns, and the pieces that were computed ahead for them."""
 
     blocks: tuple[Block, ...]
-    ahead: Ahead = field(default_factory=dict)
+    pieces: Sequence[Piece] = ()
 
     def __len__(self) -> int:
         return sum(map(len, self.blocks))
@@ -181,140 +46,111 @@ def run_shard(shard: Shard, context: RunContext) -> RunStats:
         if context.is_done(block):
             stats.resumed += len(block)
         else:
-            results = _BlockWork(block, context, shard.ahead, stats).complete()
-            write_block(context.chunks, context.results.attrs, block, results)
+            _BlockWork(block, context, shard.pieces, stats).write()
     return stats
 
 
 class _BlockWork:
-    """The chunks of one block, while they are being filled."""
+    """The results of one block, on the rows and listed experts of its targets' batch."""
 
-    def __init__(self, block: Block, context: RunContext, ahead: Ahead, stats: RunStats) -> None:
-        self.block, self.context, self.ahead, self.stats = block, context, ahead, stats
+    def __init__(self, block: Block, context: RunContext, pieces: Sequence[Piece], stats: RunStats) -> None:
+        self.block = block
+        self.context = context
+        self.pieces = pieces
+        self.stats = stats
+        self.targets = np.array(block.targets)
         self.pools = [context.results.pool(index) for index in block.pools]
-        specs = context.results.attrs["arrays"]
-        sizes = {"target": len(block.targets), "pool": len(block.pools)}
-        self.of_pools: dict[str, NDArray[Any]] = {}  # on (target, pool, ...)
-        self.of_experts: dict[str, NDArray[Any]] = {}  # on (target, time, expert)
-        blanks = {"done": np.False_, "fingerprint": np.uint64(0), schema.POOLED_KIND: np.int8(0), schema.POOLED_SIZE: 0}
-        for name in schema.written_by(block, specs):
-            axes: dict[str, int] = dict(zip(specs[name]["axes"], specs[name]["shape"], strict=True))
-            array = np.full([sizes.get(axis, length) for axis, length in axes.items()], blanks.get(name, np.nan))
-            (self.of_pools if "pool" in axes else self.of_experts)[name] = array
+        self.group = context.results.group_of(self.targets)
+        self.placement = Placement(context.results, self.group.batch)
+        self.done = np.zeros((len(self.targets), len(self.pools)), bool)
+        self.fingerprints = context.fingerprints.of(self.targets, self.pools)
+        names = [
+            name for name in schema.written_by(block, context.results.attrs["arrays"]) if name not in schema.RECORD
+        ]
+        self.arrays = {name: self.placement.blank(name, len(self.pools)) for name in names}
+        self._groups: dict[bytes, Group] = {}
 
-    def complete(self) -> dict[str, NDArray[Any]]:
-        context = self.context
-        groups = {target: context.results.group(target) for target in self.block.targets}
-        for row, (target, group) in enumerate(groups.items()):
-            inputs = TargetDigests(group)
-            self.of_pools["fingerprint"][row] = [context.fingerprints.of(target, inputs, pool) for pool in self.pools]
-        for earlier in context.earlier:
-            earlier.copy(self.block, self.of_pools)
-            copied = self.of_pools["fingerprint"][self.of_pools["done"]].tolist() if earlier.states else []
-            Checkpoints(context.staging, context.earlier).carry_over(earlier, copied)
-        self.stats.copied += int(self.of_pools["done"].sum())
-        for target in self.block.targets:  # a finished target's scores are let go
-            _TargetWork(self, target, groups.pop(target)).complete()
-        return self.of_pools | self.of_experts
+    def write(self) -> None:
+        for old in self.context.earlier:
+            with suppress(DamagedStoreError):  # what cannot be copied is computed
+                self._copy(old)
+        self.stats.copied += int(self.done.sum())
+        for column, pool in enumerate(self.pools):
+            wanted = np.flatnonzero(~self.done[:, column])
+            finished = self._contained(partial(self._compute, column), wanted, pool.label, pool)
+            self.done[finished, column] = True
+            self.stats.computed += len(finished)
+        if any(name.startswith("expert_") for name in self.arrays):
+            everyone = np.arange(len(self.targets))
+            scored = self._contained(self._score_experts, everyone, "scoring its experts", self.pools[0])
+            self.done[np.setdiff1d(everyone, scored)] = False
+        results = {name: self.placement.dense(name, values) for name, values in self.arrays.items()}
+        results |= {"fingerprint": self.fingerprints, "done": self.done}
+        write_block(self.context.chunks, self.context.results.attrs, self.block, results)
 
+    def _copy(self, old: Results) -> None:
+        batch = self.group.batch
+        held = held_by(old, batch.targets, self.pools, self.fingerprints) & ~self.done
+        # A parameter that the old store lacks belongs to other methods, but its weights cannot be done without.
+        if not held.any() or ("weight" in self.arrays and "weight" not in old):
+            return
+        columns = np.flatnonzero(held.any(axis=0))
+        there = old.positions("pool", [self.pools[column].label for column in columns])
+        placement = Placement(old, batch)
+        names = [name for name in self.arrays if name in old and not name.startswith("expert_")]
+        found = {name: placement.read(name, there) for name in names}
+        source, rows = np.nonzero(held[batch.rows.target][:, columns].T)
+        for name, values in found.items():
+            trailing: list[Any] = [
+                slice(min(pair)) for pair in zip(values.shape[2:], self.arrays[name].shape[2:], strict=True)
+            ]
+            self.arrays[name][columns[source], rows, *trailing] = values[source, rows, *trailing]
+        for column in columns.tolist() if old.has_checkpoints else ():
+            if can_resume(self.pools[column]):
+                copied = [batch.targets[index] for index in np.flatnonzero(held[:, column])]
+                carry_over(old.path, self.context.staging, copied, self.pools[column])
+        self.done |= held
 
-class _TargetWork:
-    """One target of a block."""
+    def _contained(self, work: Callable[[Ints], None], targets: Ints, what: str, pool: Pool) -> Ints:
+        """Do some work for some of the block's targets, and give those for which it went well.
 
-    def __init__(self, work: _BlockWork, target: int, group: Group) -> None:
-        self.work, self.target, self.group = work, target, group
-        self.arrays = {name: array[target - work.block.targets.start] for name, array in work.of_pools.items()}
-        ticks, self.experts = work.context.results.own_axes(target)
-        self.steps = np.searchsorted(ticks, group.batch.times)
-
-    def complete(self) -> None:
-        work, done = self.work, self.arrays["done"]
-        for column in np.flatnonzero(~done).tolist():
-            with self._contained(work.pools[column].label):
-                self._record(column, self._choose(work.pools[column]))
-                done[column] = True
-                work.stats.computed += 1
-        if work.of_experts:
-            with self._contained("scoring its experts"):
-                finished, done[:] = done.copy(), False
-                cells = np.ix_(self.steps, np.searchsorted(self.experts, self.group.batch.listed))
-                scores = self.group.scores
-                measures = self._measures(PreviousMeasures.of_experts, scores.of_experts)
-                measures |= {schema.LOSS: scores.expert_losses()} if schema.LOSS in self.arrays else {}
-                for name, values in measures.items():
-                    work.of_experts[f"expert_{name}"][self.target - work.block.targets.start][cells] = values
-                done[:] = finished
-
-    @cached_property
-    def _previous(self) -> PreviousMeasures | None:
-        return PreviousMeasures.find(self.work.context.earlier, self.group.batch)
-
-    def _measures(
-        self, read: Callable[[PreviousMeasures], dict[str, Floats]], compute: Callable[[int], dict[str, Floats]]
-    ) -> dict[str, Floats]:
-        """The measures of distributions. Those of the first rows are read from an earlier store, if they stand."""
-        if not has_spread(self.group.batch.entries.distributions):
-            return {}
-        if not (kept := read(self._previous) if self._previous else {}):
-            return compute(0)
-        new = compute(len(kept[schema.MEASURES[0]]))
-        return {name: np.concatenate((kept[name], values)) for name, values in new.items()}
-
-    @contextmanager
-    def _contained(self, what: str) -> Iterator[None]:
-        """Keep one target's error from stopping the others."""
+        After an error it is done for each history apart, so that one target does not stop the others.
+        """
         try:
-            yield
+            if len(targets):
+                work(targets)
         except Exception as error:
-            self.work.stats.failed.setdefault(self.group.batch.name, f"{what}: {_cause(error)}"[:500])
+            cause = cause_of(error)
+            number = self.context.fingerprints.groups[pool.options.share][self.targets[targets]]
+            if len(np.unique(number)) > 1:
+                return np.concatenate([self._contained(work, targets[own], what, pool) for own in members_of(number)])
+            for target in targets.tolist():
+                self.stats.failed.setdefault(self.group.batch.targets[target], f"{what}: {cause}"[:500])
+            return targets[:0]
+        return targets
 
-    def _choose(self, pool: Pool) -> Choice:
-        context, ahead = self.work.context, self.work.ahead.get((self.target, pool.index))
-        if isinstance(ahead, str):
-            raise BacktestError(ahead)
-        if ahead:
-            return _read_parts(context, self.target, pool.index, ahead)
-        if pool.options.share:  # it was to be copied, from a chunk that proved damaged
-            return context.results.backtest(self.target, pool.index).choose()
-        started = time.perf_counter()
-        choice = (
-            self.group.choose(pool, self._source_scores(pool))
-            if pool.sources
-            else context.choose(self.group, self.target, pool)
-        )
-        self.work.stats.kernel_seconds += time.perf_counter() - started
-        return choice
+    def _take(self, targets: Ints) -> Group:
+        """Some targets' group, which keeps what their pools have in common."""
+        key = targets.tobytes()
+        if key not in self._groups:
+            self._groups = {key: self.group.take(targets)}
+        return self._groups[key]
 
-    def _source_scores(self, pool: Pool) -> Floats:
-        """The scores of the pools that one chooses among: from an earlier stage's chunks, or from this block."""
-        first, sources = self.work.block.pools.start, np.array([source.index for source in pool.sources])
-        measure, sign = (schema.LOSS, -1) if schema.LOSS in self.arrays else ("score", 1)
-        found: dict[str, NDArray[Any]] = {}
-        for name in ("done", measure):
-            found[name] = self.arrays[name][sources[sources >= first] - first]
-            if sources[0] < first:
-                stored = self.work.context.results.stored(name, self.target, sources[sources < first])
-                found[name] = np.concatenate([stored, found[name]])
-        if not found["done"].all():
-            raise BacktestError("a pool that it chooses among failed")
-        return np.asarray(sign * found[measure][:, self.steps])
-
-    def _record(self, column: int, choice: Choice) -> None:
-        pool, scores = self.work.pools[column], self.group.scores
-        choice = scores.issued(pool.combiner, choice)
-        values: dict[str, Any] = {**choice.chosen, "score": scores.log_score(choice)}
+    def _compute(self, column: int, targets: Ints) -> None:
+        pool = self.pools[column]
+        group = self._take(targets)
+        scores = group.scores
+        choice = scores.issued(pool.combiner, self._choose(pool, targets, group))
+        values: dict[str, Any] = {**choice.chosen, "score": scores.log_score(choice), "neighbours": choice.neighbours}
         if schema.LOSS in self.arrays:
             values[schema.LOSS] = scores.loss(pool.combiner, choice)
-        if not pool.placebo:
-            values |= self._measures(lambda old: old.of_pool(pool.label, choice), partial(scores.of_pool, choice))
+        if not pool.placebo and has_spread(group.batch.entries.distributions):
+            values |= scores.of_pool(choice)
         values |= {schema.DETAILS + name: numbers for name, numbers in choice.details.items()}
-        if choice.neighbours is not None:
-            values["neighbours"] = choice.neighbours
         if "weight" in self.arrays:
-            members, weights = self.group.batch.members, choice.weights
-            same = len(members) == len(self.experts)
-            values["weight"] = weights if same else move_experts(weights, members, self.experts, 0.0)
-        if (forecast := choice.forecast) is not None and pool.issues_forecasts:
+            values["weight"] = with_experts(choice, group.batch.members, self.group.batch.listed).weights
+        forecast = choice.forecast
+        if forecast is not None and pool.issues_forecasts:
             numbers = np.full((len(forecast), forecast.size.max()), np.nan)
             numbers[np.arange(numbers.shape[1]) < forecast.size[:, None]] = forecast.values
             values |= {
@@ -322,5 +158,54 @@ class _TargetWork:
                 schema.POOLED_SIZE: forecast.size,
                 schema.POOLED_VALUES: numbers,
             }
+        rows = slice(None) if group is self.group else self.group.batch.rows_of(targets)
         for name, value in values.items():
-            self.arrays[name][(column, self.steps, *map(slice, value.shape[1:]))] = value
+            if value is not None:
+                self.arrays[name][column, rows, *map(slice, value.shape[1:])] = value
+
+    def _choose(self, pool: Pool, targets: Ints, group: Group) -> Choice:
+        """A pool's choice for some targets: from the pieces that hold them, and else computed here."""
+        context = self.context
+        indexes = self.targets[targets]
+        parts = collected(context, [piece for piece in self.pieces if piece.pool == pool.index], indexes, group)
+        left = np.ones(len(indexes), bool)
+        for rows, _ in parts:
+            left[group.batch.rows.target[rows]] = False
+        if not left.any():
+            return Choice.assemble(parts)
+        started = time.perf_counter()
+        # A history may reach beyond these targets, if it was to be copied from a chunk that proved damaged.
+        needed = indexes[left]
+        if pool.options.share:
+            number = context.fingerprints.groups[pool.options.share]
+            needed = np.flatnonzero(np.isin(number, number[needed]))
+        whole = group if np.array_equal(needed, indexes) else context.results.group_of(needed)
+        sources = self._source_scores(pool, targets) if pool.sources and whole is group else None
+        choice = whole.choose(pool, sources, function=context.resumer(pool))
+        self.stats.kernel_seconds += time.perf_counter() - started
+        choice = choice if whole is group else choice[whole.batch.rows_of(np.searchsorted(needed, indexes[left]))]
+        rows = group.batch.rows_of(np.flatnonzero(left))
+        return Choice.assemble([*parts, (rows, with_experts(choice, whole.batch.members, group.batch.members))])
+
+    def _source_scores(self, pool: Pool, targets: Ints) -> Floats:
+        """The scores of the pools that one chooses among: from an earlier stage's chunks, or from this block."""
+        first = self.block.pools.start
+        sources = np.array([source.index for source in pool.sources])
+        before = sources[sources < first]
+        here = sources[sources >= first] - first
+        done = self.context.results.stored("done", self.targets[targets], before).all() if len(before) else True
+        if not (done and self.done[np.ix_(targets, here)].all()):
+            raise BacktestError("a pool that it chooses among failed")
+        name, sign = (schema.LOSS, -1) if schema.LOSS in self.arrays else ("score", 1)
+        found: NDArray[Any] = np.concatenate([self.placement.read(name, before), self.arrays[name][here]])
+        return np.asarray(sign * found[:, self.group.batch.rows_of(targets)])
+
+    def _score_experts(self, targets: Ints) -> None:
+        group = self._take(targets)
+        measures = group.scores.of_experts() if has_spread(group.batch.entries.distributions) else {}
+        if schema.LOSS in self.arrays:
+            measures[schema.LOSS] = group.scores.expert_losses()
+        batch = self.group.batch
+        cells = np.ix_(batch.rows_of(targets), np.searchsorted(batch.listed, group.batch.listed))
+        for name, values in measures.items():
+            self.arrays[f"expert_{name}"][cells] = values

@@ -12,12 +12,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from backtest.core.arrays import Floats
-from backtest.core.progress import log
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.errors import InputError, pluralise
 from backtest.examples.two_regressions import EXPERTS, LENGTH, TRAINING, limiting_elpd, log_density, sample
 from backtest.examples.writing import write_new
-from backtest.pools import get_method, optimal_weights, pool_score, warm_up
+from backtest.pools.evaluation import optimal_weights
+from backtest.pools.scoring import pool_score
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -119,7 +119,6 @@ def simulate(
     batches = [(seed, range(replications)[first : first + _BATCH]) for first in range(0, replications, _BATCH)]
     done: dict[int, _Replication] = {}
     with Executor(client, workers, scheduler, wait) as executor:
-        warm_up([get_method("global_opt")], lambda: log("Compiling the pools. This happens once."))
         executor.expect(_SECONDS * replications)
         for (_, numbers), results in executor.map(
             _replicate_batch, batches, total=replications, description="Replications", size=lambda batch: len(batch[1])

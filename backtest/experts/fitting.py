@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from backtest.core.digests import source_digest
 from backtest.core.series import ExpertFit, Series
 from backtest.core.times import to_values
 from backtest.distributions import Distributions
 from backtest.experts import custom
 from backtest.experts.protocol import FitError, Past
 from backtest.experts.registry import BUILT_IN
-from backtest.experts.schedule import ExpertSeries, FitTask, model_of, own_lags, sections
+from backtest.experts.schedule import ExpertSeries, FitTask, own_lags, sections
 from backtest.study import Study
 
 _NAME_SERIES = ("regressors", "known_in_advance", "variables")
@@ -66,7 +67,10 @@ def forecasters(study: Study, series: Series) -> dict[str, Forecaster]:
         lags = {target: own_lags(section, target) for target in series.targets if "regressor_lags" in settings}
         if section.built_in:
             library = metadata.version("stochtree") if section.model == "bart" else ""
-            identity = json.dumps([section.model, model_of(section).version, library, section.settings], sort_keys=True)
+            identity = json.dumps(
+                [section.model, source_digest("experts/*.py", "core/*.py").hex(), library, section.settings],
+                sort_keys=True,
+            )
             made[name] = Forecaster(section.model, settings, lags, None, study.seed, identity)
         else:
             packed = custom.pack(section, f"{study.name}, experts.{name}")

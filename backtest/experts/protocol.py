@@ -29,7 +29,7 @@ class FitError(Exception):
 class Past:
     """Everything that was known at one origin: n periods, of which the origin is the last.
 
-    A model of your own is called with one of these for each fit. `TrainingData` is another name for this class.
+    A model of your own is called with one of these for each fit.
     Gaps, and values that were not yet published, are NaN.
 
     Parameters
@@ -78,11 +78,6 @@ class Past:
         """The (first) target's values (n,)."""
         return self.values[:, self.names.index(self.targets[0])]
 
-    @property
-    def future_covariates(self) -> Floats:
-        """Another name for `ahead`."""
-        return self.ahead
-
     @cached_property
     def rng(self) -> np.random.Generator:
         """Random numbers that depend on `seed` alone."""
@@ -95,9 +90,6 @@ class Past:
         n = len(self.values)
         table = np.hstack([self.values, self.ahead[:n]])
         return pd.DataFrame(table, index=pd.Index(self.times[:n], name="time"), columns=self.names + self.ahead_names)
-
-
-TrainingData = Past
 
 
 class Expert(Protocol):

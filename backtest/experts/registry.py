@@ -12,16 +12,14 @@ Settings = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Model:
-    """A kind of expert. Raise `version` with any change to its forecasts."""
+    """A kind of expert."""
 
     forecast: Callable[..., Distributions] | None  # takes a `Past` and the settings; None for a user's own model
     seconds: Callable[[Settings, int, int], float]  # a rough cost, from the settings, rows and coefficients a row
     min_train: Callable[[Settings, int], int] = lambda _, coefficients: max(20, coefficients + 10)
     joint: bool = False  # one fit serves several targets and every horizon
     max_coefficients: int = 1000  # in one equation
-    version: int = 1
     random: bool = True  # whether its fits may depend on the seed; for estimates of cost only
-    sampler: str = ""  # the module of its compiled sampler
 
 
 def _sweeps(settings: Settings) -> int:
@@ -43,7 +41,6 @@ BUILT_IN: Mapping[str, Model] = {
         regressions.sv_regression,
         lambda s, n, k: _sweeps(s) * n * (7e-8 + 1.5e-10 * k * k),
         max_coefficients=200,
-        sampler="volatility_gibbs",
     ),
     "sv_var": Model(
         autoregressions.sv_var,
@@ -51,14 +48,12 @@ BUILT_IN: Mapping[str, Model] = {
         lambda s, k: max(20, k + _series(s, k) + 10),
         joint=True,
         max_coefficients=121,
-        sampler="volatility_gibbs",
     ),
     "tvp_var": Model(
         autoregressions.tvp_var,
         lambda s, n, k: _sweeps(s) * n * (1e-6 + 2.5e-9 * k**2 * _series(s, k) ** 3),
         lambda s, _: s["training"] + 20,
         joint=True,
-        sampler="tvp_var_gibbs",
     ),
     "bart": Model(regressions.bart, lambda s, n, _: _sweeps(s) * s["trees"] * (3e-6 + 2.2e-8 * n), lambda *_: 20),
 }

@@ -22,7 +22,7 @@ from backtest.inputs.layouts.nonparametric import label_range
 from backtest.inputs.resolutions import resolutions_of
 from backtest.inputs.slips import describe_slips, with_slips
 from backtest.inputs.sources import Sources, clock_of, match_outcomes, match_revisions
-from backtest.inputs.targets import Cases
+from backtest.inputs.targets import Cases, Targets
 from backtest.inputs.variables import Variables
 from backtest.inputs.vectors import pooling_vectors
 from backtest.metrics import available_metrics
@@ -90,6 +90,7 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
         rows=rows,
         entries=entries if present.all() else entries[present],
         revisions=match_revisions(sources, targets, cases),
+        bounds=_bounds(study, targets),
         floor=floor,
         spaces=spaces,
         conditions=condition_labels,
@@ -106,6 +107,15 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     if message:
         warn(message)
     return batch
+
+
+def _bounds(study: Study, targets: Targets) -> Floats | None:
+    """(N, 2) the bounds that the study states."""
+    given = study.forecasts.bounds if study.forecasts else None
+    if given is None:
+        return None
+    own = targets.setting(given) if isinstance(given, dict) else [given] * len(targets)
+    return np.array([pair or (-np.inf, np.inf) for pair in own], np.float64)
 
 
 def _own_histories(cases: Cases, known: Ints, made: Ints) -> tuple[Ints, Ints]:

@@ -87,7 +87,7 @@ def _in_uneven_rows(row: Ints, pooled: Bools, size: Floats, reach: Floats) -> Bo
     smallest = np.full(len(largest), np.inf)
     np.maximum.at(largest, row[pooled], np.maximum(size, reach * TOO_FAR / UNHEARD_OF)[pooled])
     np.minimum.at(smallest, row[pooled], reach[pooled])
-    return largest > TOO_FAR * smallest
+    return np.asarray(largest > TOO_FAR * smallest)
 
 
 def _medians(group: Ints, values: Floats) -> tuple[Floats, Floats]:

@@ -3,7 +3,6 @@
 from backtest.combine import max_pooled_size
 from backtest.metrics.forecast import Forecast
 from backtest.metrics.metric import (
-    _REGISTERED,  # noqa: F401
     Metric,
     available_metrics,
     get_metric,

@@ -1,6 +1,6 @@
-"""Runs a pool over a batch: makes the events that the pool may see, and steps its learner through them."""
+"""Runs a pool over a batch of any number of targets, in memory."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from math import ceil
@@ -10,17 +10,19 @@ import numpy as np
 
 from backtest.combine import Combiner, get_combiner
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import Batch, sharing_groups
-from backtest.core.history import NEVER, visible_outcomes
+from backtest.core.batch import Batch, members_of, sharing_groups
 from backtest.core.spaces import Space
 from backtest.metrics import Objective
-from backtest.pools.events import Events, NewForecasts, Outcomes
-from backtest.pools.learner import Learner, Replay, Setup, learner_of
+from backtest.pools.calling import run_pool
 from backtest.pools.method import Method, PoolOptions
-from backtest.pools.problem import Choice, Problem
-from backtest.pools.recalibrated import DETAILS, Recalibrated
+from backtest.pools.panel import Panel, Setup
+from backtest.pools.passes import Passes
+from backtest.pools.problem import Choice, Problem, equal_log_weights
 from backtest.pools.scoring import Scores
+from backtest.pools.sums import Sums
+from backtest.pools.values import Values, form_of
 
+PIECE_NUMBERS = 1_000_000
 FOLLOWED = "followed"  # the parameter of a pool that chooses among others: an index on the `pool` axis
 
 
@@ -47,20 +49,18 @@ class Pool:
     @property
     def issues_forecasts(self) -> bool:
         """Whether its forecast may be other than the mixture of its weights, so that a store must keep it."""
-        own = self.method.issues_forecasts or self.options.recalibrate or self.combiner.name != "linear"
+        own = self.method.on_panel is not None or self.options.recalibrate or self.combiner.name != "linear"
         return own or any(source.issues_forecasts for source in self.sources)
 
     @property
-    def details(self) -> Mapping[str, int]:
-        """The names in its `Choice.details`, each with its greatest width."""
-        if self.sources:
-            return self.sources[0].details
-        return {**self.method.details, **(DETAILS if self.options.recalibrate else {})}
+    def recalibrates(self) -> bool:
+        """Whether its forecasts are corrected, by itself or by the pools that it follows."""
+        return self.options.recalibrate or any(source.recalibrates for source in self.sources)
 
-    def learner(self, setup: Setup) -> Learner:
-        """Its method's learner, followed by recalibration if the pool has that."""
-        learner = learner_of(self.method, setup)
-        return Recalibrated(learner, setup) if self.options.recalibrate else learner
+    @property
+    def in_passes(self) -> bool:
+        """Whether it can be run on any piece of the series that share its history."""
+        return self.method.in_passes and bool(self.options.share) and not self.sources
 
 
 @lru_cache(maxsize=64)
@@ -70,141 +70,161 @@ def placebo_shifts(n_times: int, seed: int) -> Ints:
     return np.random.default_rng(seed).permutation(np.arange(block, n_times - block + 1))
 
 
-@dataclass(frozen=True)
-class Timeline:
-    """A batch as events, without a space."""
+def pieces_of_series(targets: Ints, series: Ints, sizes: Floats) -> list[Ints]:
+    """Some targets in nearly equal pieces that hold whole series. `sizes` are each target's numbers, as in `sizes_of`."""
+    _, own = np.unique(series[targets], return_inverse=True)
+    ends = np.bincount(own, sizes[targets]).cumsum()
+    count = ceil(ends[-1] / PIECE_NUMBERS)
+    count += count % 2 * (count > 1)  # so that two workers finish together
+    piece = np.minimum((ends - 0.5) * count // ends[-1], count - 1).astype(np.int64)
+    return [targets[place] for place in members_of(piece[own])]
 
-    events: Events
-    rows: Ints  # the batch's row of each forecast
-    members: Ints  # the study's index of each expert
+
+def sizes_of(batch: Batch, pool: Pool) -> Floats:
+    """(N,) about how many numbers a pool holds at once for each target."""
+    given = batch.entries.distributions
+    numbers = 1 if given is None or given.are_points else max(len(given.values) / len(given) / 2, 5)
+    n_variables = len(pool.space.variables) if pool.space else 0
+    return np.diff(batch.row_edges) * float(np.count_nonzero(~batch.benchmark) * (numbers + n_variables))
+
+
+Function = Callable[["Group", Problem], Choice]
 
 
 @dataclass(frozen=True)
 class Group:
-    """The targets that share a history, or one target, with what all their pools have in common."""
+    """Some targets, with what all their pools have in common. A pool needs all the targets that share a history."""
 
     batch: Batch
     objective: Objective
     tune: Bools  # (R,) whether a forecast counts towards the choice of cell
-    seed: int
-    _timelines: dict[object, Timeline] = field(default_factory=dict, init=False, repr=False)
+    seed: int = 0
+    _kept: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def scores(self) -> Scores:
         """Scores experts and pools against the outcomes that they are judged by."""
         return Scores(self.batch, self.objective)
 
-    def timeline(self, pool: Pool) -> Timeline:
-        """What a pool learns of, in order."""
+    def take(self, targets: Ints) -> "Group":
+        """The group of some targets, given by ascending indexes."""
+        if len(targets) == len(self.batch.targets):
+            return self
+        return Group(self.batch.take(targets), self.objective, self.tune[self.batch.rows_of(targets)], self.seed)
+
+    def histories(self, pool: Pool) -> list[tuple[Ints, "Group"]]:
+        """The rows of each set of targets that share a history under a pool, and their group."""
+        share = pool.options.share
+        if share not in self._kept:
+            number = sharing_groups(len(self.batch.targets), self.batch.target_columns, share)
+            self._kept[share] = [(self.batch.rows_of(targets), self.take(targets)) for targets in members_of(number)]
+        return list(self._kept[share])
+
+    def panel(self, pool: Pool) -> Panel:
+        """What a pool may know, if all these targets share one history."""
         options = pool.options
-        key = bool(options.share), options.learn_from, options.experts, options.recalibrate
-        if key not in self._timelines:
-            self._timelines[key] = self._timeline(options)
-        return self._timelines[key]
+        key = bool(options.share), options.learn_from, options.experts, pool.combiner.name, pool.in_passes
+        if key not in self._kept:
+            batch = self.batch
+            members = np.flatnonzero(~batch.benchmark) if pool.in_passes else batch.members  # pieces must agree
+            if options.experts is not None:
+                members = members[[batch.experts[member] in options.experts for member in members.tolist()]]
+            objective = self.scores.objective_of(pool.combiner)
+            self._kept[key] = Panel(batch.without_slips(), members, objective, self.tune, key[0], options.learn_from)
+        panel: Panel = self._kept[key]
+        return panel
 
-    def _timeline(self, options: PoolOptions) -> Timeline:
-        batch, members = self.batch.without_slips(), self.batch.members
-        rows, entries = batch.rows, batch.entries
-        if options.experts is not None:
-            members = members[[batch.experts[member] in options.experts for member in members.tolist()]]
-        present, given = batch.presence(members), batch.forecasts(members)
-        row, known, outcome = np.arange(len(rows)), rows.known, rows.first_outcome
-        log_scores, by_log_score = batch.spread(entries.first_score, members), self.objective.metric.name == "log_score"
-        if options.learn_from == "newest" and len(later := batch.revisions):
-            rescored = log_scores[later.row]
-            if given is not None and by_log_score:
-                rescored = np.where(given.given[later.row], self.scores.rescored(later, members), rescored)
-                rescored[~present[later.row]] = np.nan
-            elif not by_log_score:
-                rescored[:] = np.nan
-            row, known, outcome = np.r_[row, later.row], np.r_[known, later.known], np.r_[outcome, later.outcome]
-            log_scores = np.concatenate((log_scores, rescored))
-        if by_log_score or given is None:
-            usable = np.isfinite(log_scores).any(axis=1)
-        else:
-            usable = given.given[row].any(axis=1) & ~np.isnan(outcome)
-        if len(row) > len(rows):  # once a forecast is in the history, every later release counts
-            since = np.full(len(rows), NEVER)
-            np.minimum.at(since, row[usable], known[usable])
-            usable = known >= since[row]
-        release, n_seen = visible_outcomes(rows.time[row], np.where(usable, known, NEVER), rows.origin, rows.made)
-        about, revises = row[release], np.ones(len(release), bool)
-        revises[np.unique(about, return_index=True)[1]] = False
-        means = None if entries.mean is None else batch.spread(entries.mean, members)
-        pit_below = pit = None
-        if options.recalibrate and by_log_score:
-            pit_below, pit = self.scores.pits(about, outcome[release], members)
-        series = sharing_groups(len(batch.targets), batch.target_columns, [batch.horizon_column])
-        series = series[rows.target] if batch.target_columns else rows.target
-        forecasts = NewForecasts(
-            n_seen, rows.target, series, rows.period, rows.origin_period, self.tune, batch.resolution[rows.target],
-            present, np.empty((len(rows), 0)), given, means, rows.made,
-        )  # fmt: skip
-        order = np.arange(len(rows))
-        if options.share:
-            order = np.lexsort((rows.time, rows.origin, n_seen))
-            forecasts = forecasts[order]
-        outcomes = Outcomes(np.argsort(order)[about], revises, outcome[release], log_scores[release], pit, pit_below)
-        return Timeline(Events(forecasts, outcomes), order, members)
-
-    def events(self, pool: Pool) -> Events:
-        """All that a pool may know, with the pooling vectors of its space."""
-        timeline = self.timeline(pool)
-        events, learner = timeline.events, self.learner(pool)
-        if isinstance(learner, Replay) and not learner.reads_distributions:  # they make events costly to cut and join
-            events = replace(events, forecasts=replace(events.forecasts, distributions=None, means=None))
+    def vectors(self, pool: Pool) -> Floats:
+        """(R, d) the pooling vectors in a pool's space. A placebo's are shifted within each target."""
         if pool.space is None:
-            return events
+            return np.empty((len(self.tune), 0))
         z = self.batch.vectors(pool.space)
-        if pool.placebo:
-            targets = np.split(z, self.batch.row_edges[1:-1])
-            z = np.concatenate(
-                [np.roll(own, placebo_shifts(len(own), self.seed)[pool.placebo - 1], 0) for own in targets]
-            )
-        return replace(events, forecasts=replace(events.forecasts, z=z[timeline.rows]))
+        if not pool.placebo:
+            return z
+        targets = np.split(z, self.batch.row_edges[1:-1])
+        return np.concatenate(
+            [np.roll(own, placebo_shifts(len(own), self.seed)[pool.placebo - 1], 0) for own in targets]
+        )
 
-    def setup(self, pool: Pool) -> Setup:
-        """What a pool's learner is told before the first event."""
-        objective = self.scores.objective_of(pool.combiner)
-        return Setup(objective, pool.settings, pool.space, bool(pool.options.share), self.batch.floor)
+    def problem(self, pool: Pool, n_releases: int | None = None) -> Problem:
+        """The arrays that a method's function is given, if all these targets share one history."""
+        panel = self.panel(pool)
+        z = self.vectors(pool)
+        if len(self.batch.targets) > 1 and pool.space is not None and pool.space.standardize != "none":
+            z = Sums(panel, Passes()).standardised(z, self.batch.rows.target)  # no target's units may matter to another
+        return panel.problem(Setup(z, pool.space, pool.settings), n_releases)
 
-    def learner(self, pool: Pool) -> Learner:
-        """A pool's learner."""
-        return pool.learner(self.setup(pool))
-
-    def problem(self, pool: Pool) -> Problem:
-        """A pool's events as the arrays that a method's function is given."""
-        return Replay(pool.method, self.setup(pool)).problem(self.events(pool))
-
-    def choose(self, pool: Pool, source_scores: Floats | None = None) -> Choice:
+    def choose(
+        self,
+        pool: Pool,
+        source_scores: Floats | None = None,
+        *,
+        passes: Passes | None = None,
+        function: Function | None = None,
+        explains: bool = False,
+    ) -> Choice:
         """A pool's choice for the batch's rows and members.
 
         `source_scores` (S, R), higher for better, save a pool that chooses among others from running them all again.
+        `passes` are given if the batch is one piece of a shared history. `function` stands in for the method's own.
         """
-        if not len(self.timeline(pool).members):
-            return Choice(np.full((len(self.tune), len(self.batch.members)), np.nan))
-        if pool.sources:
-            return self._follow(pool, source_scores)
-        learner = self.learner(pool)
-        return self.on_batch(pool, learner.step(learner.start(), self.events(pool))[1])
+        if pool.method.name == "equal" and not pool.options.recalibrate:  # it has no history
+            panel = self.panel(pool)
+            return with_experts(Choice(equal_log_weights(panel.present)), panel.members, self.batch.members)
+        parts = []
+        for rows, group in self.histories(pool):
+            if not len(group.panel(pool).members):
+                choice = Choice(np.full((len(rows), len(group.batch.members)), np.nan))
+            elif pool.sources:
+                choice = group._follow(pool, None if source_scores is None else source_scores[:, rows])
+            else:
+                setup = Setup(group.vectors(pool), pool.space, pool.settings, passes or Passes(), explains)
+                choice = group._learn(pool, setup, function)
+            parts.append((rows, with_experts(choice, group.batch.members, self.batch.members)))
+        return Choice.assemble(parts)
 
-    def on_batch(self, pool: Pool, choice: Choice) -> Choice:
-        """A learner's choice for all of a pool's events, put back on the batch's rows and members."""
-        timeline = self.timeline(pool)
-        choice = choice[np.argsort(timeline.rows)] if pool.options.share else choice
-        return with_experts(choice, timeline.members, self.batch.members)
+    def _learn(self, pool: Pool, setup: Setup, function: Function | None) -> Choice:
+        panel = self.panel(pool)
+        if pool.method.on_panel is None:
+            choice = self._by_release(
+                pool, function or (lambda _, problem: run_pool(pool.method, problem, pool.settings))
+            )
+        if pool.method.on_panel is not None or pool.options.recalibrate:
+            from backtest.pools.recalibration import recalibrated
+
+            values = Values(panel, form_of(panel.objective))
+            sums = Sums(panel, setup.passes)
+            if pool.method.on_panel is not None:
+                choice = pool.method.on_panel(values, sums, setup)
+            if pool.options.recalibrate:
+                choice = recalibrated(values, sums, choice, explains=setup.explains)
+        return with_experts(choice, panel.members, self.batch.members)
+
+    def _by_release(self, pool: Pool, function: Function) -> Choice:
+        """Run a function of a problem once for each state of the outcomes that some forecast saw."""
+        panel = self.panel(pool)
+        revises = panel.releases.replaces >= 0
+        if not revises.any():
+            choice = function(self, self.problem(pool))
+            return choice[np.argsort(panel.order)] if panel.shared else choice
+        seen = panel.n_seen[panel.order]
+        state = np.r_[0, np.cumsum(revises)][seen]
+        sets = [np.flatnonzero(state == number) for number in np.unique(state)]
+        return Choice.assemble(
+            [(panel.order[rows], function(self, self.problem(pool, int(seen[rows].max())))[rows]) for rows in sets]
+        )
 
     def _follow(self, pool: Pool, source_scores: Floats | None) -> Choice:
-        timeline, batch, choices = self.timeline(pool), self.batch, {}
+        batch = self.batch
+        order = self.panel(pool).order
+        choices = {}
         if source_scores is None or not np.array_equal(batch.outcome, batch.rows.first_outcome, equal_nan=True):
             known = Scores(batch, self.objective, first_release=True)
             choices = {index: self.choose(source) for index, source in enumerate(pool.sources)}
             source_scores = np.array([known.merit(pool.combiner, choice) for choice in choices.values()])
         assert pool.method.function is not None
-        leader = np.empty(len(timeline.rows), np.int64)
-        leader[timeline.rows] = pool.method.function(
-            self.problem(pool), source_scores[:, timeline.rows], **pool.settings
-        )
+        leader = np.empty(len(order), np.int64)
+        leader[order] = pool.method.function(self.problem(pool), source_scores[:, order], **pool.settings)
         parts = []
         for index in np.unique(leader).tolist():
             rows = np.flatnonzero(leader == index)
@@ -213,15 +233,12 @@ class Group:
             parts.append((rows, replace(choice, chosen={**choice.chosen, FOLLOWED: followed})))
         return Choice.assemble(parts)
 
-    def part(self, choice: Choice, target: int) -> Choice:
-        """One target's rows and members of a choice for the whole batch."""
+    def part(self, choice: Choice, targets: Ints) -> Choice:
+        """Some targets' rows and members of a choice for the whole batch."""
         batch = self.batch
-        if len(batch.targets) == 1:
+        if len(targets) == len(batch.targets):
             return choice
-        targets, experts = batch.target_experts
-        listed = experts[slice(*np.searchsorted(targets, [target, target + 1]))]
-        rows = slice(*batch.row_edges[target : target + 2])
-        return with_experts(choice[rows], batch.members, listed[~batch.benchmark[listed]])
+        return with_experts(choice[batch.rows_of(targets)], batch.members, batch.take(targets).members)
 
 
 def with_experts(choice: Choice, old: Ints, new: Ints) -> Choice:
@@ -237,7 +254,9 @@ def with_experts(choice: Choice, old: Ints, new: Ints) -> Choice:
         return wide
 
     signed = None if choice.signed_weights is None else moved(choice.signed_weights, 0.0)
-    return replace(choice, log_weights=moved(choice.log_weights, -np.inf), signed_weights=signed)
+    by_expert = {name: moved(v, 0.0) for name, v in choice.details.items() if name.startswith(("weight:", "record:"))}
+    details = {**choice.details, **by_expert}
+    return replace(choice, log_weights=moved(choice.log_weights, -np.inf), signed_weights=signed, details=details)
 
 
 @dataclass(frozen=True)
@@ -262,19 +281,19 @@ class Backtest:
     def rows(self) -> Ints:
         """The row in `problem` of each of the target's times."""
         edges = self.group.batch.row_edges
-        return np.argsort(self.group.timeline(self.pool).rows)[edges[self.index] : edges[self.index + 1]]
+        return np.argsort(self.group.panel(self.pool).order)[edges[self.index] : edges[self.index + 1]]
 
     @property
     def members(self) -> Ints:
         """The study's index of each expert in `problem`."""
-        return self.group.timeline(self.pool).members
+        return self.group.panel(self.pool).members
 
     @cached_property
     def scores(self) -> Floats:
         """The log scores that the pool is judged by, on the rows and experts of `problem`."""
         batch = self.group.batch
-        return batch.spread(batch.entries.log_score, self.members)[self.group.timeline(self.pool).rows]
+        return batch.spread(batch.entries.log_score, self.members)[self.group.panel(self.pool).order]
 
     def choose(self) -> Choice:
         """Run the pool. The choice is on the target's own times and members."""
-        return self.group.part(self.group.choose(self.pool), self.index)
+        return self.group.part(self.group.choose(self.pool), np.array([self.index]))

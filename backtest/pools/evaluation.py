@@ -9,16 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import Batch, Entries, Rows
 from backtest.core.history import visible_outcomes
 from backtest.core.spaces import Space
 from backtest.errors import InputError, pluralise, suggest, warn
-from backtest.metrics import Objective, get_metric
-from backtest.pools.events import Events, NewForecasts, Outcomes
+from backtest.metrics import Objective
+from backtest.pools.backtests import Group, Pool, with_experts
+from backtest.pools.calling import run_pool
 from backtest.pools.history import history_scores
-from backtest.pools.learner import Setup, pool_score, run_pool
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice, Problem
 from backtest.pools.registry import get_method
+from backtest.pools.scoring import pool_score
 from backtest.pools.settings import resolve_grid
 
 DISTANCES = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "mahalanobis")
@@ -190,22 +192,26 @@ def evaluate(
 
 
 def run_on_arrays(method: Method, problem: Problem, settings: Settings, horizon: int = 1) -> Choice:
-    """Run any method on a problem of log scores alone. A learner gets it as one block of events."""
-    if method.learner is None:
+    """Run any method on a problem of log scores alone. One that takes a panel gets it as a batch of one target."""
+    if method.on_panel is None:
         return run_pool(method, problem, settings)
-    past, times = problem.past, np.arange(len(problem.tune))
-    alone, gaps = np.zeros_like(times), np.full(len(times), np.nan)
-    events = Events(
-        NewForecasts(
-            problem.n_history, alone, alone, times, times - horizon, problem.tune, gaps, problem.present, problem.z
-        ),
-        Outcomes(past, np.zeros(len(past), bool), gaps[past], problem.log_scores[past]),
+    n_times, n_experts = problem.present.shape
+    times = np.arange(n_times)
+    origins = times - horizon
+    gaps = np.full(n_times, np.nan)
+    rows = Rows(
+        0 * times, times, origins, times, origins, origins, times, times, problem.n_history, gaps, gaps, problem.z
     )
+    scores = problem.log_scores[problem.present]
     names = tuple(f"z{column}" for column in range(problem.z.shape[1]))
+    row, expert = np.nonzero(problem.present)
+    entries = Entries(row, expert, scores, scores)
+    experts = tuple(map(str, range(n_experts)))
+    batch = Batch("integer", ("",), experts, names, np.zeros(n_experts, bool), np.full(1, np.nan), rows, entries)
     weights = None if problem.variable_weights is None else tuple(problem.variable_weights.tolist())
     space = Space("z", "z", names, problem.distance, problem.standardize, weights) if names else None
-    learner = method.learner(Setup(Objective(get_metric("log_score")), settings, space))
-    return learner.step(learner.start(), events)[1]
+    choice = Group(batch, Objective(), problem.tune).choose(Pool(0, "", "", method, settings, space))
+    return with_experts(choice, batch.members, np.arange(n_experts))
 
 
 def local_skill(

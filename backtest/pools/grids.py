@@ -11,9 +11,10 @@ from backtest.core.arrays import Bools, Floats
 from backtest.core.ties import TIE_DECIMALS
 from backtest.errors import InputError
 from backtest.metrics import Losses
-from backtest.pools.learner import pool_score, run_pool
+from backtest.pools.calling import run_pool
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice, Problem, Search
+from backtest.pools.scoring import pool_score
 from backtest.pools.search import judged_by
 
 _NOISE = 1e-11  # parts reach the same total by different sums, which may then round apart
@@ -51,7 +52,7 @@ def grid_totals(
 
     Examples
     --------
-    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> problem = backtest.pools.evaluation.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
     >>> method = backtest.pools.get_method("local_dm")
     >>> settings = method.resolve({"rho": [0, 5]})
     >>> grid_totals(method, problem, settings, np.ones(3, bool))[1].round(2).tolist()
@@ -115,7 +116,7 @@ def lead(method: Method, problem: Problem, settings: Settings) -> Lead:
 
     Examples
     --------
-    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> problem = backtest.pools.evaluation.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
     >>> method = backtest.pools.get_method("local_dm")
     >>> settings = method.resolve({"rho": [0, 5]})
     >>> lead(method, problem, settings).total.round(2).tolist()
@@ -142,7 +143,7 @@ def merge_leads(leads: Sequence[Lead]) -> Choice:
 
     Examples
     --------
-    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> problem = backtest.pools.evaluation.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
     >>> method = backtest.pools.get_method("local_dm")
     >>> settings = method.resolve({"rho": [0, 5]})
     >>> parts = [lead(method, problem, part) for part in split_grid(method, settings, 2)]

@@ -126,7 +126,7 @@ def history_scores(problem: Problem, skill: str = "log_score") -> Floats:
 
     Examples
     --------
-    >>> history_scores(backtest.pools.array_problem([[-1.0, np.nan], [-2.0, -3.0]])).tolist()
+    >>> history_scores(backtest.pools.evaluation.array_problem([[-1.0, np.nan], [-2.0, -3.0]])).tolist()
     [[-1.0, -1.0], [-2.0, -3.0]]
     """
     if by_loss(problem) and skill != "crps":
@@ -151,7 +151,7 @@ def distances(problem: Problem, t: int) -> Floats:
 
     Examples
     --------
-    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> problem = backtest.pools.evaluation.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
     >>> distances(problem, 2).tolist()
     [3.0, 2.0]
     """
@@ -175,7 +175,7 @@ def all_distances(problem: Problem) -> Iterator[Floats]:
 
     Examples
     --------
-    >>> problem = backtest.pools.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
+    >>> problem = backtest.pools.evaluation.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
     >>> [each.tolist() for each in all_distances(problem)]
     [[], [1.0], [3.0, 2.0]]
     """

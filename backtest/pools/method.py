@@ -7,11 +7,11 @@ from math import prod
 from typing import TYPE_CHECKING, Any
 
 from backtest.errors import InputError, suggest
+from backtest.pools.problem import Choice
 from backtest.pools.settings import MAX_CELLS, resolve_grid, resolve_option
 
 if TYPE_CHECKING:
     from backtest.metrics import Objective
-    from backtest.pools.learner import Learner, Setup
 
 Settings = Mapping[str, Any]
 
@@ -47,29 +47,27 @@ class Method:
         Whether it is a local pool, which runs once in each of a study's spaces.
     combines : bool
         Whether it chooses among other pools. Its function then gets their scores (S, T) after the problem, and returns
-        the one to follow at each time. Also named `is_meta`.
+        the one to follow at each time.
     version : int
         Raise it when results change, so that stored ones are not reused.
     chooses : tuple of str, optional
-        The names in `Choice.chosen`; by default those of the grids. Also named `param_names`.
+        The names in `Choice.chosen`; by default those of the grids.
     cost : callable, optional
         Estimates the seconds of one backtest, from the arguments of `seconds`.
     check : callable, optional
         Raises `InputError` for settings that it cannot use.
     search : callable, optional
         ``search(problem, counted=None, judged=None, **settings)`` gives every cell's total in one pass.
-    learner : callable, optional
-        In place of `function`: takes a `backtest.pools.Setup` and returns a `backtest.pools.Learner`.
+    on_panel : callable, optional
+        In place of `function`, for the built-in methods that learn from running sums.
+    in_passes : bool
+        Whether `on_panel` can run on any piece of the series that share a history.
     resumes : bool
         Whether `search` makes use of `Problem.checkpoint`.
     optional_space : bool
         Whether a local pool also runs in a study that has no space.
     defaults : PoolOptions
         Its own defaults for the settings that every method takes.
-    issues_forecasts : bool
-        Whether it may return `Choice.forecast`.
-    details : mapping, optional
-        The names in `Choice.details`, each with its greatest width.
     explain : callable, optional
         ``explain(problem, t, **values)`` gets the settings, with the cell chosen for forecast t in place of each grid.
         It returns the relevance, 0 or more, of each forecast of ``past[: n_history[t]]``, and the rule in sentences.
@@ -94,23 +92,12 @@ class Method:
     cost: Callable[[int, int, int, Settings], float] | None = None
     check: Callable[[Settings], None] | None = None
     search: Callable[..., Any] | None = None
-    learner: "Callable[[Setup], Learner] | None" = None
+    on_panel: Callable[..., Choice] | None = None
+    in_passes: bool = False
     resumes: bool = False
     optional_space: bool = False
     defaults: PoolOptions = field(default_factory=PoolOptions)
-    issues_forecasts: bool = False
-    details: Mapping[str, int] = field(default_factory=dict)
     explain: Callable[..., Any] | None = None
-
-    @property
-    def is_meta(self) -> bool:
-        """Another name for `combines`."""
-        return self.combines
-
-    @property
-    def param_names(self) -> tuple[str, ...]:
-        """Another name for `chooses`."""
-        return self.chooses
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chooses", tuple(self.chooses or self.grids))
@@ -150,22 +137,8 @@ class Method:
             seconds = self.cost(n_times, n_experts, n_variables, settings)
         else:  # an unknown method is taken for a Python loop over times and cells, with NumPy inside
             seconds = 1e-4 + n_times * self.n_cells(settings) * (2e-5 + 2e-9 * n_times * (n_experts + n_variables))
-        if objective is None or objective.is_log_pool or self.function is None:
+        if objective is None or objective.is_log_pool or self.function is None or self.name == "equal":
             return seconds
-        return seconds + n_times * self._loss_seconds(n_times, n_experts, settings, objective)
-
-    def _loss_seconds(self, n_times: int, n_experts: int, settings: Settings, objective: "Objective") -> float:
-        """What a loss adds to one forecast, roughly fitted to runs on points and on 5 and 23 quantiles."""
-        rows, cells = min(n_times / 2, settings.get("window") or n_times), float(self.n_cells(settings))
-        cells *= min(0.7, rows / len(settings["rho"])) if "rho" in settings else 1  # many calipers coincide
-        mixed, needs = objective.combiner.name == "linear", objective.metric.needs
-        levels = 12 if needs in ("quantiles", "distribution", "density") else 1
-        seconds = 1e-5 * n_experts if levels > 1 else 0.0
-        if self.grids:
-            seconds += (
-                5e-4 + 1e-8 * rows * n_experts + cells * (n_experts + 10) * (3e-8 + levels * (1e-8 if mixed else 3e-9))
-            )
-        if self.name in ("global_opt", "local_opt", "local_smooth"):
-            pinball = needs == "point" or (levels > 1 and not mixed)
-            seconds += 2e-4 + cells * n_experts * (2e-6 + rows * (4e-8 * levels if pinball else 3e-10 * n_experts))
-        return seconds
+        # Under a loss each forecast is a few NumPy calls on all cells, and quantiles cost ten times as much as points.
+        per_cell = 3e-8 if objective.metric.needs in ("point", "mean", "categories") else 3e-7
+        return seconds + n_times * (4e-4 + self.n_cells(settings) * n_experts * per_cell)

@@ -26,8 +26,7 @@ class Checkpoint(NamedTuple):
 class Problem:
     """The arrays that a method is given: T forecasts from K experts, with d pooling variables.
 
-    The history of forecast t is ``past[: n_history[t]]``. Nothing else may reach its weights. `PoolData` is another
-    name for this class.
+    The history of forecast t is ``past[: n_history[t]]``. Nothing else may reach its weights.
 
     Parameters
     ----------
@@ -36,11 +35,11 @@ class Problem:
     present : bool array (T, K)
         The experts that each forecast weighs.
     past : int array (H,)
-        The forecasts, in the order in which their outcomes became known. Also named `history_index`.
+        The forecasts, in the order in which their outcomes became known.
     n_history : int array (T,)
         The length of each forecast's history.
     tune : bool array (T,)
-        Whether a forecast counts towards the choice of cell. Also named `tune_mask`.
+        Whether a forecast counts towards the choice of cell.
     z : array (T, d)
         Pooling vectors, NaN where missing. Without a space, d is 0.
     distance, standardize, variable_weights
@@ -57,7 +56,7 @@ class Problem:
 
     Examples
     --------
-    >>> problem = backtest.pools.array_problem([[-1.0, -2.0], [-1.0, -3.0], [-2.0, -1.0]], horizon=2)
+    >>> problem = backtest.pools.evaluation.array_problem([[-1.0, -2.0], [-1.0, -3.0], [-2.0, -1.0]], horizon=2)
     >>> problem.past[: problem.n_history[2]].tolist()
     [0]
     """
@@ -77,16 +76,6 @@ class Problem:
     period: Ints | None = None
     checkpoint: Checkpoint | None = None
 
-    @property
-    def history_index(self) -> Ints:
-        """Another name for `past`."""
-        return self.past
-
-    @property
-    def tune_mask(self) -> Bools:
-        """Another name for `tune`."""
-        return self.tune
-
     @cached_property
     def time(self) -> Ints:
         """(T,) the clock that ages are measured by: periods in a shared history, and else the target's own times."""
@@ -104,14 +93,14 @@ class Problem:
 
 @dataclass(frozen=True)
 class Choice:
-    """A pool's weights for T forecasts, and what lies behind them. `PoolWeights` is another name for this class.
+    """A pool's weights for T forecasts, and what lies behind them.
 
     Parameters
     ----------
     log_weights : array (T, K)
         The logs of weights that sum to 1, with -inf for an absent expert. A row with no expert present is NaN.
     chosen : mapping of arrays (T,), optional
-        The parameters used for each forecast, such as rho and tau. Also named `params`.
+        The parameters used for each forecast, such as rho and tau.
     neighbours : array (T,), optional
         The number of past forecasts behind the weights.
     forecast : Distributions (T,), optional
@@ -119,7 +108,7 @@ class Choice:
     signed_weights : array (T, K), optional
         The weights themselves, where logs would not do: some may be negative, and none is rounded.
     details : mapping of arrays (T, n), optional
-        Further numbers to keep for each forecast, as `Method.details` declares them.
+        What recalibration did.
 
     Examples
     --------
@@ -140,11 +129,6 @@ class Choice:
         with np.errstate(divide="ignore"):
             logs = np.log(np.maximum(weights, 0))
         return cls(logs, signed_weights=weights, **others)
-
-    @property
-    def params(self) -> Mapping[str, Floats]:
-        """Another name for `chosen`."""
-        return self.chosen
 
     @property
     def weights(self) -> Floats:
@@ -195,6 +179,8 @@ class Choice:
         """One choice from parts that cover its rows, each given with its rows. What a part lacks is NaN there."""
         from backtest.distributions import Distributions
 
+        if len(parts) == 1 and (np.diff(parts[0][0]) == 1).all():
+            return parts[0][1]
         order = np.argsort(np.concatenate([rows for rows, _ in parts]))
         choices = [choice for _, choice in parts]
         given = [choice.to_arrays() for choice in choices]
@@ -224,4 +210,8 @@ class Search:
     totals: Callable[[], Floats]  # each cell's total at the end, with the last grid varying fastest
 
 
-PoolData, PoolWeights = Problem, Choice
+def equal_log_weights(present: Bools) -> Floats:
+    """(T, K) the same weight for every expert present."""
+    count = present.sum(axis=1, keepdims=True)
+    share = -np.log(np.where(count > 0, count, np.nan))
+    return np.where(present | (count == 0), share, -np.inf)

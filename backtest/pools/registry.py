@@ -36,7 +36,7 @@ def register_method(method: Method) -> Method:
     >>> backtest.register_method(backtest.Method("halves", halves)).name
     'halves'
     """
-    if not isinstance(method, Method) or not callable(method.function or method.learner):
+    if not isinstance(method, Method) or not callable(method.function):
         raise InputError('register_method takes a Method, such as backtest.Method("mine", function).')
     method.resolve()
     return _METHODS.register(method)

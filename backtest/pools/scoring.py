@@ -7,21 +7,30 @@ from typing import Any
 import numpy as np
 
 from backtest.combine import Combiner
-from backtest.combine.recalibration import beta_log_gain, beta_quantile, pit_interval
-from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import Batch, Revisions
+from backtest.combine.recalibration import beta_log_gain, beta_quantile
+from backtest.core.arrays import Bools, Floats
+from backtest.core.batch import Batch
 from backtest.distributions import Distributions, Kind, Scorer, quantiles
 from backtest.metrics import Losses, Objective
-from backtest.pools.learner import pool_score
+from backtest.pools.panel import pits
 from backtest.pools.problem import Choice
 
-_CELLS_AT_ONCE = 1 << 16
 _SMALLEST_WEIGHT = 1e-300  # below this, only its log holds a weight's digits
 
 
 def has_spread(forecasts: Distributions | None) -> bool:
     """Whether any forecast is a distribution, and so has a CRPS, a PIT and intervals."""
     return forecasts is not None and bool((forecasts.given & (forecasts.kind != Kind.POINT)).any())
+
+
+def pool_score(log_weights: Floats, log_scores: Floats) -> Floats:
+    """log Σ wₖ exp(log scoreₖ) at each time: NaN where no expert has a finite score, or there are no weights."""
+    terms = log_weights + np.fmax(log_scores, -np.inf)  # fmax turns an absent expert's NaN into -inf
+    top = terms.max(axis=-1, initial=-np.inf)
+    top[np.isinf(top)] = 0.0
+    with np.errstate(divide="ignore"):
+        score = top + np.log(np.exp(terms - top[..., None]).sum(axis=-1))
+    return np.where(np.isfinite(log_scores).any(axis=-1), score, np.nan)
 
 
 def _transformed(choice: Choice) -> Bools:
@@ -40,7 +49,6 @@ class Scores:
         self._resolution = batch.resolution[batch.rows.target]
         self._by_log_score = objective.metric.name == "log_score"
         self._losses: dict[str, Losses] = {}
-        self._scorers: dict[int, Scorer] = {}  # by their first row
 
     def objective_of(self, combiner: Combiner) -> Objective:
         """The objective, with a pool's own way to combine."""
@@ -60,14 +68,14 @@ class Scores:
         given = self.batch.entries.distributions
         return given is not None and bool((given.kind == Kind.POINT).any())
 
-    def _scorer(self, first: int) -> Scorer:
-        if first not in self._scorers:
-            assert self._forecasts is not None
-            self._scorers[first] = self._scorer_of(self._forecasts[first:] if first else self._forecasts, first)
-        return self._scorers[first]
+    @cached_property
+    def _scorer(self) -> Scorer:
+        assert self._forecasts is not None
+        return self._scorer_of(self._forecasts)
 
-    def _scorer_of(self, forecasts: Distributions, first: int) -> Scorer:
-        return Scorer(forecasts, self._outcome[first:], float(self.batch.resolution[0]), first=first)
+    def _scorer_of(self, forecasts: Distributions) -> Scorer:
+        place = np.arange(len(self._outcome)) - self.batch.row_edges[self.batch.rows.target]
+        return Scorer(forecasts, self._outcome, self._resolution, place=place)
 
     def _over_listed(self, weights: Floats) -> Floats:
         wide = np.zeros((len(weights), len(self.batch.listed)))
@@ -81,28 +89,6 @@ class Scores:
             means = None if batch.entries.mean is None else batch.spread(batch.entries.mean, batch.listed)
             self._losses[combiner.name] = self.objective_of(combiner).on(given, self._outcome, self._resolution, means)
         return self._losses[combiner.name]
-
-    def rescored(self, revisions: Revisions, experts: Ints) -> Floats:
-        """Some experts' log scores at each revised outcome, after the floor."""
-        given, floor = self.batch.forecasts(experts), self.batch.floor
-        assert given is not None
-        pieces = 1 + len(revisions) * len(experts) // _CELLS_AT_ONCE
-        parts = (revisions[rows] for rows in np.array_split(np.arange(len(revisions)), pieces))
-        scores = np.concatenate([given[p.row].log_score(p.outcome, self._resolution[p.row]) for p in parts])
-        return scores if floor is None else np.maximum(scores, floor)
-
-    def pits(self, rows: Ints, outcome: Floats, experts: Ints) -> tuple[Floats, Floats]:
-        """Some experts' CDFs at the lower and upper edges of these rows' outcomes, as stated or from distributions."""
-        batch, given = self.batch, self.batch.forecasts(experts)
-        found = np.full((2, len(rows), len(experts)), np.nan)
-        if given is not None and len(rows) and len(experts):
-            for part in np.array_split(np.arange(len(rows)), 1 + found[0].size // _CELLS_AT_ONCE):
-                found[:, part] = pit_interval(given[rows[part]], outcome[part], self._resolution[rows[part]])
-        if (pit := batch.entries.pit) is not None:
-            below = pit if batch.entries.pit_below is None else np.fmin(batch.entries.pit_below, pit)
-            stated = np.stack([batch.spread(values, experts)[rows] for values in (below, pit)])
-            found = np.where(np.isnan(stated[1]), found, stated)
-        return found[0], found[1]
 
     def _with_transformed(self, combiner: Combiner, choice: Choice, transformed: Bools) -> Choice:
         """Recalibrated mixtures by their quantiles, for every metric but the log score, which is exact."""
@@ -133,13 +119,16 @@ class Scores:
 
     def log_score(self, choice: Choice) -> Floats:
         """(R,) the log score of an issued choice."""
+        if self._has_points and np.isnan(self._entry_scores).all():
+            return np.full(len(self._outcome), np.nan)
         # From the weights as a store keeps them, so that a resumed backtest has the same scores to the last bit.
         weights = choice.weights
         logs = np.log(weights, out=choice.log_weights.copy(), where=weights > _SMALLEST_WEIGHT)
         mixed = pool_score(logs, self.log_scores)
         if (rows := np.flatnonzero(transformed := _transformed(choice))).size:
-            weights, pits = weights[rows], self.pits(rows, self._outcome[rows], self.batch.members)
-            below, upto = (np.where(weights > 0, weights * pit, 0.0).sum(axis=1) for pit in pits)
+            weights = weights[rows]
+            edges = pits(self.batch, rows, self._outcome[rows], self.batch.members)
+            below, upto = (np.where(weights > 0, weights * pit, 0.0).sum(axis=1) for pit in edges)
             mixed[rows] += beta_log_gain(choice.details["beta"][rows], below, upto)
         if choice.forecast is None:
             return mixed
@@ -164,18 +153,18 @@ class Scores:
             return -self.batch.spread(self._entry_scores, self.batch.listed)
         return self._losses_of(self.objective.combiner).experts
 
-    def of_experts(self, first: int = 0) -> dict[str, Floats]:
-        """The CRPS, WIS, PIT and coverage (R - first, listed) of one target's experts, from a row on."""
-        return self._scorer(first).experts()
+    def of_experts(self) -> dict[str, Floats]:
+        """The CRPS, WIS, PIT and coverage (R, listed) of the experts."""
+        return self._scorer.experts()
 
-    def of_pool(self, choice: Choice, first: int = 0) -> dict[str, Floats]:
-        """The CRPS, WIS, PIT and coverage (R - first,) of an issued choice for one target, from a row on."""
-        weights = self._over_listed(choice.weights[first:])
-        if choice.forecast is None:
-            return self._scorer(first).pool(weights)
-        forecast = choice.forecast[first:]
-        own = self._scorer_of(forecast[:, None], first).experts()
+    def of_pool(self, choice: Choice) -> dict[str, Floats]:
+        """The CRPS, WIS, PIT and coverage (R,) of an issued choice."""
+        weights = self._over_listed(choice.weights)
+        forecast = choice.forecast
+        if forecast is None:
+            return self._scorer.pool(weights)
+        own = self._scorer_of(forecast[:, None]).experts()
         mixed: dict[str, Any] = (
-            self._scorer(first).pool(weights) if (weights[~forecast.given] > 0).any() else dict.fromkeys(own, np.nan)
+            self._scorer.pool(weights) if (weights[~forecast.given] > 0).any() else dict.fromkeys(own, np.nan)
         )
         return {name: np.where(forecast.given, own[name][:, 0], mixed[name]) for name in own}

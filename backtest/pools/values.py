@@ -1,127 +1,172 @@
 """Forecasts of any kind as vectors that can be averaged, with a convex loss that stands for the study's metric."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from backtest.combine.combiners import Members
-from backtest.core.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions import Distributions, points, quantiles
 from backtest.metrics import Objective
-from backtest.metrics.forecast import Mixed, ScoredMembers
-from backtest.pools.events import Events
-from backtest.pools.streaming import Arrays, Lesson
+from backtest.pools.panel import Panel
 
 _FORMS = {"distribution": "quantiles", "point": "median"}
 _LEAST_LOG_DENSITY = -40.0  # below the best expert's; this keeps ratios and sums finite
+_SMOOTHING = 0.5  # of the pinball loss, in units
+_REACH = 2.0
+
+
+def form_of(objective: Objective) -> str:
+    """What is averaged. A user's own metric is represented by the built-in loss that has the same need."""
+    return _FORMS.get(objective.metric.needs, objective.metric.needs)
 
 
 @dataclass(frozen=True)
-class Form:
-    """What is averaged: "density" (at the outcome), "quantiles", "median", "mean" or "categories".
+class Values:
+    """A panel's members in one `form`: "density" (at the outcome), "quantiles", "median", "mean" or "categories".
 
     Their losses are minus the log, the pinball loss, the same at the level 0.5, the squared error, and the Brier or
-    ranked probability score. Values are on the study's scale. A level of 0 marks padding.
+    ranked probability score. Values are on the study's scale.
     """
 
-    name: str
-    objective: Objective
-
-    @classmethod
-    def of(cls, objective: Objective) -> "Form":
-        """The form that a metric needs. A user's own metric is represented by the built-in loss of the same need."""
-        return cls(_FORMS.get(objective.metric.needs, objective.metric.needs), objective)
+    panel: Panel
+    form: str
 
     @property
     def is_numeric(self) -> bool:
         """Whether the values are in the outcome's units, so that their average is not a mixture."""
-        return self.name not in ("density", "categories")
+        return self.form not in ("density", "categories")
 
-    def members(self, events: Events) -> Members:
-        """The experts' new forecasts."""
-        forecasts = events.forecasts
-        given = forecasts.distributions
-        given = Distributions.empty(forecasts.present.shape) if given is None else given.where(forecasts.present)
-        return Members(given, self.objective.parameters(means=forecasts.means))
+    @cached_property
+    def members(self) -> Members:
+        """The members' forecasts."""
+        given = self.panel.forecasts
+        given = Distributions.empty(self.panel.present.shape) if given is None else given
+        return Members(given, self.panel.objective.parameters(means=self.panel.means))
 
-    def columns(self, members: Members, present: Bools) -> Arrays:
-        """The rows of a stage: `values` (n, K, L), `levels` (n, L), bounds, and the experts that can be weighed."""
-        if self.name == "density":
-            return {"present": present, "usable": np.asarray(present.any(axis=1))}
-        if self.name == "quantiles":
-            values, levels = members.quantiles, np.nan_to_num(members.levels)
+    @cached_property
+    def _table(self) -> tuple[Floats, Bools]:
+        members = self.members
+        if self.form == "categories":
+            values = members.probabilities
+            values = np.pad(values, ((0, 0), (0, 0), (0, max(len(self.panel.batch.categories) - values.shape[2], 0))))
+            values = values.cumsum(axis=2) if self.panel.objective.metric.name == "rps" else values
         else:
-            values = members.probabilities if self.name == "categories" else members.centres
-            levels = np.full((len(values), values.shape[2]), 0.5)
+            values = members.quantiles if self.form == "quantiles" else members.centres
+        if np.isfinite(values).all():
+            return values, members.distributions.given
         given = members.distributions.given & np.isfinite(values).all(axis=2)
-        usable, (lower, upper) = np.asarray(given.any(axis=1)), members.bounds
-        return {
-            "values": values if np.isfinite(values).all() else np.where(given[..., None], values, 0.0),
-            "levels": levels, "lower": lower, "upper": upper,
-            "present": np.where(usable[:, None], given, present),  # experts who are only listed still get weights
-            "usable": usable,
-        }  # fmt: skip
-
-    def outcomes(self, events: Events) -> Arrays:
-        """The outcomes on the study's scale or, for densities, the experts' log scores minus the best of them."""
-        if self.name != "density":
-            outcome = events.outcomes.outcome
-            return {"outcome": self.objective.parameters().to_scale(outcome) if self.is_numeric else outcome}
-        scored = ~np.isnan(events.outcomes.log_scores)
-        scores = np.where(scored, events.outcomes.log_scores, -np.inf).clip(-1e300, 1e300)
-        scores = np.maximum(scores - scores.max(axis=1, keepdims=True), _LEAST_LOG_DENSITY)
-        # An expert who was listed, and so weighed, may turn out to have no score. It gets that of the equal pool.
-        equal = (np.exp(scores) * scored).sum(axis=1, keepdims=True) / np.maximum(scored.sum(axis=1, keepdims=True), 1)
-        return {"log_density": np.where(scored, scores, np.log(np.where(equal > 0, equal, 1.0)))}
-
-    def loss(self, values: Floats, outcome: Floats, levels: Floats) -> Floats:
-        """The losses (m, A) of A alternatives (m, A, L) for each of m forecasts."""
-        miss = self._miss(values, outcome)
-        if self.name in ("mean", "categories"):
-            return np.asarray(np.square(miss).sum(axis=2))
-        share = ((levels > 0) / (levels > 0).sum(axis=1, keepdims=True))[..., None]
-        return np.asarray((np.maximum(miss, 0) @ share - miss @ (share * levels[..., None]))[..., 0])
-
-    def gradient(self, pooled: Floats, lesson: Lesson) -> Floats:
-        """The derivative (m, L) of the loss at pooled values (m, L), up to a constant factor."""
-        miss, levels = self._miss(pooled[:, None], lesson["outcome"])[:, 0], lesson["levels"]
-        if self.name in ("quantiles", "median"):
-            return np.asarray(((miss > 0) - levels) * (levels > 0))
-        return miss[:, ::-1].cumsum(axis=1)[:, ::-1] if self._is_ranked else miss
+        return np.where(given[..., None], values, 0.0), given
 
     @property
-    def _is_ranked(self) -> bool:
-        return self.objective.metric.name == "rps"
+    def table(self) -> Floats:
+        """(R, K, L) each member's values; 0 where it has none."""
+        return self._table[0]
 
-    def _miss(self, values: Floats, outcome: Floats) -> Floats:
-        if self.name != "categories":
-            return values - outcome[:, None, None]
-        miss = values - (np.arange(values.shape[2]) == outcome[:, None, None])
-        return np.asarray(miss.cumsum(axis=2) if self._is_ranked else miss)
+    @cached_property
+    def usable(self) -> Bools:
+        """(R,) the forecasts in which any member has values."""
+        return np.asarray((self.panel.present if self.form == "density" else self._table[1]).any(axis=1))
 
-    def mixture(self, members: Members, weights: Floats, levels: Floats) -> Floats:
-        """The values (n, L) of the mixtures under weights (n, K). They are NaN where a member has no distribution."""
-        nothing = np.full(len(weights), np.nan)
-        mixed = Mixed(ScoredMembers(members.distributions, members.parameters, nothing, nothing), slice(None), weights)
-        values = mixed.mean()[:, None] if self.name == "mean" else mixed.inverse_cdf(levels)
-        return np.where(((weights != 0) & ~members.distributions.given).any(axis=1)[:, None], np.nan, values)
+    @cached_property
+    def present(self) -> Bools:
+        """(R, K) who can be weighed. Experts who are only listed still get weights."""
+        if self.form == "density":
+            return self.panel.present
+        return np.where(self.usable[:, None], self._table[1], self.panel.present)
 
-    def issue(self, values: Floats, rows: Arrays) -> Distributions:
-        """Pooled values (n, L) as forecasts in the outcome's own units: uncrossed, and within the bounds."""
-        usable, natural = rows["usable"], self.objective.parameters().from_scale(values)
-        if self.name != "quantiles":
-            return points(np.where(usable, natural[:, 0].clip(rows["lower"], rows["upper"]), np.nan))
-        given = (rows["levels"] > 0) & usable[:, None]
-        return quantiles(given.sum(axis=1), rows["levels"][given], natural[given], rows["lower"], rows["upper"])
+    @cached_property
+    def levels(self) -> Floats:
+        """(R, L) the level of each value. 0 marks padding, and NaN a value that is judged by its squared error."""
+        if self.form == "quantiles":
+            return np.nan_to_num(self.members.levels)
+        return np.full((len(self.table), self.table.shape[2]), 0.5 if self.form == "median" else np.nan)
 
+    @cached_property
+    def share(self) -> Floats:
+        """(R, L) each value's share of the loss."""
+        given = self.levels != 0
+        count = np.maximum(given.sum(axis=1, keepdims=True), 1) if self.form == "quantiles" else 1.0
+        return np.asarray(given / count)
 
-def uncrossed(values: Floats, levels: Floats) -> Floats:
-    """Quantiles (n, L) in rising order, with the padding still last."""
-    return np.where(levels > 0, np.sort(np.where(levels > 0, values, np.inf), axis=1), 0.0)
+    @cached_property
+    def middle(self) -> Floats:
+        """(R, L) picks the value at the level nearest to 0.5, or the mean of two that are equally near."""
+        if self.form != "quantiles":
+            return self.share
+        distance = np.abs(self.levels - 0.5)
+        nearest = distance <= distance.min(axis=1, keepdims=True) + 1e-9
+        return np.asarray(nearest / nearest.sum(axis=1, keepdims=True))
 
+    @cached_property
+    def probits(self) -> Floats:
+        """(R, L) the standard normal quantile at each level."""
+        from scipy.special import ndtri
 
-def centre_of(values: Floats, levels: Floats) -> Floats:
-    """(n,) the value at the level nearest to 0.5, or the mean of two that are equally near."""
-    distance = np.abs(levels - 0.5)
-    nearest = distance <= distance.min(axis=1, keepdims=True) + 1e-9
-    return np.asarray((values * nearest).sum(axis=1) / nearest.sum(axis=1))
+        return np.asarray(ndtri(np.where(self.levels > 0, self.levels, 0.5)))
+
+    @cached_property
+    def median_and_spread(self) -> tuple[Floats, Floats]:
+        """The members' median (R, L), and their usual distance (R,) from its centre; 0 if that is mere rounding."""
+        from backtest.core.compiling import plain
+        from backtest.pools.kernels.blend import medians
+
+        median, spread = medians(plain(self.table), plain(self._table[1], np.bool_), self.share, self.middle)
+        return median, np.where(spread > 1e-12 * np.abs(self.centre(median)), spread, 0.0)
+
+    def centre(self, values: Floats) -> Floats:
+        """(R,) the centres of values (R, L)."""
+        return np.asarray(np.einsum("nl,nl->n", values, self.middle))
+
+    def observed(self, outcome: Floats) -> Floats:
+        """Outcomes as values: (m, 1) on the study's scale, or (m, L) for categories."""
+        if self.is_numeric:
+            return self.panel.objective.parameters().to_scale(outcome)[:, None]
+        codes = np.arange(self.table.shape[2])
+        reached = codes >= outcome[:, None] if self.panel.objective.metric.name == "rps" else codes == outcome[:, None]
+        return reached.astype(float)
+
+    def densities(self, release: Ints) -> Floats:
+        """(m, K) the members' densities at some releases, over their mean. One who has none gets that mean."""
+        assert self.panel.releases.log_scores is not None
+        scores = self.panel.releases.log_scores[release]
+        scored = ~np.isnan(scores)
+        scores = np.where(scored, scores, -np.inf).clip(-1e300, 1e300)
+        density = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), _LEAST_LOG_DENSITY)) * scored
+        mean = density.sum(axis=1, keepdims=True) / np.maximum(scored.sum(axis=1, keepdims=True), 1)
+        return np.where(scored, density / np.where(mean > 0, mean, 1.0), 1.0)
+
+    def loss(self, miss: Floats, row: Ints) -> Floats:
+        """The losses (m, ...) of outcomes minus values (m, ..., L): twice the pinball loss, or half the square."""
+        shape = (len(row), *[1] * (miss.ndim - 2), miss.shape[-1])
+        if self.form in ("mean", "categories"):
+            inside = miss.clip(-4 * _REACH, 4 * _REACH)
+            return np.asarray((inside * (miss - inside / 2)).sum(axis=-1))
+        if self.form == "median":
+            return np.abs(miss[..., 0])
+        slope = self.levels[row].reshape(shape) - (miss < 0)
+        return np.asarray(2 * np.einsum("...l,...l->...", slope * miss, self.share[row].reshape(shape)))
+
+    def newton(self, miss: Floats, row: Ints) -> tuple[Floats, Floats]:
+        """The curvature (m, L) of half the loss at some misses in units, and minus its slope."""
+        from backtest.pools.kernels.sums import all_newton_terms
+
+        terms = np.empty((2, *miss.shape))
+        all_newton_terms(np.ascontiguousarray(miss), self.levels[row], _SMOOTHING, _REACH, terms)
+        terms *= self.share[row]
+        return terms[0], terms[1]
+
+    def issue(self, values: Floats, lower: Floats | None = None) -> Distributions:
+        """Pooled values (R, L) as forecasts in the outcome's own units: uncrossed, and within the bounds."""
+        batch = self.panel.batch
+        natural = self.panel.objective.parameters().from_scale(values)
+        least, most = self.members.bounds if self.form == "quantiles" else (-np.inf, np.inf)
+        if batch.bounds is not None:
+            least = np.maximum(least, batch.bounds[batch.rows.target, 0])
+            most = np.minimum(most, batch.bounds[batch.rows.target, 1])
+        natural = natural if lower is None else np.maximum(natural, lower[:, None])
+        if self.form != "quantiles":
+            return points(np.where(self.usable, natural[:, 0].clip(least, most), np.nan))
+        given = (self.levels > 0) & self.usable[:, None]
+        return quantiles(given.sum(axis=1), self.levels[given], natural[given], least, most)

@@ -1,40 +1,14 @@
 """Opens a store with Zarr and xarray, so that a lost or damaged chunk is an error where Zarr would read it as a gap."""
 
 import json
-from typing import Any, Self
+from typing import Any
 
 import xarray as xr
-from zarr.abc.store import ByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from backtest.errors import BacktestError
-from backtest.store.chunks import Chunks, DamagedStoreError, read_attributes
-from backtest.store.paths import REMOTE_OPTIONS, StorePath
-from backtest.store.schema import ROOT, is_gap
-
-
-class _CheckedStore(WrapperStore[Store]):
-    """A read-only view in which every chunk that the manifest lists must be there and intact."""
-
-    def __init__(self, path: StorePath) -> None:
-        if path.remote:
-            super().__init__(FsspecStore.from_url(path.location, storage_options=dict(REMOTE_OPTIONS), read_only=True))
-        else:
-            super().__init__(LocalStore(path.location, read_only=True))
-        self._attributes = read_attributes(path) or {}
-        self._chunks = Chunks(path, self._attributes)
-
-    def _with_store(self, store: Store) -> Self:
-        return self
-
-    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        """The value at a key, checked if it is a chunk."""
-        with self._chunks.path.wrap_errors("read"):
-            value = await self._store.get(key, prototype, byte_range)
-        if "/c/" in key and byte_range is None and not (value is None and is_gap(self._attributes, key)):
-            self._chunks.check(key, None if value is None else value.to_bytes())
-        return value
+from backtest.store.chunks import CheckedStore, DamagedStoreError, read_attributes
+from backtest.store.paths import StorePath
+from backtest.store.schema import ROOT
 
 
 class ResultsDataset(xr.Dataset):  # type: ignore[no-untyped-call]
@@ -52,7 +26,7 @@ def open_dataset(place: StorePath) -> xr.Dataset:
     """A finished store, read lazily."""
     try:
         results: xr.Dataset = xr.open_dataset(
-            _CheckedStore(place),  # type: ignore[arg-type]
+            CheckedStore(place, read_attributes(place) or {}),  # type: ignore[arg-type]
             engine="zarr",
             consolidated=False,
             zarr_format=3,

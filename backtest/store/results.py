@@ -1,8 +1,8 @@
 """Reads a store of any format. Workers, analysis and views all ask `Results`; `open_results` serves xarray's users."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,17 +11,19 @@ from numpy.typing import NDArray
 
 from backtest.combine import Combiner, get_combiner, linear
 from backtest.core.arrays import Floats, Ints
-from backtest.core.batch import Batch, Entries, Revisions, Rows, sharing_groups
+from backtest.core.batch import Batch, Entries, Revisions, Rows, members_of, series_of, sharing_groups
 from backtest.core.history import NEVER
 from backtest.core.times import NO_TIME, format_times, to_ticks, within
 from backtest.distributions import Distributions
-from backtest.errors import BacktestError, InputError, suggest
+from backtest.errors import BacktestError, InputError
 from backtest.metrics import Metric, Objective, get_metric
 from backtest.pools import Choice, Method, get_method
-from backtest.pools.backtests import Backtest, Group, Pool, with_experts
+from backtest.pools.backtests import Backtest, Group, Pool, pieces_of_series, sizes_of, with_experts
+from backtest.pools.passes import Passes, Terms, run_passes
 from backtest.store import history, schema
 from backtest.store.chunks import Chunks, DamagedStoreError, Index, is_damaged_store, read_attributes
 from backtest.store.paths import StorePath
+from backtest.store.placement import Placement
 from backtest.store.schema import ROOT, Chunking
 from backtest.store.workspace import Workspace
 
@@ -93,14 +95,6 @@ def open_results(path: str | PathLike[str] | StorePath) -> "xr.Dataset":
     return open_dataset(locate(path))
 
 
-def read_target(path: str | PathLike[str], target: str) -> Batch:
-    """One target's inputs, on all its times."""
-    results = Results.of(path)
-    if target not in (targets := results.index("target")):
-        raise InputError(f'{results.path} has no target "{target}". {suggest(target, targets)}')
-    return results.target(targets[target])
-
-
 class Results:
     """A store, or the selection from it that a Dataset holds. A path needs no xarray, which is slow to import.
 
@@ -113,8 +107,10 @@ class Results:
         self._coordinates: dict[str, NDArray[Any]] = {}
         self._indexes: dict[str, dict[Any, int]] = {}
         self._pools: dict[int, Pool] = {}
-        self._inputs, self._group = lru_cache(1)(self._read_inputs), lru_cache(2)(self._read_group)
-        self._chunk, self._group_choice = lru_cache(24)(self._read_chunk), lru_cache(16)(self._choose_for_group)
+        self._inputs = lru_cache(1)(self._read_inputs)
+        self._group = lru_cache(1)(self._read_group)
+        self.block = lru_cache(16)(self._read_block)
+        self._totals: dict[tuple[int, int], list[Terms]] = {}  # of each pool's passes over a history
         self._dataset: xr.Dataset | None = None
         if isinstance(source, Results):
             source = source.path if source._dataset is None else source._dataset
@@ -239,6 +235,21 @@ class Results:
             self._indexes[axis] = {label: index for index, label in enumerate(self.labels(axis))}
         return self._indexes[axis]
 
+    def positions(self, axis: str, labels: Iterable[Any]) -> Ints:
+        """The indexes of some labels on an axis, with -1 for one that is not there."""
+        index = self.index(axis)
+        return np.array([index.get(label, -1) for label in labels], np.int64)
+
+    def dtype(self, name: str) -> np.dtype[Any]:
+        """The type of an array's values."""
+        return np.dtype(self.whole._chunks.array(name).dtype)
+
+    @cached_property
+    def has_checkpoints(self) -> bool:
+        """Whether any backtest can be resumed from this store."""
+        is_current = self.attrs["format_version"] == schema.FORMAT_VERSION
+        return is_current and len((self.path / schema.STATE).names()) > 1
+
     def size(self, axis: str) -> int:
         """The length of an axis."""
         return len(self.coordinate(axis))
@@ -318,11 +329,18 @@ class Results:
 
     def group(self, target: int, share: bool | tuple[str, ...] = False) -> Group:
         """A target with those that share its history, ready for its pools."""
-        whole, target = self.whole, self._in_whole("target", target)
+        return self.whole.group_of(self.whole.sharing(self._in_whole("target", target), share))
+
+    def sharing(self, target: int, share: bool | tuple[str, ...]) -> Ints:
+        """The targets of the whole store that share one's history."""
         if not share:
-            return whole._group((target,))
-        groups = sharing_groups(whole.size("target"), whole._target_columns, share)
-        return whole._group(tuple(np.flatnonzero(groups == groups[target]).tolist()))
+            return np.array([target])
+        number = sharing_groups(self.size("target"), self._target_columns, share)
+        return np.flatnonzero(number == number[target])
+
+    def group_of(self, targets: Ints) -> Group:
+        """Some targets of the whole store, given by ascending indexes."""
+        return self._group(np.asarray(targets, np.int64).tobytes())
 
     def backtest(self, target: int, pool: int) -> Backtest:
         """One backtest, ready to be run again."""
@@ -334,8 +352,9 @@ class Results:
     def _target_columns(self) -> dict[str, NDArray[Any]]:
         return {column: self.coordinate(name) for name, column in self.attrs["column_names"].items()}
 
-    def _read_group(self, targets: tuple[int, ...]) -> Group:
-        size, chosen = self.chunking.input_targets, np.array(targets)
+    def _read_group(self, targets: bytes) -> Group:
+        size = self.chunking.input_targets
+        chosen = np.frombuffer(targets, np.int64)
         chunks = np.unique(chosen // size).tolist()
         parts = [self._inputs(chunk).take(chosen[chosen // size == chunk] % size) for chunk in chunks]
         batch, evaluation = Batch.concatenate(parts), self.attrs["evaluation"]
@@ -383,6 +402,7 @@ class Results:
             rows=rows,
             entries=entries,
             revisions=self._read_revisions(span, rows),
+            bounds=self.coordinate(schema.BOUNDS)[targets] if schema.BOUNDS in self else None,
             floor=self.attrs["floor"],
             target_columns={column: values[targets] for column, values in self._target_columns.items()},
             horizon_column=self.attrs["horizon_column"],
@@ -415,61 +435,63 @@ class Results:
 
     # What a backtest found
 
-    def _read_chunk(self, name: str, targets: int, pools: int) -> NDArray[Any]:
+    def _read_block(self, name: str, targets: int, pools: int) -> NDArray[Any]:
         sizes = self.chunking.targets, self.chunking.pools
         return self.stored(
             name, *(slice(at * size, (at + 1) * size) for at, size in zip((targets, pools), sizes, strict=True))
         )
 
-    def of_backtest(self, name: str, target: int, pool: int) -> NDArray[Any]:
-        """One backtest's part of an array, as it lies on disk. Its neighbours in the chunk are kept at hand."""
-        (targets, row), (pools, column) = divmod(target, self.chunking.targets), divmod(pool, self.chunking.pools)
-        return np.asarray(self._chunk(name, targets, pools)[row, column])
-
-    def kept(self, target: int, pool: int, ticks: Ints) -> Choice:
-        """What the whole store keeps of a backtest at some of its times, with weights over the target's `own_axes`."""
-        steps = np.searchsorted(self.own_axes(target)[0], ticks)
-
-        def read(name: str) -> NDArray[Any]:
-            return self.of_backtest(name, target, pool)[steps]
-
-        details = {
-            n.removeprefix(schema.DETAILS): read(n) for n in self.attrs["arrays"] if n.startswith(schema.DETAILS)
-        }
-        forecast = None
-        if schema.POOLED_KIND in self and (kind := read(schema.POOLED_KIND)).any():
-            size, values = read(schema.POOLED_SIZE), read(schema.POOLED_VALUES)
-            forecast = Distributions(kind, size, values[np.arange(values.shape[1]) < size[:, None]])
-        return Choice.of_weights(
-            read("weight")[:, : len(self.own_axes(target)[1])] if "weight" in self else np.empty((len(ticks), 0)),
-            chosen={name: read(name) for name in self.attrs["parameters"]},
-            neighbours=read("neighbours"),
-            forecast=forecast,
-            details={name: values for name, values in details.items() if not np.isnan(values).all()},
-        )
-
     def choice(self, target: int, pool: int) -> Choice:
-        """What a pool chose and forecast, on all of the target's own times and its members.
+        """What a pool chose and forecast, on all of one target's own times and its members."""
+        return self.whole.choices(np.array([self._in_whole("target", target)]), self._in_whole("pool", pool))
+
+    def choices(self, targets: Ints, pool: int) -> Choice:
+        """The same for the batch of some targets of the whole store.
 
         A row without a `forecast` is the mixture of its weights. Weights that the store lacks are computed again.
         """
-        whole, target, pool = self.whole, self._in_whole("target", target), self._in_whole("pool", pool)
-        scores = whole.group(target).scores
-        choice = whole.kept(target, pool, scores.batch.times)
-        if "weight" in whole:
-            choice = with_experts(choice, whole.own_axes(target)[1], scores.batch.members)
-        else:
-            again = whole._rerun(target, pool)
+        group = self.group_of(targets)
+        choice = Placement(self, group.batch).choice(pool)
+        if "weight" not in self:
+            again = self.rerun(targets, self.pool(pool))
             choice = replace(choice, log_weights=again.log_weights, signed_weights=again.signed_weights)
-        return scores.issued(linear, choice) if whole.recipe(pool)["options"]["combine"] == "linear" else choice
+        return group.scores.issued(linear, choice) if self.recipe(pool)["options"]["combine"] == "linear" else choice
 
-    def _rerun(self, target: int, pool: int) -> Choice:
-        backtest = self.backtest(target, pool)
-        return backtest.group.part(self._group_choice(backtest.group.batch.targets, pool), backtest.index)
+    def rerun(self, targets: Ints, pool: Pool, *, explains: bool = False) -> Choice:
+        """Compute a pool again for some targets of the whole store. A large shared history is read piece by piece."""
+        batch = self.group_of(targets).batch
+        number = sharing_groups(self.size("target"), self._target_columns, pool.options.share)
+        parts = []
+        for own in members_of(number[targets]) if pool.options.share else [np.arange(len(targets))]:
+            wanted = targets[own]
+            needed = np.flatnonzero(np.isin(number, number[wanted]))
+            passes = None
+            if pool.in_passes:
+                passes = Passes(self._totals_of(needed, pool), whole=False)
+                needed = needed[np.isin(self._series[needed], self._series[wanted])]
+            group = self.group_of(needed)
+            choice = group.choose(pool, passes=passes, explains=explains)[
+                group.batch.rows_of(needed.searchsorted(wanted))
+            ]
+            parts.append((batch.rows_of(own), with_experts(choice, group.batch.members, batch.members)))
+        return Choice.assemble(parts)
 
-    def _choose_for_group(self, targets: tuple[str, ...], pool: int) -> Choice:
-        backtest = self.backtest(self.index("target")[targets[0]], pool)
-        return backtest.group.choose(backtest.pool)
+    @cached_property
+    def _series(self) -> Ints:
+        return series_of(self.size("target"), self._target_columns, self.attrs["horizon_column"])
+
+    def _totals_of(self, targets: Ints, pool: Pool) -> list[Terms]:
+        key = pool.index, int(targets[0])
+        if key not in self._totals:
+            sizes = np.full(len(self._series), sizes_of(self.group_of(targets[:1]).batch, pool)[0])
+            cut = pieces_of_series(targets, self._series, sizes)
+            totals: list[Terms] = []
+            run_passes([partial(self._run_piece, own, pool) for own in cut], totals)
+            self._totals[key] = totals
+        return self._totals[key]
+
+    def _run_piece(self, targets: Ints, pool: Pool, passes: Passes) -> None:
+        self.group_of(targets).choose(pool, passes=passes)
 
     def weights(self, target: int, pool: int) -> Floats:
         """One backtest's weights (time, expert), computed again for a store that holds none."""

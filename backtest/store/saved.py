@@ -5,7 +5,7 @@ The arrays below `state` only save time, and are ignored if another version of t
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -22,7 +22,6 @@ from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names
 from backtest.pools import get_method
 from backtest.pools.backtests import Pool
-from backtest.pools.learner import State
 from backtest.store import schema
 from backtest.store.paths import StorePath
 from backtest.store.workspace import Workspace, root_attributes
@@ -42,19 +41,8 @@ _ENTRIES = {
 }  # fmt: skip
 _DISTRIBUTIONS = {"distributions/kind": "kind", "distributions/size": "size", "distributions/values": "values"}
 _REVISIONS = {"revisions/row": "row", "revisions/known": "known", "revisions/outcome": "outcome"}
-_RESOLUTION, _STATE = "resolution", "state/"
+_RESOLUTION = "resolution"
 _CHUNK = 1 << 20  # numbers
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """A learner's state after the first events of the targets that share a history."""
-
-    target: str  # the first of them
-    n_outcomes: int
-    n_experts: int
-    events: str  # the digest of those events
-    state: State
 
 
 @dataclass(frozen=True)
@@ -65,7 +53,6 @@ class SavedPool:
     study: Mapping[str, Any]  # the tables of its study file
     evaluation: Mapping[str, Any]  # metric, scale, log_offset, tune_from and seed
     batch: Batch
-    checkpoints: Sequence[Checkpoint]
 
 
 def write_pool(path: str | PathLike[str], saved: SavedPool, *, force: bool = False) -> Path:
@@ -136,17 +123,6 @@ def _encoded(saved: SavedPool) -> tuple[dict[str, NDArray[Any]], dict[str, Any]]
         for name, field in names.items()
         if (values := getattr(table, field, None)) is not None
     } | {_RESOLUTION: batch.resolution}
-    # A state has many small arrays, so those of one type lie end to end.
-    flat: dict[str, list[NDArray[Any]]] = {}
-    for point in saved.checkpoints:
-        for values in point.state.values():
-            flat.setdefault(_STATE + values.dtype.name, []).append(values.ravel())
-    arrays |= {name: np.concatenate(parts) for name, parts in flat.items()}
-    checkpoints = [
-        {"target": point.target, "outcomes": point.n_outcomes, "experts": point.n_experts, "events": point.events}
-        | {"arrays": [[name, values.dtype.name, values.shape] for name, values in point.state.items()]}
-        for point in saved.checkpoints
-    ]
     return arrays, {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -163,7 +139,6 @@ def _encoded(saved: SavedPool) -> tuple[dict[str, NDArray[Any]], dict[str, Any]]
         "categories": batch.categories,
         "floor": batch.floor,
         "hub": batch.hub,
-        "checkpoints": checkpoints,
         "digests": {name: digest(values).hex() for name, values in arrays.items()},
     }
 
@@ -194,16 +169,8 @@ def _decoded(arrays: Mapping[str, NDArray[Any]], attributes: Mapping[str, Any]) 
         categories=tuple(attributes["categories"]),
         hub=attributes["hub"],
     )
-    checkpoints, starts = [], dict[str, int]()
-    for point in attributes["checkpoints"] if attributes["package_version"] == __version__ else ():
-        state = {}
-        for name, dtype, shape in point["arrays"]:
-            start = starts.get(dtype, 0)
-            starts[dtype] = start + int(np.prod(shape))
-            state[name] = arrays[_STATE + dtype][start : starts[dtype]].reshape(shape)
-        checkpoints.append(Checkpoint(point["target"], point["outcomes"], point["experts"], point["events"], state))
     pool = _pool_from_json(attributes["pool"])
-    return SavedPool(pool, json.loads(attributes["study"]), attributes["evaluation"], batch, checkpoints)
+    return SavedPool(pool, json.loads(attributes["study"]), attributes["evaluation"], batch)
 
 
 def _pool_to_json(pool: Pool) -> dict[str, Any]:

@@ -8,6 +8,8 @@ Format 2 holds all that format 1 did under the same names, and adds to it:
   `member` its own experts.
 - The groups `history` and `revisions` date every outcome, `pooled` holds forecasts that are not mixtures, and `details`
   holds what else a method keeps. The group `state` holds what a later run resumes from.
+
+Format 3 adds the arrays `slip` and `bounds`, without which a reader would misjudge its pools.
 """
 
 from collections.abc import Iterator, Mapping
@@ -24,7 +26,7 @@ from backtest.pools.method import PoolOptions
 
 ROOT = "zarr.json"
 FORMAT = "pool-backtest"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 BACKTEST_AXES = ("target", "pool")
 RESULT_AXES = ("target", "pool", "time")
@@ -57,7 +59,10 @@ ENTRY_ARRAYS = {
     "slip": "slip",
 }
 CONDITIONS = "conditions/codes"  # (target, time, variable): indexes into the attribute `conditions`
-PRESENT, RESOLUTION = "present", "resolution"
+PRESENT = "present"
+RESOLUTION = "resolution"
+BOUNDS = "bounds"  # (target, side)
+RECORD = ("fingerprint", "done")  # of each backtest
 # Experts' distributions. Their numbers stand end to end by chunk of time and then by target, so that a new time
 # changes only the end. `START` (chunks of time × (targets + 1),) says where each target's begin.
 KIND, SIZE, START, VALUES = (f"distributions/{name}" for name in ("kind", "size", "start", "values"))
@@ -66,7 +71,7 @@ REVISED_TARGET, REVISED_TIME, REVISED_AT, REVISED_OUTCOME = (
 )
 POOLED_KIND, POOLED_SIZE, POOLED_VALUES = (f"pooled/{name}" for name in ("kind", "size", "values"))
 DETAILS = "details/"
-STATE = "state"  # a group of files, a few for each costly backtest: the arrays from which a later run resumes
+STATE = "state"  # a group of files, one for each costly backtest, from which a later run resumes
 MEASURES = ("crps", "wis", "pit", "cover50", "cover90")  # where experts gave distributions
 LOSS = "loss"  # the study's metric, unless that is the log score
 WORK = ("computed", "copied", "resumed", "kernel_seconds", "tasks")
@@ -75,7 +80,7 @@ RESERVED = {
     *(name.partition("/")[0] for name in (*ROW_ARRAYS, *ENTRY_ARRAYS, KIND, REVISED_AT, POOLED_KIND, CONDITIONS)),
     DETAILS.rstrip("/"),
     *(f"{prefix}{name}" for name in (*MEASURES, LOSS) for prefix in ("", "expert_")),
-    *POOL_COORDINATES, PRESENT, RESOLUTION, STATE, STEP_TIME, MEMBER_EXPERT,
+    *POOL_COORDINATES, PRESENT, RESOLUTION, BOUNDS, STATE, STEP_TIME, MEMBER_EXPERT,
     "target", "pool", "time", "expert", "variable", "benchmark", "score", "neighbours", "weight", "done", "fingerprint",
 }  # fmt: skip
 
@@ -138,7 +143,7 @@ def options_from_json(stored: Mapping[str, Any]) -> PoolOptions:
 def upgraded(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes of a store of any released format, with all that the present format has."""
     attributes = {**attributes, "evaluation": {"baseline": "equal"} | attributes["evaluation"]}
-    if attributes["format_version"] >= FORMAT_VERSION:
+    if attributes["format_version"] >= 2:
         return dict(attributes)
     plain = options_to_json(PoolOptions())
     return {

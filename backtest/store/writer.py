@@ -95,15 +95,16 @@ class Layout:
 
     @cached_property
     def _details(self) -> dict[str, int]:
-        declared = sorted(item for pool in self.distinct_pools for item in pool.details.items())
-        return dict(declared)  # the greatest width comes last
+        return (
+            dict.fromkeys(("beta", "correction"), 3) if any(pool.recalibrates for pool in self.distinct_pools) else {}
+        )
 
     @cached_property
     def parameters(self) -> list[str]:
         """The parameters that any of the pools chooses."""
         names = dict.fromkeys(("rho", "tau"))
         for method in (pool.method for pool in self.distinct_pools):
-            for name in (*method.chooses, *method.details):
+            for name in method.chooses:
                 if name in schema.RESERVED or not name.isidentifier():
                     raise InputError(
                         f'The method "{method.name}" chooses "{name}", which a store cannot hold. Rename it.'
@@ -307,6 +308,8 @@ def _add_inputs(store: _NewStore, layout: Layout) -> None:
     store.ragged(schema.PRESENT, np.ones(len(entries), bool), False, of_entries=True)
     if batch.conditions and rows.conditions is not None:
         store.ragged(schema.CONDITIONS, rows.conditions, -1)
+    if batch.bounds is not None:
+        store.whole(schema.BOUNDS, ["target", "side"], batch.bounds)
     if len(revisions):
         store.whole(schema.REVISED_TARGET, ["revision"], rows.target[revisions.row])
         store.whole(schema.REVISED_TIME, ["revision"], rows.time[revisions.row])

@@ -8,7 +8,8 @@ from pydantic import ConfigDict, model_validator
 
 from backtest.combine import get_combiner
 from backtest.errors import InputError, suggest
-from backtest.pools import Method, PoolOptions, get_method, method_names
+from backtest.pools import Method, get_method, method_names
+from backtest.pools.method import PoolOptions
 from backtest.study.section import Section
 
 PAPER_METHODS = ("equal", "global_opt", "local_opt", "local_dm", "local_dm_tau")

@@ -425,7 +425,7 @@ def _history(view: ViewContext, pool: str, time: object) -> LocalHistory:
         first, last = format_times(backtest.target.times[[0, -1]], kind)
         raise InputError(f"{view.target} has no forecast for {time}. Choose one of its times, from {first} to {last}.")
     problem, batch, row = backtest.problem, backtest.group.batch, int(backtest.rows[wanted][-1])
-    rows = batch.rows[backtest.group.timeline(backtest.pool).rows]
+    rows = batch.rows[backtest.group.panel(backtest.pool).order]
     when = np.array(format_times(rows.time, kind), object)
     relevance = explanation(view, pool, when[row]).neighbours.set_index("row")["relevance"]
     seen = problem.past[: problem.n_history[row]]

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from backtest import InputError, evaluate
-from backtest.pools import array_problem, get_method, run_pool
+from backtest.pools import get_method
+from backtest.pools.calling import run_pool
+from backtest.pools.evaluation import array_problem
 from backtest.pools.kernels.smooth import maximise
 from backtest.pools.methods import METHODS
 from backtest.pools.search import overlap

@@ -1,316 +1,205 @@
-"""`local_blend` and recalibration, and the rules that all streaming learners keep."""
+"""What `local_blend` promises, and what it shares with the online rules."""
 
-import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import backtest
-from backtest import distributions as d
-from backtest.combine.recalibration import beta_cdf, beta_log_gain, beta_quantile, pit_interval
-from backtest.pools import streaming
-from backtest.store.results import Results
-from tests.methods.streams import LEVELS, METRICS, learner, losses, panel, ragged, run, table
+from backtest.pools import Choice
+from backtest.pools.backtests import with_experts
+from backtest.pools.passes import run_passes
+from tests.methods.panels import LEVELS, METRICS, losses, names, panel, pool, ragged, run, table
 
-CASES = [("local_blend", metric) for metric in METRICS] + [("mlpol", "wis"), ("boa", "log_score"), ("boa", "rps")]
+SPACE = ("z0", "z1")
+pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
+every_method = pytest.mark.parametrize("method", ["local_blend", "mlpol", "boa"])
+every_metric = pytest.mark.parametrize("metric", METRICS)
+main_metrics = pytest.mark.parametrize("metric", ["log_score", "wis", "mae"])
 
 
-def same(found, expected):
-    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-8)
+def pooled(method, metric, data):
+    return table(run(method, metric, data, SPACE), data)
 
 
-@pytest.mark.parametrize(("method", "metric"), CASES)
+@every_method
+@every_metric
 def test_nothing_unknown_at_an_origin_changes_the_forecasts_made_there(method, metric):
-    data, other, origin = ragged(1), ragged(2), 17
-    t = np.arange(len(data.mean))[:, None]
+    data, other, cut = ragged(0), ragged(1), 15
+    origin = np.arange(24)[:, None]
     changed = replace(
         data,
-        mean=np.where(t[..., None] > origin, 3 * other.mean, data.mean),
-        z=np.where(t[..., None] > origin, 5 * other.z, data.z),
-        outcome=np.where(t + data.lead > origin, other.outcome, data.outcome),
-        revised=np.where(t + data.lead + data.delay > origin, other.revised, data.revised),
+        mean=np.where(origin[..., None] > cut, other.mean, data.mean),
+        z=np.where(origin[..., None] > cut, other.z, data.z),
+        outcome=np.where(origin + data.lead > cut, other.outcome, data.outcome),
+        revised=np.where(origin + data.lead + data.delay > cut, other.revised, data.revised),
     )
-    before, after = (table(run(method, metric, each)).reshape(len(t), -1) for each in (data, changed))
-    np.testing.assert_array_equal(after[: origin + 1], before[: origin + 1])
-    assert not np.allclose(after[origin + 1], before[origin + 1], equal_nan=True)
+    before, after = pooled(method, metric, data), pooled(method, metric, changed)
+    np.testing.assert_allclose(after[: cut + 1], before[: cut + 1], atol=1e-9)
+    assert not np.allclose(after[cut + 1 :], before[cut + 1 :], equal_nan=True)
 
 
-@pytest.mark.parametrize(("method", "metric"), CASES)
-def test_blocks_of_events_give_what_one_block_gives(method, metric, monkeypatch):
-    events, pool = ragged(3).events(metric), learner(method, metric)
-    whole = table(pool.step(pool.start(), events)[1])
-    first, rest = events.split(int(events.cuts()[6]))
-    second, third = rest.split(int(events.cuts()[17]) + 2)  # the middle of a round's outcomes
-    # The last expert has not joined yet, so the first block need not have its column.
-    known, old = first.forecasts, first.outcomes
-    first = replace(
-        first,
-        forecasts=replace(known, present=known.present[:, :-1], distributions=known.distributions[:, :-1]),
-        outcomes=replace(old, log_scores=old.log_scores[:, :-1], pit=old.pit[:, :-1]),
-    )
-    state = pool.step(pool.start(), first)[0]
-    kept = {name: values.copy() for name, values in state.items()}
-    later, middle = pool.step(state, second)
-    same(np.vstack([table(middle), table(pool.step(later, third)[1])]), whole[len(first.forecasts) :])
-    for name, values in kept.items():
-        np.testing.assert_array_equal(state[name], values)
-    monkeypatch.setattr(streaming, "_PIECE", 30)
-    same(table(pool.step(pool.start(), events)[1]), whole)
+@every_metric
+@pytest.mark.parametrize("pieces", [[[0], [1], [2]], [[2], [0, 1]]])
+def test_any_partition_of_the_series_gives_the_same_forecasts(metric, pieces):
+    data, blend = ragged(0), pool("local_blend", SPACE)
+    whole = data.group(metric)
+
+    def piece(targets, passes):
+        own = whole.take(np.array(targets))
+        choice = with_experts(own.choose(blend, passes=passes), own.batch.members, whole.batch.members)
+        return whole.batch.rows_of(np.array(targets)), choice
+
+    found = Choice.assemble(run_passes([partial(piece, targets) for targets in pieces], []))
+    np.testing.assert_allclose(table(found, data), table(whole.choose(blend), data), atol=1e-9)
 
 
-@pytest.mark.parametrize(("method", "metric"), CASES)
+@every_method
+@main_metrics
 def test_the_order_of_targets_and_experts_changes_nothing(method, metric):
-    data, order = ragged(4), [2, 0, 1]
-    fields = {name: getattr(data, name)[:, order] for name in ("outcome", "z", "revised")}
-    shuffled = replace(data, mean=data.mean[:, order, ::-1], lead=data.lead[order], **fields)
-    before, after = (table(run(method, metric, each)).reshape(len(data.mean), 3, -1) for each in (data, shuffled))
-    same(after[..., 3::-1], before[:, order, :4])
-    same(after[..., 4:], before[:, order, 4:])
-
-
-@pytest.mark.parametrize("metric", ["log_score", "wis", "mae"])
-def test_the_hours_of_a_day_ahead_are_pooled_alike_as_one_target_and_as_several(metric):
-    apart = panel(3, n_targets=4, bias=1.0).events(metric)
-    hour, zeros = apart.forecasts.target, np.zeros(len(apart.forecasts), np.int64)
-    origin = 4 * apart.forecasts.origin
-    apart = replace(apart, forecasts=replace(apart.forecasts, series=zeros, origin=origin, time=origin + 1 + hour))
-    together, pool = (
-        replace(apart, forecasts=replace(apart.forecasts, target=zeros)),
-        learner("local_blend", metric),
-    )
-    np.testing.assert_allclose(*(table(pool.step(pool.start(), events)[1]) for events in (together, apart)))
-
-
-def test_rounds_that_share_an_origin_stay_one_target():
-    events, pool = panel(3, n_targets=1).events("mae"), learner("local_blend", "mae")
-    origin = events.forecasts.origin
-    stalled = replace(events.forecasts, origin=origin.clip(max=30), n_seen=origin.clip(max=30), made=origin)
-    assert len(pool.step(pool.start(), replace(events, forecasts=stalled))[0]["weights.tracks"]) == 1
+    data = ragged(0)
+    flipped = {name: getattr(data, name)[:, ::-1] for name in ("outcome", "revised", "z")}
+    found = pooled(method, metric, replace(data, mean=data.mean[:, ::-1, ::-1], lead=data.lead[::-1], **flipped))
+    found[..., :4] = found[..., 3::-1].copy()
+    np.testing.assert_allclose(found[:, ::-1], pooled(method, metric, data), atol=1e-8)
 
 
 def test_half_lives_follow_the_usual_time_between_forecasts():
-    data = panel(0, 60, 1)
-    daily, hourly = (run("local_blend", "mae", replace(data, period=period)).weights for period in (1, 24))
-    assert np.abs(daily - hourly)[30:].max() < 0.05
+    data = ragged(0)
+    weekly = pooled("local_blend", "wis", replace(data, period=7))
+    np.testing.assert_allclose(weekly, pooled("local_blend", "wis", data), atol=1e-9)
 
 
-@pytest.mark.parametrize("metric", ["wis", "mae", "mse"])
-def test_the_units_of_one_target_change_no_weight(metric):
-    data, units = ragged(5), np.array([1, 1e4, 1e-3])
-    scaled = replace(
-        data, mean=data.mean * units[:, None], sd=data.sd * units, outcome=data.outcome * units,
-        revised=data.revised * units, z=data.z * units[:, None],
-    )  # fmt: skip
-    before, after = run("local_blend", metric, data), run("local_blend", metric, scaled)
-    same(after.weights, before.weights)
-    same(after.forecast.quantile(0.5), before.forecast.quantile(0.5) * np.tile(units, len(data.mean)))
+@pytest.mark.parametrize("method", ["local_blend", "mlpol", "local_dm"])
+@pytest.mark.parametrize("metric", ["log_score", "wis", "mae", "mse"])
+@pytest.mark.parametrize("factor", [1e-9, 1e6])
+def test_the_units_of_one_series_change_no_forecast_of_another(method, metric, factor):
+    data, units = ragged(0, 16), np.array([1, factor, 1])
+    scaled = {
+        name: (getattr(data, name).swapaxes(1, -1) * units).swapaxes(1, -1)
+        for name in ("mean", "z", "outcome", "revised")
+    }
+    found = pooled(method, metric, replace(data, sd=data.sd * units, **scaled))
+    np.testing.assert_allclose(found[:, ::2], pooled(method, metric, data)[:, ::2], atol=1e-6)
 
 
-@pytest.mark.parametrize("metric", METRICS)
-def test_it_finds_the_best_expert_and_a_new_target_starts_with_that(metric):
-    data = panel(6, 50, 6, errors=(0.2, 2.0, 2.0, 3.0))
-    equal = losses(metric, data).reshape(50, 6)[:, 1:].mean()
-    late = data.mean.copy()
-    late[:-1, 0] = np.nan
-    choice = run("local_blend", metric, replace(data, mean=late))
-    assert choice.weights[-6, 0] > 0.5
-    assert np.isnan(choice.weights[0]).all()
-    same(choice.weights[-6:].sum(axis=1), 1)
-    same(choice.details["candidates"].sum(axis=1), 1)
-    assert losses(metric, data, run("local_blend", metric, data)).reshape(50, 6)[:, 1:].mean() < 0.95 * equal
+@every_metric
+def test_it_finds_the_best_expert_and_a_new_series_starts_with_that(metric):
+    data = panel(0, 60, 6, errors=(0.2, 2.0, 2.0, 2.0))
+    data.mean[:59, -1] = np.nan
+    choice = run("local_blend", metric, data)
+    assert choice.weights[59::60, 0].min() > 0.45
+    assert np.nanmean(losses(metric, data, choice)[30:]) < 0.97 * np.nanmean(losses(metric, data)[30:])
 
 
-@pytest.mark.parametrize("metric", ["log_score", "mae"])
-def test_weights_follow_the_space(metric):
-    data = panel(7, 60, 6, errors=(0.1, 0.1))
-    noise = 3 * np.random.default_rng(0).normal(size=data.mean.shape)
-    high = data.z[..., 0] > 0
-    weights = run(
-        "local_blend", metric, replace(data, mean=data.mean + noise * np.stack([~high, high], axis=2))
-    ).weights
-    first = weights.reshape(60, 6, 2)[30:, :, 0]
-    assert first[high[30:]].mean() > 0.7
-    assert first[~high[30:]].mean() < 0.3
+def local(seed, strength):
+    """One series and 30 variables. Two experts swap their skill with the sign of the first."""
+    data, rng = panel(seed, 500, 1, errors=(1.0, 1.0, 1.0)), np.random.default_rng([seed, 2])
+    z = rng.normal(size=(500, 1, 30))
+    errors = np.exp(strength * np.sign(z[..., :1]) * [1, -1, 0]) * rng.normal(size=data.mean.shape)
+    return replace(data, z=z, mean=data.outcome[..., None] + errors + 0.3 * rng.normal(size=(500, 1, 1)))
 
 
-@pytest.mark.parametrize("metric", ["log_score", "wis", "mae"])
-def test_revisions_count_until_they_are_too_old(metric):
-    data = panel(8, 40, 3, errors=(0.1, 0.1))
-    data = replace(data, mean=data.mean + np.array([0, 4]))
-    revised = replace(data, revised=data.outcome + 4)
-    assert run("local_blend", metric, data).weights[-1, 0] > 0.8
-    assert run("local_blend", metric, revised).weights[-1, 1] > 0.7
-    stale = replace(revised, delay=streaming.REVISION_WINDOW + 1)
-    same(table(run("local_blend", metric, stale)), table(run("local_blend", metric, data)))
+def mean_losses(metric, strength, spaces):
+    made = [local(seed, strength) for seed in range(3)]
+    return [
+        np.mean([losses(metric, each, run("local_blend", metric, each, space)) for each in made]) for space in spaces
+    ]
 
 
-@pytest.mark.parametrize("metric", ["log_score", "wis"])
-def test_the_state_does_not_grow_with_the_history(metric):
-    pool = learner("local_blend", metric)
-    states = (pool.step(pool.start(), panel(9, n_times, 1).events(metric))[0] for n_times in (30, 90))
-    short, long = (sum(values.nbytes for values in state.values()) for state in states)
-    assert long == short
+@main_metrics
+def test_a_large_space_adds_most_of_what_its_one_useful_variable_adds(metric):
+    none, one, many = mean_losses(metric, 0.8, [(), ("z0",), names("z", 30)])
+    assert one < 0.95 * none
+    assert none - many > 0.8 * (none - one)
 
 
-@pytest.mark.parametrize("metric", ["log_score", "wis", "mae"])
-def test_it_loses_at_most_one_percent_where_equal_weights_are_best(metric):
-    data = panel(10, 100, 10, errors=(1.0,) * 5, sd=1.1)
-    assert losses(metric, data, run("local_blend", metric, data)).sum() < 1.01 * losses(metric, data).sum()
+@main_metrics
+def test_a_useless_space_costs_next_to_nothing(metric):
+    none, many = mean_losses(metric, 0.0, [(), names("z", 30)])
+    assert many < 1.005 * none
 
 
-@pytest.mark.parametrize("metric", ["wis", "mae", "mse"])
-@pytest.mark.parametrize(("factor", "n_experts"), [(100, 4), (0.01, 4), (100, 2)])
-def test_a_hundredfold_slip_barely_moves_it(metric, factor, n_experts):
-    data = panel(11, 25, 2, errors=(0.5,) * n_experts)
-    slipped = data.mean.copy()
-    slipped[15, :, 0] *= factor
-    clean, hit = (run("local_blend", metric, each) for each in (data, replace(data, mean=slipped)))
-    assert (hit.weights[30:32, 0] == 0).all()
-    assert np.abs(hit.forecast.quantile(0.5) - clean.forecast.quantile(0.5)).max() < 1  # of a level near 50
+@main_metrics
+def test_a_revision_takes_the_first_release_back(metric):
+    data = panel(0, 30, 3, errors=(0.1, 0.1))
+    data.mean[..., 1] += 3
+    revised = replace(data, outcome=data.outcome + 3, revised=data.outcome, delay=1)
+    assert run("local_blend", metric, revised).weights[29::30, 0].min() > 0.6
+    assert run("local_blend", metric, replace(revised, revised=None)).weights[29::30, 0].max() < 0.2
 
 
-def test_identical_experts_and_certain_forecasts_are_passed_on():
-    data = panel(12, 12, 2)
-    flat = replace(data, mean=np.zeros_like(data.mean), outcome=np.zeros_like(data.outcome), z=np.ones_like(data.z))
-    for method in ("local_blend", "mlpol", "boa"):
-        choice = run(method, "mae", flat)
-        same(choice.weights, 0.25)
-        same(choice.forecast.mean(), 0)
+@main_metrics
+def test_it_loses_little_where_equal_weights_are_best(metric):
+    made = [panel(seed, 50, 20, errors=(1.0,) * 5, sd=1.1) for seed in range(3)]
+    own = np.mean([losses(metric, each, run("local_blend", metric, each)) for each in made])
+    assert own < 1.015 * np.mean([losses(metric, each) for each in made])
 
 
-def test_recalibration_removes_a_bias_and_widens_narrow_intervals():
-    data = panel(13, 120, 4, errors=(0.1, 0.1), sd=0.4, bias=1.0)
-    choice = run("local_blend", "wis", data)
-    values, outcome = choice.forecast.quantile(LEVELS)[-200:], data.outcome.ravel()[-200:]
-    before = run("local_blend", "wis", data, recalibrate=False).forecast.quantile(LEVELS)[-200:]
-    errors = [np.abs((outcome[:, None] < each).mean(axis=0) - LEVELS).mean() for each in (values, before)]
-    assert errors[0] < 0.4 * errors[1]  # corrections are shrunk, so some miscalibration remains
-    trust, shift, stretch = choice.details["correction"][-200:].mean(axis=0)
-    assert (trust, round(shift)) == (1, -1)
-    assert stretch > 1.5
-    assert (np.diff(values) >= 0).all()
-
-
-def test_recalibrated_quantiles_stay_inside_the_bounds():
-    data = panel(14, 60, 2, errors=(0.1, 0.1), sd=0.3, bias=2.0)
-    data = replace(data, outcome=np.maximum(data.outcome, 48), lower=48.0)
-    assert run("local_blend", "wis", data).forecast.quantile(LEVELS).min() == 48
-
-
-def test_a_beta_transform_narrows_a_mixture_that_is_too_wide():
-    data = panel(15, 80, 4, errors=(0.1, 0.1), sd=2.0)
-    events, choice = data.events("log_score"), run("local_blend", "log_score", data)
-    pit = (choice.weights[events.outcomes.forecast] * events.outcomes.pit).sum(axis=1)
-    gain = beta_log_gain(choice.details["beta"][events.outcomes.forecast], pit, pit)[-150:].mean()
-    assert 0.2 < gain < 0.4  # the true distribution gains log 2 − 3/8 = 0.32
-
-
-def test_the_beta_transform_is_a_distribution():
-    beta, edges = np.array([[2.5, 1.5, 0.9], [0.6, 0.8, 0.5], [np.nan] * 3]), np.linspace(0, 1, 11)[None]
-    cdf = beta_cdf(beta, edges)
-    same(cdf[0], 0.1 * edges[0] + 0.9 * stats.beta.cdf(edges[0], 2.5, 1.5))
-    same(cdf[2], edges[0])
-    np.testing.assert_allclose(0.1 * np.exp(beta_log_gain(beta, edges[:, :-1], edges[:, 1:])), np.diff(cdf), rtol=1e-6)
-    same(np.exp(beta_log_gain(beta[0], np.nan, 0.7)), 0.1 + 0.9 * stats.beta.pdf(0.7, 2.5, 1.5))
-    same(beta_quantile(beta, cdf), np.repeat(edges, 3, axis=0))
-    same(beta_log_gain([3.0, 3.0, 0.9], [0.0, 1.0], [0.0, 1.0]), np.log(0.1))
-
-
-def test_the_pit_interval_holds_the_probability_that_is_scored():
-    given, outcome = d.poisson([[2.0, 5.0], [1.0, 9.0]]), np.array([3.0, 0.0])
-    below, upto = pit_interval(given, outcome, np.ones(2))
-    same(np.log(upto - below), given.log_score(outcome, 1.0))
-
-
-def test_one_wild_outcome_does_not_throw_later_corrections():
-    data = panel(16, 70, 1, errors=(0.3, 0.3), bias=2.0)
-    wild = replace(data, outcome=data.outcome * np.where(np.arange(70) == 55, 100, 1)[:, None])
-    clean, hit = (run("local_blend", "mae", each) for each in (data, wild))
-    assert clean.details["correction"][55, 0] == 1
-    assert np.abs(hit.forecast.mean() - clean.forecast.mean()).max() < 6  # the outcome was 5,000 off
-
-
-@pytest.mark.parametrize(("method", "metric"), [*CASES[:2], CASES[3], CASES[5], *CASES[-3:]])
-def test_blocks_may_hold_only_outcomes_or_only_listed_experts(method, metric):
-    events, pool = panel(17, 8, 2).events(metric), learner(method, metric)
-    whole = table(pool.step(pool.start(), events)[1])
-    first, rest = events.split(6)
-    outcomes, rest = rest.split(7)
-    assert not len(outcomes.forecasts)
-    state = pool.step(pool.step(pool.start(), first)[0], outcomes)[0]
-    same(table(pool.step(state, rest)[1]), whole[len(first.forecasts) :])
-    listed = replace(rest, forecasts=replace(rest.forecasts, distributions=None))
-    same(pool.step(state, listed)[1].weights.sum(axis=1), 1)
-
-
-def study_tables(seed):
-    """Two locations' normal forecasts at two horizons, too wide and biased, and two releases of each outcome."""
-    rng, weeks = np.random.default_rng(seed), pd.date_range("2024-01-06", periods=26, freq="7D")
-    keys = pd.MultiIndex.from_product([["a", "b"], [1, 2], ["x", "y", "z"], weeks])
-    forecasts = keys.to_frame(index=False, name=["location", "horizon", "expert", "time"])
-    forecasts = forecasts.assign(mean=rng.normal(21, 0.7, len(keys)), sd=3.0)
-    outcomes = pd.MultiIndex.from_product([["a", "b"], weeks, [0, 14]]).to_frame(False, ["location", "time", "delay"])
-    outcomes["as_of"] = outcomes["time"] + pd.to_timedelta(outcomes.pop("delay"), "D")
-    return forecasts, outcomes.assign(outcome=rng.normal(20, 1, len(outcomes)))
-
-
-@pytest.mark.parametrize("metric", ["log_score", "wis"])
-def test_a_study_shares_recalibrates_and_revises_without_seeing_the_future(metric, client, tmp_path):
-    (forecasts, outcomes), today = study_tables(0), pd.Timestamp("2024-05-18")
-    other_forecasts, other_outcomes = study_tables(1)
-    origin = forecasts["time"] - pd.to_timedelta(7 * forecasts["horizon"], "D")
-    changed = forecasts.mask(origin > today, other_forecasts), outcomes.mask(outcomes["as_of"] > today, other_outcomes)
-    corrected = {"method": "bma", "share": True, "recalibrate": True, "learn_from": "newest"}
-    found = []
-    for index, (given, known) in enumerate([(forecasts, outcomes), changed]):
-        study = backtest.Study(
-            forecasts={"path": given, "columns": {"target": ["location", "horizon"]}},
-            outcomes={"path": known},
-            pools={"methods": ["local_blend"], "corrected": corrected},
-            evaluation={"metric": metric},
-        )
-        found.append(backtest.run(study, out=tmp_path / f"{index}.zarr", client=client))
-    before, after = (Results.of(tmp_path / f"{index}.zarr") for index in (0, 1))
-    for target, pool in itertools.product(range(4), (1, 2)):
-        made = (found[0]["origin"].isel(target=target) <= today).to_numpy()
-        old, new = (table(results.choice(target, pool)) for results in (before, after))
-        np.testing.assert_array_equal(new[made], old[made])
-        assert not np.allclose(new[~made], old[~made], equal_nan=True)
-    # Recalibration reaches the stored measures, whichever of them it was tuned on.
-    late = found[0].isel(time=slice(18, None)).mean(["target", "time"]).load()
-    for pool in ("local_blend", "corrected"):
-        assert late["score"].sel(pool=pool) > late["score"].sel(pool="equal") + 0.1
-        assert late["crps"].sel(pool=pool) < 0.95 * late["crps"].sel(pool="equal")
-
-
-def test_a_table_of_scores_and_pits_is_recalibrated_as_its_distributions_are(client, tmp_path):
-    forecasts, outcomes = study_tables(2)
-    forecasts = forecasts.merge(outcomes.drop_duplicates(["location", "time"]).drop(columns="as_of"))
-    normal = stats.norm(forecasts["mean"], forecasts["sd"])
-    bare = forecasts.drop(columns=["mean", "sd"]).assign(
-        log_score=normal.logpdf(forecasts["outcome"]), pit=normal.cdf(forecasts["outcome"])
+@pytest.mark.parametrize("metric", ["wis", "mae"])
+@pytest.mark.parametrize("factor", [0.001, 0.7, 1.1, 1.3, 2, 1000, 1e28])
+@pytest.mark.parametrize("roaming", [False, True])
+def test_a_minority_of_wild_members_leaves_it_near_the_median(metric, factor, roaming):
+    data = panel(0, 80, 2, errors=(0.5,) * 5)
+    rank = np.random.default_rng(1).random(data.mean.shape).argsort() if roaming else np.arange(5)
+    data = replace(data, mean=np.where((rank < 2) & (np.arange(80) >= 30)[:, None, None], factor, 1) * data.mean)
+    assert (
+        losses(metric, data, run("local_blend", metric, data)).mean()
+        < 1.1 * losses(metric, data, None, "median").mean()
     )
-    scores = []
-    for index, given in enumerate([forecasts, bare, bare.drop(columns="pit")]):
-        study = backtest.Study(
-            forecasts={"path": given, "columns": {"target": ["location", "horizon"]}},
-            pools={"methods": ["local_blend"]},
-        )
-        scores.append(backtest.run(study, out=tmp_path / f"{index}.zarr", client=client)["score"][:, 1].to_numpy())
-    np.testing.assert_allclose(scores[1], scores[0], atol=1e-6)
-    assert scores[1].mean() > scores[2].mean() + 0.1
 
 
-def test_the_audit_passes_a_shared_recalibrated_pool_with_revisions(client):
-    forecasts, outcomes = study_tables(3)
+def test_two_members_who_follow_a_mistyped_outcome_do_not_shield_each_other():
+    data = panel(0, 40, 1, errors=(0.5,) * 5)
+    data.outcome[20] *= 1000
+    data.mean[21, 0, 0] = data.outcome[20, 0]
+    data.mean[21:25, 0, 1] = data.outcome[20, 0] / 4
+    assert losses("mae", data, run("local_blend", "mae", data))[21:].max() < 5
+
+
+@pytest.mark.parametrize("metric", ["wis", "mae", "mse"])
+def test_a_series_that_was_never_negative_gets_no_negative_forecast(metric):
+    data = panel(0, 40, 5, errors=(0.1, 0.1), sd=0.01, bias=8.0)
+    data.mean[-1] = 0.2  # the usual bias would take this far below 0
+    assert run("local_blend", metric, data).forecast.quantile(0.5)[39::40].tolist() == [0.0] * 5
+    data.outcome[3] = -1.0
+    assert run("local_blend", metric, data).forecast.quantile(0.5)[39::40].max() < 0
+    bounded = run("local_blend", metric, replace(data, lower=-0.5)).forecast
+    assert np.nanmin(bounded.quantile(LEVELS)) == -0.5
+
+
+@pytest.mark.parametrize("metric", ["wis", "mae"])
+def test_identical_experts_and_certain_forecasts_are_passed_on(metric):
+    data = panel(0, 12, 2, sd=1e-300)
+    data = replace(data, mean=np.full(data.mean.shape, 7.0), outcome=np.full(data.outcome.shape, 7.0))
+    choice = run("local_blend", metric, data, SPACE)
+    assert set(choice.forecast.quantile(0.5)) == {7.0}
+    np.testing.assert_allclose(choice.weights, 0.25)
+
+
+@pytest.mark.parametrize(("metric", "scale"), [("log_score", "natural"), ("wis", "log"), ("mae", "natural")])
+def test_the_parts_of_an_explanation_add_up(metric, scale, client):
+    data = panel(0, 40, 2, bias=1.0)
+    time, target, expert = np.indices(data.mean.shape).reshape(3, -1)
+    forecasts = pd.DataFrame({"time": time, "target": target, "expert": expert, "mean": data.mean.ravel(), "sd": 1.0})
     study = backtest.Study(
-        forecasts={"path": forecasts, "columns": {"target": ["location", "horizon"]}},
-        outcomes={"path": outcomes},
+        forecasts={"data": forecasts.assign(outcome=data.outcome[time, target]), "horizon": 1},
+        spaces={"recent": {"variables": ["level"]}},
         pools={"methods": ["local_blend"]},
-        evaluation={"metric": "wis"},
+        evaluation={"metric": metric, "scale": scale},
     )
-    audit = backtest.audit(study, cuts=1, client=client)
-    assert audit.passed, audit
+    forecast = backtest.forecast(backtest.run(study, client=client), "local_blend", time=39)["1"]
+    tables = forecast.explanation.details
+    weights = tables["Parts of each weight"].set_index("expert")
+    np.testing.assert_allclose(weights.drop(columns="weight").sum(axis=1), forecast.weights[weights.index])
+    assert tables["Record over all series"]["forecasts"].max() == 2 * 39
+    assert tables["Record over all series"]["expert"].tolist()[0] == "0"
+    parts = tables["Parts of the forecast"].set_index("part")
+    centre = parts.iloc[:, len(parts.columns) // 2]
+    assert centre.iloc[:-1].sum() == pytest.approx(forecast.quantile(0.5) if metric == "wis" else forecast.mean())
+    assert "variable level" in centre
+    if metric != "log_score":  # the named parts leave nothing over
+        assert centre["bounds and order"] == pytest.approx(0, abs=1e-9)
+        assert centre["bias"] < -0.3

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from tests.methods.streams import LEVELS, METRICS, losses, panel, run
+from tests.methods.panels import LEVELS, METRICS, losses, panel, run
 
 
 def obvious(rule, values, outcome, level, lead):
@@ -17,7 +17,7 @@ def obvious(rule, values, outcome, level, lead):
         if (s := t - lead) >= 0:
             r = np.nan_to_num(((outcome[s] < pooled[s]) - level) * (pooled[s] - values[s]))
             regret, squares, largest = regret + r, squares + r**2, np.maximum(largest, np.abs(r))
-            rate = np.minimum(1 / (2 * largest), np.sqrt(np.log(len(r)) / squares))
+            rate = 1 / np.sqrt(2.2 * squares)
             penalised += r - rate * r**2
         weights = rate * np.exp(rate * penalised)
         if rule == "mlpol" and s >= 0:
@@ -42,5 +42,14 @@ def test_each_level_follows_the_rule_with_delays_and_gaps(rule, lead):
 def test_they_beat_equal_weights_under_every_metric(rule, metric):
     data = panel(1, 50, 4, errors=(0.2, 3.0, 3.0))
     choice = run(rule, metric, data, recalibrate=False)
-    assert choice.weights[-4:, 0].min() > 0.4
-    assert losses(metric, data, choice)[80:].mean() < 0.95 * losses(metric, data)[80:].mean()
+    assert choice.weights[49::50, 0].min() > 0.4
+    assert losses(metric, data, choice)[20:].mean() < 0.95 * losses(metric, data)[20:].mean()
+
+
+def test_boa_gives_an_expert_without_regret_an_equal_share_as_opera_does():
+    """The first outcome gives the regrets -2, 0 and 2, each over the rate 1 / √(2.2 × 4)."""
+    data = replace(panel(0, 2, 1), mean=np.array([[[1.0, 2.0, 3.0]]] * 2), outcome=np.array([[3.0], [0.0]]))
+    rate = 1 / np.sqrt(2.2 * 4)
+    shares = np.exp(rate * (np.array([-2, 2]) - 4 * rate))
+    expected = np.insert(2 / 3 * shares / shares.sum(), 1, 1 / 3)
+    np.testing.assert_allclose(run("boa", "mse", data, recalibrate=False, shared=False).weights[1], expected)

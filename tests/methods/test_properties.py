@@ -9,17 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from backtest import BacktestWarning
-from backtest.pools import (
-    array_problem,
-    get_method,
-    grid_totals,
-    lead,
-    merge_leads,
-    pool_score,
-    run_pool,
-    split_grid,
-)  # fmt: skip
+from backtest.pools import get_method
+from backtest.pools.calling import run_pool
+from backtest.pools.evaluation import array_problem
+from backtest.pools.grids import grid_totals, lead, merge_leads, split_grid
 from backtest.pools.methods import METHODS, paper
+from backtest.pools.scoring import pool_score
 from tests.methods import obvious
 
 SMALL_GRIDS = {

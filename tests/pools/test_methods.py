@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from backtest.errors import InputError
-from backtest.pools import Choice, Method, array_problem, evaluate, get_method, local_skill, register_method, run_pool
+from backtest.pools import Choice, Method, evaluate, get_method, local_skill, register_method
+from backtest.pools.calling import run_pool
+from backtest.pools.evaluation import array_problem
 from tests.pools.cases import PAPER, awkward, smooth
 
 SCORES, Z = smooth(0, 6, 2)

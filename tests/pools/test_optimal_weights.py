@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from backtest.pools import evaluate, optimal_weights
+from backtest.pools import evaluate
+from backtest.pools.evaluation import optimal_weights
 from tests.pools import obvious
 from tests.pools.cases import smooth
 

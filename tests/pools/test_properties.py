@@ -5,20 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from backtest.pools import (
-    Choice,
-    Lead,
-    Problem,
-    distances,
-    get_method,
-    grid_totals,
-    lead,
-    merge_leads,
-    pool_score,
-    run_pool,
-    split_grid,
-)
+from backtest.pools import Choice, Problem, get_method
+from backtest.pools.calling import run_pool
+from backtest.pools.grids import Lead, grid_totals, lead, merge_leads, split_grid
+from backtest.pools.history import distances
 from backtest.pools.problem import Checkpoint
+from backtest.pools.scoring import pool_score
 from tests.pools import obvious
 from tests.pools.cases import LOCAL, PAPER, awkward, small_settings
 

@@ -8,7 +8,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from backtest.errors import BacktestWarning
-from backtest.pools import array_problem, distances, evaluate, evaluation, get_method, grid_totals, local_skill
+from backtest.pools import evaluate, evaluation, get_method, local_skill
+from backtest.pools.evaluation import array_problem
+from backtest.pools.grids import grid_totals
+from backtest.pools.history import distances
 from tests.pools import obvious
 from tests.pools.cases import LOCAL, PAPER, smooth
 

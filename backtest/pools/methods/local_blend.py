@@ -1,381 +1,351 @@
 """`local_blend`: one pool with no settings, for any kind of forecast. docs/blend.md describes it on one page.
 
-Each outcome credits the experts who would have improved the pool. Credits are summed over several neighbourhoods of
-a forecast, each candidate turns some of those sums into weights, and the candidates are averaged by their own record.
+Weights start equal. Four kinds of evidence each propose a change: recent skill, what each expert adds to the pool over
+all series, the same in the forecast's own series, and the same where each pooling variable was near its present value.
+Each change is used as far as it has paid off. Every figure is a discounted sum of terms from the pass before.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from backtest.combine import linear
-from backtest.core.arrays import Bools, Floats, Ints
-from backtest.pools.events import Events
-from backtest.pools.learner import Setup
+from backtest.core.arrays import Bools, Floats
+from backtest.pools import stacking
 from backtest.pools.method import Method, PoolOptions, Settings
+from backtest.pools.panel import Setup
 from backtest.pools.problem import Choice
-from backtest.pools.streaming import (
-    MAX_LEAD,
-    Arrays,
-    Lesson,
-    Rhythm,
-    State,
-    Total,
-    add_by,
-    in_pieces,
-    run_stage,
-    softmax,
-    sum_by,
-)
-from backtest.pools.values import Form
+from backtest.pools.recalibration import error_sizes, lower_limit
+from backtest.pools.sums import Sums, ratio
+from backtest.pools.values import Values
 
-# How much each kind of candidate draws on all targets, the horizon and the target: anywhere, and nearby in the space.
-_NEIGHBOURHOODS = {
-    "all targets": ((1.0, 0.0), (0.0, 0.0), (0.0, 0.0)),
-    "nearby in the space": ((0.5, 1.0), (0.0, 0.0), (0.0, 0.0)),
-    "same horizon": ((0.5, 0.0), (0.5, 0.0), (0.0, 0.0)),
-    "same target": ((0.25, 0.0), (0.0, 0.0), (1.0, 0.0)),
-    "every neighbourhood": ((1 / 3, 1 / 3), (1 / 3, 1 / 3), (1 / 3, 1 / 3)),
-}
-_RATES = (1.0, 2.0, 4.0)
-_HALF_LIVES = np.array([16.0, 128.0])  # like all ages, in steps
-_MOVE = 0.2  # the share of the weight whose move to an expert gives its credit
-_SHRINKAGE = 4.0  # t statistics whose mean square is this large count half
-_BIN_CENTRES, _BIN_WIDTH = np.array([-1.2, 0.0, 1.2]), 0.7  # in standard deviations of a pooling variable
-_RECORD_HALF_LIFE = 256.0
-_TYPICAL_HALF_LIFE = 64.0  # of a target's typical loss
-_LOSS_RATE = 2.0  # of the candidates' record under a loss; under the log score it is 1, as in Bayes' rule
-_FLOOR = 0.005  # the share of the weight that is always spread equally
-_SLIP = 10.0  # a forecast this many times larger or smaller than the others is left out
+# Half-lives, in steps.
+_UNIT_HALF_LIFE = 16.0
+_SKILL_HALF_LIFE = 4.0
+_CREDIT_HALF_LIFE = 128.0
+_OWN_HALF_LIFE = 12.0
+_VARIABLE_HALF_LIFE = 128.0
+_WINDOW_HALF_LIVES = (4.0, 64.0)
 
-# Under the log score, further candidates are fitted to the target's own recent forecasts.
-_WINDOW = 256
-_BANDWIDTHS = np.array([0.5, 1.0, 2.0, np.inf])
-_FIT_HALF_LIVES = np.array([16.0, np.inf])
-_PRIORS = np.array([0.1, 1.0])  # in forecasts
-_EM_STEPS, _EM_POWER = 10, 1.5
+# Distances from the members' median, in units. A member is pulled towards it, the more the further away it lies.
+_NEAR = 1.0  # no member is moved within this
+_MOST = 3.0  # none counts as lying further away; its tails may reach further
+_WILD = {"quantiles": 8.0, "median": 12.0, "mean": 12.0}  # one beyond this is left out
 
-CANDIDATES = ("equal weights", *_NEIGHBOURHOODS, "fitted to the target nearby", "fitted to the whole target")
+# Each prior is worth this many independent outcomes.
+_SKILL_PRIOR = 16.0
+_CREDIT_PRIOR = 8.0
+_OWN_PRIOR = 0.5
+_VARIABLE_PRIOR = 2.0
+_STACKING_PRIOR = 0.15
 
-# Row c says how much candidate c takes of each statistic of `_scores`. The first candidate is equal weights.
-_LOADINGS = np.array(
-    [np.zeros(6 * len(_HALF_LIVES))]
-    + [
-        rate * np.kron(np.ravel(parts), one)
-        for parts in _NEIGHBOURHOODS.values()
-        for rate in _RATES
-        for one in np.eye(2)
-    ]
-)
-# Each candidate's index in CANDIDATES, under which it is reported.
-_KINDS = np.r_[0, 1 + np.arange(len(_NEIGHBOURHOODS)).repeat(len(_RATES) * len(_HALF_LIVES))]
-_FITTED_KINDS = (len(CANDIDATES) - 2 + np.isinf(_BANDWIDTHS)).repeat(len(_FIT_HALF_LIVES) * (len(_PRIORS) + 1))
-_EQUAL_PRIOR, _FITTED_PRIOR = np.log(10.0), 1.5  # log prior weights; the other candidates have 0
-
-
-def _gains(form: Form, totals: Arrays, lesson: Lesson, values: Floats, counted: Bools) -> Floats:
-    """(m, A) how much lower the loss of each alternative (m, 1 + A, L) is than that of the first.
-
-    Losses are in units of the target's typical loss, so that targets can share them. For a quantity that cannot be
-    negative, the relative errors count as much as the errors, or else the few largest outcomes would decide all.
-    """
-    outcome, levels = lesson["outcome"], lesson["levels"]
-    losses = form.loss(values, outcome, levels)[:, None].repeat(2, axis=1)  # of errors, and of relative errors
-    if not form.is_numeric:
-        return np.asarray(losses[:, 0, :1] - losses[:, 0, 1:])
-    offset = 0.05 * np.maximum(values[:, 0].max(axis=1), outcome)
-    relative = (lesson["lower"] >= 0) & (outcome >= 0) & (offset > 0) & (form.objective.scale != "log")
-    if relative.any():
-        logs = np.log1p(np.maximum(values[relative], 0) / offset[relative, None, None])
-        losses[relative, 1] = form.loss(logs, np.log1p(outcome[relative] / offset[relative]), levels[relative])
-    usual = (losses[..., 1:] * counted[:, None]).sum(axis=2) / counted.sum(axis=1, keepdims=True)
-    usual = np.maximum(usual, losses[..., 0])
-    target, sizes = lesson["target"], np.column_stack((usual, np.ones(len(usual))))
-    add_by(totals["typical"], target, lesson.change("size", sizes, _TYPICAL_HALF_LIFE))
-    typical = totals["typical"][target]
-    scale = np.maximum(typical[:, :2] / typical[:, 2:], usual / 100)
-    gains = (losses[..., :1] - losses[..., 1:]) / np.where(scale > 0, scale, np.inf)[..., None]
-    return np.asarray(gains.mean(axis=1))
+_SKILL_RATE = 6.0
+_WIS_RATE = 2.0  # a variable's summed gain counts as a log likelihood ratio, but the WIS varies less than those do
+_NO_VARIABLE = 30.0  # under a loss, the odds on one of d variables start at 1 to this plus d
+_DENSITY_FLOOR = 0.015  # the share of a mixture that is always spread equally
 
 
 @dataclass(frozen=True)
-class _Weights:
-    """Learns the experts' weights."""
+class _Change:
+    """A proposal, with the multiple of it that is used before there is any evidence, and the range of multiples."""
 
-    form: Form
-    variable_weights: Floats
+    name: str
+    values: Floats  # (R, K) to add to the weights, or (R, L) to add to the forecast, in units
+    prior: float
+    lowest: float = 0.0
+    highest: float = 2.0
 
-    def totals(self, n_targets: int, rows: Arrays) -> Mapping[str, Total]:
-        n_experts, n_variables = rows["present"].shape[1], rows["z"].shape[1]
-        cells = (1 + MAX_LEAD + n_targets, 1 + len(_BIN_CENTRES) * n_variables, len(_HALF_LIVES))
-        totals = {
-            "credit": Total((*cells, n_experts), _HALF_LIVES[:, None]),
-            "squares": Total((*cells, 2), _HALF_LIVES[:, None]),  # of each round's credits; and the number of rounds
-            "record": Total(rows["candidates"].shape[1:2], _RECORD_HALF_LIFE),
-            "moments": Total((n_targets, 3, n_variables)),  # of z: the count, the mean, and √(count × variance)
-        }
-        if self.form.name == "density":
-            # The log densities relative to their mean, so that 0 stands for an absent expert; then z and the time.
-            window = {"window": n_experts, "window_z": n_variables, "window_time": 1}
-            totals |= {name: Total((n_targets, _WINDOW, width)) for name, width in window.items()}
-            return totals | {"count": Total((n_targets,))}
-        # The sums of both kinds of loss, and their count; then whether there is a latest outcome, and its value.
-        return totals | {"typical": Total((n_targets, 3), _TYPICAL_HALF_LIFE), "last": Total((n_targets, 2))}
 
-    def _judge(self, totals: Arrays, lesson: Lesson, weighed: Bools) -> tuple[Floats, Floats]:
-        """What the pool would have gained from a move towards each expert (m, K), and from each candidate (m, C)."""
-        candidates = lesson["candidates"]
-        if self.form.name == "density":
-            density = np.exp(lesson["log_density"]) * weighed
-            _remember(totals, lesson, density)
-            ratio = density / (lesson["weights"] * density).sum(axis=1, keepdims=True)
-            return np.log1p(_MOVE * (ratio - 1)), np.log((candidates @ ratio[..., None])[..., 0])
-        newest = lesson.latest(lesson["target"])
-        newest = newest[lesson.first[newest]]
-        totals["last"][lesson["target"][newest]] = np.column_stack((np.ones(len(newest)), lesson["outcome"][newest]))
-        pooled = lesson["pooled"][:, None]
-        moved = pooled + (_MOVE * weighed[..., None]) * (lesson["values"] - pooled)
-        counted = np.column_stack((weighed, np.zeros(candidates.shape[:2], bool)))
-        gains = _gains(self.form, totals, lesson, np.concatenate((pooled, moved, candidates), axis=1), counted)
-        return gains[:, : weighed.shape[1]], gains[:, weighed.shape[1] :]
+class _Averages:
+    """Members whose values are averaged. Forecasts are measured in units, from the mean of the members."""
 
-    def learn(self, totals: Arrays, lesson: Lesson, rhythm: Rhythm) -> None:
-        weighed = lesson["weights"] > 0
-        credit, gains = self._judge(totals, lesson, weighed)
-        totals["record"] += lesson.change("gains", gains, _RECORD_HALF_LIFE).sum(axis=0)
-        # Centred, so that an absent or new expert counts as an average one.
-        credit = weighed * (credit - (credit * weighed).sum(axis=1, keepdims=True) / weighed.sum(axis=1, keepdims=True))
-        change = lesson.change("credit", credit / _MOVE)
-        relevance = lesson["bins"][..., None] * np.exp2(-lesson.age[:, None, None] / _HALF_LIVES)
-        parts = relevance[..., None] * np.column_stack((change, np.ones(len(change))))[:, None, None]
-        n_weighed = weighed.any(axis=0).sum()
-        for group in lesson["groups"].T:
-            groups, sums = sum_by(group, parts)
-            totals["credit"][groups] += sums[..., :-1]
-            totals["squares"][groups, ..., 0] += np.square(sums[..., :-1]).sum(axis=3) / n_weighed
-            totals["squares"][groups, ..., 1] += np.minimum(sums[..., -1], 1)
-        if lesson.rows["z"].shape[1] and lesson.first.any():
-            new, rank = _in_turn(lesson)
-            for turn in (new[rank == place] for place in range(rank.max() + 1)):
-                target = lesson["target"][turn]
-                totals["moments"][target] = _with_value(totals["moments"][target], lesson["z"][turn])
+    floor = 0.0
 
-    def forecast(self, totals: Arrays, rows: Arrays, index: Ints, rhythm: Rhythm) -> None:
-        present, target, z = rows["present"][index], rows["target"][index], rows["z"][index]
-        if "suspect" in rows and rows["suspect"][index].any():
-            present = present & ~_slips(self.form, totals, rows, index)
-        standard, inverse_sd = _standardised(totals["moments"][target], z)
-        bins = softmax(-0.5 * np.square((standard.clip(-3, 3)[..., None] - _BIN_CENTRES) / _BIN_WIDTH))
-        bins = (bins * (inverse_sd * self.variable_weights > 0)[..., None]).reshape(len(z), -1)
-        rows["bins"][index, 0], rows["bins"][index, 1:] = 1.0, bins
-        length = max(float(np.linalg.norm(self.variable_weights)), 1e-300)
-        loads = bins * self.variable_weights.repeat(len(_BIN_CENTRES)) / length
-        scores = _scores(totals, rows["groups"][index], loads, present, rhythm)
-        allowed = present[:, None]
-        weights, prior = softmax(_LOADINGS @ scores, allowed), _EQUAL_PRIOR * (_KINDS == 0)
-        kinds, rate = _KINDS, _LOSS_RATE
-        if self.form.name == "density":
-            start = weights.mean(axis=1, keepdims=True)
-            fitted = _fitted(totals, rows, index, inverse_sd * self.variable_weights, start, rhythm)
-            weights, kinds, rate = np.concatenate((weights, fitted), axis=1), np.r_[_KINDS, _FITTED_KINDS], 1.0
-            prior = np.r_[prior, np.full(len(_FITTED_KINDS), _FITTED_PRIOR)]
-        weights += _FLOOR * (allowed / np.maximum(allowed.sum(axis=2, keepdims=True), 1) - weights)
-        shares = softmax(prior + rate * totals["record"] / (rhythm.overlap * rhythm.width**0.5))
-        rows["weights"][index], rows["shares"][index] = shares @ weights, np.bincount(kinds, shares, len(CANDIDATES))
-        if self.form.name == "density":
-            rows["candidates"][index] = weights  # their densities are known only with the outcome
+    def __init__(self, values: Values, sums: Sums) -> None:
+        self.values = values
+        self.row = sums.updates.row
+        observed = values.observed(sums.updates.outcome)
+        if values.is_numeric:
+            median, spread = values.median_and_spread
+            sizes = error_sizes(values, observed - median[self.row], self.row)
+            unit = sums.typical(sizes, spread, 0.6, _UNIT_HALF_LIFE)
+            self.unit = np.where(unit > 1e-12 * np.abs(values.centre(median)), unit, 0.0)[:, None]
+            apart = values.table - median[:, None]
+            wild = _WILD[values.form]
+            rounding = 1e-12 * np.abs(values.centre(median))[:, None]
+            distance = np.abs(np.einsum("nkl,nl->nk", apart, values.middle))
+            self.present: Bools = values.present & ~((distance > wild * self.unit + rounding) & values.usable[:, None])
+            reach = _MOST * (1 + np.abs(values.probits))[:, None]
+            kept = ((wild - ratio(distance, self.unit)) / (wild - _NEAR)).clip(0, 1)
+            apart = ratio(apart, self.unit[..., None]).clip(-reach, reach) * kept[..., None]
         else:
-            rows["candidates"][index] = candidates = weights @ rows["values"][index]
-            rows["pooled"][index] = shares @ candidates
+            median = np.zeros((len(values.table), 1))
+            self.unit = median + 0.5
+            self.present = values.present
+            apart = values.table / 0.5
+        self.equal = _equal(self.present)
+        self.mean_from_median = np.einsum("nk,nkl->nl", self.equal, apart)
+        self.mean = median + self.unit * self.mean_from_median
+        self.apart = (apart - self.mean_from_median[:, None]) * self.present[..., None]  # (R, K, L)
+        self.miss = ratio(observed - self.mean[self.row], self.unit[self.row])
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """(m, K, L) how each member differs from the mean, at each update."""
+        return self.apart.take(self.row, axis=0)
+
+    def shapes(self) -> list[_Change]:
+        """Changes that are no change of weights: towards the median, and towards the width of a mixture."""
+        values = self.values
+        if not values.is_numeric:
+            return []
+        if values.form != "quantiles":
+            return [_Change("towards the median", -self.mean_from_median, 0.25, -0.75, 1.0)]
+        centres = np.einsum("nkl,nl->nk", self.apart, values.middle)
+        between = np.sqrt((self.equal * centres**2).sum(axis=1, keepdims=True)) * values.probits
+        within = np.abs(ratio(self.mean - values.centre(self.mean)[:, None], self.unit))
+        wider = np.sign(values.probits) * (np.hypot(within, between) - within)
+        return [_Change("disagreement", wider, 0.25, -0.75, 1.25)]
+
+    def loss(self, fit: Floats) -> Floats:
+        """The losses (m, ...) of forecasts (m, ..., L)."""
+        return self.values.loss((self.miss if fit.ndim == 2 else self.miss[:, None]) - fit, self.row)
+
+    def newton(self, features: Floats, fit: Floats) -> tuple[Floats, Floats, Floats]:
+        """Features (m, F, L) as a regression takes them, with the loss's curvature and pull at the forecasts."""
+        return features, *self.values.newton(self.miss - fit, self.row)
 
 
-def _scores(totals: Arrays, groups: Ints, loads: Floats, present: Bools, rhythm: Rhythm) -> Floats:
-    """(n, 3 × 2 × H, K) each expert's t statistic in each neighbourhood, shrunk where all of them look like noise."""
-    distinct, place = np.unique(groups, return_inverse=True)
-    credit, squares = totals["credit"][distinct], totals["squares"][distinct]
-    one_round = squares[:, :1, :, 0] / np.maximum(squares[:, :1, :, 1], 1)
-    t = credit / np.sqrt(squares[..., 0] + one_round + 1e-12)[..., None]
-    t = t[place.reshape(groups.shape)]  # (forecast, group, bin, half-life, expert); bin 0 is the whole space
-    share = present / np.maximum(present.sum(axis=1, keepdims=True), 1)
-    signal = np.einsum("ngmhk,nk->ngmh", np.square(t), share)
-    t *= (signal / (signal + _SHRINKAGE) / rhythm.overlap**0.5)[..., None]
-    nearby = np.einsum("ngmhk,nm->nghk", t[:, :, 1:], loads)
-    return np.stack((t[:, :, 0], nearby), axis=2).reshape(len(t), -1, present.shape[1])
+class _Densities:
+    """Members whose densities are mixed. A forecast is its density at the outcome over the equal pool's, minus 1."""
+
+    floor = _DENSITY_FLOOR
+
+    def __init__(self, values: Values, sums: Sums) -> None:
+        self.row = sums.updates.row
+        self.present = values.present
+        self.equal = _equal(self.present)
+        self.density = values.densities(sums.updates.release)
+        self.deviations = ((self.density - 1) * self.present[self.row])[..., None]
+
+    def shapes(self) -> list[_Change]:
+        """A mixture is its weights."""
+        return []
+
+    def loss(self, fit: Floats) -> Floats:
+        """The losses (m, ...) of forecasts (m, ..., 1)."""
+        return np.asarray(-np.log(np.maximum(1 + fit[..., 0], 1e-300)))
+
+    def newton(self, features: Floats, fit: Floats) -> tuple[Floats, Floats, Floats]:
+        """Features (m, F, 1) as a regression takes them, with the loss's curvature and pull at the forecasts."""
+        ones = np.ones(fit.shape)
+        return ratio(features, 1 + fit[:, None]).clip(-30, 30), ones, ones
 
 
-def _in_turn(lesson: Lesson) -> tuple[Ints, Ints]:
-    """The positions of the first releases by target and time, and each one's rank within its target."""
-    new, target = np.flatnonzero(lesson.first), lesson["target"]
-    new = new[np.lexsort((lesson["time"][new], target[new]))]
-    return new, np.arange(len(new)) - np.searchsorted(target[new], target[new])
+_Members = _Averages | _Densities
 
 
-def _with_value(moments: Floats, z: Floats) -> Floats:
-    """Welford's update of moments (n, 3, d), in a form that neither overflows nor gives a constant any spread."""
-    known = np.isfinite(z)
-    count, offset = moments[:, 0] + known, np.where(known, z - moments[:, 1], 0.0)
-    share = 1 / np.maximum(count, 1)
-    return np.stack((count, moments[:, 1] + share * offset, np.hypot(moments[:, 2], offset * np.sqrt(1 - share))), 1)
+def local_blend(values: Values, sums: Sums, setup: Setup) -> Choice:
+    """The weights and, for quantiles and points, the forecasts before recalibration."""
+    members: _Members = _Densities(values, sums) if values.form == "density" else _Averages(values, sums)
+    shapes = members.shapes()
+    skill, record = _skill(members, sums)
+    start = sum((shape.prior * shape.values[members.row] for shape in shapes), _fit(members, skill.values / 2))
+    z = np.nan_to_num(sums.standardised(setup.z, sums.series)).clip(-3, 3)
+    if isinstance(members, _Densities):
+        changes, nearby = _by_windows(members, sums, skill, start, z)
+    else:
+        changes, nearby = _by_sums(members, sums, skill, start, z)
+    odds = np.ones(z.shape[1]) if setup.space is None or setup.space.weights is None else np.array(setup.space.weights)
+    odds = ratio(odds, odds.sum(keepdims=True) + (0.0 if values.form == "density" else _NO_VARIABLE))
+    used, evidence = _stacked(members, sums, changes, shapes, nearby)
+    with np.errstate(divide="ignore"):
+        chance = expit((_WIS_RATE if values.form == "quantiles" else 1.0) * evidence + np.log(odds))[sums.slot]
+
+    parts = {change.name: used[:, [index]] * change.values for index, change in enumerate(changes)}
+    names = setup.space.variables if setup.space else ()
+    parts |= {f"variable {name}": chance[:, [index]] * nearby[index] for index, name in enumerate(names)}
+    weights = _valid(members, sum(parts.values(), members.equal))
+    details = {}
+    if setup.explains:
+        details = {f"weight:{name}": part for name, part in ({"equal": members.equal} | parts).items()}
+        details |= {f"record:{name}": by_slot[sums.slot] for name, by_slot in record.items()}
+        details |= {f"chance:{name}": chance[:, [index]] for index, name in enumerate(names)}
+    choice = Choice.of_weights(np.where(members.present.any(axis=1, keepdims=True), weights, np.nan), details=details)
+    if not values.is_numeric or values.panel.objective.combiner != linear:
+        return choice
+    assert isinstance(members, _Averages)
+    averaged = members.mean + members.unit * np.einsum("nk,nkl->nl", weights, members.apart)
+    moves = {
+        shape.name: members.unit * used[:, [len(changes) + index]] * shape.values for index, shape in enumerate(shapes)
+    }
+    if setup.explains:
+        pulled = {"far members pulled in": averaged - np.einsum("nk,nkl->nl", weights, values.table)}
+        details |= {f"move:{name}": move for name, move in (pulled | moves).items()}
+    return replace(choice, forecast=values.issue(sum(moves.values(), averaged), lower_limit(values, sums)))
 
 
-def _standardised(moments: Floats, z: Floats) -> tuple[Floats, Floats]:
-    """z in standard deviations of the target's history and itself, and 1 / sd. Both are 0 where that is unknown."""
-    count, centre, root = _with_value(moments, z).swapaxes(0, 1)
-    known = np.isfinite(z) & (root > 1e-300)
-    inverse_sd = np.sqrt(count) / np.where(known, root, np.inf)
-    return np.where(known, z - centre, 0.0) * inverse_sd, inverse_sd
+def _equal(present: Bools) -> Floats:
+    return np.asarray(present / np.maximum(present.sum(axis=1, keepdims=True), 1))
 
 
-def _remember(totals: Arrays, lesson: Lesson, density: Floats) -> None:
-    """Put each outcome's densities in its target's window, over the oldest. A revision goes over its first release."""
-    target, time = lesson["target"], lesson["time"]
-    new, rank = _in_turn(lesson)
-    lesson.rows["slot"][lesson.index[new]] = totals["count"][target[new]] + rank
-    np.add.at(totals["count"], target[new], 1)
-    kept = lesson["slot"] >= totals["count"][target] - _WINDOW
-    where, given = (target[kept], lesson["slot"][kept] % _WINDOW), density[kept] > 0
-    usual = density[kept].sum(axis=1, keepdims=True) / given.sum(axis=1, keepdims=True)
-    totals["window"][where] = np.log(np.where(given, density[kept] / usual, 1.0))
-    totals["window_z"][where], totals["window_time"][where] = lesson["z"][kept], time[kept, None]
+def _centred(members: _Members, change: Floats) -> Floats:
+    """A change of the weights of those present that keeps their sum."""
+    change = change * members.present
+    return np.asarray(change - members.equal * np.einsum("nk->n", change)[:, None])
 
 
-def _fitted(totals: Arrays, rows: Arrays, index: Ints, stretch: Floats, start: Floats, rhythm: Rhythm) -> Floats:
-    """(n, C, K) weights that maximise the target's kernel-weighted log score, under a prior centred on `start`.
-
-    They take a few over-relaxed EM steps. The last prior of each kernel is that one expert is right: Bayes' rule.
-    """
-    target, present = rows["target"][index], rows["present"][index, None]
-    count = totals["count"][target]
-    filled = slice(max(min(int(count.max()), _WINDOW), 1))
-    logs = totals["window"][target, filled]
-    apart = (totals["window_z"][target, filled] - rows["z"][index, None]) * stretch[:, None]
-    distance = np.where(stretch[:, None] > 0, np.where(np.isnan(apart), 2.0, np.square(apart)), 0.0).sum(axis=2)
-    age = np.maximum(rows["origin"][index, None] - totals["window_time"][target, filled, 0], 0) / rhythm.step
-    exponent = (
-        0.5 * distance[:, None, None] / _BANDWIDTHS[:, None, None] ** 2
-        + np.log(2) * age[:, None, None] / _FIT_HALF_LIVES[:, None]
-    ).reshape(len(target), -1, logs.shape[1])
-    relevance = np.exp(-np.minimum(exponent, 50)) * (np.arange(logs.shape[1]) < count[:, None, None])
-    density = np.exp(logs)
-    across, repeated = np.ascontiguousarray(density.swapaxes(1, 2)), relevance.repeat(len(_PRIORS), axis=1)
-    start = np.where(present.any(axis=2, keepdims=True), start + 1e-9 * present, 1.0)
-    pull = np.tile(_PRIORS, relevance.shape[1])[:, None] * start
-    weights = np.broadcast_to(start, pull.shape)
-    for _ in range(_EM_STEPS):
-        slope = (repeated / (weights @ across)) @ density + pull / (weights + 1e-300)
-        weights = weights * slope**_EM_POWER
-        weights /= weights.sum(axis=2, keepdims=True)
-    bayes = softmax(relevance @ logs + np.log(start + 1e-300), present)[:, :, None]
-    weights = (weights * present).reshape(*relevance.shape[:2], len(_PRIORS), -1)
-    return np.concatenate((weights, bayes), axis=2).reshape(len(target), -1, logs.shape[2])
+def _valid(members: _Members, weights: Floats) -> Floats:
+    """Weights of at least 0 that sum to 1."""
+    weights = np.maximum(weights, 0)
+    weights = ratio(weights, np.einsum("nk->n", weights)[:, None])
+    return np.asarray(weights + members.floor * (members.equal - weights)) if members.floor else weights
 
 
-def _suspects(form: Form, columns: Arrays) -> Bools:
-    """(n, K) the forecasts whose size is far from that of most others, as after a slip of units."""
-    present, count = columns["present"], columns["present"].sum(axis=1, keepdims=True)
-    natural = form.objective.parameters().from_scale(columns["values"])
-    size = (np.abs(natural) @ (columns["levels"] > 0)[..., None].astype(float))[..., 0]
-    ordered, quarter = np.sort(np.where(present, size, np.inf), axis=1), np.maximum((count - 1) // 4, 1)
-    low, high = (np.take_along_axis(ordered, at.clip(0, size.shape[1] - 1), 1) for at in (quarter, count - 1 - quarter))
-    return np.asarray(present & (count > 1) & (high > 0) & ((size > _SLIP * high) | (size < low / _SLIP)))
+def _fit(members: _Members, weights: Floats) -> Floats:
+    """(m, L) where weights (R, K), or a change of them, put the forecast of each update."""
+    return np.asarray(np.einsum("nk,nkl->nl", weights[members.row], members.deviations))
 
 
-def _slips(form: Form, totals: Arrays, rows: Arrays, index: Ints) -> Bools:
-    """The suspects that are left out. Between two experts, the latest outcome decides."""
-    suspect, present, values = (rows[name][index] for name in ("suspect", "present", "values"))
-    target, given = rows["target"][index], rows["levels"][index, None] > 0
-    centre = (values * given).sum(axis=2) / np.maximum(given.sum(axis=2), 1)
-    known, last = totals["last"][target].T
-    distance = np.where(present, np.abs(centre - last[:, None]), np.inf)
-    trusted = (distance == distance.min(axis=1, keepdims=True)) | (known[:, None] == 0)
-    suspect = suspect & ~(trusted & (suspect == present).all(axis=1, keepdims=True))
-    if form.name == "quantiles":
-        return np.asarray(suspect)
-    # A point near 0 differs from others by any factor, so it must also be three typical errors away from them.
-    others, typical = present & ~suspect, totals["typical"][target]
-    loss = typical[:, :1] / np.maximum(typical[:, 2:], 1e-300)
-    error = np.sqrt(np.maximum(loss, 0)) if form.name == "mean" else 2 * loss
-    consensus = (centre * others).sum(axis=1, keepdims=True) / np.maximum(others.sum(axis=1, keepdims=True), 1)
-    return np.asarray(suspect & (np.abs(centre - consensus) > 3 * error))
+def _skill(members: _Members, sums: Sums) -> tuple[_Change, dict[str, Floats]]:
+    """Towards the experts whose own recent losses over all series were lowest. Also gives their record by slot."""
+    n_experts = members.present.shape[1]
+
+    def terms() -> list[Floats]:
+        present = members.present[members.row]
+        losses = members.loss(members.deviations)
+        losses = np.minimum(losses, 3.0) if isinstance(members, _Densities) else losses
+        lead = (np.einsum("nk,nk->n", losses, members.equal[members.row])[:, None] - losses) * present
+        return [sums.by_slot(each, life) for life in (_SKILL_HALF_LIFE, np.inf) for each in (lead, 1.0 * present)]
+
+    lead, count, all_leads, all_counts = sums.shared([n_experts] * 4, terms)
+    prior = _SKILL_PRIOR * sums.dependence[:, None]
+    recent = sums.discounted(lead, _SKILL_HALF_LIFE) / (sums.discounted(count, _SKILL_HALF_LIFE) + prior)
+    weights = np.exp((_SKILL_RATE * recent).clip(-300, 300))[sums.slot] * members.present
+    change = ratio(weights, np.einsum("nk->n", weights)[:, None]) - members.equal
+    counts = all_counts.cumsum(axis=0)
+    record = {"forecasts": counts, "lead": ratio(all_leads.cumsum(axis=0), counts), "recent lead": recent}
+    return _Change("recent skill", change, 0.4, highest=1.0), record
 
 
-@dataclass(frozen=True)
-class _Shape:
-    """Learns where pooled quantiles should lie between the experts' mean quantiles and those of their mixture."""
-
-    form: Form
-
-    def totals(self, n_targets: int, rows: Arrays) -> Mapping[str, Total]:
-        return {"typical": Total((n_targets, 3), _TYPICAL_HALF_LIFE), "record": Total((1,), _RECORD_HALF_LIFE)}
-
-    def learn(self, totals: Arrays, lesson: Lesson, rhythm: Rhythm) -> None:
-        gains = _gains(self.form, totals, lesson, lesson["both"], np.ones((len(lesson.index), 1), bool))
-        totals["record"] += lesson.change("gains", gains, _RECORD_HALF_LIFE).sum(axis=0)
-
-    def forecast(self, totals: Arrays, rows: Arrays, index: Ints, rhythm: Rhythm) -> None:
-        log_odds = _LOSS_RATE * totals["record"][0] / (rhythm.overlap * rhythm.width**0.5)
-        rows["mixture"][index] = 0.5 + 0.5 * np.tanh(log_odds / 2)
+def _credit_terms(members: _Members, start: Floats) -> Floats:
+    """(m, 2, K) how fast each update's loss falls as the forecast moves towards each expert, and how that bends."""
+    features, curvature, pull = members.newton(members.deviations, start)
+    slope = np.einsum("nkl,nl->nk", features, pull)
+    bend = np.einsum("nkl,nl->nk", np.square(features), curvature)
+    if isinstance(members, _Densities):  # the next outcome may be far less kind than the past ones
+        bend += 0.2 * members.present[members.row]
+    return np.stack((slope, bend), axis=1)
 
 
-@dataclass(frozen=True)
-class LocalBlend:
-    """The learner of `local_blend`, before recalibration."""
+def _newton_step(sums: Sums, terms: Floats, half_life: float, prior: float) -> Floats:
+    slope, bend = np.hsplit(sums.discounted(terms, half_life), 2)
+    return np.asarray(slope / (bend + prior * sums.dependence[:, None]))
 
-    setup: Setup
 
-    def start(self) -> State:
-        """The state before any event."""
-        return {}
+def _by_sums(
+    members: _Averages, sums: Sums, skill: _Change, start: Floats, z: Floats
+) -> tuple[list[_Change], list[Floats]]:
+    """The changes for averages, and one for each pooling variable: a Newton step for each expert on its own."""
+    row = members.row
+    terms = _credit_terms(members, start)
+    n_experts = terms.shape[2]
+    # Each variable moves a weight in proportion to its value, and to its distance from its mean.
+    bases = [
+        basis for each in z.T for basis in (each.clip(-2, 2), 1.6 * (np.abs(each).clip(max=2) - 0.8) * (each != 0))
+    ]
 
-    def step(self, state: State, events: Events) -> tuple[State, Choice]:
-        """The state after a block of events, and the block's pooled forecasts."""
-        return in_pieces(self._step, state, events)
+    def shared() -> list[Floats]:
+        found = [sums.by_slot(terms, _CREDIT_HALF_LIFE)]
+        for basis in (each[row, None] for each in bases):
+            weighed = np.hstack((terms[:, 0] * basis, terms[:, 1] * basis, terms[:, 1] * basis**2))
+            found.append(sums.by_slot(weighed, _VARIABLE_HALF_LIFE))
+        return found
 
-    def _step(self, state: State, events: Events) -> tuple[State, Choice]:
-        form, forecasts, space = Form.of(self.setup.objective), events.forecasts, self.setup.space
-        members, outcomes = form.members(events), form.outcomes(events)
-        columns = form.columns(members, forecasts.present)
-        (n, n_experts), n_variables = forecasts.present.shape, forecasts.z.shape[1]
-        by_density = form.name == "density"
-        n_candidates, width = (
-            (len(_KINDS) + len(_FITTED_KINDS), n_experts) if by_density else (len(_KINDS), columns["values"].shape[2])
-        )
-        shapes = {
-            "weights": (n_experts,), "credit": (n_experts,), "bins": (1 + len(_BIN_CENTRES) * n_variables,),
-            "candidates": (n_candidates, width), "gains": (n_candidates,), "shares": (len(CANDIDATES),),
-        } | ({} if by_density else {"pooled": (width,), "size": (3,)})  # fmt: skip
-        columns |= {name: np.zeros((n, *shape)) for name, shape in shapes.items()}
-        columns |= {"z": forecasts.z, "slot": np.zeros(n, np.int64)}
-        if form.is_numeric:
-            columns["suspect"] = _suspects(form, columns)
-        variable_weights = np.ones(n_variables) if space is None or space.weights is None else np.array(space.weights)
-        after, rows = run_stage(_Weights(form, variable_weights), "weights", state, events, columns, outcomes)
+    overall, *by_basis = sums.shared([2 * n_experts] + [3 * n_experts] * len(bases), shared)
+    step = _newton_step(sums, overall, _CREDIT_HALF_LIFE, _CREDIT_PRIOR)
+    terms[:, 0] -= terms[:, 1] * step[sums.slot[row]]  # what is left after the step that all series took
+    slope, bend = np.hsplit(sums.own(terms, sums.series, _OWN_HALF_LIFE), 2)
+    own = slope / (bend + _OWN_PRIOR * sums.own_dependence[sums.slot, None])
+    local = []
+    for basis, totals in zip(bases, by_basis, strict=True):
+        slope, shift, bend = np.hsplit(sums.discounted(totals, _VARIABLE_HALF_LIFE), 3)
+        coefficient = (slope - shift * step) / (bend + _VARIABLE_PRIOR * sums.dependence[:, None])
+        local.append(coefficient[sums.slot] * basis[:, None])
+    nearby = [_centred(members, 0.8 * (one + other)) for one, other in zip(local[::2], local[1::2], strict=True)]
+    credit = _Change("all series", _centred(members, step[sums.slot]), 1.2)
+    return [skill, credit, _Change("own series", _centred(members, own), 0.2)], nearby
 
-        forecast, details = None, {"candidates": rows["shares"]}
-        if form.is_numeric and self.setup.objective.combiner == linear:
-            pooled = rows["pooled"][:, :width]
-            if form.name == "quantiles":
-                mixture = form.mixture(members, rows["weights"], members.levels)
-                both = np.stack((pooled, np.where(np.isfinite(mixture), mixture, pooled)), axis=1)
-                given = {name: columns[name] for name in ("levels", "lower", "usable")}
-                given |= {"both": both, "size": np.zeros((n, 3)), "gains": np.zeros((n, 1)), "mixture": np.zeros(n)}
-                shape_state, shape_rows = run_stage(_Shape(form), "shape", state, events, given, outcomes)
-                after, details["mixture"] = after | shape_state, shape_rows["mixture"][:, None]
-                pooled = pooled + details["mixture"] * (both[:, 1] - pooled)
-            forecast = form.issue(pooled, columns)
-        weights = np.where(rows["present"].any(axis=1, keepdims=True), rows["weights"], np.nan)
-        return after, Choice.of_weights(weights, forecast=forecast, details=details)
+
+def _by_windows(
+    members: _Densities, sums: Sums, skill: _Change, start: Floats, z: Floats
+) -> tuple[list[_Change], list[Floats]]:
+    """The changes for mixtures. The log score bends too sharply for one step, so a target's own weights are fitted."""
+    from backtest.pools.kernels.blend import window_fits
+
+    width = 2 * members.present.shape[1]
+    (overall,) = sums.shared([width], lambda: [sums.by_slot(_credit_terms(members, start), _CREDIT_HALF_LIFE)])
+    step = _newton_step(sums, overall, _CREDIT_HALF_LIFE, _CREDIT_PRIOR)
+    credit = _Change("all series", _centred(members, step[sums.slot]), 0.8)
+    shared = _valid(members, members.equal + skill.prior * skill.values + credit.prior * credit.values)
+    centre = 0.9 * shared + 0.1 * members.equal
+    by_target = np.argsort(sums.target[members.row], kind="stable")
+    updates = sums.updates[by_target]
+    sweep = np.lexsort((sums.slot, sums.target)), sums.slot, sums.clock, updates.row, updates.slot
+    density = members.density[by_target]
+
+    def fitted(values: Floats, half_life: float, prior: float) -> Floats:
+        position = np.ascontiguousarray(values)
+        return window_fits(*sweep, sums.target, updates.sign, density, centre, position, 0.5, half_life, prior)
+
+    anywhere = np.zeros(len(z))
+    own = [
+        _Change(name, fitted(anywhere, half_life, 0.2) - shared, 0.25, highest=1.0)
+        for name, half_life in zip(("own series, lately", "own series"), _WINDOW_HALF_LIVES, strict=True)
+    ]
+    overall = fitted(anywhere, np.inf, 0.3) if z.shape[1] else centre
+    return [skill, credit, *own], [fitted(each, np.inf, 0.3) - overall for each in z.T]
+
+
+def _stacked(
+    members: _Members, sums: Sums, changes: list[_Change], shapes: list[_Change], nearby: Sequence[Floats]
+) -> tuple[Floats, Floats]:
+    """The multiple (R, F) of each change and shape that has paid off, and the gains (slots, d) of the variables."""
+    prior = np.array([each.prior for each in (*changes, *shapes)])
+
+    def terms() -> list[Floats]:
+        weights = sum((change.prior * change.values for change in changes), members.equal)
+        shaped = sum(shape.prior * shape.values[members.row] for shape in shapes)
+        fit = _fit(members, _valid(members, weights)) + shaped
+        features = [*(_fit(members, change.values) for change in changes), *(s.values[members.row] for s in shapes)]
+        equations = stacking.normal_equations(sums, *members.newton(np.stack(features, axis=1), fit))
+        gains = np.empty((len(fit), len(nearby)))
+        for index, change in enumerate(nearby):
+            moved = _fit(members, _valid(members, weights + change)) + shaped
+            gains[:, index] = members.loss(fit) - members.loss(moved)
+        return [equations, sums.by_slot(gains, 2 * _VARIABLE_HALF_LIFE)]
+
+    equations, gains = sums.shared([len(prior) * (len(prior) + 1), len(nearby)], terms)
+    bounds = np.array([(each.lowest, each.highest) for each in (*changes, *shapes)]).T
+    ridge = _STACKING_PRIOR * (2 if isinstance(members, _Densities) else 1)
+    used = stacking.solved(sums, equations, ridge, prior, (bounds[0], bounds[1]))
+    evidence = sums.discounted(gains, 2 * _VARIABLE_HALF_LIFE) / sums.dependence[:, None]
+    return used[sums.slot], evidence
 
 
 def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
-    return 2e-3 + n_times * (4e-4 + 1e-5 * n_experts)
+    return 1e-6 * n_times * n_experts * (1 + n_variables)
 
 
-METHODS = (
-    Method(
-        "local_blend", learner=LocalBlend, needs_space=True, optional_space=True, issues_forecasts=True, cost=_cost,
-        defaults=PoolOptions(share=True, recalibrate=True, learn_from="newest"),
-        details={"candidates": len(CANDIDATES), "mixture": 1},
-    ),
-)  # fmt: skip
+LOCAL_BLEND = Method(
+    "local_blend",
+    on_panel=local_blend,
+    in_passes=True,
+    needs_space=True,
+    optional_space=True,
+    cost=_cost,
+    defaults=PoolOptions(share=True, recalibrate=True, learn_from="newest"),
+)

@@ -15,7 +15,7 @@ from backtest.pools.history import by_loss, history_of, padded_history
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import neighbourhoods
 from backtest.pools.optimal_loss import LossMinimiser
-from backtest.pools.problem import Choice, Problem, Search
+from backtest.pools.problem import Choice, Problem, Search, equal_log_weights
 from backtest.pools.search import CellWeights, GridPool, log_softmax, tempered
 
 if TYPE_CHECKING:
@@ -27,9 +27,7 @@ TAU = (*map(float, range(1, 101)), 1000.0)
 
 def equal(problem: Problem) -> Choice:
     """The same weight for every expert present."""
-    count = problem.present.sum(axis=1, keepdims=True)
-    share = -np.log(np.where(count > 0, count, np.nan))
-    return Choice(np.where(problem.present | (count == 0), share, -np.inf))
+    return Choice(equal_log_weights(problem.present))
 
 
 def _choice(steps: "VisitOrder", record: "SearchOutput", **grids: Floats) -> tuple[Choice, Floats]:
@@ -175,7 +173,7 @@ def local_dm(problem: Problem, **settings: Any) -> Choice:
 
 # Costs are in seconds, roughly fitted to benchmarks.kernels and benchmarks.growth.
 def _equal_cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
-    return 2e-5 + 3e-8 * n_times * n_experts
+    return 3e-8 * n_times * n_experts
 
 
 def _rows(n_times: int, settings: Settings) -> float:

@@ -1,0 +1,75 @@
+"""The account of one forecast by `local_blend`: each expert's record, and parts that add up to the weights and to it."""
+
+import numpy as np
+import pandas as pd
+
+from backtest.analysis.pooled import Forecast
+from backtest.core.arrays import Floats
+from backtest.pools import Choice
+from backtest.pools.backtests import Group, Pool
+
+_KEPT_VALID = "kept at 0 or more"
+
+
+def blend_account(forecast: Forecast, group: Group, pool: Pool, row: int, parts: Choice) -> dict[str, pd.DataFrame]:
+    """Tables by their titles. `parts` is the pool's choice for the group's one target, computed to be explained."""
+
+    def found(kind: str) -> dict[str, Floats]:
+        prefix = f"{kind}:"
+        return {name.removeprefix(prefix): v[row] for name, v in parts.details.items() if name.startswith(prefix)}
+
+    batch = group.batch
+    experts = pd.Index([batch.experts[member] for member in batch.members], name="expert")
+    weights = parts.weights[row]
+    changes = pd.DataFrame(found("weight"), experts)
+    changes[_KEPT_VALID] = weights - changes.sum(axis=1)
+    order = [k for k in np.argsort(-weights, kind="stable") if batch.presence(batch.members)[row, k]]
+    record = pd.DataFrame(found("record"), experts)
+    tables = {
+        "Record over all series": record.assign(forecasts=record["forecasts"].round()).iloc[order].reset_index(),
+        "Parts of each weight": changes.assign(weight=weights).iloc[order].reset_index(),
+    }
+    if pool.space is not None:
+        names = pool.space.variables
+        tables["Pooling variables"] = pd.DataFrame({
+            "variable": names,
+            "value": group.vectors(pool)[row],
+            "chance that it matters": [found("chance")[name][0] for name in names],
+            "weight moved": [changes[f"variable {name}"].abs().sum() / 2 for name in names],
+        })  # fmt: skip
+    steps = _steps(forecast, group, pool, row, changes, found("move"))
+    return tables if steps is None else tables | {"Parts of the forecast": steps}
+
+
+def _steps(
+    forecast: Forecast, group: Group, pool: Pool, row: int, changes: pd.DataFrame, moves: dict[str, Floats]
+) -> pd.DataFrame | None:
+    """What each part adds to the forecast in the outcome's units, or None if it is no number."""
+    from backtest.pools.values import Values, form_of
+
+    if forecast.members is None or forecast.is_categorical or forecast.without_distribution:
+        return None
+    panel = group.panel(pool)
+    values = Values(panel, form_of(panel.objective))
+    parameters = panel.objective.parameters()
+    if values.form == "density":  # the mean of a mixture is the mean of its members' means
+        members = np.nan_to_num(forecast.members.mean())[:, None]
+        columns = {"mean": 0}
+        issued = [forecast.mean()]
+        last = "recalibration"
+    else:
+        members = np.zeros((len(changes), values.table.shape[2]))
+        pooled = np.isin(panel.members, group.batch.members)
+        members[np.searchsorted(group.batch.members, panel.members[pooled])] = values.table[row, pooled]
+        levels = values.levels[row]
+        ends = (0, int(values.middle[row].argmax()), int(np.count_nonzero(levels)) - 1)
+        columns = {f"q{levels[place]:g}": place for place in ends} if values.form == "quantiles" else {"point": 0}
+        issued = (
+            list(forecast.quantile(levels[list(columns.values())])) if "point" not in columns else [forecast.mean()]
+        )
+        last = "bounds and order" if pool.combiner.name == "linear" else f'combining by "{pool.combiner.name}"'
+    parts = {name: changes[name].to_numpy() @ members for name in changes} | moves
+    reached = np.cumsum([part[list(columns.values())] for part in parts.values()], axis=0)
+    reached = np.vstack((parameters.from_scale(reached) if values.is_numeric else reached, issued))
+    steps = np.vstack((np.diff(reached, axis=0, prepend=0), issued))
+    return pd.DataFrame(steps, pd.Index([*parts, last, "forecast"], name="part"), list(columns)).reset_index()

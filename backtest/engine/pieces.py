@@ -1,0 +1,182 @@
+"""Backtests that do not fit into one block's task: a history that several blocks share, or one costly backtest.
+
+They are computed ahead, by one map and reduce. A shared history is cut into pieces of its series, whose terms are added
+up after each pass. A large grid is cut into pieces of its cells, whose leaders are merged. Each piece ends in a file,
+from which the blocks take their rows.
+"""
+
+import io
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from backtest.core.arrays import Bools, Ints
+from backtest.core.batch import members_of, ranges
+from backtest.engine.checkpoints import can_resume
+from backtest.engine.context import RunContext, RunStats, cause_of
+from backtest.engine.reuse import held_by
+from backtest.errors import BacktestError
+from backtest.pools import Choice
+from backtest.pools.backtests import Group, Pool, pieces_of_series, with_experts
+from backtest.pools.grids import Lead, lead, merge_leads, split_grid
+from backtest.pools.passes import Terms, attempt
+from backtest.store.paths import StorePath
+
+if TYPE_CHECKING:
+    from distributed import Future
+
+    from backtest.engine.executor import Executor
+    from backtest.engine.plan import Plan
+
+SPLIT_SECONDS = 2.0  # below this, the distances that each piece of a grid repeats cost more than splitting saves
+SHARE = 0.5  # of the work that falls to each worker; a larger backtest is split
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A part of one pool's work on the targets that share a history."""
+
+    pool: int
+    history: int  # its first target
+    targets: Ints
+    number: int = 0
+    count: int = 1
+    settings: Mapping[str, Any] | None = None  # of a part of the grid
+    totals: tuple[Terms, ...] = ()
+    error: str | None = None
+
+    @property
+    def file(self) -> str:
+        """The name of the file that holds its choice."""
+        return f"{self.pool}.{self.history}.{self.number}-of-{self.count}.npz"
+
+
+def run_ahead(
+    plan: "Plan", context: RunContext, executor: "Executor", shared: "Future[Any]", stats: RunStats
+) -> list[Piece]:
+    """Run every piece that an interrupted run has not left behind."""
+    pieces = list(_pieces(plan, context, executor.workers))
+    kept = set(context.parts.names()) if context.resumed else set()
+    unfinished = {_job(piece) for piece in pieces if piece.file not in kept}
+    waiting = [piece for piece in pieces if _job(piece) in unfinished]
+    errors: dict[object, str] = {}
+    while waiting:
+        terms: dict[str, Terms] = {}
+        title = f"Shared histories and large grids, pass {len(waiting[0].totals) + 1}"
+        for piece, (found, seconds) in executor.map(
+            run_piece, waiting, total=len(waiting), description=title, shared=[shared]
+        ):
+            stats.add(RunStats(kernel_seconds=seconds, tasks=1))
+            if isinstance(found, str):
+                errors[_job(piece)] = found
+            elif found is not None:
+                terms[piece.file] = found
+        jobs = [list(own) for job, own in groupby(waiting, _job) if job not in errors]
+        totals = [(own, Terms.total([terms[piece.file] for piece in own])) for own in jobs if own[0].file in terms]
+        waiting = [replace(piece, totals=(*piece.totals, total)) for own, total in totals for piece in own]
+    return [replace(piece, error=errors.get(_job(piece))) for piece in pieces]
+
+
+def _job(piece: Piece) -> tuple[int, int]:
+    return piece.pool, piece.history
+
+
+def run_piece(piece: Piece, context: RunContext) -> tuple[Terms | str | None, float]:
+    """One pass of a piece. Gives its terms, its error, or nothing once its file is written; and the seconds."""
+    pool = context.results.pool(piece.pool)
+    group = context.results.group_of(piece.targets)
+    started = time.perf_counter()
+    arrays: dict[str, Any] = {"edges": group.batch.row_edges, "members": group.batch.members}
+    try:
+        if piece.settings is not None:
+            found = lead(pool.method, group.problem(pool), piece.settings)
+            rows = np.argsort(group.panel(pool).order)
+            choice = with_experts(found.choice[rows], group.panel(pool).members, group.batch.members)
+            arrays["total"] = found.total[rows]
+        elif piece.count == 1:
+            choice = group.choose(pool, function=context.resumer(pool))
+        else:
+            reached = attempt(lambda passes: group.choose(pool, passes=passes), list(piece.totals))
+            if isinstance(reached, Terms):
+                return reached, time.perf_counter() - started
+            choice = reached
+    except Exception as error:
+        return cause_of(error), 0.0
+    seconds = time.perf_counter() - started
+    file = io.BytesIO()
+    np.savez(file, **arrays, **choice.to_arrays())
+    (context.parts / piece.file).write(file.getvalue())
+    return None, seconds
+
+
+@lru_cache(maxsize=2)  # neighbouring blocks need the same file
+def _load(file: StorePath, stamp: object) -> dict[str, Any]:
+    return dict(np.load(io.BytesIO(file.read() or b""), allow_pickle=False))
+
+
+def collected(context: RunContext, pieces: Sequence[Piece], targets: Ints, group: Group) -> list[tuple[Ints, Choice]]:
+    """The rows of a group, whose `targets` are indexes in the store, that one pool's pieces hold, with their choices."""
+    parts = []
+    for _, same in groupby(pieces, lambda piece: (piece.history, piece.settings is None and piece.number)):
+        own = list(same)
+        _, here, there = np.intersect1d(targets, own[0].targets, assume_unique=True, return_indices=True)
+        if not len(here):
+            continue
+        if own[0].error is not None:
+            raise BacktestError(own[0].error)
+        files = [context.parts / piece.file for piece in own]
+        loaded = [_load(file, object() if file.remote else file.stamp()) for file in files]
+        rows = ranges(loaded[0]["edges"][there], loaded[0]["edges"][there + 1])
+        choices = [Choice.from_arrays(arrays)[rows] for arrays in loaded]
+        if own[0].settings is not None:
+            choices = [
+                merge_leads([Lead(each, arrays["total"][rows]) for each, arrays in zip(choices, loaded, strict=True)])
+            ]
+        parts.append((group.batch.rows_of(here), with_experts(choices[0], loaded[0]["members"], group.batch.members)))
+    return parts
+
+
+def _pieces(plan: "Plan", context: RunContext, workers: int) -> Iterator[Piece]:
+    limit = max(SPLIT_SECONDS, SHARE * plan.seconds / workers) if workers > 1 else np.inf
+    pools = [pool for pool in plan.pools if not pool.sources and (pool.options.share or plan.is_costly(pool).any())]
+    needed = _needed(plan, context, pools)
+    for column, pool in enumerate(pools):
+        number = plan.histories(pool)
+        seconds = np.bincount(number, plan.method_costs(pool))
+        # A store that is kept up to date resumes within its blocks, which read the earlier weights in one go.
+        resumes = can_resume(pool) and any(old.has_checkpoints for old in context.earlier)
+        block = np.arange(len(number)) // plan.chunking.targets
+        first_block = block[np.unique(number, return_index=True)[1]]
+        apart = (block != first_block[number]) | (plan.is_costly(pool) & (not resumes))
+        wanted = (np.bincount(number, apart) > 0) & (np.bincount(number, needed[:, column]) > 0)
+        for targets in members_of(number, wanted):
+            first = int(targets[0])
+            splits = seconds[number[first]] > limit and not (resumes or pool.options.recalibrate)
+            grids = split_grid(
+                pool.method, pool.settings, workers if splits and pool.options.learn_from == "first" else 1
+            )
+            if len(grids) > 1:
+                yield from (Piece(pool.index, first, targets, n, len(grids), each) for n, each in enumerate(grids))
+                continue
+            cut = pieces_of_series(targets, plan.batch.series, plan.sizes(pool)) if pool.in_passes else [targets]
+            yield from (Piece(pool.index, first, own, n, len(cut)) for n, own in enumerate(cut))
+
+
+def _needed(plan: "Plan", context: RunContext, pools: list[Pool]) -> Bools:
+    """Which backtests (target, pool) are neither written by an interrupted run nor held by an earlier store."""
+    needed = np.ones((len(plan.batch.targets), len(pools)), bool)
+    if not pools:
+        return needed
+    for old in context.earlier:
+        needed &= ~held_by(old, plan.batch.targets, pools, context.fingerprints.of(slice(None), pools))
+    indexes = np.array([pool.index for pool in pools])
+    for block in (block for stage in plan.stages() for block in plan.blocks(stage)) if context.resumed else ():
+        columns = (indexes >= block.pools.start) & (indexes < block.pools.stop)
+        if columns.any() and context.is_done(block):
+            needed[block.region[0], columns] = False
+    return needed
