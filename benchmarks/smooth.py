@@ -50,7 +50,7 @@ def main() -> None:
         with (folder / "study.toml").open("a") as study:
             study.write('\n[pools]\nmethods = ["global_opt", "local_smooth"]\n')
         run = measure("run", folder / "study.toml", "--out", folder / "out.zarr", "--workers", 2)
-        board = backtest.leaderboard(folder / "out.zarr", by="all", against="global_opt").set_index("method")
+        board = backtest.leaderboard(folder / "out.zarr", by="all", baseline="global_opt").set_index("method")
     gain, n = board.loc["local_smooth", ["gain", "n"]]
     print(f"local_smooth on flusight: {run.seconds:.1f} s; {gain:+.1f} over global_opt in {n:,.0f} forecasts")
 

@@ -1,24 +1,20 @@
-"""Turns a store's scores, weights, forecasts and grid surfaces into tidy tables, and writes them a part at a time."""
+"""Turns a store's scores, weights, forecasts and grid surfaces into tidy tables, a part at a time."""
 
-import gzip
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from backtest.analysis.forecast import Issuer, issuers
-from backtest.analysis.formats import write_csv
 from backtest.analysis.grids import cell_totals, grids_of
 from backtest.analysis.pooled import QUANTILES, TimeFormat, checked_levels, shown_outcome, with_times
 from backtest.analysis.selection import ForecastBlock, Names, Selection, as_list, partial_note, select
 from backtest.core.arrays import Bools, Ints
-from backtest.core.files import replacing
 from backtest.core.progress import progress
 from backtest.core.times import NO_TIME, format_times, to_ticks
 from backtest.errors import InputError, join_names, suggest, warn
@@ -29,7 +25,6 @@ from backtest.store.results import Results, ResultsLike
 TABLES = ("scores", "weights", "forecasts", "grid")
 
 _ROWS_AT_ONCE = 200_000
-_ENDINGS = (".csv", ".csv.gz", ".parquet")
 Advance = Callable[[int], None]  # counts finished backtests
 Columns = dict[str, NDArray[Any]]
 
@@ -311,45 +306,3 @@ def _grid(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
                 named = labels(target=columns["target"], pool=columns["pool"])
                 yield pd.DataFrame(named | {name: columns[name] for name in names})
                 waiting, rows = [], 0
-
-
-def write_csv_parts(parts: Iterable[pd.DataFrame], file: TextIO) -> int:
-    """Write the parts under one header, and count their rows."""
-    rows = 0
-    for index, part in enumerate(parts):
-        write_csv(part, file, header=index == 0)
-        rows += len(part)
-    return rows
-
-
-def write_file(parts: Iterable[pd.DataFrame], path: Path, force: bool = False) -> int:
-    """Write the parts in the format that the file's name ends in, and count their rows."""
-    name = path.name.lower()
-    if not name.endswith(_ENDINGS):
-        raise InputError(f"{path}: the name gives no format. End it in {', '.join(_ENDINGS[:-1])} or {_ENDINGS[-1]}.")
-    with replacing(path, force=force) as temporary:
-        if name.endswith(".parquet"):
-            return _write_parquet(parts, temporary)
-        with (gzip.open if name.endswith(".gz") else open)(temporary, "wt", encoding="utf-8", newline="") as file:
-            return write_csv_parts(parts, file)
-
-
-def _write_parquet(parts: Iterable[pd.DataFrame], path: Path) -> int:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    rows, writer = 0, None
-    try:
-        for part in parts:
-            table = pa.Table.from_pandas(part, preserve_index=False)
-            # Plain columns, so that readers get text and not a dictionary of every label in the store.
-            table = table.cast(
-                pa.schema((field.name, getattr(field.type, "value_type", field.type)) for field in table.schema)
-            )
-            writer = writer or pq.ParquetWriter(path, table.schema)
-            writer.write_table(table)
-            rows += len(part)
-    finally:
-        if writer:
-            writer.close()
-    return rows

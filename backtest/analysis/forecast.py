@@ -232,8 +232,3 @@ def _of_stored_pool(whole: Results, target: int, pool: int, items: list[Forecast
             source, chosen = int(followed), {**chosen, FOLLOWED: whole.coordinate("pool")[int(followed)]}
         found.append(replace(item, chosen=chosen, lookahead=lookahead, explain=partial(explained, source)))
     return found
-
-
-def _leader(whole: Results) -> str:
-    """The pool for forecasts that are still to be made."""
-    return pools_in_use(whole)[0]

@@ -46,7 +46,6 @@ def leaderboard(
     scale: str | None = None,
     pool: Names = None,
     top: int | None = None,
-    against: str | None = None,
 ) -> pd.DataFrame:
     """Rank the pools and benchmarks by their total score or loss.
 
@@ -75,8 +74,6 @@ def leaderboard(
     pool, top
         Keep the rows of these pools, benchmarks or experts, and the best `top` rows of each group. Ranks and tests are
         still those among all rows. ``local_dm`` stands for that pool in every space.
-    against
-        The older name of `baseline`.
 
     Returns
     -------
@@ -89,7 +86,6 @@ def leaderboard(
     >>> board.query("pool == 'global_opt'")[["target", "metric", "gain", "relative"]].to_numpy().tolist()
     [['all', 'crps', 0.0, 1.0]]
     """
-    baseline = against if baseline is None else baseline
     selection = select(
         results, start=start, end=end, experts=experts, baseline=baseline, target=target, metric=metric, scale=scale
     )

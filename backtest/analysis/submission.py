@@ -18,7 +18,6 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from backtest.analysis.forecast import collect
-from backtest.analysis.formats import write_csv
 from backtest.analysis.member_checks import changed_counts, slips_in
 from backtest.analysis.output_types import KINDS, Output, express
 from backtest.analysis.pooled import Forecast, Forecasts, checked_levels
@@ -27,6 +26,7 @@ from backtest.core import times
 from backtest.core.arrays import Bools
 from backtest.core.batch import Batch
 from backtest.core.files import expanded, file_digest, replacing, write_bytes
+from backtest.core.table_files import write_csv
 from backtest.errors import BacktestError, InputError, join_names, pluralise, suggest, warn
 from backtest.hub.config import NA, OUTPUT_COLUMNS, ROUND, ROUND_DATE_NAMES, Config, ModelTask, Round
 from backtest.hub.models import metadata_text

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli.reading import Baseline, End, Format, MetricName, Scale, Start, Targets
+from backtest.cli.store_options import Baseline, End, Format, MetricName, Scale, Start, Targets
 
 
 def command(
@@ -24,7 +24,7 @@ def command(
 ) -> None:
     """Rank the pools of several stores together, on the forecasts that all of them made."""
     from backtest.analysis.comparison import compare
-    from backtest.analysis.formats import write_table
+    from backtest.views.formats import write_table
 
     table = compare(
         stores, by=by, start=start, end=end, baseline=baseline, target=target or None, metric=metric, scale=scale,

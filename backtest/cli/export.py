@@ -8,7 +8,7 @@ import typer
 
 from backtest.cli.forecast import Quantiles, parse_levels
 from backtest.cli.options import Force, check_out
-from backtest.cli.reading import End, MetricName, Scale, Start, Store, Targets
+from backtest.cli.store_options import End, MetricName, Scale, Start, Store, Targets
 
 
 def command(
@@ -29,7 +29,8 @@ def command(
     force: Force = False,
 ) -> None:
     """Write scores, weights, forecasts or grid totals as a tidy table: CSV on standard output, or a file."""
-    from backtest.analysis.exports import export_parts, write_csv_parts, write_file
+    from backtest.analysis.exports import export_parts
+    from backtest.core.table_files import write_csv_parts, write_file
     from backtest.errors import pluralise
 
     to_terminal = out is None and sys.stdout.isatty()

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli.options import Force
-from backtest.cli.reading import Store
+from backtest.cli.store_options import Store
 
 
 def command(

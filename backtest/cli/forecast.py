@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from backtest.cli.options import Force, check_out
-from backtest.cli.reading import Store, Targets
+from backtest.cli.store_options import Store, Targets
 
 if TYPE_CHECKING:
     from backtest.analysis.forecast import Forecasts
@@ -77,9 +77,9 @@ def command(
 ) -> None:
     """Give a pool's next forecasts with their weights, means and quantiles, or write them as a hub's submission."""
     from backtest.analysis.forecast import forecast
-    from backtest.analysis.forecast_text import write_explanations
     from backtest.analysis.pooled import QUANTILES
     from backtest.errors import InputError
+    from backtest.views.forecast_text import write_explanations
 
     levels = parse_levels(quantiles)
     if explain and (neighbours or out or format not in (None, Format.table)):
@@ -105,7 +105,7 @@ def command(
 
 
 def _tell(*notes: str) -> None:
-    from backtest.analysis.formats import plain_text
+    from backtest.views.formats import plain_text
 
     for note in notes:
         print(plain_text(note), file=sys.stderr)
@@ -129,10 +129,10 @@ def _write(
 ) -> None:
     import io
 
-    from backtest.analysis.exports import write_file
-    from backtest.analysis.forecast_text import for_people, write_json
-    from backtest.analysis.formats import write_table
     from backtest.core.files import write_bytes
+    from backtest.core.table_files import write_file
+    from backtest.views.forecast_text import for_people, write_json
+    from backtest.views.formats import write_table
 
     text = io.StringIO()
     if format == Format.json and not neighbours:

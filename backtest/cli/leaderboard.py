@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backtest.cli.reading import Baseline, End, Format, MetricName, Scale, Start, Store, Targets
+from backtest.cli.store_options import Baseline, End, Format, MetricName, Scale, Start, Store, Targets
 
 if TYPE_CHECKING:
     from backtest.store.results import ResultsLike
@@ -38,10 +38,10 @@ def command(
 ) -> None:
     """Rank the pools by the study's metric, or by another."""
     from backtest.analysis import leaderboard
-    from backtest.analysis.formats import write_table
     from backtest.analysis.selection import select
     from backtest.cli.standings import print_standings
     from backtest.views.compact import compact_table, require_columns
+    from backtest.views.formats import write_table
 
     chosen: dict[str, Any] = {"start": start, "end": end, "experts": experts, "baseline": baseline}
     chosen |= {"target": target, "metric": metric, "scale": scale}

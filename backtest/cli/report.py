@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli.options import Force, check_out
-from backtest.cli.reading import MetricName, Scale, Store
+from backtest.cli.store_options import MetricName, Scale, Store
 
 
 def command(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backtest.cli.reading import Baseline, End, Format, MetricName, Scale, Start, Store, Targets
+from backtest.cli.store_options import Baseline, End, Format, MetricName, Scale, Start, Store, Targets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,12 +45,12 @@ def command(
     recompute: Annotated[bool, typer.Option(help="Score grids, and spaces without one variable, again.")] = True,
 ) -> None:
     """Show how much the gains depend on the study's choices, the experts, the regime, the grid or one time."""
-    from backtest.analysis.formats import write_table
     from backtest.analysis.robustness import robustness
     from backtest.analysis.variants import leading_pool, variant_sentence
     from backtest.core.progress import log
     from backtest.errors import InputError, suggest, warn
     from backtest.store import Results
+    from backtest.views.formats import write_table
 
     if table is not None and table not in _TITLES:
         raise InputError(f'The summary has no table "{table}". {suggest(table, _TITLES)}')
@@ -111,14 +111,14 @@ def _of_pool(frame: "pd.DataFrame", pool: str | None) -> "pd.DataFrame":
 
 
 def _print_json(summary: "Robustness") -> None:
-    from backtest.analysis.formats import json_text
+    from backtest.views.formats import json_text
 
     tables = {name: getattr(summary, name).to_dict("records") for name in _TITLES}
     print(json_text({"against": summary.against, "sentence": summary.sentence, **tables, "warnings": summary.warnings}))
 
 
 def _print_summary(summary: "Robustness", format: Format, pool: str | None) -> None:
-    from backtest.analysis.formats import MARKUPS, write_table
+    from backtest.views.formats import MARKUPS, write_table
 
     escape = MARKUPS[format].text
     print(escape(f"Gains in {summary.label} over {summary.against}, summed over the targets."))

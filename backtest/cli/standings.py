@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 import typer
 
-from backtest.analysis.columns import LEADERBOARD, cells, comparable_only, interval_cells
-from backtest.analysis.formats import aligned_lines, plain_text
 from backtest.analysis.groups import group_by
 from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.ranking import Leaderboard, keep_rows, standings, tabulate
@@ -21,6 +19,8 @@ from backtest.analysis.totals import Totals
 from backtest.analysis.verdict import better_benchmarks, verdict_of
 from backtest.core.arrays import Bools
 from backtest.errors import join_names, pluralise, warn
+from backtest.views.columns import LEADERBOARD, cells, comparable_only, interval_cells
+from backtest.views.formats import aligned_lines, plain_text
 
 MAX_GROUPS = 12  # more are summed into one table
 MAX_ROWS = 12

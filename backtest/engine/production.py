@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from backtest.analysis.forecast import _leader, issuers
+from backtest.analysis.forecast import issuers
+from backtest.analysis.in_use import pools_in_use
 from backtest.analysis.pooled import Forecast, Forecasts, forecasts_of
 from backtest.core.arrays import Bools
 from backtest.core.batch import Batch, sharing_groups
@@ -247,7 +248,7 @@ def fit(results: "ResultsLike | Study", pool: str | None = None) -> FittedPool:
     whole = Results.of(results).whole
     if whole.attrs["format_version"] < 2:
         raise InputError(f"{whole.location} does not date its outcomes, as stores now do. Run its study again first.")
-    found = issuers(whole, [pool or whole.attrs.get("in_use") or _leader(whole)])
+    found = issuers(whole, [pool or pools_in_use(whole)[0]])
     if len(found) > 1:
         raise InputError(f'"{pool}" stands for several pools: {join_names(each.label for each in found)}. Choose one.')
     if not found[0].is_pool or whole.pool(found[0].index).placebo:

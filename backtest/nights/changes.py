@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis import leaderboard
-from backtest.analysis.formats import write_table
 from backtest.core.batch import Batch
 from backtest.core.times import TimeKind, format_times
 from backtest.errors import InputError
 from backtest.store.chunks import DamagedStoreError
 from backtest.store.results import Results
+from backtest.views.formats import write_table
 
 MAX_LISTED = 1000  # entries of one kind; all are counted
 MAX_SHOWN = 20

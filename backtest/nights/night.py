@@ -13,12 +13,12 @@ import pandas as pd
 
 from backtest.analysis import leaderboard
 from backtest.analysis.forecast import forecast_table
-from backtest.analysis.formats import safe_csv
 from backtest.analysis.submission import submission
 from backtest.core.batch import Batch
 from backtest.core.differences import diff
 from backtest.core.files import OccupiedError
 from backtest.core.progress import log
+from backtest.core.table_files import safe_csv
 from backtest.engine.build import Update, updating
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.preparation import ValidatedStudy

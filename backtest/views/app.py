@@ -24,8 +24,8 @@ from panel.io.resources import set_resource_mode
 from panel.io.server import get_server
 
 from backtest import store
-from backtest.analysis.formats import safe_csv
 from backtest.analysis.selection import scales_of
+from backtest.core.table_files import safe_csv
 from backtest.errors import BacktestError
 from backtest.store.chunks import read_attributes
 from backtest.store.results import locate

@@ -14,8 +14,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.columns import cells, column_format, interval_cells, is_number
-from backtest.analysis.formats import safe_csv
+from backtest.core.table_files import safe_csv
+from backtest.views.columns import cells, column_format, interval_cells, is_number
 from backtest.views.figure import Figure
 
 THEME, TABLE_SCRIPT, APP_SCRIPT = (

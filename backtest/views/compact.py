@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from backtest.analysis.columns import cells, column_format, is_number
-from backtest.analysis.formats import MARKUPS, Markup
 from backtest.analysis.significance import TESTS
 from backtest.errors import InputError, suggest
+from backtest.views.columns import cells, column_format, is_number
+from backtest.views.formats import MARKUPS, Markup
 
 STARS = (0.1, 0.05, 0.01)
 

@@ -12,7 +12,6 @@ import pandas as pd
 
 from backtest import pools
 from backtest.analysis import conditional, exports, variants
-from backtest.analysis.columns import comparable_only
 from backtest.analysis.explanation import Explanation
 from backtest.analysis.in_use import pools_in_use
 from backtest.analysis.selection import partial_note, scales_of
@@ -22,6 +21,7 @@ from backtest.store import schema
 from backtest.store.paths import StorePath
 from backtest.views import blocks, frames, plots, style
 from backtest.views.blocks import Block, Chart, Column, Download, PageTable, Row, Select, Text
+from backtest.views.columns import comparable_only
 from backtest.views.context import MAX_LINES, Catalog, ViewContext, leader, read_json
 from backtest.views.style import number, short
 

@@ -29,7 +29,7 @@ def test_the_plain_form_has_the_gains_of_an_independent_version(
     monkeypatch.chdir((reference / study).parent)
     given = tomllib.loads((reference / study).read_text()) | {"pools": {"methods": ["global_opt"], "plain": PLAIN}}
     backtest.run(backtest.Study(**given), out=tmp_path / "out.zarr", client=client)
-    board = backtest.leaderboard(tmp_path / "out.zarr", against="global_opt", start=start)
+    board = backtest.leaderboard(tmp_path / "out.zarr", baseline="global_opt", start=start)
     assert board[board["method"] == "local_smooth"].set_index("target")["gain"].round(1).to_dict() == expected
 
 

@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from backtest.analysis.formats import safe_csv, write_table
+from backtest.core.table_files import safe_csv
 from backtest.errors import InputError
+from backtest.views.formats import write_table
 
 
 def written(frame, format):

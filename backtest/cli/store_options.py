@@ -24,7 +24,6 @@ Baseline = Annotated[
     str | None,
     typer.Option(
         "--baseline",
-        "--against",
         metavar="POOL",
         help="Measure gains from this pool or expert.",
         show_default="the study's",

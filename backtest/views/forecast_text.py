@@ -5,8 +5,8 @@ from typing import TextIO
 
 import pandas as pd
 
-from backtest.analysis.formats import plain_text, write_json_list, write_table
 from backtest.analysis.pooled import Forecasts
+from backtest.views.formats import plain_text, write_json_list, write_table
 
 _SHOWN = 3  # weights and neighbours in a terminal's row
 _FEW = 24  # forecasts whose neighbours are worth looking up for a terminal

@@ -1,24 +1,20 @@
 """Writes a table as CSV, JSON, Markdown, LaTeX or aligned text, so that names stay text in each."""
 
-import io
 import json
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TextIO
 
 import pandas as pd
 
-from backtest.analysis.columns import cells, is_number
+from backtest.core.table_files import write_csv
 from backtest.errors import InputError, suggest
+from backtest.views.columns import cells, is_number
 
 FORMATS = ("table", "csv", "json", "markdown", "latex")
 
-_ROWS_AT_ONCE = 20_000
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
-_QUOTED = re.compile(r'[",;\t\r\n]')
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 # `local_dm[macro]` is plain text as it stands: neither an underscore in a word nor a bare bracket is markup.
 _MARKDOWN = re.compile(r"[\\`*|<>&~$]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[:]")
@@ -46,7 +42,9 @@ def write_table(frame: pd.DataFrame, format: str, file: TextIO) -> None:
     if format == "csv":
         write_csv(frame, file)
     elif format == "json":
-        write_json_list((record for part in _parts(frame) for record in part.to_dict("records")), file)
+        write_json_list(
+            (dict(zip(frame, row, strict=True)) for row in frame.astype(object).itertuples(index=False)), file
+        )
     else:
         markup = MARKUPS[format]
         numbers = [is_number(column) for _, column in frame.items()]
@@ -55,30 +53,6 @@ def write_table(frame: pd.DataFrame, format: str, file: TextIO) -> None:
             for name, number in zip(frame, numbers, strict=True)
         ]
         file.write(markup.table(list(zip(*columns, strict=True)), numbers, frame.attrs.get("notes", ())))
-
-
-def safe_csv(frame: pd.DataFrame) -> str:
-    """A frame as CSV in which no text is taken for a formula by a spreadsheet.
-
-    >>> safe_csv(pd.DataFrame({"expert": ["@risk"], "horizon": ["-1"], "weight": [0.25]}))
-    "expert,horizon,weight\\n'@risk,-1,0.25\\n"
-    """
-    file = io.StringIO()
-    write_csv(frame, file)
-    return file.getvalue()
-
-
-def write_csv(frame: pd.DataFrame, file: TextIO, header: bool = True) -> None:
-    """Write spreadsheet-safe CSV at full precision, with blanks for gaps."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    if header:
-        file.write(",".join(_csv_cell(name) for name in frame.columns) + "\n")
-    for part in _parts(frame):
-        texts = [_csv_cells(column) for _, column in part.items()]
-        lines = pc.binary_join_element_wise(*texts, pa.scalar(","), null_handling="replace")
-        file.write("\n".join(lines.to_pylist()) + "\n")
 
 
 def plain_text(text: str) -> str:
@@ -161,31 +135,6 @@ MARKUPS = {
         _latex_lines,
     ),
 }
-
-
-def _parts(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    for first in range(0, len(frame), _ROWS_AT_ONCE):
-        yield frame.iloc[first : first + _ROWS_AT_ONCE]
-
-
-def _csv_cells(column: pd.Series) -> Any:
-    """A column as Arrow text, with null for a gap. Arrow gives a float's shortest spelling that reads back exactly."""
-    import pyarrow as pa
-
-    if column.dtype == "float64":
-        return pa.array(column.to_numpy(), from_pandas=True).cast(pa.string())
-    codes, values = pd.factorize(column)
-    return pa.array(map(_csv_cell, values.tolist()), pa.string()).take(pa.array(codes, mask=codes < 0))
-
-
-def _csv_cell(value: Any) -> str:
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    text = str(value)
-    if _FORMULA.match(text) and not isinstance(value, float) and not _NUMBER.fullmatch(text):
-        text = "'" + text  # a spreadsheet would run it
-    # Some spreadsheets split at a semicolon or tab, and would run a formula that follows one.
-    return '"' + text.replace('"', '""') + '"' if _QUOTED.search(text) else text
 
 
 def json_text(value: Any) -> str:
