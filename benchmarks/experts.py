@@ -17,7 +17,7 @@ import backtest
 from backtest.core.arrays import Floats
 from backtest.core.times import format_times
 from backtest.distributions import Distributions, normal, student_t
-from backtest.store import read_target
+from backtest.store import Results
 from benchmarks.commands import BACKTEST, measure
 
 # The first time that is compared, how its scores are summarised, and the limit in minutes on two cores.
@@ -58,7 +58,7 @@ def forecasts(store: Path) -> pd.DataFrame:
     """Our experts' predictive means and log scores."""
     results, tables = backtest.open_results(store), []
     for name in results.target.values:
-        target = read_target(store, name)
+        target = Results(store).target(Results(store).index("target")[name])
         times, distributions = format_times(target.times, results.attrs["time_kind"]), target.distributions
         for at, expert in enumerate(results.expert.values):
             made = distributions[:, at]

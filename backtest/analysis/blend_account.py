@@ -1,4 +1,4 @@
-"""The account of one forecast by `local_blend`: each expert's record, and parts that add up to the weights and to it."""
+"""One forecast by `local_blend`: each expert's record, and parts that add up to the weights and to it."""
 
 import numpy as np
 import pandas as pd

@@ -104,7 +104,7 @@ class Forecast:
 
     @property
     def candidates(self) -> pd.Series:
-        """For ``local_blend`` in a store of format 2, the share of the blend that each kind of candidate carries, largest first."""
+        """The share of each kind of candidate, largest first, which stores of format 2 keep for ``local_blend``."""
         if "candidates" not in self.details:
             return pd.Series([], dtype=float)
         shares = pd.Series(dict(zip(_CANDIDATES, self.details["candidates"].tolist(), strict=False)))

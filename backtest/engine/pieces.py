@@ -64,6 +64,8 @@ def run_ahead(
     kept = set(context.parts.names()) if context.resumed else set()
     unfinished = {_job(piece) for piece in pieces if piece.file not in kept}
     waiting = [piece for piece in pieces if _job(piece) in unfinished]
+    found_done = {(p.pool, target) for p in pieces if _job(p) not in unfinished for target in p.targets.tolist()}
+    stats.add(RunStats(resumed=len(found_done), computed=-len(found_done)))  # their blocks will count them as computed
     errors: dict[object, str] = {}
     while waiting:
         terms: dict[str, Terms] = {}
@@ -120,7 +122,7 @@ def _load(file: StorePath, stamp: object) -> dict[str, Any]:
 
 
 def collected(context: RunContext, pieces: Sequence[Piece], targets: Ints, group: Group) -> list[tuple[Ints, Choice]]:
-    """The rows of a group, whose `targets` are indexes in the store, that one pool's pieces hold, with their choices."""
+    """The rows of a group that one pool's pieces hold, with their choices. `targets` are its indexes in the store."""
     parts = []
     for _, same in groupby(pieces, lambda piece: (piece.history, piece.settings is None and piece.number)):
         own = list(same)

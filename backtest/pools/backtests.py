@@ -71,7 +71,7 @@ def placebo_shifts(n_times: int, seed: int) -> Ints:
 
 
 def pieces_of_series(targets: Ints, series: Ints, sizes: Floats) -> list[Ints]:
-    """Some targets in nearly equal pieces that hold whole series. `sizes` are each target's numbers, as in `sizes_of`."""
+    """Some targets in nearly equal pieces that hold whole series. `sizes` come from `sizes_of`."""
     _, own = np.unique(series[targets], return_inverse=True)
     ends = np.bincount(own, sizes[targets]).cumsum()
     count = ceil(ends[-1] / PIECE_NUMBERS)

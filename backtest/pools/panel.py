@@ -1,4 +1,4 @@
-"""What a pool may know of the targets that share a history: their members' forecasts, and each release of an outcome."""
+"""What a pool may know of the targets that share a history: the members' forecasts and each release of an outcome."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

@@ -171,7 +171,7 @@ class Sums:
         return sums
 
     def latest(self, values: Floats) -> Floats:
-        """(R, width) the values of the series' newest outcome, from the last forecast of it. They are NaN before any."""
+        """(R, width) the values of the series' newest outcome, from the last forecast of it. NaN before any."""
         from backtest.pools.kernels.sums import latest_values
 
         rows = self.panel.batch.rows
@@ -195,7 +195,12 @@ class Sums:
         if not z.shape[1]:
             return z
         known = np.isfinite(z)
-        values = np.where(known, z.clip(-_LARGEST, _LARGEST), 0.0)
+        values = np.where(known, z, 0.0)
+        for column in values.T:  # a power of two costs no digit, and keeps the squares in range
+            rows = np.flatnonzero(column)[::-1]
+            exponent = np.zeros(group.max() + 1, np.int32)
+            exponent[group[rows]] = np.frexp(column[rows])[1]
+            column[:] = np.ldexp(column, -exponent[group]).clip(-_LARGEST, _LARGEST)
         own = np.hstack((known, values, values**2))
         count, total, squares = np.hsplit(self.own(own[self.updates.row], group, np.inf) + own, 3)
         mean = ratio(total, count)

@@ -454,8 +454,19 @@ class Results:
         choice = Placement(self, group.batch).choice(pool)
         if "weight" not in self:
             again = self.rerun(targets, self.pool(pool))
+            self._require_same(group, self.pool(pool), again)
             choice = replace(choice, log_weights=again.log_weights, signed_weights=again.signed_weights)
         return group.scores.issued(linear, choice) if self.recipe(pool)["options"]["combine"] == "linear" else choice
+
+    def _require_same(self, group: Group, pool: Pool, again: Choice) -> None:
+        """Refuse weights that are not those behind the stored scores."""
+        name, sign = (schema.LOSS, 1) if schema.LOSS in self else ("score", -1)
+        stored = sign * Placement(self, group.batch).read(name, np.array([pool.index]))[0]
+        if not np.allclose(group.scores.loss(pool.combiner, again), stored, rtol=1e-5, equal_nan=True):
+            raise InputError(
+                f"{self.path} holds no weights, and {pool.label} has changed since the store was made, so they cannot "
+                "be computed again. Its scores still stand. Run the study again for weights and forecasts."
+            )
 
     def rerun(self, targets: Ints, pool: Pool, *, explains: bool = False) -> Choice:
         """Compute a pool again for some targets of the whole store. A large shared history is read piece by piece."""

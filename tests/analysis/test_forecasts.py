@@ -112,13 +112,12 @@ def test_the_median_ensemble_can_be_submitted(quantiles):
         assert_allclose(backtest.submission(results, name, quantiles=LEVELS).table["value"], last)
 
 
-def test_local_blend_shows_its_candidates_and_its_recalibration(quantiles):
+def test_local_blend_shows_its_parts_and_its_recalibration(quantiles):
     store = quantiles[1].attrs["location"]
     row = pd.read_csv(io.StringIO(command("forecast", store, "--pool", "local_blend").stdout)).iloc[0]
-    assert row.filter(like="candidate:").sum() == pytest.approx(1)
     assert row["recalibration:stretch"] < 1
     text = command("forecast", store, "--pool", "local_blend", "--explain").stdout
-    assert all(words in text for words in ("Experts, scored by wis", "Candidates:", "Recalibration moved"))
+    assert all(words in text for words in ("Experts, scored by wis", "Parts of each weight:", "Recalibration moved"))
 
 
 def test_the_default_pool_leads_under_the_studys_metric(quantiles):

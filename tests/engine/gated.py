@@ -23,6 +23,6 @@ def gated(problem):
     return backtest.Choice(np.tile(np.log([0.5, 0.3, 0.2]), (len(problem.z), 1)))
 
 
-backtest.register_method(backtest.Method("gated", gated, cost=lambda *sizes: 1.0))
+backtest.register_method(backtest.Method("gated", gated, cost=lambda *sizes: 0.4))
 signal.signal(signal.SIGINT, signal.default_int_handler)  # tests that run in the background inherit SIG_IGN
 main()

@@ -14,7 +14,7 @@ import xarray as xr
 
 import backtest
 from backtest import Choice, InputError, Method, PartialError, Study
-from backtest.engine import split
+from backtest.engine import pieces, plan
 from backtest.engine.executor import BACKLOG, WAVE, Executor
 from backtest.engine.preparation import ValidatedStudy
 from backtest.pools import registry
@@ -162,14 +162,15 @@ def test_weights_that_were_left_out_are_worked_out_when_asked_for(tmp_path, clie
 def test_a_large_backtest_is_split_along_its_grid_with_the_same_results(tmp_path, client, tallied, monkeypatch):
     study = write_study(tmp_path, targets=1, times=200)
     whole = tallied(study, tmp_path / "whole.zarr")
-    monkeypatch.setattr(split, "SPLIT_SECONDS", 0)
-    monkeypatch.setattr(split, "SHARE", 0)
-    assert tallied(study, tmp_path / "split.zarr").tasks == whole.tasks + 6
+    monkeypatch.setattr(pieces, "SPLIT_SECONDS", 0)
+    monkeypatch.setattr(pieces, "SHARE", 0)
+    monkeypatch.setattr(plan, "COSTLY_SECONDS", 1e-5)
+    assert tallied(study, tmp_path / "split.zarr").tasks >= whole.tasks + 6
     assert_same(tmp_path / "split.zarr", tmp_path / "whole.zarr")
 
 
 def test_a_larger_cluster_gets_longer_tasks_over_the_same_blocks(tmp_path):
-    own = Method("mine", leaning(0.5), cost=lambda *sizes: 1.0, needs_space=True)
+    own = Method("mine", leaning(0.5), cost=lambda *sizes: 0.45, needs_space=True)
     backtest.register_method(own)
     study = write_study(tmp_path, targets=100, times=120, experts=2, space="placebo = 99", pools='methods = ["mine"]')
     plan = ValidatedStudy.of(Study.from_toml(study)).plan

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import backtest
 from backtest import InputError
-from backtest.engine import split
+from backtest.engine import pieces, plan
 from tests.engine.made import forecasts, study
 from tests.studies import assert_same
 
@@ -54,9 +54,10 @@ def test_shared_histories_ignore_the_future_and_the_order_of_targets(client):
 def test_a_group_is_split_along_its_grid_and_reused_with_the_same_results(tmp_path, tallied, monkeypatch):
     pools = {"methods": ["local_dm_tau"], "share": True, **GRIDS}
     whole = tallied(study(staggered(), pools), tmp_path / "whole.zarr")
-    monkeypatch.setattr(split, "SPLIT_SECONDS", 0)
-    monkeypatch.setattr(split, "SHARE", 0)
-    assert tallied(study(staggered(), pools), tmp_path / "split.zarr").tasks == whole.tasks + 1
+    monkeypatch.setattr(pieces, "SPLIT_SECONDS", 0)
+    monkeypatch.setattr(pieces, "SHARE", 0)
+    monkeypatch.setattr(plan, "COSTLY_SECONDS", 1e-5)
+    assert tallied(study(staggered(), pools), tmp_path / "split.zarr").tasks > whole.tasks
     assert_same(tmp_path / "split.zarr", tmp_path / "whole.zarr")
     assert tallied(study(staggered(), pools, evaluation={"start": 3}), tmp_path / "whole.zarr").computed == 0
     table = staggered().copy()

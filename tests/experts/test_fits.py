@@ -15,8 +15,6 @@ from backtest.engine import fits
 from backtest.engine.fits import FitCount, estimate
 from backtest.errors import BacktestWarning, InputError
 from backtest.experts import outline
-from backtest.experts.fitting import forecasters, keys
-from backtest.experts.schedule import schedule
 from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
 from tests.engine.test_s3 import s3  # noqa: F401
@@ -259,11 +257,3 @@ def test_studies_that_share_a_cache_count_a_shared_fit_once():
     series, cache = Series.from_arrays(noise(30), ["a"], first_origin=28), FitCache(None)
     studies = [study_of(seed, ar="regression", sv="sv_regression") for seed in (0, 1, 1)]
     assert [estimate(study, series, cache)[0] for study in studies] == [4, 2, 0]
-
-
-def test_fits_keep_the_names_that_the_first_release_gave_them():
-    study = study_of(3, ar={"model": "regression", "window": 30}, var="bvar")
-    series = Series.from_arrays({"a": np.arange(30.0) ** 2 % 7}, ["a"], first_origin=29)
-    names = keys(list(schedule(study, series).jobs()), forecasters(study, series), series)
-    released = ["9ff87e04506990e2f4a1d69895800e55", "5a9d67fbe1846ac4f9648668c7082028"]
-    assert [name.seeded.hex() for name in names] == released

@@ -53,7 +53,7 @@ def test_the_statsmodels_example_in_the_docs_runs_as_written(client, tmp_path):
     module, table = re.search(r"```python\n(.*?)```\s+```toml\n(.*?)```", page, re.DOTALL).groups()
     (tmp_path / "arima.py").write_text(module)
     done = run(client, write_study(tmp_path, f'{table}min_train = 55\n[experts.ar]\nmodel = "regression"', n=60))
-    means = backtest.store.read_target(done.store.location, "a").distributions.mean()
+    means = backtest.store.Results(done.store).target(0).distributions.mean()
     assert done.fits.failed == 0
     assert means[:, 0] == pytest.approx(means[:, 1], abs=0.1)
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import backtest
 from backtest.analysis.forecast import fan
 from backtest.analysis.submission import Submission, submission
-from backtest.store import read_target
+from backtest.store import Results
 from tests.command import command
 
 LEVELS = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
@@ -31,7 +31,7 @@ def test_our_equal_pool_is_close_to_the_hubs_linear_pool(hub):
     results = backtest.open_results(hub)
     experts, parts = results.expert.values.tolist(), []
     for name in results.target.values.tolist():
-        given = read_target(hub, name).distributions.quantile(LEVELS)
+        given = Results(hub).target(Results(hub).index("target")[name]).distributions.quantile(LEVELS)
         theirs, their_mean, our_mean = (
             given[:, experts.index(one)] for one in (LINEAR_POOL, MEAN, "mean_of_quantiles")
         )

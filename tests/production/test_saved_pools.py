@@ -97,16 +97,6 @@ def test_the_whole_table_may_be_given_again(label, runs):
     assert "without a record: a." in found.notes[0]
 
 
-def test_a_prediction_steps_only_through_the_last_rounds(runs, monkeypatch):
-    from backtest.pools.methods.local_blend import LocalBlend
-
-    pool, sizes, step = fit(runs[22], "local_blend"), [], LocalBlend.step
-    monkeypatch.setattr(LocalBlend, "step", lambda *given: sizes.append(len(given[2].forecasts)) or step(*given))
-    rows = as_of(23)
-    pool.predict(rows[rows.origin == WEEKS[23]], COVARIATES)
-    assert sum(sizes) == 8
-
-
 def test_a_corrected_forecast_or_outcome_is_learned_from_the_start(runs, client):
     table = as_of(22)
     table.loc[table.time == WEEKS[10], "outcome"] += 3

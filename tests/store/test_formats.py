@@ -16,7 +16,7 @@ from tests.store.studies import LOG_SCORE
 from tests.studies import assert_same
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_store_of_an_earlier_release_gives_scores_grids_and_forecasts(tmp_path, version):
     """Two experts forecast N(−1, 1) and N(1, 1) for times 1 to 12. The outcome is sin(time); the last is pending."""
     shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.tar.xz"), tmp_path)
@@ -26,14 +26,17 @@ def test_a_store_of_an_earlier_release_gives_scores_grids_and_forecasts(tmp_path
     board = backtest.leaderboard(results).set_index("pool")
     assert board.loc["equal", "score"] == pytest.approx(equal, abs=1e-12)
     for place, pool in enumerate(results["pool"].values):
-        again = Results(results).backtest(0, place).choose()
-        np.testing.assert_allclose(np.exp(again.log_weights), results["weight"].sel(target="y", pool=pool), atol=1e-9)
+        rebuilt = (
+            results["method"].values[place] == "local_blend"
+        )  # its weights are kept, but today's method gives others
+        again = Results(results).choice(0, place) if rebuilt else Results(results).backtest(0, place).choose()
+        np.testing.assert_allclose(again.weights, results["weight"].sel(target="y", pool=pool), atol=1e-9)
     assert len(backtest.export(results, "grid", pool="local_dm")) == 3 * 3
     assert backtest.forecast(results, pool="equal")["y"].sd() == pytest.approx(np.sqrt(2))
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_run_into_a_store_of_an_earlier_release_reuses_its_work(tmp_path, client, version):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_run_into_a_store_of_an_earlier_release_replaces_it(tmp_path, client, version):
     shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.tar.xz"), tmp_path)
     old = backtest.open_results(tmp_path / "results.zarr").load()
     table = old[["outcome"]].broadcast_like(old["present"]).to_dataframe().reset_index()
@@ -41,7 +44,7 @@ def test_a_run_into_a_store_of_an_earlier_release_reuses_its_work(tmp_path, clie
     stated = {"forecasts": {"path": table, "horizon": 1}, "evaluation": LOG_SCORE | {"start": 2}}
     study = backtest.Study(**json.loads(old.attrs["study"]) | stated)
     new = backtest.run(study, tmp_path / "results.zarr", client=client)
-    assert (new.attrs["format_version"], new.attrs["work"]["copied"]) == (FORMAT_VERSION, old.sizes["pool"])
+    assert (new.attrs["format_version"], new.attrs["work"]["copied"]) == (FORMAT_VERSION, 0)
     assert_same(new, backtest.run(study, client=client))
 
 

@@ -152,7 +152,7 @@ def test_points_are_ranked_and_drawn_by_their_loss_in_every_variant(tmp_path, cl
     store = run(tmp_path, client, forecasts, pools=study)
     drawn, said = shown(store, ["time", "space", "variants", "forecasts"], metric="mse", focus="local_blend[plane]")
     assert {"cumulative", "scores", "space", "skill-0", "specification", "fan"} <= set(drawn)
-    for words in ("Lower is better", "Candidates", "Point forecasts have no intervals", "Next forecasts"):
+    for words in ("Lower is better", "Parts of the forecast", "Point forecasts have no intervals", "Next forecasts"):
         assert words in said
     view = ViewContext(Catalog(store), metric="mse")
     errors = (forecasts["point"] - forecasts["outcome"])[forecasts["expert"] == "e0"].dropna()

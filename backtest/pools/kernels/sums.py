@@ -88,7 +88,7 @@ def typical_losses(
     group: Ints, half_life: float, weight: Floats, losses: Floats, spread: Floats, share: float,
     state: Floats, unit: Floats,
 ) -> None:  # fmt: skip
-    """Give each forecast its unit. The spread stands in for one past loss, so that the first forecast has a unit too."""
+    """Give each forecast its unit. The spread stands in for one past loss, so that the first has a unit too."""
     update = 0
     unit[:] = 0.0
     for i in order:

@@ -95,7 +95,7 @@ class _Averages:
     @cached_property
     def deviations(self) -> Floats:
         """(m, K, L) how each member differs from the mean, at each update."""
-        return self.apart.take(self.row, axis=0)
+        return np.asarray(self.apart.take(self.row, axis=0))
 
     def shapes(self) -> list[_Change]:
         """Changes that are no change of weights: towards the median, and towards the width of a mixture."""
@@ -219,7 +219,11 @@ def _skill(members: _Members, sums: Sums) -> tuple[_Change, dict[str, Floats]]:
         losses = members.loss(members.deviations)
         losses = np.minimum(losses, 3.0) if isinstance(members, _Densities) else losses
         lead = (np.einsum("nk,nk->n", losses, members.equal[members.row])[:, None] - losses) * present
-        return [sums.by_slot(each, life) for life in (_SKILL_HALF_LIFE, np.inf) for each in (lead, 1.0 * present)]
+        return [
+            sums.by_slot(each, life)
+            for life in (_SKILL_HALF_LIFE, np.inf)
+            for each in (lead, present.astype(np.float64))
+        ]
 
     lead, count, all_leads, all_counts = sums.shared([n_experts] * 4, terms)
     prior = _SKILL_PRIOR * sums.dependence[:, None]
