@@ -216,20 +216,7 @@ def _forecasts(
     context.has_origins = bool(earlier) or any(table.role(*ORIGIN_NAMES) for table in tables)
     context.period = functools.cache(lambda: _spacing(tables, earlier) or Period("count"))
     context.outcome_period = functools.cache(lambda: _spacing(outcomes, earlier, least=3))
-    # A lone file without an expert column is more likely a wide table than a study of one expert.
-    named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict) or earlier
-    for points in (False, True):  # rows of points count as forecasts if the metric takes them, or there are no others
-        context.points = points or getattr(study.evaluation, "metric", None) in ("mae", "mse")
-        context.counter = WarningCounter()
-        parts = [
-            part for source, table in loaded for part in table_records(table, source.stem if named else None, context)
-        ]
-        if any(part.distributions.given.any() or part.scored.any() for part in parts):
-            break
-    context.finish()
-    if not parts and tables:
-        raise InputError(f"{tables[0].name}: no forecast is left. Loosen what [forecasts] includes or excludes.")
-    _warn_of_unused(tables, "forecasts")
+    parts = _records(study, loaded, context, earlier)
     if earlier:
         parts.append(earlier.records(parts[0].row_keys if parts else None, section))
     row_keys, place = shared_keys(parts)
@@ -244,6 +231,26 @@ def _forecasts(
     if context.levels:
         context.note(f"Quantile levels: {join_names((f'{level:g}' for level in sorted(context.levels)), 30)}.")
     return forecasts, context
+
+
+def _records(study: Study, loaded: _Loaded, context: ParseContext, earlier: EarlierCases | None) -> list[ForecastRows]:
+    """Every table's forecasts. Rows of points count among them if the metric takes points, or there are no others."""
+    section = context.section
+    # A lone file without an expert column is more likely a wide table than a study of one expert.
+    named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict) or earlier
+    for points in (study.evaluation.metric in ("mae", "mse"), True):
+        context.points = points
+        context.counter = WarningCounter()
+        parts = [
+            part for source, table in loaded for part in table_records(table, source.stem if named else None, context)
+        ]
+        if any(part.distributions.given.any() or part.scored.any() for part in parts):
+            break
+    context.finish()
+    if loaded and not parts:
+        raise InputError(f"{loaded[0][1].name}: no forecast is left. Loosen what [forecasts] includes or excludes.")
+    _warn_of_unused([table for _, table in loaded], "forecasts")
+    return parts
 
 
 def _spacing(tables: Sequence[Table], earlier: EarlierCases | None, least: int = 1) -> Period | None:

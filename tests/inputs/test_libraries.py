@@ -219,3 +219,15 @@ def test_check_lists_the_times_that_an_expert_missed_altogether():
     table = pd.concat(normals(range(8), target=name, horizon=1) for name in "xy")
     table = table[(table.expert == "a") | ((table.target == "x") & (table.time > 1) & (table.time != 5))]
     assert "2 to 7  1: 5" in backtest.check(Study(forecasts=table))
+
+
+def test_files_that_may_forecast_one_another_are_not_taken_for_time_series(tmp_path):
+    done = drafted(each(lambda off: {"date": DAYS, "sales": Y + off}) | {"sales.csv": ACTUALS}, tmp_path)
+    assert (done.returncode, "outcomes.csv" in done.stderr) == (2, True)
+
+
+def test_the_column_on_which_all_experts_agree_is_the_outcome(tmp_path):
+    table = stacked(lambda name, off: {"date": DAYS, "location": "01", "method": name, "sales": Y, "fc": Y + off})
+    assert drafted({"f.csv": table}, tmp_path, "--horizon", 1).returncode == 0
+    columns = tomllib.loads((tmp_path / "mine" / "study.toml").read_text())["forecasts"]["columns"]
+    assert columns == {"expert": "method", "target": ["location"], "outcome": "sales", "point": "fc"}

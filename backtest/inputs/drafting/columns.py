@@ -15,11 +15,13 @@ from backtest.inputs.drafting.evidence import (
     numeric_columns,
     sample_row,
 )
-from backtest.inputs.layouts import EXPERT_NAMES, LIKELY_OUTCOME_NAMES, OUTCOME_NAMES, gives_forecasts, key_columns
+from backtest.inputs.layouts import EXPERT_NAMES, LIKELY_OUTCOME_NAMES, gives_forecasts, key_columns
 from backtest.inputs.layouts.timing import ISSUE_NAMES, ORIGIN_NAMES
 from backtest.inputs.readers import ROW_NAMES, Table, fold
 
-_EXPERT = re.compile(r"model|method|expert|forecaster|team|source|provider|respondent|panelist|algorithm|institut")
+EXPERT_COLUMN = re.compile(
+    r"model|method|expert|forecaster|team|source|provider|respondent|panelist|algorithm|institut"
+)
 _STEP = re.compile(r"(h|t|step|horizon|lead)[ _+.-]*(\d+)|(f|fc|forecast|pred|yhat)[ _.-]?(\d+)", re.IGNORECASE)
 _SERIES = re.compile(
     r"(series|item|store|sku|product|location|region|country|state|site|variable|id)(_id|_name|_code)?"
@@ -39,28 +41,31 @@ def draft_columns(section: dict[str, Any], table: Table, outcomes: Floats | None
 
     `outcomes` are the values in a separate table of them. `lone` says that no file's name can stand for its expert.
     """
-    columns: dict[str, Any] = {}
-    try:
-        spare = _draft_keys(columns, table, lone=lone, apart=outcomes is not None)
-        own = table.role(*LIKELY_OUTCOME_NAMES) or columns.get("outcome")
-        if not table.section.steps and not gives_forecasts(table):
-            by_row = bool(table.role(*EXPERT_NAMES) or "expert" in columns)
-            spare = [column for column in spare if column != own]
-            _draft_values(section, columns, table, spare, own, outcomes, by_row=by_row, lone=lone)
-        if own and fold(own) not in OUTCOME_NAMES and section.get("wide") in ("log_score", "density"):
-            columns["outcome"] = own  # beside scores, it could be an expert's name
-    finally:
-        if columns:
-            section["columns"] = columns
+    columns, dates = _draft_times(table)
+    section["columns"] = columns
+    keys = [*key_columns(table), *columns.values()]
+    outcome = table.role(*LIKELY_OUTCOME_NAMES)
+    known = {*keys, *dates, outcome, ROW_NAMES, *table.section.steps}
+    spare = [column for column in table.columns if column not in known]
+    keys += _draft_keys(columns, table, keys, spare, lone=lone)
+    if table.section.steps or gives_forecasts(table):
+        return
+    spare = [column for column in spare if column not in keys]
+    numeric = numeric_columns(table, table.columns.keys() - set(spare))
+    expert = columns.get("expert") or table.role(*EXPERT_NAMES)
+    steps = step_columns(table)
+    if steps:
+        section["steps"] = _draft_steps(table, steps, one_model=bool(expert) or not lone)
+        return
+    if expert and outcome is None and outcomes is None:
+        columns |= _shared_column(table, expert, keys, numeric)
+    _draft_values(section, table, spare, outcomes, by_row=bool(expert) or (not lone and len(numeric) == 1))
 
 
-def _draft_keys(columns: dict[str, Any], table: Table, *, lone: bool, apart: bool) -> list[str]:
-    """Find the time, the origin, the expert, the target and the outcome. Gives the columns that are left.
-
-    `apart` says that the outcomes have a table of their own.
-    """
-    keys = key_columns(table)
-    dates = [column for column in date_columns(table) if column not in keys]
+def _draft_times(table: Table) -> tuple[dict[str, Any], list[str]]:
+    """The roles of the dates that have no usual name, and the dates that are left. The latest are the times."""
+    columns = {}
+    dates = [column for column in date_columns(table) if column not in key_columns(table)]
     if dates and table.find_time() is None:
         columns["time"] = dates.pop(0)
     time = columns.get("time") or table.find_time()
@@ -68,75 +73,64 @@ def _draft_keys(columns: dict[str, Any], table: Table, *, lone: bool, apart: boo
         times = table.times(time)
         if times.kind != "integer" and (table.times(dates[0]).ticks < times.ticks).all():
             columns["origin"] = dates[0]
-    keys += columns.values()
-    outcome = table.role(*LIKELY_OUTCOME_NAMES)
-    spare = [
-        column for column in table.columns if column not in (*keys, *dates, outcome, ROW_NAMES, *table.section.steps)
-    ]
+    return columns, dates
+
+
+def _draft_keys(columns: dict[str, Any], table: Table, keys: list[str], spare: list[str], *, lone: bool) -> list[str]:
+    """Find the expert and the target among the spare columns. Gives those that were taken."""
     further = further_keys(table, keys, spare)
-    if lone and not table.role(*EXPERT_NAMES):
-        # Experts share an outcome, and targets do not.
-        named = [column for column in further if _EXPERT.search(fold(column))]
-        sharing = [key for key in further if outcome and follows(table, outcome, {*keys, *further} - {key})]
-        if named or sharing:
-            columns["expert"] = (named or sharing)[0]
-    numeric = numeric_columns(table)
-    further += [column for column in spare if column not in (*further, *numeric) and _SERIES.fullmatch(fold(column))]
+    outcome = table.role(*LIKELY_OUTCOME_NAMES)
+    named = [column for column in further if EXPERT_COLUMN.search(fold(column))]
+    # Experts share an outcome, and targets do not.
+    sharing = [key for key in further if outcome and follows(table, outcome, {*keys, *further} - {key})]
+    if lone and not table.role(*EXPERT_NAMES) and named + sharing:
+        columns["expert"] = (named + sharing)[0]
+    series = [column for column in spare if column not in further and _SERIES.fullmatch(fold(column))]
+    further += [column for column in series if len(table.distinct(column)) <= len(table) / 2]
     targets = [column for column in further if column != columns.get("expert")]
     if targets:
         columns["target"] = [*filter(None, [table.role("target") or table.role("unique_id")]), *targets]
-    spare = [column for column in spare if column not in further]
-    expert = columns.get("expert") or table.role(*EXPERT_NAMES)
-    if (
-        expert
-        and not (outcome or apart or table.section.steps)
-        and len(table.distinct(expert)) > 1
-        and not gives_forecasts(table)
-    ):
-        about = {*keys, *further} - {expert}
-        shared = [column for column in numeric if column in spare and follows(table, column, about)]
-        columns |= {"outcome": shared[0]} if len(shared) == 1 else {}
-    return spare
+    return further
 
 
-def _draft_values(
-    section: dict[str, Any],
-    columns: dict[str, Any],
-    table: Table,
-    spare: list[str],
-    own: str | None,
-    outcomes: Floats | None,
-    *,
-    by_row: bool,
-    lone: bool,
-) -> None:
-    """Say what the spare columns of numbers hold, or ask."""
-    numeric = [column for column in numeric_columns(table) if column in spare]
-    steps = step_columns(table)
-    if steps and (steps[0][1] or by_row or not lone):
-        numbers = [int(match[2] or match[4]) for match in steps]
-        section["steps"] = {
-            match.string: number + (numbers[0] == 0) for match, number in zip(steps, numbers, strict=True)
-        }
-        return
-    if steps:
+def _shared_column(table: Table, expert: str, keys: list[str], numeric: list[str]) -> dict[str, str]:
+    """The one column of numbers on which all experts agree is the outcome."""
+    shared = [column for column in numeric if follows(table, column, set(keys) - {expert})]
+    return {"outcome": shared[0]} if len(shared) == 1 and len(table.distinct(expert)) > 1 else {}
+
+
+def _draft_steps(table: Table, steps: list[re.Match[str]], *, one_model: bool) -> dict[str, int]:
+    """Headers such as h1 are horizons. Those such as pred_1 are too, if a row can hold only one model."""
+    if not (steps[0][1] or one_model):
         names = ", ".join(f'"{match.string}"' for match in steps)
         raise InputError(
             f"{sample_row(table, [match.string for match in steps])}. If these are several models, set "
             f'wide = "point" under [forecasts]. If they are the horizons of one model, set steps = [{names}].'
         )
-    binary = own is not None and {text.lower() for text in table.distinct(own)} <= _YES_NO
+    numbers = [int(match[2] or match[4]) for match in steps]
+    return {match.string: number + (numbers[0] == 0) for match, number in zip(steps, numbers, strict=True)}
+
+
+def _draft_values(
+    section: dict[str, Any], table: Table, spare: list[str], outcomes: Floats | None, *, by_row: bool
+) -> None:
+    """Say what the spare columns of numbers hold, or ask. `by_row` says that a row has one forecast."""
+    columns = section["columns"]
+    own = table.role(*LIKELY_OUTCOME_NAMES) or columns.get("outcome")
+    numeric = [column for column in numeric_columns(table, [own]) if column in spare]
+    binary = own is not None and set(map(str.lower, table.distinct(own))) <= _YES_NO
     if own and not binary:
         outcomes = table.numbers(own)
-    near = [
-        name for name in numeric if outcomes is not None and lies_near(table.numbers(name, infinite=True), outcomes)
-    ]
-    if by_row or (not lone and len(numeric) == 1):
+    known = np.empty(0) if outcomes is None else outcomes
+    near = [name for name in numeric if lies_near(table.numbers(name, infinite=True), known)]
+    if by_row:
         columns |= {"point": near[0]} if len(near) == 1 and not table.role("value") else {}
         return
     if len(numeric) < len(spare):
-        section["ignore"] = [column for column in spare if column not in numeric]
+        section["ignore"] = sorted(set(spare) - set(numeric))
     section["wide"] = _wide_kind(table, numeric, near, binary=binary, has_outcomes=outcomes is not None)
+    if own and section["wide"] in ("log_score", "density"):
+        columns["outcome"] = own  # beside scores, a name such as y could be an expert's
 
 
 def _wide_kind(table: Table, numeric: list[str], near: list[str], *, binary: bool, has_outcomes: bool) -> str:

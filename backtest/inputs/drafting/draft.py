@@ -77,6 +77,8 @@ class Draft:
     def _table(self, keys: dict[str, Any]) -> Any:
         table = tomlkit.table()
         for key, value in keys.items():
+            if value == {}:
+                continue
             value = _relative(value, self.folder.resolve()) if key == "path" else value
             item = tomlkit.inline_table() if isinstance(value, dict) else tomlkit.item(value)
             if isinstance(value, dict):

@@ -94,78 +94,85 @@ class _Candidate:
 
 
 def _draft_outcomes(draft: Draft, root: Path, config: Config) -> None:
-    """Snapshots are preferred, since they are vintages. Files that hold other series or seasons are read together."""
-    families: dict[str, list[Path]] = {}
-    for path in sorted(path for path in root.rglob("*") if path.suffix.lower() in TABLES and not is_litter(path)):
-        name = glob.escape(path.relative_to(root).as_posix())
-        families.setdefault(DATE_IN_NAME.sub(lambda date: "*" if len(date[0]) >= 8 else date[0], name), []).append(path)
-    found = [each for pattern, paths in families.items() for each in _candidate(pattern, paths, config)]
+    """Write down the files under target-data that hold the outcomes, or ask."""
+    families = _families(root)
+    found = list(filter(None, (_candidate(pattern, paths, config) for pattern, paths in families.items())))
     if not found:
         raise InputError(
             f"No table in {root} has dates and the hub's task values ({join_names(families) or 'it has none'}). "
             "Add [outcomes] with the path of one."
         )
-    found.sort(key=lambda each: (each.question is not None, not each.dated, -len(each.table)))
-    best = found[0]
-    chosen = [best]
-    rivals = []
-    for other in (each for each in found[1:] if each.dated == best.dated and each.question == best.question):
-        twins = [each for each in chosen if each.overlaps(other, list(config.series_columns))]
-        if not twins and other.columns == best.columns:
-            chosen.append(other)
-        elif not any(Path(each.pattern).name == Path(other.pattern).name for each in twins):  # no copy
-            rivals.append(other)
-    paths = [f"{glob.escape(root.as_posix())}/{each.pattern}" for each in chosen]
-    section: dict[str, Any] = {"path": paths if len(paths) > 1 else paths[0], "columns": best.columns}
-    draft.tables["outcomes"] = section | ({"as_of": FILE_NAME} if best.dated else {})
+    chosen, rivals = _chosen(found, list(config.series_columns))
+    best = chosen[0]
+    names = join_names(f"target-data/{each.pattern}" for each in (*chosen, *rivals))
+    section: dict[str, Any] = {"columns": best.columns} | ({"as_of": FILE_NAME} if best.dated else {})
+    draft.tables["outcomes"] = section
     if rivals:
-        del draft.tables["outcomes"]["path"]
-        names = join_names(f"target-data/{each.pattern}" for each in (*chosen, *rivals))
         raise InputError(f"The outcomes may be in any of {names}. Set path under [outcomes] to the right one.")
+    paths = [f"{glob.escape(root.as_posix())}/{each.pattern}" for each in chosen]
+    draft.tables["outcomes"] = {"path": paths if len(paths) > 1 else paths[0], **section}
     if best.question:
         raise InputError(f"target-data/{best.pattern}: {best.question}")
-    releases = ", each a release of the day in its name" if best.dated else ""
-    draft.assumptions.append(
-        f"The outcomes are in {join_names(f'target-data/{each.pattern}' for each in chosen)}{releases}."
-    )
+    draft.assumptions.append(f"The outcomes are in {names}{', each a release of the day in its name' * best.dated}.")
 
 
-def _candidate(pattern: str, paths: list[Path], config: Config) -> list[_Candidate]:
-    """None or one."""
+def _families(root: Path) -> dict[str, list[Path]]:
+    """The tables in a folder, by their paths with a star in place of any day."""
+    families: dict[str, list[Path]] = {}
+    for path in sorted(path for path in root.rglob("*") if path.suffix.lower() in TABLES and not is_litter(path)):
+        name = glob.escape(path.relative_to(root).as_posix())
+        families.setdefault(DATE_IN_NAME.sub(lambda date: "*" if len(date[0]) >= 8 else date[0], name), []).append(path)
+    return families
+
+
+def _chosen(found: list[_Candidate], keys: list[str]) -> tuple[list[_Candidate], list[_Candidate]]:
+    """The candidates to read together, and those that would do as well.
+
+    Snapshots are preferred, since they are vintages. Files of other series or seasons continue each other.
+    """
+    best, *others = sorted(found, key=lambda each: (each.question is not None, not each.dated, -len(each.table)))
+    chosen = [best]
+    rivals = []
+    for other in (each for each in others if (each.dated, each.question) == (best.dated, best.question)):
+        twins = [each for each in chosen if each.overlaps(other, keys)]
+        if not twins and other.columns == best.columns:
+            chosen.append(other)
+        elif not any(Path(each.pattern).name == Path(other.pattern).name for each in twins):  # it is no copy
+            rivals.append(other)
+    return chosen, rivals
+
+
+def _candidate(pattern: str, paths: list[Path], config: Config) -> _Candidate | None:
     try:
         with warnings.catch_warnings(action="ignore", category=BacktestWarning):
             table = load_table(Source(paths[-1], paths[-1].name), TableSection())
         dates = date_columns(table)
         time = table.find_time() or (dates[0] if len(dates) == 1 else None)
     except InputError:
-        return []
-    if time is None or not len(table):
-        return []
-    columns = {"time": time}
-    targets: list[str] = []  # that no column of the table tells apart
-    for name in (name for name in config.series_columns if name not in config.derived_columns):
-        listed = config.listed(name)
-        counts = {
-            column: len(listed.intersection(config.respelled(name, table.distinct(column)))) for column in table.columns
-        }
-        column = table.find(name) or max(counts, key=counts.__getitem__)
-        if counts[column] and (table.find(name) or 2 * counts[column] >= min(len(listed), len(table.distinct(column)))):
-            columns[name] = column
-        elif name in config.target_columns:
-            targets = sorted(listed)
-        elif len(listed) > 1:
-            return []
-    keys = [*columns.values(), *filter(None, [table.find("as_of")])]
+        return None
+    names = [name for name in config.series_columns if name not in config.derived_columns]
+    columns = {name: column for name in names for column in _task_column(table, config, name)}
+    lacking = [name for name in names if name not in columns and len(config.listed(name)) > 1]
+    keys = list(filter(None, [time, *columns.values(), table.find("as_of")]))
     numeric = numeric_columns(table, [*keys, *dates])
-    if not numeric:
-        return []
-    values, question = _value_columns(table, numeric, targets)
+    if time is None or not numeric or set(lacking) - set(config.target_columns):
+        return None
+    values, question = _value_columns(table, numeric, sorted(config.listed(lacking[0])) if lacking else [])
     if rows_by(table, [*keys, *values.values()]).max() > (1 + MAX_CONTRADICTED) * rows_by(table, keys).max():
-        question = (
-            f"it has several values for one {' and '.join(keys)}. Under [outcomes], set path to a table with one."
-        )
+        question = f"it has several values for one {' and '.join(keys)}. Set path under [outcomes] to a table with one."
     named = {name: column for name, column in columns.items() if name != column}
-    return [_Candidate(pattern, len(paths) > 1, table, named | values, question)]
+    return _Candidate(pattern, len(paths) > 1, table, {"time": time} | named | values, question)
+
+
+def _task_column(table: Table, config: Config, name: str) -> list[str]:
+    """The column, if any, that has a task column's name or mostly its values."""
+    listed = config.listed(name)
+    counts = {
+        column: len(listed.intersection(config.respelled(name, table.distinct(column)))) for column in table.columns
+    }
+    column = table.find(name) or max(counts, key=counts.__getitem__)
+    enough = 1 if table.find(name) else max(1, min(len(listed), len(table.distinct(column))) / 2)
+    return [column] if counts[column] >= enough else []
 
 
 def _value_columns(table: Table, numeric: list[str], targets: list[str]) -> tuple[dict[str, str], str | None]:

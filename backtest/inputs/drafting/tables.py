@@ -15,7 +15,7 @@ from backtest.core.arrays import Floats
 from backtest.errors import BacktestWarning, InputError, join_names, pluralise
 from backtest.inputs import limits
 from backtest.inputs.aligning import align
-from backtest.inputs.drafting.columns import draft_columns, step_columns
+from backtest.inputs.drafting.columns import EXPERT_COLUMN, draft_columns, step_columns
 from backtest.inputs.drafting.draft import Draft
 from backtest.inputs.drafting.evidence import date_columns, further_keys, lies_near, numeric_columns, sample_row
 from backtest.inputs.labels import distinct_rows
@@ -38,21 +38,11 @@ _MAX_VARIABLES = 4
 def draft_for_tables(draft: Draft, source: Path, horizon: int | str | None) -> None:
     """Fill in a draft for a user's tables."""
     files = _load(source)
-    observed = {path: table for path, table in files.items() if len(files) > 1 and _holds_outcomes(path, table)}
-    values = _values(observed.values()) if observed else None
-    forecasts = _with_their_like(
-        files, {path for path in files if path not in observed and _looks_forecast(path, files[path], values)}
-    )
+    forecasts, observed = _sorted_files(files)
     if not forecasts:
-        _draft_series(draft, *max(files.items(), key=lambda item: len(item[1].columns)))
+        _draft_series(draft, files)
         return
-    forecasts = {path: table for path, table in forecasts.items() if path not in observed}
-    others = {path: table for path, table in files.items() if path not in forecasts and _has_times(table)}
     first = next(iter(forecasts.values()))
-    if not first.role(*LIKELY_OUTCOME_NAMES) and not first.role("log_score", "density"):
-        observed = observed or _near(others, first)
-    else:
-        observed = {} if first.role(*LIKELY_OUTCOME_NAMES) else observed
     section = _paths(source, list(forecasts), files.keys() - forecasts.keys(), by_expert=not first.role(*EXPERT_NAMES))
     draft.tables["forecasts"] = section
     draft.assumptions.append(f"The forecasts are in {_names(forecasts, 3)}.")
@@ -71,12 +61,28 @@ def draft_for_tables(draft: Draft, source: Path, horizon: int | str | None) -> N
     ]
     if sources.ignored:
         draft.assumptions.append(f"These columns are no forecasts, and are ignored: {join_names(sources.ignored)}.")
-    rest = {path: table for path, table in others.items() if path not in observed and not _holds_outcomes(path, table)}
-    used = _draft_space(draft, rest, sources)
-    unused = {path: table for path, table in files.items() if path not in {*forecasts, *observed, used}}
+    rest = {path: table for path, table in files.items() if path not in {*forecasts, *observed}}
+    series = {path: table for path, table in rest.items() if _has_times(table) and not _holds_outcomes(path, table)}
+    used = _draft_space(draft, series, sources)
+    unused = {path: table for path, table in rest.items() if path != used}
     if unused:
         draft.assumptions.append(f"These are not used: {_names(unused)}.")
     draft.add_defaults(sources)
+
+
+def _sorted_files(files: _Files) -> tuple[_Files, _Files]:
+    """The files of forecasts, and those of any outcomes that the forecasts lack."""
+    observed = {path: table for path, table in files.items() if len(files) > 1 and _holds_outcomes(path, table)}
+    values = _values(observed.values()) if observed else None
+    rest = {path: table for path, table in files.items() if path not in observed}
+    forecasts = _with_their_like(rest, {path for path, table in rest.items() if _looks_forecast(path, table, values)})
+    first = next(iter(forecasts.values()), None)
+    if first is None or first.role(*LIKELY_OUTCOME_NAMES):
+        return forecasts, {}
+    if observed or first.role("log_score", "density"):
+        return forecasts, observed
+    others = {path: table for path, table in rest.items() if path not in forecasts and _has_times(table)}
+    return forecasts, _near(others, first)
 
 
 def _load(source: Path) -> _Files:
@@ -140,14 +146,16 @@ def _looks_forecast(path: Path, table: Table, outcomes: Floats | None) -> bool:
         return True
     own = table.role(*LIKELY_OUTCOME_NAMES)
     numeric = numeric_columns(table, [own, *key_columns(table)])
-    if numeric and (own or any(map(_FORECAST_NAME.search, numeric))):
+    named = [column for column in table.columns if column not in numeric and EXPERT_COLUMN.fullmatch(fold(column))]
+    if numeric and (own or named or any(map(_FORECAST_NAME.search, numeric))):
         return True
     return outcomes is not None and any(lies_near(table.numbers(column, infinite=True), outcomes) for column in numeric)
 
 
 def _with_their_like(files: _Files, chosen: set[Path]) -> _Files:
-    """The chosen files, and those with the same headers. Files whose headers show forecasts push out the others."""
-    chosen = {path for path in chosen if gives_forecasts(files[path]) or files[path].section.steps} or chosen
+    """The chosen files, and those with the same headers. Telling headers come first, and then telling names."""
+    by_headers = {path for path in chosen if gives_forecasts(files[path]) or files[path].section.steps}
+    chosen = by_headers or {path for path in chosen if _FORECAST_NAME.search(path.name)} or chosen
     headers = {frozenset(map(fold, files[path].columns)) for path in chosen}
     return {path: table for path, table in files.items() if frozenset(map(fold, table.columns)) in headers}
 
@@ -240,8 +248,11 @@ def _draft_space(draft: Draft, others: _Files, sources: Sources) -> Path | None:
     return None
 
 
-def _draft_series(draft: Draft, path: Path, table: Table) -> None:
+def _draft_series(draft: Draft, files: _Files) -> None:
     """A table in which nothing looks like a forecast holds time series, which built-in experts forecast."""
+    path = max(files, key=lambda path: (_has_times(files[path]), len(files[path].columns)))
+    table = files[path]
+    _refuse_rival_files(table, {other: own for other, own in files.items() if other != path})
     keys = key_columns(table)
     names = numeric_columns(table, keys)
     section: dict[str, Any] = {"path": path.as_posix()}
@@ -271,6 +282,16 @@ def _draft_series(draft: Draft, path: Path, table: Table) -> None:
             "init into another folder."
         )
     draft.add_defaults(draft.read())
+
+
+def _refuse_rival_files(table: Table, others: _Files) -> None:
+    """Files with the same headers and much the same values may be forecasts of one of them."""
+    alike = _near({path: own for path, own in others.items() if own.columns.keys() == table.columns.keys()}, table)
+    if alike:
+        raise InputError(
+            f"{sample_row(table, table.columns)}, and {_names(alike, 3)} much the same. If these are forecasts, call "
+            "the file of what happened outcomes.csv. If they are time series, give init one file."
+        )
 
 
 def _track_each_other(table: Table, names: list[str]) -> bool:

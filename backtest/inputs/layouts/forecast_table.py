@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,7 +12,15 @@ from backtest.distributions import Distributions
 from backtest.errors import InputError, warn
 from backtest.inputs.labels import Labels, changes, differ, distinct_rows, get_indexer, group_rows
 from backtest.inputs.layouts.dating import count_horizons, implied_origins
-from backtest.inputs.layouts.rows import DUPLICATES, ForecastRows, RowKeys, WarningCounter, joined
+from backtest.inputs.layouts.rows import (
+    DUPLICATES,
+    ForecastRows,
+    RowKeys,
+    WarningCounter,
+    has_no_values,
+    joined,
+    no_values,
+)
 from backtest.inputs.layouts.timing import horizon_name
 from backtest.inputs.layouts.values import TARGET_HINT, two_outcomes
 from backtest.inputs.targets import Cases, Targets
@@ -42,8 +50,12 @@ class ForecastTable:
 
     def entries(self, chosen: Bools | Ints) -> "ForecastTable":
         """The same cases, with only the chosen entries."""
-        names = ("case", "expert", "distributions", "listed", "closed", *self.NUMBERS)
-        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+        case = self.case[chosen]
+        columns = {name: getattr(self, name) for name in ("expert", "distributions", "listed", "closed", *self.NUMBERS)}
+        kept: dict[str, Any] = {
+            name: no_values(len(case)) if has_no_values(own) else own[chosen] for name, own in columns.items()
+        }
+        return replace(self, case=case, **kept)
 
     def without(self, experts: Collection[str]) -> "ForecastTable":
         """The table without these experts, and without the cases that no other has."""

@@ -101,13 +101,19 @@ def with_library(table: Table) -> Table:
         keys |= _step_keys(library, table, named)
     ignored = [column for column in _matching(library.ignore, table) if fold(column.string) not in named]
     table = table.without(match.string for match in ignored)
-    draws = {match.string: f"{match[1]} draw_{match[2]}" for match in _matching(library.draws, table)}
-    if len({name.rpartition(" ")[0] for name in draws.values()}) == 1:  # of one series, whose name says nothing
-        draws = {column: name.rpartition(" ")[2] for column, name in draws.items()}
-    columns = {draws.get(column, column): cells for column, cells in table.columns.items()}
     section = section.model_copy(update=keys)
-    table = replace(table, columns=columns, section=section, library=library.name, one_run=library.one_run)
+    table = replace(
+        table, columns=_with_draws(table, library.draws), section=section, library=library.name, one_run=library.one_run
+    )
     return _with_normals(table, library.normals) if library.normals else table
+
+
+def _with_draws(table: Table, pattern: str) -> dict[str, pa.ChunkedArray]:
+    """The columns, with those of draws under our headers. The name of a lone series says nothing, and is dropped."""
+    matches = list(_matching(pattern, table))
+    several = len({match[1] for match in matches}) > 1
+    draws = {match.string: f"{match[1]} " * several + f"draw_{match[2]}" for match in matches}
+    return {draws.get(column, column): cells for column, cells in table.columns.items()}
 
 
 def _fits(library: Library, table: Table) -> bool:

@@ -107,11 +107,22 @@ class ForecastRows:
 
     @classmethod
     def of(cls, row_keys: RowKeys, distributions: Distributions, *, closed: bool = False) -> "ForecastRows":
-        gaps, size = np.full(len(row_keys), np.nan), len(row_keys)
+        size = len(row_keys)
+        gaps = no_values(size)
         return cls(row_keys, gaps, gaps, distributions, np.zeros(size, dtype=bool), np.full(size, closed), gaps, gaps)
 
     def __getitem__(self, rows: Any) -> "ForecastRows":
         return ForecastRows(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def no_values(size: int) -> Floats:
+    """A column of gaps that takes no memory. Most tables state no score, mean or PIT."""
+    return np.broadcast_to(np.nan, size)
+
+
+def has_no_values(column: Any) -> bool:
+    """Whether `no_values` made a column."""
+    return getattr(column, "strides", None) == (0,) and column.dtype.kind == "f" and np.isnan(column[:1]).all()
 
 
 def concatenate(parts: Sequence[ForecastRows]) -> ForecastRows:
@@ -141,6 +152,8 @@ def joined(items: Sequence[Any], name: str) -> Any:
     values = [getattr(item, name) for item in items]
     if len(values) == 1:
         return values[0]
+    if all(map(has_no_values, values)):
+        return no_values(sum(map(len, values)))
     return np.concatenate(values) if isinstance(values[0], np.ndarray) else type(values[0]).concatenate(values)
 
 

@@ -52,19 +52,15 @@ def table_records(table: Table, stem: str | None, context: ParseContext) -> list
     table = context.filtered(table)
     wide = None if table.section.steps else context.section.wide
     column = None if wide else table.role(*EXPERT_NAMES)
-    own = None if context.section.per_file == "target" else stem
-    if own is None and (table.section.steps or (table.library and not wide)):  # such a table is one model's
-        own = PurePath(table.name).stem
     groups, nixtla = _groups(table, context, wide, has_experts=column is not None)
-    shared = len(groups) > 1 and table.role(*OUTCOME_NAMES)  # then the groups forecast one thing
-    by_column = nixtla or wide or (groups and column is None and (own is None or shared))
-    if column is None and own is None and not by_column:
-        raise InputError(
-            f'{table.name} has no column "expert". Name it with columns = {{ expert = "NAME" }}, or, if each expert '
-            'has a column, say what those hold with wide = "point", wide = "log_score" or wide = "density". '
-            f"Its columns are: {join_names(table.columns, 12)}."
-        )
-    experts = table.labels(column, required=True) if column else Labels.constant(own or "", len(table))
+    by_column = nixtla or bool(wide)
+    experts = Labels.constant("", len(table))
+    if column:
+        experts = table.labels(column, required=True)
+    elif not by_column:
+        own = _file_expert(table, stem, groups)
+        experts = Labels.constant(own or "", len(table))
+        by_column = own is None
     if not by_column:
         passing = context.wanted("expert", experts)
         if not passing.any():
@@ -79,6 +75,22 @@ def table_records(table: Table, stem: str | None, context: ParseContext) -> list
     if by_column:
         return list(_by_column(table, row_keys, groups, context, nixtla=nixtla))
     return _by_group(table, row_keys, groups, context) if groups else _records(table, row_keys, context)
+
+
+def _file_expert(table: Table, stem: str | None, groups: Mapping[str, object]) -> str | None:
+    """The one expert of a table without a column of them; None if each group of its columns is an expert."""
+    own = None if getattr(table.section, "per_file", None) == "target" else stem
+    if own is None and (table.section.steps or table.library):  # such a table is one model's
+        own = PurePath(table.name).stem
+    if len(groups) > 1 and table.role(*OUTCOME_NAMES):  # the groups forecast one thing
+        return None
+    if own is None and not groups:
+        raise InputError(
+            f'{table.name} has no column "expert". Name it with columns = {{ expert = "NAME" }}, or, if each expert '
+            'has a column, say what those hold with wide = "point", wide = "log_score" or wide = "density". '
+            f"Its columns are: {join_names(table.columns, 12)}."
+        )
+    return own
 
 
 def _require_roles(table: Table) -> None:
@@ -150,13 +162,8 @@ def _by_column(
     table: Table, row_keys: RowKeys, groups: Mapping[str, Mapping[str, str]], context: ParseContext, *, nixtla: bool
 ) -> Iterator[ForecastRows]:
     """The forecasts of experts that have a column each, or a group of columns."""
-    grouped = {column for headers in groups.values() for column in headers}
-    spare = [column for column in table.columns if column not in {ROW_NAMES, *table.used, *grouped, *groups}]
     wide = context.section.wide or ("point" if nixtla else None)
-    spare = [name for name in spare if wide and (not nixtla or _has_numbers(table, name))]
-    listed = context.section.models if isinstance(context.section.models, list) else ()
-    known = {*table.columns, *groups} if wide == "point" else ()
-    spare = [name for name in spare if name in listed or (is_model(name, known) and not _counts_rows(table, name))]
+    spare = _model_columns(table, groups, context, wide, nixtla=nixtla) if wide else []
     context.bare_columns.update(spare)
     names = [*groups, *spare]
     if not names:
@@ -178,6 +185,17 @@ def _by_column(
             yield build(entries, own, np.arange(len(table)), np.full(len(table), np.nan), context)
         else:
             yield parametric.scored(own, parametric.scores(table, name, density=wide == "density"))
+
+
+def _model_columns(
+    table: Table, groups: Mapping[str, Mapping[str, str]], context: ParseContext, wide: str, *, nixtla: bool
+) -> list[str]:
+    """The columns that are a model each: those that have no other role, and whose headers do not speak against it."""
+    taken = {ROW_NAMES, *table.used, *groups}.union(*groups.values())
+    spare = [name for name in table.columns if name not in taken and (not nixtla or _has_numbers(table, name))]
+    listed = context.section.models if isinstance(context.section.models, list) else ()
+    known = {*table.columns, *groups} if wide == "point" else ()
+    return [name for name in spare if name in listed or (is_model(name, known) and not _counts_rows(table, name))]
 
 
 def _by_group(

@@ -137,7 +137,7 @@ def _from_columns(
     time_column = table.find_time()
     issue_column = None if origin_column else _guessed(table, ISSUE_NAMES)
     horizon_column = table.role("horizon") or key_horizon
-    if horizon_column is None and stated is None and not (origin_column and time_column):
+    if horizon_column is None and stated is None and None in (origin_column, time_column):
         horizon_column = _guessed_horizon(table)
     lead = _durations(table, horizon_column, stated)
     start_column = time_column or origin_column or issue_column

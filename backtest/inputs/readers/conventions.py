@@ -34,19 +34,13 @@ def with_conventions(
     tables = [with_year(table) for table in tables]
     texts = [(table, _time_texts(table, origins)) for table in tables]
     written = {text for _, own in texts for text in own}
-    dated = any(not _WHOLE.fullmatch(str(text)) for text in (*written, *bounds) if text is not None)
-    stated = [table.section.period for table in tables if table.section.period not in (None, "exact")]
-    systems = set(filter(None, map(_week_system, written)))
-    period = stated[0] if stated else systems.pop() if len(systems) == 1 else None
-    numbered = {
-        int(match[1]): table.name
-        for table, own in texts
-        if table.section.first_period is None and table.section.period is None
-        for match in filter(None, map(_WHOLE.fullmatch, own))
-    }
+    dated = any(not _WHOLE.fullmatch(str(text)) for text in {*written, *bounds} - {None})
+    period = _stated_period(tables, written)
+    numbered = _whole_numbers(texts)
+    calendrical = dated or period is not None
     numbers = np.array(sorted(numbered), dtype=np.int64)
     numbers = numbers[(numbers > 2200) & (numbers < 1800_01_01)] if dated else numbers
-    guess = guess_numbering(numbers, dated=dated or period is not None, weekly=weekly)
+    guess = guess_numbering(numbers, dated=calendrical, weekly=weekly)
     if guess and weeks and period is None:
         period = weeks
     elif guess and not (guess == period or (period in WEEKS and guess != "quarter")):
@@ -56,7 +50,24 @@ def with_conventions(
             'To change that, set period to "epiweek", "isoweek", "month" or "quarter", or to "exact" for plain numbers.'
         )
     _refuse_mixed_clocks(texts)
-    return [replace(table, dated=dated or period is not None, period=period) for table in tables]
+    return [replace(table, dated=calendrical or guess is not None, period=period) for table in tables]
+
+
+def _stated_period(tables: Sequence[Table], written: set[str]) -> PeriodName | None:
+    """The period that the study names, or else the one kind of week that the times are labelled with."""
+    stated = [table.section.period for table in tables if table.section.period not in (None, "exact")]
+    systems = set(filter(None, map(_week_system, written)))
+    return stated[0] if stated else systems.pop() if len(systems) == 1 else None
+
+
+def _whole_numbers(texts: Sequence[tuple[Table, list[str]]]) -> dict[int, str]:
+    """The times that are whole numbers of no stated meaning, each with the name of a table that has it."""
+    unexplained = [
+        (table, own) for table, own in texts if table.section.first_period is None and not table.section.period
+    ]
+    return {
+        int(match[1]): table.name for table, own in unexplained for match in filter(None, map(_WHOLE.fullmatch, own))
+    }
 
 
 def _week_system(text: str) -> PeriodName | None:

@@ -60,11 +60,7 @@ def read_series(
     table: Table, section: SeriesSection, targets: Targets, stem: str | None = None, categories: tuple[str, ...] = ()
 ) -> SeriesTable:
     """`stem` names the series of a file that has only a `value` column."""
-    if table.section.steps:
-        table = in_rows(table, "time", "outcome")
-    if section.as_of == FILE_NAME:
-        table = _with_date_of_file(table)
-    table, codes, uncoded = _without_fred_rows(table)
+    table, codes, uncoded = _without_fred_rows(_with_times_in_rows(table, section))
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. Add the data.")
     time_column = table.time_column()
@@ -99,6 +95,12 @@ def read_series(
         series[given], given % len(table), values[given], faults | uncoded, transforms, long,
     )  # fmt: skip
     return _one_series_a_key(found) if isinstance(section, Outcomes) and keys else found
+
+
+def _with_times_in_rows(table: Table, section: SeriesSection) -> Table:
+    """The table with columns for the times that its headers give, and for the release that its name gives."""
+    table = in_rows(table, "time", "outcome") if table.section.steps else table
+    return _with_date_of_file(table) if section.as_of == FILE_NAME else table
 
 
 def _series_columns(table: Table, used: set[str | None], keys: Mapping[str, Labels]) -> dict[str, str]:
