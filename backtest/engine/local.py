@@ -18,6 +18,8 @@ _LEAN = {
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.low-level-log-length": 100,
+    # Dask's setting makes the system hand out fresh pages for every large array, which took a third of a run's time.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }
 
 

@@ -52,10 +52,14 @@ class Sums:
         self.slot = self._slot_after[visible_outcomes(time, moment, rows.origin, rows.made)[1]]  # (R,)
         self._read_calendar(calendar)
 
-    def _release_keys(self) -> Ints:
+    @cached_property
+    def _release_keys(self) -> tuple[Ints, Ints]:
+        """Each distinct moment and time (n, 2) of the releases, and where its releases begin."""
         releases = self.panel.releases
         time = self.panel.batch.rows.time[releases.row]
-        return np.column_stack((np.maximum(releases.known, time), time))
+        moment = np.maximum(releases.known, time)
+        starts = np.flatnonzero(np.r_[True, (np.diff(moment) != 0) | (np.diff(time) != 0)][: len(time)])
+        return np.column_stack((moment[starts], time[starts])), starts
 
     def _calendar_terms(self) -> Terms:
         """What each release says of the rhythm of the data. All of it was known by the time of its outcome."""
@@ -70,9 +74,16 @@ class Sums:
         n_open = np.maximum(np.searchsorted(rounds, self.series * span + rows.period - first) - own, 1)
         columns = (1 / size[own], np.log(gap)[own], has_gap[own], n_open, lead, (np.bincount(own, lead) / size)[own])
         releases = self.panel.releases
-        values = np.column_stack((np.ones(len(rows)), *columns))[releases.row] * (releases.replaces < 0)[:, None]
-        periods = np.column_stack((rows.period[releases.row], np.ones(len(releases))))
-        return Terms.summed(self._release_keys(), np.hstack((values, periods)))
+        is_first = releases.replaces < 0
+        values = (
+            is_first,
+            *(each[releases.row] * is_first for each in columns),
+            rows.period[releases.row],
+            1 + 0 * is_first,
+        )
+        keys, starts = self._release_keys
+        sums = [np.add.reduceat(each.astype(np.float64), starts) if len(starts) else each for each in values]
+        return Terms(keys, np.column_stack(sums).astype(np.float64))
 
     def _read_calendar(self, calendar: Floats) -> None:
         by_slot = np.zeros((self.n_slots, 7))
@@ -96,11 +107,10 @@ class Sums:
     def updates(self) -> Updates:
         """The panel's releases, as changes to sums."""
         releases = self.panel.releases
-        keys = self._release_keys()
-        starts = np.flatnonzero(np.r_[len(keys) > 0, (keys[1:] != keys[:-1]).any(axis=1)])
+        keys, starts = self._release_keys
         pairs = np.dtype("i8, i8")
-        place = np.searchsorted(np.ascontiguousarray(self._keys).view(pairs)[:, 0], keys[starts].view(pairs)[:, 0])
-        slot = self._slot_after[place + 1].repeat(np.diff(starts, append=len(keys)))
+        place = np.searchsorted(np.ascontiguousarray(self._keys).view(pairs)[:, 0], keys.view(pairs)[:, 0])
+        slot = self._slot_after[place + 1].repeat(np.diff(starts, append=len(releases)))
         born = np.zeros(len(self.slot), np.int64)
         born[releases.row[releases.replaces < 0]] = slot[releases.replaces < 0]
         both = np.column_stack((releases.replaces, np.arange(len(releases)))).ravel()
@@ -136,7 +146,7 @@ class Sums:
         """One pass: each of `terms()`, which are (slots, width), summed over all pieces."""
 
         def sparse() -> Terms:
-            slots = np.unique(self.updates.slot)
+            slots = np.flatnonzero(np.bincount(self.updates.slot))
             return Terms(np.column_stack((slots, 0 * slots)), np.hstack([each[slots] for each in terms()]))
 
         keys, values = self._passes.total(sparse)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from backtest.combine import Combiner, get_combiner, linear
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch, Entries, Revisions, Rows, members_of, series_of, sharing_groups
 from backtest.core.history import NEVER
 from backtest.core.times import NO_TIME, format_times, to_ticks, within
@@ -372,10 +372,12 @@ class Results:
         written = schema.written_times(self.attrs, span)
         targets, times = slice(span.start, span.stop), slice(written.start * length, written.stop * length)
         dense = {name: self.stored(name, targets, times) for name in schema.ROW_ARRAYS if name in self}
-        cases = target, step = np.nonzero(dense["origin"] != NO_TIME)
-        columns = {schema.ROW_ARRAYS[name][0]: values[cases] for name, values in dense.items()}
-        row, expert = np.nonzero(self.stored(schema.PRESENT, targets, times)[cases])
-        cells, time = (target[row], step[row], expert), self.ticks[times][step]
+        has_row = dense["origin"] != NO_TIME
+        cases = target, step = np.nonzero(has_row)
+        columns = {schema.ROW_ARRAYS[name][0]: values[has_row] for name, values in dense.items()}
+        cells = self.stored(schema.PRESENT, targets, times)
+        row, expert = np.divmod(np.flatnonzero(cells[has_row]), cells.shape[2])
+        time = self.ticks[times][step]
         if self.attrs["packed"]:
             time = self.coordinate(schema.STEP_TIME)[targets, times][cases]
             expert = self.coordinate(schema.MEMBER_EXPERT)[targets][target[row], expert]
@@ -409,9 +411,7 @@ class Results:
             categories=tuple(self.attrs["categories"]),
         )
 
-    def _read_distributions(
-        self, span: range, written: range, times: slice, cells: tuple[Ints, Ints, Ints]
-    ) -> Distributions:
+    def _read_distributions(self, span: range, written: range, times: slice, cells: Bools) -> Distributions:
         kind, size = (self.stored(name, slice(span.start, span.stop), times) for name in (schema.KIND, schema.SIZE))
         start = self.coordinate(schema.START).reshape(-1, self.size("target") + 1)
         parts = []
@@ -419,7 +419,8 @@ class Results:
             own = slice(None), slice(number * self.chunking.times, (number + 1) * self.chunking.times)
             values = self.stored(schema.VALUES, slice(int(start[chunk, span.start]), int(start[chunk, span.stop])))
             parts.append(Distributions(kind[own], size[own], values))
-        return (parts[0] if len(parts) == 1 else Distributions.concatenate(parts, axis=1))[cells]
+        dense = parts[0] if len(parts) == 1 else Distributions.concatenate(parts, axis=1)
+        return Distributions(dense.kind[cells], dense.size[cells], dense.values)  # the other cells have no numbers
 
     def _read_revisions(self, span: range, rows: Rows) -> Revisions:
         if schema.REVISED_AT not in self:

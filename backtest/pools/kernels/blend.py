@@ -1,4 +1,4 @@
-"""The loops of `local_blend` that are not sums: the members' median, and fits to a window of densities."""
+"""The loops of `local_blend` that are not sums: those over a forecast's members, and fits to a window of densities."""
 
 import numpy as np
 
@@ -46,6 +46,87 @@ def medians(values: Floats, present: Bools, share: Floats, middle: Floats) -> tu
             count += present[i, k]
         spread[i] = _median(own, count)
     return median, spread
+
+
+@compiled()
+def pulled_in(
+    values: Floats,
+    present: Bools,
+    median: Floats,
+    middle: Floats,
+    unit: Floats,
+    reach: Floats,
+    near: float,
+    wild: float,
+) -> tuple[Floats, Bools, Floats]:
+    """The members in units, each pulled towards the median by how far its centre lies, to at most `reach`.
+
+    Gives their distances (R, K, L) from their mean, which of them are kept (R, K), and that mean (R, L).
+    """
+    n_rows, n_experts, n_levels = values.shape
+    apart = np.zeros(values.shape)
+    kept = present.copy()
+    mean = np.zeros(median.shape)
+    for i in range(n_rows):
+        count = 0
+        for k in range(n_experts):
+            distance = size = 0.0
+            for j in range(n_levels):
+                distance += middle[i, j] * (values[i, k, j] - median[i, j])
+                size += middle[i, j] * abs(median[i, j])
+            kept[i, k] &= abs(distance) <= wild * unit[i] + 1e-12 * size
+            count += kept[i, k]
+            if kept[i, k] and unit[i] > 0:
+                share = min(max((wild - abs(distance) / unit[i]) / (wild - near), 0.0), 1.0)
+                for j in range(n_levels):
+                    offset = (values[i, k, j] - median[i, j]) / unit[i]
+                    apart[i, k, j] = share * min(max(offset, -reach[i, j]), reach[i, j])
+                    mean[i, j] += apart[i, k, j]
+        for j in range(n_levels):
+            mean[i, j] /= max(count, 1)
+            for k in range(n_experts):
+                apart[i, k, j] -= kept[i, k] * mean[i, j]
+    return apart, kept, mean
+
+
+@compiled()
+def weighted(weights: Floats, row: Ints, values: Floats) -> Floats:
+    """The sums (m, L) of values (m, K, L) under some rows of weights (R, K)."""
+    out = np.zeros((len(row), values.shape[2]))
+    for m in range(len(row)):
+        for j in range(values.shape[2]):
+            total = 0.0
+            for k in range(values.shape[1]):
+                total += weights[row[m], k] * values[m, k, j]
+            out[m, j] = total
+    return out
+
+
+@compiled()
+def centred(change: Floats, equal: Floats) -> Floats:
+    """A change (R, K) of the weights of those who are present, shifted so that it keeps their sum."""
+    out = np.zeros(change.shape)
+    for i in range(len(change)):
+        mean = 0.0
+        for k in range(change.shape[1]):
+            mean += equal[i, k] * change[i, k]
+        for k in range(change.shape[1]):
+            out[i, k] = change[i, k] - mean if equal[i, k] > 0 else 0.0
+    return out
+
+
+@compiled()
+def valid(weights: Floats, equal: Floats, floor: float) -> Floats:
+    """Weights (R, K) of at least 0 that sum to 1 over those present, with the share `floor` spread equally."""
+    out = np.zeros(weights.shape)
+    for i in range(len(weights)):
+        total = 1e-300
+        for k in range(weights.shape[1]):
+            out[i, k] = max(weights[i, k], 0.0) if equal[i, k] > 0 else 0.0
+            total += out[i, k]
+        for k in range(weights.shape[1]):
+            out[i, k] = (1 - floor) * out[i, k] / total + floor * equal[i, k]
+    return out
 
 
 @compiled(fastmath={"reassoc", "contract"})
