@@ -11,7 +11,19 @@ from pathlib import Path
 import psutil
 
 QUICK = ("kernels", "peers", "growth", "scoring", "waiting")
-LONG = ("smooth", "reading", "hub", "sparse", "scale", "browse", "incremental", "nightly", "experts", "variants")
+LONG = (
+    "many",
+    "smooth",
+    "reading",
+    "hub",
+    "sparse",
+    "scale",
+    "browse",
+    "incremental",
+    "nightly",
+    "experts",
+    "variants",
+)
 
 
 def hardware() -> str:
