@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo docs test lint wheel bench bench-all browser lock
+.PHONY: demo docs test lint lowest newest bench bench-all browser lock
 
 .venv/ready: pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
@@ -30,8 +30,9 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-wheel: .venv/ready
-	scripts/try-wheel
+# Two installs outside the checkout, which prove the bounds in pyproject.toml.
+lowest newest: .venv/ready
+	scripts/try-install $@
 
 # The browser that the tests of the app and the report drive.
 browser:

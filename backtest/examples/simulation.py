@@ -61,7 +61,7 @@ class Simulation:
         scores = self.scores.query(f"{shown} and point == '(2, 0)'").groupby(["pool", "rho"])["score"].mean()
         decided = (self.weights["weight"] - 0.5).abs() > 0.49
         parts = {
-            "Error of the caliper's estimate of expert 2's local ELPD": errors.stack().unstack("rho"),
+            "Error of the caliper's estimate of expert 2's local ELPD": errors.stack(future_stack=True).unstack("rho"),
             "Expected log score at (2, 0)": scores.unstack("rho"),
             "Share of samples in which one expert has over 99% of the weight at rho = 50": (
                 decided.groupby(self.weights["history"]).mean().to_frame("share").T

@@ -149,7 +149,7 @@ def scores(view: ViewContext, pools: Names = None) -> Figure:
     if len(merit) > MAX_EXPERTS + 1 and names != ["equal"]:  # the same experts as in the figure of weights
         merit = _weight_merit(pd.concat([frames.weights(view, name) for name in names])).reindex(merit.index)
     dots = experts.iloc[:: (stride := -(-experts.count().sum() // MAX_DOTS))]
-    dots = dots.rename_axis(columns="name").stack().dropna().rename("exact").reset_index()
+    dots = dots.rename_axis(columns="name").stack(future_stack=True).dropna().rename("exact").reset_index()
     dots = dots.assign(time=dots["when"].map(view.times["time"]), value=sign * dots["exact"].clip(floor))
     dots = dots.assign(exact=(sign * dots["exact"]).map(setting))
     tips = {"expert": "name", "time": "when", view.measure: "exact"}
@@ -242,7 +242,7 @@ def _weight_merit(shares: pd.DataFrame) -> pd.Series:
 
 def _floor(experts: pd.DataFrame, pools: pd.DataFrame) -> float:
     """Where to draw the scores that would otherwise squash the rest into a line."""
-    if (finite := _finite(experts).stack().dropna()).empty:
+    if (finite := _finite(experts).stack(future_stack=True).dropna()).empty:
         return -1.0
     low, high = finite.quantile([0.05, 0.95])
     lowest = np.fmin(finite.min(), _finite(pools).min(axis=None)) - 0.5 * np.isinf(experts).any(axis=None)
@@ -776,7 +776,7 @@ def _image(points: pd.DataFrame, value: str, tips: Mapping[str, str], limits: An
 def _matrix(table: pd.DataFrame, what: str, across: str, down: str, rows: Sequence[str]) -> Figure:
     """A table of gains as coloured cells, with their values if there is room. The caller adds a title and a note."""
     limits = _symmetric(table, 1 if table.size < 100 else 0.98)
-    cells = table.rename_axis(index=down, columns=across).stack().rename("value").reset_index()
+    cells = table.rename_axis(index=down, columns=across).stack(future_stack=True).rename("value").reset_index()
     y, x = np.indices(table.shape).reshape(2, -1)
     cells = cells.assign(x=x, y=-y, name=np.array(rows, object)[y], shade=cells["value"].clip(*limits))
     cells = cells.assign(text=[number(value, signed=True) for value in cells["value"]])
