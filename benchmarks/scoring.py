@@ -12,7 +12,9 @@ import pyarrow.parquet as pq
 import scoringrules  # type: ignore[import-untyped]
 
 from backtest import distributions as d
+from backtest.combine.pooled import Pooled, Unpooled
 from backtest.metrics import Objective, get_metric
+from backtest.metrics.objective import measures
 
 LEVELS = np.array(d.HUB_LEVELS)
 N_TIMES, N_POOLS = 150, 5
@@ -64,17 +66,17 @@ def mixtures() -> None:
         outcome, weights = rng.normal(size=N_TIMES), rng.dirichlet(np.ones(n_experts), (N_POOLS, N_TIMES))
 
         def work() -> object:
-            scorer = d.Scorer(forecasts, outcome)
-            return scorer.experts(), [scorer.pool(each) for each in weights]
+            members = Objective().on(forecasts, outcome).members
+            return measures(Unpooled(members)), [measures(Pooled(members, each)) for each in weights]
 
         return work
 
     counts = (10, 30, 100, 300)
     taken = dict(zip(counts, seconds(*map(scoring, counts), repeats=3), strict=True))
-    print(f"\n| experts | {N_POOLS} pools at {N_TIMES} times, s | estimate | over a tenth as many |\n|--:|--:|--:|--:|")
+    print(f"\n| experts | {N_POOLS} pools at {N_TIMES} times, s | over a tenth as many |\n|--:|--:|--:|")
     for count in counts:
         ratio = f"{taken[count] / taken[count // 10]:.1f}" if count // 10 in taken else ""
-        print(f"| {count} | {taken[count]:.3f} | {d.Scorer.seconds(N_TIMES, count, N_POOLS):.3f} | {ratio} |")
+        print(f"| {count} | {taken[count]:.3f} | {ratio} |")
 
 
 if __name__ == "__main__":

@@ -150,7 +150,7 @@ _UNKNOWN = (
     _Evidence.nearest,
     "The method gives no account of itself. It could see {past}, and the {used} that it may have used are listed.",
 )
-_WITHOUT_NEIGHBOURS = {
+WITHOUT_NEIGHBOURS = {
     "equal": "Every expert who is present gets the same weight.",
     "local_blend": "The weights start equal. Recent skill, what each expert has added to the pool in all series and in "
     "this one, and each pooling variable then move them, each as far as it has paid off so far. An expert's lead is "
@@ -177,7 +177,7 @@ def explain_forecast(
     means = {"local_mean": np.nan, "history_mean": _mean(scores[own], np.ones(own.sum())), "score": scores[row]}
     experts = pd.DataFrame({"weight": forecast.weights} | means)
     if pool.method.name == "equal" or pool.method.function is None:
-        rule = _WITHOUT_NEIGHBOURS.get(pool.method.name, "The method learns from each outcome as it comes in.")
+        rule = WITHOUT_NEIGHBOURS.get(pool.method.name, "The method learns from each outcome as it comes in.")
         neighbours = pd.DataFrame(columns=_NO_HISTORY)
     else:
         rule, neighbours, local = _from_history(forecast, backtest(), row)
@@ -297,7 +297,7 @@ def _details(forecast: "Forecast") -> tuple[dict[str, pd.DataFrame], list[str]]:
         tables["Candidates"] = shares.rename_axis("candidate").rename("share").reset_index()
         sentences.append(f'The candidate "{shares.index[0]}" carries {shares.iloc[0]:.0%} of the blend.')
     if changes := dict(forecast.recalibration):
-        if forecast.prediction.recalibrated[0]:
+        if forecast.beta is not None:
             levels = [0.05, 0.5, 0.95]
             before, after = forecast.mixture.quantile(levels), forecast.quantile(levels)
             changes["shift"] = after[1] - before[1]

@@ -1,32 +1,39 @@
 """Turns a store's scores, weights, forecasts and grid surfaces into tidy tables, a part at a time."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from math import prod
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from backtest.analysis.forecast import Issuer, issuers
+from backtest.analysis.forecast import issuers
 from backtest.analysis.grids import cell_totals, grids_of
-from backtest.analysis.pooled import QUANTILES, TimeFormat, checked_levels, shown_outcome, with_times
+from backtest.analysis.pooled import (
+    QUANTILES,
+    Columns,
+    ForecastRows,
+    TimeFormat,
+    checked_levels,
+    key_columns,
+    time_column,
+)
 from backtest.analysis.selection import ForecastBlock, Names, Selection, as_list, partial_note, select
-from backtest.core.arrays import Bools, Ints
+from backtest.core.arrays import Ints
 from backtest.core.progress import progress
-from backtest.core.times import NO_TIME, format_times, to_ticks
 from backtest.errors import InputError, join_names, suggest, warn
 from backtest.pools.backtests import FOLLOWED
 from backtest.store import schema
-from backtest.store.results import Results, ResultsLike
+from backtest.store.results import Results, ResultsLike, move_experts
 
 TABLES = ("scores", "weights", "forecasts", "grid")
 
 _ROWS_AT_ONCE = 200_000
-Advance = Callable[[int], None]  # counts finished backtests
-Columns = dict[str, NDArray[Any]]
+# One pool's or expert's rows of a table. `target` holds indexes in the whole store, and times are ticks.
+Piece = tuple[str, Columns]
 
 
 def export(
@@ -52,7 +59,7 @@ def export(
     table : {"scores", "weights", "forecasts", "grid"}
         ``forecasts`` holds every past and pending forecast, and ``grid`` the total that each fixed cell would have had.
     target : str or list of str, optional
-        Keep to these targets.
+        Keep to these targets. The name of a series stands for all its horizons.
     pool : str or list of str, optional
         Pools, benchmarks or experts. ``local_dm`` stands for that pool in every space. Unless given, every pool that
         is no placebo.
@@ -77,15 +84,11 @@ def export(
     >>> list(table.columns), table["time"].dtype
     (['target', 'pool', 'time', 'origin', 'outcome', 'mean', 'q0.5'], period[Q-DEC])
     """
-    stored = Results.of(results)
     parts = export_parts(
-        stored, table, target=target, pool=pool, start=start, end=end, quantiles=quantiles, metric=metric, scale=scale,
-        baseline=baseline,
+        results, table, target=target, pool=pool, start=start, end=end, quantiles=quantiles, metric=metric, scale=scale,
+        baseline=baseline, times=times,
     )  # fmt: skip
-    frame = pd.concat(parts, ignore_index=True)
-    labels = [name for name, column in frame.items() if isinstance(column.dtype, pd.CategoricalDtype)]
-    frame = frame.assign(**{name: frame[name].astype(frame[name].cat.categories.dtype) for name in labels})
-    return with_times(frame, stored.attrs["time_kind"], times)
+    return pd.concat(parts, ignore_index=True)
 
 
 def export_parts(
@@ -100,6 +103,7 @@ def export_parts(
     metric: str | None = None,
     scale: str | None = None,
     baseline: str | None = None,
+    times: TimeFormat = "text",
     to_terminal: bool = False,
 ) -> Iterator[pd.DataFrame]:
     """The rows of `export` in one or more parts with the same columns. The arguments are checked at once."""
@@ -121,22 +125,19 @@ def export_parts(
     if table == "grid":
         pools, experts = _with_grids(stored, pools, experts), experts[:0]
     selection = replace(selection, pools=pools, experts=experts, period=period, scaled_by=selection)
-    if note := partial_note(stored):
+    for note in filter(None, [partial_note(stored)]):
         warn(note)
     levels = checked_levels(QUANTILES if quantiles is None else quantiles)
-    makers: dict[str, Callable[[Selection, Advance], Iterator[pd.DataFrame]]] = {
+    makers: dict[str, Callable[[ForecastBlock], Iterator[Piece]]] = {
         "scores": _scores,
         "weights": _weights,
-        "forecasts": partial(_by_target, make=partial(_forecasts, levels)),
+        "forecasts": partial(_forecasts, levels),
         "grid": _grid,
     }
-
-    def parts() -> Iterator[pd.DataFrame]:
-        shown = not (to_terminal and sys.stderr.isatty())  # a bar would be drawn among the rows
-        with progress("Exporting", len(selection.targets) * (len(pools) + len(experts)), shown=shown) as advance:
-            yield from makers[table](selection, advance)
-
-    return parts()
+    depth = min(len(pools), stored.size("expert")) + 1 if table == "weights" else 1
+    if table == "grid":
+        depth += max(prod(map(len, grids_of(stored, pool).values())) for pool in pools) // stored.most_times
+    return _parts(selection, makers[table], depth, times, shown=not (to_terminal and sys.stderr.isatty()))
 
 
 def _with_grids(results: Results, pools: Ints, experts: Ints) -> Ints:
@@ -147,162 +148,111 @@ def _with_grids(results: Results, pools: Ints, experts: Ints) -> Ints:
     return kept
 
 
-class _Categoricals:
-    """Turns indexes in the store into columns of labels, without copying any text."""
-
-    def __init__(self, selection: Selection) -> None:
-        results = selection.results
-        axes = {axis: list(results.labels(axis)) for axis in ("target", "pool", "expert")}
-        axes["time"] = (results.ticks if results.attrs["time_kind"] == "integer" else results.times)[
-            selection.period
-        ].tolist()
-        self._first_expert = len(axes["pool"])
-        axes["pool"] += results.coordinate("expert")[selection.experts].tolist()
-        self._types = {axis: pd.CategoricalDtype(labels) for axis, labels in axes.items()}
-
-    def __call__(self, **indexes: NDArray[Any]) -> dict[str, Any]:
-        return {axis: pd.Categorical.from_codes(codes, dtype=self._types[axis]) for axis, codes in indexes.items()}
-
-    def issuers(self, pools: Ints, n_experts: int) -> Ints:
-        """The indexes that stand in the column `pool` for some pools, and then for the selection's experts."""
-        return np.concatenate((pools, self._first_expert + np.arange(n_experts)))
-
-
-def _rows(wanted: Bools) -> Iterator[tuple[Ints, ...]]:
-    """The indexes of the true values, in parts. Always at least one, so that an empty table has its columns."""
-    flat = np.flatnonzero(wanted)
-    for first in range(0, max(1, len(flat)), _ROWS_AT_ONCE):
-        yield np.unravel_index(flat[first : first + _ROWS_AT_ONCE], wanted.shape)
-
-
-def _scores(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
-    results, labels, pools, experts = selection.results, _Categoricals(selection), selection.pools, selection.experts
-    names = ["score", "rho", "tau", "neighbours", *results.attrs["parameters"], *schema.MEASURES]
-    names, codes = [name for name in dict.fromkeys(names) if name in results], labels.issuers(pools, len(experts))
-    for cases in selection.cases():
-        values = {name: np.full((len(codes), len(cases.target)), np.nan) for name in names}  # (issuers, forecasts)
-        for name in names:
-            values[name][: len(pools)] = cases.read_pools(name, pools)
-            if len(experts) and f"expert_{name}" in results:
-                values[name][len(pools) :] = cases.read_experts(name)[experts]
-        if selection.is_loss:
-            values[schema.LOSS] = -cases.scores[np.r_[np.arange(len(pools)), len(pools) + experts]]
-        issuer, case = np.nonzero([*np.ones((len(pools), len(cases.target)), bool), *_presence(cases, experts)])
-        order = np.argsort(cases.target[case], kind="stable")
-        for (rows,) in _rows(np.ones(len(order), bool)):
-            cell = row, at = issuer[order[rows]], case[order[rows]]
-            columns = labels(target=cases.targets[cases.target[at]], pool=codes[row], time=cases.time[at])
-            columns |= {name: column[cell] for name, column in values.items()}
-            if FOLLOWED in columns:
-                columns[FOLLOWED] = results.pool_labels(columns[FOLLOWED])
-            yield pd.DataFrame(columns)
-        advance(len(cases.targets) * len(codes))
-
-
-def _presence(cases: ForecastBlock, experts: Ints) -> list[Bools]:
-    """For each of some experts, the forecasts in which it takes part."""
-    if not len(experts):
-        return []
-    results, present = cases.selection.results, cases.read_targets(schema.PRESENT)
-    if not results.attrs["packed"]:
-        return list(present[:, experts].T)
-    members = results.coordinate(schema.MEMBER_EXPERT)[cases.targets][cases.target]
-    names = results.coordinate("expert")[experts]
-    return [(present & (members == results.expert_place(name))).any(axis=1) for name in names]
-
-
-def _weights(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
-    results, labels, pooled = selection.results, _Categoricals(selection), ~selection.results.coordinate("benchmark")
-    if results.attrs["packed"] or len(selection.experts):
-        yield from _by_target(selection, advance, _own_weights)
-        return
-    for batch in selection.batches(len(pooled)):
-        targets, made = selection.targets[batch], to_ticks(selection.read_targets("origin", batch)) != NO_TIME
-        runs = list(selection.runs(batch, selection.pools, len(pooled)))
-        for pools in [selection.pools[run] for run in runs] if len(targets) == 1 else [selection.pools]:
-            if "weight" in results:
-                own = (pools[run] for run in selection.runs(batch, pools, len(pooled)))
-                weights = np.concatenate([selection.read_pools("weight", batch, some) for some in own], axis=1)
-            else:
-                weights = np.array(
-                    [[results.weights(one, pool)[selection.period] for pool in pools] for one in targets]
-                )
-            for rows in _rows(np.broadcast_to(made[:, None, :, None] & pooled, weights.shape)):
-                columns = labels(target=targets[rows[0]], pool=pools[rows[1]], time=rows[2], expert=rows[3])
-                yield pd.DataFrame(columns | {"weight": weights[rows]})
-            advance(len(targets) * len(pools))
-
-
-def _own_weights(whole: Results, target: int, issuer: Issuer, wanted: Bools) -> Columns:
-    """The weights of the target's own members alone, so that a sparse study's table stays small."""
-    batch, (experts, choice) = whole.target(target), issuer.choice(whole, target)
-    row, column = np.nonzero(wanted[:, None] & ~np.isnan(choice.weights))
-    names = whole.coordinate("expert")[experts[column]]
-    return {"time": batch.times[row], "expert": names, "weight": choice.weights[row, column]}
-
-
-def _forecasts(levels: list[float], whole: Results, target: int, issuer: Issuer, wanted: Bools) -> Columns:
-    batch, predictions = whole.target(target), issuer.predictions(whole, target)
-    rows = np.flatnonzero(wanted & predictions.weights.any(axis=1))
-    predictions, outcome, categories = predictions[rows], batch.outcome[rows], batch.categories
-    if categories:  # a column has one type, so numbers become text too
-        shown = map(shown_outcome, outcome.tolist(), (categories * int(flag) for flag in predictions.is_categorical))
-        outcome = np.array([None if pd.isna(each) else str(each) for each in shown], object)
-    columns = {"time": batch.times[rows], "origin": batch.rows.origin[rows], "outcome": outcome}
-    columns["mean"] = predictions.mean()
-    columns |= dict(zip((f"q{level}" for level in levels), predictions.quantiles(levels).T, strict=True))
-    chances = predictions.probabilities(len(categories)).T
-    return columns | dict(zip((f"p:{label}" for label in categories), chances, strict=True))
-
-
-def _by_target(
-    selection: Selection, advance: Advance, make: Callable[[Results, int, Issuer, Bools], Columns]
+def _parts(
+    selection: Selection,
+    make: Callable[[ForecastBlock], Iterator[Piece]],
+    depth: int,
+    times: TimeFormat,
+    *,
+    shown: bool,
 ) -> Iterator[pd.DataFrame]:
-    """A table whose columns `make` gives for one target and issuer at a time, at the wanted ones of its times."""
-    results, whole, kind = selection.results, selection.results.whole, selection.results.attrs["time_kind"]
-    names = [*results.coordinate("pool")[selection.pools], *results.coordinate("expert")[selection.experts]]
-    chosen, ticks, waiting, count = issuers(whole, names), results.ticks[selection.period], list[Columns](), 0
-    targets = results.coordinate("target")[selection.targets]
-    for target in targets:
-        times = whole.target(index := whole.index("target")[target]).times
-        wanted = ticks[np.searchsorted(ticks, times).clip(max=len(ticks) - 1)] == times
-        for issuer in chosen:
-            columns = make(whole, index, issuer, wanted)
-            count += (size := len(columns["time"]))
-            waiting.append(
-                {"target": np.full(size, target, object), "pool": np.full(size, issuer.label, object)} | columns
-            )
-        advance(len(chosen))
-        if count >= _ROWS_AT_ONCE or target == targets[-1]:
-            columns = {name: np.concatenate([part[name] for part in waiting]) for name in waiting[0]}
-            for name in {"time", "origin"} & columns.keys() if kind != "integer" else ():
-                columns[name] = np.array(format_times(columns[name], kind), object)
-            texts = {name: pd.array(cells, "str") for name, cells in columns.items() if cells.dtype == object}
-            yield pd.DataFrame(columns | texts)
-            waiting, count = [], 0
+    """The table by target, pool and time. There is always a part, so that an empty table has its columns."""
+    whole = selection.results.whole
+    with progress("Exporting", len(selection.targets), shown=shown) as advance:
+        for cases in selection.cases(depth):
+            labels, pieces = zip(*make(cases), strict=True)
+            columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+            pool = np.arange(len(labels)).repeat([len(piece["target"]) for piece in pieces])
+            order = np.argsort(columns["target"], kind="stable")
+            for rows in np.array_split(order, 1 + len(order) // _ROWS_AT_ONCE):
+                own = {name: values[rows] for name, values in columns.items()}
+                yield _labelled(whole, np.array(labels, object)[pool[rows]], own, times)
+            advance(len(cases.targets))
 
 
-def _grid(selection: Selection, advance: Advance) -> Iterator[pd.DataFrame]:
-    labels = _Categoricals(selection)
+def _labelled(whole: Results, pools: ArrayLike, columns: Columns, times: TimeFormat) -> pd.DataFrame:
+    target = columns.pop("target")
+    keys = key_columns(whole.target_columns, target)
+    columns = {"target": whole.coordinate("target")[target], **keys, "pool": pools, **columns}
+    kind = whole.attrs["time_kind"]
+    for name in columns.keys() & {"time", "origin"} if kind != "integer" else ():
+        columns[name] = time_column(columns[name], kind, times)
+    texts = {name: pd.array(cells, "str") for name, cells in columns.items() if cells.dtype == object}
+    return pd.DataFrame(columns | texts)
+
+
+def _scores(cases: ForecastBlock) -> Iterator[Piece]:
+    selection = cases.selection
+    results = selection.results
+    n_pools = len(selection.pools)
+    names = ["score", "rho", "tau", "neighbours", *results.attrs["parameters"], *schema.MEASURES]
+    values: Columns = {}
+    for name in filter(results.__contains__, dict.fromkeys(names)):
+        if len(selection.experts) and f"expert_{name}" in results:
+            values[name] = cases.read(name)[selection.shown]
+        else:
+            values[name] = np.full((len(selection.rows), len(cases.target)), np.nan)
+            values[name][:n_pools] = cases.read_pools(name, selection.pools)
+    if FOLLOWED in values:
+        codes, pools = pd.factorize(values[FOLLOWED].ravel())
+        labels = np.array([*(results.pool_label(int(pool)) for pool in pools), None], object)
+        values[FOLLOWED] = labels[codes].reshape(len(selection.rows), -1)
+    if selection.is_loss:
+        values[schema.LOSS] = -cases.row_scores
+    target = results.whole.positions("target", results.coordinate("target")[cases.targets])[cases.target]
+    keys = {"target": target, "time": results.ticks[selection.period][cases.time]}
+    made = np.ones((len(selection.rows), len(cases.target)), bool)
+    if len(selection.experts):
+        made[n_pools:] = cases.window.of_experts(schema.PRESENT)[selection.experts] == 1
+    for row, label in enumerate(selection.rows["pool"]):
+        columns = keys | {name: column[row] for name, column in values.items()}
+        yield label, {name: column[made[row]] for name, column in columns.items()}
+
+
+def _issued(cases: ForecastBlock) -> Iterator[tuple[ForecastRows, Columns]]:
+    """The forecasts of each of the selection's rows, and their targets and times."""
+    whole = cases.selection.results.whole
+    window = cases.window
+    wanted = np.zeros(len(window.group.batch.rows), bool)
+    wanted[window.rows] = True
+    for issuer in issuers(whole, cases.selection.rows["pool"].tolist()):
+        part = issuer.forecasts(whole, window.in_whole, wanted)
+        yield part, {"target": window.in_whole[part.batch.rows.target], "time": part.batch.times}
+
+
+def _weights(cases: ForecastBlock) -> Iterator[Piece]:
+    """A sparse study lists a target's own members alone, so that its table stays small."""
+    results = cases.selection.results
+    everyone = np.flatnonzero(~results.whole.coordinate("benchmark"))
+    for part, keys in _issued(cases):
+        experts = part.experts
+        weights = part.weights
+        if not results.attrs["packed"] and not len(cases.selection.experts):
+            experts = everyone
+            weights = move_experts(part.pooled.weights, part.experts, everyone, 0.0)
+        row, column = np.nonzero(~np.isnan(weights))
+        columns = {"expert": results.whole.coordinate("expert")[experts[column]], "weight": weights[row, column]}
+        yield part.label, {name: values[row] for name, values in keys.items()} | columns
+
+
+def _forecasts(levels: list[float], cases: ForecastBlock) -> Iterator[Piece]:
+    for part, keys in _issued(cases):
+        outcome = part.outcomes()
+        if part.batch.categories:  # a column has one type, so numbers become text too
+            outcome = np.where(pd.isna(outcome), np.array(None), outcome.astype(str))
+        yield part.label, keys | {"origin": part.batch.rows.origin, "outcome": outcome} | part.summaries(levels)
+
+
+def _grid(cases: ForecastBlock) -> Iterator[Piece]:
+    selection = cases.selection
+    results = selection.results
     names = dict.fromkeys(["rho", "tau", "score"])
     for pool in selection.pools:
-        names |= dict.fromkeys(grids_of(selection.results, pool))
-    waiting: list[Mapping[str, NDArray[Any]]] = []
-    rows = 0
-    for target in selection.targets:
+        names |= dict.fromkeys(grids_of(results, pool))
+    for target in cases.targets:
         for pool in selection.pools:
-            cells, totals = cell_totals(selection, selection.results.backtest(target, pool))
-            indexes = {"target": np.full(len(totals), target), "pool": np.full(len(totals), pool)}
-            waiting.append(
-                dict.fromkeys(names, np.full(len(totals), np.nan))
-                | dict(cells)
-                | indexes
-                | {"score": selection.sign * totals}
-            )
-            rows += len(totals)
-            advance(1)
-            if rows >= _ROWS_AT_ONCE or (target, pool) == (selection.targets[-1], selection.pools[-1]):
-                columns = {name: np.concatenate([part[name] for part in waiting]) for name in waiting[0]}
-                named = labels(target=columns["target"], pool=columns["pool"])
-                yield pd.DataFrame(named | {name: columns[name] for name in names})
-                waiting, rows = [], 0
+            backtest = results.backtest(target, pool)
+            cells, totals = cell_totals(selection, backtest)
+            columns = {"target": np.full(len(totals), results.whole.index("target")[backtest.target.name])}
+            columns |= dict.fromkeys(names, np.full(len(totals), np.nan)) | dict(cells)
+            yield backtest.pool.label, columns | {"score": selection.sign * totals}

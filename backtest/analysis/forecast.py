@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from backtest.analysis.explanation import Explanation, explain_forecast
+from backtest.analysis.explanation import WITHOUT_NEIGHBOURS, Explanation, explain_forecast
 from backtest.analysis.in_use import pools_in_use
-from backtest.analysis.pooled import QUANTILES, Forecast, Forecasts, checked_levels, forecasts_of
-from backtest.analysis.predictions import Predictions
+from backtest.analysis.pooled import QUANTILES, Forecast, ForecastRows, Forecasts, checked_levels
 from backtest.analysis.selection import Names, as_list, partial_note, select
 from backtest.core import times
 from backtest.core.arrays import Bools, Ints
@@ -19,12 +18,11 @@ from backtest.core.batch import Batch
 from backtest.errors import InputError, pluralise, suggest
 from backtest.pools import Choice
 from backtest.pools.backtests import FOLLOWED
-from backtest.store import schema
 from backtest.store.results import Results, ResultsLike
 
 __all__ = ["Explanation", "Forecast", "Forecasts", "explain", "fan", "forecast", "forecast_table"]
 
-When = Callable[[Batch], Bools]  # which of a target's own times are wanted
+When = Callable[[Batch], Bools]  # which of a batch's rows are wanted
 
 
 def forecast(results: ResultsLike, pool: Names = None, time: object = None, *, target: Names = None) -> Forecasts:
@@ -40,7 +38,7 @@ def forecast(results: ResultsLike, pool: Names = None, time: object = None, *, t
     time : optional
         The time that is forecast. Unless given, each target's times after its last known outcome.
     target : str or list of str, optional
-        Keep to these targets.
+        Keep to these targets. The name of a series stands for all its horizons.
 
     Returns
     -------
@@ -73,7 +71,7 @@ def _upcoming(results: Results, pool: Names, target: Names) -> Forecasts:
     passed = []
 
     def after_last_outcome(batch: Batch) -> Bools:
-        upcoming = np.logical_and.accumulate(batch.pending[::-1])[::-1]
+        upcoming = batch.upcoming
         passed.append(int((batch.pending & ~upcoming).sum()))
         return upcoming
 
@@ -118,18 +116,25 @@ def explain(results: ResultsLike, target: str, pool: str, time: object) -> Expla
     >>> round(float(explain(results, "gdp", "global_opt", "2003Q3").neighbours["relevance"].sum()), 9)
     1.0
     """
-    return forecast(results, pool, time, target=target)[target].explanation
+    found = forecast(results, pool, time, target=target)[target]
+    if isinstance(found, Forecasts):
+        raise InputError(
+            f'"{target}" has forecasts for {time} at several horizons. Name one, such as {found[0].target}.'
+        )
+    explanation: Explanation = found.explanation
+    return explanation
 
 
 def fan(results: ResultsLike, target: str, pool: str, levels: ArrayLike) -> pd.DataFrame:
     """One pool's or expert's quantiles at all of a target's times: `time`, `outcome`, then a column for each level."""
-    stored, wanted = select(Results.of(results), target=target).results, checked_levels(levels)
-    index, whole = stored.whole.index("target")[target], stored.whole
-    batch = whole.target(index)
-    values = issuers(whole, [pool])[0].predictions(whole, index).quantiles(wanted, exact=False)
+    stored = Results.of(results)
+    wanted = checked_levels(levels)
+    part = collect(stored, pool, target, lambda batch: np.isin(batch.times, stored.ticks)).parts[0]
+    batch = part.batch
+    values = part.pooled.reported_quantiles(wanted, exact=False)
     frame = pd.DataFrame({"time": times.to_values(batch.times, batch.time_kind), "outcome": batch.outcome})
     frame = pd.concat([frame, pd.DataFrame(values, columns=wanted)], axis=1)
-    return frame[np.isin(batch.times, stored.ticks) & ~np.isnan(values).all(axis=1)].reset_index(drop=True)
+    return frame[~np.isnan(values).all(axis=1)].reset_index(drop=True)
 
 
 @dataclass(frozen=True)
@@ -140,17 +145,20 @@ class Issuer:
     index: int  # on the axis `pool` or `expert`
     is_pool: bool
 
-    def choice(self, whole: Results, target: int) -> tuple[Ints, Choice]:
-        """The experts that it weighs, and its choice among them at all of a target's times."""
-        batch = whole.target(target)
-        if self.is_pool:
-            return batch.members, whole.choice(target, self.index)
-        alone = np.array([self.index])
-        return alone, Choice(np.where(batch.presence(alone), 0.0, np.nan))
-
-    def predictions(self, whole: Results, target: int) -> Predictions:
-        """Its forecasts at all of a target's times."""
-        return Predictions.of(whole.target(target), *self.choice(whole, target), stated=_scores_means(whole))
+    def forecasts(self, whole: Results, targets: Ints, rows: Bools | None = None) -> ForecastRows:
+        """Its forecasts for some targets of the whole store, at some rows of their batch."""
+        group = whole.group_of(targets)
+        if not self.is_pool:
+            alone = np.array([self.index])
+            choice = Choice(np.where(group.batch.presence(alone), 0.0, np.nan))
+            return ForecastRows.of(self.label, group, choice, rows, experts=alone)
+        return replace(
+            ForecastRows.of(self.label, group, whole.choices(targets, self.index), rows),
+            lookahead=bool(whole.coordinate("lookahead")[self.index]),
+            has_neighbours=whole.recipe(self.index)["method"] not in WITHOUT_NEIGHBOURS,
+            followed=whole.pool_label,
+            explain=_explainer(whole, self.index),
+        )
 
 
 def issuers(results: Results, names: Sequence[str]) -> list[Issuer]:
@@ -172,63 +180,59 @@ def issuers(results: Results, names: Sequence[str]) -> list[Issuer]:
 def collect(results: ResultsLike, pool: Names, target: Names, when: When) -> Forecasts:
     """The forecasts that some pools or experts made for some targets, at the times that `when` picks."""
     selection = select(Results.of(results), target=target)
-    stored, whole = selection.results, selection.results.whole
-    notes = [note] if (note := partial_note(stored)) else []
-    named = None if pool is None else issuers(whole, as_list(pool, "pools"))
-    wanted = {}  # for each target, the rows of its forecasts, their origins, and the moments at which they were made
-    for index in (whole.index("target")[name] for name in stored.coordinate("target")[selection.targets]):
-        batch = whole.target(index)
-        wanted[index] = np.array([np.arange(len(batch.rows)), batch.rows.origin, batch.rows.made])[:, when(batch)]
-    if named is None:
-        parts = _by_pools_in_use(whole, wanted)
-    else:
-        parts = [(index, issuer, own[0]) for index, own in wanted.items() if own.size for issuer in named]
-    if parts and named is None and not whole.attrs.get("in_use"):
-        leaders = " or ".join(dict.fromkeys(issuer.label for _, issuer, _ in parts))
+    whole = selection.results.whole
+    blocks = [cases.window.in_whole for cases in selection.cases()]
+    notes = list(filter(None, [partial_note(selection.results)]))
+    names = pool if pool is not None else whole.attrs.get("in_use") or None
+    if names is not None:
+        named = issuers(whole, as_list(names, "pools"))
+        parts = []
+        for targets in blocks:
+            rows = when(whole.group_of(targets).batch)
+            parts += [issuer.forecasts(whole, targets, rows) for issuer in named]
+        return Forecasts.of(parts, notes)
+    parts = _by_leaders(whole, blocks, when)
+    leaders = " or ".join(dict.fromkeys(part.label for part in parts if len(part)))
+    if leaders:
         notes.append(
             f"The pool is {leaders}, which led on the outcomes known at each forecast's origin. "
             "Choose another with --pool, or with in_use under [pools]."
         )
-    items: list[Forecast] = []
-    for index, issuer, rows in parts:
-        experts, choice = issuer.choice(whole, index)
-        batch = whole.target(index)
-        found = forecasts_of(batch, rows, issuer.label, choice, experts=experts, stated=_scores_means(whole))
-        items += _of_stored_pool(whole, index, issuer.index, found) if issuer.is_pool else found
-    return Forecasts.of(items, notes, has_distributions=schema.KIND in whole)
+    return Forecasts.of(parts, notes, by_pool=False)
 
 
-def _by_pools_in_use(whole: Results, wanted: dict[int, Ints]) -> list[tuple[int, Issuer, Ints]]:
-    """Each wanted forecast's target, default pool and row."""
-    targets = np.repeat(list(wanted), [own.shape[1] for own in wanted.values()])
-    rows, origins, made = np.hstack(list(wanted.values()))
-    names = pools_in_use(whole, origins, made) if len(rows) else []
-    found = {name: issuers(whole, [name]) for name in set(names)}
-    each = zip(targets.tolist(), names, rows[:, None], strict=True)
-    return [(target, issuer, row) for target, name, row in each for issuer in found[name]]
+def _by_leaders(whole: Results, blocks: list[Ints], when: When) -> list[ForecastRows]:
+    """Each wanted forecast from the pool that led when it was made."""
+    wanted = []
+    dates = []
+    for targets in blocks:
+        batch = whole.group_of(targets).batch
+        wanted.append(when(batch))
+        dates.append(np.array([batch.rows.origin, batch.rows.made])[:, wanted[-1]])
+    origins, made = np.hstack(dates)
+    leaders = np.array(pools_in_use(whole, origins, made) if len(origins) else [], object)
+    parts = []
+    by_block = np.split(leaders, np.cumsum([rows.sum() for rows in wanted])[:-1])
+    for targets, rows, names in zip(blocks, wanted, by_block, strict=True):
+        for issuer in issuers(whole, pd.unique(names).tolist() or ["equal"]):
+            own = rows.copy()
+            own[rows] = names == issuer.label
+            parts.append(issuer.forecasts(whole, targets, own))
+    return parts
 
 
-def _scores_means(results: Results) -> bool:
-    return bool(results.attrs["evaluation"]["metric"] == "mse")
+def _explainer(whole: Results, pool: int) -> Callable[[Forecast], Explanation]:
+    """Explains a pool's forecasts when asked. Those of one target share its history."""
+    backtest = lru_cache(1)(whole.backtest)
 
-
-def _of_stored_pool(whole: Results, target: int, pool: int, items: list[Forecast]) -> list[Forecast]:
-    """The forecasts, with what the store knows of their pool, and a way to explain them when asked."""
-    backtest = cache(partial(whole.backtest, target))  # the forecasts of one backtest share its history
-
-    @cache
-    def rerun(source: int) -> Choice:
+    @lru_cache(1)
+    def rerun(target: int, source: int) -> Choice:
         return whole.rerun(np.array([target]), whole.pool(source), explains=True)
 
-    def explained(source: int, item: Forecast) -> Explanation:
-        return explain_forecast(
-            item, whole.group(target), whole.pool(source), partial(backtest, source), partial(rerun, source)
-        )
+    def explained(item: Forecast) -> Explanation:
+        target = whole.index("target")[item.target]
+        source = whole.index("pool").get(item.chosen.get(FOLLOWED), pool)
+        history = partial(backtest, target, source)
+        return explain_forecast(item, whole.group(target), whole.pool(source), history, partial(rerun, target, source))
 
-    found, lookahead = [], bool(whole.coordinate("lookahead")[pool])
-    for item in items:
-        source, chosen = pool, item.chosen
-        if not np.isnan(followed := chosen.get(FOLLOWED, np.nan)):
-            source, chosen = int(followed), {**chosen, FOLLOWED: whole.coordinate("pool")[int(followed)]}
-        found.append(replace(item, chosen=chosen, lookahead=lookahead, explain=partial(explained, source)))
-    return found
+    return explained

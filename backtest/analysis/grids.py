@@ -281,12 +281,9 @@ def _cell_totals(selection: Selection, backtest: Backtest, counted: Bools) -> tu
     if selection.is_loss or problem.losses is not None:
         batch = backtest.group.batch
         panel = backtest.group.panel(pool)
-        assert panel.forecasts is not None
-        means = None if panel.means is None else panel.means[order]
-        given = panel.forecasts[order], batch.outcome[order], panel.resolution[order], means, None
-        judged = replace(selection.objective, combiner=pool.combiner).on(*given, backtest.scores, batch.floor)
+        judged = panel.losses(replace(selection.objective, combiner=pool.combiner), batch.outcome, backtest.scores)
         if problem.losses is None:  # the compiled searches total log scores alone, and the general one any loss
-            problem = replace(problem, losses=Objective().on(*given, problem.log_scores))
+            problem = replace(problem, losses=panel.losses(Objective(), batch.outcome, problem.log_scores))
     grid, totals = grid_totals(pool.method, problem, pool.settings, counted[order], judged)
     missed = not selection.is_loss and (counted[order] & ~np.isfinite(backtest.scores).any(axis=1)).any()
     return grid, np.full(len(totals), -np.inf) if missed else totals

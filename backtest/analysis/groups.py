@@ -16,7 +16,6 @@ from backtest.errors import InputError, suggest
 
 SEASON_START = 8  # August, so that a season holds a whole northern winter
 UNKNOWN = "unknown"
-_TARGETS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -132,13 +131,7 @@ def _by_condition(selection: Selection, name: str) -> Split:
     labels = [str(label) for label in _conditions(selection)[name]]
 
     def codes(cases: ForecastBlock) -> Ints:
-        found = np.empty(len(cases.time), np.int64)
-        for first in range(0, len(cases.targets), _TARGETS_AT_ONCE):
-            own = slice(*np.searchsorted(cases.target, [first, first + _TARGETS_AT_ONCE]))
-            times, column = np.unique(cases.time[own] + selection.period.start, return_inverse=True)
-            if len(times):
-                table = selection.results.condition(name, cases.targets[first : first + _TARGETS_AT_ONCE], times)
-                found[own] = table[cases.target[own] - first, column]
+        found = cases.window.conditions()[:, list(_conditions(selection)).index(name)].astype(np.int64)
         return np.where(found < 0, len(labels), found)
 
     return Split([*labels, f"({UNKNOWN})" if UNKNOWN in labels else UNKNOWN], codes)

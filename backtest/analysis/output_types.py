@@ -1,7 +1,6 @@
 """Expresses pooled forecasts in each of the hubverse's output types."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -28,9 +27,7 @@ def express(forecasts: Forecasts, kind: str, output: OutputType, asked: list[flo
         found = [_probabilities(item, kind, output.ids) for item in forecasts]
     else:
         ids, levels = _levels(kind, output, asked)
-        numeric = replace(forecasts, items=[item for item in forecasts if not item.is_categorical])
-        values = iter(_admissible(_summaries(numeric, kind, levels), output))
-        found = [None if item.is_categorical else (ids, next(values)) for item in forecasts]
+        found = [(ids, values) for values in _admissible(_summaries(forecasts, kind, levels), output)]
     return [each if each is not None and np.isfinite(each[1]).all() else None for each in found]
 
 
@@ -51,11 +48,12 @@ def _levels(kind: str, output: OutputType, asked: list[float] | None) -> tuple[S
 
 
 def _summaries(forecasts: Forecasts, kind: str, levels: Floats) -> Floats:
-    means, values = forecasts.summaries(levels.tolist())
     if kind == "mean":
-        return means[:, None]
-    if (ends := np.isin(levels, (0, 1))).any() and not np.isfinite(values[:, ends]).all():
-        near = forecasts.summaries(levels[ends].clip(_TAIL, 1 - _TAIL).tolist())[1]
+        return forecasts.mean()[:, None]
+    values = forecasts.quantile(levels)
+    ends = np.isin(levels, (0, 1))
+    if not np.isfinite(values[:, ends]).all():
+        near = forecasts.quantile(levels[ends].clip(_TAIL, 1 - _TAIL))
         values[:, ends] = np.where(np.isfinite(values[:, ends]), values[:, ends], near)
     return np.sort(values, axis=1)
 

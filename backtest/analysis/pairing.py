@@ -40,8 +40,8 @@ class Joined(Selection):
     def baselines(self) -> Ints:
         return super().baselines if self.rivals is None else self.rivals
 
-    def cases(self) -> Iterator["JoinedBlock"]:
-        return (JoinedBlock(self, cases.batch) for cases in super().cases())
+    def cases(self, depth: int = 1) -> Iterator["JoinedBlock"]:
+        return (JoinedBlock(self, cases.batch) for cases in super().cases(depth))
 
 
 @dataclass(frozen=True)

@@ -1,38 +1,179 @@
-"""One pooled forecast, and a collection of them as tables."""
+"""Pooled forecasts with their labels: many as a table, or one at a time."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from backtest.analysis.predictions import Predictions
+from backtest.combine import Combiner, Context, Members, Parameters, Pooled, linear
+from backtest.combine.members import ALL, zero_for_nan
 from backtest.combine.recalibration import beta_cdf, beta_log_gain
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch
-from backtest.core.times import TimeKind, format_times, parse_texts, to_values
+from backtest.core.times import TimeKind, format_times, to_values
 from backtest.distributions import Distributions, Mixture
 from backtest.errors import InputError, join_names, pluralise, suggest
 from backtest.pools import Choice
+from backtest.pools.backtests import FOLLOWED, Group
 
 if TYPE_CHECKING:
     from backtest.analysis.explanation import Explanation
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+MAX_LEVELS = 1000
+TimeFormat = Literal["text", "datetime", "period"]
+Columns = dict[str, Any]
+
 _CANDIDATES = (
     "equal weights", "all targets", "nearby in the space", "same horizon", "same target", "every neighbourhood",
     "fitted to the target nearby", "fitted to the whole target",
 )  # fmt: skip
-MAX_LEVELS = 1000
-TimeFormat = Literal["text", "datetime", "period"]
-
 _FREQUENCIES = {"quarter": "Q", "month": "M", "date": "D", "datetime": "s"}
+# A key of the targets that has the name of one of the tables' own columns gets `target_` in front.
+_TAKEN = {"pool", "time", "origin", "outcome", "mean", "expert", "weight", "score", "loss", "neighbours", "lookahead"}
+_TAKEN |= {"rho", "tau", "crps", "wis", "pit", "cover50", "cover90", FOLLOWED}
 
 
 @dataclass(frozen=True, eq=False)
+class ForecastRows:
+    """What one pool, benchmark or expert forecast for each row of a batch."""
+
+    label: str
+    batch: Batch
+    experts: Ints  # (K,) those whom `pooled` weighs
+    listed: Bools  # (N, K) who ever forecast each target
+    pooled: Pooled  # in the outcome's own units
+    choice: Choice
+    lookahead: bool = False
+    has_neighbours: bool = False  # whether its explanations can list past forecasts
+    followed: Callable[[int], str] = str  # the label of a pool that it followed
+    explain: Callable[["Forecast"], "Explanation"] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        label: str,
+        group: Group,
+        choice: Choice,
+        rows: Bools | None = None,
+        combiner: Combiner = linear,
+        experts: Ints | None = None,
+    ) -> "ForecastRows":
+        """Some rows of a choice over the group's members, or other `experts`. A row without weights is left out."""
+        whole = group.batch
+        experts = whole.members if experts is None else experts
+        listed = np.zeros((len(whole.targets), len(whole.experts)), bool)
+        listed[whole.rows.target[whole.entries.row], whole.entries.expert] = True
+        weighed = np.asarray(zero_for_nan(choice.weights).any(axis=1))
+        kept = weighed if rows is None else weighed & rows
+        batch = whole.only(kept)
+        choice = choice[kept]
+        weights = zero_for_nan(choice.weights)
+        given = batch.forecasts(experts)
+        given = Distributions.empty(weights.shape) if given is None else given
+        # A mixture's mean takes the means that members stated where the study's metric does.
+        stated = batch.entries.mean if group.objective.metric.needs == "mean" else None
+        means = None if stated is None else batch.spread(stated, experts)
+        context = Context.of(batch)
+        issued = choice.forecast
+        if issued is None:
+            issued = combiner.issue(group.objective.members(given, context, means), ALL, weights)
+        beta = choice.details.get("beta")
+        if issued is not None and beta is not None:  # a transformed mixture is exact, and its quantiles are not
+            issued = issued.where(~(beta[:, 2] > 0))
+        pooled = Pooled(Members(given, Parameters(means=means), context), weights, issued, beta)
+        return cls(label, batch, experts, listed[:, experts], pooled, choice)
+
+    def __len__(self) -> int:
+        return len(self.pooled)
+
+    @cached_property
+    def names(self) -> NDArray[np.object_]:
+        """(K,) the experts' names."""
+        return np.array(self.batch.experts, object)[self.experts]
+
+    @cached_property
+    def targets(self) -> NDArray[np.object_]:
+        """(n,) the label of each forecast's target."""
+        return np.array(self.batch.targets, object)[self.batch.rows.target]
+
+    @cached_property
+    def lacking(self) -> Bools:
+        """(n, K) who has weight but no distribution, where that leaves the pool without one."""
+        pooled = self.pooled
+        return np.asarray(~pooled.known[:, None] & (pooled.weights != 0) & ~pooled.members.distributions.given)
+
+    def labels(self, times: TimeFormat) -> Columns:
+        """The columns that say which forecast each is."""
+        batch = self.batch
+        keys = key_columns(batch.target_columns, batch.rows.target)
+        return {"target": self.targets, **keys, "pool": np.full(len(self), self.label, object)} | {
+            name: time_column(getattr(batch.rows, name), batch.time_kind, times) for name in ("time", "origin")
+        }
+
+    @cached_property
+    def chosen(self) -> Columns:
+        """The parameters behind the weights."""
+        chosen: Columns = dict.fromkeys(("rho", "tau"), np.full(len(self), np.nan)) | dict(self.choice.chosen)
+        if FOLLOWED in chosen:
+            codes, indexes = pd.factorize(chosen[FOLLOWED])
+            chosen[FOLLOWED] = np.array([*(self.followed(int(index)) for index in indexes), np.nan], object)[codes]
+        return chosen
+
+    def outcomes(self) -> NDArray[Any]:
+        """(n,) with a category as its label. One that no expert named has an index outside the known ones."""
+        outcome = self.batch.outcome
+        labels = np.array(self.batch.categories, object)
+        named = self.pooled.members.is_categorical & (outcome >= 0) & (outcome < len(labels))
+        if not named.any():
+            return outcome
+        return np.where(named, labels[np.where(named, outcome, 0).astype(np.int64)], outcome.astype(object))
+
+    def summaries(self, levels: Sequence[float]) -> Columns:
+        """The mean, the quantiles and the probability of each category; NaN where there is none."""
+        pooled = self.pooled
+        columns = {"mean": pooled.members.within_bounds(ALL, pooled.mean()[:, None])[:, 0]}
+        columns |= dict(zip((f"q{level}" for level in levels), pooled.reported_quantiles(levels).T, strict=True))
+        chances = np.full((len(self), len(self.batch.categories)), np.nan)
+        rows = np.flatnonzero(pooled.known & pooled.members.is_categorical)
+        if len(rows):
+            chances[rows] = pooled[rows].mixture.probability(np.arange(chances.shape[1]))
+        return columns | {f"p:{label}": column for label, column in zip(self.batch.categories, chances.T, strict=True)}
+
+    @cached_property
+    def weights(self) -> Floats:
+        """(n, K) NaN for an expert who never forecast the target."""
+        return np.where(self.listed[self.batch.rows.target], self.pooled.weights, np.nan)
+
+    @cached_property
+    def details(self) -> dict[str, Floats]:
+        """What recalibration did and, from a store of format 2, the share of each kind of candidate."""
+        kept = self.choice.details
+        details: dict[str, Floats] = {}
+        if "candidates" in kept:
+            shares = np.where(kept["candidates"] > 0, kept["candidates"], np.nan)
+            details |= {f"candidate:{name}": column for name, column in zip(_CANDIDATES, shares.T, strict=False)}
+        for name, parts in (("beta", ("a", "b", "strength")), ("correction", ("strength", "shift", "stretch"))):
+            for part, column in zip(parts, kept[name].T, strict=True) if name in kept else ():
+                key = f"recalibration:{part}"
+                details[key] = np.fmax(column, details.get(key, np.nan))
+        return dict(sorted(details.items(), key=lambda item: item[0] != "recalibration:strength"))
+
+    def table(self, levels: Sequence[float], times: TimeFormat) -> pd.DataFrame:
+        """See `Forecasts.table`."""
+        neighbours = np.nan if self.choice.neighbours is None else self.choice.neighbours
+        columns = self.labels(times) | self.chosen
+        columns |= {"neighbours": neighbours, "lookahead": self.lookahead, "outcome": self.outcomes()}
+        if self.batch.entries.distributions is not None:
+            columns |= self.summaries(levels)
+        columns |= {f"weight:{name}": column for name, column in zip(self.names, self.weights.T, strict=True)}
+        return pd.DataFrame(columns | self.details)
+
+
 class Forecast:
     """What one pool, benchmark or expert forecast for one target and time.
 
@@ -50,8 +191,6 @@ class Forecast:
         NaN while it is not known.
     lookahead : bool
         Whether the weights saw the outcome.
-    members : Distributions or None
-        The members' forecasts, in the order of `weights`; None if the study has only scores.
 
     Examples
     --------
@@ -60,55 +199,67 @@ class Forecast:
     (1.0, 0.9)
     """
 
-    target: str
-    pool: str
-    time: str
-    origin: str
-    weights: pd.Series = field(repr=False)
-    chosen: Mapping[str, Any]
-    n_neighbours: float
-    outcome: float
-    lookahead: bool
-    members: Distributions | None = field(repr=False)
-    categories: tuple[str, ...] = field(repr=False)
-    prediction: Predictions = field(repr=False)  # of this forecast alone
-    details: Mapping[str, Floats] = field(default_factory=dict, repr=False)  # what else its method kept
-    resolution: float = field(default=np.nan, repr=False)
-    time_kind: TimeKind = field(default="integer", repr=False)
-    explain: Callable[["Forecast"], "Explanation"] | None = field(default=None, repr=False)
+    def __init__(self, source: ForecastRows, row: int) -> None:
+        batch = source.batch
+        target = batch.rows.target[row]
+        self._source = source
+        self._row = row
+        self._listed = source.listed[target]
+        self.target = batch.targets[target]
+        self.pool = source.label
+        self.time, self.origin = format_times([batch.times[row], batch.rows.origin[row]], batch.time_kind)
+        self.chosen = {name: values.item(row) for name, values in source.chosen.items()}
+        self.rho = float(self.chosen["rho"])
+        self.tau = float(self.chosen["tau"])
+        self.n_neighbours = np.nan if source.choice.neighbours is None else float(source.choice.neighbours[row])
+        self.outcome = float(batch.outcome[row])
+        self.lookahead = source.lookahead
+        self.categories = batch.categories
+        self.resolution = float(batch.resolution[target])
+        self.is_categorical = bool(source.pooled.members.is_categorical[row])
+        self.without_distribution: list[str] = source.names[source.lacking[row]].tolist()
 
-    @property
-    def rho(self) -> float:
-        """The chosen width of the caliper."""
-        return float(self.chosen["rho"])
+    def __repr__(self) -> str:
+        return f"<Forecast of {self.target} for {self.time} by {self.pool}>"
 
-    @property
-    def tau(self) -> float:
-        """The chosen scaling."""
-        return float(self.chosen["tau"])
+    @cached_property
+    def weights(self) -> pd.Series:
+        """The weight of each member of the pool."""
+        names = pd.Index(self._source.names[self._listed], name="expert", dtype=object)
+        return pd.Series(self._source.pooled.weights[self._row, self._listed], names, name="weight")
+
+    @cached_property
+    def members(self) -> Distributions | None:
+        """The members' forecasts, in the order of `weights`; None if the study has only scores."""
+        if self._source.batch.entries.distributions is None:
+            return None
+        return self._source.pooled.members.distributions[self._row, self._listed]
 
     @cached_property
     def explanation(self) -> "Explanation":
         """The rule behind the weights, the past forecasts that they rest on, and what recalibration changed."""
         from backtest.analysis.explanation import plain_explanation
 
-        return (self.explain or plain_explanation)(self)
+        return (self._source.explain or plain_explanation)(self)
 
     @cached_property
     def neighbours(self) -> pd.DataFrame:
         """The past forecasts behind the weights, most relevant first, with the scores that were known at the origin."""
+        if not self._source.has_neighbours:
+            return pd.DataFrame(columns=["neighbour", "distance", "outcome", "relevance"])
         found = self.explanation.neighbours.rename(columns={"time": "neighbour", "target": "neighbour_target"})
         shared = ["neighbour_target"] if (found["neighbour_target"] != self.target).any() else []
         scores = [name for name in found.columns if name.startswith("score:")]
         return found[["neighbour", "distance", "outcome", *scores, "relevance", *shared]]
 
+    def _details(self, prefix: str) -> dict[str, float]:
+        values = {name: each.item(self._row) for name, each in self._source.details.items() if name.startswith(prefix)}
+        return {name.removeprefix(prefix): value for name, value in values.items() if not np.isnan(value)}
+
     @property
     def candidates(self) -> pd.Series:
         """The share of each kind of candidate, largest first, which stores of format 2 keep for ``local_blend``."""
-        if "candidates" not in self.details:
-            return pd.Series([], dtype=float)
-        shares = pd.Series(dict(zip(_CANDIDATES, self.details["candidates"].tolist(), strict=False)))
-        return shares[shares > 0].sort_values(ascending=False, kind="stable")
+        return pd.Series(self._details("candidate:"), dtype=float).sort_values(ascending=False, kind="stable")
 
     @property
     def recalibration(self) -> dict[str, float]:
@@ -117,57 +268,50 @@ class Forecast:
         Quantiles and points have a ``shift`` of the centre, on the study's scale, and a ``stretch`` of the outermost
         interval. A mixture has the shapes ``a`` and ``b`` of its beta transform.
         """
-        if "correction" in self.details:
-            return dict(zip(("strength", "shift", "stretch"), self.details["correction"].tolist(), strict=False))
-        return dict(zip(("strength", "a", "b"), np.roll(self.details.get("beta", []), 1).tolist(), strict=False))
-
-    @property
-    def without_distribution(self) -> list[str]:
-        """The members who have some weight but gave no distribution, where that leaves the pool without one."""
-        if self.prediction.known[0]:
-            return []
-        return list(self.weights.index[(self.weights.to_numpy() != 0) & ~self.prediction.members.given[0]])
-
-    @property
-    def is_categorical(self) -> bool:
-        """Whether the forecast is of labels, not numbers."""
-        return bool(self.prediction.is_categorical[0])
+        return self._details("recalibration:")
 
     @cached_property
-    def mixture(self) -> Mixture:
-        """The pooled distribution before any beta transform. A forecast that is no mixture is its only member."""
-        mixture = self._known.mixture
-        return Mixture(mixture.members[0], mixture.weights[0])
-
-    @property
-    def _known(self) -> Predictions:
-        if not self.prediction.known[0]:
+    def _pooled(self) -> Pooled:
+        if self.without_distribution:
             raise InputError(
                 f"The forecast of {self.target} for {self.time} has weights but no distribution, because "
                 f"{join_names(self.without_distribution)} gave none. Give the experts' parameters, quantiles or draws."
             )
-        return self.prediction
+        return self._source.pooled[self._row : self._row + 1]
+
+    @property
+    def beta(self) -> Floats | None:
+        """The transform that recalibrates `mixture`, if there is one."""
+        pooled = self._source.pooled
+        return pooled.beta[self._row] if pooled.beta is not None and pooled.recalibrated[self._row] else None
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        """The pooled distribution before any beta transform. A forecast that is no mixture is its only member."""
+        mixture = self._pooled.mixture
+        own = ALL if self._pooled.is_issued[0] else self._listed
+        return Mixture(mixture.members[0, own], mixture.weights[0, own])
 
     def mean(self) -> float:
         """The mean. A point forecast is its own mean."""
-        return float(self._known.mean()[0])
+        return float(self._within_bounds(self._pooled.mean())[0])
 
     def sd(self) -> float:
-        """The standard deviation; NaN for a point."""
-        return float(self._known.sd()[0])
+        """The standard deviation."""
+        return float(self._pooled.sd()[0])
 
     def quantile(self, levels: ArrayLike) -> Any:
-        """The least values at which the CDF reaches the levels. A point has only its median."""
+        """The least values at which the CDF reaches the levels."""
         wanted = np.asarray(levels, dtype=np.float64)
         if not ((wanted >= 0) & (wanted <= 1)).all():
             raise InputError("A quantile's level must lie from 0 to 1, such as 0.05 for 5%.")
-        return self._known.quantiles(wanted.ravel())[0].reshape(wanted.shape)[()]
+        return self._pooled.reported_quantiles(wanted.ravel())[0].reshape(wanted.shape)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
-        """The probability of an outcome at or below x."""
-        if not self._known.recalibrated[0]:
-            return self.mixture.cdf(x)
-        return beta_cdf(self.prediction.beta[0], self.mixture.cdf(x))[()]
+        """The probability of an outcome at or below x. What lies beyond a bound counts as lying on it."""
+        cdf = self.mixture.cdf(x) if self.beta is None else beta_cdf(self.beta, self.mixture.cdf(x))
+        lower, upper = self._within_bounds(np.array([-np.inf, np.inf]))
+        return np.select([np.isnan(cdf), np.less(x, lower), np.greater_equal(x, upper)], [np.nan, 0.0, 1.0], cdf)[()]
 
     def density(self, x: ArrayLike) -> Any:
         """The density at x or, if all members forecast counts or single values, the probability of x."""
@@ -183,26 +327,30 @@ class Forecast:
 
     def _gain(self, x: ArrayLike, width: float) -> Any:
         """The factor by which a beta transform raises the probability of the bin around x."""
-        if not self.prediction.recalibrated[0]:
+        if self.beta is None:
             return 1.0
         edges = (np.nextafter(np.add(x, side * width / 2), -np.inf) for side in (-1, 1))
-        return np.exp(beta_log_gain(self.prediction.beta[0], *map(self.mixture.cdf, edges)))[()]
+        return np.exp(beta_log_gain(self.beta, *map(self.mixture.cdf, edges)))[()]
 
     def probabilities(self) -> pd.Series:
         """The probability of each label that a member named; empty for a forecast of numbers."""
-        if not self.is_categorical or not self.prediction.known[0]:
+        if not self.is_categorical or self.without_distribution or self.members is None:
             return pd.Series([], dtype=float)
-        named = [np.ravel(family.values) for _, family in self.prediction.members.families()]  # type: ignore[attr-defined]
+        named = [np.ravel(family.values) for _, family in self.members.families()]  # type: ignore[attr-defined]
         codes = np.unique(np.concatenate(named))
         return pd.Series(self.mixture.probability(codes), [self.categories[int(code)] for code in codes])
 
     def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Any:
         """n independent draws: numbers, or labels."""
-        if self._known.recalibrated[0]:
-            uniform = np.random.default_rng(seed).random(n)
-            return self.quantile(np.sort(uniform))[uniform.argsort().argsort()]
+        if self.beta is not None:
+            return self.quantile(np.random.default_rng(seed).random(n))
         draws = self.mixture.sample(n, seed)
-        return np.array(self.categories, object)[draws.astype(np.int64)] if self.is_categorical else draws
+        if self.is_categorical:
+            return np.array(self.categories, object)[draws.astype(np.int64)]
+        return self._within_bounds(draws)
+
+    def _within_bounds(self, values: Floats) -> Floats:
+        return self._pooled.members.within_bounds(0, values)
 
     def _code(self, label: str) -> int:
         if label not in self.categories:
@@ -210,48 +358,12 @@ class Forecast:
         return self.categories.index(label)
 
 
-def forecasts_of(
-    batch: Batch, rows: Ints, pool: str, choice: Choice, *, experts: Ints | None = None, stated: bool = False
-) -> list[Forecast]:
-    """The forecasts that a choice makes for some rows of one target. A row that weighs no expert gives none.
-
-    The choice covers all the batch's rows and its members, or else the given `experts`. With `stated`, the mean of a
-    mixture takes the means that members stated beside their distributions, as the metric `mse` does.
-    """
-    experts = batch.members if experts is None else experts
-    predictions, weights = Predictions.of(batch, experts, choice, stated=stated), choice.weights
-    names = pd.Index([batch.experts[expert] for expert in experts.tolist()], name="expert", dtype=object)
-    rows = rows[predictions.weights[rows].any(axis=1)]
-    times, origins = (format_times(ticks[rows], batch.time_kind) for ticks in (batch.times, batch.rows.origin))
-    found = []
-    for row, time, origin in zip(rows.tolist(), times, origins, strict=True):
-        own = predictions[row : row + 1]
-        chosen = {"rho": np.nan, "tau": np.nan} | {name: float(values[row]) for name, values in choice.chosen.items()}
-        found.append(
-            Forecast(
-                target=batch.name,
-                pool=pool,
-                time=time,
-                origin=origin,
-                weights=pd.Series(weights[row], names, name="weight"),
-                chosen=chosen,
-                n_neighbours=np.nan if choice.neighbours is None else float(choice.neighbours[row]),
-                outcome=float(batch.outcome[row]),
-                lookahead=False,
-                members=None if batch.entries.distributions is None else own.members[0],
-                categories=batch.categories,
-                prediction=own,
-                details={name: kept[row] for name, kept in choice.details.items() if not np.isnan(kept[row]).all()},
-                resolution=float(batch.resolution[0]),
-                time_kind=batch.time_kind,
-            )
-        )
-    return found
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecasts(Sequence[Forecast]):
-    """Pooled forecasts, by target, pool and time. Index it by position, or by a target's name for its latest.
+    """Pooled forecasts, by target, pool and time.
+
+    Index it by position, or by a target's name for its latest. The name of a series that has several horizons gives
+    the `Forecasts` of all of them.
 
     Attributes
     ----------
@@ -265,60 +377,94 @@ class Forecasts(Sequence[Forecast]):
     ('equal', ['target', 'pool', 'time', 'origin'])
     """
 
-    items: Sequence[Forecast]
-    parameters: Sequence[str] = ("rho", "tau")
-    has_distributions: bool = False
+    parts: Sequence[ForecastRows]  # at least one
+    order: Ints  # each forecast's place among the rows of all parts
     notes: Sequence[str] = ()
 
     @classmethod
-    def of(
-        cls, items: Sequence[Forecast], notes: Sequence[str] = (), *, has_distributions: bool = False
-    ) -> "Forecasts":
-        """The collection of some forecasts, with the parameters that any of them has and the notes that they need."""
-        used = {name: None for item in items for name, value in item.chosen.items() if not pd.isna(value)}
-        parameters = dict.fromkeys(("rho", "tau", *(name for item in items for name in item.chosen if name in used)))
-        notes, has_distributions = list(notes), has_distributions or any(item.members is not None for item in items)
-        if peeking := dict.fromkeys(item.pool for item in items if item.lookahead):
+    def of(cls, parts: Sequence[ForecastRows], notes: Sequence[str] = (), *, by_pool: bool = True) -> "Forecasts":
+        """The forecasts of some parts, with the notes that they need. Unless `by_pool`, a target's go by time."""
+        targets = pd.factorize(np.concatenate([part.targets for part in parts]), sort=True)[0]
+        pools = np.repeat(pd.factorize(np.array([part.label for part in parts], object))[0], list(map(len, parts)))
+        order = np.lexsort((np.concatenate([part.batch.times for part in parts]), pools * by_pool, targets))
+        notes = list(notes)
+        peeking = dict.fromkeys(part.label for part in parts if part.lookahead and len(part))
+        if peeking:
             notes.append(
                 f"Look-ahead: the weights of {join_names(peeking)} saw the outcome, so nobody could have issued them."
             )
-        if has_distributions and (lacking := [names for item in items if (names := item.without_distribution)]):
-            listed = join_names(sorted({name for names in lacking for name in names}))
-            notes.append(
-                f"No mean or quantiles for {pluralise(len(lacking), 'forecast')}: {listed} gave no distribution."
-            )
-        return cls(items, list(parameters), has_distributions, notes)
+        unknown = sum(int((~part.pooled.known).sum()) for part in parts)
+        if unknown and parts[0].batch.entries.distributions is not None:
+            listed = join_names(sorted({name for part in parts for name in part.names[part.lacking.any(axis=0)]}))
+            notes.append(f"No mean or quantiles for {pluralise(unknown, 'forecast')}: {listed} gave no distribution.")
+        return cls(parts, order, notes)
+
+    @property
+    def has_distributions(self) -> bool:
+        """Whether the experts gave more than scores."""
+        return self.parts[0].batch.entries.distributions is not None
+
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether any of the pools weighs past forecasts one by one."""
+        return any(part.has_neighbours for part in self.parts)
 
     def __len__(self) -> int:
-        return len(self.items)
+        return len(self.order)
 
     def __repr__(self) -> str:
-        return f"<Forecasts: {join_names((f'{f.target} {f.time} by {f.pool}' for f in self.items), 4) or 'none'}>"
+        first = join_names(f"{each.target} {each.time} by {each.pool}" for each in self[:3])
+        return f"<Forecasts: {first or 'none'}{f', and {len(self) - 3:,} more' * (len(self) > 3)}>"
+
+    @cached_property
+    def _starts(self) -> Ints:
+        return np.cumsum([0, *map(len, self.parts)])
+
+    def _joined(self, column: Callable[[ForecastRows], NDArray[Any]]) -> NDArray[Any]:
+        return np.asarray(np.concatenate([column(part) for part in self.parts])[self.order])
+
+    @cached_property
+    def _names(self) -> tuple[pd.Index, pd.Index]:
+        """Each forecast's target and series."""
+        series = self._joined(lambda part: part.batch.series_names[part.batch.rows.target])
+        return pd.Index(self._joined(lambda part: part.targets), object), pd.Index(series, object)
 
     @overload
-    def __getitem__(self, key: int | str) -> Forecast: ...
+    def __getitem__(self, key: int) -> Forecast: ...
     @overload
-    def __getitem__(self, key: slice) -> Sequence[Forecast]: ...
-    def __getitem__(self, key: int | str | slice) -> Forecast | Sequence[Forecast]:
-        if not isinstance(key, str):
-            return self.items[key]
-        found = [item for item in self.items if item.target == key]
-        if not found:
-            raise InputError(f'There is no forecast of "{key}". {suggest(key, (item.target for item in self.items))}')
-        if len(pools := dict.fromkeys(item.pool for item in found if item.time == found[-1].time)) > 1:
-            raise InputError(f'"{key}" has forecasts by {join_names(pools)}. Ask for one pool, or index by position.')
+    def __getitem__(self, key: str) -> Any: ...
+    @overload
+    def __getitem__(self, key: slice | Ints) -> "Forecasts": ...
+    def __getitem__(self, key: int | str | slice | Ints) -> "Forecast | Forecasts":
+        if isinstance(key, str):
+            return self._named(key)
+        if not isinstance(key, int | np.integer):
+            return replace(self, order=self.order[key])
+        place = self.order[key]
+        part = int(np.searchsorted(self._starts, place, side="right")) - 1
+        return Forecast(self.parts[part], int(place - self._starts[part]))
+
+    def _named(self, name: str) -> "Forecast | Forecasts":
+        targets, series = self._names
+        names = targets if name in targets else series
+        if name not in names:
+            raise InputError(f'There is no forecast of "{name}". {suggest(name, series.unique())}')
+        places = names.get_indexer_for([name])
+        found = self[np.asarray(places)]
+        if targets[places].nunique() > 1:
+            return found
+        pools = dict.fromkeys(each.pool for each in found if each.time == found[-1].time)
+        if len(pools) > 1:
+            raise InputError(f'"{name}" has forecasts by {join_names(pools)}. Ask for one pool, or index by position.')
         return found[-1]
 
-    def summaries(self, levels: Sequence[float]) -> tuple[Floats, Floats]:
-        """The means (n,) and the quantiles (n, L); NaN where there is no distribution."""
-        means, values = np.full(len(self), np.nan), np.full((len(self), len(levels)), np.nan)
-        by_size: dict[int, list[int]] = {}
-        for index, item in enumerate(self.items):
-            by_size.setdefault(len(item.weights), []).append(index)
-        for rows in by_size.values():
-            together = Predictions.concatenate([self.items[row].prediction for row in rows])
-            means[rows], values[rows] = together.mean(), together.quantiles(levels)
-        return means, values
+    def mean(self) -> Floats:
+        """The means (n,); NaN where there is no distribution."""
+        return self._joined(lambda part: part.summaries([])["mean"])
+
+    def quantile(self, levels: ArrayLike) -> Floats:
+        """The quantiles (n, L); NaN where there is no distribution."""
+        return self._joined(lambda part: part.pooled.reported_quantiles(np.ravel(levels)))
 
     def table(self, quantiles: ArrayLike = QUANTILES, times: TimeFormat = "text") -> pd.DataFrame:
         """One row for each forecast.
@@ -333,64 +479,56 @@ class Forecasts(Sequence[Forecast]):
         Returns
         -------
         pandas.DataFrame
-            The chosen cell, the mean, quantiles (``q0.05``), labels (``p:up``), weights (``weight:bvar``) and, where
-            the pool has them, ``candidate:NAME`` and ``recalibration:NAME``.
+            The target's keys, the chosen cell, the mean, quantiles (``q0.05``), labels (``p:up``), weights
+            (``weight:bvar``) and, where the pool has them, ``candidate:NAME`` and ``recalibration:NAME``.
 
         Examples
         --------
         >>> backtest.forecast(results, "equal").table([0.5], times="period")["time"].dtype
         period[Q-DEC]
         """
-        levels, items = checked_levels(quantiles), self.items
-        columns: dict[str, Any] = {
-            name: pd.Series([getattr(item, name) for item in items], dtype=object)
-            for name in ("target", "pool", "time", "origin")
-        }
-        columns |= {name: [item.chosen.get(name, np.nan) for item in items] for name in self.parameters}
-        columns |= {"neighbours": [item.n_neighbours for item in items], "lookahead": [f.lookahead for f in items]}
-        columns["outcome"] = [shown_outcome(f.outcome, f.categories if f.is_categorical else ()) for f in items]
-        if self.has_distributions:
-            columns["mean"], values = self.summaries(levels)
-            columns |= {f"q{level}": column for level, column in zip(levels, values.T, strict=True)}
-        groups = {
-            "p:": pd.DataFrame([item.probabilities().to_dict() if item.is_categorical else {} for item in items]),
-            "weight:": pd.DataFrame([item.weights.to_dict() for item in items]).sort_index(axis=1),
-            "candidate:": pd.DataFrame([item.candidates.to_dict() for item in items]).sort_index(axis=1),
-            "recalibration:": pd.DataFrame([item.recalibration for item in items]),
-        }
-        frame = pd.concat([pd.DataFrame(columns), *(part.add_prefix(name) for name, part in groups.items())], axis=1)
-        frame = with_times(frame, items[0].time_kind if items else "date", times)
+        levels = checked_levels(quantiles)
+        frame = pd.concat([part.table(levels, times) for part in self.parts], ignore_index=True)
+        frame = frame.take(self.order).reset_index(drop=True)
+        parameters = dict.fromkeys(name for part in self.parts for name in part.chosen)
+        labels = list(self.parts[0].labels(times))
+        names = [*labels, *parameters, *frame.columns.drop([*labels, *parameters])]
+        further = [name for name in names if name.startswith(("p:", "weight:", "candidate:", "recalibration:"))]
+        optional = {*parameters, *further} - {"rho", "tau"}
+        further.sort(key=lambda name: ("pwcr".index(name[0]), name if name[0] in "wc" else ""))
+        names = [*(name for name in names if name not in further), *further]
+        frame = frame[[name for name in names if name not in optional or frame[name].notna().any()]]
         frame.attrs["notes"] = list(self.notes)
         return frame
 
     def neighbours(self) -> pd.DataFrame:
         """One row for each neighbour of each forecast."""
         keys = ["target", "pool", "time"]
-        parts = [item.neighbours.assign(**{key: getattr(item, key) for key in keys}) for item in self.items]
+        parts = [item.neighbours.assign(**{key: getattr(item, key) for key in keys}) for item in self]
         parts = [part for part in parts if len(part)]
         empty = pd.DataFrame(columns=[*keys, "neighbour", "distance", "outcome", "relevance"])
         frame = pd.concat(parts, ignore_index=True) if parts else empty
         return frame[[*keys, *frame.columns.drop(keys)]]
 
 
-def shown_outcome(outcome: float, categories: Sequence[str]) -> float | str:
-    """An outcome, as its label if it is a category. One that no expert named has an index outside the known ones."""
-    return categories[int(outcome)] if 0 <= outcome < len(categories) else outcome
+def key_columns(columns: Mapping[str, NDArray[Any]], targets: Ints) -> Columns:
+    """Each key of some targets, with its own type."""
+    renamed = {"target": "target_name"} | {name: f"target_{name}" for name in _TAKEN}
+    return {renamed.get(name, name): values[targets] for name, values in columns.items()}
 
 
-def with_times(frame: pd.DataFrame, kind: TimeKind, times: TimeFormat) -> pd.DataFrame:
-    """A table whose columns `time` and `origin` are text, with them as timestamps or periods if that is asked for."""
-    if times not in (formats := ("text", "datetime", "period")):
+def time_column(ticks: Ints, kind: TimeKind, times: TimeFormat) -> Any:
+    """Times as text, timestamps or pandas periods. As either of the last two, whole numbers stay whole numbers."""
+    formats = ("text", "datetime", "period")
+    if times not in formats:
         raise InputError(f'times is "{times}", which is not known. {suggest(str(times), formats)}')
-    for name in [name for name in ("time", "origin") if name in frame and times != "text"]:
-        codes, texts = pd.factorize(frame[name].astype(str))
-        if kind == "integer":
-            values: Any = np.array(texts, dtype=np.int64)
-        else:
-            values = pd.DatetimeIndex(to_values(parse_texts(list(texts)).ticks, kind))
-            values = values.to_period(_FREQUENCIES[kind]) if times == "period" else values
-        frame = frame.assign(**{name: values[codes]})
-    return frame
+    codes, distinct = pd.factorize(ticks)
+    if times == "text":
+        return np.array(format_times(distinct, kind), object)[codes]
+    if kind == "integer":
+        return ticks
+    values = pd.DatetimeIndex(to_values(distinct, kind))
+    return (values.to_period(_FREQUENCIES[kind]) if times == "period" else values)[codes]
 
 
 def checked_levels(levels: ArrayLike) -> list[float]:
@@ -400,7 +538,8 @@ def checked_levels(levels: ArrayLike) -> list[float]:
         numbers = np.unique(np.asarray(levels, dtype=np.float64))
     except (TypeError, ValueError):
         raise InputError(f"The quantiles {levels!r:.60} are not all numbers. {advice}") from None
-    if len(outside := numbers[~((numbers > 0) & (numbers < 1))]):
+    outside = numbers[~((numbers > 0) & (numbers < 1))]
+    if len(outside):
         raise InputError(f"There is no quantile at {outside[0]:g}. {advice}")
     if len(numbers) > MAX_LEVELS:
         raise InputError(f"{len(numbers):,} quantiles are too many. Ask for {MAX_LEVELS:,} at most.")

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from backtest.combine import get_combiner
+from backtest.combine import linear
 from backtest.core import ties, times
 from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.batch import series_names
 from backtest.core.date_ranges import in_ranges
-from backtest.distributions import Kind
 from backtest.errors import BacktestError, InputError, join_names, pluralise, suggest
 from backtest.metrics import Objective, get_metric
 from backtest.metrics.metric import available_metrics, metric_names
@@ -21,12 +21,11 @@ from backtest.metrics.objective import SCALES
 from backtest.pools.scoring import Scores
 from backtest.store import schema
 from backtest.store.results import Results, ResultsLike
+from backtest.store.window import Window, runs, span
 
 Names: TypeAlias = str | Sequence[str] | None
 
 LOG_SCORE = "log_score"
-VALUES_AT_ONCE = 500_000
-_LEEWAY = 8  # a batch may be this many times larger, if that saves reading a chunk twice
 _LABELS = {LOG_SCORE: "log score", "pinball": "pinball loss", "brier": "Brier score"}
 _LABELS |= {name: name.upper() for name in ("wis", "crps", "mae", "mse", "rps")}
 _ROUNDING = 1e-12  # an error that is this share of the outcome, or less, is none
@@ -141,10 +140,11 @@ class Selection:
         """(R,) the index of each row among the pools and all the store's experts."""
         return np.asarray(np.r_[np.arange(len(self.pools)), len(self.pools) + self.experts])
 
-    def cases(self) -> Iterator["ForecastBlock"]:
-        """The period's forecasts, a run of targets at a time."""
-        size = (len(self.pools) + self.results.size("expert")) * self._stored_times
-        return (ForecastBlock(self, batch) for batch in _runs(self.targets, self.results.chunking.targets, size))
+    def cases(self, depth: int = 1) -> Iterator["ForecastBlock"]:
+        """The period's forecasts, a run of targets at a time, with room for `depth` values for each row."""
+        results = self.results
+        size = (len(self.pools) + results.size("expert")) * results.most_times * depth
+        return (ForecastBlock(self, batch) for batch in runs(self.targets, results.chunking.targets, size))
 
     def scores(self, batch: slice) -> Floats:
         """The scores (targets, R, T) of a run of targets, in the metric and on the scale. Higher is better."""
@@ -153,39 +153,14 @@ class Selection:
         values[cases.target, :, cases.time] = cases.row_scores.T
         return values
 
-    @cached_property
-    def _stored_times(self) -> int:
-        results = self.results
-        return int(results.coordinate(schema.STEP_TIME).shape[1]) if results.attrs["packed"] else results.size("time")
-
-    def batches(self, depth: int = 1) -> Iterator[slice]:
-        """Runs of `targets` that can be held at once, with `depth` values for each row and time."""
-        return _runs(self.targets, self.results.chunking.targets, len(self.rows) * self.results.size("time") * depth)
-
-    def runs(self, batch: slice, pools: Ints, depth: int = 1) -> Iterator[slice]:
-        """Runs of the given pools that can be read at once for a batch."""
-        targets = _span(self.targets[batch])
-        size = (targets.stop - targets.start) * self.results.size("time") * depth
-        return _runs(pools, self.results.chunking.pools, size)
-
-    def read_pools(self, variable: str, batch: slice, pools: Ints) -> Floats:
-        """A variable on (targets, pools, T, ...), for one run of pools."""
-        targets = self.targets[batch]
-        values = self.results.read(variable, _span(targets), _span(pools), self.period)
-        return np.asarray(values[np.ix_(targets - targets[0], pools - pools[0])])
-
-    def read_targets(self, variable: str, batch: slice, period: slice | None = None) -> Any:
-        """A variable whose first dimensions are target and time."""
-        targets = self.targets[batch]
-        return self.results.read(variable, _span(targets), period or self.period)[targets - targets[0]]
+    def batches(self) -> Iterator[slice]:
+        """Runs of `targets` whose `scores` can be held at once."""
+        return runs(self.targets, self.results.chunking.targets, len(self.rows) * self.results.size("time"))
 
 
 @dataclass(frozen=True)
 class ForecastBlock:
-    """The F forecasts that a run of targets has in the period, ordered by target and then by time.
-
-    Nothing here grows with the times of other targets, so a packed store is read as quickly as a dense one.
-    """
+    """The F forecasts that a run of targets has in the period, ordered by target and then by time."""
 
     selection: Selection
     batch: slice
@@ -197,51 +172,27 @@ class ForecastBlock:
         return self.selection.targets[self.batch]
 
     @cached_property
-    def _index(self) -> tuple[Ints, Ints, Ints]:
-        """Each forecast's target, its time, and its position along time on disk."""
-        selection, results = self.selection, self.selection.results
-        if not results.attrs["packed"]:
-            target, time = np.nonzero(times.to_ticks(selection.read_targets("origin", self.batch)) != times.NO_TIME)
-            return target, time, time + (selection.period.start or 0)
-        ticks, axis = (
-            times.to_ticks(results.coordinate(schema.STEP_TIME)[self.targets]),
-            results.ticks[selection.period],
-        )
-        time = np.searchsorted(axis, ticks).clip(max=len(axis) - 1)
-        target, step = np.nonzero(axis[time] == ticks)
-        return target, time[target, step], step
+    def window(self) -> Window:
+        """What the results hold of these forecasts."""
+        return self.selection.results.window(self.targets, self.selection.period)
 
     @property
     def target(self) -> Ints:
         """(F,) each forecast's index in the run of targets."""
-        return self._index[0]
+        return self.window.index[0]
 
     @property
     def time(self) -> Ints:
         """(F,) each forecast's index in the period."""
-        return self._index[1]
-
-    @cached_property
-    def _region(self) -> tuple[slice, slice, Ints]:
-        """The targets and times to read, and each forecast's flat position in them."""
-        target, _, step = self._index
-        times = slice(int(step.min()), int(step.max()) + 1) if len(step) else slice(0, 1)
-        flat = (self.targets - self.targets[0])[target] * (times.stop - times.start) + step - times.start
-        return _span(self.targets), times, flat
+        return self.window.index[1]
 
     def read_targets(self, variable: str) -> NDArray[Any]:
         """A variable whose first dimensions are target and time: (F, ...)."""
-        targets, times, flat = self._region
-        values = self.selection.results.stored(variable, targets, times)
-        return np.asarray(values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])[flat])
+        return self.window.of_rows(variable)
 
     def read_pools(self, variable: str, pools: Ints) -> Floats:
         """A variable of some pools: (pools, F)."""
-        (targets, times, flat), results = self._region, self.selection.results
-        values = np.empty((len(pools), len(flat)))
-        for run in self.runs(pools):
-            stored = results.stored(variable, targets, _span(pools[run]), times).transpose(1, 0, 2)
-            values[run] = stored[pools[run] - pools[run][0]].reshape(len(pools[run]), -1).take(flat, axis=1)
+        values = self.window.of_pools(variable, pools)
         return self._with_misses(values, pools) if variable == "score" else values
 
     def _with_misses(self, scores: Floats, pools: Ints) -> Floats:
@@ -254,37 +205,16 @@ class ForecastBlock:
             scores[row, unscored[row] & np.isneginf(experts[members]).any(axis=0)] = -np.inf
         return scores
 
-    def runs(self, pools: Ints) -> Iterator[slice]:
-        """Runs of the given pools that can be read at once."""
-        targets, times, _ = self._region
-        size = (targets.stop - targets.start) * (times.stop - times.start)
-        return _runs(pools, self.selection.results.chunking.pools, size)
-
-    def read_experts(self, variable: str) -> Floats:
-        """A variable of all the store's experts: (K, F)."""
-        results, values = self.selection.results, self.read_targets(f"expert_{variable}").T
-        if not results.attrs["packed"]:
-            return values
-        members = results.coordinate(schema.MEMBER_EXPERT)[self.targets][self.target].T
-        spread = np.full((results.whole.size("expert") + 1, len(self.target)), np.nan)  # -1 fills the last row
-        spread[members, np.arange(len(self.target))] = values
-        return spread[self._experts_in_whole]
-
     def read(self, variable: str) -> Floats:
         """A variable of the pools and then of all the experts: (P + K, F)."""
         if variable not in self._variables:
-            experts = self._expert_log_scores if variable == "score" else self.read_experts(variable)
+            experts = self._expert_log_scores if variable == "score" else self.window.of_experts(f"expert_{variable}")
             self._variables[variable] = np.concatenate([self.read_pools(variable, self.selection.pools), experts])
         return self._variables[variable]
 
     @cached_property
-    def _experts_in_whole(self) -> list[int]:
-        results = self.selection.results
-        return [results.expert_place(name) for name in results.coordinate("expert")]
-
-    @cached_property
     def _expert_log_scores(self) -> Floats:
-        return self.read_experts("score")
+        return self.window.of_experts("expert_score")
 
     def ruled_out(self) -> Bools:
         """(R, F) the forecasts that a row made of an outcome to which no pooled expert gave any density."""
@@ -376,29 +306,25 @@ class ForecastBlock:
         if not selection.is_loss:
             return "score", 1.0
         if (selection.metric, selection.scale == "log") == (evaluation["metric"], evaluation["scale"] == "log"):
-            return schema.LOSS, -1.0
-        if placebos or selection.scale == "log":
+            return (schema.LOSS, -1.0) if schema.LOSS in selection.results else None
+        if placebos or selection.scale == "log" or "wis" not in selection.results:
             return None
         return {"crps": ("crps", -1.0), "wis": ("wis", -1.0), "pinball": ("wis", -0.5)}.get(selection.metric)
 
     def _computed(self, pools: Ints, *, experts: bool) -> Floats:
         """Scores from the stored forecasts and weights."""
-        selection, results, linear = self.selection, self.selection.results, get_combiner("linear")
-        edges, ticks = np.searchsorted(self.target, np.arange(len(self.targets) + 1)), results.ticks[selection.period]
-        losses = np.full((len(pools) + experts * results.whole.size("expert"), len(self.target)), np.nan)
-        for index in np.unique(self.target).tolist():
-            target, own = int(self.targets[index]), slice(*edges[index : index + 2])
-            batch = results.target(target)
-            rows = np.searchsorted(batch.times, ticks[self.time[own]])
-            scores = Scores(batch, selection.objective, first_release=selection.first_release)
-            if selection.scale == "log":
-                _check_logarithms(selection, batch.name, batch.outcome[rows], self.time[own])
-            for row, pool in enumerate(pools.tolist()):
-                losses[row, own] = scores.loss(linear, results.choice(target, pool))[rows]
-            if experts:
-                losses[len(pools) + batch.listed, own] = scores.expert_losses()[rows].T
-        kept = [*range(len(pools)), *(len(pools) + index for index in self._experts_in_whole if experts)]
-        return -losses[kept]
+        selection = self.selection
+        window = self.window
+        batch = window.group.batch
+        if selection.scale == "log":
+            _check_logarithms(self, batch.outcome[window.rows])
+        scores = Scores(batch, selection.objective, first_release=selection.first_release)
+        losses = np.empty((len(pools), len(self.target)))
+        for row, pool in enumerate(pools.tolist()):
+            losses[row] = scores.loss(linear, window.choice(pool))[window.rows]
+        if experts:
+            losses = np.concatenate([losses, window.spread(scores.expert_losses()[window.rows].T, batch.listed)])
+        return -losses
 
 
 def select(
@@ -443,20 +369,8 @@ def metrics_of(results: ResultsLike, targets: Ints | None = None) -> tuple[str, 
     """The metrics that all pooled experts can give, on all targets or on some. The study's own comes first."""
     stored = Results.of(results)
     own = stored.attrs["evaluation"]["metric"]
-    if schema.KIND not in stored:
-        return tuple(dict.fromkeys((own, LOG_SCORE)))
-    whole, kinds, has_log_scores = stored.whole, set(), True
-    names = stored.coordinate("target")[slice(None) if targets is None else targets]
-    indexes, pooled = np.sort([whole.index("target")[name] for name in names]), ~whole.coordinate("benchmark")
-    for run in _runs(indexes, whole.chunking.input_targets, VALUES_AT_ONCE // whole.chunking.input_targets or 1):
-        kind, scored = whole.stored(schema.KIND, indexes[run]), ~np.isnan(whole.stored("expert_score", indexes[run]))
-        members = (
-            pooled[whole.coordinate(schema.MEMBER_EXPERT)[indexes[run], None]] if whole.attrs["packed"] else pooled
-        )
-        is_given = members & (scored | (kind != Kind.NONE))
-        kinds |= set(np.flatnonzero(np.bincount(kind[is_given])).tolist())
-        has_log_scores &= not (is_given & (kind == Kind.POINT) & ~scored).any()
-    return tuple(dict.fromkeys((own, *available_metrics(kinds, has_log_scores))))
+    kinds = stored.kinds(np.arange(stored.size("target")) if targets is None else targets)
+    return tuple(dict.fromkeys((own, *available_metrics(*kinds))))
 
 
 def scales_of(metric: str) -> tuple[str, ...]:
@@ -500,12 +414,14 @@ def _metric(results: Results, targets: Ints, metric: str | None, scale: str | No
     return metric, scale
 
 
-def _check_logarithms(selection: Selection, target: str, outcomes: Floats, time: Ints) -> None:
+def _check_logarithms(cases: ForecastBlock, outcomes: Floats) -> None:
+    selection = cases.selection
     offset = selection.objective.log_offset
-    if len(bad := np.flatnonzero((outcomes + offset <= 0) & selection.included[time])):
+    for bad in np.flatnonzero((outcomes + offset <= 0) & selection.included[cases.time])[:1]:
+        target = selection.results.coordinate("target")[cases.targets[cases.target[bad]]]
         raise InputError(
-            f"The log scale takes log(x + {offset:g}), but {target} at {selection.times[time[bad[0]]]} has the outcome "
-            f"{outcomes[bad[0]]:g}. Use the natural or the relative scale, or raise log_offset under [evaluation]."
+            f"The log scale takes log(x + {offset:g}), but {target} at {selection.times[cases.time[bad]]} has the "
+            f"outcome {outcomes[bad]:g}. Use the natural or the relative scale, or raise log_offset under [evaluation]."
         )
 
 
@@ -521,17 +437,31 @@ def _only_pool_named(name: str, names: Any, pools: list[str], experts: list[str]
 
 
 def _finished_targets(results: Results, wanted: Names) -> Ints:
-    indexes = {name: index for index, name in enumerate(results.coordinate("target"))}
+    labels = results.coordinate("target")
     failed = results.attrs["failed"]
-    names = [name for name in indexes if name not in failed] if wanted is None else as_list(wanted, "targets")
-    for name in names:
-        if name not in indexes:
-            raise InputError(f'The store has no target "{name}". {suggest(name, indexes)}')
-        if name in failed:
+    if wanted is not None:
+        targets = _named_targets(results, as_list(wanted, "targets"))
+        for name in failed.keys() & set(labels[targets]):
             raise BacktestError(f'The target "{name}" has no results, because it failed: {failed[name]}')
-    if not names:
+        return targets
+    targets = np.flatnonzero(~pd.Index(labels, object).isin(failed)) if failed else np.arange(len(labels))
+    if not len(targets):
         raise BacktestError(f"No target has results. {partial_note(results)} Fix the cause and run again.")
-    return np.unique([indexes[name] for name in names])
+    return targets
+
+
+def _named_targets(results: Results, names: list[str]) -> Ints:
+    """A name that is no target's stands for all the horizons of a series."""
+    found = results.positions("target", names)
+    others = [name for name, index in zip(names, found, strict=True) if index < 0]
+    if not others:
+        return np.unique(found)
+    series = pd.Index(series_names(results.labels("target"), results.target_columns, results.attrs["horizon_column"]))
+    for name in others:
+        if name not in series:
+            hint = suggest(name, dict.fromkeys((*series, *results.labels("target"))))
+            raise InputError(f'The store has no target "{name}". {hint}')
+    return np.union1d(found[found >= 0], np.flatnonzero(series.isin(others)))
 
 
 def _period(results: Results, start: object, end: object) -> slice:
@@ -546,20 +476,4 @@ def _period(results: Results, start: object, end: object) -> slice:
             f"The period holds no times: {bounds}, and the store runs from {results.times[0]} to {results.times[-1]}. "
             "Choose --from and --to within those."
         )
-    return _span(inside)
-
-
-def _span(indexes: Ints) -> slice:
-    return slice(int(indexes[0]), int(indexes[-1]) + 1)
-
-
-def _runs(indexes: Ints, chunk: int, size: int) -> Iterator[slice]:
-    """Cut sorted indexes, each of `size` values, into runs that end with a chunk unless it is far too large."""
-    if not len(indexes):
-        return
-    most = _LEEWAY * VALUES_AT_ONCE // size
-    width = max(1, VALUES_AT_ONCE // (size * chunk)) * chunk if chunk <= most else max(1, most)
-    # Chunks that hold none of the indexes are never read.
-    cut = (np.diff(indexes // width) > 0) | (np.diff(indexes // chunk) > 1)
-    edges = [0, *(np.flatnonzero(cut) + 1).tolist(), len(indexes)]
-    yield from map(slice, edges[:-1], edges[1:])
+    return span(inside)

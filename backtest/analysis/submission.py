@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -249,8 +249,8 @@ def submission(
     rounds = _Rounds(results, target)
     chosen = rounds.choose(round)
     forecasts = rounds.forecasts(pool, chosen)
-    _refuse_unfit(forecasts.items, chosen)
-    config, notes = rounds.config(forecasts.items, chosen)
+    _refuse_unfit(forecasts, chosen)
+    config, notes = rounds.config(forecasts, chosen)
     if (round_ := config.round(chosen)) is None:
         raise InputError(f"tasks.json has no round {chosen}. Choose another with --round.")
     values = [rounds.task_values(item, config, round_) for item in forecasts]
@@ -329,8 +329,8 @@ class _Rounds:
 
     def forecasts(self, pool: Names, *rounds: str) -> Forecasts:
         def in_rounds(data: Batch) -> Bools:
-            spelled = times.format_times(data.times, self._kind)
-            return np.array([self._round_of(data.name, time) in rounds for time in spelled], dtype=bool)
+            spelled = zip(data.rows.target.tolist(), times.format_times(data.times, self._kind), strict=True)
+            return np.array([self._round_of(data.targets[target], time) in rounds for target, time in spelled], bool)
 
         return collect(self._results, pool, list(self._targets), in_rounds)
 
@@ -469,7 +469,7 @@ class _Draft:
 
     def _add(self, task: ModelTask, chosen: list[int], asked: list[float] | None) -> None:
         rules = Requirements(self._config, self._round, task)
-        own = replace(self._forecasts, items=[self._forecasts[index] for index in chosen])
+        own = self._forecasts[np.array(chosen)]
         joint = len({rules.joint(self._values[index]) for index in chosen}) > 1
         kinds = [kind for kind in KINDS if kind in task.output_type]
         needed = [kind for kind in kinds if task.output_type[kind].required]

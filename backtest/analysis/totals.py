@@ -222,7 +222,7 @@ def _piece_sums(cases: ForecastBlock, groups: Groups, piece: Ints, terms: Sums, 
         codes = np.unique(piece[terms.get("measured", terms["n"])[cases.selection.equal]])
     sums = {name: _sum_into(codes, piece, values) for name, values in terms.items()}
     sums["placebo"] = np.empty((len(codes), len(placebos)))
-    for run in cases.runs(placebos):
+    for run in cases.window.runs(placebos):
         scores = np.where(terms["n"][cases.selection.baseline], cases.placebo_scores(placebos[run]), 0.0)
         sums["placebo"][:, run] = _sum_into(codes, piece, scores)
     return sums | {"code": codes}

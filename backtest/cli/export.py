@@ -8,7 +8,7 @@ import typer
 
 from backtest.cli.forecast import Quantiles, parse_levels
 from backtest.cli.options import Force, check_out
-from backtest.cli.store_options import End, MetricName, Scale, Start, Store, Targets
+from backtest.cli.store_options import Baseline, End, MetricName, Scale, Start, Store, Targets
 
 
 def command(
@@ -25,6 +25,7 @@ def command(
     quantiles: Quantiles = None,
     metric: MetricName = None,
     scale: Scale = None,
+    baseline: Baseline = None,
     out: Annotated[Path | None, typer.Option(help="A .csv, .csv.gz or .parquet file to write.")] = None,
     force: Force = False,
 ) -> None:
@@ -44,6 +45,7 @@ def command(
         quantiles=parse_levels(quantiles),
         metric=metric,
         scale=scale,
+        baseline=baseline,
         to_terminal=to_terminal,
     )
     check_out(out, store, force)

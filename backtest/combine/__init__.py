@@ -2,7 +2,6 @@
 
 from backtest.combine.combiners import (
     Combiner,
-    Parameters,
     combiner_names,
     get_combiner,
     linear,
@@ -11,10 +10,15 @@ from backtest.combine.combiners import (
     median,
     register_combiner,
 )
+from backtest.combine.members import Context, Members, Parameters
+from backtest.combine.pooled import Pooled
 
 __all__ = [
     "Combiner",
+    "Context",
+    "Members",
     "Parameters",
+    "Pooled",
     "combiner_names",
     "get_combiner",
     "linear",

@@ -1,63 +1,19 @@
 """`Combiner`, its registry, and the three that are built in: the mixture, and the mean and the median of quantiles."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from backtest.core.arrays import Bools, Floats, Ints
+from backtest.combine.members import ALL, Members, Parameters, Rows, weighted_mean, zero_for_nan
+from backtest.combine.pooled import Pooled
+from backtest.core.arrays import Floats, Ints
 from backtest.core.registry import Registry
 from backtest.distributions import HUB_LEVELS, Distributions, Kind, Mixture, categories, points, quantiles
-from backtest.distributions.levels import bounds_of, levels_of
 from backtest.errors import InputError
 
-# One forecast's row, which all the weightings share, or slice(None) for one weighting per row.
-Rows = int | slice
 Average = Callable[[Floats, Rows, Floats], Floats]
-
-_LOG_FLOOR = 1e-3  # the least share of the offset that x + offset counts as
-
-
-@dataclass(frozen=True, eq=False)
-class Parameters:
-    """What a combiner is told besides the members and their weights.
-
-    Parameters
-    ----------
-    levels
-        The levels (n, L) at which to give quantiles, padded with NaN. The default is those of each row's longest
-        quantile forecast, or else the hubs' 23.
-    scale
-        Averages are taken of log(x + `log_offset`) if this is "log". The result is always in the outcome's own units.
-    log_offset
-        What is added before the logarithm is taken.
-    statistic
-        Whether a distribution counts by its "median" or its "mean" when it is pooled with a point forecast.
-    means
-        The means (n, K) that the members stated, or NaN.
-
-    Examples
-    --------
-    >>> float(Parameters(scale="log").to_scale(np.expm1(2.0)))
-    2.0
-    """
-
-    levels: Floats | None = None
-    scale: str = "natural"
-    log_offset: float = 1.0
-    statistic: str = "median"
-    means: Floats | None = None
-
-    def to_scale(self, x: Floats) -> Floats:
-        """Values on the study's scale. One that has no logarithm counts as lying just above −`log_offset`."""
-        if self.scale != "log":
-            return x
-        return np.asarray(np.log(np.maximum(x + self.log_offset, max(_LOG_FLOOR * self.log_offset, 1e-300))))
-
-    def from_scale(self, x: Floats) -> Floats:
-        """Values on the study's scale, back in the outcome's own units."""
-        return np.asarray(np.exp(x) - self.log_offset) if self.scale == "log" else x
 
 
 @dataclass(frozen=True)
@@ -89,14 +45,41 @@ class Combiner:
         if not callable(self.function):
             raise InputError(f'The combiner "{self.name}" needs a function of (members, weights, parameters).')
 
+    def pool(self, members: Members, rows: Rows, weights: Floats) -> Pooled:
+        """The forecasts under some weightings (n, K)."""
+        if self == linear:
+            return Pooled(members, weights, rows=rows)
+        if isinstance(self.function, ByLevel):
+            return _Averaged(members, rows, weights, self.function)
+        return Pooled(members, weights, self.issue(members, rows, weights), rows=rows)
 
-def weighted_mean(values: Floats, rows: Rows, weights: Floats) -> Floats:
-    """Σ wₖ vₖ (n, L) of `values[rows]` (T, K, L) under weights (n, K). A value with no weight may be NaN."""
-    chosen = values[rows]
-    if not np.isfinite(chosen).all():
-        with np.errstate(invalid="ignore"):
-            return np.asarray((weights[..., None] * np.where(weights[..., None] != 0, chosen, 0.0)).sum(axis=1))
-    return np.asarray(weights @ chosen if chosen.ndim == 2 else np.einsum("nk,nkl->nl", weights, chosen))
+    def issue(self, members: Members, rows: Rows, weights: Floats) -> Distributions | None:
+        """The same as distributions (n,) in the outcome's own units. `linear` issues nothing but points."""
+        weights = zero_for_nan(weights)
+        if self == linear:
+            is_point = members.gives_point(rows, weights)
+            return mean.issue(members, rows, weights * is_point[:, None]) if is_point.any() else None
+        if isinstance(self.function, ByLevel):
+            return self.function.combine(members, rows, weights)
+        chosen = np.flatnonzero(members.can_pool(rows, weights))  # a user's function sees no other rows
+        if not len(chosen):
+            return Distributions.empty(len(weights))
+        own = members[chosen if isinstance(rows, slice) else np.full(len(chosen), rows)]
+        parameters = replace(own.parameters, levels=own.levels)
+        found = self.function(own.distributions, weights[chosen], parameters)
+        if isinstance(found, Mixture):
+            found = _as_distributions(
+                Members(found.members, replace(parameters, means=None), own.context), found.weights
+            )
+        if not isinstance(found, Distributions) or found.shape != (len(chosen),):
+            raise InputError(f'The combiner "{self.name}" must return one distribution for each row of weights.')
+        return found.scatter((len(weights),), chosen)
+
+
+def _as_distributions(members: Members, weights: Floats) -> Distributions:
+    """Mixtures of points and categories exactly, and any others by their quantiles."""
+    others = Pooled(members, weights).by_quantiles(np.ones(len(weights), bool))
+    return others.filled(ByLevel(weighted_mean).combine(members, ALL, weights * ~others.given[:, None]))
 
 
 def weighted_median(values: Floats, rows: Rows, weights: Floats) -> Floats:
@@ -110,70 +93,6 @@ def weighted_median(values: Floats, rows: Rows, weights: Floats) -> Floats:
     return weighted_medians(chosen, order, index, np.array(weights, np.float64, order="C"))
 
 
-class Members:
-    """Forecasts (T, K) as the tables that are averaged, on the study's scale. An absent member's entries are 0."""
-
-    def __init__(self, distributions: Distributions, parameters: Parameters) -> None:
-        self.distributions, self.parameters = distributions, parameters
-
-    @cached_property
-    def is_point(self) -> Bools:
-        """(T, K)."""
-        return np.asarray(self.distributions.kind == Kind.POINT)
-
-    @cached_property
-    def is_categorical(self) -> Bools:
-        """(T,)."""
-        return np.asarray((self.distributions.kind == Kind.CATEGORIES).any(axis=1))
-
-    @cached_property
-    def levels(self) -> Floats:
-        """(T, L), padded with NaN."""
-        given = self.parameters.levels
-        if given is None:
-            return levels_of(self.distributions)
-        return np.broadcast_to(given, (len(self.distributions), np.shape(given)[-1]))
-
-    @cached_property
-    def natural_quantiles(self) -> Floats:
-        """(T, K, L) in the outcome's own units, and NaN where there is none."""
-        return self.distributions.inverse_cdf(self.levels[:, None])
-
-    @cached_property
-    def quantiles(self) -> Floats:
-        """(T, K, L)."""
-        return _zero_for_nan(self.parameters.to_scale(self.natural_quantiles))
-
-    @cached_property
-    def centres(self) -> Floats:
-        """(T, K, 1) what each member counts as when the pooled forecast is a point."""
-        if self.parameters.statistic == "median":
-            found = self.distributions.quantile(0.5)
-        else:
-            found, stated = self.distributions.mean(), self.parameters.means
-            found = found if stated is None else np.where(np.isnan(stated), found, stated)
-        return np.where(self.distributions.given, self.parameters.to_scale(found), 0.0)[..., None]
-
-    @cached_property
-    def probabilities(self) -> Floats:
-        """(T, K, J) of the categories 0 to J − 1."""
-        return _zero_for_nan(self.distributions.probabilities())
-
-    @cached_property
-    def bounds(self) -> tuple[Floats, Floats]:
-        """Each (T,)."""
-        return bounds_of(self.distributions)
-
-    def gives_point(self, rows: Rows, weights: Floats) -> Bools:
-        """Which weightings (n, K) give some weight to a point, and so give a point themselves."""
-        is_point = self.is_point[rows]
-        return np.asarray(((weights != 0) & is_point).any(axis=1)) if is_point.any() else np.zeros(len(weights), bool)
-
-
-def _zero_for_nan(values: Floats) -> Floats:
-    return np.where(np.isnan(values), 0.0, values)
-
-
 @dataclass(frozen=True)
 class ByLevel:
     """The function of a combiner that averages quantiles level by level, points as they are, and categories singly."""
@@ -182,14 +101,15 @@ class ByLevel:
 
     def __call__(self, members: Distributions, weights: Floats, parameters: Parameters) -> Distributions:
         """The pooled forecasts (n,); none where a member with some weight has none."""
-        return self.combine(Members(members, parameters), slice(None), weights)
+        return self.combine(Members(members, parameters), ALL, zero_for_nan(weights))
 
     def combine(self, members: Members, rows: Rows, weights: Floats) -> Distributions:
         """The same, from tables that many weightings share."""
-        weights, n = _zero_for_nan(weights), len(weights)
-        known = (weights != 0).any(axis=1) & (members.distributions.given[rows] | (weights == 0)).all(axis=1)
-        is_point, is_categorical = known & members.gives_point(rows, weights), known & members.is_categorical[rows]
-        parts, index = [Distributions.empty(0)], [np.empty(0, np.int64)]
+        known = members.can_pool(rows, weights)
+        is_point = known & members.gives_point(rows, weights)
+        is_categorical = known & members.is_categorical[rows]
+        parts = [Distributions.empty(0)]
+        index = [np.empty(0, np.int64)]
         for chosen, make in (
             (is_point, self._points),
             (is_categorical, self._categories),
@@ -198,18 +118,20 @@ class ByLevel:
             if chosen.any():
                 index.append(np.flatnonzero(chosen))
                 parts.append(make(members, rows, weights, index[-1]))
-        return Distributions.concatenate(parts).scatter((n,), np.concatenate(index))
+        return Distributions.concatenate(parts).scatter((len(weights),), np.concatenate(index))
 
     def probabilities(self, members: Members, rows: Rows, weights: Floats) -> Floats:
         """(n, J) scaled to sum to 1. Where every category's median is 0, the mean stands in."""
         found = np.maximum(self.average(members.probabilities, rows, weights), 0)
-        if (empty := ~found.any(axis=1, keepdims=True)).any():
+        empty = ~found.any(axis=1, keepdims=True)
+        if empty.any():
             found = np.where(empty, weighted_mean(members.probabilities, rows, weights), found)
         with np.errstate(invalid="ignore"):
             return np.asarray(found / found.sum(axis=1, keepdims=True))
 
     def _points(self, members: Members, rows: Rows, weights: Floats, chosen: Ints) -> Distributions:
-        return points(members.parameters.from_scale(self.average(members.centres, rows, weights)[chosen, 0]))
+        centres = members.within_bounds(rows, self.average(members.centres, rows, weights))
+        return points(members.parameters.from_scale(centres[chosen, 0]))
 
     def _categories(self, members: Members, rows: Rows, weights: Floats, chosen: Ints) -> Distributions:
         found = self.probabilities(members, rows, weights)[chosen]
@@ -226,6 +148,46 @@ class ByLevel:
         lower, upper = (np.broadcast_to(bound[rows], len(weights))[chosen] for bound in members.bounds)
         given = ~np.isnan(levels)
         return quantiles(given.sum(axis=1), levels[given], values[given], lower, upper)
+
+
+class _Averaged(Pooled):
+    """Quantiles that are averaged level by level. Distributions are built only for a loss that needs them."""
+
+    def __init__(self, members: Members, rows: Rows, weights: Floats, function: ByLevel) -> None:
+        super().__init__(members, weights, rows=rows)
+        self._function = function
+
+    @cached_property
+    def issued(self) -> Distributions:  # type: ignore[override]
+        return self._function.combine(self.members, self.rows, self.weights)
+
+    def _average(self, values: Floats) -> Floats:
+        averages = self._function.average(values, self.rows, self.weights)
+        lower, upper = (self.members.parameters.to_scale(bound[self.rows, None]) for bound in self.members.bounds)
+        return np.asarray(averages.clip(lower, upper))
+
+    def _points(self) -> Floats:
+        centres = self._function.average(self.members.centres, self.rows, self.weights)
+        return self.members.within_bounds(self.rows, centres)
+
+    def mean(self) -> Floats:
+        return self._points()[:, 0] if self._is_point.all() else self.own.mean()
+
+    def median(self) -> Floats:
+        if self._is_point.all():
+            return self._points()[:, 0]
+        if isinstance(self.rows, slice) or self._is_point.any() or 0.5 not in self.levels[0]:
+            return self.own.median()
+        middle = int(np.argmax(self.levels[0] == 0.5))
+        return self._average(self.members.quantiles[..., middle : middle + 1])[:, 0]
+
+    def inverse_cdf(self, levels: Floats) -> Floats:
+        if levels is not self.levels or self._is_point.any() or (self.weights < 0).any():
+            return self.own.inverse_cdf(levels)
+        return self._average(self.members.quantiles)
+
+    def probabilities(self) -> Floats:
+        return self._function.probabilities(self.members, self.rows, self.weights)
 
 
 def _mix(members: Distributions, weights: Floats, parameters: Parameters) -> Distributions | Mixture:
@@ -267,59 +229,17 @@ def register_combiner(combiner: Combiner) -> Combiner:
 
 
 def get_combiner(name: str) -> Combiner:
-    """Look up a combiner.
-
-    Parameters
-    ----------
-    name
-        One of `combiner_names()`.
-
-    Returns
-    -------
-    Combiner
-
-    Examples
-    --------
-    >>> get_combiner("median").function(points([[1.0, 2.0, 9.0]]), np.full((1, 3), 1 / 3), Parameters()).mean()
-    array([2.])
-    """
+    """The combiner of a name."""
     return _REGISTRY.get(name)
 
 
 def combiner_names() -> tuple[str, ...]:
-    """List the combiners.
-
-    Returns
-    -------
-    tuple of str
-        The built-in names, then those registered in this process.
-
-    Examples
-    --------
-    >>> combiner_names()[:3]
-    ('linear', 'mean', 'median')
-    """
+    """The built-in names, then those registered in this process."""
     return _REGISTRY.names()
 
 
 def max_pooled_size(distributions: Distributions) -> int:
-    """Bound the `size` of a pooled forecast, so that a store can make room for it.
-
-    Parameters
-    ----------
-    distributions
-        All the forecasts of a study, in any shape.
-
-    Returns
-    -------
-    int
-        Enough for a point, for all the categories, and for the longest quantile forecast or the hubs' 23 levels.
-
-    Examples
-    --------
-    >>> max_pooled_size(points([1.0, 2.0])), max_pooled_size(quantiles([1], [0.5], [3.0]))
-    (1, 48)
-    """
+    """The largest `size` that a pool of any of these forecasts can have, so that a store can make room for it."""
     kind = distributions.kind
     numeric = not np.isin(kind, (Kind.NONE, Kind.POINT, Kind.CATEGORIES)).all()
     longest = int(distributions.size.max(where=kind == Kind.QUANTILES, initial=2 + 2 * len(HUB_LEVELS)))

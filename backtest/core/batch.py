@@ -120,6 +120,11 @@ class Batch:
         """(N,) a number for each target, the same for those that differ only in their horizon."""
         return series_of(len(self.targets), self.target_columns, self.horizon_column)
 
+    @cached_property
+    def series_names(self) -> NDArray[np.object_]:
+        """(N,) each target's label without its horizon."""
+        return series_names(self.targets, self.target_columns, self.horizon_column)
+
     def rows_of(self, targets: Ints) -> Ints:
         """The rows of some targets."""
         return ranges(self.row_edges[targets], self.row_edges[targets + 1])
@@ -167,6 +172,14 @@ class Batch:
             ),
         )
 
+    def only(self, rows: Bools) -> "Batch":
+        """The same targets with only some of their rows, and so without a history."""
+        if rows.all():
+            return self
+        entries = self.entries[np.flatnonzero(rows[self.entries.row])]
+        entries = replace(entries, row=(np.cumsum(rows) - 1)[entries.row])
+        return replace(self, rows=self.rows[rows], entries=entries, revisions=self.revisions[:0])
+
     def without_slips(self) -> "Batch":
         """What the pools see: an expert is absent where it slipped."""
         slip = self.entries.slip
@@ -200,6 +213,12 @@ class Batch:
     def pending(self) -> Bools:
         """(R,) the forecasts that have neither an outcome nor a score yet."""
         return np.asarray(np.isnan(self.rows.outcome) & ~self.any_entry(~np.isnan(self.entries.log_score)))
+
+    @cached_property
+    def upcoming(self) -> Bools:
+        """(R,) the pending forecasts after each target's last outcome."""
+        known = np.cumsum(~self.pending)
+        return np.asarray(self.pending & (known == known[self.row_edges[self.rows.target + 1] - 1]))
 
     @cached_property
     def target_experts(self) -> tuple[Ints, Ints]:
@@ -307,3 +326,9 @@ def members_of(number: Ints, wanted: Bools | None = None) -> list[Ints]:
 def series_of(n_targets: int, columns: Mapping[str, NDArray[Any]], horizon: str) -> Ints:
     """(N,) a number for each target, the same for those that differ only in their horizon."""
     return sharing_groups(n_targets, columns, [horizon] if columns else False)
+
+
+def series_names(targets: Sequence[str], columns: Mapping[str, NDArray[Any]], horizon: str) -> NDArray[np.object_]:
+    """(N,) each target's label without its horizon."""
+    keys = [map(str, values.tolist()) for name, values in columns.items() if name != horizon]
+    return np.array(list(map("/".join, zip(*keys, strict=True))) if keys and horizon in columns else targets, object)

@@ -17,24 +17,18 @@ from backtest.distributions.build import (
 )
 from backtest.distributions.container import Distributions
 from backtest.distributions.kinds import Kind
-from backtest.distributions.levels import HUB_LEVELS, RIVALS, quantile_ensembles
+from backtest.distributions.levels import HUB_LEVELS, RIVALS
 from backtest.distributions.log_score import infer_resolution, needs_resolution
 from backtest.distributions.mixture import Mixture
-from backtest.distributions.scorer import METRICS, Scorer
-
-crossed, quantile_rivals = has_crossing, quantile_ensembles  # their earlier names
 
 __all__ = [
     "HUB_LEVELS",
-    "METRICS",
     "RIVALS",
     "Distributions",
     "Kind",
     "Mixture",
-    "Scorer",
     "bins",
     "categories",
-    "crossed",
     "has_crossing",
     "infer_resolution",
     "lognormal",
@@ -45,8 +39,6 @@ __all__ = [
     "normal_mixture",
     "points",
     "poisson",
-    "quantile_ensembles",
-    "quantile_rivals",
     "quantiles",
     "samples",
     "student_t",

@@ -106,6 +106,8 @@ class Distributions:
         return Distributions, (self.kind, self.size, self.values)
 
     def __getitem__(self, key: Any) -> "Distributions":
+        if isinstance(key, slice) and key == slice(None):
+            return self
         start, size = np.asarray(self._start[key]), np.asarray(self.size[key])
         return Distributions(self.kind[key], size, gather(self.values, start.ravel(), size.ravel()))
 
@@ -127,6 +129,12 @@ class Distributions:
             return self
         size = np.where(mask, self.size, 0)
         return Distributions(np.where(mask, self.kind, 0), size, gather(self.values, self._start.ravel(), size.ravel()))
+
+    def filled(self, others: "Distributions | None") -> "Distributions":
+        """This array (n,), with the `others` in the cells that hold no distribution."""
+        if others is None or self.given.all():
+            return self
+        return Distributions.concatenate([others, self])[np.arange(len(self)) + len(self) * self.given]
 
     def families(self, points: int = 1) -> Iterator[tuple[Ints, "Family"]]:
         """Batches of one kind and size, with their flat positions, small enough to evaluate at `points` points."""
@@ -180,7 +188,18 @@ class Distributions:
 
     def inverse_cdf(self, level: ArrayLike) -> Floats:
         """Like `quantile`, for levels that line up with the leading axes."""
-        return self.apply(lambda family, at: family.quantile(at), level)
+        stated = self._stated_quantiles(np.asarray(level))
+        return self.apply(lambda family, at: family.quantile(at), level) if stated is None else stated
+
+    def _stated_quantiles(self, levels: Floats) -> Floats | None:
+        """The values themselves, without a copy, if every cell is a quantile forecast at just these levels."""
+        count = levels.shape[-1] if levels.ndim == self.ndim + 1 else 0
+        if not count or levels.shape[:-1] != self.shape or (self.kind != Kind.QUANTILES.value).any():
+            return None
+        if (self.size != 2 + 2 * count).any():
+            return None
+        numbers = self.values.reshape(*self.shape, 2 + 2 * count)
+        return numbers[..., 2 + count :] if np.array_equal(numbers[..., 2 : 2 + count], levels) else None
 
     def crps(self, outcome: ArrayLike) -> Floats:
         """The continuous ranked probability score; lower is better."""

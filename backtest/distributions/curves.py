@@ -1,6 +1,6 @@
 """Forecasts of every kind in one form, in which their mixtures are quick to compute."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +10,6 @@ from scipy.special import ndtri
 from backtest.core.arrays import Floats, Ints
 from backtest.distributions import kernels
 from backtest.distributions.container import Distributions
-from backtest.distributions.families.family import Family
 from backtest.distributions.kinds import Kind
 from backtest.distributions.ragged import places
 
@@ -32,8 +31,8 @@ class Curves:
     edges: Ints  # (T, K + 1) where each curve's knots begin and end
 
     @classmethod
-    def of(cls, distributions: Distributions, visit: Callable[[Ints, Family], None] | None = None) -> "Curves":
-        """The curves of distributions (T, K); categories and points have none. `visit` sees each batch."""
+    def of(cls, distributions: Distributions) -> "Curves":
+        """The curves of distributions (T, K); categories and points have none."""
         size = np.zeros(distributions.kind.size, dtype=np.int64)
         parts = []
         with np.errstate(all="ignore"):
@@ -41,8 +40,6 @@ class Curves:
             for cells, family in distributions.where(has_cdf).families(points=100):
                 parts.append((cells, *family.curve()))
                 size[cells] = parts[-1][1].shape[1]
-                if visit:
-                    visit(cells, family)
         ends = np.concatenate([[0], np.cumsum(size)])
         x, z = np.empty(ends[-1]), np.empty(ends[-1])
         for cells, knots, probits in parts:

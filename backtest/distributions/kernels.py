@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.core.compiling import compiled
 from backtest.distributions.families.family import PROBIT_END, normal_pdf
 
@@ -306,37 +306,3 @@ def candidate_quantiles(
                     break
             out[c, place] = knots[low] + share * (knots[high] - knots[low])
     return out
-
-
-@compiled(fastmath={"reassoc", "contract"})
-def stated_pinball(
-    is_quantiles: Bools, size: Ints, values: Floats, levels: Floats, outcome: Floats, factor: float
-) -> tuple[Floats, int]:
-    """`factor` times the mean pinball loss (T, K) of each quantile forecast at just the levels, and their count.
-
-    The levels are (T, L) or, if there are no rows, those of each time's longest forecast. Other forecasts get NaN.
-    """
-    out, start, scored = np.empty(size.shape), 0, 0
-    for t in range(len(size)):
-        count, first, y, offset = 0, 0, outcome[t], start
-        for k in range(size.shape[1]):
-            if is_quantiles[t, k] and size[t, k] > 2 + 2 * count:
-                count, first = size[t, k] // 2 - 1, offset + 2
-            offset += size[t, k]
-        wanted = values[first : first + count]
-        if len(levels):
-            wanted, count = levels[t], 0
-            while count < len(wanted) and wanted[count] > 0:
-                count += 1
-        for k in range(size.shape[1]):
-            out[t, k] = np.nan
-            if is_quantiles[t, k] and size[t, k] == 2 + 2 * count:
-                total, differences = 0.0, 0
-                for i in range(count):
-                    level, miss = values[np.uint64(start + 2 + i)], y - values[np.uint64(start + 2 + count + i)]
-                    total += level * miss - min(miss, 0.0)
-                    differences += level != wanted[i]
-                if not differences:
-                    out[t, k], scored = total * (factor / count), scored + 1
-            start += size[t, k]
-    return out, scored

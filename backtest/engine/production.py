@@ -11,7 +11,7 @@ import numpy as np
 
 from backtest.analysis.forecast import issuers
 from backtest.analysis.in_use import pools_in_use
-from backtest.analysis.pooled import Forecast, Forecasts, forecasts_of
+from backtest.analysis.pooled import ForecastRows, Forecasts
 from backtest.core.arrays import Bools
 from backtest.core.batch import Batch, sharing_groups
 from backtest.core.spaces import Space
@@ -20,8 +20,7 @@ from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs.extending import Extension, History, extend
 from backtest.inputs.labels import split_by
 from backtest.metrics import Objective, available_metrics, get_metric
-from backtest.pools import Choice
-from backtest.pools.backtests import FOLLOWED, Group, Pool, with_experts
+from backtest.pools.backtests import Group, Pool
 from backtest.store.results import Results, ResultsLike
 from backtest.store.saved import SavedPool, read_pool, write_pool
 from backtest.study import Study
@@ -119,16 +118,15 @@ class FittedPool:
         True
         """
         extension = self._extended(forecasts, covariates, outcomes, whole_rows=True)
-        history, items = extension.history, list[Forecast]()
+        history = extension.history
         wanted = (
-            extension.asked & _upcoming(history.outline)
+            extension.asked & history.outline.upcoming
             if (extension.asked & history.outline.pending).any()
             else extension.asked
         )
-        for outline, rows in self._groups(history):
-            if wanted[rows].any():
-                items += self._forecasts(history, outline, wanted[rows])
-        if not items:
+        groups = ((outline, wanted[rows]) for outline, rows in self._groups(history))
+        parts = [self._forecasts(history, outline, rows) for outline, rows in groups if rows.any()]
+        if not any(map(len, parts)):
             raise InputError(
                 f"The pool knows the outcome of every forecast that was given; its last is for {self.last_outcome}. "
                 "Give later ones, or ask its store with `backtest forecast --time`."
@@ -138,7 +136,7 @@ class FittedPool:
             notes.append(f"New to the pool, and so without a record: {join_names(new)}.")
         if new := history.outline.targets[len(self.targets) :]:
             notes.append(f"Targets that are new to the pool: {join_names(new, 4)}.")
-        return Forecasts.of(sorted(items, key=lambda item: item.target), notes)
+        return Forecasts.of(parts, notes)
 
     def update(self, forecasts: Any = None, covariates: Any = None, *, outcomes: Any = None) -> "FittedPool":
         """Teach the pool forecasts and the outcomes that have come in.
@@ -198,26 +196,13 @@ class FittedPool:
         for number, targets in split_by(group):
             yield batch.take(targets), group[batch.rows.target] == number
 
-    def _forecasts(self, history: History, outline: Batch, wanted: Bools) -> Iterator[Forecast]:
+    def _forecasts(self, history: History, outline: Batch, wanted: Bools) -> ForecastRows:
         """The forecasts for some rows of the targets that share a history."""
         pool = self._pool
-        choice = self._group(history.filled(outline)).choose(pool)[np.flatnonzero(wanted)]
-        batch, labels = (
-            history.filled(_only_rows(outline, wanted)),
-            {source.index: source.label for source in pool.sources},
-        )
-        choice = self._issued(batch, with_experts(choice, outline.members, batch.members))
-        listed, experts = outline.target_experts
-        for target in np.unique(batch.rows.target).tolist():
-            own, members = batch.target(target), experts[listed == target]
-            part = with_experts(choice[slice(*batch.row_edges[target : target + 2])], batch.members, members)
-            stated = self._evaluation["metric"] == "mse"
-            for item in forecasts_of(own, np.arange(len(own.rows)), pool.label, part, experts=members, stated=stated):
-                followed = {FOLLOWED: labels[int(item.chosen[FOLLOWED])]} if labels else {}
-                yield replace(item, chosen={**item.chosen, **followed}, lookahead=pool.lookahead)
-
-    def _issued(self, batch: Batch, choice: Choice) -> Choice:
-        return self._group(batch).scores.issued(self._pool.combiner, choice)
+        group = self._group(history.filled(outline))
+        part = ForecastRows.of(pool.label, group, group.choose(pool), wanted, pool.combiner)
+        labels = {source.index: source.label for source in pool.sources}
+        return replace(part, lookahead=pool.lookahead, followed=labels.__getitem__)
 
 
 def fit(results: "ResultsLike | Study", pool: str | None = None) -> FittedPool:
@@ -286,16 +271,3 @@ def load(path: str | PathLike[str]) -> FittedPool:
 
 def _spaces(pool: Pool) -> list[Space]:
     return [each.space for each in (pool, *pool.sources) if each.space is not None]
-
-
-def _upcoming(batch: Batch) -> Bools:
-    """The pending rows after each target's last outcome."""
-    last = np.full(len(batch.targets), np.iinfo(np.int64).min)
-    np.maximum.at(last, batch.rows.target[~batch.pending], batch.times[~batch.pending])
-    return np.asarray(batch.times > last[batch.rows.target])
-
-
-def _only_rows(batch: Batch, rows: Bools) -> Batch:
-    entries = batch.entries[rows[batch.entries.row]]
-    entries = replace(entries, row=(np.cumsum(rows) - 1)[entries.row])
-    return replace(batch, rows=batch.rows[rows], entries=entries, revisions=batch.revisions[:0])

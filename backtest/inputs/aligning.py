@@ -15,7 +15,7 @@ from backtest.errors import BacktestWarning, InputError, join_names, pluralise, 
 from backtest.inputs import scoring
 from backtest.inputs.conditions import conditions
 from backtest.inputs.defaults import with_defaults
-from backtest.inputs.joining import joined, with_rivals
+from backtest.inputs.joining import joined, with_rivals, with_slips_out_of_rivals
 from backtest.inputs.labels import changes
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.layouts.nonparametric import label_range
@@ -103,6 +103,8 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     if study.forecasts is not None and study.forecasts.keep_slips:
         return batch
     batch = with_slips(batch)
+    if sources.forecasts is not None and not set(RIVALS) & set(sources.forecasts.experts):
+        batch = with_slips_out_of_rivals(batch)
     message = describe_slips(batch)
     if message:
         warn(message)

@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from backtest.core.arrays import Ints
+from backtest.combine.combiners import ByLevel, weighted_median
+from backtest.combine.members import ALL, Members, Parameters, Rows
+from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import Batch
 from backtest.core.series import ExpertForecasts
 from backtest.core.times import NO_TIME, format_times
-from backtest.distributions import RIVALS, Distributions, Kind, quantile_rivals
+from backtest.distributions import RIVALS, Distributions, Kind
 from backtest.errors import InputError
 from backtest.inputs.labels import Labels, get_indexer, group_rows
 from backtest.inputs.layouts.forecast_table import ForecastTable
+from backtest.inputs.scoring import log_scores
 from backtest.inputs.sources import Sources
 from backtest.inputs.targets import Cases, Targets
 
@@ -71,16 +75,7 @@ def with_rivals(forecasts: ForecastTable, benchmarks: set[str]) -> ForecastTable
         return forecasts
     entries = np.flatnonzero(quantiles)
     entries = entries[np.lexsort((forecasts.expert[entries], forecasts.case[entries]))]
-    cases, starts, counts = np.unique(forecasts.case[entries], return_index=True, return_counts=True)
-    blocks, step = [], max(1, _ENTRIES_AT_ONCE // int(counts.max()))
-    for first in range(0, len(cases), step):  # each row of a block holds the members present, side by side
-        start, count = starts[first : first + step], counts[first : first + step]
-        present = np.arange(count.max()) < count[:, None]
-        block = forecasts.distributions[entries[start[0] : start[0] + count.sum()]]
-        blocks.append(
-            quantile_rivals(block.scatter(present.shape, np.flatnonzero(present)), np.ones(present.shape[1], bool))
-        )
-    rivals = Distributions.concatenate(blocks)
+    cases, rivals = _averaged(forecasts.case[entries], forecasts.distributions, entries)
     row, rival = np.nonzero(rivals.given)
     case = cases[row]
     experts = Labels.concatenate([Labels(forecasts.expert, forecasts.experts), Labels.of(RIVALS, rival)])
@@ -90,6 +85,50 @@ def with_rivals(forecasts: ForecastTable, benchmarks: set[str]) -> ForecastTable
     }
     given = Distributions.concatenate([forecasts.distributions, rivals[rivals.given]])
     return replace(forecasts, experts=experts.names, expert=experts.codes, distributions=given, **columns)
+
+
+def _averaged(row: Ints, given: Distributions, entries: Ints) -> tuple[Ints, Distributions]:
+    """The distinct rows of some entries, which come row by row, and the mean and the median (rows, 2) of each."""
+    rows, starts, counts = np.unique(row, return_index=True, return_counts=True)
+    blocks = [Distributions.empty((0, len(RIVALS)))]
+    step = max(1, _ENTRIES_AT_ONCE // int(counts.max(initial=1)))
+    for first in range(0, len(rows), step):  # each row of a block holds the members present, side by side
+        count = counts[first : first + step, None]
+        present = np.arange(count.max()) < count
+        block = given[entries[starts[first] : starts[first] + count.sum()]]
+        members = Members(block.scatter(present.shape, np.flatnonzero(present)), Parameters())
+        both = [ByLevel(average).combine(members, ALL, present / count) for average in (_plain_mean, weighted_median)]
+        blocks.append(Distributions.concatenate([each[:, None] for each in both], axis=1))
+    return rows, Distributions.concatenate(blocks)
+
+
+def _plain_mean(values: Floats, rows: Rows, weights: Floats) -> Floats:
+    """Summed in rising order and divided once, so that whole numbers stay whole, whatever the members' order."""
+    return np.asarray(np.sort(values[rows], axis=1).sum(axis=1) / np.count_nonzero(weights, axis=1)[:, None])
+
+
+def with_slips_out_of_rivals(batch: Batch) -> Batch:
+    """The batch with the mean and the median of quantiles taken again, and scored again, wherever a member slipped."""
+    entries = batch.entries
+    given = entries.distributions
+    if entries.slip is None or given is None or RIVALS[0] not in batch.experts:
+        return batch
+    touched = batch.any_entry(entries.slip)[entries.row]
+    kept = np.flatnonzero(touched & ~entries.slip & ~batch.benchmark[entries.expert] & (given.kind == Kind.QUANTILES))
+    rows, averages = _averaged(entries.row[kept], given, kept)
+    rival = get_indexer(batch.experts, RIVALS)[entries.expert]
+    stale = touched & (rival >= 0)
+    fresh = np.flatnonzero(stale & np.isin(entries.row, rows))
+    averages = averages[np.searchsorted(rows, entries.row[fresh]), rival[fresh]]
+    given = averages.scatter(given.shape, fresh).filled(given)
+    resolution = batch.resolution[batch.rows.target]
+    log_score, first_score = (
+        log_scores(entries.row, np.where(stale, np.nan, scores), given.where(touched), outcome, resolution, batch.floor)
+        for scores, outcome in ((entries.log_score, batch.outcome), (entries.first_score, batch.rows.first_outcome))
+    )
+    stale[fresh] = False
+    entries = replace(entries, log_score=log_score, first_score=first_score, distributions=given)
+    return replace(batch, entries=entries[~stale])
 
 
 def _from_fitted(sources: Sources, fitted: ExpertForecasts) -> ForecastTable:

@@ -1,7 +1,5 @@
 """The losses that pools are tuned on, ranked by and tested on."""
 
-from backtest.combine import max_pooled_size
-from backtest.metrics.forecast import Forecast
 from backtest.metrics.metric import (
     Metric,
     available_metrics,
@@ -14,14 +12,12 @@ from backtest.metrics.objective import SCALES, Losses, Objective
 
 __all__ = [
     "SCALES",
-    "Forecast",
     "Losses",
     "Metric",
     "Objective",
     "available_metrics",
     "get_metric",
     "log_score",
-    "max_pooled_size",
     "metric_names",
     "register_metric",
 ]

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backtest.combine import Parameters
+from backtest.combine import Context, Members, Parameters, Pooled
+from backtest.combine.pooled import Unpooled
 from backtest.core.arrays import Floats
 from backtest.core.registry import Registry
 from backtest.distributions import Distributions, Kind, Mixture
+from backtest.distributions.container import leading
 from backtest.errors import InputError, suggest
-from backtest.metrics.forecast import Each, Forecast, Mixed, ScoredMembers
+
+Forecast = Pooled | Unpooled
 
 _NUMERIC = frozenset(Kind) - {Kind.NONE, Kind.CATEGORIES}
 # The kinds of forecast that can give what a metric needs. NONE stands for a bare log score.
@@ -35,7 +38,7 @@ class Metric:
     name
         The name in study files and after ``--metric``.
     loss
-        ``loss(forecast, outcome)`` takes a `Forecast` of n forecasts and their outcomes (n,), both on the study's
+        ``loss(forecast, outcome)`` takes n forecasts and their outcomes (n,), both on the study's
         scale, and returns n losses. Lower is better.
     needs
         What a forecast must give: a "distribution", "quantiles", a "point" (its median), a "mean", "categories" or a
@@ -67,32 +70,27 @@ class Metric:
 
     def __call__(self, forecast: Distributions | Mixture, outcome: ArrayLike) -> Floats:
         """The losses of forecasts of any shape, with outcomes that line up with the leading axes."""
-        return _score_directly(self.loss, forecast, outcome)
+        shape = forecast.weights.shape[:-1] if isinstance(forecast, Mixture) else forecast.shape
+        flat = np.broadcast_to(leading(np.asarray(outcome, dtype=np.float64), len(shape)), shape).ravel()
+        given = forecast.members if isinstance(forecast, Mixture) else forecast.reshape(*shape, 1)
+        size = len(flat), given.shape[-1]
+        members = Members(given.reshape(size), Parameters(), Context(flat, np.full(len(flat), np.nan)))
+        scored = Pooled(members, forecast.weights.reshape(size)) if isinstance(forecast, Mixture) else Unpooled(members)
+        return np.where(np.isnan(flat), np.nan, self.loss(scored, flat)).reshape(shape)
 
 
-def _score_directly(loss: Callable[[Any, Floats], Floats], forecast: Distributions | Mixture, y: ArrayLike) -> Floats:
-    shape = forecast.weights.shape[:-1] if isinstance(forecast, Mixture) else forecast.shape
-    outcome = np.asarray(y, dtype=np.float64)
-    outcome = np.broadcast_to(outcome.reshape(outcome.shape + (1,) * (len(shape) - outcome.ndim)), shape).ravel()
-    given = forecast.members if isinstance(forecast, Mixture) else forecast.reshape(*shape, 1)
-    size = (len(outcome), given.shape[-1])
-    members = ScoredMembers(given.reshape(size), Parameters(), outcome, np.full(len(outcome), np.nan))
-    flat = (
-        Mixed(members, slice(None), forecast.weights.reshape(size)) if isinstance(forecast, Mixture) else Each(members)
-    )
-    return np.where(np.isnan(outcome), np.nan, loss(flat, outcome)).reshape(shape)
+def pinball(miss: Floats, level: Floats) -> Floats:
+    """The pinball loss of outcomes minus quantiles."""
+    return np.asarray(level * miss - np.minimum(miss, 0))
 
 
-@dataclass(frozen=True)
-class _Formula:
-    """A built-in loss, which takes `Distributions` and a `Mixture` as well as a `Forecast`."""
-
-    function: Callable[[Forecast, Floats], Floats]
-
-    def __call__(self, forecast: Forecast | Distributions | Mixture, outcome: Floats) -> Floats:
-        if isinstance(forecast, Forecast):
-            return self.function(forecast, outcome)
-        return _score_directly(self.function, forecast, outcome)
+def mean_pinball(quantiles: Floats, levels: Floats, outcome: Floats) -> Floats:
+    """The mean pinball loss (n,) of quantiles (n, L) at levels that are padded with NaN."""
+    losses = pinball(outcome[:, None] - quantiles, levels)
+    padding = np.isnan(levels)
+    if not padding.any():
+        return np.asarray(np.einsum("nl->n", losses) / levels.shape[1])
+    return np.asarray(losses.sum(axis=1, where=~padding) / (~padding).sum(axis=1))
 
 
 def _minus_log_score(forecast: Forecast, outcome: Floats) -> Floats:
@@ -100,9 +98,7 @@ def _minus_log_score(forecast: Forecast, outcome: Floats) -> Floats:
 
 
 def _pinball(forecast: Forecast, outcome: Floats) -> Floats:
-    levels = forecast.levels
-    miss, given = forecast.inverse_cdf(levels) - outcome[:, None], ~np.isnan(levels)
-    return np.asarray((((miss > 0) - levels) * miss).sum(axis=1, where=given) / given.sum(axis=1))
+    return mean_pinball(forecast.inverse_cdf(forecast.levels), forecast.levels, outcome)
 
 
 def _wis(forecast: Forecast, outcome: Floats) -> Floats:
@@ -136,16 +132,16 @@ def _rps(forecast: Forecast, outcome: Floats) -> Floats:
     return np.asarray(np.square(category_errors(forecast.probabilities(), outcome).cumsum(axis=1)).sum(axis=1))
 
 
-log_score = Metric("log_score", _Formula(_minus_log_score), "density", higher_is_better=True)
+log_score = Metric("log_score", _minus_log_score, "density", higher_is_better=True)
 _BUILT_IN = (
     log_score,
-    Metric("pinball", _Formula(_pinball), "quantiles"),
-    Metric("wis", _Formula(_wis), "quantiles"),
-    Metric("crps", _Formula(_crps), "distribution"),
-    Metric("mae", _Formula(_mae), "point"),
-    Metric("mse", _Formula(_mse), "mean"),
-    Metric("brier", _Formula(_brier), "categories"),
-    Metric("rps", _Formula(_rps), "categories"),
+    Metric("pinball", _pinball, "quantiles"),
+    Metric("wis", _wis, "quantiles"),
+    Metric("crps", _crps, "distribution"),
+    Metric("mae", _mae, "point"),
+    Metric("mse", _mse, "mean"),
+    Metric("brier", _brier, "categories"),
+    Metric("rps", _rps, "categories"),
 )
 
 _REGISTERED: dict[str, Metric] = {}
@@ -175,61 +171,19 @@ def register_metric(metric: Metric) -> Metric:
 
 
 def get_metric(name: str) -> Metric:
-    """Look up a metric.
-
-    Parameters
-    ----------
-    name
-        One of `metric_names()`.
-
-    Returns
-    -------
-    Metric
-
-    Examples
-    --------
-    >>> from backtest.distributions import points
-    >>> get_metric("mae")(points([1.0, 5.0]), 2.0).tolist()
-    [1.0, 3.0]
-    """
+    """The metric of a name."""
     return _REGISTRY.get(name)
 
 
 def metric_names() -> tuple[str, ...]:
-    """List the metrics.
-
-    Returns
-    -------
-    tuple of str
-        The built-in names, then those registered in this process.
-
-    Examples
-    --------
-    >>> metric_names()[:8]
-    ('log_score', 'pinball', 'wis', 'crps', 'mae', 'mse', 'brier', 'rps')
-    """
+    """The built-in names, then those registered in this process."""
     return _REGISTRY.names()
 
 
 def available_metrics(kinds: Iterable[int], has_log_scores: bool = False) -> tuple[str, ...]:
-    """List the metrics that forecasts of these kinds can all give.
+    """The metrics that forecasts of these kinds can all give. `Kind.NONE` stands for a bare log score.
 
-    Parameters
-    ----------
-    kinds
-        Codes of `Kind`. `Kind.NONE` stands for a forecast that is only a log score.
-    has_log_scores
-        Whether every forecast has a log score, as a point forecast does only if its table states one.
-
-    Returns
-    -------
-    tuple of str
-        In the order of `metric_names()`.
-
-    Examples
-    --------
-    >>> available_metrics([Kind.POINT, Kind.QUANTILES])[:2]
-    ('mae', 'mse')
+    `has_log_scores` says that every forecast has one, as a point forecast does only if its table states it.
     """
     found = {Kind(int(kind)) for kind in kinds}
     needs = {need for need, able in NEEDS.items() if found <= able or (has_log_scores and need == "density")}

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.combine import linear, mean, median
+from backtest.combine import Members, linear, mean, median
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions import Distributions, quantiles
 from backtest.errors import InputError
 from backtest.metrics import Losses
-from backtest.metrics.forecast import ScoredMembers
+from backtest.metrics.metric import pinball
 from backtest.pools.history import history_of
 from backtest.pools.problem import Problem
 
@@ -47,7 +47,7 @@ class LossMinimiser:
             errors = _finite(np.where(known[..., None], convex.errors[past], 0.0)) * factor[:, None, None]
             errors = np.where(known[..., None], errors, share[:, None] @ errors)
             self._levels = np.nan_to_num(convex.levels[past], nan=0.5)
-            self._own = (((errors > 0) - self._levels[:, None]) * errors).sum(axis=2)
+            self._own = pinball(-errors, self._levels[:, None]).sum(axis=2)
             self._errors = np.ascontiguousarray(errors.transpose(1, 0, 2))
         else:
             forms = _finite(np.where(known[..., None] & known[:, None], convex, 0.0)) * factor[:, None, None]
@@ -139,7 +139,7 @@ def _convex_loss(losses: Losses, past: Ints, known: Bools) -> _Pinball | Floats:
     return _interpolated(losses, past, known)
 
 
-def _by_levels(members: ScoredMembers) -> Distributions:
+def _by_levels(members: Members) -> Distributions:
     """Each member as `mean` would issue it on its own."""
     values, (lower, upper) = members.natural_quantiles, members.bounds
     given = ~np.isnan(values) & ~members.is_point[..., None]

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from backtest.combine import Context
 from backtest.combine.recalibration import pit_interval
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch, Columns
 from backtest.core.history import NEVER, visible_outcomes
 from backtest.core.spaces import Space
 from backtest.distributions import Distributions
-from backtest.metrics import Objective
+from backtest.metrics import Losses, Objective
 from backtest.pools.passes import Passes
 from backtest.pools.problem import Problem
 
@@ -153,6 +154,15 @@ class Panel:
         np.maximum.at(newest, row, np.arange(len(row)))
         return newest, np.append(self.releases.outcome, np.nan)[newest]
 
+    def losses(self, objective: Objective, outcome: Floats, log_scores: Floats) -> Losses:
+        """The losses at some outcomes (R,), on the rows of a `Problem`. The log scores are on those rows already."""
+        assert self.forecasts is not None
+        order = self.order
+        means = None if self.means is None else self.means[order]
+        stated = log_scores if objective.metric.needs == "density" else None
+        members = objective.members(self.forecasts[order], Context.of(self.batch, outcome)[order], means, stated)
+        return Losses(objective, members, self.batch.floor)
+
     def _problem_after(self, n_releases: int) -> Problem:
         releases = self.releases[:n_releases]
         newest, outcome = self._newest(n_releases)
@@ -168,11 +178,7 @@ class Panel:
         present = (self.present & (self.n_seen <= n_releases)[:, None])[order]
         losses = None
         if self.forecasts is not None and not self.objective.is_log_pool:
-            stated = log_scores[order] if self.objective.metric.needs == "density" else None
-            means = None if self.means is None else self.means[order]
-            losses = self.objective.on(
-                self.forecasts[order], outcome[order], self.resolution[order], means, None, stated, self.batch.floor
-            )
+            losses = self.losses(self.objective, outcome, log_scores[order])
         return Problem(
             log_scores[order],
             present,

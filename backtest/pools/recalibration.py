@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from backtest.combine.combiners import Members
+from backtest.combine import Pooled
+from backtest.combine.members import ALL
 from backtest.combine.recalibration import beta_log_gain
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.distributions import Distributions, Kind
-from backtest.metrics.forecast import Mixed, ScoredMembers
 from backtest.pools import stacking
 from backtest.pools.panel import pits
 from backtest.pools.problem import Choice
@@ -50,16 +49,14 @@ def recalibrated(values: Values, sums: Sums, choice: Choice, *, explains: bool =
     issued = choice.forecast
     weights = np.nan_to_num(choice.weights)
     if issued is None:
-        issued = values.panel.objective.issue(values.members.distributions, weights, values.panel.means)
-    base = _pooled_values(values, weights, issued)
+        issued = values.panel.objective.combiner.issue(values.members, ALL, weights)
+    base = _pooled_values(values, Pooled(values.members, weights, issued))
     usable = np.isfinite(base[:, 0])
     base = np.where(usable[:, None] & (values.levels != 0), base, 0.0)
     parts, strength = _corrections(values, sums, base, usable)
     corrected = np.where(usable[:, None], base + parts.sum(axis=1), np.nan)
     forecast = values.issue(np.nan_to_num(corrected), lower_limit(values, sums))
-    if not usable.all():  # categories, say, stay as they were
-        others = Distributions.empty(len(base)) if issued is None else issued
-        forecast = Distributions.concatenate([others, forecast])[np.arange(len(base)) + len(base) * usable]
+    forecast = forecast.where(usable).filled(issued)  # categories, say, stay as they were
     top = np.arange(len(base)), np.maximum((values.levels != 0).sum(axis=1) - 1, 0)
     before = base[top] - base[:, 0]
     stretch = np.where(before > 0, ratio(corrected[top] - corrected[:, 0], before), 1.0)
@@ -96,23 +93,13 @@ def _beta_transforms(sums: Sums, choice: Choice) -> Floats:
     return np.where(known[:, None], np.column_stack((shape, np.full(len(shape), _BETA_SHARE))), (1.0, 1.0, 0.0))
 
 
-def _pooled_values(values: Values, weights: Floats, issued: Distributions | None) -> Floats:
-    """(R, L) the pool's own quantiles or point, whether or not it is a mixture; NaN where it has none."""
-    members = values.members
-    levels = members.levels if values.form == "quantiles" else np.full((len(weights), 1), 0.5)
-    base = np.full(levels.shape, np.nan)
-    if issued is not None:
-        numeric = issued.where(issued.kind != Kind.CATEGORIES).reshape(-1, 1)
-        own = Members(numeric, values.panel.objective.parameters(levels))
-        base = np.where(numeric.given, (own.quantiles if values.form == "quantiles" else own.centres)[:, 0], np.nan)
-    mixed = np.isnan(base[:, 0]) & weights.any(axis=1)
-    if mixed.any():
-        mixed &= ~members.is_categorical & ~((weights != 0) & ~members.distributions.given).any(axis=1)
-        nothing = np.full(len(weights), np.nan)
-        scored = ScoredMembers(members.distributions, members.parameters, nothing, nothing)
-        mixtures = Mixed(scored, slice(None), weights)
-        base[mixed] = (mixtures.mean()[:, None] if values.form == "mean" else mixtures.inverse_cdf(levels))[mixed]
-    return base
+def _pooled_values(values: Values, pooled: Pooled) -> Floats:
+    """(R, L) the pool's own quantiles or point; NaN where it has none."""
+    if values.form == "quantiles":
+        found = pooled.inverse_cdf(pooled.levels)
+    else:
+        found = (pooled.mean() if values.form == "mean" else pooled.median())[:, None]
+    return np.where((pooled.known & ~pooled.members.is_categorical)[:, None], found, np.nan)
 
 
 def _corrections(values: Values, sums: Sums, base: Floats, usable: Bools) -> tuple[Floats, Floats]:

@@ -2,16 +2,18 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from backtest.combine import Combiner
-from backtest.combine.recalibration import beta_log_gain, beta_quantile
+from backtest.combine import Combiner, Context, Members, Parameters, Pooled
+from backtest.combine.members import ALL, zero_for_nan
+from backtest.combine.pooled import Unpooled
+from backtest.combine.recalibration import beta_log_gain
 from backtest.core.arrays import Bools, Floats
 from backtest.core.batch import Batch
-from backtest.distributions import Distributions, Kind, Scorer, quantiles
+from backtest.distributions import Distributions, Kind
 from backtest.metrics import Losses, Objective
+from backtest.metrics.objective import measures
 from backtest.pools.panel import pits
 from backtest.pools.problem import Choice
 
@@ -43,105 +45,89 @@ class Scores:
     """What all pools share is computed once. Experts are `batch.listed`, and a choice is over `batch.members`."""
 
     def __init__(self, batch: Batch, objective: Objective, *, first_release: bool = False) -> None:
-        self.batch, self.objective = batch, objective
+        self.batch = batch
+        self.objective = objective
         self._outcome = batch.rows.first_outcome if first_release else batch.rows.outcome
         self._entry_scores = batch.entries.first_score if first_release else batch.entries.log_score
-        self._resolution = batch.resolution[batch.rows.target]
         self._by_log_score = objective.metric.name == "log_score"
-        self._losses: dict[str, Losses] = {}
 
     def objective_of(self, combiner: Combiner) -> Objective:
         """The objective, with a pool's own way to combine."""
         return self.objective if combiner is self.objective.combiner else replace(self.objective, combiner=combiner)
 
     @cached_property
-    def log_scores(self) -> Floats:
-        """(R, members) the members' log scores."""
-        return self.batch.spread(self._entry_scores, self.batch.members)
+    def members(self) -> Members:
+        """The experts' forecasts, on the objective's scale."""
+        batch = self.batch
+        given = batch.forecasts(batch.listed)
+        given = Distributions.empty((len(batch.rows), len(batch.listed))) if given is None else given
+        means = None if batch.entries.mean is None else batch.spread(batch.entries.mean, batch.listed)
+        log_scores = batch.spread(self._entry_scores, batch.listed)
+        return self.objective.members(given, Context.of(batch, self._outcome), means, log_scores)
 
     @cached_property
-    def _forecasts(self) -> Distributions | None:
-        return self.batch.forecasts(self.batch.listed)
+    def _natural(self) -> Members:
+        members = self.members
+        return (
+            Members(members.distributions, Parameters(), members.context) if self.objective.scale == "log" else members
+        )
 
-    @cached_property
-    def _has_points(self) -> bool:
-        given = self.batch.entries.distributions
-        return given is not None and bool((given.kind == Kind.POINT).any())
-
-    @cached_property
-    def _scorer(self) -> Scorer:
-        assert self._forecasts is not None
-        return self._scorer_of(self._forecasts)
-
-    def _scorer_of(self, forecasts: Distributions) -> Scorer:
-        place = np.arange(len(self._outcome)) - self.batch.row_edges[self.batch.rows.target]
-        return Scorer(forecasts, self._outcome, self._resolution, place=place)
-
-    def _over_listed(self, weights: Floats) -> Floats:
-        wide = np.zeros((len(weights), len(self.batch.listed)))
-        wide[:, ~self.batch.benchmark[self.batch.listed]] = np.nan_to_num(weights)
-        return wide
-
-    def _losses_of(self, combiner: Combiner) -> Losses:
-        if combiner.name not in self._losses:
-            batch, given = self.batch, self._forecasts
-            given = Distributions.empty((len(batch.rows), len(batch.listed))) if given is None else given
-            means = None if batch.entries.mean is None else batch.spread(batch.entries.mean, batch.listed)
-            self._losses[combiner.name] = self.objective_of(combiner).on(given, self._outcome, self._resolution, means)
-        return self._losses[combiner.name]
-
-    def _with_transformed(self, combiner: Combiner, choice: Choice, transformed: Bools) -> Choice:
-        """Recalibrated mixtures by their quantiles, for every metric but the log score, which is exact."""
-        members, weights = self._losses_of(combiner).members, self._over_listed(choice.weights)
-        lacks_cdf = np.isin(members.distributions.kind, (Kind.NONE, Kind.POINT, Kind.CATEGORIES))
-        transformed = transformed & weights.any(axis=1) & ~((weights > 0) & lacks_cdf).any(axis=1)
-        if not transformed.any():
-            return choice
-        original, given = members.levels.copy(), ~np.isnan(members.levels) & transformed[:, None]
-        original[transformed] = beta_quantile(choice.details["beta"][transformed], original[transformed])
-        values = members.curves.mixture_quantiles(weights * transformed[:, None], original)
-        forecast = quantiles(given.sum(axis=1), members.levels[given], values[given], *members.bounds)
-        if choice.forecast is not None:
-            rows = np.arange(len(forecast)) + len(forecast) * transformed
-            forecast = Distributions.concatenate([choice.forecast, forecast])[rows]
-        return replace(choice, forecast=forecast)
+    def _weights(self, choice: Choice) -> Floats:
+        """(R, listed)."""
+        pooled = ~self.batch.benchmark[self.batch.listed]
+        if pooled.all():
+            return zero_for_nan(choice.weights)
+        weights = np.zeros((len(choice.weights), len(pooled)))
+        weights[:, pooled] = zero_for_nan(choice.weights)
+        return weights
 
     def issued(self, combiner: Combiner, choice: Choice) -> Choice:
-        """The choice with its pooled forecasts. A row is left without one if it is just the mixture of its weights."""
-        if choice.forecast is not None:
+        """The choice with its pooled forecasts. A row is left without one if it is just the mixture of its weights.
+
+        Recalibrated mixtures are issued by their quantiles, for every metric but the log score, which is exact.
+        """
+        if choice.forecast is not None or self.batch.entries.distributions is None:
             return choice
-        if combiner.name != "linear" or self._has_points:
-            choice = replace(choice, forecast=self._losses_of(combiner).issue(self._over_listed(choice.weights)))
+        weights = self._weights(choice)
+        forecast = combiner.issue(self.members, ALL, weights)
         transformed = _transformed(choice)
-        if self._forecasts is not None and transformed.any():
-            return self._with_transformed(combiner, choice, transformed)
-        return choice
+        if transformed.any():
+            recalibrated = Pooled(self.members, weights, beta=choice.details["beta"]).by_quantiles(transformed)
+            forecast = recalibrated.filled(forecast) if recalibrated.given.any() else forecast
+        return replace(choice, forecast=forecast)
 
     def log_score(self, choice: Choice) -> Floats:
         """(R,) the log score of an issued choice."""
-        if self._has_points and np.isnan(self._entry_scores).all():
+        batch = self.batch
+        if np.isnan(self._entry_scores).all():
             return np.full(len(self._outcome), np.nan)
         # From the weights as a store keeps them, so that a resumed backtest has the same scores to the last bit.
         weights = choice.weights
         logs = np.log(weights, out=choice.log_weights.copy(), where=weights > _SMALLEST_WEIGHT)
-        mixed = pool_score(logs, self.log_scores)
-        if (rows := np.flatnonzero(transformed := _transformed(choice))).size:
-            weights = weights[rows]
-            edges = pits(self.batch, rows, self._outcome[rows], self.batch.members)
-            below, upto = (np.where(weights > 0, weights * pit, 0.0).sum(axis=1) for pit in edges)
-            mixed[rows] += beta_log_gain(choice.details["beta"][rows], below, upto)
+        score = pool_score(logs, batch.spread(self._entry_scores, batch.members))
+        transformed = _transformed(choice)
+        if transformed.any():
+            rows = np.flatnonzero(transformed)
+            edges = pits(batch, rows, self._outcome[rows], batch.members)
+            below, upto = (np.where(weights[rows] > 0, weights[rows] * pit, 0.0).sum(axis=1) for pit in edges)
+            score[rows] += beta_log_gain(choice.details["beta"][rows], below, upto)
         if choice.forecast is None:
-            return mixed
-        own = choice.forecast[:, None].log_score(self._outcome, self._resolution)[:, 0]
-        own = own if self.batch.floor is None else np.maximum(own, self.batch.floor)
-        return np.where(choice.forecast.given & ~transformed & ~np.isnan(mixed), own, mixed)
+            return score
+        own = Pooled(self.members, self._weights(choice), choice.forecast).own.log_score()
+        own = own if batch.floor is None else np.maximum(own, batch.floor)
+        return np.where(choice.forecast.given & ~transformed & ~np.isnan(score), own, score)
 
     def loss(self, combiner: Combiner, choice: Choice) -> Floats:
         """(R,) a choice's loss under the objective. That of the log score is minus the score."""
         if self._by_log_score:
             return -self.log_score(self.issued(combiner, choice))
-        losses, weights = self._losses_of(combiner), self._over_listed(choice.weights)
-        return losses.pool(weights) if choice.forecast is None else losses.of(choice.forecast, weights)
+        losses = Losses(self.objective_of(combiner), self.members)
+        weights = self._weights(choice)
+        return (
+            losses.pool(weights)
+            if choice.forecast is None
+            else losses.of(Pooled(self.members, weights, choice.forecast))
+        )
 
     def merit(self, combiner: Combiner, choice: Choice) -> Floats:
         """(R,) minus the loss, so that higher is better under any metric."""
@@ -149,22 +135,13 @@ class Scores:
 
     def expert_losses(self) -> Floats:
         """(R, listed) the experts' losses under the objective."""
-        if self._by_log_score:
-            return -self.batch.spread(self._entry_scores, self.batch.listed)
-        return self._losses_of(self.objective.combiner).experts
+        return Losses(self.objective, self.members).experts
 
     def of_experts(self) -> dict[str, Floats]:
         """The CRPS, WIS, PIT and coverage (R, listed) of the experts."""
-        return self._scorer.experts()
+        shape = self.members.distributions.shape
+        return {name: values.reshape(shape) for name, values in measures(Unpooled(self._natural)).items()}
 
     def of_pool(self, choice: Choice) -> dict[str, Floats]:
         """The CRPS, WIS, PIT and coverage (R,) of an issued choice."""
-        weights = self._over_listed(choice.weights)
-        forecast = choice.forecast
-        if forecast is None:
-            return self._scorer.pool(weights)
-        own = self._scorer_of(forecast[:, None]).experts()
-        mixed: dict[str, Any] = (
-            self._scorer.pool(weights) if (weights[~forecast.given] > 0).any() else dict.fromkeys(own, np.nan)
-        )
-        return {name: np.where(forecast.given, own[name][:, 0], mixed[name]) for name in own}
+        return measures(Pooled(self._natural, self._weights(choice), choice.forecast))

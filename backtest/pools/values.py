@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from backtest.combine.combiners import Members
+from backtest.combine import Context, Members
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions import Distributions, points, quantiles
 from backtest.metrics import Objective
+from backtest.metrics.metric import pinball
 from backtest.pools.panel import Panel
 
 _FORMS = {"distribution": "quantiles", "point": "median"}
@@ -43,7 +44,7 @@ class Values:
         """The members' forecasts."""
         given = self.panel.forecasts
         given = Distributions.empty(self.panel.present.shape) if given is None else given
-        return Members(given, self.panel.objective.parameters(means=self.panel.means))
+        return self.panel.objective.members(given, Context.of(self.panel.batch), self.panel.means)
 
     @cached_property
     def _table(self) -> tuple[Floats, Bools]:
@@ -145,8 +146,8 @@ class Values:
             return np.asarray((inside * (miss - inside / 2)).sum(axis=-1))
         if self.form == "median":
             return np.abs(miss[..., 0])
-        slope = self.levels[row].reshape(shape) - (miss < 0)
-        return np.asarray(2 * np.einsum("...l,...l->...", slope * miss, self.share[row].reshape(shape)))
+        losses = pinball(miss, self.levels[row].reshape(shape))
+        return np.asarray(2 * np.einsum("...l,...l->...", losses, self.share[row].reshape(shape)))
 
     def newton(self, miss: Floats, row: Ints) -> tuple[Floats, Floats]:
         """The curvature (m, L) of half the loss at some misses in units, and minus its slope."""
@@ -159,14 +160,11 @@ class Values:
 
     def issue(self, values: Floats, lower: Floats | None = None) -> Distributions:
         """Pooled values (R, L) as forecasts in the outcome's own units: uncrossed, and within the bounds."""
-        batch = self.panel.batch
-        natural = self.panel.objective.parameters().from_scale(values)
-        least, most = self.members.bounds if self.form == "quantiles" else (-np.inf, np.inf)
-        if batch.bounds is not None:
-            least = np.maximum(least, batch.bounds[batch.rows.target, 0])
-            most = np.minimum(most, batch.bounds[batch.rows.target, 1])
+        natural = self.members.parameters.from_scale(values)
         natural = natural if lower is None else np.maximum(natural, lower[:, None])
         if self.form != "quantiles":
-            return points(np.where(self.usable, natural[:, 0].clip(least, most), np.nan))
+            bounds = self.members.context.bounds
+            point = natural[:, 0] if bounds is None else natural[:, 0].clip(*bounds.T)
+            return points(np.where(self.usable, point, np.nan))
         given = (self.levels > 0) & self.usable[:, None]
-        return quantiles(given.sum(axis=1), self.levels[given], natural[given], least, most)
+        return quantiles(given.sum(axis=1), self.levels[given], natural[given], *self.members.bounds)

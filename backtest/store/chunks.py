@@ -1,25 +1,22 @@
 """Reads and writes a store's arrays through Zarr, with a check of each chunk that is read."""
 
-import asyncio
 import json
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import google_crc32c
 import numpy as np
-import zarr
 from numpy.typing import NDArray
-from zarr.abc.store import ByteRequest, Store
-from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from backtest.core.arrays import Ints
-from backtest.errors import BacktestError, InputError
-from backtest.store.paths import REMOTE_OPTIONS, StorePath
-from backtest.store.schema import FORMAT, ROOT, is_gap
+from backtest.errors import InputError
+from backtest.store.paths import StorePath
+from backtest.store.schema import FORMAT, ROOT
+
+if TYPE_CHECKING:
+    import zarr  # results in memory need none, and it is slow to import
 
 Index: TypeAlias = int | slice | Ints
 
@@ -78,51 +75,12 @@ def write_or_link(file: StorePath, contents: bytes, earlier: StorePath | None) -
     file.write(contents)
 
 
-class CheckedStore(WrapperStore[Store]):
-    """What Zarr reads and writes through. It would take a lost chunk for a gap, and here that is an error.
-
-    Files are replaced in one step and never edited, so that stores can share them by hard links.
-    """
-
-    def __init__(self, path: StorePath, attributes: Mapping[str, Any], earlier: StorePath | None = None) -> None:
-        options = dict(REMOTE_OPTIONS)
-        super().__init__(FsspecStore.from_url(path.location, options) if path.remote else LocalStore(path.location))
-        self._path = path
-        self._attributes = attributes
-        self._earlier = earlier
-        self._stamp = None if path.remote else (path / ROOT).stamp()  # a remote one would cost a request a read
-
-    def _with_store(self, store: Store) -> Self:
-        return self
-
-    def with_read_only(self, read_only: bool = False) -> Self:
-        """Itself: readers are given no way to write."""
-        return self
-
-    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        """A whole file. A chunk must be intact, and of the store that was opened."""
-        file = self._path / key
-        contents = await asyncio.to_thread(file.read) if file.remote else file.read()
-        if "/c/" in key and not (contents is None and is_gap(self._attributes, key)):
-            if self._stamp is not None and (self._path / ROOT).stamp() != self._stamp:
-                raise BacktestError(f"{self._path} was replaced or removed after it was opened. Open it again.")
-            if not intact(contents):
-                raise DamagedStoreError(self._path, key, "is missing" if contents is None else "fails its checksum")
-        return None if contents is None else prototype.buffer.from_bytes(contents)
-
-    async def set(self, key: str, value: Buffer) -> None:
-        """Write a file."""
-        arguments = self._path / key, value.to_bytes(), self._earlier and self._earlier / key
-        await asyncio.to_thread(write_or_link, *arguments) if self._path.remote else write_or_link(*arguments)
-
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        """Zarr would make an array's groups here. Ours are written with their attributes, and the root last."""
-
-
 class Chunks:
     """The arrays of one store. A chunk that would equal that of the first `earlier` store is linked to it instead."""
 
     def __init__(self, path: StorePath, attributes: Mapping[str, Any], earlier: Sequence[StorePath] = ()) -> None:
+        from backtest.store.checked import CheckedStore
+
         self.path = path
         self._store = CheckedStore(path, attributes, next(iter(earlier), None))
         self._arrays: dict[str, zarr.Array[Any]] = {}
@@ -137,6 +95,9 @@ class Chunks:
         attributes: Mapping[str, str],
     ) -> None:
         """Describe a new array. An array of objects holds text."""
+        import zarr
+        from zarr.codecs import Crc32cCodec, ZstdCodec
+
         fill = "" if dtype.kind == "O" else np.nan if dtype.kind == "f" else dtype.type(gap or 0).item()
         self._arrays[name] = zarr.create_array(
             self._store,
@@ -153,6 +114,8 @@ class Chunks:
 
     def array(self, name: str) -> "zarr.Array[Any]":
         """An array of numbers or of text. Anything else might be pickled, and is not opened."""
+        import zarr
+
         if name not in self._arrays:
             try:
                 metadata = json.loads((self.path / name / ROOT).read() or b"")

@@ -6,7 +6,8 @@ from typing import Any
 import xarray as xr
 
 from backtest.errors import BacktestError
-from backtest.store.chunks import CheckedStore, DamagedStoreError, read_attributes
+from backtest.store.checked import CheckedStore
+from backtest.store.chunks import DamagedStoreError, read_attributes
 from backtest.store.paths import StorePath
 from backtest.store.schema import ROOT
 

@@ -14,7 +14,7 @@ from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch, Entries, Revisions, Rows, members_of, series_of, sharing_groups
 from backtest.core.history import NEVER
 from backtest.core.times import NO_TIME, format_times, to_ticks, within
-from backtest.distributions import Distributions
+from backtest.distributions import Distributions, Kind
 from backtest.errors import BacktestError, InputError
 from backtest.metrics import Metric, Objective, get_metric
 from backtest.pools import Choice, Method, get_method
@@ -25,10 +25,10 @@ from backtest.store.chunks import Chunks, DamagedStoreError, Index, is_damaged_s
 from backtest.store.paths import StorePath
 from backtest.store.placement import Placement
 from backtest.store.schema import ROOT, Chunking
+from backtest.store.window import Window, runs
 from backtest.store.workspace import Workspace
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 ResultsLike: TypeAlias = "Results | xr.Dataset | str | PathLike[str] | StorePath"
@@ -131,6 +131,8 @@ class Results:
     @classmethod
     def of(cls, source: ResultsLike) -> "Results":
         """The results themselves if they are open already, so that what they have read is kept."""
+        if hasattr(source, "as_results"):  # a fitted pool
+            source = source.as_results()
         return source if isinstance(source, Results) else cls(source)
 
     @cached_property
@@ -195,12 +197,31 @@ class Results:
             dense[row][(*(slice(None),) * along, times)] = values
         return np.asarray(dense[tuple(0 if isinstance(index, int | np.integer) else slice(None) for index in region)])
 
-    def condition(self, name: str, targets: Ints, times: Ints | slice) -> Ints:
-        """A regime or a categorical covariate (target, time), as indexes into its labels; -1 where it is unknown."""
-        whole, column = self.whole, list(self.attrs["conditions"]).index(name)
-        rows = np.array([self._in_whole("target", target) for target in targets], np.int64)
-        codes = whole.read(schema.CONDITIONS, rows, np.searchsorted(whole.ticks, self.ticks[times]))
-        return np.asarray(codes[..., column], np.int64)
+    def window(self, targets: Ints, period: slice) -> Window:
+        """The forecasts that some targets have in a period, as ragged rows."""
+        return Window(self, targets, period)
+
+    @cached_property
+    def most_times(self) -> int:
+        """How many times a target takes up."""
+        return int(self.coordinate(schema.STEP_TIME).shape[1]) if self.attrs["packed"] else self.size("time")
+
+    def kinds(self, targets: Ints) -> tuple[set[int], bool]:
+        """The kinds of forecast that pooled experts gave for some targets, and whether every point has a log score."""
+        if schema.KIND not in self:
+            return {Kind.NONE}, True
+        whole = self.whole
+        indexes = np.sort(whole.positions("target", self.coordinate("target")[targets]))
+        pooled = ~whole.coordinate("benchmark")
+        kinds = set()
+        has_log_scores = True
+        for run in runs(indexes, whole.chunking.input_targets, whole.most_times * whole.size("expert")):
+            kind = whole.stored(schema.KIND, indexes[run])
+            scored = ~np.isnan(whole.stored("expert_score", indexes[run]))
+            own = pooled[whole.coordinate(schema.MEMBER_EXPERT)[indexes[run], None]] if self.attrs["packed"] else pooled
+            kinds |= set(np.flatnonzero(np.bincount(kind[own & (scored | (kind != Kind.NONE))])).tolist())
+            has_log_scores &= not (own & (kind == Kind.POINT) & ~scored).any()
+        return kinds, has_log_scores
 
     def _axes(self, name: str) -> list[str]:
         if self._dataset is None:
@@ -275,11 +296,9 @@ class Results:
         """The name, without its space, of the pool at an index in the whole store."""
         return str(self.whole.coordinate("name")[index])
 
-    def pool_labels(self, indexes: Floats) -> "pd.Categorical":
-        """The labels of the pools at some indexes in the whole store, with a gap for NaN."""
-        import pandas as pd
-
-        return pd.Categorical.from_codes(np.nan_to_num(indexes, nan=-1).astype(np.int64), self.whole.labels("pool"))
+    def pool_label(self, index: int) -> str:
+        """The label of the pool that another followed."""
+        return str(self.whole.coordinate("pool")[index])
 
     # Pools and inputs, as the objects that made them
 
@@ -335,7 +354,7 @@ class Results:
         """The targets of the whole store that share one's history."""
         if not share:
             return np.array([target])
-        number = sharing_groups(self.size("target"), self._target_columns, share)
+        number = sharing_groups(self.size("target"), self.target_columns, share)
         return np.flatnonzero(number == number[target])
 
     def group_of(self, targets: Ints) -> Group:
@@ -349,7 +368,8 @@ class Results:
         return Backtest(group, found, group.batch.targets.index(self.coordinate("target")[target]))
 
     @cached_property
-    def _target_columns(self) -> dict[str, NDArray[Any]]:
+    def target_columns(self) -> dict[str, NDArray[Any]]:
+        """The targets' keys, by the names that the study gave them."""
         return {column: self.coordinate(name) for name, column in self.attrs["column_names"].items()}
 
     def _read_group(self, targets: bytes) -> Group:
@@ -406,7 +426,7 @@ class Results:
             revisions=self._read_revisions(span, rows),
             bounds=self.coordinate(schema.BOUNDS)[targets] if schema.BOUNDS in self else None,
             floor=self.attrs["floor"],
-            target_columns={column: values[targets] for column, values in self._target_columns.items()},
+            target_columns={column: values[targets] for column, values in self.target_columns.items()},
             horizon_column=self.attrs["horizon_column"],
             categories=tuple(self.attrs["categories"]),
         )
@@ -472,7 +492,7 @@ class Results:
     def rerun(self, targets: Ints, pool: Pool, *, explains: bool = False) -> Choice:
         """Compute a pool again for some targets of the whole store. A large shared history is read piece by piece."""
         batch = self.group_of(targets).batch
-        number = sharing_groups(self.size("target"), self._target_columns, pool.options.share)
+        number = sharing_groups(self.size("target"), self.target_columns, pool.options.share)
         parts = []
         for own in members_of(number[targets]) if pool.options.share else [np.arange(len(targets))]:
             wanted = targets[own]
@@ -490,7 +510,7 @@ class Results:
 
     @cached_property
     def _series(self) -> Ints:
-        return series_of(self.size("target"), self._target_columns, self.attrs["horizon_column"])
+        return series_of(self.size("target"), self.target_columns, self.attrs["horizon_column"])
 
     def _totals_of(self, targets: Ints, pool: Pool) -> list[Terms]:
         key = pool.index, int(targets[0])

@@ -12,16 +12,20 @@ Format 2 holds all that format 1 did under the same names, and adds to it:
 Format 3 adds the arrays `slip` and `bounds`, without which a reader would misjudge its pools.
 """
 
-from collections.abc import Iterator, Mapping
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from backtest.core.history import NEVER
 from backtest.core.spaces import Space
 from backtest.core.times import NO_TIME
+from backtest.pools.backtests import Pool
 from backtest.pools.method import PoolOptions
 
 ROOT = "zarr.json"
@@ -138,6 +142,43 @@ def options_from_json(stored: Mapping[str, Any]) -> PoolOptions:
     """The inverse of `options_to_json`."""
     share, experts = (tuple(each) if isinstance(each, list) else each for each in (stored["share"], stored["experts"]))
     return PoolOptions(stored["combine"], share, stored["recalibrate"], stored["learn_from"], experts)
+
+
+def recipe_of(pool: Pool) -> dict[str, Any]:
+    """An entry of the attribute `pools`."""
+    # JSON has no infinity, and Zarr readers in other languages refuse Python's spelling of it.
+    settings = json.loads(json.dumps(dict(pool.settings)), parse_constant=lambda name: name.lower()[:-5])
+    sources = {"sources": [source.index for source in pool.sources]} if pool.sources else {}
+    return {
+        "method": pool.method.name,
+        "settings": settings,
+        "options": options_to_json(pool.options),
+        **sources,
+    }
+
+
+def column_names(columns: Iterable[str], parameters: Iterable[str] = ()) -> dict[str, str]:
+    """The targets' columns, by names that are safe as keys and clash with no other array."""
+    taken = {*RESERVED, *PACKED_AXES.values(), *parameters}
+    named: dict[str, str] = {}
+    for column in columns:
+        name = "target_name" if column == "target" else re.sub(r"\W+", "_", column).strip("_") or "column"
+        while name.casefold() in {other.casefold() for other in (*taken, *named)}:
+            name = f"target_{name}"
+        named[name] = column
+    return named
+
+
+def pool_coordinates(pools: Sequence[Pool]) -> dict[str, NDArray[Any]]:
+    """The arrays along the axis `pool`."""
+    return {
+        "pool": np.array([pool.label for pool in pools], object),
+        "method": np.array([pool.method.name for pool in pools], object),
+        "name": np.array([pool.name for pool in pools], object),
+        "space": np.array([pool.space.name if pool.space else "" for pool in pools], object),
+        "lookahead": np.array([pool.lookahead for pool in pools]),
+        "placebo": np.array([pool.placebo for pool in pools]),
+    }
 
 
 def upgraded(attributes: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Writes a store: first its coordinates and inputs, then its results a block at a time. Tells which parts are whole."""
 
 import json
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -216,7 +215,7 @@ def create(
 ) -> None:
     """Lay out a store. Its root is written last, so that a store with our attributes has all its inputs."""
     batch = layout.batch
-    columns = _column_names(batch.target_columns, {*schema.RESERVED, *schema.PACKED_AXES.values(), *layout.parameters})
+    columns = schema.column_names(batch.target_columns, layout.parameters)
     with path.wrap_errors("written"):
         store = _NewStore(path, layout, chunking, earlier)
         _add_coordinates(store, layout, columns)
@@ -245,35 +244,14 @@ def create(
             "column_names": columns,
             "horizon_column": batch.horizon_column,
             "coordinates": " ".join((*schema.POOL_COORDINATES, "benchmark", *columns, *packing)),
-            "pools": {pool.label if pool.sources else pool.name: _described(pool) for pool in layout.distinct_pools},
+            "pools": {
+                pool.label if pool.sources else pool.name: schema.recipe_of(pool) for pool in layout.distinct_pools
+            },
             "spaces": {space.name: schema.space_to_json(space) for space in batch.spaces},
             **store.attributes,
             **attributes,
         },
     )
-
-
-def _described(pool: Pool) -> dict[str, Any]:
-    # JSON has no infinity, and Zarr readers in other languages refuse Python's spelling of it.
-    settings = json.loads(json.dumps(dict(pool.settings)), parse_constant=lambda name: name.lower()[:-5])
-    sources = {"sources": [source.index for source in pool.sources]} if pool.sources else {}
-    return {
-        "method": pool.method.name,
-        "settings": settings,
-        "options": schema.options_to_json(pool.options),
-        **sources,
-    }
-
-
-def _column_names(columns: Mapping[str, NDArray[Any]], taken: set[str]) -> dict[str, str]:
-    """The targets' columns, by names that are safe as keys and clash with no other array."""
-    named: dict[str, str] = {}
-    for column in columns:
-        name = "target_name" if column == "target" else re.sub(r"\W+", "_", column).strip("_") or "column"
-        while name.casefold() in {other.casefold() for other in (*taken, *named)}:
-            name = f"target_{name}"
-        named[name] = column
-    return named
 
 
 def _add_coordinates(store: _NewStore, layout: Layout, columns: Mapping[str, str]) -> None:
@@ -284,12 +262,8 @@ def _add_coordinates(store: _NewStore, layout: Layout, columns: Mapping[str, str
     store.whole("benchmark", ["expert"], batch.benchmark)
     for name, column in columns.items():
         store.whole(name, ["target"], batch.target_columns[column])
-    store.whole("pool", ["pool"], [pool.label for pool in pools])
-    store.whole("method", ["pool"], [pool.method.name for pool in pools])
-    store.whole("name", ["pool"], [pool.name for pool in pools])
-    store.whole("space", ["pool"], [pool.space.name if pool.space else "" for pool in pools])
-    store.whole("lookahead", ["pool"], [pool.lookahead for pool in pools])
-    store.whole("placebo", ["pool"], [pool.placebo for pool in pools])
+    for name, values in schema.pool_coordinates(pools).items():
+        store.whole(name, ["pool"], values)
     if layout.packed:
         store.ragged(schema.STEP_TIME, batch.times, NO_TIME)
         store.whole(schema.MEMBER_EXPERT, ["target", "expert"], layout.member_experts)

@@ -1,11 +1,12 @@
 """Pooled forecasts as nested JSON, as a table narrow enough for a terminal, and as explanations in plain text."""
 
-from collections.abc import Sequence
-from typing import TextIO
+from collections.abc import Hashable, Iterator, Sequence
+from math import isnan
+from typing import Any, TextIO
 
 import pandas as pd
 
-from backtest.analysis.pooled import Forecasts
+from backtest.analysis.pooled import Forecast, Forecasts
 from backtest.views.formats import plain_text, write_json_list, write_table
 
 _SHOWN = 3  # weights and neighbours in a terminal's row
@@ -15,40 +16,60 @@ _EXPLAINED = 10  # neighbours in an explanation
 
 def write_json(forecasts: Forecasts, levels: Sequence[float], file: TextIO) -> None:
     """A list with an object for each forecast, in which quantiles, probabilities and weights are objects too."""
-    records = []
-    for item, row in zip(forecasts, forecasts.table(levels).to_dict("records"), strict=True):
-        quantiles = {str(level): row.pop(f"q{level}") for level in levels} if forecasts.has_distributions else None
-        record = {name: value for name, value in row.items() if ":" not in name}
-        record |= {} if quantiles is None else {"quantiles": quantiles}
-        record |= {"probabilities": item.probabilities().to_dict()} if item.is_categorical else {}
-        nearest = item.neighbours[["neighbour", "distance", "relevance"]].rename(columns={"neighbour": "time"})
-        record |= {"weights": item.weights.to_dict(), "nearest": nearest.to_dict("records")}
-        further = {"candidates": item.candidates.to_dict(), "recalibration": item.recalibration}
-        records.append(record | {name: part for name, part in further.items() if part})
+    table = forecasts.table(levels)
+    quantiles = {f"q{level}": str(level) for level in levels} if forecasts.has_distributions else {}
+    prefixes = {
+        "p:": "probabilities",
+        "weight:": "weights",
+        "candidate:": "candidates",
+        "recalibration:": "recalibration",
+    }
+    records = table[[name for name in table.columns if not name.startswith(tuple(prefixes))]].to_dict("records")
+    for record in records if quantiles else ():
+        record["quantiles"] = {level: record.pop(name) for name, level in quantiles.items()}
+    for prefix, name in prefixes.items():
+        for record, values in zip(records, _nested(table, prefix), strict=True):
+            record |= {name: values} if values else {}
+    has_neighbours = forecasts.has_neighbours
+    for index, record in enumerate(records):
+        record["nearest"] = _nearest(forecasts[index]) if has_neighbours else []
     write_json_list(records, file)
+
+
+def _nearest(item: Forecast) -> list[dict[Hashable, Any]]:
+    nearest = item.neighbours[["neighbour", "distance", "relevance"]]
+    return list(nearest.rename(columns={"neighbour": "time"}).to_dict("records"))
 
 
 def for_people(forecasts: Forecasts, levels: Sequence[float]) -> pd.DataFrame:
     """The table without its empty columns, and with only the largest weights and the nearest neighbours."""
-    table = forecasts.table(levels)
+    full = forecasts.table(levels)
     hidden = ("weight:", "candidate:", "recalibration:", "lookahead")
-    table = table[[name for name in table.columns if not name.startswith(hidden)]].dropna(axis=1, how="all")
-    table["weights"] = [_largest(item.weights, _SHOWN) for item in forecasts]
-    if any(len(item.candidates) for item in forecasts):
-        table["candidates"] = [_largest(item.candidates, 1) for item in forecasts]
-    if any(item.recalibration for item in forecasts):
-        table["recalibration"] = [_changes(item.recalibration) for item in forecasts]
+    names = ["target", *(name for name in full.loc[:, "pool":] if not name.startswith(hidden))]
+    table = full[names].dropna(axis=1, how="all")
+    table["weights"] = [_largest(shares, _SHOWN) for shares in _nested(full, "weight:")]
+    if any(_nested(full, "candidate:")):
+        table["candidates"] = [_largest(shares, 1) for shares in _nested(full, "candidate:")]
+    if any(_nested(full, "recalibration:")):
+        table["recalibration"] = list(map(_changes, _nested(full, "recalibration:")))
     if len(forecasts) <= _FEW and table.get("rho") is not None:
         table["nearest"] = [", ".join(item.neighbours["neighbour"][:_SHOWN]) for item in forecasts]
     table.attrs["notes"] = []
     return table
 
 
-def _largest(shares: pd.Series, count: int) -> str:
-    shares = shares[shares != 0].sort_values(ascending=False, kind="stable", key=abs)
-    shown = shares if len(shares) <= count + 1 else shares.iloc[:count]
-    rest = [f"{len(shares) - len(shown)} others {shares.iloc[count:].sum():.2f}"] * (len(shown) < len(shares))
-    return ", ".join([*(f"{name} {share:.2f}" for name, share in shown.items()), *rest])
+def _nested(table: pd.DataFrame, prefix: str) -> Iterator[dict[str, float]]:
+    """Each row's numbers in the columns that start with a prefix, by the rest of their names."""
+    names = [name for name in table.columns if name.startswith(prefix)]
+    for row in table[names].to_numpy(float).tolist():
+        yield {name.removeprefix(prefix): value for name, value in zip(names, row, strict=True) if not isnan(value)}
+
+
+def _largest(shares: dict[str, float], count: int) -> str:
+    names = sorted(filter(shares.get, shares), key=lambda name: -abs(shares[name]))
+    rest = names[count:] if len(names) > count + 1 else []
+    shown = [f"{name} {shares[name]:.2f}" for name in names[: len(names) - len(rest)]]
+    return ", ".join(shown + [f"{len(rest)} others {sum(shares[name] for name in rest):.2f}"] * bool(rest))
 
 
 def _changes(recalibration: dict[str, float]) -> str:

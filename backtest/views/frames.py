@@ -222,13 +222,9 @@ def pit(view: ViewContext, name: str) -> pd.DataFrame:
     """The forecasts' probabilities below their outcomes, in the column `pit`."""
     need_intervals(view)
     selection = view.selection
-    if name in view.catalog.index:
-        index = np.array([view.catalog.index[name]])
-        parts = [selection.read_pools("pit", batch, index) for batch in selection.batches()]
-    else:
-        expert = view.catalog.experts.index(name)
-        parts = [selection.read_targets("expert_pit", batch)[..., expert] for batch in selection.batches()]
-    counted = np.concatenate([part[..., selection.included] for part in parts], axis=None)
+    names = [*selection.rows["pool"][: len(selection.pools)], *view.catalog.experts]
+    row = names.index(name)
+    counted = np.concatenate([cases.read("pit")[row, selection.included[cases.time]] for cases in selection.cases()])
     if (frame := pd.DataFrame({"pit": counted}).dropna()).empty:
         raise InputError(f"{name} has no forecast in this period with both a distribution and an outcome.")
     return frame

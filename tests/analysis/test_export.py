@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import backtest
-from backtest.analysis import exports, selection
+from backtest.analysis import exports
 from tests.analysis.tables import long_table, printed
 from tests.command import command
 
@@ -20,7 +20,7 @@ def test_scores_cover_all_times_at_full_precision(macro_store):
 
 def test_weights_sum_to_one_also_when_pending_and_leave_benchmarks_out(panel):
     table = printed("export", panel, "weights", "--target", "B/old", "--pool", "local_dm")
-    assert list(table) == ["target", "pool", "time", "expert", "weight"]
+    assert list(table) == ["target", "place", "age group", "pool", "time", "expert", "weight"]
     weights = table.pivot_table("weight", "time", "expert")
     assert list(weights) == ["late", "sharp", "wide"]
     assert weights.sum(axis=1).tolist() == pytest.approx([1] * 40)
@@ -53,7 +53,7 @@ def test_each_target_keeps_to_its_own_times_and_weights_left_out_are_worked_out_
 def test_files_written_in_small_pieces_hold_the_same_rows(panel, table, tmp_path, monkeypatch):
     chosen = {"target": ["A/old", "C/young", "G/old"]}
     whole = backtest.export(panel, table, **chosen)
-    monkeypatch.setattr(selection, "VALUES_AT_ONCE", 10)
+    monkeypatch.setattr("backtest.store.window.VALUES_AT_ONCE", 10)
     monkeypatch.setattr(exports, "_ROWS_AT_ONCE", 2 if table == "grid" else 100)
     for name, read in (("t.parquet", pd.read_parquet), ("t.csv", pd.read_csv), ("t.csv.gz", pd.read_csv)):
         done = command(

@@ -6,11 +6,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import scoringrules as sr
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import backtest
 from backtest.analysis.forecast import explain, fan
+from backtest.distributions import HUB_LEVELS
 from tests.analysis.tables import study
 from tests.command import command
 
@@ -21,11 +23,11 @@ BIASES = {"low": -1.0, "mid": 0.2, "high": 2.0, "bench": 0.0}
 
 @pytest.fixture(scope="module")
 def run(client, tmp_path_factory):
-    def run(forecasts, **sections):
+    def run(forecasts, keys=None, **sections):
         out, given = tmp_path_factory.mktemp("forecasts") / "results.zarr", {"path": forecasts, "benchmarks": "bench"}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", backtest.BacktestWarning)
-            return backtest.run(study(forecasts=given, **sections), out=out, client=client)
+            return backtest.run(study(forecasts=given | (keys or {}), **sections), out=out, client=client)
 
     return run
 
@@ -134,3 +136,32 @@ def test_a_point_fills_the_mean_and_the_median(run, normals):
     assert table["q0.05"].isna().all()
     assert (table["time"] - 1 == table["origin"]).all()
     assert backtest.export(results, "weights", pool="bench", times="datetime")["time"][1] == pd.Timestamp("2000-04-01")
+
+
+def test_a_mixtures_quantiles_stay_within_the_studys_bounds_and_are_scored_so(run, normals):
+    inside = normals.assign(outcome=normals["outcome"].clip(-2, 3))
+    results = run(inside, {"bounds": [-2, 3]}, evaluation={"metric": "wis"})
+    table = backtest.export(results, "forecasts", pool="equal", quantiles=HUB_LEVELS)
+    values = table.filter(regex="^q").to_numpy()
+    assert (values.min(), values.max()) == (-2, 3)
+    wis = sr.crps_quantile(table["outcome"].to_numpy(), values, np.array(HUB_LEVELS), backend="numpy")
+    assert_allclose(wis, backtest.export(results, "scores", pool="equal")["loss"], rtol=1e-6)
+    last = backtest.forecast(results, "equal")["y"]
+    assert last.cdf([-2.001, 3]).tolist() == [0, 1]
+    assert np.abs(last.sample(500, seed=0) - 0.5).max() == 2.5
+    assert backtest.submission(results, "equal").table["value"].between(-2, 3).all()
+
+
+def test_a_series_is_asked_for_by_its_name_and_tables_keep_its_keys_apart(run, normals):
+    shops = pd.concat([normals.assign(shop=shop, horizon=ahead) for shop in ("007", "8") for ahead in (1, 2)])
+    results = run(shops.drop(columns="target"), {"columns": {"target": ["shop"]}})
+    forecasts = backtest.forecast(results, "equal")
+    assert [item.target for item in forecasts["007"]] == ["007/1", "007/2"]
+    assert forecasts["8/2"].time == TIMES[-1]
+    tables = [backtest.export(results, name, target="007") for name in ("scores", "weights", "forecasts")]
+    for table in (*tables, backtest.forecast(results, "equal", target="007").table()):
+        assert list(table)[:4] == ["target", "shop", "horizon", "pool"]
+        assert set(zip(table["shop"], table["horizon"], strict=True)) == {("007", 1), ("007", 2)}
+    assert set(backtest.leaderboard(results, target=["8", "007/1"])["target"]) == {"007/1", "8/1", "8/2"}
+    with pytest.raises(backtest.InputError, match='Did you mean "007"'):
+        backtest.forecast(results, target="07")

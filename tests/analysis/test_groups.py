@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import backtest
-from backtest.analysis import selection, significance
+from backtest.analysis import significance
 from backtest.cli.leaderboard import show
 from tests.analysis.tables import printed
 from tests.command import command
@@ -51,7 +51,7 @@ def gains(store):
 
 @pytest.mark.parametrize("by", ["year", "season", "slump", "sky", "age,place", "age, season", "target,slump,year"])
 def test_each_group_sums_its_own_forecasts(store, gains, by, monkeypatch):
-    monkeypatch.setattr(selection, "VALUES_AT_ONCE", 20)
+    monkeypatch.setattr("backtest.store.window.VALUES_AT_ONCE", 20)
     names = [name.strip() for name in by.split(",")]
     board = backtest.leaderboard(store, by=by, stats=True, confidence_set=False).query("pool == 'global_opt'")
     expected = gains.groupby(names)["gain"].agg(["size", "sum"])

@@ -11,7 +11,6 @@ import scoringrules
 from scipy.stats import norm
 
 import backtest
-from backtest.analysis import selection
 from tests.analysis.tables import long_table, panel_forecasts, printed, study
 from tests.command import command
 
@@ -94,7 +93,7 @@ def test_reading_in_small_pieces_or_from_a_dataset_changes_nothing(panel, simula
         return [backtest.leaderboard(opened(panel), by="place", **options), backtest.leaderboard(opened(simulation))]
 
     whole = boards(str)
-    monkeypatch.setattr(selection, "VALUES_AT_ONCE", 20)
+    monkeypatch.setattr("backtest.store.window.VALUES_AT_ONCE", 20)
     pieces = boards(backtest.open_results)
     for first, second in zip(whole, pieces, strict=True):
         pd.testing.assert_frame_equal(first, second)

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import stats
 
 from backtest import distributions as d
+from backtest.combine.pooled import Pooled, Unpooled
+from backtest.metrics.objective import Objective, measures
 
 LEVELS = np.array(d.HUB_LEVELS)
 
@@ -53,3 +55,11 @@ GRID = np.arange(-80, 120, STEP) + STEP / 2  # whole numbers fall between the po
 
 def crps_by_definition(cdf_on_grid, outcome):
     return ((cdf_on_grid - (outcome <= GRID)) ** 2).sum() * STEP
+
+
+def measured(forecasts, outcome, weights=None, resolution=np.nan):
+    """What a store keeps of the mixtures under some weights (T, K), or else of the experts."""
+    members = Objective().on(forecasts, outcome, resolution).members
+    if weights is not None:
+        return measures(Pooled(members, np.nan_to_num(weights)))
+    return {name: values.reshape(forecasts.shape) for name, values in measures(Unpooled(members)).items()}

@@ -125,7 +125,7 @@ def test_tied_quantiles_are_a_point_mass_and_a_tied_tail_still_reaches_out():
 
 
 def test_crossed_quantiles_are_found_and_sorted():
-    assert d.crossed([3, 3], [1, 3, 2, 0, 0, 1]).tolist() == [True, False]
+    assert d.has_crossing([3, 3], [1, 3, 2, 0, 0, 1]).tolist() == [True, False]
     assert through([1, 3, 2], [0.25, 0.5, 0.75]).quantile([0.25, 0.5, 0.75]).tolist() == [[1, 2, 3]]
 
 

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 from backtest import distributions as d
 from backtest.distributions import curves
-from tests.distributions.cases import CASES, GRID, LEVELS, crps_by_definition, side_by_side, through
+from tests.distributions.cases import CASES, GRID, LEVELS, crps_by_definition, measured, side_by_side, through
 
 
 def interval_score(quantiles, levels, y):
@@ -25,7 +25,7 @@ def test_a_pool_of_normals_is_scored_as_the_mixture():
     rng = np.random.default_rng(0)
     means, sds, y = rng.normal(size=(30, 4)), rng.lognormal(0, 1, (30, 4)), rng.normal(0, 2, 30)
     weights = rng.dirichlet(np.ones(4), 30)
-    found = d.Scorer(d.normal(means, sds), y).pool(weights)
+    found = measured(d.normal(means, sds), y, weights)
     assert_allclose(found["crps"], sr.crps_mixnorm(y, means, sds, weights), rtol=1e-5)
     for t in range(30):
 
@@ -42,7 +42,7 @@ def test_a_pool_of_normals_is_scored_as_the_mixture():
 @given(st.lists(st.sampled_from(list(CASES)), min_size=1, max_size=5), st.integers(0, 1000), st.integers(-1, 9))
 def test_any_mix_of_kinds_scores_as_its_exact_mixture_does(names, seed, y):
     members, weights = side_by_side(*names), np.random.default_rng(seed).dirichlet(np.ones(len(names)), 1)
-    found, exact = d.Scorer(members, np.array([y])).pool(weights), d.Mixture(members[0], weights[0])
+    found, exact = measured(members, np.array([y]), weights), d.Mixture(members[0], weights[0])
     cdf = sum(weight * on_grid(name) for weight, name in zip(weights[0], names, strict=True))
     assert found["crps"][0] == pytest.approx(crps_by_definition(cdf, y), rel=1e-3, abs=2e-4)
     levels = d.levels.levels_of(members)[0]
@@ -67,7 +67,7 @@ def test_hub_forecasts_with_ties_bounds_and_wild_scales_match_the_exact_mixture(
     members = d.quantiles(np.full(shape[:2], 23), np.tile(LEVELS, 25 * n_experts), values, lower=0)
     y, weights = rng.poisson(2, 25).astype(float), rng.dirichlet(np.full(n_experts, 0.5), 25)
     weights[0] = 1 / n_experts
-    found, exact = d.Scorer(members, y, 1.0).pool(weights), d.Mixture(members, weights)
+    found, exact = measured(members, y, weights, 1.0), d.Mixture(members, weights)
     assert_allclose(found["wis"], sr.crps_quantile(y, exact.quantile(LEVELS), LEVELS), rtol=1e-6, atol=1e-9)
     edges = np.unique(np.concatenate([np.geomspace(1e-3, values.max() * 5, 3000), np.arange(200)]))
     x = (edges[1:] + edges[:-1]) / 2
@@ -76,15 +76,16 @@ def test_hub_forecasts_with_ties_bounds_and_wild_scales_match_the_exact_mixture(
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_pool_with_all_its_weight_on_one_expert_scores_as_that_expert(name):
-    scorer = d.Scorer(side_by_side(name, "t"), np.array([2.0]))
-    pooled, experts = scorer.pool(np.array([[1.0, 0.0]])), scorer.experts()
-    assert_allclose([pooled[metric][0] for metric in d.METRICS], [experts[metric][0, 0] for metric in d.METRICS])
+    members = side_by_side(name, "t")
+    pooled = measured(members, 2.0, np.array([[1.0, 0.0]]))
+    experts = measured(members, 2.0)
+    assert_allclose([pooled[metric][0] for metric in pooled], [experts[metric][0, 0] for metric in pooled])
 
 
 def test_an_experts_wis_is_that_of_the_quantiles_it_gave_and_its_intervals_include_their_ends():
     levels, values = np.array([0.05, 0.25, 0.5, 0.75, 0.95]), np.array([0.1, 0.3, 0.7, 1.1, 4.3])
     y = np.array([0.09, 0.1, 0.3, 1.1, 1.11, 4.3, 4.31])
-    found = d.Scorer(through(values, levels)[np.zeros((7, 1), int)], y, 0.01).experts()
+    found = measured(through(values, levels)[np.zeros((7, 1), int)], y, resolution=0.01)
     assert_allclose(found["wis"][:, 0], [interval_score(values, levels, at) for at in y], rtol=1e-12)
     assert found["cover50"][:, 0].tolist() == [0, 0, 1, 1, 0, 0, 0]
     assert found["cover90"][:, 0].tolist() == [0, 1, 1, 1, 1, 1, 0]
@@ -92,14 +93,14 @@ def test_an_experts_wis_is_that_of_the_quantiles_it_gave_and_its_intervals_inclu
 
 def test_true_count_forecasts_have_a_uniform_pit():
     y = np.random.default_rng(0).poisson(0.7, 3000).astype(float)
-    pit = d.Scorer(d.poisson(np.full((3000, 1), 0.7)), y, 1.0).experts()["pit"][:, 0]
+    pit = measured(d.poisson(np.full((3000, 1), 0.7)), y, resolution=1.0)["pit"][:, 0]
     assert stats.kstest(pit, "uniform").pvalue > 0.01
 
 
 def test_a_pool_has_no_measures_where_the_outcome_or_a_weighted_distribution_is_missing():
     forecasts = d.normal([[0, np.nan]] * 4, 1.0)
     weights = np.array([[1, 0], [0.5, 0.5], [np.nan, np.nan], [1, 0]])
-    for values in d.Scorer(forecasts, np.array([0, 0, 0, np.nan])).pool(weights).values():
+    for values in measured(forecasts, np.array([0, 0, 0, np.nan]), weights).values():
         assert np.isnan(values).tolist() == [False, True, True, True]
     pooled = d.Mixture(forecasts, weights)
     for values in (pooled.mean(), pooled.cdf(0), pooled.quantile(0.5), pooled.density(0), pooled.sample(1)[:, 0]):
@@ -108,19 +109,19 @@ def test_a_pool_has_no_measures_where_the_outcome_or_a_weighted_distribution_is_
 
 def test_too_many_experts_to_keep_their_distances_score_the_same(monkeypatch):
     members, weights = side_by_side(*CASES), np.full((1, len(CASES)), 1 / len(CASES))
-    kept = d.Scorer(members, np.array([1.0])).pool(weights)["crps"]
+    kept = measured(members, np.array([1.0]), weights)["crps"]
     monkeypatch.setattr(curves, "_MAX_KEPT", 0)
-    assert_allclose(d.Scorer(members, np.array([1.0])).pool(weights)["crps"], kept, rtol=1e-12)
+    assert_allclose(measured(members, np.array([1.0]), weights)["crps"], kept, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(0, 1e-12), (0, 1e12), (1e6, 1)])
 def test_the_units_of_the_outcome_do_not_matter(shift, scale):
     def scores(shift, scale):
         members = d.student_t([[3, 50, 2]], shift + scale * np.array([0, 1, 3]), scale * np.array([1, 0.1, 2]))
-        return d.Scorer(members, np.array([shift + scale * 1.2])).pool(np.array([[0.2, 0.5, 0.3]]))
+        return measured(members, np.array([shift + scale * 1.2]), np.array([[0.2, 0.5, 0.3]]))
 
     plain, moved = scores(0, 1), scores(shift, scale)
-    for name in d.METRICS:
+    for name in plain:
         assert_allclose(moved[name] / (scale if name in ("crps", "wis") else 1), plain[name], rtol=1e-6)
 
 
@@ -135,15 +136,3 @@ def test_a_mixtures_density_moments_and_draws_agree():
     assert_array_equal(draws, pooled.sample(40_000, seed=3))
     assert stats.kstest(draws, pooled.cdf).pvalue > 0.01
     assert_allclose([pooled.mean(), pooled.sd()], [draws.mean(), draws.std()], rtol=0.03)
-
-
-def test_the_rivals_are_the_mean_and_median_of_the_members_quantiles():
-    values = np.sort(np.random.default_rng(0).gamma(2, size=(2, 3, 5, 23)))
-    present = np.ones((2, 3, 5), bool)
-    present[0, 0, 1] = present[1, 2, :4] = False
-    forecasts = d.quantiles(present * 23, np.tile(LEVELS, present.sum()), values[present], lower=0)
-    rivals = d.quantile_rivals(forecasts, np.arange(5) < 4)
-    members = np.ma.masked_where(np.broadcast_to(~present[..., None], values.shape), values)[:, :, :4]
-    expected = np.ma.stack([members.mean(axis=2), np.ma.median(members, axis=2)], axis=2)
-    assert_allclose(rivals.quantile(LEVELS), expected.filled(np.nan))
-    assert np.nanmax(rivals.cdf(-1e-9)) == 0

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from backtest import distributions as d
-from tests.distributions.cases import CASES, side_by_side
+from tests.distributions.cases import CASES, measured, side_by_side
 
 NORMAL = stats.norm(3, 2)
 
@@ -44,8 +44,8 @@ def test_experts_with_different_bins_are_compared_by_density():
 def test_a_category_scores_its_probability_and_has_no_other_measure():
     forecasts = d.categories([[2, 2]], [0, 1, 1, 2], [0.2, 0.8, 0.5, 0.5])
     assert_allclose(np.exp(forecasts.log_score([0.0])), [[0.2, 0]])
-    scorer = d.Scorer(forecasts, np.array([0.0]))
-    assert all(np.isnan(values).all() for values in (*scorer.experts().values(), *scorer.pool(np.eye(2)[:1]).values()))
+    for weights in (None, np.eye(2)[:1]):
+        assert np.isnan(list(measured(forecasts, 0.0, weights).values())).all()
 
 
 def test_each_target_has_its_own_resolution_and_gaps_stay_gaps():

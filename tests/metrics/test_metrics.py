@@ -11,10 +11,11 @@ from scipy import stats
 
 from backtest import combine
 from backtest import distributions as d
-from backtest.combine import Combiner, Parameters, get_combiner
+from backtest.combine import Combiner, Parameters, Pooled, get_combiner, max_pooled_size
+from backtest.combine.members import ALL
 from backtest.distributions import Kind
 from backtest.errors import InputError
-from backtest.metrics import Metric, Objective, available_metrics, get_metric, max_pooled_size, register_metric
+from backtest.metrics import Metric, Objective, available_metrics, get_metric, register_metric
 from backtest.metrics import metric as registry
 from tests.distributions.cases import CASES, side_by_side
 from tests.metrics.forecasts import LEVELS, make, some_weights
@@ -87,7 +88,8 @@ def test_candidates_pools_and_issued_forecasts_score_alike(kind, combiner):
     for name in available_metrics(forecasts.kind[forecasts.given]):
         for scale in ("natural", "log"):
             losses = losses_of(name, forecasts, outcome, combiner, scale)
-            pooled, issued = losses.pool(weights), losses.issue(weights)
+            pooled = losses.pool(weights)
+            issued = get_combiner(combiner).issue(losses.members, ALL, weights)
             assert_array_equal(np.isnan(pooled), [True, False, False, False, False, True])
             for t in (0, 2, 3):
                 assert_allclose(losses.cells(t, weights[[2, t]])[1], pooled[t], rtol=1e-6)
@@ -95,7 +97,7 @@ def test_candidates_pools_and_issued_forecasts_score_alike(kind, combiner):
             assert (issued is None) == (combiner == "linear" and kind not in ("points", "mixed"))
             if issued is not None:
                 assert issued.size.max() <= max_pooled_size(forecasts)
-                assert_allclose(losses.of(issued), pooled, rtol=1e-8)
+                assert_allclose(losses.of(Pooled(losses.members, np.nan_to_num(weights), issued)), pooled, rtol=1e-8)
 
 
 @pytest.mark.parametrize("combiner", ["linear", "mean", "median"])
@@ -103,9 +105,10 @@ def test_candidates_pools_and_issued_forecasts_score_alike(kind, combiner):
 def test_no_forecasts_give_no_losses(shape, combiner):
     for name in ("log_score", "wis", "crps", "mae", "mse", "rps"):
         losses = losses_of(name, d.Distributions.empty(shape), np.ones(shape[0]), combiner)
-        issued = losses.issue(np.zeros(shape))
+        issued = get_combiner(combiner).issue(losses.members, ALL, np.zeros(shape))
         assert issued is None or not issued.given.any()
-        for found in (losses.experts, losses.pool(np.zeros(shape)), losses.of(d.Distributions.empty(shape[0]))):
+        nothing = Pooled(losses.members, np.zeros(shape), d.Distributions.empty(shape[0]))
+        for found in (losses.experts, losses.pool(np.zeros(shape)), losses.of(nothing)):
             assert len(found) == shape[0]
             assert np.isnan(found).all()
 
@@ -173,7 +176,7 @@ def test_a_users_metric_and_combiner_see_flat_forecasts_and_travel(monkeypatch):
     assert_allclose(objective.on(forecasts, outcome).cells(3, weights[3:])[0], expected[3])
     own = Objective(get_metric("wis"), combiner=flattened).on(forecasts, outcome)
     equal = forecasts.given / forecasts.given.sum(axis=1, keepdims=True)
-    assert_allclose(own.pool(weights), get_metric("wis").loss(d.Mixture(forecasts, equal), outcome))
+    assert_allclose(own.pool(weights), get_metric("wis")(d.Mixture(forecasts, equal), outcome))
     assert pickle.loads(cloudpickle.dumps(Objective())).is_log_pool
 
 

@@ -78,3 +78,18 @@ def test_pools_treat_a_slip_as_absent_and_its_own_row_scores_it():
     assert results["expert_loss"].sel(expert="b", time=12).item() > 90_000
     kept = backtest.run(study_of(frame, ["equal"], keep_slips=True))
     assert kept["loss"].sel(pool="equal", time=12).item() > 30_000
+
+
+def test_the_mean_and_the_median_of_quantiles_leave_a_slip_out():
+    frame = changed(table(4), "b", 12, 1000)
+    long = pd.concat([frame.assign(quantile=level, value=frame.point + 4 * level) for level in (0.1, 0.5, 0.9)])
+    long = long.drop(columns="point")
+    rivals = []
+    for given in (long, long[long.value < 1000]):
+        study = backtest.Study(forecasts={"data": given, "horizon": 1})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", backtest.BacktestWarning)
+            batch = inputs.align(study, inputs.read(study))
+        rivals.append(batch.entries[batch.benchmark[batch.entries.expert]])
+    np.testing.assert_allclose(rivals[0].distributions.values, rivals[1].distributions.values, rtol=1e-12)
+    np.testing.assert_allclose(rivals[0].log_score, rivals[1].log_score, rtol=1e-9)

@@ -149,7 +149,7 @@ def _quantiles(listed: _Sorted, context: ParseContext) -> Distributions:
     lower, upper = context.bounds(listed.row_keys)
     level, value, record = listed.entries.key, listed.entries.value, listed.record
 
-    listed.count(distributions.crossed(listed.size, value), "Sorted the crossed quantiles of {}", context)
+    listed.count(distributions.has_crossing(listed.size, value), "Sorted the crossed quantiles of {}", context)
     beyond = (value < lower[record]) | (value > upper[record])
     listed.count(
         np.bincount(record[beyond], minlength=len(lower)) > 0, "Moved quantiles onto the bounds in {}", context

@@ -1,0 +1,177 @@
+"""Results that were computed in memory. The analysis reads them as it reads a store, and needs no Zarr for it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from backtest.core.arrays import Floats, Ints
+from backtest.distributions import Kind
+from backtest.metrics import Objective, get_metric
+from backtest.pools import Choice, get_method
+from backtest.pools.backtests import FOLLOWED, Group, Pool, with_experts
+from backtest.pools.scoring import has_spread
+from backtest.store import schema
+from backtest.store.results import Results
+from backtest.store.window import Window
+
+_EVALUATION = {"start": None, "end": None, "baseline": "equal", "exclude": ()}
+
+# A pool's choice for the whole group, or a function that gives it for the group of some of its targets.
+Chosen = Choice | Callable[[Ints, Group], Choice]
+
+
+class InMemory(Results):
+    """Some pools' choices for one group. The equal pool is added if it is not among them.
+
+    `evaluation` may hold `start`, `end`, `baseline` and `exclude`. The metric and the scale are the group's.
+    """
+
+    def __init__(
+        self, group: Group, pools: Sequence[tuple[Pool, Chosen]], evaluation: Mapping[str, Any] | None = None
+    ) -> None:
+        batch = group.batch
+        equal = Pool(0, "equal", "equal", get_method("equal"), {})
+        added = [] if any(pool.label == "equal" for pool, _ in pools) else [(equal, lambda _, own: own.choose(equal))]
+        self._chosen: list[tuple[Pool, Chosen]] = [*added, *pools]
+        self._all = group
+        self._group = lru_cache(1)(lambda targets: group.take(np.frombuffer(targets, np.int64)))
+        self._dataset = None
+        self._indexes = {}
+        self._totals = {}
+        self.chunking = schema.Chunking(1, 1, 1, len(batch.rows))
+        columns = schema.column_names(batch.target_columns)
+        self._coordinates = {name: batch.target_columns[column] for name, column in columns.items()} | {
+            "target": np.array(batch.targets, object),
+            "expert": np.array(batch.experts, object),
+            "variable": np.array(batch.variables, object),
+            "benchmark": batch.benchmark,
+            "time": np.unique(batch.times),
+            **schema.pool_coordinates([pool for pool, _ in self._chosen]),
+        }
+        objective = group.objective
+        own = {"metric": objective.metric.name, "scale": objective.scale, "log_offset": objective.log_offset}
+        chooses = (name for pool, _ in pools for name in ((FOLLOWED,) if pool.sources else pool.method.chooses))
+        self.attrs = {
+            "evaluation": _EVALUATION | dict(evaluation or {}) | own,
+            "time_kind": batch.time_kind,
+            "target_columns": list(columns),
+            "column_names": columns,
+            "horizon_column": batch.horizon_column,
+            "conditions": dict(batch.conditions),
+            "parameters": list(dict.fromkeys(("rho", "tau", *chooses))),
+            "in_use": pools[0][0].label if pools else "equal",
+            "hub": batch.hub,
+            "failed": {},
+            "packed": False,
+        }
+
+    @cached_property
+    def _variables(self) -> set[str]:
+        given = self._all.batch.entries.distributions
+        names = ["score", *(schema.MEASURES if has_spread(given) else ())]
+        kept = ["neighbours", *self.attrs["parameters"], *schema.ROW_ARRAYS, *([] if given is None else [schema.KIND])]
+        return {*names, *(f"expert_{name}" for name in names), *kept}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._variables
+
+    @cached_property
+    def most_times(self) -> int:
+        return int(np.diff(self._all.batch.row_edges).max())
+
+    def window(self, targets: Ints, period: slice) -> Window:
+        return _Window(self, targets, period)
+
+    def kinds(self, targets: Ints) -> tuple[set[int], bool]:
+        batch = self._all.batch
+        entries = batch.entries
+        if entries.distributions is None:
+            return {Kind.NONE}, True
+        kind = entries.distributions.kind
+        scored = ~np.isnan(entries.log_score)
+        wanted = np.isin(batch.rows.target, targets)[entries.row] & ~batch.benchmark[entries.expert]
+        kinds = np.flatnonzero(np.bincount(kind[wanted & (scored | entries.distributions.given)]))
+        return set(kinds.tolist()), not (wanted & (kind == Kind.POINT) & ~scored).any()
+
+    def recipe(self, pool: int) -> Mapping[str, Any]:
+        return schema.recipe_of(self.pool(pool))
+
+    def pool(self, index: int) -> Pool:
+        return self._chosen[index][0]
+
+    def pool_label(self, index: int) -> str:
+        return next(source.label for pool, _ in self._chosen for source in pool.sources if source.index == index)
+
+    def objective(self, metric: str | None = None, scale: str | None = None) -> Objective:
+        own = self._all.objective
+        return Objective(own.metric if metric is None else get_metric(metric), scale or own.scale, own.log_offset)
+
+    def choices(self, targets: Ints, pool: int) -> Choice:
+        own, chosen = self._chosen[pool]
+        group = self.group_of(targets)
+        batch = self._all.batch
+        if isinstance(chosen, Choice):
+            choice = with_experts(chosen[batch.rows_of(targets)], batch.members, group.batch.members)
+        else:
+            choice = chosen(targets, group)
+        return group.scores.issued(own.combiner, choice)
+
+
+class _Window(Window):
+    """Computes what a store would hold."""
+
+    @cached_property
+    def index(self) -> tuple[Ints, Ints, Ints]:
+        rows = self.group.batch.rows
+        time = np.searchsorted(self.results.ticks, rows.time)
+        first, stop, _ = self.period.indices(len(self.results.ticks))
+        inside = np.flatnonzero((time >= first) & (time < stop))
+        return rows.target[inside], time[inside] - first, inside
+
+    @cached_property
+    def rows(self) -> Ints:
+        return self.index[2]
+
+    def of_rows(self, variable: str) -> NDArray[Any]:
+        return np.asarray(getattr(self.group.batch.rows, schema.ROW_ARRAYS[variable][0])[self.rows])
+
+    def conditions(self) -> Ints:
+        assert self.group.batch.rows.conditions is not None
+        return self.group.batch.rows.conditions[self.rows]
+
+    def of_pools(self, variable: str, pools: Ints) -> Floats:
+        values = np.full((len(pools), len(self.rows)), np.nan)
+        for row, pool in enumerate(pools.tolist()):
+            found = self._of_pool(pool).get(variable)
+            values[row] = np.nan if found is None else found[self.rows]
+        return values
+
+    @cached_property
+    def _of_pool(self) -> Callable[[int], dict[str, Any]]:
+        results = self.results
+        targets = self.targets
+        scores = self.group.scores
+
+        def compute(pool: int) -> dict[str, Any]:
+            choice = results.choices(targets, pool)
+            found = {**choice.chosen, "score": scores.log_score(choice), "neighbours": choice.neighbours}
+            return found | (scores.of_pool(choice) if "wis" in results else {})
+
+        return lru_cache(None)(compute)
+
+    def of_experts(self, variable: str) -> Floats:
+        batch = self.group.batch
+        if variable == schema.PRESENT:
+            values: NDArray[Any] = batch.presence(batch.listed)
+        elif variable == "expert_score":
+            values = batch.spread(batch.entries.log_score, batch.listed)
+        else:
+            values = self._of_experts[variable.removeprefix("expert_")]
+        return self.spread(values[self.rows].T, batch.listed)
+
+    @cached_property
+    def _of_experts(self) -> dict[str, Floats]:
+        return self.group.scores.of_experts()

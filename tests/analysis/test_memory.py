@@ -1,0 +1,50 @@
+"""Pools that were computed in memory are ranked, judged and exported as a store's are."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import backtest
+from backtest.store.memory import InMemory
+from backtest.store.results import Results
+
+
+@pytest.fixture(scope="module")
+def in_memory(panel):
+    """The same pools, computed again: one for all targets at once, and one block by block."""
+    stored = Results(panel)
+    group = stored.group_of(np.arange(stored.size("target")))
+    whole, by_block = stored.pool(1), stored.pool(2)
+    pools = [(whole, group.choose(whole)), (by_block, lambda targets, own: own.choose(by_block))]
+    return InMemory(group, pools, {"start": 11})
+
+
+@pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"by": "all", "experts": True, "stats": True},
+        {"by": "age group", "metric": "mae", "scale": "relative", "baseline": "late"},
+        {"target": ["A/old", "G/young"], "metric": "wis", "end": 30},
+    ],
+)
+def test_the_leaderboard_is_that_of_the_store(panel, in_memory, options, monkeypatch):
+    monkeypatch.setattr("backtest.store.window.VALUES_AT_ONCE", 1000)
+    pd.testing.assert_frame_equal(backtest.leaderboard(in_memory, **options), backtest.leaderboard(panel, **options))
+
+
+def test_the_verdict_forecasts_and_exports_are_those_of_the_store(panel, in_memory):
+    assert backtest.verdict(in_memory) == backtest.verdict(panel)
+    pd.testing.assert_frame_equal(*(backtest.forecast(each, "local_dm").table() for each in (in_memory, panel)))
+    for table in ("scores", "weights", "forecasts"):
+        found, stored = (backtest.export(each, table, pool=["global_opt", "late"]) for each in (in_memory, panel))
+        pd.testing.assert_frame_equal(found, stored)
+
+
+def test_ranking_imports_no_cluster_and_no_store_library():
+    code = "import sys, backtest, backtest.store.memory; backtest.leaderboard, backtest.verdict, backtest.forecast;"
+    code += "print(*{'dask', 'distributed', 'zarr', 'xarray'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
