@@ -23,6 +23,7 @@ __all__ = [
     "coverage", "cumulative", "estimation_error", "expected_score", "fan", "fluctuation", "grid_sensitivity",
     "grid_surface", "heat_map", "leaderboard", "local_skill", "neighbours", "parameters", "pit", "placebos", "ranks",
     "regimes", "save", "scores", "skill_surface", "space_sensitivity", "specification_curve", "variables", "weights",
+    "weights_by_variable",
 ]  # fmt: skip
 
 _KEYWORDS = ("baseline", "start", "end", "metric", "scale")  # of every figure of a store
@@ -38,11 +39,10 @@ _PARAMETERS = {
     "expert": "str\nThe expert to show.",
     "point": "str, optional\nThe point of the pooling space. The default is the table's last.",
     "parameter": "str\n`rho`, `tau`, another parameter that a pool chooses, or `neighbours`.",
-    "x": "str, optional\nThe pooling variable across. The default is the first of the pool's space.",
+    "x": "str, optional\nThe pooling variable across.",
     "y": "str, optional\nThe pooling variable up.",
     "time": "optional\nThe time that is forecast. The default is the period's last that had neighbours.",
     "colour_bar": "bool\nWhether to draw the colour scale.",
-    "recompute": "bool\nWith False, only the pairs of spaces that the study ran are compared.",
     "marked": "str, optional\nA target to outline.",
     "hint": "str\nText to add to the note.",
     "until": "str, optional\nThe name of the last snapshot to show.",
@@ -113,6 +113,7 @@ local_skill = _published(plots.local_skill)
 space_sensitivity = _published(plots.space_sensitivity)
 grid_sensitivity = _published(plots.grid_sensitivity)
 variables = _published(plots.variables)
+weights_by_variable = _published(plots.weights_by_variable)
 placebos = _published(plots.placebos)
 specification_curve = _published(plots.specification_curve)
 regimes = _published(plots.regimes)

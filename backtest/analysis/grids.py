@@ -1,33 +1,27 @@
-"""Measures what a pool's grid and each of its variables are worth, running it again where the store cannot say."""
+"""Measures what a pool's grid is worth: the gain of each fixed cell, and how often the grid's ends are chosen."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from backtest import pools
+from backtest.analysis.reruns import Reruns, reruns_of
 from backtest.analysis.selection import Selection
 from backtest.analysis.totals import Totals
-from backtest.combine import combiner_names, get_combiner
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.progress import progress
-from backtest.errors import warn
-from backtest.metrics import Losses, Objective, metric_names
+from backtest.errors import BacktestError
+from backtest.metrics import Losses, Objective
 from backtest.pools.backtests import Backtest
 from backtest.pools.grids import grid_totals
-from backtest.pools.scoring import Scores
 from backtest.store import schema
 from backtest.store.results import Results
 
-SECONDS = 30.0  # of estimated work, past which targets are sampled
-MAX_SECONDS = 120.0  # for a pool whose targets share a history, which sampling makes no cheaper
 OFTEN = 0.25  # the share of forecasts from which an edge is worth a warning
-_OVERHEAD = 0.002  # seconds for each rerun, outside its kernel
 
 _GRID_COLUMNS = ["pool", "cells", "worst", "median", "best", "best_cell", "gain", "lookahead"]
-_VARIABLE_COLUMNS = ["name", "variable", "effect", "pairs", "share_helped", "source", "lookahead"]
 _EDGE_COLUMNS = ["pool", "parameter", "edge", "value", "share"]
 
 
@@ -67,80 +61,45 @@ def best_cell(selection: Selection, totals: Floats) -> int:
     return int(np.argmax(~selection.exceeds(np.fmax.reduce(totals), totals) & ~np.isnan(totals)))
 
 
-def rerun_targets(totals: Totals, rows: Ints) -> Ints:
-    """The indexes among the selection's targets on which these rows are run again: all, or an even sample."""
+def grid_table(totals: Totals, rows: Ints, seconds: float) -> pd.DataFrame:
+    """The spread of gains over each row's cells, had one cell been used for all targets at all times."""
     selection = totals.selection
-    scored = np.flatnonzero(totals.by_target["n"][:, selection.baseline])
-    if not len(scored):
-        return scored
-    seconds = _OVERHEAD
-    for row in _rerunnable(selection, rows):
-        backtest = selection.results.backtest(selection.targets[scored[0]], selection.pools[row])
-        if not _is_too_costly(selection, backtest):
-            seconds += _seconds(selection, backtest) / len(backtest.group.batch.targets)
-            continue
-        warn(
-            f"{backtest.pool.label} is not run again on its grid or without a variable, which would take minutes. "
-            "To see what each variable adds, give its space subsets."
-        )
-    count = min(len(scored), max(1, int(SECONDS / seconds)))
-    return scored[(2 * np.arange(count) + 1) * len(scored) // (2 * count)]
+    gridded = [row for row in rows.tolist() if seconds and grids_of(selection.results, selection.pools[row])]
+    spreads = []
+    notes = []
+    with progress("Scoring grids", len(gridded)) as advance:
+        for row in gridded:
+            label, lookahead = selection.rows[["pool", "lookahead"]].iloc[row]
+            try:
+                reruns = reruns_of(totals, row, seconds / len(gridded))
+                spreads.append((label, *_spread(selection, reruns), lookahead))
+                notes += [f"The grid of {label} covers {reruns.sample}. Allow more with --seconds."] * bool(
+                    reruns.sample
+                )
+            except BacktestError as error:
+                notes.append(f"The grid of {label} is not scored. {error}")
+            advance(1)
+    table = pd.DataFrame(spreads, columns=_GRID_COLUMNS)
+    table.attrs["notes"] = notes
+    return table
 
 
-def grid_table(totals: Totals, rows: Ints, targets: Ints) -> pd.DataFrame:
-    """The spread of gains over each row's cells, had one cell been used for all these targets at all times."""
-    selection, results = totals.selection, totals.selection.results
-    gridded = [row for row in _rerunnable(selection, rows) if grids_of(results, selection.pools[row])]
-    gridded = [row for row in gridded if results.pool(selection.pools[row]).method.function is not None]
-    sums: dict[int, Floats] = {}
-    cells = {}
-    for row, backtest, factor in _backtests(selection, gridded, targets, "Scoring grids"):
+def _spread(selection: Selection, reruns: Reruns) -> tuple[int, float, float, float, str, float]:
+    """The number of cells, their worst, median and best gain, the best cell, and the pool's own gain."""
+    pool = reruns.pool
+    scores: Any = 0.0
+    for rows, group in reruns.group.histories(pool):
+        factor = reruns.factor[rows]
         for value in np.unique(factor[factor > 0]):
-            cells[row], scores = _cell_totals(selection, backtest, factor == value)
-            sums[row] = sums.get(row, 0.0) + value * scores
-    table = []
+            cells, own = _cell_totals(selection, Backtest(group, pool), factor == value)
+            scores = scores + value * own
+    best = best_cell(selection, scores)
+    cell = ", ".join(f"{name} = {values[best]:g}" for name, values in cells.items())
+    cell += ", before recalibration" * pool.options.recalibrate
+    baseline = reruns.stored["baseline"].sum()
     with np.errstate(invalid="ignore"):
-        for row, scores in sums.items():
-            gains = scores - totals.by_target["score"][targets, selection.baseline].sum()
-            best = best_cell(selection, scores)
-            cell = ", ".join(f"{name} = {values[best]:g}" for name, values in cells[row].items())
-            cell += ", before recalibration" * results.pool(selection.pools[row]).options.recalibrate
-            pool, lookahead = selection.rows[["pool", "lookahead"]].iloc[row]
-            spread = gains.min(), np.median(gains), gains.max()
-            table.append((pool, len(gains), *spread, cell, totals.by_target["gain"][targets, row].sum(), lookahead))
-    return pd.DataFrame(table, columns=_GRID_COLUMNS)
-
-
-def variable_table(totals: Totals, gains: pd.DataFrame, rows: Ints, targets: Ints) -> pd.DataFrame:
-    """What each variable adds: a pool's gain in a space, minus its gain in that space without the variable.
-
-    It is the mean over all such pairs of spaces that the study ran. If it ran none, the best space is run again.
-    """
-    selection = totals.selection
-    stored, spaces = _stored_effects(selection, gains), selection.results.attrs["spaces"]
-    missing = {
-        row: [name for name in spaces[space]["variables"] if (gains["name"][row], name) not in stored]
-        for row in _rerunnable(selection, rows)
-        if (space := gains["space"][row])
-    }
-    without: dict[tuple[int, str], float] = defaultdict(float)
-    for row, backtest, factor in _backtests(selection, [row for row in missing if missing[row]], targets, "Rerunning"):
-        for name in missing[row]:
-            without[row, name] += (_scores_without(selection, backtest, name)[factor > 0] * factor[factor > 0]).sum()
-
-    table = []
-    with np.errstate(invalid="ignore"):
-        for (name, variable), pairs in stored.items():
-            effects, lookahead = np.array(pairs).T
-            helped = (effects > 0).mean()
-            table.append((name, variable, effects.mean(), len(effects), helped, "stored spaces", bool(lookahead.any())))
-        for (row, variable), score in without.items():
-            own = totals.by_target["shared_score"][targets, row].sum()
-            name, space, lookahead = gains[["name", "space", "lookahead"]].loc[row]
-            helped = float(selection.exceeds(own, score))
-            table.append((name, variable, own - score, 1, helped, f"{space}, rerun", lookahead))
-    frame = pd.DataFrame(table, columns=_VARIABLE_COLUMNS)
-    return frame.sort_values(["name", "effect"], ascending=[True, False], kind="stable", ignore_index=True)
+        gains = scores - baseline
+        return len(gains), gains.min(), np.median(gains), gains.max(), cell, reruns.own_scores().sum() - baseline
 
 
 def edge_table(selection: Selection, rows: Ints) -> pd.DataFrame:
@@ -186,52 +145,6 @@ def _shares(selection: Selection, pool: int, name: str, ends: Floats) -> Floats:
     return at_end / max(1, forecasts)
 
 
-def _stored_effects(selection: Selection, gains: pd.DataFrame) -> dict[tuple[str, str], list[tuple[float, bool]]]:
-    """For each pool's name and variable, the effect and look-ahead of each pair of spaces that differ by it alone."""
-    found = {}
-    for name, label, gain, lookahead in gains[["name", "space", "gain", "lookahead"]].itertuples(index=False):
-        if label:
-            space = selection.results.attrs["spaces"][label]
-            weights = space["weights"] or [1.0] * len(space["variables"])
-            variables = frozenset(zip(space["variables"], weights, strict=True))
-            found[name, space["distance"], space["standardize"], variables] = gain, lookahead
-    effects = defaultdict(list)
-    for (name, distance, standardize, variables), (gain, lookahead) in found.items():
-        for variable in sorted(variables):
-            if smaller := found.get((name, distance, standardize, variables - {variable})):
-                effects[name, variable[0]].append((gain - smaller[0], lookahead))
-    return dict(effects)
-
-
-def _rerunnable(selection: Selection, rows: Ints) -> list[int]:
-    """Those that choose no other pool, and whose method, combiner and metrics are known here. A user's may not be."""
-    results = selection.results
-    if not {selection.metric, results.attrs["evaluation"]["metric"]} <= set(metric_names()):
-        return []
-    recipes = {row: results.recipe(selection.pools[row]) for row in rows.tolist()}
-    return [
-        row
-        for row, recipe in recipes.items()
-        if recipe["method"] in pools.method_names()
-        and recipe["options"]["combine"] in combiner_names()
-        and "sources" not in recipe
-    ]
-
-
-def _seconds(selection: Selection, backtest: Backtest) -> float:
-    """Roughly how long it takes to score a pool's grid, and to run it without each variable."""
-    pool, batch = backtest.pool, backtest.group.batch
-    n_variables = len(pool.space.variables) if pool.space else 0
-    size = len(batch.rows), len(backtest.members), n_variables, pool.settings
-    tuned, judged = (replace(each, combiner=pool.combiner) for each in (backtest.group.objective, selection.objective))
-    grid = max(pool.method.seconds(*size, tuned), pool.method.seconds(*size, judged)) if pool.method.grids else 0.0
-    return grid + _OVERHEAD + (pool.method.seconds(*size, tuned) + _OVERHEAD) * n_variables
-
-
-def _is_too_costly(selection: Selection, backtest: Backtest) -> bool:
-    return bool(backtest.pool.options.share) and _seconds(selection, backtest) > MAX_SECONDS
-
-
 def _own_rows(backtest: Backtest) -> slice:
     return slice(*backtest.group.batch.row_edges[backtest.index : backtest.index + 2])
 
@@ -241,37 +154,6 @@ def _unit(selection: Selection, backtest: Backtest) -> float:
         return 1.0
     target = selection.results.index("target")[backtest.target.name]
     return float(selection.baseline_means[np.searchsorted(selection.targets, target)])
-
-
-def _backtests(
-    selection: Selection, rows: list[int], targets: Ints, description: str
-) -> Iterator[tuple[int, Backtest, Floats]]:
-    """Each row's backtest of each group of targets that share a history, which is most often one target.
-
-    With it comes the factor of each of the group's forecasts in a total, which is 0 for one that does not count.
-    """
-    results, wanted = selection.results, set(selection.results.coordinate("target")[selection.targets[targets]])
-    done: set[tuple[int, str]] = set()
-    with progress(description, len(rows) * len(targets)) as advance:
-        for target in selection.targets[targets]:
-            for row in rows:
-                advance(1)
-                if (row, results.coordinate("target")[target]) in done:
-                    continue
-                backtest = results.backtest(target, selection.pools[row])
-                batch = backtest.group.batch
-                done |= {(row, name) for name in batch.targets}
-                if _is_too_costly(selection, backtest):
-                    continue
-                factor = np.zeros(len(batch.rows))
-                for one in (replace(backtest, index=i) for i, name in enumerate(batch.targets) if name in wanted):
-                    factor[_own_rows(one)] = in_period(selection, one) / _unit(selection, one)
-                if selection.baseline >= len(selection.pools):
-                    losses = Scores(batch, selection.objective).expert_losses()
-                    factor *= (~np.isnan(losses[:, batch.listed == results.expert_place(selection.against)])).any(
-                        axis=1
-                    )
-                yield row, backtest, factor
 
 
 def _cell_totals(selection: Selection, backtest: Backtest, counted: Bools) -> tuple[dict[str, Floats], Floats]:
@@ -287,14 +169,3 @@ def _cell_totals(selection: Selection, backtest: Backtest, counted: Bools) -> tu
     grid, totals = grid_totals(pool.method, problem, pool.settings, counted[order], judged)
     missed = not selection.is_loss and (counted[order] & ~np.isfinite(backtest.scores).any(axis=1)).any()
     return grid, np.full(len(totals), -np.inf) if missed else totals
-
-
-def _scores_without(selection: Selection, backtest: Backtest, variable: str) -> Floats:
-    """The scores of all the group's rows, had the pool not known a variable."""
-    batch, pool = backtest.group.batch, backtest.pool
-    # A constant adds nothing to any distance, and a space keeps its shape even when its last variable goes.
-    z = np.where([name == variable for name in batch.variables], 0.0, batch.rows.z)
-    group = replace(backtest.group, batch=replace(batch, rows=replace(batch.rows, z=z)))
-    issued = backtest.group.scores.issued(pool.combiner, group.choose(pool))
-    scores = Scores(batch, selection.objective).merit(get_combiner("linear"), issued)
-    return np.where(np.isnan(scores), -np.inf, scores)  # among forecasts that count, only a miss has no score

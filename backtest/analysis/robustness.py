@@ -1,82 +1,154 @@
 """The robustness summary: how much of a gain depends on the study's choices, the space, the grid or one time."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from backtest.analysis.conditional import regime_table, stability_of
-from backtest.analysis.grids import edge_table, edge_warnings, grid_table, rerun_targets, variable_table
+from backtest.analysis.grids import edge_table, edge_warnings, grid_table
 from backtest.analysis.outliers import largest_times, one_time_warnings
 from backtest.analysis.placebos import placebo_table, trend_note
-from backtest.analysis.selection import Names, partial_note, select
+from backtest.analysis.selection import Names, Selection, partial_note, select
 from backtest.analysis.totals import Totals, reduce
+from backtest.analysis.variables import variable_sentence, variable_table
 from backtest.analysis.variants import expert_table, variant_sentence, variant_table
+from backtest.analysis.verdict import verdict_of
+from backtest.analysis.wording import signed
 from backtest.core.arrays import Ints
+from backtest.errors import InputError
 from backtest.store.results import ResultsLike
 from backtest.store.workspace import VARIANTS
+
+SECONDS = 30.0
 
 _SPACE_COLUMNS = ["name", "spaces", "worst", "median", "best", "best_space", "share_ahead", "earned", "lookahead"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Robustness:
-    """Tables of gains over the baseline, summed over targets, and the warnings that they give rise to.
+    """Tables of gains over the baseline, summed over targets, with their conclusions and warnings.
 
-    A gain is positive where a pool beats the baseline, under any metric. A table that does not apply is empty.
-
-    Attributes
-    ----------
-    against : str
-        The baseline's name.
-    gains : pandas.DataFrame
-        Each pool's gain, and the one time that gives most of it.
-    spaces : pandas.DataFrame
-        Each local pool's spread over its spaces. `earned` is the gain of `best_space`.
-    variables : pandas.DataFrame
-        What each variable adds to each local pool.
-    grids : pandas.DataFrame
-        The spread over fixed cells, for each pool in its best space.
-    edges : pandas.DataFrame
-        How often the chosen cell of those pools is at either end of a grid.
-    placebos : pandas.DataFrame
-        As from `placebo_test`.
-    warnings : list of str
-        What the tables give reason to doubt.
-    variants : pandas.DataFrame
-        Each pool's gain, interval and p-value in each variant of the study, with a column for each varied key.
-    experts : pandas.DataFrame
-        How much worse each pool's total is without each expert, if the study has `leave_one_out`.
-    regimes : pandas.DataFrame
-        Each pool's gain in each regime, and the p-value for a gain that does not differ between them.
-    stability : pandas.DataFrame
-        The fluctuation test, and the test of whether the gain depends on the pooling variables.
-    sentence : str
-        In how many variants the leading pool is ahead, and which choice matters most.
-    label : str
-        The metric and its scale, in words.
+    A gain is positive where a pool beats the baseline, under any metric. Each table is computed when it is first
+    used, and one that does not apply is empty. Its `attrs["notes"]` say what it leaves out.
 
     Examples
     --------
-    >>> backtest.robustness(results, recompute=False).against
+    >>> backtest.robustness(results).against
     'equal'
     """
 
-    against: str
-    gains: pd.DataFrame
-    spaces: pd.DataFrame
-    variables: pd.DataFrame
-    grids: pd.DataFrame
-    edges: pd.DataFrame
-    placebos: pd.DataFrame
-    warnings: list[str]
-    variants: pd.DataFrame = field(default_factory=pd.DataFrame)
-    experts: pd.DataFrame = field(default_factory=pd.DataFrame)
-    regimes: pd.DataFrame = field(default_factory=pd.DataFrame)
-    stability: pd.DataFrame = field(default_factory=pd.DataFrame)
-    sentence: str = ""
-    label: str = "log score"
+    _selection: Selection = field(repr=False)
+    _options: dict[str, Any]
+    _seconds: float
+    _has_variants: bool
+
+    @property
+    def against(self) -> str:
+        """The baseline's name."""
+        return self._selection.against
+
+    @property
+    def label(self) -> str:
+        """The metric and its scale, in words."""
+        return self._selection.label
+
+    @cached_property
+    def conclusions(self) -> list[str]:
+        """The verdict, which variables matter, and how the gain holds across spaces and variants."""
+        said = [" ".join(verdict_of(self._totals, self._seconds))]
+        for name in self.local_pools[:1]:
+            said.append(variable_sentence(variable_table(self._totals, [name], 0.0)))
+            said.append(_space_sentence(self.spaces[self.spaces["name"] == name].iloc[0], self.against))
+        return list(filter(None, [*said, self.sentence]))
+
+    @cached_property
+    def sentence(self) -> str:
+        """In how many variants the leading pool is ahead, and which choice matters most."""
+        return "" if self.variants.empty else variant_sentence(self.variants)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What the tables give reason to doubt."""
+        selection = self._selection
+        one_time = one_time_warnings(self._totals, np.arange(len(selection.pools)))
+        said = [partial_note(selection.results), *one_time, *edge_warnings(self.edges), trend_note(selection)]
+        return [warning for warning in said if warning]
+
+    @cached_property
+    def local_pools(self) -> list[str]:
+        """The names of the local pools, without their spaces. The one that gains most without look-ahead is first."""
+        local = self.gains[self.gains["space"] != ""]
+        return list(local.sort_values("lookahead", kind="stable")["name"].unique())
+
+    @cached_property
+    def gains(self) -> pd.DataFrame:
+        """Each pool's gain, and the one time that gives most of it."""
+        return self._in_metric(self._by_row.sort_values("gain", ascending=False, kind="stable", ignore_index=True))
+
+    @cached_property
+    def spaces(self) -> pd.DataFrame:
+        """Each local pool's spread over its spaces. `earned` is the gain of `best_space`."""
+        return self._in_metric(_space_table(self._totals, self._by_row))
+
+    @cached_property
+    def variables(self) -> pd.DataFrame:
+        """How the experts' skill depends on each variable, and what each local pool gains from it."""
+        return variable_table(self._totals, self.local_pools, self._seconds)
+
+    def variables_of(self, pool: str) -> pd.DataFrame:
+        """Those rows of `variables` that belong to one pool, with or without its space."""
+        name = dict(zip(self.gains["pool"], self.gains["name"], strict=True)).get(pool, pool)
+        return variable_table(self._totals, [name], self._seconds)
+
+    @cached_property
+    def grids(self) -> pd.DataFrame:
+        """The spread over fixed cells, for each pool in its best space."""
+        return self._in_metric(grid_table(self._totals, _leaders(self._by_row), self._seconds))
+
+    @cached_property
+    def edges(self) -> pd.DataFrame:
+        """How often the chosen cell of those pools is at either end of a grid."""
+        return edge_table(self._selection, _leaders(self._by_row))
+
+    @cached_property
+    def placebos(self) -> pd.DataFrame:
+        """As from `placebo_test`."""
+        return placebo_table(self._totals)
+
+    @cached_property
+    def variants(self) -> pd.DataFrame:
+        """Each pool's gain, interval and p-value in each variant of the study, with a column for each varied key."""
+        return variant_table(self._selection.results, **self._options) if self._has_variants else pd.DataFrame()
+
+    @cached_property
+    def experts(self) -> pd.DataFrame:
+        """How much worse each pool's total is without each expert, if the study has `leave_one_out`."""
+        return expert_table(self._selection.results, **self._options) if self._has_variants else pd.DataFrame()
+
+    @cached_property
+    def regimes(self) -> pd.DataFrame:
+        """Each pool's gain in each regime, and the p-value for a gain that does not differ between them."""
+        return regime_table(self._selection.results, **self._options)
+
+    @cached_property
+    def stability(self) -> pd.DataFrame:
+        """The fluctuation test, and the test of whether the gain depends on the pooling variables."""
+        return stability_of(self._totals)
+
+    @cached_property
+    def _totals(self) -> Totals:
+        return reduce(self._selection, metrics=False)
+
+    @cached_property
+    def _by_row(self) -> pd.DataFrame:
+        return _gain_table(self._totals)
+
+    def _in_metric(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["metric"] = self._selection.metric
+        return table
 
 
 def robustness(
@@ -90,6 +162,7 @@ def robustness(
     scale: str | None = None,
     recompute: bool = True,
     variants: bool = True,
+    seconds: float = SECONDS,
 ) -> Robustness:
     """Show what the gains rest on: the study's choices, the experts, the regime, the space, the grid or one time.
 
@@ -106,15 +179,17 @@ def robustness(
     metric, scale : str, optional
         What gains are measured in. By default, the study's own.
     recompute : bool
-        Compute the scores of fixed cells, and of spaces without one variable, from the stored inputs. If false, they
-        are left out.
+        Run pools again from the stored inputs: on each fixed cell, with each variable alone, and with no space. If
+        false, those figures are left out.
     variants : bool
         Read the study's variants. If false, `variants` and `experts` are empty.
+    seconds : float
+        About how long the reruns of one table may take. Past that, they cover a sample of the targets.
 
     Returns
     -------
     Robustness
-        The tables, a sentence on the variants, and warnings.
+        The tables, their conclusions, and warnings.
 
     Examples
     --------
@@ -125,41 +200,10 @@ def robustness(
     options: dict[str, Any] = {"start": start, "end": end, "baseline": baseline, "target": target}
     options |= {"metric": metric, "scale": scale}
     selection = select(results, **options)
-    results = selection.results
-    totals = reduce(selection, metrics=False)
-    gains = _gain_table(totals)
-    leaders = _leaders(gains)
-    targets = rerun_targets(totals, leaders) if recompute else np.empty(0, np.int64)
-    tables = {
-        "gains": gains.sort_values("gain", ascending=False, kind="stable", ignore_index=True),
-        "spaces": _space_table(totals, gains),
-        "variables": variable_table(totals, gains, leaders, targets),
-        "grids": grid_table(totals, leaders, targets),
-        "edges": edge_table(selection, leaders),
-        "placebos": placebo_table(totals),
-        "regimes": regime_table(results, **options),
-        "stability": stability_of(totals),
-    }
-    sentence = ""
-    if variants and results.attrs.get(VARIANTS):
-        tables |= {"variants": variant_table(results, **options), "experts": expert_table(results, **options)}
-        sentence = variant_sentence(tables["variants"])
-    warnings = [
-        partial_note(results),
-        *one_time_warnings(totals, np.arange(len(selection.pools))),
-        *edge_warnings(tables["edges"]),
-        trend_note(selection),
-    ]
-    scored = np.count_nonzero(totals.by_target["n"][:, selection.baseline])
-    if 0 < len(targets) < scored:
-        warnings.append(
-            f"Grids and reruns without a variable cover an even sample of {len(targets):,} of the {scored:,} targets, "
-            "to save time. Name the targets with --target to choose others."
-        )
-    for table in tables.values():
-        table.attrs["metric"] = selection.metric
-    said = [warning for warning in warnings if warning]
-    return Robustness(selection.against, warnings=said, sentence=sentence, label=selection.label, **tables)
+    if not seconds > 0:
+        raise InputError(f"seconds is {seconds:g}. Give a number above 0, or inf for no limit.")
+    has_variants = variants and bool(selection.results.attrs.get(VARIANTS))
+    return Robustness(selection, options, seconds if recompute else 0.0, has_variants)
 
 
 def _gain_table(totals: Totals) -> pd.DataFrame:
@@ -196,3 +240,15 @@ def _space_table(totals: Totals, gains: pd.DataFrame) -> pd.DataFrame:
             (name, len(gain), *spread, family["space"].iloc[0], ahead, earned.get((name, lookahead), np.nan), lookahead)
         )
     return pd.DataFrame(rows, columns=_SPACE_COLUMNS)
+
+
+def _space_sentence(row: pd.Series, against: str) -> str:
+    if row["spaces"] < 2:
+        return ""
+    said = (
+        f"{row['name']} is ahead of {against} in {round(row['share_ahead'] * row['spaces']):,} of its "
+        f"{row['spaces']:,} spaces, with gains from {signed(row['worst'])} to {signed(row['best'])}."
+    )
+    return (
+        said if np.isnan(row["earned"]) else f"{said} Choosing the space as time goes on earns {signed(row['earned'])}."
+    )

@@ -4,7 +4,7 @@ The tests take arrays of R rows by n times, and `positions` (n,), the places of 
 """
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,16 @@ BASELINE = "the baseline"
 SAME = "the same scores as the baseline"
 
 
+class GainTests(NamedTuple):
+    """Each row's total gain, the ends of its 95% interval, its p-value, and why it has no test."""
+
+    gain: Floats
+    low: Floats
+    high: Floats
+    p_value: Floats
+    note: NDArray[np.object_]
+
+
 def run_tests(selection: Selection, series: ScoreSeries, *, with_set: bool = False) -> Sums:
     """Each row's `TESTS` against the baseline, on the forecasts that both made. Its `note` says why one is NaN."""
     rows = len(series.n)
@@ -37,15 +47,10 @@ def run_tests(selection: Selection, series: ScoreSeries, *, with_set: bool = Fal
     for listed in alike.values():
         some = np.array(listed)
         times = series.shared[some[0]] > 0
-        gains = series.gain[np.ix_(some, times)]
-        notes = skip_reasons(gains, series.score[np.ix_(some, times)], series.horizon, is_loss=selection.is_loss)
-        found["note"][some] = notes
-        for name, value in (("gain_low", 0.0), ("gain_high", 0.0), ("p_value", 1.0)):
-            found[name][some[notes == SAME]] = value
-        some = some[notes == ""]
-        if len(some):
-            tested = gain_test(gains[notes == ""], series.horizon, series.times[times])
-            found["gain_low"][some], found["gain_high"][some], found["p_value"][some] = tested
+        gains, scores = (values[np.ix_(some, times)] for values in (series.gain, series.score))
+        tests = gain_tests(gains, scores, series.horizon, series.times[times], is_loss=selection.is_loss)
+        for name, values in zip(("gain_low", "gain_high", "p_value", "note"), tests[1:], strict=True):
+            found[name][some] = values
 
     # Pools, benchmarks and experts are adjusted apart, so that listing the experts changes no pool's p-value.
     for kind in ("pool", "benchmark", "expert"):
@@ -58,6 +63,18 @@ def run_tests(selection: Selection, series: ScoreSeries, *, with_set: bool = Fal
         scores = series.score[np.ix_(ranked, times)]
         found["in_mcs"][ranked] = confidence_set(scores, series.horizon, series.times[times], is_loss=selection.is_loss)
     return found
+
+
+def gain_tests(gains: Floats, scores: Floats, horizon: int, positions: Ints, *, is_loss: bool) -> GainTests:
+    """`gain_test` for the rows that can be tested. Their `scores` set the size of rounding."""
+    notes = skip_reasons(gains, scores, horizon, is_loss=is_loss)
+    found = np.full((3, len(gains)), np.nan)
+    found[:, notes == SAME] = [[0.0], [0.0], [1.0]]
+    if (notes == "").any():
+        found[:, notes == ""] = gain_test(gains[notes == ""], horizon, positions)
+    with np.errstate(invalid="ignore"):
+        totals = np.where(notes == SAME, 0.0, gains.sum(axis=1))
+    return GainTests(totals, found[0], found[1], found[2], notes)
 
 
 def gain_test(gains: Floats, horizon: int, positions: Ints | None = None) -> tuple[Floats, Floats, Floats]:

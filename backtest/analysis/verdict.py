@@ -8,12 +8,14 @@ from backtest.analysis.persistence import LEVEL
 from backtest.analysis.placebos import placebo_counts
 from backtest.analysis.selection import Names, select
 from backtest.analysis.totals import Totals, reduce
-from backtest.analysis.wording import amount, p_text
+from backtest.analysis.variables import locality_sentence
+from backtest.analysis.wording import amount, luck, p_text
 from backtest.core.arrays import Ints
 from backtest.core.ties import ranks
 from backtest.errors import join_names, pluralise
 from backtest.store.results import ResultsLike
 
+SECONDS = 3.0  # of estimated work on a local pool without its space, past which targets are sampled
 MIN_SHARE_MADE = 0.9  # a pooled expert who made fewer of the forecasts is not set against the pools
 REVISED = (
     "The hub has no usable vintages, so the pools learned from revised data that nobody had at the time, "
@@ -45,7 +47,8 @@ def verdict(
     Returns
     -------
     list of str
-        The lead, its test, and any caveats. Where the times are too few to tell, one sentence says only that.
+        The lead, its test, any caveats and, for a local pool, what its space adds. Where the times are too few to
+        tell, one sentence says only that.
 
     Examples
     --------
@@ -56,10 +59,10 @@ def verdict(
     return verdict_of(reduce(selection, metrics=False))
 
 
-def verdict_of(totals: Totals) -> list[str]:
-    """The verdict on totals that have been read already."""
+def verdict_of(totals: Totals, seconds: float = SECONDS) -> list[str]:
+    """The verdict on totals that have been read already. With no `seconds`, no pool is run again."""
     hub = totals.selection.results.attrs.get("hub") or {}
-    return [*_judge(totals), *([REVISED] if hub.get("revised") else [])]
+    return [*_judge(totals, seconds), *([REVISED] if hub.get("revised") else [])]
 
 
 def ranked_pools(totals: Totals) -> Ints:
@@ -83,7 +86,7 @@ def better_benchmarks(totals: Totals) -> Ints:
     return ahead[np.argsort((pool[ahead] - expert[ahead]) / n[ahead], kind="stable")]
 
 
-def _judge(totals: Totals) -> list[str]:
+def _judge(totals: Totals, seconds: float) -> list[str]:
     selection = totals.selection
     opening = _setting(totals)
     reason = significance.too_few(totals.overall.n[selection.equal], totals.overall.horizon)
@@ -100,11 +103,14 @@ def _judge(totals: Totals) -> list[str]:
             "pool that was shown the outcomes; without look-ahead, "
         )
     caveats = [_better_benchmark(totals), _better_expert(totals)]
+    split = []
     if honest:
         best = honest[0]
         sentences = [f"{opening}{_lead(totals, best)}.", f"{_significance(totals, best)}."]
         if gain[best] > 0 or not totals.total["shared"][best]:
             caveats = [_one_time(totals, best), _placebos(totals, best), _runner_up(totals, honest), *caveats]
+        if gain[best] > 0 and _is_local(totals, best) and seconds:
+            split = [locality_sentence(totals, best, seconds)]
     else:
         total = amount(selection.sign * totals.total["score"][selection.baseline])
         sentences = [
@@ -112,7 +118,14 @@ def _judge(totals: Totals) -> list[str]:
             f"There is no other {'pool without look-ahead' if pools else 'pool'} to compare it with.",
         ]
     third = "; ".join(filter(None, caveats))  # each starts with a word of ours, never with a name
-    return [*sentences, f"{third[0].upper()}{third[1:]}."] if third else sentences
+    return [*sentences, *([f"{third[0].upper()}{third[1:]}."] if third else []), *split]
+
+
+def _is_local(totals: Totals, row: int) -> bool:
+    """Whether a pool has a space, or chooses among pools that do."""
+    selection = totals.selection
+    pool = selection.pools[row]
+    return bool(selection.results.coordinate("space")[pool]) or "sources" in selection.results.recipe(pool)
 
 
 def _name(totals: Totals, row: int) -> str:
@@ -256,10 +269,8 @@ def _runner_up(totals: Totals, honest: list[int]) -> str:
     selection = totals.selection
     series = totals.overall
     best, *rest = honest
-    combines = ["sources" in selection.results.recipe(pool) for pool in selection.pools]
-    local = (selection.results.coordinate("space")[selection.pools] != "") | combines
-    if local[best]:
-        rest = [row for row in rest if not local[row]] or rest
+    if _is_local(totals, best):
+        rest = [row for row in rest if not _is_local(totals, row)] or rest
     if not rest or totals.total["gain"][rest[0]] <= 0:
         return ""
     if not selection.exceeds(*totals.total["score"][[best, rest[0]]]):
@@ -268,9 +279,8 @@ def _runner_up(totals: Totals, honest: list[int]) -> str:
     scores = series.score[[best]][:, times]
     gains = scores - series.score[rest[0], times]
     lead = f"the lead of {_name(totals, best)} over {_name(totals, rest[0])}, {amount(gains.sum())},"
-    if significance.skip_reasons(gains, scores, series.horizon, is_loss=selection.is_loss)[0]:
+    test = significance.gain_tests(gains, scores, series.horizon, series.times[times], is_loss=selection.is_loss)
+    if test.note[0]:
         return f"{lead} cannot be tested"
     # The leader was picked from all the pools, so this test allows for them too.
-    p_value = significance.gain_test(gains, series.horizon, series.times[times])[2][0]
-    real = p_value * (len(selection.pools) - 1) < LEVEL
-    return f"{lead} {'is unlikely to be' if real else 'cannot be told from'} luck"
+    return f"{lead} {luck(test.p_value[0] * (len(selection.pools) - 1))}"

@@ -1,5 +1,7 @@
 """Numbers as they stand in a sentence."""
 
+from backtest.analysis.persistence import LEVEL
+
 
 def amount(value: float) -> str:
     """A total of any size, with at least two significant digits."""
@@ -20,3 +22,8 @@ def p_text(value: float) -> str:
     if value < 0.001:
         return "p < 0.001"
     return f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
+
+
+def luck(p_value: float) -> str:
+    """What a p-value says of a gain."""
+    return "is unlikely to be luck" if p_value < LEVEL else "cannot be told from luck"

@@ -1,7 +1,6 @@
 """`backtest robustness`."""
 
 import sys
-from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -12,23 +11,49 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from backtest.analysis.robustness import Robustness
-    from backtest.store import Results
 
 _TITLES = {
+    "variables": "Which variables matter",
     "variants": "Variants of the study",
     "experts": "How much worse the total is without each expert",
-    "regimes": "By regime (p_value: the gain per forecast does not differ)",
-    "stability": "Over time (p_value: no gain at any time; p_stable: a constant gain; p_variables: none by its space)",
+    "regimes": "By regime (p: the gain per forecast does not differ)",
+    "stability": "Over time (p: no gain at any time)",
     "gains": "Gains, and the one time that gives most of each",
     "spaces": "Over spaces (earned: by choosing the space as time goes on)",
-    "variables": "What each variable adds",
     "grids": "Over fixed cells, in hindsight (gain: by choosing the cell as time goes on)",
     "edges": "Forecasts that used an end of a grid",
     "placebos": "Placebos",
 }
-_MAX_ROWS = 30
+_LACKING = {
+    "variables": "The study has no local pool. Add [spaces.NAME], and run it again.",
+    "variants": "The study has no variants. List the keys to vary under [vary], and run it again.",
+    "experts": "No expert was left out. Set leave_one_out = true under [vary], and run again.",
+    "regimes": "The study has no regimes. Name them under [evaluation.regimes], and run again.",
+}
+# Columns that the summary leaves to --table, or that repeat another.
+_DETAILS = {
+    "variables": [
+        "name",
+        "p_value",
+        "beyond_low",
+        "beyond_high",
+        "p_beyond_adjusted",
+        "others",
+        "gain_low",
+        "gain_high",
+    ],
+    "gains": ["name", "space"],
+    "placebos": ["target", "method", "space"],
+}
+_EFFECTS = (
+    "The effect is how much more often an expert beats the others in one half of a variable's range than in the "
+    "other. Beyond is the same with the other variables that matter held fixed. The gain is the pool's with that "
+    "variable alone, over having no space."
+)
+_MAX_ROWS = 12
 _TABLE = f"Print only this table, whole: {', '.join(_TITLES)}."
-_POOL = "The pool whose variants are summed up. With --table, keep to its rows."
+_POOL = "The pool whose variants and variables are shown. With --table, keep to its rows."
+_SECONDS = "About how long the reruns of one table may take before they sample the targets."
 
 
 def command(
@@ -42,115 +67,109 @@ def command(
     end: End = None,
     target: Targets = None,
     baseline: Baseline = None,
-    recompute: Annotated[bool, typer.Option(help="Score grids, and spaces without one variable, again.")] = True,
+    recompute: Annotated[bool, typer.Option(help="Run pools again on fixed cells and with fewer variables.")] = True,
+    seconds: Annotated[float, typer.Option(metavar="N", help=_SECONDS)] = 30.0,
 ) -> None:
-    """Show how much the gains depend on the study's choices, the experts, the regime, the grid or one time."""
+    """Show which variables matter, and how much the gains depend on the study's choices, the grid or one time."""
     from backtest.analysis.robustness import robustness
-    from backtest.analysis.variants import leading_pool, variant_sentence
-    from backtest.core.progress import log
     from backtest.errors import InputError, suggest, warn
     from backtest.store import Results
-    from backtest.views.formats import write_table
+    from backtest.views.formats import json_text
 
     if table is not None and table not in _TITLES:
         raise InputError(f'The summary has no table "{table}". {suggest(table, _TITLES)}')
     if table is None and format is Format.csv:
         raise InputError(f"CSV holds one table. Name it with --table: {', '.join(_TITLES)}.")
     results = Results(store)
-    options: dict[str, Any] = {"start": start, "end": end, "baseline": baseline, "target": target or None}
-    options |= {"metric": metric, "scale": scale}
-    if pool is not None and pool not in results.index("pool") and not results.attrs.get("variants"):
+    known = [*results.labels("pool"), *results.labels("name")]
+    if pool is not None and pool not in known and not results.attrs.get("variants"):
         raise InputError(f'The store has no pool "{pool}". {suggest(pool, results.labels("pool"))}')
+    options: dict[str, Any] = {"start": start, "end": end, "baseline": baseline, "target": target or None}
+    summary = robustness(results, **options, metric=metric, scale=scale, recompute=recompute, seconds=seconds)
     if table is not None:
-        frame, warnings = _one_table(table, results, options, pool, recompute=recompute)
-        write_table(_of_pool(frame, pool), format.value, sys.stdout)
-        if format in (Format.csv, Format.json):  # these have no place for notes
-            for note in frame.attrs.get("notes", ()):
-                log(note)
+        _print_table(summary, table, format, pool)
+    elif format is Format.json:
+        tables = {name: getattr(summary, name).to_dict("records") for name in _TITLES}
+        words = {
+            "against": summary.against,
+            "conclusions": summary.conclusions,
+            "sentence": _on_variants(summary, pool),
+        }
+        print(json_text({**words, **tables, "warnings": summary.warnings}))
     else:
-        summary = robustness(results, **options, recompute=recompute)
-        if not summary.variants.empty:
-            pool = pool or leading_pool(summary.variants)
-            summary = replace(summary, sentence=variant_sentence(summary.variants, pool))
-        if format is Format.json:
-            _print_json(summary)
-        else:
-            _print_summary(summary, format, pool)
-        warnings = summary.warnings
-    for warning in warnings:
+        _print_summary(summary, format, pool)
+    for warning in () if table in ("variants", "experts") else summary.warnings:  # those two read other stores
         warn(warning)
 
 
-def _one_table(
-    name: str, results: "Results", options: dict[str, Any], pool: str | None, *, recompute: bool
-) -> tuple["pd.DataFrame", list[str]]:
-    """One table and its warnings, without the work that only the others need."""
-    from backtest.analysis import conditional, variants
-    from backtest.analysis.robustness import robustness
+def _on_variants(summary: "Robustness", pool: str | None) -> str:
+    from backtest.analysis.variants import variant_sentence
 
-    if name == "variants":
-        table = variants.variant_table(results, **options)
-        lacking = "The study has no variants. List the keys to vary under [vary], and run it again."
-        if results.attrs.get("variants"):
-            table.attrs["notes"].insert(0, variants.variant_sentence(table, pool))
-        return table, [] if results.attrs.get("variants") else [lacking]
-    if name == "experts":
-        table = variants.expert_table(results, **options)
-        return table, ["No expert was left out. Set leave_one_out = true under [vary], and run again."] * table.empty
-    if name == "regimes":
-        table = conditional.regime_table(results, **options)
-        return table, ["The study has no regimes. Name them under [evaluation.regimes], and run again."] * table.empty
-    if name == "stability":
-        return conditional.stability_table(results, **options), []
-    summary = robustness(results, **options, recompute=recompute and name in ("variables", "grids"), variants=False)
-    return getattr(summary, name), summary.warnings
+    return "" if summary.variants.empty else variant_sentence(summary.variants, pool)
+
+
+def _print_table(summary: "Robustness", name: str, format: Format, pool: str | None) -> None:
+    from backtest.core.progress import log
+    from backtest.errors import warn
+    from backtest.views.formats import write_table
+
+    frame = summary.variables_of(pool) if name == "variables" and pool else getattr(summary, name)
+    if frame.empty and name in _LACKING:
+        warn(_LACKING[name])
+    elif name == "variants":
+        frame.attrs["notes"].insert(0, _on_variants(summary, pool))
+    frame = _of_pool(frame, pool)
+    if format in (Format.csv, Format.json):
+        write_table(frame, format.value, sys.stdout)
+        for note in frame.attrs.get("notes", ()):  # these formats have no place for notes
+            log(note)
+    elif not frame.empty:
+        _print_for_people(frame, name, format)
 
 
 def _of_pool(frame: "pd.DataFrame", pool: str | None) -> "pd.DataFrame":
-    return frame if pool is None or "pool" not in frame else frame[frame["pool"] == pool]
-
-
-def _print_json(summary: "Robustness") -> None:
-    from backtest.views.formats import json_text
-
-    tables = {name: getattr(summary, name).to_dict("records") for name in _TITLES}
-    print(json_text({"against": summary.against, "sentence": summary.sentence, **tables, "warnings": summary.warnings}))
+    if pool is None or "pool" not in frame:
+        return frame
+    return frame[(frame["pool"] == pool) | frame["pool"].str.startswith(f"{pool}[")]
 
 
 def _print_summary(summary: "Robustness", format: Format, pool: str | None) -> None:
-    from backtest.views.formats import MARKUPS, write_table
+    from backtest.analysis.variants import leading_pool
+    from backtest.cli.standings import print_sentences
+    from backtest.views.formats import MARKUPS
 
     escape = MARKUPS[format].text
-    print(escape(f"Gains in {summary.label} over {summary.against}, summed over the targets."))
-    if summary.sentence:
-        print(f"\n{escape(summary.sentence)}")
+    for paragraph in summary.conclusions:
+        print_sentences([escape(_on_variants(summary, pool) if paragraph == summary.sentence else paragraph), ""])
+    print_sentences([escape(f"Below, gains are in {summary.label} over {summary.against}, summed over the targets.")])
     for name, title in _TITLES.items():
-        frame = getattr(summary, name)
+        about = None
+        if name == "variables" and summary.local_pools:
+            about = next((own for own in summary.local_pools if own == (pool or "").partition("[")[0]), None)
+            about = about or summary.local_pools[0]
+        frame = summary.variables_of(about) if about else getattr(summary, name)
         if name in ("variants", "experts") and not frame.empty:
-            frame = _of_pool(frame, pool).drop(columns="pool")
-            title = f"{title}, for {pool}"
-        frame = frame if frame.empty else _worth_showing(name, frame)
+            about = pool or leading_pool(summary.variants)
+            frame = _of_pool(frame, about).drop(columns="pool")
+        frame = _worth_showing(name, frame)
         if not frame.empty:
-            typer.secho(f"\n{escape(title)}" + "\n" * (format is not Format.table), bold=True)
-            write_table(frame.head(_MAX_ROWS), format.value, sys.stdout)
-            if len(frame) > _MAX_ROWS:
-                print(f"\n... {len(frame) - _MAX_ROWS:,} more, with --table {name}")
+            heading = f"{title}, for {about}" if about else title
+            typer.secho(f"\n{escape(heading)}" + "\n" * (format is not Format.table), bold=True)
+            more = [f"There are {len(frame) - _MAX_ROWS:,} more rows, with --table {name}."] * (len(frame) > _MAX_ROWS)
+            frame.attrs["notes"] = [*frame.attrs.get("notes", ()), *more]
+            _print_for_people(frame.head(_MAX_ROWS), name, format)
 
 
 def _worth_showing(name: str, frame: "pd.DataFrame") -> "pd.DataFrame":
-    if name == "gains":
-        frame = frame[["pool", "gain", "time", "time_gain", "share", "lookahead"]]
-    elif name == "variants":
-        alike = [column for column in ("metric", "scale") if frame[column].nunique() == 1]
-        frame = frame.drop(columns=[*frame.attrs["keys"], *alike])
-    elif name == "spaces":
+    if name == "spaces":
         frame = frame[frame["spaces"] > 1]
-    elif name == "variables" and (frame["pairs"] == 1).all():
-        frame = frame.drop(columns=["pairs", "share_helped"])
     elif name == "edges":
         frame = frame[frame["share"] > 0]
-    elif name == "placebos":
-        frame = frame.drop(columns=["target", "method", "space"])
-    if "lookahead" in frame and not frame["lookahead"].any():
-        frame = frame.drop(columns="lookahead")
-    return frame.dropna(axis="columns", how="all")
+    return frame.drop(columns=_DETAILS.get(name, frame.attrs.get("keys", [])))
+
+
+def _print_for_people(frame: "pd.DataFrame", name: str, format: Format) -> None:
+    from backtest.views.readable import write_readable
+
+    frame.attrs["notes"] = [_EFFECTS] * (name == "variables") + list(frame.attrs.get("notes", ()))
+    write_readable(frame, format.value, sys.stdout)

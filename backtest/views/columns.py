@@ -55,7 +55,6 @@ _GAINS = (
     "median",
     "best",
     "earned",
-    "effect",
     "time_gain",
     "own_gain",
     "best_gain",
@@ -64,8 +63,16 @@ _GAINS = (
 _FORMATS = {
     **LEADERBOARD,
     **dict.fromkeys(_GAINS, ColumnFormat("", "score", 2, signed=True)),
-    **dict.fromkeys(("share", "share_ahead", "share_helped"), ColumnFormat("", "share", 2)),
-    **dict.fromkeys(("p_stable", "p_variables"), ColumnFormat(kind="p")),
+    **dict.fromkeys(("share", "share_ahead"), ColumnFormat("", "share", 2)),
+    **dict.fromkeys(("effect", "effect_high", "beyond", "beyond_high"), ColumnFormat(decimals=2)),
+    **dict.fromkeys(("effect_low", "beyond_low"), ColumnFormat("95% interval", decimals=2)),
+    "p_beyond": ColumnFormat("p beyond", "p"),
+    "p_beyond_adjusted": ColumnFormat("p beyond, adj.", "p"),
+    "p_stable": ColumnFormat("p, constant gain", "p"),
+    "p_variables": ColumnFormat("p, no link to the space", "p"),
+    "name": ColumnFormat("pool"),
+    "lookahead": ColumnFormat("look-ahead"),
+    "mean_gain": ColumnFormat("gain per forecast"),
     "pairwise_wis": ColumnFormat(decimals=3, best_by="pairwise_wis"),
 }
 

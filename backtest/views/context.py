@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import cycle
 from pathlib import PurePath
@@ -14,7 +14,7 @@ import pandas as pd
 
 from backtest.analysis.grids import grids_of
 from backtest.analysis.ranking import Leaderboard, standings
-from backtest.analysis.robustness import Robustness, robustness
+from backtest.analysis.robustness import SECONDS, Robustness, robustness
 from backtest.analysis.selection import Selection, metrics_of, select
 from backtest.analysis.totals import NothingScoredError
 from backtest.core.times import NO_TIME, TimeKind, to_ticks
@@ -46,6 +46,7 @@ class Catalog:
         labels, real = results.coordinate("pool"), np.flatnonzero(results.coordinate("placebo") == 0)
         self.index: dict[str, int] = dict(zip(labels[real], real.tolist(), strict=True))  # on the pool axis
         self.pools = list(self.index)
+        self.family: dict[str, str] = dict(zip(labels, results.coordinate("name"), strict=True))  # without the space
         self.lookahead = set(labels[results.coordinate("lookahead")])
         self.local = [pool for pool, index in self.index.items() if results.coordinate("space")[index]]
         benchmark = results.coordinate("benchmark")
@@ -136,6 +137,7 @@ class ViewContext:
     end: Any = None
     metric: str | None = None
     scale: str | None = None
+    seconds: float = field(default=SECONDS, compare=False)  # that the reruns of one figure may take
 
     def __post_init__(self) -> None:
         targets, failed = self.catalog.targets, self.catalog.failed
@@ -204,9 +206,10 @@ class ViewContext:
         experts = any(name not in catalog.index and name not in catalog.benchmarks for name in names)
         return (catalog.overall if self.target is None else catalog.single)(self, experts)
 
-    def robustness(self, recompute: bool) -> Robustness:
+    @property
+    def robustness(self) -> Robustness:
         """What the gains rest on."""
-        return self.computed(robustness, recompute=recompute, variants=False)
+        return self.computed(robustness, seconds=self.seconds, variants=False)
 
     def ranking(self) -> list[str]:
         """The pools, best first. Those with look-ahead come after all the others."""

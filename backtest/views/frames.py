@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from backtest import pools, store
-from backtest.analysis import conditional, forecast, placebos, variants
+from backtest.analysis import conditional, forecast, placebos, variables, variants
 from backtest.analysis.explanation import Explanation
 from backtest.analysis.grids import best_cell, cell_totals, in_period
 from backtest.analysis.ranking import standings
@@ -300,33 +300,37 @@ def _surface(view: ViewContext, pool: str) -> Surface:
 def space_gains(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
     """Each local pool's gain, with its `family` and what `best_space` gained by choosing within that family."""
     _need_space(view)
-    found = view.robustness(False)
+    found = view.robustness
     families = found.spaces[["name", "lookahead", "earned"]].rename(columns={"earned": "realised_gain"})
     gains = families.merge(_only(found.gains[found.gains["space"] != ""], names), on=["name", "lookahead"])
-    return gains.assign(family=_families(gains))[["family", "pool", "gain", "realised_gain"]]
+    return gains.assign(family=gains["name"] + np.where(gains["lookahead"], LOOKAHEAD, ""))[
+        ["family", "pool", "gain", "realised_gain"]
+    ]
 
 
 def grid_gains(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
     """The worst, median and best gain over each pool's fixed cells, in its best space, and its own `gain`."""
-    if (rows := view.robustness(True).grids).empty:
+    if (rows := view.robustness.grids).empty:
         raise InputError("No pool in this store has a grid that can be computed again.")
-    family = dict(zip(*map(view.catalog.results.coordinate, ("pool", "name")), strict=True))
+    family = view.catalog.family
     return _only(rows, names, rows["pool"].map(family).isin([family.get(name) for name in names]))
 
 
-def variable_effects(view: ViewContext, names: Sequence[str], recompute: bool) -> pd.DataFrame:
-    """What each `variable` adds to the gain of each `family` of local pools."""
+def variable_effects(view: ViewContext, pool: str | None) -> pd.DataFrame:
+    """A local pool's rows of `robustness --table variables`, without the gains. The default is the leading one."""
     _need_space(view)
-    found = view.robustness(recompute)
-    if (effects := found.variables).empty:
-        raise InputError("The study ran no two spaces that differ by one variable, so their effects need a rerun.")
-    effects = _only(effects, names, effects["name"].isin(found.gains["name"][found.gains["pool"].isin(names)]))
-    return effects.assign(family=_families(effects))
+    name = view.catalog.family.get(view.pool(pool, view.catalog.local), pool)
+    found: pd.DataFrame = view.catalog.cached(_variable_effects, view, name)
+    return found
+
+
+def _variable_effects(view: ViewContext, name: str) -> pd.DataFrame:
+    return variables.variable_table(view.leaderboard().totals, [name], 0.0)
 
 
 def placebo_gains(view: ViewContext, pool: str) -> tuple[pd.DataFrame, pd.Series]:
     """The gains of a pool's placebos, and its row of the placebo test."""
-    tests = view.robustness(False).placebos
+    tests = view.robustness.placebos
     if (test := tests[tests["pool"] == pool]).empty:
         raise InputError(f"{pool} has no placebos. Choose a pool that has, such as {view.catalog.with_placebos[0]}.")
     gains = view.computed(placebos.placebo_gains, by="all")
@@ -338,10 +342,6 @@ def _only(rows: pd.DataFrame, names: Sequence[str], wanted: pd.Series | None = N
     if names and (rows := rows[rows["pool"].isin(names) if wanted is None else wanted]).empty:
         raise InputError(f"This figure has nothing to show for {join_names(names)}. Choose a local pool.")
     return rows
-
-
-def _families(rows: pd.DataFrame) -> pd.Series:
-    return rows["name"] + np.where(rows["lookahead"], LOOKAHEAD, "")
 
 
 def _need_space(view: ViewContext) -> None:

@@ -10,11 +10,13 @@ from urllib.parse import parse_qs, urlencode
 import numpy as np
 import pandas as pd
 
-from backtest import pools
 from backtest.analysis import conditional, exports, variants
 from backtest.analysis.explanation import Explanation
 from backtest.analysis.in_use import pools_in_use
+from backtest.analysis.robustness import SECONDS
 from backtest.analysis.selection import partial_note, scales_of
+from backtest.analysis.skill import MATTERS, PROXY
+from backtest.analysis.variables import variable_sentence
 from backtest.analysis.verdict import verdict_of
 from backtest.errors import BacktestError, InputError, join_names, pluralise
 from backtest.store import schema
@@ -58,7 +60,7 @@ class ViewState:
     time: str = ""
     experts: str = ""  # which page of them
     page: str = ""  # of the heat map
-    rerun: str = ""  # "yes" to compute grids and variables again, however long it takes
+    rerun: str = ""  # "yes" to give reruns more time, and so a larger sample of the targets
 
     @classmethod
     def from_query(cls, query: str) -> "ViewState":
@@ -120,7 +122,8 @@ class Page:
         """What figures draw: the chosen target, or all targets."""
         state = self.state
         names = "target", "baseline", "start", "end", "metric", "scale"
-        return ViewContext(self.catalog, **{name: getattr(state, name) for name in names if getattr(state, name)})
+        chosen = {name: getattr(state, name) for name in names if getattr(state, name)}
+        return ViewContext(self.catalog, **chosen, seconds=SECONDS if state.rerun else QUICK_SECONDS)
 
     @property
     def one(self) -> ViewContext:
@@ -285,7 +288,7 @@ def _standings(page: Page) -> list[Row]:
         share=1.35,
         min_width=240 + 70 * len(_leaderboard_columns(view, frame.head(MAX_LINES))),
     )
-    verdict = Text(" ".join(verdict_of(view.leaderboard().totals)), "verdict")
+    verdict = Text(" ".join(map(blocks.for_page, catalog.cached(_verdict, view))), "verdict")
     running = Chart("cumulative", partial(plots.cumulative, view, page.pools))
     if (count := len(catalog.finished)) < 2:
         return [[verdict], [table], [running]]
@@ -300,6 +303,10 @@ def _standings(page: Page) -> list[Row]:
         return [[verdict], [table, gains], [running]]
     menu = Select("page", "Targets in the heat map", {"": "An even sample"} | options, at)
     return [[verdict], [table], [gains], [menu] * (count > size), [running], *or_why(_by_target, page)]
+
+
+def _verdict(view: ViewContext) -> list[str]:
+    return verdict_of(view.leaderboard().totals)
 
 
 def _leaderboard_columns(view: ViewContext, frame: pd.DataFrame) -> list[Column]:
@@ -560,33 +567,28 @@ def _clicked_dot(dots: pd.DataFrame, x: float, y: float) -> Mapping[str, str]:
 
 
 def robustness(page: Page) -> list[Row]:
-    """What a gain rests on: the space, the grid, each variable, chance, and single times."""
-    catalog, view, names = page.catalog, page.view, page.pools
-    quick = _rerun_seconds(view) < QUICK_SECONDS
-    found = view.robustness(rerun := bool(catalog.local) and (quick or page.state.rerun == "yes"))
-    menus: list[Block] = []
-    parts: list[Block] = []
-    missing = [] if catalog.local else [frames.NO_SPACE]
+    """What a gain rests on: each variable, the space, the grid, chance, and single times."""
+    catalog = page.catalog
+    view = page.view
+    names = page.pools
+    found = view.robustness
+    rows: list[Row] = [[Text(frames.NO_SPACE, "empty")]]
     if catalog.local:
-        parts.append(Chart("spaces", partial(plots.space_sensitivity, view, names)))
-        if not quick:
-            options = {"": "From the store alone", "yes": "Compute them again (up to 30 s)"}
-            menus.append(Select("rerun", "Grids and variables", options, "yes" * rerun, max_width=300))
-        if rerun:
-            parts.append(Chart("grids", partial(plots.grid_sensitivity, view, names)))
-        else:
-            what = "Gains across grids" + " and each variable's effect" * found.variables.empty
-            missing.append(f"{what} are left out, because they take a while to compute for this store.")
-            missing[-1] += " Ask for them in the menu above." * page.live
-        if rerun or not found.variables.empty:
-            parts.append(Chart("variables", partial(plots.variables, view, names, recompute=rerun)))
-        if catalog.with_placebos:
-            pool = page.focus(catalog.with_placebos)
-            menus.append(page.focus_menu(pool, catalog.with_placebos, "Placebos of"))
-            parts.append(Chart("placebos", partial(plots.placebos, view, pool)))
-        else:
-            missing.append(frames.NO_PLACEBOS)
-    parts += [Text("\n".join(missing), "empty")] * bool(missing)
+        pool = page.focus(catalog.local)
+        options = {"": "A few seconds", "yes": f"Up to {SECONDS:g} seconds"}
+        tested = page.focus(catalog.with_placebos or catalog.local)
+        rows = [
+            [
+                page.focus_menu(pool, catalog.local),
+                Select("rerun", "Time for reruns", options, page.state.rerun and "yes"),
+            ],
+            *or_why(_variable_rows, page, pool),
+            [
+                Chart("spaces", partial(plots.space_sensitivity, view, names)),
+                *[Chart("grids", partial(plots.grid_sensitivity, view, names))] * bool(catalog.grids),
+            ],
+            [Chart("placebos", partial(plots.placebos, view, tested))],
+        ]
 
     def columns(frame: pd.DataFrame) -> list[Column]:
         return [
@@ -605,8 +607,7 @@ def robustness(page: Page) -> list[Row]:
     ]
     gains = found.gains[~found.gains["pool"].isin(hidden)]
     return [
-        menus,
-        *(parts[first : first + 2] for first in range(0, len(parts), 2)),
+        *rows,
         [Text("\n".join(warnings), "warning")] * bool(warnings),
         [PageTable("robustness", "How much of each gain comes from one time", gains, columns)],
     ]
@@ -616,18 +617,26 @@ def _only_about(text: str, hidden: Sequence[str], shown: Sequence[str]) -> bool:
     return any(name in text for name in hidden if name != "equal") and not any(name in text for name in shown)
 
 
-def _rerun_seconds(view: ViewContext) -> float:
-    """Roughly how long it takes to compute grids and variables again."""
-    catalog, seconds = view.catalog, {}
-    for pool in catalog.local:
-        recipe = catalog.results.recipe(index := catalog.index[pool])
-        name, space = (catalog.results.coordinate(each)[index] for each in ("name", "space"))
-        if recipe["method"] in pools.method_names():
-            depth = len(catalog.attrs["spaces"][space]["variables"])
-            sizes = len(catalog.results.ticks), len(catalog.experts), depth
-            once = pools.get_method(recipe["method"]).seconds(*sizes, recipe["settings"], view.selection.objective)
-            seconds[name] = (once + 0.005) * (1 + depth)
-    return float(sum(seconds.values()) * (len(catalog.finished) if view.target is None else 1))
+def _variable_rows(page: Page, pool: str) -> list[Row]:
+    """Which variables matter, and the weights along the chosen one, or else along the first if it does."""
+    table = frames.variable_effects(page.view, pool).dropna(axis=1, how="all")
+    names = {name: name for name in table["variable"]}
+    x = names.get(page.state.x) or next(iter(table["variable"][table["finding"].isin([MATTERS, PROXY])]), "")
+    charts = [Chart("variables", partial(plots.variables, page.view, pool))]
+    charts += [Chart("variable-weights", partial(plots.weights_by_variable, page.view, pool, x=x))] * bool(x)
+
+    def columns(frame: pd.DataFrame) -> list[Column]:
+        shown = ["variable", "effect", "p_adjusted", "expert", "better_where", "beyond", "p_beyond", "finding"]
+        return blocks.plain_columns(frame.filter(shown))
+
+    sentence = variable_sentence(table)
+    menu = Select("x", "Weights by", names if x else {"": "No variable"} | names, x)
+    return [
+        [Text(sentence, "verdict")] * bool(sentence),
+        [menu],
+        charts,
+        [PageTable("variables", "Variables", table, columns, lines=6)],
+    ]
 
 
 # Variants and regimes

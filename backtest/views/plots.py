@@ -9,12 +9,16 @@ import holoviews as hv
 import numpy as np
 import pandas as pd
 
+from backtest.analysis.persistence import LEVEL
+from backtest.analysis.variables import weights_along
 from backtest.errors import InputError, join_names, pluralise, suggest
 from backtest.views import frames, style
+from backtest.views.blocks import for_page
 from backtest.views.context import Names, ViewContext, is_expert
 from backtest.views.figure import NARROW, Figure, Plot, draw, tooltips
 from backtest.views.style import GREY, INK, RULE, number, parameter_label, plain, setting, short, tint
 
+MAX_BANDS = 5
 MAX_CELLS = 150  # along an axis of a grid
 MAX_DOTS = 6000
 MAX_EXPERTS = 9  # who are named; the others share one grey
@@ -512,24 +516,62 @@ def grid_sensitivity(view: ViewContext, pools: Names = None) -> Figure:
     bars = _spans(rows.assign(colour=GREY), "worst", "best", width=7)
     layers = [bars, ticks.opts(color=RULE, line_width=2), _dots(rows, "gain", "row", tips), _rule(x=0)]
     note = "Bars run from the worst fixed cell to the best, in hindsight, with a tick at the median."
-    note += f" A dot is the pool's own gain.{_sample_note(view, True)}"
+    note += f" A dot is the pool's own gain.{_notes(every)}"
     note += " Cells at −∞ are left out." * bool(np.isinf(every["worst"]).any())
     axes = _row_axis("pool", rows["name"]) | _gain_axis(view, rows[["worst", "median", "best", "gain"]])
     return Figure(layers, f"Gain across grids: {short(view.about)}", note, axes, _height(len(rows)), NARROW)
 
 
-def variables(view: ViewContext, pools: Names = None, *, recompute: bool = True) -> Figure:
-    """Draw what each variable adds to each local pool: its gain with the variable, minus its gain without.
+def variables(view: ViewContext, pool: str | None = None) -> Figure:
+    """Draw the effect of each of a local pool's variables on the experts' skill, on its own and beyond the others.
 
     >>> figure = backtest.plot.variables(results, "gdp")
     """
-    effects = frames.variable_effects(view, _named(view, pools), recompute)
-    table = effects.groupby(["variable", "family"], sort=False)["effect"].first().unstack(sort=False).iloc[:, :12]
-    means = _finite(table).mean(axis=1)
-    table = table.loc[means[means.abs().nlargest(MAX_ROWS).index].sort_values(ascending=False).index]
-    note = f"The gain with the variable, minus the gain without. Blue helps, red hurts.{_sample_note(view, recompute)}"
-    figure = _matrix(table, "effect", "pool", "variable", rows=list(table.index))
-    return replace(figure, title=f"What each variable adds: {short(view.about)}", note=note)
+    every = frames.variable_effects(view, pool)
+    rows = every.head(MAX_ROWS).assign(row=lambda rows: -1.0 * rows.index)
+    layers = []
+    for column, p_value, label, colour, shift in (
+        ("effect", "p_adjusted", "on its own", style.POOL_COLOURS[0], 0.17),
+        ("beyond", "p_beyond", "beyond the others", style.POOL_COLOURS[1], -0.17),
+    ):
+        own = rows.assign(row=rows["row"] + shift, colour=colour)
+        tips = {"variable": "variable", label: column, "p": p_value, "finding": "finding"}
+        dots = draw(own, "scatter", column, "row", tips, color=colour, size=60, label=label)
+        layers += [_spans(own, f"{column}_low", f"{column}_high"), dots]
+    names = [_variable(view, name) for name in rows["variable"]]
+    names = np.where(rows["p_adjusted"] < LEVEL, "★ ", "") + np.array(names, object)
+    axes = _row_axis("variable", list(names)) | {"xlabel": "change in how often an expert beats the others"}
+    axes["xlim"] = _limits(rows.filter(regex="^(effect|beyond)"), 0)
+    note = "Each compares one half of the variable's range with the other. Lines are 95% intervals, each taken alone. "
+    note += f"A star marks an effect that stands after allowing for all {len(every):,} variables.{_notes(every)}"
+    note += f" These are the first {MAX_ROWS}." * (len(rows) < len(every))
+    title = f"Effect of each variable on skill: {short(view.about)}"
+    return Figure([*layers, _rule(x=0)], title, note, axes, _height(len(rows)), NARROW)
+
+
+def weights_by_variable(view: ViewContext, pool: str | None = None, *, x: str | None = None) -> Figure:
+    """Draw each expert's weight across the range of one variable. The default is the one that matters most.
+
+    The pool is run again with that variable as its whole space.
+
+    >>> figure = backtest.plot.weights_by_variable(results, "gdp")
+    """
+    first = frames.variable_effects(view, pool).iloc[0]
+    x = x or first["variable"]
+    table = weights_along(view.leaderboard().totals, first["name"], x, view.seconds)
+    spread = table.groupby("expert")["weight"].var().fillna(0).nlargest(MAX_BANDS)
+    bands = []
+    lines = []
+    for name, line in _top_experts(view, spread).items():
+        own = table[table["expert"] == name]
+        bands.append(_band(own, "value", "low", "high", line.colour, "").opts(alpha=0.18))
+        lines.append(_line(own, "value", "weight", line, {"expert": "expert", "weight": "weight"}, label=name))
+    note = "The pool is run with this variable alone. Lines are mean weights, and bands hold the middle 80%."
+    note += f" These are the {MAX_BANDS} experts whose weight moves most." * (table["expert"].nunique() > MAX_BANDS)
+    label = _variable(view, x) + ", standardised within each target" * table.attrs["standardised"]
+    axes = {"xlabel": label, "ylabel": "weight", "xlim": _limits(table["value"]), "ylim": _limits(table["high"], 0)}
+    title = f"Weights of {short(first['name'])} by {short(x)}: {short(view.about, 24)}"
+    return Figure([*bands, *lines], title, note + _notes(table), axes, 260, NARROW)
 
 
 def placebos(view: ViewContext, pool: str | None = None) -> Figure:
@@ -553,10 +595,9 @@ def placebos(view: ViewContext, pool: str | None = None) -> Figure:
     return Figure([bars, *own], f"Placebos of {_pool(view, pool)}: {short(view.about, 20)}", note, axes, 230, NARROW)
 
 
-def _sample_note(view: ViewContext, recompute: bool) -> str:
-    """Says so if the reruns covered only some of the targets."""
-    warnings = view.robustness(recompute).warnings
-    return "".join(f" {text.partition(', to save time')[0]}." for text in warnings if "even sample of" in text)
+def _notes(table: pd.DataFrame) -> str:
+    """What a table says that it leaves out."""
+    return "".join(f" {for_page(note)}" for note in table.attrs.get("notes", ()))
 
 
 # Variants and regimes

@@ -11,7 +11,6 @@ from scipy.stats import gmean
 import backtest
 from backtest.analysis import grids, significance
 from backtest.analysis.selection import metrics_of, select
-from backtest.analysis.totals import reduce
 from backtest.pools.scoring import Scores
 from backtest.store import writer
 from tests.analysis.tables import long_table, printed
@@ -134,16 +133,14 @@ def test_a_packed_store_gives_the_same_leaderboard(run, points, monkeypatch):
 @pytest.mark.parametrize("metric", ["mae", "mse"])
 def test_a_cell_and_a_rerun_equal_the_studies_that_they_stand_for(run, points, metric):
     options = {"metric": metric, "scale": "relative", "start": 8}
-    totals = reduce(select(points, **options))
-    rows, targets = np.flatnonzero(totals.selection.rows["pool"] == "local_dm[x]"), np.arange(2)
+    summary = backtest.robustness(points, **options)
     fixed = {"methods": [], **{f"at{i}": {"method": "local_dm", "rho": [rho]} for i, rho in enumerate((0.5, 1.5, 1e9))}}
     forecasts, spaces = {"path": point_forecasts(), "benchmarks": ["naive"]}, {"x": {"variables": ["x"]}}
     store = run(forecasts=forecasts, **SPACE, spaces=spaces, pools=fixed, evaluation={"metric": "mae"})
     gains = backtest.leaderboard(store, by="all", **options).set_index("pool")["gain"]
-    [grid] = grids.grid_table(totals, rows, targets).itertuples()
+    [grid] = summary.grids.query("pool == 'local_dm[x]'").itertuples()
     assert [grid.worst, grid.best] == pytest.approx(sorted(gains[["at0[x]", "at1[x]"]]))
-    pools = totals.selection.rows.assign(gain=totals.total["gain"])
-    [effect] = grids.variable_table(totals, pools, rows, targets)["effect"]
+    [effect] = summary.variables_of("local_dm[x]")["gain"]
     assert effect == pytest.approx(grid.gain - gains["at2[x]"])  # without x, every caliper holds the whole history
 
 

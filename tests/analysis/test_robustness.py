@@ -5,8 +5,6 @@ import json
 import pytest
 
 import backtest
-from backtest.analysis import grids
-from tests.analysis.tables import printed
 from tests.command import command
 
 
@@ -19,33 +17,12 @@ def test_the_spread_over_spaces_is_that_of_the_leaderboard(subsets):
     assert row.earned == pytest.approx(gains["best_space[local_dm]"])
 
 
-def test_the_regressors_add_to_the_score_and_noise_does_not(subsets):
-    table = printed("robustness", subsets, "--table", "variables", "--format", "csv")
-    effect = table.set_index(table["variable"].str.removesuffix(" (in advance)"))["effect"]
-    assert set(table["pairs"]) == {7}
-    assert min(effect["x1"], effect["x2"]) > 0 > max(effect["noise"], effect["trend"])
-    gains = backtest.leaderboard(subsets).query("method == 'local_dm'").set_index("space")["gain"]
-    within = gains.index.str.contains("noise")
-    assert effect["noise"] == pytest.approx(gains[within].drop("s:noise").mean() - gains[~within].mean())
-
-
-def test_a_rerun_without_a_variable_equals_a_run_of_the_smaller_space(simulation, subsets):
-    gains = backtest.leaderboard(subsets).set_index("space")["gain"]
-    effect = backtest.robustness(simulation).variables.set_index("variable")["effect"]
-    assert effect["x1 (in advance)"] == pytest.approx(gains["s:x1+x2"] - gains["s:x2"])
-
-
 def test_the_spread_over_a_grid_is_that_of_its_export(macro_store):
     cells = backtest.export(macro_store, "grid", pool="local_dm").groupby("rho")["score"].sum()
     cells -= backtest.leaderboard(macro_store, by="all").set_index("pool").loc["global_opt", "score"]
     row = backtest.robustness(macro_store, baseline="global_opt").grids.set_index("pool").loc["local_dm[macro]"]
     assert row[["worst", "median", "best"]].tolist() == pytest.approx([cells.min(), cells.median(), cells.max()])
     assert row["best_cell"] == f"rho = {cells.idxmax():g}"
-
-
-def test_a_sample_of_targets_is_announced(panel, monkeypatch):
-    monkeypatch.setattr(grids, "SECONDS", 0.0)
-    assert any("sample of 1 of the 14 targets" in warning for warning in backtest.robustness(panel).warnings)
 
 
 def test_hurricane_sandy_is_named_in_the_bike_study(reference, client, tmp_path):
@@ -65,6 +42,6 @@ def test_only_a_grid_that_is_too_narrow_gets_a_warning(run, simulation_tables):
 
 def test_json_holds_every_table_and_csv_asks_for_one(simulation):
     summary = json.loads(command("robustness", simulation, "--format", "json").stdout)
-    assert [len(summary[name]) for name in ("gains", "spaces", "variables", "grids", "placebos")] == [4, 1, 2, 1, 2]
+    assert [len(summary[name]) for name in ("gains", "spaces", "variables", "grids", "placebos")] == [4, 1, 3, 1, 2]
     done = command("robustness", simulation, "--format", "csv")
     assert (done.returncode, "--table" in done.stderr) == (2, True)

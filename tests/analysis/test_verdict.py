@@ -89,7 +89,7 @@ def test_placebos_stay_out_of_the_ranking_and_of_the_count_of_pools_tried(simula
     board = backtest.leaderboard(simulation)
     assert len(board) == 4
     assert board["placebo_p"].notna().tolist() == (board["space"] != "").tolist()
-    lead, luck, caveats = backtest.verdict(simulation)
+    lead, luck, caveats, _ = backtest.verdict(simulation)
     assert f"local_dm[real] leads, ahead of equal by {board['gain'][0]:.2f}" in lead
     adjusted = backtest.leaderboard(simulation, stats=True)["p_adjusted"][0]
     assert luck == f"That lead is unlikely to be luck ({p_text(adjusted)}, allowing for the 3 pools tried)."
