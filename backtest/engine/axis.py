@@ -12,6 +12,7 @@ from backtest.core.spaces import Space
 from backtest.distributions import Kind
 from backtest.errors import InputError, pluralise, suggest
 from backtest.pools.backtests import Pool, placebo_shifts
+from backtest.store.outline import Outline
 from backtest.study import Study
 from backtest.study.pools import PoolSpec
 
@@ -19,12 +20,13 @@ MAX_POOLS = 200_000
 MAX_BACKTESTS = 100_000_000
 
 
-def pool_axis(study: Study, batch: Batch) -> tuple[Pool, ...]:
+def pool_axis(study: Study, outline: Outline) -> tuple[Pool, ...]:
     """Global pools, then each space's with its placebos, then pools that are built on others."""
+    batch = outline.head
     recipes = study.recipes()
     local = [recipe for recipe in recipes if recipe.method.needs_space and not recipe.method.combines and study.spaces]
     _refuse_too_many(study, batch, local)
-    _refuse_short_series(study, batch)
+    _refuse_short_series(study, outline)
     pools: list[Pool] = []
 
     def add(spec: PoolSpec, label: str, **others: Any) -> None:
@@ -49,7 +51,7 @@ def pool_axis(study: Study, batch: Batch) -> tuple[Pool, ...]:
             options = replace(sources[0].options, recalibrate=False, learn_from="first")
             add(recipe, f"{recipe.name}[{name}]", sources=sources, options=options)
     _refuse_unknown_names(study, batch, recipes)
-    _refuse_unusable(study, batch, pools)
+    _refuse_unknown_pools(study, batch, pools)
     return tuple(pools)
 
 
@@ -67,57 +69,52 @@ def _refuse_too_many(study: Study, batch: Batch, local: list[PoolSpec]) -> None:
             )
 
 
-def _refuse_short_series(study: Study, batch: Batch) -> None:
-    lengths = np.diff(batch.row_edges)
+def _refuse_short_series(study: Study, outline: Outline) -> None:
+    lengths = outline.extents.rows
     shortest = int(np.argmin(lengths))
     shifts = len(placebo_shifts(int(lengths[shortest]), study.seed))
     for name, section in study.spaces.items():
         if section.placebo > shifts:
             raise InputError(
-                f'{study.name}, spaces.{name}.placebo: the target "{batch.targets[shortest]}" has '
+                f'{study.name}, spaces.{name}.placebo: the target "{outline.head.targets[shortest]}" has '
                 f"{pluralise(int(lengths[shortest]), 'time')}, which allow {pluralise(shifts, 'distinct shift')}, "
                 f"not {section.placebo}. Set placebo to {shifts} or less."
             )
 
 
-def _refuse_unusable(study: Study, batch: Batch, pools: list[Pool]) -> None:
+def _refuse_unknown_pools(study: Study, batch: Batch, pools: list[Pool]) -> None:
     labels = [pool.label for pool in pools if not pool.placebo]
     named = {"pools.in_use": (study.pools.in_use, labels)}
     named["alerts.baseline"] = study.alerts.baseline, [*labels, *batch.experts]
     for key, (label, known) in named.items():
         if label is not None and label not in known:
             raise InputError(f'{study.name}, {key}: there is no pool "{label}". {suggest(label, known)}')
-    if by_crps := next((pool.name for pool in pools if pool.settings.get("skill") == "crps"), None):
-        entries = batch.entries
-        bare = ~batch.benchmark[entries.expert] & ~np.isnan(entries.log_score)
-        if (bare := bare if entries.distributions is None else bare & ~entries.distributions.given).any():
-            expert = batch.experts[int(entries.expert[bare].min())]
-            raise InputError(
-                f'{study.name}: the pool "{by_crps}" has skill = "crps", but "{expert}" gives log scores and no '
-                "distributions. Give its distributions, or remove that setting."
-            )
+
+
+def require_usable(study: Study, batch: Batch) -> None:
+    """Refuse a pool whose settings need more than log scores, if an expert gives no more."""
     entries = batch.entries
-    bare = ~batch.benchmark[entries.expert] & ~batch.pending[entries.row]
-    bare = bare if entries.distributions is None else bare & ~entries.distributions.given
-    combining = next((pool for pool in pools if pool.options.combine != "linear"), None)
-    if combining and not study.experts and bare.any():
-        raise InputError(
-            f'{study.name}: the pool "{combining.name}" has combine = "{combining.options.combine}", but '
-            f'"{batch.experts[int(entries.expert[bare].min())]}" gives only log scores, which can only be mixed. '
-            "Give its forecasts, or remove that setting."
-        )
-    if asked := next(
-        (pool for pool in pools if pool.options.recalibrate and not pool.method.defaults.recalibrate), None
-    ):
-        where = f'{study.name}: the pool "{asked.name}" has recalibrate = true'
-        if not study.experts and (lacking := bare if entries.pit is None else bare & np.isnan(entries.pit)).any():
-            raise InputError(
-                f'{where}, but "{batch.experts[int(entries.expert[lacking].min())]}" gives log scores and no CDF. '
-                "Add a column pit with its CDF at the outcome, or remove that setting."
-            )
-        given = entries.distributions
-        if batch.categories and given is not None and np.isin(given.kind, (Kind.NONE, Kind.CATEGORIES)).all():
-            raise InputError(f"{where}, but categories cannot be recalibrated. Remove that setting.")
+    given = entries.distributions
+    bare = ~batch.benchmark[entries.expert] & ~np.isnan(entries.log_score)
+    bare = bare if given is None else bare & ~given.given
+    without_cdf = bare if entries.pit is None else bare & np.isnan(entries.pit)
+    for recipe in study.recipes():
+        where = f'{study.name}: the pool "{recipe.name}" has'
+        recalibrates = recipe.options.recalibrate and not recipe.method.defaults.recalibrate
+        needs = {
+            'skill = "crps"': (recipe.settings.get("skill") == "crps", bare, "its distributions"),
+            f'combine = "{recipe.options.combine}"': (recipe.options.combine != "linear", bare, "its forecasts"),
+            "recalibrate = true": (recalibrates, without_cdf, "a column pit with its CDF at the outcome"),
+        }
+        for setting, (asked, lacking, remedy) in needs.items():
+            if asked and lacking.any():
+                expert = batch.experts[int(entries.expert[lacking].min())]
+                raise InputError(
+                    f'{where} {setting}, but "{expert}" gives only log scores. Give {remedy}, or remove that setting.'
+                )
+        kinds = () if given is None or not batch.categories else given.kind
+        if recalibrates and len(kinds) and np.isin(kinds, (Kind.NONE, Kind.CATEGORIES)).all():
+            raise InputError(f"{where} recalibrate = true, but categories cannot be recalibrated. Remove that setting.")
 
 
 def _refuse_unknown_names(study: Study, batch: Batch, recipes: list[PoolSpec]) -> None:

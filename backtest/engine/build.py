@@ -144,7 +144,8 @@ def _fill(
     resumed = not fresh and found.get("digest") == attributes["digest"] and is_whole(staging, found, results=False)
     if not resumed:
         staging.remove()
-        create(staging, plan.layout, plan.chunking, attributes, earlier)
+        cut = plan.forecasts.cut(plan.chunking.input_targets)
+        create(staging, plan.layout, plan.chunking, attributes, earlier, cut, plan.forecasts.write)
     context = RunContext(staging, tuple(earlier), resumed, plan.components, plan.fingerprints, __version__)
     stats = _run_stages(plan, context, executor, title)
     context.results.stored("done")  # raises if any task's record did not reach the store
@@ -176,7 +177,7 @@ def _run_stages(plan: Plan, context: RunContext, executor: Executor, title: str)
         for _, part in executor.map(
             run_shard,
             (Shard(blocks, _pieces_in(blocks, ahead)) for blocks in plan.shards(stage, executor.workers)),
-            total=len(plan.batch.targets) * sum(map(len, stage)),
+            total=len(plan.head.targets) * sum(map(len, stage)),
             description="Pools built on others" if number else title,
             size=len,
             shared=[shared],

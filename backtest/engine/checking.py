@@ -51,7 +51,7 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
     tasks = sum(1 for stage in plan.stages() for _ in plan.shards(stage))
     work = [
         f"Pools: {join_names(real)}" + (f", and {pluralise(placebos, 'placebo')}" if placebos else ""),
-        f"Backtests: {plan.count:,} ({pluralise(len(plan.batch.targets), 'target')} × "
+        f"Backtests: {plan.count:,} ({pluralise(len(plan.head.targets), 'target')} × "
         f"{pluralise(len(plan.pools), 'pool')}), in {pluralise(tasks, 'task')}",
     ]
     if variants.all:

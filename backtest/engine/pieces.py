@@ -165,17 +165,17 @@ def _pieces(plan: "Plan", context: RunContext, workers: int) -> Iterator[Piece]:
             if len(grids) > 1:
                 yield from (Piece(pool.index, first, targets, n, len(grids), each) for n, each in enumerate(grids))
                 continue
-            cut = pieces_of_series(targets, plan.batch.series, plan.sizes(pool)) if pool.in_passes else [targets]
+            cut = pieces_of_series(targets, plan.head.series, plan.outline.sizes(pool)) if pool.in_passes else [targets]
             yield from (Piece(pool.index, first, own, n, len(cut)) for n, own in enumerate(cut))
 
 
 def _needed(plan: "Plan", context: RunContext, pools: list[Pool]) -> Bools:
     """Which backtests (target, pool) are neither written by an interrupted run nor held by an earlier store."""
-    needed = np.ones((len(plan.batch.targets), len(pools)), bool)
+    needed = np.ones((len(plan.head.targets), len(pools)), bool)
     if not pools:
         return needed
     for old in context.earlier:
-        needed &= ~held_by(old, plan.batch.targets, pools, context.fingerprints.of(slice(None), pools))
+        needed &= ~held_by(old, plan.head.targets, pools, context.fingerprints.of(slice(None), pools))
     indexes = np.array([pool.index for pool in pools])
     for block in (block for stage in plan.stages() for block in plan.blocks(stage)) if context.resumed else ():
         columns = (indexes >= block.pools.start) & (indexes < block.pools.stop)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
 from typing import Any
@@ -11,19 +11,18 @@ import numpy as np
 
 from backtest.combine import Combiner
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import Batch, Columns, sharing_groups
+from backtest.core.batch import Batch, sharing_groups
 from backtest.core.digests import digest
-from backtest.core.times import within
-from backtest.distributions import Distributions
+from backtest.engine.aligned import Aligned, Held
 from backtest.engine.axis import pool_axis
-from backtest.engine.reuse import CodeHash, Fingerprints, code_hash, recipe_digest, recipe_key, target_hashes
+from backtest.engine.reuse import CodeHash, Fingerprints, code_hash, recipe_digest, recipe_key
 from backtest.metrics import Metric, Objective
 from backtest.pools import Method
-from backtest.pools.backtests import Pool, sizes_of
-from backtest.pools.scoring import has_spread
+from backtest.pools.backtests import Pool
+from backtest.store.layout import Layout
+from backtest.store.outline import Outline
 from backtest.store.results import Components
 from backtest.store.schema import FORMAT_VERSION, Block, Chunking, spans
-from backtest.store.writer import Layout
 from backtest.study import Study
 
 TASK_SECONDS = (0.1, 1.0)  # a task costs some 5 ms to schedule, and each of its chunks 2 ms to write
@@ -39,12 +38,28 @@ class Plan:
     """All that a run will do. It depends on the inputs alone, so that any cluster can resume it."""
 
     study: Study
-    batch: Batch
+    forecasts: Aligned
+
+    @property
+    def outline(self) -> Outline:
+        """The labels and counts of the forecasts."""
+        return self.forecasts.outline
+
+    @property
+    def head(self) -> Batch:
+        """The targets and experts, without rows."""
+        return self.outline.head
+
+    @property
+    def batch(self) -> Batch:
+        """The forecasts themselves, if they were read into memory."""
+        assert isinstance(self.forecasts, Held)
+        return self.forecasts.batch
 
     @cached_property
     def pools(self) -> tuple[Pool, ...]:
         """The `pool` axis."""
-        return pool_axis(self.study, self.batch)
+        return pool_axis(self.study, self.outline)
 
     @cached_property
     def objective(self) -> Objective:
@@ -54,27 +69,23 @@ class Plan:
     @cached_property
     def layout(self) -> Layout:
         """The arrays of the store."""
-        layout = Layout(self.batch, self.pools, self.study.output.weights, self.objective.metric.name != "log_score")
+        layout = Layout(self.outline, self.pools, self.study.output.weights, self.objective.metric.name != "log_score")
         layout.require_within_limit(self.study.name)
         return layout
 
     @property
     def count(self) -> int:
         """The number of backtests."""
-        return len(self.batch.targets) * len(self.pools)
+        return len(self.head.targets) * len(self.pools)
 
     @cached_property
     def _groups(self) -> dict[object, Ints]:
         shares = {False, *(pool.options.share for pool in self.layout.distinct_pools)}
-        return {share: sharing_groups(len(self.batch.targets), self.batch.target_columns, share) for share in shares}
+        return {share: sharing_groups(len(self.head.targets), self.head.target_columns, share) for share in shares}
 
     def histories(self, pool: Pool) -> Ints:
         """(N,) a number for each target, the same for those that share a pool's history."""
         return self._groups[pool.options.share]
-
-    def sizes(self, pool: Pool) -> Floats:
-        """(N,) about how many numbers a pool holds at once for each target."""
-        return sizes_of(self.batch, pool)
 
     def method_costs(self, pool: Pool) -> Floats:
         """(N,) each target's estimated seconds inside a pool's method."""
@@ -90,26 +101,21 @@ class Plan:
         """Each pool's kind, and the seconds (kinds, N). Pools of a kind cost the same, and kinds are few."""
         kinds: dict[tuple[object, ...], tuple[int, Pool]] = {}
         kind = [kinds.setdefault((recipe_key(p), _dimension(p)), (len(kinds), p))[0] for p in self.pools]
-        lengths = np.diff(self.batch.row_edges)
+        lengths = self.outline.extents.rows
         costs = []
         for _, pool in kinds.values():
             group = self.histories(pool)
             n_times = np.bincount(group, lengths)
-            n_experts = np.bincount(group, self._entries) / np.maximum(n_times, 1)
+            n_experts = np.bincount(group, self.outline.extents.entries) / np.maximum(n_times, 1)
             shapes, shape = np.unique(n_times + 1j * np.ceil(n_experts), return_inverse=True)
             seconds = np.array([_seconds(pool, self.objective, int(each.real), int(each.imag)) for each in shapes])
             costs.append((seconds[shape] / n_times)[group] * lengths)
         return np.array(kind), np.array(costs)
 
     @cached_property
-    def _entries(self) -> Ints:
-        """(N,) how many forecasts the experts made of each target."""
-        return np.diff(np.searchsorted(self.batch.entries.row, self.batch.row_edges))
-
-    @cached_property
     def _scoring_costs(self) -> Floats:
         """(N,) the seconds of one backtest outside its method. Mixtures of distributions take longest to score."""
-        return np.asarray(self._entries * (4e-6 if has_spread(self.batch.entries.distributions) else 2e-7))
+        return np.asarray(self.outline.extents.entries * (4e-6 if self.outline.has_spread else 2e-7))
 
     @cached_property
     def _block_costs(self) -> Floats:
@@ -137,7 +143,6 @@ class Plan:
     @cached_property
     def chunking(self) -> Chunking:
         """Chunks hold many pools of few targets: a target's pools share its inputs, and are viewed together."""
-        batch = self.batch
         sizes = self.layout.sizes
         n_targets = sizes["target"]
         n_times = sizes["time"]
@@ -146,8 +151,8 @@ class Plan:
         backtests = max(1, min(CHUNK_BYTES // (8 * n_times * widest), int(self._task_seconds * self.count / seconds)))
         pools = _even(len(self.pools), backtests)
         targets = _even(n_targets, max(1, backtests // pools))
-        values = 0 if batch.entries.distributions is None else len(batch.entries.distributions.values) // n_targets
-        inputs = 8 * (n_times * (sizes["expert"] + len(batch.variables)) + values)
+        values = int(self.outline.extents.values.mean())
+        inputs = 8 * (n_times * (sizes["expert"] + len(self.head.variables)) + values)
         times = n_times if n_times <= 2 * CHUNK_TIMES else CHUNK_TIMES
         return Chunking(targets, pools, targets * _power_of_two(CHUNK_BYTES / (4 * inputs * targets)), times)
 
@@ -162,7 +167,7 @@ class Plan:
 
     def blocks(self, stage: list[range]) -> Iterator[Block]:
         """A stage's blocks, target by target."""
-        for targets in spans(len(self.batch.targets), self.chunking.targets):
+        for targets in spans(len(self.head.targets), self.chunking.targets):
             yield from (Block(targets, pools) for pools in stage)
 
     def shards(self, stage: list[range], workers: int = 1) -> Iterator[tuple[Block, ...]]:
@@ -206,10 +211,8 @@ class Plan:
     @cached_property
     def fingerprints(self) -> Fingerprints:
         """What a worker needs, beside a target's inputs, to tell whether an earlier result still stands."""
-        batch = self.batch
-        tune = within(batch.times, batch.time_kind, self.study.evaluation.tune_from, None)
-        hashes = target_hashes(batch, tune)
-        return Fingerprints(hashes, batch.variables, self._groups, batch.series, self._recipes, self.study.seed)
+        hashes = self.forecasts.hashes
+        return Fingerprints(hashes, self.head.variables, self._groups, self.head.series, self._recipes, self.study.seed)
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
@@ -218,8 +221,8 @@ class Plan:
         settings = {"seed": study.seed, "evaluation": study.evaluation.model_dump(), "in_use": study.pools.in_use}
         labels = [(pool.label, pool.sources and pool.sources[0].name) for pool in self.pools]
         layout = self.chunking, study.output.weights, self.layout.packed, FORMAT_VERSION
-        whole = digest(*_contents(self.batch), json.dumps(settings), self._recipes, labels, layout)
-        return settings | {"digest": whole.hex(), "study": study.to_json(), "input_hashes": dict(self.batch.hashes)}
+        whole = digest(self.forecasts.digest, json.dumps(settings), self._recipes, labels, layout)
+        return settings | {"digest": whole.hex(), "study": study.to_json(), "input_hashes": dict(self.head.hashes)}
 
 
 def _dimension(pool: Pool) -> int:
@@ -242,16 +245,3 @@ def _power_of_two(most: float) -> int:
 def _even(count: int, most: int) -> int:
     """The size, up to `most`, that cuts `count` into nearly equal pieces."""
     return ceil(count / ceil(count / most))
-
-
-def _contents(table: Batch | Columns) -> Iterator[object]:
-    for field in fields(table):
-        value = getattr(table, field.name)
-        if isinstance(value, Columns):
-            yield from _contents(value)
-        elif isinstance(value, Distributions):
-            yield from (value.kind, value.size, value.values)
-        elif field.name == "target_columns":
-            yield from (part for column in value.items() for part in column)
-        elif field.name != "hashes":
-            yield value

@@ -8,6 +8,7 @@ from typing import Any
 
 from backtest import inputs
 from backtest.core.progress import log
+from backtest.engine.aligned import Held
 from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount, fit_experts
 from backtest.engine.plan import Plan
@@ -58,7 +59,7 @@ class ValidatedStudy:
         for assumption in (*sources.assumptions, *inputs.describe_defaults(study)):
             log(assumption)
         validated = cls.of(study, sources)
-        for assumption in inputs.describe_resolutions(study, validated.plan.batch.resolution):
+        for assumption in inputs.describe_resolutions(study, validated.plan.head.resolution):
             log(assumption)
         return replace(validated, reader=reader, kept=kept)
 
@@ -68,7 +69,7 @@ class ValidatedStudy:
         sources = inputs.read(study) if sources is None else sources
         study = inputs.with_defaults(study, sources)
         fitted = outline(study, sources.series) if study.experts and sources.series else None
-        plan = Plan(study, inputs.align(study, sources, fitted))
+        plan = Plan(study, Held(study, inputs.align(study, sources, fitted)))
         plan.code_hashes  # noqa: B018  # spelling out the pools and their code refuses what cannot run
         if unused := study.pools.unused_settings(study.recipes()):
             warn(f"{study.name}, pools: no chosen method takes {join_names(unused)}, so it has no effect.")
@@ -82,4 +83,4 @@ class ValidatedStudy:
         if not study.experts or series is None:
             return self.plan, None
         fitted, count = fit_experts(study, series, cache, executor, fresh)
-        return Plan(study, inputs.align(study, self.sources, fitted)), count
+        return Plan(study, Held(study, inputs.align(study, self.sources, fitted))), count

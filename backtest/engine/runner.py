@@ -66,7 +66,7 @@ def execute(study: Study, out: StorePath, executor: Executor, *, fresh: bool = F
     workspace.check_overwritable()
     executor.probe = workspace.probe
     validated = ValidatedStudy.read(study, executor, out.beside(".parsed"))
-    other = other_study_file(study, out, out) or other_names(study, validated.plan.batch, out, out)
+    other = other_study_file(study, out, out) or other_names(study, validated.plan.head, out, out)
     if other:
         workspace.refuse(other)
     with updating(validated, out, workspace, out.beside(".fits"), executor, fresh=fresh) as update:

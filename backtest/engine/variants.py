@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import astuple, replace
 from typing import Any
 
+import numpy as np
+
 from backtest import inputs
 from backtest.core.digests import digest
 from backtest.engine.axis import MAX_BACKTESTS
@@ -30,9 +32,11 @@ class Variants:
     """A study and its variants, the base first. Making one reads and checks them all, with no fit and no write."""
 
     def __init__(self, base: ValidatedStudy) -> None:
-        batch = base.plan.batch
         self.base, self._said = base, set[str]()
-        found = variants_of(base.plan.study, [batch.experts[index] for index in batch.members])
+        head = base.plan.head
+        listed = np.unique(base.plan.outline.members)
+        members = [head.experts[index] for index in listed[listed >= 0] if not head.benchmark[index]]
+        found = variants_of(base.plan.study, members)
         self.all = [replace(variant, study=with_kept(variant.study, base.kept)) for variant in found]
         self.count, self.seconds, self.nbytes = base.plan.count, base.plan.seconds, base.plan.layout.nbytes
         self._read: tuple[object, inputs.Sources] = None, base.sources  # the latest that were read
@@ -98,9 +102,9 @@ class Variants:
 
     def _hold(self, variant: Variant, plan: Plan) -> None:
         self._digests[variant.name] = plan.attributes["digest"], plan.attributes["input_hashes"]
-        batch = plan.batch
-        values = 0 if batch.entries.distributions is None else len(batch.entries.distributions.values)
-        size = 8 * (batch.rows.z.size + 12 * len(batch.rows) + 8 * len(batch.entries) + values + 50 * len(plan.pools))
+        extents = plan.outline.extents
+        numbers = extents.rows * (12 + len(plan.head.variables)) + 8 * extents.entries + extents.values
+        size = 8 * (int(numbers.sum()) + 50 * len(plan.pools))
         if size <= self._room:
             self._plans[variant.name], self._room = plan, self._room - size
 

@@ -71,21 +71,13 @@ def placebo_shifts(n_times: int, seed: int) -> Ints:
 
 
 def pieces_of_series(targets: Ints, series: Ints, sizes: Floats) -> list[Ints]:
-    """Some targets in nearly equal pieces that hold whole series. `sizes` come from `sizes_of`."""
+    """Some targets in nearly equal pieces that hold whole series. `sizes` are the numbers of each target."""
     _, own = np.unique(series[targets], return_inverse=True)
     ends = np.bincount(own, sizes[targets]).cumsum()
     count = ceil(ends[-1] / PIECE_NUMBERS)
     count += count % 2 * (count > 1)  # so that two workers finish together
     piece = np.minimum((ends - 0.5) * count // ends[-1], count - 1).astype(np.int64)
     return [targets[place] for place in members_of(piece[own])]
-
-
-def sizes_of(batch: Batch, pool: Pool) -> Floats:
-    """(N,) about how many numbers a pool holds at once for each target."""
-    given = batch.entries.distributions
-    numbers = 1 if given is None or given.are_points else max(len(given.values) / len(given) / 2, 5)
-    n_variables = len(pool.space.variables) if pool.space else 0
-    return np.diff(batch.row_edges) * float(np.count_nonzero(~batch.benchmark) * (numbers + n_variables))
 
 
 Function = Callable[["Group", Problem], Choice]

@@ -40,7 +40,7 @@ class Placement:
         own = self.batch.rows.target
         steps = _positions(results.ticks, self.batch.times)
         if results.attrs["packed"]:
-            ticks = results.coordinate(schema.STEP_TIME)[self.targets]
+            ticks = results.stored(schema.STEP_TIME, self.targets.clip(0))
             target, step = np.nonzero(ticks != NO_TIME)
             keys = target * len(results.ticks) + np.searchsorted(results.ticks, ticks[target, step])
             steps = np.where(steps < 0, -1, np.append(step, -1)[_positions(keys, own * len(results.ticks) + steps)])

@@ -18,10 +18,11 @@ from backtest.distributions import Distributions, Kind
 from backtest.errors import BacktestError, InputError
 from backtest.metrics import Metric, Objective, get_metric
 from backtest.pools import Choice, Method, get_method
-from backtest.pools.backtests import Backtest, Group, Pool, pieces_of_series, sizes_of, with_experts
+from backtest.pools.backtests import Backtest, Group, Pool, pieces_of_series, with_experts
 from backtest.pools.passes import Passes, Terms, run_passes
 from backtest.store import history, schema
 from backtest.store.chunks import Chunks, DamagedStoreError, Index, is_damaged_store, read_attributes
+from backtest.store.outline import Outline
 from backtest.store.paths import StorePath
 from backtest.store.placement import Placement
 from backtest.store.schema import ROOT, Chunking
@@ -204,7 +205,7 @@ class Results:
     @cached_property
     def most_times(self) -> int:
         """How many times a target takes up."""
-        return int(self.coordinate(schema.STEP_TIME).shape[1]) if self.attrs["packed"] else self.size("time")
+        return int(self.whole.attrs["arrays"]["origin"]["shape"][1]) if self.attrs["packed"] else self.size("time")
 
     def kinds(self, targets: Ints) -> tuple[set[int], bool]:
         """The kinds of forecast that pooled experts gave for some targets, and whether every point has a log score."""
@@ -234,7 +235,7 @@ class Results:
         if not self.attrs["packed"]:
             return self.ticks, np.arange(self.size("expert"))
         ticks, experts = (
-            to_ticks(self.coordinate(schema.STEP_TIME)[target]),
+            to_ticks(self.stored(schema.STEP_TIME, target)),
             self.coordinate(schema.MEMBER_EXPERT)[target],
         )
         return ticks[ticks != NO_TIME], experts[experts >= 0]
@@ -399,7 +400,7 @@ class Results:
         row, expert = np.divmod(np.flatnonzero(cells[has_row]), cells.shape[2])
         time = self.ticks[times][step]
         if self.attrs["packed"]:
-            time = self.coordinate(schema.STEP_TIME)[targets, times][cases]
+            time = self.stored(schema.STEP_TIME, targets, times)[cases]
             expert = self.coordinate(schema.MEMBER_EXPERT)[targets][target[row], expert]
         if "known" not in columns:
             columns |= _dated_by_order(self.ticks, time, columns)
@@ -437,7 +438,8 @@ class Results:
         parts = []
         for number, chunk in enumerate(written):
             own = slice(None), slice(number * self.chunking.times, (number + 1) * self.chunking.times)
-            values = self.stored(schema.VALUES, slice(int(start[chunk, span.start]), int(start[chunk, span.stop])))
+            first = int(start[chunk, span.start])
+            values = self.stored(schema.VALUES, slice(first, first + int(size[own].sum())))
             parts.append(Distributions(kind[own], size[own], values))
         dense = parts[0] if len(parts) == 1 else Distributions.concatenate(parts, axis=1)
         return Distributions(dense.kind[cells], dense.size[cells], dense.values)  # the other cells have no numbers
@@ -515,7 +517,7 @@ class Results:
     def _totals_of(self, targets: Ints, pool: Pool) -> list[Terms]:
         key = pool.index, int(targets[0])
         if key not in self._totals:
-            sizes = np.full(len(self._series), sizes_of(self.group_of(targets[:1]).batch, pool)[0])
+            sizes = np.full(len(self._series), Outline.of(self.group_of(targets[:1]).batch).sizes(pool)[0])
             cut = pieces_of_series(targets, self._series, sizes)
             totals: list[Terms] = []
             run_passes([partial(self._run_piece, own, pool) for own in cut], totals)

@@ -89,9 +89,9 @@ RESERVED = {
 }  # fmt: skip
 
 
-def gap_of(name: str) -> int:
+def gap_of(name: str) -> Any:
     """What an array of whole numbers holds at a time that a target lacks."""
-    return int(ROW_ARRAYS[name][1]) if name in ROW_ARRAYS else -1 if name == CONDITIONS else 0
+    return ROW_ARRAYS[name][1] if name in ROW_ARRAYS else {CONDITIONS: -1, STEP_TIME: NO_TIME}.get(name, 0)
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class Window:
             origins = results.stored("origin", span(self.targets), self.period)[self.targets - self.targets[0]]
             target, time = np.nonzero(to_ticks(origins) != NO_TIME)
             return target, time, time + (self.period.start or 0)
-        ticks = to_ticks(results.coordinate(schema.STEP_TIME)[self.targets])
+        ticks = to_ticks(results.stored(schema.STEP_TIME, self.targets))
         axis = results.ticks[self.period]
         time = np.searchsorted(axis, ticks).clip(max=len(axis) - 1)
         target, step = np.nonzero(axis[time] == ticks)

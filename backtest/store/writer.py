@@ -1,209 +1,173 @@
 """Writes a store: first its coordinates and inputs, then its results a block at a time. Tells which parts are whole."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from backtest._version import __version__
-from backtest.combine import max_pooled_size
 from backtest.core.arrays import Ints
 from backtest.core.batch import Batch
-from backtest.core.times import NO_TIME
-from backtest.errors import InputError
-from backtest.pools.backtests import FOLLOWED, Pool
-from backtest.pools.scoring import has_spread
 from backtest.store import schema
 from backtest.store.chunks import Chunks, intact, write_attributes
+from backtest.store.layout import Layout
 from backtest.store.paths import StorePath
 from backtest.store.schema import Block, Chunking
 
-MAX_DENSE_CELLS = 200_000_000  # targets × times × experts; a sparser study is packed, and a larger one is refused
-VALUES_CHUNK = 2**14
+VALUES_CHUNK = 2**16
 _TICKS = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
-Arrays = dict[str, tuple[tuple[str, ...], type]]  # each one's axes and type
+
+class Span(NamedTuple):
+    """Targets whose inputs one task writes. They share no chunk with those of another."""
+
+    targets: range
+    first_value: int  # where their distributions' numbers begin
+
+
+class Written(NamedTuple):
+    """The small arrays of a span, which are put together afterwards."""
+
+    starts: Ints  # (chunks of time, targets + 1) where each one's numbers begin, and where the last end
+    revisions: dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The arrays of one study's store, and where its rows and entries stand in them."""
+class InputWriter:
+    """Writes forecasts and outcomes into a store that is laid out, on the client or on a worker."""
 
-    batch: Batch
-    pools: Sequence[Pool]
-    weights: bool  # whether they are kept
-    has_loss: bool  # whether the study's metric is other than the log score
+    path: StorePath
+    attributes: Mapping[str, Any]
+    times: Ints
+    earlier: Sequence[StorePath]
 
-    @cached_property
-    def times(self) -> Ints:
-        """The time axis."""
-        return np.unique(self.batch.times)
+    def write(self, batch: Batch, span: Span) -> Written:
+        """Write the batch of a span."""
+        size = self.attributes["chunking"]["input_targets"]
+        chunks = Chunks(self.path, {}, self.earlier)
+        rows = batch.rows
+        if self.attributes["packed"]:
+            steps = np.arange(len(rows)) - batch.row_edges[rows.target]
+        else:
+            steps = np.searchsorted(self.times, rows.time)
+        for own in schema.spans(len(batch.targets), size):
+            targets = range(span.targets[own.start], span.targets[own.stop - 1] + 1)
+            self._write_chunk(chunks, batch.take(own), steps[slice(*batch.row_edges[[own.start, own.stop]])], targets)
+        revised = batch.revisions
+        revisions = {
+            schema.REVISED_TARGET: rows.target[revised.row] + span.targets.start,
+            schema.REVISED_TIME: rows.time[revised.row],
+            schema.REVISED_AT: revised.known,
+            schema.REVISED_OUTCOME: revised.outcome,
+        }
+        return Written(self._write_values(chunks, batch, steps, span.first_value), revisions)
 
-    @cached_property
-    def packed(self) -> bool:
-        """Whether each target stands on times and experts of its own."""
-        return len(self.batch.targets) * len(self.times) * len(self.batch.experts) > MAX_DENSE_CELLS
+    def _write_chunk(self, chunks: Chunks, batch: Batch, steps: Ints, targets: range) -> None:
+        length = self.attributes["chunking"]["times"]
+        written = schema.written_times(self.attributes, targets)
+        first = written.start * length
+        entries = batch.entries
+        row_cells = batch.rows.target, steps - first
+        target = batch.rows.target[entries.row]
+        column = entries.expert
+        if self.attributes["packed"]:
+            listed = np.zeros((len(targets), len(batch.experts)), bool)
+            listed[target, column] = True
+            column = listed.cumsum(axis=1)[target, column] - 1
+        entry_cells = target, row_cells[1][entries.row], column
+        for name, values in _input_columns(batch).items():
+            spec = self.attributes["arrays"].get(name)
+            if spec is not None:
+                n_times = min(written.stop * length, spec["shape"][1]) - first
+                dtype = chunks.array(name).dtype
+                gap = np.nan if dtype.kind == "f" else schema.gap_of(name)
+                dense = np.full((len(targets), n_times, *spec["shape"][2:]), gap, dtype)
+                if values is not None:
+                    dense[entry_cells if "expert" in spec["axes"] else row_cells] = values
+                chunks.write(name, dense, targets.start, first)
 
-    @cached_property
-    def steps(self) -> Ints:
-        """(R,) each row's position along time."""
-        rows = self.batch.rows
-        if self.packed:
-            return np.arange(len(rows)) - self.batch.row_edges[rows.target]
-        return np.searchsorted(self.times, rows.time)
+    def _write_values(self, chunks: Chunks, batch: Batch, steps: Ints, first: int) -> Ints:
+        """Write the numbers of the distributions, by chunk of time and then by target. Gives where each begins."""
+        length = self.attributes["chunking"]["times"]
+        shape = -(-self.attributes["arrays"]["outcome"]["shape"][1] // length), len(batch.targets) + 1
+        given = batch.entries.distributions
+        if given is None:
+            return np.full(shape, first)
+        run = np.ravel_multi_index((steps // length, batch.rows.target), shape)[batch.entries.row]
+        ordered = given if shape[0] == 1 else given[np.argsort(run, kind="stable")]
+        room = min(_in_whole_chunks(len(given.values)), self.attributes["arrays"][schema.VALUES]["shape"][0] - first)
+        chunks.write(schema.VALUES, np.pad(ordered.values, (0, room - len(given.values))), first)
+        sizes = np.bincount(run, given.size, shape[0] * shape[1]).astype(np.int64)
+        return (first + np.cumsum(sizes) - sizes).reshape(shape)
 
-    @cached_property
-    def member_experts(self) -> Ints:
-        """(N, members) each target's experts, and then -1."""
-        targets, experts = self.batch.target_experts
-        column = np.arange(len(targets)) - np.searchsorted(targets, targets)
-        table = np.full((len(self.batch.targets), int(column.max(initial=0)) + 1), -1)
-        table[targets, column] = experts
-        return table
 
-    @cached_property
-    def columns(self) -> Ints:
-        """(E,) each entry's position along the experts."""
-        batch = self.batch
-        if not self.packed:
-            return batch.entries.expert
-        (targets, experts), target = batch.target_experts, batch.rows.target[batch.entries.row]
-        pair = np.searchsorted(
-            targets * len(batch.experts) + experts, target * len(batch.experts) + batch.entries.expert
-        )
-        return np.asarray(pair - np.searchsorted(targets, target))
+def _in_whole_chunks(count: int) -> int:
+    return -(-count // VALUES_CHUNK) * VALUES_CHUNK
 
-    @cached_property
-    def sizes(self) -> dict[str, int]:
-        """The length of each axis of the results."""
-        batch = self.batch
-        sizes = {"target": len(batch.targets), "pool": len(self.pools), "time": int(self.steps.max()) + 1}
-        sizes["expert"] = self.member_experts.shape[1] if self.packed else len(batch.experts)
-        if schema.POOLED_VALUES in self.results and batch.entries.distributions is not None:
-            sizes["number"] = max_pooled_size(batch.entries.distributions)
-        return sizes | {f"{name}_index": width for name, width in self._details.items()}
 
-    @cached_property
-    def distinct_pools(self) -> list[Pool]:
-        """One pool of each name, and each that chooses among others."""
-        return list({pool.label if pool.sources else pool.name: pool for pool in self.pools}.values())
-
-    @cached_property
-    def _details(self) -> dict[str, int]:
-        return (
-            dict.fromkeys(("beta", "correction"), 3) if any(pool.recalibrates for pool in self.distinct_pools) else {}
-        )
-
-    @cached_property
-    def parameters(self) -> list[str]:
-        """The parameters that any of the pools chooses."""
-        names = dict.fromkeys(("rho", "tau"))
-        for method in (pool.method for pool in self.distinct_pools):
-            for name in method.chooses:
-                if name in schema.RESERVED or not name.isidentifier():
-                    raise InputError(
-                        f'The method "{method.name}" chooses "{name}", which a store cannot hold. Rename it.'
-                    )
-            names |= dict.fromkeys((FOLLOWED,) if method.combines else method.chooses)
-        return list(names)
-
-    @cached_property
-    def results(self) -> Arrays:
-        """The arrays that tasks fill."""
-        given, axes = self.batch.entries.distributions, schema.RESULT_AXES
-        measures = [*(schema.MEASURES if has_spread(given) else ()), *([schema.LOSS] if self.has_loss else [])]
-        arrays: Arrays = dict.fromkeys(("score", "neighbours", *self.parameters, *measures), (axes, np.float64))
-        arrays |= {f"expert_{name}": (schema.ENTRY_AXES, np.float64) for name in measures}
-        if self.weights:
-            arrays["weight"] = (*axes, "expert"), np.float64
-        if given is not None and any(pool.issues_forecasts for pool in self.distinct_pools):
-            arrays |= {schema.POOLED_KIND: (axes, np.int8), schema.POOLED_SIZE: (axes, np.int64)}
-            arrays[schema.POOLED_VALUES] = (*axes, "number"), np.float64
-        arrays |= {schema.DETAILS + name: ((*axes, f"{name}_index"), np.float64) for name in self._details}
-        return arrays | {"fingerprint": (schema.BACKTEST_AXES, np.uint64), "done": (schema.BACKTEST_AXES, np.bool_)}
-
-    def require_within_limit(self, study: str) -> None:
-        """Refuse a study that is too large even when packed."""
-        if (cells := self.sizes["target"] * self.sizes["time"] * self.sizes["expert"]) > MAX_DENSE_CELLS:
-            raise InputError(
-                f"{study} has {cells:,} targets × times × experts, counting the most that one target has of "
-                f"each, and the limit is {MAX_DENSE_CELLS:,}. Split the study into several."
-            )
-
-    @property
-    def nbytes(self) -> int:
-        """The size of the store's arrays before compression, without the times that a target lacks."""
-        batch, sizes = self.batch, self.sizes | {"target": 1, "time": len(self.batch.rows)}
-        numbers = len(batch.rows) * (len(schema.ROW_ARRAYS) - 2 + len(batch.variables) + sizes["expert"])
-        numbers += 0 if batch.entries.distributions is None else len(batch.entries.distributions.values)
-        numbers += sum(int(np.prod([sizes[axis] for axis in axes])) for axes, _ in self.results.values())
-        return 8 * numbers
+def _input_columns(batch: Batch) -> dict[str, Any]:
+    entries = batch.entries
+    given = entries.distributions
+    return {
+        schema.STEP_TIME: batch.times,
+        **{name: getattr(batch.rows, field) for name, (field, _) in schema.ROW_ARRAYS.items()},
+        schema.CONDITIONS: batch.rows.conditions,
+        **{name: getattr(entries, field) for name, field in schema.ENTRY_ARRAYS.items()},
+        schema.PRESENT: True,
+        schema.KIND: None if given is None else given.kind,
+        schema.SIZE: None if given is None else given.size,
+    }
 
 
 class _NewStore:
     """Adds arrays to a new store and keeps the list of them."""
 
     def __init__(self, path: StorePath, layout: Layout, chunking: Chunking, earlier: Sequence[StorePath]) -> None:
-        self.layout, self.chunking = layout, chunking
+        self.layout = layout
         self.chunks = Chunks(path, {}, earlier)
-        edges, size = layout.batch.row_edges, chunking.targets
-        firsts = edges[:-1:size]
-        first, last = (ufunc.reduceat(layout.steps, firsts) // chunking.times for ufunc in (np.minimum, np.maximum))
         self.arrays: dict[str, dict[str, Any]] = {}
         self.attributes = {
             "arrays": self.arrays,
             "chunking": chunking.to_json(),
-            "manifest": np.column_stack((first, last + 1)).tolist(),
+            "manifest": _manifest(layout, chunking),
+            "packed": layout.packed,
         }
 
-    def _create(
-        self, name: str, shape: Mapping[str, int], chunks: Mapping[str, int], dtype: Any, gap: Any, *, result: bool
+    def declare(
+        self, name: str, shape: Mapping[str, int], chunks: Mapping[str, int], dtype: Any, *, result: bool = False
     ) -> None:
-        layout, dtype = self.layout, np.dtype(dtype)
+        """An array that will be filled."""
+        layout = self.layout
         sizes = [max(1, min(length, chunks.get(axis, length))) for axis, length in shape.items()]
         self.arrays[name] = {"axes": list(shape), "shape": list(shape.values()), "chunks": sizes, "result": result}
-        dated = name in ("time", "origin", schema.STEP_TIME) and layout.batch.time_kind != "integer"
+        dated = name in ("time", "origin", schema.STEP_TIME) and layout.outline.head.time_kind != "integer"
         renamed = schema.PACKED_AXES if layout.packed and len(shape) > 1 else {}
         group = name.rpartition("/")[0]
         if group and not any(other.startswith(f"{group}/") for other in self.arrays if other != name):
             write_attributes(self.chunks.path / group, {})
         dimensions = {renamed.get(axis, axis): length for axis, length in shape.items()}
-        self.chunks.create(name, dimensions, sizes, dtype, gap, _TICKS if dated else {})
+        self.chunks.create(name, dimensions, sizes, np.dtype(dtype), schema.gap_of(name), _TICKS if dated else {})
 
     def whole(self, name: str, axes: Sequence[str], data: Any) -> None:
         """An array that has no gaps to leave out."""
         data = np.asarray(data)
-        data = data.astype(object) if data.dtype.kind == "U" else data
-        shape = dict(zip(axes, data.shape, strict=True))
-        self._create(name, shape, {"value": VALUES_CHUNK}, data.dtype, None, result=False)
+        self.declare(name, dict(zip(axes, data.shape, strict=True)), {}, data.dtype)
         self.chunks.write(name, data)
 
-    def ragged(self, name: str, values: NDArray[Any], gap: Any, *, of_entries: bool = False) -> None:
-        """A column of the rows or of the entries, spread out one chunk of targets at a time."""
-        layout, batch, chunking = self.layout, self.layout.batch, self.chunking
-        shape = {axis: layout.sizes[axis] for axis in (schema.ENTRY_AXES if of_entries else schema.ROW_AXES)}
-        shape |= {"variable": values.shape[1]} if values.ndim > 1 else {}
-        chunks = {"target": chunking.input_targets, "time": chunking.times}
-        self._create(name, shape, chunks, values.dtype, gap, result=False)
-        for targets in schema.spans(len(batch.targets), chunking.input_targets) if all(shape.values()) else ():
-            written = schema.written_times(self.attributes, targets)
-            times = range(written.start * chunking.times, min(written.stop * chunking.times, shape["time"]))
-            edges = batch.row_edges[[targets.start, targets.stop]]
-            own = slice(*(np.searchsorted(batch.entries.row, edges) if of_entries else edges))
-            rows = batch.entries.row[own] if of_entries else own
-            cells = batch.rows.target[rows] - targets.start, layout.steps[rows] - times.start
-            dense = np.full((len(targets), len(times), *list(shape.values())[2:]), gap, values.dtype)
-            dense[(*cells, layout.columns[own]) if of_entries else cells] = values[own]
-            self.chunks.write(name, dense, targets.start, times.start)
 
-    def result(self, name: str, axes: Sequence[str], dtype: type) -> None:
-        """An array that tasks will fill."""
-        chunks = {"target": self.chunking.targets, "pool": self.chunking.pools, "time": self.chunking.times}
-        self._create(name, {axis: self.layout.sizes[axis] for axis in axes}, chunks, dtype, None, result=True)
+def _manifest(layout: Layout, chunking: Chunking) -> list[list[int]]:
+    """For each chunk of targets, the first chunk of time that it needs, and the one after its last."""
+    extents = layout.outline.extents
+    if layout.packed:
+        first, last = np.zeros_like(extents.rows), extents.rows - 1
+    else:
+        first, last = np.searchsorted(layout.outline.times, [extents.first, extents.last])
+    edges = np.arange(0, len(extents), chunking.targets)
+    chunks = np.column_stack((np.minimum.reduceat(first, edges), np.maximum.reduceat(last, edges))) // chunking.times
+    return list((chunks + np.array([0, 1])).tolist())
 
 
 def create(
@@ -211,19 +175,28 @@ def create(
     layout: Layout,
     chunking: Chunking,
     attributes: Mapping[str, Any],
-    earlier: Sequence[StorePath] = (),
+    earlier: Sequence[StorePath],
+    cut: Sequence[range],
+    write: Callable[[InputWriter, list[Span]], Iterable[Written]],
 ) -> None:
-    """Lay out a store. Its root is written last, so that a store with our attributes has all its inputs."""
-    batch = layout.batch
-    columns = schema.column_names(batch.target_columns, layout.parameters)
+    """Lay out a store. Its root is written last, so that a store with our attributes has all its inputs.
+
+    `cut` divides the targets at the edges of chunks, and `write` has the inputs of each part written.
+    """
+    outline = layout.outline
+    head = outline.head
+    columns = schema.column_names(head.target_columns, layout.parameters)
+    counts = [int(outline.extents.values[own.start : own.stop].sum()) for own in cut]
+    firsts = np.cumsum([0, *map(_in_whole_chunks, counts[:-1])]).tolist()
     with path.wrap_errors("written"):
         store = _NewStore(path, layout, chunking, earlier)
-        _add_coordinates(store, layout, columns)
-        _add_inputs(store, layout)
-        for name, (axes, dtype) in layout.results.items():
-            store.result(name, axes, dtype)
+        _add_coordinates(store, columns)
+        _declare_arrays(store, chunking, firsts[-1] + counts[-1])
+        writer = InputWriter(path, store.attributes, outline.times, earlier)
+        _add_small_inputs(store, list(write(writer, list(map(Span, cut, firsts)))))
     write_attributes(path / schema.STATE, {})
     packing = (schema.STEP_TIME, schema.MEMBER_EXPERT) if layout.packed else ()
+    recipes = {pool.label if pool.sources else pool.name: schema.recipe_of(pool) for pool in layout.distinct_pools}
     write_attributes(
         path,
         {
@@ -231,73 +204,67 @@ def create(
             "format_version": schema.FORMAT_VERSION,
             "package_version": __version__,
             "state": "running",
-            "time_kind": batch.time_kind,
-            "input_hashes": dict(batch.hashes),
-            "hub": batch.hub,
-            "categories": list(batch.categories),
-            "floor": None if batch.floor == -np.inf else batch.floor,
-            "conditions": dict(batch.conditions),
+            "time_kind": head.time_kind,
+            "input_hashes": dict(head.hashes),
+            "hub": head.hub,
+            "categories": list(head.categories),
+            "floor": None if head.floor == -np.inf else head.floor,
+            "conditions": dict(head.conditions),
             "failed": {},
             "parameters": layout.parameters,
-            "packed": layout.packed,
             "target_columns": list(columns),
             "column_names": columns,
-            "horizon_column": batch.horizon_column,
+            "horizon_column": head.horizon_column,
             "coordinates": " ".join((*schema.POOL_COORDINATES, "benchmark", *columns, *packing)),
-            "pools": {
-                pool.label if pool.sources else pool.name: schema.recipe_of(pool) for pool in layout.distinct_pools
-            },
-            "spaces": {space.name: schema.space_to_json(space) for space in batch.spaces},
+            "pools": recipes,
+            "spaces": {space.name: schema.space_to_json(space) for space in head.spaces},
             **store.attributes,
             **attributes,
         },
     )
 
 
-def _add_coordinates(store: _NewStore, layout: Layout, columns: Mapping[str, str]) -> None:
-    batch, pools = layout.batch, layout.pools
-    for name, labels in (("target", batch.targets), ("expert", batch.experts), ("variable", batch.variables)):
+def _add_coordinates(store: _NewStore, columns: Mapping[str, str]) -> None:
+    layout = store.layout
+    head = layout.outline.head
+    for name, labels in (("target", head.targets), ("expert", head.experts), ("variable", head.variables)):
         store.whole(name, [name], np.array(labels, dtype=object))
-    store.whole("time", ["time"], layout.times)
-    store.whole("benchmark", ["expert"], batch.benchmark)
+    store.whole("time", ["time"], layout.outline.times)
+    store.whole("benchmark", ["expert"], head.benchmark)
     for name, column in columns.items():
-        store.whole(name, ["target"], batch.target_columns[column])
-    for name, values in schema.pool_coordinates(pools).items():
+        values = head.target_columns[column]
+        store.whole(name, ["target"], values.astype(object) if values.dtype.kind == "U" else values)
+    for name, values in schema.pool_coordinates(layout.pools).items():
         store.whole(name, ["pool"], values)
     if layout.packed:
-        store.ragged(schema.STEP_TIME, batch.times, NO_TIME)
-        store.whole(schema.MEMBER_EXPERT, ["target", "expert"], layout.member_experts)
+        store.whole(schema.MEMBER_EXPERT, ["target", "expert"], layout.outline.members)
+    if head.bounds is not None:
+        store.whole(schema.BOUNDS, ["target", "side"], head.bounds)
 
 
-def _add_inputs(store: _NewStore, layout: Layout) -> None:
-    batch = layout.batch
-    rows, entries, revisions = batch.rows, batch.entries, batch.revisions
-    unrevised = ("first_outcome", "first_score") if np.array_equal(rows.outcome, rows.first_outcome, True) else ()
-    for name, (field, gap) in schema.ROW_ARRAYS.items():
-        if name not in unrevised:
-            store.ragged(name, getattr(rows, field), gap)
-    for name, field in schema.ENTRY_ARRAYS.items():
-        if name not in unrevised and (values := getattr(entries, field)) is not None:
-            store.ragged(name, values, np.nan if values.dtype.kind == "f" else False, of_entries=True)
-    store.ragged(schema.PRESENT, np.ones(len(entries), bool), False, of_entries=True)
-    if batch.conditions and rows.conditions is not None:
-        store.ragged(schema.CONDITIONS, rows.conditions, -1)
-    if batch.bounds is not None:
-        store.whole(schema.BOUNDS, ["target", "side"], batch.bounds)
-    if len(revisions):
-        store.whole(schema.REVISED_TARGET, ["revision"], rows.target[revisions.row])
-        store.whole(schema.REVISED_TIME, ["revision"], rows.time[revisions.row])
-        store.whole(schema.REVISED_AT, ["revision"], revisions.known)
-        store.whole(schema.REVISED_OUTCOME, ["revision"], revisions.outcome)
-    if (given := entries.distributions) is not None:
-        store.whole(schema.RESOLUTION, ["target"], batch.resolution)
-        store.ragged(schema.KIND, given.kind, 0, of_entries=True)
-        store.ragged(schema.SIZE, given.size, 0, of_entries=True)
-        width, chunks = len(batch.targets) + 1, -(-layout.sizes["time"] // store.chunking.times)
-        run = (layout.steps // store.chunking.times * width + rows.target)[entries.row]
-        sizes = np.bincount(run, given.size, chunks * width).astype(np.int64)
-        store.whole(schema.START, ["edge"], np.cumsum(sizes) - sizes)
-        store.whole(schema.VALUES, ["value"], (given if chunks == 1 else given[np.argsort(run, kind="stable")]).values)
+def _declare_arrays(store: _NewStore, chunking: Chunking, n_values: int) -> None:
+    layout = store.layout
+    head = layout.outline.head
+    for name, (axes, dtype) in layout.inputs.items():
+        sizes = layout.sizes | {"variable": len(head.conditions if name == schema.CONDITIONS else head.variables)}
+        chunks = {"target": chunking.input_targets, "time": chunking.times}
+        store.declare(name, {axis: sizes[axis] for axis in axes}, chunks, dtype)
+    if schema.KIND in layout.inputs:
+        store.declare(schema.VALUES, {"value": n_values}, {"value": VALUES_CHUNK}, np.float64)
+    for name, (axes, dtype) in layout.results.items():
+        chunks = {"target": chunking.targets, "pool": chunking.pools, "time": chunking.times}
+        store.declare(name, {axis: layout.sizes[axis] for axis in axes}, chunks, dtype, result=True)
+
+
+def _add_small_inputs(store: _NewStore, written: list[Written]) -> None:
+    for name in written[0].revisions:
+        values = np.concatenate([each.revisions[name] for each in written])
+        if len(values):
+            store.whole(name, ["revision"], values)
+    if schema.KIND in store.arrays:
+        store.whole(schema.RESOLUTION, ["target"], store.layout.outline.head.resolution)
+        starts = np.hstack([*(each.starts[:, :-1] for each in written), written[-1].starts[:, -1:]])
+        store.whole(schema.START, ["edge"], starts.ravel())
 
 
 def write_block(

@@ -108,7 +108,7 @@ def test_a_loop_of_links_is_refused_and_left_as_it_is(panel, tmp_path):
 
 
 def test_a_sparse_study_is_exported_by_each_targets_own_times_and_experts(run, monkeypatch):
-    monkeypatch.setattr("backtest.store.writer.MAX_DENSE_CELLS", 10_000)
+    monkeypatch.setattr("backtest.store.layout.MAX_DENSE_CELLS", 10_000)
     rows = [
         {
             "target": f"t{target:02}",

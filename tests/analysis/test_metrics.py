@@ -12,7 +12,7 @@ import backtest
 from backtest.analysis import grids, significance
 from backtest.analysis.selection import metrics_of, select
 from backtest.pools.scoring import Scores
-from backtest.store import writer
+from backtest.store import layout
 from tests.analysis.tables import long_table, printed
 from tests.command import command
 
@@ -122,7 +122,7 @@ def test_outcomes_in_any_unit_give_the_same_ranks_and_tests(run, points):
 
 
 def test_a_packed_store_gives_the_same_leaderboard(run, points, monkeypatch):
-    monkeypatch.setattr(writer.Layout, "packed", True)
+    monkeypatch.setattr(layout.Layout, "packed", True)
     packed = point_study(run)
     assert backtest.open_results(packed).attrs["packed"]
     for options in ({"stats": True, "start": 5}, {"metric": "mse", "by": "all"}):

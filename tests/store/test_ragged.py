@@ -10,7 +10,7 @@ import xarray as xr
 import backtest
 from backtest import InputError
 from backtest.engine import plan
-from backtest.store import Results, writer
+from backtest.store import Results, layout
 from tests.engine.made import forecasts
 from tests.store.studies import study_of_places as study
 
@@ -77,7 +77,7 @@ def test_a_gap_is_left_unwritten_and_a_loss_is_noticed(tmp_path, client, plain, 
 
 
 def test_a_packed_store_reads_as_a_plain_one_and_shares_its_work(tmp_path, client, plain, monkeypatch):
-    monkeypatch.setattr(writer, "MAX_DENSE_CELLS", 200)
+    monkeypatch.setattr(layout, "MAX_DENSE_CELLS", 200)
     results = backtest.run(study(sparse(), POOLS), tmp_path / "out.zarr", client=client)
     assert dict(results["weight"].sizes) == {"target": 4, "pool": 4, "step": 10, "member": 3}
     assert_reads_alike(tmp_path / "out.zarr", plain)
@@ -85,5 +85,6 @@ def test_a_packed_store_reads_as_a_plain_one_and_shares_its_work(tmp_path, clien
     copied = backtest.run(study(sparse(), POOLS), shutil.copytree(plain, tmp_path / "old.zarr"), client=client)
     assert copied.attrs["work"]["computed"] == 0
     assert_reads_alike(copied, plain)
+    monkeypatch.setattr(layout, "MAX_SPARSITY", 0)
     with pytest.raises(InputError, match="the limit is 200"):
         backtest.check(study(sparse("abcdefg"), POOLS))
