@@ -160,5 +160,5 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str
     for key, value in table.items():
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{key}.")
-        elif not prefix.startswith(("output.", "alerts.", "vary.")):
+        elif not f"{prefix}{key}".startswith(("output.", "alerts.", "vary.", "title")):
             yield f"{prefix}{key}", repr(value)

@@ -37,6 +37,8 @@ class Study(Section):
     ['equal', 'global_opt', 'local_opt', 'local_dm', 'local_dm_tau', 'local_blend']
     """
 
+    title: str | None = Field(None, max_length=200)
+    """What heads the app and the report. Without it, they take the name of the store or of its folder."""
     forecasts: Forecasts | None = None
     """Forecasts that were made elsewhere, in tables or in a hub."""
     covariates: Covariates | None = None

@@ -46,6 +46,8 @@ class Vary(Section):
             table = key.partition(".")[0]
             if table in ("output", "alerts", "vary"):
                 raise ValueError(f'"{key}" cannot be varied, since [{table}] changes no result. Remove it.')
+            if key == "title":
+                raise ValueError('"title" cannot be varied, since it changes no result. Remove it.')
             if key in TABLES:
                 raise ValueError(f'"{key}" is a whole table. Name one of its keys, as in "pools.window".')
             if table not in TABLES and key != "seed":
