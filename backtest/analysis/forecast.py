@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from backtest.analysis.explanation import WITHOUT_NEIGHBOURS, Explanation, explain_forecast
+from backtest.analysis.explanation import Explanation, explain_forecast, has_neighbours
 from backtest.analysis.in_use import pools_in_use
 from backtest.analysis.pooled import QUANTILES, Forecast, ForecastRows, Forecasts, checked_levels
 from backtest.analysis.selection import Names, as_list, partial_note, select
 from backtest.core import times
 from backtest.core.arrays import Bools, Ints
-from backtest.core.batch import Batch
+from backtest.core.batch import Batch, series_names
 from backtest.errors import InputError, pluralise, suggest
-from backtest.pools import Choice
+from backtest.pools import Choice, get_method, method_names
 from backtest.pools.backtests import FOLLOWED
 from backtest.store.results import Results, ResultsLike
 
@@ -137,6 +137,47 @@ def fan(results: ResultsLike, target: str, pool: str, levels: ArrayLike) -> pd.D
     return frame[~np.isnan(values).all(axis=1)].reset_index(drop=True)
 
 
+def newest_round(results: ResultsLike, pool: Names, target: Names = None, *, pending: bool = True) -> Forecasts:
+    """The forecasts of the newest round: those that await their outcome or, unless `pending`, all of them.
+
+    A hub's rounds are the same for all its series. Elsewhere series may end at different times, so each has its own.
+    """
+    stored = Results.of(results)
+    whole = stored.whole
+    series = pd.factorize(series_names(whole.labels("target"), whole.target_columns, whole.attrs["horizon_column"]))[0]
+    if whole.attrs.get("hub"):
+        series = np.zeros_like(series)
+    newest = np.full(len(series), times.NO_TIME)
+
+    def series_of_rows(batch: Batch) -> Ints:
+        return np.asarray(series[whole.positions("target", batch.targets)][batch.rows.target])
+
+    def in_newest(batch: Batch) -> Bools:
+        rounds = _rounds(whole, batch)
+        own = series_of_rows(batch)
+        np.maximum.at(newest, own, rounds)
+        return np.asarray((rounds == newest[own]) & (batch.upcoming | (not pending)))
+
+    found = collect(stored, pool, target, in_newest)
+    # A later block of targets may have held a newer round.
+    still = np.concatenate([_rounds(whole, part.batch) == newest[series_of_rows(part.batch)] for part in found.parts])
+    return found[np.flatnonzero(still[found.order])]
+
+
+def _rounds(whole: Results, batch: Batch) -> Ints:
+    """(R,) numbers that rise with each forecast's round. In a hub's round, targets may have different origins."""
+    hub = whole.attrs.get("hub")
+    if not hub:
+        return batch.rows.origin
+    days = {day for schedule in hub["rounds"].values() for day in schedule.values()}
+    number = {day: place for place, day in enumerate(sorted(days, key=lambda day: (len(day), day)))}
+    schedules: list[dict[str, str]] = [
+        hub["rounds"][hub["targets"][name]["rounds"]] if name in hub["targets"] else {} for name in batch.targets
+    ]
+    spelled = zip(batch.rows.target.tolist(), times.format_times(batch.times, batch.time_kind), strict=True)
+    return np.array([number.get(schedules[target].get(time), -1) for target, time in spelled], np.int64)
+
+
 @dataclass(frozen=True)
 class Issuer:
     """Whoever makes forecasts: a pool, or an expert or benchmark, which is a pool of itself alone."""
@@ -152,10 +193,11 @@ class Issuer:
             alone = np.array([self.index])
             choice = Choice(np.where(group.batch.presence(alone), 0.0, np.nan))
             return ForecastRows.of(self.label, group, choice, rows, experts=alone)
+        method = whole.recipe(self.index)["method"]  # a user's own need not be registered here
         return replace(
             ForecastRows.of(self.label, group, whole.choices(targets, self.index), rows),
             lookahead=bool(whole.coordinate("lookahead")[self.index]),
-            has_neighbours=whole.recipe(self.index)["method"] not in WITHOUT_NEIGHBOURS,
+            has_neighbours=method not in method_names() or has_neighbours(get_method(method)),
             followed=whole.pool_label,
             explain=_explainer(whole, self.index),
         )

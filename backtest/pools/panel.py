@@ -141,13 +141,13 @@ class Panel:
         weights = None if space.weights is None else np.array(space.weights)
         crps = None
         if self.forecasts is not None and setup.settings.get("skill") == "crps":
-            crps = self.forecasts.crps(self._newest(n_releases)[1])[self.order]
+            crps = self.forecasts.crps(self.newest(n_releases)[1])[self.order]
         z = setup.z[self.order] if self.shared else setup.z
         return replace(
             problem, z=z, distance=space.distance, standardize=space.standardize, variable_weights=weights, crps=crps
         )
 
-    def _newest(self, n_releases: int | None) -> tuple[Ints, Floats]:
+    def newest(self, n_releases: int | None) -> tuple[Ints, Floats]:
         """Each forecast's newest release among the first few, or -1, and the outcome there."""
         row = self.releases.row[:n_releases]
         newest = np.full(len(self.tune), -1)
@@ -165,7 +165,7 @@ class Panel:
 
     def _problem_after(self, n_releases: int) -> Problem:
         releases = self.releases[:n_releases]
-        newest, outcome = self._newest(n_releases)
+        newest, outcome = self.newest(n_releases)
         log_scores = np.full(self.present.shape, np.nan)
         if releases.log_scores is not None:
             log_scores[newest >= 0] = releases.log_scores[newest[newest >= 0]]

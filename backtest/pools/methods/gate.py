@@ -7,6 +7,7 @@ from backtest.pools.history import history_of, in_units
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import densities, design, neighbourhoods, typical_rows
 from backtest.pools.problem import Problem
+from backtest.pools.rules import Evidence, Rule
 from backtest.pools.search import CellWeights, GridPool, log_softmax, require_least
 
 _GRIDS = {"penalty": (1.0, 10.0, 100.0)}
@@ -46,4 +47,9 @@ SOFTMAX_GATE = Method(
     "softmax_gate", _POOL, _GRIDS, {"window": None, "select": "best"}, needs_space=True, cost=_cost,
     check=lambda settings: require_least(settings, "penalty", 1e-2), search=_POOL.search,
     resumes=True,
+    explain=Rule(
+        "It uses {used} of the {past}. The weights come from a softmax regression on the pooling variables, fitted to "
+        "them with the penalty {penalty}.",
+        Evidence.usable,
+    ),
 )  # fmt: skip

@@ -1,5 +1,7 @@
 """Pools that weigh experts by their past scores alone: `bma`, `best_expert` and `dynamic`. Each is linear in time."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from backtest.core.arrays import Floats
@@ -7,6 +9,7 @@ from backtest.core.ties import comparable
 from backtest.pools.history import history_of, in_units, mean_unit
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice, Problem
+from backtest.pools.rules import SOFTMAX, Evidence, Rule
 from backtest.pools.search import CellWeights, GridPool, log_softmax, require_least
 
 
@@ -86,11 +89,19 @@ def _dynamic_cost(n_times: int, n_experts: int, n_variables: int, settings: Sett
     return n_times * (1.1e-4 + 2e-8 * n_experts * len(settings["half_life"]))
 
 
-BMA = Method("bma", bma, options={"window": None}, cost=_cost)
-BEST_EXPERT = Method("best_expert", best_expert, options={"window": None}, cost=_cost)
+_ALL = "It uses {used} of the {past}, all alike."
+_BMA = Rule(f"{_ALL} {SOFTMAX} total {{score}}.", Evidence.usable, Evidence.total_skill)
+_BEST = replace(_BMA, words=_ALL + " All the weight goes to the best skill, which is each expert's total {score}.")
+_DYNAMIC = Rule(
+    f"Each of the {{past}} counts by its age, with the half-life {{half_life}}. {SOFTMAX} total {{score}}.",
+    Evidence.recency,
+    Evidence.total_skill,
+)
+BMA = Method("bma", bma, options={"window": None}, cost=_cost, explain=_BMA)
+BEST_EXPERT = Method("best_expert", best_expert, options={"window": None}, cost=_cost, explain=_BEST)
 _POOL = GridPool(_prepare_dynamic, ("half_life",))
 DYNAMIC = Method(
     "dynamic", _POOL, {"half_life": (0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 40.0, 80.0, np.inf)}, {"select": "best"},
     cost=_dynamic_cost, check=lambda settings: require_least(settings, "half_life", 1e-12), search=_POOL.search,
-    resumes=True,
+    resumes=True, explain=_DYNAMIC,
 )  # fmt: skip

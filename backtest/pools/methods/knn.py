@@ -8,6 +8,7 @@ from backtest.pools.history import history_of
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import neighbourhoods, typical_rows
 from backtest.pools.problem import Problem
+from backtest.pools.rules import TEMPERED, Evidence, Rule
 from backtest.pools.search import TAU, CellWeights, GridPool, require_least, tempered
 
 _GRIDS = {"k": (3.0, 5.0, 10.0, 20.0, 40.0, 80.0, np.inf), "tau": TAU}
@@ -46,4 +47,8 @@ LOCAL_KNN = Method(
     "local_knn", _POOL, _GRIDS, {"window": None, "select": "best"},
     needs_space=True, cost=_cost, check=_check, search=_POOL.search,
     resumes=True,
+    explain=Rule(
+        "It uses the nearest {used} of the {past}. " + TEMPERED + " mean {score}.",
+        Evidence.nearest, Evidence.mean_skill,
+    ),
 )  # fmt: skip

@@ -3,6 +3,7 @@
 from backtest.pools.method import Method, PoolOptions, Settings
 from backtest.pools.panel import Setup
 from backtest.pools.problem import Choice
+from backtest.pools.rules import Rule
 from backtest.pools.sums import Sums
 from backtest.pools.values import Values
 
@@ -25,4 +26,10 @@ LOCAL_BLEND = Method(
     optional_space=True,
     cost=_cost,
     defaults=PoolOptions(share=True, recalibrate=True, learn_from="newest"),
+    explain=Rule(
+        "The weights start equal. Recent skill, what each expert has added to the pool in all series and in this one, "
+        "and each pooling variable then move them, each as far as it has paid off so far. An expert's lead is its mean "
+        "advantage over the others, in log score or in typical errors. One with a poor record of its own can still "
+        "earn weight, by being right where the others are wrong."
+    ),
 )

@@ -15,6 +15,7 @@ from backtest.core.arrays import Floats, Ints
 from backtest.pools.method import Method, Settings
 from backtest.pools.panel import Setup
 from backtest.pools.problem import Choice
+from backtest.pools.rules import Rule
 from backtest.pools.sums import Sums, ratio
 from backtest.pools.values import Values
 
@@ -110,4 +111,11 @@ def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) ->
     return 2e-3 + n_times * (1e-4 + 1e-6 * n_experts)
 
 
-METHODS = tuple(Method(rule, on_panel=partial(_aggregate, rule), cost=_cost) for rule in ("mlpol", "boa"))
+_WORDS = {
+    "mlpol": "Each expert's weight grows with the pool's regret for not having followed that expert, at its own rate.",
+    "boa": "Each expert's weight is exponential in the pool's regret for not having followed that expert, minus a "
+    "penalty for how much that regret varies.",
+}
+METHODS = tuple(
+    Method(rule, on_panel=partial(_aggregate, rule), cost=_cost, explain=Rule(words)) for rule, words in _WORDS.items()
+)

@@ -16,6 +16,7 @@ from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import neighbourhoods
 from backtest.pools.optimal_loss import LossMinimiser
 from backtest.pools.problem import Choice, Problem, Search, equal_log_weights
+from backtest.pools.rules import CALIPER, OPTIMAL, SOFTMAX, TEMPERED, Evidence, Rule
 from backtest.pools.search import CellWeights, GridPool, log_softmax, tempered
 
 if TYPE_CHECKING:
@@ -196,9 +197,21 @@ _LOCAL: dict[str, Any] = {"window": None, "select": "best"}
 _BY_SKILL: dict[str, Any] = {"needs_space": True, "cost": _skill_cost, "search": search_skill, "resumes": True}
 _OPTIMAL: dict[str, Any] = {"cost": _optimal_cost, "resumes": True}
 METHODS = (
-    Method("equal", equal, cost=_equal_cost),
-    Method("global_opt", global_opt, options={"window": None}, search=search_global, **_OPTIMAL),
-    Method("local_opt", local_opt, {"rho": RHO}, _LOCAL, needs_space=True, search=search_optimal, **_OPTIMAL),
-    Method("local_dm", local_dm, {"rho": RHO}, _LOCAL | {"skill": "log_score"}, **_BY_SKILL),
-    Method("local_dm_tau", local_dm, {"rho": RHO, "tau": TAU}, _LOCAL | {"skill": "log_score"}, **_BY_SKILL),
-)
+    Method("equal", equal, cost=_equal_cost, explain=Rule("Every expert who is present gets the same weight.")),
+    Method(
+        "global_opt", global_opt, options={"window": None}, search=search_global, **_OPTIMAL,
+        explain=Rule("It uses {used} of the {past}, all alike. " + OPTIMAL, Evidence.usable),
+    ),
+    Method(
+        "local_opt", local_opt, {"rho": RHO}, _LOCAL, needs_space=True, search=search_optimal, **_OPTIMAL,
+        explain=Rule(f"{CALIPER} {OPTIMAL}", Evidence.caliper),
+    ),
+    Method(
+        "local_dm", local_dm, {"rho": RHO}, _LOCAL | {"skill": "log_score"}, **_BY_SKILL,
+        explain=Rule(f"{CALIPER} {SOFTMAX} total {{score}}.", Evidence.caliper, Evidence.total_skill),
+    ),
+    Method(
+        "local_dm_tau", local_dm, {"rho": RHO, "tau": TAU}, _LOCAL | {"skill": "log_score"}, **_BY_SKILL,
+        explain=Rule(f"{CALIPER} {TEMPERED} mean {{score}}.", Evidence.caliper, Evidence.mean_skill),
+    ),
+)  # fmt: skip

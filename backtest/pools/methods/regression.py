@@ -7,6 +7,7 @@ from backtest.pools.history import history_of
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import design, gaussian_kernel, neighbourhoods, typical_rows
 from backtest.pools.problem import Problem
+from backtest.pools.rules import KERNEL, TEMPERED, Evidence, Rule
 from backtest.pools.search import TAU, CellWeights, GridPool, require_least, tempered
 
 _GRIDS = {"bandwidth": (0.5, 1.0, 2.0, np.inf), "tau": TAU}
@@ -36,9 +37,19 @@ def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) ->
     return n_times * (1.7e-4 + fits + 2e-8 * n_experts * LOCAL_REGRESSION.n_cells(settings))
 
 
+def _skill(evidence: Evidence, relevance: Floats) -> Floats:
+    weigh = _prepare(evidence.problem, np.array([evidence.values["bandwidth"]]), np.ones(1), evidence.values["window"])
+    return evidence.over_best(weigh(evidence.t)[0][0])
+
+
+_RULE = Rule(
+    f"{KERNEL}. {TEMPERED} {{score}}, as a linear regression on the pooling variables predicts it, minus the best.",
+    Evidence.kernel,
+    _skill,
+)
 _POOL = GridPool(_prepare, tuple(_GRIDS))
 LOCAL_REGRESSION = Method(
     "local_regression", _POOL, _GRIDS, {"window": None, "select": "best"}, needs_space=True, cost=_cost,
     check=lambda settings: require_least(settings, "bandwidth", 1e-12), search=_POOL.search,
-    resumes=True,
+    resumes=True, explain=_RULE,
 )  # fmt: skip

@@ -9,6 +9,7 @@ from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import gaussian_kernel, neighbourhoods, typical_rows
 from backtest.pools.optimal_loss import LossMinimiser
 from backtest.pools.problem import Problem
+from backtest.pools.rules import KERNEL, OPTIMAL, Rule
 from backtest.pools.search import CellWeights, GridPool, log_softmax, require_least
 
 _GRIDS = {"bandwidth": (0.5, 1.0, 2.0, np.inf), "half_life": (10.0, 40.0, np.inf), "prior": (0.0, 0.05, 0.3, 1.5)}
@@ -75,9 +76,13 @@ def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) ->
     return n_times * (1.3e-4 + LOCAL_SMOOTH.n_cells(settings) * solve)
 
 
+_RULE = Rule(
+    f"{KERNEL}, and by its age, with the half-life {{half_life}}. {OPTIMAL} A prior of strength {{prior}} applies.",
+    lambda evidence: evidence.kernel() * evidence.recency(),
+)
 _POOL = GridPool(_prepare, tuple(_GRIDS))
 LOCAL_SMOOTH = Method(
     "local_smooth", _POOL, _GRIDS, {"window": None, "select": "average", "temper": True},
     needs_space=True, version=2, cost=_cost, check=_check, search=_POOL.search,
-    resumes=True,
+    resumes=True, explain=_RULE,
 )  # fmt: skip

@@ -8,6 +8,7 @@ from backtest.pools.history import history_of
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import neighbourhoods, typical_rows
 from backtest.pools.problem import Problem
+from backtest.pools.rules import TEMPERED, Evidence, Rule
 from backtest.pools.search import TAU, CellWeights, GridPool, tempered
 
 _GRIDS = {"rho": (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, np.inf), "tau": TAU}
@@ -46,8 +47,22 @@ def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) ->
     return n_times * (1.7e-4 + rows * (6e-8 + 1e-8 * n_experts) + 2e-8 * n_experts * cells)
 
 
+def _skill(evidence: Evidence, relevance: Floats) -> Floats:
+    problem = evidence.problem
+    weigh = _prepare(problem, np.array(evidence.values["rho"]), np.ones(1), evidence.values["window"])
+    for t in evidence.rows[np.argsort(problem.n_history[evidence.rows], kind="stable")].tolist():
+        weigh(t)  # the widths rest on what each past forecast predicted
+    return evidence.over_best(weigh(evidence.t)[0][0])
+
+
+_RULE = Rule(
+    "Each expert has a caliper of its own, and the widest possible one holds {used} of the {past}. "
+    f"{TEMPERED} mean lead over the equal pool in its caliper, minus the best.",
+    Evidence.caliper,
+    _skill,
+)
 # It has no `search`: the experts choose from the whole grid of ρ, which therefore cannot be split.
 LOCAL_WIDTHS = Method(
     "local_widths", GridPool(_prepare, ("tau",)), _GRIDS, {"window": None, "select": "best"},
-    needs_space=True, chooses=("tau",), cost=_cost,
+    needs_space=True, chooses=("tau",), cost=_cost, explain=_RULE,
 )  # fmt: skip
