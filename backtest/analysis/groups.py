@@ -13,6 +13,7 @@ from backtest.analysis.selection import ForecastBlock, Selection
 from backtest.core.arrays import Ints
 from backtest.core.times import to_months
 from backtest.errors import InputError, suggest
+from backtest.store.schema import CONDITIONS
 
 SEASON_START = 8  # August, so that a season holds a whole northern winter
 UNKNOWN = "unknown"
@@ -88,11 +89,13 @@ def group_by(selection: Selection, by: str | Sequence[str]) -> Groups:
             values[name] = results.coordinate(column)[selection.targets]
         elif name in _conditions(selection):
             splits[name] = _by_condition(selection, name)
+        elif name == "series":
+            values[name] = results.series_names[selection.targets]
         elif name in ("season", "year"):
             splits[name] = _by_calendar(selection, name)
         else:
             calendar = () if results.attrs["time_kind"] == "integer" else ("season", "year")
-            known = ["target", "all", *results.attrs["target_columns"], *_conditions(selection), *calendar]
+            known = ["target", "series", "all", *results.attrs["target_columns"], *_conditions(selection), *calendar]
             raise InputError(
                 f'Cannot rank by "{name}", which is not a column of the targets, a regime or a categorical covariate. '
                 f"{suggest(name, known)}"
@@ -131,7 +134,7 @@ def _by_condition(selection: Selection, name: str) -> Split:
     labels = [str(label) for label in _conditions(selection)[name]]
 
     def codes(cases: ForecastBlock) -> Ints:
-        found = cases.window.conditions()[:, list(_conditions(selection)).index(name)].astype(np.int64)
+        found = cases.read_targets(CONDITIONS)[:, list(_conditions(selection)).index(name)].astype(np.int64)
         return np.where(found < 0, len(labels), found)
 
     return Split([*labels, f"({UNKNOWN})" if UNKNOWN in labels else UNKNOWN], codes)

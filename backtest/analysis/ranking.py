@@ -10,6 +10,7 @@ from backtest.analysis.groups import Groups, group_by, with_keys
 from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.placebos import placebo_counts, trend_note
 from backtest.analysis.selection import Names, Selection, as_list, partial_note, select
+from backtest.analysis.shown import ShownMetrics
 from backtest.analysis.significance import TESTS, run_tests
 from backtest.analysis.totals import MEANS, Grouped, ScoreSeries, Sums, Totals, reduce
 from backtest.core.arrays import Bools, Floats
@@ -44,6 +45,7 @@ def leaderboard(
     confidence_set: bool = True,
     metric: str | None = None,
     scale: str | None = None,
+    show: Names = None,
     pool: Names = None,
     top: int | None = None,
 ) -> pd.DataFrame:
@@ -52,7 +54,7 @@ def leaderboard(
     Parameters
     ----------
     results
-        A store's path, or its Dataset.
+        A store's path, its Dataset, or a fitted pool.
     by
         What is ranked apart: "target", "all" for one sum over the targets, a column of the targets, "season", "year",
         a regime or a categorical covariate. Several are given as a list, or joined by commas.
@@ -71,6 +73,8 @@ def leaderboard(
         With False, `stats` leaves out its slowest column, `in_mcs`.
     metric, scale
         What to rank and test by, such as "wis" and "log". The default is the study's own.
+    show
+        More metrics to add as columns, such as ``["mase", "rmsse", "wape", "bias"]``. They change no rank.
     pool, top
         Keep the rows of these pools, benchmarks or experts, and the best `top` rows of each group. Ranks and tests are
         still those among all rows. ``local_dm`` stands for that pool in every space.
@@ -87,8 +91,9 @@ def leaderboard(
     [['all', 'crps', 0.0, 1.0]]
     """
     selection = select(
-        results, start=start, end=end, experts=experts, baseline=baseline, target=target, metric=metric, scale=scale
-    )
+        results, start=start, end=end, experts=experts, baseline=baseline, target=target, metric=metric, scale=scale,
+        show=show,
+    )  # fmt: skip
     board = standings(selection, by, stats=stats, confidence_set=confidence_set, all_columns=metric is not None)
     frame = keep_rows(board.frame, selection, pool, top)
     for warning in board.warnings:
@@ -139,16 +144,24 @@ def standings(
     def visit(code: int, series: ScoreSeries) -> None:
         tests[code] = run_tests(selection, series, with_set=confidence_set)
 
-    totals = reduce(selection, metrics=metrics, placebos=metrics, groups=groups, visit=visit if stats else None)
-    frame = tabulate(totals, groups, tests if stats else None, all_columns=all_columns)
+    shown = ShownMetrics(selection, groups)
+    totals = reduce(
+        selection, metrics=metrics, placebos=metrics, groups=groups, visit=visit if stats else None, also=shown.add
+    )
+    frame = tabulate(totals, groups, tests if stats else None, shown, all_columns=all_columns)
     if stats and not confidence_set:
         frame = frame.drop(columns="in_mcs")
-    warnings = [*_warnings(totals), outlier_warning(totals) if stats else None]
+    warnings = [*_warnings(totals), shown.warning(), outlier_warning(totals) if stats else None]
     return Leaderboard(totals, frame, _remarks(totals, frame), list(filter(None, warnings)))
 
 
 def tabulate(
-    totals: Totals, groups: Groups, tests: Mapping[int, Sums] | None = None, *, all_columns: bool = False
+    totals: Totals,
+    groups: Groups,
+    tests: Mapping[int, Sums] | None = None,
+    shown: ShownMetrics | None = None,
+    *,
+    all_columns: bool = False,
 ) -> pd.DataFrame:
     """The leaderboard's rows, best first within each group."""
     selection = totals.selection
@@ -161,6 +174,8 @@ def tabulate(
         if "measured" in grouped.sums:
             pairwise = totals.pairwise.reindex(grouped.codes).to_numpy()
             columns |= _metric_columns(selection, grouped.sums, pairwise, all_columns=all_columns)
+    if shown is not None:
+        columns |= shown.columns(grouped.codes)
     if ((n > 0) & ~ranked).any():
         columns["has_gaps"] = (n > 0) & ~ranked
     if (grouped.sums["shared"] < n).any():
@@ -187,7 +202,7 @@ def tabulate(
     frame = frame.astype({"rank": "Int64"} | ({} if tests is None else {"in_mcs": "boolean"}))
     frame = frame[[*COLUMNS[1:], *frame.columns.drop(COLUMNS[1:])]]
     frame = with_keys(frame, grouped.keys.iloc[group])
-    frame.attrs |= {"metric": selection.metric, "label": selection.label}
+    frame.attrs |= {"metric": selection.metric, "label": selection.label, "show": list(selection.show)}
     return frame
 
 

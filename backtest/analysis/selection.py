@@ -1,7 +1,7 @@
 """Settles which targets, rows and times of a store are compared, and by which metric. Reads them a part at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from backtest.combine import linear
 from backtest.core import ties, times
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import series_names
 from backtest.core.date_ranges import in_ranges
 from backtest.errors import BacktestError, InputError, join_names, pluralise, suggest
 from backtest.metrics import Objective, get_metric
-from backtest.metrics.metric import available_metrics, metric_names
+from backtest.metrics.metric import SCALED, SHOWN_ONLY, available_metrics, bias, has_past, metric_names, too_little_past
 from backtest.metrics.objective import SCALES
 from backtest.pools.scoring import Scores
 from backtest.store import schema
@@ -26,8 +25,14 @@ from backtest.store.window import Window, runs, span
 Names: TypeAlias = str | Sequence[str] | None
 
 LOG_SCORE = "log_score"
-_LABELS = {LOG_SCORE: "log score", "pinball": "pinball loss", "brier": "Brier score"}
-_LABELS |= {name: name.upper() for name in ("wis", "crps", "mae", "mse", "rps")}
+_LABELS = {
+    LOG_SCORE: "log score",
+    "pinball": "pinball loss",
+    "scaled_pinball": "scaled pinball loss",
+    "brier": "Brier score",
+}
+_LABELS |= {"rmsse": "squared scaled error"}
+_LABELS |= {name: name.upper() for name in ("wis", "crps", "mae", "mse", "rps", "mase")}
 _ROUNDING = 1e-12  # an error that is this share of the outcome, or less, is none
 _POWERS = {"pinball": 1, "wis": 1, "crps": 1, "mae": 1, "mse": 2, "brier": 2, "rps": 2}  # of an error, in each loss
 
@@ -51,6 +56,7 @@ class Selection:
     cut_to_baseline: bool = False  # only the baseline's forecasts count, as when a user names another than the study's
     first_release: bool = False  # score against each outcome as it was first published
     scaled_by: "Selection | None" = None  # of the same targets; its baseline and period give the relative scale
+    show: tuple[str, ...] = ()  # the metrics that a leaderboard adds as columns
 
     @cached_property
     def rows(self) -> pd.DataFrame:
@@ -100,6 +106,8 @@ class Selection:
     @cached_property
     def objective(self) -> Objective:
         """The metric and the scale, ready to score forecasts."""
+        if self.metric == bias.name and self.metric not in metric_names():
+            return Objective(bias)
         is_own = self.metric == self.results.attrs["evaluation"]["metric"]
         return self.results.objective(None if is_own else self.metric, self.scale)
 
@@ -123,6 +131,12 @@ class Selection:
         """What a sentence calls the metric and its scale."""
         name = _LABELS.get(self.metric, self.metric)
         return {"log": f"{name} on the log scale", "relative": f"relative {name}"}.get(self.scale, name)
+
+    def under(self, metric: str) -> "Selection":
+        """The same forecasts under a metric, on the natural scale."""
+        other = replace(self, metric=metric, scale="natural")
+        vars(other).update(rows=self.rows, equal=self.equal, included=self.included)  # they are slow to find again
+        return other
 
     def exceeds(self, first: ArrayLike, second: ArrayLike) -> Bools:
         """Whether the first scores are better than the second by more than rounding."""
@@ -165,6 +179,16 @@ class ForecastBlock:
     selection: Selection
     batch: slice
     _variables: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)
+    _under: dict[str, "ForecastBlock"] = field(default_factory=dict, init=False, repr=False)
+
+    def under(self, metric: str) -> "ForecastBlock":
+        """The same forecasts under a metric, on the natural scale."""
+        if metric == self.selection.metric and self.selection.scale == "natural":
+            return self
+        if metric not in self._under:
+            self._under[metric] = ForecastBlock(self.selection.under(metric), self.batch)
+            vars(self._under[metric])["window"] = self.window  # so that nothing is read twice
+        return self._under[metric]
 
     @property
     def targets(self) -> Ints:
@@ -286,17 +310,21 @@ class ForecastBlock:
     def _without_rounding(self, scores: Floats, everyone: Floats) -> Floats:
         """Scores in which a loss that is zero but for rounding is zero. `everyone` has the pools' and the experts'."""
         selection = self.selection
-        if selection.metric not in _POWERS:
+        metric = SCALED.get(selection.metric, selection.metric)
+        if metric not in _POWERS:
             return scores
+        scale: Floats | float = 1.0
+        if selection.metric in SCALED:
+            scale = self.read_targets(schema.SQUARED_SCALE if metric == "mse" else schema.SCALE)
         outcome = np.abs(self.read_targets("outcome"))
-        if selection.metric in ("brier", "rps"):
+        if metric in ("brier", "rps"):
             size = np.ones(len(outcome))
         elif selection.scale == "log":
             size = 1 + np.log1p(outcome)
         else:  # errors that cancel leave a remainder even at an outcome of 0
             least = np.fmin.reduce(np.abs(everyone[len(selection.pools) :]), initial=np.inf)
-            size = np.fmax(outcome, np.nan_to_num(least, posinf=0.0) ** (1 / _POWERS[selection.metric]))
-        return np.where(np.abs(scores) <= (_ROUNDING * size) ** _POWERS[selection.metric], 0.0, scores)
+            size = np.fmax(outcome, (np.nan_to_num(least, posinf=0.0) * scale) ** (1 / _POWERS[metric]))
+        return np.where(np.abs(scores) * scale <= (_ROUNDING * size) ** _POWERS[metric], 0.0, scores)
 
     def _stored(self, *, placebos: bool) -> tuple[str, float] | None:
         """The variable that holds the metric, if any does, and the factor that turns it into a score."""
@@ -337,6 +365,7 @@ def select(
     target: Names = None,
     metric: str | None = None,
     scale: str | None = None,
+    show: Names = None,
 ) -> Selection:
     """Check what a user asked for against the store. Whatever is not given is the study's own."""
     stored = Results.of(results)
@@ -354,9 +383,14 @@ def select(
         row = len(pools) + int(shown[: expert_names.index(name)].sum())
     else:
         row = _only_pool_named(name, stored.coordinate("name")[pools], pool_names, expert_names)
-    targets, period = _finished_targets(stored, target), _period(stored, start, end)
-    metric, scale = _metric(stored, targets, metric, scale)
-    return Selection(stored, targets, pools, np.flatnonzero(shown), period, row, metric, scale, name != own)
+    targets = _finished_targets(stored, target)
+    period = _period(stored, start, end)
+    metric = stored.attrs["evaluation"]["metric"] if metric is None else metric
+    show = show.split(",") if isinstance(show, str) else show or ()
+    show = tuple(dict.fromkeys(str(each).strip() for each in show))
+    _require_metrics(stored, targets, period, metric, show)
+    scale = _scale(stored, targets, metric, scale)
+    return Selection(stored, targets, pools, np.flatnonzero(shown), period, row, metric, scale, name != own, show=show)
 
 
 def study_baseline(results: Results) -> str:
@@ -369,14 +403,25 @@ def metrics_of(results: ResultsLike, targets: Ints | None = None) -> tuple[str, 
     """The metrics that all pooled experts can give, on all targets or on some. The study's own comes first."""
     stored = Results.of(results)
     own = stored.attrs["evaluation"]["metric"]
-    kinds = stored.kinds(np.arange(stored.size("target")) if targets is None else targets)
-    return tuple(dict.fromkeys((own, *available_metrics(*kinds))))
+    targets = np.arange(stored.size("target")) if targets is None else targets
+    names = available_metrics(*stored.kinds(targets))
+    if SCALED.keys() & names and not _has_past(stored, targets, _period(stored, None, None)):
+        names = tuple(name for name in names if name not in SCALED)
+    return tuple(dict.fromkeys((own, *names)))
+
+
+def shown_metrics_of(results: ResultsLike) -> tuple[str, ...]:
+    """All that `show` accepts."""
+    names = metrics_of(results)
+    return (*names, *(SHOWN_ONLY if "mae" in names else ()))
 
 
 def scales_of(metric: str) -> tuple[str, ...]:
     """The scales that a metric can be taken on."""
     needs = get_metric(metric).needs if metric in metric_names() else None
-    return ("natural",) if metric == LOG_SCORE else ("natural", "relative") if needs == "categories" else SCALES
+    if metric == LOG_SCORE:
+        return ("natural",)
+    return ("natural", "relative") if needs == "categories" or metric in SCALED else SCALES
 
 
 def as_list(names: str | Sequence[str], what: str) -> list[str]:
@@ -394,24 +439,53 @@ def partial_note(results: Results) -> str | None:
     return f"Partial results, without {pluralise(len(failed), 'target')} that failed: {join_names(failed, 5)}."
 
 
-def _metric(results: Results, targets: Ints, metric: str | None, scale: str | None) -> tuple[str, str]:
-    evaluation = results.attrs["evaluation"]
-    metric = evaluation["metric"] if metric is None else metric
-    if metric != evaluation["metric"] and metric not in (available := metrics_of(results, targets)):
-        if metric not in metric_names():
-            raise InputError(f'There is no metric "{metric}". {suggest(str(metric), available)}')
-        raise InputError(
-            f'The forecasts of this store cannot give the metric "{metric}". They can give: {", ".join(available)}.'
-        )
+def _require_metrics(results: Results, targets: Ints, period: slice, metric: str, show: Sequence[str]) -> None:
+    """Refuse a metric that is not known, or that the forecasts cannot give."""
+    own = results.attrs["evaluation"]["metric"]
+    names = [name for name in (metric, *show) if name != own]
+    if not names:
+        return
+    if metric in SHOWN_ONLY and metric != own:
+        get_metric(metric)  # it says that they are only shown
+    able = available_metrics(*results.kinds(targets))
+    for name in names:
+        if name not in (*metric_names(), *SHOWN_ONLY):
+            raise InputError(f'There is no metric "{name}". {suggest(str(name), shown_metrics_of(results))}')
+        if ("mae" if name in SHOWN_ONLY else name) not in able:
+            available = ", ".join(metrics_of(results, targets))
+            raise InputError(
+                f'The forecasts of this store cannot give the metric "{name}". They can give: {available}.'
+            )
+    for name in [name for name in names if name in SCALED][:1]:
+        if schema.SCALE not in results:
+            raise InputError(
+                f"{name} needs the past of the outcomes, which this store is too old to hold. Run it again."
+            )
+        if not _has_past(results, np.arange(results.size("target")), period):
+            raise InputError(too_little_past(name))
+
+
+def _has_past(results: Results, targets: Ints, period: slice) -> bool:
+    for run in runs(targets, results.chunking.targets, 8 * results.most_times) if schema.SCALE in results else ():
+        window = results.window(targets[run], period)
+        scored = ~np.isnan(window.of_rows("outcome"))
+        if has_past(window.index[0][scored], window.of_rows(schema.SCALE)[scored]):
+            return True
+    return False
+
+
+def _scale(results: Results, targets: Ints, metric: str, scale: str | None) -> str:
     if scale is None:
-        return metric, evaluation["scale"] if evaluation["scale"] in scales_of(metric) else "natural"
+        own: str = results.attrs["evaluation"]["scale"]
+        is_scaled = metric in SCALED and metric != results.attrs["evaluation"]["metric"]
+        return own if own in scales_of(metric) and not is_scaled else "natural"
     if scale not in SCALES:
         raise InputError(f'There is no scale "{scale}". {suggest(str(scale), SCALES)}')
     if scale not in scales_of(metric):
         others = [name for name in metrics_of(results, targets) if scale in scales_of(name)]
         remedy = f"Choose one of these metrics too: {', '.join(others)}." if others else "Leave the scale out."
         raise InputError(f'The metric "{metric}" cannot be taken on the {scale} scale. {remedy}')
-    return metric, scale
+    return scale
 
 
 def _check_logarithms(cases: ForecastBlock, outcomes: Floats) -> None:
@@ -456,7 +530,7 @@ def _named_targets(results: Results, names: list[str]) -> Ints:
     others = [name for name, index in zip(names, found, strict=True) if index < 0]
     if not others:
         return np.unique(found)
-    series = pd.Index(series_names(results.labels("target"), results.target_columns, results.attrs["horizon_column"]))
+    series = pd.Index(results.series_names)
     for name in others:
         if name not in series:
             hint = suggest(name, dict.fromkeys((*series, *results.labels("target"))))

@@ -119,8 +119,13 @@ def reduce(
     placebos: bool = True,
     groups: Groups | None = None,
     visit: Callable[[int, ScoreSeries], None] | None = None,
+    also: Callable[[ForecastBlock, Ints], None] | None = None,
 ) -> Totals:
-    """Read the selection once. `visit` is given each group's code and series as soon as its last target is read."""
+    """Read the selection once.
+
+    `visit` is given each group's code and series as soon as its last target is read. `also` is given each run of
+    targets, and the part of time that each of its forecasts lies in.
+    """
     results = selection.results
     _require_pooled_experts(results)
     groups = groups or group_by(selection, "all")
@@ -140,6 +145,8 @@ def reduce(
             for name, sums in _piece_sums(cases, groups, target * groups.n_parts + part, terms, shifted).items():
                 pieces[name].append(sums)
             series.add(cases, groups.codes(target, part), terms)
+            if also is not None:
+                also(cases, part)
             if metrics and (selection.is_loss or "wis" in results):
                 pairwise.add(cases, groups.codes(target, part))
             pools, experts = np.split(cases.scores[:, cases.counts], [len(selection.pools)])
@@ -239,17 +246,18 @@ def _on_shared(scores: Floats, rival: Floats) -> tuple[Ints, Floats]:
     return made, terms
 
 
-class _OpenSums:
+class OpenSums:
     """Sums for each group and each of `width` items, held only while some of the group's targets are still to come."""
 
-    def __init__(self, groups: Groups, width: int) -> None:
+    def __init__(self, of_target: Ints, n_parts: int, width: int) -> None:
         self._width = width
-        self._per_target = width * groups.n_parts
-        self._last = np.zeros(groups.of_target.max() + 1, np.int64)
-        self._last[groups.of_target] = np.arange(len(groups.of_target))
+        self._per_target = width * n_parts
+        self._last = np.zeros(of_target.max() + 1, np.int64)
+        self._last[of_target] = np.arange(len(of_target))
         self._open: list[tuple[Ints, Floats]] = []
 
     def add(self, codes: Ints, items: Ints | int, values: Floats) -> None:
+        """Add values (..., F) to the sums of their groups and items."""
         self._open.append(sum_by(codes * self._width + items, values))
 
     def pop_finished(self, cases: ForecastBlock) -> tuple[Ints, Ints, Floats]:
@@ -269,7 +277,7 @@ class _SeriesSums:
         self._groups = groups
         self._visit = visit
         self._overall = np.zeros((len(_SERIES), len(selection.rows), len(selection.times)))
-        self._open = _OpenSums(groups, len(selection.times))
+        self._open = OpenSums(groups.of_target, groups.n_parts, len(selection.times))
         self._horizons = np.ones(groups.of_target.max() + 1, np.int64)  # of each group of targets
 
     def add(self, cases: ForecastBlock, codes: Ints, terms: Sums) -> None:
@@ -313,7 +321,7 @@ class _Pairwise:
         coordinate = selection.results.coordinate
         is_ours = coordinate("benchmark") & np.isin(coordinate("expert"), RIVALS)
         self._rivals = len(selection.pools) + np.flatnonzero(~is_ours)
-        self._open = _OpenSums(groups, len(self._rivals))
+        self._open = OpenSums(groups.of_target, groups.n_parts, len(self._rivals))
         self._skill = [pd.DataFrame(np.empty((0, len(selection.rows))))]
 
     def add(self, cases: ForecastBlock, codes: Ints) -> None:

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backtest.cli.store_options import Baseline, End, Format, MetricName, Scale, Start, Store, Targets
+from backtest.cli.store_options import Baseline, End, Format, MetricName, Scale, Show, Start, Store, Targets
 
 if TYPE_CHECKING:
     from backtest.store.results import ResultsLike
 
-_BY = "What to rank apart: target, all, a column of the targets, season, year or a regime. Join several with commas."
+_BY = "What to rank apart: target, series, all, a column of the targets, season, year or a regime. Join with commas."
 _COLUMNS = "Show only these columns, joined by commas. In a compact table, each gets a row."
 
 
@@ -20,6 +20,7 @@ def command(
     by: Annotated[str, typer.Option(metavar="NAMES", help=_BY)] = "target",
     metric: MetricName = None,
     scale: Scale = None,
+    show: Show = None,
     start: Start = None,
     end: End = None,
     target: Targets = None,
@@ -44,7 +45,7 @@ def command(
     from backtest.views.formats import write_table
 
     chosen: dict[str, Any] = {"start": start, "end": end, "experts": experts, "baseline": baseline}
-    chosen |= {"target": target, "metric": metric, "scale": scale}
+    chosen |= {"target": target, "metric": metric, "scale": scale, "show": show}
     names = None if columns is None else list(dict.fromkeys(map(str.strip, columns.split(","))))
     compact |= stars
     if format is Format.table and not (compact or names):
@@ -54,7 +55,7 @@ def command(
         store, by=by, stats=stats or stars, confidence_set=mcs and not compact, pool=pool, top=top, **chosen
     )
     if compact:
-        sys.stdout.write(compact_table(frame, format.value, names or ["score"], stars=stars))
+        sys.stdout.write(compact_table(frame, format.value, names or ["score", *frame.attrs["show"]], stars=stars))
         return
     if names:
         require_columns(names, list(frame))

@@ -19,7 +19,7 @@ from backtest.analysis.totals import Totals
 from backtest.analysis.verdict import better_benchmarks, verdict_of
 from backtest.core.arrays import Bools
 from backtest.errors import join_names, pluralise, warn
-from backtest.views.columns import LEADERBOARD, cells, comparable_only, interval_cells
+from backtest.views.columns import LEADERBOARD, cells, column_format, comparable_only, interval_cells
 from backtest.views.formats import aligned_lines, plain_text
 
 MAX_GROUPS = 12  # more are summed into one table
@@ -158,14 +158,16 @@ def _print_group(
         return False
     keep = _worth_showing(rows, selection.against) | full
     # A line has to fit on a terminal.
-    hidden = [*_OTHER_LOSSES, *_COVERAGE] if "note" in rows else _OTHER_LOSSES if selection.is_loss else []
+    hidden = [*_OTHER_LOSSES, *_COVERAGE] if "note" in rows else [*_OTHER_LOSSES] if selection.is_loss else []
     if each is not None:
         hidden = [*_OTHER_LOSSES, *_COVERAGE, "mean_rank", "share_won", "pairwise"]
         hidden.append("score" if selection.is_loss else "mean_score")
     if "note" in rows:
         rows = rows.drop(columns="score" if selection.is_loss else "mean_score")
-    shown = rows[keep].drop(columns=[] if full else hidden, errors="ignore")
-    columns = [(LEADERBOARD[name].heading, texts) for name, texts in _cells(shown).items()]
+    if selection.show:  # they take the place of the other columns
+        hidden += [*_COVERAGE, "mean_rank", "share_won", "pairwise"]
+    shown = rows[keep].drop(columns=[] if full else list({*hidden} - {*selection.show}), errors="ignore")
+    columns = [(column_format(name).heading or name, texts) for name, texts in _cells(shown, selection.show).items()]
     for name, group in () if each is None else each.groupby("group", sort=False):
         gains = shown[["pool", "method"]].merge(group, how="left").assign(metric=selection.metric)
         columns.append((str(name), cells(gains, "gain", on_screen=True)))
@@ -197,11 +199,12 @@ def _dull_columns(rows: pd.DataFrame) -> list[str]:
     return dull
 
 
-def _cells(rows: pd.DataFrame) -> dict[str, list[str]]:
+def _cells(rows: pd.DataFrame, show: Sequence[str]) -> dict[str, list[str]]:
     """The columns that say something here, as text."""
     rows = comparable_only(rows)
     dull = _dull_columns(rows)
-    texts = {name: cells(rows, name, on_screen=True) for name in LEADERBOARD if name in rows and name not in dull}
+    names = [name for name in (*LEADERBOARD, *show) if name in rows and name not in dull]
+    texts = {name: cells(rows, name, on_screen=True) for name in names}
     texts["pool"] = [
         name + (" (look-ahead)" if ahead else f" ({method})" if method in ("benchmark", "expert") else "")
         for name, method, ahead in zip(rows["pool"], rows["method"], rows["lookahead"], strict=True)

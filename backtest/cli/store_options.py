@@ -19,7 +19,9 @@ class Format(StrEnum):
 Store = Annotated[str, typer.Argument(help="A store, or a nightly folder for its latest snapshot.")]
 Start = Annotated[str | None, typer.Option("--from", metavar="TIME", help="The first time that counts.")]
 End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="The last time that counts.")]
-Targets = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Keep to this target. May be repeated.")]
+Targets = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Keep to this target or series. May be repeated.")
+]
 Baseline = Annotated[
     str | None,
     typer.Option(
@@ -34,9 +36,13 @@ MetricName = Annotated[
     typer.Option(
         "--metric",
         metavar="NAME",
-        help="Rank and test by log_score, pinball, wis, crps, mae, mse, brier or rps.",
+        help="Rank and test by log_score, pinball, wis, crps, mae, mse, mase, rmsse, scaled_pinball, brier or rps.",
         show_default="the study's",
     ),
+]
+Show = Annotated[
+    str | None,
+    typer.Option("--show", metavar="NAMES", help="Add these metrics as columns, such as mase,rmsse,wape,bias."),
 ]
 Scale = Annotated[
     str | None,

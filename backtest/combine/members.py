@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import Batch, Columns
+from backtest.core.batch import Batch
 from backtest.distributions import Distributions, Kind
 from backtest.distributions.levels import bounds_of, levels_of
 from backtest.distributions.log_score import outcome_bins
@@ -61,24 +62,61 @@ class Parameters:
 
 
 @dataclass(frozen=True)
-class Context(Columns):
+class Context:
     """What is known of T forecasts apart from what the experts said."""
 
     outcome: Floats  # in its own units; NaN for none
     resolution: Floats  # the width of the outcome's bin; NaN for densities
-    place: Ints | None = None  # each one's number among its target's forecasts
-    bounds: Floats | None = None  # (T, 2) as the study states them
+    batch: Batch | None = None  # None for plain arrays
+    rows: Ints | None = None  # of the batch
 
     @classmethod
     def of(cls, batch: Batch, outcome: Floats | None = None) -> "Context":
         """That of a batch's rows, with their own outcomes unless others are given."""
-        target = batch.rows.target
-        return cls(
-            batch.outcome if outcome is None else outcome,
-            batch.resolution[target],
-            np.arange(len(target)) - batch.row_edges[target],
-            None if batch.bounds is None else batch.bounds[target],
-        )
+        outcome = batch.outcome if outcome is None else outcome
+        return cls(outcome, batch.resolution[batch.rows.target], batch, np.arange(len(outcome)))
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    def __getitem__(self, rows: Ints | slice) -> "Context":
+        own = None if self.rows is None else self.rows[rows]
+        return Context(self.outcome[rows], self.resolution[rows], self.batch, own)
+
+    @cached_property
+    def place(self) -> Ints:
+        """(T,) each one's number among its target's forecasts."""
+        if self.batch is None or self.rows is None:
+            return np.arange(len(self))
+        return np.asarray(self.rows - self.batch.row_edges[self.batch.rows.target[self.rows]])
+
+    @cached_property
+    def bounds(self) -> Floats | None:
+        """(T, 2) as the study states them."""
+        if self.batch is None or self.batch.bounds is None:
+            return None
+        return self.batch.bounds[self.batch.rows.target[self.rows]]
+
+    @cached_property
+    def series(self) -> NDArray[np.object_]:
+        """(T,) the names of the series."""
+        if self.batch is None:
+            return np.full(len(self), "", object)
+        return self.batch.series_names[self.batch.rows.target[self.rows]]
+
+    @cached_property
+    def scale(self) -> Floats:
+        """(T,) see `Rows.scale`."""
+        return self._column("scale")
+
+    @cached_property
+    def squared_scale(self) -> Floats:
+        """(T,) see `Rows.squared_scale`."""
+        return self._column("squared_scale")
+
+    def _column(self, name: str) -> Floats:
+        values = None if self.batch is None else getattr(self.batch.rows, name)
+        return np.full(len(self), np.nan) if values is None else np.asarray(values[self.rows])
 
 
 class Members:
@@ -230,8 +268,7 @@ class Members:
         points[..., 1::2] = np.nextafter(points[..., 1::2], np.inf)  # so that a point mass there is counted
         before, after, start, stop = np.moveaxis(self.distributions.apply(lambda f, x: f.below(x), points), 2, 0)
         # Evenly spread shares stand in for random ones, so that a PIT is uniform for counts too, and reproducible.
-        place = np.arange(len(outcome)) if context.place is None else context.place
-        share = (0.5 + _GOLDEN * place[:, None]) % 1
+        share = (0.5 + _GOLDEN * context.place[:, None]) % 1
         return np.stack((start + share * (stop - start), before, after), axis=2)
 
     @cached_property

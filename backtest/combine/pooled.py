@@ -6,7 +6,7 @@ from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from backtest.combine.members import ALL, Members, Parameters, Rows, weighted_mean
 from backtest.combine.recalibration import beta_cdf, beta_quantile
@@ -38,6 +38,21 @@ class Predictions(ABC):
     def outcome(self) -> Floats:
         """The outcomes (n,)."""
         return self.members.outcome[self.index]
+
+    @property
+    def series(self) -> NDArray[np.object_]:
+        """The name (n,) of each forecast's series, without its horizon."""
+        return self.members.context.series[self.index]
+
+    @property
+    def scale(self) -> Floats:
+        """The series' mean absolute change (n,) across a season, up to the origin; NaN without that past."""
+        return self.members.context.scale[self.index]
+
+    @property
+    def squared_scale(self) -> Floats:
+        """Its mean squared change (n,). Both scales are in the outcome's own units."""
+        return self.members.context.squared_scale[self.index]
 
     @abstractmethod
     def mean(self) -> Floats:

@@ -54,6 +54,9 @@ class Rows(Columns):
     first_outcome: Floats  # the first release, which is what later forecasts knew
     z: Floats  # (R, V) pooling variables as the forecast knew them; NaN where missing
     conditions: Ints | None = None  # (R, C) indexes into the labels of `Batch.conditions`; -1 where unknown
+    # The mean absolute and the mean squared change of the series across a season, so far; NaN without that past.
+    scale: Floats | None = None
+    squared_scale: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ def row_hashes(batch: Batch, tune: Bools) -> Hashes:
         summed(own * counts, np.searchsorted(entries.row, row_edges)),
         summed(mixed(later.known, later.outcome), np.searchsorted(later.row, row_edges)),
         rows.time, rows.origin, rows.period, rows.origin_period, rows.made, rows.known, rows.outcome,
-        rows.first_outcome, tune,
+        rows.first_outcome, tune, *(own for own in (rows.scale, rows.squared_scale) if own is not None),
     )  # fmt: skip
 
 

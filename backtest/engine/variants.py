@@ -172,5 +172,5 @@ def _inputs_key(variant: Variant) -> object:
     evaluation = variant.study.evaluation
     changes = {key: variant.values[key] for key in variant.changed if key.startswith((*INPUT_TABLES, LEFT_OUT))}
     dated = any(not str(at).isdecimal() for at in (evaluation.start, evaluation.end, evaluation.tune_from) if at)
-    points = evaluation.metric in ("mae", "mse") and "evaluation.metric" not in variant.study.defaults
+    points = evaluation.takes_points and "evaluation.metric" not in variant.study.defaults
     return changes, dated, points, evaluation.metric == "log_score"  # these two settle how times and points are read

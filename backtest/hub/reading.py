@@ -67,7 +67,7 @@ def read_hub(
             f"{name} has no target-data/oracle-output or time-series. Add [outcomes] with a path, or let "
             f"`backtest init --from {name} DIR` look for its outcomes."
         )
-    parser = Parser(config, section, points=study.evaluation.metric in ("mae", "mse"))
+    parser = Parser(config, section, points=study.evaluation.takes_points)
     base = study.folder if folder.is_relative_to(study.folder) else folder.parent  # so that messages stay short
     outputs = read_outputs(parser, base, mapper, cache)
     schedule = _schedule(config, outputs)

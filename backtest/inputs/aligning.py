@@ -20,6 +20,7 @@ from backtest.inputs.labels import changes
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.layouts.nonparametric import label_range
 from backtest.inputs.resolutions import resolutions_of
+from backtest.inputs.scales import require_past, series_scales
 from backtest.inputs.slips import describe_slips, with_slips
 from backtest.inputs.sources import Sources, clock_of, match_outcomes, match_revisions
 from backtest.inputs.targets import Cases, Targets
@@ -76,10 +77,13 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     period, origin_period = (
         periods_between(np.zeros(1, np.int64), ticks, sources.calendar.period) for ticks in (cases.time, cases.origin)
     )
+    scales = {} if given is None else series_scales(study, sources, targets, cases)
     rows = Rows(
         cases.target, cases.time, cases.origin, period, origin_period, made, observed.known, known_order, n_history,
-        outcome, observed.first, z, conditions=codes,
+        outcome, observed.first, z, conditions=codes, **scales,
     )  # fmt: skip
+    if sources.cut_at is None:
+        require_past(study, sources, rows, scored)
     batch = Batch(
         time_kind=sources.calendar.kind,
         targets=targets.labels,

@@ -238,7 +238,7 @@ def _records(study: Study, loaded: _Loaded, context: ParseContext, earlier: Earl
     section = context.section
     # A lone file without an expert column is more likely a wide table than a study of one expert.
     named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict) or earlier
-    for points in (study.evaluation.metric in ("mae", "mse"), True):
+    for points in (study.evaluation.takes_points, True):
         context.points = points
         context.counter = WarningCounter()
         parts = [

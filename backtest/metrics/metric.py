@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from backtest.combine import Context, Members, Parameters, Pooled
 from backtest.combine.pooled import Unpooled
-from backtest.core.arrays import Floats
+from backtest.core.arrays import Floats, Ints
 from backtest.core.registry import Registry
 from backtest.distributions import Distributions, Kind, Mixture
 from backtest.distributions.container import leading
@@ -27,6 +27,8 @@ NEEDS: dict[str, frozenset[Kind]] = {
     "mean": _NUMERIC,
     "categories": frozenset({Kind.CATEGORIES}),
 }
+SCALED = {"mase": "mae", "rmsse": "mse", "scaled_pinball": "pinball"}  # the loss that each divides by the series' scale
+SHOWN_ONLY = {"wape": "mae", "bias": "bias", "rmse": "mse"}  # the figures of tables, and the metric that each sums
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Metric:
         The name in study files and after ``--metric``.
     loss
         ``loss(forecast, outcome)`` takes n forecasts and their outcomes (n,), both on the study's
-        scale, and returns n losses. Lower is better.
+        scale, and returns n losses. Lower is better. ``forecast.series`` and ``forecast.scale`` tell series apart.
     needs
         What a forecast must give: a "distribution", "quantiles", a "point" (its median), a "mean", "categories" or a
         "density". Point forecasts give only "point" and "mean".
@@ -117,6 +119,43 @@ def _mse(forecast: Forecast, outcome: Floats) -> Floats:
     return np.square(forecast.mean() - outcome)
 
 
+def divisor(name: str, context: Context) -> Floats:
+    """(T,) what a metric divides each forecast's loss by. It is NaN for one that the metric leaves out."""
+    if name not in SCALED:
+        return np.ones(len(context))
+    scale = context.squared_scale if name == "rmsse" else context.scale
+    return np.where(scale > 0, scale, np.nan)
+
+
+def _mase(forecast: Forecast, outcome: Floats) -> Floats:
+    return _mae(forecast, outcome) / divisor("mase", forecast.members.context)[forecast.index]
+
+
+def _rmsse(forecast: Forecast, outcome: Floats) -> Floats:
+    return _mse(forecast, outcome) / divisor("rmsse", forecast.members.context)[forecast.index]
+
+
+def _scaled_pinball(forecast: Forecast, outcome: Floats) -> Floats:
+    return _pinball(forecast, outcome) / divisor("scaled_pinball", forecast.members.context)[forecast.index]
+
+
+def has_past(target: Ints, scale: Floats) -> bool:
+    """Whether any target has a scale for all of these forecasts. The others may then be new series."""
+    return bool(((np.bincount(target) > 0) & (np.bincount(target, np.isnan(scale)) == 0)).any())
+
+
+def too_little_past(name: str) -> str:
+    """Why a scaled metric is refused."""
+    return (
+        f"{name} divides by each series' past changes, and no series has more than `season` values before its first "
+        "forecast. Give the series' earlier values under [outcomes] (outcomes= in Python), or start the period later."
+    )
+
+
+def _bias(forecast: Forecast, outcome: Floats) -> Floats:
+    return forecast.median() - outcome
+
+
 def category_errors(probabilities: Floats, outcome: Floats) -> Floats:
     """Probabilities (n, J) minus 1 for the category that came about, with more columns if that lies beyond them."""
     width = max(probabilities.shape[1], int(np.fmax.reduce(outcome, initial=0)) + 1)
@@ -133,6 +172,7 @@ def _rps(forecast: Forecast, outcome: Floats) -> Floats:
 
 
 log_score = Metric("log_score", _minus_log_score, "density", higher_is_better=True)
+bias = Metric("bias", _bias, "point")  # it is no loss, so no study can name it
 _BUILT_IN = (
     log_score,
     Metric("pinball", _pinball, "quantiles"),
@@ -142,6 +182,9 @@ _BUILT_IN = (
     Metric("mse", _mse, "mean"),
     Metric("brier", _brier, "categories"),
     Metric("rps", _rps, "categories"),
+    Metric("mase", _mase, "point"),
+    Metric("rmsse", _rmsse, "mean"),
+    Metric("scaled_pinball", _scaled_pinball, "quantiles"),
 )
 
 _REGISTERED: dict[str, Metric] = {}
@@ -172,6 +215,12 @@ def register_metric(metric: Metric) -> Metric:
 
 def get_metric(name: str) -> Metric:
     """The metric of a name."""
+    if name in SHOWN_ONLY and name not in _REGISTERED:
+        nearest = "mse" if name == "rmse" else "mae"
+        raise InputError(
+            f'Nothing is tuned on or ranked by "{name}". Use the metric "{nearest}", and add {name} to a leaderboard '
+            f'with --show {name} (show=["{name}"] in Python).'
+        )
     return _REGISTRY.get(name)
 
 

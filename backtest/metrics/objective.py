@@ -74,7 +74,8 @@ class Objective:
         self, forecasts: Distributions, outcome: ArrayLike, resolution: ArrayLike = np.nan, means: Floats | None = None
     ) -> "Losses":
         """The losses of forecasts (T, K) and of their pools, from plain arrays (T,) of outcomes and resolutions."""
-        context = Context(*(np.broadcast_to(np.asarray(each, float), len(forecasts)) for each in (outcome, resolution)))
+        outcomes, widths = (np.broadcast_to(np.asarray(each, float), len(forecasts)) for each in (outcome, resolution))
+        context = Context(outcomes, widths)
         return Losses(self, self.members(forecasts, context, means))
 
 

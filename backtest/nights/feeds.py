@@ -60,7 +60,7 @@ class Feeds(BaseModel):
         if "horizon" not in then.get("forecasts", {}):  # stating it changes no forecast
             now.get("forecasts", {}).pop("horizon", None)
         # The mean or the median of a forecast is read as its point, whichever the metric is about.
-        means = [tables.get("evaluation", {}).get("metric") == "mse" for tables in (then, now)]
+        means = [tables.get("evaluation", {}).get("metric") in ("mse", "rmsse") for tables in (then, now)]
         return means[0] == means[1] and all(then.get(name) == now.get(name) for name in _INPUT_TABLES)
 
 

@@ -13,7 +13,7 @@ from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions import Distributions, quantiles
 from backtest.errors import InputError
 from backtest.metrics import Losses
-from backtest.metrics.metric import pinball
+from backtest.metrics.metric import SCALED, divisor, pinball
 from backtest.pools.history import history_of
 from backtest.pools.problem import Problem
 
@@ -113,14 +113,17 @@ def _finite(values: Floats) -> Floats:
 
 def _convex_loss(losses: Losses, past: Ints, known: Bools) -> _Pinball | Floats:
     """Pinball losses for every forecast, or quadratic forms (H, K, K) for the past ones."""
-    members, name, combiner = losses.members, losses.objective.metric.name, losses.objective.combiner
+    members = losses.members
+    combiner = losses.objective.combiner
+    name = SCALED.get(losses.objective.metric.name, losses.objective.metric.name)
+    scale = divisor(losses.objective.metric.name, members.context)[:, None, None]
     outcome, built_in = members.outcome[:, None, None], combiner in (linear, mean, median)
     if built_in and name == "mae":
-        return _Pinball(2 * (members.centres - outcome), np.full((len(outcome), 1), 0.5))
+        return _Pinball(2 * (members.centres - outcome) / scale, np.full((len(outcome), 1), 0.5))
     if built_in and combiner != linear and name in ("pinball", "wis"):
         count = (~np.isnan(members.levels)).sum(axis=1)[:, None, None]
         errors = np.where(np.isnan(members.levels)[:, None], 0.0, members.quantiles - outcome)
-        return _Pinball(errors * (2 if name == "wis" else 1) / count, members.levels)
+        return _Pinball(errors * (2 if name == "wis" else 1) / count / scale, members.levels)
     if built_in and combiner != linear and name == "crps":
         errors = members.parameters.to_scale(_by_levels(members).quantile(_CRPS_LEVELS)) - outcome
         return _Pinball(errors * 2 / len(_CRPS_LEVELS), np.broadcast_to(_CRPS_LEVELS, errors.shape[::2]))
@@ -131,11 +134,11 @@ def _convex_loss(losses: Losses, past: Ints, known: Bools) -> _Pinball | Floats:
         )
     if built_in and name in ("mse", "brier", "rps"):
         errors = _errors(losses)[past]
-        return np.asarray(errors @ errors.transpose(0, 2, 1))
+        return np.asarray(errors @ errors.transpose(0, 2, 1) / scale[past])
     # The quantiles of a mixture are far from quadratic in its weights, so the CRPS stands in for any loss of them.
     if combiner == linear and (name == "crps" or losses.objective.metric.needs == "quantiles"):
         crps = _finite(members.crps[past])
-        return np.asarray((crps[:, None] + crps[..., None] - members.scaled_curves.distances()[past]) / 2)
+        return np.asarray((crps[:, None] + crps[..., None] - members.scaled_curves.distances()[past]) / 2 / scale[past])
     return _interpolated(losses, past, known)
 
 
@@ -150,7 +153,7 @@ def _by_levels(members: Members) -> Distributions:
 def _errors(losses: Losses) -> Floats:
     """(T, K, J) whose weighted mean has the pool's loss as its sum of squares."""
     members, name = losses.members, losses.objective.metric.name
-    if name != "mse":
+    if name in ("brier", "rps"):
         errors = members.probabilities - (np.arange(members.probabilities.shape[2]) == members.outcome[:, None, None])
         return np.asarray(errors.cumsum(axis=2) if name == "rps" else errors)
     has_point = members.is_point.any(axis=1, keepdims=True)

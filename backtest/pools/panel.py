@@ -15,6 +15,7 @@ from backtest.core.history import NEVER, visible_outcomes
 from backtest.core.spaces import Space
 from backtest.distributions import Distributions
 from backtest.metrics import Losses, Objective
+from backtest.metrics.metric import divisor
 from backtest.pools.passes import Passes
 from backtest.pools.problem import Problem
 
@@ -170,6 +171,7 @@ class Panel:
         if releases.log_scores is not None:
             log_scores[newest >= 0] = releases.log_scores[newest[newest >= 0]]
         counts = releases.replaces < 0
+        counts &= ~np.isnan(divisor(self.objective.metric.name, Context.of(self.batch)))[releases.row]
         if self.by_log_score:  # a revision can rule out every expert
             counts &= np.isfinite(log_scores).any(axis=1)[releases.row]
             log_scores[~np.isfinite(log_scores).any(axis=1)] = np.nan

@@ -72,7 +72,8 @@ class InMemory(Results):
     def _variables(self) -> set[str]:
         given = self._all.batch.entries.distributions
         names = ["score", *(schema.MEASURES if has_spread(given) else ())]
-        kept = ["neighbours", *self.attrs["parameters"], *schema.ROW_ARRAYS, *([] if given is None else [schema.KIND])]
+        rows = [name for name, (field, _) in schema.ROW_ARRAYS.items() if field in self._all.batch.rows.columns()]
+        kept = ["neighbours", *self.attrs["parameters"], *rows, *([] if given is None else [schema.KIND])]
         return {*names, *(f"expert_{name}" for name in names), *kept}
 
     def __contains__(self, name: str) -> bool:
@@ -136,11 +137,8 @@ class _Window(Window):
         return self.index[2]
 
     def of_rows(self, variable: str) -> NDArray[Any]:
-        return np.asarray(getattr(self.group.batch.rows, schema.ROW_ARRAYS[variable][0])[self.rows])
-
-    def conditions(self) -> Ints:
-        assert self.group.batch.rows.conditions is not None
-        return self.group.batch.rows.conditions[self.rows]
+        field = "conditions" if variable == schema.CONDITIONS else schema.ROW_ARRAYS[variable][0]
+        return np.asarray(getattr(self.group.batch.rows, field)[self.rows])
 
     def of_pools(self, variable: str, pools: Ints) -> Floats:
         values = np.full((len(pools), len(self.rows)), np.nan)

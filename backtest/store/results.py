@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from backtest.combine import Combiner, get_combiner, linear
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import Batch, Entries, Revisions, Rows, members_of, series_of, sharing_groups
+from backtest.core.batch import Batch, Entries, Revisions, Rows, members_of, series_names, series_of, sharing_groups
 from backtest.core.history import NEVER
 from backtest.core.times import NO_TIME, format_times, to_ticks, within
 from backtest.distributions import Distributions, Kind
@@ -502,7 +502,7 @@ class Results:
             passes = None
             if pool.in_passes:
                 passes = Passes(self._totals_of(needed, pool), whole=False)
-                needed = needed[np.isin(self._series[needed], self._series[wanted])]
+                needed = needed[np.isin(self.series[needed], self.series[wanted])]
             group = self.group_of(needed)
             choice = group.choose(pool, passes=passes, explains=explains)[
                 group.batch.rows_of(needed.searchsorted(wanted))
@@ -511,14 +511,20 @@ class Results:
         return Choice.assemble(parts)
 
     @cached_property
-    def _series(self) -> Ints:
+    def series(self) -> Ints:
+        """A number for each target, the same for those that differ only in their horizon."""
         return series_of(self.size("target"), self.target_columns, self.attrs["horizon_column"])
+
+    @cached_property
+    def series_names(self) -> NDArray[np.object_]:
+        """Each target's label without its horizon."""
+        return series_names(self.labels("target"), self.target_columns, self.attrs["horizon_column"])
 
     def _totals_of(self, targets: Ints, pool: Pool) -> list[Terms]:
         key = pool.index, int(targets[0])
         if key not in self._totals:
-            sizes = np.full(len(self._series), Outline.of(self.group_of(targets[:1]).batch).sizes(pool)[0])
-            cut = pieces_of_series(targets, self._series, sizes)
+            sizes = np.full(len(self.series), Outline.of(self.group_of(targets[:1]).batch).sizes(pool)[0])
+            cut = pieces_of_series(targets, self.series, sizes)
             totals: list[Terms] = []
             run_passes([partial(self._run_piece, own, pool) for own in cut], totals)
             self._totals[key] = totals

@@ -53,7 +53,11 @@ ROW_ARRAYS: Mapping[str, tuple[str, Any]] = {
     "history/origin_period": ("origin_period", 0),
     "history/made": ("made", NO_TIME),
     "history/known": ("known", NEVER),
+    "history/scale": ("scale", np.nan),  # these two only where experts gave forecasts
+    "history/squared_scale": ("squared_scale", np.nan),
 }
+SCALE = "history/scale"
+SQUARED_SCALE = "history/squared_scale"
 ENTRY_ARRAYS = {
     "expert_score": "log_score",
     "first_score": "first_score",  # only beside `first_outcome`

@@ -1,7 +1,7 @@
 """Reads the forecasts that some targets have in a period as ragged rows, however the store is packed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,7 @@ class Window:
     results: "Results"
     targets: Ints  # ascending
     period: slice
+    _choices: dict[int, Choice] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def index(self) -> tuple[Ints, Ints, Ints]:
@@ -52,16 +53,11 @@ class Window:
 
     def of_rows(self, variable: str) -> NDArray[Any]:
         """(F, ...) a variable whose first dimensions are target and time."""
+        if "/" in variable and self.results.whole is not self.results:  # a Dataset lacks the arrays in groups
+            return self.results.whole.window(self.in_whole, slice(None)).of_rows(variable)[self.rows]
         times, flat = self._region
         values = self.results.stored(variable, span(self.targets), times)
         return np.asarray(values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])[flat])
-
-    def conditions(self) -> Ints:
-        """(F, C) each regime and categorical covariate, as indexes into its labels; -1 where it is unknown."""
-        whole = self.results.whole
-        if whole is self.results:
-            return self.of_rows(schema.CONDITIONS)
-        return whole.window(self.in_whole, slice(None)).conditions()[self.rows]  # a Dataset lacks them
 
     def of_pools(self, variable: str, pools: Ints) -> Floats:
         """(pools, F) a variable of some pools."""
@@ -112,8 +108,11 @@ class Window:
 
     def choice(self, pool: int) -> Choice:
         """What a pool chose and forecast for all the rows of `group`."""
-        whole = self.results.whole
-        return whole.choices(self.in_whole, whole.index("pool")[self.results.coordinate("pool")[pool]])
+        if pool not in self._choices:
+            whole = self.results.whole
+            index = whole.index("pool")[self.results.coordinate("pool")[pool]]
+            self._choices[pool] = whole.choices(self.in_whole, index)
+        return self._choices[pool]
 
     @cached_property
     def rows(self) -> Ints:

@@ -10,6 +10,7 @@ from backtest.core.date_ranges import bounds
 from backtest.core.times import parse_time
 from backtest.errors import InputError
 from backtest.metrics import Objective, get_metric
+from backtest.metrics.metric import SCALED
 from backtest.study.section import Section
 
 # The groups that `--by` has already, and the columns that a leaderboard's rows are named by.
@@ -68,6 +69,9 @@ class Evaluation(Section):
     `relative` if the series differ in size more than tenfold, unless they are the locations of one target of a hub."""
     log_offset: float = 1.0
     """The number that is added before the log is taken, on the `log` scale."""
+    season: int = Field(default=1, ge=1, le=1_000_000)
+    """The number of periods across which a series' changes are taken, for the scale of `mase`, `rmsse` and
+    `scaled_pinball`: 12 for monthly data with a yearly pattern."""
     baseline: str = "equal"
     """The pool, benchmark or expert that gains are measured from. For a hub, the default is its own ensemble."""
     exclude: Periods = Field(default_factory=list)
@@ -89,7 +93,14 @@ class Evaluation(Section):
         stated = "metric" in self.model_fields_set
         if self.objective().metric.name == "log_score" and stated and self.scale != "natural":
             raise ValueError(f'scale = "{self.scale}" needs a loss. Add one, such as metric = "crps".')
+        if self.metric in SCALED and self.scale == "log":
+            raise ValueError(f'{self.metric} has no log scale. Leave the scale out, or use "{SCALED[self.metric]}".')
         return self
+
+    @property
+    def takes_points(self) -> bool:
+        """Whether the metric is a built-in loss of the mean or the median."""
+        return SCALED.get(self.metric, self.metric) in ("mae", "mse")
 
     def objective(self) -> Objective:
         """What pools are tuned on."""

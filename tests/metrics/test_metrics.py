@@ -85,7 +85,7 @@ def test_candidates_pools_and_issued_forecasts_score_alike(kind, combiner):
     forecasts, outcome = make(kind)
     outcome[-1], weights = np.nan, some_weights(forecasts)
     weights[0] = np.nan
-    for name in available_metrics(forecasts.kind[forecasts.given]):
+    for name in set(available_metrics(forecasts.kind[forecasts.given])) - set(registry.SCALED):
         for scale in ("natural", "log"):
             losses = losses_of(name, forecasts, outcome, combiner, scale)
             pooled = losses.pool(weights)

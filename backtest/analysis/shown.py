@@ -1,0 +1,91 @@
+"""The metrics that a leaderboard shows beside the one that it ranks by."""
+
+import numpy as np
+import pandas as pd
+
+from backtest.analysis.groups import Groups
+from backtest.analysis.selection import ForecastBlock, Selection
+from backtest.analysis.totals import OpenSums, Sums, sum_by
+from backtest.core.arrays import Floats, Ints
+from backtest.core.times import to_ticks
+from backtest.errors import pluralise
+from backtest.metrics.metric import SCALED, SHOWN_ONLY
+from backtest.store import schema
+
+# As in utilsforecast, these are taken over each window, which is the forecasts of one series from one origin.
+_BY_WINDOW = (*SCALED, "wape", "bias")
+_MOST_ORIGINS = 1 << 24
+
+
+class ShownMetrics:
+    """Means for each group, on the natural scale. A scaled metric that is ranked by is among them."""
+
+    def __init__(self, selection: Selection, groups: Groups) -> None:
+        own = [selection.metric] if selection.metric in SCALED else []
+        self.names = list(dict.fromkeys([*own, *selection.show]))
+        self._selection = selection
+        self._groups = groups
+        self._origins = pd.Index([], np.int64)
+        self._sums: list[tuple[Ints, Floats]] = []
+        self._unscaled = np.zeros(2, np.int64)  # the forecasts whose scale is 0, and those that have none
+        if self.names:
+            series = selection.results.series[selection.targets]
+            pairs = groups.of_target * (series.max() + 1) + series
+            _, first, self._part_of_series = np.unique(pairs, return_index=True, return_inverse=True)
+            self._group_of = groups.of_target[first]
+            self._open = OpenSums(self._part_of_series, groups.n_parts, _MOST_ORIGINS)
+
+    def add(self, cases: ForecastBlock, part: Ints) -> None:
+        """Add a run of targets, whose forecasts lie in these parts of time."""
+        if not self.names:
+            return
+        n_parts = self._groups.n_parts
+        codes, origins = pd.factorize(to_ticks(cases.read_targets("origin")))
+        self._origins = self._origins.append(pd.Index(origins).difference(self._origins))
+        series = self._part_of_series[cases.batch][cases.target]
+        self._open.add(series * n_parts + part, self._origins.get_indexer(origins)[codes], self._terms(cases))
+
+        windows, _, sums = self._open.pop_finished(cases)
+        for name, (top, bottom) in zip(self.names, sums, strict=True):
+            if name in _BY_WINDOW:
+                figure = np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+                top[:] = np.sqrt(figure) if name == "rmsse" else figure
+                bottom[:] = bottom > 0
+        self._sums.append(sum_by(self._group_of[windows // n_parts] * n_parts + windows % n_parts, sums))
+
+    def _terms(self, cases: ForecastBlock) -> Floats:
+        """(names, 2, R, F) what each forecast adds to the top and to the bottom of each ratio."""
+        terms = np.zeros((len(self.names), 2, len(self._selection.rows), len(cases.target)))
+        outcome = cases.read_targets("outcome")
+        for name, (top, bottom) in zip(self.names, terms, strict=True):
+            own = cases.under(SHOWN_ONLY.get(name, name))
+            known = own.counts & ~np.isnan(own.row_scores)
+            np.multiply(own.row_scores, own.selection.sign, out=top, where=known)
+            np.copyto(bottom, np.abs(outcome) if name == "wape" else 1.0, where=known)
+        if SCALED.keys() & self.names:
+            scale = cases.read_targets(schema.SCALE)[self._selection.included[cases.time] & ~np.isnan(outcome)]
+            self._unscaled += np.count_nonzero(scale == 0), np.count_nonzero(np.isnan(scale))
+        return terms
+
+    def columns(self, codes: Ints) -> Sums:
+        """Each metric's means (G, R) in some groups."""
+        if not self.names:
+            return {}
+        found, sums = zip(*self._sums, strict=True)
+        distinct, total = sum_by(np.concatenate(found), np.concatenate(sums, axis=-1))
+        columns = {}
+        for name, (top, bottom) in zip(self.names, total, strict=True):
+            with np.errstate(invalid="ignore"):
+                means = pd.DataFrame((top / bottom).T + 0.0, distinct).reindex(codes).to_numpy()
+            columns[name] = np.sqrt(means) if name == "rmse" else means
+        return columns
+
+    def warning(self) -> str | None:
+        """What the scaled metrics leave out."""
+        reasons = (
+            "whose series had not changed, so that the scale is 0",
+            "whose series had too little past in outcomes",
+        )
+        counted = zip(self._unscaled.tolist(), reasons, strict=True)
+        parts = [f"{pluralise(count, 'forecast')} {reason}" for count, reason in counted if count]
+        return f"Scaled metrics leave out {', and '.join(parts)}." if parts else None
