@@ -54,6 +54,7 @@ nav:
       - metrics.md
       - blend.md
       - methods.md
+      - joint.md
       - comparison.md
       - distributions.md
       - verdict.md

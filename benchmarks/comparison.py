@@ -47,7 +47,8 @@ def data_sets(data: Path, work: Path) -> dict[str, tuple[Path, dict[str, Any]]]:
 def with_every_method(tables: dict[str, Any]) -> dict[str, Any]:
     """Every method runs in the study's first space, and local_smooth in its others too."""
     first, space = next(iter(tables["spaces"].items()))
-    names = [name for name in method_names() if name != "best_space" and get_method(name).on_panel is None]
+    names = [name for name in method_names() if name not in ("best_space", "local_joint")]
+    names = [name for name in names if get_method(name).on_panel is None]
     pools = {name: {"method": name} for name in names} | VARIATIONS
     pools = {
         name: pool | ({"spaces": [first]} if get_method(pool["method"]).needs_space else {})

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 import backtest
+from backtest.pools import methods
 
+ON_SCORES = [method for method in methods.METHODS if not method.fits_expert]  # these need no outcomes
 METHODS = 'methods = ["equal", "global_opt", "local_opt", "local_dm", "local_dm_tau"]'
 STUDY = """
 [forecasts]

@@ -78,7 +78,7 @@ def explain_forecast(
     row = format_times(batch.times, batch.time_kind).index(forecast.time)
     losses = group.scores.expert_losses()[:, np.searchsorted(batch.listed, batch.members)]
     scores = -losses if metric == "log_score" else losses
-    experts = pd.DataFrame({"weight": forecast.weights, "score": scores[row]})
+    experts = pd.DataFrame({"weight": forecast.weights[: len(batch.members)], "score": scores[row]})
     details, said = _details(forecast)
     if has_neighbours(pool.method):
         rule, neighbours, record = _from_history(forecast, backtest(), row)
@@ -99,7 +99,10 @@ def explain_forecast(
             rule = "An earlier version of the method made it. Run the study again for an account of its weights."
     followed = f", which followed {pool.label}" if pool.label != forecast.pool else ""
     text = " ".join([f"{_opening(forecast)}{followed}.", rule, *_options(pool), *said])
-    return Explanation(text, neighbours, _by_weight(experts[batch.presence(batch.members)[row]]), details, metric)
+    experts = experts[batch.presence(batch.members)[row]]
+    if len(forecast.regression):
+        experts = pd.concat([experts, forecast.weights[-1:].to_frame()])
+    return Explanation(text, neighbours, _by_weight(experts), details, metric)
 
 
 def plain_explanation(forecast: "Forecast") -> Explanation:
@@ -183,11 +186,18 @@ def _options(pool: Pool) -> list[str]:
 
 
 def _details(forecast: "Forecast") -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """The tables of candidates and of recalibration, where the pool has them, with a sentence on each."""
+    """The tables of candidates, a fitted expert and recalibration, where the pool has them, with a sentence on each."""
     tables, sentences = {}, []
     if len(shares := forecast.candidates):
         tables["Candidates"] = shares.rename_axis("candidate").rename("share").reset_index()
         sentences.append(f'The candidate "{shares.index[0]}" carries {shares.iloc[0]:.0%} of the blend.')
+    regression = forecast.regression
+    if len(regression):
+        tables["The fitted expert"] = regression[:-2].rename_axis("term").rename("coefficient").reset_index()
+        sentences.append(
+            f"The fitted expert has the weight {forecast.weights.iloc[-1]:.3g}. It forecasts a normal with the mean "
+            f"{regression.iloc[-2]:.4g} and the standard deviation {regression.iloc[-1]:.3g}."
+        )
     if changes := dict(forecast.recalibration):
         if forecast.beta is not None:
             levels = [0.05, 0.5, 0.95]

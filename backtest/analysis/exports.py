@@ -228,10 +228,10 @@ def _weights(cases: ForecastBlock) -> Iterator[Piece]:
         experts = part.experts
         weights = part.weights
         if not results.attrs["packed"] and not len(cases.selection.experts):
-            experts = everyone
-            weights = move_experts(part.pooled.weights, part.experts, everyone, 0.0)
+            experts = np.union1d(everyone, part.experts)  # a pool may have fitted one more
+            weights = move_experts(part.pooled.weights, part.experts, experts, 0.0)
         row, column = np.nonzero(~np.isnan(weights))
-        columns = {"expert": results.whole.coordinate("expert")[experts[column]], "weight": weights[row, column]}
+        columns = {"expert": np.array(part.batch.experts, object)[experts[column]], "weight": weights[row, column]}
         yield part.label, {name: values[row] for name, values in keys.items()} | columns
 
 

@@ -19,6 +19,8 @@ from backtest.distributions import Distributions, Mixture
 from backtest.errors import InputError, join_names, pluralise, suggest
 from backtest.pools import Choice
 from backtest.pools.backtests import FOLLOWED, Group
+from backtest.pools.problem import COEFFICIENTS, FITTED, FITTED_NAME
+from backtest.pools.scoring import with_fitted
 
 if TYPE_CHECKING:
     from backtest.analysis.explanation import Explanation
@@ -85,8 +87,13 @@ class ForecastRows:
         beta = choice.details.get("beta")
         if issued is not None and beta is not None:  # a transformed mixture is exact, and its quantiles are not
             issued = issued.where(~(beta[:, 2] > 0))
-        pooled = Pooled(Members(given, Parameters(means=means), context), weights, issued, beta)
-        return cls(label, batch, experts, listed[:, experts], pooled, choice)
+        pooled = Pooled(*with_fitted(Members(given, Parameters(means=means), context), weights, choice), issued, beta)
+        listed = listed[:, experts]
+        if FITTED in choice.details:
+            experts = np.append(experts, len(batch.experts))
+            listed = np.pad(listed, ((0, 0), (0, 1)), constant_values=True)
+            batch = replace(batch, experts=(*batch.experts, FITTED_NAME), benchmark=np.append(batch.benchmark, False))
+        return cls(label, batch, experts, listed, pooled, choice)
 
     def __len__(self) -> int:
         return len(self.pooled)
@@ -269,6 +276,15 @@ class Forecast:
         interval. A mixture has the shapes ``a`` and ``b`` of its beta transform.
         """
         return self._details("recalibration:")
+
+    @property
+    def regression(self) -> pd.Series:
+        """The coefficients of the expert that ``local_joint`` fitted, then its forecast's mean and sd; else empty."""
+        kept = self._source.choice.details
+        if FITTED not in kept:
+            return pd.Series([], dtype=float)
+        names = ["(intercept)", "(latest outcome)", *self._source.batch.variables, "(mean)", "(sd)"]
+        return pd.Series(np.r_[kept[COEFFICIENTS][self._row], kept[FITTED][self._row, 1:]], names).dropna()
 
     @cached_property
     def _pooled(self) -> Pooled:

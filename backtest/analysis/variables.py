@@ -15,6 +15,7 @@ from backtest.analysis.wording import amount, luck, p_text
 from backtest.core.progress import progress
 from backtest.core.spaces import Space
 from backtest.errors import BacktestError, InputError, join_names, pluralise, suggest
+from backtest.pools.problem import FITTED, FITTED_NAME
 from backtest.store.schema import space_from_json
 
 MAX_VALUES = 10_000_000  # forecasts × experts × variables, past which skill is measured on a sample of the targets
@@ -181,9 +182,12 @@ def weights_along(totals: Totals, name: str, variable: str, seconds: float) -> p
         raise InputError(f'{name} has no variable "{variable}". {suggest(variable, spaces)}')
     reruns = reruns_of(totals, row, seconds, n_variables=1)
     batch = reruns.group.batch
-    weights = reruns.choose(replace(reruns.pool, space=spaces[variable])).weights
+    choice = reruns.choose(replace(reruns.pool, space=spaces[variable]))
     names = [batch.experts[member] for member in batch.members]
-    weights = pd.DataFrame(weights, columns=names).where(batch.presence(batch.members))[reruns.counts]
+    weights = pd.DataFrame(choice.weights, columns=names).where(batch.presence(batch.members))
+    if FITTED in choice.details:
+        weights[FITTED_NAME] = choice.details[FITTED][:, 0]
+    weights = weights[reruns.counts]
     given = pd.Series(batch.vectors(spaces[variable])[:, 0])[reruns.counts]
     values = skill.comparable(given, batch.rows.target[reruns.counts], batch.times[reruns.counts])
     if not values.count():

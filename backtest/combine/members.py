@@ -144,6 +144,16 @@ class Members:
         scores = None if self._stated_scores is None else self._stated_scores[rows]
         return Members(self.distributions[rows], parameters, self.context[rows], scores)
 
+    def joined(self, forecasts: Distributions) -> "Members":
+        """These members and one more, who has some forecasts (T,) and states nothing beside them."""
+        means = self.parameters.means
+        means = None if means is None else np.pad(means, ((0, 0), (0, 1)), constant_values=np.nan)
+        scores = self._stated_scores
+        if scores is not None:
+            scores = np.column_stack((scores, forecasts.log_score(self.context.outcome, self.context.resolution)))
+        distributions = Distributions.concatenate([self.distributions, forecasts[:, None]], axis=1)
+        return Members(distributions, replace(self.parameters, means=means), self.context, scores)
+
     @cached_property
     def is_point(self) -> Bools:
         """(T, K)."""

@@ -99,6 +99,11 @@ def require_usable(study: Study, batch: Batch) -> None:
     bare = bare if given is None else bare & ~given.given
     without_cdf = bare if entries.pit is None else bare & np.isnan(entries.pit)
     for recipe in study.recipes():
+        try:
+            if recipe.method.check_inputs is not None:
+                recipe.method.check_inputs(batch, recipe.options)
+        except InputError as error:
+            raise InputError(f'{study.name}, pool "{recipe.name}": {error}') from None
         where = f'{study.name}: the pool "{recipe.name}" has'
         recalibrates = recipe.options.recalibrate and not recipe.method.defaults.recalibrate
         needs = {

@@ -17,7 +17,7 @@ from backtest.pools.calling import run_pool
 from backtest.pools.method import Method, PoolOptions
 from backtest.pools.panel import Panel, Setup
 from backtest.pools.passes import Passes
-from backtest.pools.problem import Choice, Problem, equal_log_weights
+from backtest.pools.problem import COEFFICIENTS, Choice, Problem, equal_log_weights
 from backtest.pools.scoring import Scores
 from backtest.pools.sums import Sums
 from backtest.pools.values import Values, form_of
@@ -190,6 +190,11 @@ class Group:
                 choice = pool.method.on_panel(values, sums, setup)
             if pool.options.recalibrate:
                 choice = recalibrated(values, sums, choice, explains=setup.explains)
+        if pool.space is not None and COEFFICIENTS in choice.details:  # from the space's variables to the study's
+            wide = np.full((len(self.tune), 2 + len(self.batch.variables)), np.nan)
+            columns = [2 + self.batch.variables.index(name) for name in pool.space.variables]
+            wide[:, [0, 1, *columns]] = choice.details[COEFFICIENTS]
+            choice = replace(choice, details={**choice.details, COEFFICIENTS: wide})
         return with_experts(choice, panel.members, self.batch.members)
 
     def _by_release(self, pool: Pool, function: Function) -> Choice:

@@ -11,6 +11,7 @@ from backtest.pools.problem import Choice
 from backtest.pools.settings import MAX_CELLS, resolve_grid, resolve_option
 
 if TYPE_CHECKING:
+    from backtest.core.batch import Batch
     from backtest.metrics import Objective
 
 Settings = Mapping[str, Any]
@@ -56,6 +57,10 @@ class Method:
         Estimates the seconds of one backtest, from the arguments of `seconds`.
     check : callable, optional
         Raises `InputError` for settings that it cannot use.
+    check_inputs : callable, optional
+        ``check_inputs(batch, options)`` raises `InputError` for forecasts or `PoolOptions` that it cannot use.
+    fits_expert : bool
+        Whether a built-in method mixes in an expert of its own, which it gives in `Choice.details`.
     search : callable, optional
         ``search(problem, counted=None, judged=None, **settings)`` gives every cell's total in one pass.
     on_panel : callable, optional
@@ -98,6 +103,8 @@ class Method:
     optional_space: bool = False
     defaults: PoolOptions = field(default_factory=PoolOptions)
     explain: Callable[..., Any] | None = None
+    check_inputs: Callable[["Batch", PoolOptions], None] | None = None
+    fits_expert: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chooses", tuple(self.chooses or self.grids))
@@ -137,7 +144,8 @@ class Method:
             seconds = self.cost(n_times, n_experts, n_variables, settings)
         else:  # an unknown method is taken for a Python loop over times and cells, with NumPy inside
             seconds = 1e-4 + n_times * self.n_cells(settings) * (2e-5 + 2e-9 * n_times * (n_experts + n_variables))
-        if objective is None or objective.is_log_pool or self.function is None or self.name == "equal":
+        ignores_metric = self.function is None or self.fits_expert or self.name == "equal"
+        if objective is None or objective.is_log_pool or ignores_metric:
             return seconds
         # Under a loss each forecast is a few NumPy calls on all cells, and quantiles cost ten times as much as points.
         per_cell = 3e-8 if objective.metric.needs in ("point", "mean", "categories") else 3e-7

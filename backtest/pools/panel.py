@@ -189,6 +189,7 @@ class Panel:
             self.tune[order],
             np.empty((len(order), 0)),
             losses=losses,
+            outcome=outcome[order],
             target=self.batch.rows.target[order] if self.shared else None,
             period=self.batch.rows.period[order] if self.shared else None,
         )

@@ -13,6 +13,11 @@ if TYPE_CHECKING:
     from backtest.distributions import Distributions
     from backtest.metrics import Losses
 
+# The details of a pool that fits an expert of its own. The other experts' weights sum to the rest.
+FITTED = "fitted"  # (T, 3) its weight, and the mean and sd of its normal forecast; NaN where it has none
+COEFFICIENTS = "coefficients"  # (T, 2 + variables) its intercept, then its slopes on the latest outcome and on each
+FITTED_NAME = "(fitted)"
+
 
 class Checkpoint(NamedTuple):
     """How far an earlier search of the same forecasts came."""
@@ -53,6 +58,8 @@ class Problem:
         forecasts are one target's, in time order.
     checkpoint : optional
         Lets a search skip what an earlier one did.
+    outcome : array (T,), optional
+        NaN where it enters no history, or only scores were given.
 
     Examples
     --------
@@ -75,6 +82,7 @@ class Problem:
     target: Ints | None = None
     period: Ints | None = None
     checkpoint: Checkpoint | None = None
+    outcome: Floats | None = None
 
     @cached_property
     def time(self) -> Ints:
@@ -108,7 +116,7 @@ class Choice:
     signed_weights : array (T, K), optional
         The weights themselves, where logs would not do: some may be negative, and none is rounded.
     details : mapping of arrays (T, n), optional
-        What recalibration did.
+        What recalibration did, and the expert that ``local_joint`` fits, which has the rest of the weight.
 
     Examples
     --------

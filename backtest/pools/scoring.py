@@ -11,11 +11,11 @@ from backtest.combine.pooled import Unpooled
 from backtest.combine.recalibration import beta_log_gain
 from backtest.core.arrays import Bools, Floats
 from backtest.core.batch import Batch
-from backtest.distributions import Distributions, Kind
+from backtest.distributions import Distributions, Kind, normal
 from backtest.metrics import Losses, Objective
 from backtest.metrics.objective import measures
 from backtest.pools.panel import pits
-from backtest.pools.problem import Choice
+from backtest.pools.problem import FITTED, Choice
 
 _SMALLEST_WEIGHT = 1e-300  # below this, only its log holds a weight's digits
 
@@ -33,6 +33,14 @@ def pool_score(log_weights: Floats, log_scores: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         score = top + np.log(np.exp(terms - top[..., None]).sum(axis=-1))
     return np.where(np.isfinite(log_scores).any(axis=-1), score, np.nan)
+
+
+def with_fitted(members: Members, weights: Floats, choice: Choice) -> tuple[Members, Floats]:
+    """Some members and their weights (R, K), and after them the expert that the pool fitted, if it has one."""
+    if FITTED not in choice.details:
+        return members, weights
+    weight, mean, sd = choice.details[FITTED].T
+    return members.joined(normal(mean, sd)), np.column_stack((weights, zero_for_nan(weight)))
 
 
 def _transformed(choice: Choice) -> Bools:
@@ -105,6 +113,11 @@ class Scores:
         weights = choice.weights
         logs = np.log(weights, out=choice.log_weights.copy(), where=weights > _SMALLEST_WEIGHT)
         score = pool_score(logs, batch.spread(self._entry_scores, batch.members))
+        if FITTED in choice.details:
+            weight, mean, sd = choice.details[FITTED].T
+            own = np.fmax(normal(mean, sd).log_score(self._outcome), -np.inf if batch.floor is None else batch.floor)
+            with np.errstate(invalid="ignore"):
+                score = np.where(weight > 0, np.logaddexp(score, np.log(weight) + own), score)
         transformed = _transformed(choice)
         if transformed.any():
             rows = np.flatnonzero(transformed)
@@ -121,13 +134,9 @@ class Scores:
         """(R,) a choice's loss under the objective. That of the log score is minus the score."""
         if self._by_log_score:
             return -self.log_score(self.issued(combiner, choice))
-        losses = Losses(self.objective_of(combiner), self.members)
-        weights = self._weights(choice)
-        return (
-            losses.pool(weights)
-            if choice.forecast is None
-            else losses.of(Pooled(self.members, weights, choice.forecast))
-        )
+        members, weights = with_fitted(self.members, self._weights(choice), choice)
+        losses = Losses(self.objective_of(combiner), members)
+        return losses.pool(weights) if choice.forecast is None else losses.of(Pooled(members, weights, choice.forecast))
 
     def merit(self, combiner: Combiner, choice: Choice) -> Floats:
         """(R,) minus the loss, so that higher is better under any metric."""
@@ -144,4 +153,4 @@ class Scores:
 
     def of_pool(self, choice: Choice) -> dict[str, Floats]:
         """The CRPS, WIS, PIT and coverage (R,) of an issued choice."""
-        return measures(Pooled(self._natural, self._weights(choice), choice.forecast))
+        return measures(Pooled(*with_fitted(self._natural, self._weights(choice), choice), choice.forecast))

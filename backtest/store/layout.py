@@ -9,6 +9,7 @@ import numpy as np
 
 from backtest.errors import InputError
 from backtest.pools.backtests import FOLLOWED, Pool
+from backtest.pools.problem import COEFFICIENTS, FITTED
 from backtest.store import schema
 from backtest.store.outline import Outline
 
@@ -45,7 +46,7 @@ class Layout:
         }
         if schema.POOLED_VALUES in self.results:
             sizes["number"] = outline.pooled_size
-        return sizes | {f"{name}_index": 3 for name in self._details}
+        return sizes | {f"{name}_index": width for name, width in self._details.items()}
 
     @cached_property
     def distinct_pools(self) -> list[Pool]:
@@ -53,8 +54,13 @@ class Layout:
         return list({pool.label if pool.sources else pool.name: pool for pool in self.pools}.values())
 
     @cached_property
-    def _details(self) -> tuple[str, ...]:
-        return ("beta", "correction") if any(pool.recalibrates for pool in self.distinct_pools) else ()
+    def _details(self) -> dict[str, int]:
+        widths: dict[str, int] = {}
+        if any(pool.recalibrates for pool in self.distinct_pools):
+            widths |= {"beta": 3, "correction": 3}
+        if any(pool.method.fits_expert for pool in self.distinct_pools):
+            widths |= {FITTED: 3, COEFFICIENTS: 2 + len(self.outline.head.variables)}
+        return widths
 
     @cached_property
     def parameters(self) -> list[str]:

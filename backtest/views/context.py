@@ -20,6 +20,7 @@ from backtest.analysis.totals import NothingScoredError
 from backtest.core.times import NO_TIME, TimeKind, to_ticks
 from backtest.errors import InputError, suggest
 from backtest.pools.backtests import FOLLOWED, Backtest
+from backtest.pools.problem import FITTED_NAME
 from backtest.store import history
 from backtest.store.paths import StorePath
 from backtest.store.results import Results, ResultsLike
@@ -52,7 +53,7 @@ class Catalog:
         benchmark = results.coordinate("benchmark")
         self.benchmarks = set(results.coordinate("expert")[benchmark])
         by_kind = results.coordinate("expert")[np.argsort(benchmark, kind="stable")]
-        self.expert_colours: dict[str, str] = dict(zip(by_kind, cycle(EXPERT_COLOURS)))
+        self.expert_colours: dict[str, str] = dict(zip([*by_kind, FITTED_NAME], cycle(EXPERT_COLOURS)))
         self.colours = self.expert_colours | pool_colours(self.pools)
         # Leaderboards over all targets have their own cache, so that browsing single targets never evicts them.
         self.overall, self.single = lru_cache(4)(_leaderboard), lru_cache(16)(_leaderboard)

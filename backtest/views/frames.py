@@ -22,6 +22,7 @@ from backtest.core.arrays import Floats, Ints
 from backtest.core.times import format_times, to_ticks, within
 from backtest.errors import BacktestError, InputError, join_names, suggest
 from backtest.pools.history import distances
+from backtest.pools.problem import FITTED, FITTED_NAME
 from backtest.store import schema
 from backtest.views.context import ViewContext
 from backtest.views.style import LOOKAHEAD, parameter_label
@@ -177,6 +178,8 @@ def weights(view: ViewContext, name: str) -> pd.DataFrame:
     frame = pd.DataFrame(np.nan_to_num(values[view.times["index"]].astype(float)), view.times.index, catalog.experts)
     if not frame.to_numpy().any():
         raise InputError(f"{name} has no forecast of {view.target} in this period.")
+    if schema.DETAILS + FITTED in catalog.results:  # a pool's fitted expert has the rest
+        frame[FITTED_NAME] = (1 - frame.sum(axis=1)).round(9) * frame.any(axis=1)
     return frame.loc[:, frame.any()]
 
 

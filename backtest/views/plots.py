@@ -776,9 +776,7 @@ def _experts(view: ViewContext, dots: pd.DataFrame, x: str, y: str, merit: pd.Se
 def _top_experts(view: ViewContext, merit: pd.Series) -> dict[str, style.LineStyle]:
     """The experts who get a colour and an entry in the legend, in the store's order."""
     top = merit.sort_values(ascending=False, kind="stable").index[: MAX_EXPERTS + (len(merit) == MAX_EXPERTS + 1)]
-    return style.distinct_styles(
-        {name: view.catalog.expert_colours[name] for name in view.catalog.experts if name in top}
-    )
+    return style.distinct_styles({name: colour for name, colour in view.catalog.expert_colours.items() if name in top})
 
 
 def _star(frame: pd.DataFrame, x: str, y: str, tips: Tips = None) -> Plot:

@@ -17,9 +17,8 @@ from backtest import Choice, InputError, Method, PartialError, Study
 from backtest.engine import pieces, plan
 from backtest.engine.executor import BACKLOG, WAVE, Executor
 from backtest.engine.preparation import ValidatedStudy
-from backtest.pools import registry
 from tests.command import command, process
-from tests.studies import assert_same, files, tables, write_study
+from tests.studies import ON_SCORES, assert_same, files, tables, write_study
 
 
 def own_method(function):
@@ -82,7 +81,7 @@ def test_changing_what_is_dated_after_an_origin_leaves_its_weights(client, seed)
 
     def weights(forecasts, covariates):
         spaces = {"plane": {"variables": ["x1", "x2"], "subsets": {"max": 2}}}
-        pools = {"methods": registry.method_names(), "rho": [0.5, 1, 3], "tau": [1, 10]}
+        pools = {"methods": [method.name for method in ON_SCORES], "rho": [0.5, 1, 3], "tau": [1, 10]}
         study = Study(
             forecasts={"path": forecasts, "horizon": horizon}, covariates=covariates, spaces=spaces, pools=pools
         )

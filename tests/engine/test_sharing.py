@@ -10,10 +10,10 @@ import backtest
 from backtest import InputError
 from backtest.engine import pieces, plan
 from tests.engine.made import forecasts, study
-from tests.studies import assert_same
+from tests.studies import ON_SCORES, assert_same
 
 GRIDS = {"rho": [0.5, 2], "tau": [1, 5]}
-METHODS = [name for name in backtest.pools.method_names() if name != "best_space"]
+METHODS = [method.name for method in ON_SCORES if not method.combines]
 
 
 def staggered(**sizes):

@@ -11,8 +11,8 @@ from backtest.pools import get_method
 from backtest.pools.calling import run_pool
 from backtest.pools.evaluation import array_problem
 from backtest.pools.kernels.smooth import maximise
-from backtest.pools.methods import METHODS
 from backtest.pools.search import overlap
+from tests.studies import ON_SCORES as METHODS
 
 LOCAL = [method.name for method in METHODS if method.needs_space]
 

@@ -13,9 +13,10 @@ from backtest.pools import get_method
 from backtest.pools.calling import run_pool
 from backtest.pools.evaluation import array_problem
 from backtest.pools.grids import grid_totals, lead, merge_leads, split_grid
-from backtest.pools.methods import METHODS, paper
+from backtest.pools.methods import paper
 from backtest.pools.scoring import pool_score
 from tests.methods import obvious
+from tests.studies import ON_SCORES as METHODS
 
 SMALL_GRIDS = {
     "local_smooth": {"bandwidth": [0.5, np.inf], "half_life": [3, np.inf], "prior": [0, 0.5, 1.5]},

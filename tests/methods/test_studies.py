@@ -9,7 +9,8 @@ import pytest
 
 import backtest
 from backtest.pools import get_method
-from backtest.pools.methods import METHODS, paper
+from backtest.pools.methods import paper
+from tests.studies import ON_SCORES as METHODS
 from tests.studies import tables
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "methods.md").read_text()

@@ -102,13 +102,13 @@ def test_scores_of_minus_infinity_are_said_and_leave_the_axes_finite(tmp_path, c
 
 
 def test_every_built_in_method_has_its_weights_its_grid_and_its_neighbours(tmp_path, client):
-    from backtest.pools import method_names
+    from tests.studies import ON_SCORES
 
-    names = ", ".join(f'"{name}"' for name in method_names())
+    names = ", ".join(f'"{method.name}"' for method in ON_SCORES)
     subsets = "subsets = { min = 1, max = 2 }"
     view = ViewContext(Catalog(run(tmp_path, client, targets=1, times=25, space=subsets, pools=f"methods = [{names}]")))
     one_of_each = {pool.partition("[")[0]: pool for pool in reversed(view.catalog.pools)}
-    assert set(one_of_each) == set(method_names())
+    assert set(one_of_each) == {method.name for method in ON_SCORES}
     for pool in one_of_each.values():
         np.testing.assert_allclose(frames.weights(view, pool).sum(axis=1), 1)
         if pool in view.catalog.grids:

@@ -6,6 +6,7 @@ from backtest.pools.methods.gate import SOFTMAX_GATE
 from backtest.pools.methods.global_methods import BEST_EXPERT, BMA, DYNAMIC
 from backtest.pools.methods.knn import LOCAL_KNN
 from backtest.pools.methods.local_blend import LOCAL_BLEND
+from backtest.pools.methods.local_joint import LOCAL_JOINT
 from backtest.pools.methods.regression import LOCAL_REGRESSION
 from backtest.pools.methods.smooth import LOCAL_SMOOTH
 from backtest.pools.methods.widths import LOCAL_WIDTHS
@@ -14,6 +15,7 @@ METHODS = (
     *paper.METHODS,
     LOCAL_BLEND,
     LOCAL_SMOOTH,
+    LOCAL_JOINT,
     LOCAL_KNN,
     LOCAL_REGRESSION,
     LOCAL_WIDTHS,
