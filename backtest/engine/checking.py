@@ -1,16 +1,16 @@
 """Says what a study holds and how much work it is, without doing any."""
 
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from os import PathLike
-from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from backtest import inputs
 from backtest.core.progress import duration
-from backtest.engine.executor import cores
+from backtest.engine.executor import Executor, cores
 from backtest.engine.fits import estimate
-from backtest.engine.preparation import ValidatedStudy
+from backtest.engine.partitioned import Sample
+from backtest.engine.preparation import ValidatedStudy, reading
 from backtest.engine.variants import Variants
 from backtest.errors import join_names, pluralise
 from backtest.store.fits import FitCache
@@ -40,10 +40,15 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
     >>> "Backtests:" in backtest.check(backtest.init("demo", "demo"))
     True
     """
-    study, store = as_study(study), None if out is None else StorePath.of(out)
-    cache = None if store is None or store.remote else Path(store.beside(".parsed").location)
-    reader = partial(inputs.read, cache=cache)
-    validated = replace(ValidatedStudy.of(study, reader(study)), reader=reader)
+    study = as_study(study)
+    store = None if out is None else StorePath.of(out)
+    with Executor() as executor, TemporaryDirectory(prefix="backtest-") as folder:
+        workspace = Workspace(store or StorePath.of(folder) / "none")
+        with reading(study, workspace, executor) as reader:
+            return _described(replace(ValidatedStudy.of(study, reader(study)), reader=reader), store)
+
+
+def _described(validated: ValidatedStudy, store: StorePath | None) -> str:
     study = validated.plan.study
     plan, variants = validated.plan, Variants(validated)
     real = [pool.label for pool in plan.pools if not pool.placebo]
@@ -69,6 +74,6 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
     work.append(f"Estimated store size: {variants.nbytes / 1e6:,.1f} MB before compression{left_out}")
     if store is not None:
         Workspace(store).warn_if_full(variants.nbytes)
-    return "\n".join(
-        [*inputs.describe(study, validated.sources, plan.batch), "", "Work", *(f"  {line}" for line in work)]
-    )
+    sources = validated.sources
+    read = sources.notes if isinstance(sources, Sample) else inputs.describe(study, sources, plan.batch)
+    return "\n".join([*read, "", "Work", *(f"  {line}" for line in work)])

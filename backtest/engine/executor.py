@@ -171,6 +171,14 @@ class Executor:
             for future in flying:
                 future.release()
 
+    def compute(self, tasks: Sequence[Any], description: str) -> list[Any]:
+        """The small results of Dask's own delayed calls, which may have work in common."""
+        with self._watched(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = self.client.compute(list(tasks)) if tasks else []
+        results = dict(self.map(lambda result: result, futures, total=len(futures), description=description))
+        return [results[future] for future in futures]
+
     def _result(self, future: "Future[Any]") -> Any:
         """A finished task's result. If its worker has died since, Dask runs the task again."""
         seconds = 2

@@ -1,8 +1,11 @@
 """Takes a study to a plan: reads its inputs, refuses bad ones, and has its experts fitted."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +14,60 @@ from backtest.core.progress import log
 from backtest.engine.aligned import Held
 from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount, fit_experts
+from backtest.engine.partitioned import Partitioned, Sample
 from backtest.engine.plan import Plan
+from backtest.engine.ranges import Ranges, is_large
 from backtest.errors import join_names, warn
 from backtest.experts import outline
 from backtest.store.fits import FitCache
-from backtest.store.paths import StorePath
+from backtest.store.paths import StorageError, StorePath
+from backtest.store.workspace import Workspace
 from backtest.study import Study
 from backtest.study.defaults import kept_defaults, with_kept
 
 PARSE_SECONDS = 0.5  # of one batch of a hub's files
 
+Reader = Callable[[Study], inputs.Sources]
+
 
 def _call(function: Callable[[Any], Any], numbered: tuple[int, Any]) -> Any:
     return function(numbered[1])
+
+
+def reader_in_memory(executor: Executor, cache: StorePath) -> Reader:
+    """Reads here. A hub's files are parsed as tasks, and kept in `cache`."""
+
+    def parse(function: Callable[[Any], Any], batches: Iterable[Any]) -> Iterator[Any]:
+        numbered = list(enumerate(batches))
+        executor.expect(PARSE_SECONDS * len(numbered))
+        tasks = executor.map(partial(_call, function), numbered, total=len(numbered), description="Reading files")
+        parsed = {number: table for (number, _), table in tasks}
+        return (parsed.pop(number) for number in range(len(numbered)))
+
+    return partial(inputs.read, mapper=parse, cache=None if cache.remote else Path(cache.location))
+
+
+@contextmanager
+def reading(study: Study, workspace: Workspace, executor: Executor) -> Iterator[Reader]:
+    """The reader that suits a study's size. The workers' files for a large one last as long as the block."""
+    if not is_large(study):
+        yield reader_in_memory(executor, workspace.out.beside(".parsed"))
+        return
+    folder = workspace.folder / "ranges"
+    numbers = count()
+
+    def in_ranges(study: Study) -> inputs.Sources:
+        ranges = Ranges.sort(study, folder / str(next(numbers)), executor)
+        return inputs.read(study) if ranges is None else Sample.read(study, ranges, executor)
+
+    executor.expect(inf)
+    with workspace.held():
+        folder.remove()
+        try:
+            yield in_ranges
+        finally:
+            with suppress(StorageError):
+                folder.remove()
 
 
 @dataclass(frozen=True)
@@ -32,34 +76,24 @@ class ValidatedStudy:
 
     sources: inputs.Sources
     plan: Plan
-    reader: Callable[[Study], inputs.Sources] = inputs.read  # reads its variants in the same way
+    reader: Reader = inputs.read  # reads its variants in the same way
     kept: Mapping[str, Any] = field(default_factory=dict)  # the defaults of an earlier store, for its variants too
 
     @classmethod
-    def read(
-        cls, study: Study, executor: Executor, cache: StorePath, earlier: Mapping[str, Any] | None = None
-    ) -> "ValidatedStudy":
-        """Read a study for a run, and say what was assumed. A hub's files are parsed as tasks, and kept in `cache`.
+    def read(cls, study: Study, reader: Reader, earlier: Mapping[str, Any] | None = None) -> "ValidatedStudy":
+        """Read a study for a run, and say what was assumed.
 
         `earlier` holds the attributes of a store that this run continues, whose defaults it keeps.
         """
-
-        def parse(function: Callable[[Any], Any], batches: Iterable[Any]) -> Iterator[Any]:
-            numbered = list(enumerate(batches))
-            executor.expect(PARSE_SECONDS * len(numbered))
-            tasks = executor.map(partial(_call, function), numbered, total=len(numbered), description="Reading files")
-            parsed = {number: table for (number, _), table in tasks}
-            return (parsed.pop(number) for number in range(len(numbered)))
-
-        reader = partial(inputs.read, mapper=parse, cache=None if cache.remote else Path(cache.location))
         kept = kept_defaults(study, earlier) if earlier else {}
         study = with_kept(study, kept)
         sources = reader(study)
-        study = inputs.with_defaults(study, sources)
-        for assumption in (*sources.assumptions, *inputs.describe_defaults(study)):
+        for assumption in sources.assumptions:
             log(assumption)
         validated = cls.of(study, sources)
-        for assumption in inputs.describe_resolutions(study, validated.plan.head.resolution):
+        study = validated.plan.study
+        resolutions = inputs.describe_resolutions(study, validated.plan.head.resolution)
+        for assumption in (*inputs.describe_defaults(study), *resolutions):
             log(assumption)
         return replace(validated, reader=reader, kept=kept)
 
@@ -67,11 +101,15 @@ class ValidatedStudy:
     def of(cls, study: Study, sources: inputs.Sources | None = None) -> "ValidatedStudy":
         """Read and check a study, with no fit and no write."""
         sources = inputs.read(study) if sources is None else sources
-        study = inputs.with_defaults(study, sources)
-        fitted = outline(study, sources.series) if study.experts and sources.series else None
-        plan = Plan(study, Held(study, inputs.align(study, sources, fitted)))
+        if isinstance(sources, Sample):
+            ranges = Partitioned.align(study, sources)
+            plan = Plan(inputs.with_defaults(study, replace(sources, other_sizes=tuple(ranges.sizes))), ranges)
+        else:
+            study = inputs.with_defaults(study, sources)
+            fitted = outline(study, sources.series) if study.experts and sources.series else None
+            plan = Plan(study, Held(study, inputs.align(study, sources, fitted)))
         plan.code_hashes  # noqa: B018  # spelling out the pools and their code refuses what cannot run
-        if unused := study.pools.unused_settings(study.recipes()):
+        if unused := plan.study.pools.unused_settings(plan.study.recipes()):
             warn(f"{study.name}, pools: no chosen method takes {join_names(unused)}, so it has no effect.")
         return cls(sources, plan)
 
@@ -82,5 +120,5 @@ class ValidatedStudy:
         study, series = self.plan.study, self.sources.series
         if not study.experts or series is None:
             return self.plan, None
-        fitted, count = fit_experts(study, series, cache, executor, fresh)
-        return Plan(study, Held(study, inputs.align(study, self.sources, fitted))), count
+        fitted, fits = fit_experts(study, series, cache, executor, fresh)
+        return Plan(study, Held(study, inputs.align(study, self.sources, fitted))), fits

@@ -16,7 +16,7 @@ from backtest.engine.build import updating
 from backtest.engine.context import RunStats
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.fits import FitCount
-from backtest.engine.preparation import ValidatedStudy
+from backtest.engine.preparation import ValidatedStudy, reading
 from backtest.errors import InputError, PartialError, join_names, pluralise
 from backtest.store import Results, open_results
 from backtest.store.chunks import DamagedStoreError
@@ -65,7 +65,13 @@ def execute(study: Study, out: StorePath, executor: Executor, *, fresh: bool = F
     workspace = Workspace(out, force)
     workspace.check_overwritable()
     executor.probe = workspace.probe
-    validated = ValidatedStudy.read(study, executor, out.beside(".parsed"))
+    with reading(study, workspace, executor) as reader:
+        return _update(ValidatedStudy.read(study, reader), workspace, executor, fresh=fresh)
+
+
+def _update(validated: ValidatedStudy, workspace: Workspace, executor: Executor, *, fresh: bool) -> Run:
+    study = validated.plan.study
+    out = workspace.out
     other = other_study_file(study, out, out) or other_names(study, validated.plan.head, out, out)
     if other:
         workspace.refuse(other)

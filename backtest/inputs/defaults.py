@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from backtest.core.arrays import Floats
 from backtest.distributions import Kind
 from backtest.errors import InputError, join_names
 from backtest.inputs.sources import Sources, match_outcomes
@@ -102,7 +103,13 @@ def _sizes_differ(study: Study, sources: Sources) -> bool:
     """Whether the series' mean absolute outcomes lie too far apart for their losses to be summed."""
     if sources.one_unit:
         return False
-    sizes = [np.empty(0)]
+    size = series_sizes(study, sources)
+    return bool(len(size) and size.max() > _SIZE_RATIO * size.min())
+
+
+def series_sizes(study: Study, sources: Sources) -> Floats:
+    """The mean absolute outcome of each series where that is not 0."""
+    sizes = [np.array(sources.other_sizes)]
     forecasts = sources.forecasts
     if forecasts is not None:
         outcome = match_outcomes(sources, forecasts.targets, forecasts.cases).latest
@@ -113,5 +120,4 @@ def _sizes_differ(study: Study, sources: Sources) -> bool:
         fitted = (sources.series.releases[name].value for name in sources.series.targets)
         sizes.append(np.array([abs(values).mean() for values in fitted if len(values)]))
     size = np.concatenate(sizes)
-    size = size[size > 0]
-    return bool(len(size) and size.max() > _SIZE_RATIO * size.min())
+    return np.asarray(size[size > 0])

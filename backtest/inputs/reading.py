@@ -180,21 +180,27 @@ def _from_series(study: Study, observed: _Loaded, counter: WarningCounter) -> So
     return Sources(outcomes.calendar, targets, None, outcomes, (), timing)
 
 
-def _load(study: Study, title: str) -> _Loaded:
+def sources_of(study: Study, title: str) -> list[Source]:
+    """The files or objects of one section."""
     section: TableSection | None = getattr(study, title)
     if section is None or section.path is None:
         return []
-    loaded, rows = [], 0
-    excluded = section.exclude_files if isinstance(section, Forecasts) else []
-    for source in list_sources(section.path, study.folder, title):
-        if any(fnmatchcase(f"/{source.name}", f"*/{pattern}") for pattern in excluded):
-            continue
-        table = load_table(source, section)
+    excluded = [f"*/{pattern}" for pattern in section.exclude_files] if isinstance(section, Forecasts) else []
+    listed = list_sources(section.path, study.folder, title)
+    sources = [each for each in listed if not any(fnmatchcase(f"/{each.name}", pattern) for pattern in excluded)]
+    if not sources:
+        raise InputError(f"[{title}] exclude_files leaves no file. Narrow its patterns.")
+    return sources
+
+
+def _load(study: Study, title: str) -> _Loaded:
+    loaded = []
+    rows = 0
+    for source in sources_of(study, title):
+        table = load_table(source, getattr(study, title))
         loaded.append((source, table if title == "covariates" else with_library(table)))
         rows += len(table)
-        limits.require_within(rows, limits.MAX_ROWS, f"[{title}]", "rows", "Split the study.")
-    if not loaded:
-        raise InputError(f"[{title}] exclude_files leaves no file. Narrow its patterns.")
+        limits.require_within(rows, limits.MAX_ROWS, f"[{title}]", "rows", limits.IN_PIECES)
     return loaded
 
 

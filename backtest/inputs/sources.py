@@ -36,6 +36,7 @@ class Sources:
     baselines: tuple[str, ...] = ()  # a hub's own
     ignored: tuple[str, ...] = ()  # the columns of numbers that turned out to be no forecasts
     one_unit: bool = False  # the series are the locations of one target of a hub
+    other_sizes: tuple[float, ...] = ()  # of series that belong to the study, and were read elsewhere
     hashes: Mapping[str, str] = field(default_factory=dict)
     hub: Mapping[str, Any] | None = None
     notes: tuple[str, ...] = ()  # on what was read, for `describe`

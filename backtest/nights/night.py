@@ -21,7 +21,7 @@ from backtest.core.progress import log
 from backtest.core.table_files import safe_csv
 from backtest.engine.build import Update, updating
 from backtest.engine.executor import WAIT_SECONDS, Executor
-from backtest.engine.preparation import ValidatedStudy
+from backtest.engine.preparation import ValidatedStudy, reader_in_memory
 from backtest.engine.runner import STUDY_FILE, Run, other_names, other_study_file, study_file
 from backtest.errors import BacktestError, BacktestWarning, InputError
 from backtest.inputs import Sources
@@ -200,7 +200,7 @@ class _Tonight:
     def _validated(self, study: Study) -> ValidatedStudy:
         """With the defaults of the newest readable snapshot, unless that may be another study's."""
         earlier = None if self.home.force else self.home.attributes()
-        return ValidatedStudy.read(study, self.executor, self.home.place / "parsed", earlier)
+        return ValidatedStudy.read(study, reader_in_memory(self.executor, self.home.place / "parsed"), earlier)
 
     def _check_without_period(self) -> None:
         """A download that is cut back to before the evaluation's start is refused before it can be compared."""

@@ -32,9 +32,9 @@ DURATION = re.compile(r"\s*(\d{1,6})\s*(hour|day|week|month|quarter|year)s?\s*")
 
 
 def _is_data(value: object) -> bool:
-    """Whether this is a pandas or xarray object, or a table with Arrow's stream interface. Nothing is imported."""
+    """Whether this is a pandas, xarray or Dask object, or a table with Arrow's interface. Nothing is imported."""
     return hasattr(value, "__arrow_c_stream__") or any(
-        kind.__module__.split(".")[0] in ("pandas", "xarray") for kind in type(value).__mro__
+        kind.__module__.split(".")[0] in ("pandas", "xarray", "dask") for kind in type(value).__mro__
     )
 
 

@@ -274,6 +274,13 @@ def _target_columns(table: Table, *, nixtla: bool = False) -> dict[str, str]:
     return {"target": column} if column else {}
 
 
+def series_columns(table: Table) -> dict[str, str]:
+    """The same without the horizon, in a table of many series."""
+    assert isinstance(table.section, Forecasts)
+    horizon = horizon_name(table.section)
+    return {name: column for name, column in _target_columns(table, nixtla=True).items() if name != horizon}
+
+
 def _without_outcome_rows(table: Table, context: ParseContext) -> tuple[Table, _Stated | None]:
     """Sets apart the rows of a model with a name such as ACTUAL, in which some libraries write the outcomes."""
     column = None if context.section.wide else table.role(*EXPERT_NAMES)

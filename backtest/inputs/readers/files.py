@@ -22,6 +22,7 @@ from backtest.errors import InputError, suggest
 from backtest.inputs import limits
 from backtest.inputs.limits import MAX_FILES, MAX_TOTAL_BYTES, require_within
 from backtest.inputs.readers.grid import from_columns
+from backtest.inputs.readers.parquet import is_parquet, open_parquet, read_parquet
 from backtest.inputs.readers.table import Table
 from backtest.inputs.readers.text import read_text
 from backtest.study.sources import TableSection
@@ -49,7 +50,7 @@ def list_sources(location: Any, folder: Path, section: str) -> list[Source]:
     """The sources of a path, a glob, a list of them or a table of names and paths."""
     if isinstance(location, dict):
         sources = [
-            Source(source.data, source.name, stem)
+            replace(source, stem=stem)
             for stem, item in location.items()
             for source in list_sources(item, folder, f"{section}.{stem}")
         ]
@@ -59,6 +60,8 @@ def list_sources(location: Any, folder: Path, section: str) -> list[Source]:
     elif isinstance(location, Path):
         paths = [location] if os.path.exists(location) else _matches(location, folder, section)
         sources = [Source(path, shown(path, folder), stem) for path, stem in zip(paths, _stems(paths), strict=True)]
+    elif isinstance(location, Source):
+        sources = [location]
     else:
         sources = [Source(location, f"the {section} {type(location).__name__}")]
     require_small([source.data for source in sources if isinstance(source.data, Path)], f"[{section}]")
@@ -69,9 +72,8 @@ def require_small(paths: Sequence[Path], where: str) -> None:
     """Refuse too many files, or too many bytes, before any is read."""
     remedy = "Split the study, or leave some of the files out."
     require_within(len(paths), MAX_FILES, where, "files", remedy)
-    require_within(
-        sum(path.stat().st_size for path in paths if path.is_file()), MAX_TOTAL_BYTES, where, "bytes", remedy
-    )
+    sizes = (path.stat().st_size for path in paths if path.is_file() and path.suffix != ".parquet")  # its rows count
+    require_within(sum(sizes), MAX_TOTAL_BYTES, where, "bytes", remedy)
 
 
 def shown(path: Path, folder: Path) -> str:
@@ -115,7 +117,20 @@ def load_table(source: Source, section: TableSection) -> Table:
     return _load(source.name, source.data, section).without(section.ignore)
 
 
+def is_dask(data: object) -> bool:
+    """Whether this is a Dask DataFrame. Nothing is imported."""
+    return type(data).__module__.startswith("dask.dataframe")
+
+
 def _load(name: str, data: Any, section: TableSection) -> Table:
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, Path) and data.is_dir() and is_parquet(data):
+        data = open_parquet(name, data)
+    if hasattr(data, "get_fragments"):
+        return _with_digest(read_parquet(name, data, section))
+    if is_dask(data):
+        data = data.compute()
     if not isinstance(data, Path):
         from backtest.inputs.readers.objects import from_object
 
@@ -130,7 +145,7 @@ def _load(name: str, data: Any, section: TableSection) -> Table:
 
 def _parse(name: str, raw: bytes, section: TableSection) -> Table:
     if raw.startswith(b"PAR1"):
-        return _read_parquet(name, raw, section)
+        return read_parquet(name, raw, section)
     if raw.startswith(b"ARROW1"):
         try:
             cells = pa.ipc.open_file(raw).read_all()
@@ -186,27 +201,6 @@ def _unpacked(name: str, stream: IO[bytes]) -> bytes:
         return start
     stream.seek(0)
     return stream.read(size)
-
-
-def _read_parquet(name: str, raw: bytes, section: TableSection) -> Table:
-    import pyarrow.parquet as pq
-
-    try:
-        file = pq.ParquetFile(pa.BufferReader(raw))
-        limits.require_within(file.metadata.num_rows, limits.MAX_ROWS, name, "rows", "Split the study.")
-        cells = file.read(use_threads=False)
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{name} is a damaged Parquet file: {error} Write it again.") from None
-    if b"pandas" in (metadata := cells.schema.metadata or {}) and (
-        b"period[" in metadata[b"pandas"]
-        or any(title.startswith(("__index_level_", "('")) for title in cells.column_names)
-    ):
-        import pandas as pd
-
-        from backtest.inputs.readers.objects import from_object
-
-        return from_object(name, pd.read_parquet(io.BytesIO(raw)), section)  # it alone restores an index of periods
-    return from_columns(name, cells.column_names, cells.columns, np.arange(len(cells)) + 1, section)
 
 
 def _with_digest(table: Table) -> Table:

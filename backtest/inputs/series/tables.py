@@ -66,12 +66,12 @@ def read_series(
     time_column = table.time_column()
     times = coarsest(table.times(time_column)) if codes else table.times(time_column)
     as_of_column = _as_of_column(table, section)
-    key_columns = _key_columns(table, targets)
+    keyed_by = key_columns(table, targets)
     keys = {
         name: respelled(table.labels(column, required=True), (values[0] for values in targets.select([name])))
-        for name, column in key_columns.items()
+        for name, column in keyed_by.items()
     }
-    used = {time_column, as_of_column, ROW_NAMES, *key_columns.values()}
+    used = {time_column, as_of_column, ROW_NAMES, *keyed_by.values()}
     columns = _series_columns(table, used, keys)
     if isinstance(section, Outcomes):
         columns = dict(zip(respelled(Labels.of(list(columns)), targets.series).texts(), columns.values(), strict=True))
@@ -152,7 +152,7 @@ def _one_series_a_key(table: SeriesTable) -> SeriesTable:
     return replace(table, series=Labels(group, tuple(map("/".join, texts))), faults=faults)
 
 
-def _key_columns(table: Table, targets: Targets) -> dict[str, str]:
+def key_columns(table: Table, targets: Targets) -> dict[str, str]:
     """Which of the target's columns the table has, and what it calls them."""
     own = targets.series_columns
     named = table.section.columns.get("target")

@@ -1,0 +1,74 @@
+"""Reads Parquet: a file, a folder of them as one table, or a few of their row groups."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from backtest.errors import InputError
+from backtest.inputs import limits
+from backtest.inputs.readers.grid import from_columns
+from backtest.inputs.readers.table import Table
+from backtest.study.sources import TableSection
+
+if TYPE_CHECKING:
+    from pyarrow.dataset import Dataset
+
+
+def is_parquet(path: object) -> bool:
+    """Whether a path is named as a Parquet file, or is a folder of such files and no hub."""
+    if not isinstance(path, Path):
+        return False
+    if path.is_dir():
+        return any(path.rglob("*.parquet")) and not (path / "hub-config").exists()
+    return path.suffix == ".parquet" and path.is_file()
+
+
+@contextmanager
+def _wrap_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{name} is a damaged Parquet file: {error} Write it again.") from None
+
+
+def open_parquet(name: str, path: Path) -> "Dataset":
+    """A file or a folder, with the columns of all its files, and those in names of folders such as `store=12`."""
+    import pyarrow.dataset as ds
+
+    with _wrap_errors(name):
+        found = ds.dataset(path, format="parquet", partitioning="hive" if path.is_dir() else None)
+        schemas = [found.schema, *(file.physical_schema for file in found.get_fragments())]
+        return found.replace_schema(pa.unify_schemas(schemas, promote_options="permissive"))
+
+
+def in_pieces(dataset: "Dataset", size: int) -> Iterator["Dataset"]:
+    """Consecutive row groups, about `size` rows at a time."""
+    import pyarrow.dataset as ds
+
+    groups = [group for file in dataset.get_fragments() for group in file.split_by_row_group()]
+    piece = np.cumsum([0, *(group.row_groups[0].num_rows for group in groups)])[:-1] // size
+    for number in np.unique(piece):
+        own = [groups[index] for index in np.flatnonzero(piece == number)]
+        yield ds.FileSystemDataset(own, dataset.schema, dataset.format, dataset.filesystem)
+
+
+def read_parquet(name: str, source: "bytes | Dataset", section: TableSection) -> Table:
+    """The table in a file's contents, or in what `open_parquet` or `in_pieces` gave."""
+    import pyarrow.parquet as pq
+
+    with _wrap_errors(name):
+        file = pq.ParquetFile(pa.BufferReader(source)) if isinstance(source, bytes) else None
+        rows = source.count_rows() if file is None else file.metadata.num_rows  # type: ignore[union-attr]
+        limits.require_within(rows, limits.MAX_ROWS, name, "rows", limits.IN_PIECES)
+        cells = source.to_table(use_threads=False) if file is None else file.read(use_threads=False)  # type: ignore[union-attr]
+    written_by_pandas = (cells.schema.metadata or {}).get(b"pandas")
+    has_index = any(title.startswith(("__index_level_", "('")) for title in cells.column_names)
+    if written_by_pandas and (has_index or b"period[" in written_by_pandas):
+        from backtest.inputs.readers.objects import from_object
+
+        return from_object(name, cells.to_pandas(), section)  # it alone restores an index, or periods
+    return from_columns(name, cells.column_names, cells.columns, np.arange(len(cells)) + 1, section)
