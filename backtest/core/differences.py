@@ -44,6 +44,14 @@ def _forecast_sums(batch: Batch) -> Floats:
     return np.where(given.given, np.bincount(owner, terms, len(given)), batch.entries.log_score)
 
 
+def same_rows(old: Batch, new: Batch) -> Ints:
+    """For each row of one batch, the other's row of the same target and time, or -1."""
+    target = pd.Index(new.targets).get_indexer(old.targets)[old.rows.target]
+    ticks = np.union1d(old.times, new.times)
+    keys = np.where(target < 0, -1, target * len(ticks) + np.searchsorted(ticks, old.times))
+    return _find(keys, new.rows.target * len(ticks) + np.searchsorted(ticks, new.times))
+
+
 def diff(old: Batch, new: Batch, rtol: float = 1e-12, atol: float = 0.0) -> pd.DataFrame:
     """One row for each value that has come, gone or changed. Targets, experts and variables are matched by name.
 
@@ -52,11 +60,7 @@ def diff(old: Batch, new: Batch, rtol: float = 1e-12, atol: float = 0.0) -> pd.D
     """
     targets = pd.Index(new.targets).union(pd.Index(old.targets), sort=False)
     old_target = targets.get_indexer(old.targets)[old.rows.target]
-    ticks = np.union1d(old.times, new.times)
-    new_row_of = _find(
-        old_target * len(ticks) + np.searchsorted(ticks, old.times),
-        new.rows.target * len(ticks) + np.searchsorted(ticks, new.times),
-    )
+    new_row_of = same_rows(old, new)
     old_row_of = np.full(len(new.rows), -1)
     old_row_of[new_row_of[new_row_of >= 0]] = np.flatnonzero(new_row_of >= 0)
     names = pd.Index(["", *new.experts, *old.experts, *new.variables, *old.variables]).unique()

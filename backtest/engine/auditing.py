@@ -1,27 +1,27 @@
 """Checks a study for look-ahead, by running it again on inputs that were cut short."""
 
 import tempfile
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
 from backtest import inputs
 from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.batch import Batch
+from backtest.core.differences import diff, same_rows
 from backtest.core.times import format_times, within
 from backtest.engine.build import build
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.leakage import permutation_leak_test
 from backtest.engine.preparation import ValidatedStudy
 from backtest.engine.runner import Run
-from backtest.errors import BacktestWarning, InputError, join_names, pluralise
+from backtest.errors import InputError, collected_warnings, join_names, pluralise
 from backtest.pools import Choice
 from backtest.store.paths import StorePath
-from backtest.store.results import Results
+from backtest.store.results import Results, move_experts
 from backtest.store.workspace import Workspace
 from backtest.study import Study, as_study
 from backtest.study.reporting import Output
@@ -97,17 +97,16 @@ def audit(
     with tempfile.TemporaryDirectory(prefix="backtest-audit-") as temporary:
         folder = StorePath.of(temporary if scratch is None else scratch) / temporary.rpartition("backtest-")[2]
         try:
-            with Executor(client, workers, scheduler, wait) as executor, warnings.catch_warnings():
-                warnings.simplefilter("ignore", BacktestWarning)
+            with Executor(client, workers, scheduler, wait) as executor, collected_warnings():
                 executor.probe = Workspace(folder / "whole.zarr").probe
                 whole = _rerun(validated, folder / "whole.zarr", executor)
                 for origin in _origins(whole, study, cuts):
                     cut = _rerun(
                         ValidatedStudy.of(study, inputs.cut(validated.sources, origin)), folder / "cut.zarr", executor
                     )
-                    comparison = _Comparison(whole, cut, origin)
-                    findings.extend(comparison.findings())
-                    checks.append(comparison.summary)
+                    compared, found = _compare(whole, cut, origin)
+                    checks.append(compared)
+                    findings.extend(found)
                 if leaks := permutation_leak_test(study, validated.sources.series, executor):
                     checks.append(f"Given shuffled data: {join_names(leaks)}.")
                     findings.extend(filter(None, leaks.values()))
@@ -125,8 +124,8 @@ def _audited(study: Study) -> Study:
 
 def _origins(results: Results, study: Study, count: int) -> list[int]:
     """Origins spread evenly over those at which something was already known."""
-    rows = (results.target(index).rows for index in range(results.size("target")))
-    origins = np.unique(np.concatenate([own.origin[own.n_history > 0] for own in rows]))
+    rows = _batch(results).rows
+    origins = np.unique(rows.origin[rows.n_history > 0])
     origins = origins[within(origins, results.attrs["time_kind"], study.evaluation.tune_from, None)]
     if not len(origins):
         raise InputError(f"{study.name}: no forecast has a history, so there is nothing to cut. Add earlier times.")
@@ -141,80 +140,74 @@ def _rerun(validated: ValidatedStudy, out: StorePath, executor: Executor) -> Res
     return Results(done.store)
 
 
-class _Comparison:
-    """The forecasts issued by one origin, in the whole run and in the one that was cut there."""
-
-    def __init__(self, whole: Results, cut: Results, origin: int) -> None:
-        self._whole, self._cut, self._origin = whole, cut, origin
-        self._compared = 0
-        self._changes: dict[
-            str, list[tuple[int, int, str]]
-        ] = {}  # by what changed: the time, the target and whose it is
-        for index, name in enumerate(whole.labels("target")):
-            if name in cut.index("target"):
-                self._compare(index, cut.index("target")[name])
-
-    def _compare(self, index: int, there: int) -> None:
-        whole, cut = self._whole.target(index), self._cut.target(there)
-        issued = np.flatnonzero(whole.rows.origin <= self._origin)
-        rows = _indexes(whole.times[issued], cut.times)
-        self._compared += len(issued)
-
-        def note(what: str, names: Sequence[str], changed: NDArray[np.bool_] | np.bool_) -> None:
-            changed = np.asarray(changed)
-            for column in np.flatnonzero(changed.any(axis=0)).tolist():
-                time = int(whole.times[issued[changed[:, column].argmax()]])
-                self._changes.setdefault(what, []).append((time, index, names[column]))
-
-        def differ(one: Floats, other: Floats, columns: Ints, gap: float = np.nan) -> Bools:
-            other = np.pad(other, (0, 1), constant_values=np.nan)[np.ix_(rows, columns)]
-            one, other = (np.where(np.isnan(each), gap, each) for each in (one[issued], other))
-            return ~np.isclose(one, other, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True)
-
-        experts, order = _indexes(whole.experts, cut.experts), whole.rows.known_order[issued]
-        known = (order >= 0) & (order < whole.rows.n_history[issued].max(initial=0))
-        first, first_cut = (
-            each.spread(each.entries.first_score, np.arange(len(each.experts))) for each in (whole, cut)
+def _compare(whole: Results, cut: Results, origin: int) -> tuple[str, list[str]]:
+    """What was compared of the forecasts issued by an origin, and what differs in the run that was cut there."""
+    old = _batch(whole)
+    new = _batch(cut)
+    issued = (old.rows.origin <= origin) & (cut.positions("target", old.targets) >= 0)[old.rows.target]
+    there = same_rows(old, new)
+    changes = _changed_inputs(old, new, issued, there)
+    experts = pd.Index(new.experts).get_indexer(old.experts)[old.members]
+    for pool, label in enumerate(whole.labels("pool")):
+        one, other = (each.choices(np.arange(each.size("target")), pool) for each in (whole, cut))
+        weights = move_experts(other.weights, new.members, experts, 0.0)
+        moved = issued & _differ(np.nan_to_num(one.weights), np.nan_to_num(weights), there, 0.0)
+        changes["weights of the pool", label] = np.flatnonzero(moved)
+        differs = _differ(_pooled_numbers(one), _pooled_numbers(other), there, np.nan)
+        changes["forecasts of the pool", label] = np.flatnonzero(issued & differs & ~moved)
+    date = format_times([origin], old.time_kind)[0]
+    findings = []
+    for what in dict.fromkeys(what for (what, _), rows in changes.items() if len(rows)):
+        own = {name: rows for (kind, name), rows in changes.items() if kind == what and len(rows)}
+        rows = np.sort(np.concatenate(list(own.values())))
+        first = rows[old.times[rows].argmin()]
+        findings.append(
+            f"Removing what came after {date} changed {what}{'s' * (len(own) > 1)} "
+            f"""{join_names((f'"{name}"' for name in own), 5)}, first for "{old.targets[old.rows.target[first]]}" """
+            f"at {format_times(old.times[[first]], old.time_kind)[0]}."
         )
-        changed = differ(first, first_cut, experts) & known[:, None]
-        if whole.distributions is not None and cut.distributions is not None:
-            changed |= differ(whole.distributions.mean(), cut.distributions.mean(), experts) & ~whole.benchmark
-            changed |= differ(whole.distributions.sd(), cut.distributions.sd(), experts) & ~whole.benchmark
-        note("forecasts of the expert", whole.experts, changed)
-        note("values of the pooling variable", whole.variables, differ(whole.z, cut.z, np.arange(len(whole.variables))))
-        members = _indexes([whole.experts[k] for k in whole.members], [cut.experts[k] for k in cut.members])
-        for pool, label in enumerate(self._whole.labels("pool")):
-            one, other = self._whole.choice(index, pool), self._cut.choice(there, pool)
-            moved = differ(one.weights, other.weights, members, 0.0).any(axis=1, keepdims=True)
-            note("weights of the pool", [label], moved)
-            found = [_pooled_numbers(choice) for choice in (one, other)]
-            width = max(each.shape[1] for each in found)
-            wide, narrow = (
-                np.pad(each, ((0, 0), (0, width - each.shape[1])), constant_values=np.nan) for each in found
-            )
-            note(
-                "forecasts of the pool",
-                [label],
-                differ(wide, narrow, np.arange(width)).any(axis=1, keepdims=True) & ~moved,
-            )
+    counts = pluralise(int(issued.sum()), "forecast"), pluralise(whole.size("pool"), "pool")
+    return f"Cut at {date}: compared {counts[0]} and their weights in {counts[1]}.", findings
 
-    @property
-    def summary(self) -> str:
-        pools = pluralise(self._whole.size("pool"), "pool")
-        forecasts = pluralise(self._compared, "forecast")
-        return f"Cut at {self._format(self._origin)}: compared {forecasts} and their weights in {pools}."
 
-    def findings(self) -> Iterator[str]:
-        targets = self._whole.labels("target")
-        for what, changes in self._changes.items():
-            (time, target, _), culprits = min(changes), dict.fromkeys(f'"{name}"' for _, _, name in changes)
-            yield (
-                f"Removing what came after {self._format(self._origin)} changed {what}{'s' * (len(culprits) > 1)} "
-                f'{join_names(culprits, 5)}, first for "{targets[target]}" at {self._format(time)}.'
-            )
+def _batch(results: Results) -> Batch:
+    return results.group_of(np.arange(results.size("target"))).batch
 
-    def _format(self, tick: int) -> str:
-        return format_times([tick], self._whole.attrs["time_kind"])[0]
+
+def _changed_inputs(old: Batch, new: Batch, issued: Bools, there: Ints) -> dict[tuple[str, str], Ints]:
+    """The issued rows in which an expert's forecast or a pooling variable differs."""
+    rows = old.rows
+    seen = np.zeros(len(old.targets), np.int64)
+    np.maximum.at(seen, rows.target[issued], rows.n_history[issued])
+    known = (rows.known_order >= 0) & (rows.known_order < seen[rows.target])
+    known_there = np.zeros(len(new.rows) + 1, bool)
+    known_there[there[known]] = True
+    table = diff(_with_first_scores(old, known), _with_first_scores(new, known_there), TOLERANCE, TOLERANCE)
+    table = table[np.append(issued, False)[table["old_row"]]]
+    benchmarks = np.array(old.experts)[old.benchmark]
+    of_experts = (table["what"] == "log_score") | ((table["what"] == "forecast") & ~table["of"].isin(benchmarks))
+    kinds = {
+        "forecasts of the expert": of_experts,
+        "values of the pooling variable": table["what"] == "pooling_variable",
+    }
+    return {
+        (what, str(name)): own.to_numpy()
+        for what, chosen in kinds.items()
+        for name, own in table[chosen].groupby("of", observed=True)["old_row"]
+    }
+
+
+def _with_first_scores(batch: Batch, known: Bools) -> Batch:
+    """Only the scores that pools had learnt from by the cut must be the same."""
+    entries = batch.entries
+    return replace(batch, entries=replace(entries, log_score=np.where(known[entries.row], entries.first_score, np.nan)))
+
+
+def _differ(old: Floats, new: Floats, there: Ints, gap: float) -> Bools:
+    """Which rows of one table differ from the other's rows `there`. A row or column that is missing holds `gap`."""
+    width = max(old.shape[1], new.shape[1])
+    old, new = (np.pad(each, ((0, 1), (0, width - each.shape[1])), constant_values=gap) for each in (old, new))
+    return np.asarray(~np.isclose(old[:-1], new[there], TOLERANCE, TOLERANCE, equal_nan=True).all(axis=1))
 
 
 def _pooled_numbers(choice: Choice) -> Floats:
@@ -224,9 +217,3 @@ def _pooled_numbers(choice: Choice) -> Floats:
     if choice.forecast is not None:
         columns += [choice.forecast.mean(), choice.forecast.quantile([0.05, 0.5, 0.95])]
     return np.column_stack(columns)
-
-
-def _indexes(wanted: Iterable[Any], among: Iterable[Any]) -> Ints:
-    """The index of each wanted item among the others, or -1."""
-    found = {item: index for index, item in enumerate(among)}
-    return np.array([found.get(item, -1) for item in wanted], dtype=np.int64)

@@ -48,8 +48,9 @@ class Sample(inputs.Sources):
         """Its warnings are left to the ranges, which all hold it."""
         with collected_warnings():
             sources = inputs.read(ranges.study_of(study))
+        sources = replace(sources, notes=(*ranges.notes, *sources.assumptions))
         own = {each.name: getattr(sources, each.name) for each in fields(sources)}
-        return cls(**own | {"notes": (*ranges.notes, *sources.assumptions)}, ranges=ranges, executor=executor)
+        return cls(**own, ranges=ranges, executor=executor)
 
 
 class _Job(NamedTuple):
@@ -67,7 +68,7 @@ class _Part(NamedTuple):
     hashes: Hashes
     digest: bytes
     sizes: Floats  # of its smallest and its largest series
-    settled: dict[str, object]
+    settled: dict[str, Any]
     warnings: list[str]
 
 

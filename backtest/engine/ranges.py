@@ -184,7 +184,9 @@ class Ranges:
     def without_tables(self, study: Study) -> Study:
         """The study as it is sent to workers, which `study_of` can fill again."""
         sections = {title: getattr(study, title) for title in self.tables}
-        blank = {title: {"path": {} if isinstance(own.path, dict) else []} for title, own in sections.items()}
+        blank: dict[str, Any] = {
+            title: {"path": {} if isinstance(own.path, dict) else []} for title, own in sections.items()
+        }
         bare = study.model_copy(update={title: own.model_copy(update=blank[title]) for title, own in sections.items()})
         bare._stated = None
         return bare
@@ -226,7 +228,7 @@ def _sorted_sources(
     study: Study, title: str, folder: StorePath, names: tuple[str, ...] | None, executor: Executor
 ) -> list[tuple[Source, list[SortedPiece]]]:
     """Workers read Parquet and Dask's partitions. Any other table is read here, since they may not see it."""
-    from dask import delayed
+    from dask.delayed import delayed
 
     found: list[tuple[Source, list[Any]]] = []
     for number, source in enumerate(sources_of(study, title)):

@@ -1,7 +1,6 @@
 """Prepares a study's variants, sharing the inputs and the fits that they have in common."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +16,7 @@ from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount
 from backtest.engine.plan import Plan
 from backtest.engine.preparation import ValidatedStudy
-from backtest.errors import BacktestWarning, InputError
+from backtest.errors import InputError, collected_warnings, warn
 from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
 from backtest.store.workspace import VARIANTS
@@ -139,21 +138,19 @@ class Variants:
     def warning_once(self, variant: Variant, *, quiet: bool = False) -> Iterator[None]:
         """Pass on only the warnings that no variant has given yet, and say which variant they are about."""
         own, base = variant.study.name, self.base.plan.study.name
-        caught: list[warnings.WarningMessage] = []
+        caught: list[str] = []
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", BacktestWarning)
+            with collected_warnings() as caught:
                 yield
         except InputError as error:
             if own in str(error) or not variant.changed:
                 raise
             raise InputError(f"{own}: {error}") from None
         finally:
-            for each in caught:
-                text = str(each.message)
-                if (common := text.replace(own, base)) not in self._said and not quiet:
-                    named = text if own in text or not variant.changed else f"{own}: {text}"
-                    warnings.warn(named, each.category, stacklevel=3)
+            for text in caught:
+                common = text.replace(own, base)
+                if common not in self._said and not quiet:
+                    warn(text if own in text or not variant.changed else f"{own}: {text}")
                 self._said.add(common)
 
 

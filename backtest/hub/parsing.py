@@ -1,8 +1,6 @@
 """Turns one file of model output into forecasts, and checks each row against its round."""
 
 import re
-import threading
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +13,7 @@ import pyarrow.compute as pc
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.times import DAY, NO_TIME, Period, format_times, periods_between, step, to_ticks
 from backtest.distributions import Kind
-from backtest.errors import InputError
+from backtest.errors import InputError, collected_warnings
 from backtest.hub import rules
 from backtest.hub.config import NA, OUTPUT_COLUMNS, ROUND, Config, ModelTask, canonical
 from backtest.hub.faults import Fault
@@ -30,7 +28,6 @@ PERIODS = {"day": Period("second", DAY), "week": Period("second", 7 * DAY), "mon
 _GAPS = ("", "na", "nan", "<na>", "null")
 _NOT_AHEAD = "Left out {} of targets that are not forecast a number of periods ahead, such as a season's peak"
 _MAX_SPLITS = 1000  # of one file, in the search for the forecasts that cannot be read
-_CATCHING = threading.Lock()  # `catch_warnings` changes the state of the whole process
 
 
 class ModelFile(NamedTuple):
@@ -92,15 +89,13 @@ class Parser:
     def parse(self, file: ModelFile) -> tuple[ForecastRows | None, Findings]:
         """A file's sound forecasts. Until origins are worked out, `issued` holds the date of each one's round."""
         findings, parts = Findings(), []
-        with _CATCHING, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with collected_warnings() as findings.warnings:
             try:
                 table = replace(load_table(Source(file.path, file.name), self.section), dated=True)
                 findings.digest, findings.rows = table.digest, len(table)
                 parts = self._readable_parts(file, table, findings)
             except InputError as error:
                 findings.faults.append(Fault(file.model, file.name, "file", str(error), 1, "file"))
-        findings.warnings = [str(warning.message) for warning in caught if warning.category is not DeprecationWarning]
         return concatenate(parts) if parts else None, findings
 
     def _readable_parts(self, file: ModelFile, table: Table, findings: Findings) -> list[ForecastRows]:

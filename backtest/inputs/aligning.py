@@ -1,6 +1,5 @@
 """Joins every input into one batch of ragged rows, under the rules of what a forecast may see."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from backtest.core.history import NEVER, visible_outcomes
 from backtest.core.series import ExpertForecasts
 from backtest.core.times import format_times, periods_between, within
 from backtest.distributions import RIVALS, Kind
-from backtest.errors import BacktestWarning, InputError, join_names, pluralise, suggest, warn
+from backtest.errors import InputError, collected_warnings, join_names, pluralise, suggest, warn
 from backtest.inputs import scoring
 from backtest.inputs.conditions import conditions
 from backtest.inputs.defaults import with_defaults
@@ -36,8 +35,7 @@ def align(study: Study, sources: Sources, fitted: ExpertForecasts | None = None)
     outline = fitted is not None and fitted.distributions is None
     if not outline and sources.cut_at is None:
         return _align(study, sources, fitted, outline=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BacktestWarning)  # the alignment of the whole study gives them
+    with collected_warnings():  # the alignment of the whole study gives them
         return _align(study, sources, fitted, outline=outline)
 
 

@@ -1,7 +1,6 @@
 """What needs attention in the newest results: slips, far forecasts, missing experts, and inputs that have stopped."""
 
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import cached_property
@@ -19,7 +18,7 @@ from backtest.core.batch import Batch
 from backtest.core.ties import comparable
 from backtest.core.times import NO_TIME, format_times, period_end, step
 from backtest.engine.plan import Plan
-from backtest.errors import BacktestWarning, join_names, pluralise
+from backtest.errors import collected_warnings, join_names, pluralise
 from backtest.inputs import Sources
 from backtest.nights.feeds import FORECASTS, OUTCOMES, Feeds, series_name
 from backtest.store.results import Results
@@ -54,7 +53,7 @@ class Watched:
     @cached_property
     def upcoming(self) -> pd.DataFrame:
         """The pooled forecasts that await their outcomes."""
-        with warnings.catch_warnings(action="ignore", category=BacktestWarning):
+        with collected_warnings():
             return forecast_table(self.results)
 
     def raised(self, changes: Mapping[str, Any], issue_times: Sequence[datetime]) -> list[str]:

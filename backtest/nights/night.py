@@ -1,7 +1,6 @@
 """One nightly run: brings a folder's results up to date, and publishes them as a dated snapshot."""
 
 import tempfile
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,7 +22,7 @@ from backtest.engine.build import Update, updating
 from backtest.engine.executor import WAIT_SECONDS, Executor
 from backtest.engine.preparation import ValidatedStudy, reader_in_memory
 from backtest.engine.runner import STUDY_FILE, Run, other_names, other_study_file, study_file
-from backtest.errors import BacktestError, BacktestWarning, InputError
+from backtest.errors import BacktestError, InputError, collected_warnings
 from backtest.inputs import Sources
 from backtest.nights import alerts, holding
 from backtest.nights.changes import Changes
@@ -207,7 +206,7 @@ class _Tonight:
         period = dict.fromkeys(("start", "end", "tune_from"))
         evaluation = self.study.evaluation.model_copy(update=period)
         if self._comparable and evaluation != self.study.evaluation:
-            with suppress(InputError), warnings.catch_warnings(action="ignore", category=BacktestWarning):
+            with suppress(InputError), collected_warnings():
                 validated = self._validated(self.study.model_copy(update={"evaluation": evaluation}))
                 self._check(validated.sources, validated.plan.batch, self.home.reference())
 

@@ -2,14 +2,13 @@
 
 import glob
 import os
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import tomlkit
 
-from backtest.errors import BacktestWarning, InputError
+from backtest.errors import InputError, collected_warnings
 from backtest.inputs.defaults import describe_defaults, with_defaults
 from backtest.inputs.reading import read
 from backtest.inputs.sources import Sources
@@ -47,7 +46,7 @@ class Draft:
 
     def read(self, **tables: Any) -> Sources:
         """Its inputs, without the warnings that a run gives. A hub's parsed files are kept for that run."""
-        with warnings.catch_warnings(action="ignore", category=BacktestWarning):
+        with collected_warnings():
             return read(self.study(**tables), cache=self.folder / "study.zarr.parsed")
 
     def add_defaults(self, sources: Sources) -> None:

@@ -2,7 +2,6 @@
 
 import glob
 import re
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from backtest.errors import BacktestWarning, InputError, join_names
+from backtest.errors import InputError, collected_warnings, join_names
 from backtest.hub.config import Config, read_config
 from backtest.hub.outputs import TABLES
 from backtest.hub.target_data import has_standard_files
@@ -144,7 +143,7 @@ def _chosen(found: list[_Candidate], keys: list[str]) -> tuple[list[_Candidate],
 
 def _candidate(pattern: str, paths: list[Path], config: Config) -> _Candidate | None:
     try:
-        with warnings.catch_warnings(action="ignore", category=BacktestWarning):
+        with collected_warnings():
             table = load_table(Source(paths[-1], paths[-1].name), TableSection())
         dates = date_columns(table)
         time = table.find_time() or (dates[0] if len(dates) == 1 else None)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from backtest.core.arrays import Floats
-from backtest.errors import BacktestWarning, InputError, join_names, pluralise
+from backtest.errors import InputError, collected_warnings, join_names, pluralise
 from backtest.inputs import limits
 from backtest.inputs.aligning import align
 from backtest.inputs.drafting.columns import EXPERT_COLUMN, draft_columns, step_columns
@@ -99,7 +99,7 @@ def _load(source: Path) -> _Files:
         raise InputError(f"{source} holds no table and is no hub. Name a CSV, Parquet, xlsx, NetCDF or R file.")
     require_small(paths, str(source))
     section = Forecasts(path=source)
-    with warnings.catch_warnings(action="ignore", category=BacktestWarning):  # reading the study gives them
+    with collected_warnings():  # reading the study gives them
         tables = {path: load_table(Source(path, path.relative_to(root).as_posix()), section) for path in paths}
     return {path: with_year(with_library(table)) for path, table in tables.items()}
 
@@ -233,7 +233,7 @@ def _draft_space(draft: Draft, others: _Files, sources: Sources) -> Path | None:
     outcome = match_outcomes(sources, sources.targets, sources.forecasts.cases).latest
     if not sources.categories and not np.isnan(outcome).all():
         trials += [(None, ["level", "growth"]), (None, ["level"])]
-    with warnings.catch_warnings(action="ignore", category=BacktestWarning):
+    with collected_warnings():
         for file, names in trials:
             tables: dict[str, Any] = {"spaces": {"covariates" if file else "recent": {"variables": names}}}
             tables |= {"covariates": {"path": file.as_posix()}} if file else {}
