@@ -13,9 +13,13 @@ BIN := .venv/bin
 	$(BIN)/python -m compileall -q backtest
 	touch $@
 
+# Four real series, on which no lead can be told from luck, and 300 made-up ones, on which pooling gains.
 demo: .venv/ready
 	$(BIN)/backtest run data/demo/study.toml --out build/demo.zarr
 	$(BIN)/backtest report build/demo.zarr --out build/demo.html
+	$(BIN)/backtest init shops build/shops
+	$(BIN)/backtest run build/shops/study.toml --out build/shops.zarr
+	$(BIN)/backtest report build/shops.zarr --out build/shops.html
 
 test: .venv/ready
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile

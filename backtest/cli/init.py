@@ -10,7 +10,7 @@ def command(
     example: Annotated[
         str,
         typer.Argument(
-            metavar="[EXAMPLE]", help="demo, simulation, robustness, hub or fred. Leave it out with --from."
+            metavar="[EXAMPLE]", help="demo, shops, simulation, robustness, hub or fred. Leave it out with --from."
         ),
     ],
     folder: Annotated[
@@ -35,9 +35,9 @@ def command(
 
     `backtest init --from PATH DIR` looks at your data, writes a study that suits them, and says what it assumed.
 
-    Of the examples, demo has four US series and four quick experts. simulation is one sample of the paper's simulation.
-    robustness answers a referee's questions on the demo's series. hub is a small made-up forecast hub.
-    fred forecasts over 100 series of FRED-QD, which you download.
+    Of the examples, demo has four US series and four quick experts. shops has made-up sales of 300 shops.
+    simulation is one sample of the paper's simulation. robustness answers a referee's questions on the demo's series.
+    hub is a small made-up forecast hub. fred forecasts over 100 series of FRED-QD, which you download.
     """
     import shlex
 

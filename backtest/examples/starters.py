@@ -9,7 +9,7 @@ from backtest.errors import InputError, join_names, suggest, warn
 from backtest.examples.shipped import shipped
 from backtest.examples.writing import write_new
 
-EXAMPLES = ("demo", "simulation", "robustness", "hub", "fred")
+EXAMPLES = ("demo", "shops", "simulation", "robustness", "hub", "fred")
 FETCHED = ("us-macro", "bikes")
 FRED_FILE = "FRED-QD.csv"
 FRED_PAGE = "https://www.stlouisfed.org/research/economists/mccracken/fred-databases"
@@ -27,7 +27,7 @@ def init(
     Parameters
     ----------
     example
-        "demo", "simulation", "robustness", "hub" or "fred". Leave it out for a study of your own data.
+        "demo", "shops", "simulation", "robustness", "hub" or "fred". Leave it out for a study of your own data.
     folder
         Where to write the study.
     source
@@ -85,6 +85,10 @@ def _files(example: str, source: Path | None) -> dict[str, bytes]:
     files = shipped(example)
     if example == "robustness":
         return shipped("demo") | files
+    if example == "shops":
+        from backtest.examples.toy_shops import shop_files
+
+        return files | shop_files()
     if example == "simulation":
         from backtest.examples.two_regressions import sample_table
 
