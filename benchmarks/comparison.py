@@ -15,8 +15,6 @@ from backtest import init
 from backtest.pools import get_method, method_names
 from benchmarks.worlds import PLAIN
 
-VARIANTS_TRIED = 34  # of local_smooth, before its defaults were settled; the other methods had one set each
-
 VARIATIONS = {
     "local_smooth, plain form": {"method": "local_smooth", **PLAIN},
     "global_opt, window 40": {"method": "global_opt", "window": 40},
@@ -45,7 +43,7 @@ def data_sets(data: Path, work: Path) -> dict[str, tuple[Path, dict[str, Any]]]:
 
 
 def with_every_method(tables: dict[str, Any]) -> dict[str, Any]:
-    """Every method runs in the study's first space, and local_smooth in its others too."""
+    """The study under the log score, with every method in its first space."""
     first, space = next(iter(tables["spaces"].items()))
     names = [name for name in method_names() if name not in ("best_space", "local_joint")]
     names = [name for name in names if get_method(name).on_panel is None]
@@ -54,49 +52,36 @@ def with_every_method(tables: dict[str, Any]) -> dict[str, Any]:
         name: pool | ({"spaces": [first]} if get_method(pool["method"]).needs_space else {})
         for name, pool in pools.items()
     }
-    pools["local_smooth"]["spaces"] = list(tables["spaces"])
     pools["local_dm_tau, Mahalanobis"] = {"method": "local_dm_tau", "spaces": ["whitened"]}
     pools["searched"] = {"method": "local_dm_tau", "spaces": ["subsets"]}
     pools["best_space"] = {"of": "searched"}
     spaces = {"whitened": space | {"distance": "mahalanobis"}, "subsets": space | {"subsets": {"min": 1}}}
-    return tables | {"spaces": tables["spaces"] | spaces, "pools": {"methods": ["equal"], **pools}}
+    changes = {
+        "spaces": tables["spaces"] | spaces,
+        "pools": {"methods": ["equal"], **pools},
+        "evaluation": tables.get("evaluation", {}) | {"metric": "log_score"},
+    }
+    return tables | changes
 
 
-def gains(folder: Path, tables: dict[str, Any], store: Path, workers: int | None) -> pd.DataFrame:
-    """Each pool's gain per forecast over global_opt, with its interval."""
+def gains(folder: Path, tables: dict[str, Any], store: Path, workers: int | None) -> pd.Series:
+    """Each pool's gain per forecast over global_opt."""
     with contextlib.chdir(folder):
         study = backtest.Study(**with_every_method(tables))
     backtest.run(study, out=store, workers=workers)
-    board = backtest.leaderboard(store, by="all", baseline="global_opt", stats=True, confidence_set=False)
+    board = backtest.leaderboard(store, by="all", baseline="global_opt")
     board = board[board["method"].isin(method_names()) & ~board["pool"].str.startswith("searched[")]
-    elsewhere = board["space"].isin(list(tables["spaces"])[1:])
-    board.index = board["pool"].where(elsewhere, board["pool"].str.partition("[")[0])
-    per_forecast = board[["gain", "gain_low", "gain_high"]].div(board["n"], axis=0)
-    return per_forecast.assign(n=board["n"], elsewhere=elsewhere.to_numpy())
+    return (board["gain"] / board["n"]).set_axis(board["pool"].str.partition("[")[0]).drop("global_opt")
 
 
-def _signed(value: float) -> str:
-    return f"{value:+.{3 if abs(value) < 1 else 2 if abs(value) < 10 else 0}f}".replace("-", "−")
-
-
-def _cell(row: pd.Series) -> str:
-    interval = "no interval" if pd.isna(row["gain_low"]) else f"{_signed(row['gain_low'])}, {_signed(row['gain_high'])}"
-    return f"{_signed(row['gain'])} ({interval})"
-
-
-def report(boards: dict[str, pd.DataFrame]) -> list[str]:
-    """The table in Markdown."""
-    means = pd.DataFrame({name: board["gain"][~board["elsewhere"]] for name, board in boards.items()})
-    lines = [f"| pool | {' | '.join(boards)} | mean |", "|---|" + "--:|" * (len(boards) + 1)]
-    lines.append(f"| forecasts | {' | '.join(format(board.loc['equal', 'n'], ',') for board in boards.values())} | |")
-    for pool, mean in means.drop("global_opt").mean(axis=1).sort_values(ascending=False).items():
+def report(table: pd.DataFrame) -> list[str]:
+    """The gains (pool, data set) in Markdown, with the best mean first."""
+    lines = [f"| pool | {' | '.join(table)} |", "|---|" + "--:|" * table.shape[1]]
+    for pool in table.mean(axis=1).sort_values(ascending=False).index:
         name, comma, variation = str(pool).partition(",")
-        cells = " | ".join(_cell(board.loc[pool]) for board in boards.values())
-        lines.append(f"| `{name}`{comma}{variation} | {cells} | {_signed(mean)} |")
-    lines.append("")
-    for name, board in boards.items():
-        lines += [f"- {name}, `{pool}`: {_cell(row)}" for pool, row in board[board["elsewhere"]].iterrows()]
-    return [*lines, f"- Variants tried: {VARIANTS_TRIED} of `local_smooth`, and one of each other row."]
+        cells = " | ".join(f"{gain:+.3f}".replace("-", "−") for gain in table.loc[pool])
+        lines.append(f"| `{name}`{comma}{variation} | {cells} |")
+    return lines
 
 
 def main() -> None:
@@ -110,7 +95,7 @@ def main() -> None:
         work.mkdir(parents=True, exist_ok=True)
         sets = data_sets(Path(os.environ["BACKTEST_DATA"]).resolve(), work)
         boards = {name: gains(*given, work / f"{name}.zarr", arguments.workers) for name, given in sets.items()}
-    print("\n".join(report(boards)))
+    print("\n".join(report(pd.DataFrame(boards))))
 
 
 if __name__ == "__main__":
