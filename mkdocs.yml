@@ -35,9 +35,6 @@ nav:
       - studies.md
       - notebooks.md
   - Reference:
-      - commands.md
-      - api.md
-      - keys.md
       - study-file.md
       - inputs.md
       - experts.md
@@ -49,6 +46,9 @@ nav:
       - store.md
       - performance.md
       - architecture.md
+      - commands.md
+      - api.md
+      - keys.md
   - Method:
       - method.md
       - metrics.md

@@ -1,7 +1,8 @@
 """Runs a study on five hosts while the network and the S3 server fail, and compares the results with a local run's.
 
 The hosts are network namespaces that this script makes and removes. They reach each other and nothing else. Run it as
-root from the repository, as `python -m cluster.faults`. docs/cluster.md lists the programs that it needs.
+root from the repository, as `python -m cluster.faults`. It needs Debian's iproute2, vde-switch and vde-wirefilter,
+and conda-forge's seaweedfs.
 """
 
 import argparse

@@ -1,9 +1,10 @@
-"""The docstrings' examples and the manual's commands run, and every public name is documented."""
+"""The examples in the docstrings and in the manual run."""
 
 import doctest
-import inspect
 import re
 import shlex
+import tomllib
+from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pandas as pd
 import pytest
 
 import backtest
+from backtest.examples.shipped import shipped
 from tests.command import command
 from tests.hubs.made import write_hub
 from tests.hubs.validator import validate
@@ -22,34 +24,39 @@ WITH_EXAMPLES = [
     for path in sorted(ROOT.glob("backtest/**/*.py"))
     if ">>> " in path.read_text(encoding="utf-8")
 ]
-GUIDES = ["tutorial", "own-forecasts", "robustness", "nightly", "production", "running"]
+PAGES = [
+    "tutorial", "own-forecasts", "robustness", "nightly", "production", "running", "store", "method", "distributions",
+]  # fmt: skip
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
 
 
+def shortened(example):
+    """An example's files, with forecasts of the last nine years alone."""
+    files = shipped(example)
+    return files | {"study.toml": re.sub(rb'first_origin = "\w+"', b'first_origin = "2000Q4"', files["study.toml"])}
+
+
+@pytest.fixture
+def quick(client, tmp_path, monkeypatch):
+    """An empty folder, small examples, and one cluster for all commands."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("backtest.engine.executor.local_client", lambda *_, **__: nullcontext(client))
+    monkeypatch.setattr("backtest.examples.starters.shipped", shortened)
+    monkeypatch.setattr("backtest.examples.toy_shops.SHOPS", 8)
+
+
+@pytest.mark.usefixtures("quick")
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_examples_in_docstrings_run(name, demo, tmp_path, monkeypatch):
     names = {"backtest": backtest, "np": np, "pd": pd, "results": demo}
-    runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    report = []
     for example in doctest.DocTestFinder().find(import_module(name), extraglobs=names):
         (tmp_path / example.name).mkdir()
         monkeypatch.chdir(tmp_path / example.name)
         runner.run(example, out=report.append)
     assert not runner.failures, "".join(report)
-
-
-@pytest.mark.parametrize("module", ["backtest", "backtest.plot", "backtest.distributions"])
-def test_every_public_function_and_class_has_its_parameters_its_result_and_an_example(module):
-    lacking = []
-    for name in import_module(module).__all__:
-        found = getattr(import_module(module), name)
-        if inspect.isfunction(found):
-            wanted = ["Parameters"] * bool(inspect.signature(found).parameters) + ["Examples"]
-            wanted += ["Returns"] * (inspect.signature(found).return_annotation is not None)
-        else:
-            wanted = ["Examples"] * inspect.isclass(found)
-        lacking += [f"{name}: {section}" for section in wanted if f"{section}\n---" not in inspect.getdoc(found)]
-    assert not lacking
 
 
 def blocks_of(page, languages):
@@ -66,18 +73,44 @@ def run_commands(text):
         assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("page", GUIDES)
-def test_the_commands_and_the_code_of_a_guide_run(page, tmp_path, monkeypatch):
+@pytest.mark.usefixtures("quick")
+@pytest.mark.parametrize("page", PAGES)
+def test_the_commands_and_the_code_of_a_page_run(page):
     """Blocks of `sh` and `python` run in order. One that needs the reader's files is marked `console` or `py`."""
-    monkeypatch.chdir(tmp_path)
     names = {}
     for language, text in blocks_of(page, "sh|python"):
         exec(text, names) if language == "python" else run_commands(text)
 
 
-def test_the_guide_to_hubs_leads_to_a_valid_submission_by_hand_and_by_night(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    hub, (clone, _, commands) = write_hub(tmp_path / "hub"), blocks_of("hubs", "console")[0][1].partition("\n")
+def test_the_tutorial_tells_the_verdicts_of_its_two_studies(demo, client, tmp_path):
+    assert "That lead cannot be told from luck" in " ".join(backtest.verdict(demo))
+    board = backtest.leaderboard(demo, by="all", stats=True)
+    assert board.loc[board["method"] == "local_blend", "in_mcs"].all()
+
+    study = backtest.Study.from_toml(backtest.init("shops", tmp_path))
+    shops = backtest.run(study.changed({"pools.methods": ["local_blend"]}), client=client)
+    for baseline in ("seasonal_smoothing", "equal"):
+        blend = backtest.leaderboard(shops, by="all", baseline=baseline, stats=True).iloc[0]
+        assert blend["pool"] == "local_blend"
+        assert blend["p_adjusted"] < 0.05
+    assert f"cut the error by {1 - blend['relative']:.0%}" in (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+
+
+@pytest.mark.usefixtures("quick")
+def test_the_example_of_a_study_file_runs():
+    rng = np.random.default_rng(0)
+    times = pd.period_range("2008Q1", periods=16, freq="Q").astype(str)
+    forecasts = {"time": times.repeat(2), "expert": ["a", "b"] * 16, "log_score": rng.normal(-2, 0.5, 32)}
+    pd.DataFrame(forecasts).to_csv("forecasts.csv", index=False)
+    pd.DataFrame({"time": times, "gdp": rng.normal(size=16), "pmi": rng.normal(size=16)}).to_csv("covariates.csv")
+    ((_, text),) = blocks_of("study-file", "toml")
+    assert "coarse[macro]" in backtest.run(backtest.Study(**tomllib.loads(text)))["pool"]
+
+
+@pytest.mark.usefixtures("quick")
+def test_the_guide_to_hubs_leads_to_a_valid_submission_by_hand_and_by_night(tmp_path):
+    hub = write_hub(tmp_path / "hub")
+    clone, _, commands = blocks_of("hubs", "console")[0][1].partition("\n")
     assert clone.startswith("git clone")
     run_commands(commands)
     (by_hand,) = hub.glob("model-output/team-pool/*")

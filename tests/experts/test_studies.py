@@ -50,7 +50,7 @@ def test_the_demo_refits_nothing_for_another_space_and_one_origin_for_a_new_quar
 @pytest.mark.filterwarnings("ignore")
 def test_the_statsmodels_example_in_the_docs_runs_as_written(client, tmp_path):
     page = (ROOT / "docs" / "experts.md").read_text()
-    module, table = re.search(r"```python\n(.*?)```\s+```toml\n(.*?)```", page, re.DOTALL).groups()
+    module, table = re.search(r"```py\n(.*?)```\s+```toml\n(.*?)```", page, re.DOTALL).groups()
     (tmp_path / "arima.py").write_text(module)
     done = run(client, write_study(tmp_path, f'{table}min_train = 55\n[experts.ar]\nmodel = "regression"', n=60))
     means = backtest.store.Results(done.store).target(0).distributions.mean()
