@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,6 +86,9 @@ class Revisions(Columns):
     outcome: Floats = field(default_factory=lambda: np.empty(0))
 
 
+Table = TypeVar("Table", Entries, Revisions)
+
+
 @dataclass(frozen=True)
 class Batch:
     """N targets' forecasts. Nothing in it grows with targets × times × experts.
@@ -137,19 +140,24 @@ class Batch:
         chosen = np.asarray(targets, dtype=np.int64)
         if len(chosen) == len(self.targets):
             return self
-        starts, stops = self.row_edges[chosen], self.row_edges[chosen + 1]
-        rows = ranges(starts, stops)
-        entries = self.entries[ranges(*np.searchsorted(self.entries.row, [starts, stops]))]
-        revisions = self.revisions[ranges(*np.searchsorted(self.revisions.row, [starts, stops]))]
+        starts = self.row_edges[chosen]
+        stops = self.row_edges[chosen + 1]
+        lengths = stops - starts
+
+        def own(table: Table) -> Table:
+            first, last = np.searchsorted(table.row, [starts, stops])
+            taken = table[_index(first, last)]
+            return replace(taken, row=taken.row - np.repeat(stops - np.cumsum(lengths), last - first))
+
         return replace(
             self,
             targets=tuple(self.targets[index] for index in chosen.tolist()),
             resolution=self.resolution[chosen],
             bounds=None if self.bounds is None else self.bounds[chosen],
             target_columns={name: values[chosen] for name, values in self.target_columns.items()},
-            rows=replace(self.rows[rows], target=np.repeat(np.arange(len(chosen)), stops - starts)),
-            entries=replace(entries, row=np.searchsorted(rows, entries.row)),
-            revisions=replace(revisions, row=np.searchsorted(rows, revisions.row)),
+            rows=replace(self.rows[_index(starts, stops)], target=np.repeat(np.arange(len(chosen)), lengths)),
+            entries=own(self.entries),
+            revisions=own(self.revisions),
         )
 
     @classmethod
@@ -302,6 +310,12 @@ def ranges(starts: Ints, stops: Ints) -> Ints:
     """The indexes of several ranges, end to end."""
     lengths = stops - starts
     return np.asarray(np.arange(lengths.sum()) + np.repeat(stops - np.cumsum(lengths), lengths))
+
+
+def _index(starts: Ints, stops: Ints) -> Ints | slice:
+    """The same, as a slice if they adjoin."""
+    adjoin = len(starts) and (starts[1:] == stops[:-1]).all()
+    return slice(int(starts[0]), int(stops[-1])) if adjoin else ranges(starts, stops)
 
 
 def sharing_groups(n_targets: int, columns: Mapping[str, NDArray[Any]], share: bool | Sequence[str]) -> Ints:

@@ -55,10 +55,12 @@ class Distributions:
     @classmethod
     def concatenate(cls, parts: Sequence["Distributions"], axis: int = 0) -> "Distributions":
         """Join arrays along an axis that they have."""
-        offsets = np.cumsum([0, *(len(part.values) for part in parts[:-1])])
-        start = np.concatenate([part._start + offset for part, offset in zip(parts, offsets, strict=True)], axis)
         size = np.concatenate([part.size for part in parts], axis)
-        values = gather(np.concatenate([part.values for part in parts]), start.ravel(), size.ravel())
+        values = np.concatenate([part.values for part in parts])
+        if axis != 0:
+            offsets = np.cumsum([0, *(len(part.values) for part in parts[:-1])])
+            start = np.concatenate([part._start + offset for part, offset in zip(parts, offsets, strict=True)], axis)
+            values = gather(values, start.ravel(), size.ravel())
         return cls(np.concatenate([part.kind for part in parts], axis), size, values)
 
     @property
@@ -92,6 +94,10 @@ class Distributions:
         return values
 
     @cached_property
+    def _has_one_number_each(self) -> bool:
+        return len(self.values) == self.size.size and bool(self.size.all())
+
+    @cached_property
     def _start(self) -> Ints:
         return starts_of(self.size.ravel()).reshape(self.shape)
 
@@ -108,7 +114,10 @@ class Distributions:
     def __getitem__(self, key: Any) -> "Distributions":
         if isinstance(key, slice) and key == slice(None):
             return self
-        start, size = np.asarray(self._start[key]), np.asarray(self.size[key])
+        size = np.asarray(self.size[key])
+        if self._has_one_number_each:
+            return Distributions(self.kind[key], size, np.ravel(self.values.reshape(self.shape)[key]))
+        start = np.asarray(self._start[key])
         return Distributions(self.kind[key], size, gather(self.values, start.ravel(), size.ravel()))
 
     def reshape(self, *shape: Any) -> "Distributions":

@@ -87,10 +87,12 @@ def _align(numbered: tuple[int, Bounds], job: _Job) -> _Part | None:
         return None
     held = Held(study, batch.take(own))
     file = job.folder / f"{number}.npz.zst"
-    _save(held.batch, file)
+    contents = _as_bytes(held.batch)
+    file.write(contents)
     sizes = np.sort(series_sizes(study, sources))
     outline = Outline.of(held.batch)
-    return _Part(file, outline, held.hashes, held.digest, np.r_[sizes[:1], sizes[-1:]], _settled(sources, batch), said)
+    whole = digest(contents, Held(study, outline.head).digest)
+    return _Part(file, outline, held.hashes, whole, np.r_[sizes[:1], sizes[-1:]], _settled(sources, batch), said)
 
 
 def _settled(sources: inputs.Sources, batch: Batch) -> dict[str, object]:
@@ -105,7 +107,7 @@ def _settled(sources: inputs.Sources, batch: Batch) -> dict[str, object]:
     }
 
 
-def _save(batch: Batch, file: StorePath) -> None:
+def _as_bytes(batch: Batch) -> bytes:
     arrays = {
         f"{table}.{name}": values for table in _TABLES for name, values in getattr(batch, table).columns().items()
     }
@@ -117,7 +119,7 @@ def _save(batch: Batch, file: StorePath) -> None:
     sink = pa.BufferOutputStream()
     with pa.CompressedOutputStream(sink, "zstd") as stream:
         stream.write(plain.getbuffer())
-    file.write(sink.getvalue().to_pybytes())
+    return bytes(sink.getvalue())
 
 
 def _load(head: Batch, file: StorePath) -> Batch:
