@@ -33,17 +33,8 @@ class InputError(BacktestError, ValueError):
 
 
 class PartialError(BacktestError):
-    """Some targets failed, and the others' results were kept.
+    """Some targets failed. The message names them, and `store` is where the others' results are.
 
-    Parameters
-    ----------
-    message : str
-        Names the targets and the causes.
-    store : str
-        Where the other targets' results are.
-
-    Examples
-    --------
     >>> backtest.PartialError("1 target failed", "study.zarr").store
     'study.zarr'
     """

@@ -13,20 +13,8 @@ SUM_TOLERANCE = 1e-6 + 1e-12  # how far from 1 probabilities may sum; the excess
 
 
 def normal(mean: ArrayLike, sd: ArrayLike) -> Distributions:
-    """Make normal distributions.
+    """Make normal distributions, in the shape of the arguments. A NaN gives a cell with no distribution.
 
-    Parameters
-    ----------
-    mean, sd
-        The means and the standard deviations.
-
-    Returns
-    -------
-    Distributions
-        In the shape of the arguments, with no distribution where one of them is NaN.
-
-    Examples
-    --------
     >>> float(normal(0, 1).log_score(40).round(4))
     -800.9189
     """
@@ -34,22 +22,8 @@ def normal(mean: ArrayLike, sd: ArrayLike) -> Distributions:
 
 
 def student_t(df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Distributions:
-    """Make Student-t distributions.
+    """Make Student-t distributions: the standard one, stretched by `scale` and shifted by `loc`.
 
-    Parameters
-    ----------
-    df
-        The degrees of freedom.
-    loc, scale
-        The shift and the stretch of the standard distribution.
-
-    Returns
-    -------
-    Distributions
-        In the shape of the arguments, with no distribution where one of them is NaN.
-
-    Examples
-    --------
     >>> float(student_t(1, 0, 2).quantile(0.75).round(6))
     2.0
     """
@@ -57,20 +31,8 @@ def student_t(df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Distributions:
 
 
 def lognormal(meanlog: ArrayLike, sdlog: ArrayLike) -> Distributions:
-    """Make distributions whose logarithm is normal.
+    """Make distributions whose logarithm is normal, with this mean and standard deviation.
 
-    Parameters
-    ----------
-    meanlog, sdlog
-        The mean and the standard deviation of the logarithm.
-
-    Returns
-    -------
-    Distributions
-        In the shape of the arguments, with no distribution where one of them is NaN.
-
-    Examples
-    --------
     >>> float(lognormal(0, 1).quantile(0.5))
     1.0
     """
@@ -78,20 +40,8 @@ def lognormal(meanlog: ArrayLike, sdlog: ArrayLike) -> Distributions:
 
 
 def poisson(mean: ArrayLike) -> Distributions:
-    """Make Poisson distributions.
+    """Make Poisson distributions. A mean may be 0.
 
-    Parameters
-    ----------
-    mean
-        The means, which may be 0.
-
-    Returns
-    -------
-    Distributions
-        In the shape of the arguments, with no distribution where one of them is NaN.
-
-    Examples
-    --------
     >>> float(poisson(2).log_score(0))
     -2.0
     """
@@ -100,20 +50,8 @@ def poisson(mean: ArrayLike) -> Distributions:
 
 
 def negative_binomial(mean: ArrayLike, size: ArrayLike) -> Distributions:
-    """Make negative binomial distributions.
+    """Make negative binomial distributions, whose variance is mean + mean² / size.
 
-    Parameters
-    ----------
-    mean, size
-        The variance is mean + mean² / size.
-
-    Returns
-    -------
-    Distributions
-        In the shape of the arguments, with no distribution where one of them is NaN.
-
-    Examples
-    --------
     >>> float(negative_binomial(2, 2).sd())
     2.0
     """
@@ -124,18 +62,6 @@ def negative_binomial(mean: ArrayLike, size: ArrayLike) -> Distributions:
 def points(values: ArrayLike) -> Distributions:
     """Make point forecasts. Each is its own mean and median, and has no log score, CDF or CRPS.
 
-    Parameters
-    ----------
-    values
-        The forecasts.
-
-    Returns
-    -------
-    Distributions
-        In the shape of the arguments, with no distribution where one of them is NaN.
-
-    Examples
-    --------
     >>> points([3.0, 5.0]).quantile(0.5).tolist()
     [3.0, 5.0]
     """
@@ -143,20 +69,8 @@ def points(values: ArrayLike) -> Distributions:
 
 
 def normal_mixture(means: ArrayLike, sds: ArrayLike) -> Distributions:
-    """Make mixtures of equally likely normal components, such as one for each posterior draw.
+    """Make mixtures of equally likely normals along the last axis, such as one for each posterior draw.
 
-    Parameters
-    ----------
-    means, sds
-        The components' means and standard deviations, along the last axis.
-
-    Returns
-    -------
-    Distributions
-        In the shape of the other axes.
-
-    Examples
-    --------
     >>> float(normal_mixture([0.0, 4.0], [1.0, 1.0]).cdf(2.0).round(6))
     0.5
     """
@@ -170,24 +84,10 @@ def quantiles(
 ) -> Distributions:
     """Make distributions that pass through given quantiles.
 
-    Parameters
-    ----------
-    size
-        How many of the following entries each forecast takes, in turn.
-    level
-        The levels, rising within each forecast.
-    value
-        The quantiles. Crossed ones are sorted, and those beyond a bound are moved onto it.
-    lower, upper
-        The bounds: numbers, or one per distribution. NaN is no bound.
+    The entries of all forecasts stand end to end, and `size` says how many each takes. A size of 0 gives a cell with no
+    distribution. Levels must rise within a forecast. Crossed values are sorted, and those beyond a bound are moved onto
+    it. A bound is one number or one per forecast, and NaN is no bound.
 
-    Returns
-    -------
-    Distributions
-        In the shape of `size`, with no distribution where that is 0.
-
-    Examples
-    --------
     >>> quantiles([3], [0.25, 0.5, 0.75], [1.0, 2.0, 4.0]).cdf(4.0).round(2).tolist()
     [0.75]
     """
@@ -207,20 +107,8 @@ def quantiles(
 
 
 def has_crossing(size: ArrayLike, value: ArrayLike) -> Bools:
-    """Find the quantile forecasts that have a value below the one before it.
+    """Which of some forecasts, given as to `quantiles`, have a value below the one before it.
 
-    Parameters
-    ----------
-    size, value
-        As for `quantiles`.
-
-    Returns
-    -------
-    ndarray of bool
-        In the shape of `size`.
-
-    Examples
-    --------
     >>> has_crossing([2, 2], [1.0, 2.0, 4.0, 3.0]).tolist()
     [False, True]
     """
@@ -228,22 +116,8 @@ def has_crossing(size: ArrayLike, value: ArrayLike) -> Bools:
 
 
 def samples(size: ArrayLike, value: ArrayLike) -> Distributions:
-    """Make distributions that are given by draws.
+    """Make distributions from draws in any order. `size` is as in `quantiles`.
 
-    Parameters
-    ----------
-    size
-        How many of the following entries each forecast takes, in turn.
-    value
-        The draws, in any order.
-
-    Returns
-    -------
-    Distributions
-        In the shape of `size`, with no distribution where that is 0.
-
-    Examples
-    --------
     >>> samples([3, 2], [1.0, 6.0, 2.0, 0.0, 1.0]).mean().tolist()
     [3.0, 0.5]
     """
@@ -252,24 +126,10 @@ def samples(size: ArrayLike, value: ArrayLike) -> Distributions:
 
 
 def bins(size: ArrayLike, lower: ArrayLike, upper: ArrayLike, probability: ArrayLike) -> Distributions:
-    """Make distributions from the probabilities of bins [lower, upper).
+    """Make distributions from the probabilities of bins [lower, upper). `size` is as in `quantiles`.
 
-    Parameters
-    ----------
-    size
-        How many of the following entries each forecast takes, in turn.
-    lower, upper
-        The edges of bins that do not overlap. The outermost may be infinite.
-    probability
-        They sum to 1 within each forecast.
+    The bins must not overlap, and the outermost edges may be infinite.
 
-    Returns
-    -------
-    Distributions
-        In the shape of `size`, with no distribution where that is 0.
-
-    Examples
-    --------
     >>> bins([2], [0, 1], [1, 3], [0.5, 0.5]).cdf(2.0).tolist()
     [0.75]
     """
@@ -279,24 +139,10 @@ def bins(size: ArrayLike, lower: ArrayLike, upper: ArrayLike, probability: Array
 
 
 def categories(size: ArrayLike, code: ArrayLike, probability: ArrayLike) -> Distributions:
-    """Make distributions over labels. They have a log score, but no mean, CDF or CRPS.
+    """Make distributions over labels, which have a log score but no mean, CDF or CRPS.
 
-    Parameters
-    ----------
-    size
-        How many of the following entries each forecast takes, in turn.
-    code
-        Each label's position among all the labels, from 0.
-    probability
-        They sum to 1 within each forecast.
+    `code` is each label's position among all labels, from 0. `size` is as in `quantiles`.
 
-    Returns
-    -------
-    Distributions
-        In the shape of `size`, with no distribution where that is 0.
-
-    Examples
-    --------
     >>> categories([2], [0, 2], [0.25, 0.75]).probabilities().tolist()
     [[0.25, 0.0, 0.75]]
     """
@@ -304,24 +150,8 @@ def categories(size: ArrayLike, code: ArrayLike, probability: ArrayLike) -> Dist
 
 
 def masses(size: ArrayLike, value: ArrayLike, probability: ArrayLike) -> Distributions:
-    """Make distributions over single numbers, such as the counts 0, 1 and 2.
+    """Make distributions over single numbers, such as the counts 0, 1 and 2. `size` is as in `quantiles`.
 
-    Parameters
-    ----------
-    size
-        How many of the following entries each forecast takes, in turn.
-    value
-        The numbers.
-    probability
-        They sum to 1 within each forecast.
-
-    Returns
-    -------
-    Distributions
-        In the shape of `size`, with no distribution where that is 0.
-
-    Examples
-    --------
     >>> masses([2], [0, 4], [0.75, 0.25]).mean().tolist()
     [1.0]
     """

@@ -24,17 +24,8 @@ class Distributions:
     The arguments of `log_score`, `cdf` and `crps` line up with the *leading* axes: outcomes (T,) serve distributions
     (T, K), and points (T, K, M) give M values for each. A cell of kind `NONE` gives NaN.
 
-    Parameters
-    ----------
-    kind
-        Each cell's `Kind`.
-    size
-        How many numbers each cell has.
-    values
-        All the cells' numbers, end to end.
+    Each cell has a `kind`, and takes `size` of the `values`, which stand end to end.
 
-    Examples
-    --------
     >>> from backtest.distributions import normal
     >>> normal([0.0, 1.0], 1.0).cdf(1.0).round(3).tolist()
     [0.841, 0.5]

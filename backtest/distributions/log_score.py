@@ -85,20 +85,10 @@ def _score(family: Any, outcome: Floats, width: Floats) -> Any:
 
 
 def infer_resolution(outcomes: ArrayLike) -> float:
-    """Infer the step to which outcomes are reported.
+    """The largest of 1, 0.1, ... 0.000001 that divides every outcome; NaN if none does, or there is no outcome.
 
-    Parameters
-    ----------
-    outcomes
-        The earliest outcomes only, so that later ones cannot change how earlier forecasts were scored.
+    Give only the earliest outcomes, so that later ones cannot change how earlier forecasts were scored.
 
-    Returns
-    -------
-    float
-        The largest of 1, 0.1, ... 0.000001 that divides every outcome; NaN if none does, or there is no outcome.
-
-    Examples
-    --------
     >>> infer_resolution([3.69, 5.7, 4.0]), infer_resolution([120, 0, 40]), infer_resolution([2**0.5])
     (0.01, 1.0, nan)
     """
@@ -116,20 +106,8 @@ def infer_resolution(outcomes: ArrayLike) -> float:
 
 
 def needs_resolution(distributions: Distributions) -> Bools:
-    """Find the targets with a forecast that can put probability on a single number.
+    """Which targets, along the first axis, have a forecast that can put probability on a single number.
 
-    Parameters
-    ----------
-    distributions
-        Forecasts with one target along the first axis.
-
-    Returns
-    -------
-    ndarray of bool
-        One per target.
-
-    Examples
-    --------
     >>> from backtest.distributions import poisson
     >>> needs_resolution(poisson([[2.0, 3.0]])).tolist()
     [True]

@@ -15,20 +15,13 @@ from backtest.errors import InputError
 
 @dataclass(frozen=True)
 class Mixture:
-    """Mixtures of distributions. Results have the shape of the leading axes, then that of the argument.
+    """Mixtures of distributions (..., K), by weights (..., K) that sum to 1.
+
+    Results have the shape of the leading axes, then that of the argument.
 
     A mixture is NaN throughout if a member with some weight has no distribution. One that gives weight to a point
     forecast is a point: the weighted mean of its members' means, or of their medians.
 
-    Parameters
-    ----------
-    members
-        Distributions (..., K).
-    weights
-        Their weights (..., K), which sum to 1.
-
-    Examples
-    --------
     >>> from backtest.distributions import normal
     >>> pooled = Mixture(normal([0.0, 4.0], 1.0), np.array([0.75, 0.25]))
     >>> float(pooled.mean()), pooled.quantile([0.05, 0.95]).round(2).tolist()

@@ -37,24 +37,10 @@ _BIKE_DAYS = "data-raw/bikesharing/day.csv"
 
 
 def fetch(name: str, folder: str | os.PathLike[str], source: str | os.PathLike[str] | None = None) -> Path:
-    """Download the authors' forecasts, check them, and write them as tables with ready studies.
+    """Download the authors' "us-macro" or "bikes" forecasts into a folder, and return the path of their study.
 
-    Parameters
-    ----------
-    name : str
-        "us-macro" or "bikes".
-    folder : str or path
-        Where to write. No file in it is replaced.
-    source : str or path, optional
-        A copy of the authors' repository, as a folder or a mirror's address. By default the repository itself is used.
+    No file in the folder is replaced. `source` is a copy of the authors' repository: a folder or a mirror's address.
 
-    Returns
-    -------
-    Path
-        The study file.
-
-    Examples
-    --------
     >>> study = backtest.fetch("us-macro", "macro")  # doctest: +SKIP
     """
     if name in EXAMPLES:

@@ -92,23 +92,8 @@ def simulate(
     """Draw samples of y = x1 + x2 + ε, and measure how the caliper does with two experts who each omit a variable.
 
     A sample has 2,000 periods. The experts are refitted at every origin, and their last 1,000 scores are the history.
+    `replications` is the number of samples, and `seed` fixes them. The other arguments are those of `run`.
 
-    Parameters
-    ----------
-    replications : int
-        The number of samples.
-    seed : int
-        Fixes the tables, wherever the work runs.
-    client, workers, scheduler, wait
-        Where to run, as for `run`.
-
-    Returns
-    -------
-    Simulation
-        The tables `surfaces`, `errors`, `scores` and `weights`. Print it for a summary.
-
-    Examples
-    --------
     >>> backtest.simulate(2).scores["replication"].nunique()
     2
     """

@@ -22,24 +22,17 @@ def init(
     *,
     horizon: int | str | None = None,
 ) -> Path:
-    """Write a working study into a folder: an example, or one that suits your own data. No file there is replaced.
+    """Write an example study, or one that suits your own data, and return its path. No file is replaced.
 
     Parameters
     ----------
     example
         "demo", "shops", "simulation", "robustness", "hub" or "fred". Leave it out for a study of your own data.
-    folder
-        Where to write the study.
     source
         Your table of forecasts, folder of tables or hub, which the study reads in place. What was assumed about it
         stands in the comments at the top of the study. For "fred", it is your FRED-QD file, which is copied.
     horizon
         How many periods ahead your forecasts were made, for a table that does not say.
-
-    Returns
-    -------
-    pathlib.Path
-        The study file.
 
     Examples
     --------

@@ -68,33 +68,10 @@ def nightly(
 ) -> Night:
     """Bring a nightly folder up to date with a study's inputs, and publish a snapshot if anything changed.
 
-    Parameters
-    ----------
-    study : Study or path
-        The study, or its file.
-    folder : str or path
-        The nightly folder, on a disk or at an ``s3://`` address.
-    keep : int, optional
-        The number of snapshots to keep. By default all are kept.
-    accept : bool
-        Publish the night even if its inputs look damaged.
-    force : bool
-        Take the folder over even if it is another study's.
-    client, workers, scheduler, wait
-        Where to run, as for `run`.
+    `folder` may be an ``s3://`` address, and keeps the newest `keep` snapshots, or all. `accept` publishes a night
+    whose inputs look damaged, and `force` takes over another study's folder. Other arguments are those of `run`.
+    If a target fails, `latest` stays where it is, and a `PartialError` says where the other results are.
 
-    Returns
-    -------
-    Night
-        Its `state` is "ok", "alert" or "held", and its `alerts` give the reasons.
-
-    Raises
-    ------
-    PartialError
-        If a target fails. `latest` then stays where it is, and the error says where the other results are.
-
-    Examples
-    --------
     >>> scores = pd.DataFrame({"time": [1, 1, 2, 2], "expert": list("abab"), "log_score": [-1.0, -2.0, -1.0, -3.0]})
     >>> night = backtest.nightly(backtest.Study(forecasts={"path": scores, "horizon": 1}), "nights")
     >>> night.published, night.state

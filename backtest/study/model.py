@@ -24,14 +24,9 @@ from backtest.study.vary import Vary, given, spelled, value_at, with_value
 class Study(Section):
     """Forecasts, pooling spaces, pools and an evaluation period: all that a run depends on.
 
-    Parameters
-    ----------
-    **tables
-        The tables of the study file, each as a dict. A DataFrame may stand in place of a path. Paths are relative to
-        the working folder.
+    Its keywords are the tables of the study file, as dicts. A DataFrame may stand in place of a path, and paths are
+    relative to the working folder.
 
-    Examples
-    --------
     >>> study = Study(forecasts="forecasts.csv", covariates="covariates.csv", spaces={"macro": {"variables": ["gdp"]}})
     >>> [recipe.name for recipe in study.recipes()]
     ['equal', 'global_opt', 'local_opt', 'local_dm', 'local_dm_tau', 'local_blend']
@@ -78,20 +73,8 @@ class Study(Section):
 
     @classmethod
     def from_toml(cls, path: str | PathLike[str]) -> Self:
-        """Read a study file.
+        """Read and validate a study file, whose paths are relative to it. No data are read yet.
 
-        Parameters
-        ----------
-        path : str or path
-            A TOML file. Paths in it are relative to the file.
-
-        Returns
-        -------
-        Study
-            The validated settings. No data are read yet.
-
-        Examples
-        --------
         >>> backtest.Study.from_toml(backtest.init("demo", "demo")).evaluation.start
         '1985Q1'
         """
