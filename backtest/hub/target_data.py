@@ -22,6 +22,8 @@ from backtest.inputs.readers.files import is_litter, require_small, shown
 from backtest.inputs.readers.table import GAPS, TIME_NAMES
 from backtest.study.sources import TableSection
 
+_NEED_EXACT = (Kind.QUANTILES, Kind.SAMPLES, Kind.POINT)
+
 
 @dataclass(frozen=True)
 class TargetTables:
@@ -102,6 +104,8 @@ class _Rows:
         labelled = records.distributions.kind == Kind.CATEGORIES
         self.numeric = among(~labelled & records.distributions.given)  # the row's target is forecast as a number
         self.labelled = among(labelled)
+        # A number inside the outcome's bin scores probabilities exactly, but would misjudge any other forecast.
+        self.binned = self.numeric & ~among(np.isin(records.distributions.kind, _NEED_EXACT))
 
     def observed(self, name: str, rows: Bools) -> Floats:
         """A column of outcomes. Only those of the targets that were read have to be numbers or categories."""
@@ -126,8 +130,8 @@ class _Rows:
         ids, happened = table.labels(entry), table.numbers(str(table.find("oracle_value", "value")), pmf | cdf)
         exact = np.where(pmf & (happened == 1) & self.labelled, self._category(ids), exact)
         point = np.array([_point_in(text) for text in ids.names])[ids.codes]
-        binned = np.where(pmf & (happened == 1) & self.numeric, point, np.nan)
-        rows = np.flatnonzero(cdf & self.numeric & ~np.isnan(point + happened))
+        binned = np.where(pmf & (happened == 1) & self.binned, point, np.nan)
+        rows = np.flatnonzero(cdf & self.binned & ~np.isnan(point + happened))
         columns = [table.labels(name) for name in (self.time, table.find("as_of")) if name]
         group, _ = group_rows(*(labels.codes[rows] for labels in (*columns, *self.keys.values())))
         for _, own in split_by(group):

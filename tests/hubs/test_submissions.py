@@ -224,6 +224,14 @@ def test_members_who_give_probabilities_are_averaged_and_scored_by_the_oracles_b
         assert float(scores.sel(target=f"{target}/01/0")) == pytest.approx(np.log(chance))
 
 
+def test_the_middle_of_a_bin_is_no_outcome_for_quantiles(tmp_path):
+    hub = write_hub(tmp_path)
+    wide_bin = {"output_type": "pmf", "output_type_id": "(0,1000]", "oracle_value": "1"}
+    made.edit(hub / "target-data/oracle-output.csv", lambda table: table.assign(**wide_bin))
+    with pytest.raises(backtest.InputError, match=r"no outcome of any target.*\[outcomes\]"):
+        backtest.check(backtest.Study(forecasts={"hub": hub}))
+
+
 @pytest.mark.parametrize("factor", [100, 0.01])
 def test_a_slip_of_units_and_a_lone_member_are_named(run, tmp_path, factor):
     hub = write_hub(tmp_path, skip=lambda model, week, place, _: (week, place) == (LAST, "02") and model != "a-low")
