@@ -79,30 +79,6 @@ class Series:
             values[:, column] = source[name].at(origin, length)
         return values
 
-    @classmethod
-    def from_arrays(
-        cls,
-        columns: Mapping[str, Floats],
-        targets: Sequence[str] | None = None,
-        horizons: Sequence[int] = (1,),
-        first_origin: int | None = None,
-    ) -> "Series":
-        """Series at the times 0, 1, 2, ... that are published at once and never revised.
-
-        >>> Series.from_arrays({"y": np.array([1.0, 2.0, 3.0])}).known(1, ["y"]).tolist()
-        [[1.0], [2.0]]
-        """
-        targets = tuple(columns if targets is None else targets)
-        last = max(len(columns[name]) for name in targets) - 1
-        releases, ahead = {}, {}
-        for name, column in columns.items():
-            period, value = np.arange(len(column)), np.asarray(column, dtype=float)
-            releases[name] = Releases(period, period, value)
-            if name not in targets:
-                ahead[name] = Releases(period, np.zeros_like(period), value)
-        times = np.arange(last + 1 + max(horizons))
-        return cls("integer", times, last, targets, tuple(horizons), first_origin, releases, ahead)
-
 
 @dataclass(frozen=True)
 class ExpertForecasts:
