@@ -71,9 +71,9 @@ class Robustness:
 
     @cached_property
     def warnings(self) -> list[str]:
-        """What the tables give reason to doubt."""
+        """What the tables give reason to doubt, about each pool in its best space."""
         selection = self._selection
-        one_time = one_time_warnings(self._totals, np.arange(len(selection.pools)))
+        one_time = one_time_warnings(self._totals, np.sort(_leaders(self._by_row)))
         said = [partial_note(selection.results), *one_time, *edge_warnings(self.edges), trend_note(selection)]
         return [warning for warning in said if warning]
 

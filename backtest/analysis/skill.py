@@ -19,6 +19,7 @@ MAX_OTHERS = 3  # variables that are held fixed
 
 MATTERS = "matters"
 PROXY = "not beyond the others"
+TIED = "tied with others"
 TOGETHER = "only beside the others"
 NOTHING = "no evidence"
 UNTESTED = "cannot be tested"
@@ -87,24 +88,41 @@ def effects_on_skill(record: Record, lookahead: Bools) -> pd.DataFrame:
     order = np.lexsort((-table["effect"], ~on_its_own))
     found = order[: on_its_own.sum()]
     others = [found[(found != index) & (lookahead[found] <= lookahead[index])][:MAX_OTHERS] for index in indexes]
-    beyond = [_strongest(record, index, fixed) if len(fixed) else alone[index] for index, fixed in enumerate(others)]
-    table[BEYOND[:-1]] = [row[:4] for row in beyond]
+    beyond = []
+    for index, fixed in enumerate(others):
+        effect = alone[index][4:] if on_its_own[index] else None  # the question is then whether that one remains
+        beyond.append((_strongest(record, index, fixed, effect) if len(fixed) else alone[index])[:4])
+    table[BEYOND[:-1]] = beyond
     table["p_beyond_adjusted"] = holm(table["p_beyond"].to_numpy())
 
     # One that has passed the adjusted test on its own need not pay for the search again.
-    conditions = [on_its_own & (table["p_beyond"] < LEVEL), on_its_own, table["p_beyond_adjusted"] < LEVEL]
-    table["finding"] = np.select([*conditions, table["p_value"].isna()], [MATTERS, PROXY, TOGETHER, UNTESTED], NOTHING)
+    matters = (on_its_own & (table["beyond_low"] > 0)).to_numpy()
+    findings = {
+        MATTERS: matters,
+        PROXY: on_its_own & np.array([matters[fixed].any() for fixed in others]),
+        TIED: on_its_own,
+        TOGETHER: table["p_beyond_adjusted"] < LEVEL,
+        UNTESTED: table["p_value"].isna(),
+    }
+    table["finding"] = np.select(list(findings.values()), list(findings), NOTHING)
     table = table.assign(variable=names, others=[", ".join(names[fixed]) for fixed in others], lookahead=lookahead)
     return table.iloc[order].reset_index(drop=True)
 
 
-def _strongest(record: Record, variable: int, fixed: Ints) -> tuple[float, float, float, float, str, str]:
-    """The surest slope among all experts and both shapes. Its interval and p-value allow for that search."""
+def _strongest(
+    record: Record, variable: int, fixed: Ints, effect: tuple[str, str] | None = None
+) -> tuple[float, float, float, float, str, str]:
+    """The surest slope among all experts and both shapes, with an interval and a p-value that allow for that search.
+
+    Given an `effect`, which is an expert and where it does better, that slope alone is tested, and may be negative.
+    """
     controls = np.vstack((np.ones(len(record.time)), *np.nan_to_num(record.shapes[fixed])))
     slopes = {}
     for expert, wins in record.wins.items():
         known = wins.notna().to_numpy() & ~np.isnan(record.shapes[variable, 0])
         for shape, regressor in enumerate(record.shapes[variable]):
+            if effect and (effect[0] != str(expert) or effect[1] not in _PLACES[shape]):
+                continue
             given = wins.to_numpy()[known], regressor[known], controls[:, known], record.time[known]
             slope = _slope(*given, record.horizon)
             if slope is not None:
@@ -113,9 +131,10 @@ def _strongest(record: Record, variable: int, fixed: Ints) -> tuple[float, float
         return np.nan, np.nan, np.nan, np.nan, "", ""
     (expert, shape), best = min(slopes.items(), key=lambda item: item[1].p_value)
     margin = max(error.margin(LEVEL / len(slopes))[0] for error in best.errors) / best.squares
-    size = abs(best.value)
+    place = _PLACES[shape][best.value > 0]
+    size = -abs(best.value) if effect and effect[1] != place else abs(best.value)
     p_value = min(best.p_value * len(slopes), 1.0)
-    return size, size - margin, size + margin, p_value, expert, _PLACES[shape][best.value > 0]
+    return size, size - margin, size + margin, p_value, expert, place
 
 
 def _slope(wins: Floats, regressor: Floats, controls: Floats, time: Ints, horizon: int) -> _Slope | None:

@@ -164,6 +164,7 @@ def variable_sentence(table: pd.DataFrame) -> str:
     for finding, words in {
         skill.MATTERS: "These matter beyond the others",
         skill.PROXY: "These matter on their own but not beyond the others, as proxies would",
+        skill.TIED: "These matter, but are too alike to tell which is a proxy of which",
         skill.TOGETHER: "These matter only beside the others",
     }.items():
         found = rows["variable"][rows["finding"] == finding].tolist()

@@ -50,6 +50,7 @@ _EFFECTS = (
     "other. Beyond is the same with the other variables that matter held fixed. The gain is the pool's with that "
     "variable alone, over having no space."
 )
+_APART = ("variables", "variants", "experts")
 _MAX_ROWS = 12
 _TABLE = f"Print only this table, whole: {', '.join(_TITLES)}."
 _POOL = "The pool whose variants and variables are shown. With --table, keep to its rows."
@@ -72,6 +73,7 @@ def command(
 ) -> None:
     """Show which variables matter, and how much the gains depend on the study's choices, the grid or one time."""
     from backtest.analysis.robustness import robustness
+    from backtest.analysis.selection import partial_note
     from backtest.errors import InputError, suggest, warn
     from backtest.store import Results
     from backtest.views.formats import json_text
@@ -98,7 +100,8 @@ def command(
         print(json_text({**words, **tables, "warnings": summary.warnings}))
     else:
         _print_summary(summary, format, pool)
-    for warning in () if table in ("variants", "experts") else summary.warnings:  # those two read other stores
+    # The other warnings are about the gains and the grids of this store's pools.
+    for warning in filter(None, [partial_note(results)] if table in _APART else summary.warnings):
         warn(warning)
 
 

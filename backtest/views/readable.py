@@ -1,5 +1,6 @@
-"""Writes a table for people. For a paper it has plain headings, and comes in parts that each fit a page."""
+"""Writes a table for people, in parts that each fit a terminal or a page. For a paper it has plain headings."""
 
+import shutil
 from collections.abc import Iterable, Iterator
 from typing import TextIO
 
@@ -37,7 +38,13 @@ def write_readable(frame: pd.DataFrame, format: str, file: TextIO) -> None:
         else:
             columns[name] = [heading, *column]
     notes = [f"In every row, {'; '.join(constants)}."] * bool(constants) + list(frame.attrs.get("notes", ()))
-    for part in _pages(columns) if format == "latex" else [columns]:
+    parts = [columns]
+    if format == "latex":
+        parts = list(_pages(columns))
+    elif format == "table" and file.isatty():
+        letters = shutil.get_terminal_size().columns
+        parts = [{name: columns[name] for name in panel} for panel in _panels(columns, letters, 1, 2)]
+    for part in parts:
         numbers = [is_number(frame[name]) for name in part]
         escaped = [
             [markup.text(column[0]), *map(markup.number if number else markup.text, column[1:])]
@@ -45,9 +52,9 @@ def write_readable(frame: pd.DataFrame, format: str, file: TextIO) -> None:
         ]
         table = markup.table(list(zip(*escaped, strict=True)), numbers, ()) if part else ""
         if format == "latex":
-            size = "footnotesize" if _width(part, part) <= _PAGE_POINTS else "scriptsize"
+            size = "footnotesize" if _width(part, part, _LETTER_POINTS, _GAP_POINTS) <= _PAGE_POINTS else "scriptsize"
             table = f"\\noindent{{\\{size}\\setlength{{\\tabcolsep}}{{4pt}}%\n{table.rstrip()}}}\n\\par\\medskip\n"
-        file.write(table)
+        file.write(table + "\n" * (format == "table" and part is not parts[-1]))
     file.writelines(f"{markup.before_note}{markup.text(note)}\n" for note in notes)
 
 
@@ -56,6 +63,13 @@ def _pages(columns: dict[str, list[str]]) -> Iterator[dict[str, list[str]]]:
     from backtest.views.style import short  # which imports Bokeh
 
     columns = {name: [short(cell, _LONGEST) for cell in column] for name, column in columns.items()}
+    for panel in _panels(columns, _PAGE_POINTS, _LETTER_POINTS, _GAP_POINTS):
+        for first in range(1, len(columns[panel[0]]), _PAGE_ROWS):
+            yield {name: [columns[name][0], *columns[name][first : first + _PAGE_ROWS]] for name in panel}
+
+
+def _panels(columns: dict[str, list[str]], room: float, letter: float, gap: float) -> list[list[str]]:
+    """The names of the columns of each part, given the widths of the page, of a letter and of a gap."""
     labels = [name for place, name in enumerate(list(columns)[:2]) if not place or name in _LABELS]
     groups: list[list[str]] = []  # an estimate stays beside its interval and its p-values
     for name in list(columns)[len(labels) :]:
@@ -65,13 +79,11 @@ def _pages(columns: dict[str, list[str]]) -> Iterator[dict[str, list[str]]]:
             groups.append([name])
     panels = [list(labels)]
     for group in groups:
-        if len(panels[-1]) > len(labels) and _width(columns, panels[-1] + group) > _PAGE_POINTS:
+        if len(panels[-1]) > len(labels) and _width(columns, panels[-1] + group, letter, gap) > room:
             panels.append(list(labels))
         panels[-1] += group
-    for panel in filter(None, panels):
-        for first in range(1, len(columns[panel[0]]), _PAGE_ROWS):
-            yield {name: [columns[name][0], *columns[name][first : first + _PAGE_ROWS]] for name in panel}
+    return list(filter(None, panels))
 
 
-def _width(columns: dict[str, list[str]], names: Iterable[str]) -> float:
-    return sum(_GAP_POINTS + _LETTER_POINTS * max(map(len, columns[name])) for name in names)
+def _width(columns: dict[str, list[str]], names: Iterable[str], letter: float, gap: float) -> float:
+    return sum(gap + letter * max(map(len, columns[name])) for name in names)

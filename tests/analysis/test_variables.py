@@ -89,6 +89,11 @@ def test_the_effect_of_a_flag_is_the_difference_in_how_often_an_expert_wins():
     assert list(table["finding"]) == [skill.MATTERS, skill.UNTESTED]
 
 
+def test_of_two_variables_that_are_nearly_the_same_neither_is_called_a_proxy():
+    table = skill.effects_on_skill(simulated.driven(np.random.default_rng(5), proxy=0.9999), np.zeros(30, bool))
+    assert table.set_index("variable")["finding"][["x0", "x1"]].tolist() == [skill.TIED] * 2
+
+
 def test_the_level_of_many_short_random_walks_is_no_finding():
     assert simulated.share(simulated.short_series, simulated.any_finding, range(5)) == 0
 
