@@ -12,9 +12,9 @@ from .analysis.verdict import verdict
 from .combine import Combiner, register_combiner
 from .engine.auditing import audit
 from .engine.checking import check
-from .engine.production import FittedPool, fit, load
 from .engine.runner import run
 from .errors import BacktestError, BacktestWarning, InputError, PartialError
+from .estimator import FittedPool, fit, load
 from .examples.fetching import fetch
 from .examples.simulation import simulate
 from .examples.starters import init

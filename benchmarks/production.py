@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 import backtest
-from backtest.engine.production import fit, load
+from backtest.estimator import fit, load
 
 
 def timed(name, work):

@@ -19,7 +19,7 @@ def command(
 ) -> None:
     """Save a pool as it stands after the last outcome, for `predict` and `update`."""
     from backtest.core.progress import log
-    from backtest.engine.production import fit
+    from backtest.estimator import fit
 
     fitted = fit(store, pool)
     fitted.save(out, force=force)

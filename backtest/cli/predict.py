@@ -35,8 +35,8 @@ def command(
     """Pool new forecasts with a saved pool, which is not changed."""
     from backtest.analysis.pooled import QUANTILES
     from backtest.core.files import check_replaceable, file_digest
-    from backtest.engine.production import load
     from backtest.errors import InputError
+    from backtest.estimator import load
 
     if format == Format.hubverse:
         raise InputError("A submission is written from a store. Use `backtest forecast STORE --format hubverse`.")

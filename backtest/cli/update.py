@@ -21,11 +21,13 @@ def command(
 ) -> None:
     """Teach a saved pool the forecasts and outcomes that have come in."""
     from backtest.core.progress import log
-    from backtest.engine.production import load
+    from backtest.estimator import load
     from backtest.store.paths import StorePath
     from backtest.store.workspace import Workspace
 
     with Workspace(StorePath.of(out or pool)).held():  # from the reading on, or one of two updates would be lost
         updated = load(pool).update(one_or_several(forecasts), covariates, outcomes=outcomes)
         updated.save(out or pool, force=force)
+    for note in updated.notes:
+        log(note)
     log(f"Saved {updated.label} to {out or pool}, with outcomes to {updated.last_outcome}.")

@@ -22,8 +22,9 @@ from backtest.hub.models import chosen_models, ensembles_and_baselines
 from backtest.hub.parsing import PERIODS, Findings, ModelFile, Parser
 from backtest.inputs import limits
 from backtest.inputs.labels import Labels, group_rows, split_by
+from backtest.inputs.layouts import EXPERT_NAMES
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
-from backtest.inputs.readers import fold
+from backtest.inputs.readers import Source, Table, fold
 from backtest.inputs.readers.files import is_litter, require_small, shown
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like `map`, with results in order
@@ -43,21 +44,61 @@ class Outputs:
 
     records: ForecastRows
     timing: dict[str, Labels]  # for each record, its round's id and the task values that follow from its time
-    digest: str
     note: str
+    digest: str = ""
 
 
 def read_outputs(parser: Parser, base: Path, mapper: Mapper = map, cache: Path | None = None) -> Outputs:
     """Every sound forecast that the study wants. `base` is the folder that names in messages are relative to."""
-    config, section, context = parser.config, parser.section, parser.context()
+    section = parser.section
+    context = parser.context()
     assert section.hub is not None
-    name, strict = shown(section.hub, base), section.invalid_rows == "error"
     listed = list_files(parser, base, context)
     with ThreadPoolExecutor(_HASHING_THREADS) as threads:
         files = list(zip(listed, threads.map(_hash, (file.path for file in listed)), strict=True))
-    tables, findings = _parse_all(parser, files, mapper, cache)
-    if not tables and not parser.points and not section.output_types:  # a hub may collect nothing but points
-        tables, findings = _parse_all(replace(parser, points=True), files, mapper, cache)
+    outputs, faults = _checked(
+        parser, context, shown(section.hub, base), lambda parser: _parse_all(parser, files, mapper, cache)
+    )
+    unread = {*model_folders(section.hub, parser.config)} - {*outputs.records.row_keys.expert.used().names}
+    _require_named_models(parser, unread, faults)
+    digest = hashlib.sha256((section.hub / "hub-config" / "tasks.json").read_bytes())
+    digest.update("".join(f"{file.model}/{contents}" for file, contents in files).encode(errors="replace"))
+    return replace(outputs, digest=digest.hexdigest())
+
+
+def outputs_in(parser: Parser, tables: Sequence[tuple[Source, Table]]) -> Outputs:
+    """The same from tables of model output. A column names their models, or else each file's folder does."""
+    context = parser.context()
+    files = []
+    for source, table in tables:
+        column = table.role(*EXPERT_NAMES)
+        if column is None and not isinstance(source.data, Path):
+            raise InputError(f'{table.name} has no column "model_id". Add it, or give the folder of the hub.')
+        folder = "" if column else source.data.resolve().parent.name
+        models = table.labels(column, required=True) if column else Labels.constant(folder, len(table))
+        table = table.without([column] if column else [])
+        wanted = context.wanted("expert", Labels.of(models.names))
+        files += [
+            ModelFile(model, Path(), table.name, table.take(models.codes == code))
+            for code, model in enumerate(models.names)
+            if wanted[code]
+        ]
+
+    def parse(parser: Parser) -> tuple[list[pa.Table], list[Findings]]:
+        parsed = [_parse(parser, file) for file in files]
+        return [table for table, _ in parsed if table is not None], [findings for _, findings in parsed]
+
+    return _checked(parser, context, tables[0][1].name, parse)[0]
+
+
+def _checked(
+    parser: Parser, context: ParseContext, name: str, parse: Callable[[Parser], tuple[list[pa.Table], list[Findings]]]
+) -> tuple[Outputs, list[Fault]]:
+    """The sound forecasts among those that `parse` gives, and what is wrong with the others."""
+    config = parser.config
+    tables, findings = parse(parser)
+    if not tables and not parser.points and not parser.section.output_types:  # a hub may collect nothing but points
+        tables, findings = parse(replace(parser, points=True))
     faults = [fault for found in findings for fault in found.faults]
     for found in findings:
         for message in found.warnings:
@@ -83,17 +124,12 @@ def read_outputs(parser: Parser, base: Path, mapper: Mapper = map, cache: Path |
     sound &= _check_repeats(records, timing[ROUND], sound, faults)
     if not sound.any():
         raise InputError(f"{name}: no forecast fits the hub's configuration. {faults[-1].example}")
-    report(faults, strict=strict)
+    report(faults, strict=parser.section.invalid_rows == "error")
     if not sound.all():
         records, timing = records[sound], {column: labels[sound] for column, labels in timing.items()}
-    _require_named_models(
-        parser, {*model_folders(section.hub, config)} - {*records.row_keys.expert.used().names}, faults
-    )
-    digest = hashlib.sha256((section.hub / "hub-config" / "tasks.json").read_bytes())
-    digest.update("".join(f"{file.model}/{contents}" for file, contents in files).encode(errors="replace"))
     rows = pluralise(sum(found.rows for found in findings), "row")
-    note = f"Forecasts: {rows} in {pluralise(len(files), 'file')} of the hub {config.admin.name}."
-    return Outputs(records, timing, digest.hexdigest(), note)
+    note = f"Forecasts: {rows} in {pluralise(len(findings), 'file')} of the hub {config.admin.name}."
+    return Outputs(records, timing, note), faults
 
 
 def model_folders(hub: Path, config: Config) -> dict[str, Path]:

@@ -36,6 +36,7 @@ class ModelFile(NamedTuple):
     model: str
     path: Path
     name: str  # in messages
+    table: Table | None = None  # if it has been read already
 
     @property
     def round_id(self) -> str:
@@ -91,7 +92,8 @@ class Parser:
         findings, parts = Findings(), []
         with collected_warnings() as findings.warnings:
             try:
-                table = replace(load_table(Source(file.path, file.name), self.section), dated=True)
+                table = load_table(Source(file.path, file.name), self.section) if file.table is None else file.table
+                table = replace(table, dated=True)
                 findings.digest, findings.rows = table.digest, len(table)
                 parts = self._readable_parts(file, table, findings)
             except InputError as error:

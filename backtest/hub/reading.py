@@ -1,6 +1,7 @@
 """Reads a hub: its forecasts, its outcomes, and the origin of each round."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,13 @@ from backtest.core.times import DAY, NO_TIME, Calendar, Period, Times, format_ti
 from backtest.errors import InputError, warn
 from backtest.hub.config import ISO_DATE, NA, ROUND, Config, read_config
 from backtest.hub.models import ensembles_and_baselines
-from backtest.hub.outputs import Mapper, Outputs, model_folders, read_outputs
+from backtest.hub.outputs import Mapper, Outputs, model_folders, outputs_in, read_outputs
 from backtest.hub.parsing import PERIODS, Parser
 from backtest.hub.target_data import TargetTables, has_standard_files, read_target_data
 from backtest.inputs.labels import Labels, changes, distinct_rows, get_indexer, group_rows, split_by
-from backtest.inputs.layouts.forecast_table import build_forecast_table
+from backtest.inputs.layouts.forecast_table import ForecastTable, build_forecast_table
 from backtest.inputs.layouts.rows import WarningCounter
-from backtest.inputs.readers import Table
+from backtest.inputs.readers import Source, Table
 from backtest.inputs.readers.files import shown
 from backtest.inputs.series.tables import build_panel, read_series, require_known_names, unrevised
 from backtest.inputs.series.vintages import VintageTable
@@ -51,18 +52,19 @@ def read_hub(
     counter: WarningCounter,
     mapper: Mapper = map,
     cache: Path | None = None,
+    known: VintageTable | None = None,
 ) -> Sources:
     """A hub's forecasts and outcomes. The study's own tables of outcomes take the place of the hub's target data.
 
     Files are parsed through `mapper`, which works as `map` does and may run its calls in other processes. What was
-    parsed is kept in the folder `cache`.
+    parsed is kept in the folder `cache`. Outcomes that are `known` already take the place of all others.
     """
     folder = section.hub
     assert folder is not None
     timing = study.outcomes or Outcomes()
     config = read_config(folder)
     name = shown(folder, study.folder)
-    if not own_outcomes and not has_standard_files(folder):
+    if not own_outcomes and known is None and not has_standard_files(folder):
         raise InputError(
             f"{name} has no target-data/oracle-output or time-series. Add [outcomes] with a path, or let "
             f"`backtest init --from {name} DIR` look for its outcomes."
@@ -81,18 +83,15 @@ def read_hub(
         sheets = [read_series(table, timing, targets, categories=labels) for table in tables]
         return build_panel(sheets, timing, calendar, counts, foreign=True) if sheets else None
 
-    data = (
-        TargetTables(own_outcomes, [], []) if own_outcomes else read_target_data(parser, outputs.records, study.folder)
-    )
-    series = panel(data.series, counter)
+    data = TargetTables(own_outcomes, [], [])
+    if not own_outcomes and known is None:
+        data = read_target_data(parser, outputs.records, study.folder)
+    series = known or panel(data.series, counter)
     # An oracle repeats each outcome for every output type, and its as_of dates its file, not the first releases.
     oracle = panel(data.oracle, WarningCounter())
     binned = panel(_one_bin_a_time(data.binned), WarningCounter())
-    closed = _closing_instants(config, schedule)
-    outcomes = _as_seen(series, oracle or binned, closed, timing, name)
-    origin, issued = _origins(config, schedule, outcomes, closed, section.data_lag)
-    row_keys = replace(outputs.records.row_keys, origin=origin[schedule.case], issued=issued[schedule.case])
-    forecasts = build_forecast_table([outputs.records], row_keys, np.arange(len(row_keys)), study, counter)
+    outcomes = _as_seen(series, oracle or binned, _closing_instants(config, schedule), timing, name)
+    forecasts = _forecast_table(study, config, outputs, schedule, outcomes, counter)
     ensembles, baselines = ensembles_and_baselines(folder, list(model_folders(folder, config)))
     sources = Sources(
         calendar, targets, replace(forecasts, calendar=calendar), outcomes, (), timing, categories=parser.categories,
@@ -107,7 +106,46 @@ def read_hub(
         for table in (oracle, series, binned)
     )
     cases = replace(forecasts.cases, outcome=np.where(np.isnan(exact) & np.isnan(observed), rough, exact))
-    return replace(sources, forecasts=replace(forecasts, calendar=calendar, cases=cases))
+    return replace(sources, forecasts=replace(forecasts, calendar=calendar, cases=cases, has_outcomes=True))
+
+
+def read_more_of_hub(
+    study: Study, held: Sources, tables: list[tuple[Source, Table]], counter: WarningCounter, *, has_own_outcomes: bool
+) -> Sources:
+    """What a fitted pool of a hub is given: the hub's folder, or tables of model output."""
+    section = study.forecasts
+    assert section is not None
+    assert held.hub is not None
+    assert held.outcomes is not None
+    if section.hub is not None:
+        return read_hub(study, section, [], counter, known=held.outcomes if has_own_outcomes else None)
+    config = _with_later_dates(held.hub, [table for _, table in tables])
+    outputs = outputs_in(Parser(config, section, points=study.evaluation.takes_points), tables)
+    forecasts = _forecast_table(study, config, outputs, _schedule(config, outputs), held.outcomes, counter)
+    return replace(held, targets=forecasts.targets, forecasts=replace(forecasts, calendar=held.calendar))
+
+
+def _with_later_dates(hub: Mapping[str, Any], tables: list[Table]) -> Config:
+    """A hub lists new dates as it goes on, so those after the last that its saved configuration has are allowed too."""
+    config = deepcopy(hub["config"])
+    for name in filter(None, (hub["round_column"], hub["time_column"])):
+        given = {text[:10] for table in tables if name in table.columns for text in table.distinct(name)}
+        allowed = [task["task_ids"].get(name, {}) for round_ in config["rounds"] for task in round_["model_tasks"]]
+        listed = [[*(own.get("required") or ()), *(own.get("optional") or ())] for own in allowed]
+        lasts = [max(filter(ISO_DATE.fullmatch, texts), default="") for texts in listed]
+        for own, last in zip(allowed, lasts, strict=True):
+            if last and last == max(lasts):
+                own["optional"] = [*(own.get("optional") or ()), *sorted(date for date in given if date > last)]
+    return Config.model_validate(config)
+
+
+def _forecast_table(
+    study: Study, config: Config, outputs: Outputs, schedule: _Schedule, seen: VintageTable, counter: WarningCounter
+) -> ForecastTable:
+    assert study.forecasts is not None
+    origin, issued = _origins(config, schedule, seen, _closing_instants(config, schedule), study.forecasts.data_lag)
+    row_keys = replace(outputs.records.row_keys, origin=origin[schedule.case], issued=issued[schedule.case])
+    return build_forecast_table([outputs.records], row_keys, np.arange(len(row_keys)), study, counter)
 
 
 def _as_seen(

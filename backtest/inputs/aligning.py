@@ -29,12 +29,17 @@ from backtest.metrics import available_metrics
 from backtest.study import Study
 
 
-def align(study: Study, sources: Sources, fitted: ExpertForecasts | None = None) -> Batch:
+def align(
+    study: Study, sources: Sources, fitted: ExpertForecasts | None = None, *, warns_of_slips: bool = True
+) -> Batch:
     """The aligned inputs. With an outline for `fitted`, this refuses what it can before any expert is fitted."""
     study = with_defaults(study, sources)
     outline = fitted is not None and fitted.distributions is None
     if not outline and sources.cut_at is None:
-        return _align(study, sources, fitted, outline=False)
+        batch = _align(study, sources, fitted, outline=False)
+        if warns_of_slips and batch.entries.slip is not None:
+            warn(str(describe_slips(batch)))
+        return batch
     with collected_warnings():  # the alignment of the whole study gives them
         return _align(study, sources, fitted, outline=outline)
 
@@ -107,9 +112,6 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     batch = with_slips(batch)
     if sources.forecasts is not None and not set(RIVALS) & set(sources.forecasts.experts):
         batch = with_slips_out_of_rivals(batch)
-    message = describe_slips(batch)
-    if message:
-        warn(message)
     return batch
 
 

@@ -29,6 +29,7 @@ def with_defaults(study: Study, sources: Sources) -> Study:
         "evaluation.baseline": _baseline(sources, benchmarks),
         "pools.methods": study.pools.default_methods(local=bool(study.spaces)),
         "pools.in_use": study.default_in_use(),
+        **sources.conventions,
     }
     if benchmarks:
         chosen["forecasts.benchmarks"] = benchmarks

@@ -1,6 +1,8 @@
 """Joins the forecasts that are made here to those that were read: built-in experts', and averaged quantiles."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from backtest.distributions import RIVALS, Distributions, Kind
 from backtest.errors import InputError
 from backtest.inputs.labels import Labels, get_indexer, group_rows
 from backtest.inputs.layouts.forecast_table import ForecastTable
+from backtest.inputs.layouts.rows import joined as end_to_end
 from backtest.inputs.scoring import log_scores
 from backtest.inputs.sources import Sources
 from backtest.inputs.targets import Cases, Targets
@@ -34,37 +37,43 @@ def joined(sources: Sources, fitted: ExpertForecasts | None) -> ForecastTable:
         return own
     if twice := sorted(set(read.experts) & set(own.experts)):
         raise InputError(f'"{twice[0]}" names both [experts.{twice[0]}] and an expert of [forecasts]. Rename one.')
-    targets = Targets.of(read.targets.columns, (*read.targets.values, *own.targets.values), read.targets.horizon)
-    parts = (read, own)
-    target = np.concatenate([get_indexer(part.targets.values, targets.values)[part.cases.target] for part in parts])
-    time, origin, issued, outcome = (
-        np.concatenate([getattr(part.cases, name) for part in parts])
-        for name in ("time", "origin", "issued", "outcome")
-    )
-    case, first = group_rows(target, time)  # where both have a case, the one that was read comes first
-    if (late := origin > origin[first][case]).any():
+    table, (_, place) = merged([read, own])
+    late = own.cases.origin > table.cases.origin[place]
+    if late.any():
         at = int(late.argmax())
-        texts = format_times([time[at], origin[at], origin[first[case[at]]]], sources.calendar.kind)
+        texts = format_times([own.cases.origin[at], table.cases.origin[place[at]]], sources.calendar.kind)
         raise InputError(
-            f"The built-in experts forecast {targets.labels[target[at]]} at {texts[0]} from the origin {texts[1]}, but "
-            f"[forecasts] does from {texts[2]}. Give the table an origin column, or make the horizons agree."
+            f"The built-in experts forecast {own.case_name(at)} from the origin {texts[0]}, but [forecasts] does from "
+            f"{texts[1]}. Give the table an origin column, or make the horizons agree."
         )
-    experts = Labels.concatenate([Labels(part.expert, part.experts) for part in parts])
-    return ForecastTable(
-        sources.calendar,
-        targets,
-        Cases(target[first], time[first], origin[first], issued[first], outcome[first]),
-        experts.names,
-        np.concatenate([case[read.case], case[len(read.cases) + own.case]]),
-        experts.codes,
-        np.concatenate([read.score, own.score]),
-        np.concatenate([read.mean, own.mean]),
-        Distributions.concatenate([read.distributions, own.distributions]),
-        np.concatenate([read.listed, own.listed]),
-        np.concatenate([read.closed, own.closed]),
-        np.concatenate([read.pit, own.pit]),
-        np.concatenate([read.pit_below, own.pit_below]),
+    return table
+
+
+def merged(parts: Sequence[ForecastTable]) -> tuple[ForecastTable, list[Ints]]:
+    """One table with all their entries end to end, and the place in it of each one's cases.
+
+    A case is as the first table that has it gives it. The target columns are in the order of the last.
+    """
+    columns = parts[-1].targets.columns
+    values = [part.targets.select(columns) for part in parts]
+    targets = Targets.of(columns, chain(*values), parts[-1].targets.horizon)
+    target = np.concatenate(
+        [get_indexer(own, targets.values)[part.cases.target] for own, part in zip(values, parts, strict=True)]
     )
+    cases = [part.cases for part in parts]
+    case, first = group_rows(target, end_to_end(cases, "time"))
+    places = np.split(case, np.cumsum([len(own) for own in cases])[:-1])
+    experts = Labels.concatenate([Labels(part.expert, part.experts) for part in parts])
+    table = ForecastTable(
+        parts[0].calendar,
+        targets,
+        Cases(target[first], *(end_to_end(cases, name)[first] for name in ("time", "origin", "issued", "outcome"))),
+        experts.names,
+        np.concatenate([place[part.case] for place, part in zip(places, parts, strict=True)]),
+        experts.codes,
+        **{name: end_to_end(parts, name) for name in ("distributions", "listed", "closed", *ForecastTable.NUMBERS)},
+    )
+    return table, places
 
 
 def with_rivals(forecasts: ForecastTable, benchmarks: set[str]) -> ForecastTable:

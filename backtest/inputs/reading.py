@@ -6,21 +6,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from backtest.core.times import (
     NO_TIME,
     WEEKS,
+    Calendar,
     Period,
     PeriodName,
-    TimeKind,
     Times,
     format_times,
     in_periods,
     infer_period,
 )
+from backtest.core.times.parsing import date_orders
 from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
@@ -36,7 +37,10 @@ from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys, Wa
 from backtest.inputs.layouts.tables import find_categories, table_records
 from backtest.inputs.layouts.timing import ORIGIN_NAMES, horizon_name
 from backtest.inputs.members import with_only_forecasts
+from backtest.inputs.outcomes import with_later
 from backtest.inputs.readers import ROW_NAMES, Source, Table, list_sources, load_table, with_conventions
+from backtest.inputs.readers.conventions import time_texts
+from backtest.inputs.schema import Schema
 from backtest.inputs.series.sample import build_series
 from backtest.inputs.series.tables import (
     FILE_NAME,
@@ -46,6 +50,7 @@ from backtest.inputs.series.tables import (
     read_series,
     require_known_names,
 )
+from backtest.inputs.series.vintages import VintageTable
 from backtest.inputs.sources import Sources, clock_of
 from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
@@ -60,21 +65,24 @@ _Loaded = list[tuple[Source, Table]]
 
 
 @dataclass(frozen=True)
-class EarlierCases:
-    """What a saved pool has seen. New forecasts are read beside it, so that they get its calendar and its targets."""
+class Earlier:
+    """What a fitted pool has seen. New tables are read beside it, so that they get its calendar and its targets."""
 
-    kind: TimeKind
+    schema: Schema
+    calendar: Calendar
     targets: Targets
     cases: Cases
-    resolutions: Mapping[str, float]
+    outcomes: VintageTable | None
+    categories: tuple[str, ...]
+    hub: Mapping[str, Any] | None
 
     @property
     def weeks(self) -> PeriodName | None:
         """The weeks whose last days all its times are, if any."""
-        times = Times(self.kind, self.cases.time)
-        return next(
-            (w for w in WEEKS if self.kind == "date" and (in_periods(times, w).ticks == times.ticks).all()), None
-        )
+        if self.calendar.kind != "date":
+            return None
+        times = Times("date", np.unique(self.cases.time))
+        return next((weeks for weeks in WEEKS if (in_periods(times, weeks).ticks == times.ticks).all()), None)
 
     def records(self, like: RowKeys | None, section: Forecasts) -> ForecastRows:
         """A blank forecast of each case by a nameless expert, with the key columns that the new rows have."""
@@ -92,23 +100,22 @@ class EarlierCases:
             # The horizon is counted again, and a lone series may go unnamed.
             optional = {targets.horizon, *(["target"] if section.target else [])}
             keys = {name: labels for name, labels in keys.items() if name in like.keys or name not in optional}
-        blank, file = Labels.constant("", len(cases)), Labels.constant("the saved pool", len(cases))
+        blank, file = Labels.constant("", len(cases)), Labels.constant("the pool's history", len(cases))
         gaps, rows = np.full(len(cases), np.nan), np.arange(len(cases)) + 1
         return ForecastRows.of(
-            RowKeys(self.kind, keys, blank, cases.time, origin, horizon, absent, gaps, file, rows),
+            RowKeys(self.calendar.kind, keys, blank, cases.time, origin, horizon, absent, gaps, file, rows),
             Distributions.empty(len(cases)),
         )
 
 
-def read(
-    study: Study, mapper: "Mapper" = map, cache: Path | None = None, earlier: EarlierCases | None = None
-) -> Sources:
+def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sources:
     """The study's forecasts, outcomes and covariates, checked but not yet aligned.
 
     `mapper` runs the parsing of a hub's files, and `cache` is a folder that keeps those already parsed.
     """
     counter = WarningCounter()
-    loaded = _load_all(study, earlier)
+    loaded = _load_all(study)
+    conventions = {key: value for title, own in loaded.items() for key, value in _conventions(title, own).items()}
     hashes = {table.name: table.digest for tables in loaded.values() for _, table in tables}
     notes = [_note(title, tables) for title, tables in loaded.items() if tables]
     section = study.forecasts
@@ -116,58 +123,102 @@ def read(
         from backtest.hub import read_hub
 
         sources = read_hub(study, section, [table for _, table in loaded["outcomes"]], counter, mapper, cache)
-    elif section is not None and (loaded["forecasts"] or earlier):
-        sources = _from_tables(study, section, loaded.pop("forecasts"), loaded["outcomes"], counter, earlier)
+    elif section is not None and loaded["forecasts"]:
+        sources = _from_tables(study, section, loaded.pop("forecasts"), loaded["outcomes"], counter)
     else:
         sources = _from_series(study, loaded["outcomes"], counter)
-    if study.covariates is not None:
-        tables = _series_tables(loaded["covariates"], study.covariates, "covariates", sources.targets)
-        clock = sources.calendar if sources.calendar.months else clock_of(sources)  # the outcomes may show it monthly
-        sources = replace(sources, covariates=tuple(covariate_panels(tables, study.covariates, clock, counter)))
+    sources = _with_covariates(study, sources, loaded["covariates"], counter)
     if study.experts and sources.outcomes is not None:
         series = build_series(study, sources.timing, sources.outcomes, sources.covariates, sources.calendar)
         sources = replace(sources, series=series)
     counter.report()
-    sources = replace(
-        sources, hashes=hashes | dict(sources.hashes), notes=(*sources.notes, *notes, *sources.assumptions)
-    )
-    if earlier is None:
-        require_names(study, sources)
-    else:
-        sources = replace(sources, resolutions=earlier.resolutions)
+    notes = [*sources.notes, *notes, *sources.assumptions]
+    sources = replace(sources, hashes=hashes | dict(sources.hashes), notes=tuple(notes), conventions=conventions)
+    require_names(study, sources)
     return checked(study, sources)
 
 
-def _load_all(study: Study, earlier: EarlierCases | None) -> dict[str, _Loaded]:
+def read_more(study: Study, earlier: Earlier) -> Sources:
+    """The tables that a fitted pool is given, unchecked. Their outcomes are merged with those that it holds."""
+    counter = WarningCounter()
+    loaded = _load_all(study, earlier)
+    timing = study.outcomes or Outcomes()
+    outcomes = earlier.outcomes
+    if outcomes is not None and loaded["outcomes"]:
+        read_as = loaded["outcomes"], timing, earlier.targets, earlier.categories
+        later = build_panel(_series_tables(*read_as), timing, earlier.calendar, counter, earlier=outcomes)
+        filled = _series_tables(*read_as, cells=True)
+        cells = build_panel(filled, timing, earlier.calendar, WarningCounter(), earlier=outcomes)
+        outcomes = with_later(outcomes, later, cells, earlier.targets)
+    sources = Sources(earlier.calendar, earlier.targets, None, outcomes, (), timing, hub=earlier.hub)
+    section = study.forecasts
+    assert section is not None
+    if earlier.hub is not None and (section.path is not None or section.hub is not None):
+        from backtest.hub import read_more_of_hub
+
+        has_own = earlier.schema.has_table("outcomes") or bool(loaded["outcomes"])
+        sources = read_more_of_hub(study, sources, loaded["forecasts"], counter, has_own_outcomes=has_own)
+    elif loaded["forecasts"]:
+        forecasts, _ = _forecasts(study, section, loaded.pop("forecasts"), [], counter, earlier)
+        calendar = replace(forecasts.calendar, months=earlier.calendar.months)
+        ensembles = tuple(filter(_ENSEMBLE.search, forecasts.experts))
+        sources = replace(
+            sources, calendar=calendar, targets=forecasts.targets, forecasts=forecasts, ensembles=ensembles
+        )
+    # Covariates are matched with all the targets, and not only with those of the new forecasts.
+    with_covariates = _with_covariates(study, replace(sources, targets=earlier.targets), loaded["covariates"], counter)
+    counter.report()
+    return replace(sources, covariates=with_covariates.covariates, categories=earlier.categories)
+
+
+def _load_all(study: Study, earlier: Earlier | None = None) -> dict[str, _Loaded]:
     """The tables of each section, all of which read their times in the same way."""
     loaded = {title: _load(study, title) for title in ("forecasts", "outcomes", "covariates")}
     bounds = [study.evaluation.start, study.evaluation.end, study.evaluation.tune_from]
-    bounds += format_times(earlier.cases.time[:1], earlier.kind) if earlier else []
+    if earlier:
+        bounds += format_times(earlier.cases.time[:1], earlier.calendar.kind)
+        for title, each in loaded.items():
+            mark = earlier.schema.likely_decimal(title)
+            each[:] = [
+                (source, replace(table, likely_decimal=mark) if mark and table.likely_decimal != "." else table)
+                for source, table in each
+            ]
     tables = [table for each in loaded.values() for _, table in each]
     settled = iter(with_conventions(tables, ORIGIN_NAMES, bounds, earlier.weeks if earlier else None))
     return {title: [(source, next(settled)) for source, _ in each] for title, each in loaded.items()}
 
 
+def _conventions(title: str, loaded: _Loaded) -> dict[str, str]:
+    """The order of day and month, and a decimal comma, where all the tables of a section agree on them."""
+    tables = [table for _, table in loaded]
+    orders = {order for table in tables for order in date_orders(time_texts(table, ORIGIN_NAMES))}
+    found = {f"{title}.date_order": orders.pop()} if len(orders) == 1 else {}
+    return found | ({f"{title}.decimal": ","} if {table.likely_decimal for table in tables} == {","} else {})
+
+
+def _with_covariates(study: Study, sources: Sources, loaded: _Loaded, counter: WarningCounter) -> Sources:
+    if study.covariates is None:
+        return sources
+    tables = _whole_tables(loaded, study.covariates, sources.targets)
+    clock = sources.calendar if sources.calendar.months else clock_of(sources)  # the outcomes may show it monthly
+    return replace(sources, covariates=tuple(covariate_panels(tables, study.covariates, clock, counter)))
+
+
 def _from_tables(
-    study: Study,
-    section: Forecasts,
-    given: _Loaded,
-    observed: _Loaded,
-    counter: WarningCounter,
-    earlier: EarlierCases | None,
+    study: Study, section: Forecasts, given: _Loaded, observed: _Loaded, counter: WarningCounter
 ) -> Sources:
     """The sources of a study whose forecasts are in tables."""
     timing = study.outcomes or Outcomes()
-    forecasts, context = _forecasts(study, section, given, [table for _, table in observed], counter, earlier)
+    forecasts, context = _forecasts(study, section, given, [table for _, table in observed], counter)
     outcomes = None
     if observed:
-        tables = _series_tables(observed, timing, "outcomes", forecasts.targets, context.categories)
+        tables = _whole_tables(observed, timing, forecasts.targets, context.categories)
         outcomes = build_panel(tables, timing, forecasts.calendar, counter)
     sources = Sources(
         forecasts.calendar, forecasts.targets, forecasts, outcomes, (), timing, categories=context.categories,
         ensembles=tuple(filter(_ENSEMBLE.search, forecasts.experts)), assumptions=tuple(context.notes),
     )  # fmt: skip
-    return sources if earlier else with_only_forecasts(sources, section, context.bare_columns)
+    return with_only_forecasts(sources, section, context.bare_columns)
 
 
 def _from_series(study: Study, observed: _Loaded, counter: WarningCounter) -> Sources:
@@ -176,7 +227,7 @@ def _from_series(study: Study, observed: _Loaded, counter: WarningCounter) -> So
     named = timing.columns.get("target", "target")
     columns = [named] if isinstance(named, str) else named
     targets = Targets.of([*columns, *(["horizon"] if len(set(timing.horizons)) > 1 else [])], (), "horizon")
-    outcomes = build_panel(_series_tables(observed, timing, "outcomes", targets), timing, None, counter)
+    outcomes = build_panel(_whole_tables(observed, timing, targets), timing, None, counter)
     return Sources(outcomes.calendar, targets, None, outcomes, (), timing)
 
 
@@ -215,10 +266,11 @@ def _forecasts(
     loaded: _Loaded,
     outcomes: list[Table],
     counter: WarningCounter,
-    earlier: EarlierCases | None,
+    earlier: Earlier | None = None,
 ) -> tuple[ForecastTable, ParseContext]:
     tables = [table for _, table in loaded]
-    context = ParseContext(section, find_categories(tables, section, outcomes), separate_outcomes=bool(outcomes))
+    context = ParseContext(section, earlier.categories if earlier else find_categories(tables, section, outcomes))
+    context.separate_outcomes = earlier.schema.has_table("outcomes") if earlier else bool(outcomes)
     context.has_origins = bool(earlier) or any(table.role(*ORIGIN_NAMES) for table in tables)
     context.period = functools.cache(lambda: _spacing(tables, earlier) or Period("count"))
     context.outcome_period = functools.cache(lambda: _spacing(outcomes, earlier, least=3))
@@ -230,8 +282,9 @@ def _forecasts(
     if section.period is None:
         row_keys = on_one_calendar(row_keys, horizon_name(section))
     forecasts = build_forecast_table(parts, row_keys, place, study, counter)
+    forecasts = replace(forecasts, has_outcomes=context.has_outcomes)
     if earlier:
-        forecasts = forecasts.without([""])  # the nameless expert of `EarlierCases.records`
+        forecasts = forecasts.without([""])  # the nameless expert of `Earlier.records`
     if _has_logs(section, loaded) and section.lower_is_better is None and earlier is None:
         require_log_scores(forecasts, tables[0].name)
     if context.levels:
@@ -239,11 +292,12 @@ def _forecasts(
     return forecasts, context
 
 
-def _records(study: Study, loaded: _Loaded, context: ParseContext, earlier: EarlierCases | None) -> list[ForecastRows]:
+def _records(study: Study, loaded: _Loaded, context: ParseContext, earlier: Earlier | None) -> list[ForecastRows]:
     """Every table's forecasts. Rows of points count among them if the metric takes points, or there are no others."""
     section = context.section
     # A lone file without an expert column is more likely a wide table than a study of one expert.
-    named = len(loaded) > 1 or section.per_file or study.experts or isinstance(section.path, dict) or earlier
+    named = len(loaded) > 1 or bool(section.per_file or study.experts) or isinstance(section.path, dict)
+    named |= earlier is not None and earlier.schema.files_name_experts
     for points in (study.evaluation.takes_points, True):
         context.points = points
         context.counter = WarningCounter()
@@ -259,10 +313,10 @@ def _records(study: Study, loaded: _Loaded, context: ParseContext, earlier: Earl
     return parts
 
 
-def _spacing(tables: Sequence[Table], earlier: EarlierCases | None, least: int = 1) -> Period | None:
+def _spacing(tables: Sequence[Table], earlier: Earlier | None, least: int = 1) -> Period | None:
     """The usual step between the times of all the tables, if they have at least so many."""
     times = [table.times(table.time_column(), required=False) for table in tables if table.find_time()]
-    times += [Times(earlier.kind, earlier.cases.time)] if earlier else []
+    times += [Times(earlier.calendar.kind, earlier.cases.time)] if earlier else []
     ticks = np.unique(np.concatenate([np.empty(0, np.int64), *(np.unique(own.ticks) for own in times)]))
     return infer_period(Times(times[0].kind, ticks)) if len(ticks) >= least else None
 
@@ -301,17 +355,22 @@ def _has_logs(section: Forecasts, loaded: _Loaded) -> bool:
 
 
 def _series_tables(
-    loaded: _Loaded, section: SeriesSection, title: str, targets: Targets, categories: tuple[str, ...] = ()
+    loaded: _Loaded, section: SeriesSection, targets: Targets, categories: tuple[str, ...] = (), *, cells: bool = False
 ) -> Sequence[SeriesTable]:
     several = len(loaded) > 1 and len(set(targets.series)) != 1 and section.as_of != FILE_NAME
     named = isinstance(section.path, dict) or several
-    series_tables = [
-        read_series(table, section, targets, source.stem if named else None, categories) for source, table in loaded
+    return [
+        read_series(table, section, targets, source.stem if named else None, categories, cells=cells)
+        for source, table in loaded
     ]
-    require_known_names(
-        [name for series_table in series_tables for name in (*series_table.series.names, *series_table.faults)],
-        section,
-        title,
-    )
+
+
+def _whole_tables(
+    loaded: _Loaded, section: SeriesSection, targets: Targets, categories: tuple[str, ...] = ()
+) -> Sequence[SeriesTable]:
+    """The same, for tables that must have every series that the section names."""
+    tables = _series_tables(loaded, section, targets, categories)
+    title = "outcomes" if isinstance(section, Outcomes) else "covariates"
+    require_known_names([name for table in tables for name in (*table.series.names, *table.faults)], section, title)
     _warn_of_unused([table for _, table in loaded], title)
-    return series_tables
+    return tables

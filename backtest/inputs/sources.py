@@ -35,6 +35,7 @@ class Sources:
     ensembles: tuple[str, ...] = ()  # the experts that a hub or a library made of the others
     baselines: tuple[str, ...] = ()  # a hub's own
     ignored: tuple[str, ...] = ()  # the columns of numbers that turned out to be no forecasts
+    conventions: Mapping[str, str] = field(default_factory=dict)  # what the tables showed, as `forecasts.date_order`
     one_unit: bool = False  # the series are the locations of one target of a hub
     other_sizes: tuple[float, ...] = ()  # of series that belong to the study, and were read elsewhere
     hashes: Mapping[str, str] = field(default_factory=dict)
@@ -76,7 +77,7 @@ def series_of(panel: VintageTable, targets: Targets) -> Ints:
 def match_outcomes(sources: Sources, targets: Targets, cases: Cases) -> Observed:
     """Each case's outcome, from the forecasts' own tables or else from [outcomes]."""
     panel = sources.outcomes
-    known = _released(sources, targets, cases)
+    known = released(sources, targets, cases.target, cases.time)
     if panel is None:
         return Observed(cases.outcome, cases.outcome, known)
     series = series_of(panel, targets)[cases.target]
@@ -101,16 +102,16 @@ def match_revisions(sources: Sources, targets: Targets, cases: Cases) -> Revisio
     return Revisions(row, revisions.known[release], revisions.value[release])
 
 
-def _released(sources: Sources, targets: Targets, cases: Cases) -> Ints:
+def released(sources: Sources, targets: Targets, target: Ints, time: Ints) -> Ints:
     """When the outcomes that come with the forecasts were published."""
     clock = clock_of(sources)
     lag = sources.timing.release_lag
-    ends = clock.ends(cases.time)
+    ends = clock.ends(time)
     if not isinstance(lag, dict):
         return later(ends, lag, clock, "release_lag")
     known = ends.copy()
     for span, places in by_setting(lag, targets.series).items():
-        rows = np.isin(cases.target, places)
+        rows = np.isin(target, places)
         known[rows] = later(ends[rows], span or 0, clock, "release_lag")
     return known
 
@@ -126,7 +127,7 @@ def own_panel(sources: Sources, targets: Targets, cases: Cases) -> tuple[Vintage
     releases = Vintages(
         targets.series_codes[cases.target],
         np.searchsorted(grid, ends),
-        _released(sources, targets, cases),
+        released(sources, targets, cases.target, cases.time),
         cases.outcome,
     )
     known = np.flatnonzero(~np.isnan(cases.outcome))

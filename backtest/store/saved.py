@@ -1,48 +1,46 @@
-"""The format of a saved pool: a plain Zarr v3 group, with every name spelled out here.
+"""The format of a saved pool: a plain Zarr v3 group. The attributes describe the pool, and the arrays hold its history.
 
-The attributes describe the pool, and the arrays hold its history as ragged rows. That is enough to make every forecast.
-The arrays below `state` only save time, and are ignored if another version of the package wrote them.
+Each column of the batch's tables is an array, such as `rows/time`. Format 1 lacks some that aligning gives again, and
+the groups `outcomes` and `frame`. Its group `state` is not read.
 """
 
+import io
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
+from pydantic import TypeAdapter
 
 from backtest._version import __version__
 from backtest.combine import get_combiner
+from backtest.core.arrays import Ints
 from backtest.core.batch import Batch, Entries, Revisions, Rows
 from backtest.core.digests import digest
+from backtest.core.times import Calendar
 from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names
+from backtest.inputs.history import History
+from backtest.inputs.schema import Schema
+from backtest.inputs.series.vintages import SeriesSet, Vintages, VintageTable
 from backtest.pools import get_method
 from backtest.pools.backtests import Pool
 from backtest.store import schema
 from backtest.store.paths import StorePath
 from backtest.store.workspace import Workspace, root_attributes
+from backtest.study.defaults import stored_settings
 
 FORMAT = "pool-backtest saved pool"
-FORMAT_VERSION = 1
-
-# The name on disk, and the field that it holds.
-_ROWS = {
-    "rows/target": "target", "rows/time": "time", "rows/origin": "origin", "rows/period": "period",
-    "rows/origin_period": "origin_period", "rows/made": "made", "rows/known": "known", "rows/outcome": "outcome",
-    "rows/first_outcome": "first_outcome", "rows/z": "z",
-}  # fmt: skip
-_ENTRIES = {
-    "entries/row": "row", "entries/expert": "expert", "entries/first_score": "first_score", "entries/mean": "mean",
-    "entries/pit": "pit", "entries/pit_below": "pit_below",
-}  # fmt: skip
-_DISTRIBUTIONS = {"distributions/kind": "kind", "distributions/size": "size", "distributions/values": "values"}
-_REVISIONS = {"revisions/row": "row", "revisions/known": "known", "revisions/outcome": "outcome"}
-_RESOLUTION = "resolution"
+FORMAT_VERSION = 2
 _CHUNK = 1 << 20  # numbers
+_Arrays = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -50,9 +48,10 @@ class SavedPool:
     """All that a saved pool holds."""
 
     pool: Pool
-    study: Mapping[str, Any]  # the tables of its study file
-    evaluation: Mapping[str, Any]  # metric, scale, log_offset, tune_from and seed
-    batch: Batch
+    history: History
+    frame: tuple[Any, Ints] | None  # the frame that the forecasts came in, and the batch's row for each of its rows
+    # By folder, the contents that this pool, or one that it was made from, last read or wrote there.
+    seen: dict[str, Any]
 
 
 def write_pool(path: str | PathLike[str], saved: SavedPool, *, force: bool = False) -> Path:
@@ -63,6 +62,8 @@ def write_pool(path: str | PathLike[str], saved: SavedPool, *, force: bool = Fal
     arrays, attributes = _encoded(saved)
     with workspace.rewriting(FORMAT, FORMAT_VERSION) as staging:
         old = root_attributes(workspace.out)
+        if old and saved.seen.get(workspace.out.location, old.get("digests")) != old.get("digests"):
+            workspace.refuse("was updated after this pool was loaded from it. Load it again, or that update is lost")
         for names in ("targets", "experts"):
             if names in old and set(old[names]).isdisjoint(attributes[names]):
                 workspace.refuse(f"holds the pool of another study, whose {names} are {join_names(old[names], 3)}")
@@ -70,6 +71,7 @@ def write_pool(path: str | PathLike[str], saved: SavedPool, *, force: bool = Fal
         for name, values in arrays.items():
             chunks = (max(1, min(len(values), _CHUNK)), *(max(1, size) for size in values.shape[1:]))
             group.create_array(name, data=values, chunks=chunks)
+    saved.seen[workspace.out.location] = attributes["digests"]
     return Path(workspace.out.location)
 
 
@@ -88,18 +90,21 @@ def read_pool(path: str | PathLike[str]) -> SavedPool:
             f"this version reads up to format {FORMAT_VERSION}. Upgrade to open it."
         )
     arrays = {}
-    for name, expected in attributes["digests"].items():
+    digests = attributes["digests"]
+    for name in (name for name in digests if not name.startswith("state/")):
         try:
             arrays[name] = np.asarray(zarr.open_array(folder.location, path=name, mode="r", zarr_format=3)[...])
         except Exception:  # Zarr and its codecs raise many kinds
             arrays[name] = np.empty(0, np.uint8)
-        if digest(arrays[name]).hex() != expected:
-            if (
-                root_attributes(folder).get("digests") != attributes["digests"]
-            ):  # an update replaced it while it was being read
+        if digest(arrays[name]).hex() != digests[name]:
+            if root_attributes(folder).get("digests") != digests:  # an update replaced it while it was being read
                 return read_pool(path)
             raise InputError(f"{path} is damaged: its array {name} is not as it was written. Fit the pool again.")
-    return _decoded(arrays, attributes)
+    history = _history(arrays, attributes)
+    frame = (
+        (_frame(arrays["frame/arrow"], attributes["library"]), arrays["frame/rows"]) if "frame/rows" in arrays else None
+    )
+    return SavedPool(_pool_from_json(attributes["pool"]), history, frame, {StorePath.of(path).location: digests})
 
 
 def _workspace(path: str | PathLike[str], force: bool = False) -> Workspace:
@@ -109,68 +114,105 @@ def _workspace(path: str | PathLike[str], force: bool = False) -> Workspace:
     return Workspace(place, force)
 
 
-def _encoded(saved: SavedPool) -> tuple[dict[str, NDArray[Any]], dict[str, Any]]:
-    batch = saved.batch
-    tables = (
-        (_ROWS, batch.rows),
-        (_ENTRIES, batch.entries),
-        (_REVISIONS, batch.revisions),
-        (_DISTRIBUTIONS, batch.entries.distributions),
-    )
-    arrays = {
-        name: values
-        for names, table in tables
-        for name, field in names.items()
-        if (values := getattr(table, field, None)) is not None
-    } | {_RESOLUTION: batch.resolution}
-    return arrays, {
+def _encoded(saved: SavedPool) -> tuple[_Arrays, dict[str, Any]]:
+    history = saved.history
+    batch = history.batch
+    given = batch.entries.distributions
+    panel = history.outcomes
+    groups: dict[str, Any] = {
+        "rows": replace(batch.rows, conditions=None).columns(),
+        "entries": replace(batch.entries, distributions=None).columns(),
+        "revisions": batch.revisions.columns(),
+        "distributions": {} if given is None else {"kind": given.kind, "size": given.size, "values": given.values},
+    }
+    attributes: dict[str, Any] = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "pool": _pool_to_json(saved.pool),
-        "study": json.dumps(saved.study),  # as text, because bounds may be infinite
-        "evaluation": dict(saved.evaluation),
-        "time_kind": batch.time_kind,
-        "targets": batch.targets,
+        "study": json.dumps(history.schema.settings),  # as text, because bounds may be infinite
+        "defaults": history.schema.defaults,
         "target_columns": [[name, values.tolist()] for name, values in batch.target_columns.items()],
-        "horizon_column": batch.horizon_column,
-        "experts": batch.experts,
-        "variables": batch.variables,
-        "categories": batch.categories,
-        "floor": batch.floor,
-        "hub": batch.hub,
-        "digests": {name: digest(values).hex() for name, values in arrays.items()},
     }
+    names = ("time_kind", "targets", "horizon_column", "experts", "variables", "categories", "floor", "hub")
+    attributes |= {name: getattr(batch, name) for name in names}
+    if panel is not None:
+        groups["outcomes"] = {name: getattr(panel.past.all, name) for name in Vintages.__dataclass_fields__}
+        groups["outcomes"]["grid"] = panel.grid
+        attributes["outcomes"] = {name: getattr(panel, name) for name in ("keys", "vintaged", "long")}
+        attributes["outcomes"] |= {
+            "names": panel.past.names,
+            "calendars": [asdict(panel.calendar), asdict(panel.clock)],
+        }
+    if saved.frame is not None:
+        data, rows = saved.frame
+        groups["frame"] = {"arrow": _arrow(data), "rows": rows}
+        attributes["library"] = type(data).__module__.partition(".")[0]
+    arrays = {f"{group}/{name}": values for group, own in groups.items() for name, values in own.items()}
+    arrays |= {"resolution": batch.resolution, "benchmark": batch.benchmark}
+    arrays |= {} if batch.bounds is None else {"bounds": batch.bounds}
+    return arrays, attributes | {"digests": {name: digest(values).hex() for name, values in arrays.items()}}
 
 
-def _decoded(arrays: Mapping[str, NDArray[Any]], attributes: Mapping[str, Any]) -> SavedPool:
-    def table(names: Mapping[str, str]) -> dict[str, Any]:
-        return {field: arrays[name] for name, field in names.items() if name in arrays}
+def _history(arrays: _Arrays, attributes: Mapping[str, Any]) -> History:
+    def group(prefix: str) -> dict[str, Any]:
+        return {name.partition("/")[2]: values for name, values in arrays.items() if name.startswith(f"{prefix}/")}
 
-    unordered, entries, given = np.zeros(len(arrays["rows/time"]), np.int64), table(_ENTRIES), table(_DISTRIBUTIONS)
+    unordered = np.zeros(len(arrays["rows/time"]), np.int64)
+    given = Distributions(**group("distributions")) if group("distributions") else None
+    names = {name: attributes[name] for name in ("time_kind", "horizon_column", "floor", "hub")}
+    names |= {name: tuple(attributes[name]) for name in ("targets", "experts", "variables", "categories")}
+    rows: dict[str, Any] = {"known_order": unordered - 1, "n_history": unordered}
+    entries: dict[str, Any] = {"log_score": arrays["entries/first_score"], "distributions": given}
     batch = Batch(
-        time_kind=attributes["time_kind"],
-        targets=tuple(attributes["targets"]),
-        experts=tuple(attributes["experts"]),
-        variables=tuple(attributes["variables"]),
-        benchmark=np.zeros(len(attributes["experts"]), bool),
-        resolution=arrays[_RESOLUTION],
-        rows=Rows(**table(_ROWS), known_order=unordered - 1, n_history=unordered),
-        entries=Entries(
-            **entries, log_score=entries["first_score"], distributions=Distributions(**given) if given else None
-        ),
-        revisions=Revisions(**table(_REVISIONS)),
-        floor=attributes["floor"],
+        **names,
+        benchmark=arrays.get("benchmark", np.zeros(len(attributes["experts"]), bool)),
+        resolution=arrays["resolution"],
+        bounds=arrays.get("bounds"),
+        rows=Rows(**rows | group("rows")),
+        entries=Entries(**entries | group("entries")),
+        revisions=Revisions(**group("revisions")),
         target_columns={
             name: np.array(own, object if isinstance(own[0], str) else np.int64)
             for name, own in attributes["target_columns"]
         },
-        horizon_column=attributes["horizon_column"],
-        categories=tuple(attributes["categories"]),
-        hub=attributes["hub"],
     )
-    pool = _pool_from_json(attributes["pool"])
-    return SavedPool(pool, json.loads(attributes["study"]), attributes["evaluation"], batch)
+    settings = json.loads(attributes["study"])
+    if attributes["format_version"] == 1:
+        settings = stored_settings(settings)
+        return History(Schema(settings), batch).extended().history
+    panel = None
+    if "outcomes" in attributes:
+        about = attributes["outcomes"]
+        releases = group("outcomes")
+        grid = releases.pop("grid")
+        past = SeriesSet(tuple(about["names"]), Vintages(**releases))
+        calendar, clock = map(TypeAdapter(Calendar).validate_python, about["calendars"])
+        panel = VintageTable("the pool's outcomes", calendar, clock, grid, tuple(about["keys"]), ((),), past, past)
+        panel = replace(panel, vintaged=about["vintaged"], long=about["long"])
+    return History(Schema(settings, tuple(attributes["defaults"])), batch, panel)
+
+
+def _arrow(data: Any) -> NDArray[np.uint8]:
+    """A frame as the bytes of an Arrow file. A column of mixed objects, which Arrow cannot hold, becomes text."""
+    if isinstance(data, pd.DataFrame):
+        mixed = [name for name, cells in data.items() if pd.api.types.infer_dtype(cells).startswith("mixed")]
+        data = pa.Table.from_pandas(data.astype(dict.fromkeys(mixed, "string")))
+    table = pa.table(data)
+    sink = io.BytesIO()
+    with pa.ipc.new_file(sink, table.schema) as writer:
+        writer.write_table(table.unify_dictionaries())
+    return np.frombuffer(sink.getbuffer(), np.uint8)
+
+
+def _frame(raw: NDArray[np.uint8], library: str) -> Any:
+    """A Polars frame becomes a pandas one where Polars is not installed."""
+    table = pa.ipc.open_file(pa.py_buffer(raw)).read_all()
+    if library != "polars" or find_spec("polars") is None:
+        return table.to_pandas()
+    import polars
+
+    return polars.from_arrow(table)
 
 
 def _pool_to_json(pool: Pool) -> dict[str, Any]:

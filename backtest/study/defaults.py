@@ -60,6 +60,7 @@ def kept_defaults(study: Study, attributes: Mapping[str, Any]) -> dict[str, Any]
     for key in ("forecasts.benchmarks", "forecasts.ignore", "pools.in_use"):
         if kept.get(key):
             del kept[key]
+    kept = {key: value for key, value in kept.items() if not key.endswith(".decimal")}  # each file shows its own
     if study.forecasts is None or study.forecasts.path is None:
         kept.pop("forecasts.horizon", None)
     return kept

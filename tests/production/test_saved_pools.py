@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import backtest
-from backtest.engine.production import fit, load
+from backtest.estimator import fit, load
 from tests.command import command
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.errors.BacktestWarning")

@@ -182,6 +182,13 @@ def _one_kind(found: dict[int, tuple[TimeKind, _Fields]], texts: Sequence[str]) 
     return kinds[0] if kinds else "date"
 
 
+def date_orders(texts: Sequence[str]) -> set[str]:
+    """The orders of day and month that some of these texts can only have."""
+    found = (re.match(r"(\d\d?)[./-](\d\d?)[./-]\d\d", text) for text in texts)
+    pairs = {(int(match[1]), int(match[2])) for match in found if match}
+    return {"dmy" if first > then else "mdy" for first, then in pairs if min(first, then) <= 12 < max(first, then)}
+
+
 def _infer_order(found: dict[int, tuple[TimeKind, _Fields]], texts: Sequence[str], ask: str) -> DateOrder:
     """A number above 12 settles which is the day. Nothing else does: a wrong guess would reorder the past."""
     pairs = {index: (int(f["first"]), int(f["then"])) for index, (_, f) in found.items() if "first" in f}

@@ -45,6 +45,8 @@ class ForecastTable:
     closed: Bools  # its bins hold their upper edges
     pit: Floats  # the CDF at the outcome, as stated beside a score; NaN where not given
     pit_below: Floats  # the same at the lower edge of the outcome's bin
+    has_outcomes: bool = False  # its tables have a place for them, so that an empty one says that none is known
+    cases_of_rows: Ints | None = None  # for each row of a lone table, its case or -1; None if a row has several
 
     NUMBERS: ClassVar = ("score", "mean", "pit", "pit_below")
 
@@ -57,12 +59,16 @@ class ForecastTable:
         }
         return replace(self, case=case, **kept)
 
-    def without(self, experts: Collection[str]) -> "ForecastTable":
-        """The table without these experts, and without the cases that no other has."""
+    def without_entries_of(self, experts: Collection[str]) -> "ForecastTable":
+        """The same cases, without these experts."""
         kept = self.entries(~np.isin(self.experts, list(experts))[self.expert])
-        kept = kept.select_cases(np.bincount(kept.case, minlength=len(kept.cases)) > 0)
         names = tuple(name for name in self.experts if name not in experts)
         return replace(kept, experts=names, expert=get_indexer(self.experts, names)[kept.expert])
+
+    def without(self, experts: Collection[str]) -> "ForecastTable":
+        """The table without these experts, and without the cases that no other has."""
+        kept = self.without_entries_of(experts)
+        return kept.select_cases(np.bincount(kept.case, minlength=len(kept.cases)) > 0)
 
     def case_name(self, case: int) -> str:
         """A case as messages name it, such as `gdp/1 at 2010Q1`."""
@@ -71,10 +77,18 @@ class ForecastTable:
 
     def select_cases(self, chosen: Bools) -> "ForecastTable":
         """Only the chosen cases, with their entries and their targets."""
-        old, cases, kept = self.targets, self.cases[chosen], self.entries(chosen[self.case])
-        targets = Targets.of(old.columns, (old.values[index] for index in np.unique(cases.target)), old.horizon)
-        cases = replace(cases, target=get_indexer(old.values, targets.values)[cases.target])
-        return replace(kept, targets=targets, cases=cases, case=(np.cumsum(chosen) - 1)[kept.case])
+        if chosen.all():
+            return self
+        old = self.targets
+        cases = self.cases[chosen]
+        kept = self.entries(chosen[self.case])
+        used, target = np.unique(cases.target, return_inverse=True)
+        targets = replace(old, values=tuple(old.values[index] for index in used.tolist()))
+        place = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)
+        of_rows = None if self.cases_of_rows is None else place[self.cases_of_rows]
+        return replace(
+            kept, targets=targets, cases=replace(cases, target=target), case=place[kept.case], cases_of_rows=of_rows
+        )
 
 
 def build_forecast_table(
@@ -100,10 +114,19 @@ def build_forecast_table(
     experts = joined([part.row_keys for part in parts], "expert").used()
     columns = {name: joined(parts, name) for name in ("distributions", "closed", *ForecastTable.NUMBERS)}
     given = columns["distributions"].given
+    columns["cases_of_rows"] = _cases_of_rows(row_keys, case)
     case = case[place]
     listed = given | joined(parts, "scored") | (np.bincount(case[given], minlength=len(cases)) == 0)[case]
     table = ForecastTable(calendar, targets, cases, experts.names, case, experts.codes, listed=listed, **columns)
     return table.entries(_distinct(table, row_keys, place, counter))
+
+
+def _cases_of_rows(row_keys: RowKeys, case: Ints) -> Ints | None:
+    own = row_keys.file.codes == row_keys.file.codes[0]
+    row = row_keys.row[own] - 1
+    found = np.full(row.max() + 1, -1)
+    found[row] = case[own]
+    return found if (found[row] == case[own]).all() else None
 
 
 def _calendar(row_keys: RowKeys) -> tuple[Calendar, Period]:

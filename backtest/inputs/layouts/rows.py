@@ -220,6 +220,7 @@ class ParseContext:
     counter: WarningCounter = field(default_factory=WarningCounter)
     points: bool = False  # rows of points are forecasts where nothing else is given, even if output_types omits them
     separate_outcomes: bool = False  # the study has a table of outcomes
+    has_outcomes: bool = False  # some table of forecasts has a column of them
     has_origins: bool = False  # some table of the study has a column of origins
     period: Callable[[], Period] = lambda: Period("count")  # the spacing of the times of all the tables
     outcome_period: Callable[[], Period | None] = lambda: None  # likewise, of the tables of outcomes

@@ -224,6 +224,7 @@ def _group_records(
     )
     if column := group.role("outcome"):
         row_keys = replace(row_keys, outcome=context.outcomes(group, column))
+        context.has_outcomes = True
     return _records(group, row_keys, context)
 
 
@@ -362,6 +363,7 @@ def _row_keys(table: Table, experts: Labels, stem: str | None, context: ParseCon
     ):
         outcome_column = table.role(*LIKELY_OUTCOME_NAMES)
     outcome = context.outcomes(table, outcome_column) if outcome_column else np.full(len(table), np.nan)
+    context.has_outcomes |= outcome_column is not None
     key_horizon = columns.get(horizon_name(section))
     path = np.isnan(outcome) if nixtla else np.ones(len(table), dtype=bool) if table.one_run else None
     timing = read_timing(table, key_horizon, [*keys.values(), experts], path, context)

@@ -32,7 +32,7 @@ def with_conventions(
     """
     weekly = any(_period_column(table)[1] == "week" for table in tables)
     tables = [with_year(table) for table in tables]
-    texts = [(table, _time_texts(table, origins)) for table in tables]
+    texts = [(table, time_texts(table, origins)) for table in tables]
     written = {text for _, own in texts for text in own}
     dated = any(not _WHOLE.fullmatch(str(text)) for text in {*written, *bounds} - {None})
     period = _stated_period(tables, written)
@@ -80,7 +80,8 @@ def _week_system(text: str) -> PeriodName | None:
     return None
 
 
-def _time_texts(table: Table, origins: Sequence[str]) -> list[str]:
+def time_texts(table: Table, origins: Sequence[str]) -> list[str]:
+    """A table's distinct times and origins, as it writes them."""
     columns = (table.find_time(), table.role(*origins))
     return [text for column in columns if column for text in table.distinct(column)]
 

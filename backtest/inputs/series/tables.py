@@ -57,9 +57,15 @@ class SeriesTable:
 
 
 def read_series(
-    table: Table, section: SeriesSection, targets: Targets, stem: str | None = None, categories: tuple[str, ...] = ()
+    table: Table,
+    section: SeriesSection,
+    targets: Targets,
+    stem: str | None = None,
+    categories: tuple[str, ...] = (),
+    *,
+    cells: bool = False,
 ) -> SeriesTable:
-    """`stem` names the series of a file that has only a `value` column."""
+    """`stem` names the series of a file that has only a `value` column. With `cells`, every value and gap is 1."""
     table, codes, uncoded = _without_fred_rows(_with_times_in_rows(table, section))
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. Add the data.")
@@ -88,6 +94,7 @@ def read_series(
         long = bool(lone and keys) and isinstance(section, Outcomes)
         columns = lone or columns
         series, values, faults = _stacked(table, columns, categories, strict=long)
+    values = np.ones(len(values)) if cells else values
     given = np.flatnonzero(~np.isnan(values))
     transforms = {name: codes[column] for name, column in columns.items() if column in codes}
     found = SeriesTable(
@@ -298,10 +305,12 @@ def build_panel(
     counter: WarningCounter,
     *,
     foreign: bool = False,
+    earlier: VintageTable | None = None,
 ) -> VintageTable:
     """Joins tables of series. `clock` is the calendar of the forecasts, if any were read.
 
     `foreign` tables are not the user's to correct, so a few values that contradict each other only count as gaps.
+    Tables that continue an `earlier` one may have too few times to show a calendar, and then keep its own.
     """
     first = tables[0]
     is_outcomes = isinstance(section, Outcomes)
@@ -315,7 +324,11 @@ def build_panel(
     if not is_outcomes:
         tables, categories = _with_text_columns(tables)
     joined = _Joined(tables)
-    calendar, clock = _calendars(Calendar.of(joined.times), clock, name, is_outcomes)
+    own = Calendar.of(joined.times)
+    if earlier is not None and own.kind == earlier.calendar.kind:
+        both = Calendar.of(Times(own.kind, np.append(joined.times.ticks, earlier.calendar.ticks(earlier.grid))))
+        own = earlier.calendar if both.period == earlier.calendar.period else own
+    calendar, clock = _calendars(own, clock, name, is_outcomes)
     ends = calendar.ends(joined.times.ticks)
     grid = grid_of(ends, calendar)
     # The keys of outcomes are already in the names of their series.
@@ -331,8 +344,8 @@ def build_panel(
     names = joined.series.names
     known = np.empty(len(rows), np.int64)
     for lag, places in by_setting(section.release_lag, names).items():
-        own = np.isin(joined.series.codes, places)
-        known[own] = _known(ends[rows[own]], joined.as_of[rows[own]], lag or 0, calendar)
+        lagged = np.isin(joined.series.codes, places)
+        known[lagged] = _known(ends[rows[lagged]], joined.as_of[rows[lagged]], lag or 0, calendar)
     releases = Vintages(joined.series.codes * len(groups) + group[rows], period[rows], known, joined.values)
     past = _transformed(SeriesSet(names, releases, len(groups)), section, joined.transforms, categories, len(grid))
     return VintageTable(
