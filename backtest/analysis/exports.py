@@ -131,7 +131,7 @@ def export_parts(
     makers: dict[str, Callable[[ForecastBlock], Iterator[Piece]]] = {
         "scores": _scores,
         "weights": _weights,
-        "forecasts": partial(_forecasts, levels),
+        "forecasts": partial(_forecasts, levels, set()),
         "grid": _grid,
     }
     depth = min(len(pools), stored.size("expert")) + 1 if table == "weights" else 1
@@ -235,8 +235,11 @@ def _weights(cases: ForecastBlock) -> Iterator[Piece]:
         yield part.label, {name: values[row] for name, values in keys.items()} | columns
 
 
-def _forecasts(levels: list[float], cases: ForecastBlock) -> Iterator[Piece]:
+def _forecasts(levels: list[float], said: set[str], cases: ForecastBlock) -> Iterator[Piece]:
     for part, keys in _issued(cases):
+        for note in sorted({*part.notes()} - said) if levels != [0.5] else ():
+            said.add(note)
+            warn(note)
         outcome = part.outcomes()
         if part.batch.categories:  # a column has one type, so numbers become text too
             outcome = np.where(pd.isna(outcome), np.array(None), outcome.astype(str))

@@ -194,8 +194,9 @@ class Issuer:
             choice = Choice(np.where(group.batch.presence(alone), 0.0, np.nan))
             return ForecastRows.of(self.label, group, choice, rows, experts=alone)
         method = whole.recipe(self.index)["method"]  # a user's own need not be registered here
+        intervals = partial(whole.intervals, targets, self.index)
         return replace(
-            ForecastRows.of(self.label, group, whole.choices(targets, self.index), rows),
+            ForecastRows.of(self.label, group, whole.choices(targets, self.index), rows, intervals=intervals),
             lookahead=bool(whole.coordinate("lookahead")[self.index]),
             has_neighbours=method not in method_names() or has_neighbours(get_method(method)),
             followed=whole.pool_label,

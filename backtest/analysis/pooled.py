@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
@@ -10,13 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from backtest.combine import Combiner, Context, Members, Parameters, Pooled, linear
+from backtest.combine.intervals import Intervals, WithIntervals
 from backtest.combine.members import ALL, zero_for_nan
 from backtest.combine.recalibration import beta_cdf, beta_log_gain
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch
 from backtest.core.times import TimeKind, format_times, to_values
-from backtest.distributions import Distributions, Mixture
-from backtest.errors import InputError, join_names, pluralise, suggest
+from backtest.distributions import Distributions, Kind, Mixture
+from backtest.errors import InputError, join_names, pluralise, suggest, warn
 from backtest.pools import Choice
 from backtest.pools.backtests import FOLLOWED, Group
 from backtest.pools.problem import COEFFICIENTS, FITTED, FITTED_NAME
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 MAX_LEVELS = 1000
+NO_PAST = "Intervals come from the pool's past errors, so forecasts that were made before any was known have none."
 TimeFormat = Literal["text", "datetime", "period"]
 Columns = dict[str, Any]
 
@@ -64,9 +66,15 @@ class ForecastRows:
         rows: Bools | None = None,
         combiner: Combiner = linear,
         experts: Ints | None = None,
+        intervals: Callable[[], Intervals] | None = None,
     ) -> "ForecastRows":
-        """Some rows of a choice over the group's members, or other `experts`. A row without weights is left out."""
+        """Some rows of a choice over the group's members, or other `experts`. A row without weights is left out.
+
+        A pool's points get intervals from the group's series, unless `intervals` gives those of all its rows.
+        """
         whole = group.batch
+        is_pool = experts is None
+        calibrate = intervals or partial(_intervals, group, combiner, choice)
         experts = whole.members if experts is None else experts
         listed = np.zeros((len(whole.targets), len(whole.experts)), bool)
         listed[whole.rows.target[whole.entries.row], whole.entries.expert] = True
@@ -93,6 +101,8 @@ class ForecastRows:
             experts = np.append(experts, len(batch.experts))
             listed = np.pad(listed, ((0, 0), (0, 1)), constant_values=True)
             batch = replace(batch, experts=(*batch.experts, FITTED_NAME), benchmark=np.append(batch.benchmark, False))
+        if is_pool:
+            pooled = WithIntervals.of(pooled, lambda: calibrate()[kept])
         return cls(label, batch, experts, listed, pooled, choice)
 
     def __len__(self) -> int:
@@ -113,6 +123,18 @@ class ForecastRows:
         """(n, K) who has weight but no distribution, where that leaves the pool without one."""
         pooled = self.pooled
         return np.asarray(~pooled.known[:, None] & (pooled.weights != 0) & ~pooled.members.distributions.given)
+
+    def notes(self) -> list[str]:
+        """Why some points have no quantiles."""
+        pooled = self.pooled
+        if pooled.issued is None:
+            return []
+        bare = pooled.issued.kind == Kind.POINT
+        if not isinstance(pooled, WithIntervals):
+            return [f"{self.label} gave points, and only a pool's points get intervals."] if bare.any() else []
+        if pooled.members.distributions.are_points:  # a target's own past shows that there is one, at no cost
+            bare &= self.batch.rows.n_history == 0
+        return [NO_PAST] if bare.any() and (bare & ~pooled.has_intervals).any() else []
 
     def labels(self, times: TimeFormat) -> Columns:
         """The columns that say which forecast each is."""
@@ -321,7 +343,10 @@ class Forecast:
         wanted = np.asarray(levels, dtype=np.float64)
         if not ((wanted >= 0) & (wanted <= 1)).all():
             raise InputError("A quantile's level must lie from 0 to 1, such as 0.05 for 5%.")
-        return self._pooled.reported_quantiles(wanted.ravel())[0].reshape(wanted.shape)[()]
+        values = self._pooled.reported_quantiles(wanted.ravel())[0]
+        for note in self._source.notes() if np.isnan(values).any() else ():
+            warn(note)
+        return values.reshape(wanted.shape)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
         """The probability of an outcome at or below x. What lies beyond a bound counts as lying on it."""
@@ -413,6 +438,7 @@ class Forecasts(Sequence[Forecast]):
         if unknown and parts[0].batch.entries.distributions is not None:
             listed = join_names(sorted({name for part in parts for name in part.names[part.lacking.any(axis=0)]}))
             notes.append(f"No mean or quantiles for {pluralise(unknown, 'forecast')}: {listed} gave no distribution.")
+        notes += dict.fromkeys(note for part in parts for note in part.notes())
         return cls(parts, order, notes)
 
     @property
@@ -480,7 +506,11 @@ class Forecasts(Sequence[Forecast]):
 
     def quantile(self, levels: ArrayLike) -> Floats:
         """The quantiles (n, L); NaN where there is no distribution."""
-        return self._joined(lambda part: part.pooled.reported_quantiles(np.ravel(levels)))
+        values = self._joined(lambda part: part.pooled.reported_quantiles(np.ravel(levels)))
+        if np.isnan(values).any():
+            for note in dict.fromkeys(note for part in self.parts for note in part.notes()):
+                warn(note)
+        return values
 
     def table(self, quantiles: ArrayLike = QUANTILES, times: TimeFormat = "text") -> pd.DataFrame:
         """One row for each forecast.
@@ -525,6 +555,12 @@ class Forecasts(Sequence[Forecast]):
         empty = pd.DataFrame(columns=[*keys, "neighbour", "distance", "outcome", "relevance"])
         frame = pd.concat(parts, ignore_index=True) if parts else empty
         return frame[[*keys, *frame.columns.drop(keys)]]
+
+
+def _intervals(group: Group, combiner: Combiner, choice: Choice) -> Intervals:
+    from backtest.pools.intervals import calibrate
+
+    return calibrate(group.batch, group.scores.issued(combiner, choice).forecast)
 
 
 def key_columns(columns: Mapping[str, NDArray[Any]], targets: Ints) -> Columns:

@@ -9,6 +9,7 @@ import pandas as pd
 from backtest.analysis.groups import Groups, group_by, with_keys
 from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.placebos import placebo_counts, trend_note
+from backtest.analysis.pooled import NO_PAST
 from backtest.analysis.selection import Names, Selection, as_list, partial_note, select
 from backtest.analysis.shown import ShownMetrics
 from backtest.analysis.significance import TESTS, run_tests
@@ -269,6 +270,8 @@ def _remarks(totals: Totals, frame: pd.DataFrame) -> list[str]:
             f"Every pooled expert ruled out {pluralise(total['ruled_out'], 'outcome')}, by giving a density of 0. "
             f"Such an outcome counts as a miss{unless}."
         )
+    if any(selection.under(name).by_intervals for name in (selection.metric, *selection.show)):
+        remarks.append(f"{NO_PAST} The experts' own points have none either.")
     if not selection.included.all():
         remarks.append(f"The study excludes {join_names(selection.results.attrs['evaluation']['exclude'], 4)}.")
     return remarks

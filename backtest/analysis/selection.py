@@ -13,9 +13,18 @@ from backtest.combine import linear
 from backtest.core import ties, times
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.date_ranges import in_ranges
+from backtest.distributions import Kind
 from backtest.errors import BacktestError, InputError, join_names, pluralise, suggest
 from backtest.metrics import Objective, get_metric
-from backtest.metrics.metric import SCALED, SHOWN_ONLY, available_metrics, bias, has_past, metric_names, too_little_past
+from backtest.metrics.metric import (
+    SCALED,
+    SHOWN_ONLY,
+    available_metrics,
+    figure_metric,
+    has_past,
+    metric_names,
+    too_little_past,
+)
 from backtest.metrics.objective import SCALES
 from backtest.pools.scoring import Scores
 from backtest.store import schema
@@ -57,6 +66,7 @@ class Selection:
     first_release: bool = False  # score against each outcome as it was first published
     scaled_by: "Selection | None" = None  # of the same targets; its baseline and period give the relative scale
     show: tuple[str, ...] = ()  # the metrics that a leaderboard adds as columns
+    has_points: bool = False  # some pooled experts gave points; known only if a metric is not the study's
 
     @cached_property
     def rows(self) -> pd.DataFrame:
@@ -106,10 +116,17 @@ class Selection:
     @cached_property
     def objective(self) -> Objective:
         """The metric and the scale, ready to score forecasts."""
-        if self.metric == bias.name and self.metric not in metric_names():
-            return Objective(bias)
+        figure = figure_metric(self.metric)
+        if figure is not None:
+            return Objective(figure)
         is_own = self.metric == self.results.attrs["evaluation"]["metric"]
         return self.results.objective(None if is_own else self.metric, self.scale)
+
+    @property
+    def by_intervals(self) -> bool:
+        """Whether the metric judges the intervals around the pools' points."""
+        is_own = self.metric == self.results.attrs["evaluation"]["metric"]
+        return self.has_points and not is_own and self.objective.metric.needs == "quantiles"
 
     @property
     def is_loss(self) -> bool:
@@ -329,7 +346,7 @@ class ForecastBlock:
     def _stored(self, *, placebos: bool) -> tuple[str, float] | None:
         """The variable that holds the metric, if any does, and the factor that turns it into a score."""
         selection, evaluation = self.selection, self.selection.results.attrs["evaluation"]
-        if selection.first_release:
+        if selection.first_release or selection.by_intervals:
             return None
         if not selection.is_loss:
             return "score", 1.0
@@ -349,7 +366,10 @@ class ForecastBlock:
         scores = Scores(batch, selection.objective, first_release=selection.first_release)
         losses = np.empty((len(pools), len(self.target)))
         for row, pool in enumerate(pools.tolist()):
-            losses[row] = scores.loss(linear, window.choice(pool))[window.rows]
+            if selection.by_intervals:
+                losses[row] = scores.loss_with_intervals(window.choice(pool), window.intervals(pool))[window.rows]
+            else:
+                losses[row] = scores.loss(linear, window.choice(pool))[window.rows]
         if experts:
             losses = np.concatenate([losses, window.spread(scores.expert_losses()[window.rows].T, batch.listed)])
         return -losses
@@ -388,9 +408,16 @@ def select(
     metric = stored.attrs["evaluation"]["metric"] if metric is None else metric
     show = show.split(",") if isinstance(show, str) else show or ()
     show = tuple(dict.fromkeys(str(each).strip() for each in show))
-    _require_metrics(stored, targets, period, metric, show)
-    scale = _scale(stored, targets, metric, scale)
-    return Selection(stored, targets, pools, np.flatnonzero(shown), period, row, metric, scale, name != own, show=show)
+    others = [each for each in (metric, *show) if each != stored.attrs["evaluation"]["metric"]]
+    kinds = stored.kinds(targets) if others else (set[int](), True)
+    for other in others:
+        _require_metric(stored, other, _able(*kinds), period)
+    if metric in others:
+        get_metric(metric)  # it refuses a figure that can only be shown
+    return Selection(
+        stored, targets, pools, np.flatnonzero(shown), period, row, metric, _scale(stored, targets, metric, scale),
+        cut_to_baseline=name != own, show=show, has_points=Kind.POINT in kinds[0],
+    )  # fmt: skip
 
 
 def study_baseline(results: Results) -> str:
@@ -404,7 +431,7 @@ def metrics_of(results: ResultsLike, targets: Ints | None = None) -> tuple[str, 
     stored = Results.of(results)
     own = stored.attrs["evaluation"]["metric"]
     targets = np.arange(stored.size("target")) if targets is None else targets
-    names = available_metrics(*stored.kinds(targets))
+    names = _able(*stored.kinds(targets))
     if SCALED.keys() & names and not _has_past(stored, targets, _period(stored, None, None)):
         names = tuple(name for name in names if name not in SCALED)
     return tuple(dict.fromkeys((own, *names)))
@@ -413,7 +440,7 @@ def metrics_of(results: ResultsLike, targets: Ints | None = None) -> tuple[str, 
 def shown_metrics_of(results: ResultsLike) -> tuple[str, ...]:
     """All that `show` accepts."""
     names = metrics_of(results)
-    return (*names, *(SHOWN_ONLY if "mae" in names else ()))
+    return (*names, *(SHOWN_ONLY if "mae" in names else ()), *(("cover80", "cover95") if "wis" in names else ()))
 
 
 def scales_of(metric: str) -> tuple[str, ...]:
@@ -439,30 +466,25 @@ def partial_note(results: Results) -> str | None:
     return f"Partial results, without {pluralise(len(failed), 'target')} that failed: {join_names(failed, 5)}."
 
 
-def _require_metrics(results: Results, targets: Ints, period: slice, metric: str, show: Sequence[str]) -> None:
-    """Refuse a metric that is not known, or that the forecasts cannot give."""
-    own = results.attrs["evaluation"]["metric"]
-    names = [name for name in (metric, *show) if name != own]
-    if not names:
-        return
-    if metric in SHOWN_ONLY and metric != own:
-        get_metric(metric)  # it says that they are only shown
-    able = available_metrics(*results.kinds(targets))
-    for name in names:
-        if name not in (*metric_names(), *SHOWN_ONLY):
-            raise InputError(f'There is no metric "{name}". {suggest(str(name), shown_metrics_of(results))}')
-        if ("mae" if name in SHOWN_ONLY else name) not in able:
-            available = ", ".join(metrics_of(results, targets))
-            raise InputError(
-                f'The forecasts of this store cannot give the metric "{name}". They can give: {available}.'
-            )
-    for name in [name for name in names if name in SCALED][:1]:
-        if schema.SCALE not in results:
-            raise InputError(
-                f"{name} needs the past of the outcomes, which this store is too old to hold. Run it again."
-            )
-        if not _has_past(results, np.arange(results.size("target")), period):
-            raise InputError(too_little_past(name))
+def _able(kinds: set[int], has_log_scores: bool) -> tuple[str, ...]:
+    """The metrics that pools of these kinds of forecast can give. Their points have intervals."""
+    of_intervals = available_metrics(Kind.QUANTILES if kind == Kind.POINT else kind for kind in kinds)
+    of_intervals = tuple(name for name in of_intervals if get_metric(name).needs == "quantiles")
+    return tuple(dict.fromkeys((*available_metrics(kinds, has_log_scores), *of_intervals)))
+
+
+def _require_metric(results: Results, name: str, able: Sequence[str], period: slice) -> None:
+    """Refuse a metric or a figure that is not known, or that the forecasts cannot give."""
+    figure = figure_metric(name)
+    if figure is None and name not in metric_names():
+        raise InputError(f'There is no metric "{name}". {suggest(name, shown_metrics_of(results))}')
+    if (figure or get_metric(name)).needs not in {get_metric(each).needs for each in able}:
+        available = ", ".join(metrics_of(results))
+        raise InputError(f'The forecasts of this store cannot give the metric "{name}". They can give: {available}.')
+    if name in SCALED and schema.SCALE not in results:
+        raise InputError(f"{name} needs the past of the outcomes, which this store is too old to hold. Run it again.")
+    if name in SCALED and not _has_past(results, np.arange(results.size("target")), period):
+        raise InputError(too_little_past(name))
 
 
 def _has_past(results: Results, targets: Ints, period: slice) -> bool:

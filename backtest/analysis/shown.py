@@ -5,24 +5,28 @@ import pandas as pd
 
 from backtest.analysis.groups import Groups
 from backtest.analysis.selection import ForecastBlock, Selection
-from backtest.analysis.totals import OpenSums, Sums, sum_by
+from backtest.analysis.totals import MEANS, OpenSums, Sums, sum_by
 from backtest.core.arrays import Floats, Ints
 from backtest.core.times import to_ticks
 from backtest.errors import pluralise
-from backtest.metrics.metric import SCALED, SHOWN_ONLY
+from backtest.metrics.metric import SCALED, figure_metric
 from backtest.store import schema
 
 # As in utilsforecast, these are taken over each window, which is the forecasts of one series from one origin.
 _BY_WINDOW = (*SCALED, "wape", "bias")
+_COVERAGE = ("cover50", "cover90")
 _MOST_ORIGINS = 1 << 24
 
 
 class ShownMetrics:
-    """Means for each group, on the natural scale. A scaled metric that is ranked by is among them."""
+    """Means for each group, on the natural scale. What goes with the ranked metric is among them."""
 
     def __init__(self, selection: Selection, groups: Groups) -> None:
         own = [selection.metric] if selection.metric in SCALED else []
+        own += _COVERAGE if selection.by_intervals else []
         self.names = list(dict.fromkeys([*own, *selection.show]))
+        if "wis" in selection.results and not selection.has_points:  # the table has these already
+            self.names = [name for name in self.names if name not in MEANS]
         self._selection = selection
         self._groups = groups
         self._origins = pd.Index([], np.int64)
@@ -58,7 +62,8 @@ class ShownMetrics:
         terms = np.zeros((len(self.names), 2, len(self._selection.rows), len(cases.target)))
         outcome = cases.read_targets("outcome")
         for name, (top, bottom) in zip(self.names, terms, strict=True):
-            own = cases.under(SHOWN_ONLY.get(name, name))
+            figure = figure_metric(name)
+            own = cases.under(name if figure is None else figure.name)
             known = own.counts & ~np.isnan(own.row_scores)
             np.multiply(own.row_scores, own.selection.sign, out=top, where=known)
             np.copyto(bottom, np.abs(outcome) if name == "wape" else 1.0, where=known)

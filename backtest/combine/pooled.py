@@ -185,6 +185,11 @@ class Pooled(Predictions):
         return self.is_issued | self.members.can_pool(self.rows, self.weights)
 
     @cached_property
+    def has_intervals(self) -> Bools:
+        """(n,) which are points that have quantiles all the same."""
+        return np.zeros(len(self), bool)
+
+    @cached_property
     def recalibrated(self) -> Bools:
         """(n,) which are mixtures that a beta transform changes."""
         if self.beta is None:

@@ -1,7 +1,9 @@
 """`Metric`, its registry, and the metrics that are built in."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,7 @@ NEEDS: dict[str, frozenset[Kind]] = {
     "categories": frozenset({Kind.CATEGORIES}),
 }
 SCALED = {"mase": "mae", "rmsse": "mse", "scaled_pinball": "pinball"}  # the loss that each divides by the series' scale
-SHOWN_ONLY = {"wape": "mae", "bias": "bias", "rmse": "mse"}  # the figures of tables, and the metric that each sums
+SHOWN_ONLY = {"wape": "mae", "bias": "mae", "rmse": "mse"}  # figures of tables, each with the metric nearest to it
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,22 @@ def _bias(forecast: Forecast, outcome: Floats) -> Floats:
     return forecast.median() - outcome
 
 
+def _covered(tail: float, forecast: Forecast, outcome: Floats) -> Floats:
+    lower, upper = forecast.quantile([tail, 1 - tail]).T
+    return np.where(np.isnan(lower), np.nan, (lower <= outcome) & (outcome <= upper))
+
+
+def figure_metric(name: str) -> Metric | None:
+    """What a table sums for a figure that can only be shown, such as `wape` or `cover80`."""
+    if name in _REGISTERED:
+        return None
+    if re.fullmatch(r"cover[1-9]\d", name):
+        return Metric(name, partial(_covered, round(0.5 - int(name[-2:]) / 200, 3)), "quantiles")
+    if name == "bias":
+        return Metric(name, _bias, "point")
+    return get_metric(SHOWN_ONLY[name]) if name in SHOWN_ONLY else None
+
+
 def category_errors(probabilities: Floats, outcome: Floats) -> Floats:
     """Probabilities (n, J) minus 1 for the category that came about, with more columns if that lies beyond them."""
     width = max(probabilities.shape[1], int(np.fmax.reduce(outcome, initial=0)) + 1)
@@ -172,7 +190,6 @@ def _rps(forecast: Forecast, outcome: Floats) -> Floats:
 
 
 log_score = Metric("log_score", _minus_log_score, "density", higher_is_better=True)
-bias = Metric("bias", _bias, "point")  # it is no loss, so no study can name it
 _BUILT_IN = (
     log_score,
     Metric("pinball", _pinball, "quantiles"),
@@ -216,10 +233,9 @@ def register_metric(metric: Metric) -> Metric:
 def get_metric(name: str) -> Metric:
     """The metric of a name."""
     if name in SHOWN_ONLY and name not in _REGISTERED:
-        nearest = "mse" if name == "rmse" else "mae"
         raise InputError(
-            f'Nothing is tuned on or ranked by "{name}". Use the metric "{nearest}", and add {name} to a leaderboard '
-            f'with --show {name} (show=["{name}"] in Python).'
+            f'Nothing is tuned on or ranked by "{name}". Use the metric "{SHOWN_ONLY[name]}", and add {name} to a '
+            f'leaderboard with --show {name} (show=["{name}"] in Python).'
         )
     return _REGISTRY.get(name)
 

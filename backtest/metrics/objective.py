@@ -142,6 +142,8 @@ class Losses:
         if pooled.issued is None:
             return self._loss(pooled, self._can_score(ALL, pooled.weights))
         known = _gives(pooled.issued, self.objective.metric.needs)
+        if self.objective.metric.needs == "quantiles":
+            known = known | pooled.has_intervals
         if not pooled.is_issued.all():
             known = np.where(pooled.is_issued, known, self._can_score(ALL, pooled.weights))
         losses = self._loss(pooled, known)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from backtest.combine import Combiner, Context, Members, Parameters, Pooled
+from backtest.combine.intervals import Intervals, WithIntervals
 from backtest.combine.members import ALL, zero_for_nan
 from backtest.combine.pooled import Unpooled
 from backtest.combine.recalibration import beta_log_gain
@@ -137,6 +138,11 @@ class Scores:
         members, weights = with_fitted(self.members, self._weights(choice), choice)
         losses = Losses(self.objective_of(combiner), members)
         return losses.pool(weights) if choice.forecast is None else losses.of(Pooled(members, weights, choice.forecast))
+
+    def loss_with_intervals(self, choice: Choice, intervals: Intervals) -> Floats:
+        """(R,) the loss of an issued choice whose points have intervals."""
+        pooled = Pooled(self.members, self._weights(choice), choice.forecast)
+        return Losses(self.objective, self.members).of(WithIntervals.of(pooled, lambda: intervals))
 
     def merit(self, combiner: Combiner, choice: Choice) -> Floats:
         """(R,) minus the loss, so that higher is better under any metric."""

@@ -1,6 +1,6 @@
 """Reads a store of any format. Workers, analysis and views all ask `Results`; `open_results` serves xarray's users."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from os import PathLike
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from backtest.combine import Combiner, get_combiner, linear
+from backtest.combine.intervals import Intervals
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch, Entries, Revisions, Rows, members_of, series_names, series_of, sharing_groups
 from backtest.core.history import NEVER
@@ -111,7 +112,7 @@ class Results:
         self._inputs = lru_cache(1)(self._read_inputs)
         self._group = lru_cache(1)(self._read_group)
         self.block = lru_cache(16)(self._read_block)
-        self._totals: dict[tuple[int, int], list[Terms]] = {}  # of each pool's passes over a history
+        self._totals: dict[object, list[Terms]] = {}  # of each pool's passes over a history
         self._dataset: xr.Dataset | None = None
         if isinstance(source, Results):
             source = source.path if source._dataset is None else source._dataset
@@ -501,7 +502,9 @@ class Results:
             needed = np.flatnonzero(np.isin(number, number[wanted]))
             passes = None
             if pool.in_passes:
-                passes = Passes(self._totals_of(needed, pool), whole=False)
+                size = Outline.of(self.group_of(needed[:1]).batch).sizes(pool)[0]
+                totals = self._totals_of((pool.index, needed[0]), needed, partial(self._run_piece, pool), size)
+                passes = Passes(totals, whole=False)
                 needed = needed[np.isin(self.series[needed], self.series[wanted])]
             group = self.group_of(needed)
             choice = group.choose(pool, passes=passes, explains=explains)[
@@ -520,17 +523,29 @@ class Results:
         """Each target's label without its horizon."""
         return series_names(self.labels("target"), self.target_columns, self.attrs["horizon_column"])
 
-    def _totals_of(self, targets: Ints, pool: Pool) -> list[Terms]:
-        key = pool.index, int(targets[0])
+    def intervals(self, targets: Ints, pool: int) -> Intervals:
+        """Those around a pool's points, for the batch of some targets of the whole store. They rest on all series."""
+        from backtest.pools.intervals import calibrate
+
+        def run(own: Ints, passes: Passes) -> Intervals:
+            return calibrate(self.group_of(own).batch, self.choices(own, pool).forecast, passes)
+
+        finished = np.setdiff1d(np.arange(self.size("target")), self.positions("target", self.attrs["failed"]))
+        totals = self._totals_of(("intervals", pool), finished, run, self.most_times * self.size("expert"))
+        needed = finished[np.isin(self.series[finished], self.series[targets])]
+        found = run(needed, Passes(totals, whole=False))
+        return found[self.group_of(needed).batch.rows_of(needed.searchsorted(targets))]
+
+    def _totals_of(self, key: object, targets: Ints, run: Callable[[Ints, Passes], object], size: float) -> list[Terms]:
+        """The totals of some passes over targets, each of which takes up `size` numbers."""
         if key not in self._totals:
-            sizes = np.full(len(self.series), Outline.of(self.group_of(targets[:1]).batch).sizes(pool)[0])
-            cut = pieces_of_series(targets, self.series, sizes)
+            cut = pieces_of_series(targets, self.series, np.full(len(self.series), size))
             totals: list[Terms] = []
-            run_passes([partial(self._run_piece, own, pool) for own in cut], totals)
+            run_passes([partial(run, own) for own in cut], totals)
             self._totals[key] = totals
         return self._totals[key]
 
-    def _run_piece(self, targets: Ints, pool: Pool, passes: Passes) -> None:
+    def _run_piece(self, pool: Pool, targets: Ints, passes: Passes) -> None:
         self.group_of(targets).choose(pool, passes=passes)
 
     def weights(self, target: int, pool: int) -> Floats:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from backtest.combine.intervals import Intervals
 from backtest.core.arrays import Floats, Ints
 from backtest.core.times import NO_TIME, to_ticks
 from backtest.pools import Choice
@@ -29,6 +30,7 @@ class Window:
     targets: Ints  # ascending
     period: slice
     _choices: dict[int, Choice] = field(default_factory=dict, init=False, repr=False)
+    _intervals: dict[int, Intervals] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def index(self) -> tuple[Ints, Ints, Ints]:
@@ -109,10 +111,17 @@ class Window:
     def choice(self, pool: int) -> Choice:
         """What a pool chose and forecast for all the rows of `group`."""
         if pool not in self._choices:
-            whole = self.results.whole
-            index = whole.index("pool")[self.results.coordinate("pool")[pool]]
-            self._choices[pool] = whole.choices(self.in_whole, index)
+            self._choices[pool] = self.results.whole.choices(self.in_whole, self._pool_in_whole(pool))
         return self._choices[pool]
+
+    def intervals(self, pool: int) -> Intervals:
+        """Those around a pool's points, for all the rows of `group`."""
+        if pool not in self._intervals:
+            self._intervals[pool] = self.results.whole.intervals(self.in_whole, self._pool_in_whole(pool))
+        return self._intervals[pool]
+
+    def _pool_in_whole(self, pool: int) -> int:
+        return self.results.whole.index("pool")[self.results.coordinate("pool")[pool]]
 
     @cached_property
     def rows(self) -> Ints:

@@ -1,6 +1,7 @@
 """How each column of a table is headed and rounded, on a terminal, on a page and in a paper alike."""
 
 import math
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -85,6 +86,8 @@ _FORMATS = {
 
 def column_format(name: str) -> ColumnFormat:
     """The format of a column of any table."""
+    if name not in _FORMATS and re.fullmatch(r"cover\d\d", name):
+        return ColumnFormat(f"in {name[-2:]}%", "share", 2, f"The share of outcomes inside the {name[-2:]}% interval.")
     return _FORMATS.get(name, ColumnFormat())
 
 

@@ -130,10 +130,11 @@ def test_the_default_pool_leads_under_the_studys_metric(quantiles):
 def test_a_point_fills_the_mean_and_the_median(run, normals):
     points = normals.drop(columns="sd").rename(columns={"mean": "point"})
     results = run(points, pools={"methods": ["equal"]}, evaluation={"metric": "mae"})
-    table = backtest.export(results, "forecasts", times="period")
+    with pytest.warns(backtest.BacktestWarning, match="past errors"):
+        table = backtest.export(results, "forecasts", times="period")
     average = points.query("expert != 'bench'").groupby("time")["point"].mean()
     assert_allclose(table[["mean", "q0.5"]].T, [average, average])
-    assert table["q0.05"].isna().all()
+    assert (table["q0.05"] < table["q0.5"])[1:].all()
     assert (table["time"] - 1 == table["origin"]).all()
     assert backtest.export(results, "weights", pool="bench", times="datetime")["time"][1] == pd.Timestamp("2000-04-01")
 
