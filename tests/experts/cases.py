@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.core.series import Series
+from backtest.core.series import Releases, Series
 from backtest.engine.executor import Executor
 from backtest.engine.fits import fit_experts
 from backtest.experts import Past
@@ -12,6 +12,22 @@ from backtest.study import Study
 from backtest.study.experts import MODELS
 
 SHORT_CHAIN = {"draws": 20, "burn": 10}
+
+
+def series_of(columns, targets=None, horizons=(1,), first_origin=None):
+    """Series at the times 0, 1, 2, ... that are published at once and never revised."""
+    targets = tuple(columns if targets is None else targets)
+    last = max(len(columns[name]) for name in targets) - 1
+    releases = {}
+    ahead = {}
+    for name, column in columns.items():
+        period = np.arange(len(column))
+        value = np.asarray(column, dtype=float)
+        releases[name] = Releases(period, period, value)
+        if name not in targets:
+            ahead[name] = Releases(period, np.zeros_like(period), value)
+    times = np.arange(last + 1 + max(horizons))
+    return Series("integer", times, last, targets, tuple(horizons), first_origin, releases, ahead)
 
 
 def past_of(columns, targets=None, horizons=(1,), ahead=None, seed=0):
@@ -39,7 +55,7 @@ def study_of(seed=0, **experts):
 
 
 def fit(client, study, columns, cache=None, fresh=False, targets="ab", **layout):
-    series = columns if isinstance(columns, Series) else Series.from_arrays(columns, list(targets), **layout)
+    series = columns if isinstance(columns, Series) else series_of(columns, list(targets), **layout)
     with Executor(client) as session:
         return fit_experts(study, series, cache and StorePath.of(cache), session, fresh)
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from backtest.core.series import Releases, Series
+from backtest.core.series import Releases
 from backtest.distributions import normal
 from backtest.engine import fits
 from backtest.engine.fits import FitCount, estimate
@@ -18,7 +18,7 @@ from backtest.experts import outline
 from backtest.store.fits import FitCache
 from backtest.store.paths import StorePath
 from tests.engine.test_s3 import s3  # noqa: F401
-from tests.experts.cases import SHORT_CHAIN, fit, noise, same, study_of
+from tests.experts.cases import SHORT_CHAIN, fit, noise, same, series_of, study_of
 
 
 def everything_it_is_given(past):
@@ -58,7 +58,7 @@ def test_data_after_an_origin_never_change_a_forecast_made_there(client, seed, o
 def test_a_fit_sees_the_vintage_of_its_origin(client):
     a, periods = noise(30)["a"], np.arange(30)
     revised = Releases(np.insert(periods, 26, 3), np.insert(periods + 1, 26, 27), np.insert(a, 26, a[3] + 100))
-    series = replace(Series.from_arrays({"a": a}, first_origin=26), releases={"a": revised})
+    series = replace(series_of({"a": a}, first_origin=26), releases={"a": revised})
     made, _ = fit(client, study_of(mean="historical_mean"), series)
     assert made.distributions.mean()[0, :2, 0] == pytest.approx([a[:26].mean(), a[:27].mean() + 100 / 27])
 
@@ -93,7 +93,7 @@ def test_a_second_run_fits_nothing_and_writes_nothing(client, tmp_path):
 
 def test_a_longer_sample_fits_only_its_new_origins_and_leaves_few_files(client, tmp_path):
     fit(client, CHEAP, noise(40), tmp_path)
-    assert estimate(CHEAP, Series.from_arrays(noise(42), ["a", "b"]), StorePath.of(tmp_path))[0] == 6
+    assert estimate(CHEAP, series_of(noise(42), ["a", "b"]), StorePath.of(tmp_path))[0] == 6
     for n in range(41, 55):
         made, count = fit(client, CHEAP, noise(n), tmp_path)
         assert count.fitted == 3
@@ -226,13 +226,13 @@ def test_a_target_starts_once_it_is_long_enough_for_all_its_experts(client):
 )
 def test_settings_that_cannot_work_are_refused_before_any_fit(expert, message):
     with pytest.raises(InputError, match=message):
-        outline(study_of(one=expert), Series.from_arrays(noise(50), ["a", "b"]))
+        outline(study_of(one=expert), series_of(noise(50), ["a", "b"]))
 
 
 def test_bart_without_its_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "stochtree", None)
     with pytest.raises(InputError, match=r"pip install .*\[bart\]"):
-        outline(study_of(trees="bart"), Series.from_arrays(noise(50)))
+        outline(study_of(trees="bart"), series_of(noise(50)))
 
 
 def test_a_new_seed_refits_only_what_drew_random_numbers(client, tmp_path):
@@ -254,6 +254,6 @@ def test_a_new_seed_refits_only_what_drew_random_numbers(client, tmp_path):
 
 
 def test_studies_that_share_a_cache_count_a_shared_fit_once():
-    series, cache = Series.from_arrays(noise(30), ["a"], first_origin=28), FitCache(None)
+    series, cache = series_of(noise(30), ["a"], first_origin=28), FitCache(None)
     studies = [study_of(seed, ar="regression", sv="sv_regression") for seed in (0, 1, 1)]
     assert [estimate(study, series, cache)[0] for study in studies] == [4, 2, 0]

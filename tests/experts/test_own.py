@@ -9,14 +9,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from backtest.core.series import Series
 from backtest.distributions import normal
 from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount, fit_experts
 from backtest.errors import BacktestWarning, InputError
 from backtest.experts import FitError, outline
 from backtest.study import Study
-from tests.experts.cases import fit, noise, same, study_of
+from tests.experts.cases import fit, noise, same, series_of, study_of
 
 MODULE = """
 import os
@@ -55,7 +54,7 @@ def test_a_module_beside_the_study_is_refitted_only_when_its_code_or_options_cha
 
 
 def test_worker_processes_run_models_whose_files_they_never_see(tmp_path):
-    series, spread = Series.from_arrays(noise(22), ["a"]), 7.0
+    series, spread = series_of(noise(22), ["a"]), 7.0
     by_name = study_in(tmp_path, "mine:process", "").experts["own"]
     study = study_of(by_name=by_name, by_object=lambda past: normal([os.getpid()], spread))
     with Executor(workers=1) as session:
@@ -170,4 +169,4 @@ def test_a_model_that_gives_no_distribution_is_told_why(client, model, message):
 )
 def test_a_model_that_cannot_be_loaded_is_refused_before_any_fit(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
-        outline(study_in(tmp_path, **changes), Series.from_arrays(noise(30)))
+        outline(study_in(tmp_path, **changes), series_of(noise(30)))
