@@ -3,8 +3,8 @@
 A row that is given replaces the one that the pool holds, even if its cells are empty. A row that is not given stays.
 """
 
+import re
 import unicodedata
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,11 +30,13 @@ from backtest.inputs.schema import Schema
 from backtest.inputs.series.vintages import VintageTable
 from backtest.inputs.sources import Sources, clock_of, match_outcomes, released
 from backtest.inputs.targets import Cases, Targets
-from backtest.inputs.variables import Variables
+from backtest.inputs.variables import OF_OUTCOMES, Variables
 from backtest.metrics import available_metrics
 from backtest.metrics.metric import SCALED
 from backtest.study import Study
 from backtest.study.sources import Outcomes
+
+_OF_OUTCOMES = re.compile(rf"\b({'|'.join(OF_OUTCOMES)})\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -191,9 +193,7 @@ class History:
         assert sources.forecasts is not None
         batch = self.batch
         named = {*study.forecasts.benchmarks, *np.array(batch.experts)[batch.benchmark].tolist()}
-        if "forecasts.benchmarks" in self.schema.defaults or "benchmarks" not in self.schema.settings.get(
-            "forecasts", {}
-        ):
+        if "forecasts.benchmarks" in self.schema.defaults or "benchmarks" not in self.schema.keys("forecasts"):
             named |= {*sources.ensembles, *sources.baselines} - set(batch.experts)
         benchmarks = [name for name in sources.forecasts.experts if name in named]
         return study.model_copy(update={"forecasts": study.forecasts.model_copy(update={"benchmarks": benchmarks})})
@@ -218,48 +218,58 @@ class History:
     def _with_vectors(self, batch: Batch, sources: Sources, held: Sources, was: Ints) -> Batch:
         """The pooling vectors are computed again.
 
-        A past forecast keeps a value that the tables at hand do not change, since they may lack what it rests on.
+        Where a table does not reach back to the first forecast, past forecasts keep the values that it does not change.
         """
-        if not self.batch.variables:
+        old = self.batch
+        if not old.variables:
             return batch
         is_new = ~np.isin(np.arange(len(batch.rows)), was)
-        z = np.column_stack(list(self._variables(sources, batch, strict=bool(is_new.any()))))
-        opening = self.batch.row_edges[self.batch.rows.target]
-        for column, before in enumerate(self._variables(held, self.batch, strict=False)):
+        z = np.empty((len(batch.rows), len(old.variables)))
+        variables = _variables(sources, batch, old.variables)
+        earlier = _variables(held, old, old.variables)
+        lacks_table = self.schema.has_table("covariates") and not sources.covariates
+        for column, label in enumerate(old.variables):
+            z[:, column], is_whole = _values(variables, label, strict=is_new.any() or bool(_OF_OUTCOMES.search(label)))
+            if is_whole and not lacks_table:
+                continue
             after = z[was, column]
             seen = np.cumsum(~np.isnan(after))
-            withdrawn = np.isnan(after) & (seen > np.append(0, seen)[opening])  # an earlier row of the target has one
-            kept = ~differ(after, before) & ~withdrawn & (was >= 0)
-            z[was[kept], column] = self.batch.z[kept, column]
+            follows_a_value = seen > np.append(0, seen)[old.row_edges[old.rows.target]]
+            kept = ~differ(after, _values(earlier, label, strict=False)[0]) & ~(np.isnan(after) & follows_a_value)
+            z[was[kept & (was >= 0)], column] = old.z[kept & (was >= 0), column]
         missing = np.isnan(z[is_new])
         if missing.any():
-            names = join_names(self.batch.variables[index] for index in np.flatnonzero(missing.any(axis=0)))
+            names = join_names(old.variables[index] for index in np.flatnonzero(missing.any(axis=0)))
             warn(f"No value of {names} was known to {pluralise(int(missing.any(axis=1).sum()), 'new forecast')}.")
-        return replace(batch, variables=self.batch.variables, rows=replace(batch.rows, z=z))
+        return replace(batch, variables=old.variables, rows=replace(batch.rows, z=z))
 
-    def _variables(self, sources: Sources, batch: Batch, *, strict: bool) -> Iterator[Floats]:
-        """Each of the pool's variables. Unless `strict`, one that the sources lack is missing."""
-        assert sources.forecasts is not None
-        entries = batch.entries
-        disagreement = no_values(len(batch.rows))
-        if any("disagreement" in label.lower() for label in self.batch.variables):
-            means = no_values(len(entries)) if entries.mean is None else entries.mean
-            members = ~batch.benchmark[entries.expert]
-            disagreement = scoring.disagreement(entries.row, len(batch.rows), means, entries.distributions, members)
-        variables = Variables(sources, sources.targets, sources.forecasts.cases, disagreement)
-        for label in self.batch.variables:
-            text = label.removesuffix(" (in advance)")
-            try:
-                formula = variables.formula(text, "the pool")
-            except InputError as error:
-                if strict:
-                    raise InputError(
-                        f"{error} Give the study's whole tables with --covariates or --outcomes."
-                    ) from None
-                yield no_values(len(batch.rows))
-                continue
-            values = formula.compute(lambda name, lag, ahead=text != label: variables.read(name, lag, ahead)[0])  # type: ignore[misc]
-            yield np.where(np.isfinite(values), values, np.nan)
+
+def _variables(sources: Sources, batch: Batch, labels: tuple[str, ...]) -> Variables:
+    assert sources.forecasts is not None
+    entries = batch.entries
+    disagreement = no_values(len(batch.rows))
+    if any("disagreement" in label.lower() for label in labels):
+        means = no_values(len(entries)) if entries.mean is None else entries.mean
+        members = ~batch.benchmark[entries.expert]
+        disagreement = scoring.disagreement(entries.row, len(batch.rows), means, entries.distributions, members)
+    return Variables(sources, sources.targets, sources.forecasts.cases, disagreement)
+
+
+def _values(variables: Variables, label: str, *, strict: bool) -> tuple[Floats, bool]:
+    """A variable, and whether its tables reach back to the first origin. Unless `strict`, they may lack it."""
+    text = label.removesuffix(" (in advance)")
+    try:
+        formula = variables.formula(text, "the pool")
+    except InputError as error:
+        if strict:
+            raise InputError(f"{error} Give the study's whole tables with --covariates or --outcomes.") from None
+        return no_values(len(variables.cases)), False
+    values = formula.compute(lambda name, lag: variables.read(name, lag, text != label)[0])
+    outcomes = variables.sources.outcomes
+    tables = (variables.panel(name) or (_OF_OUTCOMES.search(name) and outcomes) for name in formula.names)
+    first = variables.cases.origin.min(keepdims=True)
+    is_whole = all(table.grid[0] <= table.clock.ends(first)[0] for table in tables if table)
+    return np.where(np.isfinite(values), values, np.nan), is_whole
 
 
 def rows_in(batch: Batch, table: ForecastTable) -> Ints:
