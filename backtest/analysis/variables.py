@@ -153,13 +153,13 @@ def variable_sentence(table: pd.DataFrame) -> str:
     first = rows.sort_values("p_value", kind="stable").iloc[0]
     if (rows["finding"] == skill.NOTHING).all():
         return (
-            f"Of the {tried} tried, none has an effect on the experts' skill that can be told from luck. "
+            f"Of the {tried} tested, none has an effect on the experts' skill that can be told from luck. "
             f"The nearest is {first['variable']} ({p_text(first['p_adjusted'])} after adjustment)."
         )
     first = rows.iloc[0]
     sentences = [
-        f"Of the {tried} tried, {first['variable']} has the clearest effect on skill: {first['expert']} does better at "
-        f"{first['better_where']} values of it ({p_text(first['p_adjusted'])} after adjustment)."
+        f"Of the {tried} tested, {first['variable']} has the clearest effect on skill: {first['expert']} does better "
+        f"at {first['better_where']} values of it ({p_text(first['p_adjusted'])} after adjustment)."
     ]
     for finding, words in {
         skill.MATTERS: "These matter beyond the others",

@@ -63,6 +63,7 @@ class InMemory(Results):
             "conditions": dict(batch.conditions),
             "parameters": list(dict.fromkeys(("rho", "tau", *chooses))),
             "in_use": pools[0][0].label if pools else "equal",
+            "spaces": {pool.space.name: schema.space_to_json(pool.space) for pool, _ in pools if pool.space},
             "hub": batch.hub,
             "failed": {},
             "packed": False,
