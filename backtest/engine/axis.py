@@ -103,7 +103,7 @@ def require_usable(study: Study, batch: Batch) -> None:
             if recipe.method.check_inputs is not None:
                 recipe.method.check_inputs(batch, recipe.options)
         except InputError as error:
-            raise InputError(f'{study.name}, pool "{recipe.name}": {error}') from None
+            raise InputError(f"{study.name}: {error}") from None
         where = f'{study.name}: the pool "{recipe.name}" has'
         recalibrates = recipe.options.recalibrate and not recipe.method.defaults.recalibrate
         needs = {

@@ -176,6 +176,8 @@ class Group:
         return Choice.assemble(parts)
 
     def _learn(self, pool: Pool, setup: Setup, function: Function | None) -> Choice:
+        if pool.method.check_inputs is not None:
+            pool.method.check_inputs(self.batch, pool.options)
         panel = self.panel(pool)
         if pool.method.on_panel is None:
             choice = self._by_release(

@@ -119,6 +119,20 @@ def test_the_explanation_gives_the_line_that_holds_in_its_half(store):
     assert "The fitted expert has the weight 0.9" in command("forecast", store, "--pool", POOL, "--explain").stdout
 
 
+def test_a_saved_pool_predicts_what_the_study_did(store, tmp_path):
+    forecasts, covariates = tables()
+    backtest.fit(study(forecasts.query("time < 50")), POOL).save(tmp_path / "pool.zarr")
+    pool = backtest.load(tmp_path / "pool.zarr").update(forecasts.query("50 <= time < 59"), covariates)
+    item = pool.predict(forecasts.query("time == 59"), covariates)[0]
+    stored = backtest.forecast(store, POOL)[0]
+    pd.testing.assert_series_equal(item.weights, stored.weights)
+    pd.testing.assert_series_equal(item.regression, stored.regression)
+    np.testing.assert_allclose(item.quantile([0.1, 0.9]), stored.quantile([0.1, 0.9]))
+    assert "The fitted expert" in item.explanation.details
+    assert "so the space adds" in backtest.verdict(pool)[-1]
+    assert backtest.robustness(pool, recompute=False).variables["finding"].tolist() == ["matters"]
+
+
 def test_log_scores_beside_outcomes_give_the_same_pool_and_pass_the_audit(store, client, tmp_path):
     given = study(as_scores(tables()[0]).dropna())
     scores = backtest.run(given, out=tmp_path / "out.zarr", client=client)["score"].sel(pool=POOL)
@@ -140,8 +154,11 @@ def test_log_scores_beside_outcomes_give_the_same_pool_and_pass_the_audit(store,
     ],
 )
 def test_what_it_cannot_use_is_refused(change, pools, said):
-    with pytest.raises(backtest.InputError, match=f'pool "local_joint": .*{said}'):
-        backtest.check(study(change(tables()[0]), **pools))
+    given = study(change(tables()[0]), **pools)
+    with pytest.raises(backtest.InputError, match=f"local_joint .*{said}"):
+        backtest.check(given)
+    with pytest.raises(backtest.InputError, match=f"local_joint .*{said}"):
+        backtest.fit(given, POOL)
 
 
 def test_arrays_of_scores_are_refused():

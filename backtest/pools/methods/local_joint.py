@@ -24,7 +24,7 @@ from backtest.errors import InputError
 from backtest.pools.history import all_distances, log_sum, padded_history
 from backtest.pools.method import Method, PoolOptions, Settings
 from backtest.pools.neighbourhood import typical_rows
-from backtest.pools.problem import COEFFICIENTS, FITTED, Choice, Problem
+from backtest.pools.problem import COEFFICIENTS, FITTED, FITTED_NAME, Choice, Problem
 from backtest.pools.rules import KERNEL, Rule
 from backtest.pools.search import log_softmax, overlap
 
@@ -228,9 +228,11 @@ def _check_inputs(batch: Batch, options: PoolOptions) -> None:
     for name, is_set in settings.items():
         if is_set:
             raise InputError(
-                f"it mixes in a regression of one target's outcomes, so it cannot take the setting {name}. "
+                f"local_joint mixes in a regression of one target's outcomes, so it cannot take the setting {name}. "
                 "Give that setting to the other pools alone."
             )
+    if FITTED_NAME in batch.experts:
+        raise InputError(f'local_joint calls its own expert "{FITTED_NAME}". Give yours another name.')
     pooled = ~batch.benchmark & np.isin(batch.experts, options.experts or batch.experts)
     entries = batch.entries[pooled[batch.entries.expert]]
     target = batch.rows.target[entries.row]
@@ -255,7 +257,7 @@ def _check_inputs(batch: Batch, options: PoolOptions) -> None:
             first = holds.argmax()
             said = fault.format(f'"{batch.targets[target[first]]}"')
             expert = batch.experts[entries.expert[first]]
-            raise InputError(f'it needs outcomes, and densities in their units, but "{expert}" {said}')
+            raise InputError(f'local_joint needs outcomes, and densities in their units, but "{expert}" {said}')
 
 
 def _in_other_units(batch: Batch, rows: Ints, log_scores: Floats) -> Bools:
