@@ -15,15 +15,17 @@ from typing import Any
 from backtest.core.files import write_bytes
 from backtest.errors import InputError
 from backtest.store import list_snapshots
-from backtest.views import plots
+from backtest.views import simulation
 from backtest.views.context import Catalog, ViewContext
 from backtest.views.figure import Figure, Plot, bokeh_options, panels, render, show_in_notebook
+from backtest.views.pages import explanation, forecasts, grid, nights, over_time, overview, robustness, space, variants
+from backtest.views.pages import regimes as _regimes
 
 __all__ = [
-    "coverage", "cumulative", "estimation_error", "expected_score", "fan", "fluctuation", "grid_sensitivity",
-    "grid_surface", "heat_map", "leaderboard", "local_skill", "neighbours", "parameters", "pit", "placebos", "ranks",
-    "regimes", "save", "scores", "skill_surface", "space_sensitivity", "specification_curve", "variables", "weights",
-    "weights_by_variable",
+    "coverage", "cumulative", "estimation_error", "expected_score", "fan", "fluctuation", "forecast_parts",
+    "grid_sensitivity", "grid_surface", "heat_map", "leaderboard", "local_skill", "members", "neighbours", "parameters",
+    "pit", "placebos", "ranks", "regimes", "save", "scores", "skill_surface", "space_sensitivity",
+    "specification_curve", "variables", "weight_parts", "weights", "weights_by_variable",
 ]  # fmt: skip
 
 _KEYWORDS = ("baseline", "start", "end", "metric", "scale")  # of every figure of a store
@@ -32,7 +34,7 @@ _PARAMETERS = {
     "results": "path or xarray.Dataset\nA store, or what `run` or `open_results` returned.",
     "folder": "path\nA nightly folder.",
     "table": "pandas.DataFrame\nOne of the tables that `simulate` returns.",
-    "target": "str or list of str, optional\nA list gives a panel for each. None stands for all, where they add up.",
+    "target": "str or list of str, optional\nA target or a series. A list gives a panel for each. None stands for all.",
     "targets": "list of str, optional\nThe targets to show.",
     "pool": "str, optional\nA pool, a benchmark or an expert. The default is the leading pool without look-ahead.",
     "pools": "str or list of str, optional\nPools, benchmarks or experts. The default is the leading pools.",
@@ -42,6 +44,8 @@ _PARAMETERS = {
     "x": "str, optional\nThe pooling variable across.",
     "y": "str, optional\nThe pooling variable up.",
     "time": "optional\nThe time that is forecast. The default is the period's last that had neighbours.",
+    "newest": "bool\nDraw the newest round, even for the name of a target.",
+    "members": "bool\nDraw the newest round, with each member's median over it.",
     "colour_bar": "bool\nWhether to draw the colour scale.",
     "marked": "str, optional\nA target to outline.",
     "hint": "str\nText to add to the note.",
@@ -59,7 +63,8 @@ def _published(draw: Callable[..., Figure], leading: tuple[str, ...] = ("results
     """A drawing function as users call it: with `leading` and `_KEYWORDS` in place of its `view`, if it has one."""
     own = dict(inspect.signature(draw).parameters)
     if own.pop("view", None):
-        make, kinds = inspect.Parameter, (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+        make = inspect.Parameter
+        kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
         first = [make(leading[0], kinds[0]), *(make(name, kinds[0], default=None) for name in leading[1:])]
         last = [make(name, kinds[1], default=None) for name in _KEYWORDS]
         signature = inspect.Signature([*first, *(own[name] for name in own if name not in leading), *last])
@@ -78,7 +83,8 @@ def _published(draw: Callable[..., Figure], leading: tuple[str, ...] = ("results
     listed = (f"{name} : {_PARAMETERS[name]}".replace("\n", "\n    ") for name in signature.parameters)
     returns = "Returns\n-------\nholoviews.Overlay or holoviews.Layout\n    It composes with `+` and `*`."
     parts = text.strip(), "\n".join(["Parameters\n----------", *listed]), returns, f"Examples\n--------\n>>>{example}"
-    published.__doc__, published.__module__ = "\n\n".join(parts), __name__
+    published.__doc__ = "\n\n".join(parts)
+    published.__module__ = __name__
     published.__signature__ = signature  # type: ignore[attr-defined]
     return published
 
@@ -87,7 +93,9 @@ def _views(source: Any, given: dict[str, Any]) -> list[ViewContext]:
     """What each panel draws."""
     if "folder" in given:  # the newest snapshot that has the target gives the colours
         catalogs = (Catalog(snapshot.store) for snapshot in reversed(list_snapshots(source)))
-        source = next((each for each in catalogs if given.get("target") in (None, *each.finished)), source)
+        source = next(
+            (each for each in catalogs if given.get("target") in (None, *each.finished, *each.series)), source
+        )
     catalog = source if isinstance(source, Catalog) else Catalog(source)
     choices = {name: given[name] for name in _KEYWORDS if given.get(name) is not None}
     target = given.get("target")
@@ -97,30 +105,33 @@ def _views(source: Any, given: dict[str, Any]) -> list[ViewContext]:
     return [ViewContext(catalog, name, **choices) for name in targets]
 
 
-leaderboard = _published(plots.leaderboard)
-heat_map = _published(plots.heat_map, ("results",))
-ranks = _published(plots.ranks, ("folder", "target"))
-cumulative = _published(plots.cumulative)
-scores = _published(plots.scores)
-weights = _published(plots.weights)
-parameters = _published(plots.parameters)
-fan = _published(plots.fan)
-pit = _published(plots.pit)
-coverage = _published(plots.coverage)
-grid_surface = _published(plots.grid_surface)
-neighbours = _published(plots.neighbours)
-local_skill = _published(plots.local_skill)
-space_sensitivity = _published(plots.space_sensitivity)
-grid_sensitivity = _published(plots.grid_sensitivity)
-variables = _published(plots.variables)
-weights_by_variable = _published(plots.weights_by_variable)
-placebos = _published(plots.placebos)
-specification_curve = _published(plots.specification_curve)
-regimes = _published(plots.regimes)
-fluctuation = _published(plots.fluctuation)
-skill_surface = _published(plots.skill_surface)
-estimation_error = _published(plots.estimation_error)
-expected_score = _published(plots.expected_score)
+leaderboard = _published(overview.leaderboard)
+heat_map = _published(overview.heat_map, ("results",))
+ranks = _published(nights.ranks, ("folder", "target"))
+cumulative = _published(over_time.cumulative)
+scores = _published(over_time.scores)
+weights = _published(over_time.weights)
+parameters = _published(over_time.parameters)
+fan = _published(forecasts.fan)
+pit = _published(forecasts.pit)
+coverage = _published(forecasts.coverage)
+grid_surface = _published(grid.grid_surface)
+neighbours = _published(space.neighbours)
+local_skill = _published(space.local_skill)
+members = _published(explanation.members)
+weight_parts = _published(explanation.weight_parts)
+forecast_parts = _published(explanation.forecast_parts)
+space_sensitivity = _published(robustness.space_sensitivity)
+grid_sensitivity = _published(robustness.grid_sensitivity)
+variables = _published(robustness.variables)
+weights_by_variable = _published(robustness.weights_by_variable)
+placebos = _published(robustness.placebos)
+specification_curve = _published(variants.specification_curve)
+regimes = _published(_regimes.regimes)
+fluctuation = _published(_regimes.fluctuation)
+skill_surface = _published(simulation.skill_surface)
+estimation_error = _published(simulation.estimation_error)
+expected_score = _published(simulation.expected_score)
 
 
 def save(figure: Plot, path: str | os.PathLike[str], dpi: int = 200) -> Path:
@@ -146,7 +157,8 @@ def save(figure: Plot, path: str | os.PathLike[str], dpi: int = 200) -> Path:
     'gdp.png'
     """
     path = Path(path)
-    if (kind := path.suffix.lower().lstrip(".")) not in ("png", "svg", "pdf", "html"):
+    kind = path.suffix.lower().lstrip(".")
+    if kind not in ("png", "svg", "pdf", "html"):
         raise InputError(f"{path}: a figure's file must end in one of .png, .svg, .pdf and .html.")
     return write_bytes(path, render(figure, kind, dpi, path.stem), force=True)
 

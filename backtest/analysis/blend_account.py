@@ -8,6 +8,8 @@ from backtest.core.arrays import Floats
 from backtest.pools import Choice
 from backtest.pools.backtests import Group, Pool
 
+WEIGHT_PARTS = "Parts of each weight"
+FORECAST_PARTS = "Parts of the forecast"
 _KEPT_VALID = "kept at 0 or more"
 
 
@@ -27,7 +29,7 @@ def blend_account(forecast: Forecast, group: Group, pool: Pool, row: int, parts:
     record = pd.DataFrame(found("record"), experts)
     tables = {
         "Record over all series": record.assign(forecasts=record["forecasts"].round()).iloc[order].reset_index(),
-        "Parts of each weight": changes.assign(weight=weights).iloc[order].reset_index(),
+        WEIGHT_PARTS: changes.assign(weight=weights).iloc[order].reset_index(),
     }
     if pool.space is not None:
         names = pool.space.variables
@@ -38,7 +40,7 @@ def blend_account(forecast: Forecast, group: Group, pool: Pool, row: int, parts:
             "weight moved": [changes[f"variable {name}"].abs().sum() / 2 for name in names],
         })  # fmt: skip
     steps = _steps(forecast, group, pool, row, changes, found("move"))
-    return tables if steps is None else tables | {"Parts of the forecast": steps}
+    return tables if steps is None else tables | {FORECAST_PARTS: steps}
 
 
 def _steps(

@@ -102,7 +102,9 @@ def explain_forecast(
     experts = experts[batch.presence(batch.members)[row]]
     if len(forecast.regression):
         experts = pd.concat([experts, forecast.weights[-1:].to_frame()])
-    return Explanation(text, neighbours, _by_weight(experts), details, metric)
+    experts = _by_weight(experts)
+    experts.attrs["metric"] = metric
+    return Explanation(text, neighbours, experts, details, metric)
 
 
 def plain_explanation(forecast: "Forecast") -> Explanation:

@@ -14,7 +14,7 @@ from backtest.analysis.pooled import QUANTILES, Forecast, ForecastRows, Forecast
 from backtest.analysis.selection import Names, as_list, partial_note, select
 from backtest.core import times
 from backtest.core.arrays import Bools, Ints
-from backtest.core.batch import Batch, series_names
+from backtest.core.batch import Batch
 from backtest.errors import InputError, pluralise, suggest
 from backtest.pools import Choice, get_method, method_names
 from backtest.pools.backtests import FOLLOWED
@@ -144,9 +144,7 @@ def newest_round(results: ResultsLike, pool: Names, target: Names = None, *, pen
     """
     stored = Results.of(results)
     whole = stored.whole
-    series = pd.factorize(series_names(whole.labels("target"), whole.target_columns, whole.attrs["horizon_column"]))[0]
-    if whole.attrs.get("hub"):
-        series = np.zeros_like(series)
+    series = np.zeros_like(whole.series) if whole.attrs.get("hub") else whole.series
     newest = np.full(len(series), times.NO_TIME)
 
     def series_of_rows(batch: Batch) -> Ints:

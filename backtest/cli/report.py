@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli.options import Force, check_out
-from backtest.cli.store_options import MetricName, Scale, Store
+from backtest.cli.store_options import MetricName, Scale, Show, Store
 
 
 def command(
@@ -14,6 +14,7 @@ def command(
     out: Annotated[Path, typer.Option(help="The file to write.")] = Path("report.html"),
     metric: MetricName = None,
     scale: Scale = None,
+    show: Show = None,
     force: Force = False,
 ) -> None:
     """Write the verdict, the leaderboard and the main figures as one HTML file that works offline."""
@@ -21,4 +22,4 @@ def command(
 
     from backtest.views.report import report
 
-    print(report(store, out, metric=metric, scale=scale, force=force))
+    print(report(store, out, metric=metric, scale=scale, show=show, force=force))

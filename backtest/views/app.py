@@ -30,13 +30,14 @@ from backtest.errors import BacktestError
 from backtest.store.chunks import read_attributes
 from backtest.store.results import locate
 from backtest.views import blocks
-from backtest.views.blocks import Chart, Download, PageTable, Row, Select, Text
+from backtest.views.blocks import Chart, Download, Select, Text
 from backtest.views.context import Catalog
 from backtest.views.figure import Figure, Plot
-from backtest.views.pages import VIEWS, Page, ViewState
+from backtest.views.menus import ChoicesPane, Choose, MenuPane, markup
+from backtest.views.page import Block, Page, Row, ViewState
+from backtest.views.pages import VIEWS
 from backtest.views.style import snapshot_label
-
-Choose = Callable[[Mapping[str, Any]], None]
+from backtest.views.tables import PageTable
 
 # The policy makes the browser itself refuse anything from another host.
 _TEMPLATE = """{% extends base %}
@@ -58,17 +59,10 @@ _TABS_STYLE = """
   color: #0072b2; border-bottom-color: #0072b2; box-shadow: none !important;
 }
 """
-_POOLS_STYLE = """
-.choices__inner { min-height: 31px; padding: 1px 4px 0; }
-.choices__input { margin-bottom: 0; padding: 6px 0 5px 4px; }
-.choices__list--multiple .choices__item { margin: 2px 4px 2px 0; padding: 3px 8px; }
-.choices__list--dropdown { z-index: 100; }
-"""
 _BUTTON_STYLE = """
 :host(.solid) .bk-btn.bk-btn-default { font-size: 12px; background: #fff; border: 1px solid #ccd1d7; }
 :host(.solid) .bk-btn.bk-btn-default:hover { background: #f4f5f7; }
 """
-_LABEL_STYLE = "label { font-size: 12px; color: #5b6570; }"
 # Panel would make a layout as wide as its fixed children together, so that it could never wrap.
 _FLUID: dict[str, Any] = {
     "sizing_mode": "stretch_width",
@@ -107,7 +101,7 @@ async def serve(path: str, host: str, port: int, announce: Callable[[int], None]
 def _warm_up(stores: "StoreCache") -> None:
     """Compute the first view, whose totals the others share, and load the code that draws it."""
     with contextlib.suppress(BacktestError):
-        for row in stores.page(ViewState()).rows("overview"):
+        for row in VIEWS["overview"].rows(stores.page(ViewState())):
             for block in row:
                 if isinstance(block, Chart):
                     hv.render(block.draw().embedded(), backend="bokeh")
@@ -127,8 +121,9 @@ class StoreCache:
         self.snapshots = {snapshot.name: snapshot.store for snapshot in store.list_snapshots(self.path)}
         location = locate(self.snapshots.get(state.snapshot, self.path))
         catalog = self._catalog(location.location, (read_attributes(location) or {}).get("created"))
-        page = Page.of(catalog, state, self.path if self.snapshots else "")
-        state, notices = page.state, page.notices
+        page = Page.of(catalog, state)
+        state = page.state
+        notices = page.notices
         if state.snapshot and state.snapshot not in self.snapshots:
             notices += (f'There is no snapshot "{state.snapshot}", so the latest results are shown.',)
             state = replace(state, snapshot="")
@@ -139,43 +134,35 @@ class StoreCache:
     def menus(self, page: Page) -> list[Select]:
         """The menus above a view."""
         options = {"": "Latest"} | {name: snapshot_label(name) for name in reversed(self.snapshots)}
-        return [Select("snapshot", "Snapshot", options, page.state.snapshot)] * bool(self.snapshots) + page.menus()
+        snapshot = Select("snapshot", "Snapshot", options, page.state.snapshot)
+        return [snapshot] * bool(self.snapshots) + page.menus(VIEWS[page.view_name].scope)
 
 
 class Session:
     """One reader's page. It keeps their choices in the URL, and redraws the open view when they change."""
 
     def __init__(self, stores: StoreCache, location: Any, document: Any) -> None:
-        self.stores, self.location, self.document = stores, location, document
+        self.stores = stores
+        self.location = location
+        self.document = document
         self.state = ViewState.from_query(location.search)
         self.panes: dict[object, Any] = {}
         self.rows: dict[tuple[object, ...], Any] = {}  # by their panes' keys
-        self.menus: dict[str, SelectPane] = {}
+        self.menus: dict[str, Any] = {}
         self.created: dict[str, str] = {}  # when the store behind each choice of snapshot was written
         self.drawing = self.waiting = False
         self.drawn = 0
 
-        self.heading = _markup(margin=(7, 8, 2, 8))
-        self.pools = pn.widgets.MultiChoice(
-            label="Pools",
-            placeholder="The leading pools. Type to choose others.",
-            search_option_limit=30,
-            sizing_mode="stretch_width",
-            min_width=290,
-            margin=(4, 8),
-            css_classes=["pick-pools"],
-            stylesheets=[_POOLS_STYLE, _LABEL_STYLE],
-        )
+        self.heading = markup(margin=(7, 8, 2, 8))
         self.controls = pn.Row(styles=_WRAP, **_FLUID)
         self.tabs = pn.widgets.RadioButtonGroup(sizing_mode="stretch_width", margin=(4, 8), stylesheets=[_TABS_STYLE])
-        self.notices = _markup(visible=False)
+        self.notices = markup(visible=False)
         self.body = pn.Column(min_height=300, css_classes=["view"], **_FLUID)
-        self.status = _markup(height=3, margin=0)
+        self.status = markup(height=3, margin=0)
         parts = (self.status, self.heading, self.controls, self.tabs, self.notices, self.body)
         self.view = pn.Column(*parts, margin=0, styles={"padding": "0 12px 24px"}, **_FLUID)
 
         self._redraw()
-        self.pools.param.watch(lambda event: self.choose({"pools": tuple(event.new)}), "value")
         self.tabs.param.watch(lambda event: self.choose({"view": event.new}), "value")
         self.search = location.search
         location.param.watch(self._followed_link, "search")
@@ -194,6 +181,10 @@ class Session:
             self.status.object = '<div class="working" role="progressbar"></div>'
             self.document.add_next_tick_callback(self._redraw)
 
+    def link(self, changes: Mapping[str, Any]) -> str:
+        """The query of the page with other choices."""
+        return replace(self.state, **changes).query()
+
     def _followed_link(self, event: Any) -> None:
         if event.new != self.search:
             self.choose(vars(ViewState.from_query(event.new)))
@@ -206,35 +197,34 @@ class Session:
                 page = self.stores.page(self.state)
                 self.state = page.state  # without the choices that were dropped, which would block later ones
                 self._show_controls(page)
-                self._show_rows(page.view_name, page.rows(page.view_name))
+                self._show_rows(page.view_name, VIEWS[page.view_name].rows(page))
             except BacktestError as error:
                 self._show_rows("", [[Text(str(error), "warning")]])
             except Exception as error:  # or else the old view would stay under the new choices
                 logging.getLogger("backtest").exception("A view failed.")
                 self._show_rows("", [[Text(f"This view failed: {error!r}. The terminal has more.", "warning")]])
             finally:
-                self.drawing, self.waiting, self.drawn = False, False, self.drawn + 1
+                self.drawing = False
+                self.waiting = False
+                self.drawn = self.drawn + 1
                 self.status.param.update(object="", css_classes=[f"drawn-{self.drawn}"])  # scripts can wait on this
 
     def _show_controls(self, page: Page) -> None:
         self.heading.object = f"<h1>{html.escape(page.catalog.title)}<small>{html.escape(page.summary)}</small></h1>"
-        notices, created = list(page.notices), page.catalog.attrs["created"]
+        notices = list(page.notices)
+        created = page.catalog.attrs["created"]
         if self.created.setdefault(page.state.snapshot, created) != created:
             notices.append("Newer results were written while this page was open, and they are now shown.")
             self.created[page.state.snapshot] = created
         warnings = "".join(Text(notice, "warning").html() for notice in notices)
         self.notices.param.update(object=warnings, visible=bool(warnings))
-        menus: list[Any] = []
+        menus = []
         for block in self.stores.menus(page):
-            self.menus[block.name] = self.menus.get(block.name) or SelectPane(block, self.choose)
+            self.menus[block.name] = self.menus.get(block.name) or _pane(block, self)
             self.menus[block.name].show(block)
             menus.append(self.menus[block.name].view)
-        menus.insert(1 + bool(self.stores.snapshots), self.pools)
         if menus != self.controls.objects:
             self.controls.objects = menus
-        # This widget, unlike the others, reads its labels as HTML.
-        labels = {html.escape(label): name for name, label in page.names().items()}
-        self.pools.param.update(options=labels, value=list(page.state.pools))
         views = {view.title: name for name, view in VIEWS.items() if view.applies(page)}
         self.tabs.param.update(options=views, value=page.view_name)
 
@@ -245,26 +235,22 @@ class Session:
         for number, row in enumerate(rows):
             keys = tuple((view, type(block), getattr(block, "name", (number, at))) for at, block in enumerate(row))
             for key, block in zip(keys, row, strict=True):
-                panes[key] = self.panes.get(key) or _PANES[type(block)](block, self.choose)
+                panes[key] = self.panes.get(key) or _pane(block, self)
                 panes[key].show(block)
-            kept, views = self.rows.get(keys), (panes[key].view for key in keys)
+            kept = self.rows.get(keys)
+            views = (panes[key].view for key in keys)
             laid_out[keys] = pn.Row(*views, styles=_WRAP, **_FLUID) if kept is None else kept
         if list(laid_out) != list(self.rows):
             self.body.objects = list(laid_out.values())
-        self.panes, self.rows = panes, laid_out
-
-
-def _markup(text: str = "", **layout: Any) -> Any:
-    """A pane of our own HTML. Escape users' text before it goes in."""
-    layout = {"sizing_mode": "stretch_width", "margin": (4, 8), **layout}
-    return pn.pane.HTML(text, disable_math=True, stylesheets=[blocks.THEME], **layout)
+        self.panes = panes
+        self.rows = laid_out
 
 
 class HtmlPane:
     """Shows a `Text` or a `PageTable`."""
 
-    def __init__(self, block: Text | PageTable, choose: Choose) -> None:
-        self.view = _markup(margin=(6, 8), align="end" if getattr(block, "tone", "") == "verdict" else "start")
+    def __init__(self, block: Text | PageTable) -> None:
+        self.view = markup(margin=(6, 8), align="end" if getattr(block, "tone", "") == "verdict" else "start")
 
     def show(self, block: Text | PageTable) -> None:
         self.view.param.update(object=block.html(), styles=blocks.flex(block))
@@ -274,16 +260,21 @@ class ChartPane:
     """Shows a `Chart`, or why there is none."""
 
     def __init__(self, block: Chart, choose: Choose) -> None:
-        self.block, self.choose, self.caption = block, choose, _markup(margin=0)
+        self.block = block
+        self.choose = choose
+        self.caption = markup(margin=0)
         self.view = pn.Column(sizing_mode="stretch_width", margin=(6, 8), css_classes=[f"chart-{block.name}"])
         self.shape: object = None
 
     def show(self, block: Chart) -> None:
-        self.block, self.view.styles = block, blocks.flex(block) | {"overflow": "auto hidden"}
+        self.block = block
+        self.view.styles = blocks.flex(block) | {"overflow": "auto hidden"}
         try:
             self.figure = figure = block.draw()
         except BacktestError as error:
-            self.caption.object, self.view.objects, self.shape = Text.of(error).html(), [self.caption], None
+            self.caption.object = Text.of(error).html()
+            self.view.objects = [self.caption]
+            self.shape = None
             return
         self.caption.object = blocks.caption(figure)
         plot = figure.embedded(self._listen)
@@ -295,7 +286,8 @@ class ChartPane:
         live = hv.DynamicMap(lambda data: data, streams=[self.pipe])
         pane = pn.pane.HoloViews(live, backend="bokeh", linked_axes=False, sizing_mode="stretch_width", margin=0)
         pane.styles = {"clip-path": "inset(-1e4px -1e4px -1e4px 2px)"}  # Bokeh leaves specks along the left edge
-        self.view.objects, self.shape = [self.caption, pane], shape
+        self.view.objects = [self.caption, pane]
+        self.shape = shape
 
     def _listen(self, plot: Any, _: Plot) -> None:
         if self.block.click and "tap" not in plot.state.subscribed_events:
@@ -326,7 +318,7 @@ def _shape(figure: Figure) -> object:
 class DownloadPane:
     """Shows a `Download`."""
 
-    def __init__(self, block: Download, choose: Choose) -> None:
+    def __init__(self, block: Download) -> None:
         self.block = block
         self.view = pn.widgets.FileDownload(
             callback=lambda: io.BytesIO(safe_csv(self.block.make()).encode()),
@@ -343,26 +335,13 @@ class DownloadPane:
         self.view.filename = blocks.file_name(block.title)
 
 
-class SelectPane:
-    """Shows a `Select`."""
-
-    def __init__(self, block: Select, choose: Choose) -> None:
-        look = {"margin": (4, 8), "stylesheets": [_LABEL_STYLE], "styles": {"max-width": "calc(100% - 16px)"}}
-        self.view = pn.widgets.Select(label=block.label, css_classes=[f"pick-{block.name}"], **look)
-        self.view.param.watch(lambda event: choose({block.name: event.new}), "value")
-
-    def show(self, block: Select) -> None:
-        options: dict[str, str] = {}
-        for value, label in block.options.items():  # a user's name may be one of our labels, such as "All targets"
-            options[f'"{label}"' if label in options else label] = value
-        width = min(max(7 * max(map(len, options), default=0) + 50, 100), block.max_width)
-        self.view.param.update(options=options, value=block.value, width=width, disabled=not block.enabled)
-
-
-_PANES: dict[type, Any] = {
-    Text: HtmlPane,
-    PageTable: HtmlPane,
-    Chart: ChartPane,
-    Download: DownloadPane,
-    Select: SelectPane,
-}
+def _pane(block: Block, session: Session) -> Any:
+    if isinstance(block, Select):
+        return (
+            MenuPane(block, session.choose, session.link)
+            if isinstance(block.value, str)
+            else ChoicesPane(block, session.choose)
+        )
+    if isinstance(block, Chart):
+        return ChartPane(block, session.choose)
+    return DownloadPane(block) if isinstance(block, Download) else HtmlPane(block)

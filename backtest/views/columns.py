@@ -91,9 +91,9 @@ def column_format(name: str) -> ColumnFormat:
     return _FORMATS.get(name, ColumnFormat())
 
 
-def cells(frame: pd.DataFrame, name: Hashable, *, like: str = "", on_screen: bool = False) -> list[str]:
-    """A column as people read it, in its own format or `like` another's. On a screen, gains and shares are marked."""
-    form = column_format(like or str(name))
+def cells(frame: pd.DataFrame, name: Hashable, *, on_screen: bool = False) -> list[str]:
+    """A column as people read it. On a screen, gains and shares are marked."""
+    form = column_format(str(name))
     metrics = frame["metric"] if "metric" in frame else [frame.attrs.get("metric", "log_score")]
     is_loss = any(metric != "log_score" for metric in metrics)
     any_size = form.kind == "measure" or (form.kind == "score" and is_loss)

@@ -15,16 +15,26 @@ import pandas as pd
 from backtest.analysis.grids import grids_of
 from backtest.analysis.ranking import Leaderboard, standings
 from backtest.analysis.robustness import SECONDS, Robustness, robustness
-from backtest.analysis.selection import Selection, metrics_of, select
+from backtest.analysis.selection import Selection, metrics_of, select, shown_metrics_of
 from backtest.analysis.totals import NothingScoredError
-from backtest.core.times import NO_TIME, TimeKind, to_ticks
+from backtest.core.arrays import Ints
+from backtest.core.times import NO_TIME, TimeKind, format_times, to_ticks
+from backtest.distributions import Kind
 from backtest.errors import InputError, suggest
 from backtest.pools.backtests import FOLLOWED, Backtest
 from backtest.pools.problem import FITTED_NAME
-from backtest.store import history
+from backtest.store import history, schema
 from backtest.store.paths import StorePath
 from backtest.store.results import Results, ResultsLike
-from backtest.views.style import EXPERT_COLOURS, LOOKAHEAD, LineStyle, distinct_styles, natural_order, pool_colours
+from backtest.views.style import (
+    EXPERT_COLOURS,
+    LOOKAHEAD,
+    LineStyle,
+    distinct_styles,
+    natural_order,
+    pool_colours,
+    short,
+)
 
 MAX_LINES = 6  # leading pools in a figure that is not told which to show
 
@@ -44,7 +54,8 @@ class Catalog:
         self.experts: list[str] = results.coordinate("expert").tolist()
         self.failed: dict[str, str] = dict(self.attrs["failed"])
         self.finished = sorted((name for name in self.targets if name not in self.failed), key=natural_order)
-        labels, real = results.coordinate("pool"), np.flatnonzero(results.coordinate("placebo") == 0)
+        labels = results.coordinate("pool")
+        real = np.flatnonzero(results.coordinate("placebo") == 0)
         self.index: dict[str, int] = dict(zip(labels[real], real.tolist(), strict=True))  # on the pool axis
         self.pools = list(self.index)
         self.family: dict[str, str] = dict(zip(labels, results.coordinate("name"), strict=True))  # without the space
@@ -56,12 +67,24 @@ class Catalog:
         self.expert_colours: dict[str, str] = dict(zip([*by_kind, FITTED_NAME], cycle(EXPERT_COLOURS)))
         self.colours = self.expert_colours | pool_colours(self.pools)
         # Leaderboards over all targets have their own cache, so that browsing single targets never evicts them.
-        self.overall, self.single = lru_cache(4)(_leaderboard), lru_cache(16)(_leaderboard)
+        self.overall = lru_cache(4)(_leaderboard)
+        self.single = lru_cache(16)(_leaderboard)
         self.cached = lru_cache(16)(lambda function, *arguments, **options: function(*arguments, **options))
 
     def label(self, name: str) -> str:
         """A pool's name wherever it is shown."""
         return name + LOOKAHEAD if name in self.lookahead else name
+
+    def tag(self, name: str) -> str:
+        """What stands beside a name in a table. An ordinary pool has nothing."""
+        if name in self.index or name not in self.expert_colours:
+            return "look-ahead" * (name in self.lookahead)
+        return "benchmark" if name in self.benchmarks else "expert"
+
+    def variable_label(self, name: str) -> str:
+        """A pooling variable's name, marked if only look-ahead spaces have it."""
+        spaces = [space for space in self.attrs["spaces"].values() if name in space["variables"]]
+        return short(name, 40) + LOOKAHEAD * bool(spaces and all(space["lookahead"] for space in spaces))
 
     def checked(self, name: str) -> str:
         """The name of a pool, a benchmark or an expert."""
@@ -76,6 +99,21 @@ class Catalog:
     def averages(self, pool: str) -> bool:
         """Whether a pool averages its cells, so that the cell stored for it is only the leading one."""
         return pool in self.index and self.results.recipe(self.index[pool])["settings"].get("select") == "average"
+
+    @cached_property
+    def series_of(self) -> dict[str, str]:
+        """Each finished target's series. It stands alone if another horizon of its series failed."""
+        series = dict(zip(self.targets, self.results.series_names.tolist(), strict=True))
+        broken = {series.get(target) for target in self.failed}
+        return {target: target if series[target] in broken else series[target] for target in self.finished}
+
+    @cached_property
+    def series(self) -> dict[str, list[str]]:
+        """The targets of each series, by horizon."""
+        series: dict[str, list[str]] = {}
+        for target, name in self.series_of.items():
+            series.setdefault(name, []).append(target)
+        return series
 
     @cached_property
     def grids(self) -> dict[str, list[str]]:
@@ -97,6 +135,11 @@ class Catalog:
         return metrics_of(self.results)
 
     @cached_property
+    def shown_metrics(self) -> tuple[str, ...]:
+        """The metrics that a leaderboard can add as columns."""
+        return shown_metrics_of(self.results)
+
+    @cached_property
     def parameters(self) -> list[str]:
         """What pools chose at each time, and the count of their neighbours."""
         return [*(name for name in self.attrs["parameters"] if name != FOLLOWED), "neighbours"]
@@ -109,10 +152,11 @@ class Catalog:
 
     @cached_property
     def title(self) -> str:
-        """What a page calls the study: the name of its store or nightly folder, or else of the folder around that."""
+        """The study's title, or the name of its store or nightly folder, or else that of the folder around it."""
         path = PurePath(self.snapshot[0] if self.snapshot else self.results.location)
         names = (path.name.removesuffix(".zarr"), *(folder.name for folder in path.parents))
-        return next((name for name in names if name and name not in _NAMELESS), names[0])
+        folder = next((name for name in names if name and name not in _NAMELESS), names[0])
+        return str(json.loads(self.attrs["study"]).get("title") or "").strip() or folder
 
     @cached_property
     def changes(self) -> dict[str, Any]:
@@ -120,6 +164,15 @@ class Catalog:
         if self.snapshot is None:
             return {}
         return read_json(StorePath.of(self.snapshot[0]) / history.SNAPSHOTS / self.snapshot[1] / "changes.json")
+
+    def status(self) -> dict[str, Any]:
+        """How the folder's last night went, if this is its latest snapshot. Each night writes it anew."""
+        if self.snapshot is None:
+            return {}
+        folder = StorePath.of(self.snapshot[0])
+        name = self.snapshot[1]
+        status = read_json(folder / "status.json")
+        return status if status.get("snapshot") in (name, None) and history.latest_name(folder) == name else {}
 
     @cached_property
     def ranking(self) -> list[str]:
@@ -132,33 +185,50 @@ class ViewContext:
     """The part of a store that a figure draws. None stands for all targets, or for the study's own setting."""
 
     catalog: Catalog
-    target: str | None = None
+    target: str | None = None  # or a series, which stands for all its horizons
     baseline: str | None = None
     start: Any = None
     end: Any = None
     metric: str | None = None
     scale: str | None = None
+    show: tuple[str, ...] = ()  # the metrics that its leaderboard adds
     seconds: float = field(default=SECONDS, compare=False)  # that the reruns of one figure may take
 
     def __post_init__(self) -> None:
-        targets, failed = self.catalog.targets, self.catalog.failed
-        if self.target is not None and self.target not in targets:
-            raise InputError(f'There is no target "{self.target}". {suggest(str(self.target), targets)}')
-        if self.target in failed:
-            raise InputError(f'The target "{self.target}" failed, so it has no results: {failed[str(self.target)]}')
-        if len(self.catalog.finished) == len(targets) == 1:
-            object.__setattr__(self, "target", targets[0])
+        catalog = self.catalog
+        if self.target in catalog.failed:
+            raise InputError(f'The target "{self.target}" failed, so it has no results: {catalog.failed[self.target]}')
+        if self.target is None and len(catalog.finished) == len(catalog.targets) == 1:
+            object.__setattr__(self, "target", catalog.targets[0])
+        if self.target is not None and self.target not in catalog.series_of and self.target not in catalog.series:
+            hint = suggest(str(self.target), catalog.series | catalog.series_of)
+            raise InputError(f'There is no target "{self.target}". {hint}')
 
     def at(self, target: str | None) -> "ViewContext":
         """The same choices for another target."""
         return replace(self, target=target)
 
     @property
+    def targets(self) -> list[str]:
+        """The finished targets that it covers."""
+        if self.target is None:
+            return self.catalog.finished
+        return [self.target] if self.target in self.catalog.series_of else self.catalog.series[self.target]
+
+    @property
     def one_target(self) -> str:
         """The target of a figure that cannot sum over several."""
-        if self.target is None:
-            raise InputError(f"This figure shows one target. Name it with target=. {suggest('', self.catalog.targets)}")
-        return self.target
+        if self.target is None or len(self.targets) > 1:
+            raise InputError(f"This figure shows one target. Name it with target=. {suggest('', self.targets)}")
+        return self.targets[0]
+
+    @cached_property
+    def has_quantiles(self) -> bool:
+        """Whether its forecasts are of numbers, and are more than scores."""
+        results = self.catalog.results
+        if schema.KIND not in results:
+            return False
+        return Kind.CATEGORIES not in results.kinds(results.positions("target", self.targets))[0]
 
     @property
     def index(self) -> int:
@@ -183,7 +253,7 @@ class ViewContext:
     def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A table of scores or gains that says which metric they are in, so that they are rounded to suit it."""
         frame = frame.copy(deep=False)
-        frame.attrs["metric"] = self.selection.metric
+        frame.attrs.setdefault("metric", self.selection.metric)
         return frame
 
     @property
@@ -194,7 +264,7 @@ class ViewContext:
     @cached_property
     def selection(self) -> Selection:
         """The targets, rows, times and metric, checked."""
-        return select(self.catalog.results, **self.arguments)
+        return select(self.catalog.results, show=self.show, **self.arguments)
 
     def computed(self, function: Callable[..., T], *arguments: Any, **options: Any) -> T:
         """What a function of `analysis` gives for these choices. The latest few results are kept."""
@@ -206,6 +276,11 @@ class ViewContext:
         catalog = self.catalog
         experts = any(name not in catalog.index and name not in catalog.benchmarks for name in names)
         return (catalog.overall if self.target is None else catalog.single)(self, experts)
+
+    def standings(self, names: Sequence[str] = ()) -> pd.DataFrame:
+        """The leaderboard's rows, best first: all of them, or those named."""
+        rows = self.leaderboard(names).frame
+        return rows[rows["pool"].isin(names)].drop_duplicates("pool") if names else rows
 
     @property
     def robustness(self) -> Robustness:
@@ -223,13 +298,22 @@ class ViewContext:
 
     def pools(self, names: Names, limit: int = MAX_LINES) -> list[str]:
         """The pools or experts asked for, or else the leading pools and their two usual rivals."""
-        catalog, rivals = self.catalog, ("equal", "global_opt")
+        catalog = self.catalog
+        rivals = ("equal", "global_opt")
         if names is not None and len(names):
             return list(dict.fromkeys(map(catalog.checked, [names] if isinstance(names, str) else names)))
         if len(catalog.pools) <= limit + len(rivals):
             return catalog.pools
         shown = {*[pool for pool in self.ranking() if pool not in rivals][:limit], *rivals}
         return [pool for pool in catalog.pools if pool in shown]
+
+    def named(self, names: Names) -> list[str]:
+        """The pools or experts asked for, if any are."""
+        return self.pools(names) if names else []
+
+    def called(self, name: str) -> str:
+        """What a title calls a pool."""
+        return short(self.catalog.label(name), 44)
 
     def pool(self, name: str | None, among: Sequence[str] = ()) -> str:
         """The pool or expert asked for, or else the leading pool, of `among` if that is given."""
@@ -241,20 +325,21 @@ class ViewContext:
 
     @cached_property
     def times(self) -> pd.DataFrame:
-        """The period's times at which the target has a forecast.
-
-        The index spells them. `time` holds them as an axis takes them, and `index` locates them in the store.
-        """
-        results, period = self.catalog.results, self.selection.period
+        """The period's times at which the target has a forecast, `on_axis`, with their `index` in the store."""
+        results = self.catalog.results
+        period = self.selection.period
         index = np.arange(period.start, period.stop)
-        if self.target is not None:
+        if len(self.targets) == 1:
             index = index[to_ticks(self.read("origin"))[period] != NO_TIME]
         if not index.size:
             first, last = results.times[[period.start, period.stop - 1]]
             raise InputError(f"{self.target} has no forecast from {first} to {last}. Choose another period.")
-        ticks = results.ticks[index]
+        return self.on_axis(results.ticks[index]).assign(index=index)
+
+    def on_axis(self, ticks: Ints) -> pd.DataFrame:
+        """Some times as an axis takes them, in the column `time`. The index spells them."""
         time = ticks.astype(float) if self.time_kind == "integer" else (1000 * ticks).astype("datetime64[ms]")
-        return pd.DataFrame({"time": time, "index": index}, pd.Index(results.times[index], object, name="when"))
+        return pd.DataFrame({"time": time}, pd.Index(format_times(ticks, self.time_kind), object, name="when"))
 
     @property
     def time_kind(self) -> TimeKind:
@@ -281,12 +366,18 @@ def leader(ranking: Sequence[str], among: Sequence[str]) -> str:
     return next((name for name in ranking if name in allowed), among[0])
 
 
+def row_numbers(selection: Selection, names: Sequence[str]) -> Ints:
+    """Where some names are among a selection's rows. A pool goes before an expert of the same name."""
+    index = {name: row for row, name in reversed(list(enumerate(selection.rows["pool"])))}
+    return np.array([index[name] for name in names], np.int64)
+
+
 def is_expert(rows: pd.DataFrame) -> pd.Series:
     """Which rows of a leaderboard are not pools."""
     return rows["method"].isin(["expert", "benchmark"])
 
 
 def _leaderboard(view: ViewContext, experts: bool) -> Leaderboard:
-    by = "all" if view.target is None else "target"
-    selection = select(view.catalog.results, experts=experts, **view.arguments)
+    by = "target" if len(view.targets) == 1 else "all"
+    selection = select(view.catalog.results, experts=experts, show=view.show, **view.arguments)
     return standings(selection, by, stats=True, confidence_set=False)

@@ -17,15 +17,19 @@ from bokeh.embed import file_html
 from bokeh.models.annotations import ColorBar, Title
 from bokeh.models.renderers import GlyphRenderer
 from bokeh.resources import INLINE
+from holoviews.core.data import disable_pipeline
 from hvplot import hvPlot
 
 from backtest.views.style import plain, short
 
 Plot = Any  # a HoloViews element, overlay or layout; HoloViews has no types
 
-WIDE, NARROW = 640, 420  # pixels between the axes of a standalone figure
+WIDE = 640  # pixels between the axes of a standalone figure
+NARROW = 420
 _POINTS = 0.72  # per pixel: Matplotlib measures in points
-_NOTE, _AXIS, _GRID = "#5b6570", "#aab1b9", "#eceef1"
+_NOTE = "#5b6570"
+_AXIS = "#aab1b9"
+_GRID = "#eceef1"
 
 
 def draw(frame: Any, kind: str, x: str | None, y: str, tips: Mapping[str, str] | None = None, **options: Any) -> Plot:
@@ -36,7 +40,8 @@ def draw(frame: Any, kind: str, x: str | None, y: str, tips: Mapping[str, str] |
     if tips:
         options["hover_tooltips"] = tooltips(frame, tips)
         options["hover_cols"] = [name for name in dict.fromkeys(tips.values()) if name not in (x, y)]
-    if label := options.get("label"):  # with Matplotlib, a label that is also a column's name stands for the column
+    label = options.get("label")
+    if label:  # with Matplotlib, a label that is also a column's name stands for the column
         options["label"] = plain(short(label, 44)) + "\u200b" * (label in frame)
     shared = {"hover": bool(tips), "responsive": True, "shared_axes": False, "sort_date": False}
     return hvPlot(frame)(x, y, kind, **shared | options)
@@ -145,7 +150,8 @@ class _Note:
 @contextmanager
 def bokeh_options() -> Iterator[None]:
     """hvplot reads its keywords as those of the current back end, which a user may have changed."""
-    if (current := hv.Store.current_backend) == "bokeh":  # setting it rebuilds every options builder
+    current = hv.Store.current_backend
+    if current == "bokeh":  # setting it rebuilds every options builder
         yield
         return
     hv.Store.set_current_backend("bokeh")
@@ -212,8 +218,9 @@ def render(plot: Plot, kind: str, dpi: int, name: str) -> bytes:
         plot = for_matplotlib(plot)
     content = io.BytesIO()
     # Journals ask for TrueType, and a name with dollar signs is not a formula.
-    with mpl.rc_context({"pdf.fonttype": 42, "text.parse_math": False}):
-        hv.render(plot, backend="matplotlib").savefig(content, format=kind, dpi=dpi, bbox_inches="tight")
+    with mpl.rc_context({"pdf.fonttype": 42, "text.parse_math": False}), disable_pipeline():
+        drawn = hv.renderer("matplotlib").get_plot_state(plot)  # `hv.render` would draw it twice
+        drawn.savefig(content, format=kind, dpi=dpi, bbox_inches="tight")
     return content.getvalue()
 
 

@@ -1,12 +1,13 @@
 """Writes the report: one HTML file that works offline."""
 
+import base64
+import gzip
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from html import escape
-from itertools import chain
 from pathlib import Path
 
 import holoviews as hv
@@ -15,17 +16,20 @@ from bokeh.document import Document
 from bokeh.resources import Resources
 from holoviews.core.data import disable_pipeline
 
-from backtest.analysis.selection import select
+from backtest.analysis.selection import Names, select
 from backtest.core.files import write_bytes
+from backtest.core.table_files import safe_csv
 from backtest.errors import BacktestError, pluralise
 from backtest.store.results import ResultsLike
-from backtest.views import blocks, frames, plots
-from backtest.views.blocks import Chart, PageTable, Row, Text
+from backtest.views import blocks
+from backtest.views.blocks import Chart, Download, Select, Text
 from backtest.views.context import Catalog
 from backtest.views.figure import bokeh_options
-from backtest.views.pages import Page, ViewState, or_why, weight_rows
-
-Section = tuple[str, list[tuple[str, str]]]  # a title, and for each row what it shows and its HTML
+from backtest.views.page import Page, Row, ViewState, or_why
+from backtest.views.pages import VIEWS
+from backtest.views.pages.over_time import cumulative, scores, weight_rows
+from backtest.views.pages.overview import even_sample, gains_by_target
+from backtest.views.tables import PageTable
 
 MAX_BYTES = 14_000_000
 MAX_TARGETS = 3  # that are shown in detail
@@ -43,6 +47,10 @@ _PAGE = """<!doctype html>
 The figures need them, and a long table shows only its first 100 rows.</p></noscript>{body}</main>
 <script>{script}</script><script>{bokeh}</script>
 <script>
+for (const button of document.querySelectorAll("[data-packed]")) button.onclick = async () => {{
+  const packed = await fetch(`data:;base64,${{button.dataset.packed}}`);
+  saveFile(await new Response(packed.body.pipeThrough(new DecompressionStream("gzip"))).blob(), button.dataset.file);
+}};
 addEventListener("load", async () => {{
   for (const data of document.querySelectorAll("script[type='application/json']")) {{
     await Bokeh.embed.embed_item(JSON.parse(data.textContent), data.previousElementSibling);
@@ -59,11 +67,12 @@ def report(
     *,
     metric: str | None = None,
     scale: str | None = None,
+    show: Names = None,
     force: bool = False,
 ) -> Path:
     """Write the verdict, the leaderboard, the main figures and the study's provenance as one HTML file.
 
-    Of many targets, three are shown in detail, so that the file stays under 15 MB.
+    Of many targets, three are shown in detail, so that the file stays under 15 MB, apart from the next forecasts.
 
     Parameters
     ----------
@@ -73,6 +82,8 @@ def report(
         The file to write.
     metric, scale : str, optional
         What to rank and test by, in place of the study's own.
+    show : list of str, optional
+        More metrics for the leaderboard, such as ``["mase", "bias"]``.
     force : bool
         Replace a file that is not an earlier report.
 
@@ -86,33 +97,35 @@ def report(
     >>> backtest.report(results, "demo.html").name
     'demo.html'
     """
-    page = report_page(results, metric, scale)
-    return write_report(page, chain(summary_sections(page), detail_sections(page)), Path(out), force)
-
-
-def report_page(results: ResultsLike, metric: str | None, scale: str | None) -> Page:
-    """The choices that a report is drawn with."""
     catalog = Catalog(results)
-    if metric or scale:
-        select(catalog.results, metric=metric, scale=scale)  # to refuse what a page would only drop
-    return Page.of(catalog, ViewState(metric=metric or "", scale=scale or ""), live=False)
+    state = ViewState(metric=metric or "", scale=scale or "")
+    if metric or scale or show:  # refuse what a page would only drop
+        state = replace(state, show=select(catalog.results, metric=metric, scale=scale, show=show).show)
+    page = Page.of(catalog, state, live=False)
+    with bokeh_options(), disable_pipeline():  # HoloViews need not record how each layer was made
+        return write_bytes(Path(out), _document(page).encode(), force=force)
 
 
-def write_report(page: Page, sections: Iterable[Section], out: Path, force: bool) -> Path:
-    """Put the sections into one file, with as many of their rows as it has room for."""
+def _document(page: Page) -> str:
+    """The sections in one page, with as many of their rows as it has room for."""
     bokeh = "\n".join(Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw)
     provenance = _provenance(page.catalog)
     room = MAX_BYTES - len(bokeh.encode()) - len(provenance.encode())
-    links, parts = [], [_row_html([Text(notice, "warning")]) for notice in page.notices]
-    for number, (title, rows) in enumerate(sections):
+    links = []
+    parts = [_row_html([Text(notice, "warning")]) for notice in page.notices]
+    for number, (title, rows) in enumerate(_sections(page)):
         links.append(f'<a href="#part-{number}">{escape(title)}</a>')
         parts.append(f'<h2 id="part-{number}">{escape(title)}</h2>')
-        for names, text in rows:
-            if len(text.encode()) > room:
+        for row in rows:
+            text = _row_html(row)
+            size = 0 if isinstance(row[0], Download) else len(text.encode())  # the next forecasts are never left out
+            if size > room:
+                names = " and ".join(getattr(block, "title", "a figure") for block in row)
                 text = _row_html([Text(f"Left out here, to keep the file small: {names}.", "empty")])
-            room -= len(text.encode())
+                size = len(text.encode())
+            room -= size
             parts.append(text)
-    document = _PAGE.format(
+    return _PAGE.format(
         name=escape(", ".join([page.catalog.title, *(page.catalog.snapshot or ())[1:]])),
         summary=escape(page.summary),
         links="".join(links) + '<a href="#study">Study and provenance</a>',
@@ -121,61 +134,44 @@ def write_report(page: Page, sections: Iterable[Section], out: Path, force: bool
         script=blocks.TABLE_SCRIPT,
         bokeh=bokeh,
     )
-    return write_bytes(out, document.encode(), force=force)
 
 
-def summary_sections(page: Page) -> Iterator[Section]:
-    """The report's first half: who leads, and when."""
+def _sections(page: Page) -> Iterator[tuple[str, list[Row]]]:
     catalog = page.catalog
     pool = page.view.pool(None) if catalog.finished else ""
-    yield _drawn("Overview", replace(page, state=replace(page.state, focus=pool)).rows("overview"))
+    yield "Overview", VIEWS["overview"].rows(replace(page, state=replace(page.state, focus=pool)))
     if not catalog.finished:
         return
     targets, why = _featured(page)
     rows: list[Row] = [[Text(why)]] if why else []
-    for view in map(page.view.at, targets):  # the overview has the cumulative gain of a lone target
-        first = partial(plots.scores, view, pool) if len(catalog.finished) == 1 else partial(plots.cumulative, view)
-        rows += [
-            [Chart("cumulative" if len(catalog.finished) > 1 else "scores", first)],
-            *or_why(weight_rows, view, pool),
-        ]
-    yield _drawn("Over time", rows)
-
-
-def detail_sections(page: Page) -> Iterator[Section]:
-    """The report's second half: why, how surely, and what comes next."""
-    if not (catalog := page.catalog).finished:
-        return
-    one = replace(page, state=replace(page.state, target=_featured(page)[0][0]))
-    if catalog.grids:
-        yield _drawn("Grid", one.rows("grid"))
-    yield _drawn("Pooling space" if catalog.local else "One forecast", one.rows("space"))
-    yield _drawn("Robustness", page.rows("robustness"))
-    if catalog.attrs.get("variants"):
-        yield _drawn("Variants", page.rows("variants"))
-    if catalog.attrs.get("conditions"):
-        yield _drawn("Regimes", page.rows("regimes"))
-    yield _drawn("Forecasts", page.rows("forecasts"))
-    if catalog.snapshot:
-        folder, name = catalog.snapshot
-        night = replace(page, folder=folder, state=replace(page.state, snapshot=name))
-        yield _drawn("Night to night", night.rows("nights"))
-
-
-def _drawn(title: str, rows: list[Row]) -> Section:
-    names = [" and ".join(getattr(block, "title", "a figure") for block in row) for row in rows]
-    with bokeh_options(), disable_pipeline():  # HoloViews need not record how each layer was made
-        return title, list(zip(names, map(_row_html, rows), strict=True))
+    for view in map(page.view.at, targets):
+        if len(catalog.finished) > 1:
+            rows.append([Chart("cumulative", partial(cumulative, view))])
+        else:  # the overview has its cumulative gain
+            rows.append([Chart("scores", partial(scores, view, pool))])
+        rows += or_why(weight_rows, page, view, pool)
+    yield "Over time", rows
+    page = replace(page, featured=targets[0])
+    omitted = {
+        "overview": True,
+        "time": True,
+        "grid": not catalog.grids,
+        "regimes": not catalog.attrs.get("conditions"),
+    }
+    for name, tab in VIEWS.items():
+        if tab.applies(page) and not omitted.get(name):
+            yield "One forecast" if name == "space" and not catalog.local else tab.title, tab.rows(page)
 
 
 def _featured(page: Page) -> tuple[list[str], str]:
     """The targets to show in detail, and how they were picked."""
-    if len(finished := page.catalog.finished) <= MAX_TARGETS:
+    finished = page.catalog.finished
+    if len(finished) <= MAX_TARGETS:
         return finished, ""
     pool = page.view.pool(None)
     opening = f"Of {pluralise(len(finished), 'target')}, these are"
     try:
-        best, *others = frames.even_sample(frames.gains_by_target(page.view, [pool])[pool], MAX_TARGETS)
+        best, *others = even_sample(gains_by_target(page.view, [pool])[pool], MAX_TARGETS)
     except (BacktestError, ValueError):  # none has a gain
         return finished[:MAX_TARGETS], f"{opening} the first."
     # The middle one comes first, since it stands for the rest in the sections that follow.
@@ -188,12 +184,16 @@ def _row_html(row: Row) -> str:
     cells = [
         f'<div style="{";".join(map(":".join, blocks.flex(block).items()))}">{_block_html(block)}</div>'
         for block in row
-        if isinstance(block, Text | Chart | PageTable)
+        if not isinstance(block, Select) and getattr(block, "in_report", True)
     ]
     return f'<div class="row">{"".join(cells)}</div>' if cells else ""
 
 
-def _block_html(block: Text | Chart | PageTable) -> str:
+def _block_html(block: Text | Chart | PageTable | Download) -> str:
+    if isinstance(block, Download):
+        packed = base64.b64encode(gzip.compress(safe_csv(block.make()).encode(), 6, mtime=0)).decode()
+        name = blocks.file_name(block.title)
+        return f'<button class="button" data-file="{name}" data-packed="{packed}">{escape(block.label)}</button>'
     if not isinstance(block, Chart):
         return block.html()
     try:
@@ -201,7 +201,9 @@ def _block_html(block: Text | Chart | PageTable) -> str:
     except BacktestError as error:
         return Text.of(error).html()
     # `json_item` gives the same, but walks all the figure's models three times more.
-    (document := Document(title="")).add_root(root := hv.render(figure.embedded(), backend="bokeh"))
+    document = Document(title="")
+    root = hv.render(figure.embedded(), backend="bokeh")
+    document.add_root(root)
     item = {"doc": document.to_json(deferred=False), "root_id": root.id}
     data = json.dumps(item, separators=(",", ":")).replace("<", "\\u003c")  # so that no name can end the script
     plot = f'{_NO_SCRIPT}<div class="plot"></div><script type="application/json">{data}</script>'
@@ -220,7 +222,7 @@ def _provenance(catalog: Catalog) -> str:
     ]
 
     frame = pd.DataFrame([(what[:300], str(value)[:300]) for what, value in facts[:5000]], columns=["what", "value"])
-    table = PageTable("provenance", "Provenance", frame, blocks.plain_columns)
+    table = PageTable("provenance", "Provenance", frame)
     study = "\n".join(
         f"{name}: {json.dumps(settings, ensure_ascii=False)}" for name, settings in _tables(json.loads(attrs["study"]))
     )

@@ -65,6 +65,7 @@ _LOOKS = """() => Object.fromEntries([...Bokeh.index.all_views()].filter((v) => 
             plain(Object.entries(each.data_source.data).sort())]),
     }];
 }))"""
+_GO = """(query) => { Bokeh.documents[0].roots().find((root) => root.type.endsWith("Location")).search = query; }"""
 _PIXEL = f"""([name, x, y]) => {{
     const view = ({_VIEW})(name);
     view.el.scrollIntoView({{block: "center"}});
@@ -118,7 +119,7 @@ def serving_here(store):
 
 def settle(page):
     """Wait until all is laid out and painted."""
-    page.wait_for_function(_SETTLED, timeout=PATIENCE, polling=20)
+    page.wait_for_function(_SETTLED, timeout=PATIENCE, polling=100)
     page.evaluate("() => new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
 
 
@@ -127,8 +128,14 @@ def redrawn(page):
     """Wait, after what is done inside, for the server's answer to be on the screen."""
     before = page.evaluate(_DRAWN)
     yield
-    page.wait_for_function(f"(before) => ({_DRAWN})() !== before", arg=before, timeout=PATIENCE, polling=20)
+    page.wait_for_function(f"(before) => ({_DRAWN})() !== before", arg=before, timeout=PATIENCE, polling=100)
     settle(page)
+
+
+def go(page, query):
+    """Open another address of the app as a link does, without loading the page again."""
+    with redrawn(page):
+        page.evaluate(_GO, query)
 
 
 def choose(page, menu, label):

@@ -7,7 +7,7 @@ import pytest
 
 import backtest
 from tests.views import browser as driver
-from tests.views.made import write_odd_study, write_wide_study
+from tests.views.made import SCRIPT, series_table, write_odd_study, write_wide_study
 
 
 @pytest.fixture(scope="session")
@@ -39,6 +39,19 @@ def wide_store(client, tmp_path_factory):
     return caught.value.store
 
 
+@pytest.fixture(scope="session")
+def series_store(client, tmp_path_factory):
+    out = tmp_path_factory.mktemp("series") / "series.zarr"
+    study = backtest.Study(
+        title=f"Sales {SCRIPT}",
+        forecasts={"path": series_table()},
+        pools={"methods": ["local_blend"]},
+        evaluation={"scale": "natural"},
+    )
+    backtest.run(study, out=out, client=client)
+    return out
+
+
 @pytest.fixture(scope="module")
 def browser():
     if driver.CHROMIUM is None:
@@ -47,19 +60,27 @@ def browser():
         yield launched
 
 
-@pytest.fixture
-def page(browser):
-    """Fails its test on a console error, a dialog, or a request for anything but the machine itself."""
+@pytest.fixture(scope="module")
+def watched_page(browser):
     faults = []
-    context = browser.new_context(viewport={"width": 1366, "height": 768})
-    context.set_default_timeout(driver.PATIENCE)
-    page = context.new_page()
-    local = ("http://127.0.0.1:", "ws://127.0.0.1:", "file:", "data:", "blob:")
-    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("pageerror", lambda error: faults.append(str(error)))
-    page.on("dialog", lambda dialog: (faults.append(f"a script ran: {dialog.message}"), dialog.dismiss()))
-    for event in ("request", "websocket"):
-        page.on(event, lambda asked: asked.url.startswith(local) or faults.append(f"asked for {asked.url}"))
+    with browser.new_context() as context:
+        context.set_default_timeout(driver.PATIENCE)
+        page = context.new_page()
+        local = ("http://127.0.0.1:", "ws://127.0.0.1:", "file:", "data:", "blob:")
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on("dialog", lambda dialog: (faults.append(f"a script ran: {dialog.message}"), dialog.dismiss()))
+        for event in ("request", "websocket"):
+            page.on(event, lambda asked: asked.url.startswith(local) or faults.append(f"asked for {asked.url}"))
+        yield page, faults
+
+
+@pytest.fixture
+def page(watched_page):
+    """One tab for all tests. A test fails on a console error, a dialog, or a request for another machine."""
+    page, faults = watched_page
+    faults.clear()
+    page.context.set_offline(False)
+    page.set_viewport_size({"width": 1280, "height": 720})
     yield page
-    context.close()
     assert faults == []

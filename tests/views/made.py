@@ -77,6 +77,23 @@ def write_wide_study(folder):
     return folder / "study.toml"
 
 
+def series_table():
+    """Three models' points for 12 shops, one and two steps ahead. One shop ends two steps before the others."""
+    random = np.random.default_rng(0)
+    tables = []
+    for shop in ["Zürich Süd", "Łódź", *(f"shop {number}" for number in range(10))]:
+        last = 18 if shop == "Łódź" else 20
+        sales = 20 + random.normal(size=last + 3).cumsum()
+        table = pd.MultiIndex.from_product([range(last + 1), [1, 2]], names=["cutoff", "ds"]).to_frame(index=False)
+        table["ds"] += table["cutoff"]
+        truth = sales[table["ds"]]
+        error = random.normal(size=len(table))
+        models = {"good": 0.5 * error, "poor": 2 * error, "other": random.normal(size=len(table))}
+        table = table.assign(unique_id=shop, y=np.where(table["ds"] <= last, truth, np.nan))
+        tables.append(table.assign(**{name: truth + miss for name, miss in models.items()}))
+    return pd.concat(tables, ignore_index=True)
+
+
 def write_category_study(folder):
     """Two experts' chances of "down" and "up" at 12 times, of which the last is pending."""
     random = np.random.default_rng(0)

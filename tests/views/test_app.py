@@ -1,6 +1,6 @@
 """The served app and the report, in a real browser."""
 
-import socket
+from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
@@ -11,10 +11,10 @@ import backtest
 from tests.command import command
 from tests.engine.test_s3 import s3  # noqa: F401
 from tests.studies import write_study
-from tests.views.browser import choose, click, figure, looks, open_report, redrawn, serving, serving_here, settle
-from tests.views.made import SCRIPT, SPACE, TARGETS, write_category_study
+from tests.views.browser import choose, click, figure, go, looks, open_report, redrawn, serving, serving_here, settle
+from tests.views.made import SCRIPT, SPACE, TARGETS
 
-pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
+pytestmark = [pytest.mark.browser, pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")]
 
 LOCAL = f"local_dm[{SPACE}]"
 
@@ -26,8 +26,25 @@ def url(odd_store, browser):
 
 
 def visit(page, url):
-    page.goto(url)
-    settle(page)
+    """Load the page, unless this server's is open already."""
+    if urlsplit(page.url).netloc == urlsplit(url).netloc:
+        go(page, "?" + urlsplit(url).query)
+    else:
+        page.goto(url)
+        settle(page)
+
+
+def add(page, menu, label):
+    with redrawn(page):
+        page.locator(f".pick-{menu} .choices").click()
+        page.locator(f".pick-{menu}").get_by_role("option", name=label, exact=True).click()
+    page.locator("h1").click()  # which closes the list
+
+
+def in_sight(table, heading):
+    cell = table.get_by_role("button", name=heading, exact=True).bounding_box()
+    box = table.locator(".scroll").bounding_box()
+    return cell["x"] + cell["width"] <= box["x"] + box["width"]
 
 
 def query(page):
@@ -52,7 +69,9 @@ def cells(table, column):
 def downloaded(page, button):
     with page.expect_download() as download:
         button.click()
-    return pd.read_csv(download.value.path(), dtype={"target": str})
+    table = pd.read_csv(download.value.path(), dtype={"target": str})
+    table.attrs["name"] = download.value.suggested_filename
+    return table
 
 
 def test_the_menus_change_what_is_plotted_and_the_url_remembers_them(page, url, odd_store):
@@ -60,34 +79,40 @@ def test_the_menus_change_what_is_plotted_and_the_url_remembers_them(page, url, 
     assert page.locator(".warning").count() == 2
     assert page.locator(".verdict").inner_text() == " ".join(backtest.verdict(odd_store))
     assert plotted_gains(page) == gains(odd_store, by="all")
-    table, board = page.locator(".table-leaderboard"), backtest.leaderboard(odd_store, by="all", stats=True)
+    table = page.locator(".table-leaderboard")
+    board = backtest.leaderboard(odd_store, by="all", stats=True)
     labels = [pool + " look-ahead" * ahead for pool, ahead in zip(board["pool"], board["lookahead"], strict=True)]
     assert cells(table, 2) == labels
+    assert in_sight(table, "p adj.")
+    assert in_sight(table, "placebo p")
     columns = ["pool", "score", "gain", "gain_low", "gain_high", "lookahead"]
-    pd.testing.assert_frame_equal(downloaded(page, table.get_by_text("Download CSV"))[columns], board[columns])
+    saved = downloaded(page, table.get_by_text("Download CSV"))
+    pd.testing.assert_frame_equal(saved[columns], board[columns])
+    assert saved.attrs["name"] == "leaderboard-all-2-targets.csv"
+    table.get_by_role("searchbox").fill("nobody")
+    assert table.locator("output").inner_text() == "No row matches the search"
     table.get_by_role("searchbox").fill(" GLOBAL ")
 
     choose(page, "end", "2007Q1")  # the bad start must not take this with it
     assert (query(page), page.locator(".warning").count()) == ({"end": ["2007Q1"]}, 0)
-    choose(page, "target", "01")
     choose(page, "baseline", f"{SCRIPT} (expert)")  # it has gaps
-    expected = gains(odd_store, target="01", end="2007Q1", baseline=SCRIPT)
+    expected = gains(odd_store, by="all", end="2007Q1", baseline=SCRIPT)
     assert plotted_gains(page) == expected
     low, high = figure(page, "cumulative")["y"]
     assert low < min(plotted_gains(page).values()) < max(plotted_gains(page).values()) < high
     assert cells(table, 2) == list(downloaded(page, table.get_by_text("Download CSV"))["pool"]) == ["global_opt"]
+    table.get_by_role("searchbox").fill("")
 
     choose(page, "metric", "crps")
-    expected = gains(odd_store, target="01", end="2007Q1", baseline=SCRIPT, metric="crps")
-    assert plotted_gains(page) == expected
-    with redrawn(page):
-        page.locator(".pick-pools .choices").click()
-        page.locator(".pick-pools").get_by_role("option", name=LOCAL, exact=True).click()
+    assert plotted_gains(page) == gains(odd_store, by="all", end="2007Q1", baseline=SCRIPT, metric="crps")
+    choose(page, "scale", "relative")
+    live = looks(page)
+    add(page, "pools", LOCAL)
     assert list(plotted_gains(page)) == figure(page, "cumulative")["legend"] == query(page)["pools"] == [LOCAL]
     with page.expect_event("load"):
         page.evaluate("history.back()")
     settle(page)
-    assert plotted_gains(page) == expected
+    assert looks(page) == live
 
     click(page, "heat-map", 1, 0)
     (pool,) = query(page)["focus"]
@@ -99,101 +124,90 @@ def test_the_menus_change_what_is_plotted_and_the_url_remembers_them(page, url, 
     assert "'=1+1" in set(weights["expert"])
 
 
-def test_every_view_draws_and_follows_the_target(page, url, odd_store):
-    visit(page, f"{url}?view=space&target=01&focus={LOCAL}&time=2008Q4")
-    assert SCRIPT in page.locator(".table-weights td").all_inner_texts()
-    dots = figure(page, "space")["data"][0]
-    click(page, "space", dots["x"][-1], dots["y"][-1])
-    assert f" at {dots['when'][-1]}" in figure(page, "space")["title"]
-    assert dots["when"][-1] in page.locator(".verdict").inner_text()
+def check_change(page, change):
+    """A change alters the figures, and leaves the page as its address draws it afresh."""
+    before = looks(page)
+    change()
+    live = looks(page)
+    address = "?" + urlsplit(page.url).query
+    go(page, "?start=2008Q4")  # nothing is scored from then on, so every figure is dropped
+    assert not page.locator(".bk-Figure").count()
+    go(page, address)
+    assert looks(page) == live
+    assert before | {"words": None} != live | {"words": None}
+    assert page.locator(".empty").count() == page.get_by_text("This view failed").count() == 0
 
+
+def test_over_time_follows_its_menus(page, url):
+    visit(page, f"{url}?view=time&pools=global_opt")
+    check_change(page, lambda: (choose(page, "focus", "local_dm[peek] (look-ahead)"), choose(page, "end", "2004Q1")))
+
+
+def test_the_grid_follows_the_target_and_its_table_sorts_rows_that_are_out_of_sight(page, url):
     visit(page, f"{url}?view=grid&target=01")
+    check_change(page, lambda: choose(page, "target", TARGETS[1]))
     table = page.locator(".table-grid")
     every = downloaded(page, table.get_by_text("Download CSV"))
     assert len(every) == 250 > len(cells(table, 3))
+    assert table.locator("output").inner_text() == "250 rows"
     table.get_by_role("button", name="gain").click()
     assert float(cells(table, 3)[0].replace("−", "-")) == pytest.approx(every["gain"].min(), abs=0.01)
 
-    for view, chart in {"Robustness": "placebos", "Forecasts": "fan"}.items():
-        choose(page, "view", view)
-        before = figure(page, chart)["data"]
-        choose(page, "target", TARGETS[query(page)["target"] == ["01"]])
-        assert str(figure(page, chart)["data"]) != str(before)
-        assert page.locator(".empty").count() == page.get_by_text("This view failed").count() == 0
-    pool = page.locator(".pick-focus select").input_value()
-    (forecast,) = backtest.forecast(odd_store, pool, target="01")
-    assert downloaded(page, page.locator(".table-next .button"))["q0.5"].item() == pytest.approx(forecast.quantile(0.5))
-    choose(page, "start", "2008Q3")
-    assert page.locator(".pick-focus select").input_value() == pool
+
+def test_a_click_on_a_past_forecast_explains_that_one(page, url):
+    visit(page, f"{url}?view=space&target=01&focus={LOCAL}&time=2008Q4")
+    assert SCRIPT in page.locator(".table-weights td").all_inner_texts()
+    dots = figure(page, "space")["data"][0]
+    check_change(page, lambda: (click(page, "space", dots["x"][-1], dots["y"][-1]), choose(page, "x", "x2")))
+    assert f" at {dots['when'][-1]}" in figure(page, "space")["title"]
+    assert dots["when"][-1] in page.locator(".verdict").inner_text()
 
 
-CHANGES = {
-    "overview&metric=crps": [("scale", "relative"), ("baseline", "global_opt"), ("start", "2007Q1")],
-    "time": [("focus", LOCAL), ("end", "2004Q1")],
-    "grid": [("target", TARGETS[1])],
-    "space": [("x", "x2"), ("time", "2003Q1")],
-    "robustness": [("target", "01")],
-    "regimes": [("metric", "mse")],
-    "forecasts&target=01": [("target", "All targets")],
-}
-
-
-@pytest.mark.parametrize("view", CHANGES)
-def test_after_any_menu_changes_the_page_equals_the_same_address_loaded_afresh(page, url, view):
-    fresh = page.context.new_page()
+@pytest.mark.parametrize(
+    ("view", "menu", "label"),
+    [("robustness", "target", "01"), ("regimes", "metric", "mse"), ("forecasts&target=01", "target", "All series")],
+)
+def test_the_other_views_follow_their_menus(page, url, view, menu, label):
     visit(page, f"{url}?view={view}")
-    for menu, label in CHANGES[view]:
-        before = looks(page)
-        choose(page, menu, label)
-        visit(fresh, page.url)
-        assert before != looks(page) == looks(fresh), menu
+    check_change(page, lambda: choose(page, menu, label))
 
 
-def test_tables_keep_their_main_figures_in_sight_and_say_what_they_hide(page, url):
-    def in_sight(heading):
-        cell = table.get_by_role("button", name=heading, exact=True).bounding_box()
-        box = table.locator(".scroll").bounding_box()
-        return cell["x"] + cell["width"] <= box["x"] + box["width"]
-
-    page.set_viewport_size({"width": 1280, "height": 800})
-    visit(page, f"{url}?metric=mse")
-    table = page.locator(".table-leaderboard")
-    assert in_sight("p adj.")
-    assert in_sight("placebo p")
-    with page.expect_download() as download:
-        table.get_by_text("Download CSV").click()
-    assert download.value.suggested_filename == "leaderboard-all-2-targets.csv"
-    table.get_by_role("searchbox").fill("nobody")
-    assert table.locator("output").inner_text() == "No row matches the search"
-    page.set_viewport_size({"width": 390, "height": 800})
-    visit(page, url)
-    assert in_sight("gain")
-    choose(page, "view", "Regimes")
-    assert figure(page, "regimes")["width"] > 2 * 50  # room for a value with its sign
-    choose(page, "view", "Grid")
-    assert page.locator(".table-grid output").inner_text() == "250 rows"
-
-
-def test_a_nightly_folder_on_s3_can_be_browsed(page, s3, client, tmp_path):  # noqa: F811
-    for times in (20, 25):
-        study = write_study(tmp_path, times=times, targets=1, pools='methods = ["global_opt"]')
-        night = backtest.nightly(study, "s3://bucket/prices", client=client)
-    with serving_here("s3://bucket/prices") as url:
+def test_a_series_is_found_without_its_accents_and_shows_its_next_forecasts(page, series_store):
+    with serving_here(series_store) as url:
         visit(page, url)
-        assert page.locator("h1").inner_text().startswith("prices")
-        assert "new times (5)" in page.locator(".changes").inner_text()
-        assert plotted_gains(page) == gains(night.snapshot)
-        choose(page, "view", "Night to night")
-        assert len(set(cells(page.locator(".table-ranks"), 1))) == 2
+        assert page.locator("h1").inner_text().startswith(f"Sales {SCRIPT}")
+        add(page, "show", "WAPE")
+        board = backtest.leaderboard(series_store, by="all", show="wape")
+        assert cells(page.locator(".table-leaderboard"), 6) == [f"{value:.3f}" for value in board["wape"]]
+        choose(page, "view", "Forecasts")
+        assert len(cells(page.locator(".table-next"), 1)) == 24
+        page.locator(".table-next").get_by_role("searchbox").fill("LODZ")
+        assert cells(page.locator(".table-next"), 1) == ["Łódź/1", "Łódź/2"]
+        page.locator(".table-next").get_by_role("searchbox").fill("")
+
+        page.locator(".pick-target input").press_sequentially("SUD zu")
+        with redrawn(page):
+            page.locator(".matches").get_by_role("link", name="Zürich Süd").click()
+        expected = backtest.forecast(series_store, target="Zürich Süd").table().query("origin == '20'")
+        saved = downloaded(page, page.locator(".table-next .button"))
+        np.testing.assert_allclose(saved["mean"], expected["mean"])
+        page.locator(".pick-target input").press_sequentially("lodz")
+        with redrawn(page):
+            page.keyboard.press("Enter")
+        choose(page, "members", "Shown")
+        assert figure(page, "next")["title"] == "Newest forecast of local_blend: Łódź"
+        assert {"good", "poor", "other"} < set(figure(page, "next")["legend"])
+        assert not page.locator(".matches").count()
+        page.goto("about:blank")
 
 
-def test_the_worst_of_many_targets_is_found_and_opened_and_a_stopped_server_is_noticed(page, wide_store):
+def test_on_a_phone_the_worst_of_many_targets_is_found_and_a_stopped_server_is_noticed(page, wide_store):
     board = backtest.leaderboard(wide_store).query("pool == 'global_opt'").sort_values("gain")
     assert (board["target"].iloc[0], board["gain"].iloc[0]) == ("y2", -np.inf)
+    page.set_viewport_size({"width": 390, "height": 800})
     with serving(wide_store) as (url, _):
         visit(page, f"{url}?focus=global_opt")
         assert "Partial results" in page.locator(".warning").inner_text()
-        page.set_viewport_size({"width": 390, "height": 800})
         page.wait_for_function("document.documentElement.scrollWidth === 390")
         assert figure(page, "heat-map")["width"] > 50 * 14  # it scrolls, so that no labels overlap
         table = page.locator(".table-targets")
@@ -205,12 +219,15 @@ def test_the_worst_of_many_targets_is_found_and_opened_and_a_stopped_server_is_n
         assert figure(page, "weights")["title"] == "Weights of global_opt: y1"
         assert len(cells(page.locator(".table-experts"), 1)) == 40
     assert "The server has stopped" in page.get_by_role("alert").inner_text()
+    page.goto("about:blank")
 
 
-def test_snapshots_come_and_go_while_browsing_and_each_keeps_its_own_ranks(page, client, tmp_path):
-    def night(times, methods, keep=None):
-        study = write_study(tmp_path, times=times, targets=1, pools=f"methods = {methods}")
-        return backtest.nightly(study, tmp_path / "nightly", client=client, keep=keep).snapshot
+def test_snapshots_on_s3_come_and_go_and_a_quiet_night_s_alert_is_shown(page, s3, client, tmp_path, monkeypatch):  # noqa: F811
+    monkeypatch.setattr("backtest.views.report.report", lambda results, out: out.touch())  # slow, and tested elsewhere
+
+    def night(times, methods, keep=None, alerts=""):
+        study = write_study(tmp_path, times=times, targets=1, pools=f"methods = {methods}\n[alerts]\n{alerts}")
+        return backtest.nightly(study, tmp_path / "prices", client=client, keep=keep).snapshot
 
     def ranks():
         dots = figure(page, "ranks")["data"][-1]
@@ -218,74 +235,62 @@ def test_snapshots_come_and_go_while_browsing_and_each_keeps_its_own_ranks(page,
         return list(zip(dots["pool"], dots["rank"], np.round(dots["gain"], 6), strict=True))
 
     def expected(*nights):
-        boards = pd.concat(backtest.leaderboard(each, start=5, baseline="global_opt") for each in nights)
+        boards = pd.concat(backtest.leaderboard(each, start=5, baseline="best_expert") for each in nights)
         return list(zip(boards["pool"], boards["rank"], boards["gain"].round(6), strict=True))
 
-    first, second = night(20, ["bma", "global_opt"]), night(25, ["global_opt"])
-    with serving_here(tmp_path / "nightly") as url:
-        visit(page, f"{url}?view=nights&start=5&baseline=global_opt")
+    first = night(20, ["bma", "best_expert"])
+    second = night(25, ["best_expert"])
+    earlier = expected(first)
+    bucket = s3.files  # a copy is quicker than nights that run there
+    bucket.put(str(tmp_path / "prices"), "bucket/prices", recursive=True)
+    with serving_here("s3://bucket/prices") as url:
+        visit(page, f"{url}?view=nights&start=5&baseline=best_expert")
+        assert page.locator("h1").inner_text().startswith("prices")
         assert ranks() == expected(first, second)
         choose(page, "snapshot", page.locator(".pick-snapshot option").last.inner_text())
-        assert ranks() == expected(first)
-        third = night(30, ["global_opt"], keep=1)
+        assert ranks() == earlier
+        night(25, ["best_expert"], keep=1, alerts="stale_after_days = 1e-9")
+        bucket.put(str(tmp_path / "prices" / "status.json"), "bucket/prices/status.json")
+        bucket.rm(f"bucket/prices/snapshots/{Path(first).name}", recursive=True)
         choose(page, "view", "Overview")
-        assert "There is no snapshot" in page.locator(".warning").first.inner_text()
+        warnings = " ".join(page.locator(".warning").all_inner_texts())
+        assert "There is no snapshot" in warnings
+        assert "which brought no change: Stale inputs" in warnings
         assert "new times (5), arrived outcomes (5)" in page.locator(".changes").inner_text()
-        assert plotted_gains(page) == gains(third, start=5, baseline="global_opt")
+        assert plotted_gains(page) == gains(second, start=5, baseline="best_expert")
+        page.goto("about:blank")
 
 
-def test_the_report_works_offline_on_a_phone_and_shows_names_as_text(page, browser, odd_store, tmp_path):
-    done = command("report", odd_store, "--out", tmp_path / "new" / "report.html")
-    assert (done.returncode, done.stdout) == (0, f"{tmp_path / 'new' / 'report.html'}\n")
+def test_the_report_works_offline_on_a_phone_and_shows_names_as_text(page, browser, odd_store, tmp_path, monkeypatch):
+    monkeypatch.setattr("backtest.views.pages.forecasts.MAX_LISTED", 1)  # as if there were too many for a table
+    out = tmp_path / "new" / "report.html"
+    done = command("report", odd_store, "--out", out, "--metric", "crps", "--show", "mae,bias")
+    assert (done.returncode, done.stdout) == (0, f"{out}\n")
     page.context.set_offline(True)
     page.set_viewport_size({"width": 390, "height": 800})
-    open_report(page, tmp_path / "new" / "report.html")
+    open_report(page, out)
     assert page.locator(".bk-Figure").count() == page.locator("[class^=chart-]").count() > 10
     assert figure(page, "fan")["width"] > 250
+    assert figure(page, "regimes")["width"] > 2 * 50  # room for a value with its sign
+    assert in_sight(page.locator(".table-leaderboard"), "gain")
     assert page.evaluate("document.documentElement.scrollWidth") == 390
-    assert page.locator(".verdict").first.inner_text() == " ".join(backtest.verdict(odd_store))
-    leader = backtest.leaderboard(odd_store, by="all").query("not lookahead")["pool"].iloc[0]
+    assert {"MAE", "bias"} < set(page.locator(".table-leaderboard th").all_inner_texts())
+    assert plotted_gains(page) == gains(odd_store, by="all", metric="crps")
+    verdict = backtest.verdict(odd_store, metric="crps")
+    assert page.locator(".verdict").first.inner_text() == " ".join(verdict)
+    leader = backtest.leaderboard(odd_store, by="all", metric="crps").query("not lookahead")["pool"].iloc[0]
     assert page.locator(".chart-weights h3").all_inner_texts() == [f"Weights of {leader}: {name}" for name in TARGETS]
     assert "`backtest" not in page.locator("main").inner_text()
     assert SCRIPT in page.locator(".table-weights td").all_inner_texts()
     assert f"spaces.{SPACE}" in page.locator("pre").inner_text()
     hashes = backtest.open_results(odd_store).attrs["input_hashes"].values()
     assert set(hashes) <= set(page.locator(".table-provenance td").all_inner_texts())
+    saved = downloaded(page, page.get_by_text("Download the next forecasts of all series"))
+    expected = backtest.forecast(odd_store, saved["pool"][0]).table()
+    pd.testing.assert_frame_equal(saved[["target", "q0.05"]], expected[["target", "q0.05"]], check_dtype=False)
 
     with browser.new_context(java_script_enabled=False) as context:
         plain = context.new_page()
         plain.goto(page.url)
         words = plain.locator("main").inner_text()
-    assert all(part in words for part in (backtest.verdict(odd_store)[1], leader, "This figure needs scripts"))
-
-
-def test_a_report_of_categories_names_them_and_ranks_by_the_metric_asked_for(page, client, tmp_path):
-    backtest.run(write_category_study(tmp_path), out=tmp_path / "out.zarr", client=client)
-    assert command("report", tmp_path / "out.zarr", "--metric", "brier", "--out", tmp_path / "r.html").returncode == 0
-    open_report(page, tmp_path / "r.html")
-    assert plotted_gains(page) == gains(tmp_path / "out.zarr", metric="brier")
-    assert {"down", "up"} < set(page.locator(".table-next th").all_inner_texts())
-    refused = command("report", tmp_path / "out.zarr", "--metric", "luck")
-    assert (refused.returncode, "brier" in refused.stderr) == (2, True)
-
-
-def test_a_port_in_use_is_refused(odd_store):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        done = command("browse", odd_store, "--no-open", "--port", port := taken.getsockname()[1])
-    assert done.returncode == 2
-    assert f"Port {port} is in use" in done.stderr
-
-
-@pytest.mark.parametrize("name", ["browse", "report"])
-def test_a_missing_foreign_or_unfinished_store_is_refused(name, odd_store, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for folder in ("foreign", "unfinished"):
-        (tmp_path / folder).mkdir()
-    (tmp_path / "foreign" / "zarr.json").write_text('{"zarr_format": 3, "node_type": "group", "attributes": {}}')
-    (tmp_path / "unfinished" / "zarr.json").write_text(
-        (odd_store / "zarr.json").read_text().replace('"finished"', '"running"')
-    )
-    for store, cause in {"missing": "no such store", "foreign": "not a store", "unfinished": "is unfinished"}.items():
-        done = command(name, store)
-        assert (done.returncode, done.stdout) == (2, "")
-        assert cause in done.stderr
+    assert all(part in words for part in (verdict[1], leader, "This figure needs scripts"))

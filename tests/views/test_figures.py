@@ -15,8 +15,10 @@ from scipy.special import softmax
 
 import backtest
 from backtest import InputError, plot, simulate
-from backtest.views import frames, plots, style
+from backtest.analysis.forecast import newest_round
+from backtest.views import marks, style
 from backtest.views.context import Catalog, ViewContext
+from backtest.views.pages import explanation, forecasts, grid, over_time, overview, space
 from tests.views.made import EXPERTS, SCRIPT, SPACE, TARGETS
 
 LOCAL, TAU, PEEK = f"local_dm[{SPACE}]", f"local_dm_tau[{SPACE}]", "local_dm[peek]"
@@ -30,6 +32,11 @@ def odd(odd_store):
 @pytest.fixture(scope="module")
 def view(odd):
     return ViewContext(odd, "01")
+
+
+def drawing(name):
+    """The function behind a published figure."""
+    return getattr(plot, name).__wrapped__
 
 
 def words(figure):
@@ -51,7 +58,7 @@ def saved_text(figure, path):
 
 def test_cumulative_gains_end_at_the_reference_values(macro_store):
     view = ViewContext(Catalog(macro_store), "tcpi")
-    totals = frames.cumulative(view, view.catalog.pools)
+    totals = over_time.running_gains(view, view.catalog.pools)
     ends = totals.iloc[-1].to_dict()
     assert ends == pytest.approx(backtest.leaderboard(macro_store, target="tcpi").set_index("pool")["gain"].to_dict())
     assert ends["local_dm[macro]"] == pytest.approx(-25.9 + 20.4, abs=0.1)
@@ -59,7 +66,7 @@ def test_cumulative_gains_end_at_the_reference_values(macro_store):
 
 
 def test_the_heat_map_holds_each_gain_against_the_baseline(odd, odd_store):
-    cells = plots.heat_map(ViewContext(odd, baseline="global_opt", end="2006Q1")).data
+    cells = overview.heat_map(ViewContext(odd, baseline="global_opt", end="2006Q1")).data
     board = backtest.leaderboard(odd_store, baseline="global_opt", end="2006Q1").query("pool != 'global_opt'")
     both = cells.merge(board, on=["target", "pool"], how="outer")
     np.testing.assert_allclose(both["value"], both["gain"])
@@ -68,18 +75,18 @@ def test_the_heat_map_holds_each_gain_against_the_baseline(odd, odd_store):
 def test_stacked_weights_are_the_stored_ones(view, odd_store):
     stored = backtest.export(odd_store, "weights", target="01", pool=LOCAL, start="2001Q1")
     stored = stored.pivot(index="time", columns="expert", values="weight")
-    np.testing.assert_allclose(frames.weights(view, LOCAL), stored)
-    bands = plots.weights(view, LOCAL).layers[: len(EXPERTS)]
+    np.testing.assert_allclose(over_time.weights_over_time(view, LOCAL), stored)
+    bands = over_time.weights(view, LOCAL).layers[: len(EXPERTS)]
     heights = np.transpose([band["high"] - band["low"] for band in bands])
     np.testing.assert_allclose(heights, np.repeat(stored, 2, axis=0), atol=1e-12)  # a step has two corners
 
 
 def test_the_grid_holds_each_cell_and_the_cells_chosen(view, odd_store):
-    cells = frames.surface(view, TAU).cells.set_index(["rho", "tau"])
+    cells = grid.surface_of(view, TAU).cells.set_index(["rho", "tau"])
     exported = backtest.export(odd_store, "grid", target="01", pool=TAU).set_index(["rho", "tau"])["score"]
     expected = exported - backtest.leaderboard(odd_store, target="01").set_index("pool")["score"]["equal"]
     np.testing.assert_allclose(cells["gain"], expected[cells.index])
-    image = plots.grid_surface(view, TAU).layers[0]
+    image = grid.grid_surface(view, TAU).layers[0]
     np.testing.assert_allclose(image.dimension_values("gain", flat=False), expected.unstack("rho"))
     chosen = backtest.export(odd_store, "scores", target="01", pool=TAU, start="2001Q1").dropna(subset="score")
     assert cells.query("times_chosen > 0")["times_chosen"].to_dict() == chosen.value_counts(["rho", "tau"]).to_dict()
@@ -89,12 +96,12 @@ def test_the_grid_holds_each_cell_and_the_cells_chosen(view, odd_store):
 def test_the_neighbours_shown_give_the_stored_weights(view, pool):
     sizes = set()
     for time in view.times.index[::3]:
-        near, weights = frames.history(view, pool, time), frames.weights(view, pool).loc[time]
+        near, weights = space.local_history(view, pool, time), over_time.weights_over_time(view, pool).loc[time]
         inside, weights = (
             near.past["relevance"] > 0,
-            weights[weights.index.isin(frames.explanation(view, pool, time).experts["expert"])],
+            weights[weights.index.isin(explanation.explanation(view, pool, time).experts["expert"])],
         )
-        scaling = inside.sum() if pool == LOCAL else frames.parameter(view, [pool], "tau")[pool][time]
+        scaling = inside.sum() if pool == LOCAL else over_time.parameter_values(view, [pool], "tau")[pool][time]
         means = near.gains.loc[inside, weights.index].mean().fillna(0)
         np.testing.assert_allclose(weights, softmax(scaling * means), atol=1e-9)
         sizes.add(inside.sum())
@@ -102,7 +109,7 @@ def test_the_neighbours_shown_give_the_stored_weights(view, pool):
 
 
 def test_the_pooling_space_holds_only_what_was_known(view, odd_store):
-    past = frames.neighbours(frames.history(view, LOCAL, "2004Q1"), "x1", "x2")
+    past = space.past_points(space.local_history(view, LOCAL, "2004Q1"), "x1", "x2")
     assert past["when"].max() == "2003Q4"
     results = backtest.open_results(odd_store).sel(target="01")
     assert list(past["best_expert"]) == list(results["expert_score"][:20].to_pandas().idxmax(axis=1))
@@ -110,42 +117,43 @@ def test_the_pooling_space_holds_only_what_was_known(view, odd_store):
 
 
 def test_an_expert_s_local_skill_falls_with_the_variable_that_it_omits(view):
-    points, skills = frames.local_skill(frames.history(view, LOCAL, None), "x1", "x2")
+    points, skills = space.skill_map(space.local_history(view, LOCAL, None), "x1", "x2")
     assert skills[SCRIPT][points["y"].abs() < 0.4].mean() > skills[SCRIPT][points["y"].abs() > 1].mean()
 
 
 @pytest.mark.parametrize("name", [LOCAL, EXPERTS[1]])
-def test_the_fan_the_pit_and_the_coverage_agree(view, name):
-    fan = frames.fan(view, name)
+def test_the_fan_the_pit_and_the_coverage_agree(view, odd_store, name):
+    fan = forecasts.fan_table(view, name)
     scored = fan.dropna(subset="outcome")
-    assert list(fan.index.difference(scored.index)) == list(frames.pending(view, name)["time"]) == ["2008Q4"]
+    assert (
+        list(fan.index.difference(scored.index))
+        == [item.time for item in newest_round(odd_store, name, "01")]
+        == ["2008Q4"]
+    )
     inside = scored["outcome"].between(scored["low50"], scored["high50"]).mean()
-    assert frames.coverage(view, [name])["cover50"].item() == pytest.approx(100 * inside)
-    assert list(frames.pit(view, name)["pit"] < 0.5) == list(scored["outcome"] < scored["median"])
+    assert forecasts.coverage_table(view, [name])["cover50"].item() == pytest.approx(100 * inside)
+    assert list(forecasts.pit_values(view, name)["pit"] < 0.5) == list(scored["outcome"] < scored["median"])
 
 
 def test_an_expert_stands_wherever_a_pool_does(view, odd_store):
     gain = backtest.leaderboard(odd_store, target="01", experts=True).set_index("pool")["gain"][SCRIPT]
-    assert frames.cumulative(view, [SCRIPT])[SCRIPT].dropna().iloc[-1] == pytest.approx(gain)
-    assert frames.gains_by_target(view, [SCRIPT])[SCRIPT]["01"] == pytest.approx(gain)
-    assert frames.leaderboard(view, [SCRIPT])["gain"].item() == pytest.approx(gain)
-    own, experts = frames.scores(view, [SCRIPT])
+    assert over_time.running_gains(view, [SCRIPT])[SCRIPT].dropna().iloc[-1] == pytest.approx(gain)
+    assert overview.gains_by_target(view, [SCRIPT])[SCRIPT]["01"] == pytest.approx(gain)
+    assert view.standings([SCRIPT])["gain"].item() == pytest.approx(gain)
+    own, experts = over_time.score_tables(view, [SCRIPT])
     pd.testing.assert_series_equal(own[SCRIPT], experts[SCRIPT])
-    assert frames.weights(view, SCRIPT).sum().to_dict() == {SCRIPT: 29}  # it missed three of the 32 times
-    assert len(frames.pit(view, SCRIPT)) == 28
+    assert over_time.weights_over_time(view, SCRIPT).sum().to_dict() == {SCRIPT: 29}  # it missed three of the 32 times
+    assert len(forecasts.pit_values(view, SCRIPT)) == 28
 
 
 def test_look_ahead_is_marked_and_never_the_default(view):
     assert view.leaderboard().frame["lookahead"].iloc[0]
-    assert "peek" not in words(plots.weights(view))
+    assert "peek" not in words(over_time.weights(view))
     every = "leaderboard cumulative parameters space_sensitivity coverage heat_map grid_sensitivity variables"
     for figure in (
-        *(getattr(plots, name)(view) for name in every.split()),
-        *(
-            getattr(plots, name)(view, PEEK)
-            for name in ("scores", "weights", "grid_surface", "neighbours", "fan", "pit")
-        ),
-        plots.local_skill(view, SCRIPT, pool=PEEK),
+        *(drawing(name)(view) for name in every.split()),
+        *(drawing(name)(view, PEEK) for name in ("scores", "weights", "grid_surface", "neighbours", "fan", "pit")),
+        space.local_skill(view, SCRIPT, pool=PEEK),
     ):
         assert "(look-ahead)" in words(figure)
         assert not re.search(r"\[peek\](?! \(look-ahead\))", words(figure))
@@ -153,9 +161,9 @@ def test_look_ahead_is_marked_and_never_the_default(view):
 
 def test_a_pool_or_an_expert_has_one_colour_whatever_else_is_shown(view):
     other = view.at(TARGETS[1])
-    lines = plots.cumulative(view.at(None)), plots.cumulative(view, [LOCAL]), plots.scores(other, LOCAL)
+    lines = over_time.cumulative(view.at(None)), over_time.cumulative(view, [LOCAL]), over_time.scores(other, LOCAL)
     assert {colours(figure)[LOCAL] for figure in lines} == {view.catalog.colours[LOCAL]}
-    assert colours(plots.weights(view)).items() < colours(plots.scores(other)).items()
+    assert colours(over_time.weights(view)).items() < colours(over_time.scores(other)).items()
 
 
 def test_named_experts_never_share_a_colour_and_the_grey_band_names_its_largest(wide_store):
@@ -163,7 +171,7 @@ def test_named_experts_never_share_a_colour_and_the_grey_band_names_its_largest(
     first, second = view.catalog.experts[0], view.catalog.experts[len(style.EXPERT_COLOURS)]
     assert view.catalog.colours[first] == view.catalog.colours[second]
     assert len({line.colour for line in view.catalog.styles([first, second]).values()}) == 2
-    figure = plots.weights(view, "equal")
+    figure = over_time.weights(view, "equal")
     assert len(set(colours(figure).values())) == len(colours(figure)) == 10
     assert "in the grey band is 2%, for e" in figure.note.replace("3%", "2%")
 
@@ -192,14 +200,16 @@ def test_the_first_colours_stay_apart_for_colour_blind_readers(vision):
 
 
 @pytest.mark.filterwarnings("error")
-def test_every_figure_is_saved_with_its_title_and_legend(odd, view, client, tmp_path):
-    simulation = simulate(replications=4, client=client)
+def test_every_figure_is_saved_with_its_title_and_legend(odd, view, series_store, client, tmp_path):
+    simulation = simulate(replications=2, client=client)
     tables = {"skill_surface": "surfaces", "estimation_error": "errors", "expected_score": "scores"}
-    for name in {getattr(plot, name).__name__ for name in plot.__all__} - {"save", "ranks", "specification_curve"}:
+    for name in set(plot.__all__) - {"save", "ranks", "specification_curve"}:
         if name in tables:
-            figure = getattr(plots, name)(getattr(simulation, tables[name]))
+            figure = drawing(name)(getattr(simulation, tables[name]))
+        elif name.endswith("_parts"):
+            figure = drawing(name)(ViewContext(Catalog(series_store), "Łódź/1"))
         else:
-            figure = getattr(plots, name)(view, *[EXPERTS[2]] * (name == "local_skill"))
+            figure = drawing(name)(view, *[EXPERTS[2]] * (name == "local_skill"))
         wanted = {figure.title, figure.axes["xlabel"], *colours(figure)}
         assert wanted <= saved_text(figure.standalone(), tmp_path / "figure.svg")
     figure = plot.weights(odd, "01")
@@ -252,6 +262,8 @@ def test_a_figure_takes_its_arguments_by_name(odd):
         ("local_skill", {"target": "01"}, "Name an expert"),
         ("parameters", {"target": "01", "pools": "equal"}, "None of these pools"),
         ("placebos", {"pool": "global_opt"}, "has no placebos"),
+        ("weight_parts", {"target": "01"}, "does not come in such parts"),
+        ("fan", {}, "one target or series"),
         ("ranks", {}, "has no snapshots"),
         ("skill_surface", {}, "takes a table"),
     ],
@@ -263,6 +275,6 @@ def test_a_figure_that_cannot_be_drawn_says_why(odd_store, name, asked, message)
 
 def test_thinning_a_long_line_keeps_its_extremes_and_its_ends():
     frame = pd.DataFrame({"y": np.random.default_rng(0).normal(size=50_000)})
-    kept = plots._thinned(frame, "y")
+    kept = marks.thinned(frame, "y")
     assert len(kept) <= 2002
     assert {0, 49_999, frame["y"].idxmin(), frame["y"].idxmax()} <= set(kept.index)

@@ -3,9 +3,9 @@
 // Panel puts choices in the URL, but does not hear Back and Forward.
 addEventListener("popstate", () => location.reload());
 
-// A link in a table changes the URL's query, which the server hears, so that the page need not load again.
+// A link in a table or a search changes the URL's query, which the server hears, so that the page need not load again.
 addEventListener("click", (event) => {
-  const link = event.composedPath().find((element) => element.matches?.("td a[href^='?']"));
+  const link = event.composedPath().find((element) => element.matches?.("a[href^='?']"));
   if (!link || event.ctrlKey || event.metaKey || event.shiftKey) return;
   event.preventDefault();
   Bokeh.documents[0].roots().find((root) => root.type.endsWith("Location")).search = link.getAttribute("href");

@@ -1,4 +1,4 @@
-// Sorts, searches and downloads all rows of the tables that blocks.py writes, and lays out a few of them at a time.
+// Sorts, searches and downloads all rows of the tables that tables.py writes, and lays out a few of them at a time.
 customElements.define("backtest-table", class extends HTMLElement {
   static kept = {}; // each table's search and order, which outlive a change of its numbers
 
@@ -24,8 +24,8 @@ customElements.define("backtest-table", class extends HTMLElement {
 
   show(changes) {
     const { by, sign } = Object.assign(this.state, changes);
-    const wanted = this.querySelector("input")?.value.trim().toLowerCase() ?? "";
-    const matches = (cell) => !cell.dataset.key && cell.textContent.toLowerCase().includes(wanted);
+    const wanted = folded(this.querySelector("input")?.value.trim() ?? "");
+    const matches = (cell) => !cell.dataset.key && folded(cell.textContent).includes(wanted);
     this.shown = this.rows.filter((row) => !wanted || [...row.cells].some(matches));
     const column = this.headings.findIndex((heading) => heading.textContent === by);
     this.headings.forEach((th, at) => th.ariaSort = at !== column ? null : sign > 0 ? "ascending" : "descending");
@@ -51,8 +51,17 @@ customElements.define("backtest-table", class extends HTMLElement {
   download() {
     const [header, ...lines] = this.dataset.csv.match(/(?:"[^"]*"|[^"\n])*\n/g);
     const line = new Map(this.rows.map((row, at) => [row, lines[at]]));
-    const file = new Blob([header, ...this.shown.map((row) => line.get(row))], { type: "text/csv" });
-    const link = { href: URL.createObjectURL(file), download: this.dataset.file };
-    Object.assign(document.createElement("a"), link).click();
+    saveFile(new Blob([header, ...this.shown.map((row) => line.get(row))]), this.dataset.file);
   }
 });
+
+function saveFile(contents, download) {
+  const href = URL.createObjectURL(new Blob([contents], { type: "text/csv" }));
+  Object.assign(document.createElement("a"), { href, download }).click();
+}
+
+// Text without case and accents, as menus.py has it.
+function folded(text) {
+  const plain = { ø: "o", ł: "l", đ: "d", ı: "i", æ: "ae", œ: "oe", ß: "ss" };
+  return text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase().replace(/[øłđıæœß]/g, (letter) => plain[letter]);
+}
