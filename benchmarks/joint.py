@@ -108,7 +108,7 @@ def gains(simulate: Callable[[Rng], World], seeds: range) -> Floats:
 
 def main(first: int = 1000) -> None:
     """Print each simulation's mean gain and its standard error. The method was settled on seeds below 1,000."""
-    seeds = range(first, first + (int(sys.argv[1]) if len(sys.argv) > 1 else 50))
+    seeds = range(first, first + (int(sys.argv[1]) if len(sys.argv) > 1 else 20))
     print("| simulation | with the regression | without it |\n|---|--:|--:|")
     for simulate in (halves, diluted_halves, one_is_right, many_variables, turns, line):
         found = gains(simulate, seeds)

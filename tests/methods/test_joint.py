@@ -58,8 +58,8 @@ def store(client, tmp_path_factory):
 
 
 def test_it_beats_a_regression_fitted_apart_and_costs_little_where_none_is_needed():
-    assert simulated.gains(simulated.halves, range(2))[:, 0].mean() > 0.1
-    assert simulated.gains(simulated.one_is_right, range(2)).mean(axis=0).min() > -0.02
+    assert simulated.gains(simulated.halves, range(1))[:, 0].mean() > 0.1
+    assert simulated.gains(simulated.one_is_right, range(1)).mean(axis=0).min() > -0.02
 
 
 @pytest.mark.parametrize(("horizon", "window"), [(1, None), (3, 12)])

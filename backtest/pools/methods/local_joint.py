@@ -28,7 +28,8 @@ from backtest.pools.problem import COEFFICIENTS, FITTED, FITTED_NAME, Choice, Pr
 from backtest.pools.rules import KERNEL, Rule
 from backtest.pools.search import log_softmax, overlap
 
-_CELLS = np.array(list(product((0.5, 1.0, 2.0, np.inf), (10.0, 40.0, np.inf), (0.02, 0.5))))
+_KERNELS = np.array(list(product((0.5, 1.0, 2.0, np.inf), (10.0, 40.0, np.inf))))  # bandwidth and half-life
+_CELLS = np.array([(*kernel, prior) for prior in (0.02, 0.5) for kernel in _KERNELS])
 _BANDWIDTH, _HALF_LIFE, _PRIOR = _CELLS.T
 _STEPS = 30
 _MIN_ROWS = 5  # with fewer there is no regression
@@ -182,7 +183,16 @@ def _maximise(data: _Data, forecasts: Ints, span: slice, distance: Floats) -> _F
     freedom = np.maximum(own[..., 0, 0] + 1 - np.einsum("bcij,bcji->bc", inverse, own[..., :-1, :-1]), 1)
     x = np.nan_to_num(data.rows[forecasts, :-1])
     leverage = np.maximum(np.einsum("bi,bcij,bj->bc", x, inverse, x), 0)
-    return _Fit(weights, coefficients, (squares + plain) / freedom * (1 + leverage), neighbours)
+    fit = _Fit(weights, coefficients, (squares + plain) / freedom * (1 + leverage), neighbours)
+    return _with_softmax(fit, relevance, np.log(densities + 1e-300), problem.present[forecasts])
+
+
+def _with_softmax(fit: _Fit, relevance: Floats, scores: Floats, present: Bools) -> _Fit:
+    """Add a cell for each kernel that bets on a single fixed expert, as `local_smooth` does with the prior 0."""
+    first = _Fit(*(values[:, : len(_KERNELS)] for values in fit))
+    skill = np.where(present[:, None], _times(relevance[:, : len(_KERNELS)], scores), -np.inf)
+    added = first._replace(weights=np.pad(np.exp(log_softmax(skill)), ((0, 0), (0, 0), (0, 1))))
+    return _Fit(*(np.concatenate(pair, axis=1) for pair in zip(fit, added, strict=True)))
 
 
 def _times(stacked: Floats, matrix: Floats) -> Floats:
@@ -200,7 +210,7 @@ def _average(data: _Data, fit: _Fit) -> Choice:
     with np.errstate(divide="ignore"):
         scores = log_sum(np.log(fit.weights) + np.fmax(np.dstack((fixed, own)), -np.inf))[problem.past]
     counts = problem.tune[problem.past] & np.isfinite(scores).all(axis=1)
-    totals = np.cumsum(np.vstack((np.zeros(len(_CELLS)), np.where(counts[:, None], scores, 0.0))), axis=0)
+    totals = np.cumsum(np.vstack((np.zeros(scores.shape[1]), np.where(counts[:, None], scores, 0.0))), axis=0)
     totals = totals[problem.n_history]
     chances = np.exp(log_softmax(totals / overlap(problem)[:, None]))
     weights = np.einsum("tc,tck->tk", chances, fit.weights)
@@ -215,7 +225,8 @@ def _average(data: _Data, fit: _Fit) -> Choice:
 
     nothing = np.where(problem.present.any(axis=1), 0.0, np.nan)
     leader = comparable(totals).argmax(axis=1)
-    chosen = {"bandwidth": _BANDWIDTH[leader] + nothing, "half_life": _HALF_LIFE[leader] + nothing}
+    kernel = _KERNELS[leader % len(_KERNELS)]
+    chosen = {"bandwidth": kernel[:, 0] + nothing, "half_life": kernel[:, 1] + nothing}
     neighbours = fit.neighbours[np.arange(len(leader)), leader] + nothing
     details = {FITTED: np.where(has_fit, fitted, np.nan), COEFFICIENTS: coefficients}
     details = {name: values + nothing[:, None] for name, values in details.items()}
