@@ -17,6 +17,7 @@ from backtest.analysis.pooled import ForecastRows
 from backtest.core.arrays import Bools, Ints
 from backtest.core.batch import Batch, sharing_groups
 from backtest.core.times import format_times, within
+from backtest.distributions import Kind
 from backtest.engine.axis import pool_axis
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
 from backtest.inputs.history import Extension, History
@@ -180,7 +181,9 @@ class FittedPool:
                 "Give later ones. Its past forecasts come from `frame()`, or from its store with `backtest forecast`."
             )
         notes = _newcomers(old, batch) + _slips(batch, wanted)
-        shared = sharing_groups(len(batch.targets), batch.target_columns, self._pool.options.share)
+        has_points = batch.entries.distributions is not None and (batch.entries.distributions.kind == Kind.POINT).any()
+        # The intervals of points rest on all series.
+        shared = sharing_groups(len(batch.targets), batch.target_columns, bool(has_points) or self._pool.options.share)
         targets = np.flatnonzero(np.isin(shared, shared[batch.rows.target[wanted]]))
         rows = batch.rows_of(targets)
         given = self._frame(forecasts, extension)

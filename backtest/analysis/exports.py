@@ -48,7 +48,7 @@ def export(
     metric: str | None = None,
     scale: str | None = None,
     baseline: str | None = None,
-    times: TimeFormat = "text",
+    times: TimeFormat | None = None,
 ) -> pd.DataFrame:
     """Give one of the store's tables in tidy form.
 
@@ -71,8 +71,9 @@ def export(
         What the column ``loss`` of ``scores`` holds, and what ``grid`` sums. Unless given, the study's.
     baseline : str, optional
         Whose mean loss the relative scale divides by. Unless given, the study's baseline.
-    times : {"text", "datetime", "period"}
-        Whether times are text, timestamps or pandas periods. Whole numbers stay whole numbers.
+    times : {"text", "datetime", "period"}, optional
+        Whether times are text, timestamps or pandas periods. Unless given, dates are timestamps, and months and
+        quarters such as 2010Q1 are text. Whole numbers stay whole numbers.
 
     Returns
     -------
@@ -103,7 +104,7 @@ def export_parts(
     metric: str | None = None,
     scale: str | None = None,
     baseline: str | None = None,
-    times: TimeFormat = "text",
+    times: TimeFormat | None = None,
     to_terminal: bool = False,
 ) -> Iterator[pd.DataFrame]:
     """The rows of `export` in one or more parts with the same columns. The arguments are checked at once."""
@@ -127,6 +128,7 @@ def export_parts(
     selection = replace(selection, pools=pools, experts=experts, period=period, scaled_by=selection)
     for note in filter(None, [partial_note(stored)]):
         warn(note)
+    times = times or ("datetime" if stored.attrs["time_kind"] in ("date", "datetime") else "text")
     levels = checked_levels(QUANTILES if quantiles is None else quantiles)
     makers: dict[str, Callable[[ForecastBlock], Iterator[Piece]]] = {
         "scores": _scores,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from backtest.analysis.selection import ForecastBlock, Selection
 from backtest.core.arrays import Ints
@@ -33,7 +34,7 @@ class Groups:
 
     names: list[str]  # the columns that were asked for, without `all`
     of_target: Ints  # (N,)
-    columns: dict[str, list[str]]  # for each column of the targets, its value in each group of targets
+    columns: dict[str, NDArray[Any]]  # for each column of the targets, its value in each group of targets
     splits: dict[str, Split]
 
     @property
@@ -55,8 +56,8 @@ class Groups:
     def keys(self, codes: Ints) -> pd.DataFrame:
         """A row for each of some groups. `target` names its targets, and each column asked for follows."""
         of_target, part = np.divmod(codes, self.n_parts)
-        keys = {name: np.array(values, object)[of_target] for name, values in self.columns.items()}
-        target = keys.get("target", ["/".join(key) for key in zip(*keys.values(), strict=True)] if keys else "all")
+        keys = {name: np.array(list(map(str, values[of_target])), object) for name, values in self.columns.items()}
+        target = keys["target"] if "target" in keys else list(map("/".join, zip(*keys.values(), strict=True))) or "all"
         for name, split in reversed(self.splits.items()):
             part, code = np.divmod(part, len(split.labels))
             keys[name] = np.array(split.labels, object)[code]
@@ -105,7 +106,7 @@ def group_by(selection: Selection, by: str | Sequence[str]) -> Groups:
         codes = np.arange(len(column)) if name == "target" else pd.factorize(column, sort=True)[0]
         of_target = np.unique(of_target * len(column) + codes, return_inverse=True)[1]
     first = np.unique(of_target, return_index=True)[1]
-    return Groups(names, of_target, {name: list(map(str, column[first])) for name, column in values.items()}, splits)
+    return Groups(names, of_target, {name: column[first] for name, column in values.items()}, splits)
 
 
 def _conditions(selection: Selection) -> dict[str, list[Any]]:

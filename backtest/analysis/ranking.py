@@ -17,6 +17,7 @@ from backtest.analysis.totals import MEANS, Grouped, ScoreSeries, Sums, Totals, 
 from backtest.core.arrays import Bools, Floats
 from backtest.core.ties import ranks
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
+from backtest.metrics.metric import SCALED
 from backtest.store.results import ResultsLike
 
 COLUMNS = ["target", "pool", "method", "space", "n", "score", "mean_score", "gain", "rank", "lookahead"]
@@ -293,7 +294,7 @@ def _warnings(totals: Totals) -> list[str | None]:
         )
     targets = selection.results.coordinate("target")[selection.targets]
     unscored = pd.Index(targets[totals.by_target["n"][:, selection.equal] == 0]).difference(totals.unscaled, sort=False)
-    if len(unscored):
+    if len(unscored) and selection.metric not in SCALED:  # which count what they leave out
         warnings.append(
             f"Nothing was scored from {selection.times[0]} to {selection.times[-1]} for "
             f"{pluralise(len(unscored), 'target')}, which no sum includes: {join_names(unscored, 4)}."

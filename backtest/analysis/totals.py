@@ -55,9 +55,14 @@ class Grouped:
     """The sums (G, R) of the groups that hold a forecast."""
 
     codes: Ints  # (G,)
-    keys: pd.DataFrame
+    groups: Groups
     sums: Sums
     of_piece: Ints  # the group of each of `Totals.pieces`
+
+    @cached_property
+    def keys(self) -> pd.DataFrame:
+        """The columns that name each group."""
+        return self.groups.keys(self.codes)
 
     def add(self, values: NDArray[Any]) -> NDArray[Any]:
         """Sum the values (pieces, R) of each group."""
@@ -109,7 +114,7 @@ class Totals:
         sums = {name: sum_by(of_piece, values.T)[1].T for name, values in self.pieces.items()}
         is_rounding = np.abs(sums["gain"]) <= tolerance(sums["shared_score"], relative=self.selection.is_loss)
         sums["gain"] = np.select([sums["shared"] == 0, is_rounding], [np.nan, 0.0], sums["gain"])
-        return Grouped(codes, groups.keys(codes), sums, of_piece)
+        return Grouped(codes, groups, sums, of_piece)
 
 
 def reduce(

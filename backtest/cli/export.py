@@ -46,6 +46,7 @@ def command(
         metric=metric,
         scale=scale,
         baseline=baseline,
+        times=None if out is not None and out.suffix.lower() == ".parquet" else "text",
         to_terminal=to_terminal,
     )
     check_out(out, store, force)
