@@ -1,6 +1,6 @@
 """Pooled forecasts whose points have intervals around them. `pools/intervals.py` calibrates those."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,6 +26,17 @@ class Intervals:
 
     def __getitem__(self, rows: Ints | Bools | slice) -> "Intervals":
         return replace(self, unit=self.unit[rows], lower=self.lower[rows], slot=self.slot[rows])
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Intervals"]) -> "Intervals":
+        """The rows of several, end to end."""
+        starts = np.cumsum([0, *(len(part.cdf) for part in parts)])
+        return cls(
+            np.concatenate([part.unit for part in parts]),
+            np.concatenate([part.lower for part in parts]),
+            np.concatenate([part.slot + start for part, start in zip(parts, starts, strict=False)]),
+            np.concatenate([part.cdf for part in parts]),
+        )
 
     def quantiles(self, point: Floats, levels: Floats) -> Floats:
         """(n, L) at each forecast's own levels (n, L). The point is the median."""

@@ -1,22 +1,28 @@
-"""Intervals for a pool of point forecasts, from its own past errors on all series.
+"""Intervals for a pool of point forecasts, from its own past errors.
 
 Each forecast gets a unit, which is the size that its error is expected to have. Errors in units are alike from series
-to series, so all series share one histogram of them. Two passes sum what the series share.
+to series, so the series share one histogram of them. Two passes sum what the series share.
 """
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from math import ceil
 
 import numpy as np
 
 from backtest.combine.intervals import EDGES, Intervals
-from backtest.core.arrays import Floats, Ints
-from backtest.core.batch import Batch
+from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.batch import Batch, members_of, ranges
 from backtest.distributions import Distributions, Kind
 from backtest.metrics import Objective, get_metric
+from backtest.pools.backtests import pieces_of_series
 from backtest.pools.panel import Panel
-from backtest.pools.passes import Passes
+from backtest.pools.passes import Passes, run_passes
 from backtest.pools.recalibration import lower_limit
 from backtest.pools.sums import Sums, ratio
 from backtest.pools.values import Values
 
+COHORT_SERIES = 4000  # more add no accuracy, and one series' intervals would cost a reading of them all
 _LEVEL_SHARE = 0.04  # of a forecast's size, which counts beside the members' spread, since they may all agree
 _LATEST_SHARE = 0.25  # of a forecast's own spread, beside its target's usual one
 _OWN_HALF_LIFE = 8.0
@@ -30,8 +36,59 @@ _PRIOR_WIDTH = 1.15
 _PRIOR_WEIGHT = 24.0
 
 
-def calibrate(batch: Batch, issued: Distributions | None, passes: Passes | None = None) -> Intervals:
-    """The intervals around the points among a pool's forecasts (R,). With `passes`, the batch is some of the series."""
+class Calibration:
+    """The intervals of one pool. Series share them within nearly equal cohorts, in the order of their names.
+
+    `read` gives the batch of some targets and the pool's forecasts (R,) of it. `series` and `usable` have a value for
+    each target, and one target takes up `size` numbers.
+    """
+
+    def __init__(
+        self, read: Callable[[Ints], tuple[Batch, Distributions | None]], series: Ints, usable: Bools, size: float
+    ) -> None:
+        self._read = read
+        self._series = series
+        self._sizes = np.full(len(series), size)
+        n_series = series.max() + 1
+        self._cohort = np.where(usable, series * ceil(n_series / COHORT_SERIES) // n_series, -1)
+        self._of_cohort = lru_cache(2)(self._calibrate)
+
+    def of(self, targets: Ints) -> Intervals:
+        """Those for the batch of some ascending targets."""
+        parts = []
+        for own in members_of(self._cohort[targets]):
+            target, intervals = self._of_cohort(self._cohort[targets[own[0]]])
+            rows = ranges(*np.searchsorted(target, [targets[own], targets[own] + 1]))
+            parts.append((target[rows], intervals[rows]))
+        return _joined(parts)[1]
+
+    def _calibrate(self, cohort: int) -> tuple[Ints, Intervals]:
+        pieces = pieces_of_series(np.flatnonzero(self._cohort == cohort), self._series, self._sizes)
+        return _joined(run_passes([partial(self._run, targets) for targets in pieces], []))
+
+    def _run(self, targets: Ints, passes: Passes) -> tuple[Ints, Intervals]:
+        batch, issued = self._read(targets)
+        return targets[batch.rows.target], _calibrated(batch, issued, passes)
+
+
+def calibrate(batch: Batch, issued: Distributions | None) -> Intervals:
+    """The intervals around the points among a pool's forecasts (R,) of a batch."""
+
+    def read(targets: Ints) -> tuple[Batch, Distributions | None]:
+        return batch.take(targets), None if issued is None else issued[batch.rows_of(targets)]
+
+    return Calibration(read, batch.series, np.ones(len(batch.targets), bool), 1).of(np.arange(len(batch.targets)))
+
+
+def _joined(parts: list[tuple[Ints, Intervals]]) -> tuple[Ints, Intervals]:
+    """Several parts' rows in the order of their targets. Each part has the target of each of its rows."""
+    targets, found = zip(*parts, strict=True)
+    target = np.concatenate(targets)
+    order = np.argsort(target, kind="stable")
+    return target[order], Intervals.concatenate(found)[order]
+
+
+def _calibrated(batch: Batch, issued: Distributions | None, passes: Passes) -> Intervals:
     batch = batch.without_slips()
     point = np.full(len(batch.rows), np.nan)
     if issued is not None:
@@ -39,7 +96,7 @@ def calibrate(batch: Batch, issued: Distributions | None, passes: Passes | None 
     members = np.flatnonzero(~batch.benchmark)
     panel = Panel(batch, members, Objective(get_metric("mae")), np.ones(len(point), bool), shared=True)
     values = Values(panel, "median")
-    sums = Sums(panel, passes or Passes())
+    sums = Sums(panel, passes)
     error = sums.updates.outcome - point[sums.updates.row]
     spread = np.nan_to_num(values.median_and_spread[1] + _LEVEL_SHARE * np.abs(point))
     unit, weight = _units(sums, spread, error)

@@ -1,6 +1,6 @@
 """Reads a store of any format. Workers, analysis and views all ask `Results`; `open_results` serves xarray's users."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from os import PathLike
@@ -32,6 +32,8 @@ from backtest.store.workspace import Workspace
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from backtest.pools.intervals import Calibration
 
 ResultsLike: TypeAlias = "Results | xr.Dataset | str | PathLike[str] | StorePath"
 
@@ -112,7 +114,7 @@ class Results:
         self._inputs = lru_cache(1)(self._read_inputs)
         self._group = lru_cache(1)(self._read_group)
         self.block = lru_cache(16)(self._read_block)
-        self._totals: dict[object, list[Terms]] = {}  # of each pool's passes over a history
+        self._totals: dict[tuple[int, int], list[Terms]] = {}  # of each pool's passes over a history
         self._dataset: xr.Dataset | None = None
         if isinstance(source, Results):
             source = source.path if source._dataset is None else source._dataset
@@ -502,9 +504,7 @@ class Results:
             needed = np.flatnonzero(np.isin(number, number[wanted]))
             passes = None
             if pool.in_passes:
-                size = Outline.of(self.group_of(needed[:1]).batch).sizes(pool)[0]
-                totals = self._totals_of((pool.index, needed[0]), needed, partial(self._run_piece, pool), size)
-                passes = Passes(totals, whole=False)
+                passes = Passes(self._totals_of(needed, pool), whole=False)
                 needed = needed[np.isin(self.series[needed], self.series[wanted])]
             group = self.group_of(needed)
             choice = group.choose(pool, passes=passes, explains=explains)[
@@ -524,28 +524,33 @@ class Results:
         return series_names(self.labels("target"), self.target_columns, self.attrs["horizon_column"])
 
     def intervals(self, targets: Ints, pool: int) -> Intervals:
-        """Those around a pool's points, for the batch of some targets of the whole store. They rest on all series."""
-        from backtest.pools.intervals import calibrate
+        """Those around a pool's points, for the batch of some targets of the whole store."""
+        from backtest.pools.intervals import Calibration
 
-        def run(own: Ints, passes: Passes) -> Intervals:
-            return calibrate(self.group_of(own).batch, self.choices(own, pool).forecast, passes)
+        def read(own: Ints) -> tuple[Batch, Distributions | None]:
+            return self.group_of(own).batch, self.choices(own, pool).forecast
 
-        finished = np.setdiff1d(np.arange(self.size("target")), self.positions("target", self.attrs["failed"]))
-        totals = self._totals_of(("intervals", pool), finished, run, self.most_times * self.size("expert"))
-        needed = finished[np.isin(self.series[finished], self.series[targets])]
-        found = run(needed, Passes(totals, whole=False))
-        return found[self.group_of(needed).batch.rows_of(needed.searchsorted(targets))]
+        if pool not in self._calibrations:
+            finished = ~np.isin(np.arange(self.size("target")), self.positions("target", self.attrs["failed"]))
+            size = self.most_times * self.size("expert") / 3  # it holds fewer numbers than a pool does
+            self._calibrations[pool] = Calibration(read, self.series, finished, size)
+        return self._calibrations[pool].of(targets)
 
-    def _totals_of(self, key: object, targets: Ints, run: Callable[[Ints, Passes], object], size: float) -> list[Terms]:
-        """The totals of some passes over targets, each of which takes up `size` numbers."""
+    @cached_property
+    def _calibrations(self) -> "dict[int, Calibration]":
+        return {}
+
+    def _totals_of(self, targets: Ints, pool: Pool) -> list[Terms]:
+        key = pool.index, int(targets[0])
         if key not in self._totals:
-            cut = pieces_of_series(targets, self.series, np.full(len(self.series), size))
+            sizes = np.full(len(self.series), Outline.of(self.group_of(targets[:1]).batch).sizes(pool)[0])
+            cut = pieces_of_series(targets, self.series, sizes)
             totals: list[Terms] = []
-            run_passes([partial(run, own) for own in cut], totals)
+            run_passes([partial(self._run_piece, own, pool) for own in cut], totals)
             self._totals[key] = totals
         return self._totals[key]
 
-    def _run_piece(self, pool: Pool, targets: Ints, passes: Passes) -> None:
+    def _run_piece(self, targets: Ints, pool: Pool, passes: Passes) -> None:
         self.group_of(targets).choose(pool, passes=passes)
 
     def weights(self, target: int, pool: int) -> Floats:

@@ -30,7 +30,6 @@ class Window:
     targets: Ints  # ascending
     period: slice
     _choices: dict[int, Choice] = field(default_factory=dict, init=False, repr=False)
-    _intervals: dict[int, Intervals] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def index(self) -> tuple[Ints, Ints, Ints]:
@@ -116,9 +115,7 @@ class Window:
 
     def intervals(self, pool: int) -> Intervals:
         """Those around a pool's points, for all the rows of `group`."""
-        if pool not in self._intervals:
-            self._intervals[pool] = self.results.whole.intervals(self.in_whole, self._pool_in_whole(pool))
-        return self._intervals[pool]
+        return self.results.whole.intervals(self.in_whole, self._pool_in_whole(pool))
 
     def _pool_in_whole(self, pool: int) -> int:
         return self.results.whole.index("pool")[self.results.coordinate("pool")[pool]]

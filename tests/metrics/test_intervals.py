@@ -66,14 +66,24 @@ def test_neither_the_future_nor_another_series_units_change_an_interval():
     np.testing.assert_allclose(exported(in_memory(changed)).query(kept)[COLUMNS], table.query(kept)[COLUMNS], rtol=1e-9)
 
 
-def test_a_store_gives_the_same_intervals_piece_by_piece(store, monkeypatch):
+@pytest.mark.parametrize("cohort", [25, 4000])
+def test_a_store_gives_the_same_intervals_piece_by_piece(store, cohort, monkeypatch):
+    monkeypatch.setattr("backtest.pools.intervals.COHORT_SERIES", cohort)
     expected = exported(in_memory(walks()))
-    monkeypatch.setattr("backtest.pools.backtests.PIECE_NUMBERS", 4000)
+    monkeypatch.setattr("backtest.pools.backtests.PIECE_NUMBERS", 500)
     pd.testing.assert_frame_equal(exported(store), expected, rtol=1e-9)
     one = backtest.forecast(store, "equal", target="s7/2")[-1]
     np.testing.assert_allclose(one.quantile(LEVELS), expected[expected["target"] == "s7/2"][COLUMNS].iloc[-1])
     np.testing.assert_allclose(one.cdf(one.quantile(LEVELS)), LEVELS)
     assert one.sample(2000, seed=0).std() == pytest.approx(one.sd(), rel=0.2)
+
+
+def test_a_fitted_pool_gives_some_series_the_intervals_of_a_store(store):
+    cv = walks()
+    new = cv.query("cutoff == 13 and unique_id == 's7'").drop(columns="y")
+    frame = backtest.fit(cv.query("cutoff < 13"), "equal").predict(new).frame(level=[80])
+    expected = backtest.forecast(store, "equal", time=16, target="s7").quantile([0.1, 0.9])
+    np.testing.assert_allclose(frame[["equal-lo-80", "equal-hi-80"]][-1:], expected)
 
 
 def test_bounds_hold_and_so_does_zero_for_a_series_that_was_never_negative():
