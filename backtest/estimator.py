@@ -119,7 +119,7 @@ class FittedPool:
         evaluation = self._history.schema.evaluation.model_dump(include={"start", "end", "baseline", "exclude"})
         if evaluation["baseline"] not in (*batch.experts, self.label):
             del evaluation["baseline"]
-        return InMemory(self._group(batch), [(self._pool, self._choice)], evaluation)
+        return InMemory(self._group(batch), [(self._pool, self._choice)], evaluation, self._history.schema.settings)
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> Path:
         """Write the pool as a Zarr folder. It replaces only an earlier pool of the same study.

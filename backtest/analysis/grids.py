@@ -12,7 +12,7 @@ from backtest.analysis.selection import Selection
 from backtest.analysis.totals import Totals
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.progress import progress
-from backtest.errors import BacktestError
+from backtest.errors import BacktestError, InputError
 from backtest.metrics import Losses, Objective
 from backtest.pools.backtests import Backtest
 from backtest.pools.grids import grid_totals
@@ -158,6 +158,8 @@ def _unit(selection: Selection, backtest: Backtest) -> float:
 
 def _cell_totals(selection: Selection, backtest: Backtest, counted: Bools) -> tuple[dict[str, Floats], Floats]:
     """The cells' totals over some of the group's rows."""
+    if selection.by_intervals:
+        raise InputError(f"A fixed cell's points have no intervals, and so no {selection.label}. Use the metric mae.")
     pool, problem, order = backtest.pool, backtest.problem, backtest.group.panel(backtest.pool).order
     judged: Floats | Losses = backtest.scores
     if selection.is_loss or problem.losses is not None:

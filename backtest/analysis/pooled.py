@@ -351,20 +351,26 @@ class Forecast:
     def cdf(self, x: ArrayLike) -> Any:
         """The probability of an outcome at or below x. What lies beyond a bound counts as lying on it."""
         cdf = self.mixture.cdf(x) if self.beta is None else beta_cdf(self.beta, self.mixture.cdf(x))
-        lower, upper = self._within_bounds(np.array([-np.inf, np.inf]))
+        lower, upper = self._bounds
         return np.select([np.isnan(cdf), np.less(x, lower), np.greater_equal(x, upper)], [np.nan, 0.0, 1.0], cdf)[()]
 
     def density(self, x: ArrayLike) -> Any:
         """The density at x or, if all members forecast counts or single values, the probability of x."""
         if self.mixture.members.discrete[self.mixture.weights > 0].all():
             return self.mixture.probability(x, 1e-6) * self._gain(x, 1e-6)
-        return self.mixture.density(x) * self._gain(x, 0.0)
+        lower, upper = self._bounds
+        return self.mixture.density(x) * self._gain(x, 0.0) * (np.greater_equal(x, lower) & np.less_equal(x, upper))
 
     def probability(self, x: ArrayLike, width: float = 1.0) -> Any:
         """The probability of the bin of this width around x, or of a category's label."""
         if self.is_categorical:
             x = np.vectorize(self._code, otypes=[float])(np.asarray(x, dtype=str))
-        return self.mixture.probability(x, width) * self._gain(x, width)
+        inside = self.mixture.probability(x, width) * self._gain(x, width)
+        lower, upper = self._bounds
+        if self.is_categorical or (np.isinf(lower) and np.isinf(upper)):
+            return inside
+        start, stop = (np.nextafter(np.add(x, side * width / 2), -np.inf) for side in (-1, 1))
+        return np.where((start < lower) | (stop >= upper), self.cdf(stop) - self.cdf(start), inside)[()]
 
     def _gain(self, x: ArrayLike, width: float) -> Any:
         """The factor by which a beta transform raises the probability of the bin around x."""
@@ -389,6 +395,10 @@ class Forecast:
         if self.is_categorical:
             return np.array(self.categories, object)[draws.astype(np.int64)]
         return self._within_bounds(draws)
+
+    @property
+    def _bounds(self) -> Floats:
+        return self._within_bounds(np.array([-np.inf, np.inf]))
 
     def _within_bounds(self, values: Floats) -> Floats:
         return self._pooled.members.within_bounds(0, values)

@@ -11,7 +11,7 @@ from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.placebos import placebo_counts, trend_note
 from backtest.analysis.pooled import NO_PAST
 from backtest.analysis.selection import Names, Selection, as_list, partial_note, select
-from backtest.analysis.shown import ShownMetrics
+from backtest.analysis.shown import ShownMetrics, shown_names
 from backtest.analysis.significance import TESTS, run_tests
 from backtest.analysis.totals import MEANS, Grouped, ScoreSeries, Sums, Totals, reduce
 from backtest.core.arrays import Bools, Floats
@@ -146,7 +146,7 @@ def standings(
     def visit(code: int, series: ScoreSeries) -> None:
         tests[code] = run_tests(selection, series, with_set=confidence_set)
 
-    shown = ShownMetrics(selection, groups)
+    shown = ShownMetrics(selection, groups, shown_names(selection) if metrics else [])
     totals = reduce(
         selection, metrics=metrics, placebos=metrics, groups=groups, visit=visit if stats else None, also=shown.add
     )
@@ -265,11 +265,10 @@ def _remarks(totals: Totals, frame: pd.DataFrame) -> list[str]:
             "Every figure in such a row covers its own n forecasts, so its means cannot be compared with those of "
             "other rows. --baseline NAME ranks the others on that one's forecasts."
         )
-    if total.get("ruled_out"):
-        unless = "" if selection.is_loss else ", and is left out of the log score and n only if every row ruled it out"
+    if total.get("ruled_out") and not selection.is_loss:
         remarks.append(
             f"Every pooled expert ruled out {pluralise(total['ruled_out'], 'outcome')}, by giving a density of 0. "
-            f"Such an outcome counts as a miss{unless}."
+            "Such an outcome counts as a miss, and is left out of the log score and n only if every row ruled it out."
         )
     if any(selection.under(name).by_intervals for name in (selection.metric, *selection.show)):
         remarks.append(f"{NO_PAST} The experts' own points have none either.")

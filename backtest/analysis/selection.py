@@ -1,5 +1,6 @@
 """Settles which targets, rows and times of a store are compared, and by which metric. Reads them a part at a time."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -30,6 +31,7 @@ from backtest.pools.scoring import Scores
 from backtest.store import schema
 from backtest.store.results import Results, ResultsLike
 from backtest.store.window import Window, runs, span
+from backtest.study.vary import value_at
 
 Names: TypeAlias = str | Sequence[str] | None
 
@@ -434,6 +436,8 @@ def metrics_of(results: ResultsLike, targets: Ints | None = None) -> tuple[str, 
     names = _able(*stored.kinds(targets))
     if SCALED.keys() & names and not _has_past(stored, targets, _period(stored, None, None)):
         names = tuple(name for name in names if name not in SCALED)
+    if "rps" in names and _unknown_order(stored):
+        names = tuple(name for name in names if name != "rps")
     return tuple(dict.fromkeys((own, *names)))
 
 
@@ -481,10 +485,19 @@ def _require_metric(results: Results, name: str, able: Sequence[str], period: sl
     if (figure or get_metric(name)).needs not in {get_metric(each).needs for each in able}:
         available = ", ".join(metrics_of(results))
         raise InputError(f'The forecasts of this store cannot give the metric "{name}". They can give: {available}.')
+    if name == "rps" and _unknown_order(results):
+        raise InputError(f"In these results, {_unknown_order(results)} Then run the study again.")
     if name in SCALED and schema.SCALE not in results:
         raise InputError(f"{name} needs the past of the outcomes, which this store is too old to hold. Run it again.")
     if name in SCALED and not _has_past(results, np.arange(results.size("target")), period):
         raise InputError(too_little_past(name))
+
+
+def _unknown_order(results: Results) -> str | None:
+    from backtest.inputs.layouts.nonparametric import unknown_order  # the readers are slow to import
+
+    stated = value_at(json.loads(results.attrs.get("study", "{}")), "forecasts.categories")
+    return unknown_order(results.attrs["categories"], bool(stated or results.attrs.get("hub")))
 
 
 def _has_past(results: Results, targets: Ints, period: slice) -> bool:

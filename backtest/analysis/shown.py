@@ -18,15 +18,19 @@ _COVERAGE = ("cover50", "cover90")
 _MOST_ORIGINS = 1 << 24
 
 
-class ShownMetrics:
-    """Means for each group, on the natural scale. What goes with the ranked metric is among them."""
+def shown_names(selection: Selection) -> list[str]:
+    """The metrics that were asked for, after those that go with the ranked one."""
+    own = [selection.metric] if selection.metric in SCALED else []
+    names = dict.fromkeys([*own, *(_COVERAGE if selection.by_intervals else ()), *selection.show])
+    stored = MEANS if "wis" in selection.results and not selection.has_points else ()  # the table has these already
+    return [name for name in names if name not in stored]
 
-    def __init__(self, selection: Selection, groups: Groups) -> None:
-        own = [selection.metric] if selection.metric in SCALED else []
-        own += _COVERAGE if selection.by_intervals else []
-        self.names = list(dict.fromkeys([*own, *selection.show]))
-        if "wis" in selection.results and not selection.has_points:  # the table has these already
-            self.names = [name for name in self.names if name not in MEANS]
+
+class ShownMetrics:
+    """The means of some metrics in each group, on the natural scale."""
+
+    def __init__(self, selection: Selection, groups: Groups, names: list[str]) -> None:
+        self.names = names
         self._selection = selection
         self._groups = groups
         self._origins = pd.Index([], np.int64)

@@ -194,7 +194,7 @@ def _significance(totals: Totals, best: int) -> str:
     tests = significance.run_tests(selection, totals.overall)
     p_value, adjusted, note = (tests[key][best] for key in ("p_value", "p_adjusted", "note"))
     if np.isnan(p_value):
-        return f"Luck cannot be ruled out by a test: {note}"
+        return f"No test can tell that from luck: {note}"
     if note == significance.SAME:
         return "The two have the same score at every time"
     tried = len(selection.pools) - (selection.kinds[selection.baseline] == "pool")

@@ -162,6 +162,8 @@ def _print_group(
     if each is not None:
         hidden = [*_OTHER_LOSSES, *_COVERAGE, "mean_rank", "share_won", "pairwise"]
         hidden.append("score" if selection.is_loss else "mean_score")
+    if selection.is_loss:  # a density of 0 is nothing special under a loss
+        rows = rows.drop(columns="ruled_out", errors="ignore")
     if "note" in rows:
         rows = rows.drop(columns="score" if selection.is_loss else "mean_score")
     if selection.show:  # they take the place of the other columns

@@ -237,6 +237,7 @@ class Pooled(Predictions):
         if self.recalibrated.any():
             values, change = self._slices()
             mean[self.recalibrated] += (values * change).sum(axis=1)
+        mean = self.members.within_bounds(self.rows, mean[:, None])[:, 0]
         return np.where(self._is_point, self._points()[:, 0], mean) if self._is_point.any() else mean
 
     @_unless_issued
@@ -332,7 +333,14 @@ class Pooled(Predictions):
     @_unless_issued
     def at_outcome(self) -> Floats:
         """(n, 3) the PIT, and the CDF just before and just after the outcome."""
-        return weighted_mean(self.members.at_outcome, self.rows, self.weights)
+        found = weighted_mean(self.members.at_outcome, self.rows, self.weights)
+        context = self.members.context
+        if context.bounds is not None:  # what lies beyond a bound counts as lying on it
+            outcome = context.outcome[self.index, None]
+            lower, upper = np.hsplit(context.bounds[self.index], 2)
+            found[:, 1:] = np.select([outcome < lower, outcome > upper], [0.0, 1.0], found[:, 1:])
+            found[:, 1:] = np.where(outcome == np.hstack((lower, upper)), [0.0, 1.0], found[:, 1:])
+        return found
 
     @_unless_issued
     def probabilities(self) -> Floats:

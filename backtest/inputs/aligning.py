@@ -17,7 +17,7 @@ from backtest.inputs.defaults import with_defaults
 from backtest.inputs.joining import joined, with_rivals, with_slips_out_of_rivals
 from backtest.inputs.labels import changes
 from backtest.inputs.layouts.forecast_table import ForecastTable
-from backtest.inputs.layouts.nonparametric import label_range
+from backtest.inputs.layouts.nonparametric import unknown_order
 from backtest.inputs.resolutions import resolutions_of
 from backtest.inputs.scales import require_past, series_scales
 from backtest.inputs.slips import describe_slips, with_slips
@@ -235,19 +235,10 @@ def _require_metric(study: Study, forecasts: ForecastTable, member: Bools) -> No
 
 
 def _require_order(study: Study, sources: Sources) -> None:
-    """Refuse the ranked probability score for words, which only the study or a hub can put in order."""
-    categories = sources.categories
-    stated = sources.hub is not None or (study.forecasts is not None and study.forecasts.categories)
-    if (
-        study.evaluation.metric == "rps"
-        and len(categories) > 2
-        and not stated
-        and not all(map(label_range, categories))
-    ):
-        raise InputError(
-            f'{study.name}: the metric "rps" depends on the order of the categories, and nothing gives that. Under '
-            f"[forecasts], list them from the lowest to the highest in categories = [...]: {join_names(categories)}."
-        )
+    stated = sources.hub is not None or bool(study.forecasts and study.forecasts.categories)
+    reason = unknown_order(sources.categories, stated)
+    if reason and study.evaluation.metric == "rps":
+        raise InputError(f"{study.name}: {reason}")
 
 
 def _benchmarks(study: Study, experts: tuple[str, ...], sources: Sources) -> set[str]:

@@ -1,5 +1,6 @@
 """Results that were computed in memory. The analysis reads them as it reads a store, and needs no Zarr for it."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -26,11 +27,16 @@ Chosen = Choice | Callable[[Ints, Group], Choice]
 class InMemory(Results):
     """Some pools' choices for one group. The equal pool is added if it is not among them.
 
-    `evaluation` may hold `start`, `end`, `baseline` and `exclude`. The metric and the scale are the group's.
+    `evaluation` may hold `start`, `end`, `baseline` and `exclude`. The metric and the scale are the group's. `study`
+    holds the tables of its study file.
     """
 
     def __init__(
-        self, group: Group, pools: Sequence[tuple[Pool, Chosen]], evaluation: Mapping[str, Any] | None = None
+        self,
+        group: Group,
+        pools: Sequence[tuple[Pool, Chosen]],
+        evaluation: Mapping[str, Any] | None = None,
+        study: Mapping[str, Any] | None = None,
     ) -> None:
         batch = group.batch
         equal = Pool(0, "equal", "equal", get_method("equal"), {})
@@ -65,6 +71,8 @@ class InMemory(Results):
             "in_use": pools[0][0].label if pools else "equal",
             "spaces": {pool.space.name: schema.space_to_json(pool.space) for pool, _ in pools if pool.space},
             "hub": batch.hub,
+            "categories": list(batch.categories),
+            "study": json.dumps(study or {}),
             "failed": {},
             "packed": False,
         }

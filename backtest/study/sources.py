@@ -229,7 +229,8 @@ class Forecasts(TableSection):
     """The step in which outcomes are reported, for all targets or by target; 0 asks for densities. By default it is
     inferred."""
     bounds: Bounds | dict[str, Bounds] | None = None
-    """The lower and upper bound of quantile forecasts, for all targets or by target. `inf` leaves a side open."""
+    """The lower and upper bound of quantiles and pooled forecasts, for all targets or by target. `inf` leaves a side
+    open."""
     benchmarks: Names = []
     """Experts that are ranked but never pooled. By default, a hub's own ensembles and baselines, and a table's models
     that are called ensembles."""

@@ -149,6 +149,13 @@ def test_a_mixtures_quantiles_stay_within_the_studys_bounds_and_are_scored_so(ru
     assert_allclose(wis, backtest.export(results, "scores", pool="equal")["loss"], rtol=1e-6)
     last = backtest.forecast(results, "equal")["y"]
     assert last.cdf([-2.001, 3]).tolist() == [0, 1]
+    assert last.probability(np.arange(-4, 6)).round(12)[[0, 1, -2, -1]].tolist() == [0] * 4
+    assert last.probability(np.arange(-2, 4)).sum() == pytest.approx(1)
+    assert last.density([-2.001, 3.001]).tolist() == [0, 0]
+    covered = table["outcome"].between(table["q0.25"], table["q0.75"]).astype(float).where(table["outcome"].notna())
+    assert_allclose(backtest.export(results, "scores", pool="equal")["cover50"], covered)
+    errors = backtest.export(results, "scores", pool="equal", metric="mse")["loss"]
+    assert_allclose(errors, (table["mean"] - table["outcome"]) ** 2)
     assert np.abs(last.sample(500, seed=0) - 0.5).max() == 2.5
     assert backtest.submission(results, "equal").table["value"].between(-2, 3).all()
 

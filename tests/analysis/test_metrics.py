@@ -213,6 +213,7 @@ def test_an_outcome_that_every_expert_ruled_out_is_a_miss_in_the_other_columns(r
     assert (by_wis.n, by_wis.ruled_out, by_wis.cover90, by_wis.mean_score) == pytest.approx((10, 1, 0.9, wis))
     for format in ("table", "markdown", "latex"):
         assert "ruled out 1 outcome" in command("leaderboard", store, "--format", format).stdout
+        assert "ruled out" not in command("leaderboard", store, "--format", format, "--metric", "wis").stdout
 
 
 def test_a_row_with_gaps_shows_no_figure_that_looks_comparable(points):
@@ -243,3 +244,13 @@ def test_categories_are_ranked_by_their_squared_errors(run, metric):
     expected = np.square(errors.cumsum(axis=2) if metric == "rps" else errors).sum(axis=(0, 2))
     board = backtest.leaderboard(store, metric=metric, experts=True, by="all").set_index("pool")
     np.testing.assert_allclose(board["score"][["a", "b", "equal"]], expected)
+
+
+def test_words_without_a_stated_order_have_no_ranked_probability_score():
+    labels = ["low", "middle", "high"]
+    index = pd.MultiIndex.from_product([range(5), ["a", "b"], labels], names=["time", "expert", "category"])
+    table = pd.DataFrame({"probability": [0.2, 0.3, 0.5] * 10, "outcome": "low", "horizon": 1}, index).reset_index()
+    with pytest.raises(backtest.InputError, match="order of the categories"):
+        backtest.leaderboard(backtest.fit(table, "equal"), metric="rps")
+    pool = backtest.fit(backtest.Study(forecasts={"path": table, "categories": labels}), "equal")
+    assert backtest.leaderboard(pool, metric="rps")["mean_score"].item() == pytest.approx(0.8**2 + 0.5**2)

@@ -117,3 +117,4 @@ def test_they_are_ranked_by_the_wis_and_coverage_of_the_exported_quantiles(store
     assert row.mean_score == pytest.approx(2 * np.maximum(levels * miss, (levels - 1) * miss).mean())
     assert row.cover80 == table["outcome"].between(table["q0.1"], table["q0.9"]).mean()
     assert row.cover90 == table["outcome"].between(table["q0.05"], table["q0.95"]).mean()
+    assert not backtest.compare({"one": store, "other": store}, by="all", metric="wis")["gain"].any()

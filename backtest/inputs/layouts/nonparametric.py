@@ -1,7 +1,7 @@
 """Finds the layout of forecasts that list many numbers: quantiles, draws and probabilities."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from backtest.core.arrays import Bools, Floats
 from backtest.distributions import Distributions
-from backtest.errors import InputError, suggest
+from backtest.errors import InputError, join_names, suggest
 from backtest.inputs.labels import Labels, get_indexer, group_rows, respelled
 from backtest.inputs.layouts.headers import interval_level, is_draw, quantile_levels
 from backtest.inputs.layouts.parametric import POINT_NAMES
@@ -130,6 +130,16 @@ def label_range(label: str) -> tuple[float, float] | None:
     if match := re.fullmatch(rf"(?:>=?|above|more than) ?({_NUMBER})|({_NUMBER}) ?(?:\+|or more)", text):
         return float(match[1] or match[2]), np.inf
     return None
+
+
+def unknown_order(categories: Sequence[str], stated: bool) -> str | None:
+    """Why the ranked probability score is refused, if the categories are words that no study or hub puts in order."""
+    if stated or len(categories) <= 2 or all(map(label_range, categories)):
+        return None
+    return (
+        'the metric "rps" depends on the order of the categories, and nothing gives that. Under [forecasts], list them '
+        f"from the lowest to the highest in categories = [...]: {join_names(categories)}."
+    )
 
 
 def is_numeric(label: str) -> bool:
