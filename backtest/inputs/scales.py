@@ -1,5 +1,7 @@
 """The scales of MASE and RMSSE: how much each series had changed across a season, as each forecast knew it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,8 @@ from backtest.inputs.sources import Sources, own_panel, series_of
 from backtest.inputs.targets import Cases, Targets
 from backtest.metrics.metric import SCALED, has_past, too_little_past
 from backtest.study import Study
+
+_LARGEST = 1e150  # a change must have a square
 
 
 def series_scales(study: Study, sources: Sources, targets: Targets, cases: Cases) -> dict[str, Floats]:
@@ -60,30 +64,37 @@ def _seasonal_changes(releases: Vintages, season: int) -> Vintages:
     """Each value minus that of a season before, with a release whenever either of the two has one."""
     if not len(releases.value):
         return releases
-    # A series may have a value only at every few of the table's times, as when others' weeks end on another day.
-    opens = changes(releases.group)
-    steps = np.where(opens, 0, np.diff(releases.period, prepend=0))
-    lag = np.zeros(releases.group[-1] + 1, np.int64)
-    lag[releases.group[opens]] = season * np.maximum(np.gcd.reduceat(steps, np.flatnonzero(opens)), 1)
-    group = releases.group
-    period = releases.period
-    if changes(group, period).all():
-        before = releases.first(group, period - lag[group])
-        known = np.maximum(releases.known, releases.moments(before))
-        value = releases.value - releases.values(before)
+    own = replace(releases, period=_own_periods(releases))
+    if changes(own.group, own.period).all():
+        before = own.first(own.group, own.period - season)
+        known = np.maximum(own.known, own.moments(before))
+        change = Vintages(own.group, releases.period, known, own.value - own.values(before))
     else:
-        columns = np.tile(group, 2), np.append(period, period + lag[group]), np.tile(releases.known, 2)
+        columns = np.tile(own.group, 2), np.append(own.period, own.period + season), np.tile(own.known, 2)
         first = group_rows(*columns)[1]
         group, period, known = (column[first] for column in columns)
-        value = releases.values(releases.at(group, period, known))
-        value -= releases.values(releases.at(group, period - lag[group], known))
-    return Vintages(group, period, known, value).keep(np.isfinite(value))
+        now = own.at(group, period, known)
+        value = own.values(now) - own.values(own.at(group, period - season, known))
+        change = Vintages(group, releases.periods(now), known, value)
+    return change.keep(np.isfinite(change.value))
+
+
+def _own_periods(releases: Vintages) -> Ints:
+    """Each release's time in its series' own steps, which may be several of the table's periods.
+
+    Where most steps are not regular, a series' own times are counted.
+    """
+    opens = changes(releases.group)
+    steps = np.where(opens, 0, np.diff(releases.period, prepend=0))
+    stride = np.maximum(np.gcd.reduceat(steps, np.flatnonzero(opens)), 1)[np.cumsum(opens) - 1]
+    is_regular = 2 * np.count_nonzero(steps == stride) >= np.count_nonzero(steps)
+    return releases.period // stride if is_regular else np.cumsum(steps > 0)
 
 
 def _running_sums(change: Vintages, order: Ints) -> Floats:
     """(4, n) after each release: its series' number of changes, how many are not 0, and the sums of |Δ| and Δ²."""
     size = np.abs(change.value)
-    terms = np.array([np.ones(len(size)), size > 0, size, size**2])
+    terms = np.array([np.ones(len(size)), size > 0, size, np.minimum(size, _LARGEST) ** 2])
     revises = np.flatnonzero(~changes(change.group, change.period))
     terms[:, revises] -= terms[:, revises - 1]
     # Each series is summed on its own, so that a large one costs a small one no digits.

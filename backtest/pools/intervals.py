@@ -123,7 +123,7 @@ def _units(sums: Sums, spread: Floats, error: Floats) -> tuple[Floats, Floats]:
     width = np.maximum(n_series, 1) / np.maximum(n_target, 1)
     prior = _PRIOR_ERRORS * np.sqrt(width)
     unit = expected * ratio(own_size + prior * expected, own_suggested + prior * expected)
-    unit = np.where(expected == 0, own_size / (n + prior), unit)
+    unit = np.where(expected == 0, ratio(own_size, n), unit)
     # A unit that rests on few errors is a poor one, and would make the histogram too wide for later forecasts.
     return unit, (n / (n + prior)) ** 2 / width
 

@@ -79,6 +79,26 @@ def test_tables_equal_the_librarys(store, at_once, monkeypatch):
     np.testing.assert_allclose(board.loc["s2"].loc[MODELS, SHOWN[:3]], expected[SHOWN[:3]], rtol=1e-10)
 
 
+@pytest.mark.parametrize("days", [np.full(30, 7), np.random.default_rng(0).integers(1, 9, 30)])
+def test_a_season_is_counted_in_a_series_own_times(days):
+    def redated(frame):
+        shift = frame["unique_id"].str[1].astype(int) % 3  # the series' weeks end on different days
+        months = {
+            name: 12 * (frame[name].dt.year - 2020) + frame[name].dt.month - 1 for name in {"ds", "cutoff"} & {*frame}
+        }
+        first = pd.Timestamp("2020-01-01")
+        frame = frame.assign(
+            **{name: first + pd.to_timedelta(days.cumsum()[at] + shift, "D") for name, at in months.items()}
+        )
+        return frame[frame["unique_id"] > "s2"]
+
+    cv, train = map(redated, frames())
+    board = backtest.leaderboard(
+        backtest.fit(cv, "equal", outcomes=train, season=4), by="all", experts=True, show=SHOWN
+    )
+    np.testing.assert_allclose(board.set_index("pool").loc[MODELS, SHOWN], library(cv, train, MODELS)[SHOWN])
+
+
 def test_the_scaled_pinball_loss_equals_the_librarys():
     cv, train = frames(level=80)
     cv = cv[cv["unique_id"] > "s1"]
