@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -17,16 +18,17 @@ from backtest.analysis.pooled import ForecastRows
 from backtest.core.arrays import Bools, Ints
 from backtest.core.batch import Batch, sharing_groups
 from backtest.core.times import format_times, within
-from backtest.distributions import Kind
 from backtest.engine.axis import pool_axis
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
-from backtest.inputs.history import Extension, History
+from backtest.inputs.history import Extension, History, Later
 from backtest.inputs.labels import differ
 from backtest.inputs.readers.parquet import is_parquet
 from backtest.inputs.schema import Schema
 from backtest.inputs.slips import describe_slips
 from backtest.pools import Choice
-from backtest.pools.backtests import Group, Pool
+from backtest.pools.backtests import Group, Pool, with_experts
+from backtest.pools.resuming import Run
+from backtest.pools.sums import TooEarly
 from backtest.store.memory import InMemory
 from backtest.store.outline import Outline
 from backtest.store.results import Results
@@ -110,8 +112,7 @@ class FittedPool:
         >>> backtest.fit(cv, "equal").frame()["equal"].tolist()
         [5.0, 6.0, 5.5]
         """
-        batch = self._history.batch
-        return self._predictions(batch, self._choice, np.ones(len(batch.rows), bool), self._given).frame(level)
+        return self._of_run(self._run, np.ones(len(self._history.batch.rows), bool), self._given, []).frame(level)
 
     def as_results(self) -> Results:
         """The pool's backtest beside the equal pool's, as the analysis takes it."""
@@ -119,7 +120,7 @@ class FittedPool:
         evaluation = self._history.schema.evaluation.model_dump(include={"start", "end", "baseline", "exclude"})
         if evaluation["baseline"] not in (*batch.experts, self.label):
             del evaluation["baseline"]
-        return InMemory(self._group(batch), [(self._pool, self._choice)], evaluation, self._history.schema.settings)
+        return InMemory(self._group(batch), [(self._pool, self._run.choice)], evaluation, self._history.schema.settings)
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> Path:
         """Write the pool as a Zarr folder. It replaces only an earlier pool of the same study.
@@ -169,6 +170,11 @@ class FittedPool:
         >>> 2 <= backtest.fit(results, "global_opt").predict(new)["gdp"].mean() <= 3
         True
         """
+        if covariates is None and outcomes is None and self._run.can_resume:
+            with suppress(TooEarly):
+                later = self._history.later(forecasts)
+                if later is not None:
+                    return self._resumed(forecasts, later)
         old = self._history.batch
         extension = self._history.extended(forecasts, outcomes, covariates, whole_rows=True)
         batch = extension.history.batch
@@ -180,16 +186,26 @@ class FittedPool:
                 f"The pool knows the outcome of every forecast that was given; its last is for {self.last_outcome}. "
                 "Give later ones. Its past forecasts come from `frame()`, or from its store with `backtest forecast`."
             )
-        notes = _newcomers(old, batch) + _slips(batch, wanted)
-        has_points = batch.entries.distributions is not None and (batch.entries.distributions.kind == Kind.POINT).any()
-        # The intervals of points rest on all series.
-        shared = sharing_groups(len(batch.targets), batch.target_columns, bool(has_points) or self._pool.options.share)
-        targets = np.flatnonzero(np.isin(shared, shared[batch.rows.target[wanted]]))
-        rows = batch.rows_of(targets)
+        run = Run(self._group(batch), self._pool)
+        shared = sharing_groups(len(batch.targets), batch.target_columns, run.has_points or self._pool.options.share)
+        needed = np.flatnonzero(np.isin(shared, shared[batch.rows.target[wanted]]))
+        rows = batch.rows_of(needed)
         given = self._frame(forecasts, extension)
         given = given and given.renumbered(_places(np.isin(row, rows)))
-        batch = batch.take(targets)
-        return self._predictions(batch, self._group(batch).choose(self._pool), wanted[rows], given, notes)
+        notes = _newcomers(old, batch) + _slips(batch, wanted)
+        return self._of_run(replace(run, group=run.group.take(needed)), wanted[rows], given, notes)
+
+    def _resumed(self, forecasts: Any, later: Later) -> Predictions:
+        batch = later.batch
+        group = self._group(batch)
+        choice, intervals = self._run.resume(group, later.target, later.series)
+        members = np.union1d(self._history.batch.members, batch.members)
+        choice = with_experts(choice, batch.members, members)
+        wanted = _weighed(choice)
+        part = ForecastRows.of(self.label, group, choice, wanted, self._pool.combiner, members, intervals)
+        given = Frame.of(forecasts, self._history.schema.section(), later.rows, _places(wanted))
+        notes = _new_targets(np.array(batch.targets, object)[later.target < 0].tolist()) + _slips(batch, wanted)
+        return self._predictions(replace(part, listed=later.listed[:, members]), given, notes)
 
     def update(self, forecasts: Any = None, covariates: Any = None, *, outcomes: Any = None) -> "FittedPool":
         """Teach the pool forecasts and the outcomes that have come in.
@@ -240,20 +256,25 @@ class FittedPool:
         return Group(batch, evaluation.objective(), tune, schema.settings.get("seed", 0))
 
     @cached_property
-    def _choice(self) -> Choice:
-        return self._group(self._history.batch).choose(self._pool)
+    def _run(self) -> Run:
+        return Run(self._group(self._history.batch), self._pool)
 
-    def _predictions(
-        self, batch: Batch, choice: Choice, wanted: Bools, given: Frame | None, notes: list[str] | None = None
-    ) -> Predictions:
-        pool = self._pool
-        group = self._group(batch)
-        wanted = wanted & np.nan_to_num(choice.weights).any(axis=1)
-        part = ForecastRows.of(pool.label, group, choice, wanted, pool.combiner)
-        labels = {source.index: source.label for source in pool.sources}
-        found = Predictions.of([replace(part, lookahead=pool.lookahead, followed=labels.__getitem__)], notes or [])
-        given = given and given.renumbered(_places(wanted))
-        return Predictions(found.parts, found.order, found.notes, given, group.objective.metric.needs == "mean")
+    def _of_run(self, run: Run, wanted: Bools, given: Frame | None, notes: list[str]) -> Predictions:
+        group = replace(run.group)
+        choice = run.choice(np.arange(len(group.batch.targets)), group)
+        wanted = wanted & _weighed(choice)
+        part = ForecastRows.of(self.label, group, choice, wanted, self._pool.combiner, intervals=run.intervals)
+        return self._predictions(part, given and given.renumbered(_places(wanted)), notes)
+
+    def _predictions(self, part: ForecastRows, given: Frame | None, notes: list[str]) -> Predictions:
+        labels = {source.index: source.label for source in self._pool.sources}
+        found = Predictions.of([replace(part, lookahead=self._pool.lookahead, followed=labels.__getitem__)], notes)
+        of_means = self._run.group.objective.metric.needs == "mean"
+        return Predictions(found.parts, found.order, found.notes, given, of_means)
+
+
+def _weighed(choice: Choice) -> Bools:
+    return np.asarray(np.nan_to_num(choice.weights).any(axis=1))
 
 
 def _places(kept: Bools) -> Ints:
@@ -263,9 +284,12 @@ def _places(kept: Bools) -> Ints:
 
 def _newcomers(old: Batch, new: Batch) -> list[str]:
     experts = [name for name in np.array(new.experts)[~new.benchmark].tolist() if name not in old.experts]
-    targets = sorted(set(new.targets).difference(old.targets))
     notes = [f"New to the pool, and so without a record: {join_names(experts)}."] if experts else []
-    return notes + ([f"Targets that are new to the pool: {join_names(targets, 4)}."] if targets else [])
+    return notes + _new_targets(sorted(set(new.targets).difference(old.targets)))
+
+
+def _new_targets(targets: list[str]) -> list[str]:
+    return [f"Targets that are new to the pool: {join_names(targets, 4)}."] if targets else []
 
 
 def _slips(batch: Batch, rows: Bools) -> list[str]:
@@ -407,7 +431,7 @@ def _from_study(study: Study, sources: inputs.Sources, name: str | None) -> Fitt
     given = Frame.of(study.forecasts.path, study.forecasts, sources.forecasts.cases_of_rows, np.arange(len(batch.rows)))
     notes = *sources.assumptions, *inputs.describe_defaults(study), *_slips(batch, np.ones(len(batch.rows), bool))
     fitted = FittedPool(pool, replace(history, outcomes=sources.outcomes), given, notes)
-    fitted._choice  # noqa: B018  # a method that cannot run says so now
+    fitted._run.compute()
     return fitted
 
 

@@ -73,7 +73,7 @@ class ForecastRows:
         A pool's points get intervals from the group's series, unless `intervals` gives those of all its rows.
         """
         whole = group.batch
-        is_pool = experts is None
+        is_pool = experts is None or intervals is not None
         calibrate = intervals or partial(_intervals, group, combiner, choice)
         experts = whole.members if experts is None else experts
         listed = np.zeros((len(whole.targets), len(whole.experts)), bool)

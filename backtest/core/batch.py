@@ -151,7 +151,7 @@ class Batch:
 
         return replace(
             self,
-            targets=tuple(self.targets[index] for index in chosen.tolist()),
+            targets=tuple(map(self.targets.__getitem__, chosen.tolist())),
             resolution=self.resolution[chosen],
             bounds=None if self.bounds is None else self.bounds[chosen],
             target_columns={name: values[chosen] for name, values in self.target_columns.items()},
@@ -194,7 +194,10 @@ class Batch:
     def without_slips(self) -> "Batch":
         """What the pools see: an expert is absent where it slipped."""
         slip = self.entries.slip
-        return self if slip is None else replace(self, entries=replace(self.entries[~slip], slip=None))
+        if slip is None:
+            return self
+        entries = replace(self.entries, slip=None)
+        return replace(self, entries=entries[~slip] if slip.any() else entries)
 
     def target(self, index: int) -> "Batch":
         """One target, on its own times."""
@@ -328,7 +331,9 @@ def sharing_groups(n_targets: int, columns: Mapping[str, NDArray[Any]], share: b
     others = [] if isinstance(share, bool) else [values for name, values in columns.items() if name not in share]
     number = np.zeros(n_targets, np.int64)
     for values in others:
-        codes = np.unique(values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True)[1]
+        opens = np.r_[True, values[1:] != values[:-1]][: len(values)]  # neighbours are mostly alike
+        heads = values[opens].astype(str) if values.dtype.kind == "O" else values[opens]
+        codes = np.unique(heads, return_inverse=True)[1][np.cumsum(opens) - 1]
         number = np.unique(number * n_targets + codes, return_inverse=True)[1]
     return number
 

@@ -44,6 +44,15 @@ class Distributions:
         return cls(np.zeros(shape, np.int8), np.zeros(shape, np.int64), np.empty(0))
 
     @classmethod
+    def of_points(cls, values: Floats) -> "Distributions":
+        """Point forecasts, with NaN for a gap. Without gaps, the values are not copied and the sizes take no memory."""
+        given = ~np.isnan(values)
+        kind = given * np.int8(Kind.POINT)
+        if given.all():
+            return cls(kind, np.broadcast_to(np.int64(1), kind.shape), np.ravel(values))
+        return cls(kind, given, values[given])
+
+    @classmethod
     def concatenate(cls, parts: Sequence["Distributions"], axis: int = 0) -> "Distributions":
         """Join arrays along an axis that they have."""
         size = np.concatenate([part.size for part in parts], axis)
@@ -77,7 +86,8 @@ class Distributions:
         """Whether no cell holds anything but a point."""
         return not ((self.kind != Kind.POINT.value) & (self.kind != Kind.NONE.value)).any()
 
-    def _points(self) -> Floats:
+    def points(self) -> Floats:
+        """The values of an array that `are_points`, with NaN for a gap."""
         if len(self.values) == self.kind.size:
             return self.values.reshape(self.shape)
         values = np.full(self.shape, np.nan)
@@ -118,6 +128,10 @@ class Distributions:
     def scatter(self, shape: Sequence[int], flat_index: ArrayLike) -> "Distributions":
         """An array of `shape` with these cells at the given flat positions, and no distribution elsewhere."""
         index = np.ravel(np.asarray(flat_index, dtype=np.int64))
+        if self.are_points:
+            values = np.full(math.prod(shape), np.nan)
+            values[index] = self.points().ravel()
+            return Distributions.of_points(values.reshape(shape))
         kind, size, start = np.zeros((3, math.prod(shape)), np.int64)
         kind[index], size[index], start[index] = self.kind.ravel(), self.size.ravel(), self._start.ravel()
         return Distributions(kind.reshape(shape), size.reshape(shape), gather(self.values, start, size))
@@ -183,7 +197,7 @@ class Distributions:
         """The least values at which the CDF reaches the levels. The result has this shape, then that of `levels`."""
         wanted = np.asarray(levels, dtype=np.float64)
         if not wanted.ndim and wanted == 0.5 and self.are_points:
-            return self._points()
+            return self.points()
         return self.inverse_cdf(wanted.reshape((1,) * self.ndim + wanted.shape))
 
     def inverse_cdf(self, level: ArrayLike) -> Floats:
@@ -207,7 +221,7 @@ class Distributions:
 
     def mean(self) -> Floats:
         """The means; NaN where there is none."""
-        return self._points() if self.are_points else self.apply(lambda family: family.mean())
+        return self.points() if self.are_points else self.apply(lambda family: family.mean())
 
     def sd(self) -> Floats:
         """The standard deviations."""
@@ -216,7 +230,7 @@ class Distributions:
     def extent(self) -> tuple[Floats, Floats]:
         """The medians, and how far from 0 the central 98% intervals reach. Both are NaN for categories."""
         if self.are_points:
-            return self._points(), np.abs(self._points())
+            return self.points(), np.abs(self.points())
         values = self.where(self.kind != Kind.CATEGORIES).quantile([0.01, 0.5, 0.99])
         return values[..., 1], np.fmax.reduce(np.abs(values), axis=-1)
 

@@ -145,7 +145,7 @@ def _forecast_table(
     assert study.forecasts is not None
     origin, issued = _origins(config, schedule, seen, _closing_instants(config, schedule), study.forecasts.data_lag)
     row_keys = replace(outputs.records.row_keys, origin=origin[schedule.case], issued=issued[schedule.case])
-    return build_forecast_table([outputs.records], row_keys, np.arange(len(row_keys)), study, counter)
+    return build_forecast_table([outputs.records], row_keys, [0], study, counter)
 
 
 def _as_seen(

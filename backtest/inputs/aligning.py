@@ -109,7 +109,7 @@ def _align(study: Study, sources: Sources, fitted: ExpertForecasts | None, *, ou
     )
     if study.forecasts is not None and study.forecasts.keep_slips:
         return batch
-    batch = with_slips(batch)
+    batch = with_slips(batch, sources.past)
     if sources.forecasts is not None and not set(RIVALS) & set(sources.forecasts.experts):
         batch = with_slips_out_of_rivals(batch)
     return batch

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch
@@ -48,6 +49,17 @@ class Extension:
     new: ForecastTable | None
     now: Ints  # likewise, of each new case
     unsent: int  # the experts' forecasts that it keeps for those cases, though the new tables lack them
+
+
+@dataclass(frozen=True)
+class Later:
+    """Forecasts that follow a history."""
+
+    batch: Batch
+    rows: Ints | None  # for each row of their table, its row in the batch
+    target: Ints  # the number in the history of each of the batch's targets; -1 if it is new
+    series: Ints  # likewise
+    listed: Bools  # (N, K) who has ever forecast each target
 
 
 @dataclass(frozen=True)
@@ -109,6 +121,75 @@ class History:
         batch = self._with_vectors(batch, kept, held, row[was])
         history = History(self.schema, batch, sources.outcomes)
         return Extension(history, row[was], new.forecasts, row[now], int(unsent.sum()))
+
+    def later(self, forecasts: Any) -> Later | None:
+        """Pending forecasts, aligned on their own, in time that does not grow with the history's entries.
+
+        None unless the result is as in `extended`: known experts made them after all their targets' outcomes.
+        """
+        old = self.batch
+        study = self.schema.study(forecasts)
+        assert study.forecasts is not None
+        if old.hub or old.variables or study.forecasts.min_members > 1 or self.calendar.period.unit == "weekday":
+            return None
+        try:
+            with collected_warnings() as warnings:
+                new = self.read(study, self.outcomes, self._sample)
+        except InputError:
+            return None  # the whole history may settle it
+        table = new.forecasts
+        assert table is not None
+        expert = get_indexer(table.experts, old.experts)
+        if not table.has_origins or (expert < 0).any() or table.targets.columns != self.targets.columns:
+            return None
+        cases = table.cases
+        target = get_indexer(table.targets.labels, old.targets)
+        n_history, last_time, last_moment = self._ends[:, target[cases.target]]
+        is_early = (cases.origin < last_time) | (cases.made(clock_of(new)) < last_moment)
+        has_outcome = ~np.isnan(match_outcomes(new, table.targets, cases).latest)
+        if is_early.any() or has_outcome.any() or not np.isnan(table.score).all():
+            return None
+        table = replace(table, experts=old.experts, expert=expert[table.expert])
+        sources = replace(new, calendar=replace(new.calendar, months=clock_of(new).months), forecasts=table)
+        sources = replace(sources, outcomes=None, resolutions=self._resolutions())
+        sources = replace(sources, cut_at=int(cases.origin.max()), past=(old.rows, target))
+        study = self._with_benchmarks(study, sources)
+        if RIVALS[0] in old.experts:  # aligning adds them
+            sources = replace(sources, forecasts=table.without_entries_of(RIVALS))
+        batch = align(study, sources)
+        if batch.experts != old.experts:
+            return None
+        for message in warnings:
+            warn(message)
+        series = np.full(batch.series.max() + 1, -1)
+        series[batch.series] = np.append(old.series, -1)[get_indexer(table.targets.series, self.targets.series)]
+        batch = replace(batch, rows=replace(batch.rows, n_history=n_history))
+        return Later(batch, table.cases_of_rows, target, series, self._listed[target] | _listed(batch)[:-1])
+
+    @cached_property
+    def _listed(self) -> Bools:
+        return _listed(self.batch)
+
+    @cached_property
+    def _sample(self) -> Cases:
+        """Enough cases to show the calendar and the horizons: each time, each origin, and the widest series."""
+        batch = self.batch
+        rows = batch.rows
+        chosen = batch.series[rows.target] == np.bincount(batch.series).argmax()
+        for ticks in (rows.time, rows.origin):
+            chosen |= ~pd.Index(ticks).duplicated()
+        own = rows[chosen]
+        return Cases(own.target, own.time, own.origin, own.made, own.outcome)
+
+    @cached_property
+    def _ends(self) -> Ints:
+        """(3, N + 1) each target's number of outcomes, and their last time and moment; lastly those of a new target."""
+        batch = self.batch
+        rows = batch.rows
+        starts = batch.row_edges[:-1]
+        counts = np.add.reduceat(rows.known_order >= 0, starts)
+        last = (np.maximum.reduceat(np.where(batch.pending, NO_TIME, each), starts) for each in (rows.time, rows.known))
+        return np.column_stack((np.array([counts, *last]), [0, NO_TIME, NO_TIME]))
 
     def read(self, study: Study, outcomes: VintageTable | None, cases: Cases) -> Sources:
         """The new tables of a study from the schema, read beside some of the history's cases."""
@@ -242,6 +323,16 @@ class History:
             names = join_names(old.variables[index] for index in np.flatnonzero(missing.any(axis=0)))
             warn(f"No value of {names} was known to {pluralise(int(missing.any(axis=1).sum()), 'new forecast')}.")
         return replace(batch, variables=old.variables, rows=replace(batch.rows, z=z))
+
+
+def _listed(batch: Batch) -> Bools:
+    """(N + 1, K) who forecast each target, and lastly nobody for a new one."""
+    listed = np.zeros((len(batch.targets) + 1, len(batch.experts)), bool)
+    if len(batch.entries) == len(batch.rows) * len(batch.experts):
+        listed[:-1] = True
+    else:
+        listed[batch.rows.target[batch.entries.row], batch.entries.expert] = True
+    return listed
 
 
 def _variables(sources: Sources, batch: Batch, labels: tuple[str, ...]) -> Variables:

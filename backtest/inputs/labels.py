@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import count, repeat
 from typing import Any
 
 import numpy as np
@@ -100,8 +101,8 @@ def merged_spellings(labels: Labels, source: Ints) -> tuple[Labels, dict[str, st
 
 def get_indexer(wanted: Iterable[Any], among: Iterable[Any]) -> Ints:
     """Where each wanted item stands among the others; -1 if it does not."""
-    index = {item: place for place, item in enumerate(among)}
-    return np.array([index.get(item, -1) for item in wanted], dtype=np.int64)
+    index = dict(zip(among, count()))
+    return np.fromiter(map(index.get, wanted, repeat(-1)), np.int64)
 
 
 def group_rows(*columns: Ints) -> tuple[Ints, Ints]:
@@ -111,7 +112,9 @@ def group_rows(*columns: Ints) -> tuple[Ints, Ints]:
     """
     is_head = changes(*columns)
     heads = np.flatnonzero(is_head)
-    keys = _packed([column[heads] for column in columns])
+    keys = _packed(columns if is_head.all() else [column[heads] for column in columns])
+    if len(keys) == 1 and (keys[0][1:] > keys[0][:-1]).all():
+        return np.cumsum(is_head) - 1, heads
     order = np.lexsort(keys[::-1])
     opens = changes(*(key[order] for key in keys))
     group = np.empty(len(heads), dtype=np.int64)
@@ -132,8 +135,12 @@ def _packed(columns: Sequence[Ints]) -> list[Ints]:
     for column in columns if len(columns[0]) else ():
         low = int(column.min())
         span = int(column.max()) - low + 1
+        if span == 1:
+            continue
         if span <= room:
-            keys[-1], room = keys[-1] * span + (column - low), room // span
+            keys[-1] *= span
+            keys[-1] += column - low
+            room //= span
         else:
             keys.append(column)
             room = 0

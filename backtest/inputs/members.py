@@ -43,15 +43,16 @@ def _not_forecasts(forecasts: ForecastTable, outcome: Floats, columns: set[str],
     and `named` those that the study itself calls experts.
     """
     given = forecasts.distributions
-    start = np.cumsum(given.size) - given.size
+    is_point = given.kind == Kind.POINT
+    points = given.where(is_point).points()
     series = forecasts.targets.series_codes[forecasts.cases.target]
     low, high = _usual_range(series, outcome)
     found: dict[str, str] = {}
     near: dict[str, bool] = {}
     for code, name in enumerate(forecasts.experts):
-        own = np.flatnonzero((forecasts.expert == code) & (given.kind == Kind.POINT))
+        own = np.flatnonzero((forecasts.expert == code) & is_point)
         case = forecasts.case[own]
-        value = given.values[start[own]]
+        value = points[own]
         known = ~np.isnan(outcome[case])
         if known.any():
             near[name] = bool(((value >= low[case]) & (value <= high[case])).sum() >= _NEAR * known.sum())

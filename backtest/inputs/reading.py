@@ -277,11 +277,11 @@ def _forecasts(
     parts = _records(study, loaded, context, earlier)
     if earlier:
         parts.append(earlier.records(parts[0].row_keys if parts else None, section))
-    row_keys, place = shared_keys(parts)
+    row_keys, starts = shared_keys(parts)
     row_keys = _with_one_spelling(row_keys)
     if section.period is None:
         row_keys = on_one_calendar(row_keys, horizon_name(section))
-    forecasts = build_forecast_table(parts, row_keys, place, study, counter)
+    forecasts = build_forecast_table(parts, row_keys, starts, study, counter)
     forecasts = replace(forecasts, has_outcomes=context.has_outcomes)
     if earlier:
         forecasts = forecasts.without([""])  # the nameless expert of `Earlier.records`

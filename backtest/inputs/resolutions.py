@@ -9,6 +9,7 @@ from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs.defaults import metric_of
 from backtest.inputs.labels import changes
 from backtest.inputs.layouts.forecast_table import ForecastTable
+from backtest.inputs.layouts.rows import has_no_values
 from backtest.inputs.sources import Sources, match_outcomes, series_of
 from backtest.inputs.targets import Targets
 from backtest.study import Study
@@ -22,6 +23,9 @@ _NO_DENSITY = (Kind.NONE, Kind.POINT, *DISCRETE)
 def resolutions_of(study: Study, sources: Sources, forecasts: ForecastTable) -> Floats:
     """Each target's resolution, NaN for none. Those that the sources have settled stay as they are."""
     targets = forecasts.targets
+    if forecasts.distributions.are_points and has_no_values(forecasts.score):  # nothing is scored by bins
+        stated = _stated(study, targets)
+        return np.where(stated > 0, stated, np.nan)
     target = forecasts.cases.target[forecasts.case]
     kinds = np.zeros((len(targets), len(Kind)), dtype=bool)
     kinds[target, forecasts.distributions.kind] = True

@@ -17,8 +17,9 @@ def log_scores(
 
     The forecasts of one row are scored together, since that puts densities and probabilities on one scale.
     """
-    scores = stated.copy()
-    if given is not None and (given.given & (given.kind != Kind.POINT)).any():  # a point has no log score
+    scores = stated
+    if given is not None and not given.are_points:  # a point has no log score
+        scores = stated.copy()
         edges = np.searchsorted(row, np.arange(len(outcome) + 1))
         width = int(np.diff(edges).max())
         step = max(1, _CELLS_AT_ONCE // width)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
-from backtest.core.batch import Revisions
+from backtest.core.batch import Revisions, Rows
 from backtest.core.series import Series
 from backtest.core.times import Calendar
 from backtest.inputs.labels import changes, get_indexer, group_rows
@@ -43,6 +43,7 @@ class Sources:
     notes: tuple[str, ...] = ()  # on what was read, for `describe`
     assumptions: tuple[str, ...] = ()  # those of the notes that a run prints too
     cut_at: int | None = None  # an origin, in sources that `cut` has made
+    past: tuple[Rows, Ints] | None = None  # the rows that came before all these, and each target's number there
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ def series_of(panel: VintageTable, targets: Targets) -> Ints:
     """The place of each target's series among those of [outcomes]; -1 if it has none."""
     names = (*panel.past, *panel.faults)
     rest = [] if panel.long else [column for column in targets.columns if column not in (*panel.keys, targets.horizon)]
-    wanted = list(map("/".join, targets.select([*panel.keys, *rest])))
+    columns = (*panel.keys, *rest)
+    wanted = targets.series if columns == targets.series_columns else list(map("/".join, targets.select(columns)))
     place = get_indexer(wanted, names)
     if not panel.keys and len(names) == 1 and len(set(wanted)) == 1:
         place[:] = 0

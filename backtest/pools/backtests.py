@@ -109,6 +109,8 @@ class Group:
         share = pool.options.share
         if share not in self._kept:
             number = sharing_groups(len(self.batch.targets), self.batch.target_columns, share)
+            if not number.any():  # a group that kept itself would not be freed at once
+                return [(np.arange(len(self.tune)), self)]
             self._kept[share] = [(self.batch.rows_of(targets), self.take(targets)) for targets in members_of(number)]
         return list(self._kept[share])
 

@@ -36,6 +36,13 @@ class Terms(NamedTuple):
         return cls.summed(np.concatenate([p.keys for p in parts]), np.concatenate([p.values for p in parts]))
 
 
+class OwnSums(NamedTuple):
+    """A row of sums for each series or each target, and a last row for one that has no history."""
+
+    by_series: bool
+    values: Floats
+
+
 class Unfinished(Exception):
     """Stops a piece that needs a total which is not known yet. It carries the piece's own terms."""
 
@@ -49,7 +56,17 @@ class Passes:
 
     totals: list[Terms] = field(default_factory=list)
     whole: bool = True  # the piece holds all series, so its own terms are the totals
+    # The sums that each series or target keeps for itself, likewise in order. `Sums` adds those that it lacks.
+    own: list["OwnSums"] = field(default_factory=list)
     _asked: int = 0
+    _own_asked: int = 0
+
+    def own_sums(self, empty: Callable[[], "OwnSums"]) -> Floats:
+        """The next of them, for a sweep to go on from and to leave as they stand after the last release."""
+        if self._own_asked == len(self.own):
+            self.own.append(empty())
+        self._own_asked += 1
+        return self.own[self._own_asked - 1].values
 
     def total(self, terms: Callable[[], Terms]) -> Terms:
         """The sum of `terms()` over all pieces. They are computed only if that is not known."""

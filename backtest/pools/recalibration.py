@@ -104,8 +104,6 @@ def _pooled_values(values: Values, pooled: Pooled) -> Floats:
 
 def _corrections(values: Values, sums: Sums, base: Floats, usable: Bools) -> tuple[Floats, Floats]:
     """What each of `FEATURES` adds (R, F, L) to the pooled values, and how far they are phased in (R,)."""
-    from backtest.pools.kernels.sums import own_regressions
-
     row = sums.updates.row
     observed = values.observed(sums.updates.outcome)
     centre = values.centre(base)
@@ -129,11 +127,7 @@ def _corrections(values: Values, sums: Sums, base: Floats, usable: Bools) -> tup
     )
     shared = stacking.solved(sums, terms, 1.0, np.zeros(size), None)[sums.slot]
     shared_move = np.einsum("nf,nfl->nl", shared, features)
-    state = np.zeros((sums.series.max(initial=0) + 1, size * (size + 1) + 1))
-    own = own_regressions(
-        *sums.sweep, sums.series, _OWN_HALF_LIFE, sums.weight(_OWN_HALF_LIFE), miss - _PRIOR[0] * shared_move[row],
-        features, values.levels, values.share[row], sums.own_dependence, 0.5, 2.0, state,
-    )  # fmt: skip
+    own = sums.regressions(miss - _PRIOR[0] * shared_move[row], features, values.levels, values.share, _OWN_HALF_LIFE)
 
     def evidence() -> list[Floats]:
         moves = np.stack((shared_move, np.einsum("nf,nfl->nl", own, features)), axis=1)[row]

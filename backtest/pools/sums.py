@@ -7,14 +7,16 @@ none of it. Ages are in *steps*. A step is the usual time between two rounds of 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Columns
 from backtest.core.history import visible_outcomes
 from backtest.pools.panel import Panel
-from backtest.pools.passes import Passes, Terms
+from backtest.pools.passes import OwnSums, Passes, Terms
 
 _CALENDAR_HALF_LIFE = 16.0
 _LARGEST = 1e150  # a pooling variable must have a square
@@ -30,6 +32,10 @@ class Updates(Columns):
     sign: Floats
     slot: Ints
     age: Floats  # since the forecast's first release
+
+
+class TooEarly(Exception):
+    """A run went on from kept sums, but one of its forecasts may not see all that is in them."""
 
 
 class Sums:
@@ -51,6 +57,14 @@ class Sums:
         self.n_slots = int(self._slot_after[-1]) + 1
         self.slot = self._slot_after[visible_outcomes(time, moment, rows.origin, rows.made)[1]]  # (R,)
         self._read_calendar(calendar)
+        last_slot = self._state(self.series, 1)[:, 0]  # of each series' releases
+        if (last_slot[self.series] > self.slot).any():
+            raise TooEarly
+        last_slot[self.series[self.updates.row]] = self.updates.slot
+
+    def _state(self, group: Ints, width: int, empty: float = 0.0) -> Floats:
+        shape = group.max(initial=0) + 2, width
+        return self._passes.own_sums(lambda: OwnSums(group is self.series, np.full(shape, empty)))
 
     @cached_property
     def _release_keys(self) -> tuple[Ints, Ints]:
@@ -111,6 +125,9 @@ class Sums:
         pairs = np.dtype("i8, i8")
         place = np.searchsorted(np.ascontiguousarray(self._keys).view(pairs)[:, 0], keys.view(pairs)[:, 0])
         slot = self._slot_after[place + 1].repeat(np.diff(starts, append=len(releases)))
+        if (releases.replaces < 0).all() and not np.isnan(releases.outcome).any():  # each is one update
+            ones = np.ones(len(slot))
+            return Updates(np.arange(len(slot)), releases.row, releases.outcome, ones, slot, np.zeros(len(slot)))
         born = np.zeros(len(self.slot), np.int64)
         born[releases.row[releases.replaces < 0]] = slot[releases.replaces < 0]
         both = np.column_stack((releases.replaces, np.arange(len(releases)))).ravel()
@@ -128,6 +145,12 @@ class Sums:
     def sweep(self) -> tuple[Ints, Ints, Floats, Ints, Ints]:
         """What a kernel needs to visit forecasts and updates in their order."""
         return np.argsort(self.slot, kind="stable"), self.slot, self.clock, self.updates.row, self.updates.slot
+
+    @cached_property
+    def _whole_sweep(self) -> tuple[Ints, Ints, Floats, Ints, Ints]:
+        """The same with one more forecast that sees everything, so that no update is left out of the states."""
+        order, slot, clock, row, arrival = self.sweep
+        return np.append(order, len(order)), np.append(slot, self.n_slots - 1), clock, row, arrival
 
     def weight(self, half_life: float) -> Floats:
         """Each update's weight when it arrives. A revision is as old as the forecast's first release."""
@@ -175,10 +198,10 @@ class Sums:
         from backtest.pools.kernels.sums import running_sums
 
         table = _table(values)
-        sums = np.empty((len(group), table.shape[1]))
-        state = np.zeros((group.max(initial=0) + 1, table.shape[1] + 1))
-        running_sums(*self.sweep, group, half_life, self.weight(half_life), table, state, sums)
-        return sums
+        sums = np.empty((len(group) + 1, table.shape[1]))
+        state = self._state(group, table.shape[1] + 1)
+        running_sums(*self._whole_sweep, _padded(group), half_life, self.weight(half_life), table, state, sums)
+        return sums[:-1]
 
     def latest(self, values: Floats) -> Floats:
         """(R, width) the values of the series' newest outcome, from the last forecast of it. NaN before any."""
@@ -186,19 +209,31 @@ class Sums:
 
         rows = self.panel.batch.rows
         table = _table(values)
-        found = np.empty((len(rows), table.shape[1]))
-        state = np.full((self.series.max(initial=0) + 1, table.shape[1] + 2), np.nan)
-        latest_values(*self.sweep, self.series, rows.period, rows.origin_period, self.updates.sign, table, state, found)
-        return found
+        found = np.empty((len(rows) + 1, table.shape[1]))
+        state = self._state(self.series, table.shape[1] + 2, np.nan)
+        times = rows.period, rows.origin_period
+        latest_values(*self._whole_sweep, _padded(self.series), *times, self.updates.sign, table, state, found)
+        return found[:-1]
 
     def typical(self, losses: Floats, spread: Floats, share: float, half_life: float) -> Floats:
         """(R,) a unit for each forecast: a `share` of its spread, and for the rest its target's usual loss."""
         from backtest.pools.kernels.sums import typical_losses
 
-        unit = np.empty(len(spread))
-        state = np.zeros((self.target.max(initial=0) + 1, 3))
-        typical_losses(*self.sweep, self.target, half_life, self.weight(half_life), losses, spread, share, state, unit)
-        return unit
+        unit = np.empty(len(spread) + 1)
+        terms = self.weight(half_life), losses, _padded(spread), share
+        typical_losses(*self._whole_sweep, _padded(self.target), half_life, *terms, self._state(self.target, 3), unit)
+        return unit[:-1]
+
+    def regressions(self, miss: Floats, features: Floats, levels: Floats, share: Floats, half_life: float) -> Floats:
+        """(R, F) the coefficients of each series' regression of its past misses (m, L) on features (R, F, L)."""
+        from backtest.pools.kernels.sums import own_regressions
+
+        size = features.shape[1]
+        return own_regressions(
+            *self._whole_sweep, _padded(self.series), half_life, self.weight(half_life), miss, _padded(features),
+            levels, share[self.updates.row], self.own_dependence, 0.5, 2.0,
+            self._state(self.series, size * (size + 1) + 1),
+        )[:-1]  # fmt: skip
 
     def standardised(self, z: Floats, group: Ints) -> Floats:
         """Pooling vectors in standard deviations of their group's history and themselves; 0 while there is none."""
@@ -222,6 +257,10 @@ class Sums:
 def ratio(top: Floats, bottom: Floats) -> Floats:
     """A quotient that is 0 where the divisor is not positive."""
     return np.divide(top, bottom, out=np.zeros(np.broadcast_shapes(top.shape, bottom.shape)), where=bottom > 0)
+
+
+def _padded(values: NDArray[Any]) -> NDArray[Any]:
+    return np.concatenate((values, np.zeros((1, *values.shape[1:]), values.dtype)))
 
 
 def _table(values: Floats) -> Floats:

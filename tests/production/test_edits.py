@@ -117,7 +117,10 @@ def test_updates_equal_a_fresh_fit(seed, client, tmp_path):
     world.week += 1
     forecasts, _, _ = world.tables()
     forecasts = forecasts[forecasts.origin == WEEKS[world.week]].drop(columns="outcome", errors="ignore")
-    found, expected = (each.predict(forecasts, covariates).table([0.5]) for each in (pool, fresh))
+    found = pool.predict(forecasts, covariates).table([0.1, 0.5])
+    # With a table of outcomes, a pool goes through its whole history, where it might go on from its sums.
+    known = world.truth[:1].assign(target="west").drop(columns=[] if world.outcomes_are == "vintages" else "as_of")
+    expected = fresh.predict(forecasts, covariates, outcomes=known).table([0.1, 0.5])
     pd.testing.assert_frame_equal(found, expected, rtol=1e-8)
     found, expected = (backtest.leaderboard(each, experts=True) for each in (pool, fresh))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-8)

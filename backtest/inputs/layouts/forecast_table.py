@@ -45,6 +45,7 @@ class ForecastTable:
     closed: Bools  # its bins hold their upper edges
     pit: Floats  # the CDF at the outcome, as stated beside a score; NaN where not given
     pit_below: Floats  # the same at the lower edge of the outcome's bin
+    has_origins: bool = False  # its tables give them all, so that none rests on a target's other times
     has_outcomes: bool = False  # its tables have a place for them, so that an empty one says that none is known
     cases_of_rows: Ints | None = None  # for each row of a lone table, its case or -1; None if a row has several
 
@@ -92,9 +93,9 @@ class ForecastTable:
 
 
 def build_forecast_table(
-    parts: Sequence[ForecastRows], row_keys: RowKeys, place: Ints, study: Study, counter: WarningCounter
+    parts: Sequence[ForecastRows], row_keys: RowKeys, starts: list[int], study: Study, counter: WarningCounter
 ) -> ForecastTable:
-    """The table of some records. `row_keys` says what they are about, and `place` is each one's row in it."""
+    """The table of some records. `row_keys` says what they are about, and `starts` where each part begins in it."""
     section = study.forecasts
     assert section is not None
     calendar, period = _calendar(row_keys)
@@ -104,21 +105,52 @@ def build_forecast_table(
     target = get_indexer(values, targets.values)[target]
     case, first = group_rows(target, row_keys.time)
     origin = _stated_origins(row_keys, case, period, counter)
-    if (origin == NO_TIME).any():
+    has_origins = bool((origin != NO_TIME).all())
+    if not has_origins:
         stated = (row_keys.horizon[first] != NO_TIME) | (section.horizon != "previous")
         implied = implied_origins(series[first], target[first], row_keys.time[first], horizon[first], period, stated)
         origin = np.where(origin == NO_TIME, implied, origin)
     issued = np.full(len(first), np.iinfo(np.int64).max)
     np.minimum.at(issued, case, row_keys.issued)  # of the experts' moments the earliest, which all of them had reached
     cases = Cases(target[first], row_keys.time[first], origin, issued, _outcomes(row_keys, case, len(first)))
+    about: dict[str, Any] = {"calendar": calendar, "targets": targets, "cases": cases, "has_origins": has_origins}
+    about["cases_of_rows"] = _cases_of_rows(row_keys, case)
+    if _is_wide(parts, starts) and len(cases) == len(row_keys):
+        return ForecastTable(**about, **_wide_entries(parts, first))
     experts = joined([part.row_keys for part in parts], "expert").used()
     columns = {name: joined(parts, name) for name in ("distributions", "closed", *ForecastTable.NUMBERS)}
     given = columns["distributions"].given
-    columns["cases_of_rows"] = _cases_of_rows(row_keys, case)
+    place = np.concatenate([start + np.arange(len(part.row_keys)) for start, part in zip(starts, parts, strict=True)])
     case = case[place]
     listed = given | joined(parts, "scored") | (np.bincount(case[given], minlength=len(cases)) == 0)[case]
-    table = ForecastTable(calendar, targets, cases, experts.names, case, experts.codes, listed=listed, **columns)
+    table = ForecastTable(**about, experts=experts.names, case=case, expert=experts.codes, listed=listed, **columns)
     return table.entries(_distinct(table, row_keys, place, counter))
+
+
+def _is_wide(parts: Sequence[ForecastRows], starts: list[int]) -> bool:
+    """Whether the parts are the columns of one table, each with the points of another expert."""
+    names = [name for part in parts for name in part.row_keys.expert.names]
+    plain = all(has_no_values(getattr(part, name)) for part in parts for name in ForecastTable.NUMBERS)
+    are_points = all(part.distributions.are_points for part in parts)
+    return not any(starts) and len(set(names)) == len(names) == len(parts) and plain and are_points
+
+
+def _wide_entries(parts: Sequence[ForecastRows], order: Ints) -> dict[str, Any]:
+    """The entries of such a table, whose rows are its cases in some order. No entry needs sorting."""
+    columns = {part.row_keys.expert.names[0]: part.distributions for part in parts}
+    experts = tuple(sorted(columns))
+    values = np.empty((len(order), len(experts)))
+    for index, name in enumerate(experts):
+        values[:, index] = columns[name].points()[order]
+    given = ~np.isnan(values)
+    return dict.fromkeys(ForecastTable.NUMBERS, no_values(values.size)) | {
+        "experts": experts,
+        "case": np.arange(len(order)).repeat(len(experts)),
+        "expert": np.tile(np.arange(len(experts)), len(order)),
+        "distributions": Distributions.of_points(values.ravel()),
+        "listed": (given | ~given.any(axis=1, keepdims=True)).ravel(),
+        "closed": np.zeros(values.size, bool),
+    }
 
 
 def _cases_of_rows(row_keys: RowKeys, case: Ints) -> Ints | None:

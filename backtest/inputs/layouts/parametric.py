@@ -75,7 +75,7 @@ def scored(row_keys: RowKeys, score: Floats) -> ForecastRows:
 
 def points(row_keys: RowKeys, values: Floats) -> ForecastRows:
     """Point forecasts, one for each row of `row_keys`. NaN is a gap."""
-    return ForecastRows.of(row_keys, distributions.points(values))
+    return ForecastRows.of(row_keys, Distributions.of_points(values))
 
 
 def _cumulative(table: Table) -> tuple[Floats, Floats]:

@@ -131,20 +131,20 @@ def concatenate(parts: Sequence[ForecastRows]) -> ForecastRows:
     return ForecastRows(row_keys, *(joined(parts, field.name) for field in fields(ForecastRows)[1:]))
 
 
-def shared_keys(parts: Sequence[ForecastRows]) -> tuple[RowKeys, Ints]:
-    """What the records of several tables are about, and each record's place in that.
+def shared_keys(parts: Sequence[ForecastRows]) -> tuple[RowKeys, list[int]]:
+    """What the records of several tables are about, and where each part begins in that.
 
     The experts of a wide table share its rows, which stand here once, under the first expert's name.
     """
     distinct: dict[tuple[int, ...], tuple[int, RowKeys]] = {}
-    places = []
+    starts = []
     size = 0
     for part in parts:
         own = part.row_keys
         start, _ = distinct.setdefault((id(own.time), id(own.keys), id(own.outcome)), (size, own))
         size = max(size, start + len(own))
-        places.append(np.arange(start, start + len(own)))
-    return _joined_keys([row_keys for _, row_keys in distinct.values()]), np.concatenate(places)
+        starts.append(start)
+    return _joined_keys([row_keys for _, row_keys in distinct.values()]), starts
 
 
 def joined(items: Sequence[Any], name: str) -> Any:

@@ -205,7 +205,11 @@ def _unpacked(name: str, stream: IO[bytes]) -> bytes:
 
 def _with_digest(table: Table) -> Table:
     """Hash the cells of a table that has no bytes of its own."""
-    sink, cells = pa.BufferOutputStream(), pa.table(dict(table.columns)).combine_chunks()
-    with pa.ipc.new_stream(sink, cells.schema) as writer:
-        writer.write_table(cells)
-    return replace(table, digest=hashlib.sha256(sink.getvalue()).hexdigest())
+    state = hashlib.sha256()
+    for name, cells in table.columns.items():
+        column = pa.table({name: cells}).combine_chunks()
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, column.schema) as writer:
+            writer.write_table(column)
+        state.update(sink.getvalue())
+    return replace(table, digest=state.hexdigest())
