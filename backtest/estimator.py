@@ -204,7 +204,9 @@ class FittedPool:
         wanted = _weighed(choice)
         part = ForecastRows.of(self.label, group, choice, wanted, self._pool.combiner, members, intervals)
         given = Frame.of(forecasts, self._history.schema.section(), later.rows, _places(wanted))
-        notes = _new_targets(np.array(batch.targets, object)[later.target < 0].tolist()) + _slips(batch, wanted)
+        notes = _new_targets(
+            sorted(set(batch.take(np.flatnonzero(later.series[batch.series] < 0)).series_names))
+        ) + _slips(batch, wanted)
         return self._predictions(replace(part, listed=later.listed[:, members]), given, notes)
 
     def update(self, forecasts: Any = None, covariates: Any = None, *, outcomes: Any = None) -> "FittedPool":
@@ -285,11 +287,11 @@ def _places(kept: Bools) -> Ints:
 def _newcomers(old: Batch, new: Batch) -> list[str]:
     experts = [name for name in np.array(new.experts)[~new.benchmark].tolist() if name not in old.experts]
     notes = [f"New to the pool, and so without a record: {join_names(experts)}."] if experts else []
-    return notes + _new_targets(sorted(set(new.targets).difference(old.targets)))
+    return notes + _new_targets(sorted(set(new.series_names).difference(old.series_names)))
 
 
 def _new_targets(targets: list[str]) -> list[str]:
-    return [f"Targets that are new to the pool: {join_names(targets, 4)}."] if targets else []
+    return [f"Series that are new to the pool: {join_names(targets, 4)}."] if targets else []
 
 
 def _slips(batch: Batch, rows: Bools) -> list[str]:

@@ -22,7 +22,8 @@ from backtest.inputs import scoring
 from backtest.inputs.aligning import align
 from backtest.inputs.checks import checked
 from backtest.inputs.joining import merged
-from backtest.inputs.labels import differ, get_indexer
+from backtest.inputs.labels import differ, get_indexer, group_rows
+from backtest.inputs.layouts.dating import count_horizons
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.layouts.rows import no_values
 from backtest.inputs.outcomes import table_of, with_ages, with_later
@@ -37,6 +38,10 @@ from backtest.metrics.metric import SCALED
 from backtest.study import Study
 from backtest.study.sources import Outcomes
 
+_NO_PAST = (
+    "The pool's metric is scaled by the series' past, which its store did not keep. "
+    "Give the study's whole table of outcomes once, with --outcomes (outcomes= in Python)."
+)
 _OF_OUTCOMES = re.compile(rf"\b({'|'.join(OF_OUTCOMES)})\b", re.IGNORECASE)
 
 
@@ -104,6 +109,10 @@ class History:
         held = self._sources(study, with_table=outcomes is not None)
         assert held.forecasts is not None
         new = self.read(study, held.outcomes, held.forecasts.cases)
+        if new.forecasts is not None and len(new.targets.columns) > len(self.targets.columns):
+            history, place = self._by_horizon()
+            extension = history.extended(forecasts, outcomes, covariates, whole_rows=whole_rows)
+            return replace(extension, was=extension.was[place])
         table, was, now, is_old = _merged(held.forecasts, new.forecasts, self.batch.pending & whole_rows)
         unsent = np.bincount(table.case[is_old], minlength=len(table.cases))[now]
         blanked = (unsent == 0) & bool(new.forecasts and new.forecasts.has_outcomes)  # or other rows still give it
@@ -112,12 +121,15 @@ class History:
         if len(table.cases) > len(was):
             self._require_covariates(new)
         study = self._with_benchmarks(study, sources)
+        needs_past = study.evaluation.metric in SCALED and self.outcomes is None and self.schema.has_table("outcomes")
+        if needs_past and outcomes is None:
+            raise InputError(_NO_PAST)
         with collected_warnings():  # they would be about old forecasts
             kept = checked(study, replace(sources, resolutions=self._resolutions()))
             batch = align(study, kept)
         row = rows_in(batch, table)
-        if study.evaluation.metric in SCALED and self.outcomes is None:
-            self._require_past(batch, row[was])
+        if study.evaluation.metric in SCALED and self.outcomes is None and _lost_scales(self.batch, batch, row[was]):
+            raise InputError(_NO_PAST)
         batch = self._with_vectors(batch, kept, held, row[was])
         history = History(self.schema, batch, sources.outcomes)
         return Extension(history, row[was], new.forecasts, row[now], int(unsent.sum()))
@@ -202,7 +214,9 @@ class History:
         table = new.forecasts
         if table is None:
             return new
-        if set(table.targets.columns) != set(self.targets.columns) or table.calendar.kind != batch.time_kind:
+        columns = set(self.targets.columns)
+        fits = set(table.targets.columns) in (columns, columns | {batch.horizon_column})
+        if not fits or table.calendar.kind != batch.time_kind:
             raise InputError(
                 f"The forecasts do not fit the pool, whose targets are made of {join_names(self.targets.columns)}, "
                 f'such as "{batch.targets[0]}", with times such as {format_times(batch.times[-1:], batch.time_kind)[0]}'
@@ -218,6 +232,34 @@ class History:
                 "cannot give. Give forecasts of the kind that its study had."
             )
         return new
+
+    def _by_horizon(self) -> tuple["History", Ints]:
+        """The history with a target for each horizon, and each row's place in it.
+
+        A study has those only once some time is forecast from two origins.
+        """
+        batch = self.batch
+        rows = batch.rows
+        old = self.targets
+        horizon = count_horizons(rows.target, rows.origin, rows.time, self.calendar.period)
+        pair, first = group_rows(rows.target, horizon)
+        values = [
+            (*old.values[target], str(own)) for target, own in zip(rows.target[first], horizon[first], strict=True)
+        ]
+        targets = Targets.of((*old.columns, old.horizon), values, old.horizon)
+        source = rows.target[first][get_indexer(targets.values, values)]
+        target = get_indexer(values, targets.values)[pair]
+        order = np.argsort(target, kind="stable")
+        place = np.argsort(order)
+
+        def moved(table: Any) -> Any:
+            return replace(table, row=place[table.row])[np.argsort(place[table.row], kind="stable")]
+
+        batch = replace(
+            batch, targets=targets.labels, target_columns=targets.coordinates(), resolution=batch.resolution[source],
+            rows=replace(rows, target=target)[order], entries=moved(batch.entries), revisions=moved(batch.revisions),
+        )  # fmt: skip
+        return replace(self, batch=batch), place
 
     def _sources(self, study: Study, *, with_table: bool) -> Sources:
         """The history as it was read. An outcome stands beside its forecasts only if the table does not give it."""
@@ -286,16 +328,6 @@ class History:
                 "Give that table, up to date, with --covariates (covariates= in Python)."
             )
 
-    def _require_past(self, batch: Batch, was: Ints) -> None:
-        """Scales rest on the series' past before the first forecast, which a store does not keep."""
-        assert self.batch.rows.scale is not None
-        assert batch.rows.scale is not None
-        if (np.isnan(batch.rows.scale[was]) & ~np.isnan(self.batch.rows.scale)).any():
-            raise InputError(
-                f"The pool is tuned on {self.schema.evaluation.metric}, and its store did not keep the series' past. "
-                "Give the study's whole table of outcomes once, with --outcomes (outcomes= in Python)."
-            )
-
     def _with_vectors(self, batch: Batch, sources: Sources, held: Sources, was: Ints) -> Batch:
         """The pooling vectors are computed again.
 
@@ -310,7 +342,7 @@ class History:
         earlier = _variables(held, old, old.variables)
         lacks_table = self.schema.has_table("covariates") and not sources.covariates
         for column, label in enumerate(old.variables):
-            z[:, column], is_whole = _values(variables, label, strict=is_new.any() or bool(_OF_OUTCOMES.search(label)))
+            z[:, column], is_whole = _values(variables, label, strict=bool(is_new.any() or _OF_OUTCOMES.search(label)))
             if is_whole and not lacks_table:
                 continue
             after = z[was, column]
@@ -323,6 +355,12 @@ class History:
             names = join_names(old.variables[index] for index in np.flatnonzero(missing.any(axis=0)))
             warn(f"No value of {names} was known to {pluralise(int(missing.any(axis=1).sum()), 'new forecast')}.")
         return replace(batch, variables=old.variables, rows=replace(batch.rows, z=z))
+
+
+def _lost_scales(old: Batch, new: Batch, was: Ints) -> bool:
+    assert old.rows.scale is not None
+    assert new.rows.scale is not None
+    return bool((np.isnan(new.rows.scale[was]) & ~np.isnan(old.rows.scale)).any())
 
 
 def _listed(batch: Batch) -> Bools:

@@ -27,7 +27,7 @@ from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
 from backtest.inputs.checks import checked, require_log_scores, require_names
 from backtest.inputs.labels import Labels, group_rows, label_key, merged_spellings
-from backtest.inputs.layouts.dating import on_one_calendar
+from backtest.inputs.layouts.dating import count_horizons, on_one_calendar
 from backtest.inputs.layouts.forecast_table import (
     ForecastTable,
     build_forecast_table,
@@ -84,6 +84,12 @@ class Earlier:
         times = Times("date", np.unique(self.cases.time))
         return next((weeks for weeks in WEEKS if (in_periods(times, weeks).ticks == times.ticks).all()), None)
 
+    def continued(self, title: str, table: Table) -> Table:
+        """A section's new table, told what it may be too short to show."""
+        calendar = self.outcomes.calendar if title == "outcomes" and self.outcomes else self.calendar
+        mark = "." if table.likely_decimal == "." else self.schema.likely_decimal(title) or table.likely_decimal
+        return replace(table, likely_decimal=mark, has_clocks=title != "covariates" and calendar.kind == "datetime")
+
     def records(self, like: RowKeys | None, section: Forecasts) -> ForecastRows:
         """A blank forecast of each case by a nameless expert, with the key columns that the new rows have."""
         cases, targets, absent = self.cases, self.targets, np.full(len(self.cases), NO_TIME)
@@ -96,7 +102,9 @@ class Earlier:
             if own is not None and not counted and all(name.lstrip("-").isdecimal() for name in own.names):
                 horizon = np.array(list(map(int, own.names)))[own.codes]
             elif not counted:
-                horizon = np.full(len(cases), like.horizon[0])
+                lead = count_horizons(cases.target, cases.origin, cases.time, self.calendar.period)
+                is_known = like.horizon[0] != NO_TIME and (origin == NO_TIME).all() and (lead == lead[0]).all()
+                horizon = lead if is_known else np.full(len(cases), like.horizon[0])
             # The horizon is counted again, and a lone series may go unnamed.
             optional = {targets.horizon, *(["target"] if section.target else [])}
             keys = {name: labels for name, labels in keys.items() if name in like.keys or name not in optional}
@@ -177,12 +185,10 @@ def _load_all(study: Study, earlier: Earlier | None = None) -> dict[str, _Loaded
     bounds = [study.evaluation.start, study.evaluation.end, study.evaluation.tune_from]
     if earlier:
         bounds += format_times(earlier.cases.time[:1], earlier.calendar.kind)
-        for title, each in loaded.items():
-            mark = earlier.schema.likely_decimal(title)
-            each[:] = [
-                (source, replace(table, likely_decimal=mark) if mark and table.likely_decimal != "." else table)
-                for source, table in each
-            ]
+        loaded = {
+            title: [(source, earlier.continued(title, table)) for source, table in each]
+            for title, each in loaded.items()
+        }
     tables = [table for each in loaded.values() for _, table in each]
     settled = iter(with_conventions(tables, ORIGIN_NAMES, bounds, earlier.weeks if earlier else None))
     return {title: [(source, next(settled)) for source, _ in each] for title, each in loaded.items()}

@@ -94,7 +94,7 @@ class Panel:
             usable = np.isfinite(log_scores).any(axis=1)
         else:
             assert self.forecasts is not None
-            usable = self.forecasts.given.any(axis=1)[row] & ~np.isnan(outcome)
+            usable = np.asarray(self.forecasts.given.any(axis=1))[row] & ~np.isnan(outcome)
         if len(later):  # once a forecast is in the history, every later release counts
             since = np.full(len(rows), NEVER)
             np.minimum.at(since, row[usable], known[usable])

@@ -157,8 +157,8 @@ class Run:
         totals = self._interval_sums.totals
         parts = [self._calibrate(number, Passes(totals, whole=False)) for number in range(len(self._pieces))]
         order = np.argsort(self.group.batch.rows_of(np.concatenate(self._pieces)), kind="stable")
-        columns = (np.concatenate([getattr(part, name) for part in parts]) for name in ("unit", "lower", "slot"))
-        return Intervals(*(column[order] for column in columns), parts[0].cdf)
+        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ("unit", "lower", "slot")}
+        return replace(parts[0], **columns)[order]
 
     def resume(self, later: Group, target: Ints, series: Ints) -> tuple[Choice, Callable[[], Intervals]]:
         """The choice for later forecasts by the same experts, and what gives their intervals. See `KeptSums.resumed`.

@@ -87,7 +87,7 @@ def test_a_new_series_gets_the_weights_that_the_others_taught():
     found = POOL.predict(FUTURE[:2].assign(unique_id="new"))
     assert [each.target for each in found["new"]] == ["new/1", "new/2"]
     assert found[0].weights["good"] > 0.6
-    assert "new/1, new/2" in found.notes[0]
+    assert "new to the pool: new." in found.notes[0]
     assert list(POOL.predict(FUTURE)["item 3"].frame().unique_id) == ["item 3"] * 2
 
 
@@ -101,6 +101,56 @@ def test_next_months_outcomes_come_beside_the_forecasts_or_in_a_table():
         pd.testing.assert_frame_equal(pool.predict(FUTURE).frame(), POOL.predict(FUTURE).frame())
         found = pool.frame().sort_values(["cutoff", "unique_id", "ds"], ignore_index=True)
         pd.testing.assert_frame_equal(found, POOL.frame())
+
+
+@pytest.mark.parametrize("frequency", ["h", "B", "W", "ME", "QS"])
+def test_one_period_is_read_on_the_calendar_of_the_history(frequency):
+    times = dict(
+        zip(MONTHS, pd.date_range(end="2024-04-01", periods=28, freq=frequency, tz="Europe/Berlin"), strict=False)
+    )
+    cv = CV.assign(ds=CV.ds.map(times), cutoff=CV.cutoff.map(times))
+    last = cv.ds == cv.ds.max()
+    start = backtest.fit(cv.assign(y=cv.y.mask(last)), "equal")
+    for pool in (start.update(cv[last]), start.update(outcomes=cv[last][["unique_id", "ds", "y"]].drop_duplicates())):
+        assert pool.notes[0] == "Outcomes: 16 new."
+        assert set(pool.frame().y) == set(cv.y)
+
+
+def test_cutoffs_at_local_midnight_are_clock_times():
+    cutoffs = pd.date_range("2024-01-01", periods=3, tz="Europe/Berlin").repeat(3)
+    cv = CV[:9].assign(unique_id="load", cutoff=cutoffs, ds=cutoffs + pd.to_timedelta([1, 2, 3] * 3, "h"))
+    assert backtest.fit(cv[:6], "equal").predict(cv[6:])[0].origin == "2024-01-02T23:00:00"
+
+
+def test_windows_that_did_not_overlap_are_followed_by_some_that_do():
+    early = CV[CV.cutoff.isin(MONTHS[13:22:2])]
+    later = CV[CV.cutoff > MONTHS[21]]
+    pool = backtest.fit(early)
+    assert pool.targets[0] == "item 0"
+    expected = backtest.fit(pd.concat([early, later], ignore_index=True))
+    pd.testing.assert_frame_equal(pool.update(later).frame(), expected.frame())
+
+
+def test_intervals_and_scaled_metrics_rest_on_the_whole_history():
+    pool = backtest.fit(CV, outcomes=TRAIN, metric="mase", season=12)
+    future = pd.concat([FUTURE[4:], FUTURE[:2].assign(unique_id="new")]).assign(
+        poor=lambda own: own.poor.mask(own.index == 5, 1e6)
+    )
+    found = pool.predict(future)
+    pd.testing.assert_frame_equal(found.table(), pool.predict(future, outcomes=TRAIN).table())
+    assert "1 slip" in found.notes[1]
+    ends = found.frame(level=[80, 95]).filter(like="local_blend")
+    assert list(ends.columns.str.removeprefix("local_blend")) == ["", "-lo-95", "-lo-80", "-hi-80", "-hi-95"]
+    assert (np.diff(ends.iloc[:, [1, 2, 0, 3, 4]]) > 0).all()
+    with pytest.warns(backtest.BacktestWarning, match="empty cells for 16 pooled forecasts"):
+        assert pool.frame(level=[80])["local_blend-lo-80"].notna().equals(CV.cutoff > MONTHS[13])
+
+
+def test_series_in_several_pieces_share_one_history(monkeypatch):
+    monkeypatch.setattr("backtest.pools.backtests.PIECE_NUMBERS", 700)
+    pool = backtest.fit(CV)
+    pd.testing.assert_frame_equal(pool.predict(FUTURE).frame([80]), POOL.predict(FUTURE).frame([80]))
+    pd.testing.assert_frame_equal(*(backtest.leaderboard(each, show=["cover80"]) for each in (pool, POOL)))
 
 
 def test_a_long_frame_gets_rows():

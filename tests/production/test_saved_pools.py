@@ -97,16 +97,63 @@ def test_the_whole_table_may_be_given_again(label, runs):
     assert "without a record: a." in found.notes[0]
 
 
-def test_a_corrected_forecast_or_outcome_is_learned_from_the_start(runs, client):
-    table = as_of(22)
-    table.loc[table.time == WEEKS[10], "outcome"] += 3
-    table.loc[(table.time == WEEKS[12]) & (table.expert == "b"), ["q10", "q50", "q90"]] += 5
-    rows = table[table.origin == WEEKS[22]]
-    pool = fit(runs[22], "mlpol").update(table[table.time.isin(WEEKS[[10, 12]])])
-    again = backtest.run(
-        backtest.Study(forecasts=table, pools={"methods": ["mlpol"]}, evaluation={"metric": "wis"}), client=client
+def test_an_update_says_what_it_took_and_refuses_a_respelled_expert():
+    pool = fit(as_of(22), "equal")
+    rows = as_of(25).query("time >= @WEEKS[21] and not (time == @WEEKS[21] and expert == 'd')")
+    rows = rows.assign(outcome=rows.outcome.mask(rows.time == WEEKS[21], 1.0).mask(rows.time == WEEKS[22]))
+    with pytest.warns(backtest.BacktestWarning, match="withdrew the outcome of 4 forecasts"):
+        notes = pool.update(rows).notes
+    assert notes == (
+        "Outcomes: 12 new, 4 corrected or revised, 4 withdrawn.",
+        "Forecasts: 14 new, and 14 given again in place of those held.",
+        "Kept 4 forecasts of those times by experts who had no row now.",
+        "New to the pool, and so without a record: a.",
+        "Series that are new to the pool: east.",
     )
-    assert_same_forecasts(pool.predict(rows), backtest.forecast(again, "mlpol"))
+    with pytest.raises(backtest.InputError, match='name the expert "B", and the pool knows "b"'):
+        pool.update(rows.replace({"expert": {"b": "B"}}))
+
+
+def test_a_pool_keeps_the_order_of_day_and_month_and_the_decimal_mark(client, tmp_path):
+    days = pd.date_range("2025-02-10", "2025-03-01").strftime("%d/%m/%Y")
+    (tmp_path / "past.csv").write_text("time;outcome;a;b\n" + "".join(f"{day};1,5;1,25;2,5\n" for day in days))
+    (tmp_path / "new.csv").write_text("time;a;b\n02/03/2025;1,250;2,250\n")
+    study = backtest.Study(
+        forecasts={"path": tmp_path / "past.csv", "wide": "point", "horizon": 1}, pools={"methods": []}
+    )
+    pool = load(fit(backtest.run(study, client=client), "equal").save(tmp_path / "pool.zarr"))
+    (found,) = pool.predict(tmp_path / "new.csv")
+    assert (found.time, found.mean()) == ("2025-03-02", 1.75)
+
+
+def test_of_two_updates_from_one_folder_the_second_is_not_saved_over_the_first(tmp_path):
+    path = fit(as_of(22), "equal").save(tmp_path / "pool.zarr")
+    first, second = (load(path).update(as_of(week)) for week in (24, 23))
+    first.save(path)
+    with pytest.raises(backtest.InputError, match="updated after this pool was loaded"):
+        second.save(path)
+    assert load(path).last_outcome == "2021-06-19"
+    assert [each.name for each in tmp_path.iterdir()] == ["pool.zarr"]
+
+
+def test_a_pool_from_a_store_asks_once_for_the_past_that_its_scales_need(client):
+    points = TABLE.rename(columns={"q50": "point"}).drop(columns=["q10", "q90"]).query("origin > @WEEKS[5]")
+    series = TABLE.drop_duplicates(["target", "time"])[["target", "time", "outcome"]]
+    early, late = (
+        backtest.Study(
+            forecasts=as_of(week, points),
+            outcomes=series[series.time <= WEEKS[week]],
+            pools={"methods": ["global_opt"]},
+            evaluation={"metric": "mase"},
+        )
+        for week in (22, 24)
+    )
+    pool = fit(backtest.run(early, client=client), "global_opt")
+    with pytest.raises(backtest.InputError, match="whole table of outcomes once"):
+        pool.update(as_of(23, points))
+    pool = pool.update(outcomes=early.outcomes.path).update(as_of(24, points))
+    new = points[points.origin == WEEKS[24]].drop(columns="outcome")
+    assert_same_forecasts(pool.predict(new), fit(late, "global_opt").predict(new))
 
 
 def test_revised_outcomes_in_a_table_of_their_own_reach_a_pool_of_densities(client):
@@ -148,6 +195,9 @@ def test_a_pool_of_scores_weighs_the_experts_that_are_listed(client, tmp_path):
 
 def test_a_hubs_round_is_read_from_its_folder_or_from_a_table(client, tmp_path):
     hub = backtest.init("hub", tmp_path).parent / "hub"
+    for path in (hub / "model-output").glob("*/*.csv"):
+        if path.name < "2024-11":
+            path.unlink()
     files = sorted((hub / "model-output").glob("*/*.csv"))
     last = [path for path in files if path.name[:10] == max(each.name[:10] for each in files)]
     keys = {"forecasts": {"hub": hub}, "pools": {"methods": ["local_blend"]}, "evaluation": {"metric": "wis"}}
@@ -164,6 +214,12 @@ def test_a_hubs_round_is_read_from_its_folder_or_from_a_table(client, tmp_path):
     found = pool.predict(hub)
     assert len(found) == len(expected)
     assert_same_forecasts(found, expected)
+
+    mended = files[-9]  # of a round whose outcomes are all in
+    pd.read_csv(mended).eval("value = 1.3 * value").to_csv(mended, index=False)
+    found = pool.update(hub).predict(last)
+    assert_same_forecasts(found, fit(backtest.Study(**keys)).predict(last))
+    assert not np.allclose(found.mean(), pool.predict(last).mean())
 
 
 def test_the_commands_fit_update_and_predict(runs, tmp_path, monkeypatch):

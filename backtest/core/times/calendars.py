@@ -42,14 +42,14 @@ def to_months(ticks: Ints) -> Ints:
     """Months since January 1970."""
     days = ticks // DAY  # a table of them is quicker than NumPy's calendar
     if np.size(days) > _FEW and np.ptp(days) < days.size // 2 and days.min() > NO_TIME // DAY:
-        return to_months(np.arange(days.min(), days.max() + 1) * DAY)[days - days.min()]
+        return np.asarray(to_months(np.arange(days.min(), days.max() + 1) * DAY)[days - days.min()])
     return ticks.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
 
 
 def from_months(months: Ints) -> Ints:
     """The ticks at which months, counted from January 1970, start."""
     if np.size(months) > _FEW and 0 <= np.ptp(months) < months.size // 2 and months.min() > NO_TIME:
-        return from_months(np.arange(months.min(), months.max() + 1))[months - months.min()]
+        return np.asarray(from_months(np.arange(months.min(), months.max() + 1))[months - months.min()])
     return np.asarray(months).astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
 
 

@@ -102,15 +102,16 @@ def parse_texts(
     *,
     zone: str | None = None,
     local: bool = False,
+    clocks: bool = False,
 ) -> Times:
     """Read a column's texts, which must be of one kind; "" is a gap. Raises `UnreadableTime`.
 
     Times with a UTC offset become UTC, unless all of them are midnights, which are then dates, or `local` asks
     for the clock as written. `zone` is the time zone of those without an offset. A week stands as its last day.
-    `ask` is the remedy where day and month cannot be told apart.
+    With `clocks`, midnights are clock times too. `ask` is the remedy where day and month cannot be told apart.
     """
     if zone is None and (plain := _iso_times(texts)) is not None:
-        return plain
+        return Times("datetime", plain.ticks) if clocks else plain
     ticks = np.full(len(texts), NO_TIME, dtype=np.int64)
     found = {index: _match(index, text) for index, text in enumerate(texts) if text.strip()}
     kind = _one_kind(found, texts)
@@ -129,7 +130,7 @@ def parse_texts(
     if kind != "date":
         return Times(kind, ticks)
     written = from_instants(ticks)
-    if written.kind == "date" or local:
+    if (written.kind == "date" and not clocks) or local:
         return written
     for index, (_, fields) in found.items() if zone else ():
         if not fields.keys() & {"sign", "utc"}:

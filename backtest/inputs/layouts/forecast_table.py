@@ -235,8 +235,9 @@ def _check_shared_horizons(row_keys: RowKeys, horizon: Ints) -> None:
     _, first = group_rows(horizon, row_keys.expert.codes)
     has = np.zeros((len(np.unique(horizon[first])), len(row_keys.expert.names)), dtype=np.int64)
     has[np.cumsum(changes(horizon[first])) - 1, row_keys.expert.codes[first]] = 1
-    listed = np.asarray(has.any(axis=0))
-    if len(apart := np.argwhere((has.T @ has == 0) & listed & listed[:, None])):
+    listed = has.any(axis=0) & (np.array(row_keys.expert.names) != "")  # a pool's history stands here without a name
+    apart = np.argwhere((has.T @ has == 0) & listed & listed[:, None])
+    if len(apart):
         rows = [int(first[row_keys.expert.codes[first] == code][0]) for code in apart[0]]
         ways = ", but ".join(
             f"{row_keys.expert.text(row)} forecasts {time} from {origin} ({row_keys.location(row)})"

@@ -333,8 +333,8 @@ def _stepped(table: Table, times: Times, lead: _Lead, sign: int) -> Times:
     return Times(times.kind, convert(Times("datetime", ticks), times.kind))
 
 
-def _comparable(table: Table, column: str, times: Times) -> Times:
-    given = table.times(column, required=False)
+def _comparable(table: Table, column: str, times: Times, *, clocks: bool = False) -> Times:
+    given = table.times(column, required=False, clocks=clocks)
     if (given.kind == "integer") != (times.kind == "integer"):
         table.check(column, given.ticks != NO_TIME, f"but the times are {PLURALS[times.kind]}. Write both alike.")
         return Times(times.kind, given.ticks)
@@ -343,7 +343,7 @@ def _comparable(table: Table, column: str, times: Times) -> Times:
 
 def _origins(table: Table, column: str, times: Times) -> tuple[Ints, Ints]:
     """Origins in the kind of the times. One inside a period becomes the last period that had ended by then."""
-    given = _comparable(table, column, times)
+    given = _comparable(table, column, times, clocks=times.kind == "datetime")
     gap, issued = given.ticks == NO_TIME, np.full(len(table), NO_TIME)
     if gap.all():
         return issued, issued

@@ -79,6 +79,7 @@ class Table:
     likely_decimal: str | None = None  # see `likely_decimal`
     dated: bool = False  # the study's other times are dates, so that 40179 is Excel's way to write one
     period: PeriodName | None = None  # what the study's other tables say its weeks or numbered periods are
+    has_clocks: bool = False  # it continues a table of clock times, even if its own are all midnights
     library: str = ""  # that wrote its layout
     one_run: bool = False  # that layout gives the forecasts of one call, which share an origin
     headers: Mapping[str, str] = field(default_factory=dict)  # what a column is read as, if not as its own name
@@ -205,15 +206,19 @@ class Table:
         texts = [] if pa.types.is_nested(cells.type) else map(_text, pc.unique(cells).to_pylist())
         return [text for text in texts if text.casefold() not in GAPS]
 
-    def times(self, column: str, *, required: bool = True) -> Times:
-        """A column's times. Those of the time column are put in the periods that the study says they stand for."""
+    def times(self, column: str, *, required: bool = True, clocks: bool = False) -> Times:
+        """A column's times. Those of the time column are put in the periods that the study says they stand for.
+
+        With `clocks`, a column of midnights holds clock times, and not dates.
+        """
+        clocks = clocks or (self.has_clocks and column == self.find_time())
         labels, section = self.labels(column), self.section
         period = section.period or self.period
         snapped = period is not None and period != "exact" and column == self.find_time()
         texts = ["" if name.casefold() in GAPS else name for name in labels.names]
         try:
             local = snapped and section.period is not None
-            distinct = parse_texts(texts, section.date_order, zone=section.timezone, local=local)
+            distinct = parse_texts(texts, section.date_order, zone=section.timezone, local=local, clocks=clocks)
             if distinct.kind == "integer":
                 distinct = self._from_numbers(distinct.ticks, period)
         except UnreadableTime as error:

@@ -326,8 +326,9 @@ def build_panel(
     joined = _Joined(tables)
     own = Calendar.of(joined.times)
     if earlier is not None and own.kind == earlier.calendar.kind:
-        both = Calendar.of(Times(own.kind, np.append(joined.times.ticks, earlier.calendar.ticks(earlier.grid))))
-        own = earlier.calendar if both.period == earlier.calendar.period else own
+        usual = earlier.calendar
+        both = Calendar.of(Times(usual.kind, np.append(joined.times.ticks, usual.ticks(earlier.grid))))
+        own = usual if both.period == usual.period else own
     calendar, clock = _calendars(own, clock, name, is_outcomes)
     ends = calendar.ends(joined.times.ticks)
     grid = grid_of(ends, calendar)
