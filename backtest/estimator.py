@@ -265,7 +265,7 @@ class FittedPool:
         group = replace(run.group)
         choice = run.choice(np.arange(len(group.batch.targets)), group)
         wanted = wanted & _weighed(choice)
-        part = ForecastRows.of(self.label, group, choice, wanted, self._pool.combiner, intervals=run.intervals)
+        part = ForecastRows.of(self.label, group, choice, wanted, self._pool.combiner)
         return self._predictions(part, given and given.renumbered(_places(wanted)), notes)
 
     def _predictions(self, part: ForecastRows, given: Frame | None, notes: list[str]) -> Predictions:

@@ -49,8 +49,7 @@ class Calibration:
         self._read = read
         self._series = series
         self._sizes = np.full(len(series), size)
-        n_series = series.max() + 1
-        self._cohort = np.where(usable, series * ceil(n_series / COHORT_SERIES) // n_series, -1)
+        self._cohort = np.where(usable, cohorts_of(series), -1)
         self._of_cohort = lru_cache(2)(self._calibrate)
 
     def of(self, targets: Ints) -> Intervals:
@@ -60,15 +59,21 @@ class Calibration:
             target, intervals = self._of_cohort(self._cohort[targets[own[0]]])
             rows = ranges(*np.searchsorted(target, [targets[own], targets[own] + 1]))
             parts.append((target[rows], intervals[rows]))
-        return _joined(parts)[1]
+        return joined(parts)[1]
 
     def _calibrate(self, cohort: int) -> tuple[Ints, Intervals]:
         pieces = pieces_of_series(np.flatnonzero(self._cohort == cohort), self._series, self._sizes)
-        return _joined(run_passes([partial(self._run, targets) for targets in pieces], []))
+        return joined(run_passes([partial(self._run, targets) for targets in pieces], []))
 
     def _run(self, targets: Ints, passes: Passes) -> tuple[Ints, Intervals]:
         batch, issued = self._read(targets)
-        return targets[batch.rows.target], _calibrated(batch, issued, passes)
+        return targets[batch.rows.target], calibrated(batch, issued, passes)
+
+
+def cohorts_of(series: Ints) -> Ints:
+    """The cohort of each of all the series' numbers."""
+    n_series = int(series.max()) + 1
+    return series * ceil(n_series / COHORT_SERIES) // n_series
 
 
 def calibrate(batch: Batch, issued: Distributions | None) -> Intervals:
@@ -80,7 +85,7 @@ def calibrate(batch: Batch, issued: Distributions | None) -> Intervals:
     return Calibration(read, batch.series, np.ones(len(batch.targets), bool), 1).of(np.arange(len(batch.targets)))
 
 
-def _joined(parts: list[tuple[Ints, Intervals]]) -> tuple[Ints, Intervals]:
+def joined(parts: list[tuple[Ints, Intervals]]) -> tuple[Ints, Intervals]:
     """Several parts' rows in the order of their targets. Each part has the target of each of its rows."""
     targets, found = zip(*parts, strict=True)
     target = np.concatenate(targets)
@@ -88,7 +93,8 @@ def _joined(parts: list[tuple[Ints, Intervals]]) -> tuple[Ints, Intervals]:
     return target[order], Intervals.concatenate(found)[order]
 
 
-def _calibrated(batch: Batch, issued: Distributions | None, passes: Passes) -> Intervals:
+def calibrated(batch: Batch, issued: Distributions | None, passes: Passes) -> Intervals:
+    """The intervals of one cohort, or of some of its series."""
     batch = batch.without_slips()
     point = np.full(len(batch.rows), np.nan)
     if issued is not None:

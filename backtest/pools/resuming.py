@@ -9,7 +9,7 @@ import numpy as np
 
 from backtest.combine.intervals import Intervals
 from backtest.core.arrays import Ints
-from backtest.core.batch import Batch
+from backtest.core.batch import Batch, members_of
 from backtest.distributions import Kind
 from backtest.pools.backtests import Group, Pool, pieces_of_series, with_experts
 from backtest.pools.passes import OwnSums, Passes, Terms, run_passes
@@ -123,17 +123,23 @@ class Run:
     def _piece(self, number: int) -> Group:
         return replace(self.group.take(self._pieces[number]))
 
-    def _calibrate(self, number: int, passes: Passes) -> Intervals:
-        piece = self._piece(number)
-        choice = with_experts(self._choices[1][number], self.group.batch.members, piece.batch.members)
-        return _calibrate(piece, self.pool, choice, passes)
-
     @cached_property
-    def _interval_sums(self) -> KeptSums:
-        def run(number: int, passes: Passes) -> None:
-            self._calibrate(number, passes)
+    def _interval_sums(self) -> list[tuple[Ints, KeptSums]]:
+        """Each cohort's targets, and the sums behind their intervals."""
+        from backtest.pools.intervals import calibrated, cohorts_of
 
-        return KeptSums.of_run(self.group.batch, self._pieces, run)[0]
+        def sums(targets: Ints) -> KeptSums:
+            cohort = replace(self.group.take(targets))
+            batch = cohort.batch
+            issued = cohort.scores.issued(self.pool.combiner, self.choice(targets, cohort)).forecast
+            pieces = pieces_of_series(np.arange(len(targets)), batch.series, np.diff(batch.row_edges) * 2.0)
+
+            def run(number: int, passes: Passes) -> None:
+                calibrated(batch.take(pieces[number]), issued and issued[batch.rows_of(pieces[number])], passes)
+
+            return KeptSums.of_run(batch, pieces, run)[0]
+
+        return [(targets, sums(targets)) for targets in members_of(cohorts_of(self.group.batch.series))]
 
     def compute(self) -> None:
         """Do now all that later forecasts rest on."""
@@ -152,24 +158,31 @@ class Run:
                 parts.append((place[wanted], choice if len(wanted) == len(theirs) else choice[wanted]))
         return with_experts(Choice.assemble(parts), batch.members, group.batch.members)
 
-    def intervals(self) -> Intervals:
-        """Those around the pool's points, for all rows."""
-        totals = self._interval_sums.totals
-        parts = [self._calibrate(number, Passes(totals, whole=False)) for number in range(len(self._pieces))]
-        order = np.argsort(self.group.batch.rows_of(np.concatenate(self._pieces)), kind="stable")
-        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ("unit", "lower", "slot")}
-        return replace(parts[0], **columns)[order]
-
     def resume(self, later: Group, target: Ints, series: Ints) -> tuple[Choice, Callable[[], Intervals]]:
         """The choice for later forecasts by the same experts, and what gives their intervals. See `KeptSums.resumed`.
 
         It raises `TooEarly` unless each forecast sees all the releases of its own series.
         """
         choice = later.choose(self.pool, passes=self._choices[0].resumed(target, series))
-        return choice, lambda: _calibrate(later, self.pool, choice, self._interval_sums.resumed(target, series))
+        return choice, partial(
+            self._later_intervals, later.batch, later.scores.issued(self.pool.combiner, choice), target, series
+        )
 
+    def _later_intervals(self, batch: Batch, choice: Choice, target: Ints, series: Ints) -> Intervals:
+        from backtest.pools.intervals import calibrated, cohorts_of, joined
 
-def _calibrate(group: Group, pool: Pool, choice: Choice, passes: Passes) -> Intervals:
-    from backtest.pools.intervals import calibrate
-
-    return calibrate(group.batch, group.scores.issued(pool.combiner, choice).forecast, passes)
+        # A new series joins the cohort of the one before it.
+        known = self.group.batch.series
+        cohort = cohorts_of(np.arange(known.max() + 1))[np.maximum.accumulate(series.clip(0))][batch.series]
+        parts = []
+        for own in members_of(cohort):
+            targets, sums = self._interval_sums[cohort[own[0]]]
+            own_series = series[np.unique(batch.series[own])]
+            passes = sums.resumed(
+                np.where(target[own] < 0, -1, targets.searchsorted(target[own])),
+                np.where(own_series < 0, -1, own_series - known[targets].min()),
+            )
+            piece = batch.take(own)
+            issued = choice.forecast and choice.forecast[batch.rows_of(own)]
+            parts.append((own[piece.rows.target], calibrated(piece, issued, passes)))
+        return joined(parts)[1]

@@ -151,6 +151,11 @@ def test_series_in_several_pieces_share_one_history(monkeypatch):
     pool = backtest.fit(CV)
     pd.testing.assert_frame_equal(pool.predict(FUTURE).frame([80]), POOL.predict(FUTURE).frame([80]))
     pd.testing.assert_frame_equal(*(backtest.leaderboard(each, show=["cover80"]) for each in (pool, POOL)))
+    monkeypatch.setattr("backtest.pools.intervals.COHORT_SERIES", 3)
+    pool = backtest.fit(CV)
+    pd.testing.assert_frame_equal(
+        pool.predict(FUTURE[3:]).frame([80]), pool.predict(FUTURE[3:], outcomes=TRAIN).frame([80])
+    )
 
 
 def test_a_long_frame_gets_rows():
