@@ -1,8 +1,9 @@
 # `make demo` and `make test` work on a fresh machine: each sets up .venv first.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo docs test lint lowest newest bench bench-all browser lock
+.PHONY: demo docs test test-slow lint lowest newest bench bench-all browser lock
 
 .venv/ready: pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
@@ -22,7 +23,11 @@ demo: .venv/ready
 	$(BIN)/backtest report build/shops.zarr --out build/shops.html
 
 test: .venv/ready
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow and not browser"
+
+# Those that drive a browser, run notebooks, or start and kill processes.
+test-slow: .venv/ready
+	$(PYTEST) -m "slow or browser"
 
 docs: .venv/ready
 	$(BIN)/mkdocs build --strict

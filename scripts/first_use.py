@@ -1,5 +1,6 @@
-"""Uses what the demo does not: each kind of file, and a frame in memory."""
+"""Uses what the demo does not: each kind of file, a frame in memory, and a Dask frame."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -23,3 +24,12 @@ for file in ("cv.csv", "cv.xlsx", "cv.parquet", "cv.nc"):
 results = backtest.run(backtest.Study(forecasts=frame, pools={"methods": ["local_blend"]}))
 board = backtest.leaderboard(results, by="all")
 assert board["pool"].iloc[0] == "local_blend", board
+
+past = frame[frame.ds < frame.ds.max()]
+future = frame[frame.ds == frame.ds.max()].drop(columns=["cutoff", "y"])
+pooled = backtest.fit(past).predict(future).frame(level=[80])
+assert (pooled["local_blend-lo-80"] < pooled["local_blend"]).all(), pooled
+
+frame.to_parquet("parts", partition_cols=["unique_id"])
+lazy = backtest.Study(forecasts=dd.read_parquet("parts"), pools={"methods": ["equal"]})
+assert "Backtests: 3" in backtest.check(lazy)

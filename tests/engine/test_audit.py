@@ -34,12 +34,12 @@ def forecast(past):
     ("name", "mean", "status"),
     [("honest", "past.y[-1]", 0), ("peeking", "0.98 * past.y[-1] + 0.02 * everything.get(len(past.y), 0)", 1)],
 )
-def test_an_expert_that_reads_the_data_file_is_caught(tmp_path, name, mean, status):
+def test_an_expert_that_reads_the_data_file_is_caught(tmp_path, client, name, mean, status):
     y = np.random.default_rng(0).normal(size=130).cumsum()
     pd.DataFrame({"time": np.arange(130), "y": y}).to_csv(tmp_path / "series.csv", index=False)
     (tmp_path / f"{name}.py").write_text(EXPERT.format(path=str(tmp_path / "series.csv"), mean=mean))
     (tmp_path / "study.toml").write_text(STUDY.format(module=name))
-    done = command("audit", tmp_path / "study.toml", "--cuts", 2)
+    done = command("audit", tmp_path / "study.toml", "--cuts", 2, "--scheduler", client.scheduler.address)
     assert done.returncode == status, done.stdout + done.stderr
     assert done.stdout.count("Cut at") == 2
     assert ('The expert "mine"' in done.stdout) == bool(status)

@@ -26,6 +26,7 @@ from tests.studies import assert_same, write_study
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_the_recipe_for_a_local_scheduler_and_workers_runs(tmp_path, client):
     study, out = write_study(tmp_path), tmp_path / "out.zarr"
     environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
@@ -51,6 +52,7 @@ def tls_settings(folder):
     return os.environ | files | {"DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "True"}
 
 
+@pytest.mark.slow
 def test_dasks_tls_settings_are_honoured(tmp_path, processes, client):
     study, settings = write_study(tmp_path), tls_settings(tmp_path)
     _, address = processes.scheduler("--protocol", "tls", protocol="tls", env=settings)
@@ -65,6 +67,7 @@ def test_dasks_tls_settings_are_honoured(tmp_path, processes, client):
     assert local.returncode == 0, local.stderr
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_without_workers_is_woken_and_grows(tmp_path):
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with (
@@ -103,6 +106,7 @@ def test_an_unreachable_scheduler_gives_a_message(tmp_path):
     assert not list(tmp_path.glob("*.zarr*"))
 
 
+@pytest.mark.slow
 def test_no_workers_and_workers_of_another_version_are_refused_before_any_work(tmp_path, processes):
     study = write_study(tmp_path)
     _, address = processes.scheduler()

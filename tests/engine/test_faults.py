@@ -13,6 +13,8 @@ from tests.engine.trials import ended
 from tests.processes import eventually
 from tests.studies import assert_same, files, write_study
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_killed_worker_is_replaced_and_a_second_run_is_refused_meanwhile(trial, undisturbed, tmp_path):
     run, worker = trial.halted("--workers", 2)

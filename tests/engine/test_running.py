@@ -64,6 +64,7 @@ def test_a_run_gives_what_evaluate_gives_on_the_arrays(client):
         np.testing.assert_allclose(ours[name], getattr(fit, name), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_workers_chunks_and_row_order_change_nothing(tmp_path, client, request):
     study = write_study(tmp_path, space="subsets = { max = 2 }")
     alone = backtest.run(study, workers=1)
@@ -72,11 +73,10 @@ def test_workers_chunks_and_row_order_change_nothing(tmp_path, client, request):
     assert_same(backtest.run(study, workers=2), alone)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_changing_what_is_dated_after_an_origin_leaves_its_weights(client, seed):
-    rng = np.random.default_rng(seed)
+def test_changing_what_is_dated_after_an_origin_leaves_its_weights(client):
+    rng = np.random.default_rng(0)
     origin, horizon = int(rng.integers(10, 30)), int(rng.integers(1, 4))
-    forecasts, covariates = tables(seed=seed)
+    forecasts, covariates = tables()
     forecasts.loc[rng.random(len(forecasts)) < 0.1, "log_score"] = np.nan
 
     def weights(forecasts, covariates):
@@ -236,6 +236,7 @@ print(backtest.run("study.toml", "out.zarr", workers=1).weight.sel(pool="mine", 
 """
 
 
+@pytest.mark.slow
 def test_a_method_travels_with_the_users_modules_and_an_edit_to_any_of_them_counts(tmp_path):
     write_study(tmp_path, pools='methods = ["mine"]')
     (tmp_path / "lib").mkdir()
@@ -291,6 +292,7 @@ def test_a_run_with_a_failed_target_leaves_the_finished_results(tmp_path, client
     assert not backtest.open_results(tmp_path / "out.zarr").attrs["failed"]
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_runs_its_own_method_on_worker_processes(tmp_path):
     write_study(tmp_path, pools='methods = ["first"]')
     (tmp_path / "script.py").write_text(

@@ -19,6 +19,8 @@ from tests.engine.trials import Trial, ended
 from tests.processes import BIN, Processes, eventually, free_port, listening
 from tests.studies import assert_same, write_study
 
+pytestmark = pytest.mark.slow
+
 SECRET = "not-a-real-secret-0123"
 
 

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 RECIPE = Path(__file__).parents[2] / "cluster" / "slurm.py"
 
 

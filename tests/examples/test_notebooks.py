@@ -23,6 +23,7 @@ def test_a_notebook_has_no_outputs_and_says_where_its_data_come_from(path):
 
 
 @each_notebook
+@pytest.mark.slow
 def test_a_notebook_runs_and_draws_its_figures(path, request, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     if any("backtest.fetch(" in cell.source for cell in code_cells(notebook)):

@@ -78,6 +78,7 @@ def forecast(past, gate):
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_keeps_its_finished_fits(client, tmp_path):
     (tmp_path / "slow.py").write_text(WAITS)
     expert = f"[experts.slow]\nmodel = 'slow:forecast'\noptions = {{ gate = '{tmp_path / 'open'}' }}"

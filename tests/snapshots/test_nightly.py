@@ -160,6 +160,7 @@ def test_a_folder_with_someone_elses_latest_is_refused(tmp_path):
     assert (tmp_path / "latest").read_text() == "my notes"
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_step_never_shows_half_a_night(first_night, folder, client, monkeypatch):
     new = backtest.run(write_study(folder, as_of(41), times=50), client=client)
     crashes = [sys.executable, "-m", "tests.crashes", folder, "nightly", "study.toml", "--dir", "nights", "--keep", "1"]

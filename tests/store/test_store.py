@@ -85,6 +85,7 @@ def test_a_reader_never_mixes_two_runs(folder, client):
         opened["score"].load()
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_step_leaves_whole_results_old_or_new(finished, folder, client):
     new = backtest.run(write_study(folder, targets=4), client=client)
     subprocess.run(
