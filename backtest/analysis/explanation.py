@@ -9,7 +9,7 @@ import pandas as pd
 
 from backtest.core.arrays import Floats
 from backtest.core.times import format_times
-from backtest.pools import Choice, Method
+from backtest.pools import Choice, Method, Problem
 from backtest.pools.backtests import Backtest, Group, Pool
 from backtest.pools.history import by_loss, history_scores
 from backtest.pools.rules import Evidence, Rule
@@ -130,18 +130,22 @@ def _mean(scores: Floats, relevance: Floats) -> Floats:
         return np.asarray((weights * np.where(weights > 0, scores, 0.0)).sum(axis=0) / weights.sum(axis=0))
 
 
+def as_seen(backtest: Backtest, t: int) -> tuple[Problem, Floats]:
+    """The problem, and the batch's outcomes (R,), as they stood for the problem's row t, before later revisions."""
+    panel = backtest.group.panel(backtest.pool)
+    if not (panel.releases.replaces >= 0).any():
+        return backtest.problem, backtest.group.batch.rows.first_outcome
+    n_releases = int(panel.n_seen[panel.order[t]])
+    return backtest.group.problem(backtest.pool, n_releases), panel.newest(n_releases)[1]
+
+
 def _from_history(forecast: "Forecast", backtest: Backtest, row: int) -> tuple[str, pd.DataFrame, pd.DataFrame]:
     """The rule, the neighbours, and the experts' records, for a method that is handed the whole history."""
     pool = backtest.pool
     batch = backtest.group.batch
     panel = backtest.group.panel(pool)
     t = int(backtest.rows[row])
-    problem = backtest.problem
-    outcomes = batch.rows.first_outcome
-    if (panel.releases.replaces >= 0).any():  # the history as it stood then, before later revisions
-        n_releases = int(panel.n_seen[panel.order[t]])
-        problem = backtest.group.problem(pool, n_releases)
-        outcomes = panel.newest(n_releases)[1]
+    problem, outcomes = as_seen(backtest, t)
 
     values = {**pool.settings, **{name: value for name, value in forecast.chosen.items() if not pd.isna(value)}}
     rule = pool.method.explain or _UNKNOWN

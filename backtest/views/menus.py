@@ -1,7 +1,6 @@
 """The app's menus. A long one is searched on the server, so that the browser never holds all its options."""
 
 import html
-import unicodedata
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import panel as pn
 
 from backtest.views.blocks import THEME, Select
-from backtest.views.style import short
+from backtest.views.style import folded, short
 
 Choose = Callable[[Mapping[str, Any]], None]
 
@@ -17,8 +16,6 @@ MAX_OPTIONS = 1000  # in a menu's own list
 _FEW_TARGETS = 10  # that need no search
 _MAX_MATCHES = 12
 
-# These letters have no accent to take off.
-_PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
 _LABEL_STYLE = "label { font-size: 12px; color: #5b6570; }"
 _CHOICES_STYLE = """
 .choices__inner { min-height: 31px; padding: 1px 4px 0; }
@@ -110,7 +107,7 @@ class ChoicesPane:
 
 def search(options: Mapping[str, str], text: str) -> list[str]:
     """The values whose labels hold every word of a text, whatever its case and accents. The closest come first."""
-    words = _folded(text).split()
+    words = folded(text).split()
     if not words:
         return []
     found = list(zip(options, _all_folded(tuple(options.values())), strict=True))
@@ -123,10 +120,4 @@ def search(options: Mapping[str, str], text: str) -> list[str]:
 
 @lru_cache(4)
 def _all_folded(labels: tuple[str, ...]) -> list[str]:
-    return list(map(_folded, labels))
-
-
-def _folded(text: str) -> str:
-    if not text.isascii():
-        text = "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
-    return text.casefold().translate(_PLAIN)
+    return list(map(folded, labels))

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle, product
@@ -34,6 +35,8 @@ SEQUENTIAL = list(Viridis256)
 
 LOOKAHEAD = " (look-ahead)"
 
+# These letters have no accent to take off.
+_PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
 _MATHS = re.compile(r"\$(?=\$)|\\(?=[\[(])")  # where Bokeh would start to read TeX
 
 
@@ -128,6 +131,14 @@ def symbol(name: str) -> str:
     return {"rho": "ρ", "tau": "τ"}.get(name, name)
 
 
+def folded(text: str) -> str:
+    """Text without its case and its accents."""
+    if text.isascii():
+        return text.lower()
+    letters = (letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
+    return "".join(letters).casefold().translate(_PLAIN)
+
+
 def natural_order(name: str) -> list[tuple[int, str]]:
-    """A key that sorts "Region 10" after "Region 9"."""
-    return [(len(part) if part.isdigit() else 0, part) for part in re.split(r"(\d+)", name)]
+    """A key that sorts "Region 10" after "region 9"."""
+    return [(len(part) if part.isdigit() else 0, part) for part in re.split(r"(\d+)", folded(name))]

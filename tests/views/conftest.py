@@ -63,7 +63,7 @@ def browser():
 @pytest.fixture(scope="module")
 def watched_page(browser):
     faults = []
-    with browser.new_context() as context:
+    with browser.new_context(reduced_motion="reduce") as context:
         context.set_default_timeout(driver.PATIENCE)
         page = context.new_page()
         local = ("http://127.0.0.1:", "ws://127.0.0.1:", "file:", "data:", "blob:")

@@ -1,4 +1,4 @@
-"""Remakes the pictures in docs/images from the demo study.
+"""Remakes the pictures in docs/images from the examples. It needs Chromium, which `make browser` installs.
 
 python -m tests.views.screenshots
 """
@@ -7,22 +7,22 @@ import tempfile
 from pathlib import Path
 
 import backtest
-from tests.views.browser import PATIENCE, chromium, serving, settle
+from tests.views.browser import PATIENCE, chromium, serving_here, settle
 
-ROOT = Path(__file__).parents[2]
-PICTURES = {"browse": "", "space": "?view=space&target=cpi&focus=local_dm_tau[prices]&time=2006Q1"}
+IMAGES = Path(__file__).parents[2] / "docs" / "images"
+PICTURES = {"browse": ("demo", ""), "forecast": ("hub", "?view=forecasts&members=yes")}
 
 
 def main():
-    with tempfile.TemporaryDirectory() as folder:
-        backtest.run(ROOT / "data" / "demo" / "study.toml", out=(store := Path(folder) / "demo.zarr"), workers=1)
-        with serving(store) as (url, _), chromium() as browser:
-            page = browser.new_page(viewport={"width": 1366, "height": 768})
-            for name, query in PICTURES.items():
+    with tempfile.TemporaryDirectory() as folder, chromium() as browser:
+        for name, (example, query) in PICTURES.items():
+            store = Path(folder, f"{example}.zarr")
+            backtest.run(backtest.init(example, Path(folder, example)), out=store, workers=1)
+            with serving_here(store) as url, browser.new_page(viewport={"width": 1280, "height": 950}) as page:
                 page.goto(url + query, timeout=PATIENCE)
                 settle(page)
-                page.screenshot(path=(path := ROOT / "docs" / "images" / f"{name}.png"), full_page=True)
-                print(path)
+                page.screenshot(path=IMAGES / f"{name}.png")
+                print(IMAGES / f"{name}.png")
 
 
 if __name__ == "__main__":

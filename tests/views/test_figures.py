@@ -237,7 +237,7 @@ def test_figures_side_by_side_and_several_targets_get_whole_panels(odd):
     ):
         panels = hv.render(layout, backend="bokeh").select({"type": Plot})
         assert sorted(panel.title.text for panel in panels if panel.frame_width > 400) == titles
-        axes = hv.render(layout, backend="matplotlib").axes
+        axes = hv.renderer("matplotlib").get_plot_state(layout).axes
         assert [each.get_title() for each in axes if each.bbox.width > 200 and each.bbox.height > 60] == titles
 
 

@@ -51,6 +51,7 @@ def test_the_fan_of_a_series_holds_its_recent_outcomes_its_newest_round_and_its_
 
 
 def test_a_series_stands_for_its_horizons_in_the_leaderboard(shop, series_store):
+    assert [*shop.catalog.series][::11] == ["Łódź", "Zürich Süd"]
     expected = backtest.leaderboard(series_store, target="Łódź", by="all")
     pd.testing.assert_series_equal(shop.standings()["gain"], expected["gain"])
 

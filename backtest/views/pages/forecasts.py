@@ -62,7 +62,7 @@ def _next_rows(page: Page, view: ViewContext, pool: str) -> list[Row]:
     download = []
     notes = []
     if len(view.targets) > MAX_LISTED:
-        every = partial(_next_table, view, pool, weights=page.live)
+        every = partial(_next_table, view, pool, whole=page.live)
         download = [Download("next", "Download the next forecasts of all series", title, every, in_report=True)]
         notes = [f"This is one of the {len(page.catalog.series):,} series."]
         view = view.at(page.catalog.series_of[page.one.one_target])
@@ -82,15 +82,23 @@ def _next_rows(page: Page, view: ViewContext, pool: str) -> list[Row]:
     return [[page.table("next", title, frame, *columns, headings=headings, notes=notes, lines=8)], download]
 
 
-def _next_table(view: ViewContext, pool: str, weights: bool = True) -> pd.DataFrame:
+def _next_table(view: ViewContext, pool: str, whole: bool = True) -> pd.DataFrame:
+    """Unless `whole`, it has seven digits and no weights, which keeps a report small."""
     table = forecast.newest_round(view.catalog.results, pool, view.target).table(list(LEVELS.values()))
     places = pd.Index(view.targets, object).get_indexer(table["target"])
     table = table.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
-    return table if weights else table.filter(regex="^(?!weight:|recalibration:)")
+    if whole:
+        return table
+    table = table.filter(regex="^(?!weight:|recalibration:)")
+    numbers = table.filter(regex=r"^(mean$|q0\.|p:)")
+    return table.assign(**numbers.map(lambda value: float(f"{value:.7g}")))
 
 
 def _calibration_rows(page: Page, view: ViewContext, pool: str) -> list[Row]:
     view = _with_coverage(view)
+    if "pit" not in view.catalog.results and len(view.targets) > MAX_LISTED:
+        how = "Add it under More metrics, in the Overview." if page.live else "Ask for it with --show cover80."
+        return [[Text(f"The coverage of so many points' intervals is slow to compute. {how}", "empty")]]
     charts = [Chart("pit", partial(pit, view, pool))] * ("pit" in view.catalog.results)
     charts.append(Chart("coverage", partial(coverage, view, page.pools)))
     title = f"Other scores: {short(view.about, 40)}"

@@ -75,8 +75,10 @@ def _leaderboard_table(page: Page) -> PageTable:
         f"Leaderboard: {short(view.about, 40)}",
         frame.assign(against=view.against),
         *columns,
-        headings={"score": f"total {view.measure}", "share_won": "targets won"},
-        tips={"score": f"{'Higher' if view.selection.higher_is_better else 'Lower'} is better."},
+        headings={"score": "total", "share_won": "targets won"},
+        tips={
+            "score": f"The summed {view.measure}. {'Higher' if view.selection.higher_is_better else 'Lower'} is better."
+        },
         notes=[note for note in (*board.remarks, *board.warnings) if note != partial_note(page.catalog.results)],
         bars=["share_won"],
         share=1.35,

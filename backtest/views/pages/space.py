@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.explanation import has_neighbours
+from backtest.analysis.explanation import as_seen, has_neighbours
 from backtest.core.arrays import Floats
 from backtest.core.times import format_times, within
 from backtest.errors import InputError, pluralise, suggest
@@ -59,7 +59,7 @@ def layout(page: Page) -> list[Row]:
     menus += [Select("x", "Across", known, x), Select("y", "Up", known if y else {"": "best gain"} | known, y or "")]
     asked: dict[str, Any] = {"pool": pool, "x": x, "y": y, "time": time}
     dots = Chart("space", partial(neighbours, view, **asked), _clicked_dot, share=1.35)
-    experts = list(dict.fromkeys([*found.experts["expert"], *near.scores]))
+    experts = [name for name in dict.fromkeys([*found.experts["expert"], *near.scores]) if name in near.scores]
     return [menus, words, [dots, table], *details, *_skill_rows(page, experts, partial(local_skill, view, **asked))]
 
 
@@ -197,9 +197,9 @@ def _history(view: ViewContext, pool: str, time: object) -> LocalHistory:
     if not wanted.any():
         first, last = format_times(backtest.target.times[[0, -1]], kind)
         raise InputError(f"{view.target} has no forecast for {time}. Choose one of its times, from {first} to {last}.")
-    problem = backtest.problem
     batch = backtest.group.batch
     row = int(backtest.rows[wanted][-1])
+    problem, _ = as_seen(backtest, row)
     rows = batch.rows[backtest.group.panel(backtest.pool).order]
     when = np.array(format_times(rows.time, kind), object)
     relevance = explanation(view, pool, when[row]).neighbours.set_index("row")["relevance"]

@@ -60,7 +60,7 @@ function saveFile(contents, download) {
   Object.assign(document.createElement("a"), { href, download }).click();
 }
 
-// Text without case and accents, as menus.py has it.
+// Text without case and accents, as style.py has it.
 function folded(text) {
   const plain = { ø: "o", ł: "l", đ: "d", ı: "i", æ: "ae", œ: "oe", ß: "ss" };
   return text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase().replace(/[øłđıæœß]/g, (letter) => plain[letter]);
