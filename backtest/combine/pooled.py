@@ -19,7 +19,7 @@ _PROBITS = np.linspace(-5.5, 5.5, 441)  # the edges of the slices over which a r
 _EDGE = 1e-9  # curves hold no level nearer than this to 0 or 1
 
 
-class Predictions(ABC):
+class ForecastArray(ABC):
     """n forecasts on the study's scale, as a metric's `loss` is given them. Each result has one row per forecast."""
 
     members: Members
@@ -74,7 +74,7 @@ class Predictions(ABC):
         return self.inverse_cdf(np.broadcast_to(rising, (n, len(rising))))[:, back].reshape(n, *wanted.shape)
 
 
-class Unpooled(Predictions):
+class Unpooled(ForecastArray):
     """Every member on its own, row after row."""
 
     def __init__(self, members: Members) -> None:
@@ -139,7 +139,7 @@ def _unless_issued(of_mixtures: Callable[..., Floats]) -> Callable[..., Floats]:
     return either
 
 
-class Pooled(Predictions):
+class Pooled(ForecastArray):
     """n pooled forecasts. Each is the one that was `issued`, or else the mixture Σ wₖ Fₖ of the members.
 
     A mixture that gives weight to a point is a point. A row that is not `known` holds no meaningful number.

@@ -152,22 +152,23 @@ class _Window(Window):
     def of_pools(self, variable: str, pools: Ints) -> Floats:
         values = np.full((len(pools), len(self.rows)), np.nan)
         for row, pool in enumerate(pools.tolist()):
-            found = self._of_pool(pool).get(variable)
+            found = self._of_pool(variable, pool)
             values[row] = np.nan if found is None else found[self.rows]
         return values
 
+    def _of_pool(self, variable: str, pool: int) -> Floats | None:
+        choice = self.choice(pool)
+        if variable == "score":
+            return self.group.scores.log_score(choice)
+        if variable not in schema.MEASURES:
+            return choice.neighbours if variable == "neighbours" else choice.chosen.get(variable)
+        if pool not in self._measures:
+            self._measures[pool] = self.group.scores.of_pool(choice)
+        return self._measures[pool][variable]
+
     @cached_property
-    def _of_pool(self) -> Callable[[int], dict[str, Any]]:
-        results = self.results
-        targets = self.targets
-        scores = self.group.scores
-
-        def compute(pool: int) -> dict[str, Any]:
-            choice = results.choices(targets, pool)
-            found = {**choice.chosen, "score": scores.log_score(choice), "neighbours": choice.neighbours}
-            return found | (scores.of_pool(choice) if "wis" in results else {})
-
-        return lru_cache(None)(compute)
+    def _measures(self) -> dict[int, dict[str, Floats]]:
+        return {}
 
     def of_experts(self, variable: str) -> Floats:
         batch = self.group.batch

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import backtest
 from backtest.analysis.forecast import fan
-from backtest.analysis.submission import Submission, submission
+from backtest.analysis.submission import submission
+from backtest.hub.submission import Submission
 from backtest.store import Results
 from tests.command import command
 

@@ -1,0 +1,202 @@
+"""A round's model output, and the files that a hub takes it and its metadata in."""
+
+import hashlib
+import io
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from backtest.core.files import expanded, file_digest, replacing, write_bytes
+from backtest.core.table_files import write_csv
+from backtest.errors import BacktestError, InputError, join_names, warn
+from backtest.hub.config import NA, Config
+from backtest.hub.models import metadata_text
+from backtest.hub.validation import name_problem
+
+MODEL = "backtest-pool"
+_MODEL = re.compile(r"[A-Za-z0-9_+]+-[A-Za-z0-9_+]+")
+_ROUND = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]*")
+_FORMATS = ("csv", "parquet", "arrow")  # the first that a hub takes is written
+
+
+@dataclass(frozen=True, eq=False)
+class Submission:
+    """One round's model output, already checked against the hub's configuration.
+
+    Attributes
+    ----------
+    round : str
+        The round's id.
+    table : pandas.DataFrame
+        The rows. Every column but ``value`` is text, and None stands for NA.
+    notes : tuple of str
+        Remarks on the pool and the store.
+    pool : str
+        The pool, benchmark or expert whose forecasts these are.
+    members : tuple of str
+        The pooled experts who forecast in this round.
+
+    Examples
+    --------
+    >>> found = backtest.submission(results, "equal")
+    >>> list(found.table.columns)
+    ['origin_date', 'target', 'target_end_date', 'output_type', 'output_type_id', 'value']
+    """
+
+    round: str
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    pool: str = ""
+    members: tuple[str, ...] = ()
+    config: Config | None = field(default=None, repr=False)
+
+    def as_text(self) -> pd.DataFrame:
+        """The table as a CSV file holds it, with NA for a gap."""
+        return self.table.astype(object).where(self.table.notna(), NA).astype({"value": float})
+
+    def to_csv(self) -> str:
+        """The text of the CSV file."""
+        table = self.as_text()
+        if self.config and self.config.admin.name:  # a hub's ids must stay as it spells them, also those such as "+x"
+            values = pa.array(table["value"]).cast(pa.string()).to_pylist()
+            return str(table.assign(value=values).to_csv(index=False, lineterminator="\n"))
+        write_csv(table, text := io.StringIO())
+        return text.getvalue()
+
+    def write(self, out: str | Path, model: str = MODEL, *, force: bool = False) -> Path:
+        """Write the submission to a file.
+
+        Parameters
+        ----------
+        out : str or Path
+            A hub's model-output folder, which gets ``MODEL/ROUND-MODEL.csv``, or a Parquet or Arrow file if the hub
+            takes no CSV. A path that ends in .csv, .parquet or .arrow is written as named, with a warning if the hub
+            would reject that name.
+        model : str
+            The name under which the pool is submitted, as ``TEAM-MODEL``.
+        force : bool
+            Replace a file that is there, even if it is not a submission that was written on this machine.
+
+        Returns
+        -------
+        Path
+            The file.
+
+        Examples
+        --------
+        >>> backtest.submission(results, "equal").write("model-output", "team-pool").parent.name
+        'team-pool'
+        """
+        path = Path(out)
+        round_ = self.config and self.config.round(self.round)
+        _require_model_name(model)
+        if path.suffix.lower()[1:] not in _FORMATS:
+            if not _ROUND.fullmatch(self.round):
+                raise InputError(f'The round "{self.round}" cannot be part of a file\'s name. Give --out a .csv file.')
+            taken = self.config.file_formats(round_) if self.config and round_ else _FORMATS
+            path = path / model / f"{self.round}-{model}.{next((name for name in _FORMATS if name in taken), 'csv')}"
+        content = self._encoded(path.suffix.lower())
+        digest = hashlib.sha256(content).hexdigest()
+
+        def is_ours(old: Path) -> bool:
+            found = file_digest(old)
+            return found == digest or _receipt(found).exists()
+
+        with replacing(path, force=force, is_ours=is_ours) as file:
+            file.write_bytes(content)
+        with suppress(BacktestError):  # without a receipt, the next replacement asks for --force
+            write_bytes(_receipt(digest), b"")
+        self._warn_of_place(path)
+        return path
+
+    def _encoded(self, ending: str) -> bytes:
+        if ending == ".csv":
+            return self.to_csv().encode()
+        import pyarrow.feather
+        import pyarrow.parquet
+
+        write = pyarrow.parquet.write_table if ending == ".parquet" else pyarrow.feather.write_feather
+        file = io.BytesIO()
+        write(self._typed(), file)
+        return file.getvalue()
+
+    def write_metadata(self, out: str | Path, model: str = MODEL) -> Path:
+        """Write the model's metadata file, unless it is there already.
+
+        Properties that the hub requires and that only the team can give, such as the licence, are named in a warning.
+
+        Parameters
+        ----------
+        out : str or Path
+            A hub's model-metadata folder, or a .yml file.
+        model : str
+            The name under which the pool is submitted, as ``TEAM-MODEL``.
+
+        Returns
+        -------
+        Path
+            The file.
+
+        Examples
+        --------
+        >>> backtest.submission(results, "equal").write_metadata("model-metadata", "team-pool").name
+        'team-pool.yml'
+        """
+        _require_model_name(model)
+        named = Path(out).suffix.lower() in (".yml", ".yaml")
+        paths = [Path(out)] if named else [Path(out) / f"{model}{ending}" for ending in (".yml", ".yaml")]
+        if existing := next((path for path in paths if path.exists()), None):
+            return existing
+        text, lacking = metadata_text(model, self.pool, self.config.metadata_schema if self.config else {})
+        write_bytes(paths[0], text.encode())
+        if lacking:
+            warn(f"The hub will reject {paths[0]} until you fill in {join_names(lacking, 30)}.")
+        return paths[0]
+
+    def _typed(self) -> pa.Table:
+        """With the column types that the hub's configuration implies."""
+        if self.config is None:
+            return pa.Table.from_pandas(self.table, preserve_index=False)
+        schema, columns = self.config.schema_of_files(), {}
+        for name, column in self.table.items():
+            cells, wanted = column.astype(object).where(column.notna(), None).tolist(), schema.field(name).type
+            try:
+                if pa.types.is_date(wanted):
+                    cells = [cell and date.fromisoformat(cell) for cell in cells]
+                columns[name] = pa.array(cells).cast(wanted)
+            except (ValueError, pa.ArrowException) as error:
+                raise InputError(f"The hub wants {name} as {wanted}, which it cannot be: {error}.") from None
+        return pa.table(columns)
+
+    def _warn_of_place(self, path: Path) -> None:
+        if self.config is None or not self.config.admin.name:
+            return
+        if problem := name_problem(self.config, self.round, path):
+            warn(f"The hub would reject the name {path.name}: {problem}.")
+        elif others := [
+            other for name in _FORMATS if (other := path.with_suffix(f".{name}")) != path and other.exists()
+        ]:
+            warn(f"The hub takes one file for each model and round. Remove {others[0]}.")
+        if (model := path.stem.removeprefix(f"{self.round}-")) in self.members and model != self.pool:
+            warn(
+                f"{model} is a member of the pool that is submitted under its name, so the pool feeds on itself. "
+                "List it in benchmarks under [forecasts], and run again."
+            )
+
+
+def _receipt(digest: str) -> Path:
+    """An empty file that marks a submission as ours. A hub allows no such mark in the file or beside it."""
+    return expanded(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "pool-backtest" / "submissions" / digest
+
+
+def _require_model_name(model: str) -> None:
+    if not _MODEL.fullmatch(model):
+        raise InputError(
+            f'"{model}" cannot name a model. Write TEAM-MODEL in letters, digits and underscores, such as {MODEL}.'
+        )
