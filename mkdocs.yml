@@ -27,6 +27,7 @@ nav:
   - tutorial.md
   - Guides:
       - own-forecasts.md
+      - many-series.md
       - hubs.md
       - robustness.md
       - nightly.md

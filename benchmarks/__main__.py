@@ -13,6 +13,7 @@ import psutil
 QUICK = ("kernels", "peers", "growth", "scoring", "waiting")
 LONG = (
     "many",
+    "frames",
     "intervals",
     "smooth",
     "reading",

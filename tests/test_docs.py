@@ -26,6 +26,7 @@ WITH_EXAMPLES = [
 ]
 PAGES = [
     "tutorial", "own-forecasts", "robustness", "nightly", "production", "running", "store", "method", "distributions",
+    "many-series",
 ]  # fmt: skip
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")

@@ -238,7 +238,8 @@ class Batch:
     def target_experts(self) -> tuple[Ints, Ints]:
         """Each pair of a target and an expert who is listed for it, in that order."""
         pairs = self.rows.target[self.entries.row] * len(self.experts) + self.entries.expert
-        return np.divmod(np.unique(pairs), len(self.experts))
+        is_dense = len(self.targets) * len(self.experts) <= len(pairs)
+        return np.divmod(np.flatnonzero(np.bincount(pairs)) if is_dense else np.unique(pairs), len(self.experts))
 
     def _is_full(self, experts: Ints) -> bool:
         """Whether the entries are just these experts in every row, so that they need no spreading out."""
