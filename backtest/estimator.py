@@ -176,7 +176,7 @@ class FittedPool:
                 if later is not None:
                     return self._resumed(forecasts, later)
         old = self._history.batch
-        extension = self._history.extended(forecasts, outcomes, covariates, whole_rows=True)
+        extension = self._history.extended(forecasts, outcomes, covariates, to_predict=True)
         batch = extension.history.batch
         row = np.arange(len(batch.rows))
         asked = np.isin(row, extension.now) & ~np.isin(row, extension.was[~old.pending])

@@ -44,7 +44,8 @@ class Frame:
     @classmethod
     def of(cls, data: Any, section: Section, cases_of_rows: Ints | None, rows_of_cases: Ints) -> "Frame | None":
         """None unless the forecasts came as one such frame, in which each row is about one target and time."""
-        if cases_of_rows is None or type(data).__name__ != "DataFrame":
+        polars = sys.modules.get("polars", pd)
+        if cases_of_rows is None or not isinstance(data, (pd.DataFrame, polars.DataFrame)):
             return None
         rows = np.full(len(data), -1)
         rows[: len(cases_of_rows)] = np.append(rows_of_cases, -1)[cases_of_rows]

@@ -98,12 +98,12 @@ class History:
         return next((each for each in candidates if (each.ends(rows.origin) == rows.made).all()), calendar)
 
     def extended(
-        self, forecasts: Any = None, outcomes: Any = None, covariates: Any = None, *, whole_rows: bool = False
+        self, forecasts: Any = None, outcomes: Any = None, covariates: Any = None, *, to_predict: bool = False
     ) -> Extension:
         """The history with some tables in it. Each is what a study's `path` may be, and forecasts may be a hub.
 
-        With `whole_rows`, the experts that are given for a pending time are its only ones. Otherwise they join those
-        that the history has.
+        For a history that is only `to_predict`, the experts that are given for a pending time are its only ones, and
+        no averages are added for ranking. Otherwise they join those that the history has.
         """
         study = self.schema.study(forecasts, outcomes, covariates)
         held = self._sources(study, with_table=outcomes is not None)
@@ -111,9 +111,9 @@ class History:
         new = self.read(study, held.outcomes, held.forecasts.cases)
         if new.forecasts is not None and len(new.targets.columns) > len(self.targets.columns):
             history, place = self._by_horizon()
-            extension = history.extended(forecasts, outcomes, covariates, whole_rows=whole_rows)
+            extension = history.extended(forecasts, outcomes, covariates, to_predict=to_predict)
             return replace(extension, was=extension.was[place])
-        table, was, now, is_old = _merged(held.forecasts, new.forecasts, self.batch.pending & whole_rows)
+        table, was, now, is_old = _merged(held.forecasts, new.forecasts, self.batch.pending & to_predict)
         unsent = np.bincount(table.case[is_old], minlength=len(table.cases))[now]
         blanked = (unsent == 0) & bool(new.forecasts and new.forecasts.has_outcomes)  # or other rows still give it
         sources = _with_outcomes(replace(new, targets=table.targets, forecasts=table), held, was, now, blanked)
@@ -121,6 +121,7 @@ class History:
         if len(table.cases) > len(was):
             self._require_covariates(new)
         study = self._with_benchmarks(study, sources)
+        study = study.filled({"forecasts.rivals": False}) if to_predict else study
         needs_past = study.evaluation.metric in SCALED and self.outcomes is None and self.schema.has_table("outcomes")
         if needs_past and outcomes is None:
             raise InputError(_NO_PAST)

@@ -11,13 +11,15 @@ from backtest.combine.intervals import Intervals
 from backtest.core.arrays import Ints
 from backtest.core.batch import Batch, members_of
 from backtest.distributions import Kind
-from backtest.pools.backtests import Group, Pool, pieces_of_series, with_experts
+from backtest.pools.backtests import PIECE_NUMBERS, Group, Pool, pieces_of_series, with_experts
 from backtest.pools.passes import OwnSums, Passes, Terms, run_passes
 from backtest.pools.problem import Choice
 from backtest.pools.values import form_of
 
 Result = TypeVar("Result")
-_FINER = 4  # than the pieces that are worth a task of the engine, so that their arrays fit the processor's cache
+# Several pieces take three times as long as one, since each pass begins again. They bound the memory.
+PIECE_ROWS = 40_000
+_PIECE_VALUES = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -86,9 +88,10 @@ class Run:
     def _pieces(self) -> list[Ints]:
         batch = self.group.batch
         given = batch.entries.distributions
-        numbers = len(batch.entries) if given is None else len(given.values) + batch.z.size * len(batch.experts)
-        sizes = np.diff(batch.row_edges) * max(numbers / len(batch.rows), 1.0)
-        return pieces_of_series(np.arange(len(batch.targets)), batch.series, sizes * _FINER)
+        values = max(len(batch.entries) * (1 + len(batch.variables)), 0 if given is None else len(given.values))
+        share = max(1 / PIECE_ROWS, values / len(batch.rows) / _PIECE_VALUES)  # of a piece, that one row takes
+        sizes = np.diff(batch.row_edges) * share * PIECE_NUMBERS
+        return pieces_of_series(np.arange(len(batch.targets)), batch.series, sizes)
 
     @cached_property
     def _choices(self) -> tuple[KeptSums, list[Choice]]:

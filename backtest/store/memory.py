@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from backtest.core.arrays import Floats, Ints
 from backtest.distributions import Kind
+from backtest.errors import InputError
 from backtest.metrics import Objective, get_metric
 from backtest.pools import Choice, get_method
 from backtest.pools.backtests import FOLLOWED, Group, Pool, with_experts
@@ -91,6 +92,11 @@ class InMemory(Results):
     @cached_property
     def most_times(self) -> int:
         return int(np.diff(self._all.batch.row_edges).max())
+
+    def stored(self, name: str, *region: Any) -> NDArray[Any]:
+        raise InputError(
+            "This needs a store, which a fitted pool lacks. Make one with backtest.run(backtest.Study(...))."
+        )
 
     def window(self, targets: Ints, period: slice) -> Window:
         return _Window(self, targets, period)

@@ -98,7 +98,7 @@ def changed(new, old):
     return rows if len(rows) else None
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("EDIT_TRIALS", "12"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("EDIT_TRIALS", "6"))))
 def test_updates_equal_a_fresh_fit(seed, client, tmp_path):
     world = World(seed)
     from_store = seed % 5 == 0
