@@ -45,15 +45,17 @@ def reference():
 @pytest.fixture(scope="session")
 def client():
     """A real Dask cluster of two threaded workers on loopback, shared by the tests of one process."""
+    import dask
     from distributed import Client, LocalCluster
 
-    with (
-        LocalCluster(
+    # By default, an idle cluster spends a twentieth of a core on watching itself.
+    quiet = {"worker.profile.enabled": False, "admin.tick.interval": "1s", "admin.system-monitor.interval": "10s"}
+    with dask.config.set({f"distributed.{key}": value for key, value in quiet.items()}):
+        cluster = LocalCluster(
             n_workers=2, threads_per_worker=1, processes=False, protocol="tcp://", host="127.0.0.1",
             scheduler_port=0, dashboard_address="127.0.0.1:0", memory_limit=0,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as connected,
-    ):  # fmt: skip
+        )  # fmt: skip
+    with cluster, Client(cluster, set_as_default=False) as connected:
         yield connected
 
 

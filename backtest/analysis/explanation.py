@@ -193,8 +193,10 @@ def _options(pool: Pool) -> list[str]:
 
 def _details(forecast: "Forecast") -> tuple[dict[str, pd.DataFrame], list[str]]:
     """The tables of candidates, a fitted expert and recalibration, where the pool has them, with a sentence on each."""
-    tables, sentences = {}, []
-    if len(shares := forecast.candidates):
+    tables = {}
+    sentences = []
+    shares = forecast.candidates
+    if len(shares):
         tables["Candidates"] = shares.rename_axis("candidate").rename("share").reset_index()
         sentences.append(f'The candidate "{shares.index[0]}" carries {shares.iloc[0]:.0%} of the blend.')
     regression = forecast.regression
@@ -204,10 +206,12 @@ def _details(forecast: "Forecast") -> tuple[dict[str, pd.DataFrame], list[str]]:
             f"The fitted expert has the weight {forecast.weights.iloc[-1]:.3g}. It forecasts a normal with the mean "
             f"{regression.iloc[-2]:.4g} and the standard deviation {regression.iloc[-1]:.3g}."
         )
-    if changes := dict(forecast.recalibration):
+    changes = dict(forecast.recalibration)
+    if changes:
         if forecast.beta is not None:
             levels = [0.05, 0.5, 0.95]
-            before, after = forecast.mixture.quantile(levels), forecast.quantile(levels)
+            before = forecast.mixture.quantile(levels)
+            after = forecast.quantile(levels)
             changes["shift"] = after[1] - before[1]
             changes["stretch"] = (after[2] - after[0]) / (before[2] - before[0]) if before[2] > before[0] else 1.0
         tables["Recalibration"] = pd.DataFrame({"change": list(changes), "value": list(changes.values())})

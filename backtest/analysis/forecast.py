@@ -204,8 +204,10 @@ class Issuer:
 
 def issuers(results: Results, names: Sequence[str]) -> list[Issuer]:
     """The pools and then the experts that some names stand for. A name without a space means every space."""
-    labels, real = results.coordinate("pool"), results.coordinate("placebo") == 0
-    pools, experts = np.zeros(len(labels), bool), set()
+    labels = results.coordinate("pool")
+    real = results.coordinate("placebo") == 0
+    pools = np.zeros(len(labels), bool)
+    experts = set()
     for name in names:
         matches = labels == name if name in results.index("pool") else real & (results.coordinate("name") == name)
         if not matches.any() and name in results.index("expert"):

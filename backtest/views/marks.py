@@ -133,7 +133,8 @@ def matrix(table: pd.DataFrame, what: str, across: str, down: str, rows: Sequenc
         layers.append(draw(cells, "labels", "x", "y", **look))
     names = list(table.columns)
     heads = {name.partition("/")[0] if "/" in name else "" for name in names}
-    if len(heads) == 1 and (shared := heads.pop()):  # a hub's targets all start alike
+    shared = heads.pop() if len(heads) == 1 else ""
+    if shared:  # a hub's targets all start alike
         across = f"{across} ({short(shared, 60)})"
         names = [name.removeprefix(f"{shared}/") for name in names]
     axes = scales.row_axis(down, rows) | scales.column_axis(across, names) | {"show_grid": False}

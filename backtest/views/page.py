@@ -154,15 +154,14 @@ class Page:
     def menus(self, scope: Scope) -> list[Select]:
         """The menus above every view."""
         catalog = self.catalog
-        if not catalog.finished:
-            return [Select("target", "Target", catalog.cached(_target_options, catalog, "any"), "")]
         options = catalog.cached(_target_options, catalog, scope)
-        target = self.state.target
+        if not catalog.finished:
+            return [Select("target", "Target", options, next(iter(options)))]
+        target = self.one.one_target if scope == "target" else self.state.target
         if scope == "series":
             target = catalog.series_of.get(target, target)
-        if scope == "target" or target not in options:
-            target = self.one.one_target if scope == "target" else self.view.targets[0]
-            target = target if target in options else catalog.series_of[target]
+        if target not in options:  # the store's only one, or a series that has a single target
+            target = next(iter(options)) if scope == "series" else self.one.one_target
         selection = self.view.selection
         times = catalog.results.times
         period = selection.period

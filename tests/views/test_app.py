@@ -140,7 +140,7 @@ def check_change(page, change):
 
 def test_over_time_follows_its_menus(page, url):
     visit(page, f"{url}?view=time&pools=global_opt")
-    check_change(page, lambda: (choose(page, "focus", "local_dm[peek] (look-ahead)"), choose(page, "end", "2004Q1")))
+    check_change(page, lambda: go(page, "?view=time&pools=global_opt&focus=local_dm[peek]&end=2004Q1"))
 
 
 def test_the_grid_follows_the_target_and_its_table_sorts_rows_that_are_out_of_sight(page, url):

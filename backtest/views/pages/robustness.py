@@ -234,7 +234,10 @@ def _variable_effects(view: ViewContext, name: str) -> pd.DataFrame:
 
 def _only(rows: pd.DataFrame, names: Sequence[str], wanted: pd.Series | None = None) -> pd.DataFrame:
     """The rows of the named pools, or all rows if none is named."""
-    if names and (rows := rows[rows["pool"].isin(names) if wanted is None else wanted]).empty:
+    if not names:
+        return rows
+    rows = rows[rows["pool"].isin(names) if wanted is None else wanted]
+    if rows.empty:
         raise InputError(f"This figure has nothing to show for {join_names(names)}. Choose a local pool.")
     return rows
 
