@@ -35,6 +35,8 @@ class InputError(BacktestError, ValueError):
 class PartialError(BacktestError):
     """Some targets failed. The message names them, and `store` is where the others' results are.
 
+    Examples
+    --------
     >>> backtest.PartialError("1 target failed", "study.zarr").store
     'study.zarr'
     """

@@ -15,6 +15,8 @@ SUM_TOLERANCE = 1e-6 + 1e-12  # how far from 1 probabilities may sum; the excess
 def normal(mean: ArrayLike, sd: ArrayLike) -> Distributions:
     """Make normal distributions, in the shape of the arguments. A NaN gives a cell with no distribution.
 
+    Examples
+    --------
     >>> float(normal(0, 1).log_score(40).round(4))
     -800.9189
     """
@@ -24,6 +26,8 @@ def normal(mean: ArrayLike, sd: ArrayLike) -> Distributions:
 def student_t(df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Distributions:
     """Make Student-t distributions: the standard one, stretched by `scale` and shifted by `loc`.
 
+    Examples
+    --------
     >>> float(student_t(1, 0, 2).quantile(0.75).round(6))
     2.0
     """
@@ -33,6 +37,8 @@ def student_t(df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Distributions:
 def lognormal(meanlog: ArrayLike, sdlog: ArrayLike) -> Distributions:
     """Make distributions whose logarithm is normal, with this mean and standard deviation.
 
+    Examples
+    --------
     >>> float(lognormal(0, 1).quantile(0.5))
     1.0
     """
@@ -42,6 +48,8 @@ def lognormal(meanlog: ArrayLike, sdlog: ArrayLike) -> Distributions:
 def poisson(mean: ArrayLike) -> Distributions:
     """Make Poisson distributions. A mean may be 0.
 
+    Examples
+    --------
     >>> float(poisson(2).log_score(0))
     -2.0
     """
@@ -52,6 +60,8 @@ def poisson(mean: ArrayLike) -> Distributions:
 def negative_binomial(mean: ArrayLike, size: ArrayLike) -> Distributions:
     """Make negative binomial distributions, whose variance is mean + mean² / size.
 
+    Examples
+    --------
     >>> float(negative_binomial(2, 2).sd())
     2.0
     """
@@ -62,6 +72,8 @@ def negative_binomial(mean: ArrayLike, size: ArrayLike) -> Distributions:
 def points(values: ArrayLike) -> Distributions:
     """Make point forecasts. Each is its own mean and median, and has no log score, CDF or CRPS.
 
+    Examples
+    --------
     >>> points([3.0, 5.0]).quantile(0.5).tolist()
     [3.0, 5.0]
     """
@@ -71,6 +83,8 @@ def points(values: ArrayLike) -> Distributions:
 def normal_mixture(means: ArrayLike, sds: ArrayLike) -> Distributions:
     """Make mixtures of equally likely normals along the last axis, such as one for each posterior draw.
 
+    Examples
+    --------
     >>> float(normal_mixture([0.0, 4.0], [1.0, 1.0]).cdf(2.0).round(6))
     0.5
     """
@@ -88,6 +102,8 @@ def quantiles(
     distribution. Levels must rise within a forecast. Crossed values are sorted, and those beyond a bound are moved onto
     it. A bound is one number or one per forecast, and NaN is no bound.
 
+    Examples
+    --------
     >>> quantiles([3], [0.25, 0.5, 0.75], [1.0, 2.0, 4.0]).cdf(4.0).round(2).tolist()
     [0.75]
     """
@@ -109,6 +125,8 @@ def quantiles(
 def has_crossing(size: ArrayLike, value: ArrayLike) -> Bools:
     """Which of some forecasts, given as to `quantiles`, have a value below the one before it.
 
+    Examples
+    --------
     >>> has_crossing([2, 2], [1.0, 2.0, 4.0, 3.0]).tolist()
     [False, True]
     """
@@ -118,6 +136,8 @@ def has_crossing(size: ArrayLike, value: ArrayLike) -> Bools:
 def samples(size: ArrayLike, value: ArrayLike) -> Distributions:
     """Make distributions from draws in any order. `size` is as in `quantiles`.
 
+    Examples
+    --------
     >>> samples([3, 2], [1.0, 6.0, 2.0, 0.0, 1.0]).mean().tolist()
     [3.0, 0.5]
     """
@@ -130,6 +150,8 @@ def bins(size: ArrayLike, lower: ArrayLike, upper: ArrayLike, probability: Array
 
     The bins must not overlap, and the outermost edges may be infinite.
 
+    Examples
+    --------
     >>> bins([2], [0, 1], [1, 3], [0.5, 0.5]).cdf(2.0).tolist()
     [0.75]
     """
@@ -143,6 +165,8 @@ def categories(size: ArrayLike, code: ArrayLike, probability: ArrayLike) -> Dist
 
     `code` is each label's position among all labels, from 0. `size` is as in `quantiles`.
 
+    Examples
+    --------
     >>> categories([2], [0, 2], [0.25, 0.75]).probabilities().tolist()
     [[0.25, 0.0, 0.75]]
     """
@@ -152,6 +176,8 @@ def categories(size: ArrayLike, code: ArrayLike, probability: ArrayLike) -> Dist
 def masses(size: ArrayLike, value: ArrayLike, probability: ArrayLike) -> Distributions:
     """Make distributions over single numbers, such as the counts 0, 1 and 2. `size` is as in `quantiles`.
 
+    Examples
+    --------
     >>> masses([2], [0, 4], [0.75, 0.25]).mean().tolist()
     [1.0]
     """

@@ -26,6 +26,8 @@ class Distributions:
 
     Each cell has a `kind`, and takes `size` of the `values`, which stand end to end.
 
+    Examples
+    --------
     >>> from backtest.distributions import normal
     >>> normal([0.0, 1.0], 1.0).cdf(1.0).round(3).tolist()
     [0.841, 0.5]

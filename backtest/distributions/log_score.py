@@ -89,6 +89,8 @@ def infer_resolution(outcomes: ArrayLike) -> float:
 
     Give only the earliest outcomes, so that later ones cannot change how earlier forecasts were scored.
 
+    Examples
+    --------
     >>> infer_resolution([3.69, 5.7, 4.0]), infer_resolution([120, 0, 40]), infer_resolution([2**0.5])
     (0.01, 1.0, nan)
     """
@@ -108,6 +110,8 @@ def infer_resolution(outcomes: ArrayLike) -> float:
 def needs_resolution(distributions: Distributions) -> Bools:
     """Which targets, along the first axis, have a forecast that can put probability on a single number.
 
+    Examples
+    --------
     >>> from backtest.distributions import poisson
     >>> needs_resolution(poisson([[2.0, 3.0]])).tolist()
     [True]

@@ -22,6 +22,8 @@ class Mixture:
     A mixture is NaN throughout if a member with some weight has no distribution. One that gives weight to a point
     forecast is a point: the weighted mean of its members' means, or of their medians.
 
+    Examples
+    --------
     >>> from backtest.distributions import normal
     >>> pooled = Mixture(normal([0.0, 4.0], 1.0), np.array([0.75, 0.25]))
     >>> float(pooled.mean()), pooled.quantile([0.05, 0.95]).round(2).tolist()

@@ -41,6 +41,8 @@ def fetch(name: str, folder: str | os.PathLike[str], source: str | os.PathLike[s
 
     No file in the folder is replaced. `source` is a copy of the authors' repository: a folder or a mirror's address.
 
+    Examples
+    --------
     >>> study = backtest.fetch("us-macro", "macro")  # doctest: +SKIP
     """
     if name in EXAMPLES:

@@ -94,6 +94,8 @@ def simulate(
     A sample has 2,000 periods. The experts are refitted at every origin, and their last 1,000 scores are the history.
     `replications` is the number of samples, and `seed` fixes them. The other arguments are those of `run`.
 
+    Examples
+    --------
     >>> backtest.simulate(2).scores["replication"].nunique()
     2
     """

@@ -72,6 +72,8 @@ def nightly(
     whose inputs look damaged, and `force` takes over another study's folder. Other arguments are those of `run`.
     If a target fails, `latest` stays where it is, and a `PartialError` says where the other results are.
 
+    Examples
+    --------
     >>> scores = pd.DataFrame({"time": [1, 1, 2, 2], "expert": list("abab"), "log_score": [-1.0, -2.0, -1.0, -3.0]})
     >>> night = backtest.nightly(backtest.Study(forecasts={"path": scores, "horizon": 1}), "nights")
     >>> night.published, night.state

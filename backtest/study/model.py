@@ -27,6 +27,8 @@ class Study(Section):
     Its keywords are the tables of the study file, as dicts. A DataFrame may stand in place of a path, and paths are
     relative to the working folder.
 
+    Examples
+    --------
     >>> study = Study(forecasts="forecasts.csv", covariates="covariates.csv", spaces={"macro": {"variables": ["gdp"]}})
     >>> [recipe.name for recipe in study.recipes()]
     ['equal', 'global_opt', 'local_opt', 'local_dm', 'local_dm_tau', 'local_blend']
@@ -75,6 +77,8 @@ class Study(Section):
     def from_toml(cls, path: str | PathLike[str]) -> Self:
         """Read and validate a study file, whose paths are relative to it. No data are read yet.
 
+        Examples
+        --------
         >>> backtest.Study.from_toml(backtest.init("demo", "demo")).evaluation.start
         '1985Q1'
         """
