@@ -25,17 +25,19 @@ WITH_EXAMPLES = [
     if ">>> " in path.read_text(encoding="utf-8")
 ]
 PAGES = [
-    "tutorial", "own-forecasts", "robustness", "nightly", "production", "running", "store", "method", "distributions",
-    "many-series",
-]  # fmt: skip
+    path.stem
+    for path in sorted(ROOT.glob("docs/*.md"))
+    if re.search(r"^```(python\n|sh\nbacktest )", path.read_text("utf-8"), re.M)
+]
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
 
 
 def shortened(example):
-    """An example's files, with forecasts of the last nine years alone."""
+    """An example's files, with forecasts of two series in the last nine years alone."""
     files = shipped(example)
-    return files | {"study.toml": re.sub(rb'first_origin = "\w+"', b'first_origin = "2000Q4"', files["study.toml"])}
+    study = re.sub(rb'first_origin = "\w+"', b'first_origin = "2000Q4"', files["study.toml"])
+    return files | {"study.toml": study.replace(b'"cpi", "unemployment", "tbill"]', b'"cpi"]')}
 
 
 @pytest.fixture
@@ -70,14 +72,21 @@ def blocks_of(page, languages):
 def run_commands(text):
     for program, *arguments in filter(None, (shlex.split(line, comments=True) for line in text.splitlines())):
         assert program == "backtest"
+        if arguments[0] == "browse":  # it serves until Ctrl-C, and the tests of the app start it
+            continue
         done = command(*arguments)
         assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.usefixtures("quick")
 @pytest.mark.parametrize("page", PAGES)
-def test_the_commands_and_the_code_of_a_page_run(page):
+def test_the_commands_and_the_code_of_a_page_run(page, demo):
     """Blocks of `sh` and `python` run in order. One that needs the reader's files is marked `console` or `py`."""
+    if page == "verdict":
+        Path("demo.zarr").symlink_to(demo.attrs["location"])
+    if page in ("methods", "metrics"):
+        outcomes = pd.DataFrame({"time": range(20), "outcome": np.random.default_rng(0).normal(size=20)})
+        pd.concat(outcomes.assign(expert=f"sd{sd}", mean=0, sd=sd) for sd in (1, 2)).to_csv("forecasts.csv")
     names = {}
     for language, text in blocks_of(page, "sh|python"):
         exec(text, names) if language == "python" else run_commands(text)
