@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from backtest import inputs
@@ -112,7 +113,8 @@ class FittedPool:
         >>> backtest.fit(cv, "equal").frame()["equal"].tolist()
         [5.0, 6.0, 5.5]
         """
-        return self._of_run(self._run, np.ones(len(self._history.batch.rows), bool), self._given, []).frame(level)
+        part, given = self._of_run(self._run, np.ones(len(self._history.batch.rows), bool), self._given)
+        return Predictions([part], np.arange(len(part)), (), given, self._of_means).frame(level)
 
     def as_results(self) -> Results:
         """The pool's backtest beside the equal pool's, as the analysis takes it."""
@@ -193,7 +195,7 @@ class FittedPool:
         given = self._frame(forecasts, extension)
         given = given and given.renumbered(_places(np.isin(row, rows)))
         notes = _newcomers(old, batch) + _slips(batch, wanted)
-        return self._of_run(replace(run, group=run.group.take(needed)), wanted[rows], given, notes)
+        return self._predictions(*self._of_run(replace(run, group=run.group.take(needed)), wanted[rows], given), notes)
 
     def _resumed(self, forecasts: Any, later: Later) -> Predictions:
         batch = later.batch
@@ -261,18 +263,21 @@ class FittedPool:
     def _run(self) -> Run:
         return Run(self._group(self._history.batch), self._pool)
 
-    def _of_run(self, run: Run, wanted: Bools, given: Frame | None, notes: list[str]) -> Predictions:
+    def _of_run(self, run: Run, wanted: Bools, given: Frame | None) -> tuple[ForecastRows, Frame | None]:
         group = replace(run.group)
         choice = run.choice(np.arange(len(group.batch.targets)), group)
         wanted = wanted & _weighed(choice)
         part = ForecastRows.of(self.label, group, choice, wanted, self._pool.combiner)
-        return self._predictions(part, given and given.renumbered(_places(wanted)), notes)
+        return part, given and given.renumbered(_places(wanted))
 
     def _predictions(self, part: ForecastRows, given: Frame | None, notes: list[str]) -> Predictions:
         labels = {source.index: source.label for source in self._pool.sources}
         found = Predictions.of([replace(part, lookahead=self._pool.lookahead, followed=labels.__getitem__)], notes)
-        of_means = self._run.group.objective.metric.needs == "mean"
-        return Predictions(found.parts, found.order, found.notes, given, of_means)
+        return Predictions(found.parts, found.order, found.notes, given, self._of_means)
+
+    @property
+    def _of_means(self) -> bool:
+        return self._run.group.objective.metric.needs == "mean"
 
 
 def _weighed(choice: Choice) -> Bools:
@@ -390,7 +395,7 @@ def fit(
     is_study = isinstance(results, Study) or (is_path and str(results).endswith(".toml"))
     is_store = isinstance(results, Results) or "chunking" in getattr(results, "attrs", ())
     if not (is_study or is_store or (is_path and not _holds_tables(Path(results)))):
-        return _from_table(results, pool or DEFAULT_METHOD, tables)
+        return _computed(_from_table(results, pool or DEFAULT_METHOD, tables))
     if tables:
         raise InputError(
             f"A study or a store has its own {join_names(tables)}. Set them there, and give only the pool."
@@ -402,7 +407,14 @@ def fit(
         from backtest.engine.runner import run
 
         return _from_store(Results.of(run(study)).whole, pool)
-    return _from_study(study, inputs.read(study), pool)
+    return _computed(_from_study(study, inputs.read(study), pool))
+
+
+def _computed(pool: FittedPool) -> FittedPool:
+    """This comes after reading, so that the memory which that took is free again."""
+    pa.default_memory_pool().release_unused()
+    pool._run.compute()
+    return pool
 
 
 def _holds_tables(path: Path) -> bool:
@@ -432,9 +444,7 @@ def _from_study(study: Study, sources: inputs.Sources, name: str | None) -> Fitt
     assert sources.forecasts is not None
     given = Frame.of(study.forecasts.path, study.forecasts, sources.forecasts.cases_of_rows, np.arange(len(batch.rows)))
     notes = *sources.assumptions, *inputs.describe_defaults(study), *_slips(batch, np.ones(len(batch.rows), bool))
-    fitted = FittedPool(pool, replace(history, outcomes=sources.outcomes), given, notes)
-    fitted._run.compute()
-    return fitted
+    return FittedPool(pool, replace(history, outcomes=sources.outcomes), given, notes)
 
 
 def _from_store(whole: Results, name: str | None) -> FittedPool:

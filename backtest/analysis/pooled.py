@@ -435,9 +435,11 @@ class Forecasts(Sequence[Forecast]):
     @classmethod
     def of(cls, parts: Sequence[ForecastRows], notes: Sequence[str] = (), *, by_pool: bool = True) -> "Forecasts":
         """The forecasts of some parts, with the notes that they need. Unless `by_pool`, a target's go by time."""
-        targets = pd.factorize(np.concatenate([part.targets for part in parts]), sort=True)[0]
-        pools = np.repeat(pd.factorize(np.array([part.label for part in parts], object))[0], list(map(len, parts)))
-        order = np.lexsort((np.concatenate([part.batch.times for part in parts]), pools * by_pool, targets))
+        order = np.arange(len(parts[0]))  # a batch's rows go by target and time already
+        if len(parts) > 1:
+            targets = pd.factorize(np.concatenate([part.targets for part in parts]), sort=True)[0]
+            pools = np.repeat(pd.factorize(np.array([part.label for part in parts], object))[0], list(map(len, parts)))
+            order = np.lexsort((np.concatenate([part.batch.times for part in parts]), pools * by_pool, targets))
         notes = list(notes)
         peeking = dict.fromkeys(part.label for part in parts if part.lookahead and len(part))
         if peeking:

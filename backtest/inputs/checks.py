@@ -237,7 +237,9 @@ def _warn_of_impossible_outcomes(forecasts: ForecastTable, outcome: Floats) -> N
 def _warn_of_spellings(forecasts: ForecastTable, categories: Sequence[str]) -> None:
     """Names that differ only in letter case or end punctuation, and day numbers from a spreadsheet."""
     targets = forecasts.targets
-    columns = [("targets", sorted({text for (text,) in targets.select([column])})) for column in targets.columns]
+    columns = [
+        ("targets", sorted(dict.fromkeys(text for (text,) in targets.select([column])))) for column in targets.columns
+    ]
     for noun, names in (*columns, ("experts", forecasts.experts), ("categories", categories)):
         plain: dict[str, str] = {}
         for label in names:

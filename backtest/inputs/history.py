@@ -22,7 +22,7 @@ from backtest.inputs import scoring
 from backtest.inputs.aligning import align
 from backtest.inputs.checks import checked
 from backtest.inputs.joining import merged
-from backtest.inputs.labels import differ, get_indexer, group_rows
+from backtest.inputs.labels import Labels, differ, get_indexer, group_rows, respelled
 from backtest.inputs.layouts.dating import count_horizons
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.layouts.rows import no_values
@@ -108,7 +108,7 @@ class History:
         study = self.schema.study(forecasts, outcomes, covariates)
         held = self._sources(study, with_table=outcomes is not None)
         assert held.forecasts is not None
-        new = self.read(study, held.outcomes, held.forecasts.cases)
+        new = self.read(study, held.outcomes, self.targets, held.forecasts.cases)
         if new.forecasts is not None and len(new.targets.columns) > len(self.targets.columns):
             history, place = self._by_horizon()
             extension = history.extended(forecasts, outcomes, covariates, to_predict=to_predict)
@@ -147,7 +147,7 @@ class History:
             return None
         try:
             with collected_warnings() as warnings:
-                new = self.read(study, self.outcomes, self._sample)
+                new = self.read(study, self.outcomes, *self._sample)
         except InputError:
             return None  # the whole history may settle it
         table = new.forecasts
@@ -160,7 +160,12 @@ class History:
         n_history, last_time, last_moment = self._ends[:, target[cases.target]]
         is_early = (cases.origin < last_time) | (cases.made(clock_of(new)) < last_moment)
         has_outcome = ~np.isnan(match_outcomes(new, table.targets, cases).latest)
-        if is_early.any() or has_outcome.any() or not np.isnan(table.score).all():
+        if (
+            is_early.any()
+            or has_outcome.any()
+            or not np.isnan(table.score).all()
+            or self._may_be_respelled(table.targets, target)
+        ):
             return None
         table = replace(table, experts=old.experts, expert=expert[table.expert])
         sources = replace(new, calendar=replace(new.calendar, months=clock_of(new).months), forecasts=table)
@@ -174,8 +179,11 @@ class History:
             return None
         for message in warnings:
             warn(message)
+        known = np.append(old.series, -1)[target]
+        if (target < 0).any():  # it may be a new horizon of a known series
+            known = np.append(old.series, -1)[get_indexer(table.targets.series, self.targets.series)]
         series = np.full(batch.series.max() + 1, -1)
-        series[batch.series] = np.append(old.series, -1)[get_indexer(table.targets.series, self.targets.series)]
+        series[batch.series] = known
         batch = replace(batch, rows=replace(batch.rows, n_history=n_history))
         return Later(batch, table.cases_of_rows, target, series, self._listed[target] | _listed(batch)[:-1])
 
@@ -184,7 +192,7 @@ class History:
         return _listed(self.batch)
 
     @cached_property
-    def _sample(self) -> Cases:
+    def _sample(self) -> tuple[Targets, Cases]:
         """Enough cases to show the calendar and the horizons: each time, each origin, and the widest series."""
         batch = self.batch
         rows = batch.rows
@@ -192,7 +200,18 @@ class History:
         for ticks in (rows.time, rows.origin):
             chosen |= ~pd.Index(ticks).duplicated()
         own = rows[chosen]
-        return Cases(own.target, own.time, own.origin, own.made, own.outcome)
+        used, target = np.unique(own.target, return_inverse=True)
+        targets = replace(self.targets, values=tuple(self.targets.values[index] for index in used.tolist()))
+        return targets, Cases(target, own.time, own.origin, own.made, own.outcome)
+
+    def _may_be_respelled(self, new: Targets, target: Ints) -> bool:
+        """Whether a target that seems new has a label such as 1, where the history writes 01."""
+        unknown = [new.values[index] for index in np.flatnonzero(target < 0).tolist()]
+        for column, texts in zip(new.columns, zip(*unknown, strict=True), strict=False):
+            labels = Labels.of(texts)
+            if respelled(labels, (text for (text,) in self.targets.select([column]))).names != labels.names:
+                return True
+        return False
 
     @cached_property
     def _ends(self) -> Ints:
@@ -204,13 +223,13 @@ class History:
         last = (np.maximum.reduceat(np.where(batch.pending, NO_TIME, each), starts) for each in (rows.time, rows.known))
         return np.column_stack((np.array([counts, *last]), [0, NO_TIME, NO_TIME]))
 
-    def read(self, study: Study, outcomes: VintageTable | None, cases: Cases) -> Sources:
+    def read(self, study: Study, outcomes: VintageTable | None, targets: Targets, cases: Cases) -> Sources:
         """The new tables of a study from the schema, read beside some of the history's cases."""
         batch = self.batch
         if batch.hub is None and (batch.series == batch.series[0]).all():  # a lone series may go unnamed
             study = study.filled({"forecasts.target": self.targets.series[0]})
         new = read_more(
-            study, Earlier(self.schema, self.calendar, self.targets, cases, outcomes, batch.categories, batch.hub)
+            study, Earlier(self.schema, self.calendar, targets, cases, outcomes, batch.categories, batch.hub)
         )
         table = new.forecasts
         if table is None:

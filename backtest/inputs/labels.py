@@ -25,7 +25,7 @@ class Labels:
     @classmethod
     def of(cls, texts: Sequence[str], codes: NDArray[Any] | None = None) -> "Labels":
         """The labels `texts[codes]`, where the texts may repeat and stand in any order."""
-        names = tuple(sorted(set(texts)))
+        names = tuple(sorted(dict.fromkeys(texts)))  # unlike a set, it keeps the runs that make sorting quick
         place = get_indexer(texts, names)
         return cls(place if codes is None else place[codes], names)
 
@@ -46,7 +46,7 @@ class Labels:
         return self.names[int(self.codes[row])]
 
     def texts(self) -> list[str]:
-        return [self.names[code] for code in self.codes.tolist()]
+        return list(map(self.names.__getitem__, self.codes.tolist()))
 
     def among(self, wanted: Collection[str]) -> Bools:
         """Which rows hold one of these names."""

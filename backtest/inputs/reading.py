@@ -22,7 +22,6 @@ from backtest.core.times import (
     infer_period,
 )
 from backtest.core.times.parsing import date_orders
-from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs import limits
 from backtest.inputs.checks import checked, require_log_scores, require_names
@@ -90,30 +89,30 @@ class Earlier:
         mark = "." if table.likely_decimal == "." else self.schema.likely_decimal(title) or table.likely_decimal
         return replace(table, likely_decimal=mark, has_clocks=title != "covariates" and calendar.kind == "datetime")
 
-    def records(self, like: RowKeys | None, section: Forecasts) -> ForecastRows:
-        """A blank forecast of each case by a nameless expert, with the key columns that the new rows have."""
-        cases, targets, absent = self.cases, self.targets, np.full(len(self.cases), NO_TIME)
+    def row_keys(self, like: RowKeys, section: Forecasts) -> RowKeys:
+        """A row for each case, by a nameless expert, with the key columns that the new rows have."""
+        cases = self.cases
+        targets = self.targets
         keys = {name: Labels.of([text for (text,) in targets.select([name])], cases.target) for name in targets.columns}
-        horizon, origin = absent, cases.origin
-        if like is not None:
-            counted = bool((like.horizon == NO_TIME).all() and (like.origin != NO_TIME).all())
-            origin = cases.origin if (like.origin != NO_TIME).all() else absent
-            own = keys.get(targets.horizon)
-            if own is not None and not counted and all(name.lstrip("-").isdecimal() for name in own.names):
-                horizon = np.array(list(map(int, own.names)))[own.codes]
-            elif not counted:
-                lead = count_horizons(cases.target, cases.origin, cases.time, self.calendar.period)
-                is_known = like.horizon[0] != NO_TIME and (origin == NO_TIME).all() and (lead == lead[0]).all()
-                horizon = lead if is_known else np.full(len(cases), like.horizon[0])
-            # The horizon is counted again, and a lone series may go unnamed.
-            optional = {targets.horizon, *(["target"] if section.target else [])}
-            keys = {name: labels for name, labels in keys.items() if name in like.keys or name not in optional}
-        blank, file = Labels.constant("", len(cases)), Labels.constant("the pool's history", len(cases))
-        gaps, rows = np.full(len(cases), np.nan), np.arange(len(cases)) + 1
-        return ForecastRows.of(
-            RowKeys(self.calendar.kind, keys, blank, cases.time, origin, horizon, absent, gaps, file, rows),
-            Distributions.empty(len(cases)),
-        )
+        absent = np.full(len(cases), NO_TIME)
+        has_origins = bool((like.origin != NO_TIME).all())
+        labels = keys.get(targets.horizon)
+        if has_origins and (like.horizon == NO_TIME).all():
+            horizon = absent
+        elif labels is not None and all(name.lstrip("-").isdecimal() for name in labels.names):
+            horizon = np.array(list(map(int, labels.names)))[labels.codes]
+        else:
+            lead = count_horizons(cases.target, cases.origin, cases.time, self.calendar.period)
+            is_known = like.horizon[0] != NO_TIME and not has_origins and (lead == lead[0]).all()
+            horizon = lead if is_known else np.full(len(cases), like.horizon[0])
+        # The horizon is counted again, and a lone series may go unnamed.
+        optional = {targets.horizon, *(["target"] if section.target else [])}
+        keys = {name: labels for name, labels in keys.items() if name in like.keys or name not in optional}
+        return RowKeys(
+            self.calendar.kind, keys, Labels.constant("", len(cases)), cases.time,
+            cases.origin if has_origins else absent, horizon, absent, np.full(len(cases), np.nan),
+            Labels.constant("the pool's history", len(cases)), np.arange(len(cases)) + 1,
+        )  # fmt: skip
 
 
 def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sources:
@@ -281,16 +280,15 @@ def _forecasts(
     context.period = functools.cache(lambda: _spacing(tables, earlier) or Period("count"))
     context.outcome_period = functools.cache(lambda: _spacing(outcomes, earlier, least=3))
     parts = _records(study, loaded, context, earlier)
-    if earlier:
-        parts.append(earlier.records(parts[0].row_keys if parts else None, section))
-    row_keys, starts = shared_keys(parts)
+    about = [part.row_keys for part in parts]
+    row_keys, starts = shared_keys([*about, earlier.row_keys(about[0], section)] if earlier else about)
     row_keys = _with_one_spelling(row_keys)
     if section.period is None:
         row_keys = on_one_calendar(row_keys, horizon_name(section))
-    forecasts = build_forecast_table(parts, row_keys, starts, study, counter)
+    forecasts = build_forecast_table(parts, row_keys, starts[: len(parts)], study, counter)
     forecasts = replace(forecasts, has_outcomes=context.has_outcomes)
     if earlier:
-        forecasts = forecasts.without([""])  # the nameless expert of `Earlier.records`
+        forecasts = forecasts.select_cases(np.bincount(forecasts.case, minlength=len(forecasts.cases)) > 0)
     if _has_logs(section, loaded) and section.lower_is_better is None and earlier is None:
         require_log_scores(forecasts, tables[0].name)
     if context.levels:

@@ -1,6 +1,7 @@
 """A study's targets, and the forecasts that are made of them."""
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from operator import itemgetter
@@ -27,11 +28,19 @@ class Targets:
 
     @classmethod
     def of(cls, columns: Iterable[str], values: Iterable[tuple[str, ...]], horizon: str) -> "Targets":
-        targets = cls(tuple(columns), tuple(sorted(set(values), key="/".join)), horizon)
-        for label, following in zip(targets.labels, targets.labels[1:], strict=False):
-            if label == following:
-                raise InputError(f'Two different targets would both be labelled "{label}". Take the "/" out of one.')
-        return targets
+        return cls.numbered(columns, list(dict.fromkeys(values)), horizon)[0]
+
+    @classmethod
+    def numbered(
+        cls, columns: Iterable[str], values: Sequence[tuple[str, ...]], horizon: str
+    ) -> tuple["Targets", Ints]:
+        """The targets with some distinct values, and the number that each gets."""
+        labels = list(map("/".join, values))
+        order = sorted(range(len(labels)), key=labels.__getitem__)
+        if len(set(labels)) < len(labels):
+            label = Counter(labels).most_common(1)[0][0]
+            raise InputError(f'Two different targets would both be labelled "{label}". Take the "/" out of one.')
+        return cls(tuple(columns), tuple(map(values.__getitem__, order)), horizon), np.argsort(order)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -47,7 +56,8 @@ class Targets:
     @cached_property
     def series(self) -> list[str]:
         """The labels without their horizons."""
-        return list(map("/".join, self.select(self.series_columns)))
+        columns = self.series_columns
+        return list(self._by_column[columns[0]] if len(columns) == 1 else map("/".join, self.select(columns)))
 
     @cached_property
     def series_codes(self) -> Ints:
@@ -69,10 +79,13 @@ class Targets:
             return {}
         coordinates = {}
         for column, texts in self._by_column.items():
-            whole = all(
-                text.removeprefix("-").isdecimal() and len(text) < 18 and str(int(text)) == text for text in set(texts)
-            )
-            coordinates[column] = np.array(texts, dtype=object).astype(np.int64 if whole else object)
+            distinct = set(texts)
+            if all(
+                text.removeprefix("-").isdecimal() and len(text) < 18 and str(int(text)) == text for text in distinct
+            ):
+                coordinates[column] = np.fromiter(map({text: int(text) for text in distinct}.get, texts), np.int64)
+            else:
+                coordinates[column] = np.array(texts, dtype=object)
         return coordinates
 
     def setting(self, given: Mapping[str, Value]) -> list[Value | None]:

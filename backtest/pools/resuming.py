@@ -95,6 +95,7 @@ class Run:
 
     @cached_property
     def _choices(self) -> tuple[KeptSums, list[Choice]]:
+        """To save memory, a piece that has plain weights need not keep their logs. See `_with_logs`."""
         batch = self.group.batch
         if not (self.pool.in_passes and self.pool.options.share is True):
             whole = replace(self.group).choose(self.pool)  # a copy, so that its panels are not kept
@@ -108,10 +109,11 @@ class Run:
 
         def choose(pool: Pool, number: int, passes: Passes) -> Choice:
             piece = self._piece(number)
-            return with_experts(piece.choose(pool, passes=passes), piece.batch.members, batch.members)
+            choice = with_experts(piece.choose(pool, passes=passes), piece.batch.members, batch.members)
+            return choice if choice.signed_weights is None else replace(choice, log_weights=choice.signed_weights)
 
         def correct(number: int, passes: Passes) -> Choice:
-            weighed = with_experts(choices[number], batch.members, members)
+            weighed = with_experts(_with_logs(choices[number]), batch.members, members)
             return choose(
                 replace(self.pool, method=replace(self.pool.method, on_panel=lambda *_: weighed)), number, passes
             )
@@ -159,7 +161,7 @@ class Run:
                 place = rows.searchsorted(theirs).clip(max=len(rows) - 1)
                 wanted = np.flatnonzero(rows[place] == theirs)
                 parts.append((place[wanted], choice if len(wanted) == len(theirs) else choice[wanted]))
-        return with_experts(Choice.assemble(parts), batch.members, group.batch.members)
+        return with_experts(_with_logs(Choice.assemble(parts)), batch.members, group.batch.members)
 
     def resume(self, later: Group, target: Ints, series: Ints) -> tuple[Choice, Callable[[], Intervals]]:
         """The choice for later forecasts by the same experts, and what gives their intervals. See `KeptSums.resumed`.
@@ -189,3 +191,8 @@ class Run:
             issued = choice.forecast and choice.forecast[batch.rows_of(own)]
             parts.append((own[piece.rows.target], calibrated(piece, issued, passes)))
         return joined(parts)[1]
+
+
+def _with_logs(choice: Choice) -> Choice:
+    plain = choice.signed_weights
+    return choice if plain is None else replace(choice, log_weights=Choice.of_weights(plain).log_weights)

@@ -91,6 +91,13 @@ def test_a_new_series_gets_the_weights_that_the_others_taught():
     assert list(POOL.predict(FUTURE)["item 3"].frame().unique_id) == ["item 3"] * 2
 
 
+def test_a_number_that_lost_its_zeros_is_no_new_series():
+    cv, future = (frame.assign(unique_id=frame.unique_id.str.replace("item ", "0")) for frame in (CV, FUTURE))
+    with pytest.warns(backtest.BacktestWarning, match="respelled"):
+        found = backtest.fit(cv).predict(future[8:].astype({"unique_id": int}))
+    np.testing.assert_allclose(found.mean(), POOL.predict(FUTURE[8:]).mean())
+
+
 def test_next_months_outcomes_come_beside_the_forecasts_or_in_a_table():
     series, cv, future = TRAIN[TRAIN.ds < MONTHS[27]], CV[CV.cutoff < MONTHS[26]], CV[CV.cutoff == MONTHS[26]]
     start = backtest.fit(cv.assign(y=cv.y.where(cv.ds < MONTHS[27])), outcomes=series)

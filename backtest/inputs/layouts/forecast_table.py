@@ -53,6 +53,8 @@ class ForecastTable:
 
     def entries(self, chosen: Bools | Ints) -> "ForecastTable":
         """The same cases, with only the chosen entries."""
+        if chosen.dtype == bool and chosen.all():
+            return self
         case = self.case[chosen]
         columns = {name: getattr(self, name) for name in ("expert", "distributions", "listed", "closed", *self.NUMBERS)}
         kept: dict[str, Any] = {
@@ -84,7 +86,7 @@ class ForecastTable:
         cases = self.cases[chosen]
         kept = self.entries(chosen[self.case])
         used, target = np.unique(cases.target, return_inverse=True)
-        targets = replace(old, values=tuple(old.values[index] for index in used.tolist()))
+        targets = replace(old, values=tuple(map(old.values.__getitem__, used.tolist())))
         place = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)
         of_rows = None if self.cases_of_rows is None else place[self.cases_of_rows]
         return replace(
@@ -101,8 +103,8 @@ def build_forecast_table(
     calendar, period = _calendar(row_keys)
     keys, horizon, series = _keys_and_horizons(row_keys, period, study, section)
     target, values = distinct_rows(keys.values(), len(row_keys))
-    targets = Targets.of(keys, values, horizon_name(section))
-    target = get_indexer(values, targets.values)[target]
+    targets, number = Targets.numbered(keys, values, horizon_name(section))
+    target = number[target]
     case, first = group_rows(target, row_keys.time)
     origin = _stated_origins(row_keys, case, period, counter)
     has_origins = bool((origin != NO_TIME).all())
@@ -115,8 +117,9 @@ def build_forecast_table(
     cases = Cases(target[first], row_keys.time[first], origin, issued, _outcomes(row_keys, case, len(first)))
     about: dict[str, Any] = {"calendar": calendar, "targets": targets, "cases": cases, "has_origins": has_origins}
     about["cases_of_rows"] = _cases_of_rows(row_keys, case)
-    if _is_wide(parts, starts) and len(cases) == len(row_keys):
-        return ForecastTable(**about, **_wide_entries(parts, first))
+    own = case[: len(parts[0].row_keys)]
+    if _is_wide(parts, starts) and np.bincount(own).max() == 1:
+        return ForecastTable(**about, **_wide_entries(parts, own))
     experts = joined([part.row_keys for part in parts], "expert").used()
     columns = {name: joined(parts, name) for name in ("distributions", "closed", *ForecastTable.NUMBERS)}
     given = columns["distributions"].given
@@ -135,8 +138,9 @@ def _is_wide(parts: Sequence[ForecastRows], starts: list[int]) -> bool:
     return not any(starts) and len(set(names)) == len(names) == len(parts) and plain and are_points
 
 
-def _wide_entries(parts: Sequence[ForecastRows], order: Ints) -> dict[str, Any]:
-    """The entries of such a table, whose rows are its cases in some order. No entry needs sorting."""
+def _wide_entries(parts: Sequence[ForecastRows], case: Ints) -> dict[str, Any]:
+    """The entries of such a table, each of whose rows is another case. Only the rows need sorting."""
+    order = np.argsort(case, kind="stable")
     columns = {part.row_keys.expert.names[0]: part.distributions for part in parts}
     experts = tuple(sorted(columns))
     values = np.empty((len(order), len(experts)))
@@ -145,7 +149,7 @@ def _wide_entries(parts: Sequence[ForecastRows], order: Ints) -> dict[str, Any]:
     given = ~np.isnan(values)
     return dict.fromkeys(ForecastTable.NUMBERS, no_values(values.size)) | {
         "experts": experts,
-        "case": np.arange(len(order)).repeat(len(experts)),
+        "case": case[order].repeat(len(experts)),
         "expert": np.tile(np.arange(len(experts)), len(order)),
         "distributions": Distributions.of_points(values.ravel()),
         "listed": (given | ~given.any(axis=1, keepdims=True)).ravel(),

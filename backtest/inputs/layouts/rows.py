@@ -131,7 +131,7 @@ def concatenate(parts: Sequence[ForecastRows]) -> ForecastRows:
     return ForecastRows(row_keys, *(joined(parts, field.name) for field in fields(ForecastRows)[1:]))
 
 
-def shared_keys(parts: Sequence[ForecastRows]) -> tuple[RowKeys, list[int]]:
+def shared_keys(parts: Sequence[RowKeys]) -> tuple[RowKeys, list[int]]:
     """What the records of several tables are about, and where each part begins in that.
 
     The experts of a wide table share its rows, which stand here once, under the first expert's name.
@@ -139,8 +139,7 @@ def shared_keys(parts: Sequence[ForecastRows]) -> tuple[RowKeys, list[int]]:
     distinct: dict[tuple[int, ...], tuple[int, RowKeys]] = {}
     starts = []
     size = 0
-    for part in parts:
-        own = part.row_keys
+    for own in parts:
         start, _ = distinct.setdefault((id(own.time), id(own.keys), id(own.outcome)), (size, own))
         size = max(size, start + len(own))
         starts.append(start)
