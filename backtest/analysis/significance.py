@@ -85,11 +85,6 @@ def gain_test(gains: Floats, horizon: int, positions: Ints | None = None) -> tup
     return total - margin, total + margin, error.p_value(total)
 
 
-def interval(gains: Floats, horizon: int) -> tuple[Floats, Floats]:
-    """The 95% interval of each row's total."""
-    return gain_test(gains, horizon)[:2]
-
-
 def too_few(times: NDArray[Any], horizon: int) -> str:
     """Why the times at which this is not 0 are too few to test, or nothing if they are enough."""
     n = int(np.count_nonzero(times))

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backtest.core.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions.container import Distributions, leading
 from backtest.distributions.kinds import COUNTS, POINT_MASSES, Kind
 from backtest.errors import InputError
 
 _NARROW = 1e-6  # the bin around a point mass when outcomes have no resolution: the finest that is ever inferred
-_MAX_DECIMALS = 6
+_STEPS = np.array([1, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6, np.nan])
 
 
 def log_score(distributions: Distributions, outcome: Floats, resolution: Floats) -> Floats:
@@ -96,15 +96,23 @@ def infer_resolution(outcomes: ArrayLike) -> float:
     """
     known = np.asarray(outcomes, dtype=np.float64).ravel()
     known = known[np.isfinite(known)]
-    if not len(known):
-        return np.nan
-    noise = min(1e-12, 1e-6 * abs(known).max())  # outcomes in very small units are not all zero
-    for decimals in range(_MAX_DECIMALS + 1):
-        steps = known * 10.0**decimals
+    return float(resolutions_by_group(np.zeros(len(known), np.int64), known, 1)[0]) if len(known) else np.nan
+
+
+def resolutions_by_group(group: Ints, value: Floats, size: int) -> Floats:
+    """For each group, the largest of 1, 0.1, ... 0.000001 that divides all its values; NaN if none does."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, group, abs(value))
+    noise = np.minimum(1e-12, 1e-6 * largest)  # outcomes in very small units are not all zero
+    decimals = np.zeros(size, dtype=np.int64)
+    for count in range(len(_STEPS) - 1):
+        steps = value * 10.0**count
         # The slack is for arithmetic on reported values, such as 0.1 + 0.2 or a difference of two levels.
-        if np.all(abs(steps - np.rint(steps)) <= np.minimum(1e-11 * abs(steps), 1e-4) + noise * 10.0**decimals):
-            return float(f"1e-{decimals}")
-    return np.nan
+        finer = abs(steps - np.rint(steps)) > np.minimum(1e-11 * abs(steps), 1e-4) + noise[group] * 10.0**count
+        group = group[finer]
+        value = value[finer]
+        decimals[group] = count + 1
+    return _STEPS[decimals]
 
 
 def needs_resolution(distributions: Distributions) -> Bools:

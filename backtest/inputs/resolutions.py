@@ -5,6 +5,7 @@ import numpy as np
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.distributions import Kind
 from backtest.distributions.kinds import DISCRETE
+from backtest.distributions.log_score import resolutions_by_group
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs.defaults import metric_of
 from backtest.inputs.labels import changes
@@ -15,7 +16,6 @@ from backtest.inputs.targets import Targets
 from backtest.study import Study
 
 _EARLIEST = 10  # outcomes other than 0
-_STEPS = np.array([1, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6, np.nan])
 _SMOOTH = (Kind.NONE, Kind.NORMAL, Kind.STUDENT_T, Kind.LOGNORMAL, Kind.NORMAL_MIXTURE, Kind.POINT)
 _NO_DENSITY = (Kind.NONE, Kind.POINT, *DISCRETE)
 
@@ -101,8 +101,8 @@ def _inferred(study: Study, sources: Sources, forecasts: ForecastTable, wanted: 
     opening = np.maximum.accumulate(np.where(changes(group), position - (value != 0), 0))
     early = position - opening <= _EARLIEST
     observed = np.bincount(group, minlength=size) > 0
-    earliest = np.where(observed, _steps(group[early], value[early], size), np.nan)[own]
-    finest = np.where(observed, _steps(group, value, size), np.nan)[own]
+    earliest = np.where(observed, resolutions_by_group(group[early], value[early], size), np.nan)[own]
+    finest = np.where(observed, resolutions_by_group(group, value, size), np.nan)[own]
     if metric_of(study, sources) != "log_score":
         return finest, observed[own]
     contradicted = (earliest > 0) & (finest != earliest)
@@ -114,22 +114,6 @@ def _inferred(study: Study, sources: Sources, forecasts: ForecastTable, wanted: 
             f"Under [forecasts], set resolution = {np.nan_to_num(finest[at]):g}, or another step; 0 asks for densities."
         )
     return earliest, observed[own]
-
-
-def _steps(group: Ints, value: Floats, size: int) -> Floats:
-    """For each group, the largest of 1, 0.1, ... 0.000001 that divides all its values; NaN if none does."""
-    largest = np.zeros(size)
-    np.maximum.at(largest, group, abs(value))
-    noise = np.minimum(1e-12, 1e-6 * largest)  # outcomes in very small units are not all zero
-    decimals = np.zeros(size, dtype=np.int64)
-    for count in range(len(_STEPS) - 1):
-        steps = value * 10.0**count
-        # The slack is for arithmetic on reported values, such as 0.1 + 0.2 or a difference of two levels.
-        finer = abs(steps - np.rint(steps)) > np.minimum(1e-11 * abs(steps), 1e-4) + noise[group] * 10.0**count
-        group = group[finer]
-        value = value[finer]
-        decimals[group] = count + 1
-    return _STEPS[decimals]
 
 
 def _first_releases(sources: Sources, forecasts: ForecastTable) -> tuple[Ints, Ints, Floats]:

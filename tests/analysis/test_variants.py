@@ -78,9 +78,9 @@ def test_a_selection_from_the_dataset_holds_in_every_variant(varied):
     pd.testing.assert_frame_equal(chosen, variant_table(varied, target="b", start=70, end=100))
 
 
-def test_the_summary_leads_with_the_sentence(varied):
+def test_the_summary_concludes_with_the_sentence_before_its_tables(varied):
     done = command("robustness", varied, "--no-recompute")
-    assert "local_dm[x] is ahead of equal in 5 of 5 variants" in done.stdout.splitlines()[2]
+    assert "local_dm[x] is ahead of equal in 5 of 5 variants" in done.stdout.partition("Below, gains")[0]
     summary = json.loads(command("robustness", varied, "--no-recompute", "--format", "json").stdout)
     assert all(summary[name] for name in ("sentence", "variants", "experts", "regimes", "stability"))
 

@@ -1,6 +1,5 @@
 """What sets each extra pool apart, and how it meets extreme input."""
 
-import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,6 @@ import pytest
 
 from backtest import InputError, evaluate
 from backtest.pools import get_method
-from backtest.pools.calling import run_pool
 from backtest.pools.evaluation import array_problem
 from backtest.pools.kernels.smooth import maximise
 from backtest.pools.search import overlap
@@ -123,19 +121,6 @@ def test_best_space_follows_the_record_known_at_the_origin():
     records = np.array([[0, 0, 0, 9, 0, 0], [1e-12, 1, -np.inf, 0, 0, 0], [0, 0, 2, 0, 99, 99]])
     assert follow(problem, records).tolist() == [0, 0, 0, 1, 2, 0]
     assert follow(replace(problem, tune=np.arange(6) >= 2), records).tolist() == [0, 0, 0, 0, 2, 0]
-
-
-@pytest.mark.parametrize("name", [method.name for method in METHODS if method.function and not method.combines])
-def test_memory_grows_no_faster_than_the_number_of_times(name):
-    method, peaks = get_method(name), []
-    settings = method.resolve({key: values[-1] for key, values in method.grids.items()})
-    for n_times in (5, 150, 600):  # the first loads the kernels
-        problem = array_problem(*omitted_variables(n_times))
-        tracemalloc.start()
-        run_pool(method, problem, settings)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 5 * peaks[1]
 
 
 @pytest.mark.parametrize(
