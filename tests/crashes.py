@@ -1,7 +1,7 @@
 """Kills a command with SIGKILL before its first, second, third... step that changes a store.
 
 `python -m tests.crashes FOLDER ARGUMENTS` runs the command in copies of FOLDER (FOLDER-1, FOLDER-2, ...), until it
-gets to its end in one. Forking spares each try the imports.
+gets to its end in one. Forking spares each try the imports and the kernels.
 """
 
 import itertools
@@ -10,11 +10,12 @@ import re
 import shutil
 import signal
 import sys
+from importlib import import_module
 from types import SimpleNamespace
 
-import distributed  # noqa: F401
+import numpy as np
 
-import backtest.engine.runner  # noqa: F401
+import backtest
 from backtest.cli.main import main
 from backtest.store.paths import StorePath
 
@@ -42,6 +43,10 @@ if __name__ == "__main__":
     if "nightly" in sys.argv:
         # Drawing the report is slow, and changes nothing in the folder.
         sys.modules["backtest.views.report"] = SimpleNamespace(report=lambda results, out: out.touch())
+    for name in ("distributed", "xarray", "scipy.stats", "backtest.store.checked", "backtest.nights.night"):
+        import_module(name)
+    for method in ("global_opt", "local_opt", "local_dm_tau"):  # loads their kernels
+        backtest.evaluate(-np.arange(8.0).reshape(4, 2), np.arange(4.0), method=method)
     for fatal in itertools.count(1):
         copy = shutil.copytree(folder, f"{folder}-{fatal}")
         if not (child := os.fork()):

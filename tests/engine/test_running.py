@@ -122,7 +122,6 @@ def edit(name, old, new):
     return lambda folder: (folder / name).write_text((folder / name).read_text().replace(old, new))
 
 
-@pytest.mark.parametrize("chunks", ["fine_chunks", "client"])
 @pytest.mark.parametrize(
     ("change", "computed"),
     [
@@ -140,8 +139,8 @@ def edit(name, old, new):
         (edit("covariates.csv", "time,x1,x2", "time,x2,x1"), 9),
     ],
 )
-def test_a_change_redoes_just_what_it_touches(tmp_path, client, tallied, request, chunks, change, computed):
-    request.getfixturevalue(chunks)
+def test_a_change_redoes_just_what_it_touches(tmp_path, client, tallied, monkeypatch, change, computed):
+    monkeypatch.setattr(plan, "CHUNK_BYTES", 4000)  # so that a chunk holds both old and new backtests
     study = write_study(tmp_path)
     tallied(study, tmp_path / "out.zarr")
     change(tmp_path)
