@@ -10,7 +10,7 @@ import numpy as np
 from backtest.combine.intervals import Intervals
 from backtest.core.arrays import Ints
 from backtest.core.batch import Batch, members_of
-from backtest.distributions import Kind
+from backtest.distributions import Distributions, Kind
 from backtest.pools.backtests import PIECE_NUMBERS, Group, Pool, pieces_of_series, with_experts
 from backtest.pools.passes import OwnSums, Passes, Terms, run_passes
 from backtest.pools.problem import Choice
@@ -95,7 +95,6 @@ class Run:
 
     @cached_property
     def _choices(self) -> tuple[KeptSums, list[Choice]]:
-        """To save memory, a piece that has plain weights need not keep their logs. See `_with_logs`."""
         batch = self.group.batch
         if not (self.pool.in_passes and self.pool.options.share is True):
             whole = replace(self.group).choose(self.pool)  # a copy, so that its panels are not kept
@@ -109,8 +108,7 @@ class Run:
 
         def choose(pool: Pool, number: int, passes: Passes) -> Choice:
             piece = self._piece(number)
-            choice = with_experts(piece.choose(pool, passes=passes), piece.batch.members, batch.members)
-            return choice if choice.signed_weights is None else replace(choice, log_weights=choice.signed_weights)
+            return _compact(with_experts(piece.choose(pool, passes=passes), piece.batch.members, batch.members))
 
         def correct(number: int, passes: Passes) -> Choice:
             weighed = with_experts(_with_logs(choices[number]), batch.members, members)
@@ -191,6 +189,14 @@ class Run:
             issued = choice.forecast and choice.forecast[batch.rows_of(own)]
             parts.append((own[piece.rows.target], calibrated(piece, issued, passes)))
         return joined(parts)[1]
+
+
+def _compact(choice: Choice) -> Choice:
+    """In less memory. Plain weights stand in for their logs, until `_with_logs` gives those back."""
+    issued = choice.forecast
+    if issued is not None and issued.are_points:
+        choice = replace(choice, forecast=Distributions.of_points(issued.points()))
+    return choice if choice.signed_weights is None else replace(choice, log_weights=choice.signed_weights)
 
 
 def _with_logs(choice: Choice) -> Choice:
