@@ -412,7 +412,6 @@ def fit(
 
 def _computed(pool: FittedPool) -> FittedPool:
     """This comes after reading, so that the memory which that took is free again."""
-    pa.default_memory_pool().release_unused()
     pool._run.compute()
     return pool
 
@@ -431,6 +430,7 @@ def _from_table(forecasts: Any, method: str, tables: dict[str, Any]) -> FittedPo
 
 
 def _from_study(study: Study, sources: inputs.Sources, name: str | None) -> FittedPool:
+    pa.default_memory_pool().release_unused()  # Arrow would keep what the tables took
     study = inputs.with_defaults(study, sources)
     batch = inputs.align(study, sources, warns_of_slips=False)  # the notes name them
     pools = [pool for pool in pool_axis(study, Outline.of(batch)) if not pool.placebo]
