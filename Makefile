@@ -9,7 +9,7 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
-	$(BIN)/uv pip install --quiet --python .venv --compile-bytecode --requirements requirements.lock
+	$(BIN)/uv pip install --quiet --python .venv $(if $(CI),,--compile-bytecode) --requirements requirements.lock
 	$(BIN)/uv pip install --quiet --python .venv --no-deps --editable .
 	$(BIN)/python -m compileall -q backtest
 	touch $@
@@ -25,7 +25,7 @@ demo: .venv/ready
 test: .venv/ready
 	$(PYTEST) -m "not slow and not browser"
 
-# Those that drive a browser, run notebooks, or start and kill processes.
+# Those that drive a browser, run the manual, the notebooks or a whole hub, or start and kill processes.
 test-slow: .venv/ready
 	$(PYTEST) -m "slow or browser"
 

@@ -1,5 +1,6 @@
 """Fixtures that all tests share, and the rule that a skip fails in CI."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from hypothesis import HealthCheck, settings
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
+gc.set_threshold(50_000)  # numba and Bokeh make many small objects, which the default would sweep far too often
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -31,6 +33,13 @@ def forget_what_is_registered():
     yield
     for name in ("backtest.pools.registry", "backtest.metrics.metric", "backtest.combine.combiners"):
         getattr(sys.modules.get(name), "_REGISTERED", {}).clear()
+
+
+@pytest.fixture(scope="module")
+def no_report():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("backtest.views.report.report", lambda results, out: out.touch())  # slow, and tested elsewhere
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -30,7 +30,7 @@ PAGES = [
     if re.search(r"^```(python\n|sh\nbacktest )", path.read_text("utf-8"), re.M)
 ]
 
-pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")]
 
 
 def shortened(example):
@@ -41,12 +41,14 @@ def shortened(example):
 
 
 @pytest.fixture
-def quick(client, tmp_path, monkeypatch):
+def quick(client, tmp_path, monkeypatch, request):
     """An empty folder, small examples, and one cluster for all commands."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("backtest.engine.executor.local_client", lambda *_, **__: nullcontext(client))
     monkeypatch.setattr("backtest.examples.starters.shipped", shortened)
     monkeypatch.setattr("backtest.examples.toy_shops.SHOPS", 8)
+    if "night" in request.node.name:  # other pages draw the report
+        monkeypatch.setattr("backtest.views.report.report", lambda results, out: out.touch())
 
 
 @pytest.mark.usefixtures("quick")

@@ -16,9 +16,11 @@ from backtest.pools import Choice, get_method
 from backtest.pools.backtests import FOLLOWED, Group, Pool, with_experts
 from backtest.pools.scoring import has_spread
 from backtest.store import schema
+from backtest.store.paths import StorePath
 from backtest.store.results import Results
 from backtest.store.window import Window
 
+_NO_STORE = "This needs a store, which a fitted pool lacks. Make one with backtest.run(backtest.Study(...))."
 _EVALUATION = {"start": None, "end": None, "baseline": "equal", "exclude": ()}
 
 # A pool's choice for the whole group, or a function that gives it for the group of some of its targets.
@@ -94,9 +96,11 @@ class InMemory(Results):
         return int(np.diff(self._all.batch.row_edges).max())
 
     def stored(self, name: str, *region: Any) -> NDArray[Any]:
-        raise InputError(
-            "This needs a store, which a fitted pool lacks. Make one with backtest.run(backtest.Study(...))."
-        )
+        raise InputError(_NO_STORE)
+
+    @cached_property
+    def path(self) -> StorePath:
+        raise InputError(_NO_STORE)
 
     def window(self, targets: Ints, period: slice) -> Window:
         return _Window(self, targets, period)

@@ -30,6 +30,8 @@ class StorePath:
         """The path that a user named."""
         if isinstance(given, StorePath):
             return given
+        if not isinstance(given, str | PathLike):
+            raise InputError(f"A {type(given).__name__} was given where the path of a store or a folder is needed.")
         text = os.fspath(given).removeprefix("file://")
         if "://" not in text:
             return cls(str(followed(expanded(text))))

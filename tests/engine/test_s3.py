@@ -141,7 +141,7 @@ def test_a_worker_that_cannot_reach_the_store_is_refused(s3, tmp_path, processes
     assert s3.files.find("bucket/far") == []
 
 
-def test_nights_are_published_and_pruned(s3, tmp_path, client):
+def test_nights_are_published_and_pruned(no_report, s3, tmp_path, client):
     for times in (40, 41):
         night = backtest.nightly(write_study(tmp_path, times=times), "s3://bucket/nightly", keep=1, client=client)
     assert [snapshot.store for snapshot in list_snapshots("s3://bucket/nightly")] == [f"{night.snapshot}/results.zarr"]

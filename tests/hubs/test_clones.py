@@ -29,6 +29,7 @@ def no_parsing(monkeypatch):
         ("rvdss", "AI4Casting_Hub-Ensemble_v1", "2026-05-02", True),
     ],
 )
+@pytest.mark.slow
 def test_a_clone_goes_to_a_verdict_and_a_submission(
     name, ensemble, newest, revised, reference, client, tmp_path, no_parsing
 ):

@@ -108,7 +108,7 @@ def test_a_store_records_the_defaults_and_a_variant_gets_its_own(client, tmp_pat
     assert Results(tmp_path / "out.zarr" / variant["group"]).attrs["evaluation"]["scale"] == "natural"
 
 
-def test_a_nightly_folder_keeps_its_scale_when_a_large_series_joins(client, tmp_path):
+def test_a_nightly_folder_keeps_its_scale_when_a_large_series_joins(no_report, client, tmp_path):
     for table in (sized(1, 2), sized(1, 2, 500)):
         night = backtest.nightly(Study(forecasts=table), tmp_path, client=client)
         assert night.published
@@ -116,7 +116,7 @@ def test_a_nightly_folder_keeps_its_scale_when_a_large_series_joins(client, tmp_
     assert np.isfinite(backtest.leaderboard(f"{night.snapshot}/results.zarr")["score"]).all()
 
 
-def test_a_folder_from_before_defaults_were_recorded_goes_on_without_a_horizon(client, tmp_path):
+def test_a_folder_from_before_defaults_were_recorded_goes_on_without_a_horizon(no_report, client, tmp_path):
     table = KINDS["wis"].drop(columns="horizon")
     methods = ["equal", "global_opt"]
     stated = {"evaluation": {"metric": "log_score"}, "pools": {"methods": methods}}

@@ -65,10 +65,3 @@ def s3_at(monkeypatch):
 
     yield point
     s3fs.S3FileSystem.clear_instance_cache()
-
-
-@pytest.fixture(scope="module")
-def no_report():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("backtest.views.report.report", lambda results, out: out.touch())  # slow, and tested elsewhere
-        yield

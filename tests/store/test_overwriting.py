@@ -193,6 +193,7 @@ def test_an_update_keeps_a_second_one_out_from_the_moment_that_it_reads_the_pool
     assert backtest.load("pool.zarr").last_outcome == "12"
 
 
+@pytest.mark.slow
 def test_a_killed_update_leaves_a_whole_pool_and_the_next_one_tidies_up(folder):
     write(times=13)
     crashes = [sys.executable, "-m", "tests.crashes", folder, "update", "pool.zarr", "forecasts.csv"]
