@@ -32,9 +32,18 @@ class Columns:
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        """The rows of several tables that have the same columns."""
-        joins = {name: getattr(values, "concatenate", np.concatenate) for name, values in parts[0].columns().items()}
-        return cls(**{name: join([getattr(part, name) for part in parts]) for name, join in joins.items()})
+        """The rows of several tables. Those that lack a column have gaps in it."""
+        joined = {}
+        for name, like in {name: values for part in parts for name, values in part.columns().items()}.items():
+            own = [_gaps(like, len(part)) if getattr(part, name) is None else getattr(part, name) for part in parts]
+            joined[name] = getattr(like, "concatenate", np.concatenate)(own)
+        return cls(**joined)
+
+
+def _gaps(like: Any, length: int) -> Any:
+    if not isinstance(like, np.ndarray):
+        return like.empty(length)
+    return np.full((length, *like.shape[1:]), {"f": np.nan, "b": False}.get(like.dtype.kind, -1), like.dtype)
 
 
 @dataclass(frozen=True)

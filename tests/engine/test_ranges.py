@@ -10,12 +10,14 @@ from backtest import InputError, Study
 from backtest.engine import plan, ranges
 from backtest.store import Results
 
+pytestmark = pytest.mark.filterwarnings("ignore:No pool uses")
+
 SETTINGS = {"pools": {"methods": ["equal", "local_blend"]}, "spaces": {"s": {"variables": ["level", "aisle"]}}}
 
 
 @pytest.fixture(scope="module")
 def tables():
-    """Sixty series, window by window. Only a few have the third horizon, the model C or the aisle "toys"."""
+    """Sixty series, window by window. Only a few have the third horizon, the model C, a slip or the aisle "toys"."""
     rng = np.random.default_rng(0)
     names = [f"item {number}" for number in range(60)]
     dates = pd.date_range("2022-01-01", periods=14, freq="MS")
@@ -30,6 +32,7 @@ def tables():
     for model, spread in {"A": 0.1, "B": 0.2, "C": 0.3}.items():
         cv[model] = cv.y * rng.lognormal(0, spread, len(cv))
     cv["C"] = cv.C.where(cv.unique_id == "item 33")
+    cv.loc[(cv.unique_id == "item 44") & (cv.ds == dates[-2]), "B"] *= 1e4
     aisle = np.where(outcomes.unique_id == "item 14", "toys", "food")
     return cv.drop(columns="y").reset_index(drop=True), outcomes, outcomes.drop(columns="y").assign(aisle=aisle)
 
@@ -53,7 +56,8 @@ def assert_same(found, expected):
     assert found.attrs["evaluation"]["scale"] == "relative"
     for name in ("target", "expert", "variable", "pool"):
         assert Results(found).labels(name) == Results(expected).labels(name)
-    for name in ("outcome", "z", "loss", "weight", "expert_loss", "fingerprint"):
+    assert found["slip"].any()
+    for name in ("slip", "outcome", "z", "loss", "weight", "expert_loss", "fingerprint"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-9, err_msg=name)
     pd.testing.assert_frame_equal(backtest.export(found, "forecasts"), backtest.export(expected, "forecasts"))
 
