@@ -166,7 +166,9 @@ def reduce(
     overall = series.finish()
     if not overall.n.any():
         raise _nothing_scored(selection, cut, unscaled)
-    joined = {name: np.concatenate(parts) for name, parts in pieces.items()}
+    joined = {name: np.concatenate(pieces.pop(name)) for name in list(pieces)}
+    for values in joined.values():
+        values.flags.writeable = False  # groups of one piece each share them
     piece_target, piece_part = np.divmod(joined.pop("code"), groups.n_parts)
     return Totals(
         selection, joined, piece_target, piece_part, shifted, overall, cut, unscaled, head_to_head, pairwise.finish()
@@ -175,6 +177,8 @@ def reduce(
 
 def sum_by(codes: Ints, values: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
     """The distinct codes (F,) in order, and the sums of the values (..., F) that share a code."""
+    if values.dtype.kind != "b" and (np.diff(codes) > 0).all():
+        return codes, values
     order = slice(None) if (np.diff(codes) >= 0).all() else np.argsort(codes, kind="stable")
     starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
     with np.errstate(invalid="ignore"):

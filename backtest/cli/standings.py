@@ -15,9 +15,9 @@ from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.ranking import Leaderboard, keep_rows, standings, tabulate
 from backtest.analysis.selection import Names, Selection, partial_note
 from backtest.analysis.significance import BASELINE
-from backtest.analysis.totals import Totals
+from backtest.analysis.totals import Grouped, Totals
 from backtest.analysis.verdict import better_benchmarks, verdict_of
-from backtest.core.arrays import Bools
+from backtest.core.arrays import Bools, Ints
 from backtest.errors import join_names, pluralise, warn
 from backtest.views.columns import LEADERBOARD, cells, column_format, comparable_only, interval_cells
 from backtest.views.formats import aligned_lines, plain_text
@@ -47,8 +47,9 @@ def print_standings(
     groups = group_by(selection, by)
     summed = not full and not groups.splits and groups.of_target.max() >= max_groups
     board = standings(selection, "all" if summed else by, stats=stats, confidence_set=confidence_set)
-    each = tabulate(board.totals, groups) if summed else board.frame
-    if not full and groups.splits and each.groupby(each.attrs["by"]).ngroups > max_groups:
+    by_group = board.totals
+    keys = board.frame.attrs["by"]
+    if not full and groups.splits and board.frame.groupby(keys).ngroups > max_groups:
         summed = True
         board = standings(selection, "all", stats=stats, confidence_set=confidence_set)
     shown = keep_rows(board.frame, selection, pool, top)
@@ -57,11 +58,11 @@ def print_standings(
 
     _print_opening(board.totals)
     if summed:
-        _print_sum(everything, shown, each, selection)
+        _print_sum(everything, shown, by_group, by_group.by(groups))
     is_cut = summed
-    for labels, rows in () if summed else shown.groupby(each.attrs["by"], sort=False):
-        keys = zip(groups.names, labels, strict=False)
-        title = ", ".join(label if key == "target" else f"{key} = {label}" for key, label in keys)
+    for labels, rows in () if summed else shown.groupby(keys, sort=False):
+        named = zip(groups.names, labels, strict=False)
+        title = ", ".join(label if key == "target" else f"{key} = {label}" for key, label in named)
         is_cut |= _print_group(title or everything, rows, selection, full=full)
     if pool is None:
         _print_shared_ranks(board.totals, top)
@@ -93,15 +94,22 @@ def _print_closing(board: Leaderboard, *, is_cut: bool) -> None:
             warn(warning)
 
 
-def _print_sum(title: str, rows: pd.DataFrame, each: pd.DataFrame, selection: Selection) -> None:
+def _print_sum(title: str, rows: pd.DataFrame, totals: Totals, grouped: Grouped) -> None:
     """Print one table for many groups, with a column for each if they fit, or else with the extremes below it."""
-    keys = each.attrs["by"]
-    each = each[each.groupby(keys)["n"].transform("max") > 0]
-    each = each.assign(group=["/".join(key) for key in each[keys].to_numpy().tolist()])
+    each = _table_of(totals, grouped, np.flatnonzero(grouped.sums["n"].any(axis=1))[:MAX_GROUPS])
     fits = sum(max(6, len(name)) + 2 for name in each["group"].unique()) <= _MAX_GROUP_HEADINGS and "note" not in rows
-    _print_group(title, rows, selection, full=False, each=each if fits else None)
+    _print_group(title, rows, totals.selection, full=False, each=each if fits else None)
     if not fits:
-        _print_extremes(rows, each, selection.against, ", ".join(keys))
+        _print_extremes(rows, totals, grouped)
+
+
+def _table_of(totals: Totals, grouped: Grouped, chosen: Ints) -> pd.DataFrame:
+    """The leaderboard of a few groups, each named in one column. There may be a million others."""
+    kept = np.isin(grouped.of_piece, chosen)
+    pieces = {name: values[kept] for name, values in totals.pieces.items()}
+    few = replace(totals, pieces=pieces, piece_target=totals.piece_target[kept], piece_part=totals.piece_part[kept])
+    table = tabulate(few, grouped.groups)
+    return table.assign(group=["/".join(key) for key in table[table.attrs["by"]].to_numpy().tolist()])
 
 
 def _print_shared_ranks(totals: Totals, top: int | None) -> None:
@@ -221,21 +229,24 @@ def _cells(rows: pd.DataFrame, show: Sequence[str]) -> dict[str, list[str]]:
     return {name: column for name, column in texts.items() if any(column)}
 
 
-def _print_extremes(overall: pd.DataFrame, each: pd.DataFrame, baseline: str, heading: str) -> None:
+def _print_extremes(overall: pd.DataFrame, totals: Totals, grouped: Grouped) -> None:
     """Where the leading pool gains most and least."""
+    selection = totals.selection
     pools = overall[~overall["lookahead"] & ~overall["method"].isin(["benchmark", "expert"])]
-    pools = pools[pools["pool"] != baseline]
+    pools = pools[pools["pool"] != selection.against]
     if pools.empty:
         return
     leader = pools["pool"].iloc[0]
-    rows = each[(each["pool"] == leader) & (each["method"] == pools["method"].iloc[0]) & each["gain"].notna()]
-    rows = rows.sort_values("gain", ascending=False, kind="stable")
-    if rows.empty:
+    gains = grouped.sums["gain"][:, np.argmax((selection.rows["pool"] == leader) & (selection.kinds == "pool"))]
+    order = np.argsort(-gains, kind="stable")[: np.count_nonzero(~np.isnan(gains))]
+    if not len(order):
         return
-    between = max(0, len(rows) - 2 * _EXTREMES)
-    rows = pd.concat([rows[:_EXTREMES], rows[_EXTREMES + between :]])
+    between = max(0, len(order) - 2 * _EXTREMES)
+    each = _table_of(totals, grouped, np.r_[order[:_EXTREMES], order[_EXTREMES + between :]])
+    rows = each[(each["pool"] == leader) & (each["method"] == pools["method"].iloc[0])]
+    rows = rows.sort_values("gain", ascending=False, kind="stable")
     print_heading(f"where {leader} gains most and least")
     names = [name for name in ("n", "score", "gain", "relative", "rank") if name in rows]
     columns = [(name, cells(rows, name, on_screen=True)) for name in names]
     before = {_EXTREMES: f"... {between:,} more"} if between else {}
-    print_rows([(heading, rows["group"].tolist()), *columns], left=0, before=before)
+    print_rows([(", ".join(each.attrs["by"]), rows["group"].tolist()), *columns], left=0, before=before)
