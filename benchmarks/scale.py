@@ -28,6 +28,8 @@ distance = "manhattan"
 [spaces.chebyshev]
 variables = ["a", "b", "c", "d"]
 distance = "chebyshev"
+[pools]
+methods = ["global_opt", "local_opt", "local_dm", "local_dm_tau"]
 """
 ONE_LARGE = (
     STUDY.partition("[spaces")[0] + '[spaces.four]\nvariables = ["a", "b", "c", "d"]\n[pools]\nmethods = ["local_opt"]'
