@@ -16,7 +16,7 @@ from tests.store.studies import LOG_SCORE
 from tests.studies import assert_same
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_store_of_an_earlier_release_gives_scores_grids_and_forecasts(tmp_path, version):
     """Two experts forecast N(−1, 1) and N(1, 1) for times 1 to 12. The outcome is sin(time); the last is pending."""
     shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.tar.xz"), tmp_path)
