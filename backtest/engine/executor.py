@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -37,6 +38,10 @@ def cores() -> int:
     from dask.system import CPU_COUNT
 
     return min(int(CPU_COUNT or os.cpu_count() or 1), MAX_WORKERS)
+
+
+def _call(function: Callable[..., Result], numbered: tuple[int, Any], *shared: Any) -> Result:
+    return function(numbered[1], *shared)
 
 
 class Executor:
@@ -171,13 +176,27 @@ class Executor:
             for future in flying:
                 future.release()
 
+    def in_order(
+        self,
+        function: Callable[..., Result],
+        items: Iterable[Item],
+        description: str,
+        shared: Sequence["Future[Any]"] = (),
+    ) -> list[Result]:
+        """The results of `map`, in the order of their items."""
+        numbered = list(enumerate(items))
+        tasks = self.map(
+            partial(_call, function), numbered, total=len(numbered), description=description, shared=shared
+        )
+        results = {number: result for (number, _), result in tasks}
+        return [results[number] for number in range(len(numbered))]
+
     def compute(self, tasks: Sequence[Any], description: str) -> list[Any]:
         """The small results of Dask's own delayed calls, which may have work in common."""
         with self._watched(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             futures = self.client.compute(list(tasks)) if tasks else []
-        results = dict(self.map(lambda result: result, futures, total=len(futures), description=description))
-        return [results[future] for future in futures]
+        return self.in_order(lambda result: result, futures, description)
 
     def _result(self, future: "Future[Any]") -> Any:
         """A finished task's result. If its worker has died since, Dask runs the task again."""

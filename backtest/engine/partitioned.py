@@ -166,9 +166,8 @@ class Partitioned:
         with by_value(code_hash(metric, study.folder).modules):
             bare = ranges.without_tables(study).model_copy(update={"pools": Pools()})
             job = executor.share(_Job(bare, metric, ranges, ranges.folder / secrets.token_hex(8)))
-        numbered = list(enumerate(ranges.bounds))
-        found = dict(executor.map(_align, numbered, total=len(numbered), description="Reading series", shared=[job]))
-        parts = [part for part in map(found.get, numbered) if part is not None]
+        found = executor.in_order(_align, enumerate(ranges.bounds), "Reading series", [job])
+        parts = [part for part in found if part is not None]
         _require_agreement(study, _settled(sample, batch), parts)
         _warn_once([*ranges.warnings, *(text for part in parts for text in part.warnings)])
         return cls(parts, ranges.hashes, executor)
@@ -195,15 +194,9 @@ class Partitioned:
         return spans(len(self.hashes), chunk * max(1, round(len(self.hashes) / len(self.parts) / chunk)))
 
     def write(self, writer: InputWriter, spans: list[Span]) -> Iterable[Written]:
-        tasks = self.executor.map(
-            _write,
-            map(self._writing, spans),
-            total=len(spans),
-            description="Writing inputs",
-            shared=[self.executor.share(writer)],
+        return self.executor.in_order(
+            _write, map(self._writing, spans), "Writing inputs", [self.executor.share(writer)]
         )
-        written = {writing.span: result for writing, result in tasks}
-        return [written[span] for span in spans]
 
     def _writing(self, span: Span) -> _Writing:
         parts = []

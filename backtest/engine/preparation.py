@@ -1,5 +1,6 @@
 """Takes a study to a plan: reads its inputs, refuses bad ones, and has its experts fitted."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -30,19 +31,14 @@ PARSE_SECONDS = 0.5  # of one batch of a hub's files
 Reader = Callable[[Study], inputs.Sources]
 
 
-def _call(function: Callable[[Any], Any], numbered: tuple[int, Any]) -> Any:
-    return function(numbered[1])
-
-
 def reader_in_memory(executor: Executor, cache: StorePath) -> Reader:
     """Reads here. A hub's files are parsed as tasks, and kept in `cache`."""
 
     def parse(function: Callable[[Any], Any], batches: Iterable[Any]) -> Iterator[Any]:
-        numbered = list(enumerate(batches))
-        executor.expect(PARSE_SECONDS * len(numbered))
-        tasks = executor.map(partial(_call, function), numbered, total=len(numbered), description="Reading files")
-        parsed = {number: table for (number, _), table in tasks}
-        return (parsed.pop(number) for number in range(len(numbered)))
+        batches = list(batches)
+        executor.expect(PARSE_SECONDS * len(batches))
+        parsed = deque(executor.in_order(function, batches, "Reading files"))
+        return (parsed.popleft() for _ in batches)  # so that each is freed once it is used
 
     return partial(inputs.read, mapper=parse, cache=None if cache.remote else Path(cache.location))
 
