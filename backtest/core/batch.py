@@ -331,6 +331,12 @@ def _index(starts: Ints, stops: Ints) -> Ints | slice:
     return slice(int(starts[0]), int(stops[-1])) if adjoin else ranges(starts, stops)
 
 
+def find(wanted: Ints, ascending: Ints) -> Ints:
+    """Where each wanted value stands among some ascending ones, or -1."""
+    place = np.searchsorted(ascending, wanted)
+    return np.where((place < len(ascending)) & (np.append(ascending, 0)[place] == wanted), place, -1)
+
+
 def sharing_groups(n_targets: int, columns: Mapping[str, NDArray[Any]], share: bool | Sequence[str]) -> Ints:
     """(N,) a number for each target, the same for those that share a history.
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.core.arrays import Floats, Ints
-from backtest.core.batch import Batch
+from backtest.core.batch import Batch, find
 
 KINDS = ("time", "outcome", "forecast", "log_score", "pooling_variable")
 
@@ -49,7 +49,7 @@ def same_rows(old: Batch, new: Batch) -> Ints:
     target = pd.Index(new.targets).get_indexer(old.targets)[old.rows.target]
     ticks = np.union1d(old.times, new.times)
     keys = np.where(target < 0, -1, target * len(ticks) + np.searchsorted(ticks, old.times))
-    return _find(keys, new.rows.target * len(ticks) + np.searchsorted(ticks, new.times))
+    return find(keys, new.rows.target * len(ticks) + np.searchsorted(ticks, new.times))
 
 
 def diff(old: Batch, new: Batch, rtol: float = 1e-12, atol: float = 0.0) -> pd.DataFrame:
@@ -71,7 +71,7 @@ def diff(old: Batch, new: Batch, rtol: float = 1e-12, atol: float = 0.0) -> pd.D
         row = new_row_of[before.row]
         name = pd.Index(after.names).get_indexer(before.names)[before.name]
         keys = np.where((row >= 0) & (name >= 0), row * len(after.names) + name, -1)
-        found = _find(keys, after.row * len(after.names) + after.name)
+        found = find(keys, after.row * len(after.names) + after.name)
         now = np.append(after.value, np.nan)[found]
         changed = ~np.isclose(now, before.value, rtol, atol)
         added = np.ones(len(after.row), bool)
@@ -95,9 +95,3 @@ def diff(old: Batch, new: Batch, rtol: float = 1e-12, atol: float = 0.0) -> pd.D
     for column, labels in {"target": targets, "what": KINDS, "of": names}.items():
         table[column] = pd.Categorical.from_codes(table[column], labels)
     return table
-
-
-def _find(keys: Ints, ascending: Ints) -> Ints:
-    """Where each key is among ascending ones, or -1."""
-    at = np.searchsorted(ascending, keys)
-    return np.where(np.append(ascending, -2)[at] == keys, at, -1)

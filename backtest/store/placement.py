@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from backtest.core.arrays import Ints
-from backtest.core.batch import Batch
+from backtest.core.batch import Batch, find
 from backtest.core.times import NO_TIME
 from backtest.distributions import Distributions
 from backtest.pools import Choice
@@ -38,12 +38,12 @@ class Placement:
         """(R,) each row's position along time, or -1."""
         results = self.results
         own = self.batch.rows.target
-        steps = _positions(results.ticks, self.batch.times)
+        steps = find(self.batch.times, results.ticks)
         if results.attrs["packed"]:
             ticks = results.stored(schema.STEP_TIME, self.targets.clip(0))
             target, step = np.nonzero(ticks != NO_TIME)
             keys = target * len(results.ticks) + np.searchsorted(results.ticks, ticks[target, step])
-            steps = np.where(steps < 0, -1, np.append(step, -1)[_positions(keys, own * len(results.ticks) + steps)])
+            steps = np.where(steps < 0, -1, np.append(step, -1)[find(own * len(results.ticks) + steps, keys)])
         return np.where(self.targets[own] < 0, -1, steps)
 
     @cached_property
@@ -136,9 +136,3 @@ class Placement:
         dense = np.full((len(self.targets), len(values), axes["time"], *values.shape[2:]), gap, values.dtype)
         dense[target, :, self._steps] = values.swapaxes(0, 1)
         return dense
-
-
-def _positions(ordered: Ints, wanted: Ints) -> Ints:
-    """Where each wanted value stands among some sorted ones, or -1."""
-    place = np.searchsorted(ordered, wanted)
-    return np.where(np.append(ordered, NO_TIME)[place] == wanted, place, -1)
