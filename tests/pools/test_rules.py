@@ -122,7 +122,7 @@ def test_skill_by_crps_prefers_the_lower_crps_whatever_the_log_scores():
 def test_running_products_along_tau_lose_no_accuracy(tau):
     method, problem = get_method("local_dm_tau"), array_problem(*smooth(8, 8, 9))
     settings = method.resolve({"rho": [1.5, 4], "tau": tau})
-    expected = obvious.backtest(method.name, problem, **settings)[3].sum(axis=0)
+    expected = obvious.backtest(method.name, problem, **settings).scores.sum(axis=0)
     np.testing.assert_allclose(grid_totals(method, problem, settings, problem.tune)[1], expected, atol=2e-12, rtol=0)
 
 
