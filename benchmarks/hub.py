@@ -53,9 +53,11 @@ def measure(label: str, *arguments: object) -> None:
 def read(hub: Path) -> None:
     """Read the hub's study in this process, with a cache beside the hub."""
     from backtest import Study, inputs
+    from backtest.store.cache import Cache
+    from backtest.store.paths import StorePath
 
     warnings.simplefilter("ignore")
-    inputs.read(Study.from_toml(hub / "study.toml"), cache=hub.with_name("parsed"))
+    inputs.read(Study.from_toml(hub / "study.toml"), cache=Cache.of_parsed_files(StorePath.of(hub.with_name("parsed"))))
 
 
 def clones(archives: Path, folder: Path) -> None:

@@ -20,6 +20,7 @@ from backtest.engine.preparation import ValidatedStudy
 from backtest.engine.runner import Run
 from backtest.errors import InputError, collected_warnings, join_names, pluralise
 from backtest.pools import Choice
+from backtest.store.cache import Cache
 from backtest.store.paths import StorePath
 from backtest.store.results import Results, move_experts
 from backtest.store.workspace import Workspace
@@ -134,7 +135,7 @@ def _origins(results: Results, study: Study, count: int) -> list[int]:
 
 def _rerun(validated: ValidatedStudy, out: StorePath, executor: Executor) -> Results:
     workspace = Workspace(out)
-    staged = build(validated.fitted(None, executor)[0], workspace, [], executor, fresh=True)
+    staged = build(validated.fitted(Cache(), executor)[0], workspace, [], executor, fresh=True)
     done = Run(workspace.publish(staged.path, staged.attributes), staged.stats, None)
     done.raise_if_partial()
     return Results(done.store)

@@ -13,7 +13,7 @@ from backtest.engine.partitioned import Sample
 from backtest.engine.preparation import ValidatedStudy, reading
 from backtest.engine.variants import Variants
 from backtest.errors import join_names, pluralise
-from backtest.store.fits import FitCache
+from backtest.store.cache import Cache
 from backtest.store.paths import StorePath
 from backtest.store.workspace import Workspace
 from backtest.study import Study, as_study
@@ -44,7 +44,7 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
     store = None if out is None else StorePath.of(out)
     with Executor() as executor, TemporaryDirectory(prefix="backtest-") as folder:
         workspace = Workspace(store or StorePath.of(folder) / "none")
-        with reading(study, workspace, executor) as reader:
+        with reading(study, workspace, executor, keeps=store is not None) as reader:
             return _described(replace(ValidatedStudy.of(study, reader(study)), reader=reader), store)
 
 
@@ -62,7 +62,7 @@ def _described(validated: ValidatedStudy, store: StorePath | None) -> str:
     if variants.all:
         work.append(f"Variants: {len(variants.all):,} ({join_names((each.name for each in variants.all), 12)})")
         work.append(f"Backtests of all variants: {variants.count:,}. One that a change does not touch is copied.")
-    seconds, kept = variants.seconds, FitCache(store and store.beside(".fits"))
+    seconds, kept = variants.seconds, Cache(store and store.beside(".fits"))
     fitting = chain([validated], (variants.validated(each) for each in variants.others if each.study.experts))
     if fits := [estimate(each.plan.study, series, kept) for each in fitting if (series := each.sources.series)]:
         work.append(f"Fits of built-in experts still to make: {sum(count for count, _ in fits):,}")

@@ -1,6 +1,5 @@
 """The first stage of a run: fits the experts on the workers, and reuses the fits that are kept."""
 
-import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -14,8 +13,7 @@ from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.experts.fitting import FitKeys, Forecaster, fit_all, forecasters, keys
 from backtest.experts.schedule import FitTask, Schedule, model_of, schedule
-from backtest.store.fits import FitCache
-from backtest.store.paths import StorePath
+from backtest.store.cache import Cache, Entry
 from backtest.study import Study
 
 if TYPE_CHECKING:
@@ -23,7 +21,6 @@ if TYPE_CHECKING:
 
 _TASK_SECONDS = 1.0
 _MAX_JOBS = 1000  # in a task, since its fits come back to the client in one piece
-_SAVE_SECONDS = 2.0  # the most finished work that a kill can lose
 _NO_REGRESSOR = ExpertFit(Distributions.empty(0), "a known-in-advance regressor has no value at the forecast's time")
 
 
@@ -43,46 +40,44 @@ class FitCount:
     failed: int = 0
 
 
-def estimate(study: Study, series: Series, cache: StorePath | FitCache | None) -> tuple[int, float]:
+def estimate(study: Study, series: Series, cache: Cache) -> tuple[int, float]:
     """How many fits a run would make, and roughly their seconds on one core.
 
-    Studies that are given the same `FitCache` count a fit that they share once.
+    Studies that are given the same cache count a fit that they share once.
     """
     jobs = [job for job in schedule(study, series).jobs() if job.horizons]
-    kept = cache if isinstance(cache, FitCache) else FitCache(cache)
-    if kept.fits or kept is cache:
-        named = zip(keys(jobs, forecasters(study, series), series), jobs, strict=True)
-        left = {key: job for key, job in named if not any(name in kept.fits or name in kept.in_use for name in key)}
-        random = {name: model_of(section).random for name, section in study.experts.items()}
-        kept.in_use.update(key.seeded if random[job.unit.expert] else key.unseeded for key, job in left.items())
-        jobs = list(left.values())
-    return len(jobs), sum(_seconds(study, jobs))
+    named = zip(keys(jobs, forecasters(study, series), series), jobs, strict=True)
+    left = {key: job for key, job in named if not any(name in cache or name in cache.in_use for name in key)}
+    random = {name: model_of(section).random for name, section in study.experts.items()}
+    cache.in_use.update(key.seeded if random[job.unit.expert] else key.unseeded for key, job in left.items())
+    return len(left), sum(_seconds(study, list(left.values())))
 
 
-def fit_experts(
-    study: Study, series: Series, cache: StorePath | FitCache | None, executor: "Executor", fresh: bool = False
-) -> tuple[ExpertForecasts, FitCount]:
-    """Every forecast of the study's experts. With `fresh`, kept fits are made again.
-
-    A caller who gives a `FitCache` tidies it, once all the studies that share it are fitted.
-    """
-    plan, experts = schedule(study, series), forecasters(study, series)
-    kept = cache if isinstance(cache, FitCache) else FitCache(cache)
-    kept.drop_damaged()
+def fit_experts(study: Study, series: Series, cache: Cache, executor: "Executor") -> tuple[ExpertForecasts, FitCount]:
+    """Every forecast of the study's experts. The caller closes the cache, once all studies that share it are fitted."""
+    plan = schedule(study, series)
+    experts = forecasters(study, series)
     jobs = list(plan.jobs())
     names = keys(jobs, experts, series)
-    named = zip(names, jobs, strict=True)
-    left = [(key, job) for key, job in named if job.horizons and (fresh or not kept.fits.keys() & key)]
-    made = _fit_on_workers(study, series, experts, left, kept, executor) if left else {}
-    in_use = [key.unseeded if key.unseeded in kept.fits else key.seeded for key in names]
-    kept.in_use.update(in_use)
-    if kept is not cache:
-        kept.tidy(kept.in_use)
-    fits = [made.get(key) or kept.fits.get(name, _NO_REGRESSOR) for key, name in zip(names, in_use, strict=True)]
+    found = {key: _from_entry(cache[name]) for key in names for name in key if name in cache}
+    left = [(key, job) for key, job in zip(names, jobs, strict=True) if job.horizons and key not in found]
+    if left:
+        found |= _fit_on_workers(study, series, experts, left, cache, executor)
+    fits = [found.get(key, _NO_REGRESSOR) for key in names]
     fitted = _assemble(plan, jobs, fits)
     _report(study, series, plan, fitted, list(zip(jobs, fits, strict=True)))
     reused = sum(bool(job.horizons) for job in jobs) - len(left)
     return fitted, FitCount(len(left), reused, sum(bool(fit.failure) for fit in fits))
+
+
+def _to_entry(fit: ExpertFit) -> Entry:
+    given = fit.forecasts
+    return [given.kind.tolist(), given.size.tolist(), fit.failure, fit.notes], given.values.astype("<f8").tobytes()
+
+
+def _from_entry(entry: Entry) -> ExpertFit:
+    (kind, size, failure, notes), values = entry
+    return ExpertFit(Distributions(kind, size, np.frombuffer(values, "<f8")), failure, tuple(notes))
 
 
 def _seconds(study: Study, jobs: list[FitTask]) -> Iterator[float]:
@@ -102,7 +97,7 @@ def _fit_on_workers(
     series: Series,
     experts: Mapping[str, Forecaster],
     left: list[tuple[FitKeys, FitTask]],
-    kept: FitCache,
+    cache: Cache,
     executor: "Executor",
 ) -> dict[FitKeys, ExpertFit]:
     seconds = list(_seconds(study, [job for _, job in left]))
@@ -114,26 +109,20 @@ def _fit_on_workers(
         batches.setdefault(task, _Batch({})).jobs[key] = job
     shared = executor.share(series), executor.share(experts)
     made: dict[FitKeys, ExpertFit] = {}
-    unsaved: dict[bytes, ExpertFit] = {}
-    saved = time.monotonic()
-    try:
-        for batch, fits in executor.map(
-            _fit_batch,
-            list(batches.values()),
-            total=len(left),
-            description="Fitting experts",
-            size=lambda batch: len(batch.jobs),
-            shared=shared,
-        ):
-            for key, (fit, seeded) in zip(batch.jobs, fits, strict=True):
-                made[key] = fit
-                if fit.lasting:
-                    unsaved[key.seeded if seeded else key.unseeded] = fit
-            if time.monotonic() - saved > _SAVE_SECONDS:
-                kept.add(unsaved)
-                unsaved, saved = {}, time.monotonic()
-    finally:
-        kept.add(unsaved)
+    for batch, fits in executor.map(
+        _fit_batch,
+        list(batches.values()),
+        total=len(left),
+        description="Fitting experts",
+        size=lambda batch: len(batch.jobs),
+        shared=shared,
+    ):
+        lasting = {}
+        for key, (fit, seeded) in zip(batch.jobs, fits, strict=True):
+            made[key] = fit
+            if fit.lasting:
+                lasting[key.seeded if seeded else key.unseeded] = _to_entry(fit)
+        cache.add(lasting)
     return made
 
 

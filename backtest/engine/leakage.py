@@ -15,6 +15,7 @@ from backtest.core.series import ExpertForecasts, Releases, Series
 from backtest.engine.executor import Executor
 from backtest.engine.fits import fit_experts
 from backtest.errors import InputError
+from backtest.store.cache import Cache
 from backtest.study import Study
 
 SIGMAS = 5.0  # how far a rank correlation must lie from 0, in standard errors
@@ -52,7 +53,7 @@ def _blind(study: Study, series: Series, executor: Executor, scale: float) -> Ex
     rng = np.random.default_rng(study.seed)
     blind = replace(series, releases=_shuffled(series.releases, scale, rng), ahead=_shuffled(series.ahead, scale, rng))
     with suppress(InputError):  # no fit succeeded
-        return fit_experts(study, blind, None, executor)[0]
+        return fit_experts(study, blind, Cache(), executor)[0]
     return None
 
 

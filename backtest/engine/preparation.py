@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 from math import inf
-from pathlib import Path
 from typing import Any
 
 from backtest import inputs
@@ -20,7 +19,7 @@ from backtest.engine.plan import Plan
 from backtest.engine.ranges import Ranges, is_large
 from backtest.errors import join_names, warn
 from backtest.experts import outline
-from backtest.store.fits import FitCache
+from backtest.store.cache import Cache
 from backtest.store.paths import StorageError, StorePath
 from backtest.store.workspace import Workspace
 from backtest.study import Study
@@ -31,7 +30,7 @@ PARSE_SECONDS = 0.5  # of one batch of a hub's files
 Reader = Callable[[Study], inputs.Sources]
 
 
-def reader_in_memory(executor: Executor, cache: StorePath) -> Reader:
+def reader_in_memory(executor: Executor, cache: StorePath | None) -> Reader:
     """Reads here. A hub's files are parsed as tasks, and kept in `cache`."""
 
     def parse(function: Callable[[Any], Any], batches: Iterable[Any]) -> Iterator[Any]:
@@ -40,14 +39,17 @@ def reader_in_memory(executor: Executor, cache: StorePath) -> Reader:
         parsed = deque(executor.in_order(function, batches, "Reading files"))
         return (parsed.popleft() for _ in batches)  # so that each is freed once it is used
 
-    return partial(inputs.read, mapper=parse, cache=None if cache.remote else Path(cache.location))
+    return partial(inputs.read, mapper=parse, cache=cache and Cache.of_parsed_files(cache))
 
 
 @contextmanager
-def reading(study: Study, workspace: Workspace, executor: Executor) -> Iterator[Reader]:
-    """The reader that suits a study's size. The workers' files for a large one last as long as the block."""
+def reading(study: Study, workspace: Workspace, executor: Executor, *, keeps: bool = True) -> Iterator[Reader]:
+    """The reader that suits a study's size. The workers' files for a large one last as long as the block.
+
+    It `keeps` a hub's parsed files beside the store.
+    """
     if not is_large(study):
-        yield reader_in_memory(executor, workspace.out.beside(".parsed"))
+        yield reader_in_memory(executor, workspace.out.beside(".parsed") if keeps else None)
         return
     folder = workspace.folder / "ranges"
     numbers = count()
@@ -109,12 +111,10 @@ class ValidatedStudy:
             warn(f"{study.name}, pools: no chosen method takes {join_names(unused)}, so it has no effect.")
         return cls(sources, plan)
 
-    def fitted(
-        self, cache: StorePath | FitCache | None, executor: Executor, *, fresh: bool = False
-    ) -> tuple[Plan, FitCount | None]:
+    def fitted(self, cache: Cache, executor: Executor) -> tuple[Plan, FitCount | None]:
         """The plan with every forecast in it, and how many fits that took."""
         study, series = self.plan.study, self.sources.series
         if not study.experts or series is None:
             return self.plan, None
-        fitted, fits = fit_experts(study, series, cache, executor, fresh)
+        fitted, fits = fit_experts(study, series, cache, executor)
         return Plan(study, Held(study, inputs.align(study, self.sources, fitted))), fits

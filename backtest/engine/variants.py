@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from backtest.engine.fits import FitCount
 from backtest.engine.plan import Plan
 from backtest.engine.preparation import ValidatedStudy
 from backtest.errors import InputError, collected_warnings, warn
-from backtest.store.fits import FitCache
+from backtest.store.cache import Cache
 from backtest.store.paths import StorePath
 from backtest.store.workspace import VARIANTS
 from backtest.study.defaults import with_kept
@@ -41,7 +41,7 @@ class Variants:
         self._read: tuple[object, inputs.Sources] = None, base.sources  # the latest that were read
         self._plans: dict[str, Plan] = {}
         self._digests: dict[str, tuple[str, dict[str, str]]] = {}  # each variant's own, and those of its files
-        self._fits: FitCache | None = None
+        self._fits = Cache()
         self._room = HELD_BYTES
         if self.others:  # its warnings were given already
             with self.warning_once(self.all[0], quiet=True):
@@ -78,20 +78,22 @@ class Variants:
 
     def fitted(self, cache: StorePath | None, executor: Executor, *, fresh: bool) -> tuple[Plan, FitCount | None]:
         """Make every variant's fits. Gives the base's plan, and the count of all the fits."""
-        if not self.others or not any(variant.study.experts for variant in self.all):
-            return self.base.fitted(cache, executor, fresh=fresh)
-        self._fits = kept = FitCache(cache)
-        if fresh:
-            kept.fits.clear()
-        with self.warning_once(self.all[0]):
-            base, count = self.base.fitted(kept, executor)
-        counts = [count or FitCount()]
-        for variant in self.others:
-            if variant.study.experts:
-                plan, count = self._fitted(variant, executor)
-                self._hold(variant, plan)
-                counts.append(count or FitCount())
-        kept.tidy(kept.in_use)
+        if not any(study.experts for study in (self.base.plan.study, *(each.study for each in self.others))):
+            return self.base.plan, None
+        self._fits = Cache(cache)
+        with closing(self._fits):
+            if fresh:
+                self._fits.forget()
+            if not self.others:
+                return self.base.fitted(self._fits, executor)
+            with self.warning_once(self.all[0]):
+                base, count = self.base.fitted(self._fits, executor)
+            counts = [count or FitCount()]
+            for variant in self.others:
+                if variant.study.experts:
+                    plan, count = self._fitted(variant, executor)
+                    self._hold(variant, plan)
+                    counts.append(count or FitCount())
         return base, FitCount(*map(sum, zip(*map(astuple, counts), strict=True)))
 
     def _fitted(self, variant: Variant, executor: Executor) -> tuple[Plan, FitCount | None]:

@@ -64,8 +64,11 @@ def init_from(source: Path, folder: Path, horizon: int | str | None = None) -> t
     """Write the study that suits a user's data. Returns its file, and what was assumed."""
     from backtest.inputs.drafting import draft_study
     from backtest.inputs.layouts.timing import UnknownHorizonError
+    from backtest.store.cache import Cache
+    from backtest.store.paths import StorePath
 
-    draft = draft_study(source, folder, horizon)
+    cache = Cache.of_parsed_files(StorePath.of(folder / "study.zarr.parsed"))  # where the first run looks
+    draft = draft_study(source, folder, cache, horizon)
     if isinstance(draft.question, UnknownHorizonError):  # the same command with --horizon must find the folder free
         raise draft.question
     study = write_new(folder, {"study.toml": draft.text().encode(errors="replace")}) / "study.toml"

@@ -203,6 +203,11 @@ class Round(_Part):
         """The ids that start its files' names."""
         return frozenset(self.values(self.id_column) if self.id_column else [self.round_id])
 
+    @cached_property
+    def without_task_values(self) -> str:
+        """All its other settings, as JSON."""
+        return self.model_dump_json(exclude={"model_tasks": {"__all__": {"task_ids"}}})
+
     def values(self, column: str) -> list[str]:
         """What any of its tasks lists for a column."""
         return list(dict.fromkeys(text for task in self.model_tasks for text in task.allowed(column).texts))

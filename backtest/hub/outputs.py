@@ -1,41 +1,28 @@
-"""Reads a hub's model-output folder: which files are needed, their forecasts, and where the files disagree."""
+"""Joins the forecasts of a hub's files, and finds where the files disagree."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
 
 from backtest.core.arrays import Bools, Ints
 from backtest.core.times import DAY, format_times, step
-from backtest.errors import InputError, join_names, pluralise, suggest, warn
-from backtest.hub.cache import ParseCache, Parsed, from_arrow, to_arrow
-from backtest.hub.config import OUTPUT_COLUMNS, ROUND, Config
+from backtest.errors import InputError, pluralise, warn
+from backtest.hub.config import ROUND, Config
 from backtest.hub.faults import Fault, report
-from backtest.hub.models import chosen_models, ensembles_and_baselines
-from backtest.hub.parsing import PERIODS, Findings, ModelFile, Parser
-from backtest.inputs import limits
+from backtest.hub.files import Mapper, list_files, model_folders, parse_files, unpacked
+from backtest.hub.parsing import PERIODS, ModelFile, Parser
 from backtest.inputs.labels import Labels, group_rows, split_by
 from backtest.inputs.layouts import EXPERT_NAMES
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
-from backtest.inputs.readers import Source, Table, fold
-from backtest.inputs.readers.files import is_litter, require_small, shown
+from backtest.inputs.readers import Source, Table
+from backtest.inputs.readers.files import shown
 
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like `map`, with results in order
-
-TABLES = (".csv", ".tsv", ".parquet", ".pqt", ".gz", ".arrow")
-_NOTES = (".md", ".txt", ".yml", ".yaml")
-_TASK_BYTES = 30_000_000  # of CSV, in one task
-_FILE_BYTES = 300_000  # opening a file takes as long as parsing this much
-_PACKING = 20  # how many times smaller than CSV the other formats are
-_HASHING_THREADS = 4  # reading and hashing both release the GIL
-_Hashed = tuple[ModelFile, str]
+if TYPE_CHECKING:
+    from backtest.store.cache import Cache
 
 
 @dataclass(frozen=True)
@@ -48,21 +35,17 @@ class Outputs:
     digest: str = ""
 
 
-def read_outputs(parser: Parser, base: Path, mapper: Mapper = map, cache: Path | None = None) -> Outputs:
+def read_outputs(parser: Parser, base: Path, mapper: Mapper = map, cache: "Cache | None" = None) -> Outputs:
     """Every sound forecast that the study wants. `base` is the folder that names in messages are relative to."""
     section = parser.section
     context = parser.context()
     assert section.hub is not None
-    listed = list_files(parser, base, context)
-    with ThreadPoolExecutor(_HASHING_THREADS) as threads:
-        files = list(zip(listed, threads.map(_hash, (file.path for file in listed)), strict=True))
-    outputs, faults = _checked(
-        parser, context, shown(section.hub, base), lambda parser: _parse_all(parser, files, mapper, cache)
-    )
+    files = list_files(parser, base, context)
+    outputs, faults = _checked(parser, context, shown(section.hub, base), files, mapper, cache)
     unread = {*model_folders(section.hub, parser.config)} - {*outputs.records.row_keys.expert.used().names}
     _require_named_models(parser, unread, faults)
     digest = hashlib.sha256((section.hub / "hub-config" / "tasks.json").read_bytes())
-    digest.update("".join(f"{file.model}/{contents}" for file, contents in files).encode(errors="replace"))
+    digest.update("".join(f"{file.model}/{file.digest}" for file in files).encode(errors="replace"))
     return replace(outputs, digest=digest.hexdigest())
 
 
@@ -79,26 +62,26 @@ def outputs_in(parser: Parser, tables: Sequence[tuple[Source, Table]]) -> Output
         table = table.without([column] if column else [])
         wanted = context.wanted("expert", Labels.of(models.names))
         files += [
-            ModelFile(model, Path(), table.name, table.take(models.codes == code))
+            ModelFile(model, Path(), table.name, table=table.take(models.codes == code))
             for code, model in enumerate(models.names)
             if wanted[code]
         ]
-
-    def parse(parser: Parser) -> tuple[list[pa.Table], list[Findings]]:
-        parsed = [_parse(parser, file) for file in files]
-        return [table for table, _ in parsed if table is not None], [findings for _, findings in parsed]
-
-    return _checked(parser, context, tables[0][1].name, parse)[0]
+    return _checked(parser, context, tables[0][1].name, files)[0]
 
 
 def _checked(
-    parser: Parser, context: ParseContext, name: str, parse: Callable[[Parser], tuple[list[pa.Table], list[Findings]]]
+    parser: Parser,
+    context: ParseContext,
+    name: str,
+    files: list[ModelFile],
+    mapper: Mapper = map,
+    cache: "Cache | None" = None,
 ) -> tuple[Outputs, list[Fault]]:
-    """The sound forecasts among those that `parse` gives, and what is wrong with the others."""
+    """The sound forecasts in some files, and what is wrong with the others."""
     config = parser.config
-    tables, findings = parse(parser)
+    findings, tables = parse_files(parser, files, mapper, cache)
     if not tables and not parser.points and not parser.section.output_types:  # a hub may collect nothing but points
-        tables, findings = parse(replace(parser, points=True))
+        findings, tables = parse_files(replace(parser, points=True), files, mapper, cache)
     faults = [fault for found in findings for fault in found.faults]
     for found in findings:
         for message in found.warnings:
@@ -115,8 +98,7 @@ def _checked(
             f"{name}: no forecast was found in {config.admin.model_output_dir}. "
             "Check that folder, and what [forecasts] includes or excludes."
         )
-    records = from_arrow(pa.concat_tables(tables))
-    del tables
+    records = unpacked(tables)
     timing = {column: records.row_keys.keys[column] for column in (ROUND, *_timing_columns(config, records.row_keys))}
     keys = {column: labels for column, labels in records.row_keys.keys.items() if column not in timing}
     records = replace(records, row_keys=replace(records.row_keys, keys=keys))
@@ -130,121 +112,6 @@ def _checked(
     rows = pluralise(sum(found.rows for found in findings), "row")
     note = f"Forecasts: {rows} in {pluralise(len(findings), 'file')} of the hub {config.admin.name}."
     return Outputs(records, timing, note), faults
-
-
-def model_folders(hub: Path, config: Config) -> dict[str, Path]:
-    """Each model's folder, whose name is the model's."""
-    root = hub / config.admin.model_output_dir
-    if not root.is_dir():
-        raise InputError(f"{hub} has no folder {config.admin.model_output_dir}. Add the models' forecasts there.")
-    return {path.name: path for path in sorted(root.iterdir()) if path.is_dir() and not is_litter(path)}
-
-
-def list_files(parser: Parser, base: Path, context: ParseContext) -> list[ModelFile]:
-    """The files of the wanted models and rounds."""
-    config, section, hub = parser.config, parser.section, parser.section.hub
-    assert hub is not None
-    known = {fold(name): name for name in (*config.columns, *OUTPUT_COLUMNS, *section.columns)}
-    for key, column, _, _ in context.filters:
-        if column != "expert" and fold(column) not in known:
-            raise InputError(f'[forecasts] {key}: the hub has no column "{column}". {suggest(column, known.values())}')
-    folders = model_folders(hub, config)
-    wanted = context.wanted("expert", Labels.of(list(folders)))
-    benchmarks = section.benchmarks
-    if "benchmarks" not in section.model_fields_set:
-        ensembles, baselines = ensembles_and_baselines(hub, list(folders))
-        benchmarks = [model for model in (*ensembles, *baselines) if model not in section.exclude_models]
-    models = [model for model, keep in zip(folders, wanted, strict=True) if keep or model in benchmarks]
-    files, unmatched, rounds = [], set(section.exclude_files), dict[str, bool]()
-    for model in chosen_models(
-        hub, [model for model in models if model not in section.exclude_models], section, benchmarks
-    ):
-        for path in sorted(path for path in folders[model].rglob("*") if not is_litter(path)):
-            file = ModelFile(model, path, shown(path, base))
-            if matched := {text for text in section.exclude_files if fnmatchcase(f"/{path.as_posix()}", f"*/{text}")}:
-                unmatched -= matched
-            elif path.suffix.lower() in TABLES and not path.is_dir():
-                if file.round_id not in rounds:
-                    rounds[file.round_id] = _is_wanted(parser, file.round_id, context)
-                files += [file] if rounds[file.round_id] else []
-            elif path.is_file() and path.suffix.lower() not in _NOTES:
-                context.counter.add(1, "file", "Ignored {} in formats other than CSV, Parquet and Arrow", file.name)
-    if unmatched:
-        warn(f"[forecasts] exclude_files: no file of the models that are read matches {join_names(sorted(unmatched))}.")
-    require_small([file.path for file in files], f"The hub {hub}")
-    return files
-
-
-def _is_wanted(parser: Parser, round_id: str, context: ParseContext) -> bool:
-    """Whether the filters let any task of a round through, so that its files are worth opening."""
-    if (round_ := parser.config.round(round_id)) is None:
-        return True
-    trial = parser.context()
-    filtered = {name: column for _, name, _, _ in trial.filters if (column := parser.task_column(name))}
-    for task in round_.model_tasks:
-        listed = {name: task.allowed(column).accepted for name, column in filtered.items()}
-        listed |= {name: frozenset([round_id]) for name, column in filtered.items() if column == round_.id_column}
-        if all([trial.wanted(name, Labels.of(list(texts))).any() for name, texts in listed.items()]):  # noqa: C419
-            return True
-    for name, texts in trial.seen.items():  # a filter that names these values has no typing error
-        context.seen.setdefault(name, set()).update(texts)
-    return False
-
-
-def _hash(path: Path) -> str:
-    """Of a file's bytes; empty if it cannot be opened, which parsing then explains."""
-    try:
-        if not path.is_file() or path.stat().st_size > limits.MAX_FILE_BYTES:
-            return ""
-        with path.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
-    except OSError:
-        return ""
-
-
-def _parse_all(
-    parser: Parser, files: list[_Hashed], mapper: Mapper, folder: Path | None
-) -> tuple[list[pa.Table], list[Findings]]:
-    """The files that are not in the cache are parsed in batches, through `mapper`."""
-    cache = ParseCache(folder, parser) if folder else None
-    done = {file: parsed for file, contents in files if cache and (parsed := cache.get(file, contents))}
-    batches, rows = _batches([pair for pair in files if pair[0] not in done]), 0
-    results = (mapper if len(batches) > 1 else map)(partial(_parse_batch, parser), batches)
-    for batch, parsed_batch in zip(batches, results, strict=True):
-        for (file, contents), parsed in zip(batch, parsed_batch, strict=True):
-            done[file] = parsed or _parse(parser, file)
-            if cache and parsed:
-                cache.put(file, contents, parsed)
-            rows += done[file][1].used_rows
-            limits.require_within(rows, limits.MAX_ROWS, f"The hub {parser.section.hub}", "rows", "Name fewer models.")
-    if cache:
-        cache.prune()
-    return [table for file, _ in files if (table := done[file][0]) is not None], [done[file][1] for file, _ in files]
-
-
-def _batches(files: list[_Hashed]) -> list[list[_Hashed]]:
-    """Groups of files that take about half a second to parse."""
-    batches: list[list[_Hashed]] = []
-    work = np.inf
-    for file, contents in files:
-        if work >= _TASK_BYTES:
-            batches.append([])
-            work = 0
-        batches[-1].append((file, contents))
-        size = file.path.stat().st_size if contents else 0
-        work += _FILE_BYTES + size * (1 if file.path.suffix.lower() in (".csv", ".tsv") else _PACKING)
-    return batches
-
-
-def _parse_batch(parser: Parser, files: list[_Hashed]) -> list[Parsed | None]:
-    """One task. It gives None for a file that this process does not see as the caller did, as on another machine."""
-    parsed = ((_parse(parser, file), contents) for file, contents in files)
-    return [each if each[1].digest == contents else None for each, contents in parsed]
-
-
-def _parse(parser: Parser, file: ModelFile) -> Parsed:
-    records, findings = parser.parse(file)
-    return None if records is None else to_arrow(records), findings
 
 
 def _timing_columns(config: Config, row_keys: RowKeys) -> list[str]:

@@ -36,6 +36,7 @@ class ModelFile(NamedTuple):
     model: str
     path: Path
     name: str  # in messages
+    digest: str = ""  # of its bytes; empty if it cannot be opened
     table: Table | None = None  # if it has been read already
 
     @property

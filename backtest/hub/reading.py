@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,8 +11,9 @@ from backtest.core.arrays import Bools, Ints
 from backtest.core.times import DAY, NO_TIME, Calendar, Period, Times, format_times, periods_between, step, to_ticks
 from backtest.errors import InputError, warn
 from backtest.hub.config import ISO_DATE, NA, ROUND, Config, read_config
+from backtest.hub.files import Mapper, model_folders
 from backtest.hub.models import ensembles_and_baselines
-from backtest.hub.outputs import Mapper, Outputs, model_folders, outputs_in, read_outputs
+from backtest.hub.outputs import Outputs, outputs_in, read_outputs
 from backtest.hub.parsing import PERIODS, Parser
 from backtest.hub.target_data import TargetTables, has_standard_files, read_target_data
 from backtest.inputs.labels import Labels, changes, distinct_rows, get_indexer, group_rows, split_by
@@ -27,6 +27,9 @@ from backtest.inputs.sources import Sources, match_outcomes, series_of
 from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
 from backtest.study.sources import Forecasts, Outcomes
+
+if TYPE_CHECKING:
+    from backtest.store.cache import Cache
 
 
 @dataclass(frozen=True)
@@ -51,13 +54,13 @@ def read_hub(
     own_outcomes: list[Table],
     counter: WarningCounter,
     mapper: Mapper = map,
-    cache: Path | None = None,
+    cache: "Cache | None" = None,
     known: VintageTable | None = None,
 ) -> Sources:
     """A hub's forecasts and outcomes. The study's own tables of outcomes take the place of the hub's target data.
 
     Files are parsed through `mapper`, which works as `map` does and may run its calls in other processes. What was
-    parsed is kept in the folder `cache`. Outcomes that are `known` already take the place of all others.
+    parsed is kept in `cache`. Outcomes that are `known` already take the place of all others.
     """
     folder = section.hub
     assert folder is not None

@@ -12,7 +12,7 @@ from backtest.core.arrays import Bools, Floats
 from backtest.distributions import Kind
 from backtest.errors import InputError
 from backtest.hub.config import NA
-from backtest.hub.outputs import TABLES
+from backtest.hub.files import TABLES
 from backtest.hub.parsing import Parser
 from backtest.inputs.labels import Labels, distinct_rows, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.nonparametric import is_numeric

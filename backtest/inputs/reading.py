@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -56,7 +55,8 @@ from backtest.study import Study
 from backtest.study.sources import Forecasts, Outcomes, SeriesSection, TableSection
 
 if TYPE_CHECKING:
-    from backtest.hub.outputs import Mapper
+    from backtest.hub.files import Mapper
+    from backtest.store.cache import Cache
 
 # As libraries name the models that they make of the others: WeightedEnsemble, ENSEMBLE (MEAN), best_model.
 _ENSEMBLE = re.compile(r"ensemble|^best_model$", re.IGNORECASE)
@@ -115,10 +115,10 @@ class Earlier:
         )  # fmt: skip
 
 
-def read(study: Study, mapper: "Mapper" = map, cache: Path | None = None) -> Sources:
+def read(study: Study, mapper: "Mapper" = map, cache: "Cache | None" = None) -> Sources:
     """The study's forecasts, outcomes and covariates, checked but not yet aligned.
 
-    `mapper` runs the parsing of a hub's files, and `cache` is a folder that keeps those already parsed.
+    `mapper` runs the parsing of a hub's files, and `cache` keeps those already parsed.
     """
     counter = WarningCounter()
     loaded = _load_all(study)

@@ -1,5 +1,7 @@
 """Small inputs for the tests of experts."""
 
+from contextlib import closing
+
 import numpy as np
 
 from backtest.core.series import Releases, Series
@@ -7,6 +9,7 @@ from backtest.engine.executor import Executor
 from backtest.engine.fits import fit_experts
 from backtest.experts import Past
 from backtest.experts.registry import BUILT_IN
+from backtest.store.cache import Cache
 from backtest.store.paths import StorePath
 from backtest.study import Study
 from backtest.study.experts import MODELS
@@ -56,8 +59,10 @@ def study_of(seed=0, **experts):
 
 def fit(client, study, columns, cache=None, fresh=False, targets="ab", **layout):
     series = columns if isinstance(columns, Series) else series_of(columns, list(targets), **layout)
-    with Executor(client) as session:
-        return fit_experts(study, series, cache and StorePath.of(cache), session, fresh)
+    with Executor(client) as session, closing(Cache(cache and StorePath.of(cache))) as kept:
+        if fresh:
+            kept.forget()
+        return fit_experts(study, series, kept, session)
 
 
 def same(one, other):

@@ -15,7 +15,7 @@ from backtest.engine import fits
 from backtest.engine.fits import FitCount, estimate
 from backtest.errors import BacktestWarning, InputError
 from backtest.experts import outline
-from backtest.store.fits import FitCache
+from backtest.store.cache import Cache
 from backtest.store.paths import StorePath
 from tests.engine.test_s3 import s3  # noqa: F401
 from tests.experts.cases import SHORT_CHAIN, fit, noise, same, series_of, study_of
@@ -93,7 +93,7 @@ def test_a_second_run_fits_nothing_and_writes_nothing(client, tmp_path):
 
 def test_a_longer_sample_fits_only_its_new_origins_and_leaves_few_files(client, tmp_path):
     fit(client, CHEAP, noise(40), tmp_path)
-    assert estimate(CHEAP, series_of(noise(42), ["a", "b"]), StorePath.of(tmp_path))[0] == 6
+    assert estimate(CHEAP, series_of(noise(42), ["a", "b"]), Cache(StorePath.of(tmp_path)))[0] == 6
     for n in range(41, 55):
         made, count = fit(client, CHEAP, noise(n), tmp_path)
         assert count.fitted == 3
@@ -122,7 +122,7 @@ def test_damaged_fits_are_made_again(client, tmp_path, harm):
         second, count = fit(client, CHEAP, noise(30), tmp_path)
     assert count == FitCount(fitted=30)
     assert same(first.distributions, second.distributions)
-    assert {file.suffix for file in tmp_path.iterdir()} == {".fits1", ".txt"}
+    assert {file.suffix for file in tmp_path.iterdir()} == {".arrow", ".txt"}
 
 
 def test_a_failed_fit_makes_the_expert_absent_with_a_counted_warning(client, tmp_path):
@@ -254,6 +254,6 @@ def test_a_new_seed_refits_only_what_drew_random_numbers(client, tmp_path):
 
 
 def test_studies_that_share_a_cache_count_a_shared_fit_once():
-    series, cache = series_of(noise(30), ["a"], first_origin=28), FitCache(None)
+    series, cache = series_of(noise(30), ["a"], first_origin=28), Cache()
     studies = [study_of(seed, ar="regression", sv="sv_regression") for seed in (0, 1, 1)]
     assert [estimate(study, series, cache)[0] for study in studies] == [4, 2, 0]

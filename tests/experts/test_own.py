@@ -14,6 +14,7 @@ from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount, fit_experts
 from backtest.errors import BacktestWarning, InputError
 from backtest.experts import FitError, outline
+from backtest.store.cache import Cache
 from backtest.study import Study
 from tests.experts.cases import fit, noise, same, series_of, study_of
 
@@ -58,7 +59,7 @@ def test_worker_processes_run_models_whose_files_they_never_see(tmp_path):
     by_name = study_in(tmp_path, "mine:process", "").experts["own"]
     study = study_of(by_name=by_name, by_object=lambda past: normal([os.getpid()], spread))
     with Executor(workers=1) as session:
-        made, _ = fit_experts(study, series, None, session)
+        made, _ = fit_experts(study, series, Cache(), session)
     assert (made.distributions.sd() == [2.0, 7.0]).all()
     assert (made.distributions.mean() != os.getpid()).all()
 

@@ -86,7 +86,7 @@ def test_a_killed_run_keeps_its_finished_fits(client, tmp_path):
     with subprocess.Popen(
         [BACKTEST, "run", study, "--out", tmp_path / "study.zarr"], stderr=subprocess.DEVNULL
     ) as first:
-        while first.poll() is None and not any(tmp_path.glob("study.zarr.fits/*.fits1")):
+        while first.poll() is None and not any(tmp_path.glob("study.zarr.fits/*.arrow")):
             time.sleep(0.05)
         first.kill()
     (tmp_path / "open").touch()

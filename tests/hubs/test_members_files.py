@@ -10,9 +10,11 @@ import pytest
 
 import backtest
 from backtest.errors import InputError
-from backtest.hub import outputs, read_hub
+from backtest.hub import files, read_hub
 from backtest.hub.parsing import Parser
 from backtest.inputs.layouts.rows import WarningCounter
+from backtest.store.cache import Cache
+from backtest.store.paths import StorePath
 from backtest.study import Study
 from tests.hubs import made
 from tests.hubs.made import CHANCE, LEVELS, WEEKS, edit, file_of, output, rounds, task, write, write_hub
@@ -166,7 +168,7 @@ def test_files_of_rounds_that_the_filters_rule_out_are_not_opened(tmp_path, pars
 
 
 def test_the_next_week_only_new_and_changed_files_are_parsed(tmp_path, parsed):
-    hub, cache = write_hub(tmp_path / "hub", rounds([task()], range(3, 8))), tmp_path / "cache"
+    hub, cache = write_hub(tmp_path / "hub", rounds([task()], range(3, 8))), Cache(StorePath.of(tmp_path / "cache"))
     read(hub, cache=cache)
     write_hub(hub)  # tasks.json gains a date, too
     edit(changed := file_of(hub, "b-mid", 4), first("location", "03"))
@@ -176,10 +178,13 @@ def test_the_next_week_only_new_and_changed_files_are_parsed(tmp_path, parsed):
     assert sorted(parsed) == [changed.name, *(file_of(hub, model, 8).name for model in made.MODELS)]
 
     parsed.clear()
-    entry = max(cache.iterdir(), key=lambda path: path.stat().st_mtime_ns)
+    entry = max((tmp_path / "cache").iterdir())
     entry.write_bytes(entry.read_bytes().replace(b"cases", b"cares"))
+    found, said = read(hub, cache=cache)
+    assert (found, len(parsed)) == (fresh[0], 4)
+    assert f"{entry.name} failed the checksum" in said
     assert read(hub, cache=cache) == fresh  # the warning about the location is kept, too
-    assert len(parsed) == 1
+    assert len(parsed) == 4
 
     config = hub / "hub-config/tasks.json"
     config.write_text(config.read_text().replace('"02"]', '"02", "03"]'))
@@ -192,7 +197,7 @@ def test_the_next_week_only_new_and_changed_files_are_parsed(tmp_path, parsed):
 
 
 def test_files_parsed_as_dask_tasks_give_the_same_forecasts(clean, client, monkeypatch):
-    monkeypatch.setattr(outputs, "_TASK_BYTES", 1_000_000)
+    monkeypatch.setattr(files, "_TASK_BYTES", 1_000_000)
     sizes = []
 
     def mapper(function, batches):
@@ -200,4 +205,11 @@ def test_files_parsed_as_dask_tasks_give_the_same_forecasts(clean, client, monke
         return client.gather(client.map(function, batches, pure=False))
 
     assert read(clean[0], mapper)[0] == clean[1]
-    assert sizes == [4, 4, 4, 4, 2]
+    assert (len(sizes), sum(sizes)) == (6, 18)
+
+
+def test_a_cache_that_cannot_be_written_only_costs_time(clean, tmp_path):
+    write(tmp_path / "taken", "a file")
+    found, said = read(clean[0], cache=Cache(StorePath.of(tmp_path / "taken")))
+    assert found == clean[1]
+    assert said.startswith("Finished work is not kept for the next run.")

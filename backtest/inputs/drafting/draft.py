@@ -4,7 +4,7 @@ import glob
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomlkit
 
@@ -13,6 +13,9 @@ from backtest.inputs.defaults import describe_defaults, with_defaults
 from backtest.inputs.reading import read
 from backtest.inputs.sources import Sources
 from backtest.study import Study
+
+if TYPE_CHECKING:
+    from backtest.store.cache import Cache
 
 _ORDER = ("forecasts", "outcomes", "covariates", "experts", "spaces", "pools", "evaluation")
 _COMMENTS = {
@@ -36,6 +39,7 @@ class Draft:
     """A study's tables, with what was assumed on the way. Its paths are absolute until it is written."""
 
     folder: Path  # of the study file
+    cache: "Cache"  # for a hub's parsed files
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
     question: InputError | None = None  # what the user must settle before the study runs
@@ -47,7 +51,7 @@ class Draft:
     def read(self, **tables: Any) -> Sources:
         """Its inputs, without the warnings that a run gives. A hub's parsed files are kept for that run."""
         with collected_warnings():
-            return read(self.study(**tables), cache=self.folder / "study.zarr.parsed")
+            return read(self.study(**tables), cache=self.cache)
 
     def add_defaults(self, sources: Sources) -> None:
         """Write down the defaults that any study of these forecasts gets."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from backtest.errors import InputError, collected_warnings, join_names
 from backtest.hub.config import Config, read_config
-from backtest.hub.outputs import TABLES
+from backtest.hub.files import TABLES
 from backtest.hub.target_data import has_standard_files
 from backtest.inputs.defaults import usual_metric
 from backtest.inputs.drafting.draft import Draft
