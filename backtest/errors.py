@@ -46,6 +46,15 @@ class PartialError(BacktestError):
         self.store = store
 
 
+class UnreadableText(ValueError):
+    """A column's text at `index` cannot be read. `reason` finishes the sentence `column is "text", `."""
+
+    def __init__(self, index: int, reason: str) -> None:
+        super().__init__(index, reason)
+        self.index = index
+        self.reason = reason
+
+
 class BacktestWarning(UserWarning):
     """Something was decided or left out that the user should know of.
 

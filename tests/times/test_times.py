@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backtest.core import times
-from backtest.core.times import NO_TIME, Times, UnreadableTime, format_times, parse_texts
-from backtest.errors import InputError
+from backtest.core.times import NO_TIME, Times, format_times, parse_texts
+from backtest.errors import InputError, UnreadableText
 
 
 def respelled(*texts, **options):
@@ -42,7 +42,7 @@ def test_what_is_spelled_is_read_back(kind, seconds):
 
 
 def test_ambiguous_days_and_months_need_the_key_or_a_day_above_twelve():
-    with pytest.raises(UnreadableTime, match="date_order"):
+    with pytest.raises(UnreadableText, match="date_order"):
         parse_texts(["01/02/2010", "01/03/2010"])
     assert respelled("01/02/2010", date_order="dmy") == ["2010-02-01"]
     assert respelled("01/02/2010", "01/13/2010") == ["2010-01-02", "2010-01-13"]
@@ -50,7 +50,7 @@ def test_ambiguous_days_and_months_need_the_key_or_a_day_above_twelve():
 
 @pytest.mark.parametrize("bad", ["2010-02-30", "2010Q5", "soon", "2010Q1", "17", "2010-01-01 10:00:00.5"])
 def test_the_text_that_cannot_be_read_is_pointed_out(bad):
-    with pytest.raises(UnreadableTime) as caught:
+    with pytest.raises(UnreadableText) as caught:
         parse_texts(["2010-01-01", "2010-01-02", bad])
     assert caught.value.index == 2
 

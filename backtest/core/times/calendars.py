@@ -13,6 +13,8 @@ from backtest.core.arrays import Bools, Ints
 from backtest.errors import InputError, pluralise
 
 TimeKind = Literal["integer", "quarter", "month", "date", "datetime"]
+PeriodName = Literal["exact", "day", "isoweek", "epiweek", "month", "quarter", "year"]
+WEEKS: dict[PeriodName, str] = {"epiweek": "Sat", "isoweek": "Sun"}  # the day on which each kind of week ends
 NO_TIME = int(np.iinfo(np.int64).min)  # the same bits as NaT
 DAY = 86_400
 PLURALS: dict[TimeKind, str] = {
@@ -24,7 +26,7 @@ PLURALS: dict[TimeKind, str] = {
 }
 _SPANS = (("week", 7 * DAY), ("day", DAY), ("hour", 3600), ("minute", 60), ("second", 1))
 _MONTHS = {"quarter": 3, "month": 1}
-_FEW = 1000  # times
+_DTYPES = {"quarter": "datetime64[3M]", "month": "datetime64[M]", "date": "datetime64[D]", "datetime": "datetime64[s]"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,20 +39,35 @@ class Times:
     def __len__(self) -> int:
         return len(self.ticks)
 
+    def distinct(self) -> Ints:
+        """The ticks in order, without repeats or gaps."""
+        ticks = np.unique(self.ticks)
+        return ticks[ticks != NO_TIME]
 
-def to_months(ticks: Ints) -> Ints:
+
+def _floored(ticks: ArrayLike, kind: TimeKind) -> NDArray[Any]:
+    """The period that holds each time, in NumPy's calendar, where a gap stays a gap."""
+    return to_values(ticks, kind).astype(_DTYPES[kind])
+
+
+def to_months(ticks: ArrayLike) -> Ints:
     """Months since January 1970."""
-    days = ticks // DAY  # a table of them is quicker than NumPy's calendar
-    if np.size(days) > _FEW and np.ptp(days) < days.size // 2 and days.min() > NO_TIME // DAY:
-        return np.asarray(to_months(np.arange(days.min(), days.max() + 1) * DAY)[days - days.min()])
-    return ticks.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
+    return _floored(ticks, "month").astype(np.int64)
 
 
 def from_months(months: Ints) -> Ints:
     """The ticks at which months, counted from January 1970, start."""
-    if np.size(months) > _FEW and 0 <= np.ptp(months) < months.size // 2 and months.min() > NO_TIME:
-        return np.asarray(from_months(np.arange(months.min(), months.max() + 1))[months - months.min()])
-    return np.asarray(months).astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
+    return to_ticks(np.asarray(months).astype("datetime64[M]"))
+
+
+def days_left(ticks: Ints) -> Ints:
+    """The days of each time's month that come after its own."""
+    return (period_end(ticks, "month") - ticks) // DAY
+
+
+def is_first_day(ticks: Ints) -> Bools:
+    """Which times fall on the first day of a month."""
+    return np.asarray(_floored(ticks, "date") == _floored(ticks, "month"))
 
 
 def to_values(ticks: ArrayLike, kind: TimeKind) -> NDArray[Any]:
@@ -81,42 +98,42 @@ def format_times(ticks: ArrayLike, kind: TimeKind) -> list[str]:
     elif kind == "quarter":
         texts = [f"{1970 + month // 12:04}Q{month % 12 // 3 + 1}" for month in to_months(distinct).tolist()]
     else:
-        unit = {"month": "M", "date": "D", "datetime": "s"}[kind]
-        texts = distinct.astype("datetime64[s]").astype(f"datetime64[{unit}]").astype(str).tolist()
+        texts = _floored(distinct, kind).astype(str).tolist()
     spelled: list[str] = np.where(distinct == NO_TIME, "", np.array(texts, dtype=object))[position].tolist()
     return spelled
 
 
 def convert(times: Times, kind: TimeKind) -> Ints:
     """The period of `kind` that holds each time. A period becomes the first finer one inside it."""
-    ticks = np.asarray(times.ticks, dtype=np.int64)
     if kind == times.kind:
-        return ticks
+        return times.ticks
     if "integer" in (kind, times.kind):
         raise InputError(
             f"{PLURALS[times.kind].capitalize()} cannot be matched with {PLURALS[kind]}. "
             "Write the times of every table in the same way."
         )
-    gap = ticks == NO_TIME
-    known = np.where(gap, 0, ticks)
-    if kind == "quarter":
-        known = from_months(to_months(known) // 3 * 3)
-    elif kind == "month":
-        known = from_months(to_months(known))
-    elif kind == "date":
-        known = known // DAY * DAY
-    return np.where(gap, NO_TIME, known)
+    return to_ticks(_floored(times.ticks, kind))
+
+
+def in_periods(times: Times, period: PeriodName) -> Times:
+    """The period that holds each time. Weeks and years stand as their last days."""
+    if period == "exact" or times.kind == "integer":
+        return times
+    if period in ("month", "quarter"):
+        return Times(period, convert(times, period))
+    days = _floored(times.ticks, "date")
+    if period == "year":
+        days = days.astype("datetime64[Y]") + 1 - np.timedelta64(1, "D")
+    elif period in WEEKS:
+        days = np.busday_offset(days, 0, roll="forward", weekmask=WEEKS[period])
+    return Times("date", to_ticks(days))
 
 
 def period_end(ticks: ArrayLike, kind: TimeKind) -> Ints:
-    """The last second of each period. Whole numbers and date-times end where they start."""
-    starts = np.asarray(ticks, dtype=np.int64)
-    if kind in ("integer", "datetime"):
-        return starts
-    gap = starts == NO_TIME
-    known = np.where(gap, 0, starts)
-    following = known + DAY if kind == "date" else from_months(to_months(known) + (3 if kind == "quarter" else 1))
-    return np.where(gap, NO_TIME, following - 1)
+    """The last second of the period that holds each time. Whole numbers and date-times end where they start."""
+    if kind == "integer":
+        return to_values(ticks, kind)
+    return to_ticks(_floored(ticks, kind) + 1 - np.timedelta64(1, "s"))
 
 
 def from_instants(ticks: Ints) -> Times:
@@ -146,15 +163,14 @@ def infer_period(times: Times) -> Period:
     >>> str(infer_period(Times("date", np.array([0, 7, 21]) * DAY)))
     '1 week'
     """
-    ticks = np.unique(times.ticks[times.ticks != NO_TIME])
+    ticks = times.distinct()
     if times.kind == "integer":
         return Period("count", _usual_gap(ticks, 1))
-    if times.kind in ("quarter", "month"):
-        return Period("month", _usual_gap(to_months(ticks), 3 if times.kind == "quarter" else 1))
-    if unit := _monthly_unit(ticks):
-        return Period(unit, _usual_gap(to_months(ticks), 1))
+    unit = "month" if times.kind in _MONTHS else _monthly_unit(ticks)
+    if unit:
+        return Period(unit, _usual_gap(to_months(ticks), _MONTHS.get(times.kind, 1)))
     size = _usual_gap(ticks, DAY if times.kind == "date" else 1)
-    if size == DAY and _skips_weekends(ticks):
+    if size == DAY and len(ticks) >= 10 and np.is_busday(_floored(ticks, "date")).all():  # two weeks show a weekend
         return Period("weekday")
     return Period("second", size)
 
@@ -168,7 +184,7 @@ def step(ticks: ArrayLike, period: Period, n: ArrayLike = 1) -> Ints:
     if period.unit in ("count", "second"):
         moved = known + units
     elif period.unit == "weekday":
-        days = np.asarray(known // DAY).astype("datetime64[D]")
+        days = _floored(known, "date")
         later, earlier = (np.busday_offset(days, units, roll=roll) for roll in ("backward", "forward"))
         moved = np.where(units > 0, later, earlier).astype(np.int64) * DAY + known % DAY
     else:
@@ -183,28 +199,25 @@ def same_phase(one: Ints, other: Ints, period: Period) -> Bools:
     """Whether two times have the same place in their periods: the same weekday, say, or both a month's last day."""
     if "month" not in period.unit:
         return np.asarray((one - other) % period.size == 0)
-
-    def place(ticks: Ints) -> tuple[Ints, Ints, Bools, Bools]:
-        month, day = to_months(ticks), (ticks // DAY).astype("datetime64[D]")
-        start, end = from_months(month), from_months(month + 1)
-        first_working = np.busday_offset((start // DAY).astype("datetime64[D]"), 0, roll="forward")
-        return month % period.size, ticks - start, end - ticks <= 4 * DAY, day == first_working
-
-    (month, offset, last, first), (other_month, other_offset, other_last, other_first) = place(one), place(other)
-    return np.asarray((month == other_month) & ((offset == other_offset) | (last & other_last) | (first & other_first)))
+    pair = np.stack(np.broadcast_arrays(one, other))
+    months = to_months(pair)
+    starts = from_months(months)
+    offsets = pair - starts
+    near_end = days_left(pair) <= 3
+    first_working_day = _floored(pair, "date") == np.busday_offset(_floored(starts, "date"), 0, roll="forward")
+    same_day = (offsets[0] == offsets[1]) | near_end.all(axis=0) | first_working_day.all(axis=0)
+    return np.asarray(same_day & ((months[0] - months[1]) % period.size == 0))
 
 
 def coarsest(times: Times) -> Times:
     """Quarterly dates or months seen as quarters, and monthly dates as months; other times as they are."""
-    ticks = np.unique(times.ticks[times.ticks != NO_TIME])
+    ticks = times.distinct()
     if len(ticks) < 2 or not (times.kind == "month" or (times.kind == "date" and _monthly_unit(ticks))):
         return times
     spacing = int(np.gcd.reduce(np.diff(to_months(ticks))))
     if spacing % 12 == 0:
         return times
-    if spacing % 3 == 0:
-        return Times("quarter", convert(times, "quarter"))
-    return Times("month", convert(times, "month"))
+    return in_periods(times, "month" if spacing % 3 else "quarter")
 
 
 def _usual_gap(ordered: Ints, default: int) -> int:
@@ -220,25 +233,18 @@ def _monthly_unit(ticks: Ints) -> Literal["month", "month_end"] | None:
     months = to_months(ticks)
     if len(ticks) < 2 or (np.diff(months) == 0).any():
         return None
-    days_left = (from_months(months + 1) - 1 - ticks) // DAY
-    if not days_left.any():
+    most_left = days_left(ticks).max()
+    if most_left == 0:
         return "month_end"
     offsets = ticks - from_months(months)
     if (offsets == offsets[0]).all():
         return "month"
     if len(ticks) >= 6 and (np.diff(ticks) % (7 * DAY)).any():  # a working day near one end, or the exact middle
-        if days_left.max() <= 3:
+        if most_left <= 3:
             return "month_end"
         if np.ptp(offsets) <= 3 * DAY:
             return "month"
     return None
-
-
-def _skips_weekends(ticks: Ints) -> bool:
-    """No Saturday or Sunday, over a fortnight or more."""
-    if len(ticks) < 10:
-        return False
-    return bool(np.is_busday((ticks // DAY).astype("datetime64[D]")).all())
 
 
 @dataclass(frozen=True)
@@ -254,11 +260,11 @@ class Calendar:
     @classmethod
     def of(cls, times: Times) -> "Calendar":
         """Dates stand for months, quarters or years if all are a month's first day, or all are its last."""
-        distinct = Times(times.kind, np.unique(times.ticks[times.ticks != NO_TIME]))
+        ticks = times.distinct()
         dated = times.kind in ("date", "datetime")
-        months = _stamped(distinct.ticks) if dated else _MONTHS.get(times.kind, 0)
-        resembles = _spacing(distinct.ticks) if dated else months
-        return cls(times.kind, infer_period(distinct), months, resembles, int(distinct.ticks[0]))
+        months = _months_stood_for(ticks) if dated else _MONTHS.get(times.kind, 0)
+        resembles = _months_apart(ticks) if dated else months
+        return cls(times.kind, infer_period(Times(times.kind, ticks)), months, resembles, int(ticks[0]))
 
     def beside(self, other: "Calendar") -> "Calendar":
         """This calendar where it meets another: any day or hour stands for its month, beside a table of months.
@@ -274,7 +280,7 @@ class Calendar:
     def ends(self, ticks: Ints) -> Ints:
         """The end of the period that holds each instant."""
         if not self.months:
-            return period_end(ticks // DAY * DAY, "date") if self.kind == "date" else ticks
+            return period_end(ticks, "date") if self.kind == "date" else ticks
         return from_months((to_months(ticks) // self.months + 1) * self.months) - 1
 
     def ticks(self, ends: Ints) -> Ints:
@@ -292,23 +298,23 @@ class Calendar:
         return self.period
 
 
-def _spacing(ticks: Ints) -> int | None:
-    """The months, of 1, 3 and 12, between distinct, ordered dates that keep to that rhythm; else 0."""
+def _months_apart(ticks: Ints) -> int | None:
+    """The months, of 1, 3 and 12, between distinct, ordered dates that keep to that spacing; else 0."""
     if len(ticks) < 2:
         return None
-    gaps, days = np.diff(to_months(ticks)), np.diff(ticks) / DAY
-    rhythm = len(ticks) >= 6 and gaps.min() > 0 and (gaps == gaps.min()).mean() > 0.9 and np.ptp(days % 28) > 0
-    if not rhythm and "month" not in infer_period(Times("date", ticks)).unit:
+    gaps = np.diff(to_months(ticks))
+    days = np.diff(ticks) / DAY
+    steady = len(ticks) >= 6 and gaps.min() > 0 and (gaps == gaps.min()).mean() > 0.9 and np.ptp(days % 28) > 0
+    if not steady and "month" not in infer_period(Times("date", ticks)).unit:
         return 0
     return next(size for size in (12, 3, 1) if not (gaps % size).any())
 
 
-def _stamped(ticks: Ints) -> int:
-    month, ticks = to_months(ticks), ticks // DAY * DAY
-    if (np.diff(month) == 0).any():
-        return 0
-    firsts = (ticks == from_months(month)).all()
-    if len(ticks) < 3 or not (firsts or (ticks + DAY == from_months(month + 1)).all()):
+def _months_stood_for(ticks: Ints) -> int:
+    """1, 3 or 12 if distinct, ordered dates are all the first or all the last days of periods so long; else 0."""
+    month = to_months(ticks)
+    firsts = is_first_day(ticks).all()
+    if len(ticks) < 3 or not np.diff(month).all() or (days_left(ticks).any() and not firsts):
         return 0
     for size in (12, 3):
         if (month % size == size - 1).all() or (firsts and not (month % size).any()):
@@ -319,8 +325,7 @@ def _stamped(ticks: Ints) -> int:
 def periods_between(earlier: Ints, later: Ints, period: Period) -> Ints:
     """How many periods it takes to get from one time to another, rounded up."""
     if period.unit == "weekday":
-        days = [(ticks // DAY).astype("datetime64[D]") + 1 for ticks in (earlier, later)]
-        return np.asarray(np.busday_count(*days), dtype=np.int64)
+        return np.asarray(np.busday_count(_floored(earlier, "date") + 1, _floored(later, "date") + 1))
     if "month" in period.unit:
         earlier, later = to_months(earlier), to_months(later)
     return np.asarray(-((earlier - later) // period.size), dtype=np.int64)

@@ -1,10 +1,10 @@
 """Reads times in the ways that people write them, and selects those between a user's bounds."""
 
-import datetime as dt
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Literal
+from typing import Any, TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -16,6 +16,8 @@ from backtest.core.times.calendars import (
     DAY,
     NO_TIME,
     PLURALS,
+    WEEKS,
+    PeriodName,
     TimeKind,
     Times,
     convert,
@@ -23,33 +25,40 @@ from backtest.core.times.calendars import (
     from_instants,
     from_months,
     period_end,
-    to_months,
     to_ticks,
+    to_values,
 )
-from backtest.errors import InputError
+from backtest.errors import InputError, UnreadableText
 
-DateOrder = Literal["dmy", "mdy"]
-PeriodName = Literal["exact", "day", "isoweek", "epiweek", "month", "quarter", "year"]
-WEEKS: tuple[PeriodName, ...] = ("epiweek", "isoweek")  # they end on Saturdays, and on Sundays
-_DIGITS = {"year": 1, "quarter": 10, "month": 100, "isoweek": 100, "epiweek": 100}  # the factor of the year in a number
+# For periods that are numbered like 202053: the factor of the year in the number, and the same period as a text.
+_NUMBERED = {
+    "year": (1, "{}-12-31"),
+    "quarter": (10, "{}Q{}"),
+    "month": (100, "{}-{}"),
+    "isoweek": (100, "{}W{}"),
+    "epiweek": (100, "{}EW{}"),
+}
+_DESCRIPTIONS: dict[str, Any] = PLURALS | {"dmy": "dates with the day first", "mdy": "dates with the month first"}
 _REMEDY = "Write times as 2010Q1, 2010-01, 2010-W05, 2010-01-31 or 2010-01-31 12:00, or count them from 1."
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
     spelling: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for spelling in (name, name[:3], name[:4])
 }
-_EPOCH = dt.date(1970, 1, 1).toordinal()
 _CENTURY_PIVOT = 50  # a two-digit year below this is in the 2000s
 _EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
-_WHOLE = re.compile(r"([+-]?\d{1,18})(?:[.,]0*)?", re.ASCII)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?", re.ASCII)
-_YEAR, _NAME, _DAY = r"(?P<year>\d{4})", r"(?P<name>[a-z]{3,9})\.?", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_SHORT_YEAR = r"(?P<year>\d{4}|\d\d)"
+_YEAR = r"(?P<year>(?!0000)\d{4})"
+_NAME = r"(?P<name>[a-z]{3,9})\.?"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_SHORT_YEAR = r"(?P<year>(?!0000)\d{4}|\d\d)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _CLOCK = (
-    r"(?:(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?:(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?::(?P<second>[0-5]\d)(?:[.,](?:0+|(?P<nines>9{3,})|(?P<fraction>\d+)))?)?"
     r" ?(?P<half>[ap]m)? ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?"
 )
 _FORMS: tuple[tuple[TimeKind, str], ...] = (
+    ("integer", r"(?P<whole>[+-]?\d{1,18})(?:[.,]0*)?"),
     ("date", rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}{_CLOCK}"),
     ("date", rf"{_YEAR}[-_ ]?(?P<epi>e)?w(?P<week>\d\d?)(?:-?(?P<weekday>[1-7]))?"),
     ("date", rf"(?P<epi>e)?w(?P<week>\d\d?)[-/ ]{_YEAR}"),
@@ -68,14 +77,7 @@ _FORMS: tuple[tuple[TimeKind, str], ...] = (
     ("date", rf"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}{_CLOCK}"),
 )
 _Fields = dict[str, str]
-
-
-class UnreadableTime(ValueError):
-    """The text at `index` cannot be read. `reason` finishes the sentence `time is "text", `."""
-
-    def __init__(self, index: int, reason: str) -> None:
-        super().__init__(index, reason)
-        self.index, self.reason = index, reason
+_Style = TypeVar("_Style", bound=str)
 
 
 def parse_time(value: object, where: str) -> Times:
@@ -88,7 +90,7 @@ def parse_time(value: object, where: str) -> Times:
         value = value.astype("datetime64[s]")
     try:
         times = parse_texts([str(value)], ask="Write it as year-month-day.")
-    except UnreadableTime as error:
+    except UnreadableText as error:
         raise InputError(f'{where} is "{value}", {error.reason}') from None
     if times.ticks[0] == NO_TIME:
         raise InputError(f"{where} is empty. {_REMEDY}")
@@ -97,171 +99,155 @@ def parse_time(value: object, where: str) -> Times:
 
 def parse_texts(
     texts: Sequence[str],
-    date_order: DateOrder | None = None,
+    date_order: str | None = None,
     ask: str = 'Set date_order = "dmy" (day first) or "mdy" (month first).',
     *,
     zone: str | None = None,
     local: bool = False,
     clocks: bool = False,
 ) -> Times:
-    """Read a column's texts, which must be of one kind; "" is a gap. Raises `UnreadableTime`.
+    """Read a column's texts, which must be of one kind; "" is a gap. Raises `UnreadableText`.
 
     Times with a UTC offset become UTC, unless all of them are midnights, which are then dates, or `local` asks
     for the clock as written. `zone` is the time zone of those without an offset. A week stands as its last day.
     With `clocks`, midnights are clock times too. `ask` is the remedy where day and month cannot be told apart.
     """
-    if zone is None and (plain := _iso_times(texts)) is not None:
-        return Times("datetime", plain.ticks) if clocks else plain
-    ticks = np.full(len(texts), NO_TIME, dtype=np.int64)
-    found = {index: _match(index, text) for index, text in enumerate(texts) if text.strip()}
-    kind = _one_kind(found, texts)
-    order = date_order or _infer_order(found, texts, ask)
-    offsets = np.zeros_like(ticks)
-    for index, (_, fields) in found.items():
-        try:
-            ticks[index], offsets[index] = (int(fields["whole"]), 0) if kind == "integer" else _instant(fields, order)
-        except (ValueError, KeyError):
-            hint = f'Check it, and date_order = "{date_order}".' if date_order and "first" in fields else _REMEDY
-            raise UnreadableTime(index, f"which is not in the calendar. {hint}") from None
-        if re.fullmatch("9{3,}", fields.get("fraction", "")):  # the last instant of a period, as pandas writes it
-            ticks[index] -= DAY - 1 if ticks[index] % DAY == DAY - 1 else 0
-        elif fields.get("fraction", "").strip("0"):
-            raise UnreadableTime(index, "which has a fraction of a second. Round the times to whole seconds.")
-    if kind != "date":
-        return Times(kind, ticks)
-    written = from_instants(ticks)
-    if (written.kind == "date" and not clocks) or local:
+    written, offsets = _as_written(texts, date_order, ask)
+    if written.kind != "date":
         return written
-    for index, (_, fields) in found.items() if zone else ():
-        if not fields.keys() & {"sign", "utc"}:
-            offsets[index] = _offset(index, int(ticks[index]), str(zone))
-    return Times("datetime", ticks - offsets)
+    times = from_instants(written.ticks)
+    if (times.kind == "date" and not clocks) or local:
+        return times
+    has_offset = offsets != NO_TIME
+    ticks = np.where(has_offset, NO_TIME, times.ticks)
+    if zone:
+        ticks = _in_utc(ticks, zone)
+    return Times("datetime", np.where(has_offset, times.ticks - offsets, ticks))
 
 
-def _offset(index: int, tick: int, zone: str) -> int:
-    """The seconds by which a zone's clock is ahead of UTC when it shows this time."""
-    clock = dt.datetime(1970, 1, 1, tzinfo=ZoneInfo(zone)) + dt.timedelta(seconds=tick)
-    first, second = (clock.replace(fold=fold).utcoffset() or dt.timedelta() for fold in (0, 1))
-    if first != second:
-        change = "show twice" if first > second else "skip"
-        raise UnreadableTime(index, f"which the clocks of {zone} {change}. Write the times with their offsets.")
-    return int(first.total_seconds())
+def _as_written(texts: Sequence[str], date_order: str | None, ask: str) -> tuple[Times, Ints]:
+    """The times on the clock of whoever wrote them, and the offsets from UTC that they state."""
+    offsets = np.full(len(texts), NO_TIME)
+    if all(map(_ISO.fullmatch, filter(None, texts))):  # the usual case, and several times as fast
+        with suppress(ValueError):
+            return Times("date", to_ticks(np.array(texts, dtype="datetime64[s]"))), offsets
+    kinds, found = zip(*(_match(index, text) for index, text in enumerate(texts)), strict=True)
+    kind = _shared_by_all(kinds, texts) or "date"
+    if kind == "integer":
+        return Times(kind, np.array([int(fields.get("whole", NO_TIME)) for fields in found])), offsets
+    import pandas as pd
+
+    order = date_order or _settled_order(texts, ask)
+    respelled = [_respelled(fields, order) if fields else "" for fields in found]
+    ticks = to_ticks(pd.to_datetime(respelled, format="%Y-%m-%d %H:%M:%S", errors="coerce"))
+    for index, fields in enumerate(found):
+        if fields and ticks[index] == NO_TIME:
+            hint = f'Check it, and date_order = "{date_order}".' if date_order and "first" in fields else _REMEDY
+            raise UnreadableText(index, f"which is not in the calendar. {hint}")
+        if "fraction" in fields:
+            raise UnreadableText(index, "which has a fraction of a second. Round the times to whole seconds.")
+        if "nines" in fields and ticks[index] % DAY == DAY - 1:  # the last instant of a period, as pandas writes it
+            ticks[index] -= DAY - 1
+        if "sign" in fields or "utc" in fields:
+            seconds = int(fields.get("zone_hour", 0)) * 3600 + int(fields.get("zone_minute", 0)) * 60
+            offsets[index] = -seconds if fields.get("sign") == "-" else seconds
+    return Times(kind, ticks), offsets
 
 
-def _iso_times(texts: Sequence[str]) -> Times | None:
-    """The usual case, left to NumPy."""
-    if not texts or not all(not text or _ISO.fullmatch(text) for text in texts):
-        return None
-    try:
-        return from_instants(to_ticks(np.array(texts, dtype="datetime64[s]")))
-    except ValueError:
-        return None
+def _in_utc(ticks: Ints, zone: str) -> Ints:
+    """The instants at which a zone's clocks show these times."""
+    import pandas as pd
+
+    clock = pd.DatetimeIndex(to_values(ticks, "datetime"))
+    instants = clock.tz_localize(ZoneInfo(zone), ambiguous="NaT", nonexistent="NaT")
+    unclear = instants.isna() & clock.notna()
+    if unclear.any():
+        reason = f"which the clocks of {zone} skip or show twice. Write the times with their offsets."
+        raise UnreadableText(int(unclear.argmax()), reason)
+    return to_ticks(instants.tz_convert(None))
 
 
-def _match(index: int, text: str) -> tuple[TimeKind, _Fields]:
+def _match(index: int, text: str) -> tuple[TimeKind | None, _Fields]:
+    """The kind of a time and its parts. A gap has neither."""
     text = " ".join(text.lower().split())
-    if whole := _WHOLE.fullmatch(text):
-        return "integer", {"whole": whole[1]}
+    if not text:
+        return None, {}
     for kind, pattern in _FORMS:
-        if match := re.fullmatch(pattern, text, re.ASCII):
+        match = re.fullmatch(pattern, text, re.ASCII)
+        if match:
             return kind, {key: value for key, value in match.groupdict().items() if value}
-    raise UnreadableTime(index, f"which is not a time. {_REMEDY}")
+    raise UnreadableText(index, f"which is not a time. {_REMEDY}")
 
 
-def _one_kind(found: dict[int, tuple[TimeKind, _Fields]], texts: Sequence[str]) -> TimeKind:
-    """The kind of all the texts. The odd one out is taken to be of the rarer kind."""
-    by_kind: dict[TimeKind, list[int]] = {}
-    for index, (kind, _) in found.items():
-        by_kind.setdefault(kind, []).append(index)
-    kinds = sorted(by_kind, key=lambda kind: -len(by_kind[kind]))
-    if len(kinds) > 1:
-        raise UnreadableTime(
-            by_kind[kinds[1]][0],
-            f'but other times are {PLURALS[kinds[0]]}, such as "{texts[by_kind[kinds[0]][0]]}". '
-            "Write all the times in one way.",
-        )
-    return kinds[0] if kinds else "date"
+def _shared_by_all(styles: Sequence[_Style | None], texts: Sequence[str]) -> _Style | None:
+    """The kind, or the order of day and month, of all the texts that show one. Of two, the rarer is refused."""
+    ranked = [style for style, _ in Counter(filter(None, styles)).most_common()]
+    if len(ranked) > 1:
+        usual = f'{_DESCRIPTIONS[ranked[0]]}, such as "{texts[styles.index(ranked[0])]}"'
+        raise UnreadableText(styles.index(ranked[1]), f"but other times are {usual}. Write all the times in one way.")
+    return ranked[0] if ranked else None
+
+
+def _order(text: str) -> str | None:
+    """The order, "dmy" or "mdy", if a number above 12 shows it, and "either" if two dates could be meant."""
+    match = re.match(r"\s*(\d\d?)[./-](\d\d?)[./-]\d\d", text)
+    if match is None:
+        return None
+    first, then = map(int, match.groups())
+    if first == then or min(first, then) > 12:
+        return None
+    if first > 12:
+        return "dmy"
+    return "mdy" if then > 12 else "either"
 
 
 def date_orders(texts: Sequence[str]) -> set[str]:
     """The orders of day and month that some of these texts can only have."""
-    found = (re.match(r"(\d\d?)[./-](\d\d?)[./-]\d\d", text) for text in texts)
-    pairs = {(int(match[1]), int(match[2])) for match in found if match}
-    return {"dmy" if first > then else "mdy" for first, then in pairs if min(first, then) <= 12 < max(first, then)}
+    return {"dmy", "mdy"}.intersection(map(_order, texts))
 
 
-def _infer_order(found: dict[int, tuple[TimeKind, _Fields]], texts: Sequence[str], ask: str) -> DateOrder:
+def _settled_order(texts: Sequence[str], ask: str) -> str | None:
     """A number above 12 settles which is the day. Nothing else does: a wrong guess would reorder the past."""
-    pairs = {index: (int(f["first"]), int(f["then"])) for index, (_, f) in found.items() if "first" in f}
-    day_first = [index for index, (first, then) in pairs.items() if first > 12 >= then]
-    month_first = [index for index, (first, then) in pairs.items() if then > 12 >= first]
-    if day_first and month_first:
-        rare, usual = sorted((day_first, month_first), key=len)
-        raise UnreadableTime(
-            rare[0], f'which has day and month in another order than "{texts[usual[0]]}". Write all dates in one way.'
-        )
-    unsettled = [index for index, (first, then) in pairs.items() if first != then and max(first, then) <= 12]
-    if unsettled and not day_first and not month_first:
-        raise UnreadableTime(unsettled[0], f"in which day and month are ambiguous. {ask}")
-    return "dmy" if day_first else "mdy"
+    orders = list(map(_order, texts))
+    settled = _shared_by_all([None if order == "either" else order for order in orders], texts)
+    if settled is None and "either" in orders:
+        raise UnreadableText(orders.index("either"), f"in which day and month are ambiguous. {ask}")
+    return settled
 
 
-def _instant(fields: _Fields, order: DateOrder) -> tuple[int, int]:
-    """The local time's tick, and its offset from UTC in seconds."""
-    year, day = int(fields["year"]), int(fields.get("day", 1))
+def _respelled(fields: _Fields, order: str | None) -> str:
+    """A time's parts as year-month-day hour:minute:second, which need not be in the calendar."""
+    year = int(fields["year"])
     if "week" in fields:
-        end = _week_end(year, int(fields["week"]), "epiweek" if "epi" in fields else "isoweek")
-        return end - (7 - int(fields.get("weekday", 7))) * DAY, 0
+        try:
+            week = Week(year, int(fields["week"]), "cdc" if "epi" in fields else "iso")
+        except ValueError:
+            return ""
+        return f"{list(week.iterdates())[int(fields.get('weekday', 7)) - 1]} 0:0:0"
     if len(fields["year"]) == 2:
         year += 2000 if year < _CENTURY_PIVOT else 1900
+    day = fields.get("day", 1)
     if "first" in fields:
-        first, then = int(fields["first"]), int(fields["then"])
-        day, month = (first, then) if order == "dmy" else (then, first)
+        day = fields["first" if order == "dmy" else "then"]
+        month = int(fields["then" if order == "dmy" else "first"])
     elif "quarter" in fields:
         month = 3 * int(fields["quarter"]) - 2
     else:
-        month = _MONTHS[fields["name"]] if "name" in fields else int(fields["month"])
-    hour, minute, second = (int(fields.get(key, 0)) for key in ("hour", "minute", "second"))
+        month = _MONTHS.get(fields["name"], 0) if "name" in fields else int(fields["month"])
+    hour = int(fields.get("hour", 0))
     if "half" in fields and hour <= 12:
         hour = hour % 12 + (12 if fields["half"] == "pm" else 0)
-    moment = dt.datetime(year, month, day, hour, minute, second)
-    offset = int(fields.get("zone_hour", 0)) * 3600 + int(fields.get("zone_minute", 0)) * 60
-    tick = (moment.toordinal() - _EPOCH) * DAY + hour * 3600 + minute * 60 + second
-    return tick, -offset if fields.get("sign") == "-" else offset
+    return f"{year:04}-{month}-{day} {hour}:{fields.get('minute', 0)}:{fields.get('second', 0)}"
 
 
-def _week_end(year: int, week: int, system: PeriodName) -> int:
-    return (int(Week(year, week, "cdc" if system == "epiweek" else "iso").enddate().toordinal()) - _EPOCH) * DAY
-
-
-def in_periods(times: Times, period: PeriodName) -> Times:
-    """The period that holds each time. Weeks and years stand as their last days."""
-    if period == "exact" or times.kind == "integer":
-        return times
-    if period in ("month", "quarter"):
-        return Times(period, convert(times, period))
-    gap = times.ticks == NO_TIME
-    days = np.where(gap, 0, times.ticks) // DAY * DAY
-    if period == "year":
-        days = from_months(to_months(days) // 12 * 12 + 12) - DAY
-    elif period in WEEKS:
-        days += ((2 if period == "epiweek" else 3) * DAY - days) % (7 * DAY)  # 1970 began on a Thursday
-    return Times("date", np.where(gap, NO_TIME, days))
-
-
-def numbered_periods(numbers: Ints, period: PeriodName) -> Times:
-    """Numbers such as 202053, 202012, 20204 or 2020 as weeks, months, quarters or years. Raises `UnreadableTime`."""
-    ticks = np.full(len(numbers), NO_TIME)
-    for index in np.flatnonzero(numbers != NO_TIME).tolist():
-        number = int(numbers[index])
-        year, part = divmod(number, 100 if period == "quarter" and number > 99_999 else _DIGITS[period])
-        try:
-            month = {"year": 1, "quarter": 3 * part - 2}.get(period, part)
-            start = (dt.date(year, 1 if period in WEEKS else month, 1).toordinal() - _EPOCH) * DAY
-            ticks[index] = _week_end(year, part, period) if period in WEEKS else start
-        except (ValueError, OverflowError):
-            raise UnreadableTime(index, f'which is no {period}. Check it, and period = "{period}".') from None
-    return in_periods(Times("date", ticks), period)
+def _numbered_periods(numbers: Ints, period: PeriodName) -> Times:
+    """Numbers such as 202053, 202012, 20204 or 2020 as weeks, months, quarters or years."""
+    factor, spelling = _NUMBERED[period]
+    years, parts = np.divmod(numbers, np.where((numbers > 99_999) & (period == "quarter"), 100, factor))
+    try:
+        return parse_texts(np.where(numbers == NO_TIME, "", list(map(spelling.format, years, parts))).tolist())
+    except UnreadableText as error:
+        raise UnreadableText(error.index, f'which is no {period}. Check it, and period = "{period}".') from None
 
 
 def guess_numbering(numbers: Ints, *, dated: bool, weekly: bool = False) -> PeriodName | None:
@@ -277,12 +263,8 @@ def guess_numbering(numbers: Ints, *, dated: bool, weekly: bool = False) -> Peri
         return None
     short = numbers.max() <= 99_999
     year, part = np.divmod(numbers, 10 if short else 100)
-    if (
-        year.min() < 1800
-        or year.max() > 2200
-        or part.min() < 1
-        or (year.min() == year.max() and not dated and not weekly)
-    ):
+    spans_years = year[0] < year[-1]
+    if year.min() < 1800 or year.max() > 2200 or part.min() < 1 or not (spans_years or dated or weekly):
         return None
     if part.max() == 4 and len(numbers) > 4 and not weekly:
         return "quarter"
@@ -292,27 +274,28 @@ def guess_numbering(numbers: Ints, *, dated: bool, weekly: bool = False) -> Peri
         return "month"
     spans = {}
     for system in WEEKS:  # the years with a week 53 differ: take the system that has these weeks, with fewer holes
-        with suppress(UnreadableTime):
-            spans[system] = np.ptp(numbered_periods(numbers, system).ticks)
+        with suppress(UnreadableText):
+            spans[system] = np.ptp(_numbered_periods(numbers, system).ticks)
     return min(spans, key=spans.__getitem__, default=None)
 
 
 def from_numbers(numbers: Ints, period: PeriodName | None = None, *, dated: bool) -> Times:
     """Whole numbers as times: dates such as 20100131, or numbered periods. If `dated`, years and Excel's days."""
     gap = numbers == NO_TIME
-    known = numbers[~gap]
-    if period == "exact":
+    if period == "exact" or gap.all():
         return Times("integer", numbers)
-    if len(known) and (dated or period == "year") and known.min() >= 1800 and known.max() <= 2200:
-        return numbered_periods(numbers, "year")
-    if period in _DIGITS and len(known) and known.min() >= 1800 * _DIGITS[period] and known.max() <= 2200_53:
-        return numbered_periods(numbers, period)
-    if len(known) and known.min() >= 1800_01_01 and known.max() <= 2200_01_01:
+    least = numbers[~gap].min()
+    most = numbers.max()
+    if dated and least >= 1800 and most <= 2200:
+        return _numbered_periods(numbers, "year")
+    if period in _NUMBERED and least >= 1800 * _NUMBERED[period][0] and most <= 2200_53:
+        return _numbered_periods(numbers, period)
+    if least >= 1800_01_01 and most <= 2200_01_01:
         texts = ["" if n == NO_TIME else f"{n // 10_000}-{n // 100 % 100:02}-{n % 100:02}" for n in numbers.tolist()]
-        if (dates := _iso_times(texts)) is not None:
-            return dates
-    if dated and len(known) and known.min() >= 10_000 and known.max() <= 80_000:
-        return Times("date", np.where(gap, NO_TIME, (np.where(gap, 0, numbers) - _EXCEL_EPOCH) * DAY))
+        with suppress(UnreadableText):
+            return parse_texts(texts)
+    if dated and least >= 10_000 and most <= 80_000:
+        return Times("date", np.where(gap, NO_TIME, (numbers - _EXCEL_EPOCH) * DAY))
     return Times("integer", numbers)
 
 
@@ -335,20 +318,19 @@ def within(
     return np.asarray(inside)
 
 
-def _span(value: object, name: str, ticks: ArrayLike, kind: TimeKind) -> tuple[int, int]:
+def _span(value: object, name: str, ticks: Ints, kind: TimeKind) -> tuple[int, int]:
     """The first and the last tick that a bound covers."""
     bound = parse_time(value, name)
-    tick = int(bound.ticks[0])
-    if bound.kind == "integer" and kind != "integer" and 1000 <= tick <= 9999:
-        first, following = from_months((np.array([tick, tick + 1]) - 1970) * 12)
-        return int(first), int(following) - 1
-    if bound.kind == "integer" and kind != "integer":  # as the table may write it: 202012, 20201231
-        epiweeks = (np.asarray(ticks) % (7 * DAY) == 2 * DAY).any()
-        with suppress(UnreadableTime):
-            period = kind if kind in ("month", "quarter") else "epiweek" if epiweeks else "isoweek"
-            bound = from_numbers(bound.ticks, period, dated=False)
-            tick = int(bound.ticks[0])
+    if bound.kind == "integer" and kind != "integer":
+        number = bound.ticks[0]
+        if 1000 <= number <= 9999:
+            first, following = from_months((np.array([number, number + 1]) - 1970) * 12)
+            return int(first), int(following) - 1
+        has_saturdays = (ticks % (7 * DAY) == 2 * DAY).any()  # 1970 began on a Thursday
+        weeks: PeriodName = "epiweek" if has_saturdays else "isoweek"
+        with suppress(UnreadableText):  # as the table may write it: 202012, 20201231
+            bound = from_numbers(bound.ticks, kind if kind in ("month", "quarter") else weeks, dated=False)
     if (bound.kind == "integer") != (kind == "integer"):
         example = next((f", such as {text}" for text in format_times(ticks, kind) if text), "")
         raise InputError(f'{name} is "{value}", but the times are {PLURALS[kind]}{example}. Write it in the same way.')
-    return int(convert(bound, kind)[0]), int(period_end(tick, bound.kind))
+    return int(convert(bound, kind)[0]), int(period_end(bound.ticks, bound.kind)[0])

@@ -21,7 +21,6 @@ from backtest.core.times import (
     Period,
     PeriodName,
     Times,
-    UnreadableTime,
     from_numbers,
     in_periods,
     infer_period,
@@ -29,7 +28,7 @@ from backtest.core.times import (
     parse_time,
     step,
 )
-from backtest.errors import InputError, pluralise, suggest
+from backtest.errors import InputError, UnreadableText, pluralise, suggest
 from backtest.inputs.labels import Labels
 from backtest.study.sources import TableSection
 
@@ -182,7 +181,7 @@ class Table:
         else:
             try:
                 values = parse_numbers(self._as_text(column, cells), self.section.decimal, self.likely_decimal)
-            except UnreadableNumber as error:
+            except UnreadableText as error:
                 self.refuse(column, error.index, error.reason)
         if not infinite:
             self.check(column, np.isinf(values), "which is not finite. Leave the cell empty for a missing value.")
@@ -221,7 +220,7 @@ class Table:
             distinct = parse_texts(texts, section.date_order, zone=section.timezone, local=local, clocks=clocks)
             if distinct.kind == "integer":
                 distinct = self._from_numbers(distinct.ticks, period)
-        except UnreadableTime as error:
+        except UnreadableText as error:
             self.refuse(column, int((labels.codes == error.index).argmax()), error.reason)
         given = distinct.ticks[distinct.ticks != NO_TIME]
         weekly = distinct.kind == "date" and period in WEEKS and not (np.diff(np.unique(given)) // DAY % 7).any()
@@ -237,7 +236,7 @@ class Table:
             return from_numbers(numbers, period, dated=self.dated)
         first, gap = parse_time(self.section.first_period, "first_period"), numbers == NO_TIME
         if (far := ~gap & (abs(numbers) > _MAX_PERIODS)).any():
-            raise UnreadableTime(int(far.argmax()), "which is too many periods from first_period. Check both.")
+            raise UnreadableText(int(far.argmax()), "which is too many periods from first_period. Check both.")
         ticks = step(first.ticks, infer_period(first), np.where(gap, 0, numbers - 1))
         return Times(first.kind, np.where(gap, NO_TIME, ticks))
 
@@ -268,14 +267,6 @@ def _text(value: Any) -> str:
 def tidy(text: str) -> str:
     """Text without the differences that cannot be seen."""
     return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_UNSEEN)).rstrip("\0").strip()
-
-
-class UnreadableNumber(ValueError):
-    """The text at `index` cannot be read. `reason` finishes the sentence `column is "text", `."""
-
-    def __init__(self, index: int, reason: str) -> None:
-        super().__init__(index, reason)
-        self.index, self.reason = index, reason
 
 
 def likely_decimal(cells: Iterable[str], otherwise: str | None = None) -> str | None:
@@ -315,9 +306,9 @@ def parse_numbers(texts: pa.ChunkedArray, decimal: str | None = None, likely: st
     if (
         index := pc.index(pc.match_substring_regex(pc.replace_substring(plain, ",", "."), _NUMBER), False).as_py()
     ) >= 0:
-        raise UnreadableNumber(index, _NOT_A_NUMBER)
+        raise UnreadableText(index, _NOT_A_NUMBER)
     if (index := pc.index(pc.match_substring(texts, separator), True).as_py()) >= 0:
-        raise UnreadableNumber(index, f'but the decimal mark of this column is "{mark}". Write all numbers in one way.')
+        raise UnreadableText(index, f'but the decimal mark of this column is "{mark}". Write all numbers in one way.')
     return _floats(pc.utf8_ltrim(plain, "+"))
 
 
@@ -332,7 +323,7 @@ def _decimal_mark(texts: pa.ChunkedArray, likely: str | None) -> str:
     for mark, name in ((",", "comma"), (".", "point"))[: 2 if likely else 1]:
         index = pc.index(pc.match_substring_regex(texts, rf"^[+-]?\d{{1,3}}[{mark}]\d{{3}}$"), True).as_py()
         if index >= 0:
-            raise UnreadableNumber(index, f'in which the {name} is ambiguous. Set decimal = "," or decimal = ".".')
+            raise UnreadableText(index, f'in which the {name} is ambiguous. Set decimal = "," or decimal = ".".')
     return "."
 
 
