@@ -7,7 +7,6 @@ from .analysis.forecast import forecast
 from .analysis.placebos import placebo_gains, placebo_test
 from .analysis.ranking import leaderboard
 from .analysis.robustness import robustness
-from .analysis.submission import submission
 from .analysis.verdict import verdict
 from .combine import Combiner, register_combiner
 from .engine.auditing import audit
@@ -24,6 +23,7 @@ from .nights.night import nightly
 from .pools import Choice, Method, Problem, evaluate, local_skill, register_method
 from .store import open_results
 from .study import Study
+from .submissions.submit import submission
 from .views.compact import compact_table
 from .views.report import report
 from .views.server import browse

@@ -194,7 +194,7 @@ class FittedPool:
         rows = batch.rows_of(needed)
         given = self._frame(forecasts, extension)
         given = given and given.renumbered(_places(np.isin(row, rows)))
-        notes = _newcomers(old, batch) + _slips(batch, wanted)
+        notes = _newcomers(old, batch) + describe_slips(batch, wanted)
         return self._predictions(*self._of_run(replace(run, group=run.group.take(needed)), wanted[rows], given), notes)
 
     def _resumed(self, forecasts: Any, later: Later) -> Predictions:
@@ -208,7 +208,7 @@ class FittedPool:
         given = Frame.of(forecasts, self._history.schema.section(), later.rows, _places(wanted))
         notes = _new_targets(
             sorted(set(batch.take(np.flatnonzero(later.series[batch.series] < 0)).series_names))
-        ) + _slips(batch, wanted)
+        ) + describe_slips(batch, wanted)
         return self._predictions(replace(part, listed=later.listed[:, members]), given, notes)
 
     def update(self, forecasts: Any = None, covariates: Any = None, *, outcomes: Any = None) -> "FittedPool":
@@ -299,13 +299,6 @@ def _new_targets(targets: list[str]) -> list[str]:
     return [f"Series that are new to the pool: {join_names(targets, 4)}."] if targets else []
 
 
-def _slips(batch: Batch, rows: Bools) -> list[str]:
-    slip = batch.entries.slip
-    if slip is None or not (slip & rows[batch.entries.row]).any():
-        return []
-    return [str(describe_slips(replace(batch, entries=replace(batch.entries, slip=slip & rows[batch.entries.row]))))]
-
-
 def _taken(old: Batch, extension: Extension, *, expects_outcomes: bool) -> list[str]:
     """What an update changed. It warns of outcomes that were withdrawn, and of a table of them that changed none."""
     new = extension.history.batch
@@ -334,7 +327,7 @@ def _taken(old: Batch, extension: Extension, *, expects_outcomes: bool) -> list[
         warn(f"Empty cells withdrew the outcome of {count} (first: {first}).")
     elif expects_outcomes and not taken and np.array_equal(old.revisions.outcome, new.revisions.outcome):
         warn("No new outcome of any forecast that the pool holds came with these data.")
-    return notes + _newcomers(old, new) + _slips(new, given)
+    return notes + _newcomers(old, new) + describe_slips(new, given)
 
 
 def fit(
@@ -443,7 +436,7 @@ def _from_study(study: Study, sources: inputs.Sources, name: str | None) -> Fitt
     assert study.forecasts is not None
     assert sources.forecasts is not None
     given = Frame.of(study.forecasts.path, study.forecasts, sources.forecasts.cases_of_rows, np.arange(len(batch.rows)))
-    notes = *sources.assumptions, *inputs.describe_defaults(study), *_slips(batch, np.ones(len(batch.rows), bool))
+    notes = *sources.assumptions, *inputs.describe_defaults(study), *describe_slips(batch)
     return FittedPool(pool, replace(history, outcomes=sources.outcomes), given, notes)
 
 

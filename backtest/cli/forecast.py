@@ -164,7 +164,7 @@ def _submit(
     metadata: Path | None,
     force: bool,
 ) -> None:
-    from backtest.analysis.submission import submission
+    from backtest.submissions.submit import submission
 
     found = submission(store, pools or None, round, levels, targets or None)
     _tell(*found.notes)

@@ -9,12 +9,14 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import date
 from functools import cached_property
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import pyjson5
 from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, ValidationError, model_validator
 
+from backtest.core.arrays import Bools, Floats
 from backtest.errors import InputError
 from backtest.inputs.limits import require_within
 from backtest.inputs.readers.table import tidy
@@ -93,10 +95,12 @@ class ValueRule(_Part):
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return (
-            float("-inf") if self.minimum is None else self.minimum,
-            float("inf") if self.maximum is None else self.maximum,
-        )
+        return -inf if self.minimum is None else self.minimum, inf if self.maximum is None else self.maximum
+
+    def rejects(self, values: Floats, *, bounded: bool = True) -> Bools:
+        """The values of the wrong type and, if they must be `bounded`, those beyond the bounds."""
+        low, high = self.bounds if bounded else (-inf, inf)
+        return (values < low) | (values > high) | (self.type == "integer" and values % 1 > 0)
 
     def __str__(self) -> str:
         limits = [f" {word} {at:g}" for word, at in (("from", self.minimum), ("up to", self.maximum)) if at is not None]
@@ -309,8 +313,10 @@ class Config(_Part):
         task = max(latest_first, key=lambda task: [value in task.allowed(name).accepted for name, value in given])
         return task.metadata(values)
 
-    def file_formats(self, round_: Round) -> list[str]:
+    def file_formats(self, round_id: str) -> list[str]:
         """The formats in which a round takes submissions. A hub that does not say takes them all."""
+        round_ = self.round(round_id)
+        assert round_ is not None
         return [name.lower() for name in round_.file_format or self.admin.file_format] or ["csv", "parquet", "arrow"]
 
     def listed(self, column: str) -> frozenset[str]:

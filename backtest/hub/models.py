@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from backtest._version import __version__
 from backtest.errors import InputError, join_names, warn
 from backtest.study.document import to_text
 from backtest.study.sources import Forecasts
@@ -83,30 +82,3 @@ def chosen_models(hub: Path, models: list[str], section: Forecasts, benchmarks: 
         if unknown := [model for model, found in metadata.items() if found is None]:
             warn(f"Left out {join_names(unknown)}: model-metadata has no readable file that could designate them.")
     return [model for model in models if model in named or model in kept]
-
-
-def metadata_text(model: str, pool: str, schema: dict[str, Any]) -> tuple[str, list[str]]:
-    """The metadata file of a submitted pool, and the properties that the hub's schema requires and we cannot know."""
-    import yaml
-
-    team, _, name = model.partition("-")
-    known = {
-        "team_name": team,
-        "team_abbr": team,
-        "model_name": name,
-        "model_abbr": name,
-        "model_id": model,
-        "model_version": __version__,
-        "designated_model": False,
-        "data_inputs": "The forecasts of the hub's other models, and its target data.",
-        "methods": f"{SIGNATURE}: the pool {pool} of the hub's other models.",
-        "methods_long": f"{SIGNATURE}. The pool {pool} combines the forecasts that the hub's other models submit for "
-        "the same round. Any weights rest only on outcomes that were known when the round closed.",
-        "ensemble_of_models": True,
-        "ensemble_of_hub_models": True,
-    }
-    listed = schema.get("properties") or known.keys() - {"model_id"}
-    given = {key: value for key, value in known.items() if key in listed}
-    lacking = [" ".join(str(key).split()) for key in schema.get("required") or () if key not in given]
-    text = yaml.safe_dump(given, sort_keys=False, allow_unicode=True, width=120)
-    return f"# {SIGNATURE}\n{text}" + "".join(f"# {key}:\n" for key in lacking), lacking

@@ -303,8 +303,9 @@ class _Piece:
             value = table.numbers(self.columns["value"], rows)
             np.copyto(numbers, value, where=rows)
             bounded = kind != "quantile" or self.parser.section.invalid_rows == "error"  # moving has its own warning
-            odd = rules.rejected_values(output, value, bounded=bounded)
-            self._fault(f"{kind} value", odd, rules.rejected_value(kind, output, value[odd.argmax()]), kept=True)
+            odd = output.value.rejects(value, bounded=bounded)
+            reason = f"value is {value[odd.argmax()]:g}, but the hub takes {output.value} for {kind} output."
+            self._fault(f"{kind} value", odd, reason, kept=True)
         return sound, numbers
 
     def _build(

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Ints
 from backtest.errors import join_names
 from backtest.hub.config import NA, Config, ModelTask, OutputType, Round
 from backtest.inputs.labels import Labels
@@ -59,15 +59,3 @@ def unlisted_id(kind: str, output: OutputType, text: str) -> str:
     """Why an output type does not accept an id."""
     listed = join_names(output.ids or [NA], 4)
     return f'output_type_id is "{text}", which tasks.json does not list for {kind} output in this round ({listed}).'
-
-
-def rejected_values(output: OutputType, values: Floats, *, bounded: bool = True) -> Bools:
-    """The values of the wrong type and, if they must be `bounded`, those beyond the bounds."""
-    low, high = output.value.bounds
-    fractions = (values % 1 > 0) if output.value.type == "integer" else np.zeros(len(values), dtype=bool)
-    return np.asarray(fractions | (values < low) | (values > high)) if bounded else fractions
-
-
-def rejected_value(kind: str, output: OutputType, value: float) -> str:
-    """Why an output type does not accept a value."""
-    return f"value is {value:g}, but the hub takes {output.value} for {kind} output."

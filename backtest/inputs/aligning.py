@@ -37,8 +37,8 @@ def align(
     outline = fitted is not None and fitted.distributions is None
     if not outline and sources.cut_at is None:
         batch = _align(study, sources, fitted, outline=False)
-        if warns_of_slips and batch.entries.slip is not None:
-            warn(str(describe_slips(batch)))
+        for message in describe_slips(batch) if warns_of_slips else ():
+            warn(message)
         return batch
     with collected_warnings():  # the alignment of the whole study gives them
         return _align(study, sources, fitted, outline=outline)

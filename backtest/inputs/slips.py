@@ -78,11 +78,14 @@ def _too_small(recent: Floats, place: Ints, size: Floats, reach: Floats) -> Bool
     return np.asarray((reach > 0) & (reach < limit[place]))
 
 
-def describe_slips(batch: Batch) -> str | None:
-    """A message that names the members who slipped, and where, or None without a slip."""
-    if batch.entries.slip is None:
-        return None
-    slips = batch.entries[batch.entries.slip]
+def describe_slips(batch: Batch, among: Bools | None = None) -> list[str]:
+    """A message that names the members who slipped, in any row or `among` some, if there are any."""
+    entries = batch.entries
+    if entries.slip is None:
+        return []
+    slips = entries[entries.slip if among is None else entries.slip & among[entries.row]]
+    if not len(slips):
+        return []
     assert slips.distributions is not None
     experts, first, counts = np.unique(slips.expert, return_index=True, return_counts=True)
     medians = slips.distributions[first].quantile(0.5)
@@ -92,10 +95,10 @@ def describe_slips(batch: Batch) -> str | None:
         f'"{batch.experts[expert]}" ({count:,}; first: {batch.targets[target]} at {time}, with the median {median:.4g})'
         for expert, count, target, time, median in zip(experts, counts, rows.target, times, medians, strict=True)
     )
-    return (
+    return [
         f"No pool uses {pluralise(len(slips), 'slip')}, far from both the other members and the recent outcomes: "
         f"{join_names(named, 3)}. To pool slips all the same, set keep_slips = true under [forecasts]."
-    )
+    ]
 
 
 def _in_uneven_rows(row: Ints, pooled: Bools, size: Floats, reach: Floats) -> Bools:

@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis.forecast import forecast_table
-from backtest.analysis.member_checks import slips_in
 from backtest.analysis.selection import select
-from backtest.analysis.submission import check_members
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch
 from backtest.core.ties import comparable
@@ -20,8 +18,11 @@ from backtest.core.times import NO_TIME, format_times, period_end, step
 from backtest.engine.plan import Plan
 from backtest.errors import collected_warnings, join_names, pluralise
 from backtest.inputs import Sources
+from backtest.inputs.slips import describe_slips
 from backtest.nights.feeds import FORECASTS, OUTCOMES, Feeds, series_name
 from backtest.store.results import Results
+from backtest.submissions.members import check_members
+from backtest.submissions.rounds import Rounds
 
 DAY = 86_400  # seconds
 LATE_PERIODS = 3
@@ -72,7 +73,7 @@ class Watched:
         if alerts.baseline is not None:
             found += self._behind()
         if alerts.slips:
-            found += slips_in(batch, _next_rows(batch) | _newest_round(batch))
+            found += describe_slips(batch, _next_rows(batch) | _newest_round(batch))
         if alerts.nothing_to_forecast and self.upcoming.empty:
             found.append(
                 f"Nothing to forecast: no forecast awaits its outcome, and the newest is for "
@@ -81,7 +82,8 @@ class Watched:
         if alerts.far_forecast and batch.entries.distributions is not None and not batch.categories:
             found += _far(self.upcoming, batch.without_slips())
         if alerts.odd_members and not self.upcoming.empty:
-            found += check_members(self.results)
+            rounds = Rounds(self.results, None)
+            found += check_members(rounds, rounds.choose(None))[1]
         return list(dict.fromkeys(found))
 
     def _spelled(self, tick: Any) -> str:

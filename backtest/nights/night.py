@@ -12,7 +12,6 @@ import pandas as pd
 
 from backtest.analysis import leaderboard
 from backtest.analysis.forecast import forecast_table
-from backtest.analysis.submission import submission
 from backtest.core.batch import Batch
 from backtest.core.differences import diff
 from backtest.core.files import OccupiedError
@@ -34,6 +33,7 @@ from backtest.store.lock import locked
 from backtest.store.paths import StorePath
 from backtest.store.results import Results
 from backtest.study import Study, as_study
+from backtest.submissions.submit import submission
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -11,9 +11,8 @@ import scoringrules as sr
 from numpy.testing import assert_allclose
 
 import backtest
+from backtest import submission
 from backtest.analysis.forecast import fan
-from backtest.analysis.submission import submission
-from backtest.hub.submission import Submission
 from backtest.store import Results
 from tests.command import command
 
@@ -97,12 +96,6 @@ def test_a_parquet_submission_has_typed_columns_and_the_latest_round(hub, tmp_pa
 def test_levels_that_the_hub_does_not_take_are_refused(hub):
     with pytest.raises(backtest.InputError, match="The hub takes the levels"):
         submission(hub, quantiles=[0.33])
-
-
-def test_a_rounds_id_cannot_lead_out_of_the_folder(tmp_path):
-    with pytest.raises(backtest.InputError, match="part of a file's name"):
-        Submission("../x", pd.DataFrame({"value": [1.0]})).write(tmp_path / "model-output")
-    assert not list(tmp_path.iterdir())
 
 
 def test_a_hub_of_whole_numbers_and_point_forecasts_gets_them(run, tmp_path):

@@ -3,6 +3,7 @@
 import json
 import random
 import warnings
+from dataclasses import replace
 from statistics import NormalDist
 
 import hubdata
@@ -12,9 +13,8 @@ import pytest
 import yaml
 
 import backtest
-from backtest.analysis.submission import check_members, submission
-from backtest.hub.config import Config
-from backtest.hub.validation import table_problems
+from backtest import submission
+from backtest.errors import collected_warnings
 from tests.command import command
 from tests.hubs import made
 from tests.hubs.made import CHANCE, LEVELS, MODELS, WEEKS, output, rounds, samples, task, truth, write_hub
@@ -153,6 +153,8 @@ def test_a_name_that_the_user_gave_is_kept_with_a_warning(rich, tmp_path):
     for name, reason in {f"{found.round}-a-b.csv": "only parquet, arrow", "pool.parquet": "TEAM-MODEL"}.items():
         with pytest.warns(backtest.BacktestWarning, match=reason):
             assert found.write(tmp_path / name) == tmp_path / name
+    with pytest.raises(backtest.InputError, match="cannot be part of a file's name"):
+        replace(found, round="../x").write(tmp_path / "model-output")
     with pytest.warns(backtest.BacktestWarning, match="feeds on itself"):
         found.write(tmp_path, "a-low")
 
@@ -184,26 +186,19 @@ def test_a_submission_that_lacks_a_required_value_is_not_written(rich, tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("change", "problem"),
+    ("rule", "changed", "problem"),
     [
-        (lambda t: t.drop(columns="horizon"), "its columns must be"),
-        (lambda t: t.replace({WEEKS[LAST]: WEEKS[4]}), "reference_date must be"),
-        (lambda t: t.replace({"02": "2"}), "has no task"),
-        (lambda t: t.replace({"output_type_id": {"0": "0.0"}}), "has the id 0.0"),
-        (lambda t: t.iloc[1:], "lacks the required id 0"),
-        (lambda t: pd.concat([t, t[:1]]), "given twice"),
-        (lambda t: t.assign(value=t.value - 1000 * (t.index == 0)), "the hub takes finite numbers from 0"),
-        (lambda t: t.assign(value=t.value + 0.5 * (t.output_type == "mean")), "the hub takes whole numbers"),
-        (lambda t: t.assign(value=t.value + 1000 * (t.index == 0)), "falls where it must rise"),
-        (lambda t: t.assign(value=t.value / (1 + (t.output_type == "pmf"))), "sums to 0.5"),
-        (lambda t: t[:-1], "from 200 to 200 samples"),
-        (lambda t: t.query("horizon == '0'"), "requires quantile output for target cases, horizon 1"),
-        (lambda t: t.query("location == '01' or output_type != 'cdf'"), "requires cdf output"),
+        ('"max_length": 5', '"max_length": 2', "has an id of over 2 characters"),
+        ('"maximum": 1.0', '"maximum": 0.1', "the hub takes finite numbers from 0 up to 0.1"),
+        ('"required": ["01"]', '"required": ["01", "03"]', "can be submitted.*the required location 03"),
+        ('"required": ["cases"]', '"required": ["deaths"]', "tasks.json has no task for"),
     ],
 )
-def test_each_rule_of_the_hub_is_checked(rich, change, problem):
-    config = Config.model_validate(json.loads((rich[0] / "hub-config/tasks.json").read_text()))
-    assert problem in next(table_problems(config, WEEKS[LAST], change(rich[3])))
+def test_a_rule_of_the_hub_that_the_pool_cannot_meet_is_named(rich, rule, changed, problem):
+    results = backtest.open_results(rich[1])
+    hub = json.loads(json.dumps(results.attrs["hub"]).replace(rule, changed))
+    with pytest.raises(backtest.InputError, match=problem):
+        submission(results.assign_attrs(hub=hub), "equal")
 
 
 def test_members_who_give_probabilities_are_averaged_and_scored_by_the_oracles_bins(run, tmp_path):
@@ -237,7 +232,10 @@ def test_a_slip_of_units_and_a_lone_member_are_named(run, tmp_path, factor):
     hub = write_hub(tmp_path, skip=lambda model, week, place, _: (week, place) == (LAST, "02") and model != "a-low")
     made.edit(made.file_of(hub, "c-high", LAST), lambda t: t.assign(value=t.value.astype(float) * factor))
     store = run(**STATED, forecasts={"hub": hub})
-    far, changed, lone = check_members(store)
+    with collected_warnings() as findings:
+        submission(store, "equal")
+        submission(store, "equal", WEEKS[LAST - 1])
+    far, changed, lone = findings
     assert far.startswith("No pool uses 2 slips")
     assert '"c-high"' in far
     assert "cases/02/0 (from 3 to 1)" in changed
@@ -245,7 +243,6 @@ def test_a_slip_of_units_and_a_lone_member_are_named(run, tmp_path, factor):
     done, table = submit(store, hub)
     assert far in done.stderr
     assert table["value"].between(truth(LAST) - 15, truth(LAST) + 15).all()
-    assert check_members(store, WEEKS[LAST - 1]) == []
 
 
 def test_a_store_without_the_configuration_gives_the_same_submission(run, tmp_path):

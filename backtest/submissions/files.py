@@ -8,19 +8,21 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
+from backtest._version import __version__
 from backtest.core.files import expanded, file_digest, replacing, write_bytes
 from backtest.core.table_files import write_csv
 from backtest.errors import BacktestError, InputError, join_names, warn
 from backtest.hub.config import NA, Config
-from backtest.hub.models import metadata_text
-from backtest.hub.validation import name_problem
+from backtest.hub.models import SIGNATURE
 
 MODEL = "backtest-pool"
 _MODEL = re.compile(r"[A-Za-z0-9_+]+-[A-Za-z0-9_+]+")
+_FILE_NAME = r"-[A-Za-z0-9_]+-[A-Za-z0-9_]+(\.(snappy|gzip|gz|brotli|zstd|lz4))?"  # what a hub takes after the round
 _ROUND = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]*")
 _FORMATS = ("csv", "parquet", "arrow")  # the first that a hub takes is written
 
@@ -51,10 +53,10 @@ class Submission:
 
     round: str
     table: pd.DataFrame
-    notes: tuple[str, ...] = ()
-    pool: str = ""
-    members: tuple[str, ...] = ()
-    config: Config | None = field(default=None, repr=False)
+    notes: tuple[str, ...]
+    pool: str
+    members: tuple[str, ...]
+    config: Config = field(repr=False)
 
     def as_text(self) -> pd.DataFrame:
         """The table as a CSV file holds it, with NA for a gap."""
@@ -63,10 +65,11 @@ class Submission:
     def to_csv(self) -> str:
         """The text of the CSV file."""
         table = self.as_text()
-        if self.config and self.config.admin.name:  # a hub's ids must stay as it spells them, also those such as "+x"
+        if self.config.admin.name:  # a hub's ids must stay as it spells them, also those such as "+x"
             values = pa.array(table["value"]).cast(pa.string()).to_pylist()
             return str(table.assign(value=values).to_csv(index=False, lineterminator="\n"))
-        write_csv(table, text := io.StringIO())
+        text = io.StringIO()
+        write_csv(table, text)
         return text.getvalue()
 
     def write(self, out: str | Path, model: str = MODEL, *, force: bool = False) -> Path:
@@ -94,12 +97,11 @@ class Submission:
         'team-pool'
         """
         path = Path(out)
-        round_ = self.config and self.config.round(self.round)
         _require_model_name(model)
         if path.suffix.lower()[1:] not in _FORMATS:
             if not _ROUND.fullmatch(self.round):
                 raise InputError(f'The round "{self.round}" cannot be part of a file\'s name. Give --out a .csv file.')
-            taken = self.config.file_formats(round_) if self.config and round_ else _FORMATS
+            taken = self.config.file_formats(self.round)
             path = path / model / f"{self.round}-{model}.{next((name for name in _FORMATS if name in taken), 'csv')}"
         content = self._encoded(path.suffix.lower())
         digest = hashlib.sha256(content).hexdigest()
@@ -112,7 +114,8 @@ class Submission:
             file.write_bytes(content)
         with suppress(BacktestError):  # without a receipt, the next replacement asks for --force
             write_bytes(_receipt(digest), b"")
-        self._warn_of_place(path)
+        if self.config.admin.name:
+            self._warn_of_place(path)
         return path
 
     def _encoded(self, ending: str) -> bytes:
@@ -151,9 +154,10 @@ class Submission:
         _require_model_name(model)
         named = Path(out).suffix.lower() in (".yml", ".yaml")
         paths = [Path(out)] if named else [Path(out) / f"{model}{ending}" for ending in (".yml", ".yaml")]
-        if existing := next((path for path in paths if path.exists()), None):
-            return existing
-        text, lacking = metadata_text(model, self.pool, self.config.metadata_schema if self.config else {})
+        for path in paths:
+            if path.exists():
+                return path
+        text, lacking = _metadata_text(model, self.pool, self.config.metadata_schema)
         write_bytes(paths[0], text.encode())
         if lacking:
             warn(f"The hub will reject {paths[0]} until you fill in {join_names(lacking, 30)}.")
@@ -161,11 +165,11 @@ class Submission:
 
     def _typed(self) -> pa.Table:
         """With the column types that the hub's configuration implies."""
-        if self.config is None:
-            return pa.Table.from_pandas(self.table, preserve_index=False)
-        schema, columns = self.config.schema_of_files(), {}
+        schema = self.config.schema_of_files()
+        columns = {}
         for name, column in self.table.items():
-            cells, wanted = column.astype(object).where(column.notna(), None).tolist(), schema.field(name).type
+            cells = column.astype(object).where(column.notna(), None).tolist()
+            wanted = schema.field(name).type
             try:
                 if pa.types.is_date(wanted):
                     cells = [cell and date.fromisoformat(cell) for cell in cells]
@@ -175,15 +179,19 @@ class Submission:
         return pa.table(columns)
 
     def _warn_of_place(self, path: Path) -> None:
-        if self.config is None or not self.config.admin.name:
-            return
-        if problem := name_problem(self.config, self.round, path):
-            warn(f"The hub would reject the name {path.name}: {problem}.")
-        elif others := [
-            other for name in _FORMATS if (other := path.with_suffix(f".{name}")) != path and other.exists()
-        ]:
+        taken = self.config.file_formats(self.round)
+        others = sorted(filter(Path.exists, {path.with_suffix(f".{name}") for name in _FORMATS} - {path}))
+        if path.suffix[1:] not in taken:
+            warn(f"The hub would reject the name {path.name}: it takes only {join_names(taken)} files.")
+        elif not re.fullmatch(re.escape(self.round) + _FILE_NAME, path.stem):
+            warn(
+                f"The hub would reject the name {path.name}: it takes only names such as "
+                f"{self.round}-TEAM-MODEL{path.suffix}, in letters, digits and underscores."
+            )
+        elif others:
             warn(f"The hub takes one file for each model and round. Remove {others[0]}.")
-        if (model := path.stem.removeprefix(f"{self.round}-")) in self.members and model != self.pool:
+        model = path.stem.removeprefix(f"{self.round}-")
+        if model in self.members and model != self.pool:
             warn(
                 f"{model} is a member of the pool that is submitted under its name, so the pool feeds on itself. "
                 "List it in benchmarks under [forecasts], and run again."
@@ -200,3 +208,30 @@ def _require_model_name(model: str) -> None:
         raise InputError(
             f'"{model}" cannot name a model. Write TEAM-MODEL in letters, digits and underscores, such as {MODEL}.'
         )
+
+
+def _metadata_text(model: str, pool: str, schema: dict[str, Any]) -> tuple[str, list[str]]:
+    """The metadata file of a submitted pool, and the properties that the hub's schema requires and we cannot know."""
+    import yaml
+
+    team, _, name = model.partition("-")
+    known = {
+        "team_name": team,
+        "team_abbr": team,
+        "model_name": name,
+        "model_abbr": name,
+        "model_id": model,
+        "model_version": __version__,
+        "designated_model": False,
+        "data_inputs": "The forecasts of the hub's other models, and its target data.",
+        "methods": f"{SIGNATURE}: the pool {pool} of the hub's other models.",
+        "methods_long": f"{SIGNATURE}. The pool {pool} combines the forecasts that the hub's other models submit for "
+        "the same round. Any weights rest only on outcomes that were known when the round closed.",
+        "ensemble_of_models": True,
+        "ensemble_of_hub_models": True,
+    }
+    listed = schema.get("properties") or known.keys() - {"model_id"}
+    given = {key: value for key, value in known.items() if key in listed}
+    lacking = [" ".join(str(key).split()) for key in schema.get("required") or () if key not in given]
+    text = yaml.safe_dump(given, sort_keys=False, allow_unicode=True, width=120)
+    return f"# {SIGNATURE}\n{text}" + "".join(f"# {key}:\n" for key in lacking), lacking
