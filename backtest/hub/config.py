@@ -17,7 +17,9 @@ import pyjson5
 from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, ValidationError, model_validator
 
 from backtest.core.arrays import Bools, Floats
+from backtest.core.times import DAY, Period
 from backtest.errors import InputError
+from backtest.inputs.layouts.nonparametric import is_numeric
 from backtest.inputs.limits import require_within
 from backtest.inputs.readers.table import tidy
 from backtest.study.document import to_text
@@ -31,6 +33,7 @@ OUTPUT_COLUMNS = ("output_type", "output_type_id", "value")
 ROUND_DATE_NAMES = ("reference_date", "origin_date", "forecast_date", "nowcast_date", "round_id")
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_PERIODS = {"day": Period("second", DAY), "week": Period("second", 7 * DAY), "month": Period("month")}
 _MAX_BYTES = 100_000_000
 
 Item = TypeVar("Item")
@@ -148,6 +151,10 @@ class TargetMetadata(_Part):
     is_step_ahead: bool = True
     time_unit: Literal["day", "week", "month"] = "week"
 
+    @property
+    def period(self) -> Period:
+        return _PERIODS[self.time_unit]
+
     def describes(self, values: Mapping[str, str]) -> bool:
         return all(values.get(name) == spell(value) for name, value in self.target_keys.items())
 
@@ -161,6 +168,24 @@ class ModelTask(_Part):
 
     def allowed(self, column: str) -> Allowed:
         return self.task_ids.get(column, _UNUSED)
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value of its target."""
+        output = self.output_type.get("quantile") or self.output_type.get("sample") or OutputType()
+        return output.value.bounds
+
+    @cached_property
+    def categories(self) -> tuple[str, ...]:
+        """The labels that it takes probabilities of, unless they are numbers or intervals."""
+        output = self.output_type.get("pmf") or OutputType()
+        return () if all(map(is_numeric, output.ids)) else output.output_type_id.texts
+
+    @cached_property
+    def required_levels(self) -> int:
+        """How many quantiles it requires. The levels 0 and 1 do not count, since they state bounds."""
+        output = self.output_type.get("quantile") or OutputType()
+        return sum(0 < float(level) < 1 for level in output.output_type_id.required)
 
     def accepts(self, values: Mapping[str, str]) -> bool:
         """Whether it lists each of these task values."""
@@ -319,24 +344,23 @@ class Config(_Part):
         assert round_ is not None
         return [name.lower() for name in round_.file_format or self.admin.file_format] or ["csv", "parquet", "arrow"]
 
-    def listed(self, column: str) -> frozenset[str]:
-        """What any round lists for a task column."""
-        return self._listed[column][0]
+    @cached_property
+    def listed(self) -> dict[str, set[str]]:
+        """What any round lists for each task column."""
+        return {name: {text for round_ in self.rounds for text in round_.values(name)} for name in self.columns}
 
     def respelled(self, column: str, texts: Iterable[str]) -> list[str]:
         """Task values as the hub spells them, where a program has saved `01` or `1` as another number."""
-        listed, spellings = self._listed[column]
-        return [text if text in listed else spellings.get(canonical(text), text) for text in texts]
+        spellings = self._spellings[column]
+        return [text if text in self.listed[column] else spellings.get(canonical(text)) or text for text in texts]
 
     @cached_property
-    def _listed(self) -> dict[str, tuple[frozenset[str], dict[str, str]]]:
-        found = {}
-        for column in self.columns:
-            texts = frozenset(text for round_ in self.rounds for text in round_.values(column))
-            spellings: dict[str, list[str]] = {}
+    def _spellings(self) -> dict[str, dict[str, str | None]]:
+        """By column and canonical form, the listed value that has it; None if several do."""
+        found: dict[str, dict[str, str | None]] = {column: {} for column in self.columns}
+        for column, texts in self.listed.items():
             for text in texts:
-                spellings.setdefault(canonical(text), []).append(text)
-            found[column] = texts, {key: alike[0] for key, alike in spellings.items() if len(alike) == 1}
+                found[column][canonical(text)] = None if canonical(text) in found[column] else text
         return found
 
     def schema_of_files(self) -> "pa.Schema":

@@ -17,9 +17,9 @@ from backtest.core.digests import digest, source_digest
 from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names, suggest, warn
 from backtest.hub.config import OUTPUT_COLUMNS, Config
-from backtest.hub.faults import Fault
 from backtest.hub.models import chosen_models, ensembles_and_baselines
 from backtest.hub.parsing import Findings, ModelFile, Parser
+from backtest.hub.rules import Fault
 from backtest.inputs import limits
 from backtest.inputs.labels import Labels, split_by
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
@@ -55,10 +55,7 @@ def list_files(parser: Parser, base: Path, context: ParseContext) -> list[ModelF
     """The files of the wanted models and rounds, with their digests."""
     section = parser.section
     assert section.hub is not None
-    known = {fold(name): name for name in (*parser.config.columns, *OUTPUT_COLUMNS, *section.columns)}
-    for key, column, _, _ in context.filters:
-        if column != "expert" and fold(column) not in known:
-            raise InputError(f'[forecasts] {key}: the hub has no column "{column}". {suggest(column, known.values())}')
+    _require_filtered_columns(parser.config, context)
     folders = model_folders(section.hub, parser.config)
     files = []
     unmatched = set(section.exclude_files)
@@ -79,6 +76,13 @@ def list_files(parser: Parser, base: Path, context: ParseContext) -> list[ModelF
     require_small([file.path for file in files], f"The hub {section.hub}")
     with ThreadPoolExecutor(_HASHING_THREADS) as threads:
         return list(threads.map(_with_digest, files))
+
+
+def _require_filtered_columns(config: Config, context: ParseContext) -> None:
+    known = (*config.columns, *OUTPUT_COLUMNS, *context.section.columns)
+    for key, column, _, _ in context.filters:
+        if column != "expert" and fold(column) not in map(fold, known):
+            raise InputError(f'[forecasts] {key}: the hub has no column "{column}". {suggest(column, known)}')
 
 
 def _wanted_models(hub: Path, models: list[str], context: ParseContext) -> list[str]:

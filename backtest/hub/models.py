@@ -79,6 +79,7 @@ def chosen_models(hub: Path, models: list[str], section: Forecasts, benchmarks: 
                 f'[forecasts] models is "designated", but no file in {hub / "model-metadata"} has '
                 "designated_model: true for a model that could be pooled. List the models, or leave the key out."
             )
-        if unknown := [model for model, found in metadata.items() if found is None]:
+        unknown = [model for model, found in metadata.items() if found is None]
+        if unknown:
             warn(f"Left out {join_names(unknown)}: model-metadata has no readable file that could designate them.")
     return [model for model in models if model in named or model in kept]

@@ -1,21 +1,20 @@
 """Joins the forecasts of a hub's files, and finds where the files disagree."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from backtest.core.arrays import Bools, Ints
-from backtest.core.times import DAY, format_times, step
+from backtest.core.arrays import Ints
 from backtest.errors import InputError, pluralise, warn
 from backtest.hub.config import ROUND, Config
-from backtest.hub.faults import Fault, report
 from backtest.hub.files import Mapper, list_files, model_folders, parse_files, unpacked
-from backtest.hub.parsing import PERIODS, ModelFile, Parser
-from backtest.inputs.labels import Labels, group_rows, split_by
+from backtest.hub.parsing import Findings, ModelFile, Parser
+from backtest.hub.rules import Fault, check_end_dates, check_repeats, report
+from backtest.inputs.labels import Labels, group_rows
 from backtest.inputs.layouts import EXPERT_NAMES
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
 from backtest.inputs.readers import Source, Table
@@ -82,16 +81,10 @@ def _checked(
     findings, tables = parse_files(parser, files, mapper, cache)
     if not tables and not parser.points and not parser.section.output_types:  # a hub may collect nothing but points
         findings, tables = parse_files(replace(parser, points=True), files, mapper, cache)
-    faults = [fault for found in findings for fault in found.faults]
-    for found in findings:
-        for message in found.warnings:
-            warn(message)
-        for count in found.counts:
-            context.counter.add(*count)
-        for column in {column for _, column, _, _ in context.filters} & found.values.keys():
-            context.seen.setdefault(column, set()).update(found.values[column])
+    faults = _gather(findings, context)
+    unfit = f"{name}: no forecast fits the hub's configuration."
     if not tables and faults:
-        raise InputError(f"{name}: no forecast fits the hub's configuration. {faults[-1].example}")
+        raise InputError(f"{unfit} {faults[-1].example}")
     context.finish()
     if not tables:
         raise InputError(
@@ -99,19 +92,34 @@ def _checked(
             "Check that folder, and what [forecasts] includes or excludes."
         )
     records = unpacked(tables)
-    timing = {column: records.row_keys.keys[column] for column in (ROUND, *_timing_columns(config, records.row_keys))}
-    keys = {column: labels for column, labels in records.row_keys.keys.items() if column not in timing}
+    keys = dict(records.row_keys.keys)
+    timing = {column: keys.pop(column) for column in (ROUND, *_timing_columns(config, records.row_keys))}
     records = replace(records, row_keys=replace(records.row_keys, keys=keys))
-    sound = _check_times(config, records.row_keys, timing[ROUND], faults)
-    sound &= _check_repeats(records, timing[ROUND], sound, faults)
+    sound = check_end_dates(config, records.row_keys, timing[ROUND], faults)
+    sound &= check_repeats(records, timing[ROUND], sound, faults)
     if not sound.any():
-        raise InputError(f"{name}: no forecast fits the hub's configuration. {faults[-1].example}")
+        raise InputError(f"{unfit} {faults[-1].example}")
     report(faults, strict=parser.section.invalid_rows == "error")
     if not sound.all():
-        records, timing = records[sound], {column: labels[sound] for column, labels in timing.items()}
+        records = records[sound]
+        timing = {column: labels[sound] for column, labels in timing.items()}
     rows = pluralise(sum(found.rows for found in findings), "row")
     note = f"Forecasts: {rows} in {pluralise(len(findings), 'file')} of the hub {config.admin.name}."
     return Outputs(records, timing, note), faults
+
+
+def _gather(findings: list[Findings], context: ParseContext) -> list[Fault]:
+    """Give the files' warnings, tell the context what they counted and met, and return their faults."""
+    faults = []
+    for found in findings:
+        faults += found.faults
+        for message in found.warnings:
+            warn(message)
+        for count in found.counts:
+            context.counter.add(*count)
+        for column in {column for _, column, _, _ in context.filters} & found.values.keys():
+            context.seen.setdefault(column, set()).update(found.values[column])
+    return faults
 
 
 def _timing_columns(config: Config, row_keys: RowKeys) -> list[str]:
@@ -140,76 +148,6 @@ def _timing_columns(config: Config, row_keys: RowKeys) -> list[str]:
         if enough and follows and distinct(*others, plain[name]) == distinct(*others):
             timing.append(name)
     return sorted(timing)
-
-
-def _check_times(config: Config, row_keys: RowKeys, rounds: Labels, faults: list[Fault]) -> Bools:
-    """Which forecasts are for the date that their round and horizon stand for.
-
-    The schema does not say how these are related, and some hubs count from a Monday to a Saturday. So the hub's rule
-    is the offset from `round + horizon` that most forecasts of the same target and horizon have.
-    """
-    ids = [round_.ids for round_ in config.rounds]
-    entry = np.array([next((at for at, own in enumerate(ids) if name in own), -1) for name in rounds.names])
-    names = [row_keys.keys[name] for name in config.target_columns]
-    group, _ = group_rows(entry[rounds.codes], row_keys.horizon, *(labels.codes for labels in names))
-    expected = row_keys.time.copy()
-    for _, rows in split_by(group):
-        about = config.metadata({name: labels.text(rows[0]) for name, labels in row_keys.keys.items()})
-        period, date, time = PERIODS[about.time_unit], row_keys.issued[rows], row_keys.time[rows]
-        offset = time - step(date, period, row_keys.horizon[rows])
-        if not offset.any():
-            continue
-        votes = group_rows(row_keys.expert.codes[rows], date, time)[1]  # one for each model, round and date
-        offsets, count = np.unique(offset[votes], return_counts=True)
-        usual = offsets[np.lexsort((abs(offsets), -count))[0]]
-        length = 28 * DAY if period.unit == "month" else period.size
-        for _, own in split_by(date):
-            nearest, models = own[abs(offset[own] - usual).argmin()], np.unique(row_keys.expert.codes[rows[own]])
-            unanimous = len(models) > 1 and (time[own] == time[nearest]).all()
-            drift = offset[nearest] - usual
-            expected[rows[own]] = time[nearest] - (0 if unanimous or abs(drift) < length else drift)
-
-    def reason(at: int) -> str:
-        given, date, right = format_times([row_keys.time[at], row_keys.issued[at], expected[at]], "date")
-        start = config.date_columns[0] if config.date_columns else "the round's date"
-        return (
-            f"{config.time_column} is {given}, which does not match {start} + horizon: "
-            f"from {date}, the horizon {row_keys.horizon[at]} stands for {right}."
-        )
-
-    faults += _faults(row_keys, row_keys.time != expected, "end date", reason)
-    return np.asarray(row_keys.time == expected)
-
-
-def _check_repeats(records: ForecastRows, rounds: Labels, sound: Bools, faults: list[Fault]) -> Bools:
-    """Where a model gives one forecast twice and differently, only the file that is named for its round counts."""
-    row_keys, given = records.row_keys, records.distributions
-    rows = np.flatnonzero(sound & given.given)
-    group, _ = group_rows(*(column[rows] for column in row_keys.identity))
-    repeated = np.bincount(group)[group] > 1
-    rows, rival = rows[repeated], np.full(len(row_keys), -1)
-    for _, own in split_by(group[repeated]):
-        alike = rows[own].tolist()
-        if len({(int(given.kind[at]), given[at].values.tobytes()) for at in alike}) > 1:
-            names = [Path(row_keys.file.text(at)).name.partition(".")[0] for at in alike]
-            proper = [name == f"{rounds.text(alike[0])}-{row_keys.expert.text(alike[0])}" for name in names]
-            rival[alike] = np.roll(alike, 1)
-            if sum(proper) == 1:
-                rival[alike[proper.index(True)]] = -1
-    faults += _faults(
-        row_keys, rival >= 0, "repeat", lambda at: f"{row_keys.location(rival[at])} gives another forecast of it."
-    )
-    return rival < 0
-
-
-def _faults(row_keys: RowKeys, bad: Bools, rule: str, reason: Callable[[int], str]) -> list[Fault]:
-    """One for each file that has bad records."""
-    rows, found = np.flatnonzero(bad), []
-    for _, own in split_by(row_keys.file.codes[rows]):
-        at = int(rows[own][row_keys.row[rows[own]].argmin()])
-        example = f"{row_keys.location(at)}: {reason(at)}"
-        found.append(Fault(row_keys.expert.text(at), row_keys.file.text(at), rule, example, len(own), "forecast"))
-    return found
 
 
 def _require_named_models(parser: Parser, unread: set[str], faults: list[Fault]) -> None:

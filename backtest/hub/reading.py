@@ -10,11 +10,11 @@ import numpy as np
 from backtest.core.arrays import Bools, Ints
 from backtest.core.times import DAY, NO_TIME, Calendar, Period, Times, format_times, periods_between, step, to_ticks
 from backtest.errors import InputError, warn
-from backtest.hub.config import ISO_DATE, NA, ROUND, Config, read_config
+from backtest.hub.config import ISO_DATE, NA, ROUND, Config, SubmissionsDue, read_config
 from backtest.hub.files import Mapper, model_folders
 from backtest.hub.models import ensembles_and_baselines
 from backtest.hub.outputs import Outputs, outputs_in, read_outputs
-from backtest.hub.parsing import PERIODS, Parser
+from backtest.hub.parsing import Parser
 from backtest.hub.target_data import TargetTables, has_standard_files, read_target_data
 from backtest.inputs.labels import Labels, changes, distinct_rows, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.forecast_table import ForecastTable, build_forecast_table
@@ -102,14 +102,21 @@ def read_hub(
         hashes={name: outputs.digest} | {each.name: each.digest for each in (*data.oracle, *data.binned, *data.series)},
         hub=_for_submissions(config, schedule) | {"revised": not outcomes.vintaged}, notes=(outputs.note,),
     )  # fmt: skip
-    if not oracle and not binned:
-        return sources
-    exact, observed, rough = (
-        match_outcomes(replace(sources, outcomes=table), targets, schedule.cases).latest
-        for table in (oracle, series, binned)
+    return _with_oracle(sources, series, oracle, binned) if oracle or binned else sources
+
+
+def _with_oracle(
+    sources: Sources, series: VintageTable | None, oracle: VintageTable | None, binned: VintageTable | None
+) -> Sources:
+    """The forecasts with the oracle's outcomes. A bin stands in only where the time series has no value either."""
+    forecasts = sources.forecasts
+    assert forecasts is not None
+    observed, exact, rough = (
+        match_outcomes(replace(sources, outcomes=table), forecasts.targets, forecasts.cases).latest
+        for table in (series, oracle, binned)
     )
     cases = replace(forecasts.cases, outcome=np.where(np.isnan(exact) & np.isnan(observed), rough, exact))
-    return replace(sources, forecasts=replace(forecasts, calendar=calendar, cases=cases, has_outcomes=True))
+    return replace(sources, forecasts=replace(forecasts, cases=cases, has_outcomes=True))
 
 
 def read_more_of_hub(
@@ -185,7 +192,7 @@ def _schedule(config: Config, outputs: Outputs) -> _Schedule:
     earliest = row_keys.issued == dates[case]
     timing = {name: _most_common(labels[earliest], case[earliest]) for name, labels in outputs.timing.items()}
     about = [config.metadata(dict(zip(targets.columns, own, strict=True))) for own in targets.values]
-    return _Schedule(targets, [PERIODS[each.time_unit] for each in about], cases, timing, case)
+    return _Schedule(targets, [each.period for each in about], cases, timing, case)
 
 
 def _most_common(labels: Labels, group: Ints) -> Labels:
@@ -258,17 +265,18 @@ def _closing_instants(config: Config, schedule: _Schedule) -> Ints:
 
 def _closing_days(config: Config, schedule: _Schedule) -> Ints:
     """The day on which each case's round closed; the round's own date if the hub does not say."""
-    days, rounds = schedule.cases.issued.copy(), schedule.timing[ROUND]
+    days = schedule.cases.issued.copy()
+    rounds = schedule.timing[ROUND]
     for code, rows in split_by(rounds.codes):
         round_ = config.round(rounds.names[code])
-        if round_ is None or (due := round_.submissions_due).end is None:
-            continue
-        if not isinstance(due.end, int):
+        due = round_.submissions_due if round_ else SubmissionsDue()
+        if isinstance(due.end, int):
+            start = schedule.timing.get(due.relative_to or "")
+            if start and ISO_DATE.fullmatch(start.text(rows[0])):
+                days[rows] = to_ticks(np.datetime64(start.text(rows[0])))
+            days[rows] += due.end * DAY
+        elif due.end is not None:
             days[rows] = to_ticks(np.datetime64(due.end))
-            continue
-        if (other := schedule.timing.get(due.relative_to or "")) and ISO_DATE.fullmatch(text := other.text(rows[0])):
-            days[rows] = to_ticks(np.datetime64(text))
-        days[rows] += due.end * DAY
     return days
 
 
@@ -278,17 +286,19 @@ def _for_submissions(config: Config, schedule: _Schedule) -> dict[str, Any]:
     `rounds` gives the round's date by schedule and time, and `timing` the round's id and each further column likewise.
     Targets of one horizon nearly always share a schedule.
     """
-    targets, cases = schedule.targets, schedule.cases
-    times, dates = format_times(cases.time, "date"), format_times(cases.issued, "date")
-    timing = {
-        name: texts for name, labels in schedule.timing.items() if (texts := labels.texts()) != dates or name != ROUND
-    }
+    targets = schedule.targets
+    times = format_times(schedule.cases.time, "date")
+    dates = format_times(schedule.cases.issued, "date")
+    timing = {name: labels.texts() for name, labels in schedule.timing.items()}
+    if timing[ROUND] == dates:
+        del timing[ROUND]
     entries = list(zip(dates, *timing.values(), strict=True))
     described: dict[str, Any] = {}
     schedules: dict[str, dict[str, tuple[str, ...]]] = {}
-    for target, rows in split_by(cases.target):
+    for target, rows in split_by(schedule.cases.target):
         values = dict(zip(targets.columns, targets.values[target], strict=True))
-        key, own = values["horizon"], {times[row]: entries[row] for row in rows.tolist()}
+        own = {times[row]: entries[row] for row in rows.tolist()}
+        key = values["horizon"]
         if any(schedules.get(key, {}).get(time, entry) != entry for time, entry in own.items()):
             key = targets.labels[target]
         schedules.setdefault(key, {}).update(own)

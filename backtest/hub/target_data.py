@@ -43,10 +43,10 @@ def read_target_data(parser: Parser, records: ForecastRows, base: Path) -> Targe
     """The time series and the oracle output. `base` is the folder that names in messages are relative to."""
     found = TargetTables([], [], [])
     for table in _load(parser, "time-series", base) or _load(parser, "latest-data", base):
-        rows = _Rows(parser, records, table, parser.config.target_data.time_series.observable_unit)
+        rows = _TargetRows(parser, records, table, parser.config.target_data.time_series.observable_unit)
         found.series.extend(rows.with_outcomes(rows.observed("observation", np.ones(len(table), dtype=bool))))
     for table in _load(parser, "oracle-output", base):
-        rows = _Rows(parser, records, table, parser.config.target_data.oracle_output.observable_unit)
+        rows = _TargetRows(parser, records, table, parser.config.target_data.oracle_output.observable_unit)
         exact, binned = rows.oracle()
         found.oracle.extend(rows.with_outcomes(exact))
         found.binned.extend(rows.with_outcomes(binned))
@@ -77,7 +77,7 @@ def _load(parser: Parser, name: str, base: Path) -> list[Table]:
     return tables
 
 
-class _Rows:
+class _TargetRows:
     """One table of target data, with what the forecasts say about each of its rows."""
 
     def __init__(self, parser: Parser, records: ForecastRows, table: Table, unit: list[str] | None) -> None:
@@ -88,7 +88,8 @@ class _Rows:
         unit = unit or config.target_data.observable_unit
         self.keys: dict[str, Labels] = {}
         for name in records.row_keys.keys:
-            if (column := table.find(name)) and (unit is None or name in (*unit, *config.target_columns, "horizon")):
+            column = table.find(name)
+            if column and (unit is None or name in (*unit, *config.target_columns, "horizon")):
                 labels = table.labels(column)
                 texts = [text or NA for text in labels.names]
                 self.keys[name] = Labels.of(
@@ -151,8 +152,9 @@ class _Rows:
         columns = {"time": table.columns[self.time], "outcome": pa.chunked_array([outcome])}
         for name, labels in self.keys.items():
             columns[name] = pa.chunked_array([pa.array(labels.names, pa.string()).take(labels.codes)])
-        if column := table.find("as_of"):
-            columns["as_of"] = table.columns[column]
+        as_of = table.find("as_of")
+        if as_of:
+            columns["as_of"] = table.columns[as_of]
         return [replace(table, columns=columns).take(keep)] if keep.any() else []
 
 
