@@ -6,26 +6,26 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 
 from backtest._version import __version__
+from backtest.cli import forecasts, results, studies
 from backtest.errors import BacktestError, BacktestWarning, InputError
 
-COMMANDS = (
-    "init", "fetch", "check", "run", "leaderboard", "robustness", "compare", "export", "forecast", "fit",
-    "predict", "update", "report", "browse", "audit", "nightly", "simulate",
+COMMANDS: tuple[Callable[..., None], ...] = (
+    studies.init, studies.fetch, studies.check, studies.run, results.leaderboard, results.robustness, results.compare,
+    results.export, forecasts.forecast, forecasts.fit, forecasts.predict, forecasts.update, results.report,
+    results.browse, studies.audit, studies.nightly, studies.simulate,
 )  # fmt: skip
 _LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.application")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for name in COMMANDS:
-    command = import_module(f"backtest.cli.{name}").command
-    app.command(name, short_help=command.__doc__.partition("\n")[0])(command)
+for command in COMMANDS:
+    app.command(short_help=str(command.__doc__).partition("\n")[0])(command)
 
 
 def _print_version(asked: bool) -> None:

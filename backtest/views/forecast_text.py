@@ -14,7 +14,19 @@ _FEW = 24  # forecasts whose neighbours are worth looking up for a terminal
 _EXPLAINED = 10  # neighbours in an explanation
 
 
-def write_json(forecasts: Forecasts, levels: Sequence[float], file: TextIO) -> None:
+def write_forecasts(forecasts: Forecasts, levels: Sequence[float], neighbours: bool, format: str, file: TextIO) -> None:
+    """Write forecasts, or with `neighbours` the past forecasts behind them, as a table, CSV or JSON."""
+    if neighbours:
+        write_table(forecasts.neighbours(), format, file)
+    elif format == "csv":
+        write_table(forecasts.table(levels), format, file)
+    elif format == "json":
+        _write_json(forecasts, levels, file)
+    elif forecasts:
+        write_table(_for_people(forecasts, levels), format, file)
+
+
+def _write_json(forecasts: Forecasts, levels: Sequence[float], file: TextIO) -> None:
     """A list with an object for each forecast, in which quantiles, probabilities and weights are objects too."""
     table = forecasts.table(levels)
     quantiles = {f"q{level}": str(level) for level in levels} if forecasts.has_distributions else {}
@@ -41,7 +53,7 @@ def _nearest(item: Forecast) -> list[dict[Hashable, Any]]:
     return list(nearest.rename(columns={"neighbour": "time"}).to_dict("records"))
 
 
-def for_people(forecasts: Forecasts, levels: Sequence[float]) -> pd.DataFrame:
+def _for_people(forecasts: Forecasts, levels: Sequence[float]) -> pd.DataFrame:
     """The table without its empty columns, and with only the largest weights and the nearest neighbours."""
     full = forecasts.table(levels)
     hidden = ("weight:", "candidate:", "recalibration:", "lookahead")

@@ -6,7 +6,7 @@ import pytest
 
 import backtest
 from backtest.analysis import significance
-from backtest.cli.leaderboard import show
+from backtest.views.standings_text import print_after_run
 from tests.analysis.tables import printed
 from tests.command import command
 
@@ -83,7 +83,7 @@ def test_the_terminal_names_each_group(store, panel):
 
 
 def test_a_run_ends_with_one_table(store, capsys):
-    show(store)
+    print_after_run(store)
     lines = capsys.readouterr().out.splitlines()
     assert lines[3].split() == ["rank", "pool", "score", "gain", "A/old", "A/young", "B/old", "B/young"]
     each = backtest.leaderboard(store).query("pool == 'global_opt'")["gain"]

@@ -1,18 +1,21 @@
-"""`backtest robustness`."""
+"""Prints the robustness summary, or one of its tables."""
 
 import sys
-from typing import TYPE_CHECKING, Annotated, Any
 
+import pandas as pd
 import typer
 
-from backtest.cli.store_options import Baseline, End, Format, MetricName, Scale, Start, Store, Targets
+from backtest.analysis.robustness import Robustness
+from backtest.analysis.selection import partial_note
+from backtest.analysis.variants import leading_pool, variant_sentence
+from backtest.core.progress import log
+from backtest.errors import warn
+from backtest.store.results import Results
+from backtest.views.formats import MARKUPS, json_text, write_table
+from backtest.views.readable import write_readable
+from backtest.views.standings_text import print_sentences
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from backtest.analysis.robustness import Robustness
-
-_TITLES = {
+TITLES = {
     "variables": "Which variables matter",
     "variants": "Variants of the study",
     "experts": "How much worse the total is without each expert",
@@ -52,46 +55,14 @@ _EFFECTS = (
 )
 _APART = ("variables", "variants", "experts")
 _MAX_ROWS = 12
-_TABLE = f"Print only this table, whole: {', '.join(_TITLES)}."
-_POOL = "The pool whose variants and variables are shown. With --table, keep to its rows."
-_SECONDS = "About how long the reruns of one table may take before they sample the targets."
 
 
-def command(
-    store: Store,
-    table: Annotated[str | None, typer.Option(metavar="NAME", help=_TABLE)] = None,
-    format: Annotated[Format, typer.Option(help="csv needs --table.")] = Format.table,
-    pool: Annotated[str | None, typer.Option(metavar="NAME", help=_POOL, show_default="the leader")] = None,
-    metric: MetricName = None,
-    scale: Scale = None,
-    start: Start = None,
-    end: End = None,
-    target: Targets = None,
-    baseline: Baseline = None,
-    recompute: Annotated[bool, typer.Option(help="Run pools again on fixed cells and with fewer variables.")] = True,
-    seconds: Annotated[float, typer.Option(metavar="N", help=_SECONDS)] = 30.0,
-) -> None:
-    """Show which variables matter, and how much the gains depend on the study's choices, the grid or one time."""
-    from backtest.analysis.robustness import robustness
-    from backtest.analysis.selection import partial_note
-    from backtest.errors import InputError, suggest, warn
-    from backtest.store import Results
-    from backtest.views.formats import json_text
-
-    if table is not None and table not in _TITLES:
-        raise InputError(f'The summary has no table "{table}". {suggest(table, _TITLES)}')
-    if table is None and format is Format.csv:
-        raise InputError(f"CSV holds one table. Name it with --table: {', '.join(_TITLES)}.")
-    results = Results(store)
-    known = [*results.labels("pool"), *results.labels("name")]
-    if pool is not None and pool not in known and not results.attrs.get("variants"):
-        raise InputError(f'The store has no pool "{pool}". {suggest(pool, results.labels("pool"))}')
-    options: dict[str, Any] = {"start": start, "end": end, "baseline": baseline, "target": target or None}
-    summary = robustness(results, **options, metric=metric, scale=scale, recompute=recompute, seconds=seconds)
+def print_robustness(results: Results, summary: Robustness, table: str | None, format: str, pool: str | None) -> None:
+    """Print one table whole, or else the conclusions and the top of every table. Then give the warnings."""
     if table is not None:
         _print_table(summary, table, format, pool)
-    elif format is Format.json:
-        tables = {name: getattr(summary, name).to_dict("records") for name in _TITLES}
+    elif format == "json":
+        tables = {name: getattr(summary, name).to_dict("records") for name in TITLES}
         words = {
             "against": summary.against,
             "conclusions": summary.conclusions,
@@ -105,47 +76,37 @@ def command(
         warn(warning)
 
 
-def _on_variants(summary: "Robustness", pool: str | None) -> str:
-    from backtest.analysis.variants import variant_sentence
-
+def _on_variants(summary: Robustness, pool: str | None) -> str:
     return "" if summary.variants.empty else variant_sentence(summary.variants, pool)
 
 
-def _print_table(summary: "Robustness", name: str, format: Format, pool: str | None) -> None:
-    from backtest.core.progress import log
-    from backtest.errors import warn
-    from backtest.views.formats import write_table
-
+def _print_table(summary: Robustness, name: str, format: str, pool: str | None) -> None:
     frame = summary.variables_of(pool) if name == "variables" and pool else getattr(summary, name)
     if frame.empty and name in _LACKING:
         warn(_LACKING[name])
     elif name == "variants":
         frame.attrs["notes"].insert(0, _on_variants(summary, pool))
     frame = _of_pool(frame, pool)
-    if format in (Format.csv, Format.json):
-        write_table(frame, format.value, sys.stdout)
+    if format in ("csv", "json"):
+        write_table(frame, format, sys.stdout)
         for note in frame.attrs.get("notes", ()):  # these formats have no place for notes
             log(note)
     elif not frame.empty:
         _print_for_people(frame, name, format)
 
 
-def _of_pool(frame: "pd.DataFrame", pool: str | None) -> "pd.DataFrame":
+def _of_pool(frame: pd.DataFrame, pool: str | None) -> pd.DataFrame:
     if pool is None or "pool" not in frame:
         return frame
     return frame[(frame["pool"] == pool) | frame["pool"].str.startswith(f"{pool}[")]
 
 
-def _print_summary(summary: "Robustness", format: Format, pool: str | None) -> None:
-    from backtest.analysis.variants import leading_pool
-    from backtest.cli.standings import print_sentences
-    from backtest.views.formats import MARKUPS
-
+def _print_summary(summary: Robustness, format: str, pool: str | None) -> None:
     escape = MARKUPS[format].text
     for paragraph in summary.conclusions:
         print_sentences([escape(_on_variants(summary, pool) if paragraph == summary.sentence else paragraph), ""])
     print_sentences([escape(f"Below, gains are in {summary.label} over {summary.against}, summed over the targets.")])
-    for name, title in _TITLES.items():
+    for name, title in TITLES.items():
         about = None
         if name == "variables" and summary.local_pools:
             about = next((own for own in summary.local_pools if own == (pool or "").partition("[")[0]), None)
@@ -157,13 +118,13 @@ def _print_summary(summary: "Robustness", format: Format, pool: str | None) -> N
         frame = _worth_showing(name, frame)
         if not frame.empty:
             heading = f"{title}, for {about}" if about else title
-            typer.secho(f"\n{escape(heading)}" + "\n" * (format is not Format.table), bold=True)
+            typer.secho(f"\n{escape(heading)}" + "\n" * (format != "table"), bold=True)
             more = [f"There are {len(frame) - _MAX_ROWS:,} more rows, with --table {name}."] * (len(frame) > _MAX_ROWS)
             frame.attrs["notes"] = [*frame.attrs.get("notes", ()), *more]
             _print_for_people(frame.head(_MAX_ROWS), name, format)
 
 
-def _worth_showing(name: str, frame: "pd.DataFrame") -> "pd.DataFrame":
+def _worth_showing(name: str, frame: pd.DataFrame) -> pd.DataFrame:
     if name == "spaces":
         frame = frame[frame["spaces"] > 1]
     elif name == "edges":
@@ -171,8 +132,6 @@ def _worth_showing(name: str, frame: "pd.DataFrame") -> "pd.DataFrame":
     return frame.drop(columns=_DETAILS.get(name, frame.attrs.get("keys", [])))
 
 
-def _print_for_people(frame: "pd.DataFrame", name: str, format: Format) -> None:
-    from backtest.views.readable import write_readable
-
+def _print_for_people(frame: pd.DataFrame, name: str, format: str) -> None:
     frame.attrs["notes"] = [_EFFECTS] * (name == "variables") + list(frame.attrs.get("notes", ()))
-    write_readable(frame, format.value, sys.stdout)
+    write_readable(frame, format, sys.stdout)

@@ -13,12 +13,13 @@ import typer
 from backtest.analysis.groups import group_by
 from backtest.analysis.outliers import outlier_warning
 from backtest.analysis.ranking import Leaderboard, keep_rows, standings, tabulate
-from backtest.analysis.selection import Names, Selection, partial_note
+from backtest.analysis.selection import Names, Selection, partial_note, select
 from backtest.analysis.significance import BASELINE
-from backtest.analysis.totals import Grouped, Totals
+from backtest.analysis.totals import Grouped, NothingScoredError, Totals
 from backtest.analysis.verdict import better_benchmarks, verdict_of
 from backtest.core.arrays import Bools, Ints
 from backtest.errors import join_names, pluralise, warn
+from backtest.store.results import ResultsLike
 from backtest.views.columns import LEADERBOARD, cells, column_format, comparable_only, interval_cells
 from backtest.views.formats import aligned_lines, plain_text
 
@@ -67,6 +68,14 @@ def print_standings(
     if pool is None:
         _print_shared_ranks(board.totals, top)
     _print_closing(board, is_cut=is_cut)
+
+
+def print_after_run(results: ResultsLike) -> None:
+    """Print one table and the verdict."""
+    try:
+        print_standings(select(results), "target", max_groups=1)
+    except NothingScoredError:
+        print("No forecast of the evaluation period has an outcome yet, so there is nothing to rank.")
 
 
 def _print_opening(totals: Totals) -> None:
