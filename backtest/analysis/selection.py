@@ -31,7 +31,6 @@ from backtest.pools.scoring import Scores
 from backtest.store import schema
 from backtest.store.results import Results, ResultsLike
 from backtest.store.window import Window, runs, span
-from backtest.study.vary import value_at
 
 Names: TypeAlias = str | Sequence[str] | None
 
@@ -495,6 +494,7 @@ def _require_metric(results: Results, name: str, able: Sequence[str], period: sl
 
 def _unknown_order(results: Results) -> str | None:
     from backtest.inputs.layouts.nonparametric import unknown_order  # the readers are slow to import
+    from backtest.study.vary import value_at
 
     stated = value_at(json.loads(results.attrs.get("study", "{}")), "forecasts.categories")
     return unknown_order(results.attrs["categories"], bool(stated or results.attrs.get("hub")))

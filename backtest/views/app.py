@@ -279,7 +279,7 @@ class ChartPane:
         self.caption.object = blocks.caption(figure)
         plot = figure.embedded(self._listen)
         shape = _shape(figure)
-        if shape is not None and shape == self.shape:
+        if shape == self.shape:
             self.pipe.send(plot)
             return
         self.pipe: Any = hv.streams.Pipe(plot)
@@ -299,12 +299,7 @@ class ChartPane:
 
 
 def _shape(figure: Figure) -> object:
-    """All that a figure on the page must share with a new one to take its data. None if it cannot take them.
-
-    A drawn figure keeps any limit that it is not told, and most of its options.
-    """
-    if not {"xlim", "ylim"} <= figure.axes.keys():
-        return None
+    """All that a figure on the page must share with a new one to take its data. It keeps most of its options."""
     layers = []
     for layer in figure.layers:
         options = layer.opts.get(defaults=False).kwargs

@@ -59,7 +59,7 @@ class Figure:
     layers: Sequence[Plot]
     title: str
     note: str  # how to read the figure
-    axes: Mapping[str, Any]  # HoloViews options, such as xlabel and ylim
+    axes: Mapping[str, Any]  # HoloViews options. A figure on a page must have xlim and ylim.
     height: int = 260  # pixels between the axes
     width: int = WIDE
     min_width: int = 0  # of the whole figure on a page, below which its labels would overlap
@@ -81,12 +81,14 @@ class Figure:
     def embedded(self, *hooks: Any) -> Plot:
         """The figure for a page, which writes the title, note and legend as HTML that wraps on a small screen.
 
-        Its layers have no labels, so that another figure's data can take their place.
+        Its layers have no labels, so that another figure's data can take their place. Its axes have their limits, so
+        HoloViews need not find the range of every column of every layer, which takes a third of its time.
         """
-        layers = [layer.relabel("") if layer.label else layer for layer in self.layers]
+        unlabelled = [layer.relabel("") if layer.label else layer for layer in self.layers]
+        layers = [layer.opts(backend="bokeh", normalize=False, apply_ranges=False) for layer in unlabelled]
+        overlay = self._overlay(layers, title="", responsive="width", min_width=self.min_width)
         all_hooks = [_theme, _one_look, *hooks]
-        overlay = self._overlay(layers, title="", responsive="width", min_width=self.min_width, hooks=all_hooks)
-        return overlay.opts(show_legend=False, backend="bokeh")
+        return overlay.opts(backend="bokeh", show_legend=False, normalize=False, apply_ranges=True, hooks=all_hooks)
 
     def legend(self) -> Iterator[tuple[str, str, str]]:
         """Each entry's label, colour, and symbol: `dot`, `box` or a line's dash."""

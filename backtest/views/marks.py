@@ -99,6 +99,13 @@ def rule(*, x: Any = None, y: float | None = None, colour: str = RULE, width: fl
     return (hv.HLine(y) if x is None else hv.VLine(x)).opts(color=colour, line_width=width)
 
 
+def histogram(values: pd.Series, bins: int, limits: tuple[float, float], colour: str) -> tuple[Plot, dict[str, Any]]:
+    """Bars that count the finite values, and the limits of their axes."""
+    frame = pd.DataFrame({"value": values[np.isfinite(values)]})
+    bars = draw(frame, "hist", None, "value", bins=bins, bin_range=limits, color=colour, line_color="white")
+    return bars, {"xlim": limits, "ylim": (0, 1.1 * max(1, *bars.dimension_values(1)))}
+
+
 def image(points: pd.DataFrame, value: str, tips: Mapping[str, str], limits: Any, **options: Any) -> Plot:
     """Points of a regular grid in `x` and `y`. A value beyond the limits, or infinite, gets the end's colour."""
     points = points.assign(shade=points[value].clip(*limits)).set_index(["y", "x"]).sort_index()

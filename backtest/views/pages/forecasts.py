@@ -224,9 +224,9 @@ def pit(view: ViewContext, pool: str | None = None) -> Figure:
     values = pit_values(view, pool)
     bins = 10 if len(values) < 2000 else 20
     colour = tint(view.catalog.colours[pool], 0.7)
-    bars = draw(values, "hist", None, "pit", bins=bins, bin_range=(0, 1), color=colour, line_color="white")
+    bars, axes = marks.histogram(values["pit"], bins, (0, 1), colour)
     note = "Calibrated forecasts lie along the line. A hump means too wide, a U too narrow."
-    axes = {"xlabel": "probability below the outcome", "ylabel": "forecasts", "xlim": (0, 1)}
+    axes |= {"xlabel": "probability below the outcome", "ylabel": "forecasts"}
     title = f"PIT of {view.called(pool)}: {short(view.about, 24)}"
     return Figure([bars, marks.rule(y=len(values) / bins, colour=INK)], title, note, axes, 230, NARROW)
 

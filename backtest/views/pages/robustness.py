@@ -208,15 +208,15 @@ def placebos(view: ViewContext, pool: str | None = None) -> Figure:
         raise InputError(f"{pool} has no placebos. Choose a pool that has, such as {view.catalog.with_placebos[0]}.")
     test = tests[tests["pool"] == pool].iloc[0]
     gains = view.computed(placebo_gains, by="all")
-    gains = gains[gains["pool"] == pool]
-    finite = scales.finite(gains[["gain"]]).dropna()
-    limits = scales.limits(gains["gain"], test["gain"])
-    bars = draw(finite, "hist", None, "gain", bins=25, bin_range=limits, color=GREY, line_color="white")
+    gains = gains["gain"][gains["pool"] == pool]
+    bars, axes = marks.histogram(gains, 25, scales.limits(gains, test["gain"]), GREY)
     note = f"{test['as_good']} of {pluralise(test['placebos'], 'placebo')} did as well as the pool "
     note += f"(p = {test['p_value']:.2g}). The line is the pool's own gain."
-    note += f" {len(gains) - len(finite)} with a gain that is not finite are left out." * (len(finite) < len(gains))
+    left_out = np.count_nonzero(~np.isfinite(gains))
+    if left_out:
+        note += f" {left_out} with a gain that is not finite are left out."
     own = [marks.rule(x=test["gain"], colour=view.catalog.colours[pool], width=3)] if np.isfinite(test["gain"]) else []
-    axes = {"xlabel": f"gain over {view.called(view.against)}", "xlim": limits, "ylabel": "placebos"}
+    axes |= {"xlabel": f"gain over {view.called(view.against)}", "ylabel": "placebos"}
     return Figure([bars, *own], f"Placebos of {view.called(pool)}: {short(view.about, 20)}", note, axes, 230, NARROW)
 
 
