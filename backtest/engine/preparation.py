@@ -39,7 +39,7 @@ def reader_in_memory(executor: Executor, cache: StorePath | None) -> Reader:
         parsed = deque(executor.in_order(function, batches, "Reading files"))
         return (parsed.popleft() for _ in batches)  # so that each is freed once it is used
 
-    return partial(inputs.read, mapper=parse, cache=cache and Cache.of_parsed_files(cache))
+    return partial(inputs.read, mapper=parse, cache=Cache.of_parsed_files(cache) if cache else None)
 
 
 @contextmanager

@@ -145,7 +145,7 @@ class _RowReader:
     def forecast_numbers(self) -> Ints:
         """For each row, a number that the rows of one forecast share."""
         keys = (self.runs.labels(column) for name, column in self.columns.items() if name not in OUTPUT_COLUMNS)
-        return distinct_rows(keys, len(self.runs))[0][self.run]
+        return np.take(distinct_rows(keys, len(self.runs))[0], self.run)
 
     def read(self, findings: Findings) -> list[ForecastRows]:
         """The sound forecasts. If some row cannot be read, only the values that were met are added to `findings`."""

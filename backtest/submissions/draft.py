@@ -174,7 +174,7 @@ class Draft:
             lacking = task.lacking_beside(own, present)
             if lacking:
                 self._reasons[index, kinds] = f"the hub takes only beside one for the required {lacking}"
-            elif is_joint and steps[task.path(own)] != usual_steps:
+            elif is_joint and frozenset(steps[task.path(own)]) != usual_steps:
                 self._reasons[index, kinds] = "would make samples with other steps than the rest"
             else:
                 left.append(index)

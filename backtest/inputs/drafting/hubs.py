@@ -151,12 +151,12 @@ def _candidate(pattern: str, paths: list[Path], config: Config) -> _Candidate | 
         return None
     names = [name for name in config.series_columns if name not in config.derived_columns]
     columns = {name: column for name in names for column in _task_column(table, config, name)}
-    lacking = [name for name in names if name not in columns and len(config.listed(name)) > 1]
+    lacking = [name for name in names if name not in columns and len(config.listed[name]) > 1]
     keys = list(filter(None, [time, *columns.values(), table.find("as_of")]))
     numeric = numeric_columns(table, [*keys, *dates])
     if time is None or not numeric or set(lacking) - set(config.target_columns):
         return None
-    values, question = _value_columns(table, numeric, sorted(config.listed(lacking[0])) if lacking else [])
+    values, question = _value_columns(table, numeric, sorted(config.listed[lacking[0]]) if lacking else [])
     if rows_by(table, [*keys, *values.values()]).max() > (1 + MAX_CONTRADICTED) * rows_by(table, keys).max():
         question = f"it has several values for one {' and '.join(keys)}. Set path under [outcomes] to a table with one."
     named = {name: column for name, column in columns.items() if name != column}
@@ -165,7 +165,7 @@ def _candidate(pattern: str, paths: list[Path], config: Config) -> _Candidate | 
 
 def _task_column(table: Table, config: Config, name: str) -> list[str]:
     """The column, if any, that has a task column's name or mostly its values."""
-    listed = config.listed(name)
+    listed = config.listed[name]
     counts = {
         column: len(listed.intersection(config.respelled(name, table.distinct(column)))) for column in table.columns
     }
