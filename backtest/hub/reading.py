@@ -21,7 +21,8 @@ from backtest.inputs.layouts.forecast_table import ForecastTable, build_forecast
 from backtest.inputs.layouts.rows import WarningCounter
 from backtest.inputs.readers import Source, Table
 from backtest.inputs.readers.files import shown
-from backtest.inputs.series.tables import build_panel, read_series, require_known_names, unrevised
+from backtest.inputs.series.panels import build_panel, require_known_names, unrevised
+from backtest.inputs.series.tables import read_series
 from backtest.inputs.series.vintages import VintageTable
 from backtest.inputs.sources import Sources, match_outcomes, series_of
 from backtest.inputs.targets import Cases, Targets

@@ -147,7 +147,8 @@ def require_names(study: Study, sources: Sources) -> None:
     if sources.outcomes is None and isinstance(sources.timing.max_age, dict):
         raise InputError("[outcomes] max_age names series, but there is no table of them. Give one length for all.")
     for title, key in keys:
-        if isinstance(given := getattr(getattr(study, title), key, None), dict):
+        given = getattr(getattr(study, title), key, None)
+        if isinstance(given, dict):
             sources.targets.require(given, f"[{title}] {key}", others)
 
 

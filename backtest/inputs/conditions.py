@@ -50,11 +50,11 @@ def _regime(study: Study, name: str, variables: Variables, *, outline: bool) -> 
         raise InputError(f'{where}: "{name}" is a column of the targets too. Give the regime another name.')
     if isinstance(regime, str):
         values = variables.formula(regime, where).compute(lambda each, lag: variables.read(each, lag, True)[0])
-        values = np.where(np.isfinite(values), values, np.nan)
     else:
         values = in_ranges(variables.cases.time, variables.sources.calendar.kind, regime, where).astype(np.float64)
     held = set(np.unique(values[~np.isnan(values)]).tolist())
-    if odd := held - {0, 1}:
+    odd = held - {0, 1}
+    if odd:
         raise InputError(
             f'{where}: "{regime}" takes values such as {min(odd):g}, but a regime is true or false. '
             f'Write a comparison, such as "{regime} > 0".'
@@ -72,12 +72,14 @@ def _categorical(study: Study, variables: Variables) -> Iterator[tuple[str, tupl
     for name in sorted(columns, key=lambda name: (name not in used, name)):
         if name in variables.targets.columns:
             continue
-        if labels := variables.categories(name):
+        labels = variables.categories(name)
+        if labels:
             if 2 <= len(labels) <= MAX_CATEGORIES:
                 yield name, labels, variables.read(name, 0, True)[0]
-        elif not ((given := columns[name].past[name].value) % 1).any():
-            numbers = np.unique(given)
-            if 2 <= len(numbers) <= min(MAX_WHOLE_NUMBERS, len(given) // 2):
-                values = variables.read(name, 0, True)[0]
-                codes = np.where(np.isnan(values), np.nan, np.searchsorted(numbers, values))
-                yield name, tuple(str(int(number)) for number in numbers), codes
+            continue
+        given = columns[name].past[name].value
+        numbers = [] if (given % 1).any() else np.unique(given).tolist()
+        if 2 <= len(numbers) <= min(MAX_WHOLE_NUMBERS, len(given) // 2):
+            values = variables.read(name, 0, True)[0]
+            codes = np.where(np.isnan(values), np.nan, np.searchsorted(numbers, values))
+            yield name, tuple(str(int(number)) for number in numbers), codes

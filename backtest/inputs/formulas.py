@@ -68,7 +68,7 @@ class Formula:
         return coded(self)
 
     def compute(self, read: Callable[[str, int], Floats]) -> Floats:
-        """`read(name, lag)` gives a variable's values. What is undefined, such as log(0), is not finite."""
+        """`read(name, lag)` gives a variable's values. What is undefined, such as log(0), is NaN."""
         done: dict[tuple[int, int], Floats] = {}
 
         def value(formula: Formula, lag: int) -> Floats:
@@ -86,7 +86,8 @@ class Formula:
             return done[id(formula), lag]
 
         with np.errstate(all="ignore"):
-            return value(self, 0)
+            values = value(self, 0)
+        return np.where(np.isfinite(values), values, np.nan)
 
 
 @cache

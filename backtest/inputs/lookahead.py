@@ -34,7 +34,8 @@ def ragged_outcome_match(values: Floats, outcomes: Floats, target: Ints, time: I
         times, column = np.unique(time[rows], return_inverse=True)
         tables = np.full((2, size, len(times)), np.nan)
         tables[:, target[rows] - start, column] = values[rows], outcomes[rows]
-        if (found := outcome_match(*tables)) is not None:
+        found = outcome_match(*tables)
+        if found is not None:
             return start + found
     return None
 

@@ -8,8 +8,7 @@ import numpy as np
 from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import ranges
 from backtest.core.times import Calendar
-from backtest.inputs.labels import Labels, changes, get_indexer, group_rows
-from backtest.inputs.series.tables import by_setting
+from backtest.inputs.labels import Labels, get_indexer, group_rows
 from backtest.inputs.series.vintages import SeriesSet, Vintages, VintageTable, grid_of
 from backtest.inputs.sources import series_of
 from backtest.inputs.targets import Targets
@@ -47,9 +46,9 @@ def with_later(earlier: VintageTable, later: VintageTable, cells: VintageTable, 
     if not later.vintaged:
         new = _as_newest(old, new)
         given = _as_newest(old, given)
-    both = _concatenate(given, old)
+    both = Vintages.concatenate(given, old)
     cell, first = group_rows(both.group, both.period, both.known)
-    both = _concatenate(new, old.keep(first[cell[len(given.group) :]] >= len(given.group)))
+    both = Vintages.concatenate(new, old.keep(first[cell[len(given.group) :]] >= len(given.group)))
     past = SeriesSet(tuple(names), both.keep(group_rows(both.group, both.period, both.known)[1]))
     faults = {name: fault for name, fault in later.faults.items() if name not in past}
     vintaged = earlier.vintaged or later.vintaged
@@ -58,12 +57,7 @@ def with_later(earlier: VintageTable, later: VintageTable, cells: VintageTable, 
 
 def with_ages(panel: VintageTable, timing: Outcomes) -> VintageTable:
     """The table with the study's `max_age` for each of its series."""
-    ages = by_setting(timing.max_age, panel.past.names)
-    return replace(panel, max_age={age: places for age, places in ages.items() if age is not None})
-
-
-def _concatenate(one: Vintages, other: Vintages) -> Vintages:
-    return Vintages(*(np.append(getattr(one, name), getattr(other, name)) for name in Vintages.__dataclass_fields__))
+    return replace(panel, max_age=timing.max_age)
 
 
 def _places(panel: VintageTable, targets: Targets, keys: Sequence[str]) -> dict[str, int]:
@@ -81,6 +75,6 @@ def _renumbered(releases: Vintages, places: dict[str, int], names: Sequence[str]
 
 
 def _as_newest(old: Vintages, new: Vintages) -> Vintages:
-    newest = old.keep(np.roll(changes(old.group, old.period), -1))
+    newest = old.newest()
     release = newest.first(new.group, new.period)
     return replace(new, known=np.where(release >= 0, newest.moments(release), new.known))

@@ -39,15 +39,9 @@ from backtest.inputs.outcomes import with_later
 from backtest.inputs.readers import ROW_NAMES, Source, Table, list_sources, load_table, with_conventions
 from backtest.inputs.readers.conventions import time_texts
 from backtest.inputs.schema import Schema
+from backtest.inputs.series.panels import build_panel, covariate_panels, require_known_names
 from backtest.inputs.series.sample import build_series
-from backtest.inputs.series.tables import (
-    FILE_NAME,
-    SeriesTable,
-    build_panel,
-    covariate_panels,
-    read_series,
-    require_known_names,
-)
+from backtest.inputs.series.tables import FILE_NAME, SeriesTable, read_series
 from backtest.inputs.series.vintages import VintageTable
 from backtest.inputs.sources import Sources, clock_of
 from backtest.inputs.targets import Cases, Targets

@@ -127,8 +127,7 @@ def _first_releases(sources: Sources, forecasts: ForecastTable) -> tuple[Ints, I
     value = match_outcomes(sources, targets, forecasts.cases).first
     if sources.outcomes is not None:
         series = series_of(sources.outcomes, targets)
-        releases = sources.outcomes.past.all
-        first = releases.keep(changes(releases.group, releases.period))
+        first = sources.outcomes.past.all.earliest()
         own = np.where(series >= 0, len(targets) + series, own)
         group = np.append(group, len(targets) + first.group)
         value = np.append(value, first.value)

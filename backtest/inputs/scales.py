@@ -10,7 +10,7 @@ from backtest.core.batch import Rows
 from backtest.core.history import visible_outcomes
 from backtest.core.times import within
 from backtest.errors import InputError
-from backtest.inputs.labels import changes, group_rows
+from backtest.inputs.labels import changes
 from backtest.inputs.series.vintages import Vintages
 from backtest.inputs.sources import Sources, own_panel, series_of
 from backtest.inputs.targets import Cases, Targets
@@ -70,12 +70,9 @@ def _seasonal_changes(releases: Vintages, season: int) -> Vintages:
         known = np.maximum(own.known, own.moments(before))
         change = Vintages(own.group, releases.period, known, own.value - own.values(before))
     else:
-        columns = np.tile(own.group, 2), np.append(own.period, own.period + season), np.tile(own.known, 2)
-        first = group_rows(*columns)[1]
-        group, period, known = (column[first] for column in columns)
-        now = own.at(group, period, known)
-        value = own.values(now) - own.values(own.at(group, period - season, known))
-        change = Vintages(group, releases.periods(now), known, value)
+        both = own.with_lags([0, season])
+        period = releases.periods(own.first(both.group, both.period))
+        change = replace(both, period=period, value=both.value[:, 0] - both.value[:, 1])
     return change.keep(np.isfinite(change.value))
 
 

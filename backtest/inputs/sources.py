@@ -10,11 +10,10 @@ from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Revisions, Rows
 from backtest.core.series import Series
 from backtest.core.times import Calendar
-from backtest.inputs.labels import changes, get_indexer, group_rows
+from backtest.inputs.labels import Labels, changes, get_indexer, group_rows
 from backtest.inputs.layouts.forecast_table import ForecastTable
 from backtest.inputs.readers import fold
-from backtest.inputs.series.tables import by_setting
-from backtest.inputs.series.vintages import SeriesSet, Vintages, VintageTable, grid_of, later
+from backtest.inputs.series.vintages import SeriesSet, Vintages, VintageTable, grid_of, published
 from backtest.inputs.targets import Cases, Targets
 from backtest.study.sources import Outcomes
 
@@ -107,15 +106,7 @@ def match_revisions(sources: Sources, targets: Targets, cases: Cases) -> Revisio
 def released(sources: Sources, targets: Targets, target: Ints, time: Ints) -> Ints:
     """When the outcomes that come with the forecasts were published."""
     clock = clock_of(sources)
-    lag = sources.timing.release_lag
-    ends = clock.ends(time)
-    if not isinstance(lag, dict):
-        return later(ends, lag, clock, "release_lag")
-    known = ends.copy()
-    for span, places in by_setting(lag, targets.series).items():
-        rows = np.isin(target, places)
-        known[rows] = later(ends[rows], span or 0, clock, "release_lag")
-    return known
+    return published(clock.ends(time), Labels(target, tuple(targets.series)), sources.timing.release_lag, clock)
 
 
 def own_panel(sources: Sources, targets: Targets, cases: Cases) -> tuple[VintageTable, Ints]:
@@ -140,6 +131,5 @@ def own_panel(sources: Sources, targets: Targets, cases: Cases) -> tuple[Vintage
     if apart.any():
         _, first = group_rows(releases.group[known], releases.period[known])
     past = SeriesSet(("outcome",), releases.keep(known[first]))
-    age = sources.timing.max_age
-    ages = {} if age is None or isinstance(age, dict) else {age: [0]}
-    return VintageTable("the forecasts", clock, clock, grid, (), (), past, past, max_age=ages), releases.group
+    age = None if isinstance(sources.timing.max_age, dict) else sources.timing.max_age
+    return VintageTable("the forecasts", clock, clock, grid, (), (), past, past, max_age=age), releases.group

@@ -61,15 +61,15 @@ class Variables:
     def categories(self, name: str) -> tuple[str, ...]:
         """The values of a column of text, of `weekday` or of `month`; none for any other variable."""
         name = self.resolve(name) or name
-        if (panel := self._columns.get(name)) is None:
-            return _CALENDAR_NAMES.get(name, ())
-        return panel.labels.get(name, ())
+        labels = self._columns[name].labels if name in self._columns else _CALENDAR_NAMES
+        return labels.get(name, ())
 
     def parts(self, text: str) -> tuple[str, ...]:
         """The columns that a variable becomes in a space: one for each category, two for a cycle, or else itself."""
         if self.resolve(text) == "time_of_year" and self.panel(text) is None:
             return CYCLE
-        if len(labels := self.categories(text)) > MAX_CATEGORIES:
+        labels = self.categories(text)
+        if len(labels) > MAX_CATEGORIES:
             raise InputError(
                 f'The variable "{text}" holds {len(labels):,} different texts, such as "{labels[0]}", and a space '
                 f"takes up to {MAX_CATEGORIES} categories. Group them, or write the column as numbers."
@@ -84,16 +84,19 @@ class Variables:
                 raise InputError(self._unknown(name, where))
             if self.panel(name) is None:
                 self._require_dates(str(self.resolve(name)), where)
-            elif name in formula.quantities and (labels := self.categories(name)):
+            elif name in formula.quantities and self.categories(name):
+                example = self.categories(name)[0]
                 raise InputError(
-                    f'{where}: "{name}" holds text, such as "{labels[0]}", where a number is needed. '
-                    f"Compare it with a category, as in {_indicator(name, labels[0])}."
+                    f'{where}: "{name}" holds text, such as "{example}", where a number is needed. '
+                    f"Compare it with a category, as in {_indicator(name, example)}."
                 )
 
         def code(name: str, category: str) -> float:
-            if not (labels := self.categories(name)):
+            labels = self.categories(name)
+            folded = [label.casefold() for label in labels]
+            if not labels:
                 raise InputError(f'{where}: "{name}" holds no text to compare with "{category}". Give a number.')
-            if category.casefold() not in (folded := [label.casefold() for label in labels]):
+            if category.casefold() not in folded:
                 raise InputError(f'{where}: "{name}" is never "{category}". {suggest(category, labels)}')
             return folded.index(category.casefold()) + (self.panel(name) is None)
 
@@ -128,7 +131,8 @@ class Variables:
     def read(self, name: str, lag: int, ahead: bool) -> tuple[Floats, Ints]:
         """Each case's value, and the end of the period that it comes from."""
         name, cases = self.resolve(name) or name, self.cases
-        if (panel := self._columns.get(name)) is not None:
+        panel = self._columns.get(name)
+        if panel is not None:
             if not self.categories(name):  # text is read as its codes
                 panel.require(name)
             series = np.full(len(cases), panel.past.places[name])

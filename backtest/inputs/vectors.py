@@ -1,4 +1,4 @@
-"""Works out the pooling vectors of every space, and refuses those that see an outcome or see nothing."""
+"""Computes the pooling vectors of every space, and refuses those that see an outcome or see nothing."""
 
 from dataclasses import replace
 from itertools import product
@@ -26,60 +26,62 @@ def pooling_vectors(
 
     `outcomes` holds each release (R,) that is scored against. See `own_outcome_match` for `doubled`.
     """
-    columns = {
-        name: [(text, part) for text in section.variables for part in variables.parts(text)]
+    columns = [
+        (name, section, text, part)
         for name, section in study.spaces.items()
-    }
-    labels = sorted({study.spaces[name].label(*column) for name in columns for column in columns[name]})
+        for text in section.variables
+        for part in variables.parts(text)
+    ]
+    labels = sorted({section.label(text, part) for _, section, text, part in columns})
     remedy = "Use fewer variables, or split the study."
     limits.require_within(outcomes[0].size * len(labels), limits.MAX_CELLS, study.name, "values of variables", remedy)
-    z = np.full((*outcomes[0].shape, len(labels)), np.nan)
-    cases, leaks, spaces = variables.cases, dict[str, str | None](), list[Space]()
-
-    matched: list[VintageTable] = []
-
-    def work_out(text: str, label: str, ahead: bool, where: str) -> str | None:
-        """Fill in a variable, and say why it is an outcome if it is."""
-        formula = variables.formula(text, where)
-        parts = {name: variables.read(name, 0, ahead)[0] for name in formula.names}
-        complete = np.ones(len(cases), dtype=bool)
-
-        def read(name: str, lag: int) -> Floats:
-            part = parts[name] if lag == 0 else variables.read(name, lag, ahead)[0]
-            complete[np.isnan(part)] = False
-            return part
-
-        values = formula.compute(read)
-        values = np.where(np.isfinite(values), values, np.nan)
-        z[..., labels.index(label)] = values
-        if variables.sources.cut_at is None and not (outline and "disagreement" in map(fold, formula.names)):
-            _require_values(variables, text, values, parts, where)
-            if undefined := int((complete & np.isnan(values)).sum()):
-                warn(f'{where}: "{text}" is undefined for {pluralise(undefined, "forecast")}, and counts as missing.')
-            for name in formula.names:
-                if (panel := variables.panel(name)) and not any(panel is other for other in matched):
-                    matched.append(panel)
-                    _check_match(variables, panel, name)
-        stored = {name: part for name, part in parts.items() if not _is_own(variables, name)}
-        stored |= {text: values} if stored else {}
-        if ahead and (leak := _leak(variables, stored, outcomes)):
-            return f'"{text}" cannot be known in advance: {leak}'
-        return _own_outcome(variables, stored, outcomes, doubled) if variables.sources.cut_at is None else None
-
-    for name, section in study.spaces.items():
+    z = np.full((outcomes[0].size, len(labels)), np.nan)
+    leaks: dict[str, str | None] = {}  # why a variable is an outcome, if it is
+    matched: set[int] = set()
+    for name, section, text, part in columns:
         where = f"{study.name}, spaces.{name}"
-        for text, part in columns[name]:
-            if (label := section.label(text, part)) not in leaks:
-                leaks[label] = work_out(part, label, section.in_advance(text), where)
-            if leaks[label] and not section.allow_lookahead:
-                remedy = "Take it out of known_in_advance" if section.in_advance(text) else "Correct how it is dated"
-                raise InputError(
-                    f"{where}: {leaks[label]}, so the weights would see the future. {remedy} or, to run it marked as "
-                    "look-ahead, set allow_lookahead = true."
-                )
-        expanded = section.expand(name, variables.parts)
-        spaces += [replace(space, lookahead=any(map(leaks.get, space.variables))) for space in expanded]
-    return tuple(labels), z, tuple(spaces)
+        label = section.label(text, part)
+        ahead = section.in_advance(text)
+        if label not in leaks:
+            values, inputs = _computed(variables, part, where, matched, ahead=ahead, outline=outline)
+            z[:, labels.index(label)] = values
+            leaks[label] = _leak(variables, part, values, inputs, outcomes, doubled, ahead=ahead)
+        if leaks[label] and not section.allow_lookahead:
+            remedy = "Take it out of known_in_advance" if ahead else "Correct how it is dated"
+            raise InputError(
+                f"{where}: {leaks[label]}, so the weights would see the future. {remedy} or, to run it marked as "
+                "look-ahead, set allow_lookahead = true."
+            )
+    spaces = [space for name, section in study.spaces.items() for space in section.expand(name, variables.parts)]
+    return tuple(labels), z, tuple(replace(space, lookahead=any(map(leaks.get, space.variables))) for space in spaces)
+
+
+def _computed(
+    variables: Variables, text: str, where: str, matched: set[int], *, ahead: bool, outline: bool
+) -> tuple[Floats, dict[str, Floats]]:
+    """A formula's values, and those of the variables in it. `matched` holds the ids of the tables checked so far."""
+    formula = variables.formula(text, where)
+    inputs = {name: variables.read(name, 0, ahead)[0] for name in formula.names}
+    complete = np.ones(len(variables.cases), dtype=bool)
+
+    def read(name: str, lag: int) -> Floats:
+        values = inputs[name] if lag == 0 else variables.read(name, lag, ahead)[0]
+        complete[np.isnan(values)] = False
+        return values
+
+    values = formula.compute(read)
+    if variables.sources.cut_at is not None or (outline and "disagreement" in map(fold, inputs)):
+        return values, inputs
+    _require_values(variables, text, values, inputs, where)
+    undefined = int((complete & np.isnan(values)).sum())
+    if undefined:
+        warn(f'{where}: "{text}" is undefined for {pluralise(undefined, "forecast")}, and counts as missing.')
+    for name in inputs:
+        panel = variables.panel(name)
+        if panel and id(panel) not in matched:
+            matched.add(id(panel))
+            _check_match(variables, panel, name)
+    return values, inputs
 
 
 def target_names(sources: Sources, targets: Targets) -> set[str]:
@@ -89,23 +91,39 @@ def target_names(sources: Sources, targets: Targets) -> set[str]:
     return {fold(name) for name in (*names, *(sources.series.targets if sources.series else ()))}
 
 
-def _is_own(variables: Variables, name: str) -> bool:
-    """Whether a variable belongs to the forecast itself, which knows it whatever the outcome."""
-    return variables.panel(name) is None and fold(name) not in OF_OUTCOMES
+def _leak(
+    variables: Variables,
+    text: str,
+    values: Floats,
+    inputs: dict[str, Floats],
+    outcomes: list[Floats],
+    doubled: Bools,
+    *,
+    ahead: bool,
+) -> str | None:
+    """Why a formula, or a variable in it, is an outcome. A forecast knows its own time and members in any case."""
+    candidates = {name: own for name, own in inputs.items() if variables.panel(name) or fold(name) in OF_OUTCOMES}
+    if not candidates:
+        return None
+    candidates[text] = values
+    reason = _why_not_in_advance(variables, candidates, outcomes) if ahead else None
+    if reason:
+        return f'"{text}" cannot be known in advance: {reason}'
+    return _own_outcome(variables, candidates, outcomes, doubled) if variables.sources.cut_at is None else None
 
 
-def _leak(variables: Variables, candidates: dict[str, Floats], outcomes: list[Floats]) -> str | None:
-    names, cases = target_names(variables.sources, variables.targets), variables.cases
+def _why_not_in_advance(variables: Variables, candidates: dict[str, Floats], outcomes: list[Floats]) -> str | None:
+    names = target_names(variables.sources, variables.targets)
     for name in candidates:
         if fold(name) in names:
             return f'"{name}" is a target of the study'
         if fold(name) in OF_OUTCOMES and variables.panel(name) is None:
             return f'"{name}" is worked out from the outcome'
-    for name, values in candidates.items():
-        for release in outcomes:
-            if (target := ragged_outcome_match(values, release, cases.target, cases.time)) is not None:
-                label = variables.targets.labels[target]
-                return f'the correlation of "{name}" with the outcomes of "{label}" is {CORRELATION} or more'
+    for (name, values), release in product(candidates.items(), outcomes):
+        target = ragged_outcome_match(values, release, variables.cases.target, variables.cases.time)
+        if target is not None:
+            label = variables.targets.labels[target]
+            return f'the correlation of "{name}" with the outcomes of "{label}" is {CORRELATION} or more'
     return None
 
 
@@ -114,7 +132,8 @@ def _own_outcome(
 ) -> str | None:
     """The last check, which holds whatever let an outcome reach its own forecast."""
     for (name, values), release in product(candidates.items(), outcomes):
-        if len(rows := own_outcome_match(values, release, variables.cases.target, doubled)):
+        rows = own_outcome_match(values, release, variables.cases.target, doubled)
+        if len(rows):
             first = variables.cases[rows[0]]
             time, origin = format_times([first.time, first.origin], variables.sources.calendar.kind)
             return (
@@ -143,7 +162,8 @@ def _check_match(variables: Variables, panel: VintageTable, name: str) -> None:
     cases, targets = variables.cases, variables.targets
     if panel.grid[-1] < panel.clock.ends(cases.origin).min() and len(np.unique(cases.origin)) > 1:
         raise InputError(_mismatch(variables, panel, name))
-    if lacking := [targets.labels[target] for target in np.flatnonzero(variables.groups(panel) < 0)]:
+    lacking = [targets.labels[target] for target in np.flatnonzero(variables.groups(panel) < 0)]
+    if lacking:
         warn(
             f"{panel.name} has no rows for {pluralise(len(lacking), 'target')} ({join_names(lacking, 4)}), "
             "whose local pools get equal weights."

@@ -44,6 +44,12 @@ def test_fred_md_is_read_as_published(tmp_path):
     np.testing.assert_allclose(read.known(2, ["A", "B"]).T, [[np.nan, 2, 4], [0, np.nan, np.log(2)]])
 
 
+def test_a_renamed_fred_column_without_a_code_is_refused(tmp_path):
+    (tmp_path / "md.csv").write_text("sasdate,A,B\nTransform:,2,9\n1/1/1959,1,1\n2/1/1959,3,5\n3/1/1959,7,2\n")
+    with pytest.raises(InputError, match='B is "9", but FRED\'s codes are 1 to 7'):
+        series({"path": tmp_path / "md.csv", "columns": {"rate": "B"}, "targets": ["rate"]})
+
+
 def test_a_missing_period_is_a_gap_and_no_difference_spans_it():
     read = series({"path": pd.DataFrame({"time": [1, 2, 3, 5, 6], "y": Y}), "transform": "diff"})
     np.testing.assert_array_equal(read.known(read.last, ["y"])[:, 0], [1, 4, np.nan, np.nan, 48])

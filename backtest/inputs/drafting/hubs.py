@@ -18,7 +18,8 @@ from backtest.inputs.drafting.draft import Draft
 from backtest.inputs.drafting.evidence import date_columns, numeric_columns, rows_by
 from backtest.inputs.labels import distinct_rows, group_rows
 from backtest.inputs.readers import Source, Table, is_litter, load_table
-from backtest.inputs.series.tables import DATE_IN_NAME, FILE_NAME, MAX_CONTRADICTED, OUTCOME_COLUMNS
+from backtest.inputs.series.panels import MAX_CONTRADICTED
+from backtest.inputs.series.tables import DATE_IN_NAME, FILE_NAME, OUTCOME_COLUMNS
 from backtest.inputs.sources import Sources, match_outcomes
 from backtest.study.sources import TableSection
 

@@ -1,10 +1,10 @@
 """Lays the outcomes and covariates on one grid for the built-in experts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Ints
 from backtest.core.series import Releases, Series
 from backtest.core.times import Calendar, step, within
 from backtest.errors import InputError, suggest
@@ -20,16 +20,15 @@ def build_series(
     study: Study, section: Outcomes, outcomes: VintageTable, covariates: Sequence[VintageTable], clock: Calendar
 ) -> Series:
     """The sample from `start` to `end`, with its times as `clock`, the study's calendar, writes them."""
-    spelled = {fold(name): name for name in _named(study, section)}
     panels = {name: panel for panel in reversed([outcomes, *covariates]) for name in (*panel.past, *panel.faults)}
-    names = {name: name if name in spelled.values() else spelled.get(fold(name), name) for name in panels}
-    names = {name: name if new in panels else new for name, new in names.items()}
+    names = _spellings(study, section, panels)
     targets = _targets(section, outcomes, names)
     ends, last = _grid(section, outcomes, targets, clock)
     past_end = int(step(ends[0], outcomes.calendar.stride, -1))
-    releases, ahead, not_ahead, faults = {}, {}, {}, dict[str, str]()
+    releases = {}
+    ahead = {}
+    faults = {names[name]: panel.faults[name] for name, panel in panels.items() if name in panel.faults}
     for panel in (outcomes, *covariates):
-        faults |= {names[name]: fault for name, fault in panel.faults.items() if panels[name] is panel}
         for name, vintages in panel.past.items():
             if panels[name] is not panel or name in panel.labels:
                 continue
@@ -41,12 +40,9 @@ def build_series(
             releases[names[name]] = _releases(panel, vintages, ends, past_end)
             if name not in targets:
                 ahead[names[name]] = _in_advance(panel, vintages, ends)
-    observed = np.array([releases[names[name]].at(len(ends), len(ends)) for name in targets])
-    for name in {name for expert in study.experts.values() for name in expert.in_advance} & ahead.keys():
-        values: Floats = ahead[name].at(len(ends), len(ends))
-        if (match := outcome_match(values[None], observed)) is not None:
-            del ahead[name]
-            not_ahead[name] = f'its correlation with the outcomes of "{targets[match]}" is {CORRELATION} or more'
+    not_ahead = _outcomes_in_disguise(study, ahead, {name: releases[names[name]] for name in targets}, len(ends))
+    for name in not_ahead:
+        del ahead[name]
     times = _ticks(ends, outcomes, clock)
     return Series(
         time_kind=clock.kind,
@@ -62,11 +58,27 @@ def build_series(
     )
 
 
-def _named(study: Study, section: Outcomes) -> Iterator[str]:
-    """The series that the study names. Its spelling holds where a header has other letter case."""
-    for expert in study.experts.values():
-        yield from (*(expert.targets or ()), *(expert.regressors or ()), *(expert.variables or ()))
-    yield from section.targets or ()
+def _spellings(study: Study, section: Outcomes, headers: Collection[str]) -> dict[str, str]:
+    """The name of each series. The study's spelling holds where a header has other letter case."""
+    lists = [
+        names for expert in study.experts.values() for names in (expert.targets, expert.regressors, expert.variables)
+    ]
+    named = {fold(name): name for names in (*lists, section.targets) for name in names or ()}
+    spelled = {header: named.get(fold(header), header) for header in headers}
+    return {header: header if name in headers else name for header, name in spelled.items()}
+
+
+def _outcomes_in_disguise(
+    study: Study, ahead: dict[str, Releases], targets: dict[str, Releases], length: int
+) -> dict[str, str]:
+    """The regressors that are said to be known in advance but follow a target's outcomes, each with that reason."""
+    observed = np.array([releases.at(length, length) for releases in targets.values()])
+    found = {}
+    for name in {name for expert in study.experts.values() for name in expert.in_advance} & ahead.keys():
+        match = outcome_match(ahead[name].at(length, length)[None], observed)
+        if match is not None:
+            found[name] = f'its correlation with the outcomes of "{list(targets)[match]}" is {CORRELATION} or more'
+    return found
 
 
 def _targets(section: Outcomes, outcomes: VintageTable, names: dict[str, str]) -> list[str]:

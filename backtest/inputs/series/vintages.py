@@ -1,23 +1,33 @@
 """Time series as they were published, their transformations, and the rule for which values a forecast sees."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.times import DAY, NO_TIME, Calendar, Period, periods_between, step
 from backtest.errors import InputError
-from backtest.inputs.labels import changes, group_rows
+from backtest.inputs.labels import Labels, changes, group_rows
+from backtest.inputs.readers import fold
 from backtest.inputs.targets import Cases
 from backtest.study.sources import DURATION, Span
 
 NEVER = int(np.iinfo(np.int64).max)
 _SPAN = 1 << 32  # more than any grid's places
-FRED_CODES = dict(enumerate(("none", "diff", "diff2", "log", "log_diff", "log_diff2", "pct_change_diff"), 1))
-_REACH = {"none": 0, "log": 0, "diff": 1, "log_diff": 1, "pct_change": 1, "diff2": 2, "log_diff2": 2}
-_REACH["pct_change_diff"] = 2
+# How many earlier periods each transformation takes.
+_REACH = {
+    "none": 0,
+    "log": 0,
+    "diff": 1,
+    "log_diff": 1,
+    "pct_change": 1,
+    "diff2": 2,
+    "log_diff2": 2,
+    "pct_change_diff": 2,
+}
 _UNITS = {"hour": 3600, "day": DAY, "week": 7 * DAY}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 
@@ -34,8 +44,33 @@ class Vintages:
     known: Ints  # the instant of publication
     value: Floats
 
+    @staticmethod
+    def concatenate(*parts: "Vintages") -> "Vintages":
+        """The releases end to end, and so perhaps out of order."""
+        return Vintages(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(Vintages)))
+
     def keep(self, chosen: Bools | Ints | slice) -> "Vintages":
         return Vintages(self.group[chosen], self.period[chosen], self.known[chosen], self.value[chosen])
+
+    def earliest(self) -> "Vintages":
+        """Only the first release of each period."""
+        return self.keep(changes(self._cell)) if self._revised else self
+
+    def newest(self) -> "Vintages":
+        """Only the last release of each period."""
+        return self.keep(np.roll(changes(self._cell), -1))
+
+    def with_lags(self, lags: Sequence[int]) -> "Vintages":
+        """A release whenever one of these lags of a period has one, with the values (n, lags) that were known then."""
+        columns = (
+            np.tile(self.group, len(lags)),
+            np.add.outer(lags, self.period).ravel(),
+            np.tile(self.known, len(lags)),
+        )
+        first = group_rows(*columns)[1]
+        group, period, known = (column[first] for column in columns)
+        values = [self.values(self.at(group, period - lag, known)) for lag in lags]
+        return Vintages(group, period, known, np.column_stack(values))
 
     def values(self, release: Ints) -> Floats:
         return np.append(self.value, np.nan)[release]
@@ -78,7 +113,7 @@ class Vintages:
 
     def latest(self, group: Ints, limit: Ints, moment: Ints) -> Ints:
         """The last period up to `limit` of which anything was known at a moment; -1 if there is none."""
-        firsts = self.keep(changes(self._cell)) if self._revised else self
+        firsts = self.earliest()
         opening = np.searchsorted(firsts.group, group)
         release = np.searchsorted(firsts._cell, group * _SPAN + limit, side="right") - 1
         waiting = np.flatnonzero((release >= opening) & (firsts.moments(release) > moment))
@@ -134,25 +169,15 @@ def transformed(vintages: Vintages, transform: str, scale: float, length: int) -
     """The series after a transformation, then scaled. `length` is that of its grid. What is undefined is a gap."""
     if transform == "none" and scale == 1:
         return vintages
-    lags = range(_REACH[transform] + 1)
-    # A release of one period changes the value of that period, and of those that look back to it.
-    group, known = np.tile(vintages.group, len(lags)), np.tile(vintages.known, len(lags))
-    period = np.concatenate([vintages.period + lag for lag in lags])
-    _, first = group_rows(group, period, known)
-    group, period, known = group[first], period[first], known[first]
-    values = np.array([vintages.values(vintages.at(group, period - lag, known)) for lag in reversed(lags)])
+    lagged = vintages.with_lags(range(_REACH[transform], -1, -1))
+    values = lagged.value.T  # (lags, n), with the oldest first
     with np.errstate(all="ignore"):
-        value = scale * _apply(transform, values)
-    return Vintages(group, period, known, value).keep(np.isfinite(value) & (period < length))
-
-
-def _apply(transform: str, values: Floats) -> Floats:
-    """`values` (lags, n) has the oldest first."""
-    if transform.startswith("log"):
-        values = np.log(values)
-    elif transform.startswith("pct_change"):
-        values = values[1:] / values[:-1] - 1
-    return np.asarray(np.diff(values, len(values) - 1, axis=0)[0])
+        if transform.startswith("log"):
+            values = np.log(values)
+        elif transform.startswith("pct_change"):
+            values = values[1:] / values[:-1] - 1
+        value = scale * np.diff(values, len(values) - 1, axis=0)[0]
+    return replace(lagged, value=value).keep(np.isfinite(value) & (lagged.period < length))
 
 
 @dataclass(frozen=True)
@@ -168,7 +193,7 @@ class VintageTable:
     past: SeriesSet
     ahead: SeriesSet  # the same, until `cut` takes later values out of `past`
     vintaged: bool = False
-    max_age: Mapping[Span, list[int]] = field(default_factory=dict)  # the places of the series that have each
+    max_age: Span | Mapping[str, Span | None] | None = None  # as the study gives it
     faults: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be read, said if it is asked for
     # The categories of each column of text. `past` holds their places, and `faults` keeps it from use as a number.
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -178,6 +203,11 @@ class VintageTable:
     def first_release(self) -> int:
         """The instant at which anything was first published."""
         return int(self.past.all.known.min(initial=NEVER))
+
+    @cached_property
+    def _ages(self) -> dict[Span, Sequence[int]]:
+        """The places of the series that have each `max_age`."""
+        return {age: places for age, places in by_setting(self.max_age, self.past.names).items() if age is not None}
 
     def require(self, name: str) -> None:
         if name in self.faults:
@@ -203,8 +233,8 @@ class VintageTable:
         else:
             origin = self.clock.ends(cases.origin)
             period = vintages.latest(group, np.searchsorted(self.grid, origin, side="right") - 1, made)
-            for age, places in self.max_age.items():
-                expired = later(self.grid, age, self.calendar, "max_age")[period] < origin
+            for age, places in self._ages.items():
+                expired = _later(self.grid, age, self.calendar, "max_age")[period] < origin
                 period[expired & np.isin(series, places)] = -1
         release = vintages.at(group, np.where(period >= 0, period - lag, -1), made)
         return vintages.values(release), np.append(self.grid, NO_TIME)[vintages.periods(release)]
@@ -220,7 +250,37 @@ def grid_of(ends: Ints, calendar: Calendar) -> Ints:
     return filled if np.isin(distinct, filled).all() else distinct
 
 
-def later(ends: Ints, span: Span, calendar: Calendar, key: str) -> Ints:
+def setting(given: Any, series: str, default: Any = None) -> Any:
+    """A key's value for one series: the one for all, or that under its name or a part of it."""
+    if not isinstance(given, Mapping):
+        return given
+    if series in given:
+        return given[series]
+    folded = {fold(name): value for name, value in given.items()}
+    return next((folded[name] for name in map(fold, (series, *series.split("/"))) if name in folded), default)
+
+
+def by_setting(given: Any, names: Sequence[str]) -> Mapping[Any, Sequence[int]]:
+    """Each value that a key has for some series, with the places of those series."""
+    if not isinstance(given, Mapping):
+        return {given: range(len(names))}
+    places: dict[Any, list[int]] = {}
+    for place, name in enumerate(names):
+        places.setdefault(setting(given, name), []).append(place)
+    return places
+
+
+def published(ends: Ints, series: Labels, release_lag: Any, calendar: Calendar, as_of: Ints | int = NO_TIME) -> Ints:
+    """When values became known: at their `as_of`, or else as their periods end, and never before their lag is over."""
+    known = np.where(as_of == NO_TIME, ends, as_of)
+    for lag, places in by_setting(release_lag, series.names).items():
+        if lag:
+            own = np.isin(series.codes, places)
+            known[own] = np.maximum(known[own], _later(ends[own], lag, calendar, "release_lag"))
+    return known
+
+
+def _later(ends: Ints, span: Span, calendar: Calendar, key: str) -> Ints:
     """The instants a span after these: a number of the table's periods, or a length such as "30 days"."""
     if isinstance(span, int):
         return step(ends, calendar.stride, span) if span else ends
