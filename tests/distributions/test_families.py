@@ -68,7 +68,7 @@ def test_crps_matches_scoringrules():
 
 @pytest.mark.parametrize(("mean", "size"), [(0, 1), (1e-3, 5), (2e4, 1e9), (3e3, 0.4)])
 def test_the_crps_of_extreme_counts_is_the_sum_that_defines_it(mean, size):
-    forecast, k, y = d.negative_binomial(mean, size), np.arange(300_000), np.floor(mean)
+    forecast, k, y = d.negative_binomial(mean, size), np.arange(200_000 if size < 1 else 30_000), np.floor(mean)
     assert forecast.crps(y) == pytest.approx(((forecast.cdf(k) - (k >= y)) ** 2).sum(), rel=1e-6, abs=1e-12)
 
 

@@ -38,10 +38,10 @@ def test_the_pending_forecast_is_the_mixture_of_the_experts_by_the_pools_weights
 
 
 @pytest.mark.parametrize("window", [None, 30])
-def test_the_neighbours_are_the_caliper_and_give_the_weights(run, normals, window):
+def test_the_neighbours_are_the_caliper_and_give_the_weights(normals, window):
     pools = {"methods": ["equal"], "near": {"method": "local_dm_tau", "rho": 0.7, "tau": 3, "window": window}}
     pools["near"] = {key: value for key, value in pools["near"].items() if value is not None}
-    past = backtest.forecast(run(**normals | {"pools": pools}), "near", 100)["@y"]
+    past = backtest.forecast(backtest.fit(backtest.Study(**normals | {"pools": pools}), "near"), "near", 100)["@y"]
     mood = normals["covariates"]["path"]["mood"].to_numpy()
     inside = [time for time in range(100 - (window or 99), 100) if abs(mood[time - 1] - mood[99]) < 0.7]
     assert sorted(past.neighbours["neighbour"].astype(int)) == inside
@@ -167,7 +167,7 @@ def test_bad_requests_get_one_message_and_write_nothing(store, arguments, words,
 
 
 def test_parameters_quantiles_and_draws_give_nearly_the_same_leaderboard(run, normals, store):
-    given = normals["forecasts"]["path"]
+    given = normals["forecasts"]["path"].astype({"target": "category", "expert": "category"})
     boards = {}
     for column, keys in (("quantile", np.array(HUB_LEVELS)), ("sample", np.arange(5000))):
         long = given.loc[given.index.repeat(len(keys))].assign(**{column: np.tile(keys, len(given))})

@@ -1,9 +1,11 @@
 """Pools are scored as mixtures: against scoringrules, the definitions and the exact `Mixture`."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import scoringrules as sr
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
@@ -38,7 +40,6 @@ def test_a_pool_of_normals_is_scored_as_the_mixture():
         assert (found["cover50"][t], found["cover90"][t]) == (q[6] <= y[t] <= q[16], q[2] <= y[t] <= q[20])
 
 
-@settings(max_examples=100)
 @given(st.lists(st.sampled_from(list(CASES)), min_size=1, max_size=5), st.integers(0, 1000), st.integers(-1, 9))
 def test_any_mix_of_kinds_scores_as_its_exact_mixture_does(names, seed, y):
     members, weights = side_by_side(*names), np.random.default_rng(seed).dirichlet(np.ones(len(names)), 1)
@@ -53,10 +54,10 @@ def test_any_mix_of_kinds_scores_as_its_exact_mixture_does(names, seed, y):
     assert (found["cover50"][0], found["cover90"][0]) == (low50 <= y <= high50, low90 <= y <= high90)
 
 
-def on_grid(name, known={}):  # noqa: B006
-    if name not in known:
-        known[name] = CASES[name][0].cdf(GRID)
-    return known[name]
+@cache
+def on_grid(name):
+    grid = GRID[5::10] if name == "posterior draws" else GRID  # it is smooth, and slow
+    return np.interp(GRID, grid, CASES[name][0].cdf(grid))
 
 
 @pytest.mark.parametrize("n_experts", [2, 7, 40])

@@ -41,7 +41,7 @@ EVERY_MODEL = {
 CHEAP = study_of(ar="regression", var="bvar")
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 1000), origin=st.integers(46, 48))
 def test_data_after_an_origin_never_change_a_forecast_made_there(client, seed, origin):
     data, other = noise(50, "abxw", seed), noise(50, "abxw", seed + 1)

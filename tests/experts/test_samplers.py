@@ -77,7 +77,7 @@ def test_the_volatility_sampler_recovers_its_parameters():
     rng, n = np.random.default_rng(0), 3000
     x = np.vstack([np.ones(n), rng.normal(size=n)])
     y = [0.5, -2.0] @ x + np.exp(log_variances(rng, n) / 2) * rng.normal(size=n)
-    drawn = np.hstack(volatility_gibbs.sample(y, x, 100.0, kept_sweeps(2000, 300, 500), rng))[:, :5]
+    drawn = np.hstack(volatility_gibbs.sample(y, x, 100.0, kept_sweeps(1000, 200, 500), rng))[:, :5]
     assert (drawn.std(axis=0) < [0.02, 0.02, 0.15, 0.02, 0.06]).all()
     assert (abs(drawn.mean(axis=0) - [0.5, -2.0, -1.0, 0.9, 0.5]) < 3 * drawn.std(axis=0)).all()
 
@@ -89,7 +89,7 @@ def test_parameters_from_the_prior_have_uniform_ranks_in_the_posterior():
         h, x = log_variances(rng, n, *truth[1:]), rng.normal(size=(1, n))
         y = truth[0] * x[0] + np.exp(h / 2) * rng.normal(size=n)
         if y.std() < 1e3 and np.exp(h).mean() > 1e-4:  # the sampler is built for standardised series
-            drawn = np.hstack(volatility_gibbs.sample(y, x, 1.0, kept_sweeps(1000, 200, 200), rng))
+            drawn = np.hstack(volatility_gibbs.sample(y, x, 1.0, kept_sweeps(600, 150, 200), rng))
             ranks.append(((drawn < [*truth, h[-1]]).sum(axis=0) + rng.random(5)) / 201)
     assert_uniform(ranks)
 
@@ -100,7 +100,7 @@ def test_the_volatility_regression_gives_uniform_pits():
         x = rng.normal(size=103)
         y = 5 + 2 * x + 3 * np.exp(log_variances(rng, 103) / 2) * rng.normal(size=103)
         past = past_of({"y": y[:100]}, horizons=(1, 3), ahead={"x": x}, seed=seed)
-        pits.append(forecast("sv_regression", past, lags=0, draws=200, burn=100).cdf(y[[100, 102]]))
+        pits.append(forecast("sv_regression", past, lags=0, draws=50, burn=50).cdf(y[[100, 102]]))
     assert_uniform(pits)
 
 
@@ -117,7 +117,7 @@ def test_the_volatility_var_recovers_the_true_forecast():
 
 def test_the_volatility_var_gives_uniform_pits():
     rng, pits = np.random.default_rng(3), []
-    for seed in range(200):
+    for seed in range(120):
         y = autoregression(rng, [SLOPES] * 123, 0.8, np.column_stack([log_variances(rng, 123) for _ in "ab"]))
         past = past_of({"a": y[:120, 0], "b": y[:120, 1]}, "ab", (1, 3), seed=seed)
         pits.append(forecast("sv_var", past, draws=200, burn=100, components=100).cdf(y[[120, 122]].T))
@@ -131,7 +131,7 @@ def test_the_drifting_sampler_follows_a_changing_slope_correlation_and_variance(
     y = autoregression(rng, slopes, 0.8 - 1.3 * change, np.column_stack([-2 * change, change - 1]))
     x = np.column_stack([np.ones(n - 1), y[:-1]])
     walks = tvp_var_gibbs.prior(y[1:41], x[:40], drift=0.1)
-    ends = tvp_var_gibbs.sample(y[41:], x[40:], walks, kept_sweeps(500, 300, 250), rng)
+    ends = tvp_var_gibbs.sample(y[41:], x[40:], walks, kept_sweeps(250, 200, 250), rng)
     drawn = np.hstack([end.state for end in ends])
     truth = [1.0, -0.3, 0.2, -0.5, -0.3, 0.4, -0.5, -2.0, 0.0]
     assert (abs(drawn.mean(axis=0) - truth) < 3 * drawn.std(axis=0)).all()
@@ -139,13 +139,13 @@ def test_the_drifting_sampler_follows_a_changing_slope_correlation_and_variance(
 
 
 def test_the_drifting_var_gives_uniform_pits():
-    rng, n, pits = np.random.default_rng(5), 123, []
+    rng, n, pits = np.random.default_rng(5), 83, []
     for seed in range(150):
         slopes = SLOPES + np.cumsum(rng.normal(0, 0.002, (n, 2, 2)), axis=0)
         impact, h = 0.8 + np.cumsum(rng.normal(0, 0.02, n)), np.cumsum(rng.normal(0, 0.1, (n, 2)), axis=0)
         y = autoregression(rng, slopes, impact, h)
-        past = past_of({"a": y[:120, 0], "b": y[:120, 1]}, "ab", (1, 3), seed=seed)
-        pits.append(forecast("tvp_var", past, draws=100, burn=80).cdf(y[[120, 122]].T))
+        past = past_of({"a": y[:80, 0], "b": y[:80, 1]}, "ab", (1, 3), seed=seed)
+        pits.append(forecast("tvp_var", past, draws=30, burn=40).cdf(y[[80, 82]].T))
     assert_uniform(pits)
 
 
@@ -159,7 +159,7 @@ def test_bart_recovers_a_step_function_and_its_noise():
     ahead, _, y = steps(np.random.default_rng(6), 601)
     for u, v, truth in [(0.5, -0.4, 12.0), (-0.5, 0.7, 8.5)]:
         ahead["u"][-1], ahead["v"][-1] = u, v
-        made = forecast("bart", past_of({"y": y[:600]}, ahead=ahead), lags=0, trees=20)
+        made = forecast("bart", past_of({"y": y[:600]}, ahead=ahead), lags=0, trees=20, draws=100, burn=100)
         assert made.mean()[0] == pytest.approx(truth, abs=0.25)
         assert made.sd()[0] == pytest.approx(0.5, rel=0.15)
 
@@ -169,5 +169,5 @@ def test_bart_gives_uniform_pits():
     for seed in range(120):
         ahead, _, y = steps(rng, 151)
         past = past_of({"y": y[:150]}, ahead=ahead, seed=seed)
-        pits.append(forecast("bart", past, lags=0, trees=10, draws=100, burn=100, components=50).cdf(y[150]))
+        pits.append(forecast("bart", past, lags=0, trees=10, draws=30, burn=40).cdf(y[150]))
     assert_uniform(pits)

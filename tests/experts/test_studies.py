@@ -33,6 +33,7 @@ def write_study(folder, experts, n=30):
 
 def test_the_demo_refits_nothing_for_another_space_and_one_origin_for_a_new_quarter(client, tmp_path):
     study = Path(shutil.copytree(ROOT / "data" / "demo", tmp_path / "demo")) / "study.toml"
+    study.write_text(study.read_text().replace("1969Q4", "2006Q4").replace("1985Q1", "2008Q1"))
     first = run(client, study)
     board = backtest.leaderboard(first.store.location)
     assert {"equal", "global_opt", "local_opt", "local_dm", "local_dm_tau"} <= set(board.method)
@@ -40,6 +41,7 @@ def test_the_demo_refits_nothing_for_another_space_and_one_origin_for_a_new_quar
     assert np.isfinite(board.score).all()
     assert first.fits.failed == 0
 
+    study.write_text(re.sub("methods = .*", 'methods = ["local_dm"]', study.read_text()))
     study.write_text(study.read_text() + '\n[spaces.rate]\nvariables = ["tbill"]\n')
     assert run(client, study).fits.fitted == 0
     with study.with_name("macro.csv").open("a") as table:
@@ -52,7 +54,7 @@ def test_the_statsmodels_example_in_the_docs_runs_as_written(client, tmp_path):
     page = (ROOT / "docs" / "experts.md").read_text()
     module, table = re.search(r"```py\n(.*?)```\s+```toml\n(.*?)```", page, re.DOTALL).groups()
     (tmp_path / "arima.py").write_text(module)
-    done = run(client, write_study(tmp_path, f'{table}min_train = 55\n[experts.ar]\nmodel = "regression"', n=60))
+    done = run(client, write_study(tmp_path, f'{table}min_train = 57\n[experts.ar]\nmodel = "regression"', n=60))
     means = backtest.store.Results(done.store).target(0).distributions.mean()
     assert done.fits.failed == 0
     assert means[:, 0] == pytest.approx(means[:, 1], abs=0.1)

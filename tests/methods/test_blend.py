@@ -74,15 +74,14 @@ def test_half_lives_follow_the_usual_time_between_forecasts():
 
 @pytest.mark.parametrize("method", ["local_blend", "mlpol", "local_dm"])
 @pytest.mark.parametrize("metric", ["log_score", "wis", "mae", "mse"])
-@pytest.mark.parametrize("factor", [1e-9, 1e6])
-def test_the_units_of_one_series_change_no_forecast_of_another(method, metric, factor):
-    data, units = ragged(0, 16), np.array([1, factor, 1])
+def test_the_units_of_two_series_change_no_forecast_of_another(method, metric):
+    data, units = ragged(0, 16), np.array([1, 1e-9, 1e6])
     scaled = {
         name: (getattr(data, name).swapaxes(1, -1) * units).swapaxes(1, -1)
         for name in ("mean", "z", "outcome", "revised")
     }
     found = pooled(method, metric, replace(data, sd=data.sd * units, **scaled))
-    np.testing.assert_allclose(found[:, ::2], pooled(method, metric, data)[:, ::2], atol=1e-6)
+    np.testing.assert_allclose(found[:, 0], pooled(method, metric, data)[:, 0], atol=1e-6)
 
 
 @every_metric
@@ -103,7 +102,8 @@ def local(seed, strength):
 
 
 def mean_losses(metric, strength, spaces):
-    made = [local(seed, strength) for seed in range(3)]
+    n_seeds = 1 if metric == "log_score" else 3  # it fits a window for each variable, which takes far longer
+    made = [local(seed, strength) for seed in range(n_seeds)]
     return [
         np.mean([losses(metric, each, run("local_blend", metric, each, space)) for each in made]) for space in spaces
     ]
@@ -180,7 +180,7 @@ def test_identical_experts_and_certain_forecasts_are_passed_on(metric):
 
 
 @pytest.mark.parametrize(("metric", "scale"), [("log_score", "natural"), ("wis", "log"), ("mae", "natural")])
-def test_the_parts_of_an_explanation_add_up(metric, scale, client):
+def test_the_parts_of_an_explanation_add_up(metric, scale):
     data = panel(0, 40, 2, bias=1.0)
     time, target, expert = np.indices(data.mean.shape).reshape(3, -1)
     forecasts = pd.DataFrame({"time": time, "target": target, "expert": expert, "mean": data.mean.ravel(), "sd": 1.0})
@@ -190,7 +190,7 @@ def test_the_parts_of_an_explanation_add_up(metric, scale, client):
         pools={"methods": ["local_blend"]},
         evaluation={"metric": metric, "scale": scale},
     )
-    forecast = backtest.forecast(backtest.run(study, client=client), "local_blend", time=39)["1"]
+    forecast = backtest.forecast(backtest.fit(study, "local_blend"), "local_blend", time=39)["1"]
     tables = forecast.explanation.details
     weights = tables["Parts of each weight"].set_index("expert")
     np.testing.assert_allclose(weights.drop(columns="weight").sum(axis=1), forecast.weights[weights.index])

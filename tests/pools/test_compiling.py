@@ -13,23 +13,20 @@ import backtest
 from backtest.pools.kernels import simd
 
 PROBE = """
-import numpy as np
-from backtest.pools.kernels.sums import discount
+from backtest.core.compiling import kernel
 
-discount(np.zeros(2), 1.0, np.ones((2, 1)))
-print(sum(discount.stats.cache_misses.values()))
+@kernel
+def nothing():
+    pass
+
+nothing()
+print(sum(nothing.stats.cache_misses.values()))
 """
 
 
-def start(*arguments, **environment):
+def printed(*arguments, **environment):
     inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    return subprocess.Popen(
-        [sys.executable, *arguments], env=inherited | environment, stdout=subprocess.PIPE, text=True
-    )
-
-
-def said(process):
-    return process.communicate()[0].split()
+    return subprocess.check_output([sys.executable, *arguments], env=inherited | environment, text=True).strip()
 
 
 def test_resolving_settings_and_equal_weights_load_no_numba():
@@ -40,28 +37,21 @@ for name in pools.method_names():
 pools.evaluate([[0.0]], method="equal")
 print("numba" in sys.modules)
 """
-    assert said(start("-c", code)) == ["False"]
+    assert printed("-c", code) == "False"
 
 
-def installed(folder):
-    """A copy of the package, and the probe beside it."""
-    shutil.copytree(Path(backtest.__file__).parent, folder / "backtest", ignore=shutil.ignore_patterns("__pycache__"))
-    (folder / "probe.py").write_text(PROBE)
-    return folder / "probe.py"
-
-
-def test_with_no_writable_install_or_home_a_kernel_is_still_compiled_once(tmp_path):
-    probe, blocked = installed(tmp_path), tmp_path / "backtest" / "core" / "__pycache__"
+def test_a_kernel_is_compiled_once_with_no_writable_install_or_home_and_again_after_an_edit_to_a_part(tmp_path):
+    package = tmp_path / "backtest"
+    shutil.copytree(Path(backtest.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    probe = tmp_path / "probe.py"
+    probe.write_text(PROBE)
+    blocked = package / "core" / "__pycache__"
     blocked.touch()  # a file in a folder's place stops root too, which permissions would not
     places = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "TMPDIR": str(tmp_path)}
-    assert [said(start(probe, **places)) for _ in range(2)] == [["1"], ["0"]]
-
-
-def test_an_edit_to_a_file_that_a_kernel_imports_is_never_missed(tmp_path):
-    probe, imported = installed(tmp_path), tmp_path / "backtest" / "core" / "cholesky.py"
-    said(start(probe))
-    imported.write_text(imported.read_text() + "\nEDITED = True\n")
-    assert said(start(probe)) == ["1"]
+    assert [printed(probe, **places) for _ in range(2)] == ["1", "0"]
+    with (package / "core" / "cholesky.py").open("a") as part:
+        part.write("EDITED = True\n")
+    assert printed(probe, **places) == "1"
 
 
 def test_the_vector_exp_is_within_a_few_roundings_of_numpys():

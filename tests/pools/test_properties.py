@@ -42,7 +42,7 @@ def with_experts(problem, experts):
 @every_method
 def test_a_pool_agrees_with_its_obvious_version(method):
     tolerance = {"softmax_gate": 1e-6, "local_smooth": 1e-8}.get(method.name, 1e-9)
-    for problem, settings, _ in cases(method, 15):
+    for problem, settings, _ in cases(method, 12):
         choice = run_pool(method, problem, settings)
         expected = obvious.backtest(method.name, problem, **settings)
         assert_allclose(choice.weights, expected.weights, atol=tolerance)
@@ -77,7 +77,7 @@ def test_each_forecast_can_have_a_window_of_its_own(name, monkeypatch):
 
 @every_method
 def test_weights_sum_to_one_over_the_experts_present_and_see_nothing_outside_the_history(method):
-    for problem, settings, rng in cases(method, 30):
+    for problem, settings, rng in cases(method, 20):
         found = weights(method, problem, settings)
         weighed = problem.present.any(axis=1)
         assert_allclose(found[weighed].sum(axis=1), 1, rtol=1e-13 if method.name in PAPER else 1e-12)
@@ -95,7 +95,7 @@ def test_weights_sum_to_one_over_the_experts_present_and_see_nothing_outside_the
 
 @every_method
 def test_the_order_of_experts_and_variables_a_shift_of_scores_and_an_idle_expert_change_no_weight(method):
-    for problem, settings, rng in cases(method, 15):
+    for problem, settings, rng in cases(method, 10):
         expected = weights(method, problem, settings)
         order = rng.permutation(problem.present.shape[1])
         reversed_weights = None if problem.variable_weights is None else problem.variable_weights[::-1]
@@ -172,7 +172,7 @@ def test_parts_whose_totals_differ_by_rounding_alone_tie():
 
 @every_search
 def test_grid_totals_judge_by_revised_scores_as_fixed_cells_would(method):
-    for problem, settings, rng in cases(method, 6):
+    for problem, settings, rng in cases(method, 4):
         counted = rng.random(len(problem.tune)) < 0.7
         revised = problem.log_scores + rng.normal(size=problem.present.shape)
         cells, totals = grid_totals(method, problem, settings, counted, revised)

@@ -69,14 +69,14 @@ def test_a_slip_is_judged_without_its_own_outcome():
     assert ("b", 12) in slips(frame)
 
 
-def test_pools_treat_a_slip_as_absent_and_its_own_row_scores_it():
+def test_pools_treat_a_slip_as_absent_and_its_own_row_scores_it(client):
     frame = changed(table(), "b", 12, 1000)
     with pytest.warns(backtest.BacktestWarning, match='"b".*at 12'):
-        results = backtest.run(study_of(frame))
-    absent = backtest.run(study_of(frame[frame.point < 1000]))
+        results = backtest.run(study_of(frame), client=client)
+    absent = backtest.run(study_of(frame[frame.point < 1000]), client=client)
     np.testing.assert_allclose(results["loss"], absent["loss"], rtol=1e-12)
     assert results["expert_loss"].sel(expert="b", time=12).item() > 90_000
-    kept = backtest.run(study_of(frame, ["equal"], keep_slips=True))
+    kept = backtest.run(study_of(frame, ["equal"], keep_slips=True), client=client)
     assert kept["loss"].sel(pool="equal", time=12).item() > 30_000
 
 
