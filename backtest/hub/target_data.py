@@ -17,9 +17,8 @@ from backtest.hub.parsing import Parser
 from backtest.inputs.labels import Labels, distinct_rows, get_indexer, group_rows, split_by
 from backtest.inputs.layouts.nonparametric import is_numeric
 from backtest.inputs.layouts.rows import ForecastRows
-from backtest.inputs.readers import Source, Table, load_table
+from backtest.inputs.readers import GAPS, TIME_NAMES, Source, Table, load_table
 from backtest.inputs.readers.files import is_litter, require_small, shown
-from backtest.inputs.readers.table import GAPS, TIME_NAMES
 from backtest.study.sources import TableSection
 
 _NEED_EXACT = (Kind.QUANTILES, Kind.SAMPLES, Kind.POINT)

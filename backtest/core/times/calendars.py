@@ -41,8 +41,7 @@ class Times:
 
     def distinct(self) -> Ints:
         """The ticks in order, without repeats or gaps."""
-        ticks = np.unique(self.ticks)
-        return ticks[ticks != NO_TIME]
+        return np.unique(self.ticks[self.ticks != NO_TIME])
 
 
 def _floored(ticks: ArrayLike, kind: TimeKind) -> NDArray[Any]:

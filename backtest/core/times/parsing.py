@@ -132,7 +132,7 @@ def _as_written(texts: Sequence[str], date_order: str | None, ask: str) -> tuple
         with suppress(ValueError):
             return Times("date", to_ticks(np.array(texts, dtype="datetime64[s]"))), offsets
     kinds, found = zip(*(_match(index, text) for index, text in enumerate(texts)), strict=True)
-    kind = _shared_by_all(kinds, texts) or "date"
+    kind: TimeKind = _shared_by_all(kinds, texts) or "date"
     if kind == "integer":
         return Times(kind, np.array([int(fields.get("whole", NO_TIME)) for fields in found])), offsets
     import pandas as pd

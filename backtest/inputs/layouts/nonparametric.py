@@ -16,8 +16,7 @@ from backtest.inputs.layouts.headers import interval_level, is_draw, quantile_le
 from backtest.inputs.layouts.parametric import POINT_NAMES
 from backtest.inputs.layouts.rows import OUTPUT_TYPES, POINT_TYPES, YES_NO, ForecastRows, ParseContext, RowKeys
 from backtest.inputs.layouts.values import ValueRows, build
-from backtest.inputs.readers import Table
-from backtest.inputs.readers.table import GAPS
+from backtest.inputs.readers import GAPS, Table
 
 ROLES = (
     "output_type",

@@ -13,8 +13,7 @@ from backtest.inputs.labels import Labels, differ, group_rows
 from backtest.inputs.layouts.headers import unknown_layout
 from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
 from backtest.inputs.layouts.values import with_outcomes
-from backtest.inputs.readers import Table, fold
-from backtest.inputs.readers.table import GAPS
+from backtest.inputs.readers import GAPS, Table, fold
 
 # Each parameter of a family, as the columns that may hold it. A row that names no family has the first that fits.
 _FAMILIES = {

@@ -2,7 +2,8 @@
 
 from backtest.inputs.readers.conventions import with_conventions
 from backtest.inputs.readers.files import Source, is_litter, list_sources, load_table, read_table, require_small, shown
-from backtest.inputs.readers.table import GAPS, HORIZON_NAMES, ROW_NAMES, TIME_NAMES, Table, fold
+from backtest.inputs.readers.numbers import GAPS
+from backtest.inputs.readers.table import HORIZON_NAMES, ROW_NAMES, TIME_NAMES, Table, fold, named_columns
 
 __all__ = [
     "GAPS",
@@ -15,6 +16,7 @@ __all__ = [
     "is_litter",
     "list_sources",
     "load_table",
+    "named_columns",
     "read_table",
     "require_small",
     "shown",

@@ -18,7 +18,9 @@ from backtest.study.sources import Covariates
 _WHOLE = re.compile(r"([+-]?\d{1,18})([.,]0*)?")
 _WEEK = re.compile(r"[\d_ -]*(e?)w[\d_ /-]{0,7}", re.IGNORECASE)
 _CLOCK = re.compile(r"\d:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?$", re.IGNORECASE)
+_WEEKS_BY_LAST_DAY: dict[int, PeriodName] = {6: "epiweek", 7: "isoweek"}
 _PARTS = ("quarter", "month", "week", "epiweek")
+_YEAR_NAMES = ("year", "mmwr_year", "iso_year", "epiyear")
 _NAMES = {"epiweek": "epiweeks, which end on Saturdays", "isoweek": "ISO weeks, which end on Sundays"}
 
 
@@ -37,10 +39,10 @@ def with_conventions(
     dated = any(not _WHOLE.fullmatch(str(text)) for text in {*written, *bounds} - {None})
     period = _stated_period(tables, written)
     numbered = _whole_numbers(texts)
-    calendrical = dated or period is not None
     numbers = np.array(sorted(numbered), dtype=np.int64)
-    numbers = numbers[(numbers > 2200) & (numbers < 1800_01_01)] if dated else numbers
-    guess = guess_numbering(numbers, dated=calendrical, weekly=weekly)
+    if dated:  # the others are years, or dates such as 20100131
+        numbers = numbers[(numbers > 2200) & (numbers < 1800_01_01)]
+    guess = guess_numbering(numbers, dated=bool(dated or period), weekly=weekly)
     if guess and weeks and period is None:
         period = weeks
     elif guess and not (guess == period or (period in WEEKS and guess != "quarter")):
@@ -50,7 +52,7 @@ def with_conventions(
             'To change that, set period to "epiweek", "isoweek", "month" or "quarter", or to "exact" for plain numbers.'
         )
     _refuse_mixed_clocks(texts)
-    return [replace(table, dated=calendrical or guess is not None, period=period) for table in tables]
+    return [replace(table, dated=bool(dated or period), period=period) for table in tables]
 
 
 def _stated_period(tables: Sequence[Table], written: set[str]) -> PeriodName | None:
@@ -62,21 +64,22 @@ def _stated_period(tables: Sequence[Table], written: set[str]) -> PeriodName | N
 
 def _whole_numbers(texts: Sequence[tuple[Table, list[str]]]) -> dict[int, str]:
     """The times that are whole numbers of no stated meaning, each with the name of a table that has it."""
-    unexplained = [
-        (table, own) for table, own in texts if table.section.first_period is None and not table.section.period
-    ]
     return {
-        int(match[1]): table.name for table, own in unexplained for match in filter(None, map(_WHOLE.fullmatch, own))
+        int(match[1]): table.name
+        for table, own in texts
+        if table.section.first_period is None and not table.section.period
+        for match in filter(None, map(_WHOLE.fullmatch, own))
     }
 
 
 def _week_system(text: str) -> PeriodName | None:
     """The weeks that a label such as 2020-W05 belongs to, or a span such as 2020-01-27/2020-02-02."""
-    if match := _WEEK.fullmatch(text):
+    match = _WEEK.fullmatch(text)
+    if match:
         return "epiweek" if match[1] else "isoweek"
     if len(text) == 21 and text[10] == "/":
         with suppress(ValueError):
-            return dict(zip((5, 6), WEEKS, strict=True)).get(date.fromisoformat(text[11:]).weekday())
+            return _WEEKS_BY_LAST_DAY.get(date.fromisoformat(text[11:]).isoweekday())
     return None
 
 
@@ -91,7 +94,7 @@ def _period_column(table: Table) -> tuple[str, str | None]:
     named = [role for role in _PARTS if role in table.section.columns]
     column = table.role(named[0]) if named else table.find_time()
     unit = named[0] if named else fold(column or "")
-    if not column or unit not in _PARTS or not table.role("year", "mmwr_year", "iso_year", "epiyear"):
+    if not column or unit not in _PARTS or not table.role(*_YEAR_NAMES):
         return "", None
     if not all(re.fullmatch(r"[QqWw]?\d\d?", text) for text in table.distinct(column)):
         return "", None
@@ -103,27 +106,25 @@ def with_year(table: Table) -> Table:
     column, unit = _period_column(table)
     if unit is None:
         return table
-    year = str(table.role("year", "mmwr_year", "iso_year", "epiyear"))
+    year = str(table.role(*_YEAR_NAMES))
     group, pairs = distinct_rows([table.labels(year, required=True), table.labels(column, required=True)], len(table))
     mark = {"quarter": "Q", "month": "-"}.get(unit, "")
     texts = pa.array([f"{years}{mark}{part.lstrip('QqWw').zfill(2)}" for years, part in pairs]).take(group)
-    roles = {role: name for role, name in table.section.columns.items() if role not in (*_PARTS, "year")}
-    section = table.section.model_copy(update={"columns": roles | {"time": column}})
-    columns = {**table.columns, column: pa.chunked_array([texts])}
-    if not isinstance(section, Covariates) and year not in roles.get("target", ()):
-        del columns[year]
-    return replace(table, columns=columns, section=section)
+    if not isinstance(table.section, Covariates) and year not in table.section.columns.get("target", ()):
+        table = table.without([year])
+    table = table.with_columns({column: texts}).without_roles("year", *_PARTS)
+    return table.with_keys(columns=table.section.columns | {"time": column})
 
 
 def _refuse_mixed_clocks(texts: Sequence[tuple[Table, list[str]]]) -> None:
     """Clock times without an offset count as UTC, which is seldom meant beside times that have one."""
     examples: dict[bool, str] = {}
     for table, own in texts:
-        clocks = [(text, match) for text in own if (match := _CLOCK.search(text))]
-        if not all(re.search(r"[T ]0?0:00", text) for text, _ in clocks):  # midnights alone are dates
-            for text, match in clocks:
-                if match[1] or not table.section.timezone:
-                    examples.setdefault(bool(match[1]), f'{table.name} has "{text}"')
+        clocks = list(filter(None, map(_CLOCK.search, own)))
+        if not all(re.search(r"[T ]0?0:00", clock.string) for clock in clocks):  # midnights alone are dates
+            for clock in clocks:
+                if clock[1] or not table.section.timezone:
+                    examples.setdefault(bool(clock[1]), f'{table.name} has "{clock.string}"')
     if len(examples) == 2:
         raise InputError(
             f"Some times have an offset from UTC and others have none: {examples[True]}, but {examples[False]}. Give "

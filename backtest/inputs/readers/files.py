@@ -13,22 +13,20 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from os import PathLike
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
-import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from backtest.errors import InputError, suggest
 from backtest.inputs import limits
 from backtest.inputs.limits import MAX_FILES, MAX_TOTAL_BYTES, require_within
-from backtest.inputs.readers.grid import from_columns
+from backtest.inputs.readers import objects
+from backtest.inputs.readers.grid import from_arrow, library_errors
 from backtest.inputs.readers.parquet import is_parquet, open_parquet, read_parquet
 from backtest.inputs.readers.table import Table
 from backtest.inputs.readers.text import read_text
 from backtest.study.sources import TableSection
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _PACKED |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
@@ -55,8 +53,11 @@ def list_sources(location: Any, folder: Path, section: str) -> list[Source]:
             for source in list_sources(item, folder, f"{section}.{stem}")
         ]
     elif isinstance(location, list):
-        names = (f"{section}[{index}]" for index in range(len(location)))
-        sources = [s for item, name in zip(location, names, strict=True) for s in list_sources(item, folder, name)]
+        sources = [
+            source
+            for index, item in enumerate(location)
+            for source in list_sources(item, folder, f"{section}[{index}]")
+        ]
     elif isinstance(location, Path):
         paths = [location] if os.path.exists(location) else _matches(location, folder, section)
         sources = [Source(path, shown(path, folder), stem) for path, stem in zip(paths, _stems(paths), strict=True)]
@@ -95,7 +96,8 @@ def _matches(pattern: Path, folder: Path, section: str) -> list[Path]:
             f"[{section}] path: there is no file {pattern}. Paths are relative to the study. {hint}".strip()
         )
     found = islice(glob.iglob(name, root_dir=folder, recursive=True), MAX_FILES + 1)
-    if paths := sorted(path for match in found if not is_litter(path := folder / match)):
+    paths = sorted(folder / match for match in found if not is_litter(Path(match)))
+    if paths:
         return paths
     raise InputError(f"[{section}] path: no file matches {pattern}. Paths are relative to the study.")
 
@@ -106,7 +108,7 @@ def _stems(paths: Sequence[Path]) -> list[str]:
     return [path.parent.name for path in paths] if len(paths) > 1 and len(set(stems)) == 1 else stems
 
 
-def read_table(path: str | PathLike[str], **options: Any) -> "pd.DataFrame":
+def read_table(path: str | PathLike[str], **options: Any) -> pd.DataFrame:
     """Any one file as a DataFrame. The options are the study's keys, such as `sheet`. A text file's cells stay text."""
     table = load_table(Source(Path(path), str(path)), TableSection(**options))
     return pa.table(dict(table.columns)).to_pandas()
@@ -125,45 +127,34 @@ def is_dask(data: object) -> bool:
 def _load(name: str, data: Any, section: TableSection) -> Table:
     if isinstance(data, Table):
         return data
-    if isinstance(data, Path) and data.is_dir() and is_parquet(data):
+    if isinstance(data, Path) and not data.is_dir():
+        raw = _contents(name, data)
+        return replace(_parse(name, raw, section), digest=hashlib.sha256(raw).hexdigest())
+    if is_parquet(data):
         data = open_parquet(name, data)
     if hasattr(data, "get_fragments"):
-        return _with_digest(read_parquet(name, data, section))
-    if is_dask(data):
-        data = data.compute()
-    if not isinstance(data, Path):
-        from backtest.inputs.readers.objects import from_object
-
-        return _with_digest(from_object(name, data, section))
-    if data.is_dir():
-        from backtest.inputs.readers.objects import read_zarr
-
-        return _with_digest(read_zarr(name, data, section))
-    raw = _contents(name, data)
-    return replace(_parse(name, raw, section), digest=hashlib.sha256(raw).hexdigest())
+        table = read_parquet(name, data, section)
+    elif isinstance(data, Path):
+        table = objects.read_zarr(name, data, section)
+    else:
+        table = objects.from_object(name, data.compute() if is_dask(data) else data, section)
+    return replace(table, digest=_digest(table))
 
 
 def _parse(name: str, raw: bytes, section: TableSection) -> Table:
     if raw.startswith(b"PAR1"):
         return read_parquet(name, raw, section)
     if raw.startswith(b"ARROW1"):
-        try:
-            cells = pa.ipc.open_file(raw).read_all()
-        except (pa.ArrowException, OSError) as error:
-            raise InputError(f"{name} is a damaged Arrow file: {error} Write it again.") from None
-        return from_columns(name, cells.column_names, cells.columns, np.arange(len(cells)) + 1, section)
+        with library_errors(name, "an Arrow file"):
+            return from_arrow(name, pa.ipc.open_file(raw).read_all(), section)
     if raw.startswith(b"PK\x03\x04"):
         from backtest.inputs.readers.workbook import read_workbook
 
         return read_workbook(name, raw, section)
     if raw.startswith(_R):
-        from backtest.inputs.readers.objects import read_r
-
-        return read_r(name, raw, section)
+        return objects.read_r(name, raw, section)
     if raw.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
-        from backtest.inputs.readers.objects import read_netcdf
-
-        return read_netcdf(name, raw, section)
+        return objects.read_netcdf(name, raw, section)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or password-protected Excel file. Save it as plain xlsx, or as CSV.")
     if raw.startswith(b"version https://git-lfs"):
@@ -192,19 +183,22 @@ def _contents(name: str, path: Path) -> bytes:
 def _unpacked(name: str, stream: IO[bytes]) -> bytes:
     """A long stream is measured before it is kept, so that one past the limit takes little memory."""
     start = stream.read(_BLOCK)
-    size, most = len(start), limits.MAX_WORKBOOK_BYTES if start.startswith(_R) else limits.MAX_FILE_BYTES
-    while size <= most and (block := stream.read(_BLOCK)):
+    size = len(start)
+    most = limits.MAX_WORKBOOK_BYTES if start.startswith(_R) else limits.MAX_FILE_BYTES
+    block = start
+    while block:
+        block = stream.read(_BLOCK)
         size += len(block)
-    if size > most:
-        raise InputError(f"{name} unpacks to over {most:,} bytes, which is the limit. {_SPLIT}")
+        if size > most:
+            raise InputError(f"{name} unpacks to over {most:,} bytes, which is the limit. {_SPLIT}")
     if size == len(start):
         return start
     stream.seek(0)
     return stream.read(size)
 
 
-def _with_digest(table: Table) -> Table:
-    """Hash the cells of a table that has no bytes of its own."""
+def _digest(table: Table) -> str:
+    """A hash of the cells of a table that has no bytes of its own."""
     state = hashlib.sha256()
     for name, cells in table.columns.items():
         column = pa.table({name: cells}).combine_chunks()
@@ -212,4 +206,4 @@ def _with_digest(table: Table) -> Table:
         with pa.ipc.new_stream(sink, column.schema) as writer:
             writer.write_table(column)
         state.update(sink.getvalue())
-    return replace(table, digest=state.hexdigest())
+    return state.hexdigest()

@@ -16,38 +16,45 @@ import pyarrow as pa
 from backtest.core.times import format_times, from_months
 from backtest.errors import InputError, join_names, suggest
 from backtest.inputs import limits
-from backtest.inputs.readers.grid import from_columns, joined_title
+from backtest.inputs.readers.grid import from_arrow, joined_title, library_errors
 from backtest.inputs.readers.table import HORIZON_NAMES, SURE_TIME_NAMES, TIME_NAMES, Table, fold
 from backtest.study.sources import TableSection
+
+_TIME_INDEXES = (pd.DatetimeIndex, pd.PeriodIndex)
+_DURATION_UNITS = ("days", "hours", "minutes", "seconds")
 
 
 def from_object(name: str, data: Any, section: TableSection) -> Table:
     """The table in a DataFrame, Series, Dataset, DataArray or Arrow stream. Indexes and dimensions become columns."""
-    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.DataFrame | pd.Series):
-        try:
-            table = pa.table(data)
-        except (pa.ArrowException, ValueError, TypeError) as error:
-            raise InputError(f"{name} is not a table: {error}. Give one with named columns.") from None
-        limits.require_within(len(table), limits.MAX_ROWS, name, "rows", "Split the study.")
-        return from_columns(name, table.column_names, table.columns, np.arange(len(table)) + 1, section)
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
-    frame = data if isinstance(data, pd.DataFrame) else _flattened(name, data, section)
-    limits.require_within(len(frame), limits.MAX_ROWS, name, "rows", "Split the study.")
-    header = [joined_title(title) if frame.columns.nlevels > 1 else str(title) for title in frame.columns]
+    if isinstance(data, pd.DataFrame):
+        cells = _from_pandas(data, section)
+    elif hasattr(data, "__arrow_c_stream__"):
+        with library_errors(name, "a table", "Give one with named columns."):
+            cells = pa.table(data)
+    else:
+        cells = _from_pandas(_flattened(name, data, section), section)
+    return from_arrow(name, cells, section)
+
+
+def _from_pandas(frame: pd.DataFrame, section: TableSection) -> pa.Table:
+    """A frame's columns, after the levels of its index. A level without a name is kept only if it may be the time."""
+    header = list(map(joined_title if frame.columns.nlevels > 1 else str, frame.columns))
     cells = [_column(column) for _, column in frame.items()]
-    names = SURE_TIME_NAMES if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) else TIME_NAMES
+    names = SURE_TIME_NAMES if isinstance(frame.index, _TIME_INDEXES) else TIME_NAMES
     has_time = "time" in section.columns or any(fold(title) in names for title in header)
-    for level, title in reversed(list(enumerate(frame.index.names))):
+    for level in reversed(range(frame.index.nlevels)):
         values = frame.index.get_level_values(level)
-        dates = isinstance(values, pd.DatetimeIndex | pd.PeriodIndex)
-        if title is None and (has_time or (level and not dates)):
+        if values.name is not None and str(values.name) not in header:
+            header.insert(0, str(values.name or ""))
+        elif values.name is None and not has_time and (level == 0 or isinstance(values, _TIME_INDEXES)):
+            header.insert(0, "" if values.dtype.kind in "iu" else "time")
+            has_time = True
+        else:
             continue
-        if title is None or str(title) not in header:
-            header.insert(0, "time" if title is None and values.dtype.kind not in "iu" else str(title or ""))
-            cells.insert(0, _column(values))
-            has_time = has_time or title is None
-    return from_columns(name, header, cells, np.arange(len(frame)) + 1, section)
+        cells.insert(0, _column(values))
+    return pa.table(cells, header)
 
 
 def read_netcdf(name: str, raw: bytes, section: TableSection) -> Table:
@@ -79,13 +86,11 @@ def _codecs(metadata: Path) -> list[object]:
 def _opened(name: str, source: Any, section: TableSection, **options: Any) -> Table:
     import xarray as xr
 
-    try:
-        with xr.open_dataset(source, decode_timedelta=False, **options) as dataset:
-            return from_object(name, dataset, section)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
-        raise InputError(f"{name} cannot be read by xarray: {error}. Write it again.") from None
+    with (
+        library_errors(name, "a dataset of xarray"),
+        xr.open_dataset(source, decode_timedelta=False, **options) as data,
+    ):
+        return from_object(name, data, section)
 
 
 def _flattened(name: str, data: Any, section: TableSection) -> pd.DataFrame:
@@ -100,16 +105,12 @@ def _flattened(name: str, data: Any, section: TableSection) -> pd.DataFrame:
     leads = [fold(str(section.columns["horizon"]))] if "horizon" in section.columns else HORIZON_NAMES
     for title, variable in data.variables.items():  # other variables in days or hours are plain numbers
         unit = variable.attrs.get("units")
-        if (
-            fold(str(title)) in leads
-            and unit in ("days", "hours", "minutes", "seconds")
-            and variable.dtype.kind in "iuf"
-        ):
+        if fold(str(title)) in leads and unit in _DURATION_UNITS and variable.dtype.kind in "iuf":
             frame[title] = pd.to_timedelta(frame.reset_index()[title].to_numpy(), unit)
     return frame
 
 
-def _column(values: Any) -> pa.ChunkedArray:
+def _column(values: Any) -> pa.Array | pa.ChunkedArray:
     if isinstance(values.dtype, pd.PeriodDtype):
         unit = values.array.freqstr
         if unit in ("Q-DEC", "M"):
@@ -117,13 +118,11 @@ def _column(values: Any) -> pa.ChunkedArray:
         else:  # other periods go by their last day, or their first second if shorter than a day
             stamps = values.array.to_timestamp(how="end").normalize()
             values = pd.Series(stamps if unit[0] in "YAQWDB" else values.array.to_timestamp())
-    try:
+    with suppress(pa.ArrowException, OverflowError):
         cells = pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        cells = None
-    if cells is None or isinstance(cells.type, pa.BaseExtensionType):
-        cells = pa.array([None if pd.isna(value) is True else str(value) for value in values], pa.string())
-    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+        if not isinstance(cells.type, pa.BaseExtensionType):
+            return cells
+    return pa.array([None if pd.isna(value) is True else str(value) for value in values], pa.string())
 
 
 def read_r(name: str, raw: bytes, section: TableSection) -> Table:
@@ -133,15 +132,12 @@ def read_r(name: str, raw: bytes, section: TableSection) -> Table:
 
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "ts": _series, "Date": _dates, "POSIXct": _instants}
     classes |= {"yearqtr": lambda years, _: _periods(years, 4), "yearmon": lambda years, _: _periods(years, 12)}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about classes such as tibble, which fall back on data.frame
-            parsed = rdata.parser.parse_data(raw, extension=".rda" if raw.startswith(b"RD") else ".rds")
-            found = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
-    except Exception as error:  # rdata raises many kinds
-        raise InputError(f"{name} cannot be read as an R file: {error!r}. Save the table with write.csv.") from None
+    # rdata warns of classes such as tibble, which fall back on data.frame.
+    with library_errors(name, "an R file", "Save the table with write.csv."), warnings.catch_warnings(action="ignore"):
+        parsed = rdata.parser.parse_data(raw, extension=".rda" if raw.startswith(b"RD") else ".rds")
+        found = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
     objects = found if isinstance(found, dict) else {section.object or "": found}
-    tables = {str(key): frame for key, value in objects.items() if (frame := _frame(value)) is not None}
+    tables = {str(key): _frame(value) for key, value in objects.items() if _frame(value) is not None}
     if not tables:
         raise InputError(f"{name} holds no data frame, matrix with column names or ts. Save one.")
     if section.object is None and len(tables) > 1:

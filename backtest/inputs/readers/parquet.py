@@ -1,16 +1,15 @@
 """Reads Parquet: a file, a folder of them as one table, or a few of their row groups."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
-from backtest.errors import InputError
 from backtest.inputs import limits
-from backtest.inputs.readers.grid import from_columns
+from backtest.inputs.readers.grid import from_arrow, library_errors
+from backtest.inputs.readers.objects import from_object
 from backtest.inputs.readers.table import Table
 from backtest.study.sources import TableSection
 
@@ -27,19 +26,11 @@ def is_parquet(path: object) -> bool:
     return path.suffix == ".parquet" and path.is_file()
 
 
-@contextmanager
-def _wrap_errors(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{name} is a damaged Parquet file: {error} Write it again.") from None
-
-
 def open_parquet(name: str, path: Path) -> "Dataset":
     """A file or a folder, with the columns of all its files, and those in names of folders such as `store=12`."""
     import pyarrow.dataset as ds
 
-    with _wrap_errors(name):
+    with library_errors(name, "Parquet"):
         found = ds.dataset(path, format="parquet", partitioning="hive" if path.is_dir() else None)
         schemas = [found.schema, *(file.physical_schema for file in found.get_fragments())]
         return found.replace_schema(pa.unify_schemas(schemas, promote_options="permissive"))
@@ -60,15 +51,18 @@ def read_parquet(name: str, source: "bytes | Dataset", section: TableSection) ->
     """The table in a file's contents, or in what `open_parquet` or `in_pieces` gave."""
     import pyarrow.parquet as pq
 
-    with _wrap_errors(name):
-        file = pq.ParquetFile(pa.BufferReader(source)) if isinstance(source, bytes) else None
-        rows = source.count_rows() if file is None else file.metadata.num_rows  # type: ignore[union-attr]
+    with library_errors(name, "Parquet"):
+        if isinstance(source, bytes):
+            file = pq.ParquetFile(pa.BufferReader(source))
+            rows = file.metadata.num_rows
+            read = file.read
+        else:
+            rows = source.count_rows()
+            read = source.to_table
         limits.require_within(rows, limits.MAX_ROWS, name, "rows", limits.IN_PIECES)
-        cells = source.to_table(use_threads=False) if file is None else file.read(use_threads=False)  # type: ignore[union-attr]
+        cells = read(use_threads=False)
     written_by_pandas = (cells.schema.metadata or {}).get(b"pandas")
     has_index = any(title.startswith(("__index_level_", "('")) for title in cells.column_names)
     if written_by_pandas and (has_index or b"period[" in written_by_pandas):
-        from backtest.inputs.readers.objects import from_object
-
         return from_object(name, cells.to_pandas(), section)  # it alone restores an index, or periods
-    return from_columns(name, cells.column_names, cells.columns, np.arange(len(cells)) + 1, section)
+    return from_arrow(name, cells, section)

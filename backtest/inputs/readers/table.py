@@ -1,10 +1,9 @@
 """A table as it was read, whose columns become numbers, labels or times on request."""
 
-import contextlib
 import datetime as dt
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NoReturn
@@ -30,6 +29,7 @@ from backtest.core.times import (
 )
 from backtest.errors import InputError, UnreadableText, pluralise, suggest
 from backtest.inputs.labels import Labels
+from backtest.inputs.readers.numbers import GAPS, parse_numbers, to_floats
 from backtest.study.sources import TableSection
 
 ROW_NAMES = "(row names)"  # a first column without a header
@@ -40,30 +40,24 @@ TIME_NAMES = (
 )  # fmt: skip
 SURE_TIME_NAMES = TIME_NAMES[: TIME_NAMES.index("period")]  # the others may also be covariates
 HORIZON_NAMES = (
-    "horizon",
-    "h",
-    "fh",
-    "lead",
-    "lead_time",
-    "steps_ahead",
-    "forecast_horizon",
-    "forecast_period",
-    "step",
-)
+    "horizon", "h", "fh", "lead", "lead_time", "steps_ahead", "forecast_horizon", "forecast_period", "step",
+)  # fmt: skip
 _MAX_PERIODS = 1_000_000
+_NOT_PLAIN = "{}: {} holds {}. Give one number or text a cell."
+_REQUIRED = "but every row needs one. Fill it in, or remove the row."
 _UNSEEN = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
-GAPS = ("", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "nat", ".")
-_DECIMAL_COMMA = r"^[+-]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,})?,\d+|\d*,\d+e[+-]?\d+|\d{1,3}(\.\d{3})+,\d+)$"
-_DECIMAL_POINT = r"^[+-]?(\d*\.(\d{1,2}|\d{4,})|(0|\d{4,})?\.\d+|\d*\.\d+e[+-]?\d+|\d{1,3}(,\d{3})+\.\d+)$"
-_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
-_GROUPED = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
-_NOT_A_NUMBER = "which is not a number. Leave the cell empty for a missing value."
 
 
 @lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """A header without what people vary: letter case, and spaces, dots or hyphens between words."""
     return re.sub(r"[\s_.-]+", "_", tidy(name).casefold())
+
+
+def named_columns(section: TableSection, role: str) -> list[str]:
+    """The columns that a study names for a role. Only the target may have several."""
+    names = section.columns.get(role, [])
+    return [names] if isinstance(names, str) else names
 
 
 @dataclass(frozen=True)
@@ -75,7 +69,7 @@ class Table:
     rows: Ints
     section: TableSection = field(default_factory=TableSection)
     digest: str = ""
-    likely_decimal: str | None = None  # see `likely_decimal`
+    likely_decimal: str | None = None  # the decimal mark that the file shows; "?" if a point may group thousands in it
     dated: bool = False  # the study's other times are dates, so that 40179 is Excel's way to write one
     period: PeriodName | None = None  # what the study's other tables say its weeks or numbered periods are
     has_clocks: bool = False  # it continues a table of clock times, even if its own are all midnights
@@ -103,6 +97,23 @@ class Table:
             self, columns={name: cells for name, cells in self.columns.items() if fold(name) not in unwanted}
         )
 
+    def with_columns(self, columns: Mapping[str, Any]) -> "Table":
+        """The table with more columns, each an Arrow or NumPy array, or with these in place of its own."""
+        added = pa.table(columns)
+        return replace(self, columns={**self.columns, **dict(zip(columns, added.columns, strict=True))})
+
+    def with_keys(self, **keys: Any) -> "Table":
+        """The table as it is read if the study has these keys."""
+        return replace(self, section=self.section.model_copy(update=keys))
+
+    def without_roles(self, *roles: str) -> "Table":
+        """The table as it is read if the study names no columns for these roles."""
+        return self.with_keys(columns={role: name for role, name in self.section.columns.items() if role not in roles})
+
+    def on_trial(self) -> "Table":
+        """A copy whose columns can be read without counting as used."""
+        return replace(self, used=set())
+
     @cached_property
     def _folded(self) -> dict[str, list[str]]:
         folded: dict[str, list[str]] = {}
@@ -115,7 +126,8 @@ class Table:
         for name in names:
             if name in self.columns and name not in self.headers:
                 return name
-            if len(found := self._folded.get(fold(name), [])) > 1:
+            found = self._folded.get(fold(name), [])
+            if len(found) > 1:
                 raise InputError(f'{self.name}: both "{found[0]}" and "{found[1]}" could be {name}. Rename one.')
             if found:
                 return found[0]
@@ -123,19 +135,19 @@ class Table:
 
     def require(self, name: str, key: str) -> str:
         """The column that a key of the study names."""
-        if (column := self.find(name)) is None:
+        column = self.find(name)
+        if column is None:
             raise InputError(f'{self.name} has no column "{name}", which {key} names. {suggest(name, self.columns)}')
         return column
 
     def role(self, role: str, *aliases: str) -> str | None:
         """The column that plays a role: the one that the study names, or else one with a usual name."""
-        if not (mapping := self.section.columns):
-            return self.find(role, *aliases)
-        if isinstance(named := mapping.get(role), str):
+        named = self.section.columns.get(role)
+        if isinstance(named, str):
             return self.require(named, f"columns.{role}")
-        taken = {fold(name) for key, names in mapping.items() if key != "target" for name in _names(names)}
-        targets = {fold(name) for name in _names(mapping.get("target", []))}
-        return self.find(*(name for name in (role, *aliases) if name not in taken and name not in targets - {role}))
+        taken = {fold(name) for name in named_columns(self.section, "target")} - {role}
+        taken |= {fold(str(name)) for key, name in self.section.columns.items() if key != "target"}
+        return self.find(*(name for name in (role, *aliases) if name not in taken))
 
     def find_time(self) -> str | None:
         """The column of times, if there is one."""
@@ -145,7 +157,8 @@ class Table:
         return self.role(*SURE_TIME_NAMES) or indexed or self.role(*TIME_NAMES) or years
 
     def time_column(self) -> str:
-        if column := self.find_time():
+        column = self.find_time()
+        if column:
             return column
         raise InputError(
             f'{self.name} has no column "time". Name the one that holds the times with columns = {{ time = "NAME" }}. '
@@ -166,38 +179,40 @@ class Table:
         if bad.any():
             self.refuse(column, int(bad.argmax()), reason)
 
-    def numbers(self, column: str, where: Bools | None = None, *, infinite: bool = False) -> Floats:
-        """A column's numbers, with NaN for a gap and outside `where`."""
-        cells = self.columns[column]
-        if where is not None and not where.any() and not pa.types.is_nested(cells.type):
+    def numbers(self, column: str | None, where: Bools | None = None, *, infinite: bool = False) -> Floats:
+        """A column's numbers, with NaN for a gap and outside `where`. An absent column has only gaps."""
+        if column is None or (where is not None and not where.any()):
             return np.full(len(self), np.nan)
-        self.used.add(column)
+        cells = self._use(column)
         if where is not None and not where.all():
             cells = pc.if_else(pa.array(where), cells, None)
-        if pa.types.is_float32(cells.type):  # by way of text, so that 3.69 does not become 3.690000057
-            cells = pc.cast(pc.cast(cells, pa.string()), pa.float64())
-        if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
-            values = np.asarray(pc.cast(cells, pa.float64(), safe=False).to_numpy(), dtype=np.float64)
+        if pa.types.is_integer(cells.type) or cells.type in (pa.float16(), pa.float64(), pa.bool_()):
+            values = to_floats(cells)
+        elif cells.type == pa.float32():  # by way of text, so that 3.69 does not become 3.690000057
+            values = to_floats(pc.cast(cells, pa.string()))
         else:
             try:
-                values = parse_numbers(self._as_text(column, cells), self.section.decimal, self.likely_decimal)
+                values = parse_numbers(pc.cast(cells, pa.string()), self.section.decimal, self.likely_decimal)
             except UnreadableText as error:
                 self.refuse(column, error.index, error.reason)
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                raise InputError(_NOT_PLAIN.format(self.name, column, cells.type)) from None
         if not infinite:
             self.check(column, np.isinf(values), "which is not finite. Leave the cell empty for a missing value.")
         return values
 
     def labels(self, column: str, *, required: bool = False) -> Labels:
         """A column as text, without stray spaces; "" for an empty cell."""
-        cells = self.columns[column]
-        self.used.add(column)
-        if pa.types.is_nested(cells.type):
-            self._as_text(column, cells)
-        coded = pc.dictionary_encode(cells, null_encoding="encode").combine_chunks()
-        labels = Labels.of([_text(value) for value in coded.dictionary.to_pylist()], coded.indices.to_numpy())
+        coded = pc.dictionary_encode(self._use(column), null_encoding="encode").combine_chunks()
+        labels = Labels.of(list(map(_text, coded.dictionary.to_pylist())), coded.indices.to_numpy())
         if required and "" in labels.names:
-            self.check(column, labels.codes == 0, "but every row needs one. Fill it in, or remove the row.")
+            self.check(column, labels.codes == 0, _REQUIRED)
         return labels
+
+    def holds(self, column: str, words: Collection[str]) -> Bools:
+        """Which rows hold one of these words in a column, in any letter case."""
+        labels = self.labels(column)
+        return labels.among({name for name in labels.names if name.casefold() in words})
 
     def distinct(self, column: str) -> list[str]:
         """A column's distinct texts, gaps aside. This look does not count as a use."""
@@ -210,45 +225,46 @@ class Table:
 
         With `clocks`, a column of midnights holds clock times, and not dates.
         """
-        clocks = clocks or (self.has_clocks and column == self.find_time())
-        labels, section = self.labels(column), self.section
-        period = section.period or self.period
-        snapped = period is not None and period != "exact" and column == self.find_time()
+        labels = self.labels(column)
         texts = ["" if name.casefold() in GAPS else name for name in labels.names]
         try:
-            local = snapped and section.period is not None
-            distinct = parse_texts(texts, section.date_order, zone=section.timezone, local=local, clocks=clocks)
-            if distinct.kind == "integer":
-                distinct = self._from_numbers(distinct.ticks, period)
+            distinct = self._parse_times(column, texts, clocks=clocks)
         except UnreadableText as error:
             self.refuse(column, int((labels.codes == error.index).argmax()), error.reason)
-        given = distinct.ticks[distinct.ticks != NO_TIME]
-        weekly = distinct.kind == "date" and period in WEEKS and not (np.diff(np.unique(given)) // DAY % 7).any()
-        if period and snapped and (section.period or weekly):
-            distinct = in_periods(distinct, period)
         ticks = distinct.ticks[labels.codes]
         if required:
-            self.check(column, ticks == NO_TIME, "but every row needs one. Fill it in, or remove the row.")
+            self.check(column, ticks == NO_TIME, _REQUIRED)
         return Times(distinct.kind, ticks)
+
+    def _parse_times(self, column: str, texts: list[str], *, clocks: bool) -> Times:
+        section = self.section
+        period = section.period or self.period
+        is_time = bool(period or self.has_clocks) and column == self.find_time()
+        local = is_time and section.period not in (None, "exact")
+        clocks |= is_time and self.has_clocks
+        times = parse_texts(texts, section.date_order, zone=section.timezone, local=local, clocks=clocks)
+        if times.kind == "integer":
+            times = self._from_numbers(times.ticks, period)
+        weekly = times.kind == "date" and period in WEEKS and not (np.diff(times.distinct()) % (7 * DAY)).any()
+        return in_periods(times, period) if period and is_time and (local or weekly) else times
 
     def _from_numbers(self, numbers: Ints, period: PeriodName | None) -> Times:
         if self.section.first_period is None:
             return from_numbers(numbers, period, dated=self.dated)
-        first, gap = parse_time(self.section.first_period, "first_period"), numbers == NO_TIME
-        if (far := ~gap & (abs(numbers) > _MAX_PERIODS)).any():
+        first = parse_time(self.section.first_period, "first_period")
+        gap = numbers == NO_TIME
+        far = ~gap & (abs(numbers) > _MAX_PERIODS)
+        if far.any():
             raise UnreadableText(int(far.argmax()), "which is too many periods from first_period. Check both.")
         ticks = step(first.ticks, infer_period(first), np.where(gap, 0, numbers - 1))
         return Times(first.kind, np.where(gap, NO_TIME, ticks))
 
-    def _as_text(self, column: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
-        try:
-            return pc.cast(cells, pa.string())
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            raise InputError(f"{self.name}: {column} holds {cells.type}. Give one number or text a cell.") from None
-
-
-def _names(names: str | list[str]) -> Iterable[str]:
-    return [names] if isinstance(names, str) else names
+    def _use(self, column: str) -> pa.ChunkedArray:
+        cells = self.columns[column]
+        if pa.types.is_nested(cells.type):
+            raise InputError(_NOT_PLAIN.format(self.name, column, cells.type))
+        self.used.add(column)
+        return cells
 
 
 def _text(value: Any) -> str:
@@ -267,65 +283,3 @@ def _text(value: Any) -> str:
 def tidy(text: str) -> str:
     """Text without the differences that cannot be seen."""
     return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_UNSEEN)).rstrip("\0").strip()
-
-
-def likely_decimal(cells: Iterable[str], otherwise: str | None = None) -> str | None:
-    """The decimal mark that some cells of a file show. `otherwise` is "?" where a point may group thousands."""
-    text = "\n".join(map(str.strip, set(cells))).lower()
-    for mark, pattern in ((",", _DECIMAL_COMMA), (".", _DECIMAL_POINT)):
-        if re.search(pattern, text, re.MULTILINE):
-            return mark
-    return otherwise
-
-
-def parse_numbers(texts: pa.ChunkedArray, decimal: str | None = None, likely: str | None = None) -> Floats:
-    """A column's numbers, with NaN for a gap.
-
-    `decimal` is the study's decimal mark. Without it the column's own numbers settle the mark, and `likely`, which
-    the rest of the file suggests, settles a column of numbers such as 1,234.
-    """
-    plain_points = (decimal or likely or ".") == "."
-    if plain_points:
-        with contextlib.suppress(pa.ArrowInvalid):
-            return _floats(texts)
-    texts = pc.utf8_lower(pc.utf8_trim_whitespace(texts))
-    texts = pc.if_else(pc.is_in(texts, pa.array(GAPS)), None, texts)
-    if plain_points:
-        with contextlib.suppress(pa.ArrowInvalid):
-            return _floats(texts)
-    if pc.all(pc.is_in(pc.drop_null(texts), pa.array(["true", "false"]))).as_py():
-        return _floats(pc.equal(texts, "true"))
-    texts = pc.replace_substring(pc.replace_substring(texts, "−", "-"), "∞", "inf")
-    spaced = pc.match_substring_regex(texts, _GROUPED % ("[ \u00a0\u202f'’]", "[.,]"))
-    texts = pc.if_else(spaced, pc.replace_substring_regex(texts, "[ \u00a0\u202f'’]", ""), texts)
-    mark = decimal or _decimal_mark(texts, likely)
-    separator = "," if mark == "." else "."
-    grouped = pc.match_substring_regex(texts, _GROUPED % (f"[{separator}]", f"[{mark}]"))
-    texts = pc.if_else(grouped, pc.replace_substring(texts, separator, ""), texts)
-    plain = pc.replace_substring(texts, mark, ".")
-    if (
-        index := pc.index(pc.match_substring_regex(pc.replace_substring(plain, ",", "."), _NUMBER), False).as_py()
-    ) >= 0:
-        raise UnreadableText(index, _NOT_A_NUMBER)
-    if (index := pc.index(pc.match_substring(texts, separator), True).as_py()) >= 0:
-        raise UnreadableText(index, f'but the decimal mark of this column is "{mark}". Write all numbers in one way.')
-    return _floats(pc.utf8_ltrim(plain, "+"))
-
-
-def _decimal_mark(texts: pa.ChunkedArray, likely: str | None) -> str:
-    commas, points = (
-        pc.sum(pc.match_substring_regex(texts, pattern)).as_py() or 0 for pattern in (_DECIMAL_COMMA, _DECIMAL_POINT)
-    )
-    if commas or points:
-        return "," if commas > points else "."
-    if likely in (".", ","):
-        return likely
-    for mark, name in ((",", "comma"), (".", "point"))[: 2 if likely else 1]:
-        index = pc.index(pc.match_substring_regex(texts, rf"^[+-]?\d{{1,3}}[{mark}]\d{{3}}$"), True).as_py()
-        if index >= 0:
-            raise UnreadableText(index, f'in which the {name} is ambiguous. Set decimal = "," or decimal = ".".')
-    return "."
-
-
-def _floats(texts: pa.ChunkedArray) -> Floats:
-    return np.asarray(pc.cast(texts, pa.float64()).to_numpy(), dtype=np.float64)

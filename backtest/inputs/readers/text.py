@@ -12,8 +12,9 @@ import pyarrow.csv as arrow_csv
 
 from backtest.errors import InputError, pluralise, warn
 from backtest.inputs.limits import MAX_COLUMNS, require_within
-from backtest.inputs.readers.grid import HEAD, find_header, from_columns, from_rows, is_note
-from backtest.inputs.readers.table import Table, likely_decimal
+from backtest.inputs.readers.grid import HEAD, find_header, from_arrow, from_rows, is_note
+from backtest.inputs.readers.numbers import likely_decimal
+from backtest.inputs.readers.table import Table
 from backtest.study.document import to_text
 from backtest.study.sources import TableSection
 
@@ -29,8 +30,7 @@ def read_text(name: str, raw: bytes, section: TableSection) -> Table:
     if not any(line.strip() for line in lines):
         raise InputError(f"{name} is empty. It needs a header and at least one row.")
     try:
-        declared = re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip("\r\n"), re.IGNORECASE)
-        delimiter = section.delimiter or (declared[1] if declared else _delimiter(lines))
+        delimiter = section.delimiter or _delimiter(lines)
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         head, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
         header, top = find_header(head, section)
@@ -42,7 +42,7 @@ def read_text(name: str, raw: bytes, section: TableSection) -> Table:
     except csv.Error as error:
         raise InputError(f"{name} cannot be read as a table: {error}. Look for a quotation mark left open.") from None
     cells = chain.from_iterable(row[:200] for row in head[top + 1 :])
-    return replace(table, likely_decimal=likely_decimal(cells, "?" if delimiter == ";" else None))
+    return replace(table, likely_decimal=likely_decimal(cells) or ("?" if delimiter == ";" else None))
 
 
 def _decode(name: str, raw: bytes, encoding: str | None) -> str:
@@ -56,11 +56,12 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
 
 
 def _delimiter(lines: list[str]) -> str:
+    """Spaces are not offered to the detector, which finds them in titles. They part the cells if nothing else does."""
     from clevercsv import Detector
 
-    sample = "".join(line for line in lines[:_SAMPLE] if not line.startswith("# ")).replace("\0", "")
-    dialect = Detector().detect(sample, delimiters=_DELIMITERS)
-    return (dialect.delimiter or " ") if dialect else ","  # spaces part the cells if nothing else does
+    sample = [line.replace("\0", "") for line in lines if not line.startswith("# ")][:_SAMPLE]
+    dialect = Detector().detect("".join(sample), delimiters=_DELIMITERS)
+    return getattr(dialect, "delimiter", ",") or " "
 
 
 def _regular(
@@ -80,7 +81,7 @@ def _regular(
         )
     except pa.ArrowInvalid:
         return None
-    return from_columns(name, header, cells.columns, np.arange(len(cells)) + line + 1, section)
+    return from_arrow(name, cells.rename_columns(header), section, np.arange(len(cells)) + line + 1)
 
 
 def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
@@ -91,28 +92,13 @@ def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
 
 
 def _irregular(name: str, raw: bytes, header: list[str], top: int, delimiter: str, section: TableSection) -> Table:
-    reader = csv.reader(io.StringIO(raw.decode(), newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows: list[list[str]] = []
-    numbers, comments, line = [], [], 0
-    for index, row in enumerate(reader):
-        if index >= top and any(cell.strip() for cell in row):
-            if reader.line_num > line + 1 and delimiter in row[-1] and raw.count(b'"') % 2:
-                raise InputError(f"{name}, row {line + 1}: a quotation mark is left open. Close or remove it.")
-            # A row as wide as the header is data, even if it begins with a label such as "# of cases".
-            if rows and row[0].startswith("# ") and len(row) != len(rows[0]):
-                comments.append(line + 1)
-            else:
-                rows.append(row if rows else header)
-                numbers.append(line + 1)
-        line = reader.line_num
-    if comments:
-        warn(f"{name}: ignored {pluralise(len(comments), 'line')} of comment (first: row {comments[0]}).")
-    header, body = rows[0], rows[1:]
-    if body and _has_row_names(header, body):
-        header.insert(0, "")
-    width = max(index for index, cell in enumerate(header) if cell.strip()) + 1
-    for row, number in zip(body, numbers[1:], strict=True):
-        if any(cell.strip() for cell in row[width:]):
+    """The table, read row by row."""
+    body = _body(name, raw, len(header), top, delimiter)
+    if _has_row_names(header, list(body.values())):
+        header = ["", *header]
+    width = max((index + 1 for index, cell in enumerate(header) if cell.strip()), default=0)
+    for number, row in body.items():
+        if any(map(str.strip, row[width:])):
             raise InputError(
                 f"{name}, row {number} has {len(row)} cells, but the header has {width}. "
                 f'Put quotation marks around any cell that holds "{delimiter}".'
@@ -122,4 +108,25 @@ def _irregular(name: str, raw: bytes, header: list[str], top: int, delimiter: st
                 f"{name}, row {number} has {pluralise(len(row), 'cell')}, but the header has {width}, so it is unclear "
                 f'which are missing. Write "{delimiter}" for every cell, also an empty one.'
             )
-    return from_rows(name, rows, numbers, section)
+    return from_rows(name, header, body, section)
+
+
+def _body(name: str, raw: bytes, width: int, top: int, delimiter: str) -> dict[int, list[str]]:
+    """The rows below the header, by the lines on which they begin, without blank ones and comments."""
+    reader = csv.reader(io.StringIO(raw.decode(), newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows = {}
+    comments = []
+    line = 1
+    for index, row in enumerate(reader):
+        if index >= top and reader.line_num > line and delimiter in row[-1] and raw.count(b'"') % 2:
+            raise InputError(f"{name}, row {line}: a quotation mark is left open. Close or remove it.")
+        if index > top and any(map(str.strip, row)):
+            # A row as wide as the header is data, even if it begins with a label such as "# of cases".
+            if row[0].startswith("# ") and len(row) != width:
+                comments.append(line)
+            else:
+                rows[line] = row
+        line = reader.line_num + 1
+    if comments:
+        warn(f"{name}: ignored {pluralise(len(comments), 'line')} of comment (first: row {comments[0]}).")
+    return rows
