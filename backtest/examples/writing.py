@@ -15,7 +15,8 @@ def write_new(folder: str | os.PathLike[str], files: Mapping[str, bytes]) -> Pat
     written: list[Path] = []
     try:
         for name in missing(root, files):
-            (path := root / name).parent.mkdir(parents=True, exist_ok=True)
+            path = root / name
+            path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("xb") as file:
                 written.append(path)
                 file.write(files[name])
@@ -34,7 +35,8 @@ def missing(root: Path, files: Mapping[str, bytes]) -> list[str]:
     if os.path.lexists(root) and not os.path.isdir(root):
         raise InputError(f"{root} is not a folder. Name a new or an empty folder.")
     there = [name for name in files if os.path.lexists(root / name)]
-    if clashes := [name for name in there if not _holds(root / name, files[name])]:
+    clashes = [name for name in there if not _holds(root / name, files[name])]
+    if clashes:
         raise InputError(
             f"{root} already has {join_names(clashes)}, with other content. Nothing was written: name another folder."
         )

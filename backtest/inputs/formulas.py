@@ -112,9 +112,13 @@ def parse(text: str) -> Formula:
 def _tree(text: str, keywords: tuple[str, ...]) -> tuple[ast.expr, list[str]] | None:
     """Each name becomes a placeholder, so that Python's parser takes any name and sees nothing but arithmetic."""
     names: list[str] = []
-    pieces, position = [], 0
-    while match := _TOKEN.match(text, position):
-        token, position = match[str(match.lastgroup)], match.end()
+    pieces = []
+    position = 0
+    for match in _TOKEN.finditer(text):
+        if match.start() != position:
+            return None
+        position = match.end()
+        token = match[str(match.lastgroup)]
         if match["quoted"] or (match["name"] and token not in keywords):
             names.append(token)
             pieces.append(f"_{len(names) - 1}")

@@ -12,7 +12,7 @@ from backtest.combine.members import ALL, Members, Parameters, Rows
 from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Batch
 from backtest.core.series import ExpertForecasts
-from backtest.core.times import NO_TIME, format_times
+from backtest.core.times import NO_TIME, Calendar, format_times
 from backtest.distributions import RIVALS, Distributions, Kind
 from backtest.errors import InputError
 from backtest.inputs.labels import Labels, get_indexer, group_rows
@@ -35,7 +35,8 @@ def joined(sources: Sources, fitted: ExpertForecasts | None) -> ForecastTable:
     own = _from_fitted(sources, fitted)
     if read is None or not len(read.cases):
         return own
-    if twice := sorted(set(read.experts) & set(own.experts)):
+    twice = sorted(set(read.experts) & set(own.experts))
+    if twice:
         raise InputError(f'"{twice[0]}" names both [experts.{twice[0]}] and an expert of [forecasts]. Rename one.')
     table, (_, place) = merged([read, own])
     late = own.cases.origin > table.cases.origin[place]
@@ -86,14 +87,9 @@ def with_rivals(forecasts: ForecastTable, benchmarks: set[str]) -> ForecastTable
     entries = entries[np.lexsort((forecasts.expert[entries], forecasts.case[entries]))]
     cases, rivals = _averaged(forecasts.case[entries], forecasts.distributions, entries)
     row, rival = np.nonzero(rivals.given)
-    case = cases[row]
-    experts = Labels.concatenate([Labels(forecasts.expert, forecasts.experts), Labels.of(RIVALS, rival)])
-    added: dict[str, Any] = {"case": case, "listed": True, "closed": False, **dict.fromkeys(forecasts.NUMBERS, np.nan)}
-    columns: dict[str, Any] = {
-        name: np.append(getattr(forecasts, name), np.broadcast_to(new, case.shape)) for name, new in added.items()
-    }
-    given = Distributions.concatenate([forecasts.distributions, rivals[rivals.given]])
-    return replace(forecasts, experts=experts.names, expert=experts.codes, distributions=given, **columns)
+    experts = Labels.of(RIVALS, rival)
+    added = _table(forecasts.calendar, forecasts.targets, forecasts.cases, cases[row], experts, rivals[rivals.given])
+    return merged([forecasts, added])[0]
 
 
 def _averaged(row: Ints, given: Distributions, entries: Ints) -> tuple[Ints, Distributions]:
@@ -147,30 +143,24 @@ def _from_fitted(sources: Sources, fitted: ExpertForecasts) -> ForecastTable:
     target: Ints = get_indexer(values, targets.values)[pair]
     time = fitted.times[pair, start]
     case, first = group_rows(target, time)
-    unstated, gaps = np.full(len(first), NO_TIME), np.full(len(case), np.nan)
-    cases = Cases(target[first], time[first], fitted.origins[start[first]], unstated, np.full(len(first), np.nan))
-    if fitted.distributions is None:
-        given, listed = Distributions.empty(len(case)), np.ones(len(case), dtype=bool)
-    else:
-        given = fitted.distributions[fitted.listed]
-        listed = given.given
-    experts = Labels.of(fitted.experts, expert)
-    closed = np.zeros(len(case), dtype=bool)
-    return ForecastTable(
-        sources.calendar,
-        targets,
-        cases,
-        experts.names,
-        case,
-        experts.codes,
-        gaps,
-        gaps,
-        given,
-        listed,
-        closed,
-        gaps,
-        gaps,
+    size = len(first)
+    cases = Cases(
+        target[first], time[first], fitted.origins[start[first]], np.full(size, NO_TIME), np.full(size, np.nan)
     )
+    given = Distributions.empty(len(case)) if fitted.distributions is None else fitted.distributions[fitted.listed]
+    table = _table(sources.calendar, targets, cases, case, Labels.of(fitted.experts, expert), given)
+    return replace(table, listed=np.ones(len(case), dtype=bool)) if fitted.distributions is None else table
+
+
+def _table(
+    calendar: Calendar, targets: Targets, cases: Cases, case: Ints, expert: Labels, given: Distributions
+) -> ForecastTable:
+    """A table of entries that have nothing but their distributions."""
+    numbers: dict[str, Any] = dict.fromkeys(ForecastTable.NUMBERS, np.full(len(case), np.nan))
+    return ForecastTable(
+        calendar, targets, cases, expert.names, case, expert.codes,
+        distributions=given, listed=given.given, closed=np.zeros(len(case), dtype=bool), **numbers,
+    )  # fmt: skip
 
 
 def _values(targets: Targets, series: str, horizon: int) -> tuple[str, ...]:
@@ -179,7 +169,7 @@ def _values(targets: Targets, series: str, horizon: int) -> tuple[str, ...]:
     if len(parts) < len(targets.series_columns):
         raise InputError(
             f'[outcomes]: the series "{series}" lacks the {" and ".join(targets.series_columns)} of the targets '
-            "in [forecasts] do. Give [outcomes] those columns."
+            "in [forecasts]. Give [outcomes] those columns."
         )
     named = {targets.horizon: str(horizon), **dict(zip(targets.series_columns, parts, strict=True))}
     return tuple(named[column] for column in targets.columns)

@@ -70,7 +70,7 @@ def respelled(labels: Labels, known: Iterable[str]) -> Labels:
     if known.issuperset(labels.names):
         return labels
     ours, theirs = Counter(map(label_key, labels.names)), Counter(map(label_key, known))
-    spelling = {key: name for name in known if theirs[key := label_key(name)] == 1 and ours[key] == 1}
+    spelling = {label_key(name): name for name in known if theirs[label_key(name)] == ours[label_key(name)] == 1}
     names = tuple(spelling.get(label_key(name), name) for name in labels.names)
     return labels if names == labels.names else Labels.of(names, labels.codes)
 
@@ -86,10 +86,8 @@ def merged_spellings(labels: Labels, source: Ints) -> tuple[Labels, dict[str, st
     if len(spellings) == len(labels.names):
         return labels, {}
     _, first = group_rows(labels.codes, source)
-    sources, replaced = (
-        {code: source[first[rows]].tolist() for code, rows in split_by(labels.codes[first])},
-        dict[str, str](),
-    )
+    sources = {code: source[first[rows]].tolist() for code, rows in split_by(labels.codes[first])}
+    replaced: dict[str, str] = {}
     for key, codes in spellings.items():
         users = [user for code in codes for user in sources.get(code, ())]
         if len(codes) > 1 and len(set(users)) == len(users):

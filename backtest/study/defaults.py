@@ -25,8 +25,7 @@ def stored_defaults(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """By dotted key, the values that a store was made with where its study stated none."""
     if "defaults" in attributes:
         return dict(attributes["defaults"])
-    stated = json.loads(attributes["study"])
-    return _unrecorded(stated)
+    return _unrecorded(json.loads(attributes["study"]))
 
 
 def stored_settings(stated: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 """The `[experts.NAME]` tables: which model each expert is, and its settings."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, field_serializer, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from backtest.errors import join_names, suggest
 from backtest.study.section import Section
@@ -121,7 +122,8 @@ class ExpertSection(Section):
     @field_validator("targets", "regressors", "variables")
     @classmethod
     def _each_once(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        if names and (twice := sorted({name for name in names if names.count(name) > 1})):
+        twice = sorted(name for name, count in Counter(names).items() if count > 1)
+        if twice:
             raise ValueError(f"names {join_names(twice)} more than once. List each series once.")
         return names
 
@@ -160,15 +162,6 @@ class ExpertSection(Section):
         if self.window and self.min_train and self.window < self.min_train:
             raise ValueError(f"window is {self.window}, below min_train ({self.min_train}). Widen the window.")
         return self
-
-    @field_serializer("model")
-    def _spell_model(self, model: Any) -> str:
-        return self.model_name
-
-    @field_serializer("options", when_used="json")
-    def _spell_options(self, options: dict[str, Any] | None) -> dict[str, Any] | None:
-        plain = (str, int, float, bool, list, dict, type(None))
-        return options and {key: value if isinstance(value, plain) else repr(value) for key, value in options.items()}
 
     @property
     def built_in(self) -> bool:

@@ -178,7 +178,7 @@ class Study(Section):
 
     def _plain(self, value: Any) -> Any:
         if isinstance(value, BaseModel):
-            return {key: self._plain(item) for key, item in value if key in value.model_fields_set}
+            value = given(value)
         if isinstance(value, dict):
             return {str(key): self._plain(item) for key, item in value.items()}
         if isinstance(value, Path):
@@ -203,13 +203,20 @@ class Study(Section):
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
         forecasts = self.forecasts
-        if (forecasts is None or (forecasts.path is None and forecasts.hub is None)) and not self.experts:
+        has_forecasts = forecasts is not None and (forecasts.path is not None or forecasts.hub is not None)
+        if not has_forecasts and not self.experts:
             raise ValueError("there are no forecasts. Add [forecasts] with a path, or [outcomes] and [experts.NAME].")
         if self.experts and (self.outcomes is None or self.outcomes.path is None):
             raise ValueError("[experts] have no data to fit. Add [outcomes] with a path.")
         for name in self.spaces:
             if not name.strip() or set(name) & set("[]:~"):
                 raise ValueError(f'the space "{name}" needs another name: not blank, and without [ ] : or ~.')
+        self._check_pools()
+        if self.alerts.baseline is not None and not (self.pools.in_use or self.default_in_use()):
+            raise ValueError("[alerts] baseline needs a pool to watch. Name it with in_use under [pools].")
+        return self
+
+    def _check_pools(self) -> None:
         recipes = self.recipes()
         local = [recipe.name for recipe in recipes if recipe.method.needs_space and not recipe.method.combines]
         for recipe in recipes:
@@ -223,9 +230,6 @@ class Study(Section):
             for space in recipe.spaces or ():
                 if space not in self.spaces:
                     raise ValueError(f'{where}: there is no space "{space}". {suggest(space, self.spaces)}')
-        if self.alerts.baseline is not None and not (self.pools.in_use or self.default_in_use()):
-            raise ValueError("[alerts] baseline needs a pool to watch. Name it with in_use under [pools].")
-        return self
 
 
 def as_study(study: Study | str | PathLike[str]) -> Study:

@@ -69,7 +69,12 @@ class Pools(Section):
                 raise ValueError(f'unknown key "{key}". {suggest(key, [*type(self).model_fields, *sorted(known)])}')
         listed = self.default_methods(local=local) if self.methods is None else self.methods
         tables: dict[str, Mapping[str, Any]] = {name: {} for name in ("equal", *listed)} | named
-        recipes = [_recipe(name, table, shared) for name, table in tables.items()]
+        recipes = []
+        for name, table in tables.items():
+            try:
+                recipes.append(_recipe(name, dict(table), shared))
+            except InputError as error:
+                raise ValueError(f'pool "{name}": {error}' if table else str(error)) from None
         if recipes[0].method.name != "equal":
             raise ValueError('the name "equal" is kept for equal weights. Give that pool another name.')
         return recipes
@@ -80,24 +85,22 @@ class Pools(Section):
         return [key for key in self.model_extra or {} if key not in taken]
 
 
-def _recipe(name: str, table: Mapping[str, Any], shared: Mapping[str, Any]) -> PoolSpec:
-    own = dict(table)
-    try:
-        if not name.strip() or "[" in name or "]" in name:
-            raise InputError("a pool's name may not be blank or hold square brackets.")
-        method = get_method(str(own.pop("method", name)))
-        spaces = own.pop("spaces", None) if method.needs_space and not method.combines else None
-        if spaces is not None and not (isinstance(spaces, list) and spaces):
+def _recipe(name: str, own: dict[str, Any], shared: Mapping[str, Any]) -> PoolSpec:
+    if not name.strip() or "[" in name or "]" in name:
+        raise InputError("a pool's name may not be blank or hold square brackets.")
+    method = get_method(str(own.pop("method", name)))
+    spaces = own.pop("spaces", None) if method.needs_space and not method.combines else None
+    if spaces is not None:
+        if not isinstance(spaces, list) or not spaces:
             raise InputError('spaces must be a list of names, such as ["macro"].')
-        of = str(own.pop("of")) if method.combines and "of" in own else None
-        # Equal weights stay the plain baseline, and a method's own setting keeps its name.
-        keys = [key for key in OPTIONS if key not in _setting_names(method)]
-        inherited = {key: shared[key] for key in keys if key in shared and (name != "equal" or key == "combine")}
-        options = _options(method.defaults, inherited | {key: own.pop(key) for key in keys if key in own})
-        settings = method.resolve({key: shared[key] for key in shared if key in _setting_names(method)} | own)
-    except InputError as error:
-        raise ValueError(f'pool "{name}": {error}' if table else str(error)) from None
-    return PoolSpec(name, method, settings, None if spaces is None else tuple(map(str, spaces)), of, options)
+        spaces = tuple(map(str, spaces))
+    of = str(own.pop("of")) if method.combines and "of" in own else None
+    setting_names = _setting_names(method)
+    option_names = set(OPTIONS) - setting_names  # a method's own setting keeps its name
+    inherited = {"combine"} if name == "equal" else option_names  # equal weights stay the plain baseline
+    given = {key: value for key, value in shared.items() if key in inherited | setting_names} | own
+    options = _options(method.defaults, {key: given.pop(key) for key in option_names & given.keys()})
+    return PoolSpec(name, method, method.resolve(given), spaces, of, options)
 
 
 def _options(defaults: PoolOptions, given: Mapping[str, Any]) -> PoolOptions:

@@ -14,7 +14,6 @@ from pydantic import (
     AliasChoices,
     BeforeValidator,
     Field,
-    PlainSerializer,
     PlainValidator,
     ValidationInfo,
     field_validator,
@@ -29,6 +28,7 @@ OutputType = Literal["quantile", "sample", "pmf", "cdf", "mean", "median", "poin
 Family = Literal["normal", "student_t", "lognormal", "poisson", "negative_binomial"]
 
 DURATION = re.compile(r"\s*(\d{1,6})\s*(hour|day|week|month|quarter|year)s?\s*")
+_FOR_TABLES = ("wide", "steps", "layout", "levels", "per_file", "target", "horizon", "distribution", "first_period")
 
 
 def _is_data(value: object) -> bool:
@@ -56,16 +56,6 @@ def _sources(value: object, info: ValidationInfo) -> Any:
     if isinstance(value, Mapping):
         return {str(name): _one_source(item, info) for name, item in value.items()}
     return [_one_source(item, info) for item in value]
-
-
-def _spelled(value: Any) -> Any:
-    if _is_data(value):
-        return f"<{type(value).__name__}>"
-    if isinstance(value, dict):
-        return {name: _spelled(item) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_spelled(item) for item in value]
-    return None if value is None else str(value)
 
 
 def _listed(value: object) -> object:
@@ -100,7 +90,7 @@ def _time(value: object) -> object:
 
 
 # A path or glob, a list of them, or a table of names and paths. In Python, pandas and xarray objects too.
-Location = Annotated[Any, PlainValidator(_sources), PlainSerializer(_spelled)]
+Location = Annotated[Any, PlainValidator(_sources)]
 Names = Annotated[list[str], BeforeValidator(_texts)]
 Span = int | str  # periods of the table, or a length such as "30 days"
 Spans = Annotated[Any, AfterValidator(_span)]  # one span, or a table of them by variable
@@ -272,25 +262,16 @@ class Forecasts(TableSection):
             raise ValueError("has both path and hub. Keep one")
         if self.path is None and self.hub is None and not self.model_fields_set & {"benchmarks", "floor", "resolution"}:
             raise ValueError('needs path = "FILE" or hub = "FOLDER"')
-        if self.hub is None and "data_lag" in self.model_fields_set:
+        if self.hub is not None:
+            for key in _FOR_TABLES:
+                if key in self.model_fields_set:
+                    raise ValueError(f"{key} does not apply to a hub. Remove it")
+        elif "data_lag" in self.model_fields_set:
             raise ValueError("data_lag is for hubs. For a table, set release_lag under [outcomes]")
-        if self.hub is None and self.models == "designated":
+        elif self.models == "designated":
             raise ValueError('models = "designated" is for hubs. For a table, list the models')
-        if self.hub is None and "invalid_rows" in self.model_fields_set:
+        elif "invalid_rows" in self.model_fields_set:
             raise ValueError("invalid_rows is for hubs. In a table, a bad row is always an error")
-        for key in (
-            "wide",
-            "steps",
-            "layout",
-            "levels",
-            "per_file",
-            "target",
-            "horizon",
-            "distribution",
-            "first_period",
-        ):
-            if self.hub is not None and key in self.model_fields_set:
-                raise ValueError(f"{key} does not apply to a hub. Remove it")
         return self
 
 

@@ -45,8 +45,9 @@ class SpaceSection(Section):
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
-        if twice := [name for name in self.variables if self.variables.count(name) > 1]:
-            raise ValueError(f'variables lists "{twice[0]}" twice. List it once, and use weights to stress it.')
+        for name in self.variables:
+            if self.variables.count(name) > 1:
+                raise ValueError(f'variables lists "{name}" twice. List it once, and use weights to stress it.')
         listed = [] if isinstance(self.known_in_advance, bool) else self.known_in_advance
         for key, names in (("known_in_advance", listed), ("weights", self.weights)):
             for name in names:

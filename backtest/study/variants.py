@@ -35,7 +35,8 @@ def variants_of(study: Study, members: Sequence[str]) -> list[Variant]:
         variant = study.changed(changes)
         own = _values(study, variant)
         values = base | {key: own[key] for key in changes}
-        if changed := tuple(key for key in changes if values[key] != base[key]):
+        changed = tuple(key for key in changes if values[key] != base[key])
+        if changed:
             found.append(Variant(variant.variant, values, changed, variant))
     if vary.leave_one_out and len(members) < 2:
         raise InputError(f"{study.name}, vary.leave_one_out: there is only one pooled expert. Remove that setting.")
@@ -61,19 +62,25 @@ def _without(study: Study, expert: str, members: Sequence[str]) -> dict[str, Any
     else:  # the table held no one else
         kept = {key: value for key, value in given(forecasts).items() if key in ("benchmarks", "floor", "resolution")}
         changes["forecasts"] = kept or None
-    pools, lost = given(study.pools), set()
+    return changes | {"pools": _pools_without(study, expert)}
+
+
+def _pools_without(study: Study, expert: str) -> dict[str, Any]:
+    pools = given(study.pools)
+    lost: set[str] = set()
     for key in study.defaults:
         pools.pop(key.removeprefix("pools."), None)
     for name, table in pools.items():
         if isinstance(table, Mapping) and "experts" in table:
             pools[name] = {**table, "experts": _others(table["experts"], expert)}
-            lost |= set() if pools[name]["experts"] else {name}
+            if not pools[name]["experts"]:
+                lost.add(name)
     if "experts" in pools:
         pools["experts"] = _others(pools["experts"], expert) or None
     lost |= {name for name, table in pools.items() if isinstance(table, Mapping) and table.get("of") in lost}
     if lost:  # pools of that expert alone
         pools["methods"] = [recipe.name for recipe in study.recipes() if recipe.name not in lost]
-    return changes | {"pools": {key: value for key, value in pools.items() if key not in lost and value is not None}}
+    return {key: value for key, value in pools.items() if key not in lost and value is not None}
 
 
 def _others(listed: str | Sequence[str], expert: str) -> list[str]:

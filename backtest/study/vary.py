@@ -53,8 +53,9 @@ class Vary(Section):
             if table not in TABLES and key != "seed":
                 hint = suggest(table, [*TABLES, "seed", *type(self).model_fields])
                 raise ValueError(f'unknown key "{key}". A key begins with its table, as in "pools.window". {hint}')
-            if outer := next((other for other in self.values if key.startswith(f"{other}.")), None):
-                raise ValueError(f'"{key}" lies inside "{outer}". Vary one of the two.')
+            for outer in self.values:
+                if key.startswith(f"{outer}."):
+                    raise ValueError(f'"{key}" lies inside "{outer}". Vary one of the two.')
             texts = list(map(spelled, values))
             if len(set(texts)) < len(texts):
                 raise ValueError(f'"{key}" lists {max(texts, key=texts.count)} twice. List each value once.')
@@ -85,7 +86,8 @@ def cell(value: Any) -> str | float | None:
         return json.dumps(list(value) if isinstance(value, range) else value, default=cell, ensure_ascii=False)
     if hasattr(value, "shape"):  # a table in memory has no name, but variants must be told apart
         return cell(value.tolist()) if hasattr(value, "tolist") else f"<{type(value).__name__} {_checksum(value)}>"
-    return name if (name := getattr(value, "__name__", "")).isidentifier() else str(value)
+    name: str = getattr(value, "__name__", "")
+    return name if name.isidentifier() else str(value)
 
 
 def spelled(value: Any) -> str:
