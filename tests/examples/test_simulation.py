@@ -24,7 +24,8 @@ def first():
 
 
 def test_the_study_has_the_first_replications_scores_and_gains_only_in_the_real_space(first, tmp_path, client):
-    results = backtest.run(init("simulation", tmp_path), client=client)
+    study = backtest.Study.from_toml(init("simulation", tmp_path)).changed({"pools.methods": ["local_dm"]})
+    results = backtest.run(study, client=client)
     scores = results["expert_score"].isel(target=0).sel(expert=["expert_1", "expert_2"]).dropna("time")
     np.testing.assert_allclose(scores, first[2], atol=1e-4)
     gain = backtest.leaderboard(results).set_index("pool")["gain"]

@@ -19,8 +19,10 @@ from backtest.study import Study
 from tests.hubs import made
 from tests.hubs.made import CHANCE, LEVELS, WEEKS, edit, file_of, output, rounds, task, write, write_hub
 
+SHARED = Cache()  # so that each test parses only the files that it changes
 
-def read(hub, mapper=map, cache=None, **keys):
+
+def read(hub, mapper=map, cache=SHARED, **keys):
     """Each forecast's numbers by target, time and model; and the warnings."""
     study = Study(forecasts={"hub": hub, **keys})
     with warnings.catch_warnings(record=True) as caught:
@@ -36,7 +38,7 @@ def read(hub, mapper=map, cache=None, **keys):
 
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
-    hub = write_hub(tmp_path_factory.mktemp("clean"))
+    hub = write_hub(tmp_path_factory.mktemp("clean") / "hub")
     return hub, read(hub)[0]
 
 
@@ -163,7 +165,7 @@ def test_the_suggested_study_sets_the_hubs_own_models_apart(tmp_path):
 
 def test_files_of_rounds_that_the_filters_rule_out_are_not_opened(tmp_path, parsed):
     hub = write_hub(tmp_path, rounds([task("old")], range(3, 6)) + rounds([task()], range(6, 9)))
-    read(hub, exclude={"target": ["old"], "reference_date": [WEEKS[6]]}, models=["a-low"])
+    read(hub, exclude={"target": ["old"], "reference_date": [WEEKS[6]]}, models=["a-low"], cache=None)
     assert parsed == [file_of(hub, "a-low", week).name for week in (7, 8)]
 
 
@@ -172,7 +174,7 @@ def test_the_next_week_only_new_and_changed_files_are_parsed(tmp_path, parsed):
     read(hub, cache=cache)
     write_hub(hub)  # tasks.json gains a date, too
     edit(changed := file_of(hub, "b-mid", 4), first("location", "03"))
-    fresh = read(hub)
+    fresh = read(hub, cache=None)
     parsed.clear()
     assert read(hub, cache=cache) == fresh
     assert sorted(parsed) == [changed.name, *(file_of(hub, model, 8).name for model in made.MODELS)]
@@ -204,7 +206,7 @@ def test_files_parsed_as_dask_tasks_give_the_same_forecasts(clean, client, monke
         sizes.extend(map(len, batches))
         return client.gather(client.map(function, batches, pure=False))
 
-    assert read(clean[0], mapper)[0] == clean[1]
+    assert read(clean[0], mapper, None)[0] == clean[1]
     assert (len(sizes), sum(sizes)) == (6, 18)
 
 

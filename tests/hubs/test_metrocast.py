@@ -28,10 +28,10 @@ def hub(run, reference):
 
 def test_our_equal_pool_is_close_to_the_hubs_linear_pool(hub):
     """The hub pools more models than the reference data holds. Where its mean is ours, the members are the same."""
-    results = backtest.open_results(hub)
-    experts, parts = results.expert.values.tolist(), []
-    for name in results.target.values.tolist():
-        given = Results(hub).target(Results(hub).index("target")[name]).distributions.quantile(LEVELS)
+    results = Results(hub)
+    experts, parts = results.coordinate("expert").tolist(), []
+    for index, name in enumerate(results.coordinate("target")):
+        given = results.target(index).distributions.quantile(LEVELS)
         theirs, their_mean, our_mean = (
             given[:, experts.index(one)] for one in (LINEAR_POOL, MEAN, "mean_of_quantiles")
         )

@@ -87,8 +87,9 @@ def test_a_hub_needs_nothing_but_its_folder(hub):
 
 
 def test_the_origin_is_the_round_less_the_data_lag_and_before_the_time(hub):
-    assert [origins(read(hub), target)[0] for target in range(3)] == ["2025-01-18", "2025-01-25", "2025-01-25"]
-    assert [origins(read(hub, data_lag=2), target)[0] for target in range(3)] == ["2025-01-18"] * 3
+    usual, later = read(hub), read(hub, data_lag=2)
+    assert [origins(usual, target)[0] for target in range(3)] == ["2025-01-18", "2025-01-25", "2025-01-25"]
+    assert [origins(later, target)[0] for target in range(3)] == ["2025-01-18"] * 3
 
 
 def change_round(hub, **keys):
@@ -134,8 +135,9 @@ def test_vintages_set_the_origin_to_what_was_out_when_the_round_closed(hub):
         folder = hub / f"target-data/time-series/as_of={as_of.date()}"
         folder.mkdir(parents=True)
         rows.drop(columns="as_of").to_parquet(folder / "part-0.parquet")
-    now = read(hub).target(1)
-    assert origins(read(hub), 1) == ["2025-01-25", "2025-02-01", "2025-02-01", "2025-02-15"]
+    result = read(hub)
+    now = result.target(1)
+    assert origins(result, 1) == ["2025-01-25", "2025-02-01", "2025-02-01", "2025-02-15"]
     assert now.z[:, 1].tolist() == [35, 45, 45, 65]
     assert (now.first_outcome.tolist(), now.outcome.tolist()) == ([45, 55, 65, 75], [46, 56, 66, 76])
     assert now.n_history.tolist() == [0, 1, 1, 3]
@@ -146,8 +148,9 @@ def test_one_late_snapshot_is_used_as_unrevised_with_a_warning(hub, day):
     before = read(hub)
     series().assign(as_of=day).to_csv(hub / "target-data/time-series.csv", index=False)
     assert "as if never revised" in said(forecasts={"hub": hub})
-    assert_same(read(hub), before)
-    assert read(hub).hub["revised"]
+    after = read(hub)
+    assert_same(after, before)
+    assert after.hub["revised"]
 
 
 def test_the_oracle_gives_the_outcomes_of_numbers_and_of_categories(hub):

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -27,10 +28,16 @@ def as_of(time, **sizes):
     return forecasts
 
 
+def without_report():
+    """The report is the slow part of a night, so only one test draws it."""
+    return mock.patch("backtest.views.report.report", lambda results, out: out.touch())
+
+
 @pytest.fixture(scope="module")
 def first_night(tmp_path_factory, client):
     study = write_study(tmp_path_factory.mktemp("first"), as_of(40), times=50)
-    assert backtest.nightly(study, study.parent / "nights", client=client).published
+    with without_report():
+        assert backtest.nightly(study, study.parent / "nights", client=client).published
     return study.parent
 
 
@@ -112,6 +119,7 @@ def test_alerts_are_raised_on_a_night_without_change_too(folder, alerts, said):
     assert len(list_snapshots(folder / "nights")) == 1
 
 
+@without_report()
 def test_old_dates_a_missing_expert_and_a_pool_that_falls_behind_each_alert(tmp_path, client):
     forecasts = tables(targets=1)[0].query("not (expert == 'e2' and time == 40)").copy()
     forecasts["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(forecasts["time"], unit="D")
@@ -161,11 +169,11 @@ def test_a_folder_with_someone_elses_latest_is_refused(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_kill_at_any_step_never_shows_half_a_night(first_night, folder, client, monkeypatch):
+@without_report()
+def test_a_kill_at_any_step_never_shows_half_a_night(first_night, folder, client):
     new = backtest.run(write_study(folder, as_of(41), times=50), client=client)
     crashes = [sys.executable, "-m", "tests.crashes", folder, "nightly", "study.toml", "--dir", "nights", "--keep", "1"]
     subprocess.run(crashes, check=True, capture_output=True)
-    monkeypatch.setattr("backtest.views.report.report", lambda results, out: out.touch())  # the slow part, tested above
     seen = []
     for copy in folder.parent.glob("copy-*"):
         found = backtest.open_results(copy / "nights")
