@@ -163,6 +163,11 @@ def test_survey_bins_hold_both_their_ends():
     assert read(labels.assign(outcome="0.0-0.4"))[0].forecasts.distributions.kind == Kind.CATEGORIES
 
 
+def test_the_highest_bin_holds_its_upper_end_even_if_the_lowest_is_open():
+    table = one(category=["<0.0", "0.0-0.4", "0.5-0.9"], probability=[0.2, 0.3, 0.5], outcome=0.93)
+    assert entries(table)[0, "a"][:6] == [-np.inf, 0, 0.45, 0, 0.45, 0.95]
+
+
 def test_a_bin_that_is_left_out_stays_a_gap():
     assert entries(one(lower=[0, 2], upper=[1, 3], probability=[0.5, 0.5]))[0, "a"][:4] == [0, 2, 1, 3]
 

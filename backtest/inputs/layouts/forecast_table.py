@@ -1,6 +1,6 @@
 """Sorts the rows that were read into targets and cases, and refuses those that disagree."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -22,7 +22,7 @@ from backtest.inputs.layouts.rows import (
     no_values,
 )
 from backtest.inputs.layouts.timing import horizon_name
-from backtest.inputs.layouts.values import TARGET_HINT, two_outcomes
+from backtest.inputs.layouts.values import TARGET_HINT
 from backtest.inputs.targets import Cases, Targets
 from backtest.study import Study
 from backtest.study.sources import Forecasts
@@ -114,7 +114,8 @@ def build_forecast_table(
         origin = np.where(origin == NO_TIME, implied, origin)
     issued = np.full(len(first), np.iinfo(np.int64).max)
     np.minimum.at(issued, case, row_keys.issued)  # of the experts' moments the earliest, which all of them had reached
-    cases = Cases(target[first], row_keys.time[first], origin, issued, _outcomes(row_keys, case, len(first)))
+    outcome = row_keys.agreed_outcomes(np.arange(len(case)), case, len(first))
+    cases = Cases(target[first], row_keys.time[first], origin, issued, outcome)
     about: dict[str, Any] = {"calendar": calendar, "targets": targets, "cases": cases, "has_origins": has_origins}
     about["cases_of_rows"] = _cases_of_rows(row_keys, case)
     own = case[: len(parts[0].row_keys)]
@@ -170,8 +171,9 @@ def _calendar(row_keys: RowKeys) -> tuple[Calendar, Period]:
 
     Origins count too where they fall on the same calendar, as in a table of one time, or the quarters of a year.
     """
-    times, origins = np.unique(row_keys.time), np.unique(row_keys.origin)
-    own, both = (Calendar.of(Times(row_keys.kind, ticks)) for ticks in (times, np.append(times, origins)))
+    times = np.unique(row_keys.time)
+    own = Calendar.of(Times(row_keys.kind, times))
+    both = Calendar.of(Times(row_keys.kind, np.append(times, np.unique(row_keys.origin))))
     if len(times) < 3:
         return replace(both, example=own.example), both.period
     finer = own.months and both.months and row_keys.kind == "date"
@@ -182,71 +184,75 @@ def _keys_and_horizons(
     row_keys: RowKeys, period: Period, study: Study, section: Forecasts
 ) -> tuple[dict[str, Labels], Ints, Ints]:
     """The target columns, and each row's horizon and series. The horizon is a column where a series has several."""
-    name, keys = horizon_name(section), dict(row_keys.keys)
-    fitted = study.outcomes if study.experts else None
-    if not keys:
-        named = study.outcomes.targets if study.outcomes else None
-        label = section.target or (named[0] if named and len(named) == 1 else "target")
-        keys = {"target": Labels.constant(label, len(row_keys)), **keys}
-    series, _ = group_rows(np.zeros(len(row_keys), np.int64), *(keys[key].codes for key in keys if key != name))
-    horizon = np.where(
-        row_keys.horizon == NO_TIME, section.horizon if isinstance(section.horizon, int) else 1, row_keys.horizon
-    )
-    counted = (row_keys.horizon == NO_TIME) & (row_keys.origin != NO_TIME)
+    name = horizon_name(section)
+    keys = dict(row_keys.keys) or {"target": Labels.constant(_only_target(study, section), len(row_keys))}
+    series = row_keys.series(name)
+    unstated = row_keys.horizon == NO_TIME
+    horizon = np.where(unstated, section.horizon if isinstance(section.horizon, int) else 1, row_keys.horizon)
+    counted = unstated & (row_keys.origin != NO_TIME)
     if counted.any():
         horizon[counted] = count_horizons(series[counted], row_keys.origin[counted], row_keys.time[counted], period)
-
-    def distinct(*columns: Ints) -> int:
-        return len(group_rows(series, *columns)[1])
-
     if name in keys:
         return keys, horizon, series
     if counted.all():
-        times = distinct(row_keys.time)
-        origins = distinct(row_keys.time, row_keys.origin)
-        if origins > times and origins > distinct(row_keys.time, horizon):  # origins less than a period apart
-            own = (row_keys.expert.codes, row_keys.time)
-            if distinct(*own, row_keys.origin) > distinct(*own, horizon):
-                horizon = _short_horizons(
-                    row_keys, period, lambda lead: distinct(*own, lead) == distinct(*own, row_keys.origin)
-                )
-        several = origins > times and distinct(row_keys.time, horizon) > times
-        if several:
-            _check_shared_horizons(row_keys, horizon)
+        horizon, several = _horizons_from_origins(row_keys, series, horizon, period)
     else:
-        several = distinct(horizon) > distinct()
-    if fitted is not None and not several:
-        usual = [int(np.bincount(horizon).argmax())] if counted.all() else np.unique(horizon).tolist()
-        several = len({*fitted.horizons, *usual}) > 1
+        several = _count(series, horizon) > _count(series)
+    if study.experts and study.outcomes and not several:
+        usual = [np.bincount(horizon).argmax()] if counted.all() else np.unique(horizon).tolist()
+        several = len({*study.outcomes.horizons, *usual}) > 1
     if several:
         numbers, codes = np.unique(horizon, return_inverse=True)
-        keys[name] = Labels.of([str(number) for number in numbers], codes)
+        keys[name] = Labels.of(list(map(str, numbers)), codes)
     return keys, horizon, series
 
 
-def _short_horizons(row_keys: RowKeys, period: Period, tells_apart: Callable[[Ints], bool]) -> Ints:
-    """Horizons in units below the period: quarters or months where days would vary with the calendar."""
-    lead = row_keys.time - row_keys.origin
-    months = to_months(row_keys.time) - to_months(row_keys.origin)
-    varies = row_keys.kind in ("month", "quarter") or len(np.unique(months)) < len(np.unique(lead))
-    if "month" in period.unit and varies and tells_apart(months):
-        return months if (months % 3).any() else months // 3
-    return np.asarray(lead // np.gcd.reduce(lead))
+def _only_target(study: Study, section: Forecasts) -> str:
+    """The name of the target of forecasts that have no column of them."""
+    named = study.outcomes.targets if study.outcomes else None
+    return section.target or (named[0] if named and len(named) == 1 else "target")
+
+
+def _count(*columns: Ints) -> int:
+    """The number of distinct rows."""
+    return len(group_rows(*columns)[1])
+
+
+def _horizons_from_origins(row_keys: RowKeys, series: Ints, horizon: Ints, period: Period) -> tuple[Ints, bool]:
+    """The horizons, in a unit that tells each expert's origins apart, and whether some time has several."""
+    times = _count(series, row_keys.time)
+    if _count(series, row_keys.time, row_keys.origin) == times:
+        return horizon, False
+    own = (series, row_keys.expert.codes, row_keys.time)
+    origins = _count(*own, row_keys.origin)
+    if origins > _count(*own, horizon):  # some are less than a period apart
+        lead = row_keys.time - row_keys.origin
+        months = to_months(row_keys.time) - to_months(row_keys.origin)
+        days_vary = row_keys.kind in ("month", "quarter") or _count(months) < _count(lead)
+        if "month" in period.unit and days_vary and _count(*own, months) == origins:
+            horizon = months if (months % 3).any() else months // 3
+        else:
+            horizon = lead // np.gcd.reduce(lead)
+    several = _count(series, row_keys.time, horizon) > times
+    if several:
+        _check_shared_horizons(row_keys, horizon)
+    return horizon, several
 
 
 def _check_shared_horizons(row_keys: RowKeys, horizon: Ints) -> None:
     """Experts that share no horizon are never pooled. If no two share one, their origins cannot be meant so."""
     _, first = group_rows(horizon, row_keys.expert.codes)
-    has = np.zeros((len(np.unique(horizon[first])), len(row_keys.expert.names)), dtype=np.int64)
-    has[np.cumsum(changes(horizon[first])) - 1, row_keys.expert.codes[first]] = 1
+    expert = row_keys.expert.codes[first]
+    has = np.zeros((_count(horizon[first]), len(row_keys.expert.names)), dtype=np.int64)
+    has[np.cumsum(changes(horizon[first])) - 1, expert] = 1
     listed = has.any(axis=0) & (np.array(row_keys.expert.names) != "")  # a pool's history stands here without a name
     apart = np.argwhere((has.T @ has == 0) & listed & listed[:, None])
     if len(apart):
-        rows = [int(first[row_keys.expert.codes[first] == code][0]) for code in apart[0]]
+        rows = [first[expert == code][0] for code in apart[0]]
         ways = ", but ".join(
-            f"{row_keys.expert.text(row)} forecasts {time} from {origin} ({row_keys.location(row)})"
+            f"{row_keys.expert.text(row)} forecasts {row_keys.spelled(row_keys.time[row])} "
+            f"from {row_keys.spelled(row_keys.origin[row])} ({row_keys.location(row)})"
             for row in rows
-            for time, origin in [format_times([row_keys.time[row], row_keys.origin[row]], row_keys.kind)]
         )
         message = (
             f"Some experts share no horizon, so they are in separate targets and never pooled: {ways}. If that column "
@@ -259,43 +265,28 @@ def _check_shared_horizons(row_keys: RowKeys, horizon: Ints) -> None:
 
 def _stated_origins(row_keys: RowKeys, case: Ints, period: Period, counter: WarningCounter) -> Ints:
     """Each case's origin, if a row gives one. Of origins within one period, all the experts knew the earliest."""
-    stated, never = np.flatnonzero(row_keys.origin != NO_TIME), np.iinfo(np.int64).max
-    earliest = np.full(case.max() + 1, never)
+    stated = row_keys.origin != NO_TIME
+    earliest = np.full(case.max() + 1, NO_TIME)
+    earliest[case[stated]] = row_keys.origin[stated]
     np.minimum.at(earliest, case[stated], row_keys.origin[stated])
-    later = stated[row_keys.origin[stated] != earliest[case[stated]]]
-    time = row_keys.time[later]
-    odd = periods_between(row_keys.origin[later], time, period) != periods_between(earliest[case[later]], time, period)
+    is_later = row_keys.origin > earliest[case]
+    if not is_later.any():
+        return earliest
+    later = row_keys[is_later]
+    taken = earliest[case[is_later]]
+    odd = periods_between(later.origin, later.time, period) != periods_between(taken, later.time, period)
+    at = int(odd.argmax())
+    own, first = format_times([later.origin[at], taken[at]], later.kind)
     if odd.any():
-        one = int(later[odd.argmax()])
-        other = int(((case == case[one]) & (row_keys.origin == earliest[case[one]])).argmax())
-        texts = format_times(row_keys.origin[[one, other]], row_keys.kind)
+        other = int(((case == case[is_later][at]) & (row_keys.origin == taken[at])).argmax())
         raise InputError(
-            f"{row_keys.location(one)}: the origin is {texts[0]}, but {row_keys.location(other)} has {texts[1]} "
+            f"{later.location(at)}: the origin is {own}, but {row_keys.location(other)} has {first} "
             "for the same target, horizon and time. Correct one of them."
         )
-    if len(later):
-        texts = format_times([earliest[case[later[0]]], row_keys.origin[later[0]]], row_keys.kind)
-        what = "Took the earliest of the experts' origins for {}. If they are days of issue, name that column as issued"
-        place = f"{texts[0]} for the {texts[1]} of {row_keys.expert.text(later[0])} in {row_keys.location(later[0])}"
-        counter.add(len(np.unique(case[later])), "forecast", what, place)
-    return np.where(earliest == never, NO_TIME, earliest)
-
-
-def _outcomes(row_keys: RowKeys, case: Ints, count: int) -> Floats:
-    known = np.flatnonzero(~np.isnan(row_keys.outcome))
-    outcome = np.full(count, np.nan)
-    np.fmax.at(outcome, case, row_keys.outcome)  # so that the order of rows does not choose among near-equals
-    odd = ~_same_outcome(row_keys.outcome[known], outcome[case[known]])
-    if odd.any():
-        one = int(known[odd.argmax()])
-        other = (case == case[one]) & (row_keys.outcome == outcome[case[one]])
-        raise InputError(two_outcomes(row_keys, one, int(other.argmax())))
-    return outcome
-
-
-def _same_outcome(one: Floats, other: Floats) -> Bools:
-    """Equal but for the rounding of programs that write 15 digits or compute in another order."""
-    return np.isclose(one, other, rtol=1e-12, atol=1e-14 * min(1, abs(one).max(initial=0)))
+    what = "Took the earliest of the experts' origins for {}. If they are days of issue, name that column as issued"
+    place = f"{first} for the {own} of {later.expert.text(at)} in {later.location(at)}"
+    counter.add(_count(case[is_later]), "forecast", what, place)
+    return earliest
 
 
 def _distinct(table: ForecastTable, row_keys: RowKeys, place: Ints, counter: WarningCounter) -> Ints:
@@ -318,7 +309,7 @@ def _distinct(table: ForecastTable, row_keys: RowKeys, place: Ints, counter: War
     odd &= ~blank[later]
     if odd.any():
         at = int(later[odd.argmax()])
-        time = format_times(row_keys.time[place[[at]]], row_keys.kind)[0]
+        time = row_keys.spelled(row_keys.time[place[at]])
         raise InputError(
             f"{row_keys.location(place[at])} and {row_keys.location(place[earlier[odd.argmax()]])} disagree about one "
             f"forecast: that of {table.experts[table.expert[at]]} for {time}. {TARGET_HINT}"

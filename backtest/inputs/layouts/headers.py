@@ -37,7 +37,9 @@ def interval_level(header: str) -> float | None:
     (0.1, 0.975)
     """
     for pattern in _INTERVALS:
-        if (match := re.fullmatch(pattern, header, re.IGNORECASE)) and 0 < (width := _number(match["width"])) <= 100:
+        match = re.fullmatch(pattern, header, re.IGNORECASE)
+        width = _number(match["width"]) if match else 0
+        if match and 0 < width <= 100:
             half = width / (2 if width < 1 else 200)
             return round(0.5 - half if match["side"].lower().startswith("lo") else 0.5 + half, 12)
     return None
@@ -57,49 +59,55 @@ def quantile_levels(headers: Iterable[str], stated: Mapping[str, float], where: 
     >>> quantile_levels(["p10", "p90", "2.5%", "mean"], {}, "a.csv")
     {'2.5%': 0.025, 'p10': 0.1, 'p90': 0.9}
     """
-    named, levels, bare = {fold(header): level for header, level in stated.items()}, {}, {}
+    named = {fold(header): level for header, level in stated.items()}
+    levels = {}
+    bare = {}  # the numbers without a percent sign, whose scale the others settle
     for header in headers:
-        if (level := named.get(fold(header), interval_level(header))) is not None:
+        level = named.get(fold(header), interval_level(header))
+        match = _LEVEL.fullmatch(header)
+        if level is not None:
             levels[header] = level
-        elif (match := _LEVEL.fullmatch(header)) and (match[2] or match[4]):
+        elif match and header.endswith("%"):
             levels[header] = _number(match[1] or match[3]) / 100
         elif match:
             bare[header] = match[1] or match[5]
-    if not levels and not bare:
-        return {}
     largest = max(map(_number, bare.values()), default=0)
-    if largest > 1 and all(text.isdigit() for text in bare.values()):
+    if largest > 1 and all(map(str.isdigit, bare.values())):
         levels |= _digit_levels(bare, list(levels.values()), where)
     else:  # q0.5 is the median, unless it stands beside the likes of q97.5
         levels |= {header: _number(text) / (100 if largest > 1 else 1) for header, text in bare.items()}
-    if max(levels.values()) > 1:
+    if max(levels.values(), default=0) > 1:
         raise InputError(f"{where}: the levels in its headers are unclear. Write them as q0.025, q0.5, or set levels.")
     return levels
 
 
 def _digit_levels(digits: Mapping[str, str], others: list[float], where: str) -> dict[str, float]:
     """Levels written without a point, as in q5 or q025. Where there is room for doubt, the user is asked."""
-    percent, decimal = [int(text) / 100 for text in digits.values()], [float(f"0.{text}") for text in digits.values()]
-    padded = max(percent) > 1 or any(re.fullmatch(r"0\d\d+", text) for text in digits.values())
-    by_width = [d if len(text) > 2 else p for text, p, d in zip(digits.values(), percent, decimal, strict=True)]
+    readings = [dict(zip(digits, levels, strict=True)) for levels in _readings(list(digits.values()))]
+    if readings:
+        levels = {*readings[0].values(), *others}
+        symmetric = {round(1 - level, 9) for level in levels} == levels
+        counts = sorted(map(int, digits.values())) == list(range(1, len(digits) + 1))  # q1 to q19 may be any steps
+        if symmetric or (len(readings) == 1 and not counts):
+            return readings[0]
+    keys = [", ".join(f'"{header}" = {level:g}' for header, level in reading.items()) for reading in readings]
+    choices = ", or ".join(f"levels = {{ {key} }}" for key in keys or ["HEADER = LEVEL"])
+    raise InputError(
+        f"{where}: which quantiles are {join_names(digits)}? The headers have several readings. "
+        f"Under [forecasts], set {choices}."
+    )
+
+
+def _readings(texts: list[str]) -> list[tuple[float, ...]]:
+    """The levels that some digits may stand for, the likeliest first."""
+    percent = tuple(int(text) / 100 for text in texts)
+    decimal = tuple(float(f"0.{text}") for text in texts)
+    by_width = tuple(int(text) / 10 ** max(len(text), 2) for text in texts)
+    padded = max(percent) > 1 or any(re.fullmatch(r"0\d\d+", text) for text in texts)
     readings = [decimal, percent, by_width] if padded else [percent, decimal]
-    readings += [[int(text) / 4 for text in digits.values()]] if max(percent) <= 0.03 else []
-    readings = [
-        list(levels)
-        for levels in dict.fromkeys(map(tuple, readings))
-        if len(set(levels)) == len(levels) and max(levels) <= 1
-    ]
-    keys = [", ".join(f'"{h}" = {p:g}' for h, p in zip(digits, levels, strict=True)) for levels in readings]
-    choices = ", or ".join(f"levels = {{ {key} }}" for key in keys) or "levels = { HEADER = LEVEL }"
-    usual = {*readings[0], *others} if readings else set()
-    symmetric = {round(1 - level, 9) for level in usual} == usual
-    counts = sorted(map(int, digits.values())) == list(range(1, len(digits) + 1))  # q1 to q19 may be any steps
-    if not readings or (not symmetric and (len(readings) > 1 or counts)):
-        raise InputError(
-            f"{where}: which quantiles are {join_names(digits)}? The headers have several readings. "
-            f"Under [forecasts], set {choices}."
-        )
-    return dict(zip(digits, readings[0], strict=True))
+    if max(percent) <= 0.03:
+        readings.append(tuple(int(text) / 4 for text in texts))  # quartiles
+    return [levels for levels in dict.fromkeys(readings) if len(set(levels)) == len(levels) and max(levels) <= 1]
 
 
 def _number(text: str) -> float:
@@ -116,11 +124,8 @@ def column_groups(columns: Iterable[str], *, bare_numbers: bool = True) -> dict[
     for column in columns:
         for gap in re.finditer(r"(?<=.)[ _:-]+|(?<=\D)\.", column):
             rest = column[gap.end() :]
-            if (
-                (is_quantile(rest) and (bare_numbers or not rest[0].isdigit()))
-                or is_draw(rest)
-                or fold(rest) in _SUFFIXES
-            ):
+            names_level = is_quantile(rest) and (bare_numbers or not rest[0].isdigit())
+            if names_level or is_draw(rest) or fold(rest) in _SUFFIXES:
                 groups.setdefault(column[: gap.start()], {})[column] = rest
                 break
     return {prefix: members for prefix, members in groups.items() if len(members) > 1}

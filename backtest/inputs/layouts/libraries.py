@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from backtest.inputs.readers import Table, fold
+from backtest.inputs.readers import Table, fold, named_columns
 from backtest.study.sources import Forecasts
 
 
@@ -96,15 +96,11 @@ def with_library(table: Table) -> Table:
         for role, column in library.columns.items()
         if table.find(column) and (fold(column) not in named or role == "target")
     }
-    keys: dict[str, Any] = {"columns": roles | section.columns}
+    table = table.with_keys(columns=roles | section.columns)
     if library.steps and not section.steps:
-        keys |= _step_keys(library, table, named)
-    ignored = [column for column in _matching(library.ignore, table) if fold(column.string) not in named]
-    table = table.without(match.string for match in ignored)
-    section = section.model_copy(update=keys)
-    table = replace(
-        table, columns=_with_draws(table, library.draws), section=section, library=library.name, one_run=library.one_run
-    )
+        table = _with_steps(table, library, named)
+    table = table.without(match[0] for match in _matching(library.ignore, table) if fold(match[0]) not in named)
+    table = replace(table, columns=_with_draws(table, library.draws), library=library.name, one_run=library.one_run)
     return _with_normals(table, library.normals) if library.normals else table
 
 
@@ -129,15 +125,15 @@ def _matching(pattern: str, table: Table) -> Iterator[re.Match[str]]:
 
 
 def _named_columns(section: Any) -> Iterator[str]:
-    for given in section.columns.values():
-        yield from [given] if isinstance(given, str) else given
+    for role in section.columns:
+        yield from named_columns(section, role)
     if isinstance(section, Forecasts):
         yield from section.levels
         yield from section.models if isinstance(section.models, list) else ()
 
 
-def _step_keys(library: Library, table: Table, named: set[str]) -> dict[str, Any]:
-    """The study's keys for a library's columns of horizons. A study that names some of them reads no others."""
+def _with_steps(table: Table, library: Library, named: set[str]) -> Table:
+    """The table with the keys for its columns of horizons. A study that names some of them reads no others."""
     matches = [match for match in _matching(library.steps, table) if int(match["step"]) >= library.first_step]
     chosen = [match for match in matches if fold(match.string) in named] or matches
     table.used.update(match.string for match in matches)
@@ -145,17 +141,17 @@ def _step_keys(library: Library, table: Table, named: set[str]) -> dict[str, Any
     if isinstance(table.section, Forecasts):
         keys["dated_by"] = table.section.dated_by or library.dated_by
         keys["target"] = table.section.target or matches[0].groupdict().get("series")
-    return keys
+    return table.with_keys(**keys)
 
 
 def _with_normals(table: Table, pattern: str) -> Table:
     """A column of spelled distributions gives standard deviations if all are normal. Otherwise it is left out."""
     for column in table.columns.keys() - {*_named_columns(table.section)}:
-        labels = replace(table, used=set()).labels(column)
+        labels = table.on_trial().labels(column)
         if any(re.fullmatch(r"\w+(\(.*\d.*\)|\[\d+\])", text) for text in labels.names[-3:]):
             table = table.without([column])
             matches = [re.fullmatch(pattern, text) for text in labels.names]
             if all(matches):
                 sd = np.sqrt([float(match[1]) for match in matches if match])[labels.codes]
-                table = replace(table, columns={**table.columns, "sd": pa.chunked_array([sd])})
+                table = table.with_columns({"sd": sd})
     return table

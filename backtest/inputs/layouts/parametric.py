@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from backtest import distributions
 from backtest.core.arrays import Bools, Floats, Ints
@@ -11,8 +10,7 @@ from backtest.distributions import Distributions
 from backtest.errors import InputError, suggest
 from backtest.inputs.labels import Labels, differ, group_rows
 from backtest.inputs.layouts.headers import unknown_layout
-from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys
-from backtest.inputs.layouts.values import with_outcomes
+from backtest.inputs.layouts.rows import ForecastRows, ParseContext, RowKeys, no_values
 from backtest.inputs.readers import GAPS, Table, fold
 
 # Each parameter of a family, as the columns that may hold it. A row that names no family has the first that fits.
@@ -23,38 +21,27 @@ _FAMILIES = {
     "normal": (("mean", "loc"), ("sd", "scale")),
     "poisson": (("rate", "mean"),),
 }
-_MARKS = {"student_t": ("df",), "lognormal": ("meanlog", "sdlog"), "negative_binomial": ("size",)}
-_MARKS |= {"normal": ("sd", "scale"), "poisson": ("rate",)}
-_SPELLINGS = {"t": "student_t", "student": "student_t", "gaussian": "normal", "norm": "normal"}
-_SPELLINGS |= {"log_normal": "lognormal", "nbinom": "negative_binomial", "negbin": "negative_binomial"}
-_PARAMETERS = {
-    "mean": ("mu",),
-    "sd": ("std", "stdev", "sigma"),
-    "df": (),
-    "loc": (),
-    "scale": (),
-    "meanlog": (),
-    "sdlog": (),
-}
-_PARAMETERS |= {"size": (), "rate": ("lambda",)}
+_MARKS = {  # the parameters that show a row's family
+    "student_t": ("df",), "lognormal": ("meanlog", "sdlog"), "negative_binomial": ("size",), "normal": ("sd", "scale"),
+    "poisson": ("rate",),
+}  # fmt: skip
+_SPELLINGS = {
+    "t": "student_t", "student": "student_t", "gaussian": "normal", "norm": "normal", "log_normal": "lognormal",
+    "nbinom": "negative_binomial", "negbin": "negative_binomial",
+}  # fmt: skip
+_PARAMETERS = {  # each with its other names
+    "mean": ("mu",), "sd": ("std", "stdev", "sigma"), "df": (), "loc": (), "scale": (), "meanlog": (), "sdlog": (),
+    "size": (), "rate": ("lambda",),
+}  # fmt: skip
 _POSITIVE = ("sd", "df", "scale", "sdlog", "size")
 POINT_NAMES = (
-    "point",
-    "point_forecast",
-    "forecast",
-    "prediction",
-    "predicted",
-    "yhat",
-    "y_hat",
-    "y_pred",
-    "pred",
-    "median",
-)
+    "point", "point_forecast", "forecast", "prediction", "predicted", "yhat", "y_hat", "y_pred", "pred", "median",
+)  # fmt: skip
 ROLES = ("parameter", "log_score", "density", "pit", "pit_below", "point", "distribution", *_PARAMETERS)
 
 
-def scores(table: Table, column: str, *, density: bool) -> Floats:
-    """A column's log scores."""
+def scores(table: Table, column: str | None, *, density: bool) -> Floats:
+    """A column's log scores. An absent column has only gaps."""
     values = table.numbers(column, infinite=True)
     if not density and getattr(table.section, "lower_is_better", None):
         values = -values
@@ -72,57 +59,61 @@ def scored(row_keys: RowKeys, score: Floats) -> ForecastRows:
     return replace(blank, score=score, scored=np.ones(len(row_keys), dtype=bool))
 
 
-def points(row_keys: RowKeys, values: Floats) -> ForecastRows:
-    """Point forecasts, one for each row of `row_keys`. NaN is a gap."""
-    return ForecastRows.of(row_keys, Distributions.of_points(values))
-
-
 def _cumulative(table: Table) -> tuple[Floats, Floats]:
     """The columns `pit` and `pit_below`."""
-    found = []
-    for role in ("pit", "pit_below"):
-        values = np.full(len(table), np.nan)
-        if column := table.role(role):
-            values = table.numbers(column)
-            table.check(column, abs(values - 0.5) > 0.5 + 1e-6, "but a probability lies from 0 to 1. Correct it.")
-        found.append(values.clip(0, 1))
-    pit, below = found
-    if column:
-        table.check(column, below > pit + 1e-6, "which is above pit. It is the CDF at the bin's lower edge.")
-        table.check(column, ~np.isnan(below) & np.isnan(pit), "but the row has no pit. Give both, or pit alone.")
+    columns = [table.role("pit"), table.role("pit_below")]
+    values = np.array(list(map(table.numbers, columns)))
+    for column, own in zip(columns, values, strict=True):
+        table.check(column, abs(own - 0.5) > 0.5 + 1e-6, "but a probability lies from 0 to 1. Correct it.")
+    pit, below = values.clip(0, 1)
+    table.check(columns[1], below > pit + 1e-6, "which is above pit. It is the CDF at the bin's lower edge.")
+    table.check(columns[1], ~np.isnan(below) & np.isnan(pit), "but the row has no pit. Give both, or pit alone.")
     return pit, np.minimum(below, pit)
 
 
-def _stated(table: Table) -> Floats | None:
+def _has_scores(table: Table) -> bool:
+    return bool(table.role("log_score", "logscore") or table.role("density"))
+
+
+def _stated_scores(table: Table) -> Floats:
     """Each row's log score, from either column."""
-    log_column, density_column = table.role("log_score", "logscore"), table.role("density")
-    score = None
-    for column in filter(None, (density_column, log_column)):
-        values = scores(table, column, density=column != log_column)
-        score = values if score is None else np.where(np.isnan(values), score, values)
-    return score
+    from_densities = scores(table, table.role("density"), density=True)
+    return _filled(scores(table, table.role("log_score", "logscore"), density=False), from_densities)
+
+
+def _filled(values: Floats, others: Floats) -> Floats:
+    return np.where(np.isnan(values), others, values)
+
+
+def _of_same_experts(row_keys: RowKeys, rows: Bools) -> Bools:
+    """All the rows of the experts who have one of these rows."""
+    return np.isin(row_keys.expert.codes, row_keys.expert.codes[rows])
 
 
 def scorers(table: Table, row_keys: RowKeys) -> Bools:
     """The rows of the experts who state scores."""
-    if (score := _stated(table)) is None:
+    if not _has_scores(table):
         return np.zeros(len(table), dtype=bool)
-    return np.isin(row_keys.expert.codes, row_keys.expert.codes[~np.isnan(score)])
+    return _of_same_experts(row_keys, ~np.isnan(_stated_scores(table)))
+
+
+def _parameter_columns(table: Table) -> dict[str, str]:
+    columns = {name: table.role(name, *aliases) for name, aliases in _PARAMETERS.items()}
+    return {name: column for name, column in columns.items() if column}
 
 
 def is_given(table: Table) -> bool:
     """Whether the table has a column of scores or of parameters."""
-    return any(
-        table.role(name, *aliases)
-        for name, aliases in {"log_score": ("logscore",), "density": (), **_PARAMETERS}.items()
-    )
+    return _has_scores(table) or bool(_parameter_columns(table))
 
 
 def from_parameter_rows(
     table: Table, row_keys: RowKeys, column: str, value: str, context: ParseContext
 ) -> list[ForecastRows]:
     """Forecasts that give each parameter a row, with its name in `column`."""
-    labels, values, family = table.labels(column, required=True), table.numbers(value), _named_families(table, context)
+    labels = table.labels(column, required=True)
+    values = table.numbers(value)
+    family = _named_families(table, context)
     known = {alias: name for name, aliases in _PARAMETERS.items() for alias in (name, *aliases)}
     for code, text in enumerate(labels.names):
         if fold(text) not in known:
@@ -137,59 +128,58 @@ def from_parameter_rows(
     cells[names.codes, forecast] = values
     clash = differ(cells[names.codes, forecast], values)
     table.check(value, clash, "but a later row gives this parameter of this forecast another value. Remove one.")
-    columns = {name: pa.chunked_array([row]) for name, row in zip(names.names, cells, strict=True)}
-    if named := table.role("distribution", "family"):
+    columns = dict(zip(names.names, cells, strict=True))
+    named = table.role("distribution", "family")
+    if named:
         columns["distribution"] = table.columns[named].take(first)
-    return records(
-        Table(table.name, columns, table.rows[first]),
-        with_outcomes(row_keys[first], row_keys, np.arange(len(row_keys)), forecast),
-        context,
-    )
+    outcome = row_keys.agreed_outcomes(np.arange(len(table)), forecast, len(first))
+    pivoted = Table(table.name, {}, table.rows[first]).with_columns(columns)
+    return records(pivoted, replace(row_keys[first], outcome=outcome), context)
 
 
 def records(table: Table, row_keys: RowKeys, context: ParseContext) -> list[ForecastRows]:
     """One record a row."""
-    stated = _stated(table)
-    has_scores, score = stated is not None, np.full(len(table), np.nan) if stated is None else stated
-    columns = {name: column for name, aliases in _PARAMETERS.items() if (column := table.role(name, *aliases))}
+    has_scores = _has_scores(table)
+    score = _stated_scores(table)
+    columns = _parameter_columns(table)
     point_column = table.role("point") if has_scores or columns else table.role(*POINT_NAMES) or table.role("value")
     if not has_scores and not columns and not point_column:
         raise unknown_layout(table)
     # Beside scores, a mean and an sd may only summarise some other distribution, so no family is assumed.
-    scorer = np.isin(row_keys.expert.codes, row_keys.expert.codes[~np.isnan(score)])
+    scorer = _of_same_experts(row_keys, ~np.isnan(score))
     family = _named_families(table, context)
     numbers = {
         name: table.numbers(column, None if name == "mean" else ~scorer | (family >= 0))
         for name, column in columns.items()
     }
-    gaps = np.full(len(table), np.nan)
-    for code, name in enumerate(_FAMILIES):
-        marked = np.any([~np.isnan(numbers.get(mark, gaps)) for mark in _MARKS[name]], axis=0)
-        family[(family < 0) & marked] = code
-    mean = numbers.get("mean", gaps)
-    point = np.where(
-        np.isnan(stated_point := table.numbers(point_column) if point_column else gaps), mean, stated_point
-    )
-    alone = (family < 0) & ~scorer & ~np.isnan(stated_point if has_scores else point)
-    if "mean" in columns:
-        fuller = np.isin(row_keys.expert.codes, row_keys.expert.codes[family >= 0])
-        remedy = "but a mean alone is a point forecast, and this expert's others are distributions. Add the sd."
-        table.check(columns["mean"], alone & fuller & np.isnan(stated_point), remedy)
-    given = _distributions(table, family, numbers, columns, excused=~np.isnan(score))
+    for code, marks in enumerate(_MARKS.values()):
+        for mark in numbers.keys() & marks:
+            family[(family < 0) & ~np.isnan(numbers[mark])] = code
+    mean = numbers.get("mean", no_values(len(table)))
+    stated_point = table.numbers(point_column)
+    point = stated_point if has_scores else _filled(stated_point, mean)
+    alone = (family < 0) & ~scorer & ~np.isnan(point)
+    remedy = "but a mean alone is a point forecast, and this expert's others are distributions. Add the sd."
+    table.check(columns.get("mean"), alone & np.isnan(stated_point) & _of_same_experts(row_keys, family >= 0), remedy)
+    given = _distributions(table, family, numbers, excused=~np.isnan(score))
     if alone.any():
         both = Distributions.concatenate([given, distributions.points(point)])
         given = both[np.arange(len(table)) + len(table) * alone]
-    from_scores = scorer | (has_scores & ~given.given)
-    pit, below = _cumulative(table) if has_scores else (gaps, gaps)
-    return [ForecastRows(row_keys, score, mean, given, from_scores, np.zeros(len(table), dtype=bool), pit, below)]
+    part = replace(ForecastRows.of(row_keys, given), mean=mean)
+    if has_scores:
+        pit, below = _cumulative(table)
+        part = replace(part, score=score, scored=scorer | ~given.given, pit=pit, pit_below=below)
+    return [part]
 
 
 def _named_families(table: Table, context: ParseContext) -> Ints:
     known = list(_FAMILIES)
     default = known.index(context.section.distribution) if context.section.distribution else -1
-    if (column := table.role("distribution", "family")) is None:
+    column = table.role("distribution", "family")
+    if column is None:
         return np.full(len(table), default)
-    labels, codes = table.labels(column), []
+    labels = table.labels(column)
+    codes = []
     for code, text in enumerate(labels.names):
         name = _SPELLINGS.get(fold(text), fold(text))
         if name not in known and text.casefold() not in GAPS:
@@ -198,47 +188,41 @@ def _named_families(table: Table, context: ParseContext) -> Ints:
     return np.array(codes, dtype=np.int64)[labels.codes]
 
 
-def _distributions(
-    table: Table, family: Ints, numbers: dict[str, Floats], columns: dict[str, str], excused: Bools
-) -> Distributions:
-    parts, rows = [Distributions.empty(0)], [np.empty(0, dtype=np.int64)]
-    for code, (name, parameters) in enumerate(_FAMILIES.items()):
-        if not (chosen := family == code).any():
-            continue
-        values = [_parameter(table, name, choices, chosen, numbers, columns) for choices in parameters]
-        missing = np.isnan(values)
-        for choices, absent in zip(parameters, missing, strict=True):
-            column = next(columns[choice] for choice in choices if choice in columns)
-            partial = chosen & absent & ~missing.all(axis=0) & ~excused
-            table.check(column, partial, f"but a {name} forecast needs it. Fill it in, or empty the other parameters.")
-        parts.append(getattr(distributions, name)(*(value[chosen] for value in values)))
-        rows.append(np.flatnonzero(chosen))
-    return Distributions.concatenate(parts).scatter((len(table),), np.concatenate(rows))
+def _distributions(table: Table, family: Ints, numbers: dict[str, Floats], excused: Bools) -> Distributions:
+    """Each row's distribution. An `excused` row may lack some of its parameters."""
+    columns = _parameter_columns(table)
+    parts = [Distributions.empty(0)]
+    for code in np.unique(family[family >= 0]):
+        name = list(_FAMILIES)[code]
+        rows = family == code
+        values = np.array([_parameter(table, name, choices, rows, numbers) for choices in _FAMILIES[name]])
+        begun = rows & ~np.isnan(values).all(axis=0) & ~excused
+        for choices, own in zip(_FAMILIES[name], values, strict=True):
+            reason = f"but a {name} forecast needs it. Fill it in, or empty the other parameters."
+            table.check(next(filter(None, map(columns.get, choices))), begun & np.isnan(own), reason)
+        parts.append(getattr(distributions, name)(*values[:, rows]))
+    order = np.argsort(family, kind="stable")
+    return Distributions.concatenate(parts).scatter((len(table),), order[family[order] >= 0])
 
 
-def _parameter(
-    table: Table,
-    family: str,
-    choices: tuple[str, ...],
-    rows: Bools,
-    numbers: dict[str, Floats],
-    columns: dict[str, str],
-) -> Floats:
-    if not any(choice in columns for choice in choices):
+def _parameter(table: Table, family: str, choices: tuple[str, ...], rows: Bools, numbers: dict[str, Floats]) -> Floats:
+    """One parameter of a family in some rows, from the first of its columns that is filled."""
+    if numbers.keys().isdisjoint(choices):
         raise InputError(
             f'{table.location(int(rows.argmax()))}: a {family} forecast needs a column "{choices[0]}". '
             f'Add it, or name it with columns = {{ {choices[0]} = "NAME" }}.'
         )
-    value = np.full(len(table), np.nan)
-    for choice in (choice for choice in choices if choice in columns):
-        given, used = numbers[choice], rows & np.isnan(value)
+    value = table.numbers(None)
+    for choice in (choice for choice in choices if choice in numbers):
+        column = table.role(choice, *_PARAMETERS[choice])
+        given = np.where(rows & np.isnan(value), numbers[choice], np.nan)
         if choice in _POSITIVE:
-            table.check(columns[choice], used & (given <= 0), "but it must be above 0. Correct it.")
+            table.check(column, given <= 0, "but it must be above 0. Correct it.")
         elif family in ("poisson", "negative_binomial"):
-            table.check(columns[choice], used & (given < 0), "but the mean of a count cannot be negative. Correct it.")
+            table.check(column, given < 0, "but the mean of a count cannot be negative. Correct it.")
         if family == "student_t" and choice == "sd":
             df = numbers["df"]
-            table.check(columns["sd"], used & (df <= 2) & (given > 0), "but df of 2 or less has no sd. Give scale.")
+            table.check(column, (df <= 2) & (given > 0), "but df of 2 or less has no sd. Give scale.")
             given = given * np.sqrt(1 - 2 / np.where(df > 2, df, np.nan))
-        value = np.where(used, given, value)
+        value = _filled(value, given)
     return value

@@ -16,6 +16,7 @@ from backtest.core.times import (
     TimeKind,
     Times,
     convert,
+    format_times,
     from_months,
     in_periods,
     period_end,
@@ -24,7 +25,7 @@ from backtest.core.times import (
 )
 from backtest.distributions import Distributions
 from backtest.errors import InputError, pluralise, suggest, warn
-from backtest.inputs.labels import Labels, distinct_rows, get_indexer, respelled
+from backtest.inputs.labels import Labels, distinct_rows, get_indexer, group_rows, respelled
 from backtest.inputs.layouts.headers import is_quantile
 from backtest.inputs.readers import Table, fold
 from backtest.study.sources import Forecasts
@@ -73,12 +74,46 @@ class RowKeys:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def times(self) -> Times:
+        return Times(self.kind, self.time)
+
     def __getitem__(self, rows: Any) -> "RowKeys":
         keys = {name: labels[rows] for name, labels in self.keys.items()}
         return RowKeys(self.kind, keys, *(getattr(self, field.name)[rows] for field in fields(self)[2:]))
 
     def location(self, index: int) -> str:
         return f"{self.file.text(index)}, row {self.row[index]}"
+
+    def spelled(self, tick: Any) -> str:
+        """A time or an origin as messages write it."""
+        return format_times(tick, self.kind)[0]
+
+    def series(self, horizon: str) -> Ints:
+        """A number for each row's series: its target without the column of horizons."""
+        keys = (labels.codes for name, labels in self.keys.items() if name != horizon)
+        return group_rows(np.zeros(len(self), np.int64), *keys)[0]
+
+    def agreed_outcomes(self, rows: Ints, group: Ints, count: int) -> Floats:
+        """The outcome of each group of some rows. Any of its rows may give it, and those that do must agree.
+
+        They may differ by the rounding of programs that write 15 digits or compute in another order.
+        """
+        given = self.outcome[rows]
+        outcome = np.full(count, np.nan)
+        np.fmax.at(outcome, group, given)  # so that the order of rows does not choose among near-equals
+        lower = np.flatnonzero(given < outcome[group])
+        tolerance = 1e-14 * min(1, np.nanmax(abs(outcome), initial=0))
+        odd = lower[~np.isclose(given[lower], outcome[group[lower]], rtol=1e-12, atol=tolerance)]
+        if len(odd):
+            highest = (group == group[odd[0]]) & (given == outcome[group])
+            one, other = sorted(rows[[odd[0], highest.argmax()]])
+            raise InputError(
+                f"{self.location(other)}: the outcome is {self.outcome[other]:.12g}, but {self.location(one)} gives "
+                f"{self.outcome[one]:.12g} for the same target and time. One time has one outcome: correct one of "
+                "them or, if a column such as location tells them apart, add it to columns = { target = [...] }."
+            )
+        return outcome
 
     @property
     def identity(self) -> list[Ints]:
@@ -167,7 +202,7 @@ def _joined_keys(parts: list[RowKeys]) -> RowKeys:
                 "Give every file the same ones."
             )
         if kind in ("month", "quarter") and part.kind != kind:
-            require_no_finer(Times(part.kind, part.time), kind, part.file.names[0])
+            require_no_finer(part.times, kind, part.file.names[0])
             parts[index] = in_months(part, 1 if kind == "month" else 3)
     keys = {name: Labels.concatenate([part.keys[name] for part in parts]) for name in parts[0].keys}
     return RowKeys(kind, keys, *(joined(parts, field.name) for field in fields(RowKeys)[2:]))
@@ -197,16 +232,16 @@ def in_months(row_keys: RowKeys, size: int) -> RowKeys:
 
     An origin that is dated as its time is stands for its period. Any other gives the last period that had ended.
     """
-    times, stated = in_periods(Times(row_keys.kind, row_keys.time), MONTHLY[size]), row_keys.origin != NO_TIME
+    times = in_periods(row_keys.times, MONTHLY[size])
+    stated = row_keys.origin != NO_TIME
     origin = np.where(stated, row_keys.origin, row_keys.time)
     whole = same_phase(origin, row_keys.time, Period("month", size)) & (to_months(origin) < to_months(row_keys.time))
     ends = period_end(origin, row_keys.kind)
-    ended = np.where(whole, origin, from_months(to_months(ends + 1) // size * size) - 1)
-    ended = np.where(
-        whole | (size < 12), in_periods(Times("datetime", ended), MONTHLY[size]).ticks, origin // DAY * DAY
-    )
+    last_ended = from_months(to_months(ends + 1) // size * size) - 1
+    periods = in_periods(Times("datetime", np.where(whole, origin, last_ended)), MONTHLY[size]).ticks
+    origin = np.where(whole | (size < 12), periods, origin // DAY * DAY)  # within a year, an origin keeps its day
     issued = np.where(stated & ~whole & (row_keys.issued == NO_TIME), ends, row_keys.issued)
-    return replace(row_keys, kind=times.kind, time=times.ticks, origin=np.where(stated, ended, NO_TIME), issued=issued)
+    return replace(row_keys, kind=times.kind, time=times.ticks, origin=np.where(stated, origin, NO_TIME), issued=issued)
 
 
 @dataclass
@@ -285,13 +320,10 @@ class ParseContext:
 
     def bounds(self, row_keys: RowKeys) -> tuple[Floats, Floats]:
         """The least and the greatest value that each record's target can take."""
-        if not isinstance(self.section.bounds, dict):
-            least, most = self._bounds(())
-            return np.full(len(row_keys), float(least)), np.full(len(row_keys), float(most))
-        group, targets = distinct_rows(row_keys.keys.values(), len(row_keys))
-        pairs = [self._bounds(target) for target in targets]
-        lower, upper = np.array(pairs, dtype=float).reshape(-1, 2)[group].T
-        return lower, upper
+        by_target = isinstance(self.section.bounds, dict)
+        group, targets = distinct_rows(row_keys.keys.values() if by_target else (), len(row_keys))
+        lower, upper = np.array(list(map(self._bounds, targets)), dtype=float).T
+        return lower[group], upper[group]
 
     def _bounds(self, target: tuple[str, ...]) -> Bounds:
         given = self.section.bounds
@@ -300,8 +332,10 @@ class ParseContext:
             given = next((given[name] for name in names if name in given), None)
         return given or self.hub_bounds
 
-    def outcomes(self, table: Table, column: str) -> Floats:
-        return read_outcomes(table, column, self.categories)
+    def outcomes(self, table: Table, column: str | None) -> Floats:
+        """The outcomes beside some forecasts, or gaps if they have no such column."""
+        self.has_outcomes |= column is not None
+        return read_outcomes(table, column, self.categories) if column else table.numbers(None)
 
 
 def read_outcomes(table: Table, column: str, categories: tuple[str, ...]) -> Floats:

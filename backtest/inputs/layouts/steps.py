@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from backtest.errors import InputError
 from backtest.inputs.readers import Table
@@ -20,10 +19,8 @@ def in_rows(table: Table, step_name: str, value_name: str) -> Table:
         step, _, rest = column.partition(" ")
         if step in steps and rest:
             parts.setdefault(rest, {})[step] = column
-    gaps = np.full(len(table), np.nan)
     values = {
-        name: np.concatenate([table.numbers(own[step]) if step in own else gaps for step in steps])
-        for name, own in sorted(parts.items())
+        name: np.concatenate([table.numbers(own.get(step)) for step in steps]) for name, own in sorted(parts.items())
     }
     kept = np.flatnonzero(~np.isnan(list(values.values())).all(axis=0))
     if not len(kept):
@@ -31,9 +28,6 @@ def in_rows(table: Table, step_name: str, value_name: str) -> Table:
     which, row = np.divmod(kept, len(table))
     others = table.without([step_name, value_name, *(column for own in parts.values() for column in own.values())])
     columns = {name: cells.take(row) for name, cells in others.columns.items()}
-    columns |= {name: pa.chunked_array([cells[kept]]) for name, cells in values.items()}
-    columns[step_name] = pa.chunked_array([np.array(list(steps.values()))[which]])
-    roles = {role: column for role, column in table.section.columns.items() if role not in (step_name, value_name)}
-    return replace(
-        table, columns=columns, rows=table.rows[row], section=table.section.model_copy(update={"columns": roles})
-    )
+    columns |= {name: cells[kept] for name, cells in values.items()}
+    columns[step_name] = np.array(list(steps.values()))[which]
+    return replace(table, columns={}, rows=table.rows[row]).with_columns(columns).without_roles(step_name, value_name)

@@ -3,36 +3,28 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 from pathlib import PurePath
 
 import numpy as np
 import pyarrow as pa
 
+from backtest.core.times import NO_TIME
+from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names, suggest
 from backtest.inputs.labels import Labels, group_rows
 from backtest.inputs.layouts import nonparametric, parametric
 from backtest.inputs.layouts.headers import column_groups, has_nixtla_intervals, is_draw, is_model
 from backtest.inputs.layouts.rows import YES_NO, ForecastRows, ParseContext, RowKeys
 from backtest.inputs.layouts.steps import in_rows
-from backtest.inputs.layouts.timing import FOLD_NAMES, ISSUE_NAMES, ORIGIN_NAMES, horizon_name, read_timing
+from backtest.inputs.layouts.timing import FOLD_NAMES, ISSUE_NAMES, ORIGIN_NAMES, horizon_name, with_timing
 from backtest.inputs.layouts.values import TARGET_HINT, build
-from backtest.inputs.readers import HORIZON_NAMES, ROW_NAMES, Table, fold
+from backtest.inputs.readers import HORIZON_NAMES, ROW_NAMES, Table, fold, named_columns
 from backtest.study.sources import Forecasts
 
 _KEY_ROLES = (
-    "time",
-    "target",
-    "expert",
-    "origin",
-    "horizon",
-    "issued",
-    "fold",
-    "outcome",
-    "year",
-    "quarter",
-    "month",
-    "week",
-)
+    "time", "target", "expert", "origin", "horizon", "issued", "fold", "outcome", "year", "quarter", "month", "week",
+)  # fmt: skip
 ROLES = (*_KEY_ROLES, "location", *parametric.ROLES, *nonparametric.ROLES)
 EXPERT_NAMES = ("expert", "model", "model_id", "forecaster")
 OUTCOME_NAMES = ("outcome", "observed", "observation", "actual")
@@ -47,20 +39,16 @@ def table_records(table: Table, stem: str | None, context: ParseContext) -> list
     if table.library:
         context.note(f"Layout: that of {table.library}.")
     table, stated = _without_outcome_rows(table, context)
+    wide = context.section.wide
     if table.section.steps:
         table, stated = _with_a_row_a_step(table, stated, context)
+        wide = None
     table = context.filtered(table)
-    wide = None if table.section.steps else context.section.wide
     column = None if wide else table.role(*EXPERT_NAMES)
     groups, nixtla = _groups(table, context, wide, has_experts=column is not None)
-    by_column = nixtla or bool(wide)
-    experts = Labels.constant("", len(table))
-    if column:
-        experts = table.labels(column, required=True)
-    elif not by_column:
-        own = _file_expert(table, stem, groups)
-        experts = Labels.constant(own or "", len(table))
-        by_column = own is None
+    expert = None if nixtla or wide or column else _file_expert(table, stem, groups)
+    experts = table.labels(column, required=True) if column else Labels.constant(expert or "", len(table))
+    by_column = nixtla or (column is None and expert is None)
     if not by_column:
         passing = context.wanted("expert", experts)
         if not passing.any():
@@ -107,13 +95,13 @@ def find_categories(tables: Sequence[Table], section: Forecasts, outcomes: Seque
     """The study's categories, or else all the labels that are given probabilities, sorted as ranges or as text."""
     if section.categories or section.wide:
         return tuple(section.categories) or (YES_NO if section.wide == "probability" else ())
-    labels = {label for table in tables for label in nonparametric.category_labels(table)}
-    if labels and all(nonparametric.label_range(label) or nonparametric.is_numeric(label) for label in labels):
-        # Labels such as 0.5-0.9 are bins, unless the outcomes are written in them too.
-        columns = [(table, column) for table in tables if (column := table.role(*OUTCOME_NAMES))]
+    labels = set[str]().union(*map(nonparametric.category_labels, tables))
+    words = set(filterfalse(nonparametric.is_numeric, labels))
+    # Labels such as 0.5-0.9 are bins, unless the outcomes are written in them too.
+    if labels and all(map(nonparametric.label_range, words)):
+        columns = [(table, table.role(*OUTCOME_NAMES)) for table in tables]
         columns += [(table, column) for table in outcomes for column in table.columns]
-        words = {label for label in labels if not nonparametric.is_numeric(label)}
-        if not any(words.intersection(table.distinct(column)) for table, column in columns):
+        if not any(column and words.intersection(table.distinct(column)) for table, column in columns):
             return ()
     return tuple(sorted(labels, key=lambda label: (nonparametric.label_range(label) or (), label)))
 
@@ -175,14 +163,13 @@ def _by_column(
         if not wanted:
             table.used.update([name, *groups.get(name, ())])
         elif name in groups:
-            yield from _group_records(
-                table, own, {**groups[name], **({name: "point"} if name in table.columns else {})}, context
-            )
+            point = {name: "point"} if name in table.columns else {}
+            yield from _group_records(table, own, {**groups[name], **point}, context)
         elif wide == "point":
-            yield parametric.points(own, table.numbers(name))
+            yield ForecastRows.of(own, Distributions.of_points(table.numbers(name)))
         elif wide == "probability":
             entries = nonparametric.yes_no(table, name, np.ones(len(table), dtype=bool), context)
-            yield build(entries, own, np.arange(len(table)), np.full(len(table), np.nan), context)
+            yield build(entries, own, np.arange(len(table)), table.numbers(None), context)
         else:
             yield parametric.scored(own, parametric.scores(table, name, density=wide == "density"))
 
@@ -218,21 +205,22 @@ def _by_group(
 def _group_records(
     table: Table, row_keys: RowKeys, headers: Mapping[str, str], context: ParseContext
 ) -> list[ForecastRows]:
-    section = table.section.model_copy(update={"columns": {}})
-    group = replace(
-        table, columns={column: table.columns[column] for column in headers}, headers=headers, section=section
-    )
-    if column := group.role("outcome"):
-        row_keys = replace(row_keys, outcome=context.outcomes(group, column))
-        context.has_outcomes = True
+    """The forecasts in one group of columns, each of which is read as if it had another header."""
+    columns = {column: table.columns[column] for column in headers}
+    group = replace(table, columns=columns, headers=headers).with_keys(columns={})
+    outcome = group.role("outcome")
+    if outcome:
+        row_keys = replace(row_keys, outcome=context.outcomes(group, outcome))
     return _records(group, row_keys, context)
 
 
 def _records(table: Table, row_keys: RowKeys, context: ParseContext) -> list[ForecastRows]:
     """The forecasts of a table whose rows each belong to one expert."""
-    if (parameter := table.role("parameter")) and (value := table.role("value", "prediction", "predicted")):
+    parameter = table.role("parameter")
+    value = table.role("value", "prediction", "predicted")
+    if parameter and value:
         family = table.role("distribution", "family")
-        if family is None or not {fold(name) for name in table.labels(family).names} <= {"ensemble", "sample"}:
+        if family is None or not table.holds(family, {"ensemble", "sample"}).all():
             return parametric.from_parameter_rows(table, row_keys, parameter, value, context)
         table = replace(table, headers={parameter: "sample"})  # each member of an ensemble is numbered there
     parts: list[ForecastRows] = []
@@ -240,15 +228,15 @@ def _records(table: Table, row_keys: RowKeys, context: ParseContext) -> list[For
     if not rest.all():
         parts, taken = nonparametric.records(table.take(~rest), row_keys[~rest] if rest.any() else row_keys, context)
         rest[~rest] = ~taken
-    return [*parts, *(parametric.records(table.take(rest), row_keys[rest], context) if rest.any() else [])]
+    if rest.any():
+        parts += parametric.records(table.take(rest), row_keys[rest], context)
+    return parts
 
 
 def _has_numbers(table: Table, column: str) -> bool:
     """Whether a column is one of numbers, to go by its first cells. A bad cell further down is then refused."""
-    first = replace(table, used=set()).take(np.arange(len(table)) < 100)
-    return any(
-        re.search(r"^[+\-−]?[\d.,]+(e[+-]?\d+)?$", text) for text in first.distinct(column)
-    ) or not first.distinct(column)
+    texts = replace(table, columns={column: table.columns[column][:100]}).distinct(column)
+    return not texts or any(re.fullmatch(r"[+\-−]?[\d.,]+(e[+-]?\d+)?", text) for text in texts)
 
 
 def _counts_rows(table: Table, column: str) -> bool:
@@ -265,9 +253,8 @@ def _counts_rows(table: Table, column: str) -> bool:
 
 def _target_columns(table: Table, *, nixtla: bool = False) -> dict[str, str]:
     """The columns that name each row's target, by the names that the study knows them by."""
-    named = table.section.columns.get("target")
-    if named is not None:
-        return {name: table.require(name, "columns.target") for name in ([named] if isinstance(named, str) else named)}
+    if "target" in table.section.columns:
+        return {name: table.require(name, "columns.target") for name in named_columns(table.section, "target")}
     column = table.role("target")
     ids = table.role("unique_id")
     if column is None and ids and (nixtla or len(table.distinct(ids)) > 1):
@@ -313,16 +300,13 @@ def _with_a_row_a_step(table: Table, stated: _Stated | None, context: ParseConte
     outcome = table.role(*LIKELY_OUTCOME_NAMES) if dated and section.dated_by != "time" else None
     if outcome:
         stated = table, outcome
-        roles = {role: column for role, column in section.columns.items() if role != "outcome"}
-        table = replace(table.without([outcome]), section=section.model_copy(update={"columns": roles}))
+        table = table.without([outcome]).without_roles("outcome")
     table = in_rows(table, "horizon", "point")
-    added = {}
     if section.target and not context.section.target and not _target_columns(table):  # named by the library's headers
-        added["target"] = section.target
+        table = table.with_columns({"target": pa.repeat(section.target, len(table))})
     if context.section.wide and isinstance(section.models, list):  # the study calls a step's column a model
-        added["expert"] = section.models[0]
-    columns = {name: pa.chunked_array([pa.repeat(text, len(table))]) for name, text in added.items()}
-    return replace(table, columns={**table.columns, **columns}), stated
+        table = table.with_columns({"expert": pa.repeat(section.models[0], len(table))})
+    return table, stated
 
 
 def _with_outcome_rows(row_keys: RowKeys, rows: _Stated, context: ParseContext) -> RowKeys:
@@ -354,29 +338,15 @@ def _row_keys(table: Table, experts: Labels, stem: str | None, context: ParseCon
         if stem is None or "target" in keys:
             raise InputError(f'{table.name}: per_file = "target" needs named files without a target column. Remove it.')
         keys = {"target": Labels.constant(stem, len(table)), **keys}
+    has_scores = section.wide in ("log_score", "density") or table.role("log_score", "density")
     outcome_column = table.role(*OUTCOME_NAMES)
-    if outcome_column is None and (
-        nixtla
-        or not (
-            context.separate_outcomes or section.wide in ("log_score", "density") or table.role("log_score", "density")
-        )
-    ):
+    if outcome_column is None and (nixtla or not (context.separate_outcomes or has_scores)):
         outcome_column = table.role(*LIKELY_OUTCOME_NAMES)
-    outcome = context.outcomes(table, outcome_column) if outcome_column else np.full(len(table), np.nan)
-    context.has_outcomes |= outcome_column is not None
-    key_horizon = columns.get(horizon_name(section))
-    path = np.isnan(outcome) if nixtla else np.ones(len(table), dtype=bool) if table.one_run else None
-    timing = read_timing(table, key_horizon, [*keys.values(), experts], path, context)
+    outcome = context.outcomes(table, outcome_column)
+    in_one_run = np.ones(len(table), dtype=bool) if table.one_run else None
+    if nixtla:
+        in_one_run = np.isnan(outcome)
+    absent = np.full(len(table), NO_TIME)
     file = Labels.constant(table.name, len(table))
-    return RowKeys(
-        timing.times.kind,
-        keys,
-        experts,
-        timing.times.ticks,
-        timing.origin,
-        timing.horizon,
-        timing.issued,
-        outcome,
-        file,
-        table.rows,
-    )
+    untimed = RowKeys("integer", keys, experts, absent, absent, absent, absent, outcome, file, table.rows)
+    return with_timing(table, untimed, columns.get(horizon_name(section)), in_one_run, context)

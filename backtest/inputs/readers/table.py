@@ -174,9 +174,9 @@ class Table:
         shown = f'"{text[:60]}"' if text else "empty"
         raise InputError(f"{self.location(row)}: {column} is {shown}, {reason}")
 
-    def check(self, column: str, bad: Bools, reason: str) -> None:
-        """Refuse the first of the bad rows, if there is one."""
-        if bad.any():
+    def check(self, column: str | None, bad: Bools, reason: str) -> None:
+        """Refuse the first of the bad rows, if there is one. An absent column has none."""
+        if column and bad.any():
             self.refuse(column, int(bad.argmax()), reason)
 
     def numbers(self, column: str | None, where: Bools | None = None, *, infinite: bool = False) -> Floats:

@@ -11,8 +11,7 @@ from backtest.core.times import NO_TIME, PLURALS, Calendar, Period, Times, conve
 from backtest.errors import InputError, suggest
 from backtest.inputs.labels import Labels, distinct_rows, get_indexer, group_rows
 from backtest.inputs.layouts.rows import DUPLICATES, WarningCounter, common_kind, require_no_finer
-from backtest.inputs.readers import fold
-from backtest.inputs.readers.table import GAPS
+from backtest.inputs.readers import GAPS, fold
 from backtest.inputs.series.tables import SeriesTable
 from backtest.inputs.series.vintages import (
     SeriesSet,
