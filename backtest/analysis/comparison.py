@@ -1,7 +1,7 @@
 """One leaderboard over stores that were run apart."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
@@ -17,6 +17,8 @@ from backtest.analysis.variants import gain_rows, variant_sentence
 from backtest.core.times import PLURALS
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.store.results import Results, ResultsLike
+
+_NO_CHOICES = ("output.", "alerts.", "vary.", "title")  # keys of a study that change no gain
 
 
 def compare(
@@ -137,7 +139,7 @@ def _require_alike(selections: Mapping[str, Selection], joined: Joined) -> None:
 def _check_outcomes(joined: Joined) -> None:
     differing = 0
     for cases in joined.cases():
-        outcomes = np.vstack([cases.read_targets("outcome"), *cases.of_others(lambda own: own.read_targets("outcome"))])
+        outcomes = cases.in_each(lambda own: own.read_targets("outcome"))
         agree = np.isclose(np.fmin.reduce(outcomes), np.fmax.reduce(outcomes), rtol=1e-6, atol=0, equal_nan=True)
         differing += int((~agree).sum())
     if differing:
@@ -149,16 +151,8 @@ def _check_outcomes(joined: Joined) -> None:
 
 def _as_variants(totals: Totals, selections: Mapping[str, Selection]) -> pd.DataFrame:
     """The stores as variants of one study, whose varied keys are those in which their studies differ."""
-    studies = pd.DataFrame(dict(_flat(json.loads(each.results.attrs["study"]))) for each in selections.values())
-    varied = studies.loc[:, studies.nunique(dropna=False) > 1].sort_index(axis=1)
-    table = gain_rows(totals).join(varied.assign(variant=list(selections)), on="store")
-    table.attrs = {"keys": list(varied), "against": totals.selection.against}
+    studies = pd.json_normalize([json.loads(each.results.attrs["study"]) for each in selections.values()]).map(repr)
+    keys = sorted(key for key in studies if studies[key].nunique() > 1 and not key.startswith(_NO_CHOICES))
+    table = gain_rows(totals).join(studies[keys].assign(variant=list(selections)), on="store")
+    table.attrs = {"keys": keys, "against": totals.selection.against}
     return table
-
-
-def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
-        elif not f"{prefix}{key}".startswith(("output.", "alerts.", "vary.", "title")):
-            yield f"{prefix}{key}", repr(value)

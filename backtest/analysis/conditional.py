@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from backtest.analysis.blocks import ForecastBlock
 from backtest.analysis.groups import group_by
 from backtest.analysis.persistence import LEVEL, sum_error
-from backtest.analysis.selection import ForecastBlock, Selection, as_list, select
+from backtest.analysis.selection import Selection, as_list, select
 from backtest.analysis.significance import skip_reasons, too_few
 from backtest.analysis.totals import Totals, reduce, sum_by
 from backtest.core.arrays import Bools, Floats, Ints

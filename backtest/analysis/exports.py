@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from backtest.analysis.blocks import ForecastBlock
 from backtest.analysis.forecast import issuers
 from backtest.analysis.grids import cell_totals, grids_of
 from backtest.analysis.pooled import (
@@ -21,7 +22,7 @@ from backtest.analysis.pooled import (
     key_columns,
     time_column,
 )
-from backtest.analysis.selection import ForecastBlock, Names, Selection, as_list, partial_note, select
+from backtest.analysis.selection import Names, Selection, as_list, partial_note, select
 from backtest.core.arrays import Ints
 from backtest.core.progress import progress
 from backtest.errors import InputError, join_names, suggest, warn
@@ -169,7 +170,7 @@ def _parts(
             for rows in np.array_split(order, 1 + len(order) // _ROWS_AT_ONCE):
                 own = {name: values[rows] for name, values in columns.items()}
                 yield _labelled(whole, np.array(labels, object)[pool[rows]], own, times)
-            advance(len(cases.targets))
+            advance(len(cases.names))
 
 
 def _labelled(whole: Results, pools: ArrayLike, columns: Columns, times: TimeFormat) -> pd.DataFrame:
@@ -201,8 +202,8 @@ def _scores(cases: ForecastBlock) -> Iterator[Piece]:
         values[FOLLOWED] = labels[codes].reshape(len(selection.rows), -1)
     if selection.is_loss:
         values[schema.LOSS] = -cases.row_scores
-    target = results.whole.positions("target", results.coordinate("target")[cases.targets])[cases.target]
-    keys = {"target": target, "time": results.ticks[selection.period][cases.time]}
+    target = results.whole.positions("target", cases.names)[cases.target]
+    keys = {"target": target, "time": cases.ticks}
     made = np.ones((len(selection.rows), len(cases.target)), bool)
     if len(selection.experts):
         made[n_pools:] = cases.window.of_experts(schema.PRESENT)[selection.experts] == 1
@@ -254,7 +255,7 @@ def _grid(cases: ForecastBlock) -> Iterator[Piece]:
     names = dict.fromkeys(["rho", "tau", "score"])
     for pool in selection.pools:
         names |= dict.fromkeys(grids_of(results, pool))
-    for target in cases.targets:
+    for target in cases.window.targets:
         for pool in selection.pools:
             backtest = results.backtest(target, pool)
             cells, totals = cell_totals(selection, backtest)

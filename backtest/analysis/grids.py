@@ -34,7 +34,7 @@ def grids_of(results: Results, pool: int) -> dict[str, Floats]:
 def in_period(selection: Selection, backtest: Backtest) -> Bools:
     """Which of a target's own times lie in the period, are not excluded, and have a pool score."""
     target = backtest.target
-    inside = np.isin(target.times, selection.results.ticks[selection.period][selection.included])
+    inside = np.isin(target.times, selection.ticks[selection.included])
     if not selection.is_loss:
         scored = ~np.isnan(backtest.scores[backtest.rows]).all(axis=1)
         anyone = np.isfinite(target.spread(target.entries.log_score, target.listed)).any(axis=1)
@@ -89,14 +89,14 @@ def _spread(selection: Selection, reruns: Reruns) -> tuple[int, float, float, fl
     pool = reruns.pool
     scores: Any = 0.0
     for rows, group in reruns.group.histories(pool):
-        factor = reruns.factor[rows]
-        for value in np.unique(factor[factor > 0]):
-            cells, own = _cell_totals(selection, Backtest(group, pool), factor == value)
-            scores = scores + value * own
+        units = reruns.units[rows]
+        for unit in np.unique(units[reruns.counts[rows]]):
+            cells, own = _cell_totals(selection, Backtest(group, pool), units == unit)
+            scores = scores + own / unit
     best = best_cell(selection, scores)
     cell = ", ".join(f"{name} = {values[best]:g}" for name, values in cells.items())
     cell += ", before recalibration" * pool.options.recalibrate
-    baseline = reruns.stored["baseline"].sum()
+    baseline = reruns.by_time(reruns.baseline).sum()
     with np.errstate(invalid="ignore"):
         gains = scores - baseline
         return len(gains), gains.min(), np.median(gains), gains.max(), cell, reruns.own_scores().sum() - baseline
@@ -137,7 +137,7 @@ def _shares(selection: Selection, pool: int, name: str, ends: Floats) -> Floats:
     at_end, forecasts, one = np.zeros(len(ends)), 0, np.array([pool])
     tuned_on = schema.LOSS if schema.LOSS in selection.results else "score"
     for cases in selection.cases():
-        scored = ~np.isnan(cases.read_pools(tuned_on, one)) & selection.included[cases.time]
+        scored = ~np.isnan(cases.read_pools(tuned_on, one)) & cases.included
         forecasts += int(scored.sum())
         if name == "tau":  # with an empty caliper every τ ties, and the smallest is chosen for no reason
             scored &= cases.read_pools("rho", one) != 0
@@ -150,10 +150,8 @@ def _own_rows(backtest: Backtest) -> slice:
 
 
 def _unit(selection: Selection, backtest: Backtest) -> float:
-    if selection.scale != "relative":
-        return 1.0
     target = selection.results.index("target")[backtest.target.name]
-    return float(selection.baseline_means[np.searchsorted(selection.targets, target)])
+    return float(selection.units[np.searchsorted(selection.targets, target)])
 
 
 def _cell_totals(selection: Selection, backtest: Backtest, counted: Bools) -> tuple[dict[str, Floats], Floats]:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from backtest.analysis.selection import ForecastBlock, Selection
+from backtest.analysis.blocks import ForecastBlock
+from backtest.analysis.selection import Selection
 from backtest.core.arrays import Ints
 from backtest.core.times import to_months
 from backtest.errors import InputError, suggest

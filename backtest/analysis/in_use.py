@@ -22,25 +22,24 @@ def pools_in_use(results: Results, origins: Ints = _NOW, made: Ints = _NOW) -> l
     whole = results.whole
     if whole.attrs.get("in_use"):
         return [whole.attrs["in_use"]] * len(origins)
-    study = select(whole)
-    relative = study.scale == "relative"  # its units must not rest on later outcomes either
-    selection = replace(study, scale="natural" if relative else study.scale, first_release="first_outcome" in whole)
+    selection = replace(select(whole), first_release="first_outcome" in whole)
+    relative = selection.scale == "relative"
+    if relative:  # its units must not rest on later outcomes either
+        selection = selection.under(selection.metric)
     pools = len(selection.pools)
     cutoffs, of_forecast = np.unique(np.column_stack([origins, made]), axis=0, return_inverse=True)
     totals = np.zeros((len(cutoffs), pools))
     for cases in selection.cases():
-        scores = cases.row_scores
-        time = whole.ticks[selection.period][cases.time]
+        scores = cases.row_scores[:pools]
+        time = cases.ticks
         # The first format has no dates of release, since every outcome was known at its own time.
-        known = cases.read_targets("history/known") if "history/known" in whole else np.full(len(time), -NEVER)
-        counts = cases.counts & np.isfinite(scores[:pools]).any(axis=0)
+        known = cases.read_targets("history/known") if "history/known" in whole else -NEVER
+        counts = cases.counts & np.isfinite(scores).any(axis=0)
         for total, (origin, moment) in zip(totals, cutoffs, strict=True):
             seen = counts & (time <= origin) & (known <= moment)
-            units = np.ones(len(time))
-            if relative:
-                units = cases.relative_units(scores[selection.baseline], scores[selection.equal], seen)[cases.target]
+            units = cases.relative_units(seen)[cases.target] if relative else np.ones(len(time))
             seen &= ~np.isnan(units)
-            total += (scores[:pools, seen] / units[seen]).sum(axis=1)
-    eligible = ~np.isnan(totals) & ~selection.rows["lookahead"].to_numpy()[:pools]
+            total += (scores[:, seen] / units[seen]).sum(axis=1)
+    eligible = ~np.isnan(totals) & ~selection.lookahead[:pools]
     leaders = np.nanargmin(ranks(totals, eligible, relative=selection.is_loss), axis=1)  # ties go to the first
-    return list(selection.rows["pool"].to_numpy()[leaders[of_forecast.ravel()]])
+    return list(selection.names[leaders[of_forecast.ravel()]])

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.selection import ForecastBlock, Selection
+from backtest.analysis.blocks import ForecastBlock
+from backtest.analysis.selection import Selection
 from backtest.core.arrays import Bools, Floats, Ints
 
 
@@ -27,8 +28,9 @@ class Joined(Selection):
         """The selections on the targets that all of them have."""
         names = pd.Index(first.results.coordinate("target")[first.targets])
         in_all = np.all([names.isin(other.results.coordinate("target")[other.targets]) for other in others], axis=0)
+        unscaled = [other.under(other.metric) if other.scale == "relative" else other for other in others]
         fields = {name: getattr(first, name) for name in Selection.__dataclass_fields__}
-        return replace(cls(**fields), targets=first.targets[in_all], others=others)
+        return replace(cls(**fields), targets=first.targets[in_all], others=unscaled)
 
     @cached_property
     def rows(self) -> pd.DataFrame:
@@ -41,47 +43,32 @@ class Joined(Selection):
         return super().baselines if self.rivals is None else self.rivals
 
     def cases(self, depth: int = 1) -> Iterator["JoinedBlock"]:
-        return (JoinedBlock(self, cases.batch) for cases in super().cases(depth))
+        return (JoinedBlock(self, cases.batch, cases.window) for cases in super().cases(depth))
 
 
 @dataclass(frozen=True)
 class JoinedBlock(ForecastBlock):
-    """The first store's forecasts of a run of targets, with what the other stores hold of them."""
+    """The first store's forecasts of a block of targets, with what the other stores hold of them."""
 
     selection: Joined
 
-    def of_others(
-        self, read: Callable[[ForecastBlock], Any], rows: Callable[[Selection], int] = lambda _: 1
-    ) -> list[Floats]:
-        """What `read` gives (rows, F) in each other store, at these forecasts. NaN where one does not count there."""
-        results = self.selection.results
-        names = results.coordinate("target")[self.targets]
-        own = pd.MultiIndex.from_arrays([self.target, results.ticks[self.selection.period][self.time]])
-        found = []
-        for other in self.selection.others:
-            targets = np.array([other.results.index("target")[name] for name in names])
-            order = np.argsort(targets)
-            values = np.full((rows(other), len(own)), np.nan)
-            scale = "natural" if other.scale == "relative" else other.scale
-            for cases in replace(other, targets=targets[order], scale=scale).cases():
-                keys = order[cases.batch][cases.target], other.results.ticks[other.period][cases.time]
-                place = own.get_indexer(pd.MultiIndex.from_arrays(keys))
-                kept = cases.counts & (place >= 0)
-                values[:, place[kept]] = read(cases)[..., kept]
-            found.append(values)
-        return found
+    def in_each(self, read: Callable[[ForecastBlock], Any]) -> Floats:
+        """What `read` gives (stores, F) in each store. NaN where a forecast does not count in one of the others."""
+        others = (other.values_at(self.names, self.target, self.ticks, read) for other in self.selection.others)
+        return np.vstack([read(self), *others])
 
     @cached_property
     def row_scores(self) -> Floats:
-        others = self.of_others(lambda cases: cases.row_scores, lambda other: len(other.rows))
-        return np.concatenate([super().row_scores, *map(self._on_scale, others)])
+        others = [
+            other.values_at(self.names, self.target, self.ticks, lambda cases: cases.row_scores, len(other.rows))
+            for other in self.selection.others
+        ]
+        return np.vstack([super().row_scores, np.vstack(others) / self.units[self.target]])
 
     @cached_property
     def counts(self) -> Bools:
-        equal = (self.selection.rows["pool"] == "equal") & (self.selection.kinds == "pool")
+        equal = (self.selection.names == "equal") & (self.selection.kinds == "pool")
         return np.asarray(super().counts & ~np.isnan(self.row_scores[equal]).any(axis=0))
 
     def awaited(self) -> Ints:
-        return np.asarray(
-            np.nanmax(np.vstack([super().awaited(), *self.of_others(ForecastBlock.awaited)]), axis=0), np.int64
-        )
+        return np.asarray(np.nanmax(self.in_each(ForecastBlock.awaited), axis=0), np.int64)

@@ -33,7 +33,7 @@ class Models:
     def variances(self, weights: Floats) -> Floats:
         """(M, W) the variance of each of some weighted sums (W, n) of a series whose terms have the variance 1."""
         lags = self.correlations.shape[1]
-        spread = np.zeros((len(weights), 2 * lags))
+        spread = np.zeros((len(weights), 2 << (lags - 1).bit_length()))  # a power of 2 is transformed most quickly
         spread[:, self.positions] = weights
         # The products of the weights at each lag, by the Wiener-Khinchin identity.
         products = np.fft.irfft(np.abs(np.fft.rfft(spread)) ** 2)[:, :lags]

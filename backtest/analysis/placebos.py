@@ -137,7 +137,7 @@ def trend_note(selection: Selection) -> str | None:
     names = results.coordinate("variable")
     trends = np.zeros(len(names), bool)
     for cases in selection.cases():
-        trends |= (np.abs(_correlation_with_time(results.stored("z", cases.targets))) > TRENDING).any(axis=0)
+        trends |= (np.abs(_correlation_with_time(results.stored("z", cases.window.targets))) > TRENDING).any(axis=0)
     trending = [name for name in names[trends] if name in used]
     if not trending:
         return None

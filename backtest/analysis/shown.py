@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from backtest.analysis.blocks import ForecastBlock
 from backtest.analysis.groups import Groups
-from backtest.analysis.selection import ForecastBlock, Selection
+from backtest.analysis.selection import Selection
 from backtest.analysis.totals import MEANS, OpenSums, Sums, sum_by
 from backtest.core.arrays import Floats, Ints
 from backtest.core.times import to_ticks

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from backtest.analysis.blocks import ForecastBlock
 from backtest.analysis.groups import Groups, group_by
-from backtest.analysis.selection import ForecastBlock, Selection
+from backtest.analysis.selection import Selection
 from backtest.core.arrays import Floats, Ints
 from backtest.core.progress import progress
 from backtest.core.ties import tolerance
@@ -157,11 +158,10 @@ def reduce(
             pools, experts = np.split(cases.scores[:, cases.counts], [len(selection.pools)])
             for expert, scores in enumerate(experts):
                 head_to_head[..., expert] += _on_shared(pools, scores)[1].sum(axis=-1)
-            scored = ~np.isnan(cases.row_scores[selection.equal]) & selection.included[cases.time]
+            scored = ~np.isnan(cases.row_scores[selection.equal]) & cases.included
             cut += int(scored.sum() - cases.counts.sum())
-            if selection.scale == "relative":
-                unscaled += results.coordinate("target")[cases.targets[np.isnan(cases.baseline_means)]].tolist()
-            advance(len(cases.targets))
+            unscaled += cases.names[np.isnan(cases.units)].tolist()
+            advance(len(cases.names))
 
     overall = series.finish()
     if not overall.n.any():
@@ -215,7 +215,7 @@ def _terms(cases: ForecastBlock, *, metrics: bool) -> Sums:
     if not metrics:
         return terms
 
-    ruled_out = cases.ruled_out() & selection.included[cases.time]
+    ruled_out = cases.ruled_out() & cases.included
     if selection.cut_to_baseline:
         ruled_out &= ruled_out[selection.baseline]
     # An outcome that everybody ruled out has no log score, but it is a miss in every other column.
@@ -318,7 +318,7 @@ def _horizons(cases: ForecastBlock) -> Ints:
     """
     awaited = cases.awaited()[cases.counts]
     target = cases.target[cases.counts]
-    n = np.bincount(target, minlength=len(cases.targets))
+    n = np.bincount(target, minlength=len(cases.names))
     ordered = np.r_[awaited[np.lexsort((awaited, target))], 0]
     return np.where(n > 0, ordered[np.cumsum(n) - n + n // 2], 0) + 1
 
@@ -335,7 +335,7 @@ class _Pairwise:
 
     def add(self, cases: ForecastBlock, codes: Ints) -> None:
         selection = cases.selection
-        included = selection.included[cases.time]
+        included = cases.included
         losses = (-cases.scores if selection.is_loss else cases.read("wis"))[:, included]
         shown = losses[selection.shown]
         codes = codes[included]

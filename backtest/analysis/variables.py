@@ -38,7 +38,7 @@ def locality_sentence(totals: Totals, row: int, seconds: float) -> str:
     except BacktestError as error:
         return f"The gain of {name} is not split into that with and without its space. {error}"
     test = reruns.test(own[None], without[None])
-    baseline = reruns.by_time(reruns.stored["baseline"])
+    baseline = reruns.by_time(reruns.baseline)
     with np.errstate(invalid="ignore"):
         gain, rest, added = (float(each.sum()) for each in (own - baseline, without - baseline, own - without))
     opening = f"With no space, {reruns.pool.name if reruns.pool.space else 'the same pool'}"
@@ -120,7 +120,7 @@ def _effects(totals: Totals, experts: Sequence[str], spaces: Sequence[Space]) ->
     parts = []
     for cases in replace(selection, targets=scored[np.arange(count) * len(scored) // count]).cases():
         scores = cases.scores[len(selection.pools) + members].T
-        arrays = scores, cases.read_targets("z")[:, columns], cases.targets[cases.target], cases.time
+        arrays = scores, cases.read_targets("z")[:, columns], cases.window.targets[cases.target], cases.time
         parts.append([values[cases.counts] for values in arrays])
     scores, z, target, time = map(np.concatenate, zip(*parts, strict=True))
     frames = pd.DataFrame(scores, columns=names[members]), pd.DataFrame(z, columns=variables)

@@ -66,12 +66,14 @@ def test_one_large_space_and_many_small_ones_give_the_same_rows(large, small):
     assert (one["p_adjusted"] >= one["p_value"]).all()
 
 
-def test_a_variable_s_gain_is_over_the_pool_whose_variable_is_constant(small):
-    board = gains(small, start=20)
-    table = backtest.robustness(small, start=20).variables.set_index("variable")["gain"]
-    assert table.to_dict() == pytest.approx(
-        {x: board[f"local_dm[s:{x}]"] - board["local_dm[s:flat]"] for x in table.index}
-    )
+def test_a_variable_s_gain_is_over_the_pool_whose_variable_is_constant(run, tables):
+    pools = {"methods": ["local_dm", "local_smooth"], "mean": {"method": "local_dm", "select": "average"}}
+    store = run(**tables, spaces={"s": {"variables": ["x0", "flat"], "subsets": {"max": 1}}}, pools=pools)
+    board = gains(store, start=20)
+    table = backtest.robustness(store, start=20).variables
+    expected = [board[f"{row.name}[s:{row.variable}]"] - board[f"{row.name}[s:flat]"] for row in table.itertuples()]
+    assert len(table) == 6
+    assert table["gain"].tolist() == pytest.approx(expected, abs=1e-9)
 
 
 def test_the_effect_of_a_flag_is_the_difference_in_how_often_an_expert_wins():

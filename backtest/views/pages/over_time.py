@@ -134,7 +134,9 @@ def scores(view: ViewContext, pools: Names = None) -> Figure:
 def score_tables(view: ViewContext, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The scores of the named pools or experts, and those of all experts who have one. Higher is better."""
     selection = select(view.catalog.results, experts=True, **view.at(view.one_target).arguments)
-    values = selection.scores(slice(0, 1))[0][:, view.times["index"].to_numpy() - selection.period.start]
+    cases = next(selection.cases())
+    by_time = pd.DataFrame(cases.row_scores.T, selection.period.start + cases.time)
+    values = by_time.reindex(view.times["index"]).to_numpy().T
     experts = pd.DataFrame(values[len(selection.pools) :].T, view.times.index, view.catalog.experts)
     return pd.DataFrame(values[row_numbers(selection, names)].T, view.times.index, names), experts.dropna(
         axis=1, how="all"
