@@ -11,7 +11,7 @@ from datetime import date
 from functools import cached_property
 from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 
 import pyjson5
 from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, ValidationError, model_validator
@@ -166,6 +166,13 @@ class ModelTask(_Part):
     output_type: dict[str, OutputType]
     target_metadata: list[TargetMetadata] = []
 
+    @model_validator(mode="after")
+    def _levels_are_numbers(self) -> Self:
+        for level in self.output_type.get("quantile", OutputType()).ids:
+            if not _NUMBER.fullmatch(level):
+                raise ValueError(f'the quantile level "{level}" is not a number')
+        return self
+
     def allowed(self, column: str) -> Allowed:
         return self.task_ids.get(column, _UNUSED)
 
@@ -185,7 +192,7 @@ class ModelTask(_Part):
     def required_levels(self) -> int:
         """How many quantiles it requires. The levels 0 and 1 do not count, since they state bounds."""
         output = self.output_type.get("quantile") or OutputType()
-        return sum(0 < float(level) < 1 for level in output.output_type_id.required)
+        return sum(0 < float(level) < 1 for level in output.output_type_id.required if level != NA)
 
     def accepts(self, values: Mapping[str, str]) -> bool:
         """Whether it lists each of these task values."""
@@ -303,7 +310,7 @@ class Config(_Part):
 
     @cached_property
     def date_columns(self) -> tuple[str, ...]:
-        """Those of all rounds. Nearly every hub has one."""
+        """The date columns of all rounds. Nearly every hub has just one."""
         return tuple(dict.fromkeys(filter(None, map(self.date_column, self.rounds))))
 
     @cached_property
@@ -328,7 +335,7 @@ class Config(_Part):
 
     @cached_property
     def derived_columns(self) -> frozenset[str]:
-        """Those of any round."""
+        """The columns that are derived in any round."""
         return frozenset(name for round_ in self.rounds for name in self.derived(round_)) - {*self.target_columns}
 
     def metadata(self, values: Mapping[str, str]) -> TargetMetadata:
@@ -390,7 +397,7 @@ def read_config(folder: Path) -> Config:
         where = ".".join(str(step) for step in fault["loc"] if step not in files)
         raise InputError(
             f"{path.with_name(files.get(str(fault['loc'][0]), path.name))} does not follow the hubverse schema at "
-            f"{where}: {fault['msg']}. Validate it with hubAdmin."
+            f"{where}: {fault['msg'].removeprefix('Value error, ')}. Validate it with hubAdmin."
         ) from None
     if config.time_column is None and not (config.date_columns and "horizon" in config.columns):
         raise InputError(

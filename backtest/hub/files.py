@@ -198,7 +198,7 @@ def _parse_in_tasks(parser: Parser, files: list[ModelFile], mapper: Mapper) -> I
 
 
 def _work(file: ModelFile) -> int:
-    """In bytes of CSV."""
+    """The work of parsing a file, as the size of a CSV file that takes as long."""
     size = file.path.stat().st_size if file.digest else 0
     return _FILE_BYTES + size * (1 if file.path.suffix.lower() in (".csv", ".tsv") else _PACKING)
 

@@ -49,7 +49,7 @@ def read_outputs(parser: Parser, base: Path, mapper: Mapper = map, cache: "Cache
 
 
 def outputs_in(parser: Parser, tables: Sequence[tuple[Source, Table]]) -> Outputs:
-    """The same from tables of model output. A column names their models, or else each file's folder does."""
+    """The sound forecasts in tables of model output. A column names their models, or else each file's folder."""
     context = parser.context()
     files = []
     for source, table in tables:

@@ -63,7 +63,7 @@ class Findings:
 
 @dataclass(frozen=True)
 class Parser:
-    """All that the reading of a file depends on, besides the file."""
+    """Reads files under a hub's configuration and a study's filters."""
 
     config: Config
     section: Forecasts

@@ -120,8 +120,7 @@ def _bounds(study: Study, targets: Targets) -> Floats | None:
     given = study.forecasts.bounds if study.forecasts else None
     if given is None:
         return None
-    own = targets.setting(given) if isinstance(given, dict) else [given] * len(targets)
-    return np.array([pair or (-np.inf, np.inf) for pair in own], np.float64)
+    return np.array([pair or (-np.inf, np.inf) for pair in targets.setting(given)], np.float64)
 
 
 def _own_histories(cases: Cases, known: Ints, made: Ints) -> tuple[Ints, Ints]:
@@ -139,7 +138,7 @@ def _own_histories(cases: Cases, known: Ints, made: Ints) -> tuple[Ints, Ints]:
 
 
 def _all_forecasts(study: Study, sources: Sources, fitted: ExpertForecasts | None) -> tuple[ForecastTable, Bools]:
-    """Those that were read, fitted or averaged, by case and expert; and which experts are benchmarks."""
+    """The forecasts that were read, fitted or averaged, by case and expert, and which experts are benchmarks."""
     forecasts = joined(sources, fitted)
     benchmarks = _benchmarks(study, forecasts.experts, sources)
     if study.forecasts is None or study.forecasts.rivals:
@@ -177,7 +176,7 @@ def _judged(study: Study, forecasts: ForecastTable, member: Bools, log_score: Fl
 
 
 def _disagreement(study: Study, forecasts: ForecastTable, entries: Entries, members: Bools) -> Floats:
-    """Each case's, if a space or a regime names it."""
+    """The members' disagreement in each case. It is computed only if a space or a regime names it."""
     texts = [text for section in study.spaces.values() for text in section.variables]
     if not any("disagreement" in str(text).lower() for text in (*texts, *study.evaluation.regimes.values())):
         return np.full(len(forecasts.cases), np.nan)

@@ -95,8 +95,7 @@ def _check_dates_match(sources: Sources, forecasts: ForecastTable, lacking: Bool
     np.maximum.at(last, cases.target[~lacking], cases.time[~lacking])
     overdue = cases.time < last[cases.target]
     if panel is not None:
-        newest = np.full(len(panel.past) + 1, NO_TIME)
-        np.maximum.at(newest, panel.past.all.group, panel.grid[panel.past.all.period])
+        newest = np.append(panel.newest_ends, NO_TIME)
         ends = clock_of(sources).ends(cases.time)
         overdue = ends < np.maximum(last, newest[series_of(panel, forecasts.targets)])[cases.target]
         if overdue.any() and (panel.index_of(cases.time) < 0).all():

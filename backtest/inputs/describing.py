@@ -1,4 +1,4 @@
-"""Words what was read, for `backtest check`."""
+"""Describes what was read, for `backtest check`."""
 
 from collections.abc import Iterator
 

@@ -78,7 +78,7 @@ class Earlier:
         return next((weeks for weeks in WEEKS if (in_periods(times, weeks).ticks == times.ticks).all()), None)
 
     def continued(self, title: str, table: Table) -> Table:
-        """A section's new table, told what it may be too short to show."""
+        """A new table, with the decimal mark and the kind of times that it may be too short to show."""
         calendar = self.outcomes.calendar if title == "outcomes" and self.outcomes else self.calendar
         mark = "." if table.likely_decimal == "." else self.schema.likely_decimal(title) or table.likely_decimal
         return replace(table, likely_decimal=mark, has_clocks=title != "covariates" and calendar.kind == "datetime")
@@ -366,7 +366,7 @@ def _series_tables(
 def _whole_tables(
     loaded: _Loaded, section: SeriesSection, targets: Targets, categories: tuple[str, ...] = ()
 ) -> Sequence[SeriesTable]:
-    """The same, for tables that must have every series that the section names."""
+    """The series of tables that must have every series that the section names."""
     tables = _series_tables(loaded, section, targets, categories)
     title = "outcomes" if isinstance(section, Outcomes) else "covariates"
     require_known_names([name for table in tables for name in (*table.series.names, *table.faults)], section, title)

@@ -82,9 +82,9 @@ def _stated(study: Study, targets: Targets) -> Floats:
     """The resolutions that the study gives; NaN where it gives none."""
     stated = np.full(len(targets), np.nan)
     for section in (study.outcomes, study.forecasts):
-        given = section.resolution if section else None
-        own = np.array(targets.setting(given) if isinstance(given, dict) else given, dtype=np.float64)
-        stated = np.where(np.isnan(own), stated, own)
+        if section and section.resolution is not None:
+            own = np.array(targets.setting(section.resolution), dtype=np.float64)
+            stated = np.where(np.isnan(own), stated, own)
     return stated
 
 

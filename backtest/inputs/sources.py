@@ -20,7 +20,7 @@ from backtest.study.sources import Outcomes
 
 @dataclass(frozen=True)
 class Sources:
-    """What `read` gives, and `align` takes."""
+    """A study's forecasts, outcomes and covariates, as `read` gives them and `align` takes them."""
 
     calendar: Calendar
     targets: Targets  # of the forecasts that were read; their columns are those of all targets
@@ -47,7 +47,7 @@ class Sources:
 
 @dataclass(frozen=True)
 class Observed:
-    """For each case. `known` is when a score given without its outcome counts as known, too."""
+    """Each case's first and latest outcome. `known` is when a score given without its outcome counts as known, too."""
 
     first: Floats
     latest: Floats

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,6 @@ from backtest.core.arrays import Floats, Ints
 from backtest.core.times import NO_TIME, Calendar
 from backtest.errors import InputError, suggest
 from backtest.inputs.labels import Labels
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -88,10 +86,14 @@ class Targets:
                 coordinates[column] = np.array(texts, dtype=object)
         return coordinates
 
-    def setting(self, given: Mapping[str, Value]) -> list[Value | None]:
-        """For each target, the entry under its label, its series or any of its values."""
-        names = zip(self.labels, self.series, self.values, strict=True)
-        return [next((given[name] for name in (a, b, *c) if name in given), None) for a, b, c in names]
+    def setting(self, given: Any) -> list[Any]:
+        """A key's value for each target: the one for all, or that under its label, its series or any of its values."""
+        if not isinstance(given, Mapping):
+            return [given] * len(self)
+        return [
+            next((given[name] for name in (label, series, *values) if name in given), None)
+            for label, series, values in zip(self.labels, self.series, self.values, strict=True)
+        ]
 
     def require(self, names: Iterable[str], key: str, others: Iterable[str] = ()) -> None:
         """Refuse a name in a study's table of settings that stands for no target."""

@@ -118,7 +118,7 @@ def _why_not_in_advance(variables: Variables, candidates: dict[str, Floats], out
         if fold(name) in names:
             return f'"{name}" is a target of the study'
         if fold(name) in OF_OUTCOMES and variables.panel(name) is None:
-            return f'"{name}" is worked out from the outcome'
+            return f'"{name}" is computed from the outcome'
     for (name, values), release in product(candidates.items(), outcomes):
         target = ragged_outcome_match(values, release, variables.cases.target, variables.cases.time)
         if target is not None:

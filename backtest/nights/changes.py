@@ -86,12 +86,12 @@ class Changes:
         self.add("missing_experts", _missing_experts(old, new), new.time_kind)
 
     def to_json(self, **more: Any) -> str:
-        """For programs."""
+        """The text of `changes.json`."""
         head = {"snapshot": self.snapshot, "previous": self.previous, "counts": self.counts, "alerts": self.alerts}
         return json.dumps(head | self.entries | more, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
 
     def to_markdown(self) -> str:
-        """For people: the alerts, then a section for each kind of change that took place."""
+        """The text of `changes.md`: the alerts, then a section for each kind of change that took place."""
         since = f"Changes since {self.previous}." if self.previous else "The first snapshot."
         if self.damaged and not self.previous:
             since = "No earlier snapshot could be read."

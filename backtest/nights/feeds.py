@@ -4,13 +4,13 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 
-import numpy as np
 from pydantic import BaseModel
 
 from backtest.core.batch import Batch
-from backtest.core.times import format_times
+from backtest.core.times import NO_TIME, format_times
 from backtest.errors import InputError, join_names
 from backtest.inputs import Sources
 from backtest.inputs.readers.files import list_sources, shown
@@ -35,7 +35,7 @@ class Feeds(BaseModel):
 
     @classmethod
     def of(cls, study: Study, files: "InputFiles", sources: Sources, batch: Batch, before: "Feeds | None") -> "Feeds":
-        """Tonight's. On a first night, only the forecasts count as having advanced."""
+        """The record of tonight's inputs. On a first night, only the forecasts count as having advanced."""
         known = batch.times[~batch.pending]
         feeds = cls(
             study=study.to_json(),
@@ -71,10 +71,10 @@ def series_name(name: str, table: str) -> str:
 
 def _newest_periods(sources: Sources) -> Iterator[tuple[str, tuple[int, str]]]:
     for table in filter(None, (sources.outcomes, *sources.covariates)):
-        periods = {name: releases.period.max() for name, releases in table.past.items() if len(releases.period)}
-        ends = table.grid[np.array(list(periods.values()), np.int64)]
+        has_values = table.newest_ends != NO_TIME
+        ends = table.newest_ends[has_values]
         labels = format_times(table.calendar.ticks(ends), table.calendar.kind)
-        for name, end, label in zip(periods, ends.tolist(), labels, strict=True):
+        for name, end, label in zip(compress(table.past, has_values), ends.tolist(), labels, strict=True):
             yield series_name(name, table.name), (end, label)
 
 
@@ -88,7 +88,7 @@ class InputFiles:
 
     @classmethod
     def of(cls, study: Study) -> "InputFiles":
-        """Look at the files."""
+        """Note the size, the time of writing and the last line of each file."""
         files = cls(study)
         for name, path in _paths(study).items():
             status = path.stat()
@@ -127,7 +127,7 @@ def _paths(study: Study) -> dict[str, Path]:
 
 
 def _last_line(path: Path) -> str:
-    """Read as bytes, one character each, since only its ending and its beginning are compared."""
+    """A file's last line. It is only compared, so each byte is taken as one character."""
     with path.open("rb") as file:
         file.seek(max(0, os.fstat(file.fileno()).st_size - _TAIL_BYTES))
         lines = file.read().replace(b"\0", b"").splitlines(keepends=True)

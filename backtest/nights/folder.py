@@ -101,7 +101,7 @@ class NightlyFolder:
         return _read_json(self.snapshot(name) / "changes.json")
 
     def attributes(self) -> dict[str, Any] | None:
-        """Those of the newest store whose root can be read."""
+        """The attributes of the newest store whose root can be read."""
         for name in reversed(history.published(self.place)):
             with suppress(*_DAMAGE):
                 attributes = Results(self.store(name), finished=False).attrs

@@ -106,7 +106,7 @@ def nightly(
 
 
 class _HeldError(Exception):
-    """Its arguments are the reasons."""
+    """The night is held back, for the reasons in its arguments."""
 
 
 def _hold_for(reasons: Iterable[str]) -> None:
@@ -176,7 +176,7 @@ class _Tonight:
         return validated
 
     def _validated(self, study: Study) -> ValidatedStudy:
-        """With the defaults of the newest readable snapshot, unless that may be another study's."""
+        """Read a study with the defaults of the newest readable snapshot, unless that may be another study's."""
         earlier = None if self.home.force else self.home.attributes()
         return ValidatedStudy.read(study, reader_in_memory(self.executor, self.home.place / "parsed"), earlier)
 

@@ -53,8 +53,8 @@ class Pools(Section):
         """The methods of a study that lists none. Most of the paper's need a space, so they run only if `local`."""
         return [*(name for name in PAPER_METHODS if local or not get_method(name).needs_space), DEFAULT_METHOD]
 
-    def recipes(self, *, local: bool = True) -> list[PoolSpec]:
-        """Every pool asked for, `equal` first. With `local` false, the defaults that need a space are left out."""
+    def _shared_and_named(self) -> tuple[dict[str, Any], dict[str, Mapping[str, Any]]]:
+        """The settings that all pools share, and the tables of the named pools."""
         known = {*OPTIONS, *(name for method in method_names() for name in _setting_names(get_method(method)))}
         shared: dict[str, Any] = {}
         named: dict[str, Mapping[str, Any]] = {}
@@ -67,6 +67,11 @@ class Pools(Section):
                 raise ValueError(f'the pool "{key}" has no method. Add one, such as method = "local_dm_tau".')
             else:
                 raise ValueError(f'unknown key "{key}". {suggest(key, [*type(self).model_fields, *sorted(known)])}')
+        return shared, named
+
+    def recipes(self, *, local: bool = True) -> list[PoolSpec]:
+        """Every pool asked for, `equal` first. With `local` false, the defaults that need a space are left out."""
+        shared, named = self._shared_and_named()
         listed = self.default_methods(local=local) if self.methods is None else self.methods
         tables: dict[str, Mapping[str, Any]] = {name: {} for name in ("equal", *listed)} | named
         recipes = []

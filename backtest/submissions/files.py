@@ -164,7 +164,7 @@ class Submission:
         return paths[0]
 
     def _typed(self) -> pa.Table:
-        """With the column types that the hub's configuration implies."""
+        """The table with the column types that the hub's configuration implies."""
         schema = self.config.schema_of_files()
         columns = {}
         for name, column in self.table.items():

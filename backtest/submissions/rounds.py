@@ -112,7 +112,7 @@ class Rounds:
 
 
 def _output_types(about: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a target of numbers, from what a store of format 1 says about it."""
+    """The output types of a target of numbers, from what a store of format 1 says about it."""
     low, high = about.get("bounds") or (None, None)
     value = {"type": "integer" if about.get("integer") else "double", "minimum": low, "maximum": high}
     ids = {"quantile": {"required": about["levels"]}, "median": {}, "mean": {}}

@@ -199,6 +199,13 @@ def test_a_cut_hub_has_its_last_round_pending(hub):
         ("hub-config/tasks.json", None, "is not a hub"),
         ("hub-config/tasks.json", "{", "cannot be read as JSON"),
         ("hub-config/tasks.json", '{"rounds": [{}]}', "does not follow the hubverse schema"),
+        (
+            "hub-config/tasks.json",
+            json.dumps(
+                {"rounds": [{"model_tasks": [{"task_ids": {}, "output_type": {"quantile": ids(type_id=["q1"])}}]}]}
+            ),
+            'at rounds.0.model_tasks.0: the quantile level "q1" is not a number',
+        ),
         ("target-data/time-series.csv", None, "no target-data"),
         ("model-output/team-a/x.csv", "reference_date,value\n2025-01-04,1", 'x.csv has no column "output_type"'),
     ],

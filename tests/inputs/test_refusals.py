@@ -67,7 +67,7 @@ CASES = [
     (with_space("disagreement"), "needs the means"),
     (with_space("copy", known_in_advance=True), 'correlation of "copy"'),
     (with_space("x * lag(copy, 1)", known_in_advance=True), 'correlation of "copy"'),
-    (with_space("growth", known_in_advance=True), "worked out from the outcome"),
+    (with_space("growth", known_in_advance=True), "computed from the outcome"),
     ({"forecasts": TABLE.assign(target="X"), **with_space("x", known_in_advance=True)}, '"x" is a target'),
     (rows(mean=[0], sd=[0]), "row 1: sd .*above 0"),
     (rows(mean=[None], sd=[1.0]), "row 1: mean is empty"),

@@ -205,6 +205,13 @@ class VintageTable:
         return int(self.past.all.known.min(initial=NEVER))
 
     @cached_property
+    def newest_ends(self) -> Ints:
+        """The end of each series' newest period; `NO_TIME` for one without values."""
+        ends = np.full(len(self.past), NO_TIME)
+        np.maximum.at(ends, self.past.all.group // self.past.width, self.grid[self.past.all.period])
+        return ends
+
+    @cached_property
     def _ages(self) -> dict[Span, Sequence[int]]:
         """The places of the series that have each `max_age`."""
         return {age: places for age, places in by_setting(self.max_age, self.past.names).items() if age is not None}
