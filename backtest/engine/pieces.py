@@ -23,7 +23,7 @@ from backtest.engine.reuse import held_by
 from backtest.errors import BacktestError
 from backtest.pools import Choice
 from backtest.pools.backtests import Group, Pool, pieces_of_series, with_experts
-from backtest.pools.grids import Lead, lead, merge_leads, split_grid
+from backtest.pools.grids import merge_parts, split_grid
 from backtest.pools.passes import Terms, attempt
 from backtest.store.paths import StorePath
 
@@ -96,10 +96,11 @@ def run_piece(piece: Piece, context: RunContext) -> tuple[Terms | str | None, fl
     arrays: dict[str, Any] = {"edges": group.batch.row_edges, "members": group.batch.members}
     try:
         if piece.settings is not None:
-            found = lead(pool.method, group.problem(pool), piece.settings)
+            assert pool.method.search is not None
+            found = pool.method.search(group.problem(pool), **piece.settings)
             rows = np.argsort(group.panel(pool).order)
             choice = with_experts(found.choice[rows], group.panel(pool).members, group.batch.members)
-            arrays["total"] = found.total[rows]
+            arrays["total"] = found.leading[rows]
         elif piece.count == 1:
             choice = group.choose(pool, function=context.resumer(pool))
         else:
@@ -136,9 +137,7 @@ def collected(context: RunContext, pieces: Sequence[Piece], targets: Ints, group
         rows = ranges(loaded[0]["edges"][there], loaded[0]["edges"][there + 1])
         choices = [Choice.from_arrays(arrays)[rows] for arrays in loaded]
         if own[0].settings is not None:
-            choices = [
-                merge_leads([Lead(each, arrays["total"][rows]) for each, arrays in zip(choices, loaded, strict=True)])
-            ]
+            choices = [merge_parts(choices, np.array([arrays["total"][rows] for arrays in loaded]))]
         parts.append((group.batch.rows_of(here), with_experts(choices[0], loaded[0]["members"], group.batch.members)))
     return parts
 

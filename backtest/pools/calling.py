@@ -39,19 +39,24 @@ def _checked(method: Method, problem: Problem, choice: object) -> Choice:
 
     if not isinstance(choice, Choice):
         raise refuse(f"returned a {type(choice).__name__}. Return backtest.Choice(log_weights).")
-    present, times = problem.present, problem.present.shape[:1]
-    log_weights, weighed = shaped("log_weights", choice.log_weights, present.shape), present.any(axis=1)
+    present = problem.present
+    times = present.shape[:1]
+    weighed = present.any(axis=1)
+    log_weights = shaped("log_weights", choice.log_weights, present.shape)
     with np.errstate(over="ignore"):
         weights = np.exp(log_weights)
     total = weights.sum(axis=1)
-    if (rows := np.flatnonzero(weighed & ~(np.abs(total - 1) <= _SUM_TOLERANCE))).size:
-        raise refuse(
-            f"gave weights that sum to {total[rows[0]]:g} in row {rows[0]}. Return the logs of weights that sum to 1."
-        )
-    if (rows := np.flatnonzero(weighed & ((weights > 0) & ~present).any(axis=1))).size:
-        raise refuse(f"weighed an absent expert in row {rows[0]}. Give -inf wherever problem.present is false.")
-    if unknown := [name for name in choice.chosen if name not in method.chooses]:
-        raise refuse(f'chose "{unknown[0]}", which it does not declare. Add the name to its `chooses`.')
+    wrong_sum = weighed & ~(np.abs(total - 1) <= _SUM_TOLERANCE)
+    if wrong_sum.any():
+        row = wrong_sum.argmax()
+        raise refuse(f"gave weights that sum to {total[row]:g} in row {row}. Return the logs of weights that sum to 1.")
+    on_absent = weighed & ((weights > 0) & ~present).any(axis=1)
+    if on_absent.any():
+        row = on_absent.argmax()
+        raise refuse(f"weighed an absent expert in row {row}. Give -inf wherever problem.present is false.")
+    for name in choice.chosen:
+        if name not in method.chooses:
+            raise refuse(f'chose "{name}", which it does not declare. Add the name to its `chooses`.')
     log_weights -= np.log(np.where(weighed, total, np.nan))[:, None]
     chosen = {name: shaped(name, values, times) for name, values in choice.chosen.items()}
     neighbours = None if choice.neighbours is None else shaped("neighbours", choice.neighbours, times)

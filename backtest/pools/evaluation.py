@@ -104,7 +104,8 @@ def array_problem(
     present, times = ~np.isnan(scores), np.arange(n_times)
     pending, past = ~present.any(axis=1), np.flatnonzero(np.isfinite(scores).any(axis=1))
     present[pending] = True
-    if lost := n_times - len(past) - np.count_nonzero(pending):
+    lost = n_times - len(past) - np.count_nonzero(pending)
+    if lost:
         when = pluralise(int(lost), "time")
         warn(f"At {when} every expert is -inf or absent. Such a time gets no pool score and enters no history.")
     origins = times - min(_whole("horizon", horizon, 1), n_times)
@@ -166,7 +167,8 @@ def evaluate(
     if method.needs_space and not method.optional_space and z is None:
         raise InputError(f"{method.name} is a local pool and needs z, with one pooling vector a row.")
     if floor is not None:
-        if (lowest := _numbers("floor", floor)).ndim or not lowest < np.inf:
+        lowest = _numbers("floor", floor)
+        if lowest.ndim or not lowest < np.inf:
             raise InputError(f"floor is {floor!r}. Give one number, such as -10.")
         log_scores = np.maximum(_scores(log_scores), lowest)
     problem = array_problem(
@@ -181,17 +183,14 @@ def evaluate(
     # A loop over methods may pass the same rho and tau to all, as a study's [pools] table does.
     unused = {"rho", "tau"} - {*method.grids, *method.options}
     given = {name: value for name, value in settings.items() if value is not None and name not in unused}
-    choice = run_on_arrays(method, problem, method.resolve(given), horizon)
-    found = {"neighbours": choice.neighbours, **choice.chosen}
-    rho, tau, neighbours = (
-        np.full(len(problem.tune), np.nan) if (values := found.get(name)) is None else values
-        for name in ("rho", "tau", "neighbours")
-    )
+    choice = _run(method, problem, method.resolve(given), horizon)
+    rho, tau = (choice.chosen.get(name, np.full(len(problem.tune), np.nan)) for name in ("rho", "tau"))
+    neighbours = np.full(len(problem.tune), np.nan) if choice.neighbours is None else choice.neighbours
     score = pool_score(choice.log_weights, problem.log_scores)
     return Fit(score, np.exp(choice.log_weights), rho, tau, neighbours, choice.chosen)
 
 
-def run_on_arrays(method: Method, problem: Problem, settings: Settings, horizon: int = 1) -> Choice:
+def _run(method: Method, problem: Problem, settings: Settings, horizon: int = 1) -> Choice:
     """Run any method on a problem of log scores alone. One that takes a panel gets it as a batch of one target."""
     if method.on_panel is None:
         return run_pool(method, problem, settings)
@@ -255,7 +254,9 @@ def local_skill(
     from backtest.pools.kernels.calipers import distances_from, scaled_vectors
 
     known = array_problem(log_scores, z, distance=distance, standardize=standardize, variable_weights=variable_weights)
-    points, (n_times, d), widths = _vectors("at", at), known.z.shape, resolve_grid("rho", rho)
+    points = _vectors("at", at)
+    n_times, d = known.z.shape
+    widths = resolve_grid("rho", rho)
     if np.ndim(at) == 1 and d > 1:
         points = points.T
     if points.shape[1] != d:

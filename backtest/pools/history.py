@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from backtest.combine.members import zero_for_nan
 from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import members_of
+from backtest.core.logarithms import log_sum
 from backtest.errors import InputError
 from backtest.pools.problem import Problem
 
@@ -19,19 +22,32 @@ class History:
 
     scores: Floats  # (H, K) with gaps filled, minus each row's best score, so that a common shift costs no digits
     equal: Floats  # (H,) the equal pool's, shifted alike
-    units: Floats | None = None  # (H,) the equal pool's losses; None for log scores
-    factor: Floats | None = None  # (H,) by which each row's losses were multiplied
+    units: Floats  # (H,) the equal pool's losses; 1 for log scores
+    factor: Floats  # (H,) by which each row's losses were multiplied; 1 for log scores
 
     def mean_units(self, start: Ints | int, stop: Ints) -> Floats:
-        """The equal pool's mean loss over each span of rows; 1 for log scores, and inf where it had no loss."""
-        if self.units is None:
-            return np.ones(len(stop))
-        if np.any(start):  # a difference of running sums would lose every digit to one huge loss
-            return mean_unit(np.array([self.units[a:b].sum() for a, b in np.broadcast(start, stop)]), stop - start)
-        return mean_unit(np.r_[0.0, self.units.cumsum()][stop], stop)
+        """The equal pool's mean loss over each span of rows; inf where it had none."""
+        return mean_unit(span_sums(self.units, start, stop), stop - start)
 
 
-def mean_unit(total: Floats, count: Floats | Ints) -> Floats:
+def span_sums(values: Floats, start: Ints | int, stop: Ints) -> Floats:
+    """The sums of `values[start:stop]` for many spans.
+
+    A span that starts later is put together from runs of 1, 2, 4, ... rows. A difference of running sums would lose
+    every digit to one huge value, and could not take a -inf out again.
+    """
+    sums: Floats = np.insert(values.cumsum(axis=0), 0, 0.0, axis=0)[np.where(start, 0, stop)]
+    length = np.where(start, stop - start, 0)
+    runs = values  # the sum of the next `size` rows, from each row
+    for bit in range(int(length.max(initial=0)).bit_length()):
+        size = 1 << bit
+        uses = length & size > 0
+        sums[uses] += runs[(start + length % size)[uses]]
+        runs = runs[:-size] + runs[size:]
+    return sums
+
+
+def mean_unit(total: Floats, count: Floats | Ints | int) -> Floats:
     """The equal pool's mean loss from its total; inf where it had none."""
     return np.asarray(np.divide(total, count, out=np.full(np.shape(total), np.inf), where=total > 0))
 
@@ -50,7 +66,9 @@ def history_of(problem: Problem, skill: str = "log_score") -> History:
     """The history under the study's metric or, with `skill = "crps"`, under the CRPS as it is."""
     if not by_loss(problem) or skill == "crps":
         scores = padded_history(problem, skill)[:, : problem.present.shape[1]]
-        return History(scores, log_sum(scores) - np.log(scores.shape[1]))  # filled gaps leave the equal pool as it was
+        ones = np.ones(len(scores))
+        # Filled gaps leave the equal pool's score as it was.
+        return History(scores, log_sum(scores) - np.log(scores.shape[1]), ones, ones)
     own, equal, factor = _filled_losses(problem)
     best = own.min(axis=1, initial=np.inf)
     best[np.isinf(best)] = 0.0
@@ -61,29 +79,21 @@ def history_of(problem: Problem, skill: str = "log_score") -> History:
 def _filled_losses(problem: Problem) -> tuple[Floats, Floats, Floats]:
     """The losses of the experts (H, K) and of the equal pool (H,), and the factor (H,) that put them on one scale."""
     assert problem.losses is not None
-    own, equal = problem.losses.experts[problem.past], problem.losses.equal[problem.past]
-    factor, equal = _one_scale(problem, own), np.where(np.isnan(equal), 0.0, equal)
+    own = problem.losses.experts[problem.past]
+    equal = zero_for_nan(problem.losses.equal[problem.past])
+    factor = np.ones(len(own)) if problem.target is None else _to_one_scale(own, problem.target[problem.past])
     return np.where(np.isnan(own), equal[:, None], own) * factor[:, None], equal * factor, factor
 
 
-def _one_scale(problem: Problem, losses: Floats) -> Floats:
-    """(H,) in a shared history, 1 over the experts' mean loss on each row's target, up to and including that row."""
-    factor, finite = np.ones(len(losses)), np.isfinite(losses)
-    if problem.target is not None:
-        typical = np.abs(losses).sum(axis=1, where=finite) / np.maximum(finite.sum(axis=1), 1)
-        order = np.argsort(target := problem.target[problem.past], kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(target[order])) + 1):
-            total = typical[rows].cumsum()
-            factor[rows] = np.divide(np.arange(1, len(rows) + 1), total, out=np.ones(len(rows)), where=total > 0)
+def _to_one_scale(losses: Floats, target: Ints) -> Floats:
+    """(H,) 1 over the experts' mean loss on each row's target, up to and including that row."""
+    finite = np.isfinite(losses)
+    typical = np.abs(losses).sum(axis=1, where=finite) / np.maximum(finite.sum(axis=1), 1)
+    factor = np.ones(len(losses))
+    for rows in members_of(target):
+        total = typical[rows].cumsum()
+        factor[rows] = np.divide(np.arange(1, len(rows) + 1), total, out=np.ones(len(rows)), where=total > 0)
     return factor
-
-
-def log_sum(logs: Floats) -> Floats:
-    """log Σ exp along the last axis."""
-    top = logs.max(axis=-1, keepdims=True)
-    top[top == -np.inf] = 0.0
-    with np.errstate(divide="ignore"):
-        return np.asarray(top[..., 0] + np.log(np.exp(logs - top).sum(axis=-1)))
 
 
 def padded_history(problem: Problem, skill: str = "log_score", *, centre: bool = True) -> Floats:
@@ -135,26 +145,7 @@ def history_scores(problem: Problem, skill: str = "log_score") -> Floats:
 
 
 def distances(problem: Problem, t: int) -> Floats:
-    """Measure from one forecast to each forecast of its history.
-
-    Parameters
-    ----------
-    problem
-        The pooling vectors, and how their space measures distance.
-    t
-        The forecast's row.
-
-    Returns
-    -------
-    array
-        One distance for each of ``past[: n_history[t]]``; NaN where either forecast misses a pooling variable.
-
-    Examples
-    --------
-    >>> problem = backtest.pools.evaluation.array_problem([[-1.0, -2.0]] * 3, [[0.0], [1.0], [3.0]], standardize="none")
-    >>> distances(problem, 2).tolist()
-    [3.0, 2.0]
-    """
+    """The distances from forecast t to its history; NaN where either forecast misses a pooling variable."""
     from backtest.pools.kernels.calipers import distances_from, scaled_vectors
 
     t = range(len(problem.n_history))[t]
@@ -162,7 +153,7 @@ def distances(problem: Problem, t: int) -> Floats:
 
 
 def all_distances(problem: Problem) -> Iterator[Floats]:
-    """Give `distances` for each forecast in turn, with the scaling computed once.
+    """Measure from each forecast in turn to the forecasts of its history.
 
     Parameters
     ----------
@@ -172,6 +163,7 @@ def all_distances(problem: Problem) -> Iterator[Floats]:
     Returns
     -------
     iterator of arrays
+        One distance for each of ``past[: n_history[t]]``; NaN where either forecast misses a pooling variable.
 
     Examples
     --------

@@ -62,13 +62,12 @@ class Method:
     fits_expert : bool
         Whether a built-in method mixes in an expert of its own, which it gives in `Choice.details`.
     search : callable, optional
-        ``search(problem, counted=None, judged=None, **settings)`` gives every cell's total in one pass.
+        ``search(problem, counted=None, judged=None, **settings)`` gives every cell's total in one pass, and goes on
+        from `Problem.checkpoint`.
     on_panel : callable, optional
         In place of `function`, for the built-in methods that learn from running sums.
     in_passes : bool
         Whether `on_panel` can run on any piece of the series that share a history.
-    resumes : bool
-        Whether `search` makes use of `Problem.checkpoint`.
     optional_space : bool
         Whether a local pool also runs in a study that has no space.
     defaults : PoolOptions
@@ -99,7 +98,6 @@ class Method:
     search: Callable[..., Any] | None = None
     on_panel: Callable[..., Choice] | None = None
     in_passes: bool = False
-    resumes: bool = False
     optional_space: bool = False
     defaults: PoolOptions = field(default_factory=PoolOptions)
     explain: Callable[..., Any] | None = None
@@ -124,7 +122,8 @@ class Method:
             name: resolve_grid(name, given[name]) if name in given else list(_default_grid(name, tuple(default)))
             for name, default in self.grids.items()
         }
-        if (cells := self.n_cells(settings)) > MAX_CELLS:
+        cells = self.n_cells(settings)
+        if cells > MAX_CELLS:
             raise InputError(f"{' × '.join(self.grids)} has {cells:,} cells, over {MAX_CELLS:,}. Use coarser grids.")
         for name, default in self.options.items():
             settings[name] = resolve_option(name, given.get(name, default), default)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
-from backtest.pools.history import History, in_units, mean_unit
+from backtest.pools.history import history_of, in_units, mean_unit
+from backtest.pools.method import Settings
 from backtest.pools.problem import Problem
 
 _LARGEST = 1e100  # a regressor that is not standardised must still have a square
@@ -19,49 +21,44 @@ class Neighbourhood:
     rows: Ints  # (n,) their places in `past`
     times: Ints  # (n,)
     scores: Floats  # (n, present) as in `History`
-    units: Floats | None  # (n,)
+    units: Floats  # (n,) likewise
     distance: Floats  # (n,)
     scale: Floats  # (d,) standardises and weighs each variable; 0 for one that is left out
 
-    def nearest_first(self) -> "Neighbourhood":
-        """The same, sorted by distance, so that each caliper is its first few rows."""
-        order = np.argsort(self.distance, kind="stable")
-        units = None if self.units is None else self.units[order]
-        return Neighbourhood(
-            self.rows[order], self.times[order], self.scores[order], units, self.distance[order], self.scale
-        )
+    def totals(self, count: Ints, origin: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """The sums (R, present) of the first `count` (R,) scores minus `origin` (n, 1), in their rows' units (R,)."""
+        sums = np.zeros((len(self.rows) + 1, self.scores.shape[1] + 1))
+        np.cumsum(np.column_stack((self.scores - origin, self.units)), axis=0, out=sums[1:])
+        units = mean_unit(sums[count, -1], count)
+        return in_units(sums[count, :-1], units), units
 
-    def totals(self, count: Ints, origin: Floats | float = 0.0) -> Floats:
-        """(R, present) the sums of the first `count` (R,) scores, minus `origin` (n, 1), each in its rows' unit."""
-        sums = np.zeros((len(self.rows) + 1, self.scores.shape[1]))
-        np.cumsum(self.scores - origin, axis=0, out=sums[1:])
-        return sums[count] if self.units is None else in_units(sums[count], self.mean_units(count))
+    def skill(self, factors: Floats, relevance: Floats) -> Floats:
+        """(R, present) the scores times `factors` (R, n), summed, in the units of rows that count `relevance` times.
 
-    def mean_units(self, count: Ints) -> Floats:
-        """(R,) the unit of the first `count` rows."""
-        return np.ones(len(count)) if self.units is None else mean_unit(np.r_[0.0, self.units.cumsum()][count], count)
-
-    def in_units(self, skill: Floats, relevance: Floats) -> Floats:
-        """Skills (R, present) in the units of rows that count `relevance` (R, n) times."""
-        return (
-            skill if self.units is None else in_units(skill, mean_unit(relevance @ self.units, relevance.sum(axis=1)))
-        )
+        An expert who scored -inf anywhere in the neighbourhood has that skill.
+        """
+        finite = self.scores > -np.inf
+        units = mean_unit(relevance @ self.units, relevance.sum(axis=1))
+        return np.where(finite.all(axis=0), in_units(factors @ np.where(finite, self.scores, 0.0), units), -np.inf)
 
 
-def neighbourhoods(problem: Problem, window: int | None, history: History) -> Callable[[int], Neighbourhood]:
-    """A function from a forecast to its neighbourhood, with the scaling computed once."""
+def neighbourhoods(
+    problem: Problem, window: int | None, skill: str = "log_score", *, nearest_first: bool = False
+) -> Callable[[int], Neighbourhood]:
+    """A function from a forecast to its neighbourhood. With `nearest_first`, each caliper is the first few rows."""
     from backtest.pools.kernels.calipers import distances_from, scaled_vectors
 
-    vectors, starts = scaled_vectors(problem), problem.window_start(window)
+    history = history_of(problem, skill)
+    vectors = scaled_vectors(problem)
+    starts = problem.window_start(window)
 
     def neighbours_of(t: int) -> Neighbourhood:
         distance = distances_from(vectors, t, problem.n_history[t])
         rows = starts[t] + np.flatnonzero(~np.isnan(distance[starts[t] :]))
-        scores, units = (
-            history.scores[rows][:, problem.present[t]],
-            None if history.units is None else history.units[rows],
-        )
-        return Neighbourhood(rows, problem.past[rows], scores, units, distance[rows], vectors.scale[t])
+        if nearest_first:
+            rows = rows[np.argsort(distance[rows], kind="stable")]
+        scores = history.scores[rows][:, problem.present[t]]
+        return Neighbourhood(rows, problem.past[rows], scores, history.units[rows], distance[rows], vectors.scale[t])
 
     return neighbours_of
 
@@ -77,13 +74,12 @@ def design(problem: Problem, t: int, near: Neighbourhood) -> Floats:
     return np.asarray((problem.z[near.times] - problem.z[t]) * near.scale).clip(-_LARGEST, _LARGEST)
 
 
-def densities(scores: Floats) -> tuple[Floats, Ints]:
-    """Densities (n, present) whose highest is 1 in each row, and those rows: one where all are 0 is dropped."""
-    top = scores.max(axis=1)
-    rows = np.flatnonzero(top > -np.inf)
-    return np.exp(scores[rows] - top[rows, None]), rows
-
-
-def typical_rows(n_times: int, window: int | None) -> float:
+def typical_rows(n_times: int, settings: Settings) -> float:
     """The mean number of past forecasts that a local pool looks at, for estimates of cost."""
-    return float(min(n_times / 2, window or n_times))
+    return float(min(n_times / 2, settings["window"] or n_times))
+
+
+def softmax_cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
+    """The seconds of a pool that takes a few sums over each neighbourhood, and a softmax in each cell."""
+    cells = prod(len(grid) for grid in settings.values() if isinstance(grid, list))
+    return n_times * (1.7e-4 + typical_rows(n_times, settings) * (6e-8 + 1e-8 * n_experts) + 2e-8 * n_experts * cells)

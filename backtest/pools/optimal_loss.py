@@ -4,7 +4,7 @@ Each past forecast's loss is written as a convex function of the weights: a quad
 weighted mean of errors. That is exact wherever the loss itself is convex. docs/metrics.md lists the approximations.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,44 +19,47 @@ from backtest.pools.problem import Problem
 
 MAX_PAIRS = 200_000_000  # entries in the quadratic forms of one history
 _CRPS_LEVELS = (np.arange(200) + 0.5) / 200
-# Each as a share of a typical loss.
-_FORM_RIDGE, _PINBALL_RIDGE, _CORNER = 1e-9, 1e-6, 1e-6
+# Each is a share of a typical loss.
+_FORM_RIDGE = 1e-9
+_PINBALL_RIDGE = 1e-6
+_CORNER = 1e-6
 _WORTH = 1e-5  # about the least weight that the ridge alone gives an expert
 
 
-@dataclass(frozen=True)
-class _Pinball:
-    errors: Floats  # (T, K, L) forecast minus outcome, times the level's share in the loss
-    levels: Floats  # (T, L)
+class _Pinball(NamedTuple):
+    errors: Floats  # (H, K, L) forecast minus outcome, times the level's share in the loss
+    levels: Floats  # (H, L)
 
 
 class LossMinimiser:
     """Finds optimal weights over any rows of one history, in which an absent expert forecasts as the equal pool did."""
 
     def __init__(self, problem: Problem) -> None:
-        losses, past, history = problem.losses, problem.past, history_of(problem)
-        if losses is None or history.units is None or history.factor is None:
-            raise ValueError("This problem is tuned on the log score.")
-        known, factor = ~np.isnan(losses.experts[past]), history.factor
-        self._equal, share = history.units, known / np.maximum(known.sum(axis=1, keepdims=True), 1)
+        assert problem.losses is not None
+        history = history_of(problem)
+        factor = history.factor[:, None, None]
+        known = ~np.isnan(problem.losses.experts[problem.past])
+        share = known / np.maximum(known.sum(axis=1, keepdims=True), 1)
         self._latest = np.zeros(known.shape[1])  # the first optimum of the last call, from which the next one starts
         self._forms: Floats | None = None
         with np.errstate(all="ignore"):
-            convex = _convex_loss(losses, past, known)
+            convex = _convex_loss(problem.losses, problem.past, known)
         if isinstance(convex, _Pinball):
-            errors = _finite(np.where(known[..., None], convex.errors[past], 0.0)) * factor[:, None, None]
+            errors = _finite(np.where(known[..., None], convex.errors, 0.0)) * factor
             errors = np.where(known[..., None], errors, share[:, None] @ errors)
-            self._levels = np.nan_to_num(convex.levels[past], nan=0.5)
-            self._own = pinball(-errors, self._levels[:, None]).sum(axis=2)
             self._errors = np.ascontiguousarray(errors.transpose(1, 0, 2))
+            self._levels = np.nan_to_num(convex.levels, nan=0.5)
+            self._own = pinball(-errors, self._levels[:, None]).sum(axis=2)
+            self._equal = history.units
         else:
-            forms = _finite(np.where(known[..., None] & known[:, None], convex, 0.0)) * factor[:, None, None]
+            forms = _finite(np.where(known[..., None] & known[:, None], convex, 0.0)) * factor
             with_equal = (forms @ share[..., None])[..., 0]
             equal = (with_equal * share).sum(axis=1, keepdims=True)  # in the units of the stand-in, if it is one
-            with_equal, self._equal = np.where(known, with_equal, equal), np.abs(equal[:, 0])
+            with_equal = np.where(known, with_equal, equal)
             forms = np.where(known[:, None], forms, with_equal[..., None])
             self._forms = np.where(known[..., None], forms, with_equal[:, None])
             self._own = np.einsum("hkk->hk", self._forms)
+            self._equal = np.abs(equal[:, 0])
 
     def log_weights(self, rows: Ints | slice, experts: Bools, relevance: Floats, prior: Floats | float = 0.0) -> Floats:
         """The logs of the optimal weights (C, present) when the rows of `past` count `relevance` (C, n) times.
@@ -64,42 +67,46 @@ class LossMinimiser:
         A `prior` (C,) pulls towards equal weights about as hard as that many forecasts would. Where nothing counts, or
         the equal pool has no loss, the weights are equal.
         """
+        index = np.flatnonzero(experts)
+        log_weights = np.full((len(relevance), len(index)), -np.log(len(index)))
+        has_loss = relevance @ self._equal[rows] > 0
+        if len(index) > 1 and has_loss.any():
+            weights = self._optima(rows, index, relevance[has_loss], np.broadcast_to(prior, len(has_loss))[has_loss])
+            with np.errstate(divide="ignore"):
+                log_weights[has_loss] = np.log(weights / weights.sum(axis=1, keepdims=True))
+        return log_weights
+
+    def _optima(self, rows: Ints | slice, experts: Ints, relevance: Floats, prior: Floats) -> Floats:
         from backtest.core.compiling import plain
         from backtest.pools.kernels.simplex import minimise
 
-        index, total = np.flatnonzero(experts), relevance.sum(axis=1)
-        out = np.full((len(relevance), len(index)), -np.log(len(index)))
-        equal, own = relevance @ self._equal[rows], np.abs(relevance @ self._own[rows][:, index])
-        if len(index) == 1 or not (solved := equal > 0).any():
-            return out
-        start = self._latest[index]
+        count = len(experts)
+        total = relevance.sum(axis=1)
+        equal = relevance @ self._equal[rows] / total
+        own = np.abs(relevance @ self._own[rows][:, experts]) / total[:, None]
+        start = self._latest[experts]
         if not start.any():
-            start[own[solved][0].argmin()] = 1.0
-        relevance, total, equal, own = (
-            relevance[solved],
-            total[solved],
-            equal[solved],
-            own[solved] / total[solved, None],
-        )
+            start[own[0].argmin()] = 1.0
         # A typical loss, which neither one wild expert nor, over a few rows, one lucky expert can set.
-        ranked = np.sort(np.where(own > 0, own, (equal / total)[:, None]))
-        typical = ranked[:, 0] + ranked[:, (len(index) - 1) // 2] / np.maximum(total, 1)
+        ranked = np.sort(np.where(own > 0, own, equal[:, None]))
+        typical = ranked[:, 0] + ranked[:, (count - 1) // 2] / np.maximum(total, 1)
         sizes = np.maximum(own / typical[:, None], 1)
-        pull = (np.broadcast_to(prior, len(solved))[solved] * len(index) / 2) * equal / total
-        forms, errors, levels = np.empty((0, 0, 0)), np.empty((len(index), 0)), np.empty(0)
         if self._forms is None:
-            levels, errors = self._levels[rows].ravel(), self._errors[:, rows][index].reshape(len(index), -1)
-            ridge, width = _PINBALL_RIDGE * typical * np.minimum(total, 1), _CORNER * typical / self._levels.shape[1]
+            errors = self._errors[:, rows][experts].reshape(count, -1)
+            loss = np.empty((0, 0, 0)), errors, self._levels[rows].ravel()
+            ridge = _PINBALL_RIDGE * typical * np.minimum(total, 1)
+            width = _CORNER * typical / self._levels.shape[1]
         else:
-            forms = np.tensordot(relevance, self._forms[rows], axes=1)[:, index[:, None], index]
-            ridge, width = _FORM_RIDGE * typical * total, typical
+            forms = np.tensordot(relevance, self._forms[rows], axes=1)[:, experts[:, None], experts]
+            loss = forms, np.empty((count, 0)), np.empty(0)
+            ridge = _FORM_RIDGE * typical * total
+            width = typical
             sizes = np.sqrt(sizes)
-        tuning = np.column_stack((ridge + pull, width, _WORTH * ridge))
-        found = minimise(plain(forms), plain(errors), plain(levels), plain(relevance), plain(sizes), tuning, start)
-        self._latest[:], self._latest[index] = 0.0, found[0]
-        with np.errstate(divide="ignore"):
-            out[solved] = np.log(found / found.sum(axis=1, keepdims=True))
-        return out
+        tuning = np.column_stack((ridge + prior * count / 2 * equal, width, _WORTH * ridge))
+        weights = minimise(*map(plain, (*loss, relevance, sizes, tuning, start)))
+        self._latest[:] = 0.0
+        self._latest[experts] = weights[0]
+        return weights
 
 
 def _finite(values: Floats) -> Floats:
@@ -112,39 +119,44 @@ def _finite(values: Floats) -> Floats:
 
 
 def _convex_loss(losses: Losses, past: Ints, known: Bools) -> _Pinball | Floats:
-    """Pinball losses for every forecast, or quadratic forms (H, K, K) for the past ones."""
+    """The pinball losses of the past forecasts, or their quadratic forms (H, K, K)."""
     members = losses.members
     combiner = losses.objective.combiner
-    name = SCALED.get(losses.objective.metric.name, losses.objective.metric.name)
-    scale = divisor(losses.objective.metric.name, members.context)[:, None, None]
-    outcome, built_in = members.outcome[:, None, None], combiner in (linear, mean, median)
+    metric = losses.objective.metric
+    name = SCALED.get(metric.name, metric.name)
+    scale = divisor(metric.name, members.context)[past, None, None]
+    outcome = members.outcome[past, None, None]
+    built_in = combiner in (linear, mean, median)
+    by_level = combiner in (mean, median)
     if built_in and name == "mae":
-        return _Pinball(2 * (members.centres - outcome) / scale, np.full((len(outcome), 1), 0.5))
-    if built_in and combiner != linear and name in ("pinball", "wis"):
-        count = (~np.isnan(members.levels)).sum(axis=1)[:, None, None]
-        errors = np.where(np.isnan(members.levels)[:, None], 0.0, members.quantiles - outcome)
-        return _Pinball(errors * (2 if name == "wis" else 1) / count / scale, members.levels)
-    if built_in and combiner != linear and name == "crps":
-        errors = members.parameters.to_scale(_by_levels(members).quantile(_CRPS_LEVELS)) - outcome
-        return _Pinball(errors * 2 / len(_CRPS_LEVELS), np.broadcast_to(_CRPS_LEVELS, errors.shape[::2]))
-    if (pairs := known.size * known.shape[1]) > MAX_PAIRS:
+        return _Pinball(2 * (members.centres[past] - outcome) / scale, np.full((len(past), 1), 0.5))
+    if by_level and name in ("pinball", "wis"):
+        given = ~np.isnan(members.levels[past, None])
+        errors = np.where(given, members.quantiles[past] - outcome, 0.0) * (2 if name == "wis" else 1)
+        return _Pinball(errors / given.sum(axis=2, keepdims=True) / scale, members.levels[past])
+    if by_level and name == "crps":
+        errors = members.parameters.to_scale(_by_levels(members)[past].quantile(_CRPS_LEVELS)) - outcome
+        return _Pinball(errors * 2 / len(_CRPS_LEVELS), np.tile(_CRPS_LEVELS, (len(past), 1)))
+    pairs = known.size * known.shape[1]
+    if pairs > MAX_PAIRS:
         raise InputError(
             f"Optimal weights under {name} need a table of {pairs:,} numbers for {known.shape[1]:,} experts and "
             f"{len(past):,} forecasts, and the limit is {MAX_PAIRS:,}. Pool fewer experts, or share fewer targets."
         )
     if built_in and name in ("mse", "brier", "rps"):
         errors = _errors(losses)[past]
-        return np.asarray(errors @ errors.transpose(0, 2, 1) / scale[past])
+        return np.asarray(errors @ errors.transpose(0, 2, 1) / scale)
     # The quantiles of a mixture are far from quadratic in its weights, so the CRPS stands in for any loss of them.
-    if combiner == linear and (name == "crps" or losses.objective.metric.needs == "quantiles"):
+    if combiner == linear and (name == "crps" or metric.needs == "quantiles"):
         crps = _finite(members.crps[past])
-        return np.asarray((crps[:, None] + crps[..., None] - members.scaled_curves.distances()[past]) / 2 / scale[past])
+        return np.asarray((crps[:, None] + crps[..., None] - members.scaled_curves.distances()[past]) / 2 / scale)
     return _interpolated(losses, past, known)
 
 
 def _by_levels(members: Members) -> Distributions:
     """Each member as `mean` would issue it on its own."""
-    values, (lower, upper) = members.natural_quantiles, members.bounds
+    values = members.natural_quantiles
+    lower, upper = members.bounds
     given = ~np.isnan(values) & ~members.is_point[..., None]
     levels = np.broadcast_to(members.levels[:, None], values.shape)
     return quantiles(given.sum(axis=2), levels[given], values[given], lower[:, None], upper[:, None])
@@ -152,7 +164,8 @@ def _by_levels(members: Members) -> Distributions:
 
 def _errors(losses: Losses) -> Floats:
     """(T, K, J) whose weighted mean has the pool's loss as its sum of squares."""
-    members, name = losses.members, losses.objective.metric.name
+    members = losses.members
+    name = losses.objective.metric.name
     if name in ("brier", "rps"):
         errors = members.probabilities - (np.arange(members.probabilities.shape[2]) == members.outcome[:, None, None])
         return np.asarray(errors.cumsum(axis=2) if name == "rps" else errors)
@@ -171,14 +184,21 @@ def _interpolated(losses: Losses, past: Ints, known: Bools) -> Floats:
     forms = np.zeros((*known.shape, known.shape[1]))
     for form, t, experts in zip(forms, past.tolist(), known, strict=True):
         index = np.flatnonzero(experts)
+        if not len(index):
+            continue
         first, second = np.triu_indices(len(index))
-        alone, pairs = np.eye(len(experts))[index], np.empty((len(index), len(index)))
-        if len(index):
-            pairs[first, second] = pairs[second, first] = losses.cells(t, (alone[first] + alone[second]) / 2)
-            pairs, centre = _finite(pairs[None])[0], np.eye(len(index)) - 1 / len(index)
-            fitted = 2 * pairs - (pairs.diagonal() + pairs.diagonal()[:, None]) / 2
-            bends, axes = np.linalg.eigh(centre @ fitted @ centre)
-            concave = (axes * np.minimum(bends, 0)) @ axes.T
-            chord = (concave.diagonal() + concave.diagonal()[:, None]) / 2  # linear, and equal to it at each expert
-            form[index[:, None], index] = fitted - concave + chord
+        alone = np.eye(len(experts))[index]
+        pairs = np.empty((len(index), len(index)))
+        pairs[first, second] = pairs[second, first] = losses.cells(t, (alone[first] + alone[second]) / 2)
+        pairs = _finite(pairs[None])[0]
+        fitted = 2 * pairs - _chord(pairs)
+        centring = np.eye(len(index)) - 1 / len(index)
+        bends, axes = np.linalg.eigh(centring @ fitted @ centring)
+        concave = (axes * np.minimum(bends, 0)) @ axes.T
+        form[index[:, None], index] = fitted - concave + _chord(concave)
     return forms
+
+
+def _chord(form: Floats) -> Floats:
+    """The form that is linear in the weights, and equals this one at each single expert."""
+    return (form.diagonal() + form.diagonal()[:, None]) / 2

@@ -1,16 +1,17 @@
 """What a pool method is given, and what it gives back."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
+from backtest.distributions import Distributions
 
 if TYPE_CHECKING:
-    from backtest.distributions import Distributions
     from backtest.metrics import Losses
 
 # The details of a pool that fits an expert of its own. The other experts' weights sum to the rest.
@@ -127,7 +128,7 @@ class Choice:
     log_weights: Floats
     chosen: Mapping[str, Floats] = field(default_factory=dict)
     neighbours: Floats | None = None
-    forecast: "Distributions | None" = None
+    forecast: Distributions | None = None
     signed_weights: Floats | None = None
     details: Mapping[str, Floats] = field(default_factory=dict)
 
@@ -144,69 +145,61 @@ class Choice:
         return np.exp(self.log_weights) if self.signed_weights is None else self.signed_weights
 
     def __getitem__(self, rows: Any) -> "Choice":
-        def part(values: Any) -> Any:
-            return None if values is None else values[rows]
+        return Choice._of_parts({name: values[rows] for name, values in self._parts().items()})
 
-        chosen, details = (
-            {name: part(values) for name, values in each.items()} for each in (self.chosen, self.details)
-        )
-        return Choice(
-            part(self.log_weights),
-            chosen,
-            part(self.neighbours),
-            part(self.forecast),
-            part(self.signed_weights),
-            details,
-        )
+    def _parts(self) -> dict[str, Any]:
+        """All that it holds, by name. Each part has one row for each forecast."""
+        parts = {name: getattr(self, name) for name in ("log_weights", "neighbours", "signed_weights", "forecast")}
+        parts |= {f"chosen.{name}": values for name, values in self.chosen.items()}
+        parts |= {f"details.{name}": values for name, values in self.details.items()}
+        return {name: values for name, values in parts.items() if values is not None}
+
+    @classmethod
+    def _of_parts(cls, parts: Mapping[str, Any]) -> "Choice":
+        chosen = _with_prefix(parts, "chosen.")
+        details = _with_prefix(parts, "details.")
+        optional = {name: parts.get(name) for name in ("neighbours", "signed_weights", "forecast")}
+        return cls(parts["log_weights"], chosen, details=details, **optional)
 
     def to_arrays(self) -> dict[str, Any]:
         """Plain arrays, by name."""
-        arrays = {"log_weights": self.log_weights, "neighbours": self.neighbours, "signed_weights": self.signed_weights}
-        if (forecast := self.forecast) is not None:
+        arrays = self._parts()
+        forecast = arrays.pop("forecast", None)
+        if forecast is not None:
             arrays |= {f"forecast.{name}": getattr(forecast, name) for name in ("kind", "size", "values")}
-        arrays |= {f"chosen.{name}": values for name, values in self.chosen.items()}
-        arrays |= {f"details.{name}": values for name, values in self.details.items()}
-        return {name: values for name, values in arrays.items() if values is not None}
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Choice":
         """The inverse of `to_arrays`."""
-        from backtest.distributions import Distributions
-
-        chosen, given, details = (
-            {name.removeprefix(part): arrays[name] for name in arrays if name.startswith(part)}
-            for part in ("chosen.", "forecast.", "details.")
-        )
-        forecast = Distributions(**given) if given else None
-        return cls(
-            arrays["log_weights"], chosen, arrays.get("neighbours"), forecast, arrays.get("signed_weights"), details
-        )
+        forecast = _with_prefix(arrays, "forecast.")
+        return replace(cls._of_parts(arrays), forecast=Distributions(**forecast) if forecast else None)
 
     @classmethod
     def assemble(cls, parts: Sequence[tuple[Ints, "Choice"]]) -> "Choice":
         """One choice from parts that cover its rows, each given with its rows. What a part lacks is NaN there."""
-        from backtest.distributions import Distributions
-
         if len(parts) == 1 and (np.diff(parts[0][0]) == 1).all():
             return parts[0][1]
-        order = np.argsort(np.concatenate([rows for rows, _ in parts]))
-        choices = [choice for _, choice in parts]
-        given = [choice.to_arrays() for choice in choices]
-        arrays = {}
-        for name in {name: None for each in given for name in each if not name.startswith("forecast.")}:
-            shape = max(each[name].shape[1:] for each in given if name in each)
-            arrays[name] = np.full((len(order), *shape), np.nan)
-            for (rows, choice), each in zip(parts, given, strict=True):
-                if (values := choice.weights if name == "signed_weights" else each.get(name)) is not None:
-                    cells: Any = (rows, *map(slice, values.shape[1:]))
-                    arrays[name][cells] = values
-        if all(choice.forecast is None for choice in choices):
-            return cls.from_arrays(arrays)
-        forecasts = [c.forecast if c.forecast is not None else Distributions.empty(len(c.log_weights)) for c in choices]
-        whole = Distributions.concatenate(forecasts)[order]
-        return cls.from_arrays(
-            arrays | {f"forecast.{name}": getattr(whole, name) for name in ("kind", "size", "values")}
-        )
+        n_rows = sum(len(rows) for rows, _ in parts)
+        if any(choice.signed_weights is not None for _, choice in parts):
+            parts = [(rows, replace(choice, signed_weights=choice.weights)) for rows, choice in parts]
+        by_name = defaultdict(list)
+        for rows, choice in parts:
+            for name, values in choice._parts().items():
+                by_name[name].append((rows, values))
+        whole: dict[str, Any] = {}
+        if "forecast" in by_name:
+            places, forecasts = zip(*by_name.pop("forecast"), strict=True)
+            whole["forecast"] = Distributions.concatenate(forecasts).scatter((n_rows,), np.concatenate(places))
+        for name, pieces in by_name.items():
+            whole[name] = np.full((n_rows, *max(values.shape[1:] for _, values in pieces)), np.nan)
+            for rows, values in pieces:
+                whole[name][rows, *map(slice, values.shape[1:])] = values
+        return cls._of_parts(whole)
+
+
+def _with_prefix(parts: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    return {name.removeprefix(prefix): parts[name] for name in parts if name.startswith(prefix)}
 
 
 @dataclass(frozen=True)

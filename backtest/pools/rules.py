@@ -67,7 +67,7 @@ class Evidence:
         rows = np.flatnonzero(relevance)
         total = np.asarray(relevance[rows] @ history_scores(self.problem, skill)[rows])
         units = history_of(self.problem, skill).units
-        return total if units is None else total / mean_unit(relevance[rows] @ units[rows], relevance.sum())
+        return total / mean_unit(relevance[rows] @ units[rows], relevance.sum())
 
     def mean_skill(self, relevance: Floats) -> Floats:
         """(K,) the same for one forecast, on average."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
@@ -29,8 +30,9 @@ def _steps(name: str, given: Mapping[str, Any]) -> list[float]:
     for key in given:
         if key not in _RANGE_KEYS:
             raise InputError(f'{name} has the unknown key "{key}". {suggest(str(key), _RANGE_KEYS)}')
-    if missing := [key for key in _RANGE_KEYS if key not in given]:
-        raise InputError(f"{name} has no {missing[0]}. Write it as {{ start = 0, stop = 5, step = 0.1 }}.")
+    for key in _RANGE_KEYS:
+        if key not in given:
+            raise InputError(f"{name} has no {key}. Write it as {{ start = 0, stop = 5, step = 0.1 }}.")
     start, stop, step = (_number(f"{name}.{key}", given[key]) for key in _RANGE_KEYS)
     if not all(map(math.isfinite, (start, stop, step))):
         raise InputError(f"{name} needs a finite start, stop and step. To include inf, write a list.")
@@ -49,11 +51,9 @@ def resolve_grid(name: str, given: Any) -> list[float]:
     if isinstance(given, Mapping):
         values = _steps(name, given)
     elif isinstance(given, Iterable) and not isinstance(given, str):
-        values = []
-        for value in given:
-            values.append(_number(name, value))
-            if len(values) > MAX_GRID:
-                raise InputError(f"{name} has more than {MAX_GRID:,} values, which is the limit. List fewer.")
+        values = [_number(name, value) for value in islice(given, MAX_GRID + 1)]
+        if len(values) > MAX_GRID:
+            raise InputError(f"{name} has more than {MAX_GRID:,} values, which is the limit. List fewer.")
     else:
         values = [_number(name, given)]
     if not values:
@@ -83,3 +83,11 @@ def resolve_option(name: str, given: Any, default: Any) -> Any:
         if type(default) is kind and type(given) is not kind:
             raise InputError(f"{name} is {given!r:.40}. It must be {wanted}, such as {default!r}.")
     return given
+
+
+def require_least(settings: Mapping[str, Any], **least: float) -> None:
+    """Refuse a grid with too small a value."""
+    for name, limit in least.items():
+        value = min(settings[name])
+        if value < limit:
+            raise InputError(f"{name} holds {value:g}, which is too small. Use values of {limit:g} or more.")

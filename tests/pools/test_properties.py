@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from backtest.pools import Choice, Problem, get_method
 from backtest.pools.calling import run_pool
 from backtest.pools.evaluation import array_problem
-from backtest.pools.grids import Lead, grid_totals, lead, merge_leads, split_grid
+from backtest.pools.grids import grid_totals, merge_parts, split_grid
 from backtest.pools.history import distances
 from backtest.pools.problem import Checkpoint
 from backtest.pools.scoring import pool_score
@@ -156,17 +156,16 @@ def test_a_grid_searched_in_parts_gives_the_same_choice(method):
         parts = split_grid(method, settings, rng.integers(2, 5))
         assert sum(map(method.n_cells, parts)) == method.n_cells(settings)
         whole = run_pool(method, problem, settings)
-        merged = merge_leads([lead(method, problem, part) for part in parts[::-1]])
+        found = [method.search(problem, **part) for part in parts[::-1]]
+        merged = merge_parts([part.choice for part in found], np.array([part.leading for part in found]))
         assert_allclose(merged.weights, whole.weights, atol=1e-9)
         assert_equal(merged.chosen, whole.chosen)
         assert_allclose(merged.neighbours, whole.neighbours, rtol=1e-12)
 
 
 def test_parts_whose_totals_differ_by_rounding_alone_tie():
-    def part(rho, totals):
-        return Lead(Choice(np.zeros((2, 1)), {"rho": np.full(2, rho)}), np.array(totals))
-
-    merged = merge_leads([part(2.0, [1.0000000005 + 1e-13, 1.000000002]), part(1.0, [1.0000000005 - 1e-13, 1.0])])
+    choices = [Choice(np.zeros((2, 1)), {"rho": np.full(2, rho)}) for rho in (2.0, 1.0)]
+    merged = merge_parts(choices, np.array([[1.0000000005 + 1e-13, 1.000000002], [1.0000000005 - 1e-13, 1.0]]))
     assert merged.chosen["rho"].tolist() == [1.0, 2.0]
 
 

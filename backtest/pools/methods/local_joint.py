@@ -9,8 +9,6 @@ fitted to, so δ = exp(−parameters / Σc) takes away that advantage, as Akaike
 afresh and takes the same number of steps. So it depends on its own history alone, and many are fitted in one array.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -18,15 +16,16 @@ import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch
+from backtest.core.logarithms import log_softmax, log_sum
 from backtest.core.ties import comparable
 from backtest.distributions import Kind
 from backtest.errors import InputError
-from backtest.pools.history import all_distances, log_sum, padded_history
+from backtest.pools.history import all_distances, padded_history, span_sums
 from backtest.pools.method import Method, PoolOptions, Settings
 from backtest.pools.neighbourhood import typical_rows
 from backtest.pools.problem import COEFFICIENTS, FITTED, FITTED_NAME, Choice, Problem
 from backtest.pools.rules import KERNEL, Rule
-from backtest.pools.search import log_softmax, overlap
+from backtest.pools.search import overlap
 
 _KERNELS = np.array(list(product((0.5, 1.0, 2.0, np.inf), (10.0, 40.0, np.inf))))  # bandwidth and half-life
 _CELLS = np.array([(*kernel, prior) for prior in (0.02, 0.5) for kernel in _KERNELS])
@@ -48,51 +47,27 @@ class _Fit(NamedTuple):
     neighbours: Floats  # (B, C)
 
 
-@dataclass(frozen=True)
 class _Data:
-    """The experts' densities and the regression's rows."""
+    """The experts' log scores and the regression's rows."""
 
-    problem: Problem
-
-    @cached_property
-    def _raw(self) -> Floats:
-        problem = self.problem
-        assert problem.outcome is not None
-        newest = np.r_[-1, np.maximum.accumulate(problem.past)][problem.n_history]
-        latest = np.append(problem.outcome, np.nan)[newest]
-        return np.column_stack((np.ones(len(latest)), latest, problem.z, problem.outcome)).clip(-_LARGEST, _LARGEST)
-
-    @cached_property
-    def is_whole(self) -> Bools:
-        """(H,) which rows of the history have every regressor and an outcome."""
-        return np.asarray(~np.isnan(self._raw[self.problem.past]).any(axis=1))
-
-    @cached_property
-    def centre(self) -> Floats:
-        """(p + 1,) the first whole row, which every regression knows. Measuring from it saves digits."""
-        first = self._raw[self.problem.past[self.is_whole][:1]].sum(axis=0)
-        return np.append(0.0, first[1:])
-
-    @cached_property
-    def rows(self) -> Floats:
-        """(T, p + 1) the regressors and then the outcome, NaN where unknown."""
-        return np.asarray(self._raw - self.centre)
-
-    @cached_property
-    def history(self) -> Floats:
-        """(H, p + 1) with zeros in a row that is not whole."""
-        return np.where(self.is_whole[:, None], self.rows[self.problem.past], 0.0)
-
-    @cached_property
-    def scores(self) -> Floats:
-        """(H, K) the experts' log scores, with gaps filled."""
-        return padded_history(self.problem, centre=False)[:, : self.problem.present.shape[1]]
+    def __init__(self, problem: Problem, outcome: Floats) -> None:
+        self.problem = problem
+        self.scores = padded_history(problem, centre=False)[:, : problem.present.shape[1]]  # (H, K) with gaps filled
+        newest = np.append(-1, np.maximum.accumulate(problem.past))[problem.n_history]
+        latest = np.append(outcome, np.nan)[newest]
+        raw = np.column_stack((np.ones(len(latest)), latest, problem.z, outcome)).clip(-_LARGEST, _LARGEST)
+        self.is_whole = ~np.isnan(raw[problem.past]).any(axis=1)  # (H,) whether a row has every value
+        # Every regression knows the first whole row, and measuring from it saves digits.
+        self.centre = raw[problem.past[self.is_whole][:1]].sum(axis=0)
+        self.centre[0] = 0.0
+        self.rows = raw - self.centre  # (T, p + 1) the regressors and then the outcome, NaN where unknown
+        self.history = np.where(self.is_whole[:, None], self.rows[problem.past], 0.0)
 
 
 def _local_joint(problem: Problem, window: int | None) -> Choice:
     if problem.outcome is None:
         raise InputError("local_joint fits a regression to the outcomes, so it needs a study. Use backtest.run.")
-    data = _Data(problem)
+    data = _Data(problem, problem.outcome)
     distances = all_distances(problem)
     starts = problem.window_start(window)
     longest = max(int((problem.n_history - starts).max()), data.rows.shape[1] ** 2)
@@ -210,8 +185,7 @@ def _average(data: _Data, fit: _Fit) -> Choice:
     with np.errstate(divide="ignore"):
         scores = log_sum(np.log(fit.weights) + np.fmax(np.dstack((fixed, own)), -np.inf))[problem.past]
     counts = problem.tune[problem.past] & np.isfinite(scores).all(axis=1)
-    totals = np.cumsum(np.vstack((np.zeros(scores.shape[1]), np.where(counts[:, None], scores, 0.0))), axis=0)
-    totals = totals[problem.n_history]
+    totals = span_sums(np.where(counts[:, None], scores, 0.0), 0, problem.n_history)
     chances = np.exp(log_softmax(totals / overlap(problem)[:, None]))
     weights = np.einsum("tc,tck->tk", chances, fit.weights)
 
@@ -290,7 +264,7 @@ def _in_other_units(batch: Batch, rows: Ints, log_scores: Floats) -> Bools:
 def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     size = n_variables + 3
     per_row = 1e-8 + 2e-10 * (n_experts + size**2)
-    return n_times * len(_CELLS) * _STEPS * (typical_rows(n_times, settings["window"]) * per_row + 5e-8 * size**2)
+    return n_times * len(_CELLS) * _STEPS * (typical_rows(n_times, settings) * per_row + 5e-8 * size**2)
 
 
 _RULE = Rule(

@@ -12,6 +12,7 @@ import numpy as np
 
 from backtest.combine import linear, mean
 from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import members_of
 from backtest.pools.method import Method, Settings
 from backtest.pools.panel import Setup
 from backtest.pools.problem import Choice
@@ -59,38 +60,42 @@ def _regrets(values: Values, row: Ints, observed: Floats, weights: Floats) -> Fl
 
 
 def _aggregate(rule: str, values: Values, sums: Sums, setup: Setup) -> Choice:
-    """Totals are (S, K), with a place for each level of quantiles, and otherwise a single one."""
+    """Each distinct level of quantiles has totals (K,) of its own. Any other forecast has a single set."""
     updates = sums.updates
     present = values.present
     levels = values.levels.round(9) if values.form == "quantiles" else np.full((len(present), 1), 0.5)
     distinct, place = np.unique(levels, return_inverse=True)
     place = place.reshape(levels.shape)
     observed = values.densities(updates.release) if values.form == "density" else values.observed(updates.outcome)
+    is_first_release = (updates.sign > 0) & (values.panel.releases.replaces[updates.release] < 0)
     totals = regret, squares, largest, penalty = np.zeros((4, len(distinct), present.shape[1]))
     weights = np.zeros((*levels.shape, present.shape[1]))
     sizes = np.zeros((len(values.panel.batch.targets), 2))  # of each target's regrets: their sum and their number
-    unit = np.ones(len(present))  # that each forecast's regret was last added in
-    order = sums.sweep[0]
-    slots, starts = np.unique(sums.slot[order], return_index=True)
-    stops = np.searchsorted(updates.slot, slots, side="right")
-    for first, stop, rows in zip(np.r_[0, stops], stops, np.split(order, starts[1:]), strict=False):
-        if stop > first:
-            row = updates.row[first:stop]
-            sign = updates.sign[first:stop]
-            found = _regrets(values, row, observed[first:stop], weights[row])
-            if values.panel.shared and values.is_numeric:  # targets may differ in their units
-                target = sums.target[row]
-                np.add.at(sizes, target, np.column_stack((sign * np.abs(found).max(axis=(1, 2)), sign)))
-                is_first = (sign > 0) & (values.panel.releases.replaces[updates.release[first:stop]] < 0)
-                unit[row[is_first]] = ratio(*sizes[target[is_first]].T)
-                found = ratio(found, unit[row, None, None])
-            own = place[row]
-            added = sign[:, None, None] * np.square(found)
-            np.add.at(regret, own, sign[:, None, None] * found)
-            np.add.at(squares, own, added)
-            np.maximum.at(largest, own, np.abs(found))
-            if rule == "boa":
-                np.add.at(penalty, own, _boa_rates(squares)[own] * added)
+    unit = np.ones(len(present))  # that each forecast's regret was first added in
+
+    def learn(new: slice) -> None:
+        row = updates.row[new]
+        sign = updates.sign[new]
+        found = _regrets(values, row, observed[new], weights[row])
+        if values.panel.shared and values.is_numeric:  # targets may differ in their units
+            np.add.at(sizes, sums.target[row], np.column_stack((sign * np.abs(found).max(axis=(1, 2)), sign)))
+            first = row[is_first_release[new]]
+            unit[first] = ratio(*sizes[sums.target[first]].T)
+            found = ratio(found, unit[row, None, None])
+        own = place[row]
+        squared = sign[:, None, None] * np.square(found)
+        np.add.at(regret, own, sign[:, None, None] * found)
+        np.add.at(squares, own, squared)
+        np.maximum.at(largest, own, np.abs(found))
+        if rule == "boa":
+            np.add.at(penalty, own, _boa_rates(squares)[own] * squared)
+
+    learnt = 0
+    for rows in members_of(sums.slot):
+        arrived = int(np.searchsorted(updates.slot, sums.slot[rows[0]], side="right"))
+        if arrived > learnt:
+            learn(slice(learnt, arrived))
+            learnt = arrived
         allowed = present[rows, None]
         shares = (_mlpol if rule == "mlpol" else _boa)(*totals)[place[rows]] * allowed
         shares = np.where(shares.any(axis=2, keepdims=True), shares, allowed)

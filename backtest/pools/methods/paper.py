@@ -3,21 +3,22 @@
 A mixture under the log score is searched by compiled kernels. Any other objective goes through the general grid search.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats
+from backtest.core.logarithms import log_softmax
 from backtest.metrics import Losses
-from backtest.pools.history import by_loss, history_of, padded_history
+from backtest.pools.history import by_loss, padded_history
 from backtest.pools.method import Method, Settings
-from backtest.pools.neighbourhood import neighbourhoods
+from backtest.pools.neighbourhood import neighbourhoods, typical_rows
 from backtest.pools.optimal_loss import LossMinimiser
 from backtest.pools.problem import Choice, Problem, Search, equal_log_weights
 from backtest.pools.rules import CALIPER, OPTIMAL, SOFTMAX, TEMPERED, Evidence, Rule
-from backtest.pools.search import CellWeights, GridPool, log_softmax, tempered
+from backtest.pools.search import Cells, CellWeights, GridPool, chosen_values, tempered
 
 if TYPE_CHECKING:
     from backtest.pools.kernels.steps import SearchOutput, VisitOrder
@@ -31,27 +32,29 @@ def equal(problem: Problem) -> Choice:
     return Choice(equal_log_weights(problem.present))
 
 
-def _choice(steps: "VisitOrder", record: "SearchOutput", **grids: Floats) -> tuple[Choice, Floats]:
-    """The weights with the cell behind them, and that cell's total, at each time."""
-    known = np.zeros(len(record.neighbours), np.int64)
+def _as_search(
+    steps: "VisitOrder", output: "SearchOutput", grids: dict[str, Floats], totals: Callable[[], Floats]
+) -> Search:
+    """What a compiled search found. A forecast's cell is the leader after the steps that were known at its origin."""
+    known = np.zeros(len(output.neighbours), np.int64)
     known[steps.forecast[steps.weighs]] = steps.known[steps.weighs]
-    places = np.unravel_index(record.leader[known], [len(grid) for grid in grids.values()])
-    blank = 0 * record.neighbours  # NaN where no expert is present
-    chosen = {name: grid[place] + blank for (name, grid), place in zip(grids.items(), places, strict=True)}
-    return Choice(record.log_weights, chosen, record.neighbours), record.total[known]
+    chosen = chosen_values(grids, output.leader[known], output.neighbours)
+    return Search(Choice(output.log_weights, chosen, output.neighbours), output.total[known], totals)
 
 
 def _skill_cells(
     problem: Problem, rho: Floats, window: int | None, skill: str, tau: Floats | None = None
 ) -> CellWeights:
-    neighbours_of, per_rho = neighbourhoods(problem, window, history_of(problem, skill)), 1 if tau is None else len(tau)
+    neighbours_of = neighbourhoods(problem, window, skill, nearest_first=True)
+    n_tau = 1 if tau is None else len(tau)
 
-    def weigh(t: int) -> tuple[Floats, Floats, Ints]:
-        near = neighbours_of(t).nearest_first()
-        count, row = np.unique(np.searchsorted(near.distance, rho), return_inverse=True)
-        totals = near.totals(count)
-        cells = log_softmax(totals) if tau is None else tempered(totals / np.maximum(count, 1)[:, None], tau)
-        return cells, count[row].astype(float).repeat(per_rho), (row[:, None] * per_rho + np.arange(per_rho)).ravel()
+    def weigh(t: int) -> Cells:
+        near = neighbours_of(t)
+        count, caliper = np.unique(np.searchsorted(near.distance, rho), return_inverse=True)
+        totals, _ = near.totals(count)
+        distinct = log_softmax(totals) if tau is None else tempered(totals / np.maximum(count, 1)[:, None], tau)
+        rows = caliper[:, None] * n_tau + np.arange(n_tau)
+        return Cells(distinct, count[caliper].repeat(n_tau), rows.ravel())
 
     return weigh
 
@@ -59,18 +62,20 @@ def _skill_cells(
 def _optimal_cells(problem: Problem, rho: Floats, window: int | None) -> CellWeights:
     if not by_loss(problem):  # the mixture's optimum stands in for that of another combiner
         mixture = replace(problem, losses=None, checkpoint=None)
-        each = [search_optimal(mixture, rho=(width,), window=window).choice for width in rho]
-        weights, sizes = np.array([one.log_weights for one in each]), np.array([one.neighbours for one in each])
-        return lambda t: (weights[:, t, problem.present[t]], sizes[:, t])
-    neighbours_of, minimiser = neighbourhoods(problem, window, history_of(problem)), LossMinimiser(problem)
+        choices = [local_opt(mixture, rho=[width], window=window) for width in rho]
+        log_weights = np.array([choice.log_weights for choice in choices])
+        neighbours = np.array([choice.neighbours for choice in choices])
+        return lambda t: Cells(log_weights[:, t, problem.present[t]], neighbours[:, t])
+    neighbours_of = neighbourhoods(problem, window, nearest_first=True)
+    minimiser = LossMinimiser(problem)
 
-    def weigh(t: int) -> tuple[Floats, Floats, Ints]:
-        near = neighbours_of(t).nearest_first()
+    def weigh(t: int) -> Cells:
+        near = neighbours_of(t)
+        count = np.searchsorted(near.distance, rho)
         # The widest caliper comes first, since its optimum changes least from one forecast to the next.
-        count, row = np.unique(-np.searchsorted(near.distance, rho), return_inverse=True)
-        inside = (np.arange(-count[0]) < -count[:, None]).astype(float)
-        cells = minimiser.log_weights(near.rows[: -count[0]], problem.present[t], inside)
-        return cells, -count[row].astype(float), row
+        negated, rows = np.unique(-count, return_inverse=True)
+        inside = (np.arange(count[-1]) < -negated[:, None]).astype(float)
+        return Cells(minimiser.log_weights(near.rows[: count[-1]], problem.present[t], inside), count, rows)
 
     return weigh
 
@@ -88,18 +93,21 @@ def search_skill(
 ) -> Search:
     """Search softmax weights over ρ and τ or, without `tau`, over ρ under natural scaling."""
     if problem.losses is not None:
-        axes = {"rho": list(rho)} | ({} if tau is None else {"tau": list(tau)})
-        pool = GridPool(_skill_cells, tuple(axes))
-        return pool.search(problem, counted, judged, **axes, window=window, select=select, skill=skill)
+        grids: dict[str, Any] = {"rho": list(rho)} | ({} if tau is None else {"tau": list(tau)})
+        pool = GridPool(_skill_cells, tuple(grids))
+        return pool.search(problem, counted, judged, select=select, window=window, skill=skill, **grids)
     from backtest.pools.kernels import calipers, skill_search, steps
 
-    planned = steps.plan(problem, window, select == "average", counted, judged)
-    widths, scalings = calipers.widths(tuple(rho)), skill_search.scalings((1.0,) if tau is None else tuple(tau))
-    cells, record = skill_search.empty_totals(len(rho), len(scalings.tau)), steps.empty_output(planned)
-    vectors, history = calipers.scaled_vectors(problem), padded_history(problem, skill)
-    skill_search.search_by_skill(planned, vectors, history, widths, scalings, tau is None, cells, record)
-    grids = {"rho": widths.rho[:-1]} | ({} if tau is None else {"tau": scalings.tau})
-    return Search(*_choice(planned, record, **grids), lambda: skill_search.totals(cells))
+    visits = steps.plan(problem, window, select == "average", counted, judged)
+    output = steps.empty_output(visits)
+    widths = calipers.widths(tuple(rho))
+    scalings = skill_search.scalings((1.0,) if tau is None else tuple(tau))
+    cells = skill_search.empty_totals(len(rho), len(scalings.tau))
+    vectors = calipers.scaled_vectors(problem)
+    history = padded_history(problem, skill)
+    skill_search.search_by_skill(visits, vectors, history, widths, scalings, tau is None, cells, output)
+    axes = {"rho": widths.rho[:-1]} | ({} if tau is None else {"tau": scalings.tau})
+    return _as_search(visits, output, axes, lambda: skill_search.totals(cells))
 
 
 def search_optimal(
@@ -117,12 +125,12 @@ def search_optimal(
         return pool.search(problem, counted, judged, rho=list(rho), window=window, select=select)
     from backtest.pools.kernels import calipers, optimal_search, steps
 
-    planned = steps.plan(problem, window, select == "average", counted, judged)
-    widths, record = calipers.widths(tuple(rho)), steps.empty_output(planned)
-    totals = optimal_search.search_optimal(
-        planned, calipers.scaled_vectors(problem), padded_history(problem), widths, record
-    )
-    return Search(*_choice(planned, record, rho=widths.rho[:-1]), lambda: totals)
+    visits = steps.plan(problem, window, select == "average", counted, judged)
+    output = steps.empty_output(visits)
+    widths = calipers.widths(tuple(rho))
+    vectors = calipers.scaled_vectors(problem)
+    totals = optimal_search.search_optimal(visits, vectors, padded_history(problem), widths, output)
+    return _as_search(visits, output, {"rho": widths.rho[:-1]}, lambda: totals)
 
 
 def search_global(
@@ -143,7 +151,9 @@ def search_global(
 
 
 def _least_loss(problem: Problem, window: int | None) -> Choice:
-    minimiser, start, stop = LossMinimiser(problem), problem.window_start(window), problem.n_history
+    minimiser = LossMinimiser(problem)
+    start = problem.window_start(window)
+    stop = problem.n_history
     wanted = np.arange(len(stop)) >= (problem.checkpoint.n_forecasts if problem.checkpoint else 0)
     # Forecasts of several targets often have the same history and the same experts.
     cases, case = np.unique(
@@ -177,33 +187,28 @@ def _equal_cost(n_times: int, n_experts: int, n_variables: int, settings: Settin
     return 3e-8 * n_times * n_experts
 
 
-def _rows(n_times: int, settings: Settings) -> float:
-    return float(min(n_times / 2, settings.get("window") or n_times))
-
-
 def _skill_cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
     cells = len(settings["rho"]) * (len(settings.get("tau", ())) + 20) * (12 if settings["select"] == "average" else 1)
-    rows = _rows(n_times, settings) * (20 + n_variables + n_experts)
+    rows = typical_rows(n_times, settings) * (20 + n_variables + n_experts)
     return 2e-4 + 1.5e-10 * n_times * (cells * (n_experts + 5) + 1.2 * rows)
 
 
 def _optimal_cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) -> float:
-    rows = _rows(n_times, settings)
+    rows = typical_rows(n_times, settings)
     calipers = min(0.7 * len(settings["rho"]), rows) if "rho" in settings else 2
     return 2e-4 + n_times * calipers * (n_experts + 2) * (7e-8 + 5e-10 * rows)
 
 
 _LOCAL: dict[str, Any] = {"window": None, "select": "best"}
-_BY_SKILL: dict[str, Any] = {"needs_space": True, "cost": _skill_cost, "search": search_skill, "resumes": True}
-_OPTIMAL: dict[str, Any] = {"cost": _optimal_cost, "resumes": True}
+_BY_SKILL: dict[str, Any] = {"needs_space": True, "cost": _skill_cost, "search": search_skill}
 METHODS = (
     Method("equal", equal, cost=_equal_cost, explain=Rule("Every expert who is present gets the same weight.")),
     Method(
-        "global_opt", global_opt, options={"window": None}, search=search_global, **_OPTIMAL,
+        "global_opt", global_opt, options={"window": None}, search=search_global, cost=_optimal_cost,
         explain=Rule("It uses {used} of the {past}, all alike. " + OPTIMAL, Evidence.usable),
     ),
     Method(
-        "local_opt", local_opt, {"rho": RHO}, _LOCAL, needs_space=True, search=search_optimal, **_OPTIMAL,
+        "local_opt", local_opt, {"rho": RHO}, _LOCAL, needs_space=True, search=search_optimal, cost=_optimal_cost,
         explain=Rule(f"{CALIPER} {OPTIMAL}", Evidence.caliper),
     ),
     Method(
