@@ -190,11 +190,7 @@ class _Averaged(Pooled):
         return self._function.probabilities(self.members, self.rows, self.weights)
 
 
-def _mix(members: Distributions, weights: Floats, parameters: Parameters) -> Distributions | Mixture:
-    used = np.nan_to_num(weights) != 0
-    is_point = (used & (members.kind == Kind.POINT)).any(axis=1)
-    if is_point.any() and (is_point == used.any(axis=1)).all():
-        return mean.function(members, weights, parameters)
+def _mix(members: Distributions, weights: Floats, parameters: Parameters) -> Mixture:
     return Mixture(members, weights)
 
 

@@ -278,15 +278,16 @@ class Pooled(ForecastArray):
         return found
 
     def _on_curves(self, levels: Floats) -> Floats:
+        """The mixtures' quantiles in the outcome's own units."""
         curves = self.members.curves
         if not isinstance(self.rows, slice):
-            return curves.candidate_quantiles(self.rows, self.weights, levels)
+            return curves.mixture_quantiles(self.weights, levels, self.rows)
         weights = self.weights * self._has_curve[:, None]
         if self.beta is not None and self.recalibrated.any():
             levels = np.array(levels)
             levels[self.recalibrated] = beta_quantile(self.beta[self.recalibrated], levels[self.recalibrated])
-        elif levels is self.__dict__.get("levels"):
-            return curves.mixture_quantiles(weights, levels, self.members.curve_quantiles)
+        elif levels is self.levels:
+            return curves.mixture_quantiles(weights, levels, own=self.members.curve_quantiles)
         return curves.mixture_quantiles(weights, levels.clip(_EDGE, 1 - _EDGE))
 
     def reported_quantiles(self, levels: ArrayLike, *, exact: bool = True) -> Floats:

@@ -25,24 +25,7 @@ def _unpacked(beta: ArrayLike, ndim: int) -> tuple[Floats, Floats, Floats]:
 
 
 def beta_cdf(beta: ArrayLike, cdf: ArrayLike) -> Floats:
-    """Recalibrate values of a CDF.
-
-    Parameters
-    ----------
-    beta
-        Transforms (..., 3).
-    cdf
-        Values of the pooled CDF, whose leading axes are those of the transforms.
-
-    Returns
-    -------
-    array
-
-    Examples
-    --------
-    >>> beta_cdf([2.0, 2.0, 1.0], [0.1, 0.5, 0.9]).round(3).tolist()
-    [0.028, 0.5, 0.972]
-    """
+    """Recalibrate values of a CDF, whose leading axes are those of the transforms (..., 3)."""
     from scipy.special import betainc
 
     level = np.clip(np.asarray(cdf, dtype=np.float64), 0, 1)
@@ -51,24 +34,7 @@ def beta_cdf(beta: ArrayLike, cdf: ArrayLike) -> Floats:
 
 
 def beta_quantile(beta: ArrayLike, level: ArrayLike) -> Floats:
-    """Find the levels of the original forecast that become the given levels. This is the inverse of `beta_cdf`.
-
-    Parameters
-    ----------
-    beta
-        Transforms (..., 3).
-    level
-        Levels of the recalibrated forecast, whose leading axes are those of the transforms.
-
-    Returns
-    -------
-    array
-
-    Examples
-    --------
-    >>> beta_quantile([2.0, 2.0, 1.0], [0.028, 0.5]).round(3).tolist()
-    [0.1, 0.5]
-    """
+    """The inverse of `beta_cdf`: the levels of the original forecast that become the given levels."""
     from scipy.special import betainc, betaincinv
 
     wanted = np.asarray(level, dtype=np.float64)
@@ -83,24 +49,9 @@ def beta_quantile(beta: ArrayLike, level: ArrayLike) -> Floats:
 
 
 def beta_log_gain(beta: ArrayLike, pit_below: ArrayLike, pit: ArrayLike) -> Floats:
-    """Compute what recalibration adds to a log score.
+    """What recalibration adds to a log score, given the pooled CDF at both edges of the outcome's bin.
 
-    Parameters
-    ----------
-    beta
-        Transforms (..., 3).
-    pit_below, pit
-        The pooled CDF at the lower and the upper edge of the outcome's bin. For a density they are equal, or
-        `pit_below` is NaN. Where `pit` is NaN the gain is 0.
-
-    Returns
-    -------
-    array
-
-    Examples
-    --------
-    >>> np.exp(beta_log_gain([2.0, 2.0, 1.0], [0.5, 0.1], [0.5, 0.9])).round(2).tolist()
-    [1.5, 1.18]
+    For a density they are equal, or `pit_below` is NaN. Where `pit` is NaN the gain is 0.
     """
     from scipy.special import betainc, betaln
 
@@ -118,27 +69,7 @@ def beta_log_gain(beta: ArrayLike, pit_below: ArrayLike, pit: ArrayLike) -> Floa
 
 
 def pit_interval(distributions: Distributions, outcome: Floats, resolution: Floats) -> tuple[Floats, Floats]:
-    """Compute each expert's CDF at both edges of the bin that its log score is of.
-
-    Parameters
-    ----------
-    distributions
-        The experts' forecasts (T, K).
-    outcome, resolution
-        Each (T,). A NaN resolution stands for densities.
-
-    Returns
-    -------
-    pit_below, pit : arrays (T, K)
-        NaN for an expert without a CDF.
-
-    Examples
-    --------
-    >>> from backtest.distributions import normal
-    >>> below, upto = pit_interval(normal([[0.0]], 1.0), np.array([0.0]), np.array([1.0]))
-    >>> round(below.item(), 3), round(upto.item(), 3)
-    (0.309, 0.691)
-    """
+    """Each expert's CDF (T, K) at both edges of the bin that its log score is of; NaN for one without a CDF."""
     numeric = distributions.where(~np.isin(distributions.kind, (Kind.POINT, Kind.CATEGORIES)))
     centre, width = outcome_bins(numeric, outcome, resolution)
     edges = centre[:, None, None] + np.nan_to_num(width)[:, None, None] * np.array([-0.5, 0.5])

@@ -52,20 +52,28 @@ class Curves:
         """Each curve's quantiles (T, K, L) at rising levels (T, L). NaN ends a row of levels."""
         return kernels.curve_quantiles(self.x, self.z, self.edges, np.ascontiguousarray(ndtri(levels)))
 
-    def mixture_quantiles(self, weights: Floats, levels: Floats, own: Floats | None = None) -> Floats:
-        """The quantiles (T, L) of the mixtures with weights (T, K). `own` is `quantiles(levels)`, if it is at hand."""
-        weights, levels = np.array(weights, order="C"), np.array(levels, order="C")
-        own = self.quantiles(levels) if own is None else own
-        return kernels.mixture_quantiles(self.x, self.z, self.edges, weights, levels, own, kernels.PHI)
+    def mixture_quantiles(
+        self, weights: Floats, levels: Floats, rows: int | slice = slice(None), own: Floats | None = None
+    ) -> Floats:
+        """The quantiles (n, L) of mixtures whose weights (n, K) are of every time, or all of one time.
 
-    def candidate_quantiles(self, t: int, weights: Floats, levels: Floats) -> Floats:
-        """The quantiles (C, L) of many mixtures (C, K) of the curves at one time, at levels (C, L)."""
-        edges, known = self.edges[t], ~np.isnan(levels[0])
+        `own` is `quantiles(levels)`, if that is at hand.
+        """
+        if isinstance(rows, slice):
+            weights = np.array(weights, order="C")
+            levels = np.array(levels, order="C")
+            own = self.quantiles(levels) if own is None else own
+            return kernels.mixture_quantiles(self.x, self.z, self.edges, weights, levels, own, kernels.PHI)
+        known = ~np.isnan(levels[0])
         if levels.strides[0] and not (levels[:, known] == levels[0, known]).all():
-            return Curves(self.x, self.z, self.edges[[t] * len(weights)]).mixture_quantiles(weights, levels)
-        out, given = np.full(levels.shape, np.nan), np.flatnonzero(edges[1:] > edges[:-1])
+            return Curves(self.x, self.z, self.edges[[rows] * len(weights)]).mixture_quantiles(weights, levels)
+        # Mixtures of the same curves at the same levels share most of their work.
+        edges = self.edges[rows]
+        given = np.flatnonzero(np.diff(edges))
+        out = np.full(levels.shape, np.nan)
         if len(given):
-            knots, shares = np.unique(self.x[edges[0] : edges[-1]]), np.ascontiguousarray(weights[:, given])
+            knots = np.unique(self.x[edges[0] : edges[-1]])
+            shares = np.ascontiguousarray(weights[:, given])
             edges = np.append(edges[given], edges[-1])
             out[:, known] = kernels.candidate_quantiles(
                 self.x, self.z, edges, knots, shares, levels[0, known], kernels.PHI
@@ -102,7 +110,8 @@ class Curves:
         """Blocks of times with ∫ Fₖ² (t, K), and the rows of `deviations` or, for few experts, their products."""
         step = max(1, _TABLE // self.edges.shape[1])
         for first in range(0, len(self.edges), step):
-            table = self.deviations(times := slice(first, first + step))
+            times = slice(first, first + step)
+            table = self.deviations(times)
             paired = table.shape[1] <= _MAX_PAIRED
             yield times, np.einsum("tkg,tkg->tk", table, table), table @ table.transpose(0, 2, 1) if paired else table
 

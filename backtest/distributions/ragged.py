@@ -19,7 +19,8 @@ def batches(size: Ints, most: int = _BATCH) -> Iterator[tuple[Ints, int]]:
     """Rows of one length, with that length, about `most` numbers at a time. Empty rows are passed over."""
     order = np.argsort(size, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(size[order])) + 1):
-        if len(rows) and (length := int(size[rows[0]])):
+        length = int(size[rows[0]]) if len(rows) else 0
+        if length:
             step = max(1, most // length)
             for first in range(0, len(rows), step):
                 yield rows[first : first + step], length

@@ -14,8 +14,8 @@ from backtest.combine.members import ALL
 from backtest.combine.recalibration import beta_log_gain
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.pools import stacking
-from backtest.pools.panel import pits
 from backtest.pools.problem import Choice
+from backtest.pools.scoring import mixture_pits
 from backtest.pools.sums import Sums, ratio
 from backtest.pools.values import Values
 
@@ -80,10 +80,9 @@ def _beta_transforms(sums: Sums, choice: Choice) -> Floats:
     panel = sums.panel
     updates = sums.updates
     weights = np.nan_to_num(choice.weights)[updates.row]
-    edges = pits(panel.batch, updates.row, updates.outcome, panel.members)
-    below, upto = (np.where(weights > 0, weights * edge, 0.0).sum(axis=1, keepdims=True) for edge in edges)
+    below, upto = mixture_pits(panel.batch, updates.row, updates.outcome, panel.members, weights)
     shapes = np.column_stack((np.exp(_LOG_SHAPES), np.full(len(_LOG_SHAPES), _BETA_SHARE)))
-    gains = np.column_stack((beta_log_gain(shapes[None], below, upto), np.isfinite(upto)))
+    gains = np.column_stack((beta_log_gain(shapes[None], below[:, None], upto[:, None]), np.isfinite(upto)))
     (shared,) = sums.shared([gains.shape[1]], lambda: [sums.by_slot(gains, _BETA_HALF_LIFE)])
     shared = sums.discounted(shared, _BETA_HALF_LIFE)
     own = sums.own(gains[:, :-1], sums.target, _BETA_HALF_LIFE) / sums.overlap[sums.slot, None]

@@ -10,8 +10,9 @@ from backtest.combine.intervals import Intervals, WithIntervals
 from backtest.combine.members import ALL, zero_for_nan
 from backtest.combine.pooled import Unpooled
 from backtest.combine.recalibration import beta_log_gain
-from backtest.core.arrays import Bools, Floats
+from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch
+from backtest.core.logarithms import log_sum
 from backtest.distributions import Distributions, Kind, normal
 from backtest.metrics import Losses, Objective
 from backtest.metrics.objective import measures
@@ -28,11 +29,7 @@ def has_spread(forecasts: Distributions | None) -> bool:
 
 def pool_score(log_weights: Floats, log_scores: Floats) -> Floats:
     """log Σ wₖ exp(log scoreₖ) at each time: NaN where no expert has a finite score, or there are no weights."""
-    terms = log_weights + np.fmax(log_scores, -np.inf)  # fmax turns an absent expert's NaN into -inf
-    top = terms.max(axis=-1, initial=-np.inf)
-    top[np.isinf(top)] = 0.0
-    with np.errstate(divide="ignore"):
-        score = top + np.log(np.exp(terms - top[..., None]).sum(axis=-1))
+    score = log_sum(log_weights + np.fmax(log_scores, -np.inf))  # fmax turns an absent expert's NaN into -inf
     return np.where(np.isfinite(log_scores).any(axis=-1), score, np.nan)
 
 
@@ -42,6 +39,11 @@ def with_fitted(members: Members, weights: Floats, choice: Choice) -> tuple[Memb
         return members, weights
     weight, mean, sd = choice.details[FITTED].T
     return members.joined(normal(mean, sd)), np.column_stack((weights, zero_for_nan(weight)))
+
+
+def mixture_pits(batch: Batch, rows: Ints, outcome: Floats, experts: Ints, weights: Floats) -> list[Floats]:
+    """The CDFs of mixtures (n, experts) at the lower and upper edges of these rows' outcomes."""
+    return [np.where(weights > 0, weights * edge, 0.0).sum(axis=1) for edge in pits(batch, rows, outcome, experts)]
 
 
 def _transformed(choice: Choice) -> Bools:
@@ -58,7 +60,6 @@ class Scores:
         self.objective = objective
         self._outcome = batch.rows.first_outcome if first_release else batch.rows.outcome
         self._entry_scores = batch.entries.first_score if first_release else batch.entries.log_score
-        self._by_log_score = objective.metric.name == "log_score"
 
     def objective_of(self, combiner: Combiner) -> Objective:
         """The objective, with a pool's own way to combine."""
@@ -89,6 +90,9 @@ class Scores:
         weights = np.zeros((len(choice.weights), len(pooled)))
         weights[:, pooled] = zero_for_nan(choice.weights)
         return weights
+
+    def _pooled(self, members: Members, choice: Choice) -> Pooled:
+        return Pooled(*with_fitted(members, self._weights(choice), choice), choice.forecast)
 
     def issued(self, combiner: Combiner, choice: Choice) -> Choice:
         """The choice with its pooled forecasts. A row is left without one if it is just the mixture of its weights.
@@ -122,26 +126,25 @@ class Scores:
         transformed = _transformed(choice)
         if transformed.any():
             rows = np.flatnonzero(transformed)
-            edges = pits(batch, rows, self._outcome[rows], batch.members)
-            below, upto = (np.where(weights[rows] > 0, weights[rows] * pit, 0.0).sum(axis=1) for pit in edges)
-            score[rows] += beta_log_gain(choice.details["beta"][rows], below, upto)
+            edges = mixture_pits(batch, rows, self._outcome[rows], batch.members, weights[rows])
+            score[rows] += beta_log_gain(choice.details["beta"][rows], *edges)
         if choice.forecast is None:
             return score
-        own = Pooled(self.members, self._weights(choice), choice.forecast).own.log_score()
+        own = self._pooled(self.members, choice).own.log_score()
         own = own if batch.floor is None else np.maximum(own, batch.floor)
         return np.where(choice.forecast.given & ~transformed & ~np.isnan(score), own, score)
 
     def loss(self, combiner: Combiner, choice: Choice) -> Floats:
         """(R,) a choice's loss under the objective. That of the log score is minus the score."""
-        if self._by_log_score:
+        if self.objective.metric.name == "log_score":
             return -self.log_score(self.issued(combiner, choice))
-        members, weights = with_fitted(self.members, self._weights(choice), choice)
-        losses = Losses(self.objective_of(combiner), members)
-        return losses.pool(weights) if choice.forecast is None else losses.of(Pooled(members, weights, choice.forecast))
+        pooled = self._pooled(self.members, choice)
+        losses = Losses(self.objective_of(combiner), pooled.members)
+        return losses.pool(pooled.weights) if choice.forecast is None else losses.of(pooled)
 
     def loss_with_intervals(self, choice: Choice, intervals: Intervals) -> Floats:
         """(R,) the loss of an issued choice whose points have intervals."""
-        pooled = Pooled(self.members, self._weights(choice), choice.forecast)
+        pooled = self._pooled(self.members, choice)
         return Losses(self.objective, self.members).of(WithIntervals.of(pooled, lambda: intervals))
 
     def merit(self, combiner: Combiner, choice: Choice) -> Floats:
@@ -159,4 +162,4 @@ class Scores:
 
     def of_pool(self, choice: Choice) -> dict[str, Floats]:
         """The CRPS, WIS, PIT and coverage (R,) of an issued choice."""
-        return measures(Pooled(*with_fitted(self._natural, self._weights(choice), choice), choice.forecast))
+        return measures(self._pooled(self._natural, choice))

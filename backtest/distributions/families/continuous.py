@@ -1,11 +1,13 @@
 """Normal, Student-t and log-normal distributions, and the mixtures of normals that posterior draws give."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, poch, stdtr, stdtrit
 
 from backtest.core.arrays import Floats
+from backtest.core.logarithms import log_sum
 from backtest.distributions.families.family import (
     LOG_ROOT_TAU,
     PROBIT_END,
@@ -211,5 +213,4 @@ class NormalMixture(Smooth):
 
 
 def _log_mean(logs: Floats) -> Floats:
-    top = np.nan_to_num(logs.max(axis=2), neginf=0.0)
-    return np.asarray(top + np.log(np.exp(logs - top[:, :, None]).mean(axis=2)))
+    return log_sum(logs) - math.log(logs.shape[-1])

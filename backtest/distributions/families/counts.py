@@ -53,7 +53,8 @@ class Count(Family):
     def log_mass(self, x: Floats, width: Floats) -> Floats:
         first, stop = np.maximum(np.ceil(x - width / 2), 0), np.ceil(x + width / 2)
         mass = self._log_pmf(first)
-        if (several := stop - first > 1).any():
+        several = stop - first > 1
+        if several.any():
             left, right = ((np.log(self.below(k)), np.log(np.where(k > 0, self._from(k), 1))) for k in (first, stop))
             # The count at either end stands in where the tails underflow.
             mass = np.where(several, np.fmax(log_between(left, right), np.fmax(mass, self._log_pmf(stop - 1))), mass)
@@ -130,7 +131,8 @@ class NegativeBinomial(Count):
     def _under(self, k: Floats) -> Floats:
         under = 1 - self._from(k)
         # betaincc keeps the digits of a small tail, but takes many times as long.
-        if (small := under < 1e-4).any():
+        small = under < 1e-4
+        if small.any():
             under[small] = betaincc(*(part[small] for part in np.broadcast_arrays(k, self.size, self.failure)))
         return under
 
