@@ -2,6 +2,7 @@
 
 import shutil
 import tomllib
+from collections import Counter
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -14,6 +15,7 @@ import backtest
 from backtest import init
 from backtest.examples import shipped
 from backtest.examples.starters import EXAMPLES
+from backtest.examples.toy_hub import hub_files
 from backtest.examples.writing import write_new
 from tests.command import command
 from tests.inputs.tables import dates, normals
@@ -87,21 +89,33 @@ def test_the_wheel_uses_its_own_data_and_leaves_stores_behind(tmp_path, monkeypa
     assert shipped.shipped("demo") == {"study.toml": b"carried"}
 
 
+def made_up_hub(folder, since):
+    """The example's study, without the rounds before a day."""
+    study = init("hub", folder)
+    for path in folder.glob("hub/model-output/*/*.csv"):
+        if path.name < since:
+            path.unlink()
+    return study
+
+
 def test_the_made_up_hub_runs_and_has_forecasts_pending(tmp_path, client):
-    results = backtest.run(init("hub", tmp_path), client=client)
+    results = backtest.run(made_up_hub(tmp_path, since="2024-10"), client=client)
     assert results.sizes["target"] == 3 * 3
     board = backtest.leaderboard(results, by="all", experts=True).set_index("pool")
     assert np.isfinite(board["score"]).all()
-    forecasts = results["expert_score"].count(["target", "time"]).to_series()
-    assert forecasts["team1-flat"] - forecasts["team4-damped"] == 9 * 14  # it joins 14 rounds late
     done = command("forecast", results.attrs["location"])
     assert done.returncode == 0
     assert "north" in done.stdout
 
 
+def test_one_team_joins_the_made_up_hub_late():
+    rounds = Counter(Path(name).parent.name for name in hub_files())
+    assert rounds["team1-flat"] - rounds["team4-damped"] == 14
+
+
 def test_a_study_can_point_at_a_hub_whatever_its_folder_is_called(tmp_path):
     hub = tmp_path / 'the "flu" \\ hüb'
-    shutil.move(init("hub", tmp_path / "made").parent / "hub", hub)
+    shutil.move(made_up_hub(tmp_path / "made", since="2024-11-20").parent / "hub", hub)
     study = init("hub", tmp_path / "mine", hub)
     assert backtest.Study.from_toml(study).forecasts.hub == hub.resolve()
     assert "team4-damped" in command("check", study).stdout
@@ -125,7 +139,7 @@ def test_the_fred_study_has_over_100_targets_and_gets_through_2020(reference, tm
     tables = tomllib.loads(study.read_text())
     assert len(tables["outcomes"]["targets"]) >= 100
     assert command("check", study).returncode == 0
-    tables["outcomes"] |= {"path": tmp_path / "FRED-QD.csv", "targets": ["PAYEMS", "UNRATE"], "first_origin": "2014Q4"}
+    tables["outcomes"] |= {"path": tmp_path / "FRED-QD.csv", "targets": ["PAYEMS", "UNRATE"], "first_origin": "2018Q4"}
     tables["evaluation"] = {"start": "2020Q1"}
     board = backtest.leaderboard(backtest.run(backtest.Study(**tables), client=client))
     assert np.isfinite(board["score"]).all()

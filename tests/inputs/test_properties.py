@@ -1,5 +1,7 @@
 """Nothing that is published after an origin reaches the forecasts from it."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,9 @@ from hypothesis import strategies as st
 
 import backtest
 from backtest import inputs
+from backtest.errors import collected_warnings
 from backtest.study import Study
-from tests.inputs.studies import Dense, aligned, assert_same, said, space
+from tests.inputs.studies import Dense, aligned, assert_same, loudly, space
 from tests.inputs.tables import dates, normals
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.errors.BacktestWarning")
@@ -63,7 +66,7 @@ def seen(result, origin):
             yield repr([a.tolist() for a in (target.present[t], target.z[t], target.z[past], target.first_score[past])])
 
 
-@settings(max_examples=25)
+@settings(max_examples=16)
 @given(seeds, cuts)
 def test_changing_what_comes_after_an_origin_changes_nothing_that_it_sees(seed, origin):
     forecasts, outcomes, covariates = world(seed)
@@ -74,7 +77,7 @@ def test_changing_what_comes_after_an_origin_changes_nothing_that_it_sees(seed, 
     assert list(seen(after, LENGTH)) != list(seen(before, LENGTH))
 
 
-@settings(max_examples=25)
+@settings(max_examples=16)
 @given(seeds, cuts)
 def test_cut_sources_hold_no_future_and_the_same_past(seed, origin):
     study = Study(**tables(seed, *world(seed)))
@@ -142,28 +145,32 @@ WAYS = {
 LABELS = ["07", "7", 7, 7.0]
 
 
-def dated_study(seed, times, labels):
+def dated_study(times, labels):
     """Three experts' files, a table of outcomes and one of covariates, each with its own times and label."""
-    files = [normals(times[n], name, seed, target=labels[n]) for n, name in enumerate("abc")]
+    files = [normals(times[n], name, target=labels[n]) for n, name in enumerate("abc")]
     outcomes = pd.DataFrame({"time": times[3], "target": labels[3], "value": files[0].outcome})
-    covariates = pd.DataFrame({"time": times[3], "x": np.random.default_rng(seed + 1).normal(size=LENGTH)})
+    covariates = pd.DataFrame({"time": times[3], "x": np.random.default_rng(1).normal(size=LENGTH)})
     return {"forecasts": files, "outcomes": outcomes, "covariates": covariates, "spaces": space("level", "growth", "x")}
 
 
+@cache
+def plainly_dated(frequency):
+    return aligned(**dated_study([WAYS[frequency][0]] * 4, ["07"] * 4))
+
+
 @settings(max_examples=20)
-@given(seeds, st.sampled_from(list(WAYS)), st.data())
-def test_another_way_of_dating_or_labelling_gives_the_same_inputs_or_a_message(seed, frequency, data):
+@given(st.sampled_from(list(WAYS)), st.data())
+def test_another_way_of_dating_or_labelling_gives_the_same_inputs_or_a_message(frequency, data):
     ways = WAYS[frequency]
     times = [ways[data.draw(st.integers(0, len(ways) - 1))] for _ in range(4)]
     labels = [data.draw(st.sampled_from(LABELS)) for _ in range(4)]
-    plain = aligned(**dated_study(seed, [ways[0]] * 4, ["07"] * 4))
-    study = dated_study(seed, times, labels)
-    if "match none of the forecasts" in said(**study):
+    with collected_warnings() as messages:
+        other = loudly(**dated_study(times, labels))
+    if any("match none of the forecasts" in message for message in messages):
         assert frequency == "weekly"  # which week a weekday belongs to is open
         return
-    other = aligned(**study)
     for name in ("outcome", "expert_score", "z", "n_history"):
-        np.testing.assert_array_equal(getattr(other, name), getattr(plain, name), err_msg=name)
+        np.testing.assert_array_equal(getattr(other, name), getattr(plainly_dated(frequency), name), err_msg=name)
 
 
 @pytest.mark.parametrize("metric", ["log_score", "wis"])

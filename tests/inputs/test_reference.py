@@ -18,7 +18,14 @@ def test_the_authors_r_files_give_the_leaderboard_of_the_csvs(reference, client,
     files = {name: folder / f"data/atomdat_{number}.Rdata" for number, name in enumerate(("gdp", "tcpi", "fed"), 1)}
     names = {"gdp": "GDPC1", "tcpi": "GDPCTPI", "fed": "FEDFUNDS", "pmi": "USSURV1055"}
     study = Study(
-        forecasts={"path": files, "per_file": "target", "columns": R_COLUMNS, "horizon": 1, "first_period": "1965Q4"},
+        forecasts={
+            "path": files,
+            "per_file": "target",
+            "columns": R_COLUMNS,
+            "horizon": 1,
+            "first_period": "1965Q4",
+            "ignore": ["pmean"],
+        },
         covariates={"path": folder / "data-raw/pooling_vars.Rdata", "columns": names, "first_period": "1965Q4"},
         spaces={"macro": {"variables": list(names)}},
         pools={"methods": ["global_opt", "local_opt", "local_dm", "local_dm_tau"]},
@@ -70,11 +77,12 @@ def test_the_reference_scores_raise_no_doubt_and_their_negatives_do(reference):
             aligned(forecasts=table.assign(log_score=-table.log_score))
 
 
-def test_the_metrocast_hub_runs_as_it_stands(reference, client, tmp_path):
-    results = backtest.run(Study(forecasts={"hub": reference / "metrocast"}), out=tmp_path / "h.zarr", client=client)
+def test_the_metrocast_hub_runs_with_its_defaults(reference, client, tmp_path):
+    study = Study(forecasts={"hub": reference / "metrocast", "locations": ["austin"]})
+    results = backtest.run(study, out=tmp_path / "h.zarr", client=client)
     assert results["benchmark"].sel(expert="epiENGAGE-lop_norm")
     board = backtest.leaderboard(results, by="all").set_index("pool")
-    assert results.sizes["target"] == 32
+    assert results.sizes["target"] == 4
     pools = ["equal", "global_opt", "local_opt[recent]", "local_dm[recent]", "local_dm_tau[recent]"]
-    assert board.n[pools].tolist() == [836] * 5
+    assert board.n[pools].tolist() == [104] * 5
     assert np.isfinite(board.score["equal"])

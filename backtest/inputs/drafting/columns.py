@@ -1,6 +1,7 @@
 """Drafts the keys that say how a table of forecasts is laid out."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def draft_columns(section: dict[str, Any], table: Table, outcomes: Floats | None
     if table.section.steps or gives_forecasts(table):
         return
     spare = [column for column in spare if column not in keys]
-    numeric = numeric_columns(table, table.columns.keys() - set(spare))
+    numeric = numeric_columns(table, table.columns.keys() - spare)
     expert = columns.get("expert") or table.role(*EXPERT_NAMES)
     steps = step_columns(table)
     if steps:
@@ -93,7 +94,7 @@ def _draft_keys(columns: dict[str, Any], table: Table, keys: list[str], spare: l
     return further
 
 
-def _shared_column(table: Table, expert: str, keys: list[str], numeric: list[str]) -> dict[str, str]:
+def _shared_column(table: Table, expert: str, keys: list[str], numeric: Iterable[str]) -> dict[str, str]:
     """The one column of numbers on which all experts agree is the outcome."""
     shared = [column for column in numeric if follows(table, column, set(keys) - {expert})]
     return {"outcome": shared[0]} if len(shared) == 1 and len(table.distinct(expert)) > 1 else {}
@@ -117,14 +118,14 @@ def _draft_values(
     """Say what the spare columns of numbers hold, or ask. `by_row` says that a row has one forecast."""
     columns = section["columns"]
     own = table.role(*LIKELY_OUTCOME_NAMES) or columns.get("outcome")
-    numeric = [column for column in numeric_columns(table, [own]) if column in spare]
+    numeric = numeric_columns(table, [own, *table.columns.keys() - spare])
     binary = own is not None and set(map(str.lower, table.distinct(own))) <= _YES_NO
     if own and not binary:
         outcomes = table.numbers(own)
-    known = np.empty(0) if outcomes is None else outcomes
-    near = [name for name in numeric if lies_near(table.numbers(name, infinite=True), known)]
+    near = [name for name, values in numeric.items() if lies_near(values, outcomes)]
     if by_row:
-        columns |= {"point": near[0]} if len(near) == 1 and not table.role("value") else {}
+        if len(near) == 1 and not table.role("value"):
+            columns["point"] = near[0]
         return
     if len(numeric) < len(spare):
         section["ignore"] = sorted(set(spare) - set(numeric))
@@ -133,9 +134,9 @@ def _draft_values(
         columns["outcome"] = own  # beside scores, a name such as y could be an expert's
 
 
-def _wide_kind(table: Table, numeric: list[str], near: list[str], *, binary: bool, has_outcomes: bool) -> str:
+def _wide_kind(table: Table, numeric: dict[str, Floats], near: list[str], *, binary: bool, has_outcomes: bool) -> str:
     """Most columns decide. Points lie near the outcomes, and otherwise the sign tells densities from their logs."""
-    cells = [table.numbers(column, infinite=True) for column in numeric]
+    cells = numeric.values()
     negative = sum(np.nanmin(values) < 0 for values in cells)
     shares = sum(np.nanmin(values) >= 0 and np.nanmax(values) <= 1 for values in cells)
     named = re.search("(score|lpd)|dens", table.name.rpartition("/")[2], re.IGNORECASE)

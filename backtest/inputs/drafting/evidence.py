@@ -9,18 +9,24 @@ import numpy as np
 from backtest.core.arrays import Floats, Ints
 from backtest.errors import InputError
 from backtest.inputs.labels import distinct_rows, group_rows
+from backtest.inputs.layouts import key_columns
 from backtest.inputs.readers import ROW_NAMES, Table
 
 
-def numeric_columns(table: Table, but: Iterable[str | None] = ()) -> list[str]:
-    """The columns of numbers, but for some."""
-    found = []
+def numeric_columns(table: Table, but: Iterable[str | None] = ()) -> dict[str, Floats]:
+    """The columns of numbers with their values, but for some."""
+    found = {}
     known = {ROW_NAMES, *but}
     for column in table.columns:
         with suppress(InputError):
-            if column not in known and not np.isnan(table.numbers(column, infinite=True)).all():
-                found.append(column)
-    return found
+            if column not in known:
+                found[column] = table.numbers(column, infinite=True)
+    return {column: values for column, values in found.items() if not np.isnan(values).all()}
+
+
+def value_columns(table: Table) -> dict[str, Floats]:
+    """The columns of numbers that are no keys."""
+    return numeric_columns(table, key_columns(table))
 
 
 def date_columns(table: Table) -> list[str]:
@@ -64,8 +70,10 @@ def further_keys(table: Table, keys: list[str], spare: Iterable[str]) -> list[st
         found.append(max(useful, key=lambda column: (worded[column], gains[column])))
 
 
-def lies_near(values: Floats, outcomes: Floats) -> bool:
+def lies_near(values: Floats, outcomes: Floats | None) -> bool:
     """Whether some values could be point forecasts of the outcomes: row by row, or else as a whole."""
+    if outcomes is None:
+        return False
     paired = len(values) == len(outcomes) and (np.isfinite(values) & np.isfinite(outcomes)).any()
     error = np.nanmedian(abs(values - outcomes)) if paired else np.inf
     values = values[np.isfinite(values)]

@@ -66,9 +66,8 @@ def _targets(sources: Sources, config: Config, column: str) -> tuple[list[str], 
     scored = {names[index] for index in np.unique(forecasts.cases.target[known])}
     tasks = [task for task in config.tasks() if any(output.required for output in task.output_type.values())]
     required = {metrics[name] for task in tasks for name in scored & task.allowed(column).accepted}
-    chosen = required or {
-        metric for (name, metric), _ in [each for each in votes.most_common() if each[0][0] in scored][:1]
-    }
+    ranked = [metric for (name, metric), _ in votes.most_common() if name in scored]
+    chosen = required or ranked[:1]
     wanted = sorted(name for name in scored if metrics[name] in chosen)
     return wanted, sorted(metrics.keys() - {*wanted})
 
@@ -154,7 +153,7 @@ def _candidate(pattern: str, paths: list[Path], config: Config) -> _Candidate | 
     columns = {name: column for name in names for column in _task_column(table, config, name)}
     lacking = [name for name in names if name not in columns and len(config.listed[name]) > 1]
     keys = list(filter(None, [time, *columns.values(), table.find("as_of")]))
-    numeric = numeric_columns(table, [*keys, *dates])
+    numeric = list(numeric_columns(table, [*keys, *dates]))
     if time is None or not numeric or set(lacking) - set(config.target_columns):
         return None
     values, question = _value_columns(table, numeric, sorted(config.listed[lacking[0]]) if lacking else [])

@@ -60,7 +60,7 @@ def named_columns(section: TableSection, role: str) -> list[str]:
     return [names] if isinstance(names, str) else names
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     """Named columns, and for each row the number by which its file knows it."""
 
