@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.spaces import Space
-from backtest.core.times import TimeKind
+from backtest.core.times.calendars import TimeKind
 
 if TYPE_CHECKING:
     from backtest.distributions import Distributions

@@ -10,7 +10,7 @@ from backtest.core.arrays import Bools, Floats, Ints
 from backtest.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from backtest.core.times import TimeKind
+    from backtest.core.times.calendars import TimeKind
     from backtest.distributions import Distributions
 
 
