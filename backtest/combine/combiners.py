@@ -164,7 +164,7 @@ class _Averaged(Pooled):
     def _average(self, values: Floats) -> Floats:
         averages = self._function.average(values, self.rows, self.weights)
         lower, upper = (self.members.parameters.to_scale(bound[self.rows, None]) for bound in self.members.bounds)
-        return np.asarray(averages.clip(lower, upper))
+        return averages.clip(lower, upper)
 
     def _points(self) -> Floats:
         centres = self._function.average(self.members.centres, self.rows, self.weights)

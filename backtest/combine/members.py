@@ -54,7 +54,7 @@ class Parameters:
         """Values on the study's scale. One that has no logarithm counts as lying just above −`log_offset`."""
         if self.scale != "log":
             return x
-        return np.asarray(np.log(np.maximum(x + self.log_offset, max(_LOG_FLOOR * self.log_offset, 1e-300))))
+        return np.log(np.maximum(x + self.log_offset, max(_LOG_FLOOR * self.log_offset, 1e-300)))
 
     def from_scale(self, x: Floats) -> Floats:
         """Values on the study's scale, back in the outcome's own units."""
@@ -88,7 +88,7 @@ class Context:
         """(T,) each one's number among its target's forecasts."""
         if self.batch is None or self.rows is None:
             return np.arange(len(self))
-        return np.asarray(self.rows - self.batch.row_edges[self.batch.rows.target[self.rows]])
+        return self.rows - self.batch.row_edges[self.batch.rows.target[self.rows]]
 
     @cached_property
     def bounds(self) -> Floats | None:
@@ -204,7 +204,7 @@ class Members:
         if stated is None:
             return values
         ends = self.parameters.to_scale(stated[rows])
-        return np.asarray(values.clip(ends[..., :1], ends[..., 1:]))
+        return values.clip(ends[..., :1], ends[..., 1:])
 
     @cached_property
     def natural_quantiles(self) -> Floats:
@@ -312,7 +312,7 @@ def weighted_mean(values: Floats, rows: Rows, weights: Floats) -> Floats:
     if not np.isfinite(chosen).all():
         with np.errstate(invalid="ignore"):
             return np.asarray((weights[..., None] * np.where(weights[..., None] != 0, chosen, 0.0)).sum(axis=1))
-    return np.asarray(weights @ chosen if chosen.ndim == 2 else np.einsum("nk,nkl->nl", weights, chosen))
+    return weights @ chosen if chosen.ndim == 2 else np.einsum("nk,nkl->nl", weights, chosen)
 
 
 def _of_logarithm(distributions: Distributions, parameters: Parameters) -> Distributions:

@@ -194,7 +194,7 @@ class Pooled(ForecastArray):
         """(n,) which are mixtures that a beta transform changes."""
         if self.beta is None:
             return np.zeros(len(self), bool)
-        return np.asarray(self._has_curve & (self.beta[:, 2] > 0))
+        return self._has_curve & (self.beta[:, 2] > 0)
 
     @cached_property
     def _is_point(self) -> Bools:

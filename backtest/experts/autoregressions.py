@@ -57,7 +57,8 @@ def _own_variance(rows: System, at: int, name: str) -> float:
     """The residual variance of one series on its own lags, which sets the prior's units."""
     y, x = rows.y[:, at], rows.x[:, 1 + at :: rows.y.shape[1]]
     y, x = y - y.mean(), x - x.mean(axis=0)
-    if (spare := len(y) - x.shape[1] - 1) < 1:
+    spare = len(y) - x.shape[1] - 1
+    if spare < 1:
         raise FitError(f"{len(y)} usable periods are too few for {x.shape[1]} lags")
     residual = y - x @ np.linalg.lstsq(x, y)[0]
     if residual @ residual <= 1e-20 * (y @ y):

@@ -94,7 +94,8 @@ def system(past: Past, lags: int) -> System:
     y = values[rows]
     for name, column in zip(past.names, y.T, strict=True):
         require_variation(column, name)
-    if (dependent := _dependent(y - y.mean(axis=0))).any():
+    dependent = _dependent(y - y.mean(axis=0))
+    if dependent.any():
         name = past.names[int(dependent.argmax())]
         raise FitError(f'"{name}" is collinear with the other series; take one of them out of variables')
     x = np.hstack([np.ones((len(rows), 1)), *(values[rows - lag] for lag in range(1, lags + 1))])
@@ -146,7 +147,10 @@ def _informative(past: Past, x: Floats, names: list[str], *, intercept: bool, li
     """The columns that add something to those before them."""
     keep = np.ptp(x, axis=0) > 0 if intercept else np.any(x != 0, axis=0)
     past.notes.extend(f'"{names[at]}" was constant over the sample, and left out' for at in np.flatnonzero(~keep))
-    while linear and (dependent := _dependent(x[:, keep])).any():
+    while linear:
+        dependent = _dependent(x[:, keep])
+        if not dependent.any():
+            break
         at = np.flatnonzero(keep)[dependent.argmax()]
         keep[at] = False
         past.notes.append(f'"{names[at]}" was collinear with other regressors, and left out')

@@ -21,7 +21,8 @@ def is_estimator(model: object) -> bool:
 
 def returns_std(estimator: Any) -> bool:
     """Whether `predict` takes `return_std`. A pipeline hands it on to its last step."""
-    if steps := getattr(estimator, "steps", None):
+    steps = getattr(estimator, "steps", None)
+    if steps:
         return returns_std(steps[-1][1])
     return "return_std" in inspect.signature(estimator.predict).parameters
 
@@ -34,7 +35,8 @@ def unfitted(estimator: Any) -> Any:
 def forecast(past: Past, estimator: Any, lags: int, regressor_lags: int, uncertainty: str) -> Distributions:
     """One direct regression for each horizon, on the series in their own units."""
     parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
-    if unseeded := [key for key, value in parameters.items() if key.endswith("random_state") and value is None]:
+    unseeded = [key for key, value in parameters.items() if key.endswith("random_state") and value is None]
+    if unseeded:
         estimator = unfitted(estimator).set_params(**dict.fromkeys(unseeded, past.seed))
     means, spreads, counts = [], [], []
     for horizon in past.horizons:
@@ -64,7 +66,10 @@ def _past_errors(estimator: Any, table: Lagged, delay: int) -> Floats:
     known when its first forecast was due, `delay` periods before that forecast's time."""
     errors = []
     for block in np.array_split(np.arange(len(table.y) // 2, len(table.y)), _BLOCKS):
-        if len(block) and (known := table.rows <= table.rows[block[0]] - delay).sum() > 1:
+        if not len(block):
+            continue
+        known = table.rows <= table.rows[block[0]] - delay
+        if known.sum() > 1:
             fitted = _fit(estimator, table.x[known], table.y[known])
             errors.append(table.y[block] - np.ravel(fitted.predict(table.x[block])))
     if not errors:

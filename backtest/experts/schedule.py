@@ -96,7 +96,8 @@ def schedule(study: Study, series: Series) -> Schedule:
     starts = _starts(study, series, units)
     first = min(starts.values())
     origins = np.arange(first, series.last + 1)
-    if (count := len(starts) * len(horizons) * len(origins) * len(experts)) > MAX_FORECASTS:
+    count = len(starts) * len(horizons) * len(origins) * len(experts)
+    if count > MAX_FORECASTS:
         raise InputError(
             f"{study.name}: the experts would make {count:,} forecasts, and the limit is {MAX_FORECASTS:,}. "
             "Under [outcomes], name fewer targets or horizons, or set a later first_origin."
@@ -108,10 +109,9 @@ def schedule(study: Study, series: Series) -> Schedule:
     for unit in units:
         # Beyond the data, a regressor without a value is no gap: its time has not come.
         asked = ready[unit.ahead_names] | (places <= series.last)
+        expert = experts.index(unit.expert)
         for name in unit.targets:
-            listed[row[name] : row[name] + len(horizons), :, experts.index(unit.expert)] = asked & (
-                origins >= starts[name]
-            )
+            listed[row[name] : row[name] + len(horizons), :, expert] = asked & (origins >= starts[name])
     names = tuple(name for name in row for _ in horizons)
     times = np.tile(series.times[places], (len(row), 1))
     fitted = ExpertForecasts(
@@ -123,9 +123,8 @@ def schedule(study: Study, series: Series) -> Schedule:
 def _ready(series: Series, names: tuple[str, ...], origins: Ints, horizons: tuple[int, ...]) -> Bools:
     ready = np.ones((len(horizons), len(origins)), dtype=bool)
     for at, origin in enumerate(origins.tolist() if names else ()):
-        ready[:, at] = np.isfinite(series.in_advance(origin, names, horizons[-1])[origin + np.array(horizons)]).all(
-            axis=1
-        )
+        ahead = series.in_advance(origin, names, horizons[-1])
+        ready[:, at] = np.isfinite(ahead[origin + np.array(horizons)]).all(axis=1)
     return ready
 
 
@@ -135,14 +134,16 @@ def _starts(study: Study, series: Series, units: tuple[ExpertSeries, ...]) -> di
     for unit in units:
         for name in unit.targets:
             needs[name] = max(needs.get(name, (0, "")), (_periods_needed(study, unit, series), unit.expert))
-    if idle := [name for name in series.targets if name not in needs]:
-        raise InputError(
-            f'{study.name}: no expert forecasts "{idle[0]}". '
-            "Add it to the targets of one, or set targets under [outcomes]."
-        )
+    for name in series.targets:
+        if name not in needs:
+            raise InputError(
+                f'{study.name}: no expert forecasts "{name}". '
+                "Add it to the targets of one, or set targets under [outcomes]."
+            )
     starts = {}
     for name in series.targets:
-        releases, (need, expert) = series.releases[name], needs[name]
+        releases = series.releases[name]
+        need, expert = needs[name]
         given = np.isfinite(releases.value)
         _, first = np.unique(releases.period[given], return_index=True)
         seen = np.sort(np.maximum(releases.known_from[given][first], releases.period[given][first]))
@@ -182,7 +183,8 @@ def _units(study: Study, expert: str, section: ExpertSection, series: Series) ->
     for together, names in _groups(section, targets):
         unit = _unit(section, expert, together, names)
         _check_size(section, unit, series, where)
-        if section.window and section.window < (need := _periods_needed(study, unit, series)):
+        need = _periods_needed(study, unit, series)
+        if section.window and section.window < need:
             raise InputError(
                 f"{where}: window is {section.window}, and a fit needs {need} periods with its lags. "
                 "Widen the window, or lower min_train."
@@ -194,7 +196,8 @@ def _groups(section: ExpertSection, targets: tuple[str, ...]) -> Iterator[tuple[
     """The targets that are fitted together, and the series that they are fitted on."""
     if model_of(section).joint:
         variables = section.variables or targets
-        if inside := tuple(name for name in variables if name in targets):
+        inside = tuple(name for name in variables if name in targets)
+        if inside:
             yield inside, variables
         yield from (((name,), (*variables, name)) for name in targets if name not in variables)
         return

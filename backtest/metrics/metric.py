@@ -85,7 +85,7 @@ class Metric:
 
 def pinball(miss: Floats, level: Floats) -> Floats:
     """The pinball loss of outcomes minus quantiles."""
-    return np.asarray(level * miss - np.minimum(miss, 0))
+    return level * miss - np.minimum(miss, 0)
 
 
 def mean_pinball(quantiles: Floats, levels: Floats, outcome: Floats) -> Floats:

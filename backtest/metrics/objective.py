@@ -184,7 +184,7 @@ class Losses:
 
 
 def _gives(forecasts: Distributions, needs: str) -> Bools:
-    return np.asarray(np.array([kind in NEEDS[needs] - {Kind.NONE} for kind in Kind])[forecasts.kind])
+    return np.array([kind in NEEDS[needs] - {Kind.NONE} for kind in Kind])[forecasts.kind]
 
 
 def measures(forecast: Forecast) -> dict[str, Floats]:

@@ -145,11 +145,11 @@ def _convex_loss(losses: Losses, past: Ints, known: Bools) -> _Pinball | Floats:
         )
     if built_in and name in ("mse", "brier", "rps"):
         errors = _errors(losses)[past]
-        return np.asarray(errors @ errors.transpose(0, 2, 1) / scale)
+        return errors @ errors.transpose(0, 2, 1) / scale
     # The quantiles of a mixture are far from quadratic in its weights, so the CRPS stands in for any loss of them.
     if combiner == linear and (name == "crps" or metric.needs == "quantiles"):
         crps = _finite(members.crps[past])
-        return np.asarray((crps[:, None] + crps[..., None] - members.scaled_curves.distances()[past]) / 2 / scale)
+        return (crps[:, None] + crps[..., None] - members.scaled_curves.distances()[past]) / 2 / scale
     return _interpolated(losses, past, known)
 
 
@@ -176,7 +176,7 @@ def _errors(losses: Losses) -> Floats:
         means = np.where(has_point, members.centres[..., 0], members.means)
     else:
         means = np.where(has_point, members.centres[..., 0], members.on_scale(_by_levels(members)).mean())
-    return np.asarray((means - members.outcome[:, None])[..., None])
+    return (means - members.outcome[:, None])[..., None]
 
 
 def _interpolated(losses: Losses, past: Ints, known: Bools) -> Floats:

@@ -30,10 +30,10 @@ def solved(sums: Sums, terms: Floats, ridge: float, prior: Floats, bounds: tuple
     totals = sums.discounted(terms, HALF_LIFE).reshape(-1, size, size + 1)
     matrix = totals[..., :size] + ridge * sums.dependence[:, None, None] * np.eye(size)
     if bounds is None:
-        return np.asarray(prior + np.linalg.solve(matrix, totals[..., size:])[..., 0])
+        return prior + np.linalg.solve(matrix, totals[..., size:])[..., 0]
     lowest, highest = (np.broadcast_to(bound - prior, (len(totals), size)) for bound in bounds)
     step = np.zeros((len(totals), size))
     for j in list(range(size)) * _SWEEPS:
         slope = totals[:, j, size] - np.einsum("sf,sf->s", matrix[:, j], step)
         step[:, j] = (step[:, j] + slope / matrix[:, j, j]).clip(lowest[:, j], highest[:, j])
-    return np.asarray(prior + step)
+    return prior + step

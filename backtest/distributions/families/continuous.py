@@ -81,10 +81,10 @@ class StudentT(Smooth):
         return np.log(stdtr(self.df, t)), np.log(stdtr(self.df, -t))
 
     def quantile(self, level: Floats) -> Floats:
-        return np.asarray(self.loc + self.scale * np.where(level == 0, -np.inf, stdtrit(self.df, level)))
+        return self.loc + self.scale * np.where(level == 0, -np.inf, stdtrit(self.df, level))
 
     def log_density(self, x: Floats) -> Floats:
-        return np.asarray(_log_t((x - self.loc) / self.scale, self.df) - np.log(self.scale))
+        return _log_t((x - self.loc) / self.scale, self.df) - np.log(self.scale)
 
     def crps(self, y: Floats) -> Floats:
         """The closed form holds for df > 1/2, where the integral is finite; at df = 1 it holds as a limit."""
@@ -143,7 +143,7 @@ class LogNormal(Smooth):
 
 
 def _log(x: Floats) -> Floats:
-    return np.asarray(np.log(np.maximum(x, 0)))
+    return np.log(np.maximum(x, 0))
 
 
 class NormalMixture(Smooth):
@@ -184,7 +184,7 @@ class NormalMixture(Smooth):
         from backtest.distributions.kernels import PHI, component_spread
 
         distance = self._over_components(lambda shift, sd: mean_distance(shift, sd).mean(axis=2), y)
-        return np.asarray(distance - component_spread(self.means, self.sds, PHI)[:, None])
+        return distance - component_spread(self.means, self.sds, PHI)[:, None]
 
     def mean(self) -> Floats:
         return np.asarray(self.means.mean(axis=1, keepdims=True))

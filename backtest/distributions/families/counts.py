@@ -143,7 +143,7 @@ class NegativeBinomial(Count):
         return np.asarray(1 - betainc(k, self.size + 1, self.failure))
 
     def _log_power(self, sine_squared: Floats) -> Floats:
-        return np.asarray(-self.size * np.log1p(4 * self.variance() / self.size * sine_squared))
+        return -self.size * np.log1p(4 * self.variance() / self.size * sine_squared)
 
     def variance(self) -> Floats:
         return self.rate + self.rate**2 / self.size

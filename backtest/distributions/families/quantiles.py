@@ -31,7 +31,7 @@ class Quantiles(Family):
         second_last = (x < x[:, -1:]).sum(axis=1, keepdims=True) - 1
         left = (pick(x, second) - x[:, :1]) / (pick(z, second) - z[:, :1])
         right = (x[:, -1:] - pick(x, second_last)) / (z[:, -1:] - pick(z, second_last))
-        return np.asarray(np.fmax(np.hstack([left, rise / np.diff(z), right]), 0))
+        return np.fmax(np.hstack([left, rise / np.diff(z), right]), 0)
 
     @cached_property
     def _ends(self) -> tuple[Floats, Floats]:
@@ -85,7 +85,7 @@ class Quantiles(Family):
         piece = count_below(self.levels, level, inclusive=True)
         slope = pick(self._slopes, piece)
         x = pick(self.values, piece - 1) + np.where(slope > 0, slope * (ndtri(level) - pick(self.z, piece - 1)), 0)
-        return np.asarray(np.clip(x, self.lower, self.upper))
+        return np.clip(x, self.lower, self.upper)
 
     def _at_edges(self, inner: Floats, first: Floats, last: Floats) -> Floats:
         return np.hstack([first, np.broadcast_to(inner, self.values.shape), last])
@@ -99,7 +99,7 @@ class Quantiles(Family):
             areas = self._at_edges(*(_squared_area(sign * z) for z in (self.z, first, last)))
             cut = np.minimum(areas[:, None], _squared_area(sign * at)[:, :, None])
             total += sign * np.einsum("nms,ns->nm", np.diff(cut), self._slopes)
-        return np.asarray(total)
+        return total
 
     def _moments(self) -> tuple[Floats, Floats]:
         """The mean and the variance, summed over the pieces and the two ends about a central value."""

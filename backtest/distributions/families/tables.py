@@ -36,7 +36,7 @@ class Masses(Family):
 
     def has_mass(self, x: Floats) -> Bools:
         unit = np.minimum(abs(self.values).max(axis=1, keepdims=True), 1)
-        return np.asarray(self.log_mass(x, 1e-12 * np.maximum(abs(x), unit)) > -np.inf)
+        return self.log_mass(x, 1e-12 * np.maximum(abs(x), unit)) > -np.inf
 
     def log_density(self, x: Floats) -> Floats:
         return np.full(x.shape, -np.inf)
@@ -143,12 +143,12 @@ class Bins(Family):
     def cdf(self, x: Floats) -> Floats:
         index = np.maximum(count_below(self.lower, x, inclusive=True) - 1, 0)
         share = np.clip((x - pick(self.lower, index)) / pick(self.widths, index), 0, 1)
-        return np.asarray(pick(self.cumulative, index) * (1 - share) + pick(self.cumulative, index + 1) * share)
+        return pick(self.cumulative, index) * (1 - share) + pick(self.cumulative, index + 1) * share
 
     def quantile(self, level: Floats) -> Floats:
         index = _entry_at(self.cumulative, level)
         share = np.clip((level - pick(self.cumulative, index)) / pick(self.probabilities, index), 0, 1)
-        return np.asarray(pick(self.lower, index) + share * pick(self.widths, index))
+        return pick(self.lower, index) + share * pick(self.widths, index)
 
     def log_density(self, x: Floats) -> Floats:
         lower, upper, probability = self.bin_at(x)
