@@ -2,7 +2,7 @@
 Rossi 2010). `benchmarks/conditional.py` measures how often both reject a true null.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -153,15 +153,14 @@ def _null_maxima(n: int) -> list[Floats]:
     return [np.sort(np.abs(sums).max(axis=1)) / sums.std() for sums in paths]
 
 
-def _gains(selection: Selection, rows: Ints) -> Iterator[tuple[ForecastBlock, Bools, Floats]]:
-    """Each run of targets, the forecasts in it that have a gain, and some rows' gains (R, F)."""
-    for cases in selection.cases():
-        scores = cases.row_scores[rows]
-        baseline = cases.row_scores[selection.baseline]
-        differs = selection.exceeds(scores, baseline) | selection.exceeds(baseline, scores)
-        with np.errstate(invalid="ignore"):
-            gains = (scores - baseline) * differs
-        yield cases, cases.counts & ~np.isnan(baseline), gains
+def _gains(cases: ForecastBlock, rows: Ints) -> tuple[Bools, Floats]:
+    """The forecasts that have a gain, and some rows' gains (R, F)."""
+    selection = cases.selection
+    scores = cases.row_scores[rows]
+    baseline = cases.row_scores[selection.baseline]
+    differs = selection.exceeds(scores, baseline) | selection.exceeds(baseline, scores)
+    with np.errstate(invalid="ignore"):
+        return cases.counts & ~np.isnan(baseline), (scores - baseline) * differs
 
 
 def regime_table(results: ResultsLike, names: str | Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
@@ -183,17 +182,17 @@ def regime_table(results: ResultsLike, names: str | Sequence[str] | None = None,
 
 def _by_regime(selection: Selection, name: str) -> pd.DataFrame:
     groups = group_by(selection, [name])
-    totals = reduce(selection, metrics=False, placebos=False, groups=groups)
-    split = groups.splits[name]
     rows = np.setdiff1d(np.arange(len(selection.pools)), selection.baseline)
-    known = len(split.labels) - 1  # the last is for forecasts whose regime is unknown
+    known = groups.n_parts - 1  # the last is for forecasts whose regime is unknown
     tested = np.arange(1 if known == 2 else known)  # of two values, each is the other's mirror
     moments = Moments(len(rows), len(tested), len(selection.times))
-    for cases, counts, gains in _gains(selection, rows):
-        codes = split.codes(cases)
+
+    def add(cases: ForecastBlock, codes: Ints) -> None:
+        counts, gains = _gains(cases, rows)
         kept = counts & (codes < known)
         moments.add(cases.target[kept], cases.time[kept], gains[:, kept], 1.0 * (codes[kept] == tested[:, None]))
 
+    totals = reduce(selection, metrics=False, placebos=False, groups=groups, also=add)
     grouped = totals.by(groups)
     row, group = np.divmod(np.arange(len(rows) * len(grouped.codes)), len(grouped.codes))
     n, gain = (grouped.sums[column][group, rows[row]] for column in ("shared", "gain"))
@@ -217,9 +216,9 @@ def _fluctuations(totals: Totals, rows: Ints) -> tuple[Ints, Ints, Fluctuation |
 def fluctuation(results: ResultsLike, pool: str, **options: Any) -> pd.DataFrame:
     """One pool's fluctuation test, with a row for the window that ends at each time. Empty if it cannot be tested."""
     selection = select(results, **options)
-    row = np.flatnonzero(selection.rows["pool"] == pool)[:1]
+    row = np.flatnonzero(selection.names == pool)[:1]
     if not len(row):
-        raise InputError(f'The store has no pool "{pool}". {suggest(pool, selection.rows["pool"])}')
+        raise InputError(f'The store has no pool "{pool}". {suggest(pool, selection.names)}')
     totals = reduce(selection, metrics=False, placebos=False)
     _, times, found = _fluctuations(totals, row)
     if found is None:
@@ -231,13 +230,8 @@ def fluctuation(results: ResultsLike, pool: str, **options: Any) -> pd.DataFrame
     return table
 
 
-def stability_table(results: ResultsLike, **options: Any) -> pd.DataFrame:
+def stability_table(totals: Totals) -> pd.DataFrame:
     """For the pools that gain most: the fluctuation test, and the test of whether the gain depends on their space."""
-    return stability_of(reduce(select(results, **options), metrics=False, placebos=False))
-
-
-def stability_of(totals: Totals) -> pd.DataFrame:
-    """`stability_table` for a selection that was read already."""
     selection = totals.selection
     best = np.argsort(-totals.total["gain"][: len(selection.pools)], kind="stable")[:MAX_POOLS]
     rows, _, found = _fluctuations(totals, best)
@@ -262,10 +256,11 @@ def _on_variables(totals: Totals, rows: Ints) -> Floats:
     spaces = selection.rows["space"].to_numpy()[rows]
     tests = {}
     for space in set(spaces) - {""} if "z" in results else ():
-        columns = pd.Index(results.coordinate("variable")).get_indexer(results.attrs["spaces"][space]["variables"])
+        columns = results.positions("variable", results.attrs["spaces"][space]["variables"])
         if (columns >= 0).all():
             tests[space] = columns, Moments(int((spaces == space).sum()), len(columns), len(selection.times))
-    for cases, counts, gains in _gains(selection, rows) if tests else ():
+    for cases in selection.cases() if tests else ():
+        counts, gains = _gains(cases, rows)
         z = cases.read_targets("z").T
         for space, (columns, moments) in tests.items():
             kept = counts & ~np.isnan(z[columns]).any(axis=0)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,6 @@ from backtest.analysis.pooled import (
     time_column,
 )
 from backtest.analysis.selection import Names, Selection, as_list, partial_note, select
-from backtest.core.arrays import Ints
 from backtest.core.progress import progress
 from backtest.errors import InputError, join_names, suggest, warn
 from backtest.pools.backtests import FOLLOWED
@@ -97,16 +97,10 @@ def export_parts(
     results: ResultsLike,
     table: str,
     *,
-    target: Names = None,
-    pool: Names = None,
-    start: object = None,
-    end: object = None,
     quantiles: ArrayLike | None = None,
-    metric: str | None = None,
-    scale: str | None = None,
-    baseline: str | None = None,
     times: TimeFormat | None = None,
     to_terminal: bool = False,
+    **options: Any,
 ) -> Iterator[pd.DataFrame]:
     """The rows of `export` in one or more parts with the same columns. The arguments are checked at once."""
     stored = Results.of(results)
@@ -116,39 +110,46 @@ def export_parts(
         raise InputError(f"The table {table} has no quantiles. Leave them out, or export forecasts.")
     if table == "forecasts" and schema.KIND not in stored:
         raise InputError("The experts gave only scores, so the store holds no forecasts. Export scores or weights.")
-    if table != "grid" and (start is not None or end is not None):
-        start, end = stored.times[0] if start is None else start, stored.times[-1] if end is None else end
-    selection = select(stored, start=start, end=end, target=target, metric=metric, scale=scale, baseline=baseline)
-    period = slice(None) if table != "grid" and start is None else selection.period
-    pools, experts = selection.pools, selection.experts[:0]
-    if pool is not None:
-        named = issuers(stored, as_list(pool, "pools"))
-        pools, experts = (np.array([one.index for one in named if one.is_pool == kind], int) for kind in (True, False))
+    selection = _exported(stored, all_times=table != "grid", **options)
+    depth = 1  # the table's rows for each pool and forecast, at the most
+    if table == "weights":
+        depth += min(len(selection.pools), stored.size("expert"))
     if table == "grid":
-        pools, experts = _with_grids(stored, pools, experts), experts[:0]
-    selection = replace(selection, pools=pools, experts=experts, period=period, scaled_by=selection)
-    for note in filter(None, [partial_note(stored)]):
+        selection = _with_grids(selection)
+        depth += max(prod(map(len, grids_of(stored, pool).values())) for pool in selection.pools) // stored.most_times
+    note = partial_note(stored)
+    if note:
         warn(note)
     times = times or ("datetime" if stored.attrs["time_kind"] in ("date", "datetime") else "text")
     levels = checked_levels(QUANTILES if quantiles is None else quantiles)
-    makers: dict[str, Callable[[ForecastBlock], Iterator[Piece]]] = {
-        "scores": _scores,
-        "weights": _weights,
-        "forecasts": partial(_forecasts, levels, set()),
-        "grid": _grid,
-    }
-    depth = min(len(pools), stored.size("expert")) + 1 if table == "weights" else 1
-    if table == "grid":
-        depth += max(prod(map(len, grids_of(stored, pool).values())) for pool in pools) // stored.most_times
-    return _parts(selection, makers[table], depth, times, shown=not (to_terminal and sys.stderr.isatty()))
+    make: Any = {"scores": _scores, "weights": _weights, "forecasts": partial(_forecasts, levels, set()), "grid": _grid}
+    return _parts(selection, make[table], depth, times, shown=not (to_terminal and sys.stderr.isatty()))
 
 
-def _with_grids(results: Results, pools: Ints, experts: Ints) -> Ints:
-    kept = np.array([pool for pool in pools if grids_of(results, pool)], int)
-    if not len(kept):
-        names = join_names([*results.coordinate("pool")[pools], *results.coordinate("expert")[experts]])
+def _exported(
+    results: Results, *, all_times: bool, pool: Names = None, start: object = None, end: object = None, **options: Any
+) -> Selection:
+    """The rows and the period to export. With `all_times`, only what the user gave bounds the period."""
+    is_bounded = start is not None or end is not None
+    if all_times and is_bounded:
+        start = results.times[0] if start is None else start
+        end = results.times[-1] if end is None else end
+    ranked = select(results, start=start, end=end, **options)
+    period = slice(None) if all_times and not is_bounded else ranked.period
+    selection = replace(ranked, experts=ranked.experts[:0], period=period, scaled_by=ranked)
+    if pool is None:
+        return selection
+    named = issuers(results, as_list(pool, "pools"))
+    pools, experts = (np.array([one.index for one in named if one.is_pool == kind], int) for kind in (True, False))
+    return replace(selection, pools=pools, experts=experts)
+
+
+def _with_grids(selection: Selection) -> Selection:
+    kept = [pool for pool in selection.pools if grids_of(selection.results, pool)]
+    if not kept:
+        names = join_names(selection.names)
         raise InputError(f"There is no grid to export for {names}. Choose a pool that has one, such as local_dm.")
-    return kept
+    return replace(selection, pools=np.array(kept), experts=selection.experts[:0])
 
 
 def _parts(
@@ -207,7 +208,7 @@ def _scores(cases: ForecastBlock) -> Iterator[Piece]:
     made = np.ones((len(selection.rows), len(cases.target)), bool)
     if len(selection.experts):
         made[n_pools:] = cases.window.of_experts(schema.PRESENT)[selection.experts] == 1
-    for row, label in enumerate(selection.rows["pool"]):
+    for row, label in enumerate(selection.names):
         columns = keys | {name: column[row] for name, column in values.items()}
         yield label, {name: column[made[row]] for name, column in columns.items()}
 
@@ -218,7 +219,7 @@ def _issued(cases: ForecastBlock) -> Iterator[tuple[ForecastRows, Columns]]:
     window = cases.window
     wanted = np.zeros(len(window.group.batch.rows), bool)
     wanted[window.rows] = True
-    for issuer in issuers(whole, cases.selection.rows["pool"].tolist()):
+    for issuer in issuers(whole, list(cases.selection.names)):
         part = issuer.forecasts(whole, window.in_whole, wanted)
         yield part, {"target": window.in_whole[part.batch.rows.target], "time": part.batch.times}
 

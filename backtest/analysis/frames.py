@@ -100,13 +100,9 @@ class Frame:
         wanted: dict[str, str | float] = {}
         if not groups or any(prefix in table.columns for prefix in groups):
             wanted[name] = point
-        for prefix, headers in () if intervals and name in wanted else groups.items():
-            meanings = {fold(rest): fold(rest) for rest in headers.values()} | {"point": point, "std": "sd"}
-            levels = quantile_levels(headers.values(), self.section.levels, table.name)
-            own = {
-                name + column[len(prefix) :]: levels.get(rest, meanings[fold(rest)]) for column, rest in headers.items()
-            }
-            wanted |= {column: what for column, what in own.items() if isinstance(what, float) or what in _ROLES}
+        if not (wanted and intervals):
+            for prefix, headers in groups.items():
+                wanted |= self._like(name, prefix, headers, point)
         wanted |= {f"{name}-{header}": level for header, level in intervals.items()}
         if not wanted:
             raise InputError(
@@ -117,6 +113,17 @@ class Frame:
         kind = np.float32 if types == {pa.float32()} else np.float64
         columns = {column: own[self.rows[rows]].astype(kind) for column, own in _figures(part, wanted).items()}
         return _assign(self.data if len(rows) == len(self.rows) else _take(self.data, rows), columns)
+
+    def _like(self, name: str, expert: str, headers: Mapping[str, str], point: str) -> dict[str, str | float]:
+        """The pool's column for each of an expert's that it can fill, and the figure or the quantile level in it."""
+        levels = quantile_levels(headers.values(), self.section.levels, self._table.name)
+        aliases = {"point": point, "std": "sd"}
+        columns = {}
+        for column, header in headers.items():
+            figure = levels.get(header, aliases.get(fold(header), fold(header)))
+            if header in levels or figure in _ROLES:
+                columns[name + column[len(expert) :]] = figure
+        return columns
 
     def _long(self, name: str, part: ForecastRows, intervals: dict[str, float], point: str, expert: str) -> Any:
         """A column names each row's expert. The pool's rows follow the others, and copy what those are about."""

@@ -47,13 +47,15 @@ def cell_totals(selection: Selection, backtest: Backtest) -> tuple[Mapping[str, 
 
     The cells of a recalibrated pool are scored as it compares them, before they are recalibrated.
     """
-    pool, counted = backtest.pool, np.zeros(len(backtest.group.batch.rows), bool)
-    counted[_own_rows(backtest)] = in_period(selection, backtest)
+    pool = backtest.pool
+    counted = backtest.group.batch.rows.target == backtest.index
+    counted[counted] = in_period(selection, backtest)
     if not counted.any():
         cells = np.meshgrid(*(pool.settings[name] for name in pool.method.grids), indexing="ij")
         return dict(zip(pool.method.grids, map(np.ravel, cells), strict=True)), np.full(cells[0].size, np.nan)
     grid, totals = _cell_totals(selection, backtest, counted)
-    return grid, totals / _unit(selection, backtest)
+    place = np.searchsorted(selection.targets, selection.results.index("target")[backtest.target.name])
+    return grid, totals / selection.units[place]
 
 
 def best_cell(selection: Selection, totals: Floats) -> int:
@@ -69,13 +71,12 @@ def grid_table(totals: Totals, rows: Ints, seconds: float) -> pd.DataFrame:
     notes = []
     with progress("Scoring grids", len(gridded)) as advance:
         for row in gridded:
-            label, lookahead = selection.rows[["pool", "lookahead"]].iloc[row]
+            label = selection.names[row]
             try:
                 reruns = reruns_of(totals, row, seconds / len(gridded))
-                spreads.append((label, *_spread(selection, reruns), lookahead))
-                notes += [f"The grid of {label} covers {reruns.sample}. Allow more with --seconds."] * bool(
-                    reruns.sample
-                )
+                spreads.append((label, *_spread(selection, reruns), selection.lookahead[row]))
+                if reruns.sample:
+                    notes.append(f"The grid of {label} covers {reruns.sample}. Allow more with --seconds.")
             except BacktestError as error:
                 notes.append(f"The grid of {label} is not scored. {error}")
             advance(1)
@@ -107,7 +108,8 @@ def edge_table(selection: Selection, rows: Ints) -> pd.DataFrame:
 
     A pool that averages its cells counts by its leading cell, which has the most weight.
     """
-    results, table = selection.results, []
+    results = selection.results
+    table = []
     for pool in selection.pools[rows]:
         for name, grid in grids_of(results, pool).items():
             if len(grid) > 1 and name in results.attrs["parameters"]:
@@ -134,7 +136,9 @@ def edge_warnings(edges: pd.DataFrame) -> list[str]:
 
 
 def _shares(selection: Selection, pool: int, name: str, ends: Floats) -> Floats:
-    at_end, forecasts, one = np.zeros(len(ends)), 0, np.array([pool])
+    at_end = np.zeros(len(ends))
+    forecasts = 0
+    one = np.array([pool])
     tuned_on = schema.LOSS if schema.LOSS in selection.results else "score"
     for cases in selection.cases():
         scored = ~np.isnan(cases.read_pools(tuned_on, one)) & cases.included
@@ -145,27 +149,20 @@ def _shares(selection: Selection, pool: int, name: str, ends: Floats) -> Floats:
     return at_end / max(1, forecasts)
 
 
-def _own_rows(backtest: Backtest) -> slice:
-    return slice(*backtest.group.batch.row_edges[backtest.index : backtest.index + 2])
-
-
-def _unit(selection: Selection, backtest: Backtest) -> float:
-    target = selection.results.index("target")[backtest.target.name]
-    return float(selection.units[np.searchsorted(selection.targets, target)])
-
-
 def _cell_totals(selection: Selection, backtest: Backtest, counted: Bools) -> tuple[dict[str, Floats], Floats]:
     """The cells' totals over some of the group's rows."""
     if selection.by_intervals:
         raise InputError(f"A fixed cell's points have no intervals, and so no {selection.label}. Use the metric mae.")
-    pool, problem, order = backtest.pool, backtest.problem, backtest.group.panel(backtest.pool).order
+    pool = backtest.pool
+    problem = backtest.problem
+    panel = backtest.group.panel(pool)
+    outcome = backtest.group.batch.outcome
+    counted = counted[panel.order]
     judged: Floats | Losses = backtest.scores
     if selection.is_loss or problem.losses is not None:
-        batch = backtest.group.batch
-        panel = backtest.group.panel(pool)
-        judged = panel.losses(replace(selection.objective, combiner=pool.combiner), batch.outcome, backtest.scores)
+        judged = panel.losses(replace(selection.objective, combiner=pool.combiner), outcome, backtest.scores)
         if problem.losses is None:  # the compiled searches total log scores alone, and the general one any loss
-            problem = replace(problem, losses=panel.losses(Objective(), batch.outcome, problem.log_scores))
-    grid, totals = grid_totals(pool.method, problem, pool.settings, counted[order], judged)
-    missed = not selection.is_loss and (counted[order] & ~np.isfinite(backtest.scores).any(axis=1)).any()
+            problem = replace(problem, losses=panel.losses(Objective(), outcome, problem.log_scores))
+    grid, totals = grid_totals(pool.method, problem, pool.settings, counted, judged)
+    missed = not selection.is_loss and (counted & ~np.isfinite(backtest.scores).any(axis=1)).any()
     return grid, np.full(len(totals), -np.inf) if missed else totals

@@ -71,7 +71,7 @@ def with_keys(frame: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
     """A table with `target` before it and its other keys after it. `attrs["by"]` names those that tell groups apart."""
     names = {name: f"by_{name}" if name in (*frame, "against", "partial") else name for name in keys}
     others = keys.rename(columns=names).reset_index(drop=True)
-    table = pd.concat([others.pop("target"), frame, others], axis=1)
+    table = pd.concat([others.pop("target"), frame.reset_index(drop=True), others], axis=1)
     table.attrs = {"by": [names[name] for name in keys.attrs["by"]]}
     return table
 
@@ -79,8 +79,9 @@ def with_keys(frame: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
 def group_by(selection: Selection, by: str | Sequence[str]) -> Groups:
     """The groups that `by` names: `target`, `all`, columns of the targets, `season`, `year`, regimes or categories."""
     results = selection.results
+    conditions = results.attrs.get("conditions") or {}
     names = [by] if isinstance(by, str) else [str(name) for name in by]
-    if isinstance(by, str) and by not in (*results.attrs["column_names"].values(), *_conditions(selection)):
+    if isinstance(by, str) and by not in (*results.attrs["column_names"].values(), *conditions):
         names = [name.strip() for name in by.split(",")]
     names = [name for name in dict.fromkeys(names) if name != "all"]
     values: dict[str, Any] = {}
@@ -89,15 +90,15 @@ def group_by(selection: Selection, by: str | Sequence[str]) -> Groups:
         column = _target_column(selection, name)
         if column:
             values[name] = results.coordinate(column)[selection.targets]
-        elif name in _conditions(selection):
-            splits[name] = _by_condition(selection, name)
+        elif name in conditions:
+            splits[name] = _by_condition(conditions, name)
         elif name == "series":
             values[name] = results.series_names[selection.targets]
         elif name in ("season", "year"):
             splits[name] = _by_calendar(selection, name)
         else:
             calendar = () if results.attrs["time_kind"] == "integer" else ("season", "year")
-            known = ["target", "series", "all", *results.attrs["target_columns"], *_conditions(selection), *calendar]
+            known = ["target", "series", "all", *results.attrs["target_columns"], *conditions, *calendar]
             raise InputError(
                 f'Cannot rank by "{name}", which is not a column of the targets, a regime or a categorical covariate. '
                 f"{suggest(name, known)}"
@@ -108,10 +109,6 @@ def group_by(selection: Selection, by: str | Sequence[str]) -> Groups:
         of_target = np.unique(of_target * len(column) + codes, return_inverse=True)[1]
     first = np.unique(of_target, return_index=True)[1]
     return Groups(names, of_target, {name: column[first] for name, column in values.items()}, splits)
-
-
-def _conditions(selection: Selection) -> dict[str, list[Any]]:
-    return dict(selection.results.attrs.get("conditions") or {})
 
 
 def _target_column(selection: Selection, name: str) -> str | None:
@@ -126,17 +123,17 @@ def _by_calendar(selection: Selection, name: str) -> Split:
             f"Cannot rank by {name}, because the times are whole numbers and not dates. "
             "Name periods under [evaluation.regimes], and rank by one of those."
         )
-    months = to_months(selection.results.ticks[selection.period]) - (SEASON_START - 1 if name == "season" else 0)
+    months = to_months(selection.ticks) - (SEASON_START - 1 if name == "season" else 0)
     years, codes = np.unique(1970 + months // 12, return_inverse=True)
     labels = [f"{year}/{(year + 1) % 100:02}" if name == "season" else str(year) for year in years.tolist()]
     return Split(labels, lambda cases: codes[cases.time])
 
 
-def _by_condition(selection: Selection, name: str) -> Split:
-    labels = [str(label) for label in _conditions(selection)[name]]
+def _by_condition(conditions: dict[str, list[Any]], name: str) -> Split:
+    labels = [str(label) for label in conditions[name]]
 
     def codes(cases: ForecastBlock) -> Ints:
-        found = cases.read_targets(CONDITIONS)[:, list(_conditions(selection)).index(name)].astype(np.int64)
+        found = cases.read_targets(CONDITIONS)[:, list(conditions).index(name)].astype(np.int64)
         return np.where(found < 0, len(labels), found)
 
     return Split([*labels, f"({UNKNOWN})" if UNKNOWN in labels else UNKNOWN], codes)

@@ -34,8 +34,7 @@ def one_time_warnings(totals: Totals, rows: Ints) -> list[str]:
 
     def describe(row: int) -> str:
         without = np.delete(totals.overall.gain[row], time[row]).sum()  # subtracting a huge gain would leave no digits
-        name = selection.rows["pool"].iloc[row]
-        return f"{name} ({signed(totals.total['gain'][row])} with it, {signed(without)} without)"
+        return f"{selection.names[row]} ({signed(totals.total['gain'][row])} with it, {signed(without)} without)"
 
     return [
         f"One time, {selection.times[index]}, gives over half of the gain or loss against {selection.against} for "

@@ -1,13 +1,13 @@
 """Sets each pool's score among those of its placebos: the same pool on pooling vectors shifted in time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from backtest.analysis.groups import Groups, group_by, with_keys
 from backtest.analysis.selection import Names, Selection, partial_note, select
-from backtest.analysis.totals import Grouped, Totals, reduce
+from backtest.analysis.totals import Grouped, Totals, reduce, sum_into
 from backtest.core.arrays import Floats, Ints
 from backtest.errors import join_names, warn
 from backtest.store.results import ResultsLike
@@ -92,26 +92,25 @@ def placebo_gains(
     groups = group_by(selection, by)
     totals = reduce(selection, metrics=False, groups=groups)
     grouped = totals.by(groups)
-    numbers = selection.results.coordinate("placebo")[totals.placebos]
-    frames = []
-    for row, columns, scores in _families(totals, grouped):
-        group, placebo = np.nonzero(~np.isnan(scores))
-        with np.errstate(invalid="ignore"):
-            gain = scores[group, placebo] - grouped.sums["score"][group, selection.baseline]
-        found = {"pool": selection.rows["pool"].iloc[row], "placebo": numbers[columns][placebo], "gain": gain}
-        frames.append(with_keys(pd.DataFrame(found), grouped.keys.iloc[group]))
-    return (
-        pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["target", "pool", "placebo", "gain"])
-    )
+    owners, scores = _placebo_scores(totals, grouped)
+    group, column = np.nonzero(~np.isnan(scores))
+    with np.errstate(invalid="ignore"):
+        gain = scores[group, column] - grouped.sums["score"][group, selection.baseline]
+    number = selection.results.coordinate("placebo")[totals.placebos[column]]
+    table = pd.DataFrame({"pool": selection.names[owners[column]], "placebo": number, "gain": gain})
+    by_pool = np.argsort(owners[column], kind="stable")
+    return with_keys(table, grouped.keys.iloc[group]).take(by_pool).reset_index(drop=True)
 
 
 def placebo_counts(totals: Totals, grouped: Grouped) -> tuple[Ints, Ints, Floats]:
     """For each group and row (G, R): its placebos, those that did as well, and the p-value (NaN without placebos)."""
-    score = grouped.sums["shared_score"]
-    placebos, as_good = np.zeros((2, *score.shape), np.int64)
-    for row, _, scores in _families(totals, grouped):
-        placebos[:, row] = (~np.isnan(scores)).sum(axis=1)
-        as_good[:, row] = (~np.isnan(scores) & ~totals.selection.exceeds(score[:, [row]], scores)).sum(axis=1)
+    selection = totals.selection
+    owners, scores = _placebo_scores(totals, grouped)
+    scored = ~np.isnan(scores)
+    beaten = selection.exceeds(grouped.sums["shared_score"][:, owners], scores)
+    rows = np.arange(len(selection.rows))
+    placebos = sum_into(rows, owners, scored).T
+    as_good = sum_into(rows, owners, scored & ~beaten).T
     return placebos, as_good, np.where(placebos > 0, (1 + as_good) / (1 + placebos), np.nan)
 
 
@@ -120,8 +119,9 @@ def placebo_table(totals: Totals, groups: Groups | str = "all") -> pd.DataFrame:
     grouped = totals.by(groups)
     placebos, as_good, p_value = placebo_counts(totals, grouped)
     group, row = tested = np.nonzero(placebos)
-    frame = totals.selection.rows.iloc[row].reset_index(drop=True).assign(gain=grouped.sums["gain"][tested])
-    frame = frame.assign(placebos=placebos[tested], as_good=as_good[tested], p_value=p_value[tested])
+    frame = totals.selection.rows.iloc[row].assign(
+        gain=grouped.sums["gain"][tested], placebos=placebos[tested], as_good=as_good[tested], p_value=p_value[tested]
+    )
     frame = with_keys(frame[_TEST_COLUMNS], grouped.keys.iloc[group])
     frame.attrs["metric"] = totals.selection.metric
     return frame
@@ -137,7 +137,10 @@ def trend_note(selection: Selection) -> str | None:
     names = results.coordinate("variable")
     trends = np.zeros(len(names), bool)
     for cases in selection.cases():
-        trends |= (np.abs(_correlation_with_time(results.stored("z", cases.window.targets))) > TRENDING).any(axis=0)
+        z = np.ma.masked_invalid(results.stored("z", cases.window.targets))  # (targets, T, variables)
+        time = np.arange(z.shape[1])[:, None] + 0 * z  # with the same gaps
+        correlation = (z.anom(axis=1) * time.anom(axis=1)).mean(axis=1) / (z.std(axis=1) * time.std(axis=1))
+        trends |= (np.abs(correlation.filled(0)) > TRENDING).any(axis=0)
     trending = [name for name in names[trends] if name in used]
     if not trending:
         return None
@@ -147,28 +150,11 @@ def trend_note(selection: Selection) -> str | None:
     )
 
 
-def _families(totals: Totals, grouped: Grouped) -> Iterator[tuple[int, Ints, Floats]]:
-    """Each row that has placebos, their columns in the totals, and their scores (G, placebos)."""
+def _placebo_scores(totals: Totals, grouped: Grouped) -> tuple[Ints, Floats]:
+    """The row (S,) of each placebo's real pool, and its scores (G, S). They are NaN if that pool is not selected."""
     selection = totals.selection
     keys = list(zip(selection.results.coordinate("name"), selection.results.coordinate("space"), strict=True))
-    columns: dict[tuple[str, str], list[int]] = {}
-    for column, index in enumerate(totals.placebos):
-        columns.setdefault(keys[index], []).append(column)
-    scores = np.where(grouped.sums["n"][:, [selection.baseline]] > 0, grouped.sums["placebo"], np.nan)
-    for row, index in enumerate(selection.pools):
-        if keys[index] in columns:
-            yield row, np.array(columns[keys[index]]), scores[:, columns[keys[index]]]
-
-
-def _correlation_with_time(z: Floats) -> Floats:
-    """(targets, T, V) to (targets, V), over the times that have a value. NaN for a constant."""
-    known = np.isfinite(z)
-
-    def centred(values: Floats) -> Floats:
-        mean = np.where(known, values, 0.0).sum(axis=1, keepdims=True) / known.sum(axis=1, keepdims=True)
-        return np.where(known, values - mean, 0.0)
-
-    with np.errstate(invalid="ignore", divide="ignore"):
-        z = centred(z)
-        time = centred(np.arange(z.shape[1], dtype=float)[:, None])
-        return np.asarray((z * time).sum(axis=1) / np.sqrt((z * z).sum(axis=1) * (time * time).sum(axis=1)))
+    rows = {keys[pool]: row for row, pool in enumerate(selection.pools)}
+    owners = np.array([rows.get(keys[placebo], -1) for placebo in totals.placebos], np.int64)
+    scored = grouped.sums["n"][:, [selection.baseline]] > 0
+    return owners, np.where(scored & (owners >= 0), grouped.sums["placebo"], np.nan)

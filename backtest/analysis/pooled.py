@@ -136,14 +136,6 @@ class ForecastRows:
             bare &= self.batch.rows.n_history == 0
         return [NO_PAST] if bare.any() and (bare & ~pooled.has_intervals).any() else []
 
-    def labels(self, times: TimeFormat) -> Columns:
-        """The columns that say which forecast each is."""
-        batch = self.batch
-        keys = key_columns(batch.target_columns, batch.rows.target)
-        return {"target": self.targets, **keys, "pool": np.full(len(self), self.label, object)} | {
-            name: time_column(getattr(batch.rows, name), batch.time_kind, times) for name in ("time", "origin")
-        }
-
     @cached_property
     def chosen(self) -> Columns:
         """The parameters behind the weights."""
@@ -194,10 +186,19 @@ class ForecastRows:
 
     def table(self, levels: Sequence[float], times: TimeFormat) -> pd.DataFrame:
         """See `Forecasts.table`."""
-        neighbours = np.nan if self.choice.neighbours is None else self.choice.neighbours
-        columns = self.labels(times) | self.chosen
-        columns |= {"neighbours": neighbours, "lookahead": self.lookahead, "outcome": self.outcomes()}
-        if self.batch.entries.distributions is not None:
+        batch = self.batch
+        columns = {
+            "target": self.targets,
+            **key_columns(batch.target_columns, batch.rows.target),
+            "pool": np.full(len(self), self.label, object),
+            "time": time_column(batch.times, batch.time_kind, times),
+            "origin": time_column(batch.rows.origin, batch.time_kind, times),
+            **self.chosen,
+            "neighbours": np.nan if self.choice.neighbours is None else self.choice.neighbours,
+            "lookahead": self.lookahead,
+            "outcome": self.outcomes(),
+        }
+        if batch.entries.distributions is not None:
             columns |= self.summaries(levels)
         columns |= {f"weight:{name}": column for name, column in zip(self.names, self.weights.T, strict=True)}
         return pd.DataFrame(columns | self.details)
@@ -369,15 +370,14 @@ class Forecast:
         lower, upper = self._bounds
         if self.is_categorical or (np.isinf(lower) and np.isinf(upper)):
             return inside
-        start, stop = (np.nextafter(np.add(x, side * width / 2), -np.inf) for side in (-1, 1))
+        start, stop = _bin_edges(x, width)
         return np.where((start < lower) | (stop >= upper), self.cdf(stop) - self.cdf(start), inside)[()]
 
     def _gain(self, x: ArrayLike, width: float) -> Any:
         """The factor by which a beta transform raises the probability of the bin around x."""
         if self.beta is None:
             return 1.0
-        edges = (np.nextafter(np.add(x, side * width / 2), -np.inf) for side in (-1, 1))
-        return np.exp(beta_log_gain(self.beta, *map(self.mixture.cdf, edges)))[()]
+        return np.exp(beta_log_gain(self.beta, *map(self.mixture.cdf, _bin_edges(x, width))))[()]
 
     def probabilities(self) -> pd.Series:
         """The probability of each label that a member named; empty for a forecast of numbers."""
@@ -549,13 +549,16 @@ class Forecasts(Sequence[Forecast]):
         frame = pd.concat([part.table(levels, times) for part in self.parts], ignore_index=True)
         frame = frame.take(self.order).reset_index(drop=True)
         parameters = dict.fromkeys(name for part in self.parts for name in part.chosen)
-        labels = list(self.parts[0].labels(times))
-        names = [*labels, *parameters, *frame.columns.drop([*labels, *parameters])]
-        further = [name for name in names if name.startswith(("p:", "weight:", "candidate:", "recalibration:"))]
-        optional = {*parameters, *further} - {"rho", "tau"}
-        further.sort(key=lambda name: ("pwcr".index(name[0]), name if name[0] in "wc" else ""))
-        names = [*(name for name in names if name not in further), *further]
-        frame = frame[[name for name in names if name not in optional or frame[name].notna().any()]]
+        first = [*frame.loc[:, :"origin"], *parameters]
+        others = frame.columns.drop(first)
+
+        def starting(prefix: str) -> list[str]:
+            return [name for name in others if name.startswith(prefix)]
+
+        last = [*starting("p:"), *sorted(starting("weight:")), *sorted(starting("candidate:"))]
+        last += starting("recalibration:")
+        empty = [name for name in (*parameters, *last) if name not in ("rho", "tau") and frame[name].isna().all()]
+        frame = frame[[*first, *others.drop(last), *last]].drop(columns=empty)
         frame.attrs["notes"] = list(self.notes)
         return frame
 
@@ -567,6 +570,11 @@ class Forecasts(Sequence[Forecast]):
         empty = pd.DataFrame(columns=[*keys, "neighbour", "distance", "outcome", "relevance"])
         frame = pd.concat(parts, ignore_index=True) if parts else empty
         return frame[[*keys, *frame.columns.drop(keys)]]
+
+
+def _bin_edges(x: ArrayLike, width: float) -> list[Any]:
+    """The values just below each end of the bin around x, whose CDFs differ by the bin's probability."""
+    return [np.nextafter(np.add(x, side * width / 2), -np.inf) for side in (-1, 1)]
 
 
 def _intervals(group: Group, combiner: Combiner, choice: Choice) -> Intervals:

@@ -199,7 +199,7 @@ def tabulate(
     order = np.lexsort((row != selection.baseline, unranked_order, columns["rank"][group, row], group))
     group = group[order]
     row = row[order]
-    frame = selection.rows.iloc[row].reset_index(drop=True).drop(columns="name")
+    frame = selection.rows.iloc[row].drop(columns="name")
     frame = frame.assign(**{name: values[group, row] for name, values in columns.items()})
     frame = frame.astype({"rank": "Int64"} | ({} if tests is None else {"in_mcs": "boolean"}))
     frame = frame[[*COLUMNS[1:], *frame.columns.drop(COLUMNS[1:])]]
@@ -279,7 +279,7 @@ def _remarks(totals: Totals, frame: pd.DataFrame) -> list[str]:
 
 def _warnings(totals: Totals) -> list[str | None]:
     selection = totals.selection
-    names = selection.rows["pool"].to_numpy()
+    names = selection.names
     warnings = [partial_note(selection.results), trend_note(selection)]
     if totals.cut:
         warnings.append(
@@ -298,7 +298,7 @@ def _warnings(totals: Totals) -> list[str | None]:
             f"Nothing was scored from {selection.times[0]} to {selection.times[-1]} for "
             f"{pluralise(len(unscored), 'target')}, which no sum includes: {join_names(unscored, 4)}."
         )
-    if selection.rows["lookahead"].iloc[selection.baseline]:
+    if selection.lookahead[selection.baseline]:
         warnings.append(f'Gains are measured from "{selection.against}", which is a look-ahead pool.')
     absent = names[(totals.total["n"] == 0) & (selection.kinds != "expert")]
     if len(absent):  # such as a benchmark of points, under the CRPS

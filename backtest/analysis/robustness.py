@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.conditional import regime_table, stability_of
+from backtest.analysis.conditional import regime_table, stability_table
 from backtest.analysis.grids import edge_table, edge_warnings, grid_table
 from backtest.analysis.outliers import largest_times, one_time_warnings
 from backtest.analysis.placebos import placebo_table, trend_note
@@ -136,7 +136,7 @@ class Robustness:
     @cached_property
     def stability(self) -> pd.DataFrame:
         """The fluctuation test, and the test of whether the gain depends on the pooling variables."""
-        return stability_of(self._totals)
+        return stability_table(self._totals)
 
     @cached_property
     def _totals(self) -> Totals:

@@ -1,6 +1,5 @@
 """Sums a store's scores, in one pass, to totals for each target and to series over time for each group."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -92,7 +91,7 @@ class Totals:
         """The sums (N, R) of each target."""
         grouped = self.by("target")
         every = np.arange(len(self.selection.targets))
-        return {name: _sum_into(every, grouped.codes, values.T) for name, values in grouped.sums.items()}
+        return {name: sum_into(every, grouped.codes, values.T) for name, values in grouped.sums.items()}
 
     @cached_property
     def total(self) -> Sums:
@@ -129,7 +128,7 @@ def reduce(
 ) -> Totals:
     """Read the selection once.
 
-    `visit` is given each group's code and series as soon as its last target is read. `also` is given each run of
+    `visit` is given each group's code and series as soon as its last target is read. `also` is given each block of
     targets, and the part of time that each of its forecasts lies in.
     """
     results = selection.results
@@ -139,7 +138,7 @@ def reduce(
     series = _SeriesSums(selection, groups, visit)
     pairwise = _Pairwise(selection, groups)
     head_to_head = np.zeros((3, len(selection.pools), results.size("expert")))
-    pieces = defaultdict(list)
+    pieces = []
     cut = 0
     unscaled = []
 
@@ -148,13 +147,13 @@ def reduce(
             terms = _terms(cases, metrics=metrics)
             target = cases.batch.start + cases.target
             part = groups.parts(cases)
-            for name, sums in _piece_sums(cases, groups, target * groups.n_parts + part, terms, shifted).items():
-                pieces[name].append(sums)
-            series.add(cases, groups.codes(target, part), terms)
+            codes = groups.codes(target, part)
+            pieces.append(_piece_sums(cases, groups, target * groups.n_parts + part, terms, shifted))
+            series.add(cases, codes, terms)
             if also is not None:
                 also(cases, part)
             if metrics and (selection.is_loss or "wis" in results):
-                pairwise.add(cases, groups.codes(target, part))
+                pairwise.add(cases, codes)
             pools, experts = np.split(cases.scores[:, cases.counts], [len(selection.pools)])
             for expert, scores in enumerate(experts):
                 head_to_head[..., expert] += _on_shared(pools, scores)[1].sum(axis=-1)
@@ -166,7 +165,7 @@ def reduce(
     overall = series.finish()
     if not overall.n.any():
         raise _nothing_scored(selection, cut, unscaled)
-    joined = {name: np.concatenate(pieces.pop(name)) for name in list(pieces)}
+    joined = {name: np.concatenate([sums.pop(name) for sums in pieces]) for name in list(pieces[0])}
     for values in joined.values():
         values.flags.writeable = False  # groups of one piece each share them
     piece_target, piece_part = np.divmod(joined.pop("code"), groups.n_parts)
@@ -185,15 +184,10 @@ def sum_by(codes: Ints, values: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
         return codes[order][starts], np.add.reduceat(values[..., order], starts, axis=-1)
 
 
-def _sum_into(wanted: Ints, codes: Ints, values: NDArray[Any]) -> NDArray[Any]:
-    """(wanted, R) the sums of values (R, F) for some sorted codes."""
+def sum_into(wanted: Ints, codes: Ints, values: NDArray[Any]) -> NDArray[Any]:
+    """(wanted, R) the sums of the values (R, F) that have each of some codes. It is 0 for a code that none has."""
     distinct, sums = sum_by(codes, values)
-    if np.array_equal(distinct, wanted):
-        return sums.T
-    table = np.zeros((len(wanted), len(values)), sums.dtype)
-    _, rows, columns = np.intersect1d(wanted, distinct, assume_unique=True, return_indices=True)
-    table[rows] = sums.T[columns]
-    return table
+    return np.asarray(pd.DataFrame(sums.T, distinct, copy=False).reindex(wanted, fill_value=0))
 
 
 def _terms(cases: ForecastBlock, *, metrics: bool) -> Sums:
@@ -231,16 +225,16 @@ def _terms(cases: ForecastBlock, *, metrics: bool) -> Sums:
 
 
 def _piece_sums(cases: ForecastBlock, groups: Groups, piece: Ints, terms: Sums, placebos: Ints) -> Sums:
-    """The sums of a run of targets, with each piece's `code`."""
+    """The sums of a block of targets, with each piece's `code`."""
     # A target is listed even if nothing of it counts, and a part of its times is not.
     codes = np.arange(cases.batch.start, cases.batch.stop)
     if groups.splits:
         codes = np.unique(piece[terms.get("measured", terms["n"])[cases.selection.equal]])
-    sums = {name: _sum_into(codes, piece, values) for name, values in terms.items()}
+    sums = {name: sum_into(codes, piece, values) for name, values in terms.items()}
     sums["placebo"] = np.empty((len(codes), len(placebos)))
     for run in cases.window.runs(placebos):
         scores = np.where(terms["n"][cases.selection.baseline], cases.placebo_scores(placebos[run]), 0.0)
-        sums["placebo"][:, run] = _sum_into(codes, piece, scores)
+        sums["placebo"][:, run] = sum_into(codes, piece, scores)
     return sums | {"code": codes}
 
 
@@ -270,7 +264,7 @@ class OpenSums:
         self._open.append(sum_by(codes * self._width + items, values))
 
     def pop_finished(self, cases: ForecastBlock) -> tuple[Ints, Ints, Floats]:
-        """The codes, items and sums of the groups that end within this run of targets."""
+        """The codes, items and sums of the groups that end within this block of targets."""
         keys, sums = zip(*self._open, strict=True)
         key, total = sum_by(np.concatenate(keys), np.concatenate(sums, axis=-1))
         finished = self._last[key // self._per_target] < cases.batch.stop
@@ -335,10 +329,9 @@ class _Pairwise:
 
     def add(self, cases: ForecastBlock, codes: Ints) -> None:
         selection = cases.selection
-        included = cases.included
-        losses = (-cases.scores if selection.is_loss else cases.read("wis"))[:, included]
+        losses = (-cases.scores if selection.is_loss else cases.read("wis"))[:, cases.included]
         shown = losses[selection.shown]
-        codes = codes[included]
+        codes = codes[cases.included]
         for item, rival in enumerate(self._rivals):
             made, terms = _on_shared(shown, losses[rival])
             self._open.add(codes[made], item, terms)

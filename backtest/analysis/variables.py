@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ COLUMNS = ["name", "variable", *_EFFECTS, *_GAINS, "lookahead"]
 def locality_sentence(totals: Totals, row: int, seconds: float) -> str:
     """Splits a local pool's gain into that of the same pool with no space, and what the space adds."""
     selection = totals.selection
-    name = selection.rows["pool"].iloc[row]
+    name = selection.names[row]
     try:
         reruns = reruns_of(totals, row, seconds)
         own = reruns.own_scores()
@@ -65,13 +65,13 @@ def _gains(gain: float) -> str:
 def variable_table(totals: Totals, names: Sequence[str], seconds: float) -> pd.DataFrame:
     """A row for each variable of some local pools, which are named without their spaces. No seconds, no `gain`."""
     selection = totals.selection
-    effects = cache(lambda experts, spaces: _effects(totals, experts, spaces))
+    effects = cache(partial(_effects, totals))
     tables = []
     notes = []
     for name in names:
         row, spaces = _candidates(totals, name)
-        experts = selection.results.recipe(selection.pools[row])["options"]["experts"]
-        table = effects(tuple(experts or ()), tuple(spaces.values())).assign(name=name)
+        members = np.flatnonzero(selection.members_of(selection.pools[row]))
+        table = effects(tuple(members), tuple(spaces.values())).assign(name=name)
         notes += table.attrs["notes"]
         if seconds:
             try:
@@ -105,25 +105,23 @@ def _candidates(totals: Totals, name: str) -> tuple[int, dict[str, Space]]:
     return int(labels.index[np.argmin([len(space.variables) for space in spaces])]), alone
 
 
-def _effects(totals: Totals, experts: Sequence[str], spaces: Sequence[Space]) -> pd.DataFrame:
-    """How the skill of some experts, or else of all who are pooled, depends on the one variable of each space."""
+def _effects(totals: Totals, members: Sequence[int], spaces: Sequence[Space]) -> pd.DataFrame:
+    """How the skill of some of the store's experts depends on the one variable of each space."""
     selection = totals.selection
     results = selection.results
-    names = results.coordinate("expert")
-    members = np.flatnonzero(~results.coordinate("benchmark") & np.isin(names, experts or names))
+    experts = np.array(members)
     variables = [space.variables[0] for space in spaces]
     columns = [results.index("variable")[variable] for variable in variables]
     scored = selection.targets[totals.by_target["n"][:, selection.equal] > 0]
-    count = int(
-        np.clip(len(scored) * MAX_VALUES // (totals.total["n"].max() * len(members) * len(columns)), 1, len(scored))
-    )
+    n_values = totals.total["n"].max() * len(experts) * len(columns)
+    count = int(np.clip(len(scored) * MAX_VALUES // n_values, 1, len(scored)))
     parts = []
     for cases in replace(selection, targets=scored[np.arange(count) * len(scored) // count]).cases():
-        scores = cases.scores[len(selection.pools) + members].T
+        scores = cases.scores[len(selection.pools) + experts].T
         arrays = scores, cases.read_targets("z")[:, columns], cases.window.targets[cases.target], cases.time
         parts.append([values[cases.counts] for values in arrays])
     scores, z, target, time = map(np.concatenate, zip(*parts, strict=True))
-    frames = pd.DataFrame(scores, columns=names[members]), pd.DataFrame(z, columns=variables)
+    frames = pd.DataFrame(scores, columns=results.coordinate("expert")[experts]), pd.DataFrame(z, columns=variables)
     record = skill.Record(*frames, target, time, totals.overall.horizon)
     table = skill.effects_on_skill(record, np.array([space.lookahead for space in spaces]))
     sampled = f"The effects cover an even sample of {count:,} of the {len(scored):,} targets."

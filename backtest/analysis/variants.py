@@ -77,15 +77,13 @@ def _select(base: Selection, variant: Mapping[str, Any], options: Mapping[str, A
         options["target"] = [name for name in names if name in own.index("target")] or names
     if given.size("time") < whole.size("time"):
         options |= {"start": base.times[0], "end": base.times[-1]}
-    usual = whole.attrs[VARIANTS][0]["values"]
+    varied = [key for key, value in whole.attrs[VARIANTS][0]["values"].items() if variant["values"].get(key) != value]
     for key in ("start", "end", "baseline"):
-        if options.get(key) is not None and variant["values"].get(f"evaluation.{key}") != usual.get(
-            f"evaluation.{key}"
-        ):
+        if options.get(key) is not None and f"evaluation.{key}" in varied:
             raise InputError(f"The chosen {key} replaces its own, so it would repeat another's numbers.")
     selection = select(own, **options)
     dropped = set(whole.labels("pool")) - set(given.labels("pool"))
-    gone = selection.rows["pool"].iloc[: len(selection.pools)].isin(dropped).to_numpy()
+    gone = pd.Index(selection.names[: len(selection.pools)]).isin(dropped)
     baseline = selection.baseline - int(gone[: selection.baseline].sum())
     return replace(selection, pools=selection.pools[~gone], baseline=baseline)
 
@@ -107,7 +105,7 @@ def expert_table(results: ResultsLike, **options: Any) -> pd.DataFrame:
     `options` are those of `select`. The table is empty unless the study has `leave_one_out = true`.
     """
     base = select(results, **options)
-    pools = base.rows["pool"].iloc[: len(base.pools)]
+    pools = base.names[: len(base.pools)]
     tables = []
     notes: list[str] = []
     for variant in base.results.attrs.get(VARIANTS, ()):
@@ -117,7 +115,7 @@ def expert_table(results: ResultsLike, **options: Any) -> pd.DataFrame:
         with _skipping(variant, notes):
             # The baseline may be the expert that is left out, and each pool is set against itself anyway.
             without = _select(base, variant, options | {"baseline": None})
-            there = pd.Index(without.rows["pool"].iloc[: len(without.pools)]).get_indexer(pools)
+            there = pd.Index(without.names[: len(without.pools)]).get_indexer(pools)
             rows = np.flatnonzero(there >= 0)
             rivals = np.arange(len(base.rows) + len(without.rows))
             rivals[rows] = len(base.rows) + there[rows]

@@ -6,7 +6,7 @@ from backtest.analysis import significance
 from backtest.analysis.outliers import largest_times
 from backtest.analysis.persistence import LEVEL
 from backtest.analysis.placebos import placebo_counts
-from backtest.analysis.selection import Names, select
+from backtest.analysis.selection import Names, Selection, select
 from backtest.analysis.totals import Totals, reduce
 from backtest.analysis.variables import locality_sentence
 from backtest.analysis.wording import amount, luck, p_text
@@ -65,7 +65,7 @@ def verdict_of(totals: Totals, seconds: float = SECONDS) -> list[str]:
     return [*_judge(totals, seconds), *([REVISED] if hub.get("revised") else [])]
 
 
-def ranked_pools(totals: Totals) -> Ints:
+def _ranked_pools(totals: Totals) -> Ints:
     """The rows of the pools that have a rank over all targets, best first."""
     selection = totals.selection
     ranked = (totals.total["n"] == totals.total["n"][selection.equal]) & (selection.kinds == "pool")
@@ -94,12 +94,12 @@ def _judge(totals: Totals, seconds: float) -> list[str]:
         return [f"{opening}{reason}, so no pool can be called the best."]
 
     gain = totals.total["gain"]
-    lookahead = selection.rows["lookahead"].to_numpy()
-    pools = [row for row in ranked_pools(totals).tolist() if row != selection.baseline]
+    lookahead = selection.lookahead
+    pools = [row for row in _ranked_pools(totals).tolist() if row != selection.baseline]
     honest = [row for row in pools if not lookahead[row]]
     if pools and lookahead[pools[0]] and gain[pools[0]] > 0:
         opening += (
-            f"{_name(totals, pools[0])} scores {'best' if selection.is_loss else 'highest'}, but it is a look-ahead "
+            f"{selection.names[pools[0]]} scores {'best' if selection.is_loss else 'highest'}, but it is a look-ahead "
             "pool that was shown the outcomes; without look-ahead, "
         )
     caveats = [_better_benchmark(totals), _better_expert(totals)]
@@ -114,7 +114,7 @@ def _judge(totals: Totals, seconds: float) -> list[str]:
     else:
         total = amount(selection.sign * totals.total["score"][selection.baseline])
         sentences = [
-            f"{opening}{_name(totals, selection.baseline)} scores {total} in {selection.label}.",
+            f"{opening}{_baseline(selection)} scores {total} in {selection.label}.",
             f"There is no other {'pool without look-ahead' if pools else 'pool'} to compare it with.",
         ]
     third = "; ".join(filter(None, caveats))  # each starts with a word of ours, never with a name
@@ -128,9 +128,8 @@ def _is_local(totals: Totals, row: int) -> bool:
     return bool(selection.results.coordinate("space")[pool]) or "sources" in selection.results.recipe(pool)
 
 
-def _name(totals: Totals, row: int) -> str:
-    name, lookahead = totals.selection.rows[["pool", "lookahead"]].iloc[row]
-    return f"{name} (look-ahead)" if lookahead and row == totals.selection.baseline else str(name)
+def _baseline(selection: Selection) -> str:
+    return selection.against + " (look-ahead)" * bool(selection.lookahead[selection.baseline])
 
 
 def _setting(totals: Totals) -> str:
@@ -151,8 +150,8 @@ def _setting(totals: Totals) -> str:
 
 def _lead(totals: Totals, best: int) -> str:
     selection = totals.selection
-    name = _name(totals, best)
-    baseline = _name(totals, selection.baseline)
+    name = selection.names[best]
+    baseline = _baseline(selection)
     n, shared, gain, other = (totals.total[key][best] for key in ("n", "shared", "gain", "baseline_score"))
     worst = f"an infinite {selection.label}" if selection.is_loss else "-inf"
     if significance.too_few(totals.overall.shared[best], totals.overall.horizon):
@@ -245,8 +244,8 @@ def _better_expert(totals: Totals) -> str:
 
 
 def _honest_pools(totals: Totals) -> Ints:
-    rows = ranked_pools(totals)
-    return np.asarray(rows[~totals.selection.rows["lookahead"].to_numpy()[rows]])
+    rows = _ranked_pools(totals)
+    return np.asarray(rows[~totals.selection.lookahead[rows]])
 
 
 def _beats(totals: Totals, index: int) -> str:
@@ -258,7 +257,7 @@ def _beats(totals: Totals, index: int) -> str:
         lead = (expert - pool).min()
         said = "beats every pool" + (f", the best of them by {amount(lead)}" if np.isfinite(lead) else "")
     else:
-        said = f"beats {_name(totals, pools[0])} by {amount(expert[0] - pool[0])}"
+        said = f"beats {selection.names[pools[0]]} by {amount(expert[0] - pool[0])}"
     if n[0] < totals.total["n"][selection.equal]:
         said += f", on the {pluralise(int(n[0]), 'forecast')} that it made"
     return said
@@ -273,12 +272,13 @@ def _runner_up(totals: Totals, honest: list[int]) -> str:
         rest = [row for row in rest if not _is_local(totals, row)] or rest
     if not rest or totals.total["gain"][rest[0]] <= 0:
         return ""
+    name, rival = selection.names[[best, rest[0]]]
     if not selection.exceeds(*totals.total["score"][[best, rest[0]]]):
-        return f"the pool {_name(totals, best)} ties with {_name(totals, rest[0])}"
+        return f"the pool {name} ties with {rival}"
     times = series.n[best] > 0
     scores = series.score[[best]][:, times]
     gains = scores - series.score[rest[0], times]
-    lead = f"the lead of {_name(totals, best)} over {_name(totals, rest[0])}, {amount(gains.sum())},"
+    lead = f"the lead of {name} over {rival}, {amount(gains.sum())},"
     test = significance.gain_tests(gains, scores, series.horizon, series.times[times], is_loss=selection.is_loss)
     if test.note[0]:
         return f"{lead} cannot be tested"

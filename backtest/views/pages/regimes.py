@@ -50,7 +50,7 @@ def _regime_rows(page: Page, pools: Sequence[str]) -> list[Row]:
 
 
 def _stability_rows(page: Page, pools: Sequence[str]) -> list[Row]:
-    tests = page.view.computed(conditional.stability_table)
+    tests = page.view.robustness.stability
     table = page.table(
         "stability",
         "Tests of each pool's gain",
