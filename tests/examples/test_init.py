@@ -99,7 +99,7 @@ def made_up_hub(folder, since):
 
 
 def test_the_made_up_hub_runs_and_has_forecasts_pending(tmp_path, client):
-    results = backtest.run(made_up_hub(tmp_path, since="2024-10"), client=client)
+    results = backtest.run(made_up_hub(tmp_path, since="2024-11"), client=client)
     assert results.sizes["target"] == 3 * 3
     board = backtest.leaderboard(results, by="all", experts=True).set_index("pool")
     assert np.isfinite(board["score"]).all()
@@ -115,7 +115,7 @@ def test_one_team_joins_the_made_up_hub_late():
 
 def test_a_study_can_point_at_a_hub_whatever_its_folder_is_called(tmp_path):
     hub = tmp_path / 'the "flu" \\ hüb'
-    shutil.move(made_up_hub(tmp_path / "made", since="2024-11-20").parent / "hub", hub)
+    shutil.move(made_up_hub(tmp_path / "made", since="2024-12").parent / "hub", hub)
     study = init("hub", tmp_path / "mine", hub)
     assert backtest.Study.from_toml(study).forecasts.hub == hub.resolve()
     assert "team4-damped" in command("check", study).stdout
@@ -138,9 +138,10 @@ def test_the_fred_study_has_over_100_targets_and_gets_through_2020(reference, tm
     study = init("fred", tmp_path, reference / "fred" / "FRED-QD.csv")
     tables = tomllib.loads(study.read_text())
     assert len(tables["outcomes"]["targets"]) >= 100
-    assert command("check", study).returncode == 0
-    tables["outcomes"] |= {"path": tmp_path / "FRED-QD.csv", "targets": ["PAYEMS", "UNRATE"], "first_origin": "2018Q4"}
+    tables["outcomes"] |= {"path": tmp_path / "FRED-QD.csv", "first_origin": "2018Q4"}
     tables["evaluation"] = {"start": "2020Q1"}
+    backtest.check(backtest.Study(**tables))  # it raises if any of them cannot be read
+    tables["outcomes"]["targets"] = ["PAYEMS", "UNRATE"]
     board = backtest.leaderboard(backtest.run(backtest.Study(**tables), client=client))
     assert np.isfinite(board["score"]).all()
     assert set(board["n"]) == {22}

@@ -26,6 +26,7 @@ PLURALS: dict[TimeKind, str] = {
 }
 _SPANS = (("week", 7 * DAY), ("day", DAY), ("hour", 3600), ("minute", 60), ("second", 1))
 _MONTHS = {"quarter": 3, "month": 1}
+_FEW = 1000  # times
 _DTYPES = {"quarter": "datetime64[3M]", "month": "datetime64[M]", "date": "datetime64[D]", "datetime": "datetime64[s]"}
 
 
@@ -51,12 +52,19 @@ def _floored(ticks: ArrayLike, kind: TimeKind) -> NDArray[Any]:
 
 def to_months(ticks: ArrayLike) -> Ints:
     """Months since January 1970."""
-    return _floored(ticks, "month").astype(np.int64)
+    return _recounted(_floored(ticks, "date").view(np.int64), "D", "M")
 
 
 def from_months(months: Ints) -> Ints:
     """The ticks at which months, counted from January 1970, start."""
-    return to_ticks(np.asarray(months).astype("datetime64[M]"))
+    return _recounted(np.asarray(months), "M", "s")
+
+
+def _recounted(counts: Ints, unit: str, new_unit: str) -> Ints:
+    """Counts since 1970 in another unit. NumPy's calendar is slow, so a long column is looked up in a table."""
+    if counts.size > _FEW and counts.min() > NO_TIME and np.ptp(counts) < counts.size // 2:
+        return _recounted(np.arange(counts.min(), counts.max() + 1), unit, new_unit)[counts - counts.min()]
+    return counts.astype(f"datetime64[{unit}]").astype(f"datetime64[{new_unit}]").astype(np.int64)
 
 
 def days_left(ticks: Ints) -> Ints:

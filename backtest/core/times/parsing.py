@@ -135,23 +135,33 @@ def _as_written(texts: Sequence[str], date_order: str | None, ask: str) -> tuple
     kind: TimeKind = _shared_by_all(kinds, texts) or "date"
     if kind == "integer":
         return Times(kind, np.array([int(fields.get("whole", NO_TIME)) for fields in found])), offsets
+    order = date_order or _settled_order(texts, ask)
+    return Times(kind, _ticks(found, order, stated=date_order is not None)), np.array(list(map(_offset, found)))
+
+
+def _ticks(found: Sequence[_Fields], order: str | None, *, stated: bool) -> Ints:
+    """The ticks of times that are given in parts. `stated` says that the order of day and month is the study's."""
     import pandas as pd
 
-    order = date_order or _settled_order(texts, ask)
     respelled = [_respelled(fields, order) if fields else "" for fields in found]
     ticks = to_ticks(pd.to_datetime(respelled, format="%Y-%m-%d %H:%M:%S", errors="coerce"))
     for index, fields in enumerate(found):
         if fields and ticks[index] == NO_TIME:
-            hint = f'Check it, and date_order = "{date_order}".' if date_order and "first" in fields else _REMEDY
+            hint = f'Check it, and date_order = "{order}".' if stated and "first" in fields else _REMEDY
             raise UnreadableText(index, f"which is not in the calendar. {hint}")
         if "fraction" in fields:
             raise UnreadableText(index, "which has a fraction of a second. Round the times to whole seconds.")
         if "nines" in fields and ticks[index] % DAY == DAY - 1:  # the last instant of a period, as pandas writes it
             ticks[index] -= DAY - 1
-        if "sign" in fields or "utc" in fields:
-            seconds = int(fields.get("zone_hour", 0)) * 3600 + int(fields.get("zone_minute", 0)) * 60
-            offsets[index] = -seconds if fields.get("sign") == "-" else seconds
-    return Times(kind, ticks), offsets
+    return ticks
+
+
+def _offset(fields: _Fields) -> int:
+    """The seconds by which a time says that it is ahead of UTC, or `NO_TIME` if it does not say."""
+    if "sign" not in fields:
+        return 0 if "utc" in fields else NO_TIME
+    seconds = int(fields["zone_hour"]) * 3600 + int(fields.get("zone_minute", 0)) * 60
+    return -seconds if fields["sign"] == "-" else seconds
 
 
 def _in_utc(ticks: Ints, zone: str) -> Ints:

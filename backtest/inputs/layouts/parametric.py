@@ -140,7 +140,7 @@ def from_parameter_rows(
 def records(table: Table, row_keys: RowKeys, context: ParseContext) -> list[ForecastRows]:
     """One record a row."""
     has_scores = _has_scores(table)
-    score = _stated_scores(table)
+    score = _stated_scores(table) if has_scores else no_values(len(table))
     columns = _parameter_columns(table)
     point_column = table.role("point") if has_scores or columns else table.role(*POINT_NAMES) or table.role("value")
     if not has_scores and not columns and not point_column:

@@ -33,9 +33,9 @@ def with_conventions(
     `weeks` is what numbered periods are, if that is known already.
     """
     weekly = any(_period_column(table)[1] == "week" for table in tables)
-    tables = [with_year(table) for table in tables]
-    texts = [(table, time_texts(table, origins)) for table in tables]
-    written = {text for _, own in texts for text in own}
+    tables = list(map(with_year, tables))
+    texts = {table: time_texts(table, origins) for table in tables}
+    written = set[str]().union(*texts.values())
     dated = any(not _WHOLE.fullmatch(str(text)) for text in {*written, *bounds} - {None})
     period = _stated_period(tables, written)
     numbered = _whole_numbers(texts)
@@ -62,11 +62,11 @@ def _stated_period(tables: Sequence[Table], written: set[str]) -> PeriodName | N
     return stated[0] if stated else systems.pop() if len(systems) == 1 else None
 
 
-def _whole_numbers(texts: Sequence[tuple[Table, list[str]]]) -> dict[int, str]:
+def _whole_numbers(texts: dict[Table, list[str]]) -> dict[int, str]:
     """The times that are whole numbers of no stated meaning, each with the name of a table that has it."""
     return {
         int(match[1]): table.name
-        for table, own in texts
+        for table, own in texts.items()
         if table.section.first_period is None and not table.section.period
         for match in filter(None, map(_WHOLE.fullmatch, own))
     }
@@ -116,10 +116,10 @@ def with_year(table: Table) -> Table:
     return table.with_keys(columns=table.section.columns | {"time": column})
 
 
-def _refuse_mixed_clocks(texts: Sequence[tuple[Table, list[str]]]) -> None:
+def _refuse_mixed_clocks(texts: dict[Table, list[str]]) -> None:
     """Clock times without an offset count as UTC, which is seldom meant beside times that have one."""
     examples: dict[bool, str] = {}
-    for table, own in texts:
+    for table, own in texts.items():
         clocks = list(filter(None, map(_CLOCK.search, own)))
         if not all(re.search(r"[T ]0?0:00", clock.string) for clock in clocks):  # midnights alone are dates
             for clock in clocks:
