@@ -28,7 +28,7 @@ from backtest.inputs.schema import Schema
 from backtest.inputs.slips import describe_slips
 from backtest.pools import Choice
 from backtest.pools.backtests import Group, Pool, with_experts
-from backtest.pools.resuming import Run
+from backtest.pools.fitted import Fit
 from backtest.pools.sums import TooEarly
 from backtest.store.memory import InMemory
 from backtest.store.outline import Outline
@@ -113,7 +113,7 @@ class FittedPool:
         >>> backtest.fit(cv, "equal").frame()["equal"].tolist()
         [5.0, 6.0, 5.5]
         """
-        part, given = self._of_run(self._run, np.ones(len(self._history.batch.rows), bool), self._given)
+        part, given = self._rows_of(self._fit, np.ones(len(self._history.batch.rows), bool), self._given)
         return Predictions([part], np.arange(len(part)), (), given, self._of_means).frame(level)
 
     def as_results(self) -> Results:
@@ -122,7 +122,7 @@ class FittedPool:
         evaluation = self._history.schema.evaluation.model_dump(include={"start", "end", "baseline", "exclude"})
         if evaluation["baseline"] not in (*batch.experts, self.label):
             del evaluation["baseline"]
-        return InMemory(self._group(batch), [(self._pool, self._run.choice)], evaluation, self._history.schema.settings)
+        return InMemory(self._group(batch), [(self._pool, self._fit.choice)], evaluation, self._history.schema.settings)
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> Path:
         """Write the pool as a Zarr folder. It replaces only an earlier pool of the same study.
@@ -172,7 +172,7 @@ class FittedPool:
         >>> 2 <= backtest.fit(results, "global_opt").predict(new)["gdp"].mean() <= 3
         True
         """
-        if covariates is None and outcomes is None and self._run.can_resume:
+        if covariates is None and outcomes is None and self._fit.can_resume:
             with suppress(TooEarly):
                 later = self._history.later(forecasts)
                 if later is not None:
@@ -188,19 +188,19 @@ class FittedPool:
                 f"The pool knows the outcome of every forecast that was given; its last is for {self.last_outcome}. "
                 "Give later ones. Its past forecasts come from `frame()`, or from its store with `backtest forecast`."
             )
-        run = Run(self._group(batch), self._pool)
-        shared = sharing_groups(len(batch.targets), batch.target_columns, run.has_points or self._pool.options.share)
+        fit = Fit(self._group(batch), self._pool)
+        shared = sharing_groups(len(batch.targets), batch.target_columns, fit.has_points or self._pool.options.share)
         needed = np.flatnonzero(np.isin(shared, shared[batch.rows.target[wanted]]))
         rows = batch.rows_of(needed)
         given = self._frame(forecasts, extension)
         given = given and given.renumbered(_places(np.isin(row, rows)))
         notes = _newcomers(old, batch) + describe_slips(batch, wanted)
-        return self._predictions(*self._of_run(replace(run, group=run.group.take(needed)), wanted[rows], given), notes)
+        return self._predictions(*self._rows_of(replace(fit, group=fit.group.take(needed)), wanted[rows], given), notes)
 
     def _resumed(self, forecasts: Any, later: Later) -> Predictions:
         batch = later.batch
         group = self._group(batch)
-        choice, intervals = self._run.resume(group, later.target, later.series)
+        choice, intervals = self._fit.resume(group, later.target, later.series)
         members = np.union1d(self._history.batch.members, batch.members)
         choice = with_experts(choice, batch.members, members)
         wanted = _weighed(choice)
@@ -260,12 +260,12 @@ class FittedPool:
         return Group(batch, evaluation.objective(), tune, schema.settings.get("seed", 0))
 
     @cached_property
-    def _run(self) -> Run:
-        return Run(self._group(self._history.batch), self._pool)
+    def _fit(self) -> Fit:
+        return Fit(self._group(self._history.batch), self._pool)
 
-    def _of_run(self, run: Run, wanted: Bools, given: Frame | None) -> tuple[ForecastRows, Frame | None]:
-        group = replace(run.group)
-        choice = run.choice(np.arange(len(group.batch.targets)), group)
+    def _rows_of(self, fit: Fit, wanted: Bools, given: Frame | None) -> tuple[ForecastRows, Frame | None]:
+        group = replace(fit.group)
+        choice = fit.choice(np.arange(len(group.batch.targets)), group)
         wanted = wanted & _weighed(choice)
         part = ForecastRows.of(self.label, group, choice, wanted, self._pool.combiner)
         return part, given and given.renumbered(_places(wanted))
@@ -277,7 +277,7 @@ class FittedPool:
 
     @property
     def _of_means(self) -> bool:
-        return self._run.group.objective.metric.needs == "mean"
+        return self._fit.group.objective.metric.needs == "mean"
 
 
 def _weighed(choice: Choice) -> Bools:
@@ -405,7 +405,7 @@ def fit(
 
 def _computed(pool: FittedPool) -> FittedPool:
     """This comes after reading, so that the memory which that took is free again."""
-    pool._run.compute()
+    pool._fit.compute()
     return pool
 
 

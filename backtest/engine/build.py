@@ -29,6 +29,8 @@ from backtest.store.workspace import VARIANTS, Workspace, finish, has_failures, 
 from backtest.store.writer import create, is_whole
 from backtest.study.variants import BASE
 
+_SAVED_BY_RESUMING = 0.9  # of a search; it is nearly all, unless an early input has changed
+
 
 @dataclass(frozen=True)
 class Staged:
@@ -66,7 +68,7 @@ class Update:
     def build(self, previous: Sequence[StorePath], *, fresh: bool = False) -> Staged:
         """Fill a staging store, and then a store inside it for each variant, copying from earlier ones."""
         self.workspace.warn_if_full(self.variants.nbytes)
-        self.executor.expect(self.variants.seconds)
+        self.executor.expect(self.variants.seconds - self.plan.seconds)
         staged = build(self.plan, self.workspace, previous, self.executor, fresh=fresh, attributes=self.attributes)
         if self.variants.others:
             staged = self._with_variants(staged, [] if fresh else [*previous, self.workspace.partial], fresh=fresh)
@@ -138,15 +140,16 @@ def _fill(
     title: str = "Backtests",
 ) -> Staged:
     """Fill a store, or the rest of one that an interrupted run began."""
-    executor.expect(plan.seconds)
-    executor.workers  # noqa: B018  # a cluster that cannot do the work is refused before any is laid out
     found = read_attributes(staging) or {}
     resumed = not fresh and found.get("digest") == attributes["digest"] and is_whole(staging, found, results=False)
+    context = RunContext(staging, tuple(earlier), resumed, plan.components, plan.fingerprints, __version__)
+    searches = sum(plan.method_costs(pool).sum() for pool in plan.pools if context.resumes(pool))
+    executor.expect(plan.seconds - _SAVED_BY_RESUMING * searches)
+    executor.workers  # noqa: B018  # a cluster that cannot do the work is refused before any is laid out
     if not resumed:
         staging.remove()
         cut = plan.forecasts.cut(plan.chunking.input_targets)
         create(staging, plan.layout, plan.chunking, attributes, earlier, cut, plan.forecasts.write)
-    context = RunContext(staging, tuple(earlier), resumed, plan.components, plan.fingerprints, __version__)
     stats = _run_stages(plan, context, executor, title)
     context.results.stored("done")  # raises if any task's record did not reach the store
     ending = {

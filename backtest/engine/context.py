@@ -74,6 +74,12 @@ class RunContext:
         written = self.resumed and is_written(self.staging, self.results.attrs, block)
         return bool(written and self.results.stored("done", *block.region).all())
 
+    def resumes(self, pool: Pool) -> bool:
+        """Whether an earlier store may have checkpoints of a pool, with the same settings."""
+        stores = (old for old in self.earlier if old.has_checkpoints and pool.label in old.index("pool"))
+        settings = schema.recipe_of(pool)["settings"]
+        return can_resume(pool) and any(old.attrs["pools"][pool.name]["settings"] == settings for old in stores)
+
     def resumer(self, pool: Pool) -> Callable[..., Choice] | None:
         """What runs a pool's method in place of its function, if it can keep checkpoints."""
         if not can_resume(pool) or "weight" not in self.results:

@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 
 MAX_WORKERS = 256
 WAIT_SECONDS = 30.0
-PROCESS_SECONDS = 5.0  # less work than this is done sooner on threads than worker processes can start
+PROCESS_SECONDS = 10.0  # less work than this is done sooner on threads than worker processes can start
 WAVE = 3  # tasks in flight for each worker thread
 BACKLOG = 64  # more of them on a cluster that we did not start, which may grow only when it sees work waiting
 _KEPT = "Finished work is kept: run again to do what is left."

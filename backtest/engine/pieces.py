@@ -17,14 +17,13 @@ import numpy as np
 
 from backtest.core.arrays import Bools, Ints
 from backtest.core.batch import members_of, ranges
-from backtest.engine.checkpoints import can_resume
 from backtest.engine.context import RunContext, RunStats, cause_of
 from backtest.engine.reuse import held_by
 from backtest.errors import BacktestError
 from backtest.pools import Choice
 from backtest.pools.backtests import Group, Pool, pieces_of_series, with_experts
 from backtest.pools.grids import merge_parts, split_grid
-from backtest.pools.passes import Terms, attempt
+from backtest.pools.passes import Terms, attempt, run_passes
 from backtest.store.paths import StorePath
 
 if TYPE_CHECKING:
@@ -60,32 +59,28 @@ def run_ahead(
     plan: "Plan", context: RunContext, executor: "Executor", shared: "Future[Any]", stats: RunStats
 ) -> list[Piece]:
     """Run every piece that an interrupted run has not left behind."""
-    pieces = list(_pieces(plan, context, executor.workers))
     kept = set(context.parts.names()) if context.resumed else set()
-    unfinished = {_job(piece) for piece in pieces if piece.file not in kept}
-    waiting = [piece for piece in pieces if _job(piece) in unfinished]
-    found_done = {(p.pool, target) for p in pieces if _job(p) not in unfinished for target in p.targets.tolist()}
-    stats.add(RunStats(resumed=len(found_done), computed=-len(found_done)))  # their blocks will count them as computed
-    errors: dict[object, str] = {}
-    while waiting:
-        terms: dict[str, Terms] = {}
-        title = f"Shared histories and large grids, pass {len(waiting[0].totals) + 1}"
-        for piece, (found, seconds) in executor.map(
-            run_piece, waiting, total=len(waiting), description=title, shared=[shared]
-        ):
-            stats.add(RunStats(kernel_seconds=seconds, tasks=1))
-            if isinstance(found, str):
-                errors[_job(piece)] = found
-            elif found is not None:
-                terms[piece.file] = found
-        jobs = [list(own) for job, own in groupby(waiting, _job) if job not in errors]
-        totals = [(own, Terms.total([terms[piece.file] for piece in own])) for own in jobs if own[0].file in terms]
-        waiting = [replace(piece, totals=(*piece.totals, total)) for own, total in totals for piece in own]
-    return [replace(piece, error=errors.get(_job(piece))) for piece in pieces]
+    done: list[Piece] = []
+    waiting = []
+    for pieces in _histories(plan, context, executor.workers):
+        if all(piece.file in kept for piece in pieces):
+            done += pieces
+            count = len(np.unique(np.concatenate([piece.targets for piece in pieces])))
+            stats.add(RunStats(resumed=count, computed=-count))  # their blocks will count them as computed
+        else:
+            waiting.append(pieces)
 
+    def attempt_all(work: list[tuple[Piece, list[Terms]]]) -> list[Terms | str | None]:
+        title = f"Shared histories and large grids, pass {len(work[0][1]) + 1}"
+        pieces = [replace(piece, totals=tuple(totals)) for piece, totals in work]
+        found, seconds = zip(*executor.in_order(run_piece, pieces, title, [shared]), strict=True)
+        stats.add(RunStats(kernel_seconds=sum(seconds), tasks=len(pieces)))
+        return list(found)
 
-def _job(piece: Piece) -> tuple[int, int]:
-    return piece.pool, piece.history
+    for pieces, (_, results) in zip(waiting, run_passes(waiting, attempt_all), strict=True):
+        error = next((each for each in results if isinstance(each, str)), None)
+        done += [replace(piece, error=error) for piece in pieces]
+    return done
 
 
 def run_piece(piece: Piece, context: RunContext) -> tuple[Terms | str | None, float]:
@@ -142,30 +137,31 @@ def collected(context: RunContext, pieces: Sequence[Piece], targets: Ints, group
     return parts
 
 
-def _pieces(plan: "Plan", context: RunContext, workers: int) -> Iterator[Piece]:
+def _histories(plan: "Plan", context: RunContext, workers: int) -> Iterator[list[Piece]]:
+    """The pieces of each pool's work on each history that its blocks cannot do."""
     limit = max(SPLIT_SECONDS, SHARE * plan.seconds / workers) if workers > 1 else np.inf
     pools = [pool for pool in plan.pools if not pool.sources and (pool.options.share or plan.is_costly(pool).any())]
     needed = _needed(plan, context, pools)
+    block = np.arange(len(needed)) // plan.chunking.targets
     for column, pool in enumerate(pools):
         number = plan.histories(pool)
         seconds = np.bincount(number, plan.method_costs(pool))
-        # A store that is kept up to date resumes within its blocks, which read the earlier weights in one go.
-        resumes = can_resume(pool) and any(old.has_checkpoints for old in context.earlier)
-        block = np.arange(len(number)) // plan.chunking.targets
+        # A search resumes within its blocks, which read the earlier weights in one go.
+        resumes = context.resumes(pool)
+        can_split = not (resumes or pool.options.recalibrate) and pool.options.learn_from == "first"
         first_block = block[np.unique(number, return_index=True)[1]]
         apart = (block != first_block[number]) | (plan.is_costly(pool) & (not resumes))
         wanted = (np.bincount(number, apart) > 0) & (np.bincount(number, needed[:, column]) > 0)
         for targets in members_of(number, wanted):
             first = int(targets[0])
-            splits = seconds[number[first]] > limit and not (resumes or pool.options.recalibrate)
             grids = split_grid(
-                pool.method, pool.settings, workers if splits and pool.options.learn_from == "first" else 1
+                pool.method, pool.settings, workers if can_split and seconds[number[first]] > limit else 1
             )
             if len(grids) > 1:
-                yield from (Piece(pool.index, first, targets, n, len(grids), each) for n, each in enumerate(grids))
+                yield [Piece(pool.index, first, targets, n, len(grids), each) for n, each in enumerate(grids)]
                 continue
             cut = pieces_of_series(targets, plan.head.series, plan.outline.sizes(pool)) if pool.in_passes else [targets]
-            yield from (Piece(pool.index, first, own, n, len(cut)) for n, own in enumerate(cut))
+            yield [Piece(pool.index, first, own, n, len(cut)) for n, own in enumerate(cut)]
 
 
 def _needed(plan: "Plan", context: RunContext, pools: list[Pool]) -> Bools:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from math import ceil
 from typing import Any
 
@@ -191,7 +191,7 @@ class Group:
             values = Values(panel, form_of(panel.objective))
             sums = Sums(panel, setup.passes)
             if pool.method.on_panel is not None:
-                choice = pool.method.on_panel(values, sums, setup)
+                choice = setup.passes.once(partial(pool.method.on_panel, values, sums, setup))
             if pool.options.recalibrate:
                 choice = recalibrated(values, sums, choice, explains=setup.explains)
         if pool.space is not None and COEFFICIENTS in choice.details:  # from the space's variables to the study's

@@ -4,20 +4,20 @@ Each forecast gets a unit, which is the size that its error is expected to have.
 to series, so the series share one histogram of them. Two passes sum what the series share.
 """
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from math import ceil
 
 import numpy as np
 
 from backtest.combine.intervals import EDGES, Intervals
-from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import Batch, members_of, ranges
 from backtest.distributions import Distributions, Kind
 from backtest.metrics import Objective, get_metric
 from backtest.pools.backtests import pieces_of_series
 from backtest.pools.panel import Panel
-from backtest.pools.passes import Passes, run_passes
+from backtest.pools.passes import KeptSums, Passes
 from backtest.pools.recalibration import lower_limit
 from backtest.pools.sums import Sums, ratio
 from backtest.pools.values import Values
@@ -39,41 +39,64 @@ _PRIOR_WEIGHT = 24.0
 class Calibration:
     """The intervals of one pool. Series share them within nearly equal cohorts, in the order of their names.
 
-    `read` gives the batch of some targets and the pool's forecasts (R,) of it. `series` and `usable` have a value for
-    each target, and one target takes up `size` numbers.
+    `read` gives the batch of some targets and the pool's forecasts (R,) of it. `series` and `sizes`, the numbers that
+    a target takes up, have a value for each target. Targets that have `failed` are left out.
     """
 
     def __init__(
-        self, read: Callable[[Ints], tuple[Batch, Distributions | None]], series: Ints, usable: Bools, size: float
+        self,
+        read: Callable[[Ints], tuple[Batch, Distributions | None]],
+        series: Ints,
+        sizes: Floats,
+        failed: Sequence[int] | Ints = (),
     ) -> None:
         self._read = read
         self._series = series
-        self._sizes = np.full(len(series), size)
-        self._cohort = np.where(usable, cohorts_of(series), -1)
+        self._sizes = sizes
+        self._n_series = int(series.max()) + 1
+        self._cohort = self._cohort_of(series)
+        self._cohort[list(failed)] = -1
         self._of_cohort = lru_cache(2)(self._calibrate)
+
+    def _cohort_of(self, series: Ints) -> Ints:
+        return series * ceil(self._n_series / COHORT_SERIES) // self._n_series
+
+    def _calibrate(self, cohort: int) -> tuple[KeptSums, Ints, Intervals]:
+        """A cohort's sums, and the target and the intervals of each of its rows."""
+
+        def run(targets: Ints, passes: Passes) -> tuple[Ints, Intervals]:
+            batch, issued = self._read(targets)
+            return targets[batch.rows.target], _calibrated(batch, issued, passes)
+
+        pieces = pieces_of_series(np.flatnonzero(self._cohort == cohort), self._series, self._sizes)
+        sums, parts = KeptSums.of_run(pieces, self._series, run)
+        return sums, *_joined(parts)
 
     def of(self, targets: Ints) -> Intervals:
         """Those for the batch of some ascending targets."""
         parts = []
         for own in members_of(self._cohort[targets]):
-            target, intervals = self._of_cohort(self._cohort[targets[own[0]]])
+            _, target, intervals = self._of_cohort(self._cohort[targets[own[0]]])
             rows = ranges(*np.searchsorted(target, [targets[own], targets[own] + 1]))
             parts.append((target[rows], intervals[rows]))
-        return joined(parts)[1]
+        return _joined(parts)[1]
 
-    def _calibrate(self, cohort: int) -> tuple[Ints, Intervals]:
-        pieces = pieces_of_series(np.flatnonzero(self._cohort == cohort), self._series, self._sizes)
-        return joined(run_passes([partial(self._run, targets) for targets in pieces], []))
+    def kept_sums(self) -> list[KeptSums]:
+        """Each cohort's."""
+        return [self._calibrate(cohort)[0] for cohort in range(self._cohort.max() + 1)]
 
-    def _run(self, targets: Ints, passes: Passes) -> tuple[Ints, Intervals]:
-        batch, issued = self._read(targets)
-        return targets[batch.rows.target], calibrated(batch, issued, passes)
-
-
-def cohorts_of(series: Ints) -> Ints:
-    """The cohort of each of all the series' numbers."""
-    n_series = int(series.max()) + 1
-    return series * ceil(n_series / COHORT_SERIES) // n_series
+    def of_later(
+        self, sums: list[KeptSums], batch: Batch, issued: Distributions | None, target: Ints, series: Ints
+    ) -> Intervals:
+        """Those for later forecasts, from `kept_sums`. `target` and `series` are as for `KeptSums.resumed`."""
+        # A new series joins the cohort of the one before it.
+        cohort = self._cohort_of(np.maximum.accumulate(series.clip(0)))[batch.series]
+        parts = []
+        for own in members_of(cohort):
+            passes = sums[cohort[own[0]]].resumed(target[own], series[np.unique(batch.series[own])])
+            piece = batch.take(own)
+            parts.append((own[piece.rows.target], _calibrated(piece, issued and issued[batch.rows_of(own)], passes)))
+        return _joined(parts)[1]
 
 
 def calibrate(batch: Batch, issued: Distributions | None) -> Intervals:
@@ -82,10 +105,10 @@ def calibrate(batch: Batch, issued: Distributions | None) -> Intervals:
     def read(targets: Ints) -> tuple[Batch, Distributions | None]:
         return batch.take(targets), None if issued is None else issued[batch.rows_of(targets)]
 
-    return Calibration(read, batch.series, np.ones(len(batch.targets), bool), 1).of(np.arange(len(batch.targets)))
+    return Calibration(read, batch.series, np.ones(len(batch.targets))).of(np.arange(len(batch.targets)))
 
 
-def joined(parts: list[tuple[Ints, Intervals]]) -> tuple[Ints, Intervals]:
+def _joined(parts: list[tuple[Ints, Intervals]]) -> tuple[Ints, Intervals]:
     """Several parts' rows in the order of their targets. Each part has the target of each of its rows."""
     targets, found = zip(*parts, strict=True)
     target = np.concatenate(targets)
@@ -93,7 +116,7 @@ def joined(parts: list[tuple[Ints, Intervals]]) -> tuple[Ints, Intervals]:
     return target[order], Intervals.concatenate(found)[order]
 
 
-def calibrated(batch: Batch, issued: Distributions | None, passes: Passes) -> Intervals:
+def _calibrated(batch: Batch, issued: Distributions | None, passes: Passes) -> Intervals:
     """The intervals of one cohort, or of some of its series."""
     batch = batch.without_slips()
     point = np.full(len(batch.rows), np.nan)

@@ -3,15 +3,19 @@
 A pool is ordinary code for one piece of the series, which asks `Passes.total` whenever it needs a sum over all of
 them. The first time that it asks for a sum which is not known yet, it is stopped, and its terms are handed to whoever
 runs it. They add up the terms of all pieces, and start each piece again with one more total.
+
+Forecasts that come after a history are just one more piece, for which all the totals are known.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import find
 
 Result = TypeVar("Result")
 
@@ -23,17 +27,14 @@ class Terms(NamedTuple):
     values: Floats  # (n, width)
 
     @classmethod
-    def summed(cls, keys: Ints, values: Floats) -> "Terms":
-        """The sums of the rows that have the same key."""
+    def total(cls, parts: Sequence["Terms"]) -> "Terms":
+        """The sum of several pieces' terms."""
+        keys = np.concatenate([part.keys for part in parts])
+        values = np.concatenate([part.values for part in parts])
         order = np.lexsort(keys.T[::-1])
         ordered = keys[order]
         starts = np.flatnonzero(np.r_[len(keys) > 0, (ordered[1:] != ordered[:-1]).any(axis=1)])
         return cls(ordered[starts], np.add.reduceat(values[order], starts) if len(keys) else values)
-
-    @classmethod
-    def total(cls, parts: Sequence["Terms"]) -> "Terms":
-        """The sum of several pieces' terms."""
-        return cls.summed(np.concatenate([p.keys for p in parts]), np.concatenate([p.values for p in parts]))
 
 
 class OwnSums(NamedTuple):
@@ -57,7 +58,8 @@ class Passes:
     totals: list[Terms] = field(default_factory=list)
     whole: bool = True  # the piece holds all series, so its own terms are the totals
     # The sums that each series or target keeps for itself, likewise in order. `Sums` adds those that it lacks.
-    own: list["OwnSums"] = field(default_factory=list)
+    own: list[OwnSums] = field(default_factory=list)
+    finished: list[Any] = field(default_factory=list)  # see `once`
     _asked: int = 0
     _own_asked: int = 0
 
@@ -77,21 +79,88 @@ class Passes:
         self._asked += 1
         return self.totals[self._asked - 1]
 
+    def once(self, step: Callable[[], Result]) -> Result:
+        """The result of a piece's first step. Later passes skip the step if they are given the same `finished`."""
+        if not self.finished:
+            self.finished += step(), self._asked, self.own[: self._own_asked]
+        result: Result
+        result, self._asked, own = self.finished
+        self._own_asked = len(own)
+        self.own[: len(own)] = own
+        return result
 
-def attempt(piece: Callable[[Passes], Result], totals: list[Terms]) -> Result | Terms:
+
+def attempt(piece: Callable[[Passes], Result], totals: list[Terms], *, whole: bool = False) -> Result | Terms:
     """A piece's result if the totals suffice, and otherwise its terms of the next one."""
     try:
-        return piece(Passes(totals, whole=False))
+        return piece(Passes(totals, whole))
     except Unfinished as stopped:
         return stopped.terms
 
 
-def run_passes(pieces: Sequence[Callable[[Passes], Result]], totals: list[Terms]) -> list[Result]:
-    """Each piece's result, computed here one after another. The totals that are found are appended to `totals`."""
-    if len(pieces) == 1:
-        return [pieces[0](Passes(totals))]
-    while True:
-        found = [attempt(piece, totals) for piece in pieces]
-        if not (terms := [each for each in found if isinstance(each, Terms)]):
-            return [each for each in found if not isinstance(each, Terms)]
-        totals.append(Terms.total(terms))
+def _attempt_here(work: list[tuple[Any, list[Terms]]]) -> list[Any]:
+    return [attempt(piece, totals, whole=len(work) == 1) for piece, totals in work]
+
+
+def run_passes(
+    histories: Sequence[Sequence[Any]],
+    attempt_all: Callable[[list[tuple[Any, list[Terms]]]], list[Any]] = _attempt_here,
+) -> list[tuple[list[Terms], list[Any]]]:
+    """The totals of each history, and the results of its pieces.
+
+    `attempt_all` makes one pass: it is given pieces with their totals so far, and gives what `attempt` does for each.
+    By default there is one history, whose pieces are functions of `Passes` and run here, one after another.
+    """
+    runs: list[tuple[list[Terms], list[Any]]] = [([], []) for _ in histories]
+    waiting = list(zip(histories, runs, strict=True))
+    while waiting:
+        attempts = iter(attempt_all([(piece, totals) for pieces, (totals, _) in waiting for piece in pieces]))
+        for pieces, (totals, results) in waiting:
+            found = [next(attempts) for _ in pieces]
+            if all(isinstance(each, Terms) for each in found):
+                totals.append(Terms.total(found))
+            else:
+                results.extend(found)
+        waiting = [(pieces, run) for pieces, run in waiting if not run[1]]
+    return runs
+
+
+@dataclass(frozen=True)
+class KeptSums:
+    """All that a function of `Sums` had added up after the last release."""
+
+    totals: list[Terms]
+    own: list[OwnSums]
+    targets: Ints  # those that have a row of `own`, ascending
+    series: Ints  # likewise
+
+    @classmethod
+    def of_run(
+        cls, pieces: Sequence[Ints], series: Ints, function: Callable[[Ints, Passes], Result]
+    ) -> tuple[Self, list[Result]]:
+        """The sums, and each piece's result. A piece is the targets of whole series; `series` numbers them all."""
+        all_targets = np.sort(np.concatenate(pieces))
+        all_series = np.unique(series[all_targets])
+        own: list[OwnSums] = []
+
+        def run(targets: Ints, finished: list[Any], passes: Passes) -> Result:
+            passes.finished = finished
+            result = function(targets, passes)
+            finished.clear()
+            for index, (by_series, values) in enumerate(passes.own):
+                among = all_series if by_series else all_targets
+                if index == len(own):
+                    own.append(OwnSums(by_series, np.tile(values[-1], (len(among) + 1, 1))))
+                held = np.unique(series[targets]) if by_series else targets
+                own[index].values[among.searchsorted(held)] = values[:-1]
+            return result
+
+        ((totals, results),) = run_passes([[partial(run, targets, []) for targets in pieces]])
+        return cls(totals, own, all_targets, all_series), results
+
+    def resumed(self, target: Ints, series: Ints) -> Passes:
+        """For a batch of later forecasts, given the number here of each of its targets and series; -1 if it is new."""
+        target_rows = find(np.append(target, -1), self.targets)
+        series_rows = find(np.append(series, -1), self.series)
+        own = [OwnSums(by_series, values[series_rows if by_series else target_rows]) for by_series, values in self.own]
+        return Passes(self.totals, whole=False, own=own)

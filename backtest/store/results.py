@@ -531,9 +531,11 @@ class Results:
             return self.group_of(own).batch, self.choices(own, pool).forecast
 
         if pool not in self._calibrations:
-            finished = ~np.isin(np.arange(self.size("target")), self.positions("target", self.attrs["failed"]))
             size = self.most_times * self.size("expert") / 3  # it holds fewer numbers than a pool does
-            self._calibrations[pool] = Calibration(read, self.series, finished, size)
+            failed = self.positions("target", self.attrs["failed"])
+            self._calibrations[pool] = Calibration(
+                read, self.series, np.full(len(self.series), size), failed[failed >= 0]
+            )
         return self._calibrations[pool].of(targets)
 
     @cached_property
@@ -545,9 +547,7 @@ class Results:
         if key not in self._totals:
             sizes = np.full(len(self.series), Outline.of(self.group_of(targets[:1]).batch).sizes(pool)[0])
             cut = pieces_of_series(targets, self.series, sizes)
-            totals: list[Terms] = []
-            run_passes([partial(self._run_piece, own, pool) for own in cut], totals)
-            self._totals[key] = totals
+            ((self._totals[key], _),) = run_passes([[partial(self._run_piece, own, pool) for own in cut]])
         return self._totals[key]
 
     def _run_piece(self, targets: Ints, pool: Pool, passes: Passes) -> None:

@@ -52,7 +52,7 @@ def test_any_partition_of_the_series_gives_the_same_forecasts(metric, pieces):
         choice = with_experts(own.choose(blend, passes=passes), own.batch.members, whole.batch.members)
         return whole.batch.rows_of(np.array(targets)), choice
 
-    found = Choice.assemble(run_passes([partial(piece, targets) for targets in pieces], []))
+    found = Choice.assemble(run_passes([[partial(piece, targets) for targets in pieces]])[0][1])
     np.testing.assert_allclose(table(found, data), table(whole.choose(blend), data), atol=1e-9)
 
 

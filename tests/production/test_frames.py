@@ -154,7 +154,7 @@ def test_intervals_and_scaled_metrics_rest_on_the_whole_history():
 
 
 def test_series_in_several_pieces_share_one_history(monkeypatch):
-    monkeypatch.setattr("backtest.pools.resuming.PIECE_ROWS", 60)
+    monkeypatch.setattr("backtest.pools.fitted.PIECE_ROWS", 60)
     pool = backtest.fit(CV)
     pd.testing.assert_frame_equal(pool.predict(FUTURE).frame([80]), POOL.predict(FUTURE).frame([80]))
     pd.testing.assert_frame_equal(*(backtest.leaderboard(each, show=["cover80"]) for each in (pool, POOL)))
