@@ -187,7 +187,9 @@ def sum_by(codes: Ints, values: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
 def sum_into(wanted: Ints, codes: Ints, values: NDArray[Any]) -> NDArray[Any]:
     """(wanted, R) the sums of the values (R, F) that have each of some codes. It is 0 for a code that none has."""
     distinct, sums = sum_by(codes, values)
-    return np.asarray(pd.DataFrame(sums.T, distinct, copy=False).reindex(wanted, fill_value=0))
+    if np.array_equal(distinct, wanted):
+        return sums.T
+    return np.asarray(pd.DataFrame(sums.T, distinct).reindex(wanted, fill_value=0))
 
 
 def _terms(cases: ForecastBlock, *, metrics: bool) -> Sums:

@@ -55,6 +55,17 @@ def simulation(run, simulation_tables):
 
 
 @pytest.fixture(scope="session")
+def narrow_grids(run, simulation_tables):
+    """Beside the default grid, some that are too narrow, and a pool that is held to one cell."""
+    narrow = {"method": "local_dm", "rho": [0.05, 0.1, 0.2, 0.3]}
+    pools = {"methods": ["local_dm"], "narrow": narrow, "averaged": narrow | {"select": "average"}}
+    pools["four"] = {"method": "local_dm_tau", "rho": [0, 1], "tau": [2, 5]}
+    pools["fixed"] = {"method": "local_dm_tau", "rho": 1, "tau": 5}
+    spaces = {"s": {"variables": ["x1", "x2"], "known_in_advance": True}}
+    return run(**simulation_tables, spaces=spaces, pools=pools, evaluation={"start": 100})
+
+
+@pytest.fixture(scope="session")
 def subsets(run, simulation_tables):
     """The 15 subsets of four variables."""
     space = {"variables": ["x1", "x2", "noise", "trend"], "known_in_advance": True, "subsets": {"min": 1}}

@@ -22,6 +22,11 @@ def study(forecasts, pools=None, evaluation=None, **tables):
     )
 
 
+def fitted(pool="global_opt", **tables):
+    """One of a study's pools, beside the equal pool. It needs no cluster and no store."""
+    return backtest.fit(study(**tables), pool)
+
+
 def long_table(**targets):
     """A table of forecasts from each target's log scores (T, K), at times 1 to T."""
     return pd.DataFrame(

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import backtest
 from backtest.core.ties import ranks
-from tests.analysis.tables import long_table
+from tests.analysis.tables import fitted, long_table
 from tests.command import command
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
@@ -96,11 +96,11 @@ def test_the_pools_worst_misses_count_unless_every_row_made_them(run, climate, n
     assert "nan" not in command("robustness", store).stdout + command("leaderboard", store, "--stats").stdout
 
 
-def test_a_pool_whose_own_experts_all_ruled_an_outcome_out_scores_minus_infinity(run):
+def test_a_pool_whose_own_experts_all_ruled_an_outcome_out_scores_minus_infinity():
     scores = np.tile([-0.1, -0.3, -1.0], (30, 1))
     scores[4, :2] = -np.inf
-    store = run(forecasts=long_table(y=scores), pools={"bold": {"method": "equal", "experts": ["e0", "e1"]}})
-    assert board(store).loc["bold", ["n", "score"]].tolist() == [30, -np.inf]
+    pool = fitted("bold", forecasts=long_table(y=scores), pools={"bold": {"method": "equal", "experts": ["e0", "e1"]}})
+    assert board(pool).loc["bold", ["n", "score"]].tolist() == [30, -np.inf]
 
 
 def test_a_target_without_outcomes_is_named_and_counted_nowhere(run):
@@ -114,30 +114,29 @@ def test_a_target_without_outcomes_is_named_and_counted_nowhere(run):
 
 @pytest.mark.parametrize("metric", ["mae", "mse"])
 @pytest.mark.parametrize(("outcome", "forecasts"), [(7, (7, 7, 7)), (1e9 / 3, [1e9 / 3] * 3), (0, (0.1, 0.2, -0.3))])
-def test_a_loss_that_is_zero_but_for_rounding_is_zero(run, metric, outcome, forecasts):
+def test_a_loss_that_is_zero_but_for_rounding_is_zero(metric, outcome, forecasts):
     table = points({"a": 1, "b": 2, "c": 4}, ("moving", "flat"))
     flat = table["target"] == "flat"
     table.loc[flat, "outcome"] = outcome
     table.loc[flat, "point"] = np.repeat(forecasts, 40)
-    store = run(forecasts=table, evaluation={"metric": metric, "scale": "relative"})
+    pool = fitted(forecasts=table, evaluation={"metric": metric, "scale": "relative"})
     with pytest.warns(backtest.BacktestWarning, match="relative scale leaves out flat"):
-        both = board(store, experts=True)
-    pd.testing.assert_frame_equal(both, board(store, experts=True, target="moving"))
+        both = board(pool, experts=True)
+    pd.testing.assert_frame_equal(both, board(pool, experts=True, target="moving"))
 
 
-def test_one_huge_row_costs_no_other_row_its_digits(run):
+def test_one_huge_row_costs_no_other_row_its_digits():
     table = points({"a": 1, "b": 2, "c": 4, "near": 0.2, "far": 5})
     table.loc[(table["expert"] == "c") & (table["time"] == 20), "point"] = 1e28
     pools = {"methods": [], "middle": {"method": "equal", "combine": "median"}}
-    store = run(
-        forecasts={"path": table, "benchmarks": ["near", "far"], "keep_slips": True}, pools=pools, evaluation=MAE
-    )
-    ranked = board(store, stats=True)
+    forecasts = {"path": table, "benchmarks": ["near", "far"], "keep_slips": True}
+    pool = fitted("middle", forecasts=forecasts, pools=pools, evaluation=MAE)
+    ranked = board(pool, stats=True)
     assert ranked["rank"].to_dict() == {"near": 1, "middle": 2, "far": 3, "equal": 4}
     assert ranked["in_mcs"][["near", "far"]].tolist() == [True, False]
-    without = sum(board(store, **period)["gain"]["middle"] for period in ({"end": 19}, {"start": 21}))
-    assert f"{without:+.2f} without" in backtest.robustness(store).warnings[0]
-    assert f"by {ranked['score']['middle'] - ranked['score']['near']:.2f}" in backtest.verdict(store)[2]
+    without = sum(board(pool, **period)["gain"]["middle"] for period in ({"end": 19}, {"start": 21}))
+    assert f"{without:+.2f} without" in backtest.robustness(pool).warnings[0]
+    assert f"by {ranked['score']['middle'] - ranked['score']['near']:.2f}" in backtest.verdict(pool)[2]
 
 
 @given(st.lists(st.integers(0, 5), min_size=1, max_size=8), st.floats(1e-100, 1e100), st.floats(10, 1e100))
@@ -148,14 +147,14 @@ def test_ranks_of_losses_depend_neither_on_their_unit_nor_on_a_huge_row(losses, 
     assert ranks(totals, np.ones(totals.shape, bool), relative=True)[0].tolist() == expected
 
 
-def test_on_the_relative_scale_the_unit_of_a_target_changes_nothing(run):
+def test_on_the_relative_scale_the_unit_of_a_target_changes_nothing():
     table = points({"a": 1, "b": 2, "c": 4}, ("u", "v", "w"))
     factor = table["target"].map({"u": 1e-9, "v": 1.0, "w": 1e12})
     tables = table, table.assign(point=table["point"] * factor, outcome=table["outcome"] * factor)
-    stores = [run(forecasts=each, evaluation=MAE | {"scale": "relative"}) for each in tables]
+    pools = [fitted(forecasts=each, evaluation=MAE | {"scale": "relative"}).as_results() for each in tables]
     for by in ("all", "target"):
-        pd.testing.assert_frame_equal(*(board(store, by=by, experts=True, stats=True) for store in stores))
-    assert backtest.verdict(stores[0]) == backtest.verdict(stores[1])
+        pd.testing.assert_frame_equal(*(board(pool, by=by, experts=True, stats=True) for pool in pools))
+    assert backtest.verdict(pools[0]) == backtest.verdict(pools[1])
 
 
 @pytest.mark.parametrize("options", [{}, {"start": 11, "end": 30}, {"baseline": "a"}])
@@ -169,14 +168,18 @@ def test_the_default_pool_is_the_one_that_a_run_of_that_day_would_have_issued(ru
     table = points({"a": 1, "b": 1}, ("u", "v"), 60)
     table["point"] += np.where((table["expert"] == "b") & (table["time"] > 20), 6, 0)
 
-    def issued(time, known):
-        own = table.assign(outcome=table["outcome"].where(table["time"] <= known))
-        store = run(forecasts={"path": own, "horizon": 3}, evaluation=MAE | {"scale": scale})
+    early = table.assign(outcome=table["outcome"].where(table["time"] <= 17))
+    now, then = (
+        run(forecasts={"path": own, "horizon": 3}, evaluation=MAE | {"scale": scale}) for own in (table, early)
+    )
+
+    def issued(store, time):
         return [(item.pool, item.mean()) for item in backtest.forecast(store, time=time)]
 
-    assert issued(20, 60) == issued(20, 17)
-    assert issued(20, 60)[0][0] == "equal"
-    assert issued(60, 60)[0][0] == "global_opt"
+    past = issued(now, 20)
+    assert past == issued(then, 20)
+    assert past[0][0] == "equal"
+    assert issued(now, 60)[0][0] == "global_opt"
 
 
 def test_a_revision_after_the_origin_does_not_choose_the_default_pool(run):

@@ -27,14 +27,11 @@ def test_weights_sum_to_one_also_when_pending_and_leave_benchmarks_out(panel):
     assert (weights.loc[:20, "late"] == 0).all()
 
 
-def test_a_cells_total_is_the_score_of_a_pool_held_to_that_cell(run, simulation_tables):
-    pools = {"methods": ["local_dm", "local_dm_tau"], "rho": [0, 1], "tau": [2, 5]}
-    pools["fixed"] = {"method": "local_dm_tau", "rho": 1, "tau": 5}
-    spaces = {"s": {"variables": ["x1"], "known_in_advance": True}}
-    store = run(**simulation_tables, spaces=spaces, pools=pools, evaluation={"start": 100, "end": 200})
-    table, board = printed("export", store, "grid"), backtest.leaderboard(store).set_index("pool")["score"]
+def test_a_cells_total_is_the_score_of_a_pool_held_to_that_cell(narrow_grids):
+    table = printed("export", narrow_grids, "grid", "--to", "200", "--pool=four", "--pool=fixed", "--pool=local_dm")
+    board = backtest.leaderboard(narrow_grids, end=200).set_index("pool")["score"]
     assert list(table) == ["target", "pool", "rho", "tau", "score"]
-    assert table.groupby("pool").size().to_dict() == {"fixed[s]": 1, "local_dm[s]": 2, "local_dm_tau[s]": 4}
+    assert table.groupby("pool").size().to_dict() == {"fixed[s]": 1, "local_dm[s]": 51, "four[s]": 4}
     assert table.query("rho == 1 and tau == 5")["score"].tolist() == pytest.approx([board["fixed[s]"]] * 2)
     assert table.query("rho == 0")["score"].tolist() == pytest.approx([board["equal"]] * 3)
 
@@ -55,13 +52,13 @@ def test_files_written_in_small_pieces_hold_the_same_rows(panel, table, tmp_path
     whole = backtest.export(panel, table, **chosen)
     monkeypatch.setattr("backtest.store.window.VALUES_AT_ONCE", 10)
     monkeypatch.setattr(exports, "_ROWS_AT_ONCE", 2 if table == "grid" else 100)
-    for name, read in (("t.parquet", pd.read_parquet), ("t.csv", pd.read_csv), ("t.csv.gz", pd.read_csv)):
+    for name, read in (("t.parquet", pd.read_parquet), ("t.csv.gz" if table == "scores" else "t.csv", pd.read_csv)):
         done = command(
             "export", panel, table, *(f"--target={name}" for name in chosen["target"]), "--out", tmp_path / name
         )
         assert (done.returncode, done.stdout) == (0, "")
         pd.testing.assert_frame_equal(read(tmp_path / name), whole, check_dtype=False)
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_bounds_cut_scores_only_where_given(panel):

@@ -174,10 +174,12 @@ def test_a_bad_option_exits_with_2_and_says_why(panel, arguments, message):
     assert message in done.stderr
 
 
-def test_the_command_loads_none_of_the_slow_packages(macro_store):
+def test_ranking_loads_no_store_library_and_the_command_none_of_the_slow_packages(macro_store):
     script = (
-        "import sys; from tests.command import command; assert not command('leaderboard', sys.argv[1]).returncode;"
+        "import sys, backtest, backtest.store.memory; backtest.leaderboard, backtest.verdict, backtest.forecast;"
+        "print({'dask', 'distributed', 'zarr', 'xarray'} & set(sys.modules));"
+        "from tests.command import command; assert not command('leaderboard', sys.argv[1]).returncode;"
         "print({'xarray', 'dask', 'numba', 'arch', 'scipy.stats'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script, macro_store], capture_output=True, text=True)
-    assert done.stdout.strip() == "set()", done.stderr
+    assert done.stdout.split() == ["set()", "set()"], done.stderr

@@ -1,8 +1,5 @@
 """Pools that were computed in memory are ranked, judged and exported as a store's are."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,9 +39,3 @@ def test_the_verdict_forecasts_and_exports_are_those_of_the_store(panel, in_memo
     for table in ("scores", "weights", "forecasts"):
         found, stored = (backtest.export(each, table, pool=["global_opt", "late"]) for each in (in_memory, panel))
         pd.testing.assert_frame_equal(found, stored)
-
-
-def test_ranking_imports_no_cluster_and_no_store_library():
-    code = "import sys, backtest, backtest.store.memory; backtest.leaderboard, backtest.verdict, backtest.forecast;"
-    code += "print(*{'dask', 'distributed', 'zarr', 'xarray'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"

@@ -12,8 +12,8 @@ import backtest
 from backtest.analysis import grids, significance
 from backtest.analysis.selection import metrics_of, select
 from backtest.pools.scoring import Scores
-from backtest.store import layout
-from tests.analysis.tables import long_table, printed
+from backtest.store import Results, layout
+from tests.analysis.tables import fitted, long_table, printed
 from tests.command import command
 
 pytestmark = pytest.mark.filterwarnings("ignore:One time")
@@ -130,14 +130,21 @@ def test_a_packed_store_gives_the_same_leaderboard(run, points, monkeypatch):
         pd.testing.assert_frame_equal(first, second)
 
 
+@pytest.fixture(scope="module")
+def fixed_cells(run):
+    """The study of `points`, with a pool for each of its cells and one whose caliper holds everything."""
+    fixed = {"methods": [], **{f"at{i}": {"method": "local_dm", "rho": [rho]} for i, rho in enumerate((0.5, 1.5, 1e9))}}
+    forecasts = {"path": point_forecasts(), "benchmarks": ["naive"]}
+    return run(
+        forecasts=forecasts, **SPACE, spaces={"x": {"variables": ["x"]}}, pools=fixed, evaluation={"metric": "mae"}
+    )
+
+
 @pytest.mark.parametrize("metric", ["mae", "mse"])
-def test_a_cell_and_a_rerun_equal_the_studies_that_they_stand_for(run, points, metric):
+def test_a_cell_and_a_rerun_equal_the_studies_that_they_stand_for(points, fixed_cells, metric):
     options = {"metric": metric, "scale": "relative", "start": 8}
     summary = backtest.robustness(points, **options)
-    fixed = {"methods": [], **{f"at{i}": {"method": "local_dm", "rho": [rho]} for i, rho in enumerate((0.5, 1.5, 1e9))}}
-    forecasts, spaces = {"path": point_forecasts(), "benchmarks": ["naive"]}, {"x": {"variables": ["x"]}}
-    store = run(forecasts=forecasts, **SPACE, spaces=spaces, pools=fixed, evaluation={"metric": "mae"})
-    gains = backtest.leaderboard(store, by="all", **options).set_index("pool")["gain"]
+    gains = backtest.leaderboard(fixed_cells, by="all", **options).set_index("pool")["gain"]
     [grid] = summary.grids.query("pool == 'local_dm[x]'").itertuples()
     assert [grid.worst, grid.best] == pytest.approx(sorted(gains[["at0[x]", "at1[x]"]]))
     [effect] = summary.variables_of("local_dm[x]")["gain"]
@@ -156,8 +163,11 @@ def test_the_cells_of_a_pool_tuned_on_the_log_score_can_be_totalled_under_a_loss
 
 
 def test_a_store_tuned_on_the_log_score_is_ranked_by_the_losses_of_its_mixtures(panel):
-    boards = {name: backtest.leaderboard(panel, by="all", metric=name).set_index("pool") for name in metrics_of(panel)}
-    plain = backtest.leaderboard(panel, by="all").set_index("pool")
+    results = Results(panel)
+    boards = {
+        name: backtest.leaderboard(results, by="all", metric=name).set_index("pool") for name in metrics_of(results)
+    }
+    plain = backtest.leaderboard(results, by="all").set_index("pool")
     assert boards["crps"]["mean_score"].to_dict() == pytest.approx(plain["crps"].to_dict())
     assert (2 * boards["pinball"]["mean_score"]).to_dict() == pytest.approx(plain["wis"].to_dict())
     assert boards["wis"]["pairwise"].to_dict() == pytest.approx(plain["pairwise_wis"].to_dict())
@@ -213,7 +223,7 @@ def test_an_outcome_that_every_expert_ruled_out_is_a_miss_in_the_other_columns(r
     assert (by_wis.n, by_wis.ruled_out, by_wis.cover90, by_wis.mean_score) == pytest.approx((10, 1, 0.9, wis))
     for format in ("table", "markdown", "latex"):
         assert "ruled out 1 outcome" in command("leaderboard", store, "--format", format).stdout
-        assert "ruled out" not in command("leaderboard", store, "--format", format, "--metric", "wis").stdout
+    assert "ruled out" not in command("leaderboard", store, "--metric", "wis").stdout
 
 
 def test_a_row_with_gaps_shows_no_figure_that_looks_comparable(points):
@@ -223,26 +233,26 @@ def test_a_row_with_gaps_shows_no_figure_that_looks_comparable(points):
     assert len(late) == 6 < len(close)  # then only gain, relative and pairwise
 
 
-def test_the_verdict_names_an_expert_or_benchmark_that_beats_every_pool(run):
+def test_the_verdict_names_an_expert_or_benchmark_that_beats_every_pool():
     scores = np.random.default_rng(0).normal([-1, -3, -3, -0.5], 0.1, (40, 4))
-    store = run(forecasts={"path": long_table(y=scores), "benchmarks": ["e3"]})
-    total = backtest.leaderboard(store, experts=True).set_index("pool")["score"]
-    assert backtest.verdict(store)[2] == (
+    pool = fitted(forecasts={"path": long_table(y=scores), "benchmarks": ["e3"]})
+    total = backtest.leaderboard(pool, experts=True).set_index("pool")["score"]
+    assert backtest.verdict(pool)[2] == (
         f"The benchmark e3 beats every pool, the best of them by {total['e3'] - total['global_opt']:.2f}; "
         f"the expert e0 alone beats every pool, the best of them by {total['e0'] - total['global_opt']:.2f}."
     )
 
 
 @pytest.mark.parametrize("metric", ["brier", "rps"])
-def test_categories_are_ranked_by_their_squared_errors(run, metric):
+def test_categories_are_ranked_by_their_squared_errors(metric):
     random, labels = np.random.default_rng(0), ["low", "middle", "high"]
     chances, outcome = random.dirichlet(np.ones(3), (20, 2)), random.integers(3, size=20)
     index = pd.MultiIndex.from_product([range(20), ["a", "b"], labels], names=["time", "expert", "category"])
     table = pd.DataFrame({"probability": chances.ravel(), "outcome": np.take(labels, outcome).repeat(6)}, index)
-    store = run(forecasts={"path": table.reset_index(), "categories": labels})
+    pool = fitted("equal", forecasts={"path": table.reset_index(), "categories": labels})
     errors = np.column_stack((chances, chances.mean(axis=1, keepdims=True))) - np.eye(3)[outcome, None]
     expected = np.square(errors.cumsum(axis=2) if metric == "rps" else errors).sum(axis=(0, 2))
-    board = backtest.leaderboard(store, metric=metric, experts=True, by="all").set_index("pool")
+    board = backtest.leaderboard(pool, metric=metric, experts=True, by="all").set_index("pool")
     np.testing.assert_allclose(board["score"][["a", "b", "equal"]], expected)
 
 

@@ -32,12 +32,11 @@ def test_hurricane_sandy_is_named_in_the_bike_study(reference, client, tmp_path)
     assert "One time, 2012-10-29, gives" in backtest.verdict(tmp_path / "bikes.zarr", baseline="local_opt")[2]
 
 
-def test_only_a_grid_that_is_too_narrow_gets_a_warning(run, simulation_tables):
-    pools = {"methods": ["local_dm"], "narrow": {"method": "local_dm", "rho": [0.05, 0.1, 0.2, 0.3]}}
-    spaces = {"s": {"variables": ["x1", "x2"], "known_in_advance": True}}
-    store = run(**simulation_tables, spaces=spaces, pools=pools, evaluation={"start": 100})
-    [warning] = (warning for warning in backtest.robustness(store).warnings if "edge" in warning)
-    assert warning.startswith("narrow[s] chose rho = 0.3, the largest")
+def test_only_a_grid_that_is_too_narrow_gets_a_warning_even_if_its_cells_are_averaged(narrow_grids):
+    warnings = backtest.robustness(narrow_grids, recompute=False).warnings
+    openings = {warning.partition(" and so on the edge")[0] for warning in warnings}
+    assert {f"{name}[s] chose rho = 0.3, the largest" for name in ("narrow", "averaged")} <= openings
+    assert not any(warning.startswith("local_dm[s] chose") for warning in warnings)
 
 
 def test_json_holds_every_table_and_csv_asks_for_one(simulation):

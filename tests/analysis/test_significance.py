@@ -14,7 +14,7 @@ from benchmarks.calibration import hidden, overlapping, persistent, power, rejec
 
 
 def rejected(gains, horizon=1, positions=None):
-    return (significance.gain_test(gains, horizon, positions)[2] < 0.05).mean()
+    return (sum_error(gains, horizon, positions).p_value(gains.sum(axis=1)) < 0.05).mean()
 
 
 @pytest.mark.parametrize("phi", [0, 0.3, 0.6, 0.9])

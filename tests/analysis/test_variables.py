@@ -13,7 +13,7 @@ from backtest.analysis.totals import reduce
 from backtest.analysis.variables import weights_along
 from backtest.analysis.wording import amount
 from benchmarks import variables as simulated
-from tests.analysis.tables import long_table, printed
+from tests.analysis.tables import fitted, long_table, printed
 from tests.command import command
 
 pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")
@@ -44,12 +44,15 @@ def gains(store, **options):
     return backtest.leaderboard(store, by="all", **options).set_index("pool")["gain"]
 
 
-def test_the_verdict_splits_a_gain_as_a_study_without_the_space_would(run, tables, large):
-    without = gains(run(forecasts=tables["forecasts"], pools={"methods": ["local_blend"]}))["local_blend"]
+def test_the_verdict_splits_a_gain_as_a_study_without_the_space_would(tables, large):
+    without = gains(fitted("local_blend", forecasts=tables["forecasts"], pools={"methods": ["local_blend"]}))[
+        "local_blend"
+    ]
     added = gains(large)["local_blend[s]"] - without
     said = f"With no space, local_blend gains {amount(without)}, so the space adds {amount(added)}, which "
-    assert backtest.verdict(large)[-1].startswith(said)
-    assert "allowing for the 2 local pools tried" in backtest.verdict(large)[-1]
+    split = backtest.verdict(large)[-1]
+    assert split.startswith(said)
+    assert "allowing for the 2 local pools tried" in split
     assert "no space" not in " ".join(backtest.verdict(backtest.open_results(large).sel(pool=["equal"])))
 
 
@@ -109,20 +112,21 @@ def test_the_weights_follow_the_variable_that_matters(small):
     assert (table["low"] <= table["high"]).all()
 
 
-def test_short_of_time_a_shared_pool_is_run_again_on_a_sample_and_says_so(run, tables):
+def test_short_of_time_a_shared_pool_is_run_again_on_a_sample_and_says_so(tables):
     scores = tables["forecasts"]["log_score"].to_numpy().reshape(-1, 2)
     forecasts = long_table(
         **{f"y{n}": scores + np.random.default_rng(n).normal(0, 0.1, scores.shape) for n in range(12)}
     )
     spaces = {"s": {"variables": ["x0"]}}
-    store = run(forecasts=forecasts, covariates=tables["covariates"], spaces=spaces, pools={"methods": ["local_blend"]})
-    whole, sampled = (backtest.robustness(store, seconds=seconds) for seconds in (30, 0.005))
+    pools = {"methods": ["local_blend"]}
+    pool = fitted("local_blend", forecasts=forecasts, covariates=tables["covariates"], spaces=spaces, pools=pools)
+    whole, sampled = (backtest.robustness(pool, seconds=seconds) for seconds in (30, 0.005))
     assert "sample" not in whole.conclusions[0]
     assert re.search(r"Run again on a sample of \d of the 12 targets, local_blend\[s\] gains", sampled.conclusions[0])
     assert "of the 12 targets" in sampled.variables.attrs["notes"][0]
     assert 0 < sampled.variables["gain"][0] < whole.variables["gain"][0] / 2
     assert sampled.variables["effect"][0] == whole.variables["effect"][0]
-    assert "would take about" in backtest.robustness(store, seconds=1e-6).conclusions[0]
+    assert "would take about" in backtest.robustness(pool, seconds=1e-6).conclusions[0]
 
 
 def test_a_method_that_cannot_do_without_its_variables_still_gets_a_verdict(run, tables):

@@ -8,7 +8,7 @@ import backtest
 from backtest.analysis import significance
 from backtest.analysis.wording import p_text
 from benchmarks.calibration import persistent
-from tests.analysis.tables import long_table, printed
+from tests.analysis.tables import fitted, long_table, printed
 from tests.command import command
 
 pytestmark = pytest.mark.filterwarnings("ignore:One time")
@@ -29,18 +29,18 @@ def test_across_targets_the_gains_of_each_time_are_summed_before_the_test(macro_
     assert board["share_won"].to_dict() == pytest.approx(each.agg(lambda rank: (rank == 1).sum()).div(3).to_dict())
 
 
-def test_copies_of_one_target_are_no_more_evidence_than_the_one(run):
+def test_copies_of_one_target_are_no_more_evidence_than_the_one():
     scores = np.random.default_rng(0).normal(-1, 1, (50, 2))
-    store = run(forecasts=long_table(a=scores, b=scores, c=scores))
-    one, three = (backtest.leaderboard(store, by="all", stats=True, target=target) for target in ("a", None))
+    pool = fitted(forecasts=long_table(a=scores, b=scores, c=scores))
+    one, three = (backtest.leaderboard(pool, by="all", stats=True, target=target) for target in ("a", None))
     assert three["p_value"].max() == pytest.approx(one["p_value"].max())
     assert three["gain_low"].max() == pytest.approx(3 * one["gain_low"].max())
 
 
-def test_the_variance_allows_for_the_horizon(run):
-    store = run(forecasts={"path": long_table(y=np.random.default_rng(0).normal(-1, 1, (60, 2))), "horizon": 6})
-    scores = backtest.open_results(store)["score"].values[0]
-    p_value = backtest.leaderboard(store, stats=True)["p_value"].max()
+def test_the_variance_allows_for_the_horizon():
+    pool = fitted(forecasts={"path": long_table(y=np.random.default_rng(0).normal(-1, 1, (60, 2))), "horizon": 6})
+    scores = backtest.export(pool, "scores")["score"].to_numpy().reshape(2, -1)
+    p_value = backtest.leaderboard(pool, stats=True)["p_value"].max()
     at_6, at_1 = (significance.gain_test(scores[1:] - scores[0], horizon)[2][0] for horizon in (6, 1))
     assert p_value == pytest.approx(at_6) != at_1
 
@@ -61,19 +61,24 @@ def test_one_observation_gets_a_reason_in_place_of_a_test(macro_store):
     assert "1 time is too few to test" in command("leaderboard", macro_store, "--stats", "--from", "2019Q1").stdout
 
 
-@pytest.mark.parametrize("against", ["equal", "global_opt", "e0"])
-def test_minus_infinity_is_shown_with_a_reason_and_the_hint_about_floor(run, against):
+@pytest.fixture(scope="module")
+def ruined(run):
+    """The expert who has all the weight of global_opt rules one outcome out."""
     scores = np.column_stack([np.full(30, -1.0), np.random.default_rng(0).normal(-4, 0.3, 30)])
     scores[20, 0] = -np.inf
-    store = run(forecasts=long_table(y=scores))
+    return run(forecasts=long_table(y=scores))
+
+
+@pytest.mark.parametrize("against", ["equal", "global_opt", "e0"])
+def test_minus_infinity_is_shown_with_a_reason_and_the_hint_about_floor(ruined, against):
     options = ("--stats", "--baseline", against)
-    board = printed("leaderboard", store, *options, "--format", "csv").set_index("pool")
+    board = printed("leaderboard", ruined, *options, "--format", "csv").set_index("pool")
     assert board.loc["global_opt", ["score", "rank", "in_mcs"]].tolist() == [-np.inf, 2, False]
     assert board["p_value"].isna().all()
     assert board.drop(against)["note"].str.contains("-inf").all()
-    done = command("leaderboard", store, *options)
+    done = command("leaderboard", ruined, *options)
     assert (done.returncode, "-inf" in done.stdout, "floor" in done.stderr) == (0, True, True)
-    assert "nan" not in done.stdout + command("robustness", store, "--baseline", against).stdout
+    assert "nan" not in done.stdout + command("robustness", ruined, "--baseline", against).stdout
 
 
 def test_the_placebo_finds_the_real_space_and_not_the_noise(simulation):
@@ -110,15 +115,16 @@ def test_the_winner_of_a_search_over_noise_is_not_called_real(run, simulation_ta
     store = run(
         forecasts=simulation_tables["forecasts"], covariates=covariates, spaces=spaces, pools={"methods": ["local_dm"]}
     )
-    assert "cannot be told from luck" in backtest.verdict(store)[1]
-    assert "allowing for the 40 pools tried" in backtest.verdict(store)[1]
+    luck = backtest.verdict(store)[1]
+    assert "cannot be told from luck" in luck
+    assert "allowing for the 40 pools tried" in luck
 
 
-def test_gains_that_persist_are_not_called_real(run):
+def test_gains_that_persist_are_not_called_real():
     lead = persistent(np.random.default_rng(3), 1, 120, 1, 0.9)[0]
     assert ttest_1samp(lead, 0).pvalue < 1e-4
-    store = run(forecasts=long_table(y=np.column_stack([lead - 2, np.full(120, -2)])))
-    row = backtest.leaderboard(store, experts=True, baseline="e1", stats=True).set_index("pool").loc["e0"]
+    pool = fitted(forecasts=long_table(y=np.column_stack([lead - 2, np.full(120, -2)])))
+    row = backtest.leaderboard(pool, experts=True, baseline="e1", stats=True).set_index("pool").loc["e0"]
     assert row["p_value"] > 0.05
     assert row["gain_low"] < 0 < row["gain_high"]
     assert row["in_mcs"]
@@ -136,11 +142,3 @@ def test_a_hub_without_vintages_is_said_to_have_used_revised_data(simulation):
     *judged, last = backtest.verdict(results.assign_attrs(hub={"revised": True}))
     assert judged == plain == backtest.verdict(results.assign_attrs(hub={"revised": False}))
     assert "revised data" in last
-
-
-def test_the_edge_of_a_grid_is_checked_for_a_pool_that_averages_its_cells(run, simulation_tables):
-    pools = {"methods": ["local_dm"], "rho": [0.05, 0.1, 0.2, 0.3], "select": "average"}
-    spaces = {"s": {"variables": ["x1", "x2"], "known_in_advance": True}}
-    store = run(**simulation_tables, spaces=spaces, pools=pools, evaluation={"start": 100})
-    warnings = backtest.robustness(store, recompute=False).warnings
-    assert any(warning.startswith("local_dm[s] chose rho = 0.3, the largest") for warning in warnings)
