@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -23,8 +23,6 @@ class ColumnFormat:
     best_by: str = ""  # the column whose lowest value marks this one's best
 
 
-GAIN = ColumnFormat("gain", "score", 2, "How much better the sum is than the baseline's.", True, best_by="rank")
-
 # In the order in which a leaderboard shows them.
 LEADERBOARD = {
     "rank": ColumnFormat("rank", best_by="rank"),
@@ -34,7 +32,7 @@ LEADERBOARD = {
     "score": ColumnFormat("score", "score", 2, "The sum over the forecasts.", absolute=True, best_by="rank"),
     "mean_score": ColumnFormat("mean", "score", 4, absolute=True, best_by="rank"),
     "rmse": ColumnFormat("RMSE", "measure", absolute=True, best_by="rank"),
-    "gain": GAIN,
+    "gain": ColumnFormat("gain", "score", 2, "How much better the sum is than the baseline's.", True, best_by="rank"),
     "relative": ColumnFormat("relative", "number", 3, "The sum as a multiple of the baseline's.", best_by="rank"),
     "pairwise": ColumnFormat("pairwise", "number", 3, "The hubs' relative skill. Lower is better.", best_by="pairwise"),
     "mase": ColumnFormat("MASE", "number", 3, "The mean absolute scaled error.", absolute=True, best_by="mase"),
@@ -53,20 +51,8 @@ LEADERBOARD = {
     "crps": ColumnFormat("CRPS", "measure", tip="The mean. Lower is better.", absolute=True, best_by="crps"),
     "wis": ColumnFormat("WIS", "measure", tip="The mean. Lower is better.", absolute=True, best_by="wis"),
     "relative_wis": ColumnFormat("rel. WIS", "number", 3, "As a multiple of the baseline's.", best_by="relative_wis"),
-    "cover50": ColumnFormat("in 50%", "share", 2, "The share of outcomes inside the 50% interval."),
-    "cover90": ColumnFormat("in 90%", "share", 2, "The share of outcomes inside the 90% interval."),
 }
-_GAINS = (
-    "gain_high",
-    "worst",
-    "median",
-    "best",
-    "earned",
-    "time_gain",
-    "own_gain",
-    "best_gain",
-    "importance",
-)
+_GAINS = ("gain_high", "worst", "median", "best", "earned", "time_gain", "own_gain", "best_gain", "importance")
 _FORMATS = {
     **LEADERBOARD,
     **dict.fromkeys(_GAINS, ColumnFormat("", "score", 2, signed=True)),
@@ -84,15 +70,34 @@ _FORMATS = {
 }
 
 
+@dataclass(frozen=True)
+class TextColumn:
+    """A column as people read it."""
+
+    heading: str
+    cells: Sequence[str]
+    is_number: bool = True
+
+    @property
+    def texts(self) -> list[str]:
+        """The heading, then the cells."""
+        return [self.heading, *self.cells]
+
+
 def column_format(name: str) -> ColumnFormat:
     """The format of a column of any table."""
-    if name not in _FORMATS and re.fullmatch(r"cover\d\d", name):
+    if re.fullmatch(r"cover\d\d", name):
         return ColumnFormat(f"in {name[-2:]}%", "share", 2, f"The share of outcomes inside the {name[-2:]}% interval.")
     return _FORMATS.get(name, ColumnFormat())
 
 
+def heading(name: str) -> str:
+    """What a page or a paper calls a column."""
+    return column_format(name).heading or name.replace("_", " ")
+
+
 def cells(frame: pd.DataFrame, name: Hashable, *, on_screen: bool = False) -> list[str]:
-    """A column as people read it. On a screen, gains and shares are marked."""
+    """A column's values, rounded. On a screen, gains have their sign and shares are percentages."""
     form = column_format(str(name))
     metrics = frame["metric"] if "metric" in frame else [frame.attrs.get("metric", "log_score")]
     is_loss = any(metric != "log_score" for metric in metrics)
@@ -100,9 +105,9 @@ def cells(frame: pd.DataFrame, name: Hashable, *, on_screen: bool = False) -> li
     return [_cell(value, form, any_size, on_screen) for value in frame[name].tolist()]
 
 
-def interval_cells(frame: pd.DataFrame) -> list[str]:
-    """Each gain's interval."""
-    ends = zip(cells(frame, "gain_low"), cells(frame, "gain_high"), strict=True)
+def interval_cells(frame: pd.DataFrame, estimate: str = "gain") -> list[str]:
+    """The intervals whose ends are in an estimate's columns `_low` and `_high`."""
+    ends = zip(cells(frame, f"{estimate}_low"), cells(frame, f"{estimate}_high"), strict=True)
     return [f"{low} to {high}" if low else "" for low, high in ends]
 
 

@@ -6,8 +6,9 @@ import pandas as pd
 
 from backtest.analysis.significance import TESTS
 from backtest.errors import InputError, suggest
-from backtest.views.columns import cells, column_format, is_number
+from backtest.views.columns import TextColumn, cells, column_format, is_number
 from backtest.views.formats import MARKUPS, Markup
+from backtest.views.style import LOOKAHEAD
 
 STARS = (0.1, 0.05, 0.01)
 
@@ -45,22 +46,25 @@ def compact_table(
     require_columns(columns, [name for name, column in board.items() if is_number(column)])
     markup = MARKUPS[format]
     by = board.attrs.get("by", ["target"])
-    labels = [*by, "figure"] if len(columns) > 1 else by
-    names = board["pool"].where(~board["lookahead"], board["pool"] + " (look-ahead)")
     # A pool and an expert may share a name. Pools come first, in the order of their names.
+    names = board["pool"].mask(board["lookahead"], board["pool"] + LOOKAHEAD)
     kinds = board["method"].where(board["method"].isin(["benchmark", "expert"]), "")
-    board = board.assign(_head=list(zip(kinds, names != "equal", names, strict=True)))
-    heads = sorted(set(board["_head"]))
+    heads = pd.Series(list(zip(kinds, names != "equal", names, strict=True)))
 
-    rows = [[markup.text(name) for name in (*labels, *(name for _, _, name in heads))]]
-    for group, part in board.groupby(by, sort=False):
+    labels = []
+    figures = []
+    for group, part in board.reset_index(drop=True).groupby(by, sort=False):
         for column in columns:
             is_first = column == columns[0]
-            marked = dict(zip(part["_head"], _marked(part, column, markup, stars=stars and is_first), strict=True))
-            keys = [str(key) if is_first else "" for key in group]
-            rows.append([*map(markup.text, [*keys, column][: len(labels)]), *(marked.get(head, "") for head in heads)])
-    flush_right = [False] * len(labels) + [True] * len(heads)
-    return markup.table(rows, flush_right, _notes(board, columns, format, stars=stars))
+            labels.append([*(str(key) if is_first else "" for key in group), column])
+            marked = _marked(part, column, markup, stars=stars and is_first)
+            figures.append(dict(zip(heads[part.index], marked, strict=True)))
+    table = [
+        markup.escaped(TextColumn(name, [row[place] for row in labels], is_number=False))
+        for place, name in enumerate([*by, "figure"] if len(columns) > 1 else by)
+    ]
+    table += [TextColumn(markup.text(head[-1]), [row.get(head, "") for row in figures]) for head in sorted(set(heads))]
+    return markup.table(table) + markup.notes(_notes(board, columns, format, stars=stars))
 
 
 def require_columns(columns: Sequence[str], known: Sequence[object]) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from backtest.analysis.pooled import Forecast, Forecasts
 from backtest.views.formats import plain_text, write_json_list, write_table
 
+_NESTED = {"p:": "probabilities", "weight:": "weights", "candidate:": "candidates", "recalibration:": "recalibration"}
 _SHOWN = 3  # weights and neighbours in a terminal's row
 _FEW = 24  # forecasts whose neighbours are worth looking up for a terminal
 _EXPLAINED = 10  # neighbours in an explanation
@@ -29,19 +30,14 @@ def write_forecasts(forecasts: Forecasts, levels: Sequence[float], neighbours: b
 def _write_json(forecasts: Forecasts, levels: Sequence[float], file: TextIO) -> None:
     """A list with an object for each forecast, in which quantiles, probabilities and weights are objects too."""
     table = forecasts.table(levels)
-    quantiles = {f"q{level}": str(level) for level in levels} if forecasts.has_distributions else {}
-    prefixes = {
-        "p:": "probabilities",
-        "weight:": "weights",
-        "candidate:": "candidates",
-        "recalibration:": "recalibration",
-    }
-    records = table[[name for name in table.columns if not name.startswith(tuple(prefixes))]].to_dict("records")
-    for record in records if quantiles else ():
-        record["quantiles"] = {level: record.pop(name) for name, level in quantiles.items()}
-    for prefix, name in prefixes.items():
+    records = table.loc[:, ~table.columns.str.startswith(tuple(_NESTED))].to_dict("records")
+    if forecasts.has_distributions and levels:
+        for record in records:
+            record["quantiles"] = {str(level): record.pop(f"q{level}") for level in levels}
+    for prefix, name in _NESTED.items():
         for record, values in zip(records, _nested(table, prefix), strict=True):
-            record |= {name: values} if values else {}
+            if values:
+                record[name] = values
     has_neighbours = forecasts.has_neighbours
     for index, record in enumerate(records):
         record["nearest"] = _nearest(forecasts[index]) if has_neighbours else []
@@ -64,7 +60,7 @@ def _for_people(forecasts: Forecasts, levels: Sequence[float]) -> pd.DataFrame:
         table["candidates"] = [_largest(shares, 1) for shares in _nested(full, "candidate:")]
     if any(_nested(full, "recalibration:")):
         table["recalibration"] = list(map(_changes, _nested(full, "recalibration:")))
-    if len(forecasts) <= _FEW and table.get("rho") is not None:
+    if len(forecasts) <= _FEW and "rho" in table:
         table["nearest"] = [", ".join(item.neighbours["neighbour"][:_SHOWN]) for item in forecasts]
     table.attrs["notes"] = []
     return table
@@ -79,9 +75,11 @@ def _nested(table: pd.DataFrame, prefix: str) -> Iterator[dict[str, float]]:
 
 def _largest(shares: dict[str, float], count: int) -> str:
     names = sorted(filter(shares.get, shares), key=lambda name: -abs(shares[name]))
-    rest = names[count:] if len(names) > count + 1 else []
-    shown = [f"{name} {shares[name]:.2f}" for name in names[: len(names) - len(rest)]]
-    return ", ".join(shown + [f"{len(rest)} others {sum(shares[name] for name in rest):.2f}"] * bool(rest))
+    shown = [f"{name} {shares[name]:.2f}" for name in names]
+    rest = names[count:]
+    if len(rest) > 1:
+        shown[count:] = [f"{len(rest)} others {sum(shares[name] for name in rest):.2f}"]
+    return ", ".join(shown)
 
 
 def _changes(recalibration: dict[str, float]) -> str:
@@ -94,9 +92,9 @@ def write_explanations(forecasts: Forecasts, file: TextIO) -> None:
     """For each forecast its rule, its members' records, its most relevant neighbours and any further tables."""
     for item in forecasts:
         found = item.explanation
-        neighbours = found.neighbours.loc[:, :"best_expert"].drop(
-            columns=[] if "neighbour_target" in item.neighbours else "target"
-        )
+        neighbours = found.neighbours.loc[:, :"best_expert"]
+        if "neighbour_target" not in item.neighbours:
+            neighbours = neighbours.drop(columns="target")
         tables = {
             f"Experts, scored by {found.metric}": found.experts,
             f"The most relevant of {len(neighbours):,} past forecasts": neighbours[:_EXPLAINED],

@@ -11,7 +11,7 @@ import pandas as pd
 
 from backtest.core.table_files import write_csv
 from backtest.errors import InputError, suggest
-from backtest.views.columns import cells, is_number
+from backtest.views.columns import TextColumn, cells, is_number
 
 FORMATS = ("table", "csv", "json", "markdown", "latex")
 
@@ -23,8 +23,6 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "ρ": r"$\rho$", "τ": r"$\tau$", "−": "$-$"}
 )
-
-Rows = Sequence[Sequence[str]]  # a header and rows, whose cells are escaped already
 
 
 def write_table(frame: pd.DataFrame, format: str, file: TextIO) -> None:
@@ -42,17 +40,12 @@ def write_table(frame: pd.DataFrame, format: str, file: TextIO) -> None:
     if format == "csv":
         write_csv(frame, file)
     elif format == "json":
-        write_json_list(
-            (dict(zip(frame, row, strict=True)) for row in frame.astype(object).itertuples(index=False)), file
-        )
+        rows = frame.astype(object).itertuples(index=False)
+        write_json_list((dict(zip(frame, row, strict=True)) for row in rows), file)
     else:
         markup = MARKUPS[format]
-        numbers = [is_number(column) for _, column in frame.items()]
-        columns = [
-            [markup.text(str(name)), *map(markup.number if number else markup.text, cells(frame, name))]
-            for name, number in zip(frame, numbers, strict=True)
-        ]
-        file.write(markup.table(list(zip(*columns, strict=True)), numbers, frame.attrs.get("notes", ())))
+        columns = [TextColumn(str(name), cells(frame, name), is_number(frame[name])) for name in frame]
+        file.write(markup.table(map(markup.escaped, columns)) + markup.notes(frame.attrs.get("notes", ())))
 
 
 def plain_text(text: str) -> str:
@@ -72,34 +65,40 @@ def latex_text(text: str) -> str:
     return "{}" + escaped if escaped.lstrip().startswith(("[", "*")) else escaped
 
 
-def aligned_lines(rows: Rows, flush_right: Sequence[bool]) -> list[str]:
-    """Rows of cells as lines whose columns stand under each other on a terminal."""
+def aligned_lines(columns: Iterable[TextColumn]) -> list[str]:
+    """Lines in which the cells of each column stand under each other on a terminal."""
+    return ["  ".join(row).rstrip() for row in zip(*map(_padded, columns), strict=True)]
+
+
+def _padded(column: TextColumn) -> list[str]:
     from rich.cells import cell_len
 
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-
-    def padded(cell: str, width: int, right: bool) -> str:
-        gap = " " * (width - cell_len(cell))
-        return gap + cell if right else cell + gap
-
-    return ["  ".join(map(padded, row, widths, flush_right)).rstrip() for row in rows]
+    width = max(map(cell_len, column.texts))
+    if column.is_number:
+        return [" " * (width - cell_len(text)) + text for text in column.texts]
+    return [text + " " * (width - cell_len(text)) for text in column.texts]
 
 
-def _plain_lines(rows: Rows, flush_right: Sequence[bool]) -> list[str]:
-    header, *lines = aligned_lines(rows, flush_right)
+def _rows(columns: Sequence[TextColumn]) -> Iterable[Sequence[str]]:
+    return zip(*(column.texts for column in columns), strict=True)
+
+
+def _plain_lines(columns: Sequence[TextColumn]) -> list[str]:
+    header, *lines = aligned_lines(columns)
     return [header, "-" * len(header), *lines]
 
 
-def _markdown_lines(rows: Rows, flush_right: Sequence[bool]) -> list[str]:
-    rule = ["---:" if right else "---" for right in flush_right]
-    return [f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:])]
+def _markdown_lines(columns: Sequence[TextColumn]) -> list[str]:
+    header, *rows = _rows(columns)
+    rule = ["---:" if column.is_number else "---" for column in columns]
+    return [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
 
 
-def _latex_lines(rows: Rows, flush_right: Sequence[bool]) -> list[str]:
-    header, *lines = (" & ".join(row) + r" \\" for row in rows)
+def _latex_lines(columns: Sequence[TextColumn]) -> list[str]:
+    header, *lines = (" & ".join(row) + r" \\" for row in _rows(columns))
     # Stars hang to the right of the digits, which keeps those aligned, so columns with stars need room.
     number = r"r@{\hspace{2em}}" if any(r"\rlap" in line for line in lines) else "r"
-    layout = "".join(number if right else "l" for right in flush_right)
+    layout = "".join(number if column.is_number else "l" for column in columns)
     return [rf"\begin{{tabular}}{{{layout}}}", r"\hline", header, r"\hline", *lines, r"\hline", r"\end{tabular}"]
 
 
@@ -115,13 +114,21 @@ class Markup:
     number: Callable[[str], str]
     best: str  # a template for the best figure of a row
     stars: Callable[[int], str]
-    lines: Callable[[Rows, Sequence[bool]], list[str]]
+    lines: Callable[[Sequence[TextColumn]], list[str]]
     before_note: str = "\n"
 
-    def table(self, rows: Rows, flush_right: Sequence[bool], notes: Sequence[str]) -> str:
-        """A table with its notes below it."""
-        below = (self.before_note + self.text(note) for note in notes)
-        return "\n".join([*self.lines(rows, flush_right), *below]) + "\n"
+    def escaped(self, column: TextColumn) -> TextColumn:
+        """A column whose text this format shows as it is."""
+        escape = self.number if column.is_number else self.text
+        return TextColumn(self.text(column.heading), list(map(escape, column.cells)), column.is_number)
+
+    def table(self, columns: Iterable[TextColumn]) -> str:
+        """Columns that are escaped already, side by side."""
+        return "\n".join(self.lines(list(columns))) + "\n"
+
+    def notes(self, notes: Iterable[str]) -> str:
+        """What stands below a table."""
+        return "".join(f"{self.before_note}{self.text(note)}\n" for note in notes)
 
 
 MARKUPS = {

@@ -7,6 +7,7 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import pandas as pd
+from bokeh.palettes import RdBu11, Viridis256, interp_palette
 
 from backtest.errors import pluralise
 from backtest.views import scales, style
@@ -14,6 +15,8 @@ from backtest.views.context import ViewContext
 from backtest.views.figure import NARROW, Figure, Plot, draw, tooltips
 from backtest.views.style import GREY, INK, RULE, number, setting, short, tint
 
+DIVERGING = list(interp_palette(RdBu11[-2:0:-1], 255))  # red for a loss, blue for a gain
+SEQUENTIAL = list(Viridis256)
 LEVELS = {"low90": 0.05, "low50": 0.25, "median": 0.5, "high50": 0.75, "high90": 0.95}
 MAX_EXPERTS = 9  # who are named; the others share one grey
 MAX_ROWS = 30
@@ -112,7 +115,7 @@ def image(points: pd.DataFrame, value: str, tips: Mapping[str, str], limits: Any
     y, x = points.index.levels
     columns = ["shade", *tips.values()]
     layers = (points[name].to_numpy().reshape(len(y), len(x)) for name in columns)
-    options = {"cmap": style.DIVERGING, "colorbar": True, "hover_tooltips": tooltips(points, tips)} | options
+    options = {"cmap": DIVERGING, "colorbar": True, "hover_tooltips": tooltips(points, tips)} | options
     return hv.Image((x, y, *layers), vdims=columns).opts(clim=limits, framewise=True, axiswise=True, **options)
 
 
@@ -126,7 +129,7 @@ def matrix(table: pd.DataFrame, what: str, across: str, down: str, rows: Sequenc
     cells = cells.astype(dict.fromkeys([across, "name", "text"], object))  # a heat map cannot reshape Arrow's strings
     tips = {across: across, down: "name", what: "text"}
     look: dict[str, Any] = {
-        "cmap": style.DIVERGING,
+        "cmap": DIVERGING,
         "clim": limits,
         "clabel": what,
         "line_color": "white",

@@ -2,12 +2,16 @@
 
 import shutil
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import TextIO
 
 import pandas as pd
 
-from backtest.views.columns import cells, column_format, is_number
+from backtest.views.columns import TextColumn, cells, heading, interval_cells, is_number
 from backtest.views.formats import MARKUPS
+from backtest.views.style import short
+
+Columns = dict[str, TextColumn]  # by the frame's names
 
 _LABELS = ("name", "pool", "variable", "variant", "expert", "regime", "value", "parameter", "edge")  # say what a row is
 _CONTEXT = ("lookahead", "metric", "scale", "name")  # which even a terminal says only once
@@ -16,74 +20,75 @@ _PAGE_POINTS = 345
 _PAGE_ROWS = 45
 _LETTER_POINTS = 4.7
 _GAP_POINTS = 8
-_LONGEST = 34  # letters in a cell of a page
 
 
 def write_readable(frame: pd.DataFrame, format: str, file: TextIO) -> None:
     """Write a frame and its notes. A column that is the same in every row becomes a note, except on a terminal."""
     markup = MARKUPS[format]
-    texts = {str(name): cells(frame, name) for name in frame}
-    for name in [name.removesuffix("_low") for name in texts if name.endswith("_low")]:
-        ends = zip(texts[f"{name}_low"], texts.pop(f"{name}_high"), strict=True)
-        texts[f"{name}_low"] = [f"{low} to {high}" if low else "" for low, high in ends]
+    on_terminal = format == "table"
     columns = {}
     constants = []
-    for name, column in texts.items():
-        heading = column_format(name).heading if format != "table" or name.endswith("_low") or name == "name" else name
-        heading = heading or name.replace("_", " ")
-        if not any(column) or (name == "lookahead" and not frame[name].any()):
-            continue
-        if len(set(column)) == 1 and (name in _CONTEXT or (format != "table" and len(column) > 1)):
-            constants.append(f"{heading} is {column[0]}")
+    for name, column in _text_columns(frame, on_terminal):
+        may_be_a_note = name in _CONTEXT or (not on_terminal and len(frame) > 1)
+        if may_be_a_note and len(set(column.cells)) == 1:
+            constants.append(f"{column.heading} is {column.cells[0]}")
         else:
-            columns[name] = [heading, *column]
-    notes = [f"In every row, {'; '.join(constants)}."] * bool(constants) + list(frame.attrs.get("notes", ()))
-    parts = [columns]
+            columns[name] = column
     if format == "latex":
-        parts = list(_pages(columns))
-    elif format == "table" and file.isatty():
-        letters = shutil.get_terminal_size().columns
-        parts = [{name: columns[name] for name in panel} for panel in _panels(columns, letters, 1, 2)]
-    for part in parts:
-        numbers = [is_number(frame[name]) for name in part]
-        escaped = [
-            [markup.text(column[0]), *map(markup.number if number else markup.text, column[1:])]
-            for column, number in zip(part.values(), numbers, strict=True)
-        ]
-        table = markup.table(list(zip(*escaped, strict=True)), numbers, ()) if part else ""
-        if format == "latex":
-            size = "footnotesize" if _width(part, part, _LETTER_POINTS, _GAP_POINTS) <= _PAGE_POINTS else "scriptsize"
-            table = f"\\noindent{{\\{size}\\setlength{{\\tabcolsep}}{{4pt}}%\n{table.rstrip()}}}\n\\par\\medskip\n"
-        file.write(table + "\n" * (format == "table" and part is not parts[-1]))
-    file.writelines(f"{markup.before_note}{markup.text(note)}\n" for note in notes)
+        file.writelines(_latex_pages(columns))
+    else:
+        room = shutil.get_terminal_size().columns if on_terminal and file.isatty() else float("inf")
+        file.write("\n".join(markup.table(map(markup.escaped, panel)) for panel in _panels(columns, room, 1, 2)))
+    if constants:
+        file.write(markup.notes([f"In every row, {'; '.join(constants)}."]))
+    file.write(markup.notes(frame.attrs.get("notes", ())))
 
 
-def _pages(columns: dict[str, list[str]]) -> Iterator[dict[str, list[str]]]:
+def _text_columns(frame: pd.DataFrame, on_terminal: bool) -> Iterator[tuple[str, TextColumn]]:
+    """The columns that say anything, with both ends of an interval in one. A terminal has the names of the CSV."""
+    for name in frame:
+        is_interval = name.endswith("_low")
+        texts = interval_cells(frame, name.removesuffix("_low")) if is_interval else cells(frame, name)
+        is_repeated = name.endswith("_high") and name.replace("_high", "_low") in frame
+        if is_repeated or not any(texts) or (name == "lookahead" and not frame[name].any()):
+            continue
+        keeps_name = on_terminal and not is_interval and name != "name"
+        yield name, TextColumn(name if keeps_name else heading(name), texts, is_number(frame[name]))
+
+
+def _latex_pages(columns: Columns) -> Iterator[str]:
     """Parts of a table that each fit a page. Every part repeats the headings and the first columns of labels."""
-    from backtest.views.style import short  # which imports Bokeh
+    markup = MARKUPS["latex"]
+    shortened = {
+        name: TextColumn(short(column.heading), list(map(short, column.cells)), column.is_number)
+        for name, column in columns.items()
+    }
+    for panel in _panels(shortened, _PAGE_POINTS, _LETTER_POINTS, _GAP_POINTS):
+        for first in range(0, len(panel[0].cells), _PAGE_ROWS):
+            part = [replace(column, cells=column.cells[first : first + _PAGE_ROWS]) for column in panel]
+            size = "footnotesize" if _width(part, _LETTER_POINTS, _GAP_POINTS) <= _PAGE_POINTS else "scriptsize"
+            table = markup.table(map(markup.escaped, part)).rstrip()
+            yield f"\\noindent{{\\{size}\\setlength{{\\tabcolsep}}{{4pt}}%\n{table}}}\n\\par\\medskip\n"
 
-    columns = {name: [short(cell, _LONGEST) for cell in column] for name, column in columns.items()}
-    for panel in _panels(columns, _PAGE_POINTS, _LETTER_POINTS, _GAP_POINTS):
-        for first in range(1, len(columns[panel[0]]), _PAGE_ROWS):
-            yield {name: [columns[name][0], *columns[name][first : first + _PAGE_ROWS]] for name in panel}
 
-
-def _panels(columns: dict[str, list[str]], room: float, letter: float, gap: float) -> list[list[str]]:
-    """The names of the columns of each part, given the widths of the page, of a letter and of a gap."""
-    labels = [name for place, name in enumerate(list(columns)[:2]) if not place or name in _LABELS]
-    groups: list[list[str]] = []  # an estimate stays beside its interval and its p-values
-    for name in list(columns)[len(labels) :]:
-        if groups and (name.endswith("_low") or name.startswith("p_")):
-            groups[-1].append(name)
+def _panels(columns: Columns, room: float, letter: float, gap: float) -> list[list[TextColumn]]:
+    """The columns of each part, given the widths of the page, of a letter and of a gap."""
+    labels = []
+    groups: list[list[TextColumn]] = []  # an estimate stays beside its interval and its p-values
+    for place, (name, column) in enumerate(columns.items()):
+        if place == 0 or (place == 1 and name in _LABELS):
+            labels.append(column)
+        elif groups and (name.endswith("_low") or name.startswith("p_")):
+            groups[-1].append(column)
         else:
-            groups.append([name])
-    panels = [list(labels)]
+            groups.append([column])
+    panels = [labels]
     for group in groups:
-        if len(panels[-1]) > len(labels) and _width(columns, panels[-1] + group, letter, gap) > room:
-            panels.append(list(labels))
-        panels[-1] += group
-    return list(filter(None, panels))
+        if panels[-1] != labels and _width(panels[-1] + group, letter, gap) > room:
+            panels.append(labels)
+        panels[-1] = panels[-1] + group
+    return panels if labels else []
 
 
-def _width(columns: dict[str, list[str]], names: Iterable[str], letter: float, gap: float) -> float:
-    return sum(gap + letter * max(map(len, columns[name])) for name in names)
+def _width(columns: Iterable[TextColumn], letter: float, gap: float) -> float:
+    return sum(gap + letter * max(map(len, column.texts)) for column in columns)

@@ -36,24 +36,17 @@ _LACKING = {
 # Columns that the summary leaves to --table, or that repeat another.
 _DETAILS = {
     "variables": [
-        "name",
-        "p_value",
-        "beyond_low",
-        "beyond_high",
-        "p_beyond_adjusted",
-        "others",
-        "gain_low",
-        "gain_high",
+        "name", "p_value", "beyond_low", "beyond_high", "p_beyond_adjusted", "others", "gain_low", "gain_high",
     ],
     "gains": ["name", "space"],
     "placebos": ["target", "method", "space"],
-}
+}  # fmt: skip
 _EFFECTS = (
     "The effect is how much more often an expert beats the others in one half of a variable's range than in the "
     "other. Beyond is the same with the other variables that matter held fixed. The gain is the pool's with that "
     "variable alone, over having no space."
 )
-_APART = ("variables", "variants", "experts")
+_WITHOUT_WARNINGS = ("variables", "variants", "experts")
 _MAX_ROWS = 12
 
 
@@ -72,7 +65,7 @@ def print_robustness(results: Results, summary: Robustness, table: str | None, f
     else:
         _print_summary(summary, format, pool)
     # The other warnings are about the gains and the grids of this store's pools.
-    for warning in filter(None, [partial_note(results)] if table in _APART else summary.warnings):
+    for warning in filter(None, [partial_note(results)] if table in _WITHOUT_WARNINGS else summary.warnings):
         warn(warning)
 
 
@@ -107,31 +100,36 @@ def _print_summary(summary: Robustness, format: str, pool: str | None) -> None:
         print_sentences([escape(_on_variants(summary, pool) if paragraph == summary.sentence else paragraph), ""])
     print_sentences([escape(f"Below, gains are in {summary.label} over {summary.against}, summed over the targets.")])
     for name, title in TITLES.items():
-        about = None
-        if name == "variables" and summary.local_pools:
-            about = next((own for own in summary.local_pools if own == (pool or "").partition("[")[0]), None)
-            about = about or summary.local_pools[0]
-        frame = summary.variables_of(about) if about else getattr(summary, name)
-        if name in ("variants", "experts") and not frame.empty:
-            about = pool or leading_pool(summary.variants)
-            frame = _of_pool(frame, about).drop(columns="pool")
-        frame = _worth_showing(name, frame)
-        if not frame.empty:
-            heading = f"{title}, for {about}" if about else title
-            typer.secho(f"\n{escape(heading)}" + "\n" * (format != "table"), bold=True)
-            more = [f"There are {len(frame) - _MAX_ROWS:,} more rows, with --table {name}."] * (len(frame) > _MAX_ROWS)
-            frame.attrs["notes"] = [*frame.attrs.get("notes", ()), *more]
-            _print_for_people(frame.head(_MAX_ROWS), name, format)
+        frame, about = _summary_table(summary, name, pool)
+        if frame.empty:
+            continue
+        typer.secho("\n" + escape(f"{title}, for {about}" if about else title), bold=True)
+        if format != "table":
+            print()
+        if len(frame) > _MAX_ROWS:
+            more = f"There are {len(frame) - _MAX_ROWS:,} more rows, with --table {name}."
+            frame.attrs["notes"] = [*frame.attrs.get("notes", ()), more]
+        _print_for_people(frame.head(_MAX_ROWS), name, format)
 
 
-def _worth_showing(name: str, frame: pd.DataFrame) -> pd.DataFrame:
-    if name == "spaces":
+def _summary_table(summary: Robustness, name: str, pool: str | None) -> tuple[pd.DataFrame, str | None]:
+    """The rows and columns of a table that the summary shows, and the pool that they are about, if it is only one."""
+    about = None
+    if name == "variables" and summary.local_pools:
+        family = (pool or "").partition("[")[0]
+        about = family if family in summary.local_pools else summary.local_pools[0]
+    frame = summary.variables_of(about) if about else getattr(summary, name)
+    if name in ("variants", "experts") and not frame.empty:
+        about = pool or leading_pool(summary.variants)
+        frame = _of_pool(frame, about).drop(columns="pool")
+    elif name == "spaces":
         frame = frame[frame["spaces"] > 1]
     elif name == "edges":
         frame = frame[frame["share"] > 0]
-    return frame.drop(columns=_DETAILS.get(name, frame.attrs.get("keys", [])))
+    return frame.drop(columns=_DETAILS.get(name, frame.attrs.get("keys", []))), about
 
 
 def _print_for_people(frame: pd.DataFrame, name: str, format: str) -> None:
-    frame.attrs["notes"] = [_EFFECTS] * (name == "variables") + list(frame.attrs.get("notes", ()))
+    if name == "variables":
+        frame.attrs["notes"] = [_EFFECTS, *frame.attrs.get("notes", ())]
     write_readable(frame, format, sys.stdout)

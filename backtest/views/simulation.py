@@ -24,14 +24,14 @@ def skill_surface(table: pd.DataFrame, expert: str | None = None) -> Figure:
     title = f"Local ELPD of {name}"
     note = "This is the expected log score at each point. Higher is better."
     limits = scales.colour_limits(table["elpd"])
-    colours = style.SEQUENTIAL
+    colours = marks.SEQUENTIAL
     label = "ELPD"
     if expert is None and len(names) == 2:
         elpd = table[table["expert"] == names[0]].set_index(["x1", "x2"])["elpd"] - elpd
         title = f"Local ELPD: {names[0]} minus {name}"
         note = f"Blue is where {names[0]} is better."
         limits = scales.symmetric_limits(elpd)
-        colours = style.DIVERGING
+        colours = marks.DIVERGING
         label = "difference in ELPD"
     image = marks.image(elpd.rename_axis(["x", "y"]).reset_index(), "elpd", {label: "elpd"}, limits, cmap=colours)
     axes = {"xlabel": "x₁", "ylabel": "x₂", "clabel": label, "show_grid": False, "padding": 0}

@@ -3,7 +3,7 @@
 import shutil
 import sys
 import textwrap
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +20,9 @@ from backtest.analysis.verdict import better_benchmarks, verdict_of
 from backtest.core.arrays import Bools, Ints
 from backtest.errors import join_names, pluralise, warn
 from backtest.store.results import ResultsLike
-from backtest.views.columns import LEADERBOARD, cells, column_format, comparable_only, interval_cells
-from backtest.views.formats import aligned_lines, plain_text
+from backtest.views.columns import LEADERBOARD, TextColumn, cells, column_format, comparable_only, interval_cells
+from backtest.views.formats import MARKUPS, aligned_lines, plain_text
+from backtest.views.style import LOOKAHEAD
 
 MAX_GROUPS = 12  # more are summed into one table
 MAX_ROWS = 12
@@ -31,6 +32,7 @@ _MAX_WIDTH = 110
 
 _OTHER_LOSSES = ["crps", "wis", "relative_wis"]
 _COVERAGE = ["cover50", "cover90"]
+_ACROSS_TARGETS = ["mean_rank", "share_won", "pairwise"]
 
 
 def print_standings(
@@ -58,13 +60,14 @@ def print_standings(
     everything = ("all " if count == len(selection.targets) else "") + pluralise(count, "target")
 
     _print_opening(board.totals)
+    is_cut = summed
     if summed:
         _print_sum(everything, shown, by_group, by_group.by(groups))
-    is_cut = summed
-    for labels, rows in () if summed else shown.groupby(keys, sort=False):
-        named = zip(groups.names, labels, strict=False)
-        title = ", ".join(label if key == "target" else f"{key} = {label}" for key, label in named)
-        is_cut |= _print_group(title or everything, rows, selection, full=full)
+    else:
+        for labels, rows in shown.groupby(keys, sort=False):
+            named = zip(groups.names, labels, strict=False)
+            title = ", ".join(label if key == "target" else f"{key} = {label}" for key, label in named)
+            is_cut |= _print_group(title or everything, rows, selection, full=full)
     if pool is None:
         _print_shared_ranks(board.totals, top)
     _print_closing(board, is_cut=is_cut)
@@ -107,8 +110,10 @@ def _print_sum(title: str, rows: pd.DataFrame, totals: Totals, grouped: Grouped)
     """Print one table for many groups, with a column for each if they fit, or else with the extremes below it."""
     each = _table_of(totals, grouped, np.flatnonzero(grouped.sums["n"].any(axis=1))[:MAX_GROUPS])
     fits = sum(max(6, len(name)) + 2 for name in each["group"].unique()) <= _MAX_GROUP_HEADINGS and "note" not in rows
-    _print_group(title, rows, totals.selection, full=False, each=each if fits else None)
-    if not fits:
+    if fits:
+        _print_group(title, rows, totals.selection, each=each)
+    else:
+        _print_group(title, rows, totals.selection)
         _print_extremes(rows, totals, grouped)
 
 
@@ -129,30 +134,19 @@ def _print_shared_ranks(totals: Totals, top: int | None) -> None:
         if totals.total["n"][row] < totals.total["n"][selection.equal]:
             own = replace(selection, baseline=row, cut_to_baseline=True, scaled_by=selection)
             rows = keep_rows(standings(own, "all", metrics=False).frame, own, None, top)
-            _print_group(f"the forecasts that {own.against} made, and the gain over it", rows, own, full=False)
+            _print_group(f"the forecasts that {own.against} made, and the gain over it", rows, own)
 
 
-def print_heading(text: str) -> None:
-    """A blank line, then a heading."""
-    typer.secho("\n" + plain_text(text), bold=True)
-
-
-def print_rows(
-    columns: Iterable[tuple[str, Sequence[str]]],
-    *,
-    left: int,
-    bold: Collection[int] = (),
-    before: Mapping[int, str] | None = None,
-) -> None:
-    """Print columns under their names, flush right but for the one at `left`. `before` holds lines between rows."""
-    rows = [list(map(plain_text, row)) for row in zip(*((name, *texts) for name, texts in columns), strict=True)]
-    header, *lines = aligned_lines(rows, [index != left for index in range(len(rows[0]))])
+def _print_table(title: str, columns: Iterable[TextColumn], bold: Collection[int], skipped: Mapping[int, int]) -> None:
+    """Print columns under a title, with some rows in bold. `skipped` counts the rows left out before each row."""
+    typer.secho("\n" + plain_text(title), bold=True)
+    header, *lines = aligned_lines(map(MARKUPS["table"].escaped, columns))
     typer.secho("  " + header, dim=True)
-    for index in range(len(lines) + 1):
-        if before and index in before:
-            typer.secho("  " + before[index], dim=True)
-        if index < len(lines):
-            typer.secho("  " + lines[index], bold=index in bold or None)
+    for index, line in enumerate([*lines, ""]):
+        if skipped.get(index):
+            typer.secho(f"  ... {skipped[index]:,} more", dim=True)
+        if line:
+            typer.secho("  " + line, bold=index in bold or None)
 
 
 def print_sentences(paragraphs: Iterable[str]) -> None:
@@ -165,35 +159,29 @@ def print_sentences(paragraphs: Iterable[str]) -> None:
 
 
 def _print_group(
-    title: str, rows: pd.DataFrame, selection: Selection, *, full: bool, each: pd.DataFrame | None = None
+    title: str, rows: pd.DataFrame, selection: Selection, *, full: bool = False, each: pd.DataFrame | None = None
 ) -> bool:
     """Print one table, with the gain in `each` group if that is given. Say whether rows were left out."""
     rows = rows.reset_index(drop=True)
     most = int(rows["n"].max())
-    print_heading(f"{title} ({pluralise(most, 'forecast')})" + ("" if each is None else ", and the gain on each"))
+    title += f" ({pluralise(most, 'forecast')})"
     if not most:
+        typer.secho("\n" + plain_text(title), bold=True)
         return False
     keep = _worth_showing(rows, selection.against) | full
-    # A line has to fit on a terminal.
-    hidden = [*_OTHER_LOSSES, *_COVERAGE] if "note" in rows else [*_OTHER_LOSSES] if selection.is_loss else []
+    shown = rows[keep]
+    hidden = _dull_columns(shown, selection)
+    if not full:
+        hidden |= _columns_without_room(shown, selection, has_groups=each is not None)
+    names = dict.fromkeys([*LEADERBOARD, *_COVERAGE, *selection.show])
+    columns = _text_columns(shown, shown.drop(columns=list(hidden), errors="ignore").filter(names))
     if each is not None:
-        hidden = [*_OTHER_LOSSES, *_COVERAGE, "mean_rank", "share_won", "pairwise"]
-        hidden.append("score" if selection.is_loss else "mean_score")
-    if selection.is_loss:  # a density of 0 is nothing special under a loss
-        rows = rows.drop(columns="ruled_out", errors="ignore")
-    if "note" in rows:
-        rows = rows.drop(columns="score" if selection.is_loss else "mean_score")
-    if selection.show:  # they take the place of the other columns
-        hidden += [*_COVERAGE, "mean_rank", "share_won", "pairwise"]
-    shown = rows[keep].drop(columns=[] if full else list({*hidden} - {*selection.show}), errors="ignore")
-    columns = [(column_format(name).heading or name, texts) for name, texts in _cells(shown, selection.show).items()]
-    for name, group in () if each is None else each.groupby("group", sort=False):
-        gains = shown[["pool", "method"]].merge(group, how="left").assign(metric=selection.metric)
-        columns.append((str(name), cells(gains, "gain", on_screen=True)))
-    # Where rows are skipped, a line says how many.
+        title += ", and the gain on each"
+        for name, group in each.groupby("group", sort=False):
+            gains = shown[["pool", "method"]].merge(group, how="left").assign(metric=selection.metric)
+            columns.append(TextColumn(str(name), cells(gains, "gain", on_screen=True)))
     skipped = np.diff([-1, *np.flatnonzero(keep), len(rows)]) - 1
-    gaps = {index: f"... {count:,} more" for index, count in enumerate(skipped.tolist()) if count}
-    print_rows(columns, left=1, bold=set(np.flatnonzero((shown["rank"] == 1).fillna(False)).tolist()), before=gaps)
+    _print_table(title, columns, np.flatnonzero((shown["rank"] == 1).fillna(False)), dict(enumerate(skipped)))
     if "note" in rows:
         noted = shown[~shown["note"].isin(["", BASELINE])].groupby("note", sort=False)["pool"]
         print_sentences(f"  {join_names(pools, 4)}: {note}." for note, pools in noted)
@@ -202,40 +190,64 @@ def _print_group(
 
 def _worth_showing(rows: pd.DataFrame, baseline: str) -> Bools:
     """The leading rows, and what they must be set against: the baseline, the benchmarks, the best of each method."""
-    keep = (
-        (rows.index < MAX_ROWS) | rows["pool"].isin(["equal", baseline]) | rows["method"].isin(["benchmark", "expert"])
-    )
-    keep |= ~rows.duplicated(["method", "lookahead"])
+    keep = rows["pool"].isin(["equal", baseline]) | rows["method"].isin(["benchmark", "expert"])
+    keep |= (rows.index < MAX_ROWS) | ~rows.duplicated(["method", "lookahead"])
     return np.asarray(keep | (len(rows) <= MAX_ROWS + 4))
 
 
-def _dull_columns(rows: pd.DataFrame) -> list[str]:
-    dull = ["n"] if rows["n"].nunique() == 1 else []
-    if "ruled_out" in rows and not rows["ruled_out"].any():
-        dull.append("ruled_out")
+def _dull_columns(rows: pd.DataFrame, selection: Selection) -> set[str]:
+    """The columns that say nothing here."""
+    dull = set()
+    if rows["n"].nunique() == 1:
+        dull.add("n")
+    if selection.is_loss or not np.any(rows.get("ruled_out")):  # a density of 0 is nothing special under a loss
+        dull.add("ruled_out")
+    if "note" in rows:
+        dull.add("score" if selection.is_loss else "mean_score")
     if "share_won" in rows and (rows["mean_rank"] == rows["rank"]).all():  # one target, or they all agree
-        dull += ["mean_rank", "share_won"]
+        dull |= {"mean_rank", "share_won"}
     return dull
 
 
-def _cells(rows: pd.DataFrame, show: Sequence[str]) -> dict[str, list[str]]:
-    """The columns that say something here, as text."""
+def _columns_without_room(rows: pd.DataFrame, selection: Selection, *, has_groups: bool) -> set[str]:
+    """The columns that give way to groups, tests or metrics that were asked for, so that a line fits a terminal."""
+    hidden = []
+    if has_groups:
+        hidden += [*_OTHER_LOSSES, *_COVERAGE, *_ACROSS_TARGETS, "score" if selection.is_loss else "mean_score"]
+    if "note" in rows:
+        hidden += _OTHER_LOSSES + _COVERAGE
+    if selection.is_loss:
+        hidden += _OTHER_LOSSES
+    if selection.show:
+        hidden += _COVERAGE + _ACROSS_TARGETS
+    return set(hidden) - set(selection.show)
+
+
+def _text_columns(rows: pd.DataFrame, names: Iterable[str]) -> list[TextColumn]:
+    """Those of some columns that are not blank."""
     rows = comparable_only(rows)
-    dull = _dull_columns(rows)
-    names = [name for name in (*LEADERBOARD, *show) if name in rows and name not in dull]
-    texts = {name: cells(rows, name, on_screen=True) for name in names}
-    texts["pool"] = [
-        name + (" (look-ahead)" if ahead else f" ({method})" if method in ("benchmark", "expert") else "")
-        for name, method, ahead in zip(rows["pool"], rows["method"], rows["lookahead"], strict=True)
-    ]
-    for name in texts.keys() & _COVERAGE:
-        marked = zip(texts[name], rows["rank"].isna(), strict=True)
-        texts[name] = [f"({text})" if text and has_gaps else text for text, has_gaps in marked]
-    if "gain_low" in texts:
-        texts["gain_low"] = interval_cells(rows)
-    if "in_mcs" in texts:
-        texts["in_mcs"] = [{"true": "in", "false": "out"}.get(text, "") for text in texts["in_mcs"]]
-    return {name: column for name, column in texts.items() if any(column)}
+    columns = [TextColumn(column_format(name).heading or name, _cells(rows, name), name != "pool") for name in names]
+    return [column for column in columns if any(column.cells)]
+
+
+def _cells(rows: pd.DataFrame, name: str) -> list[str]:
+    texts = cells(rows, name, on_screen=True)
+    if name == "gain_low":
+        return interval_cells(rows)
+    if name == "in_mcs":
+        return [{"true": "in", "false": "out"}.get(text, "") for text in texts]
+    if name == "pool":
+        return list(map(_tagged, texts, rows["method"], rows["lookahead"]))
+    if name in _COVERAGE:
+        marked = zip(texts, rows["rank"].isna(), strict=True)
+        return [f"({text})" if text and has_gaps else text for text, has_gaps in marked]
+    return texts
+
+
+def _tagged(name: str, method: str, lookahead: bool) -> str:
+    if method in ("benchmark", "expert"):
+        return f"{name} ({method})"
+    return name + LOOKAHEAD if lookahead else name
 
 
 def _print_extremes(overall: pd.DataFrame, totals: Totals, grouped: Grouped) -> None:
@@ -254,8 +266,7 @@ def _print_extremes(overall: pd.DataFrame, totals: Totals, grouped: Grouped) -> 
     each = _table_of(totals, grouped, np.r_[order[:_EXTREMES], order[_EXTREMES + between :]])
     rows = each[(each["pool"] == leader) & (each["method"] == pools["method"].iloc[0])]
     rows = rows.sort_values("gain", ascending=False, kind="stable")
-    print_heading(f"where {leader} gains most and least")
-    names = [name for name in ("n", "score", "gain", "relative", "rank") if name in rows]
-    columns = [(name, cells(rows, name, on_screen=True)) for name in names]
-    before = {_EXTREMES: f"... {between:,} more"} if between else {}
-    print_rows([(", ".join(each.attrs["by"]), rows["group"].tolist()), *columns], left=0, before=before)
+    columns = [TextColumn(", ".join(each.attrs["by"]), rows["group"].tolist(), is_number=False)]
+    for name in rows.filter(["n", "score", "gain", "relative", "rank"]):
+        columns.append(TextColumn(name, cells(rows, name, on_screen=True)))
+    _print_table(f"where {leader} gains most and least", columns, (), {_EXTREMES: between})

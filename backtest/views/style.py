@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from itertools import cycle, product
 
 import pandas as pd
-from bokeh.palettes import RdBu11, Viridis256, interp_palette
 
 INK = "#333333"  # the equal pool, and outcomes
 GREY = "#c4c8cc"  # experts who are not named
@@ -29,9 +28,6 @@ EXPERT_COLOURS = (
     "#aa6699", "#cc77dd", "#555522", "#6655aa", "#663399", "#22ccff",
 )  # fmt: skip
 DASHES = ("solid", "dashed", "dotted", "dashdot")
-
-DIVERGING = list(interp_palette(RdBu11[-2:0:-1], 255))  # red for a loss, blue for a gain
-SEQUENTIAL = list(Viridis256)
 
 LOOKAHEAD = " (look-ahead)"
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from backtest.core.table_files import safe_csv
 from backtest.views.blocks import Text, file_name, for_page
-from backtest.views.columns import cells, column_format, comparable_only, interval_cells, is_number
+from backtest.views.columns import cells, column_format, comparable_only, heading, interval_cells, is_number
 from backtest.views.context import Catalog
 from backtest.views.style import GREY, RULE, short
 
@@ -60,7 +60,7 @@ class PageTable:
         columns = [self._cells(visible, name) for name in shown]
         rows = [f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True)]
         searchable = len(frame) > 2 and not all(is_number(frame[name]) for name in shown)
-        search = '<input type="search" placeholder="Search" aria-label="Search">' * searchable
+        search = '<input type="search" placeholder="Search" aria-label="Search">' if searchable else ""
         count = f"{len(frame):,} rows" if len(frame) > self.lines else ""
         table = (
             f'<backtest-table class="table-{self.name}" data-name="{self.name}" data-file="{file_name(self.title)}" '
@@ -77,11 +77,10 @@ class PageTable:
         return table + (self.below.html() if self.below else "")
 
     def _heading(self, name: str) -> str:
-        form = column_format(name)
-        heading = self.headings.get(name) or form.heading or name.replace("_", " ")
+        label = self.headings.get(name) or heading(name)
         kind = "number" if is_number(self.frame[name]) else "text"
-        tip = self.tips.get(name, form.tip)
-        return f'<th class="{kind}" title="{escape(tip)}"><button>{escape(heading)}</button></th>'
+        tip = self.tips.get(name, column_format(name).tip)
+        return f'<th class="{kind}" title="{escape(tip)}"><button>{escape(label)}</button></th>'
 
     def _cells(self, frame: pd.DataFrame, name: str) -> list[str]:
         if not is_number(frame[name]):

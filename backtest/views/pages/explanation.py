@@ -162,7 +162,7 @@ def forecast_parts(view: ViewContext, pool: str | None = None, *, time: Any = No
     moves = rows["change"].abs() > 1e-9 * rows["end"].abs()
     rows = rows[moves | rows.index.isin(rows.index[[0, -1]])].reset_index(drop=True)
     rows["row"] = -1.0 * rows.index
-    rows["colour"] = np.where(rows["change"] < 0, style.DIVERGING[20], style.DIVERGING[-20])
+    rows["colour"] = np.where(rows["change"] < 0, marks.DIVERGING[20], marks.DIVERGING[-20])
     tips = {"part": "part", "change": "change", "forecast so far": "end"}
     layers = [marks.spans(rows, "start", "end", 12), marks.dots(rows.assign(colour=INK), "end", "row", tips, 50)]
     note = "Each dot is the forecast once that part is added. Blue raises it, and red lowers it."

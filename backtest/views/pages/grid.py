@@ -122,7 +122,7 @@ def grid_surface(view: ViewContext, pool: str | None = None) -> Figure:
         path = path[path.diff().ne(0).any(axis=1)].tail(500)
         cell_tips = {parameter_label(drawn[0]): "u", parameter_label(drawn[1]): "v", "gain": "gain"}
         layers = [
-            marks.image(cells, "gain", cell_tips, (low, high), cmap=style.SEQUENTIAL, clabel="gain over equal"),
+            marks.image(cells, "gain", cell_tips, (low, high), cmap=marks.SEQUENTIAL, clabel="gain over equal"),
             draw(path, "line", "x", "y", color="white", line_width=3),
             draw(path, "line", "x", "y", color=INK, line_width=1.2),
             *(chosen, marks.ring(path.tail(1), "x", "y", line_color="white"), marks.star(best, "x", y, tips)),

@@ -14,7 +14,7 @@ from backtest.errors import InputError
 from backtest.metrics.metric import SCALED
 from backtest.views import marks, scales
 from backtest.views.blocks import Chart, Download, Select, Text, for_page
-from backtest.views.columns import column_format
+from backtest.views.columns import heading
 from backtest.views.context import Names, ViewContext, row_numbers
 from backtest.views.figure import NARROW, Figure
 from backtest.views.marks import MAX_ROWS, MAX_TARGETS
@@ -39,7 +39,7 @@ def _standings(page: Page) -> list[Row]:
     verdict = Text(" ".join(map(for_page, catalog.cached(_verdict, view))), "verdict")
     running = Chart("cumulative", partial(cumulative, view, page.pools))
     count = len(catalog.finished)
-    others = {name: column_format(name).heading or name.replace("_", " ") for name in catalog.shown_metrics}
+    others = {name: heading(name) for name in catalog.shown_metrics}
     show = [Select("show", "More metrics in the leaderboard", others, page.state.show, placeholder="Add a metric")]
     show *= len(others) > 1
     if count < 2:
