@@ -13,15 +13,16 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis.grids import grids_of
+from backtest.analysis.in_use import pools_in_use
 from backtest.analysis.ranking import Leaderboard, standings
 from backtest.analysis.robustness import SECONDS, Robustness, robustness
-from backtest.analysis.selection import Selection, metrics_of, select, shown_metrics_of
+from backtest.analysis.selection import Names, Selection, metrics_of, select, shown_metrics_of
 from backtest.analysis.totals import NothingScoredError
 from backtest.core.arrays import Ints
 from backtest.core.times import NO_TIME, TimeKind, format_times, to_ticks
 from backtest.distributions import Kind
 from backtest.errors import InputError, suggest
-from backtest.pools.backtests import FOLLOWED, Backtest
+from backtest.pools.backtests import FOLLOWED
 from backtest.pools.problem import FITTED_NAME
 from backtest.store import history, schema
 from backtest.store.paths import StorePath
@@ -38,9 +39,8 @@ from backtest.views.style import (
 
 MAX_LINES = 6  # leading pools in a figure that is not told which to show
 
-_NAMELESS = ("study", "results", "nightly")  # what most stores are called
+_NAMELESS = ("", "study", "results", "nightly")  # what most stores are called
 
-Names = str | Sequence[str] | None
 T = TypeVar("T")
 
 
@@ -48,11 +48,12 @@ class Catalog:
     """The names and colours of what one store holds, and a cache of the tables computed from it."""
 
     def __init__(self, source: ResultsLike) -> None:
-        self.results = results = Results.of(source)
+        results = Results.of(source)
+        self.results = results
         self.attrs = results.attrs
         self.targets: list[str] = results.coordinate("target").tolist()
         self.experts: list[str] = results.coordinate("expert").tolist()
-        self.failed: dict[str, str] = dict(self.attrs["failed"])
+        self.failed: dict[str, str] = self.attrs["failed"]
         self.finished = sorted((name for name in self.targets if name not in self.failed), key=natural_order)
         labels = results.coordinate("pool")
         real = np.flatnonzero(results.coordinate("placebo") == 0)
@@ -78,13 +79,13 @@ class Catalog:
     def tag(self, name: str) -> str:
         """What stands beside a name in a table. An ordinary pool has nothing."""
         if name in self.index or name not in self.expert_colours:
-            return "look-ahead" * (name in self.lookahead)
+            return "look-ahead" if name in self.lookahead else ""
         return "benchmark" if name in self.benchmarks else "expert"
 
     def variable_label(self, name: str) -> str:
         """A pooling variable's name, marked if only look-ahead spaces have it."""
-        spaces = [space for space in self.attrs["spaces"].values() if name in space["variables"]]
-        return short(name, 40) + LOOKAHEAD * bool(spaces and all(space["lookahead"] for space in spaces))
+        flags = {space["lookahead"] for space in self.attrs["spaces"].values() if name in space["variables"]}
+        return short(name + LOOKAHEAD if flags == {True} else name, 40)
 
     def checked(self, name: str) -> str:
         """The name of a pool, a benchmark or an expert."""
@@ -118,9 +119,12 @@ class Catalog:
     @cached_property
     def grids(self) -> dict[str, list[str]]:
         """The pools that choose among several cells, each with the parameters that have several values."""
-        every = {pool: grids_of(self.results, index) for pool, index in self.index.items()}
-        varied = {pool: [name for name, values in grids.items() if len(values) > 1] for pool, grids in every.items()}
-        return {pool: names for pool, names in varied.items() if names}
+        grids: dict[str, list[str]] = {}
+        for pool, index in self.index.items():
+            for name, values in grids_of(self.results, index).items():
+                if len(values) > 1:
+                    grids.setdefault(pool, []).append(name)
+        return grids
 
     @cached_property
     def with_placebos(self) -> list[str]:
@@ -128,6 +132,11 @@ class Catalog:
         name, space, shift = map(self.results.coordinate, ("name", "space", "placebo"))
         tested = set(zip(name[shift > 0], space[shift > 0], strict=True))
         return [pool for pool, index in self.index.items() if (name[index], space[index]) in tested]
+
+    @cached_property
+    def in_use(self) -> str:
+        """The pool that `backtest forecast` would issue."""
+        return pools_in_use(self.results)[0]
 
     @cached_property
     def metrics(self) -> tuple[str, ...]:
@@ -155,7 +164,7 @@ class Catalog:
         """The study's title, or the name of its store or nightly folder, or else that of the folder around it."""
         path = PurePath(self.snapshot[0] if self.snapshot else self.results.location)
         names = (path.name.removesuffix(".zarr"), *(folder.name for folder in path.parents))
-        folder = next((name for name in names if name and name not in _NAMELESS), names[0])
+        folder = next((name for name in names if name not in _NAMELESS), names[0])
         return str(json.loads(self.attrs["study"]).get("title") or "").strip() or folder
 
     @cached_property
@@ -204,6 +213,11 @@ class ViewContext:
             hint = suggest(str(self.target), catalog.series | catalog.series_of)
             raise InputError(f'There is no target "{self.target}". {hint}')
 
+    @property
+    def results(self) -> Results:
+        """The store."""
+        return self.catalog.results
+
     def at(self, target: str | None) -> "ViewContext":
         """The same choices for another target."""
         return replace(self, target=target)
@@ -225,15 +239,15 @@ class ViewContext:
     @cached_property
     def has_quantiles(self) -> bool:
         """Whether its forecasts are of numbers, and are more than scores."""
-        results = self.catalog.results
-        if schema.KIND not in results:
+        if schema.KIND not in self.results:
             return False
-        return Kind.CATEGORIES not in results.kinds(results.positions("target", self.targets))[0]
+        kinds, _ = self.results.kinds(self.selection.targets)
+        return Kind.CATEGORIES not in kinds
 
     @property
     def index(self) -> int:
-        """That target's index in the store."""
-        return self.catalog.results.index("target")[self.one_target]
+        """The index of `one_target` in the store."""
+        return self.results.index("target")[self.one_target]
 
     @property
     def about(self) -> str:
@@ -250,12 +264,6 @@ class ViewContext:
         """What an axis calls the metric."""
         return self.selection.label
 
-    def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """A table of scores or gains that says which metric they are in, so that they are rounded to suit it."""
-        frame = frame.copy(deep=False)
-        frame.attrs.setdefault("metric", self.selection.metric)
-        return frame
-
     @property
     def arguments(self) -> dict[str, Any]:
         """These choices, as the functions of `analysis` take them."""
@@ -264,11 +272,11 @@ class ViewContext:
     @cached_property
     def selection(self) -> Selection:
         """The targets, rows, times and metric, checked."""
-        return select(self.catalog.results, show=self.show, **self.arguments)
+        return select(self.results, show=self.show, **self.arguments)
 
     def computed(self, function: Callable[..., T], *arguments: Any, **options: Any) -> T:
         """What a function of `analysis` gives for these choices. The latest few results are kept."""
-        found: T = self.catalog.cached(function, self.catalog.results, *arguments, **self.arguments, **options)
+        found: T = self.catalog.cached(function, self.results, *arguments, **self.arguments, **options)
         return found
 
     def leaderboard(self, names: Iterable[str] = ()) -> Leaderboard:
@@ -300,8 +308,8 @@ class ViewContext:
         """The pools or experts asked for, or else the leading pools and their two usual rivals."""
         catalog = self.catalog
         rivals = ("equal", "global_opt")
-        if names is not None and len(names):
-            return list(dict.fromkeys(map(catalog.checked, [names] if isinstance(names, str) else names)))
+        if listed(names):
+            return self.named(names)
         if len(catalog.pools) <= limit + len(rivals):
             return catalog.pools
         shown = {*[pool for pool in self.ranking() if pool not in rivals][:limit], *rivals}
@@ -309,32 +317,32 @@ class ViewContext:
 
     def named(self, names: Names) -> list[str]:
         """The pools or experts asked for, if any are."""
-        return self.pools(names) if names else []
+        return list(dict.fromkeys(map(self.catalog.checked, listed(names))))
 
     def called(self, name: str) -> str:
         """What a title calls a pool."""
         return short(self.catalog.label(name), 44)
 
+    @property
+    def rival(self) -> str:
+        """What a title calls the baseline."""
+        return self.called(self.against)
+
     def pool(self, name: str | None, among: Sequence[str] = ()) -> str:
         """The pool or expert asked for, or else the leading pool, of `among` if that is given."""
         return leader(self.ranking(), among or self.catalog.pools) if name is None else self.catalog.checked(name)
 
-    def backtest(self, pool: str) -> Backtest:
-        """A pool's backtest of the target, ready to be computed again."""
-        return self.catalog.results.backtest(self.index, self.catalog.index[pool])
-
     @cached_property
     def times(self) -> pd.DataFrame:
         """The period's times at which the target has a forecast, `on_axis`, with their `index` in the store."""
-        results = self.catalog.results
         period = self.selection.period
         index = np.arange(period.start, period.stop)
         if len(self.targets) == 1:
-            index = index[to_ticks(self.read("origin"))[period] != NO_TIME]
+            index = index[to_ticks(self.results.read("origin", self.index))[period] != NO_TIME]
         if not index.size:
-            first, last = results.times[[period.start, period.stop - 1]]
+            first, last = self.results.times[[period.start, period.stop - 1]]
             raise InputError(f"{self.target} has no forecast from {first} to {last}. Choose another period.")
-        return self.on_axis(results.ticks[index]).assign(index=index)
+        return self.on_axis(self.results.ticks[index]).assign(index=index)
 
     def on_axis(self, ticks: Ints) -> pd.DataFrame:
         """Some times as an axis takes them, in the column `time`. The index spells them."""
@@ -347,9 +355,16 @@ class ViewContext:
         kind: TimeKind = self.catalog.attrs["time_kind"]
         return kind
 
-    def read(self, variable: str, pool: str | None = None) -> Any:
-        """The target's values of a variable, or those of one of its pools, at all the store's times."""
-        return self.catalog.results.read(variable, self.index, *([] if pool is None else [self.catalog.index[pool]]))
+    def read(self, variable: str, pool: str) -> Any:
+        """One pool's values of a variable at the target's `times`."""
+        return self.results.read(variable, self.index, self.catalog.index[pool])[self.times["index"]]
+
+
+def listed(names: Names) -> list[str]:
+    """One name, several or none, as a list."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(names)
 
 
 def read_json(path: StorePath) -> dict[str, Any]:
@@ -379,5 +394,5 @@ def is_expert(rows: pd.DataFrame) -> pd.Series:
 
 def _leaderboard(view: ViewContext, experts: bool) -> Leaderboard:
     by = "target" if len(view.targets) == 1 else "all"
-    selection = select(view.catalog.results, experts=experts, show=view.show, **view.arguments)
+    selection = select(view.results, experts=experts, show=view.show, **view.arguments)
     return standings(selection, by, stats=True, confidence_set=False)

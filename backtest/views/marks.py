@@ -1,7 +1,6 @@
 """The layers that several figures share, and frames made ready for them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import holoviews as hv
@@ -25,10 +24,11 @@ MAX_TARGETS = 50  # columns of the heat map
 Tips = Mapping[str, str] | None
 
 
-def line(frame: pd.DataFrame, x: str, y: str, look: style.LineStyle, tips: Tips = None, **options: Any) -> Plot:
+def line(
+    frame: pd.DataFrame, x: str, y: str, look: style.LineStyle, tips: Tips = None, label: str = "", kind: str = "line"
+) -> Plot:
     """A line, or with `kind="step"` steps."""
-    kind = options.pop("kind", "line")
-    return draw(frame, kind, x, y, tips, color=look.colour, line_dash=look.dash, line_width=2, **options)
+    return draw(frame, kind, x, y, tips, color=look.colour, line_dash=look.dash, line_width=2, label=label)
 
 
 def lines(
@@ -39,9 +39,10 @@ def lines(
     tips = {"pool": "name", "time": "when", what: "value" if exact is None else "exact"}
     for name, look in view.catalog.styles(values).items():
         label = view.catalog.label(name)
-        frame = view.times[["time"]].assign(value=values[name], name=label)
-        frame = frame if exact is None else frame.assign(exact=exact[name].map(setting))
-        frame = thinned(broken(frame.reset_index(), ["value"]) if gaps else frame.reset_index(), "value")
+        frame = view.times[["time"]].assign(value=values[name], name=label).reset_index()
+        if exact is not None:
+            frame["exact"] = list(map(setting, exact[name]))
+        frame = thinned(broken(frame, ["value"]) if gaps else frame, "value")
         layers.append(line(frame, "time", "value", look, tips, label=label, kind=kind))
     return layers
 
@@ -65,7 +66,9 @@ def by_expert(view: ViewContext, rows: pd.DataFrame, merit: pd.Series) -> list[t
     styles = top_experts(view, merit)
     groups = [(rows[rows["name"] == name], look.colour, name) for name, look in styles.items()]
     rest = len(merit) - len(styles)
-    return [(rows[~rows["name"].isin(styles)], GREY, pluralise(rest, "other expert"))] * bool(rest) + groups
+    if rest:
+        groups.insert(0, (rows[~rows["name"].isin(styles)], GREY, pluralise(rest, "other expert")))
+    return groups
 
 
 def top_experts(view: ViewContext, merit: pd.Series) -> dict[str, style.LineStyle]:
@@ -119,40 +122,44 @@ def image(points: pd.DataFrame, value: str, tips: Mapping[str, str], limits: Any
     return hv.Image((x, y, *layers), vdims=columns).opts(clim=limits, framewise=True, axiswise=True, **options)
 
 
-def matrix(table: pd.DataFrame, what: str, across: str, down: str, rows: Sequence[str]) -> Figure:
-    """A table of gains as coloured cells, with their values if there is room. The caller adds a title and a note."""
+def matrix(view: ViewContext, table: pd.DataFrame, what: str, across: str, title: str, note: str = "") -> Figure:
+    """Pools' gains, one pool in each row, as coloured cells. They hold their values if there is room."""
     limits = scales.symmetric_limits(table, 1 if table.size < 100 else 0.98)
-    cells = table.rename_axis(index=down, columns=across).stack(future_stack=True).rename("value").reset_index()
-    y, x = np.indices(table.shape).reshape(2, -1)
-    cells = cells.assign(x=x, y=-y, name=np.array(rows, object)[y], shade=cells["value"].clip(*limits))
-    cells = cells.assign(text=[number(value, signed=True) for value in cells["value"]])
-    cells = cells.astype(dict.fromkeys([across, "name", "text"], object))  # a heat map cannot reshape Arrow's strings
-    tips = {across: across, down: "name", what: "text"}
-    look: dict[str, Any] = {
-        "cmap": DIVERGING,
-        "clim": limits,
-        "clabel": what,
-        "line_color": "white",
-        "line_width": 1,
-    }
-    layers = [draw(cells, "heatmap", "x", "y", tips, C="shade", **look).opts(clipping_colors={"NaN": GREY})]
+    rows = list(map(view.catalog.label, table.index))
     count = table.shape[1]
+    cells = table.rename_axis(index="pool", columns=across).stack(future_stack=True).reset_index(name="value")
+    y, x = np.indices(table.shape).reshape(2, -1)
+    texts = [number(value, signed=True) for value in cells["value"]]
+    cells = cells.assign(x=x, y=-y, name=np.repeat(rows, count), shade=cells["value"].clip(*limits), text=texts)
+    cells = cells.astype(dict.fromkeys([across, "name", "text"], object))  # a heat map cannot reshape Arrow's strings
+    tips = {across: across, "pool": "name", what: "text"}
+    heat = draw(
+        cells, "heatmap", "x", "y", tips, C="shade", cmap=DIVERGING, clim=limits, clabel=what, line_color="white",
+        line_width=1,
+    )  # fmt: skip
+    layers = [heat.opts(clipping_colors={"NaN": GREY})]
+    axes = scales.row_axis("pool", rows) | _shortened_axis(across, table.columns) | {"show_grid": False}
+    cell_width = 18
     if count <= 16:
         cells["ink"] = np.where(cells["shade"].abs() > 0.62 * limits[1], "#ffffff", "#1c2733")
-        look = {"text": "text", "text_color": "ink", "text_font_size": "12px", "hover_cols": ["ink"]}
-        layers.append(draw(cells, "labels", "x", "y", **look))
-    names = list(table.columns)
-    heads = {name.partition("/")[0] if "/" in name else "" for name in names}
-    shared = heads.pop() if len(heads) == 1 else ""
-    if shared:  # a hub's targets all start alike
-        across = f"{across} ({short(shared, 60)})"
-        names = [name.removeprefix(f"{shared}/") for name in names]
-    axes = scales.row_axis(down, rows) | scales.column_axis(across, names) | {"show_grid": False}
-    # A cell must hold its value with its sign, and its column's name unless that is turned.
-    cell = max(7 * max(map(len, cells["text"])) + 10, 0 if axes["xrotation"] else 6 * max(map(len, names)))
-    room = 170 + 6 * max(len(short(name)) for name in rows) + count * (cell if count <= 16 else 18)
-    size = {"height": (34 if len(rows) < 6 else 26) * max(3, len(rows)), "width": max(NARROW, 16 * count)}
-    return Figure(layers, "", "", axes, min_width=room, data=cells, **size)
+        layers.append(
+            draw(cells, "labels", "x", "y", text="text", text_color="ink", text_font_size="12px", hover_cols=["ink"])
+        )
+        # A cell must hold its value with its sign, and its column's name unless that is turned.
+        heading_width = 0 if axes["xrotation"] else 6 * max(len(name) for _, name in axes["xticks"])
+        cell_width = max(7 * max(map(len, texts)) + 10, heading_width)
+    min_width = 170 + 6 * max(len(short(name)) for name in rows) + count * cell_width
+    height = (34 if len(rows) < 6 else 26) * max(3, len(rows))
+    note = f"Blue is ahead of {view.rival} in {view.measure}, red is behind.{note}"
+    return Figure(layers, title, note, axes, height, max(NARROW, 16 * count), min_width, cells)
+
+
+def _shortened_axis(label: str, names: Sequence[str]) -> dict[str, Any]:
+    """Names across. A hub's targets all start alike, so that part goes into the axis's label."""
+    head = names[0].partition("/")[0]
+    if head and all(name.startswith(f"{head}/") for name in names):
+        return scales.column_axis(f"{label} ({short(head, 60)})", [name.partition("/")[2] for name in names])
+    return scales.column_axis(label, names)
 
 
 def fan_layers(table: pd.DataFrame, x: str, look: style.LineStyle, label: str) -> list[Plot]:
@@ -172,18 +179,26 @@ def in_rows(view: ViewContext, rows: pd.DataFrame) -> pd.DataFrame:
     return scales.finite(rows).assign(row=-np.arange(len(rows), dtype=float), name=names, colour=colours)
 
 
-def with_exclusions(view: ViewContext, figure: Figure) -> Figure:
-    """A figure over time, with the periods that the study excludes shaded."""
+def row_figure(
+    layers: Sequence[Plot], title: str, note: str, names: Any, ylabel: str, height: int = 0, **axes: Any
+) -> Figure:
+    """A narrow figure with a row for each name."""
+    axes |= scales.row_axis(ylabel, names)
+    return Figure(layers, title, note, axes, height or max(200, 26 * len(names) + 40), NARROW)
+
+
+def time_figure(view: ViewContext, layers: Sequence[Plot], title: str, note: str, height: int, **axes: Any) -> Figure:
+    """A figure over the period, with the times that the study excludes shaded."""
     time = view.times["time"]
-    included = view.selection.included[view.times["index"].to_numpy() - view.selection.period.start]
-    if included.all():
-        return figure
+    included = view.selection.included[view.times["index"] - view.selection.period.start]
     runs = time[~included].groupby(included.cumsum()[~included])
     half = scales.step(time) / 2
-    look = {"color": RULE, "alpha": 0.25, "line_width": 0}
-    shades = [hv.VSpan(run.iloc[0] - half, run.iloc[-1] + half).opts(**look) for _, run in runs]
-    note = f"{figure.note} Shaded periods are excluded from sums and tests."
-    return replace(figure, layers=[*figure.layers, *shades], note=note)
+    shades = [
+        hv.VSpan(run.min() - half, run.max() + half).opts(color=RULE, alpha=0.25, line_width=0) for _, run in runs
+    ]
+    if shades:
+        note += " Shaded periods are excluded from sums and tests."
+    return Figure([*layers, *shades], title, note, scales.time_axis(time, view.time_kind) | axes, height)
 
 
 def broken(frame: pd.DataFrame, values: Sequence[str]) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from backtest.views.context import Catalog, ViewContext, leader
 from backtest.views.tables import PageTable
 
 QUICK_SECONDS = 2.0  # of estimated work, which is done without asking
+_OF_VIEW = ("target", "start", "end", "metric", "scale", "show", "baseline")  # the choices that a `ViewContext` takes
 
 Block = Text | Chart | PageTable | Download | Select
 Row = Sequence[Block]
@@ -58,6 +59,10 @@ class ViewState:
         }
         return cls(**chosen)
 
+    def without(self, names: Iterable[str]) -> "ViewState":
+        """The same choices, with some set back to their defaults."""
+        return replace(self, **{name: getattr(ViewState, name) for name in names})
+
     def query(self) -> str:
         """The query that `from_query` reads back."""
         chosen = {name: value for name, value in vars(self).items() if value}
@@ -78,21 +83,22 @@ class Page:
     def of(cls, catalog: Catalog, state: ViewState, live: bool = True) -> "Page":
         """Drop, with a notice, each choice that the store cannot meet."""
         notices = [*filter(None, [partial_note(catalog.results)]), *_alerts(catalog)]
-        named = [name for name in (*state.pools, state.focus, state.baseline) if name]
-        unknown = [name for name in dict.fromkeys(named) if name not in catalog.colours]
+        unknown = [name for name in (*state.pools, state.focus, state.baseline) if name and name not in catalog.colours]
         if unknown:
-            notices.append(f"This store has no pool or expert {join_names(unknown)}, so the default is shown.")
-            cleared: dict[str, Any] = {name: "" for name in ("focus", "baseline") if getattr(state, name) in unknown}
-            state = replace(state, pools=tuple(name for name in state.pools if name not in unknown), **cleared)
-        tried: dict[str, Any] = {}
+            notices.append(
+                f"This store has no pool or expert {join_names(dict.fromkeys(unknown))}, so the default is shown."
+            )
+            state = replace(state, pools=tuple(name for name in state.pools if name not in unknown))
+            state = state.without(name for name in ("focus", "baseline") if getattr(state, name) in unknown)
+        accepted: dict[str, Any] = {}
         for name in ("target", "start", "end", "metric", "scale", "show"):
             value = getattr(state, name)
             try:
-                if value and ViewContext(catalog, **tried, **{name: value}).selection:
-                    tried[name] = value
+                if value and ViewContext(catalog, **accepted, **{name: value}).selection:
+                    accepted[name] = value
             except BacktestError as error:
                 notices.append(f"{for_page(str(error))} The default is shown in its place.")
-                state = replace(state, **{name: getattr(ViewState, name)})
+                state = state.without([name])
         with suppress(BacktestError):  # each view says why a store has no results
             state = _without_defaults(catalog, state)
         return cls(catalog, state, tuple(notices), live)
@@ -105,10 +111,8 @@ class Page:
     @cached_property
     def view(self) -> ViewContext:
         """What figures draw: the chosen target, or all targets."""
-        state = self.state
-        names = "target", "baseline", "start", "end", "metric", "scale", "show"
-        chosen = {name: getattr(state, name) for name in names if getattr(state, name)}
-        return ViewContext(self.catalog, **chosen, seconds=SECONDS if state.rerun else QUICK_SECONDS)
+        chosen = {name: value for name, value in vars(self.state).items() if value and name in _OF_VIEW}
+        return ViewContext(self.catalog, **chosen, seconds=SECONDS if self.state.rerun else QUICK_SECONDS)
 
     @property
     def one(self) -> ViewContext:
@@ -126,7 +130,7 @@ class Page:
     def summary(self) -> str:
         """The store's size in a line."""
         catalog = self.catalog
-        times = self.catalog.results.times
+        times = catalog.results.times
         sizes = (catalog.targets, "target"), (catalog.pools, "pool"), (catalog.experts, "expert")
         return " · ".join([*(pluralise(len(names), noun) for names, noun in sizes), f"{times[0]} to {times[-1]}"])
 
@@ -166,12 +170,11 @@ class Page:
         times = catalog.results.times
         period = selection.period
         measures = {"metric": catalog.metrics, "scale": scales_of(selection.metric)}
-        any_metric = self.view_name != "space"
         return [
             Select("target", "Series" if scope == "series" else "Target", options, target),
             Select("pools", "Pools", self.names(), self.state.pools, placeholder="The leading pools"),
             *(
-                menu(name, name.title(), values, getattr(selection, name), enabled=any_metric)
+                menu(name, name.title(), values, getattr(selection, name), enabled=self.view_name != "space")
                 for name, values in measures.items()
                 if len(values) > 1
             ),
@@ -182,7 +185,9 @@ class Page:
 
     def table(self, name: str, title: str, frame: pd.DataFrame, *columns: str, **options: Any) -> PageTable:
         """A table in the store's colours, with scores rounded to suit the metric."""
-        return PageTable(name, title, self.view.labelled(frame), columns, catalog=self.catalog, **options)
+        frame = frame.copy(deep=False)
+        frame.attrs.setdefault("metric", self.view.selection.metric)
+        return PageTable(name, title, frame, columns, catalog=self.catalog, **options)
 
     def link(self, **changes: Any) -> str:
         """The query of the page with other choices."""
@@ -196,15 +201,14 @@ def menu(name: str, label: str, values: Iterable[str], value: str, **options: An
 
 def _target_options(catalog: Catalog, scope: Scope) -> dict[str, str]:
     options = {}
-    if scope != "target" and len(catalog.series if scope == "series" else catalog.targets) != 1:
-        options[""] = "All series" if scope == "series" else "All targets"
+    if scope == "series" and len(catalog.series) != 1:
+        options[""] = "All series"
+    if scope == "any" and len(catalog.targets) != 1:
+        options[""] = "All targets"
     for name, targets in catalog.series.items():
-        if scope == "series":
-            options[name] = name
-            continue
         if scope == "any" and len(targets) > 1:
             options[name] = f"{name} (all horizons)"
-        options.update(zip(targets, targets, strict=True))
+        options |= {each: each for each in ([name] if scope == "series" else targets)}
     return options | {name: f"{name} (failed)" for name in catalog.failed}
 
 
@@ -232,8 +236,7 @@ def _without_defaults(catalog: Catalog, state: ViewState) -> ViewState:
         "metric": own.metric,
         "scale": scale,
     }
-    cleared: dict[str, Any] = {name: "" for name, value in defaults.items() if getattr(state, name) == value}
-    return replace(state, **cleared)
+    return state.without(name for name, value in defaults.items() if getattr(state, name) == value)
 
 
 def or_why(make: Callable[..., list[Row]], *arguments: Any) -> list[Row]:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.views.context import ViewContext
 from backtest.views.style import plain, short
 
 
@@ -39,11 +38,6 @@ def symmetric_limits(values: Any, share: float = 1) -> tuple[float, float]:
     return -reach, reach
 
 
-def height(rows: int) -> int:
-    """The pixels that some rows take."""
-    return max(200, 26 * rows + 40)
-
-
 def row_axis(label: str, names: Sequence[str]) -> dict[str, Any]:
     """Names from top to bottom, at 0, −1 and so on."""
     ticks = [(-row, plain(short(name))) for row, name in enumerate(names)]
@@ -54,26 +48,24 @@ def column_axis(label: str, names: Sequence[str]) -> dict[str, Any]:
     """Names from left to right, turned if they would overlap."""
     ticks = [(column, plain(short(name, 26))) for column, name in enumerate(names)]
     longest = max(len(name) for _, name in ticks)
-    rotation = 0 if longest <= 3 or longest * len(names) <= 36 else 45 if len(names) <= 16 else 90
+    rotation = 45 if len(names) <= 16 else 90
+    if longest <= 3 or longest * len(names) <= 36:
+        rotation = 0
     return {"xlabel": label, "xticks": ticks, "xlim": (-0.5, len(names) - 0.5), "xrotation": rotation}
 
 
-def gain_axis(view: ViewContext, gains: pd.DataFrame) -> dict[str, Any]:
-    """Gains across, with zero in sight."""
-    return {"xlabel": f"gain in {view.measure} over {view.called(view.against)}", "xlim": limits(gains, 0)}
-
-
-def time_axis(view: ViewContext, time: pd.Series | None = None) -> dict[str, Any]:
-    """Some times across, or else the period's."""
-    time = view.times["time"] if time is None else time
+def time_axis(time: pd.Series, kind: str) -> dict[str, Any]:
+    """Some times across."""
     room = max(step(time) / 2, (time.iloc[-1] - time.iloc[0]) / 150)
-    label = view.time_kind if view.time_kind in ("quarter", "month", "date") else "time"
+    label = kind if kind in ("quarter", "month", "date") else "time"
     return {"xlabel": label, "xlim": (time.iloc[0] - room, time.iloc[-1] + room)}
 
 
 def step(time: pd.Series) -> Any:
     """The usual distance between two times."""
-    return time.diff().median() if len(time) > 1 else 1.0 if time.dtype.kind == "f" else pd.Timedelta(days=1)
+    if len(time) > 1:
+        return time.diff().median()
+    return 1.0 if time.dtype.kind == "f" else pd.Timedelta(days=1)
 
 
 def after_gap(time: pd.Series) -> pd.Series:

@@ -16,7 +16,7 @@ from backtest.errors import InputError
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart
 from backtest.views.context import ViewContext
-from backtest.views.figure import NARROW, Figure
+from backtest.views.figure import Figure
 from backtest.views.page import Page, Row
 from backtest.views.style import INK, plain, short
 from backtest.views.tables import PageTable
@@ -27,13 +27,13 @@ _VISIBLE = 1e-3  # the least change of a weight that gets a colour
 
 def default_time(view: ViewContext, pool: str) -> str:
     """The period's last forecast that had any neighbours, or else its last."""
-    counts = view.read("neighbours", pool)[view.times["index"]] if pool in view.catalog.index else np.zeros(1)
+    counts = view.read("neighbours", pool) if pool in view.catalog.index else np.zeros(1)
     return str(view.times.index[np.flatnonzero(counts > 0)[-1] if (counts > 0).any() else -1])
 
 
 def explanation(view: ViewContext, pool: str, time: object) -> Explanation:
     """The method's own account of one forecast."""
-    found: Explanation = view.catalog.cached(forecast.explain, view.catalog.results, view.one_target, pool, time)
+    found: Explanation = view.catalog.cached(forecast.explain, view.results, view.one_target, pool, time)
     return found
 
 
@@ -42,9 +42,11 @@ def record_table(page: Page, found: Explanation, time: str) -> PageTable:
     has_neighbours = bool(len(found.neighbours))
     lines = min(len(found.experts), 6 if has_neighbours else 13)
     listed = found.neighbours.filter(regex="^(?!row$|score:)")
-    columns = [*["target"] * bool((listed["target"] != page.one.target).any()), "time", "best_expert", "distance"]
+    columns = ["time", "best_expert", "distance", "relevance"]
+    if (listed["target"] != page.one.target).any():
+        columns.insert(0, "target")
     title = "The past forecasts behind them"
-    below = page.table("neighbours", title, listed, *columns, "relevance", bars=["relevance"], lines=10 - lines)
+    below = page.table("neighbours", title, listed, *columns, bars=["relevance"], lines=10 - lines)
     mean = f"Its mean {replace(page.one, metric=None, scale='natural').measure}"
     return page.table(
         "weights",
@@ -77,12 +79,16 @@ def detail_rows(page: Page, view: ViewContext, pool: str, time: str) -> list[Row
     ]
     if not charts and view.has_quantiles:
         charts = [Chart("members", partial(members, view, pool, time=time))]
-    tables = [
-        page.table(f"details-{number}", title, frame, lines=8, min_width=80 * frame.shape[1] + 160)
-        for number, (title, frame) in enumerate(details.items())
-    ]
-    folded = [[replace(table, folded=True)] for table in tables if table.title in figures]
-    return [charts, *folded, [table for table in tables if table.title not in figures]]
+    folded: list[Row] = []
+    open_tables = []
+    for number, (title, frame) in enumerate(details.items()):
+        width = 80 * frame.shape[1] + 160
+        table = page.table(f"details-{number}", title, frame, lines=8, min_width=width, folded=title in figures)
+        if table.folded:
+            folded.append([table])
+        else:
+            open_tables.append(table)
+    return [charts, *folded, open_tables]
 
 
 def members(view: ViewContext, pool: str | None = None, *, time: Any = None) -> Figure:
@@ -92,7 +98,7 @@ def members(view: ViewContext, pool: str | None = None, *, time: Any = None) -> 
     """
     pool = view.pool(pool)
     time = default_time(view, pool) if time is None else time
-    found = forecast.forecast(view.catalog.results, pool, time, target=view.one_target)
+    found = forecast.forecast(view.results, pool, time, target=view.one_target)
     item = found[0]
     if item.members is None or item.without_distribution or item.is_categorical:
         raise InputError(f"The forecast of {pool} for {time} has weights but no quantiles.")
@@ -110,13 +116,15 @@ def members(view: ViewContext, pool: str | None = None, *, time: Any = None) -> 
     tips = {"forecast of": "name", "median": "median", "5%": "low", "95%": "high"}
     layers = [marks.dots(rows, "median", "row", tips), marks.spans(rows, "low", "high")]
     note = "Each dot is a median or a point, and each line is a 90% interval. A member's weight follows its name."
-    note += f" These are the largest {_MAX_EXPERTS} of {len(every):,} weights." * (len(every) > _MAX_EXPERTS)
+    if len(every) > _MAX_EXPERTS:
+        note += f" These are the largest {_MAX_EXPERTS} of {len(every):,} weights."
     if np.isfinite(item.outcome):
         layers.append(marks.rule(x=item.outcome, colour=INK))
         note += " The black line is the outcome."
-    axes = scales.row_axis("", list(rows["name"]))
-    axes |= {"xlabel": short(view.about, 50), "xlim": scales.limits(rows[list(levels)], item.outcome)}
-    return Figure(layers, f"The pool and its members for {time}", note, axes, 22 * len(rows) + 20, NARROW)
+    title = f"The pool and its members for {time}"
+    limits = scales.limits(rows[list(levels)], item.outcome)
+    height = 22 * len(rows) + 20
+    return marks.row_figure(layers, title, note, rows["name"], "", height, xlabel=short(view.about, 50), xlim=limits)
 
 
 def weight_parts(view: ViewContext, pool: str | None = None, *, time: Any = None) -> Figure:
@@ -124,7 +132,7 @@ def weight_parts(view: ViewContext, pool: str | None = None, *, time: Any = None
 
     >>> figure = backtest.plot.weight_parts(results, "gdp")
     """
-    every, about = _parts(view, pool, time, WEIGHT_PARTS)
+    every, title = _parts(view, pool, time, WEIGHT_PARTS)
     shown = every["weight"].abs().nlargest(_MAX_EXPERTS).index.sort_values()
     rows = every.loc[shown].reset_index(drop=True)
     parts = rows.iloc[:, 2:-1]
@@ -140,12 +148,14 @@ def weight_parts(view: ViewContext, pool: str | None = None, *, time: Any = None
         layers.append(bars.opts(color=colour, line_width=12))
     ends = pd.DataFrame({"weight": rows["weight"], "row": heights, "name": rows["expert"], "colour": INK})
     layers += [marks.dots(ends, "weight", "row", {"expert": "name", "weight": "weight"}), marks.rule(x=start.max())]
-    note = "The line is the equal weight. Parts to its right add weight, and parts to its left take it away. "
-    note += "The dot is the weight that results."
-    note += f" These are the largest {len(rows)} of {len(every):,} weights." * (len(rows) < len(every))
-    axes = scales.row_axis("expert", list(rows["expert"]))
-    axes |= {"xlabel": "weight", "xlim": scales.limits(left, right, start, ends["weight"], 0)}
-    return Figure(layers, f"{WEIGHT_PARTS}: {about}", note, axes, scales.height(len(rows)), NARROW)
+    note = (
+        "The line is the equal weight. Parts to its right add weight, and parts to its left take it away. "
+        "The dot is the weight that results."
+    )
+    if len(rows) < len(every):
+        note += f" These are the largest {len(rows)} of {len(every):,} weights."
+    limits = scales.limits(left, right, start, rows["weight"], 0)
+    return marks.row_figure(layers, title, note, rows["expert"], "expert", xlabel="weight", xlim=limits)
 
 
 def forecast_parts(view: ViewContext, pool: str | None = None, *, time: Any = None) -> Figure:
@@ -153,7 +163,7 @@ def forecast_parts(view: ViewContext, pool: str | None = None, *, time: Any = No
 
     >>> figure = backtest.plot.forecast_parts(results, "gdp")
     """
-    table, about = _parts(view, pool, time, FORECAST_PARTS)
+    table, title = _parts(view, pool, time, FORECAST_PARTS)
     centre = table.columns[1 + (table.shape[1] - 1) // 2]  # of quantiles, the middle one
     reached = table[centre].cumsum()
     reached.iloc[-1] = table[centre].iloc[-1]
@@ -166,14 +176,14 @@ def forecast_parts(view: ViewContext, pool: str | None = None, *, time: Any = No
     tips = {"part": "part", "change": "change", "forecast so far": "end"}
     layers = [marks.spans(rows, "start", "end", 12), marks.dots(rows.assign(colour=INK), "end", "row", tips, 50)]
     note = "Each dot is the forecast once that part is added. Blue raises it, and red lowers it."
-    note += " Parts that leave it as it was are not drawn." * (len(rows) < len(table))
-    axes = scales.row_axis("part", list(rows["part"])) | {"xlim": scales.limits(reached)}
-    axes["xlabel"] = {"mean": "mean", "point": "forecast", "q0.5": "median"}.get(centre, centre)
-    return Figure(layers, f"{FORECAST_PARTS}: {about}", note, axes, scales.height(len(rows)), NARROW)
+    if len(rows) < len(table):
+        note += " Parts that leave it as it was are not drawn."
+    label = {"point": "forecast", "q0.5": "median"}.get(centre, centre)
+    return marks.row_figure(layers, title, note, rows["part"], "part", xlabel=label, xlim=scales.limits(reached))
 
 
 def _parts(view: ViewContext, pool: str | None, time: object, title: str) -> tuple[pd.DataFrame, str]:
-    """A table of an explanation's parts, and words for whose it is."""
+    """A table of an explanation's parts, and the title of its figure."""
     catalog = view.catalog
     blends = [name for name, index in catalog.index.items() if catalog.results.recipe(index)["method"] == "local_blend"]
     pool = view.pool(pool, blends)
@@ -181,4 +191,4 @@ def _parts(view: ViewContext, pool: str | None, time: object, title: str) -> tup
     details = explanation(view, pool, time).details
     if title not in details:
         raise InputError(f"This forecast of {pool} does not come in such parts. Those of local_blend do.")
-    return details[title], f"{view.called(pool)} for {time}"
+    return details[title], f"{title}: {view.called(pool)} for {time}"

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis import forecast
-from backtest.analysis.in_use import pools_in_use
 from backtest.core.times import format_times, to_ticks
 from backtest.errors import InputError, suggest
 from backtest.store import schema
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart, Download, Select, Text
 from backtest.views.context import Names, ViewContext
-from backtest.views.figure import NARROW, Figure, draw
+from backtest.views.figure import NARROW, Figure, Plot, draw
 from backtest.views.marks import LEVELS
 from backtest.views.page import Page, Row, menu, or_why
 from backtest.views.style import INK, short, tint
@@ -36,7 +35,7 @@ def layout(page: Page) -> list[Row]:
     """The newest round for one series and as a table, then the series' past forecasts, then calibration."""
     catalog = page.catalog
     state = page.state
-    pool = page.focus() if state.focus or page.pools else catalog.cached(pools_in_use, catalog.results)[0]
+    pool = page.focus() if state.focus or page.pools else catalog.in_use
     series = page.view.at(catalog.series_of[page.one.one_target])
     view = series if state.target else page.view
     if not series.has_quantiles:
@@ -47,10 +46,10 @@ def layout(page: Page) -> list[Row]:
     which = Text(f"The fans show one series, {series.target}. Choose another from the Series menu.")
     return [
         [page.focus_menu(pool), members],
-        [which] * (page.live and len(view.targets) > len(series.targets)),
+        [which] if page.live and len(view.targets) > len(series.targets) else [],
         [Chart("next", partial(fan, series, pool, newest=True, members=bool(state.members)))],
         *or_why(_next_rows, page, view, pool),
-        [menu("horizon", "Past forecasts of", series.targets, past)] * (len(series.targets) > 1),
+        [menu("horizon", "Past forecasts of", series.targets, past)] if len(series.targets) > 1 else [],
         [Chart("fan", partial(fan, view.at(past), pool))],
         *or_why(_calibration_rows, page, view, pool),
     ]
@@ -84,7 +83,7 @@ def _next_rows(page: Page, view: ViewContext, pool: str) -> list[Row]:
 
 def _next_table(view: ViewContext, pool: str, whole: bool = True) -> pd.DataFrame:
     """Unless `whole`, it has seven digits and no weights, which keeps a report small."""
-    table = forecast.newest_round(view.catalog.results, pool, view.target).table(list(LEVELS.values()))
+    table = forecast.newest_round(view.results, pool, view.target).table(list(LEVELS.values()))
     places = pd.Index(view.targets, object).get_indexer(table["target"])
     table = table.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
     if whole:
@@ -96,10 +95,10 @@ def _next_table(view: ViewContext, pool: str, whole: bool = True) -> pd.DataFram
 
 def _calibration_rows(page: Page, view: ViewContext, pool: str) -> list[Row]:
     view = _with_coverage(view)
-    if "pit" not in view.catalog.results and len(view.targets) > MAX_LISTED:
+    if "pit" not in view.results and len(view.targets) > MAX_LISTED:
         how = "Add it under More metrics, in the Overview." if page.live else "Ask for it with --show cover80."
         return [[Text(f"The coverage of so many points' intervals is slow to compute. {how}", "empty")]]
-    charts = [Chart("pit", partial(pit, view, pool))] * ("pit" in view.catalog.results)
+    charts = [Chart("pit", partial(pit, view, pool))] if "pit" in view.results else []
     charts.append(Chart("coverage", partial(coverage, view, page.pools)))
     title = f"Other scores: {short(view.about, 40)}"
     columns = "pool", "n", "mean_score", *(name for name in _OTHER_SCORES if name.upper() != view.measure)
@@ -125,33 +124,40 @@ def fan(view: ViewContext, pool: str | None = None, *, newest: bool = False, mem
     if not view.has_quantiles:
         raise InputError(f"{view.target} has categories, so there is no fan. `backtest forecast` gives their chances.")
     if newest or members or view.target not in catalog.series_of:
-        pool = catalog.cached(pools_in_use, catalog.results)[0] if pool is None else catalog.checked(pool)
+        pool = catalog.in_use if pool is None else catalog.checked(pool)
         return _next_fan(view, pool, members)
-    pool = view.pool(pool)
+    return _past_fan(view, view.pool(pool))
+
+
+def _past_fan(view: ViewContext, pool: str) -> Figure:
     whole = fan_table(view, pool)
     table = whole.join(view.times["time"]).tail(MAX_TIMES).reset_index()
-    pending = table["median"].notna() & (table.index > np.max(np.flatnonzero(table["outcome"].notna()), initial=-1))
+    pending = table["median"].notna() & table["outcome"].bfill().isna()
     note = "Each forecast is as it stood at its origin."
-    note += " A bar is a forecast that awaits its outcome." * bool(table["low90"][pending].notna().any())
-    note += f" Only the latest {MAX_TIMES:,} are drawn." * (len(whole) > MAX_TIMES)
+    if table["low90"][pending].notna().any():
+        note += " A bar is a forecast that awaits its outcome."
+    if len(whole) > MAX_TIMES:
+        note += f" Only the latest {MAX_TIMES:,} are drawn."
     title = f"Forecasts of {view.called(pool)}: {short(view.about, 50)}"
-    return marks.with_exclusions(view, _fan_figure(view, pool, table, pending, title, note))
+    figure = marks.time_figure(
+        view, _fan_layers(view, pool, table, pending), title, note, 280, **_fan_axes(view, table)
+    )
+    return replace(figure, data=table)
 
 
 def fan_table(view: ViewContext, name: str) -> pd.DataFrame:
     """The outcome, and the quantiles of `LEVELS`, at each of a target's times."""
-    table = forecast.fan(view.catalog.results, view.one_target, name, list(LEVELS.values()))
-    when = format_times(to_ticks(table["time"].to_numpy()), view.time_kind)
-    table = table[["outcome", *LEVELS.values()]].set_axis(["outcome", *LEVELS], axis=1).set_axis(when)
-    table = table.reindex(view.times.index).astype(float)
+    table = forecast.fan(view.results, view.one_target, name, list(LEVELS.values()))
+    table.index = format_times(to_ticks(table.pop("time").to_numpy()), view.time_kind)
+    table = table.set_axis(["outcome", *LEVELS], axis=1).reindex(view.times.index).astype(float)
     if table["median"].isna().all():
         raise InputError(f"{name} has no distribution for {view.target} in this period, since some experts gave none.")
     return table
 
 
 def _next_fan(view: ViewContext, pool: str, members: bool) -> Figure:
-    whole = view.catalog.results.whole
-    found = forecast.newest_round(view.catalog.results, pool, view.target, pending=False)
+    whole = view.results.whole
+    found = forecast.newest_round(view.results, pool, view.target, pending=False)
     ahead = found.table(list(LEVELS.values())).set_index("time")
     ahead = pd.DataFrame({name: ahead[f"q{level}"] for name, level in LEVELS.items()})
     if ahead["median"].isna().all():
@@ -162,19 +168,21 @@ def _next_fan(view: ViewContext, pool: str, members: bool) -> Figure:
     table = table.dropna(subset=["outcome", "median"], how="all").rename_axis("when")
     table = table.tail(len(ahead) + max(_RECENT, 3 * len(ahead))).reset_index()
     note = f"These are the recent outcomes, and the newest round, whose origin is {found[0].origin}."
-    note += " All its outcomes are known." * bool(table["outcome"][table["median"].notna()].notna().all())
+    if table["outcome"][table["median"].notna()].notna().all():
+        note += " All its outcomes are known."
+    layers = [
+        *_fan_layers(view, pool, table, False),
+        draw(marks.broken(table, ["outcome"]), "line", "time", "outcome", color=INK, line_width=1),
+        marks.dots(table.assign(colour=view.catalog.colours[pool]), "time", "median", _FAN_TIPS, 70),
+    ]
     title = f"Newest forecast of {view.called(pool)}: {short(view.about, 50)}"
-    figure = _fan_figure(view, pool, table, False, title, note)
-    path = draw(marks.broken(table, ["outcome"]), "line", "time", "outcome", color=INK, line_width=1)
-    look = view.catalog.styles([pool])[pool]
-    medians = marks.dots(table.assign(colour=look.colour), "time", "median", _FAN_TIPS, 70)
-    figure = replace(figure, layers=[*figure.layers, path, medians])
+    figure = Figure(layers, title, note, _fan_axes(view, table), 280, data=table)
     return _with_members(view, figure, found) if members else figure
 
 
-def _fan_figure(view: ViewContext, pool: str, table: pd.DataFrame, as_bars: Any, title: str, note: str) -> Figure:
+def _fan_layers(view: ViewContext, pool: str, table: pd.DataFrame, as_bars: Any) -> list[Plot]:
     """Intervals as bands, with the outcomes. A forecast that stands alone is a bar too."""
-    look = view.catalog.styles([pool])[pool]
+    look = style.LineStyle(view.catalog.colours[pool])
     made = table["median"].notna()
     bars = table[as_bars | (made & ~made.shift(1, fill_value=False) & ~made.shift(-1, fill_value=False))]
     layers = marks.fan_layers(marks.broken(table, list(LEVELS)), "time", look, "{}% interval")
@@ -184,9 +192,12 @@ def _fan_figure(view: ViewContext, pool: str, table: pd.DataFrame, as_bars: Any,
         layers.append(draw(ends, "line", "time", "value", _FAN_TIPS, color=look.colour, line_width=width))
     size = 40 if len(table) < 300 else 16
     layers.append(draw(table, "scatter", "time", "outcome", _FAN_TIPS, color=INK, size=size, label="outcome"))
-    axes = scales.time_axis(view, table["time"])
-    axes |= {"ylabel": short(view.about, 36), "ylim": scales.limits(table[["outcome", *LEVELS]])}
-    return Figure(layers, title, note, axes, 280, data=table)
+    return layers
+
+
+def _fan_axes(view: ViewContext, table: pd.DataFrame) -> dict[str, Any]:
+    axes = {"ylabel": short(view.about, 36), "ylim": scales.limits(table[["outcome", *LEVELS]])}
+    return axes | scales.time_axis(table["time"], view.time_kind)
 
 
 def _with_members(view: ViewContext, figure: Figure, found: forecast.Forecasts) -> Figure:
@@ -210,7 +221,8 @@ def _with_members(view: ViewContext, figure: Figure, found: forecast.Forecasts) 
     tips = {"member": "name", "time": "when", "median": "median", "weight": "weight"}
     layers += marks.experts(view, rows, "time", "value", merit, tips, size=30)
     note = f"{figure.note} Coloured dots are the members' medians."
-    note += " Those that lie far out are drawn at the edge." * bool((rows["value"] != rows["median"]).any())
+    if (rows["value"] != rows["median"]).any():
+        note += " Those that lie far out are drawn at the edge."
     axes = {**figure.axes, "ylim": scales.limits(figure.data[["outcome", *LEVELS]], rows["value"])}
     return replace(figure, layers=[*figure.layers, *layers], note=note, axes=axes)
 
@@ -234,7 +246,7 @@ def pit(view: ViewContext, pool: str | None = None) -> Figure:
 def pit_values(view: ViewContext, name: str) -> pd.DataFrame:
     """The forecasts' probabilities below their outcomes, in the column `pit`."""
     _with_coverage(view)
-    if "pit" not in view.catalog.results:
+    if "pit" not in view.results:
         raise InputError("Point forecasts have no distribution, so there is no PIT. Draw their coverage.")
     selection = view.selection
     names = [*selection.rows["pool"][: len(selection.pools)], *view.catalog.experts]
@@ -257,10 +269,12 @@ def coverage(view: ViewContext, pools: Names = None) -> Figure:
     for level in (50, 90):
         stems = marks.spans(rows.assign(level=float(level)), "level", f"cover{level}")
         layers += [marks.dots(rows, f"cover{level}", "row", tips), stems, marks.rule(x=level)]
-    axes = scales.row_axis("pool", rows["name"]) | {"xlabel": "outcomes inside the interval (%)"}
-    axes["xlim"] = (np.fmin(rows["cover50"].min() - 5, 35), 102)
+    title = f"Coverage: {short(view.about)}"
     note = "The lines mark the 50% and 90% intervals. A dot left of its line means too narrow."
-    return Figure(layers, f"Coverage: {short(view.about)}", note, axes, max(230, 20 * len(rows)), NARROW)
+    label = "outcomes inside the interval (%)"
+    limits = np.fmin(rows["cover50"].min() - 5, 35), 102
+    height = max(230, 20 * len(rows))
+    return marks.row_figure(layers, title, note, rows["name"], "pool", height, xlabel=label, xlim=limits)
 
 
 def coverage_table(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
@@ -273,9 +287,9 @@ def coverage_table(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
 
 def _with_coverage(view: ViewContext) -> ViewContext:
     """A view whose leaderboard has the coverage. That of points is not stored, and must be asked for."""
-    if "pit" in view.catalog.results:
+    if "pit" in view.results:
         return view
-    if schema.KIND not in view.catalog.results:
+    if schema.KIND not in view.results:
         raise InputError(NO_DISTRIBUTIONS)
     if not view.has_quantiles:
         raise InputError("Forecasts of categories have no intervals, so there is no calibration to show.")

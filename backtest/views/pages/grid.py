@@ -13,13 +13,15 @@ from backtest.errors import InputError, pluralise
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart, Text
 from backtest.views.context import ViewContext
-from backtest.views.figure import Figure, draw
+from backtest.views.figure import Figure, Plot, draw
 from backtest.views.page import Page, Row, or_why
 from backtest.views.pages.over_time import parameter_rows
 from backtest.views.style import INK, number, parameter_label, setting, short
 
 NO_GRID = "No pool in this store chooses among several cells. Add a local pool, with more than one rho, to the study."
 MAX_CELLS = 150  # along an axis of a grid
+MAX_ALONG_LINE = 2000  # cells of a grid with one parameter
+_TIPS = {"cell": "cell", "gain": "gain"}
 
 
 def layout(page: Page) -> list[Row]:
@@ -55,7 +57,8 @@ def _surface_rows(page: Page, pool: str) -> list[Row]:
             f" It chose {style.cell(names, most[names])} most often, for {int(most['times_chosen']):,} of "
             f"{pluralise(len(surface.path), 'forecast')}."
         )
-    words += " A cell counts as chosen when it leads the average." * averages
+    if averages:
+        words += " A cell counts as chosen when it leads the average."
     cells = surface.cells.sort_values("gain", ascending=False, kind="stable")
     table = page.table(
         "grid",
@@ -83,56 +86,69 @@ def grid_surface(view: ViewContext, pool: str | None = None) -> Figure:
     pool = view.pool(pool, _richest(grids))
     surface = surface_of(view, pool)
     drawn = surface.parameters[:2]
-    others = surface.parameters[2:]
+    limit = MAX_CELLS if len(drawn) == 2 else MAX_ALONG_LINE
     values = {name: np.unique(surface.cells[name]) for name in drawn}
-    values = {name: each[:: -(-len(each) // (MAX_CELLS if drawn[1:] else 2000))] for name, each in values.items()}
-
-    def placed(cells: pd.DataFrame) -> pd.DataFrame:
-        """Cells stand at even steps, since a grid may jump to 1000 or to infinity."""
-        steps = {at: np.searchsorted(values[n], cells[n], "right") - 1.0 for at, n in zip("xy", drawn, strict=False)}
-        return scales.finite(cells).assign(**steps, cell=[style.cell(drawn, row) for row in cells[drawn].to_numpy()])
-
+    values = {name: each[:: -(-len(each) // limit)] for name, each in values.items()}
     gains = surface.cells.groupby(drawn)["gain"].max()
-    visits = surface.path.groupby(drawn)["when"].agg(count="size", first="first", last="last").join(gains)
-    visits = placed(visits.reset_index())
-    tips = {"cell": "cell", "gain": "gain"}
-    visit_tips = tips | {"times chosen": "count", "first": "first", "last": "last"}
-    best = placed(surface.cells.loc[[surface.best.name]])
-    y = "y" if drawn[1:] else "gain"
-    chosen = marks.dots(visits.assign(colour=INK), "x", y, visit_tips, size=64)
-    axes = {key: at for side, n in zip("xy", drawn, strict=False) for key, at in _grid_axis(side, n, values[n]).items()}
-    note = f"Each cell's gain in {view.measure} is for its use throughout. The star "
-    note += f"({number(surface.best['gain'], True)}) is the best, which was not known in advance."
-    note += f" The pool gained {number(surface.realised_gain, True)}."
-    note += " Dots are the cells that it chose."
-    if not drawn[1:]:
-        cells = placed(gains.loc[values[drawn[0]]].reset_index())
-        own = pd.DataFrame({"x": axes["xlim"], "gain": surface.realised_gain})
+    note = (
+        f"Each cell's gain in {view.measure} is for its use throughout. The star "
+        f"({number(surface.best['gain'], True)}) is the best, which was not known in advance. "
+        f"The pool gained {number(surface.realised_gain, True)}. Dots are the cells that it chose."
+    )
+    axes = _grid_axis("x", drawn[0], values[drawn[0]])
+    if len(drawn) == 1:
+        cells = _placed(gains.loc[values[drawn[0]]].reset_index(), values)
+        own = scales.finite(pd.DataFrame({"x": axes["xlim"], "gain": surface.realised_gain}))
         layers = [
-            marks.line(cells, "x", "gain", view.catalog.styles([pool])[pool], tips, label="one cell throughout"),
-            marks.line(scales.finite(own), "x", "gain", style.LineStyle(INK, "dashed"), label="the pool's own gain"),
-            *(chosen, marks.star(best, "x", y, tips), marks.rule(y=0)),
+            marks.line(cells, "x", "gain", style.LineStyle(view.catalog.colours[pool]), _TIPS, "one cell throughout"),
+            marks.line(own, "x", "gain", style.LineStyle(INK, "dashed"), label="the pool's own gain"),
+            *_chosen_and_best(surface, gains, values, "gain"),
+            marks.rule(y=0),
         ]
         axes |= {"ylabel": "gain over equal", "ylim": scales.limits(gains, 0, surface.realised_gain)}
     else:
         cells = gains.reindex(pd.MultiIndex.from_product(values.values(), names=drawn)).reset_index()
-        cells = cells.assign(**placed(cells)[["x", "y"]]).rename(columns=dict(zip(drawn, "uv", strict=True)))
-        low, high = scales.colour_limits(cells["gain"], 0.85)
-        path = placed(surface.path)[["x", "y"]]
+        cells = cells.assign(**_placed(cells, values)[["x", "y"]]).rename(columns={drawn[0]: "u", drawn[1]: "v"})
+        limits = scales.colour_limits(cells["gain"], 0.85)
+        path = _placed(surface.path, values)[["x", "y"]]
         path = path[path.diff().ne(0).any(axis=1)].tail(500)
-        cell_tips = {parameter_label(drawn[0]): "u", parameter_label(drawn[1]): "v", "gain": "gain"}
+        tips = {parameter_label(drawn[0]): "u", parameter_label(drawn[1]): "v", "gain": "gain"}
+        chosen, best = _chosen_and_best(surface, gains, values, "y")
         layers = [
-            marks.image(cells, "gain", cell_tips, (low, high), cmap=marks.SEQUENTIAL, clabel="gain over equal"),
+            marks.image(cells, "gain", tips, limits, cmap=marks.SEQUENTIAL, clabel="gain over equal"),
             draw(path, "line", "x", "y", color="white", line_width=3),
             draw(path, "line", "x", "y", color=INK, line_width=1.2),
-            *(chosen, marks.ring(path.tail(1), "x", "y", line_color="white"), marks.star(best, "x", y, tips)),
+            chosen,
+            marks.ring(path.tail(1), "x", "y", line_color="white"),
+            best,
         ]
-        axes["show_grid"] = False
+        axes |= _grid_axis("y", drawn[1], values[drawn[1]]) | {"show_grid": False}
         note += " Their path ends at the ring."
-        note += f" Cells below {number(low)} share the darkest colour." * bool((cells["gain"] < low).any())
-        note += f" Each cell takes its best {', '.join(others)}." * bool(others)
-    note += " The grid is thinned." * (len(cells) < len(gains))
+        if (cells["gain"] < limits[0]).any():
+            note += f" Cells below {number(limits[0])} share the darkest colour."
+        if surface.parameters[2:]:
+            note += f" Each cell takes its best {', '.join(surface.parameters[2:])}."
+    if len(cells) < len(gains):
+        note += " The grid is thinned."
     return Figure(layers, f"In hindsight, the grid of {view.called(pool)}: {short(view.about, 30)}", note, axes, 340)
+
+
+def _placed(cells: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+    """Cells with their names and their places. They stand at even steps, since a grid may jump to infinity."""
+    names = list(values)
+    placed = scales.finite(cells).assign(cell=[style.cell(names, row) for row in cells[names].to_numpy()])
+    for side, name in zip("xy", names, strict=False):
+        placed[side] = np.searchsorted(values[name], cells[name], "right") - 1.0
+    return placed
+
+
+def _chosen_and_best(surface: "Surface", gains: pd.Series, values: Mapping[str, Any], y: str) -> tuple[Plot, Plot]:
+    """Dots on the cells that the pool chose, and a star on the best."""
+    visits = surface.path.groupby(list(values))["when"].agg(count="size", first="first", last="last").join(gains)
+    visits = _placed(visits.reset_index(), values).assign(colour=INK)
+    tips = _TIPS | {"times chosen": "count", "first": "first", "last": "last"}
+    best = _placed(surface.cells.loc[[surface.best.name]], values)
+    return marks.dots(visits, "x", y, tips, size=64), marks.star(best, "x", y, _TIPS)
 
 
 def _grid_axis(side: str, name: str, values: Any) -> dict[str, Any]:
@@ -153,12 +169,7 @@ class Surface:
     cells: pd.DataFrame  # each parameter, then `score`, `gain` over equal and `times_chosen`
     path: pd.DataFrame  # the cell chosen at each time, and `when`
     realised_gain: float  # the pool's own
-    best_row: int
-
-    @property
-    def best(self) -> pd.Series:
-        """The best cell in hindsight."""
-        return self.cells.iloc[self.best_row]
+    best: pd.Series  # the row of `cells` that is best in hindsight
 
 
 def surface_of(view: ViewContext, pool: str) -> Surface:
@@ -170,13 +181,16 @@ def surface_of(view: ViewContext, pool: str) -> Surface:
 
 
 def _surface(view: ViewContext, pool: str) -> Surface:
-    results = view.catalog.results
-    backtest = view.backtest(pool)
+    results = view.results
+    backtest = results.backtest(view.index, view.catalog.index[pool])
     totals = view.leaderboard().totals
     grids, score = cell_totals(totals.selection, backtest)
     names = view.catalog.grids[pool]
     index = np.flatnonzero(np.isin(results.ticks, backtest.target.times[in_period(totals.selection, backtest)]))
-    chosen = {name: view.read(name, pool)[index] if name in results else np.nan for name in names}
+    chosen = {
+        name: results.read(name, view.index, view.catalog.index[pool])[index] if name in results else np.nan
+        for name in names
+    }
     path = pd.DataFrame(chosen | {"when": results.times[index]}).dropna()
     cells = pd.DataFrame({name: grids[name] for name in names})
     counts = path.value_counts(names).to_dict()
@@ -185,10 +199,5 @@ def _surface(view: ViewContext, pool: str) -> Surface:
         gain=score - totals.total["score"][totals.selection.equal],
         times_chosen=[counts.get(cell, 0) for cell in cells.itertuples(index=False, name=None)],
     )
-    return Surface(
-        names,
-        cells,
-        path,
-        float(totals.total["gain"][view.catalog.pools.index(pool)]),
-        best_cell(totals.selection, score),
-    )
+    realised = float(totals.total["gain"][view.catalog.pools.index(pool)])
+    return Surface(names, cells, path, realised, cells.iloc[best_cell(totals.selection, score)])

@@ -13,7 +13,7 @@ from backtest.analysis.selection import select
 from backtest.errors import BacktestError, InputError, join_names, pluralise
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart, Text
-from backtest.views.context import Catalog, Names, ViewContext, is_expert
+from backtest.views.context import Catalog, Names, ViewContext, is_expert, listed
 from backtest.views.figure import Figure
 from backtest.views.page import Page, Row
 from backtest.views.style import short
@@ -54,9 +54,9 @@ def change_rows(catalog: Catalog) -> list[Row]:
         said += f" The missing experts are {join_names(missing, 5)}."
     table = change_table(night)
     total = sum(counts.values())
-    notes = [f"{len(table):,} of the {total:,} changes are listed."] * (len(table) < total)
-    listed = PageTable("changes", "List of changes", table, notes=notes, lines=8, folded=True)
-    return [[Text(said, "changes")], [listed] * bool(counts)]
+    notes = [f"{len(table):,} of the {total:,} changes are listed."] if len(table) < total else []
+    changes = PageTable("changes", "List of changes", table, notes=notes, lines=8, folded=True)
+    return [[Text(said, "changes")], [changes] if counts else []]
 
 
 def ranks(
@@ -78,34 +78,44 @@ def ranks(
     snapshots = list(table["snapshot"].unique())
     skipped = table.attrs["skipped"]
     removed = [pool for pool in table["pool"][~is_expert(table)].unique() if pool not in view.catalog.index]
-    shown = [pools] if isinstance(pools, str) else list(pools or [*view.pools(None, limit=8), *removed[:8]])
-    table = table.assign(night=table["snapshot"].map(snapshots.index), when=table["snapshot"].map(style.snapshot_label))
-    table = table.assign(rank=table["rank"].astype(float), height=-table["rank"].astype(float))
+    shown = listed(pools) or [*view.pools(None, limit=8), *removed[:8]]
+    table["night"] = table["snapshot"].map(snapshots.index)
+    table["when"] = table["snapshot"].map(style.snapshot_label)
+    table["rank"] = table["rank"].astype(float)
+    table["height"] = -table["rank"]
     styles = view.catalog.styles(sorted(shown, key=removed.__contains__))
-    lines = []
+    layers = []
     for name, line in styles.items():
-        rows = table[table["pool"] == (name if name in set(table["pool"]) else view.catalog.checked(name))]
-        label = name + style.LOOKAHEAD * bool(rows["lookahead"].any())
-        lines.append(marks.line(rows, "night", "height", line, label=label))
+        rows = table[table["pool"] == name]
+        if rows.empty:
+            view.catalog.checked(name)
+        label = name + style.LOOKAHEAD if rows["lookahead"].any() else name
+        layers.append(marks.line(rows, "night", "height", line, label=label))
     dots = table[table["pool"].isin(shown)].dropna(subset="rank")
     if dots.empty:
         raise InputError(f"No snapshot ranks {join_names(shown)}. Choose a pool or a benchmark.")
     dots = dots.assign(colour=[styles[name].colour for name in dots["pool"]])
     tips = {"pool": "pool", "snapshot": "when", "rank": "rank", "gain": "gain"}
-    days = [name[:10] for name in snapshots]
-    last = int(dots["rank"].max())
-    axes = scales.column_axis(
-        "snapshot (UTC)", days if len(set(days)) == len(days) else [*map(style.snapshot_label, snapshots)]
-    )
-    axes |= {"ylabel": "rank", "ylim": (-last - 0.5, -0.5)}
-    axes["yticks"] = [(-rank, str(rank)) for rank in range(1, last + 1, -(-last // 15))]
+    layers.append(marks.dots(dots, "night", "height", tips))
     note = "Each snapshot ranks the pools on all that was scored by then."
     if skipped:
         note += f" Left out, for lack of this target, period or baseline: {pluralise(len(skipped), 'snapshot')}."
     title = f"Rank from night to night: {short(view.about, 60)}"
-    return Figure(
-        [*lines, marks.dots(dots, "night", "height", tips)], title, note, axes, 280, min_width=22 * len(snapshots)
-    )
+    axes = _rank_axes(snapshots, int(dots["rank"].max()))
+    return Figure(layers, title, note, axes, 280, min_width=22 * len(snapshots))
+
+
+def _rank_axes(snapshots: list[str], last: int) -> dict[str, Any]:
+    """Snapshots across, by their dates if those differ, and ranks down to the `last`."""
+    labels = [name[:10] for name in snapshots]
+    if len(set(labels)) < len(labels):
+        labels = list(map(style.snapshot_label, snapshots))
+    ticks = [(-rank, str(rank)) for rank in range(1, last + 1, -(-last // 15))]
+    return scales.column_axis("snapshot (UTC)", labels) | {
+        "ylabel": "rank",
+        "ylim": (-last - 0.5, -0.5),
+        "yticks": ticks,
+    }
 
 
 def rank_table(
@@ -117,14 +127,14 @@ def rank_table(
     """
     stores = {each.name: each.store for each in store.list_snapshots(folder) if not until or each.name <= until}
     if view.catalog.snapshot == (folder, until):  # a night writes its report before it is published
-        stores[until] = view.catalog.results.location
+        stores[until] = view.results.location
     if not stores:
         raise InputError(f"{folder} has no snapshots. Name a folder that `backtest nightly` wrote.")
     boards = {}
     skipped = {}
     for name in list(stores)[-nights:]:
         try:
-            boards[name] = _night(stores[name], tuple(view.arguments.items()))
+            boards[name] = _ranks_of_night(stores[name], tuple(view.arguments.items()))
         except BacktestError as error:
             skipped[name] = error
     if not boards:
@@ -135,7 +145,7 @@ def rank_table(
 
 
 @lru_cache(maxsize=8 * MAX_NIGHTS)  # a snapshot never changes
-def _night(location: str, arguments: tuple[tuple[str, str], ...]) -> pd.DataFrame:
+def _ranks_of_night(location: str, arguments: tuple[tuple[str, str], ...]) -> pd.DataFrame:
     rows = standings(select(location, **dict(arguments)), "all", metrics=False).frame  # type: ignore[arg-type]
     return rows[["pool", "method", "rank", "gain", "n", "lookahead"]]
 

@@ -1,6 +1,7 @@
 """The view Over time: when pools gained, whom one of them trusted, and what it chose."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from backtest.store import schema
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart, Download, Text
 from backtest.views.context import MAX_LINES, Names, ViewContext, row_numbers
-from backtest.views.figure import Figure, draw
+from backtest.views.figure import Figure, Plot, draw
 from backtest.views.marks import MAX_EXPERTS, MAX_STEPS
 from backtest.views.page import Page, Row, or_why
 from backtest.views.style import GREY, number, parameter_label, setting, short
@@ -33,9 +34,8 @@ def layout(page: Page) -> list[Row]:
         lines = [*view.pools(None, MAX_LINES - 1), pool]
 
     def export(table: str) -> pd.DataFrame:
-        first, last = one.times.index[[0, -1]]
-        asked: dict[str, Any] = one.arguments | {"pool": pool, "start": first, "end": last}
-        return exports.export(page.catalog.results, table, **asked)
+        period = replace(one, start=one.times.index[0], end=one.times.index[-1])
+        return exports.export(one.results, table, pool=pool, **period.arguments)
 
     downloads = [
         Download(name, f"Download its {name}", f"{name} of {pool}: {one.target}", partial(export, name))
@@ -45,7 +45,7 @@ def layout(page: Page) -> list[Row]:
     nothing = Text(f"{pool} has no parameter to show. The Pooling space view explains it.", "empty")
     return [
         [Chart("cumulative", partial(cumulative, view, lines))],
-        [which] * (len(view.targets) > 1),
+        [which] if len(view.targets) > 1 else [],
         [page.focus_menu(pool, label="Pool in detail"), *downloads],
         [Chart("scores", partial(scores, one, pool))],
         *or_why(weight_rows, page, one, pool),
@@ -58,7 +58,7 @@ def weight_rows(page: Page, view: ViewContext, pool: str) -> list[Row]:
     shares = weights_over_time(view, pool)
     title = f"Every expert's weight in {view.catalog.label(pool)}"
     table = page.table("experts", title, weight_table(shares), bars=["mean", "largest", "latest"], lines=6)
-    return [[Chart("weights", partial(weights, view, pool))], [table] * (shares.shape[1] > MAX_EXPERTS + 1)]
+    return [[Chart("weights", partial(weights, view, pool))], [table] if shares.shape[1] > MAX_EXPERTS + 1 else []]
 
 
 def parameter_rows(view: ViewContext, pool: str, skip: str = "") -> list[Row]:
@@ -66,7 +66,9 @@ def parameter_rows(view: ViewContext, pool: str, skip: str = "") -> list[Row]:
     return [
         [Chart(name, partial(parameters, view, pool, parameter=name))]
         for name in view.catalog.parameters
-        if name != skip and pool in view.catalog.index and not np.isnan(view.read(name, pool)).all()
+        if name != skip
+        and pool in view.catalog.index
+        and not np.isnan(view.results.read(name, view.index, view.catalog.index[pool])).all()
     ]
 
 
@@ -76,11 +78,14 @@ def cumulative(view: ViewContext, pools: Names = None) -> Figure:
     >>> figure = backtest.plot.cumulative(results, "gdp", baseline="global_opt")
     """
     totals = running_gains(view, view.pools(pools))
-    note = f"Above zero, a pool is ahead of {view.called(view.against)}."
-    note += " A line ends where its gain is no longer finite (−∞ or ∞)." * bool(np.isinf(totals).any(axis=None))
+    note = f"Above zero, a pool is ahead of {view.rival}."
+    if np.isinf(totals).any(axis=None):
+        note += " A line ends where its gain is no longer finite (−∞ or ∞)."
     layers = [*marks.lines(view, scales.finite(totals), "gain so far", gaps=False), marks.rule(y=0)]
-    axes = scales.time_axis(view) | {"ylabel": f"gain in {view.measure}", "ylim": scales.limits(totals, 0)}
-    return marks.with_exclusions(view, Figure(layers, f"Cumulative gain: {short(view.about, 60)}", note, axes))
+    title = f"Cumulative gain: {short(view.about, 60)}"
+    return marks.time_figure(
+        view, layers, title, note, 260, ylabel=f"gain in {view.measure}", ylim=scales.limits(totals, 0)
+    )
 
 
 def running_gains(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
@@ -110,37 +115,35 @@ def scores(view: ViewContext, pools: Names = None) -> Figure:
     if len(merit) > MAX_EXPERTS + 1 and names != ["equal"]:  # the same experts as in the figure of weights
         merit = _weight_merit(pd.concat([weights_over_time(view, name) for name in names])).reindex(merit.index)
     stride = -(-experts.count().sum() // MAX_DOTS)
-    dots = experts.iloc[::stride]
-    dots = dots.rename_axis(columns="name").stack(future_stack=True).dropna().rename("exact").reset_index()
-    dots = dots.assign(time=dots["when"].map(view.times["time"]), value=sign * dots["exact"].clip(floor))
-    dots = dots.assign(exact=(sign * dots["exact"]).map(setting))
+    dots = (
+        experts.iloc[::stride].rename_axis(columns="name").stack(future_stack=True).dropna().reset_index(name="score")
+    )
+    dots["time"] = dots["when"].map(view.times["time"])
+    dots["value"] = sign * dots["score"].clip(floor)
+    dots["exact"] = (sign * dots["score"]).map(setting)
     tips = {"expert": "name", "time": "when", view.measure: "exact"}
-    layers = marks.experts(
-        view, dots, "time", "value", merit.fillna(0), tips, size=49 if len(dots) < 400 else 25, alpha=0.85
-    )
-    note = f"Dots are experts. {'Higher' if sign > 0 else 'Lower'} is better."
-    note += f" Scores worse than {number(sign * floor)} are drawn there." * bool((experts < floor).any(axis=None))
-    note += f" Experts are drawn at one time in {stride}." * int(stride > 1)
+    size = 49 if len(dots) < 400 else 25
+    layers = marks.experts(view, dots, "time", "value", merit.fillna(0), tips, size=size, alpha=0.85)
     layers += marks.lines(view, sign * pooled.clip(floor), view.measure, exact=sign * pooled)
-    axes = scales.time_axis(view) | {
-        "ylabel": view.measure,
-        "ylim": scales.limits(*(sign * part.clip(floor) for part in (experts, pooled))),
-    }
-    return marks.with_exclusions(
-        view, Figure(layers, f"Scores of pool and experts: {short(view.about, 60)}", note, axes)
-    )
+    note = f"Dots are experts. {'Higher' if sign > 0 else 'Lower'} is better."
+    if (experts < floor).any(axis=None):
+        note += f" Scores worse than {number(sign * floor)} are drawn there."
+    if stride > 1:
+        note += f" Experts are drawn at one time in {stride}."
+    title = f"Scores of pool and experts: {short(view.about, 60)}"
+    limits = scales.limits(sign * experts.clip(floor), sign * pooled.clip(floor))
+    return marks.time_figure(view, layers, title, note, 260, ylabel=view.measure, ylim=limits)
 
 
 def score_tables(view: ViewContext, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The scores of the named pools or experts, and those of all experts who have one. Higher is better."""
-    selection = select(view.catalog.results, experts=True, **view.at(view.one_target).arguments)
+    selection = select(view.results, experts=True, **view.at(view.one_target).arguments)
     cases = next(selection.cases())
     by_time = pd.DataFrame(cases.row_scores.T, selection.period.start + cases.time)
-    values = by_time.reindex(view.times["index"]).to_numpy().T
-    experts = pd.DataFrame(values[len(selection.pools) :].T, view.times.index, view.catalog.experts)
-    return pd.DataFrame(values[row_numbers(selection, names)].T, view.times.index, names), experts.dropna(
-        axis=1, how="all"
-    )
+    values = by_time.reindex(view.times["index"]).to_numpy()
+    named = pd.DataFrame(values[:, row_numbers(selection, names)], view.times.index, names)
+    experts = pd.DataFrame(values[:, len(selection.pools) :], view.times.index, view.catalog.experts)
+    return named, experts.dropna(axis=1, how="all")
 
 
 def _floor(experts: pd.DataFrame, pools: pd.DataFrame) -> float:
@@ -164,41 +167,48 @@ def weights(view: ViewContext, pool: str | None = None) -> Figure:
     steps = marks.steps(view.times["time"], shares)
     others = steps.drop(columns=list(styles))
     bands = [(name, line.colour, steps[name]) for name, line in styles.items()]
-    bands += [(pluralise(others.shape[1], "other expert"), GREY, others.sum(axis=1))] * (not others.empty)
-    parts = pd.concat([share for _, _, share in bands], axis=1, ignore_index=True)
-    tops = parts.clip(lower=0).iloc[:, ::-1].cumsum(axis=1)  # stacked in the legend's order, from the top
-    bottoms = parts.clip(upper=0).cumsum(axis=1)
-    layers = []
-    for place, (label, colour, share) in enumerate(bands):
-        above = pd.DataFrame({"low": tops[place] - share.clip(lower=0), "high": tops[place]})
-        layers.append(marks.band(above.reset_index(), "time", "low", "high", colour, label))
-        if (share < 0).any():
-            below = pd.DataFrame({"low": bottoms[place], "high": bottoms[place] - share.clip(upper=0)})
-            layers.append(marks.band(below.reset_index(), "time", "low", "high", colour, ""))
-    limits = float(bottoms.to_numpy().min()), max(1.0, float(tops.to_numpy().max()))
-    largest = pd.DataFrame({"time": view.times["time"], "top": 1.0})[:: -(-len(shares) // MAX_STEPS)]
-    largest = largest.assign(largest=[style.largest(shares.loc[when], 5) for when in largest.index]).reset_index()
-    tips = {"time": "when", "largest weights": "largest"}
-    layers.append(draw(largest, "line", "time", "top", tips, alpha=0, hover="vline"))
     note = "Each was set before its outcome was known."
     if pool in view.catalog.lookahead:
         note = "This pool's space holds the outcome, so these weights could not have been set in advance."
-    note += " Negative weights hang below zero, so that the others sum to more than 1." * (limits[0] < 0)
-    note += " Steps are means over runs of times." * (len(shares) > MAX_STEPS)
+    if (steps < 0).any(axis=None):
+        note += " Negative weights hang below zero, so that the others sum to more than 1."
+    if len(shares) > MAX_STEPS:
+        note += " Steps are means over runs of times."
     if not others.empty:
-        peak = weight_table(shares[others.columns]).nlargest(1, "largest").iloc[0]
-        note += f" The largest weight in the grey band is {peak['largest']:.0%}, for {short(peak['expert'])}."
-    axes = scales.time_axis(view) | {"ylabel": "weight", "ylim": limits, "show_grid": False}
-    return marks.with_exclusions(
-        view, Figure(layers, f"Weights of {view.called(pool)}: {short(view.about, 50)}", note, axes, 220)
-    )
+        bands.append((pluralise(others.shape[1], "other expert"), GREY, others.sum(axis=1)))
+        peaks = shares[others.columns].max()
+        note += f" The largest weight in the grey band is {peaks.max():.0%}, for {short(peaks.idxmax())}."
+    layers, limits = _stacked(bands)
+    hover = view.times[["time"]].assign(top=1.0)[:: -(-len(shares) // MAX_STEPS)]
+    hover = hover.assign(largest=[style.largest(shares.loc[when], 5) for when in hover.index]).reset_index()
+    tips = {"time": "when", "largest weights": "largest"}
+    layers.append(draw(hover, "line", "time", "top", tips, alpha=0, hover="vline"))
+    title = f"Weights of {view.called(pool)}: {short(view.about, 50)}"
+    return marks.time_figure(view, layers, title, note, 220, ylabel="weight", ylim=limits, show_grid=False)
+
+
+def _stacked(bands: Sequence[tuple[str, str, pd.Series]]) -> tuple[list[Plot], tuple[float, float]]:
+    """Labelled and coloured shares, stacked from the top down, with the limits of the stack."""
+    top: Any = sum(share.clip(lower=0) for _, _, share in bands)
+    highest = max(1.0, float(top.max()))
+    bottom = 0 * top
+    layers = []
+    for label, colour, share in bands:
+        above = pd.DataFrame({"low": top - share.clip(lower=0), "high": top})
+        below = pd.DataFrame({"low": bottom + share.clip(upper=0), "high": bottom})
+        layers.append(marks.band(above.reset_index(), "time", "low", "high", colour, label))
+        if (share < 0).any():
+            layers.append(marks.band(below.reset_index(), "time", "low", "high", colour, ""))
+        top = above["low"]
+        bottom = below["low"]
+    return layers, (float(bottom.min()), highest)
 
 
 def weights_over_time(view: ViewContext, name: str) -> pd.DataFrame:
     """The weights of the experts who ever had any. An expert in place of a pool has all the weight when present."""
     catalog = view.catalog
     if name not in catalog.index:
-        values = view.read("present") & (np.array(catalog.experts, object) == name)
+        values = view.results.read("present", view.index) & (np.array(catalog.experts, object) == name)
     else:
         values = catalog.results.weights(view.index, catalog.index[name])
     frame = pd.DataFrame(np.nan_to_num(values[view.times["index"]].astype(float)), view.times.index, catalog.experts)
@@ -228,9 +238,7 @@ def parameters(view: ViewContext, pools: Names = None, *, parameter: str = "rho"
     """
     values = parameter_values(view, view.pools(pools), parameter)
     label = parameter_label(parameter)
-    low, high = (
-        float(np.nan_to_num(end(scales.finite(values), axis=None))) for end in (pd.DataFrame.min, pd.DataFrame.max)
-    )
+    low, high = np.nan_to_num([scales.finite(values).min(axis=None), scales.finite(values).max(axis=None)]).tolist()
     ceiling = 1.25 * (high or 1)
     title = f"Chosen {label}"
     note = "Each was chosen at its origin, from the record so far."
@@ -239,12 +247,13 @@ def parameters(view: ViewContext, pools: Names = None, *, parameter: str = "rho"
         note = "These are the past forecasts behind the weights."
     elif any(map(view.catalog.averages, values)):
         note += " For a pool that averages its cells, this is the leading one."
-    note += f" ∞ is drawn at {setting(ceiling)}." * bool(np.isinf(values).any(axis=None))
-    axes = scales.time_axis(view) | {"ylabel": label, "ylim": scales.limits(values.clip(upper=ceiling), 0)}
+    if np.isinf(values).any(axis=None):
+        note += f" ∞ is drawn at {setting(ceiling)}."
+    axes: dict[str, Any] = {"ylabel": label, "ylim": scales.limits(values.clip(upper=ceiling), 0)}
     if parameter not in ("rho", "neighbours") and high > 20 * low > 0:
         axes |= {"logy": True, "ylim": (low / 1.5, ceiling * 1.2), "yformatter": "%g"}
     layers = marks.lines(view, values.clip(upper=ceiling), label, exact=values, kind="step")
-    return marks.with_exclusions(view, Figure(layers, f"{title}: {short(view.about, 60)}", note, axes, 130))
+    return marks.time_figure(view, layers, f"{title}: {short(view.about, 60)}", note, 130, **axes)
 
 
 def parameter_values(view: ViewContext, names: Sequence[str], name: str) -> pd.DataFrame:
@@ -252,7 +261,7 @@ def parameter_values(view: ViewContext, names: Sequence[str], name: str) -> pd.D
     catalog = view.catalog
     if name not in catalog.parameters:
         raise InputError(f'No pool in this store chose a "{name}". {suggest(name, catalog.parameters)}')
-    columns = {pool: view.read(name, pool)[view.times["index"]] for pool in names if pool in catalog.index}
+    columns = {pool: view.read(name, pool) for pool in names if pool in catalog.index}
     frame = pd.DataFrame(columns, view.times.index, dtype=float).dropna(axis=1, how="all")
     if frame.empty:
         raise InputError(f"None of these pools has a {parameter_label(name)}. Choose a pool that does.")

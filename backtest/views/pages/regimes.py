@@ -1,7 +1,6 @@
 """The view Regimes: when a pool wins, and whether its gain is stable over time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -77,9 +76,8 @@ def regimes(view: ViewContext, pools: Names = None) -> Figure:
         raise InputError(f"There is no pool to compare with {view.against}. Choose others.")
     gains = gains.assign(case=gains["regime"] + " = " + gains["value"].astype(str))
     table = gains.groupby(["pool", "case"], sort=False)["mean_gain"].first().unstack(sort=False).iloc[:, :MAX_TARGETS]
-    figure = marks.matrix(table, "gain per forecast", "regime", "pool", rows=list(map(view.catalog.label, table.index)))
-    note = f"Blue is ahead of {view.called(view.against)} in {view.measure}, red is behind."
-    return replace(figure, title=f"Gain per forecast in each regime: {short(view.about)}", note=note)
+    title = f"Gain per forecast in each regime: {short(view.about)}"
+    return marks.matrix(view, table, "gain per forecast", "regime", title)
 
 
 def regime_gains(view: ViewContext, names: Sequence[str]) -> pd.DataFrame:
@@ -104,14 +102,10 @@ def fluctuation(view: ViewContext, pool: str | None = None) -> Figure:
     critical = table["critical"].iloc[0]
     layers = marks.lines(view, statistic.reindex(view.times.index), "statistic")
     layers += [marks.rule(y=0), *(marks.rule(y=side * critical, colour=INK) for side in (-1, 1))]
-    note = f"Each point tests the {table.attrs['window']:,} times that end there. Beyond a black line, the pool was "
-    note += (
-        f"better (above) or worse (below) than {view.called(view.against)} at the 5% level, allowing for all windows."
+    note = (
+        f"Each point tests the {table.attrs['window']:,} times that end there. Beyond a black line, the pool was "
+        f"better (above) or worse (below) than {view.rival} at the 5% level, allowing for all windows."
     )
-    axes = scales.time_axis(view) | {
-        "ylabel": "standardised gain",
-        "ylim": scales.limits(statistic, -critical, critical),
-    }
-    return marks.with_exclusions(
-        view, Figure(layers, f"Stability of the gain of {view.called(pool)}: {short(view.about)}", note, axes, 220)
-    )
+    title = f"Stability of the gain of {view.called(pool)}: {short(view.about)}"
+    limits = scales.limits(statistic, -critical, critical)
+    return marks.time_figure(view, layers, title, note, 220, ylabel="standardised gain", ylim=limits)

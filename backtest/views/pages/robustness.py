@@ -17,7 +17,7 @@ from backtest.errors import InputError, join_names, pluralise
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart, Select, Text, for_page, notes_of
 from backtest.views.context import Names, ViewContext
-from backtest.views.figure import NARROW, Figure, draw
+from backtest.views.figure import NARROW, Figure, Plot, draw
 from backtest.views.marks import MAX_ROWS
 from backtest.views.page import Page, Row, or_why
 from backtest.views.pages.space import need_space
@@ -46,7 +46,7 @@ def layout(page: Page) -> list[Row]:
         headings={"time": "largest time", "time_gain": "gain there", "share": "share of the whole"},
         tips={"time": "The time that gives most of the gain or loss."},
     )
-    return [*or_why(_space_rows, page), [Text("\n".join(warnings), "warning")] * bool(warnings), [table]]
+    return [*or_why(_space_rows, page), [Text("\n".join(warnings), "warning")] if warnings else [], [table]]
 
 
 def _space_rows(page: Page) -> list[Row]:
@@ -55,11 +55,13 @@ def _space_rows(page: Page) -> list[Row]:
     need_space(view)
     pool = page.focus(catalog.local)
     options = {"": "A few seconds", "yes": f"Up to {SECONDS:g} seconds"}
-    grids = Chart("grids", partial(grid_sensitivity, view, page.pools))
+    charts = [Chart("spaces", partial(space_sensitivity, view, page.pools))]
+    if catalog.grids:
+        charts.append(Chart("grids", partial(grid_sensitivity, view, page.pools)))
     return [
         [page.focus_menu(pool, catalog.local), Select("rerun", "Time for reruns", options, page.state.rerun and "yes")],
         *or_why(_variable_rows, page, pool),
-        [Chart("spaces", partial(space_sensitivity, view, page.pools)), *[grids] * bool(catalog.grids)],
+        charts,
         [Chart("placebos", partial(placebos, view, page.focus(catalog.with_placebos or catalog.local)))],
     ]
 
@@ -70,11 +72,12 @@ def _variable_rows(page: Page, pool: str) -> list[Row]:
     names = {name: name for name in table["variable"]}
     x = names.get(page.state.x) or next(iter(table["variable"][table["finding"].isin([MATTERS, PROXY])]), "")
     charts = [Chart("variables", partial(variables, page.view, pool))]
-    charts += [Chart("variable-weights", partial(weights_by_variable, page.view, pool, x=x))] * bool(x)
+    if x:
+        charts.append(Chart("variable-weights", partial(weights_by_variable, page.view, pool, x=x)))
     columns = "variable", "effect", "p_adjusted", "expert", "better_where", "beyond", "p_beyond", "finding"
     sentence = variable_sentence(table)
     return [
-        [Text(sentence, "verdict")] * bool(sentence),
+        [Text(sentence, "verdict")] if sentence else [],
         [Select("x", "Weights by", names if x else {"": "No variable"} | names, x)],
         charts,
         [page.table("variables", "Variables", table, *columns, lines=6)],
@@ -103,10 +106,11 @@ def space_sensitivity(view: ViewContext, pools: Names = None) -> Figure:
         marks.rule(x=0),
     ]
     note = "Each dot is one space. The best of many is partly luck."
-    note += " A diamond is what best_space gained by choosing as it went." * bool(gains["earned"].notna().any())
-    note += " A gain that is not finite is left out." * bool(gains["gain"].isna().any())
-    axes = scales.row_axis("pool", families) | scales.gain_axis(view, gains[["gain", "earned"]])
-    return Figure(layers, f"Gain across spaces: {short(view.about)}", note, axes, scales.height(len(families)), NARROW)
+    if gains["earned"].notna().any():
+        note += " A diamond is what best_space gained by choosing as it went."
+    if gains["gain"].isna().any():
+        note += " A gain that is not finite is left out."
+    return _gain_figure(view, layers, "spaces", note, families, gains[["gain", "earned"]])
 
 
 def grid_sensitivity(view: ViewContext, pools: Names = None) -> Figure:
@@ -130,9 +134,17 @@ def grid_sensitivity(view: ViewContext, pools: Names = None) -> Figure:
     layers = [bars, ticks.opts(color=RULE, line_width=2), marks.dots(rows, "gain", "row", tips), marks.rule(x=0)]
     note = "Bars run from the worst fixed cell to the best, in hindsight, with a tick at the median."
     note += f" A dot is the pool's own gain.{notes_of(every)}"
-    note += " Cells at −∞ are left out." * bool(np.isinf(every["worst"]).any())
-    axes = scales.row_axis("pool", rows["name"]) | scales.gain_axis(view, rows[["worst", "median", "best", "gain"]])
-    return Figure(layers, f"Gain across grids: {short(view.about)}", note, axes, scales.height(len(rows)), NARROW)
+    if np.isinf(every["worst"]).any():
+        note += " Cells at −∞ are left out."
+    return _gain_figure(view, layers, "grids", note, rows["name"], rows[["worst", "median", "best", "gain"]])
+
+
+def _gain_figure(
+    view: ViewContext, layers: Sequence[Plot], across: str, note: str, names: Sequence[str], gains: pd.DataFrame
+) -> Figure:
+    title = f"Gain across {across}: {short(view.about)}"
+    label = f"gain in {view.measure} over {view.rival}"
+    return marks.row_figure(layers, title, note, names, "pool", xlabel=label, xlim=scales.limits(gains, 0))
 
 
 def variables(view: ViewContext, pool: str | None = None) -> Figure:
@@ -151,15 +163,19 @@ def variables(view: ViewContext, pool: str | None = None) -> Figure:
         tips = {"variable": "variable", label: column, "p": p_value, "finding": "finding"}
         dots = draw(own, "scatter", column, "row", tips, color=colour, size=60, label=label)
         layers += [marks.spans(own, f"{column}_low", f"{column}_high"), dots]
-    names = [view.catalog.variable_label(name) for name in rows["variable"]]
-    names = np.where(rows["p_adjusted"] < LEVEL, "★ ", "") + np.array(names, object)
-    axes = scales.row_axis("variable", list(names)) | {"xlabel": "change in how often an expert beats the others"}
-    axes["xlim"] = scales.limits(rows.filter(regex="^(effect|beyond)"), 0)
-    note = "Each compares one half of the variable's range with the other. Lines are 95% intervals, each taken alone. "
-    note += f"A star marks an effect that stands after allowing for all {len(every):,} variables.{notes_of(every)}"
-    note += f" These are the first {MAX_ROWS}." * (len(rows) < len(every))
+    layers.append(marks.rule(x=0))
+    names = rows["variable"].map(view.catalog.variable_label)
+    names = names.mask(rows["p_adjusted"] < LEVEL, "★ " + names)
+    note = (
+        "Each compares one half of the variable's range with the other. Lines are 95% intervals, each taken alone. "
+        f"A star marks an effect that stands after allowing for all {len(every):,} variables.{notes_of(every)}"
+    )
+    if len(rows) < len(every):
+        note += f" These are the first {MAX_ROWS}."
     title = f"Effect of each variable on skill: {short(view.about)}"
-    return Figure([*layers, marks.rule(x=0)], title, note, axes, scales.height(len(rows)), NARROW)
+    label = "change in how often an expert beats the others"
+    limits = scales.limits(rows.filter(regex="^(effect|beyond)"), 0)
+    return marks.row_figure(layers, title, note, names, "variable", xlabel=label, xlim=limits)
 
 
 def weights_by_variable(view: ViewContext, pool: str | None = None, *, x: str | None = None) -> Figure:
@@ -180,8 +196,11 @@ def weights_by_variable(view: ViewContext, pool: str | None = None, *, x: str | 
         bands.append(marks.band(own, "value", "low", "high", line.colour, "").opts(alpha=0.18))
         lines.append(marks.line(own, "value", "weight", line, {"expert": "expert", "weight": "weight"}, label=name))
     note = "The pool is run with this variable alone. Lines are mean weights, and bands hold the middle 80%."
-    note += f" These are the {MAX_BANDS} experts whose weight moves most." * (table["expert"].nunique() > MAX_BANDS)
-    label = view.catalog.variable_label(x) + ", standardised within each target" * table.attrs["standardised"]
+    if table["expert"].nunique() > MAX_BANDS:
+        note += f" These are the {MAX_BANDS} experts whose weight moves most."
+    label = view.catalog.variable_label(x)
+    if table.attrs["standardised"]:
+        label += ", standardised within each target"
     axes = {
         "xlabel": label,
         "ylabel": "weight",
@@ -215,9 +234,11 @@ def placebos(view: ViewContext, pool: str | None = None) -> Figure:
     left_out = np.count_nonzero(~np.isfinite(gains))
     if left_out:
         note += f" {left_out} with a gain that is not finite are left out."
-    own = [marks.rule(x=test["gain"], colour=view.catalog.colours[pool], width=3)] if np.isfinite(test["gain"]) else []
-    axes |= {"xlabel": f"gain over {view.called(view.against)}", "ylabel": "placebos"}
-    return Figure([bars, *own], f"Placebos of {view.called(pool)}: {short(view.about, 20)}", note, axes, 230, NARROW)
+    layers = [bars]
+    if np.isfinite(test["gain"]):
+        layers.append(marks.rule(x=test["gain"], colour=view.catalog.colours[pool], width=3))
+    axes |= {"xlabel": f"gain over {view.rival}", "ylabel": "placebos"}
+    return Figure(layers, f"Placebos of {view.called(pool)}: {short(view.about, 20)}", note, axes, 230, NARROW)
 
 
 def variable_effects(view: ViewContext, pool: str | None) -> pd.DataFrame:

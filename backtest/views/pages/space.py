@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis.explanation import as_seen, has_neighbours
-from backtest.core.arrays import Floats
+from backtest.core.arrays import Floats, Ints
 from backtest.core.times import format_times, within
 from backtest.errors import InputError, pluralise, suggest
+from backtest.pools import Problem
 from backtest.pools import local_skill as skill_near
 from backtest.pools.backtests import Backtest
 from backtest.pools.history import distances
@@ -21,7 +22,7 @@ from backtest.views.context import ViewContext
 from backtest.views.figure import NARROW, Figure
 from backtest.views.page import Block, Page, Row, menu
 from backtest.views.pages.explanation import default_time, detail_rows, explanation, record_table
-from backtest.views.style import GREY, INK, short
+from backtest.views.style import GREY, INK, LineStyle, short
 
 NO_SPACE = "No pool in this store has a pooling space. Add [spaces.NAME] to the study, with the variables to pool on."
 MAX_POINTS = 4000  # past forecasts in a figure of the pooling space
@@ -40,7 +41,7 @@ def layout(page: Page) -> list[Row]:
     pool = page.focus(catalog.pools if is_chosen else catalog.local or catalog.pools)
     times = replace(view, start=catalog.results.times[0], end=catalog.results.times[-1]).times.index
     time = state.time if state.time in times else default_time(view, pool)
-    menus: list[Block] = [page.focus_menu(pool, catalog.pools), menu("time", "Forecast for", times, time)]
+    menus = [page.focus_menu(pool, catalog.pools), menu("time", "Forecast for", times, time)]
     try:
         found = explanation(view, pool, time)
     except InputError as error:
@@ -55,12 +56,18 @@ def layout(page: Page) -> list[Row]:
     near = local_history(view, pool, time)
     known = {name: name for name in near.z.dropna(axis=1, how="all")}
     x, y = plane(near, known.get(state.x), known.get(state.y))
-    known |= {name: name for name in (x, y) if name}
-    menus += [Select("x", "Across", known, x), Select("y", "Up", known if y else {"": "best gain"} | known, y or "")]
     asked: dict[str, Any] = {"pool": pool, "x": x, "y": y, "time": time}
     dots = Chart("space", partial(neighbours, view, **asked), _clicked_dot, share=1.35)
     experts = [name for name in dict.fromkeys([*found.experts["expert"], *near.scores]) if name in near.scores]
-    return [menus, words, [dots, table], *details, *_skill_rows(page, experts, partial(local_skill, view, **asked))]
+    skill_rows = _skill_rows(page, experts, partial(local_skill, view, **asked))
+    return [[*menus, *_plane_menus(known | {x: x}, x, y)], words, [dots, table], *details, *skill_rows]
+
+
+def _plane_menus(variables: dict[str, str], x: str, y: str | None) -> list[Select]:
+    if y is None:
+        return [Select("x", "Across", variables, x), Select("y", "Up", {"": "best gain"} | variables, "")]
+    variables[y] = y
+    return [Select("x", "Across", variables, x), Select("y", "Up", variables, y)]
 
 
 def _skill_rows(page: Page, experts: list[str], skill: Callable[..., Figure]) -> list[Row]:
@@ -76,7 +83,7 @@ def _skill_rows(page: Page, experts: list[str], skill: Callable[..., Figure]) ->
         for index, name in enumerate(shown)
     ]
     maps[-1] = replace(maps[-1], min_width=320)  # room for the colour bar
-    return [[others] * (len(pages) > 1), maps]
+    return [[others] if len(pages) > 1 else [], maps]
 
 
 def neighbours(
@@ -94,26 +101,29 @@ def neighbours(
     scale = 1 if len(past) < 400 else 0.5
     solid = past[past["relevance"] > 0.02 * past["relevance"].max()]
     colours = {name: line.colour for name, line in marks.top_experts(view, merit).items()}
-    solid = solid.assign(colour=[colours.get(name, GREY) for name in solid["name"]])
-    solid = solid.assign(area=scale * (25 + 105 * solid["relevance"] / solid["relevance"].max()))
+    sizes = scale * (25 + 105 * solid["relevance"] / solid["relevance"].max())
+    solid = solid.assign(colour=[colours.get(name, GREY) for name in solid["name"]], area=sizes)
     tips = {"target": "target", "time": "when", "best expert": "name", "distance": "distance", "relevance": "relevance"}
     layers = marks.experts(view, past, "x", "y", merit, tips, size=50 * scale, alpha=0.4 if len(solid) else 1)
-    now = pd.DataFrame({"x": [near.now[x]], "y": near.now[y] if y else np.nan})
+    now = near.point(x, y)
     layers += [
         marks.dots(solid, "x", "y", size="area"),
         marks.star(now, "x", "y") if y else marks.rule(x=now["x"].item(), colour=INK),
     ]
     note = f"Each dot is a past forecast, in its best expert's colour. The {'star' if y else 'line'} is this one."
-    note += " Its neighbours are solid, and larger where they count for more." * bool(len(solid))
+    if len(solid):
+        note += " Its neighbours are solid, and larger where they count for more."
     hidden = len(set(near.variables) - {x, y})
     if hidden:
         note += f" Distance also counts {pluralise(hidden, 'variable')} not drawn."
-    note += f" Only the {len(past):,} most relevant or latest are drawn." * (len(whole) > len(past))
+    if len(whole) > len(past):
+        note += f" Only the {len(past):,} most relevant or latest are drawn."
     axes = {
         "xlabel": view.catalog.variable_label(x),
         "ylabel": view.catalog.variable_label(y) if y else "best expert's gain",
+        "xlim": scales.limits(past["x"], now["x"]),
+        "ylim": scales.limits(past["y"], now["y"]),
     }
-    axes |= {f"{side}lim": scales.limits(past[side], now[side]) for side in "xy"}  # type: ignore[misc]
     title = f"{view.called(near.pool)} at {near.time}: {short(view.about, 24)}"
     return Figure(layers, title, note, axes, 340, NARROW, data=past)
 
@@ -145,16 +155,14 @@ def local_skill(
     tips = {label: "gain", "forecasts near": "count"}
     axes: dict[str, Any] = {"xlabel": view.catalog.variable_label(x), "xlim": (points["x"].min(), points["x"].max())}
     if y is None:
-        layers = [
-            marks.line(scales.finite(points), "x", "gain", view.catalog.styles([expert])[expert], tips),
-            marks.rule(y=0),
-        ]
+        look = LineStyle(view.catalog.colours[expert])
+        layers = [marks.line(scales.finite(points), "x", "gain", look, tips), marks.rule(y=0)]
         axes |= {"ylabel": label, "ylim": scales.limits(skills, 0)}
     else:
         image = marks.image(
             points, "gain", tips, scales.symmetric_limits(skills, 0.95), clabel=label, colorbar=colour_bar
         )
-        layers = [image, marks.star(pd.DataFrame({"x": [near.now[x]], "y": near.now[y]}), "x", "y")]
+        layers = [image, marks.star(near.point(x, y), "x", "y")]
         axes |= {
             "ylabel": view.catalog.variable_label(y),
             "ylim": (points["y"].min(), points["y"].max()),
@@ -176,6 +184,10 @@ class LocalHistory:
     scores: pd.DataFrame  # each expert's there; higher is better
     gains: pd.DataFrame  # over the equal pool, and 0 for an absent expert
 
+    def point(self, x: str, y: str | None) -> pd.DataFrame:
+        """The forecast itself on one or two variables."""
+        return pd.DataFrame({"x": [self.now[x]], "y": self.now.get(y, np.nan)})
+
 
 def local_history(view: ViewContext, pool: str | None, time: object) -> LocalHistory:
     """The history of a local pool's forecast. The defaults are the leading local pool and `default_time`."""
@@ -183,16 +195,23 @@ def local_history(view: ViewContext, pool: str | None, time: object) -> LocalHis
     pool = view.pool(pool, view.catalog.local)
     if pool not in view.catalog.local:
         raise InputError(f"{pool} has no pooling space. Choose a local pool, such as {view.catalog.local[0]}.")
-    found: LocalHistory = view.catalog.cached(_history, view, pool, default_time(view, pool) if time is None else time)
+    found: LocalHistory = view.catalog.cached(
+        _read_history, view, pool, default_time(view, pool) if time is None else time
+    )
     return found
 
 
-def _history(view: ViewContext, pool: str, time: object) -> LocalHistory:
-    results = view.catalog.results
+def _read_history(view: ViewContext, pool: str, time: object) -> LocalHistory:
+    results = view.results
     kind = view.time_kind
-    made_by = results.pool(view.catalog.index[pool])
+    index = view.catalog.index[pool]
+    made_by = results.pool(index)
     # Without neighbours the map holds only this target, so the others of a shared history need not be read.
-    backtest = view.backtest(pool) if has_neighbours(made_by.method) else Backtest(results.group(view.index), made_by)
+    backtest = (
+        results.backtest(view.index, index)
+        if has_neighbours(made_by.method)
+        else Backtest(results.group(view.index), made_by)
+    )
     wanted = within(backtest.target.times, kind, time, time, ("time", "time"))
     if not wanted.any():
         first, last = format_times(backtest.target.times[[0, -1]], kind)
@@ -208,18 +227,22 @@ def _history(view: ViewContext, pool: str, time: object) -> LocalHistory:
     past = pd.DataFrame(columns | {"distance": distances(problem, row)}, seen)
     past["relevance"] = relevance.reindex(seen).astype(float).fillna(0)
     past = past[(past["target"] == view.one_target) | (past["relevance"] > 0)]
-    if problem.losses is None:
-        scores = problem.log_scores[past.index]
-        equal = np.logaddexp.reduce(np.fmax(scores, -np.inf), axis=1) - np.log((~np.isnan(scores)).sum(axis=1))
-    else:
-        scores = -problem.losses.experts[past.index]
-        equal = -problem.losses.pool(problem.present / problem.present.sum(axis=1, keepdims=True).clip(1))[past.index]
+    scores, equal = _scores_and_equal(problem, past.index.to_numpy())
     table = pd.DataFrame(scores, past.index, [batch.experts[member] for member in backtest.members])
     z = pd.DataFrame(rows.z, columns=list(batch.variables))
     variables = list(backtest.pool.space.variables if backtest.pool.space else ())
     return LocalHistory(
         pool, when[row], variables, z.loc[row], z.loc[past.index], past, table, table.sub(equal, axis=0).fillna(0)
     )
+
+
+def _scores_and_equal(problem: Problem, rows: Ints) -> tuple[Floats, Floats]:
+    """The experts' scores (rows, K) and the equal pool's (rows,). Higher is better."""
+    if problem.losses is None:
+        scores = problem.log_scores[rows]
+        return scores, np.logaddexp.reduce(np.fmax(scores, -np.inf), axis=1) - np.log((~np.isnan(scores)).sum(axis=1))
+    equal_weights = problem.present / problem.present.sum(axis=1, keepdims=True).clip(1)
+    return -problem.losses.experts[rows], -problem.losses.pool(equal_weights)[rows]
 
 
 def plane(near: LocalHistory, x: str | None, y: str | None) -> tuple[str, str | None]:
@@ -256,7 +279,8 @@ def skill_map(near: LocalHistory, x: str, y: str | None) -> tuple[pd.DataFrame, 
 def _map_steps(values: Floats) -> Floats:
     """Even steps over a variable's range, without the outliers that would leave a map mostly blank."""
     low, high = np.quantile(values, [0.02, 0.98]) + 0.3 * values.std() * np.array([-1, 1])
-    low, high = (low, high) if high - low > 1e-9 * abs(high) else (low - 1, low + 1)
+    if high - low <= 1e-9 * abs(high):
+        return np.linspace(low - 1, high + 1, _SKILL_STEPS)
     return np.linspace(low, high, _SKILL_STEPS)
 
 

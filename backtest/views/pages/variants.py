@@ -40,7 +40,7 @@ def layout(page: Page) -> list[Row]:
     return [
         [page.focus_menu(pool, page.catalog.pools), Text(variants.variant_sentence(table, pool), "verdict")],
         [Chart("specification", partial(specification_curve, view, pool))],
-        [gains, *[importance] * (not experts.empty)],
+        [gains] if experts.empty else [gains, importance],
     ]
 
 
@@ -72,18 +72,26 @@ def specification_curve(view: ViewContext, pool: str | None = None) -> Figure:
         marks.dots(rows.iloc[variant].assign(y=heights[choice]), "x", "y", tips, size),
         *(marks.rule(y=0), marks.rule(y=low, colour=INK)),
     ]
-    unit = 10 ** np.floor(np.log10((high - low) / 2))
-    unit *= next(factor for factor in (1, 2, 5) if (high - low) / unit / factor <= 8)
-    ticks = [(at, setting(at + 0)) for at in (unit * np.arange(np.ceil(low / unit), high / unit)).tolist()]
+    ticks = _round_ticks(low, high)
     ticks += [(at, plain(short(name, 40))) for at, name in zip(heights.tolist(), choices, strict=True)]
     axes = {"xlabel": "variants, by gain", "xticks": [(0, "")], "xlim": (-0.7, len(rows) - 0.3), "ylabel": ""}
     axes |= {"yticks": ticks, "ylim": (low - step * (choices.shape[1] + 0.7), high)}
-    note = f"Above is the gain in {view.measure} over {view.called(view.against)}, with its 95% interval. "
+    note = f"Above is the gain in {view.measure} over {view.rival}, with its 95% interval. "
     note += "Below are the choices of each variant. The study itself is black."
-    note += f" The first {MAX_ROWS} of {every.shape[1]:,} choices are shown." * (every.shape[1] > MAX_ROWS)
-    note += " The variants differ in their metric, so their gains differ in units." * (rows["metric"].nunique() > 1)
+    if every.shape[1] > MAX_ROWS:
+        note += f" The first {MAX_ROWS} of {every.shape[1]:,} choices are shown."
+    if rows["metric"].nunique() > 1:
+        note += " The variants differ in their metric, so their gains differ in units."
     title = f"Specification curve of {view.called(pool)}: {short(view.about)}"
     return Figure(layers, title, note, axes, 18 * (13 + choices.shape[1]), min_width=520)
+
+
+def _round_ticks(low: float, high: float) -> list[tuple[float, str]]:
+    """Up to eight round numbers between two limits, with their labels."""
+    unit = 10 ** np.floor(np.log10((high - low) / 2))
+    unit *= next(factor for factor in (1, 2, 5) if (high - low) / unit / factor <= 8)
+    values = unit * np.arange(np.ceil(low / unit), high / unit) + 0  # adding 0 drops the sign of -0
+    return [(value, setting(value)) for value in values.tolist()]
 
 
 def specification(view: ViewContext, pool: str) -> tuple[pd.DataFrame, pd.DataFrame]:
