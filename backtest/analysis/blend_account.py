@@ -1,4 +1,4 @@
-"""One forecast by `local_blend`: each expert's record, and parts that add up to the weights and to it."""
+"""Tables that explain one forecast by `local_blend`: the experts' records, and the parts of its weights and value."""
 
 import numpy as np
 import pandas as pd
@@ -16,17 +16,19 @@ _KEPT_VALID = "kept at 0 or more"
 def blend_account(forecast: Forecast, group: Group, pool: Pool, row: int, parts: Choice) -> dict[str, pd.DataFrame]:
     """Tables by their titles. `parts` is the pool's choice for the group's one target, computed to be explained."""
 
-    def found(kind: str) -> dict[str, Floats]:
+    def details(kind: str) -> dict[str, Floats]:
         prefix = f"{kind}:"
-        return {name.removeprefix(prefix): v[row] for name, v in parts.details.items() if name.startswith(prefix)}
+        return {
+            name.removeprefix(prefix): values[row] for name, values in parts.details.items() if name.startswith(prefix)
+        }
 
     batch = group.batch
     experts = pd.Index([batch.experts[member] for member in batch.members], name="expert")
     weights = parts.weights[row]
-    changes = pd.DataFrame(found("weight"), experts)
+    changes = pd.DataFrame(details("weight"), experts)
     changes[_KEPT_VALID] = weights - changes.sum(axis=1)
     order = [k for k in np.argsort(-weights, kind="stable") if batch.presence(batch.members)[row, k]]
-    record = pd.DataFrame(found("record"), experts)
+    record = pd.DataFrame(details("record"), experts)
     tables = {
         "Record over all series": record.assign(forecasts=record["forecasts"].round()).iloc[order].reset_index(),
         WEIGHT_PARTS: changes.assign(weight=weights).iloc[order].reset_index(),
@@ -36,10 +38,10 @@ def blend_account(forecast: Forecast, group: Group, pool: Pool, row: int, parts:
         tables["Pooling variables"] = pd.DataFrame({
             "variable": names,
             "value": group.vectors(pool)[row],
-            "chance that it matters": [found("chance")[name][0] for name in names],
+            "chance that it matters": [details("chance")[name][0] for name in names],
             "weight moved": [changes[f"variable {name}"].abs().sum() / 2 for name in names],
         })  # fmt: skip
-    steps = _steps(forecast, group, pool, row, changes, found("move"))
+    steps = _steps(forecast, group, pool, row, changes, details("move"))
     return tables if steps is None else tables | {FORECAST_PARTS: steps}
 
 
@@ -57,19 +59,20 @@ def _steps(
     if values.form == "density":  # the mean of a mixture is the mean of its members' means
         members = np.nan_to_num(forecast.members.mean())[:, None]
         columns = {"mean": 0}
-        issued = [forecast.mean()]
         last = "recalibration"
     else:
         members = np.zeros((len(changes), values.table.shape[2]))
         pooled = np.isin(panel.members, group.batch.members)
         members[np.searchsorted(group.batch.members, panel.members[pooled])] = values.table[row, pooled]
-        levels = values.levels[row]
-        ends = (0, int(values.middle[row].argmax()), int(np.count_nonzero(levels)) - 1)
-        columns = {f"q{levels[place]:g}": place for place in ends} if values.form == "quantiles" else {"point": 0}
-        issued = (
-            list(forecast.quantile(levels[list(columns.values())])) if "point" not in columns else [forecast.mean()]
-        )
+        columns = {"point": 0}
         last = "bounds and order" if pool.combiner.name == "linear" else f'combining by "{pool.combiner.name}"'
+    if values.form == "quantiles":
+        levels = values.levels[row]
+        lowest_middle_highest = (0, int(values.middle[row].argmax()), int(np.count_nonzero(levels)) - 1)
+        columns = {f"q{levels[place]:g}": place for place in lowest_middle_highest}
+        issued = forecast.quantile(levels[list(columns.values())])
+    else:
+        issued = [forecast.mean()]
     parts = {name: changes[name].to_numpy() @ members for name in changes} | moves
     reached = np.cumsum([part[list(columns.values())] for part in parts.values()], axis=0)
     reached = np.vstack((parameters.from_scale(reached) if values.is_numeric else reached, issued))

@@ -1,21 +1,21 @@
 """Explains one pooled forecast: the rule behind its weights, and the past forecasts that they rest on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
+from backtest.analysis.blend_account import blend_account
+from backtest.analysis.pooled import Forecast
 from backtest.core.arrays import Floats
 from backtest.core.times import format_times
 from backtest.pools import Choice, Method, Problem
-from backtest.pools.backtests import Backtest, Group, Pool
+from backtest.pools.backtests import FOLLOWED, Backtest, Pool
 from backtest.pools.history import by_loss, history_scores
 from backtest.pools.rules import Evidence, Rule
-
-if TYPE_CHECKING:
-    from backtest.analysis.pooled import Forecast
+from backtest.store.results import Results
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,55 +66,63 @@ def has_neighbours(method: Method) -> bool:
     return not isinstance(method.explain, Rule) or method.explain.relevance is not None
 
 
-def explain_forecast(
-    forecast: "Forecast", group: Group, pool: Pool, backtest: Callable[[], Backtest], rerun: Callable[[], Choice]
-) -> Explanation:
-    """The explanation of a stored pool's forecast. `group` holds its target alone, and `backtest` may hold more.
+class Explainer:
+    """Explains the forecasts of one pool of a whole store. Those of one target share its history."""
 
-    `rerun` computes the pool's choice for the target again, with the parts of each forecast.
-    """
-    batch = group.batch
-    metric = group.objective.metric.name
-    row = format_times(batch.times, batch.time_kind).index(forecast.time)
-    losses = group.scores.expert_losses()[:, np.searchsorted(batch.listed, batch.members)]
-    scores = -losses if metric == "log_score" else losses
-    experts = pd.DataFrame({"weight": forecast.weights[: len(batch.members)], "score": scores[row]})
-    details, said = _details(forecast)
-    if has_neighbours(pool.method):
-        rule, neighbours, record = _from_history(forecast, backtest(), row)
-        experts = experts.join(record)
-    else:
-        assert isinstance(pool.method.explain, Rule)
-        rule = pool.method.explain.words
-        neighbours = pd.DataFrame(columns=_NO_HISTORY)
-        own = scores[(batch.rows.known_order >= 0) & (batch.rows.known_order < batch.rows.n_history[row])]
-        experts = experts.assign(history_mean=_mean(own, np.ones(len(own))), n=(~np.isnan(own)).sum(axis=0))
-    if pool.method.in_passes:
-        from backtest.analysis.blend_account import blend_account
+    def __init__(self, whole: Results, pool: int) -> None:
+        self._whole = whole
+        self._pool = pool
+        self._backtest = lru_cache(1)(whole.backtest)
+        self._parts = lru_cache(1)(self._rerun)
 
-        parts = rerun()
-        if np.allclose(parts.weights[row], forecast.weights, atol=1e-6):
-            details = blend_account(forecast, group, pool, row, parts) | details
+    def _rerun(self, target: int, pool: int) -> Choice:
+        return self._whole.rerun(np.array([target]), self._whole.pool(pool), explains=True)
+
+    def __call__(self, forecast: Forecast) -> Explanation:
+        whole = self._whole
+        target = whole.index("target")[forecast.target]
+        pool = whole.pool(whole.index("pool").get(forecast.chosen.get(FOLLOWED), self._pool))
+        group = whole.group(target)
+        batch = group.batch
+        metric = group.objective.metric.name
+        row = format_times(batch.times, batch.time_kind).index(forecast.time)
+        losses = group.scores.expert_losses()[:, np.searchsorted(batch.listed, batch.members)]
+        scores = -losses if metric == "log_score" else losses
+        experts = pd.DataFrame({"weight": forecast.weights[: len(batch.members)], "score": scores[row]})
+        details, said = _details(forecast)
+        if has_neighbours(pool.method):
+            rule, neighbours, record = _from_history(forecast, self._backtest(target, pool.index), row)
+            experts = experts.join(record)
         else:
-            rule = "An earlier version of the method made it. Run the study again for an account of its weights."
-    followed = f", which followed {pool.label}" if pool.label != forecast.pool else ""
-    text = " ".join([f"{_opening(forecast)}{followed}.", rule, *_options(pool), *said])
-    experts = experts[batch.presence(batch.members)[row]]
-    if len(forecast.regression):
-        experts = pd.concat([experts, forecast.weights[-1:].to_frame()])
-    experts = _by_weight(experts)
-    experts.attrs["metric"] = metric
-    return Explanation(text, neighbours, experts, details, metric)
+            assert isinstance(pool.method.explain, Rule)
+            rule = pool.method.explain.words
+            neighbours = pd.DataFrame(columns=_NO_HISTORY)
+            own = scores[(batch.rows.known_order >= 0) & (batch.rows.known_order < batch.rows.n_history[row])]
+            experts = experts.assign(history_mean=_mean(own, np.ones(len(own))), n=(~np.isnan(own)).sum(axis=0))
+        if pool.method.in_passes:
+            parts = self._parts(target, pool.index)
+            if np.allclose(parts.weights[row], forecast.weights, atol=1e-6):
+                details = blend_account(forecast, group, pool, row, parts) | details
+            else:
+                rule = "An earlier version of the method made it. Run the study again for an account of its weights."
+        followed = f", which followed {pool.label}" if pool.label != forecast.pool else ""
+        text = " ".join([f"{_opening(forecast)}{followed}.", rule, *_option_sentences(pool), *said])
+        experts = experts[batch.presence(batch.members)[row]]
+        if len(forecast.regression):
+            experts = pd.concat([experts, forecast.weights[-1:].to_frame()])
+        experts = _by_weight(experts)
+        experts.attrs["metric"] = metric
+        return Explanation(text, neighbours, experts, details, metric)
 
 
-def plain_explanation(forecast: "Forecast") -> Explanation:
+def plain_explanation(forecast: Forecast) -> Explanation:
     """What can be said without a history: of an expert's own forecast, or of one that a saved pool made."""
     experts = _by_weight(forecast.weights[forecast.weights != 0].to_frame())
     details, said = _details(forecast)
     return Explanation(" ".join([f"{_opening(forecast)}.", *said]), pd.DataFrame(columns=_NO_HISTORY), experts, details)
 
 
-def _opening(forecast: "Forecast") -> str:
+def _opening(forecast: Forecast) -> str:
     return f"This is the forecast of {forecast.target} for {forecast.time} by {forecast.pool}"
 
 
@@ -139,7 +147,7 @@ def as_seen(backtest: Backtest, t: int) -> tuple[Problem, Floats]:
     return backtest.group.problem(backtest.pool, n_releases), panel.newest(n_releases)[1]
 
 
-def _from_history(forecast: "Forecast", backtest: Backtest, row: int) -> tuple[str, pd.DataFrame, pd.DataFrame]:
+def _from_history(forecast: Forecast, backtest: Backtest, row: int) -> tuple[str, pd.DataFrame, pd.DataFrame]:
     """The rule, the neighbours, and the experts' records, for a method that is handed the whole history."""
     pool = backtest.pool
     batch = backtest.group.batch
@@ -179,7 +187,7 @@ def _from_history(forecast: "Forecast", backtest: Backtest, row: int) -> tuple[s
     return words, pd.DataFrame(columns), record
 
 
-def _options(pool: Pool) -> list[str]:
+def _option_sentences(pool: Pool) -> list[str]:
     options = pool.options
     sentences = []
     if options.share is True:
@@ -191,7 +199,7 @@ def _options(pool: Pool) -> list[str]:
     return sentences
 
 
-def _details(forecast: "Forecast") -> tuple[dict[str, pd.DataFrame], list[str]]:
+def _details(forecast: Forecast) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """The tables of candidates, a fitted expert and recalibration, where the pool has them, with a sentence on each."""
     tables = {}
     sentences = []
@@ -206,22 +214,28 @@ def _details(forecast: "Forecast") -> tuple[dict[str, pd.DataFrame], list[str]]:
             f"The fitted expert has the weight {forecast.weights.iloc[-1]:.3g}. It forecasts a normal with the mean "
             f"{regression.iloc[-2]:.4g} and the standard deviation {regression.iloc[-1]:.3g}."
         )
-    changes = dict(forecast.recalibration)
+    changes = _recalibration(forecast)
     if changes:
-        if forecast.beta is not None:
-            levels = [0.05, 0.5, 0.95]
-            before = forecast.mixture.quantile(levels)
-            after = forecast.quantile(levels)
-            changes["shift"] = after[1] - before[1]
-            changes["stretch"] = (after[2] - after[0]) / (before[2] - before[0]) if before[2] > before[0] else 1.0
-        tables["Recalibration"] = pd.DataFrame({"change": list(changes), "value": list(changes.values())})
-        if not changes["strength"]:
-            sentences.append("Recalibration changed nothing, because corrections have not paid off so far.")
-        elif "shift" in changes:
-            spread = "" if changes["stretch"] == 1 else f" and multiplied its spread by {changes['stretch']:.3g}"
-            sentences.append(f"Recalibration moved the forecast's centre by {changes['shift']:+.3g}{spread}.")
-        else:
-            sentences.append(
-                f"Recalibration applied a beta transform with a = {changes['a']:.3g} and b = {changes['b']:.3g}."
-            )
+        tables["Recalibration"] = pd.DataFrame(changes.items(), columns=["change", "value"])
+        sentences.append(_recalibration_sentence(changes))
     return tables, sentences
+
+
+def _recalibration(forecast: Forecast) -> dict[str, float]:
+    """What recalibration changed. A beta transform is also given as a shift of the median and a stretch."""
+    if forecast.beta is None:
+        return forecast.recalibration
+    levels = [0.05, 0.5, 0.95]
+    before = forecast.mixture.quantile(levels)
+    after = forecast.quantile(levels)
+    stretch = (after[2] - after[0]) / (before[2] - before[0]) if before[2] > before[0] else 1.0
+    return forecast.recalibration | {"shift": after[1] - before[1], "stretch": stretch}
+
+
+def _recalibration_sentence(changes: Mapping[str, float]) -> str:
+    if not changes["strength"]:
+        return "Recalibration changed nothing, because corrections have not paid off so far."
+    if "shift" not in changes:
+        return f"Recalibration applied a beta transform with a = {changes['a']:.3g} and b = {changes['b']:.3g}."
+    spread = "" if changes["stretch"] == 1 else f" and multiplied its spread by {changes['stretch']:.3g}"
+    return f"Recalibration moved the forecast's centre by {changes['shift']:+.3g}{spread}."

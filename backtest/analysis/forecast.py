@@ -2,25 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from backtest.analysis.explanation import Explanation, explain_forecast, has_neighbours
+from backtest.analysis.explanation import Explainer, Explanation, has_neighbours
 from backtest.analysis.in_use import pools_in_use
-from backtest.analysis.pooled import QUANTILES, Forecast, ForecastRows, Forecasts, checked_levels
+from backtest.analysis.pooled import ForecastRows, Forecasts, checked_levels
 from backtest.analysis.selection import Names, as_list, partial_note, select
 from backtest.core import times
 from backtest.core.arrays import Bools, Ints
 from backtest.core.batch import Batch
 from backtest.errors import InputError, pluralise, suggest
 from backtest.pools import Choice, get_method, method_names
-from backtest.pools.backtests import FOLLOWED
 from backtest.store.results import Results, ResultsLike
-
-__all__ = ["Explanation", "Forecast", "Forecasts", "explain", "fan", "forecast", "forecast_table"]
 
 When = Callable[[Batch], Bools]  # which of a batch's rows are wanted
 
@@ -80,17 +77,6 @@ def _upcoming(results: Results, pool: Names, target: Names) -> Forecasts:
         return found
     note = f"Not listed: {pluralise(sum(passed), 'past forecast')} whose outcome never came. Ask for one with --time."
     return replace(found, notes=[*found.notes, note])
-
-
-def forecast_table(
-    results: ResultsLike,
-    pool: Names = None,
-    time: object = None,
-    quantiles: ArrayLike = QUANTILES,
-    target: Names = None,
-) -> pd.DataFrame:
-    """`forecast` as one row for each forecast. It has no rows when nothing is pending."""
-    return forecast(results, pool, time, target=target).table(checked_levels(quantiles))
 
 
 def explain(results: ResultsLike, target: str, pool: str, time: object) -> Explanation:
@@ -198,7 +184,7 @@ class Issuer:
             lookahead=bool(whole.coordinate("lookahead")[self.index]),
             has_neighbours=method not in method_names() or has_neighbours(get_method(method)),
             followed=whole.pool_label,
-            explain=_explainer(whole, self.index),
+            explain=Explainer(whole, self.index),
         )
 
 
@@ -262,20 +248,3 @@ def _by_leaders(whole: Results, blocks: list[Ints], when: When) -> list[Forecast
             own[rows] = names == issuer.label
             parts.append(issuer.forecasts(whole, targets, own))
     return parts
-
-
-def _explainer(whole: Results, pool: int) -> Callable[[Forecast], Explanation]:
-    """Explains a pool's forecasts when asked. Those of one target share its history."""
-    backtest = lru_cache(1)(whole.backtest)
-
-    @lru_cache(1)
-    def rerun(target: int, source: int) -> Choice:
-        return whole.rerun(np.array([target]), whole.pool(source), explains=True)
-
-    def explained(item: Forecast) -> Explanation:
-        target = whole.index("target")[item.target]
-        source = whole.index("pool").get(item.chosen.get(FOLLOWED), pool)
-        history = partial(backtest, target, source)
-        return explain_forecast(item, whole.group(target), whole.pool(source), history, partial(rerun, target, source))
-
-    return explained

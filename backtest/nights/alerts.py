@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.forecast import forecast_table
+from backtest.analysis.forecast import forecast
 from backtest.analysis.selection import select
 from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch
@@ -55,7 +55,7 @@ class Watched:
     def upcoming(self) -> pd.DataFrame:
         """The pooled forecasts that await their outcomes."""
         with collected_warnings():
-            return forecast_table(self.results)
+            return forecast(self.results).table()
 
     def raised(self, changes: Mapping[str, Any], issue_times: Sequence[datetime]) -> list[str]:
         """One sentence for each alert. `changes` are the newest snapshot's. No `issue_times` means tonight's."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from backtest.analysis import leaderboard
-from backtest.analysis.forecast import forecast_table
+from backtest.analysis.forecast import forecast
 from backtest.core.batch import Batch
 from backtest.core.differences import diff
 from backtest.core.files import OccupiedError
@@ -225,7 +225,7 @@ class _Tonight:
                 changes.add_results(reference.results, results)
         except DamagedStoreError:
             changes.damaged = True
-        watched = alerts.Watched(update.plan, sources, results, feeds, forecast_table(results))
+        watched = alerts.Watched(update.plan, sources, results, feeds, forecast(results).table())
         changes.alerts = watched.raised(changes.entries, [])
         if changes.damaged:
             changes.alerts.append(f"The snapshot {expected} is damaged or gone, so no snapshot was removed tonight.")
@@ -254,8 +254,8 @@ class _Tonight:
 
         snapshot = self.home.snapshot(changes.snapshot)
         (snapshot / "leaderboard.csv").write(safe_csv(leaderboard(results)).encode())
-        forecast = safe_csv(upcoming).encode()
-        (snapshot / "forecast.csv").write(forecast)
+        issued = safe_csv(upcoming).encode()
+        (snapshot / "forecast.csv").write(issued)
         with tempfile.TemporaryDirectory() as name:
             scratch = Path(name)
             if self.study.output.submission is not None:
@@ -269,4 +269,4 @@ class _Tonight:
             report(results, scratch / "report.html")
             for path in filter(Path.is_file, scratch.rglob("*")):
                 (snapshot / path.relative_to(scratch).as_posix()).write(path.read_bytes())
-        self.home.issued(changes.snapshot).write(forecast)
+        self.home.issued(changes.snapshot).write(issued)

@@ -135,7 +135,8 @@ class StoreCache:
         """The menus above a view."""
         options = {"": "Latest"} | {name: snapshot_label(name) for name in reversed(self.snapshots)}
         snapshot = Select("snapshot", "Snapshot", options, page.state.snapshot)
-        return [snapshot] * bool(self.snapshots) + page.menus(VIEWS[page.view_name].scope)
+        menus = page.menus(VIEWS[page.view_name].scope)
+        return [snapshot, *menus] if self.snapshots else menus
 
 
 class Session:
@@ -150,7 +151,8 @@ class Session:
         self.rows: dict[tuple[object, ...], Any] = {}  # by their panes' keys
         self.menus: dict[str, Any] = {}
         self.created: dict[str, str] = {}  # when the store behind each choice of snapshot was written
-        self.drawing = self.waiting = False
+        self.drawing = False
+        self.waiting = False  # for the tick at which it is drawn again
         self.drawn = 0
 
         self.heading = markup(margin=(7, 8, 2, 8))
@@ -175,7 +177,8 @@ class Session:
         if self.drawing or state == self.state:
             return
         self.state = state
-        self.search = self.location.search = state.query()
+        self.search = state.query()
+        self.location.search = self.search
         if not self.waiting:
             self.waiting = True
             self.status.object = '<div class="working" role="progressbar"></div>'
@@ -206,7 +209,7 @@ class Session:
             finally:
                 self.drawing = False
                 self.waiting = False
-                self.drawn = self.drawn + 1
+                self.drawn += 1
                 self.status.param.update(object="", css_classes=[f"drawn-{self.drawn}"])  # scripts can wait on this
 
     def _show_controls(self, page: Page) -> None:
@@ -270,15 +273,15 @@ class ChartPane:
         self.block = block
         self.view.styles = blocks.flex(block) | {"overflow": "auto hidden"}
         try:
-            self.figure = figure = block.draw()
+            self.figure = block.draw()
         except BacktestError as error:
             self.caption.object = Text.of(error).html()
             self.view.objects = [self.caption]
             self.shape = None
             return
-        self.caption.object = blocks.caption(figure)
-        plot = figure.embedded(self._listen)
-        shape = _shape(figure)
+        self.caption.object = blocks.caption(self.figure)
+        plot = self.figure.embedded(self._listen)
+        shape = _shape(self.figure)
         if shape == self.shape:
             self.pipe.send(plot)
             return
@@ -331,12 +334,10 @@ class DownloadPane:
 
 
 def _pane(block: Block, session: Session) -> Any:
+    if isinstance(block, Select) and isinstance(block.value, str):
+        return MenuPane(block, session.choose, session.link)
     if isinstance(block, Select):
-        return (
-            MenuPane(block, session.choose, session.link)
-            if isinstance(block.value, str)
-            else ChoicesPane(block, session.choose)
-        )
+        return ChoicesPane(block, session.choose)
     if isinstance(block, Chart):
         return ChartPane(block, session.choose)
     return DownloadPane(block) if isinstance(block, Download) else HtmlPane(block)

@@ -338,7 +338,7 @@ class ViewContext:
         period = self.selection.period
         index = np.arange(period.start, period.stop)
         if len(self.targets) == 1:
-            index = index[to_ticks(self.results.read("origin", self.index))[period] != NO_TIME]
+            index = index[to_ticks(self.read("origin"))[period] != NO_TIME]
         if not index.size:
             first, last = self.results.times[[period.start, period.stop - 1]]
             raise InputError(f"{self.target} has no forecast from {first} to {last}. Choose another period.")
@@ -355,9 +355,11 @@ class ViewContext:
         kind: TimeKind = self.catalog.attrs["time_kind"]
         return kind
 
-    def read(self, variable: str, pool: str) -> Any:
-        """One pool's values of a variable at the target's `times`."""
-        return self.results.read(variable, self.index, self.catalog.index[pool])[self.times["index"]]
+    def read(self, variable: str, pool: str | None = None) -> Any:
+        """The target's values of a variable, or those of one of its pools, at all the store's times."""
+        if pool is None:
+            return self.results.read(variable, self.index)
+        return self.results.read(variable, self.index, self.catalog.index[pool])
 
 
 def listed(names: Names) -> list[str]:

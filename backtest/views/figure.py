@@ -42,14 +42,15 @@ def draw(frame: Any, kind: str, x: str | None, y: str, tips: Mapping[str, str] |
         options["hover_cols"] = [name for name in dict.fromkeys(tips.values()) if name not in (x, y)]
     label = options.get("label")
     if label:  # with Matplotlib, a label that is also a column's name stands for the column
-        options["label"] = plain(short(label, 44)) + "\u200b" * (label in frame)
+        options["label"] = plain(short(label, 44)) + ("\u200b" if label in frame else "")
     shared = {"hover": bool(tips), "responsive": True, "shared_axes": False, "sort_date": False}
     return hvPlot(frame)(x, y, kind, **shared | options)
 
 
 def tooltips(frame: pd.DataFrame, tips: Mapping[str, str]) -> list[tuple[str, str]]:
     """Tooltips as Bokeh takes them."""
-    return [(label, f"@{name}" + "{0,0.[000]}" * (frame[name].dtype.kind == "f")) for label, name in tips.items()]
+    formats = {"f": "{0,0.[000]}"}
+    return [(label, f"@{name}{formats.get(frame[name].dtype.kind, '')}") for label, name in tips.items()]
 
 
 @dataclass(frozen=True)
@@ -171,39 +172,50 @@ def for_matplotlib(plot: Plot) -> Plot:
 
 
 def _translated(part: Plot) -> Plot:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
     if isinstance(part, hv.Layout):  # room for each panel's legend and note
         return part.opts(clone=True, backend="matplotlib", fig_inches=6.4, hspace=0.7, vspace=0.7, sublabel_format="")
     given = part.opts.get(backend="bokeh", defaults=False).kwargs
-    options = {name: value for name, value in given.items() if name not in ("hooks", "legend_opts", "legend_position")}
-    options["hooks"] = [hook for hook in given.get("hooks", ()) if isinstance(hook, _Note)]
+    options = {name: value for name, value in given.items() if name not in ("legend_opts", "legend_position", "size")}
+    options |= _mark_options(part, given) | _frame_options(given)
+    groups = hv.Store.options("matplotlib")[type(part).__name__].groups.values()
+    known = {name: value for name, value in options.items() if any(name in each.allowed_keywords for each in groups)}
+    if isinstance(part, hv.Overlay | hv.NdOverlay):
+        known["fig_inches"] = next(iter(part)).opts.get(backend="matplotlib").kwargs.get("fig_inches", 8)
+    return part.opts(clone=True, backend="matplotlib", **known)
+
+
+def _mark_options(part: Plot, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Matplotlib's options for the look of a layer, from Bokeh's."""
     renamed = {"line_color": "edgecolors" if isinstance(part, hv.Scatter) else "edgecolor", "text_color": "color"}
-    options |= {new: given[old] for old, new in renamed.items() if old in given}
+    if isinstance(part, hv.Area | hv.Histogram):
+        renamed["color"] = "facecolor"
+    options = {new: given[old] for old, new in renamed.items() if old in given}
+    options["show_values"] = False  # in a heat map
+    options["hooks"] = [hook for hook in given.get("hooks", ()) if isinstance(hook, _Note)]
     if "line_width" in given:
         options["linewidth"] = options["linewidths"] = _POINTS * given["line_width"]
     if "size" in given:
-        options["s"] = (_POINTS * options.pop("size")) ** 2
+        options["s"] = (_POINTS * given["size"]) ** 2
     if "marker" in given:
-        options["marker"] = {"circle": "o", "diamond": "d", "star": "*"}.get(given["marker"], "o")
+        options["marker"] = {"diamond": "d", "star": "*"}.get(given["marker"], "o")
     if given.get("line_dash", "solid") != "solid":  # as an option, it clashes with HoloViews' own format for dates
         options["hooks"].append(partial(_set_dash, given["line_dash"]))
-    if isinstance(part, hv.Area | hv.Histogram) and "color" in given:
-        options["facecolor"] = given["color"]
+    return options
+
+
+def _frame_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Matplotlib's options for the size, the axes and the legend of a figure, from Bokeh's."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    options: dict[str, Any] = {}
     if isinstance(given.get("xlim", [None])[0], pd.Timestamp):
         options["xformatter"] = ConciseDateFormatter(AutoDateLocator(), show_offset=False)  # type: ignore[no-untyped-call]
-    if isinstance(part, hv.HeatMap):
-        options["show_values"] = False
     width, height = (given.get(f"frame_{side}") or given.get(side) for side in ("width", "height"))
     if width and height:
         options |= {"aspect": width / height, "fig_inches": width / 80, "show_frame": False}
         options["legend_opts"] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
         options["fontsize"] = {"title": 11, "labels": 9.5, "ticks": 9, "legend": 9}
-    groups = hv.Store.options("matplotlib")[type(part).__name__].groups.values()
-    known = {name: value for name, value in options.items() if any(name in each.allowed_keywords for each in groups)}
-    if isinstance(part, hv.Overlay | hv.NdOverlay):
-        known |= {"fig_inches": next(iter(part)).opts.get(backend="matplotlib").kwargs.get("fig_inches", 8)}
-    return part.opts(clone=True, backend="matplotlib", **known)
+    return options
 
 
 def _set_dash(dash: str, plot: Any, _: Plot) -> None:

@@ -138,7 +138,7 @@ def matrix(view: ViewContext, table: pd.DataFrame, what: str, across: str, title
         line_width=1,
     )  # fmt: skip
     layers = [heat.opts(clipping_colors={"NaN": GREY})]
-    axes = scales.row_axis("pool", rows) | _shortened_axis(across, table.columns) | {"show_grid": False}
+    axes: dict[str, Any] = scales.row_axis("pool", rows) | _shortened_axis(across, table.columns) | {"show_grid": False}
     cell_width = 18
     if count <= 16:
         cells["ink"] = np.where(cells["shade"].abs() > 0.62 * limits[1], "#ffffff", "#1c2733")

@@ -65,7 +65,7 @@ class MenuPane:
         self.field.param.update(value="", value_input="")
         searched = len(block.options) > (_FEW_TARGETS if block.name == "target" else MAX_OPTIONS)
         if len(self.view) != 1 + searched:
-            self.view.objects = [self.list, *[self.search] * searched]
+            self.view.objects = [self.list, self.search] if searched else [self.list]
 
     def _list_matches(self, event: Any) -> None:
         found = search(self.block.options, event.new)

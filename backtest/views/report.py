@@ -5,6 +5,7 @@ import gzip
 import json
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from html import escape
@@ -152,14 +153,13 @@ def _sections(page: Page) -> Iterator[tuple[str, list[Row]]]:
         rows += or_why(weight_rows, page, view, pool)
     yield "Over time", rows
     page = replace(page, featured=targets[0])
-    omitted = {
-        "overview": True,
-        "time": True,
-        "grid": not catalog.grids,
-        "regimes": not catalog.attrs.get("conditions"),
-    }
+    omitted = {"overview", "time"}
+    if not catalog.grids:
+        omitted.add("grid")
+    if not catalog.attrs.get("conditions"):
+        omitted.add("regimes")
     for name, tab in VIEWS.items():
-        if tab.applies(page) and not omitted.get(name):
+        if name not in omitted and tab.applies(page):
             yield "One forecast" if name == "space" and not catalog.local else tab.title, tab.rows(page)
 
 
@@ -170,14 +170,17 @@ def _featured(page: Page) -> tuple[list[str], str]:
         return finished, ""
     pool = page.view.pool(None)
     opening = f"Of {pluralise(len(finished), 'target')}, these are"
-    try:
-        best, *others = even_sample(gains_by_target(page.view, [pool])[pool], MAX_TARGETS)
-    except (BacktestError, ValueError):  # none has a gain
+    sample = []
+    with suppress(BacktestError):
+        sample = even_sample(gains_by_target(page.view, [pool])[pool], MAX_TARGETS)
+    if not sample:  # none has a gain
         return finished[:MAX_TARGETS], f"{opening} the first."
-    # The middle one comes first, since it stands for the rest in the sections that follow.
-    targets = [others[0], best, others[1]] if len(others) == 2 else [best, *others]
-    which = "the median, the best and the worst" if len(others) == 2 else "the scored ones, best first,"
-    return targets, f"{opening} {which} for {page.catalog.label(pool)}."
+    label = page.catalog.label(pool)
+    if len(sample) < MAX_TARGETS:
+        return sample, f"{opening} the scored ones, best first, for {label}."
+    best, median, worst = sample
+    # The median comes first, since it stands for the rest in the sections that follow.
+    return [median, best, worst], f"{opening} the median, the best and the worst for {label}."
 
 
 def _row_html(row: Row) -> str:
@@ -224,7 +227,8 @@ def _provenance(catalog: Catalog) -> str:
     frame = pd.DataFrame([(what[:300], str(value)[:300]) for what, value in facts[:5000]], columns=["what", "value"])
     table = PageTable("provenance", "Provenance", frame)
     study = "\n".join(
-        f"{name}: {json.dumps(settings, ensure_ascii=False)}" for name, settings in _tables(json.loads(attrs["study"]))
+        f"{name}: {json.dumps(settings, ensure_ascii=False)}"
+        for name, settings in _study_tables(json.loads(attrs["study"]))
     )
     if len(study) > _MAX_SETTINGS:
         study = study[:_MAX_SETTINGS] + "… (the store's attribute `study` has the rest)"
@@ -234,7 +238,7 @@ def _provenance(catalog: Catalog) -> str:
     return f'<h2 id="study">Study and provenance</h2>{settings}{_row_html([table])}'
 
 
-def _tables(study: dict[str, object]) -> Iterator[tuple[str, object]]:
+def _study_tables(study: dict[str, object]) -> Iterator[tuple[str, object]]:
     """The study's tables, each space and expert apart."""
     for name, table in study.items():
         if name in ("spaces", "experts") and isinstance(table, dict):

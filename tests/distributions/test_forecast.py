@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import backtest
-from backtest.analysis.forecast import fan, forecast_table
+from backtest.analysis.forecast import fan
 from backtest.distributions import HUB_LEVELS
 from tests.command import command
 
@@ -90,12 +90,12 @@ def test_the_pool_is_the_one_in_use_or_else_the_leader(run, normals, store):
     assert leader in done.stdout
     assert f"The pool is {leader}" in done.stderr
     in_use = run(**normals | {"pools": {"methods": ["equal", "local_dm"], "in_use": "equal"}})
-    assert forecast_table(in_use)["pool"].tolist() == ["equal"]
+    assert backtest.forecast(in_use).table()["pool"].tolist() == ["equal"]
 
 
 def test_a_store_without_weights_gives_the_same_forecast(run, normals, store):
     lean = run(**normals, output={"weights": False})
-    pd.testing.assert_frame_equal(forecast_table(lean, POOL), forecast_table(store, POOL))
+    pd.testing.assert_frame_equal(backtest.forecast(lean, POOL).table(), backtest.forecast(store, POOL).table())
 
 
 def test_a_combining_pool_names_the_pool_it_followed_and_has_its_neighbours(run, normals):

@@ -27,8 +27,11 @@ _VISIBLE = 1e-3  # the least change of a weight that gets a colour
 
 def default_time(view: ViewContext, pool: str) -> str:
     """The period's last forecast that had any neighbours, or else its last."""
-    counts = view.read("neighbours", pool) if pool in view.catalog.index else np.zeros(1)
-    return str(view.times.index[np.flatnonzero(counts > 0)[-1] if (counts > 0).any() else -1])
+    times = view.times
+    if pool in view.catalog.index:
+        with_neighbours = times[view.read("neighbours", pool)[times["index"]] > 0]
+        times = times if with_neighbours.empty else with_neighbours
+    return str(times.index[-1])
 
 
 def explanation(view: ViewContext, pool: str, time: object) -> Explanation:

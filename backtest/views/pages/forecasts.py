@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis import forecast
+from backtest.analysis.pooled import Forecasts
+from backtest.analysis.selection import Names
 from backtest.core.times import format_times, to_ticks
 from backtest.errors import InputError, suggest
 from backtest.store import schema
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart, Download, Select, Text
-from backtest.views.context import Names, ViewContext
+from backtest.views.context import ViewContext
 from backtest.views.figure import NARROW, Figure, Plot, draw
 from backtest.views.marks import LEVELS
 from backtest.views.page import Page, Row, menu, or_why
@@ -200,7 +202,7 @@ def _fan_axes(view: ViewContext, table: pd.DataFrame) -> dict[str, Any]:
     return axes | scales.time_axis(table["time"], view.time_kind)
 
 
-def _with_members(view: ViewContext, figure: Figure, found: forecast.Forecasts) -> Figure:
+def _with_members(view: ViewContext, figure: Figure, found: Forecasts) -> Figure:
     """A fan with each member's median over it. One that would squash the rest is drawn at the edge."""
     parts = []
     for item in found:

@@ -187,10 +187,7 @@ def _surface(view: ViewContext, pool: str) -> Surface:
     grids, score = cell_totals(totals.selection, backtest)
     names = view.catalog.grids[pool]
     index = np.flatnonzero(np.isin(results.ticks, backtest.target.times[in_period(totals.selection, backtest)]))
-    chosen = {
-        name: results.read(name, view.index, view.catalog.index[pool])[index] if name in results else np.nan
-        for name in names
-    }
+    chosen = {name: view.read(name, pool)[index] if name in results else np.nan for name in names}
     path = pd.DataFrame(chosen | {"when": results.times[index]}).dropna()
     cells = pd.DataFrame({name: grids[name] for name in names})
     counts = path.value_counts(names).to_dict()

@@ -9,11 +9,11 @@ import pandas as pd
 
 from backtest import store
 from backtest.analysis.ranking import standings
-from backtest.analysis.selection import select
+from backtest.analysis.selection import Names, select
 from backtest.errors import BacktestError, InputError, join_names, pluralise
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart, Text
-from backtest.views.context import Catalog, Names, ViewContext, is_expert, listed
+from backtest.views.context import Catalog, ViewContext, is_expert, listed
 from backtest.views.figure import Figure
 from backtest.views.page import Page, Row
 from backtest.views.style import short

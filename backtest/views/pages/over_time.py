@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from backtest.analysis import exports
-from backtest.analysis.selection import select
+from backtest.analysis.selection import Names, select
 from backtest.errors import InputError, pluralise, suggest
 from backtest.pools.problem import FITTED, FITTED_NAME
 from backtest.store import schema
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart, Download, Text
-from backtest.views.context import MAX_LINES, Names, ViewContext, row_numbers
+from backtest.views.context import MAX_LINES, ViewContext, row_numbers
 from backtest.views.figure import Figure, Plot, draw
 from backtest.views.marks import MAX_EXPERTS, MAX_STEPS
 from backtest.views.page import Page, Row, or_why
@@ -66,9 +66,7 @@ def parameter_rows(view: ViewContext, pool: str, skip: str = "") -> list[Row]:
     return [
         [Chart(name, partial(parameters, view, pool, parameter=name))]
         for name in view.catalog.parameters
-        if name != skip
-        and pool in view.catalog.index
-        and not np.isnan(view.results.read(name, view.index, view.catalog.index[pool])).all()
+        if name != skip and pool in view.catalog.index and not np.isnan(view.read(name, pool)).all()
     ]
 
 
@@ -208,9 +206,9 @@ def weights_over_time(view: ViewContext, name: str) -> pd.DataFrame:
     """The weights of the experts who ever had any. An expert in place of a pool has all the weight when present."""
     catalog = view.catalog
     if name not in catalog.index:
-        values = view.results.read("present", view.index) & (np.array(catalog.experts, object) == name)
+        values = view.read("present") & (np.array(catalog.experts, object) == name)
     else:
-        values = catalog.results.weights(view.index, catalog.index[name])
+        values = view.results.weights(view.index, catalog.index[name])
     frame = pd.DataFrame(np.nan_to_num(values[view.times["index"]].astype(float)), view.times.index, catalog.experts)
     if not frame.to_numpy().any():
         raise InputError(f"{name} has no forecast of {view.target} in this period.")
@@ -261,7 +259,7 @@ def parameter_values(view: ViewContext, names: Sequence[str], name: str) -> pd.D
     catalog = view.catalog
     if name not in catalog.parameters:
         raise InputError(f'No pool in this store chose a "{name}". {suggest(name, catalog.parameters)}')
-    columns = {pool: view.read(name, pool) for pool in names if pool in catalog.index}
+    columns = {pool: view.read(name, pool)[view.times["index"]] for pool in names if pool in catalog.index}
     frame = pd.DataFrame(columns, view.times.index, dtype=float).dropna(axis=1, how="all")
     if frame.empty:
         raise InputError(f"None of these pools has a {parameter_label(name)}. Choose a pool that does.")

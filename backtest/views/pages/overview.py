@@ -8,14 +8,14 @@ import holoviews as hv
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.selection import partial_note
+from backtest.analysis.selection import Names, partial_note
 from backtest.analysis.verdict import verdict_of
 from backtest.errors import InputError
 from backtest.metrics.metric import SCALED
 from backtest.views import marks, scales
 from backtest.views.blocks import Chart, Download, Select, Text, for_page
 from backtest.views.columns import heading
-from backtest.views.context import Names, ViewContext, listed, row_numbers
+from backtest.views.context import ViewContext, listed, row_numbers
 from backtest.views.figure import Figure
 from backtest.views.marks import MAX_ROWS, MAX_TARGETS
 from backtest.views.page import Block, Page, Row, or_why

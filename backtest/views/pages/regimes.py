@@ -6,10 +6,11 @@ from functools import partial
 import pandas as pd
 
 from backtest.analysis import conditional
+from backtest.analysis.selection import Names
 from backtest.errors import InputError
 from backtest.views import marks, scales
 from backtest.views.blocks import Chart
-from backtest.views.context import Names, ViewContext
+from backtest.views.context import ViewContext
 from backtest.views.figure import Figure
 from backtest.views.marks import MAX_TARGETS
 from backtest.views.page import Page, Row, or_why

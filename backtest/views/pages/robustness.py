@@ -10,13 +10,13 @@ import pandas as pd
 from backtest.analysis.persistence import LEVEL
 from backtest.analysis.placebos import placebo_gains
 from backtest.analysis.robustness import SECONDS
-from backtest.analysis.selection import partial_note
+from backtest.analysis.selection import Names, partial_note
 from backtest.analysis.skill import MATTERS, PROXY
 from backtest.analysis.variables import variable_sentence, variable_table, weights_along
 from backtest.errors import InputError, join_names, pluralise
 from backtest.views import marks, scales, style
 from backtest.views.blocks import Chart, Select, Text, for_page, notes_of
-from backtest.views.context import Names, ViewContext
+from backtest.views.context import ViewContext
 from backtest.views.figure import NARROW, Figure, Plot, draw
 from backtest.views.marks import MAX_ROWS
 from backtest.views.page import Page, Row, or_why

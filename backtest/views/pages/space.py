@@ -206,12 +206,10 @@ def _read_history(view: ViewContext, pool: str, time: object) -> LocalHistory:
     kind = view.time_kind
     index = view.catalog.index[pool]
     made_by = results.pool(index)
-    # Without neighbours the map holds only this target, so the others of a shared history need not be read.
-    backtest = (
-        results.backtest(view.index, index)
-        if has_neighbours(made_by.method)
-        else Backtest(results.group(view.index), made_by)
-    )
+    if has_neighbours(made_by.method):
+        backtest = results.backtest(view.index, index)
+    else:  # the map holds only this target, so the others of a shared history need not be read
+        backtest = Backtest(results.group(view.index), made_by)
     wanted = within(backtest.target.times, kind, time, time, ("time", "time"))
     if not wanted.any():
         first, last = format_times(backtest.target.times[[0, -1]], kind)
