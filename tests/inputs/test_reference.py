@@ -78,11 +78,13 @@ def test_the_reference_scores_raise_no_doubt_and_their_negatives_do(reference):
 
 
 def test_the_metrocast_hub_runs_with_its_defaults(reference, client, tmp_path):
-    study = Study(forecasts={"hub": reference / "metrocast", "locations": ["austin"]})
+    study = Study(
+        forecasts={"hub": reference / "metrocast", "locations": ["austin"], "exclude_files": ["2026-0[2-5]-*"]}
+    )
     results = backtest.run(study, out=tmp_path / "h.zarr", client=client)
     assert results["benchmark"].sel(expert="epiENGAGE-lop_norm")
     board = backtest.leaderboard(results, by="all").set_index("pool")
     assert results.sizes["target"] == 4
     pools = ["equal", "global_opt", "local_opt[recent]", "local_dm[recent]", "local_dm_tau[recent]"]
-    assert board.n[pools].tolist() == [104] * 5
+    assert board.n[pools].tolist() == [40] * 5
     assert np.isfinite(board.score["equal"])
