@@ -228,11 +228,11 @@ def render(plot: Plot, kind: str, dpi: int, name: str) -> bytes:
         return file_html(hv.render(plot, backend="bokeh"), INLINE, name).encode()
     import matplotlib as mpl
 
-    if hv.Store.current_backend == "bokeh":  # the user's own layers and options are Bokeh's
-        plot = for_matplotlib(plot)
     content = io.BytesIO()
     # Journals ask for TrueType, and a name with dollar signs is not a formula.
     with mpl.rc_context({"pdf.fonttype": 42, "text.parse_math": False}), disable_pipeline():
+        if hv.Store.current_backend == "bokeh":  # the user's own layers and options are Bokeh's
+            plot = for_matplotlib(plot)
         drawn = hv.renderer("matplotlib").get_plot_state(plot)  # `hv.render` would draw it twice
         drawn.savefig(content, format=kind, dpi=dpi, bbox_inches="tight")
     return content.getvalue()

@@ -10,6 +10,15 @@ from tests.views import browser as driver
 from tests.views.made import SCRIPT, series_table, write_odd_study, write_wide_study
 
 
+@pytest.fixture
+def quick_layers():
+    """HoloViews does not record how each layer was made, as in the app and the report."""
+    from holoviews.core.data import disable_pipeline
+
+    with disable_pipeline():
+        yield
+
+
 @pytest.fixture(scope="session")
 def odd_store(client, tmp_path_factory):
     folder = tmp_path_factory.mktemp("odd")

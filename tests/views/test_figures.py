@@ -11,15 +11,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from bokeh.models import Plot
+from matplotlib.text import Text
 from scipy.special import softmax
 
 import backtest
-from backtest import InputError, plot, simulate
+from backtest import InputError, plot
 from backtest.analysis.forecast import newest_round
 from backtest.views import marks, style
 from backtest.views.context import Catalog, ViewContext
 from backtest.views.pages import explanation, forecasts, grid, over_time, overview, space
 from tests.views.made import EXPERTS, SCRIPT, SPACE, TARGETS
+
+pytestmark = pytest.mark.usefixtures("quick_layers")
 
 LOCAL, TAU, PEEK = f"local_dm[{SPACE}]", f"local_dm_tau[{SPACE}]", "local_dm[peek]"
 
@@ -54,6 +57,12 @@ def saved_text(figure, path):
     parser = ElementTree.XMLParser(target=ElementTree.TreeBuilder(insert_comments=True))
     comments = ElementTree.parse(plot.save(figure, path), parser).iter(ElementTree.Comment)
     return {html.unescape(each.text).strip().replace("\u200b", "") for each in comments}
+
+
+def laid_out_text(figure):
+    """The texts of a figure as Matplotlib lays it out, which takes half the time of saving it."""
+    drawn = hv.renderer("matplotlib").get_plot_state(figure)
+    return {each.get_text().replace("\u200b", "") for each in drawn.findobj(Text)}
 
 
 def test_cumulative_gains_end_at_the_reference_values(macro_store):
@@ -200,19 +209,24 @@ def test_the_first_colours_stay_apart_for_colour_blind_readers(vision):
 
 
 @pytest.mark.filterwarnings("error")
-def test_every_figure_is_saved_with_its_title_and_legend(odd, view, series_store, client, tmp_path):
-    simulation = simulate(replications=2, client=client)
-    tables = {"skill_surface": "surfaces", "estimation_error": "errors", "expected_score": "scores"}
+def test_matplotlib_draws_every_figure_with_its_title_and_legend(view, series_store, tmp_path):
+    grid = pd.MultiIndex.from_product([["a", "b"], [0.0, 1.0], [0.5, 1.0]]).to_frame(index=False)
+    simulated = grid.set_axis(["expert", "x1", "x2"], axis=1).assign(point="(0, 0)", pool=grid[0], rho=grid[2])
+    simulated = simulated.assign(**dict.fromkeys(["elpd", "error", "score"], np.arange(8.0)))
+    shop = ViewContext(Catalog(series_store), "Łódź/1")
+    arguments = {"local_skill": [view, EXPERTS[2]], "cumulative": [view, LOCAL], "parameters": [view, LOCAL]}
+    arguments |= {"weight_parts": [shop], "forecast_parts": [shop]}
+    arguments |= {name: [simulated] for name in ("skill_surface", "estimation_error", "expected_score")}
+    saved = {"scores", "heat_map", "grid_surface", "fan", "members", "pit"}  # between them, every kind of layer
     for name in set(plot.__all__) - {"save", "ranks", "specification_curve"}:
-        if name in tables:
-            figure = drawing(name)(getattr(simulation, tables[name]))
-        elif name.endswith("_parts"):
-            figure = drawing(name)(ViewContext(Catalog(series_store), "Łódź/1"))
-        else:
-            figure = drawing(name)(view, *[EXPERTS[2]] * (name == "local_skill"))
-        wanted = {figure.title, figure.axes["xlabel"], *colours(figure)}
-        assert wanted <= saved_text(figure.standalone(), tmp_path / "figure.svg")
-    figure = plot.weights(odd, "01")
+        figure = drawing(name)(*arguments.get(name, [view]))
+        whole = figure.standalone()
+        shown = saved_text(whole, tmp_path / "figure.svg") if name in saved else laid_out_text(whole)
+        assert {figure.title, figure.axes["xlabel"], *colours(figure)} <= shown
+
+
+def test_a_figure_is_saved_in_the_format_that_its_ending_names(odd, tmp_path):
+    figure = plot.leaderboard(odd, "01", SCRIPT)
     assert plot.save(figure, tmp_path / "w.png", dpi=30).read_bytes().startswith(b"\x89PNG")
     assert plot.save(figure, tmp_path / "w.pdf").read_bytes().startswith(b"%PDF")
     assert SCRIPT not in plot.save(figure, tmp_path / "w.html").read_text()
@@ -231,14 +245,12 @@ def test_a_figure_keeps_its_words_under_a_user_s_layer_and_takes_their_options(o
 
 
 def test_figures_side_by_side_and_several_targets_get_whole_panels(odd):
-    for layout, titles in (
-        (plot.pit(odd, "01", "equal") + plot.weights(odd, "01", "equal"), ["PIT of equal: 01", "Weights of equal: 01"]),
-        (plot.weights(odd, TARGETS, "equal"), [f"Weights of equal: {target}" for target in TARGETS]),
-    ):
-        panels = hv.render(layout, backend="bokeh").select({"type": Plot})
-        assert sorted(panel.title.text for panel in panels if panel.frame_width > 400) == titles
-        axes = hv.renderer("matplotlib").get_plot_state(layout).axes
-        assert [each.get_title() for each in axes if each.bbox.width > 200 and each.bbox.height > 60] == titles
+    layout = plot.pit(odd, TARGETS, "equal") + plot.cumulative(odd, "01", "equal")
+    titles = ["Cumulative gain: 01", *(f"PIT of equal: {style.short(target, 24)}" for target in TARGETS)]
+    panels = hv.render(layout, backend="bokeh").select({"type": Plot})
+    assert sorted(panel.title.text for panel in panels if panel.frame_width > 400) == titles
+    axes = hv.renderer("matplotlib").get_plot_state(layout).axes
+    assert sorted(each.get_title() for each in axes if each.bbox.width > 200 and each.bbox.height > 60) == titles
 
 
 def test_a_figure_takes_its_arguments_by_name(odd):
@@ -268,9 +280,9 @@ def test_a_figure_takes_its_arguments_by_name(odd):
         ("skill_surface", {}, "takes a table"),
     ],
 )
-def test_a_figure_that_cannot_be_drawn_says_why(odd_store, name, asked, message):
+def test_a_figure_that_cannot_be_drawn_says_why(odd, odd_store, name, asked, message):
     with pytest.raises(InputError, match=message):
-        getattr(plot, name)(odd_store, **asked)
+        getattr(plot, name)(odd_store if name == "ranks" else odd, **asked)
 
 
 def test_thinning_a_long_line_keeps_its_extremes_and_its_ends():

@@ -14,6 +14,8 @@ from backtest.views.pages import explanation, forecasts, over_time
 from tests.hubs.made import ROUNDS, WEEKS, write_hub
 from tests.views.made import series_table
 
+pytestmark = pytest.mark.usefixtures("quick_layers")
+
 
 @pytest.fixture(scope="module")
 def shop(series_store):

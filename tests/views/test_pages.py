@@ -19,15 +19,18 @@ from backtest.views.context import Catalog, ViewContext
 from backtest.views.page import Page, ViewState
 from backtest.views.pages import VIEWS, grid, over_time, overview, regimes, space, variants
 from backtest.views.tables import PageTable
-from tests.studies import tables, write_study
+from tests.studies import ON_SCORES, tables, write_study
 from tests.views.made import SPACE, write_category_study
 
-pytestmark = pytest.mark.filterwarnings("ignore::backtest.BacktestWarning", "error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::backtest.BacktestWarning", "error::RuntimeWarning"),
+    pytest.mark.usefixtures("quick_layers"),
+]
 
 QUICK = 'methods = ["local_dm_tau"]'
 
 
-def shown(store, views=VIEWS, render=False, **choices):
+def shown(store, views=VIEWS, draw=True, **choices):
     """Draw some views. Gives the figures that could be drawn, by name, and all the words."""
     catalog = Catalog(store)
     drawn = {}
@@ -42,22 +45,28 @@ def shown(store, views=VIEWS, render=False, **choices):
                 assert {*np.atleast_1d(block.value)} <= set(block.options)
             elif isinstance(block, Text | PageTable):
                 said.append(block.html())
-            elif isinstance(block, Chart) and block.name not in drawn and render is not None:
+            elif isinstance(block, Chart) and block.name not in drawn and draw:
                 try:
                     drawn[block.name] = figure = block.draw()
                 except BacktestError as error:
                     said.append(Text.of(error).text)
                     continue
                 said.append(caption(figure))
-                if render:
-                    axes = hv.render(figure.embedded(), backend="bokeh")
-                    assert np.isfinite([axes.y_range.start, axes.y_range.end]).all(), block.name
+                assert np.isfinite(figure.axes["ylim"]).all(), block.name
+                assert not pd.isna([*figure.axes["xlim"]]).any(), block.name
     return drawn, " ".join(said).replace("&quot;", '"')
 
 
 def words(store, views, **choices):
     """The words of some views outside their figures."""
-    return shown(store, views, render=None, **choices)[1]
+    return shown(store, views, draw=False, **choices)[1]
+
+
+def assert_rendered(drawn, names):
+    """Bokeh takes these figures, and gives them the limits that they ask for."""
+    for name in names:
+        axes = hv.render(drawn[name].embedded(), backend="bokeh")
+        assert (axes.y_range.start, axes.y_range.end) == pytest.approx(drawn[name].axes["ylim"])
 
 
 def ticks(figure, side):
@@ -95,8 +104,8 @@ def test_steps_stay_out_of_the_gap_between_two_seasons_and_weights_need_not_be_s
 
 
 def test_a_single_time_with_one_expert_is_shown(tmp_path, client):
-    drawn, said = shown(run(tmp_path, client, times=1, targets=1, experts=1, pools=QUICK), render=True)
-    assert {"cumulative", "weights", "grid"} <= set(drawn)
+    drawn, said = shown(run(tmp_path, client, times=1, targets=1, experts=1, pools=QUICK))
+    assert_rendered(drawn, ["cumulative", "weights", "grid"])
     assert "had no past forecast" in said
     assert "No forecast of equal in the newest round awaits its outcome" in said
 
@@ -115,16 +124,13 @@ def test_scores_of_minus_infinity_are_said_and_leave_the_axes_finite(tmp_path, c
     forecasts = tables(targets=2)[0]
     forecasts.loc[forecasts["expert"] != "e0", "log_score"] -= 30
     forecasts.loc[(forecasts["expert"] == "e0") & (forecasts["time"] == 30), "log_score"] = -np.inf
-    drawn, said = shown(
-        run(tmp_path, client, forecasts, pools='methods = ["global_opt", "local_opt", "local_dm_tau"]'), render=True
-    )
-    assert {"heat-map", "scores", "grid", "space", "skill-0", "spaces", "grids", "variables"} <= set(drawn)
+    drawn, said = shown(run(tmp_path, client, forecasts, pools='methods = ["global_opt", "local_opt", "local_dm_tau"]'))
+    assert {"space", "spaces", "variables"} <= set(drawn)
+    assert_rendered(drawn, ["heat-map", "scores", "grid", "skill-0", "grids"])
     assert "−∞" in said
 
 
 def test_every_built_in_method_has_its_weights_its_grid_and_its_neighbours(tmp_path, client):
-    from tests.studies import ON_SCORES
-
     names = ", ".join(f'"{method.name}"' for method in ON_SCORES)
     subsets = "subsets = { min = 1, max = 2 }"
     view = ViewContext(Catalog(run(tmp_path, client, targets=1, times=25, space=subsets, pools=f"methods = [{names}]")))
@@ -134,9 +140,12 @@ def test_every_built_in_method_has_its_weights_its_grid_and_its_neighbours(tmp_p
         np.testing.assert_allclose(over_time.weights_over_time(view, pool).sum(axis=1), 1)
         if pool in view.catalog.grids:
             assert np.isfinite(grid.surface_of(view, pool).cells["gain"]).all()
-            assert f"grid of {pool}" in grid.grid_surface(view, pool).title
         if pool in view.catalog.local:
-            assert len(space.neighbours(view, pool, time=25).data) == 24
+            assert len(space.past_points(space.local_history(view, pool, 25), "x1", "x2")) == 24
+    by_parameters = {len(names): pool for pool, names in view.catalog.grids.items()}
+    assert by_parameters.keys() >= {1, 2, 3}
+    for pool in by_parameters.values():
+        assert f"grid of {pool}" in grid.grid_surface(view, pool).title
 
 
 def test_many_targets_are_sampled_from_best_to_worst_and_paged(wide_store):
@@ -171,17 +180,8 @@ def test_points_are_ranked_and_drawn_by_their_loss_in_every_variant(tmp_path, cl
     study = 'methods = ["local_blend"]\n[evaluation]\nmetric = "mae"\n[vary]\n"evaluation.start" = [5, 10]'
     store = run(tmp_path, client, forecasts, pools=study)
     drawn, said = shown(store, ["time", "space", "variants", "forecasts"], metric="mse", focus="local_blend[plane]")
-    assert {
-        "cumulative",
-        "scores",
-        "space",
-        "skill-0",
-        "specification",
-        "fan",
-        "next",
-        "weight-parts",
-        "coverage",
-    } <= set(drawn)
+    assert {"cumulative", "scores", "space", "skill-0", "weight-parts"} <= set(drawn)
+    assert {"specification", "fan", "next", "coverage"} <= set(drawn)
     for part in ("Lower is better", "Parts of the forecast", "in 90%", "Next forecasts"):
         assert part in said
     view = ViewContext(Catalog(store), metric="mse")
