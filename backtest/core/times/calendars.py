@@ -63,7 +63,8 @@ def from_months(months: Ints) -> Ints:
 def _recounted(counts: Ints, unit: str, new_unit: str) -> Ints:
     """Counts since 1970 in another unit. NumPy's calendar is slow, so a long column is looked up in a table."""
     if counts.size > _FEW and counts.min() > NO_TIME and np.ptp(counts) < counts.size // 2:
-        return _recounted(np.arange(counts.min(), counts.max() + 1), unit, new_unit)[counts - counts.min()]
+        table = _recounted(np.arange(counts.min(), counts.max() + 1), unit, new_unit)
+        return np.asarray(table[counts - counts.min()])
     return counts.astype(f"datetime64[{unit}]").astype(f"datetime64[{new_unit}]").astype(np.int64)
 
 
