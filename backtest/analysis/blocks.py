@@ -28,7 +28,7 @@ class ForecastBlock:
     """The F forecasts that some of a selection's targets have in its period, ordered by target and then by time."""
 
     selection: "Selection"
-    batch: slice  # of the selection's targets
+    places: slice  # among the selection's targets
     window: Window
     _variables: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)
 
@@ -135,7 +135,7 @@ class ForecastBlock:
         if selection.scale != "relative":
             return np.ones(len(self.names))
         if selection.scaled_by is not None:
-            return selection.scaled_by.units[self.batch]
+            return selection.scaled_by.units[self.places]
         return self.relative_units(self.included)
 
     def relative_units(self, wanted: Bools) -> Floats:

@@ -138,8 +138,8 @@ def _require_alike(selections: Mapping[str, Selection], joined: Joined) -> None:
 
 def _check_outcomes(joined: Joined) -> None:
     differing = 0
-    for cases in joined.cases():
-        outcomes = cases.in_each(lambda own: own.read_targets("outcome"))
+    for block in joined.blocks():
+        outcomes = block.in_each(lambda own: own.read_targets("outcome"))
         agree = np.isclose(np.fmin.reduce(outcomes), np.fmax.reduce(outcomes), rtol=1e-6, atol=0, equal_nan=True)
         differing += int((~agree).sum())
     if differing:

@@ -153,14 +153,14 @@ def _null_maxima(n: int) -> list[Floats]:
     return [np.sort(np.abs(sums).max(axis=1)) / sums.std() for sums in paths]
 
 
-def _gains(cases: ForecastBlock, rows: Ints) -> tuple[Bools, Floats]:
+def _gains(block: ForecastBlock, rows: Ints) -> tuple[Bools, Floats]:
     """The forecasts that have a gain, and some rows' gains (R, F)."""
-    selection = cases.selection
-    scores = cases.row_scores[rows]
-    baseline = cases.row_scores[selection.baseline]
+    selection = block.selection
+    scores = block.row_scores[rows]
+    baseline = block.row_scores[selection.baseline]
     differs = selection.exceeds(scores, baseline) | selection.exceeds(baseline, scores)
     with np.errstate(invalid="ignore"):
-        return cases.counts & ~np.isnan(baseline), (scores - baseline) * differs
+        return block.counts & ~np.isnan(baseline), (scores - baseline) * differs
 
 
 def regime_table(results: ResultsLike, names: str | Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
@@ -187,10 +187,10 @@ def _by_regime(selection: Selection, name: str) -> pd.DataFrame:
     tested = np.arange(1 if known == 2 else known)  # of two values, each is the other's mirror
     moments = Moments(len(rows), len(tested), len(selection.times))
 
-    def add(cases: ForecastBlock, codes: Ints) -> None:
-        counts, gains = _gains(cases, rows)
+    def add(block: ForecastBlock, codes: Ints) -> None:
+        counts, gains = _gains(block, rows)
         kept = counts & (codes < known)
-        moments.add(cases.target[kept], cases.time[kept], gains[:, kept], 1.0 * (codes[kept] == tested[:, None]))
+        moments.add(block.target[kept], block.time[kept], gains[:, kept], 1.0 * (codes[kept] == tested[:, None]))
 
     totals = reduce(selection, metrics=False, placebos=False, groups=groups, also=add)
     grouped = totals.by(groups)
@@ -259,12 +259,12 @@ def _on_variables(totals: Totals, rows: Ints) -> Floats:
         columns = results.positions("variable", results.attrs["spaces"][space]["variables"])
         if (columns >= 0).all():
             tests[space] = columns, Moments(int((spaces == space).sum()), len(columns), len(selection.times))
-    for cases in selection.cases() if tests else ():
-        counts, gains = _gains(cases, rows)
-        z = cases.read_targets("z").T
+    for block in selection.blocks() if tests else ():
+        counts, gains = _gains(block, rows)
+        z = block.read_targets("z").T
         for space, (columns, moments) in tests.items():
             kept = counts & ~np.isnan(z[columns]).any(axis=0)
-            moments.add(cases.target[kept], cases.time[kept], gains[spaces == space][:, kept], z[columns][:, kept])
+            moments.add(block.target[kept], block.time[kept], gains[spaces == space][:, kept], z[columns][:, kept])
     found = np.full(len(rows), np.nan)
     for space, (_, moments) in tests.items():
         found[spaces == space] = moments.p_values(totals.overall.horizon)

@@ -163,15 +163,15 @@ def _parts(
     """The table by target, pool and time. There is always a part, so that an empty table has its columns."""
     whole = selection.results.whole
     with progress("Exporting", len(selection.targets), shown=shown) as advance:
-        for cases in selection.cases(depth):
-            labels, pieces = zip(*make(cases), strict=True)
+        for block in selection.blocks(depth):
+            labels, pieces = zip(*make(block), strict=True)
             columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
             pool = np.arange(len(labels)).repeat([len(piece["target"]) for piece in pieces])
             order = np.argsort(columns["target"], kind="stable")
             for rows in np.array_split(order, 1 + len(order) // _ROWS_AT_ONCE):
                 own = {name: values[rows] for name, values in columns.items()}
                 yield _labelled(whole, np.array(labels, object)[pool[rows]], own, times)
-            advance(len(cases.names))
+            advance(len(block.names))
 
 
 def _labelled(whole: Results, pools: ArrayLike, columns: Columns, times: TimeFormat) -> pd.DataFrame:
@@ -185,53 +185,53 @@ def _labelled(whole: Results, pools: ArrayLike, columns: Columns, times: TimeFor
     return pd.DataFrame(columns | texts)
 
 
-def _scores(cases: ForecastBlock) -> Iterator[Piece]:
-    selection = cases.selection
+def _scores(block: ForecastBlock) -> Iterator[Piece]:
+    selection = block.selection
     results = selection.results
     n_pools = len(selection.pools)
     names = ["score", "rho", "tau", "neighbours", *results.attrs["parameters"], *schema.MEASURES]
     values: Columns = {}
     for name in filter(results.__contains__, dict.fromkeys(names)):
         if len(selection.experts) and f"expert_{name}" in results:
-            values[name] = cases.read(name)[selection.shown]
+            values[name] = block.read(name)[selection.shown]
         else:
-            values[name] = np.full((len(selection.rows), len(cases.target)), np.nan)
-            values[name][:n_pools] = cases.read_pools(name, selection.pools)
+            values[name] = np.full((len(selection.rows), len(block.target)), np.nan)
+            values[name][:n_pools] = block.read_pools(name, selection.pools)
     if FOLLOWED in values:
         codes, pools = pd.factorize(values[FOLLOWED].ravel())
         labels = np.array([*(results.pool_label(int(pool)) for pool in pools), None], object)
         values[FOLLOWED] = labels[codes].reshape(len(selection.rows), -1)
     if selection.is_loss:
-        values[schema.LOSS] = -cases.row_scores
-    target = results.whole.positions("target", cases.names)[cases.target]
-    keys = {"target": target, "time": cases.ticks}
-    made = np.ones((len(selection.rows), len(cases.target)), bool)
+        values[schema.LOSS] = -block.row_scores
+    target = results.whole.positions("target", block.names)[block.target]
+    keys = {"target": target, "time": block.ticks}
+    made = np.ones((len(selection.rows), len(block.target)), bool)
     if len(selection.experts):
-        made[n_pools:] = cases.window.of_experts(schema.PRESENT)[selection.experts] == 1
+        made[n_pools:] = block.window.of_experts(schema.PRESENT)[selection.experts] == 1
     for row, label in enumerate(selection.names):
         columns = keys | {name: column[row] for name, column in values.items()}
         yield label, {name: column[made[row]] for name, column in columns.items()}
 
 
-def _issued(cases: ForecastBlock) -> Iterator[tuple[ForecastRows, Columns]]:
+def _issued(block: ForecastBlock) -> Iterator[tuple[ForecastRows, Columns]]:
     """The forecasts of each of the selection's rows, and their targets and times."""
-    whole = cases.selection.results.whole
-    window = cases.window
+    whole = block.selection.results.whole
+    window = block.window
     wanted = np.zeros(len(window.group.batch.rows), bool)
     wanted[window.rows] = True
-    for issuer in issuers(whole, list(cases.selection.names)):
+    for issuer in issuers(whole, list(block.selection.names)):
         part = issuer.forecasts(whole, window.in_whole, wanted)
         yield part, {"target": window.in_whole[part.batch.rows.target], "time": part.batch.times}
 
 
-def _weights(cases: ForecastBlock) -> Iterator[Piece]:
+def _weights(block: ForecastBlock) -> Iterator[Piece]:
     """A sparse study lists a target's own members alone, so that its table stays small."""
-    results = cases.selection.results
+    results = block.selection.results
     everyone = np.flatnonzero(~results.whole.coordinate("benchmark"))
-    for part, keys in _issued(cases):
+    for part, keys in _issued(block):
         experts = part.experts
         weights = part.weights
-        if not results.attrs["packed"] and not len(cases.selection.experts):
+        if not results.attrs["packed"] and not len(block.selection.experts):
             experts = np.union1d(everyone, part.experts)  # a pool may have fitted one more
             weights = move_experts(part.pooled.weights, part.experts, experts, 0.0)
         row, column = np.nonzero(~np.isnan(weights))
@@ -239,8 +239,8 @@ def _weights(cases: ForecastBlock) -> Iterator[Piece]:
         yield part.label, {name: values[row] for name, values in keys.items()} | columns
 
 
-def _forecasts(levels: list[float], said: set[str], cases: ForecastBlock) -> Iterator[Piece]:
-    for part, keys in _issued(cases):
+def _forecasts(levels: list[float], said: set[str], block: ForecastBlock) -> Iterator[Piece]:
+    for part, keys in _issued(block):
         for note in sorted({*part.notes()} - said) if levels != [0.5] else ():
             said.add(note)
             warn(note)
@@ -250,13 +250,13 @@ def _forecasts(levels: list[float], said: set[str], cases: ForecastBlock) -> Ite
         yield part.label, keys | {"origin": part.batch.rows.origin, "outcome": outcome} | part.summaries(levels)
 
 
-def _grid(cases: ForecastBlock) -> Iterator[Piece]:
-    selection = cases.selection
+def _grid(block: ForecastBlock) -> Iterator[Piece]:
+    selection = block.selection
     results = selection.results
     names = dict.fromkeys(["rho", "tau", "score"])
     for pool in selection.pools:
         names |= dict.fromkeys(grids_of(results, pool))
-    for target in cases.window.targets:
+    for target in block.window.targets:
         for pool in selection.pools:
             backtest = results.backtest(target, pool)
             cells, totals = cell_totals(selection, backtest)

@@ -210,7 +210,7 @@ def collect(results: ResultsLike, pool: Names, target: Names, when: When) -> For
     """The forecasts that some pools or experts made for some targets, at the times that `when` picks."""
     selection = select(Results.of(results), target=target)
     whole = selection.results.whole
-    blocks = [cases.window.in_whole for cases in selection.cases()]
+    blocks = [block.window.in_whole for block in selection.blocks()]
     notes = list(filter(None, [partial_note(selection.results)]))
     names = pool if pool is not None else whole.attrs.get("in_use") or None
     if names is not None:

@@ -140,12 +140,12 @@ def _shares(selection: Selection, pool: int, name: str, ends: Floats) -> Floats:
     forecasts = 0
     one = np.array([pool])
     tuned_on = schema.LOSS if schema.LOSS in selection.results else "score"
-    for cases in selection.cases():
-        scored = ~np.isnan(cases.read_pools(tuned_on, one)) & cases.included
+    for block in selection.blocks():
+        scored = ~np.isnan(block.read_pools(tuned_on, one)) & block.included
         forecasts += int(scored.sum())
         if name == "tau":  # with an empty caliper every τ ties, and the smallest is chosen for no reason
-            scored &= cases.read_pools("rho", one) != 0
-        at_end += (cases.read_pools(name, one)[scored][:, None] == ends).sum(axis=0)
+            scored &= block.read_pools("rho", one) != 0
+        at_end += (block.read_pools(name, one)[scored][:, None] == ends).sum(axis=0)
     return at_end / max(1, forecasts)
 
 

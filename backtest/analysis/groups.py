@@ -43,11 +43,11 @@ class Groups:
         """Into how many parts a target's times can be split."""
         return prod(len(split.labels) for split in self.splits.values())
 
-    def parts(self, cases: ForecastBlock) -> Ints:
+    def parts(self, block: ForecastBlock) -> Ints:
         """(F,) the part that each forecast lies in."""
-        parts = np.zeros(len(cases.time), np.int64)
+        parts = np.zeros(len(block.time), np.int64)
         for split in self.splits.values():
-            parts = parts * len(split.labels) + split.codes(cases)
+            parts = parts * len(split.labels) + split.codes(block)
         return parts
 
     def codes(self, targets: Ints, parts: Ints) -> Ints:
@@ -126,14 +126,14 @@ def _by_calendar(selection: Selection, name: str) -> Split:
     months = to_months(selection.ticks) - (SEASON_START - 1 if name == "season" else 0)
     years, codes = np.unique(1970 + months // 12, return_inverse=True)
     labels = [f"{year}/{(year + 1) % 100:02}" if name == "season" else str(year) for year in years.tolist()]
-    return Split(labels, lambda cases: codes[cases.time])
+    return Split(labels, lambda block: codes[block.time])
 
 
 def _by_condition(conditions: dict[str, list[Any]], name: str) -> Split:
     labels = [str(label) for label in conditions[name]]
 
-    def codes(cases: ForecastBlock) -> Ints:
-        found = cases.read_targets(CONDITIONS)[:, list(conditions).index(name)].astype(np.int64)
+    def codes(block: ForecastBlock) -> Ints:
+        found = block.read_targets(CONDITIONS)[:, list(conditions).index(name)].astype(np.int64)
         return np.where(found < 0, len(labels), found)
 
     return Split([*labels, f"({UNKNOWN})" if UNKNOWN in labels else UNKNOWN], codes)

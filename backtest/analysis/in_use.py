@@ -29,15 +29,15 @@ def pools_in_use(results: Results, origins: Ints = _NOW, made: Ints = _NOW) -> l
     pools = len(selection.pools)
     cutoffs, of_forecast = np.unique(np.column_stack([origins, made]), axis=0, return_inverse=True)
     totals = np.zeros((len(cutoffs), pools))
-    for cases in selection.cases():
-        scores = cases.row_scores[:pools]
-        time = cases.ticks
+    for block in selection.blocks():
+        scores = block.row_scores[:pools]
+        time = block.ticks
         # The first format has no dates of release, since every outcome was known at its own time.
-        known = cases.read_targets("history/known") if "history/known" in whole else -NEVER
-        counts = cases.counts & np.isfinite(scores).any(axis=0)
+        known = block.read_targets("history/known") if "history/known" in whole else -NEVER
+        counts = block.counts & np.isfinite(scores).any(axis=0)
         for total, (origin, moment) in zip(totals, cutoffs, strict=True):
             seen = counts & (time <= origin) & (known <= moment)
-            units = cases.relative_units(seen)[cases.target] if relative else np.ones(len(time))
+            units = block.relative_units(seen)[block.target] if relative else np.ones(len(time))
             seen &= ~np.isnan(units)
             total += (scores[:, seen] / units[seen]).sum(axis=1)
     eligible = ~np.isnan(totals) & ~selection.lookahead[:pools]

@@ -42,8 +42,8 @@ class Joined(Selection):
     def baselines(self) -> Ints:
         return super().baselines if self.rivals is None else self.rivals
 
-    def cases(self, depth: int = 1) -> Iterator["JoinedBlock"]:
-        return (JoinedBlock(self, cases.batch, cases.window) for cases in super().cases(depth))
+    def blocks(self, depth: int = 1) -> Iterator["JoinedBlock"]:
+        return (JoinedBlock(self, block.places, block.window) for block in super().blocks(depth))
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class JoinedBlock(ForecastBlock):
     @cached_property
     def row_scores(self) -> Floats:
         others = [
-            other.values_at(self.names, self.target, self.ticks, lambda cases: cases.row_scores, len(other.rows))
+            other.values_at(self.names, self.target, self.ticks, lambda block: block.row_scores, len(other.rows))
             for other in self.selection.others
         ]
         return np.vstack([super().row_scores, np.vstack(others) / self.units[self.target]])

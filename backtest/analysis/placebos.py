@@ -136,8 +136,8 @@ def trend_note(selection: Selection) -> str | None:
         return None
     names = results.coordinate("variable")
     trends = np.zeros(len(names), bool)
-    for cases in selection.cases():
-        z = np.ma.masked_invalid(results.stored("z", cases.window.targets))  # (targets, T, variables)
+    for block in selection.blocks():
+        z = np.ma.masked_invalid(results.stored("z", block.window.targets))  # (targets, T, variables)
         time = np.arange(z.shape[1])[:, None] + 0 * z  # with the same gaps
         correlation = (z.anom(axis=1) * time.anom(axis=1)).mean(axis=1) / (z.std(axis=1) * time.std(axis=1))
         trends |= (np.abs(correlation.filled(0)) > TRENDING).any(axis=0)

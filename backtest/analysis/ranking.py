@@ -20,7 +20,7 @@ from backtest.errors import InputError, join_names, pluralise, suggest, warn
 from backtest.metrics.metric import SCALED
 from backtest.store.results import ResultsLike
 
-COLUMNS = ["target", "pool", "method", "space", "n", "score", "mean_score", "gain", "rank", "lookahead"]
+_FIRST_COLUMNS = ["pool", "method", "space", "n", "score", "mean_score", "gain", "rank", "lookahead"]
 LOOKAHEAD_NOTE = "A look-ahead pool was shown the outcome that it forecast, so its score cannot be earned in practice."
 
 
@@ -199,10 +199,12 @@ def tabulate(
     order = np.lexsort((row != selection.baseline, unranked_order, columns["rank"][group, row], group))
     group = group[order]
     row = row[order]
-    frame = selection.rows.iloc[row].drop(columns="name")
-    frame = frame.assign(**{name: values[group, row] for name, values in columns.items()})
-    frame = frame.astype({"rank": "Int64"} | ({} if tests is None else {"in_mcs": "boolean"}))
-    frame = frame[[*COLUMNS[1:], *frame.columns.drop(COLUMNS[1:])]]
+    table = {name: labels.array[row] for name, labels in selection.rows.items() if name != "name"}
+    table |= {name: values[group, row] for name, values in columns.items()}
+    table["rank"] = pd.array(table["rank"], "Int64")
+    if tests is not None:
+        table["in_mcs"] = pd.array(table["in_mcs"], "boolean")
+    frame = pd.DataFrame({name: table[name] for name in (*_FIRST_COLUMNS, *table)})
     frame = with_keys(frame, grouped.keys.iloc[group])
     frame.attrs |= {"metric": selection.metric, "label": selection.label, "show": list(selection.show)}
     return frame

@@ -110,8 +110,8 @@ def reruns_of(totals: Totals, row: int, seconds: float, *, runs: int = 1, n_vari
     group = whole.group_of(targets)
     batch = group.batch
 
-    def read(cases: ForecastBlock) -> Floats:
-        return np.vstack([cases.row_scores[[row, selection.baseline]], cases.units[cases.target]])
+    def read(block: ForecastBlock) -> Floats:
+        return np.vstack([block.row_scores[[row, selection.baseline]], block.units[block.target]])
 
     stored, baseline, units = selection.values_at(batch.targets, batch.rows.target, batch.times, read, 3)
     units[np.isnan(stored) | np.isnan(baseline)] = np.nan

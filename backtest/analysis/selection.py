@@ -181,19 +181,19 @@ class Selection:
     @cached_property
     def units(self) -> Floats:
         """(N,) what each target's losses are divided by. It is 1 unless the scale is relative."""
-        return np.concatenate([cases.units for cases in self.cases()])
+        return np.concatenate([block.units for block in self.blocks()])
 
     @cached_property
     def shown(self) -> Ints:
         """(R,) the index of each row among the pools and all the store's experts."""
         return np.append(np.arange(len(self.pools)), len(self.pools) + self.experts)
 
-    def cases(self, depth: int = 1) -> Iterator[ForecastBlock]:
+    def blocks(self, depth: int = 1) -> Iterator[ForecastBlock]:
         """The period's forecasts, a block of targets at a time, with room for `depth` values for each row."""
         results = self.results
         size = (len(self.pools) + results.size("expert")) * results.most_times * depth
-        for batch in runs(self.targets, results.chunking.targets, size):
-            yield ForecastBlock(self, batch, results.window(self.targets[batch], self.period))
+        for places in runs(self.targets, results.chunking.targets, size):
+            yield ForecastBlock(self, places, results.window(self.targets[places], self.period))
 
     def values_at(
         self, names: Any, target: Ints, ticks: Ints, read: Callable[[ForecastBlock], Any], width: int = 1
@@ -203,11 +203,11 @@ class Selection:
         index = pd.Index(names)
         values = np.full((width, len(wanted)), np.nan)
         targets = np.intersect1d(self.targets, self.results.positions("target", names))
-        for cases in replace(self, targets=targets).cases():
-            own = pd.MultiIndex.from_arrays([index.get_indexer(cases.names)[cases.target], cases.ticks])
+        for block in replace(self, targets=targets).blocks():
+            own = pd.MultiIndex.from_arrays([index.get_indexer(block.names)[block.target], block.ticks])
             place = wanted.get_indexer(own)
-            kept = cases.counts & (place >= 0)
-            values[:, place[kept]] = read(cases)[..., kept]
+            kept = block.counts & (place >= 0)
+            values[:, place[kept]] = read(block)[..., kept]
         return values
 
 

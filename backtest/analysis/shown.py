@@ -44,17 +44,17 @@ class ShownMetrics:
             self._group_of = groups.of_target[first]
             self._open = OpenSums(self._part_of_series, groups.n_parts, _MOST_ORIGINS)
 
-    def add(self, cases: ForecastBlock, part: Ints) -> None:
-        """Add a run of targets, whose forecasts lie in these parts of time."""
+    def add(self, block: ForecastBlock, part: Ints) -> None:
+        """Add a block of targets, whose forecasts lie in these parts of time."""
         if not self.names:
             return
         n_parts = self._groups.n_parts
-        codes, origins = pd.factorize(to_ticks(cases.read_targets("origin")))
+        codes, origins = pd.factorize(to_ticks(block.read_targets("origin")))
         self._origins = self._origins.append(pd.Index(origins).difference(self._origins))
-        series = self._part_of_series[cases.batch][cases.target]
-        self._open.add(series * n_parts + part, self._origins.get_indexer(origins)[codes], self._terms(cases))
+        series = self._part_of_series[block.places][block.target]
+        self._open.add(series * n_parts + part, self._origins.get_indexer(origins)[codes], self._terms(block))
 
-        windows, _, sums = self._open.pop_finished(cases)
+        windows, _, sums = self._open.pop_finished(block)
         for name, (top, bottom) in zip(self.names, sums, strict=True):
             if name in _BY_WINDOW:
                 figure = np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
@@ -62,18 +62,18 @@ class ShownMetrics:
                 bottom[:] = bottom > 0
         self._sums.append(sum_by(self._group_of[windows // n_parts] * n_parts + windows % n_parts, sums))
 
-    def _terms(self, cases: ForecastBlock) -> Floats:
+    def _terms(self, block: ForecastBlock) -> Floats:
         """(names, 2, R, F) what each forecast adds to the top and to the bottom of each ratio."""
-        terms = np.zeros((len(self.names), 2, len(self._selection.rows), len(cases.target)))
-        outcome = cases.read_targets("outcome")
+        terms = np.zeros((len(self.names), 2, len(self._selection.rows), len(block.target)))
+        outcome = block.read_targets("outcome")
         for name, (top, bottom) in zip(self.names, terms, strict=True):
             figure = figure_metric(name)
-            own = cases.under(name if figure is None else figure.name)
+            own = block.under(name if figure is None else figure.name)
             known = own.counts & ~np.isnan(own.row_scores)
             np.multiply(own.row_scores, own.selection.sign, out=top, where=known)
             np.copyto(bottom, np.abs(outcome) if name == "wape" else 1.0, where=known)
         if SCALED.keys() & self.names:
-            scale = cases.read_targets(schema.SCALE)[self._selection.included[cases.time] & ~np.isnan(outcome)]
+            scale = block.read_targets(schema.SCALE)[self._selection.included[block.time] & ~np.isnan(outcome)]
             self._unscaled += np.count_nonzero(scale == 0), np.count_nonzero(np.isnan(scale))
         return terms
 

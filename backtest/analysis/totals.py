@@ -143,24 +143,24 @@ def reduce(
     unscaled = []
 
     with progress("Ranking targets", len(selection.targets)) as advance, np.errstate(invalid="ignore"):
-        for cases in selection.cases():
-            terms = _terms(cases, metrics=metrics)
-            target = cases.batch.start + cases.target
-            part = groups.parts(cases)
+        for block in selection.blocks():
+            terms = _terms(block, metrics=metrics)
+            target = block.places.start + block.target
+            part = groups.parts(block)
             codes = groups.codes(target, part)
-            pieces.append(_piece_sums(cases, groups, target * groups.n_parts + part, terms, shifted))
-            series.add(cases, codes, terms)
+            pieces.append(_piece_sums(block, groups, target * groups.n_parts + part, terms, shifted))
+            series.add(block, codes, terms)
             if also is not None:
-                also(cases, part)
+                also(block, part)
             if metrics and (selection.is_loss or "wis" in results):
-                pairwise.add(cases, codes)
-            pools, experts = np.split(cases.scores[:, cases.counts], [len(selection.pools)])
+                pairwise.add(block, codes)
+            pools, experts = np.split(block.scores[:, block.counts], [len(selection.pools)])
             for expert, scores in enumerate(experts):
                 head_to_head[..., expert] += _on_shared(pools, scores)[1].sum(axis=-1)
-            scored = ~np.isnan(cases.row_scores[selection.equal]) & cases.included
-            cut += int(scored.sum() - cases.counts.sum())
-            unscaled += cases.names[np.isnan(cases.units)].tolist()
-            advance(len(cases.names))
+            scored = ~np.isnan(block.row_scores[selection.equal]) & block.included
+            cut += int(scored.sum() - block.counts.sum())
+            unscaled += block.names[np.isnan(block.units)].tolist()
+            advance(len(block.names))
 
     overall = series.finish()
     if not overall.n.any():
@@ -192,12 +192,12 @@ def sum_into(wanted: Ints, codes: Ints, values: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(pd.DataFrame(sums.T, distinct).reindex(wanted, fill_value=0))
 
 
-def _terms(cases: ForecastBlock, *, metrics: bool) -> Sums:
+def _terms(block: ForecastBlock, *, metrics: bool) -> Sums:
     """What each forecast adds (R, F) to each of the sums."""
-    selection = cases.selection
-    scores = cases.row_scores
+    selection = block.selection
+    scores = block.row_scores
     baseline = scores[selection.baselines]
-    known = cases.counts & ~np.isnan(scores)
+    known = block.counts & ~np.isnan(scores)
     shared = known & ~np.isnan(baseline)
     is_baseline = (np.arange(len(scores)) == selection.baselines)[:, None]
     terms: Sums = {
@@ -211,7 +211,7 @@ def _terms(cases: ForecastBlock, *, metrics: bool) -> Sums:
     if not metrics:
         return terms
 
-    ruled_out = cases.ruled_out() & cases.included
+    ruled_out = block.ruled_out() & block.included
     if selection.cut_to_baseline:
         ruled_out &= ruled_out[selection.baseline]
     # An outcome that everybody ruled out has no log score, but it is a miss in every other column.
@@ -219,23 +219,23 @@ def _terms(cases: ForecastBlock, *, metrics: bool) -> Sums:
     terms |= {"ruled_out": ruled_out, "measured": measured}
     for name in MEANS:
         if name in selection.results:
-            terms[name] = np.where(measured, cases.read(name)[selection.shown], 0.0)
+            terms[name] = np.where(measured, block.read(name)[selection.shown], 0.0)
     if "wis" in terms:
         terms["shared_wis"] = np.where(measured[selection.baseline], terms["wis"], 0.0)
         terms["baseline_wis"] = np.where(measured, terms["wis"][selection.baseline], 0.0)
     return terms
 
 
-def _piece_sums(cases: ForecastBlock, groups: Groups, piece: Ints, terms: Sums, placebos: Ints) -> Sums:
+def _piece_sums(block: ForecastBlock, groups: Groups, piece: Ints, terms: Sums, placebos: Ints) -> Sums:
     """The sums of a block of targets, with each piece's `code`."""
     # A target is listed even if nothing of it counts, and a part of its times is not.
-    codes = np.arange(cases.batch.start, cases.batch.stop)
+    codes = np.arange(block.places.start, block.places.stop)
     if groups.splits:
-        codes = np.unique(piece[terms.get("measured", terms["n"])[cases.selection.equal]])
+        codes = np.unique(piece[terms.get("measured", terms["n"])[block.selection.equal]])
     sums = {name: sum_into(codes, piece, values) for name, values in terms.items()}
     sums["placebo"] = np.empty((len(codes), len(placebos)))
-    for run in cases.window.runs(placebos):
-        scores = np.where(terms["n"][cases.selection.baseline], cases.placebo_scores(placebos[run]), 0.0)
+    for run in block.window.runs(placebos):
+        scores = np.where(terms["n"][block.selection.baseline], block.placebo_scores(placebos[run]), 0.0)
         sums["placebo"][:, run] = sum_into(codes, piece, scores)
     return sums | {"code": codes}
 
@@ -265,11 +265,11 @@ class OpenSums:
         """Add values (..., F) to the sums of their groups and items."""
         self._open.append(sum_by(codes * self._width + items, values))
 
-    def pop_finished(self, cases: ForecastBlock) -> tuple[Ints, Ints, Floats]:
+    def pop_finished(self, block: ForecastBlock) -> tuple[Ints, Ints, Floats]:
         """The codes, items and sums of the groups that end within this block of targets."""
         keys, sums = zip(*self._open, strict=True)
         key, total = sum_by(np.concatenate(keys), np.concatenate(sums, axis=-1))
-        finished = self._last[key // self._per_target] < cases.batch.stop
+        finished = self._last[key // self._per_target] < block.places.stop
         self._open = [(key[~finished], total[..., ~finished])]
         codes, items = np.divmod(key[finished], self._width)
         return codes, items, total[..., finished]
@@ -285,16 +285,16 @@ class _SeriesSums:
         self._open = OpenSums(groups.of_target, groups.n_parts, len(selection.times))
         self._horizons = np.ones(groups.of_target.max() + 1, np.int64)  # of each group of targets
 
-    def add(self, cases: ForecastBlock, codes: Ints, terms: Sums) -> None:
-        np.maximum.at(self._horizons, self._groups.of_target[cases.batch], _horizons(cases))
+    def add(self, block: ForecastBlock, codes: Ints, terms: Sums) -> None:
+        np.maximum.at(self._horizons, self._groups.of_target[block.places], _horizons(block))
         for total, name in zip(self._overall, _SERIES, strict=True):
-            times, sums = sum_by(cases.time, terms[name])
+            times, sums = sum_by(block.time, terms[name])
             total[:, times] += sums
         if self._visit is None or not self._groups.names:
             return
-        values = np.array([terms[name][:, cases.counts] for name in _SERIES], float)
-        self._open.add(codes[cases.counts], cases.time[cases.counts], values)
-        codes, times, sums = self._open.pop_finished(cases)
+        values = np.array([terms[name][:, block.counts] for name in _SERIES], float)
+        self._open.add(codes[block.counts], block.time[block.counts], values)
+        codes, times, sums = self._open.pop_finished(block)
         for code in np.unique(codes).tolist():
             own = slice(*np.searchsorted(codes, [code, code + 1]))
             horizon = int(self._horizons[code // self._groups.n_parts])
@@ -307,14 +307,14 @@ class _SeriesSums:
         return overall
 
 
-def _horizons(cases: ForecastBlock) -> Ints:
+def _horizons(block: ForecastBlock) -> Ints:
     """One more than the number of earlier forecasts still awaiting their outcome, for each target's median forecast.
 
     Taken from the histories, so that it grows with a release lag as it does with the horizon.
     """
-    awaited = cases.awaited()[cases.counts]
-    target = cases.target[cases.counts]
-    n = np.bincount(target, minlength=len(cases.names))
+    awaited = block.awaited()[block.counts]
+    target = block.target[block.counts]
+    n = np.bincount(target, minlength=len(block.names))
     ordered = np.r_[awaited[np.lexsort((awaited, target))], 0]
     return np.where(n > 0, ordered[np.cumsum(n) - n + n // 2], 0) + 1
 
@@ -329,15 +329,15 @@ class _Pairwise:
         self._open = OpenSums(groups.of_target, groups.n_parts, len(self._rivals))
         self._skill = [pd.DataFrame(np.empty((0, len(selection.rows))))]
 
-    def add(self, cases: ForecastBlock, codes: Ints) -> None:
-        selection = cases.selection
-        losses = (-cases.scores if selection.is_loss else cases.read("wis"))[:, cases.included]
+    def add(self, block: ForecastBlock, codes: Ints) -> None:
+        selection = block.selection
+        losses = (-block.scores if selection.is_loss else block.read("wis"))[:, block.included]
         shown = losses[selection.shown]
-        codes = codes[cases.included]
+        codes = codes[block.included]
         for item, rival in enumerate(self._rivals):
             made, terms = _on_shared(shown, losses[rival])
             self._open.add(codes[made], item, terms)
-        codes, _, (count, own, other) = self._open.pop_finished(cases)
+        codes, _, (count, own, other) = self._open.pop_finished(block)
         with np.errstate(invalid="ignore", divide="ignore"):
             logs = np.where(own == other, 0.0, np.log(own / other))
             codes, (total, rivals) = sum_by(codes, np.array([logs, count > 0]))

@@ -116,10 +116,10 @@ def _effects(totals: Totals, members: Sequence[int], spaces: Sequence[Space]) ->
     n_values = totals.total["n"].max() * len(experts) * len(columns)
     count = int(np.clip(len(scored) * MAX_VALUES // n_values, 1, len(scored)))
     parts = []
-    for cases in replace(selection, targets=scored[np.arange(count) * len(scored) // count]).cases():
-        scores = cases.scores[len(selection.pools) + experts].T
-        arrays = scores, cases.read_targets("z")[:, columns], cases.window.targets[cases.target], cases.time
-        parts.append([values[cases.counts] for values in arrays])
+    for block in replace(selection, targets=scored[np.arange(count) * len(scored) // count]).blocks():
+        scores = block.scores[len(selection.pools) + experts].T
+        arrays = scores, block.read_targets("z")[:, columns], block.window.targets[block.target], block.time
+        parts.append([values[block.counts] for values in arrays])
     scores, z, target, time = map(np.concatenate, zip(*parts, strict=True))
     frames = pd.DataFrame(scores, columns=results.coordinate("expert")[experts]), pd.DataFrame(z, columns=variables)
     record = skill.Record(*frames, target, time, totals.overall.horizon)

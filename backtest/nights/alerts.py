@@ -207,11 +207,11 @@ class Watched:
         selection = select(self.results, start=times[0], end=times[-1], baseline=alerts.baseline)
         row = int(np.flatnonzero(selection.rows["pool"] == pool)[0])
         total = 0.0
-        for cases in selection.cases():
-            used, baseline = cases.row_scores[[row, selection.baseline]]
+        for block in selection.blocks():
+            used, baseline = block.row_scores[[row, selection.baseline]]
             scored = ~np.isnan(used) & ~np.isnan(baseline)
             so_far = np.cumsum(scored)
-            last_of_target = np.searchsorted(cases.target, cases.target, side="right") - 1
+            last_of_target = np.searchsorted(block.target, block.target, side="right") - 1
             recent = scored & (so_far[last_of_target] - so_far < alerts.window)
             with np.errstate(invalid="ignore"):  # -inf on both sides is a tie
                 lag = np.where(recent & (used != baseline), baseline - used, 0.0)

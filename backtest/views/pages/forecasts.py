@@ -253,7 +253,7 @@ def pit_values(view: ViewContext, name: str) -> pd.DataFrame:
     selection = view.selection
     names = [*selection.rows["pool"][: len(selection.pools)], *view.catalog.experts]
     row = names.index(name)
-    counted = np.concatenate([cases.read("pit")[row, selection.included[cases.time]] for cases in selection.cases()])
+    counted = np.concatenate([block.read("pit")[row, selection.included[block.time]] for block in selection.blocks()])
     frame = pd.DataFrame({"pit": counted}).dropna()
     if frame.empty:
         raise InputError(f"{name} has no forecast in this period with both a distribution and an outcome.")

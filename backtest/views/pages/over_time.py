@@ -136,8 +136,8 @@ def scores(view: ViewContext, pools: Names = None) -> Figure:
 def score_tables(view: ViewContext, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The scores of the named pools or experts, and those of all experts who have one. Higher is better."""
     selection = select(view.results, experts=True, **view.at(view.one_target).arguments)
-    cases = next(selection.cases())
-    by_time = pd.DataFrame(cases.row_scores.T, selection.period.start + cases.time)
+    block = next(selection.blocks())
+    by_time = pd.DataFrame(block.row_scores.T, selection.period.start + block.time)
     values = by_time.reindex(view.times["index"]).to_numpy()
     named = pd.DataFrame(values[:, row_numbers(selection, names)], view.times.index, names)
     experts = pd.DataFrame(values[:, len(selection.pools) :], view.times.index, view.catalog.experts)
