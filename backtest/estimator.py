@@ -19,7 +19,6 @@ from backtest.analysis.pooled import ForecastRows
 from backtest.core.arrays import Bools, Ints
 from backtest.core.batch import Batch, sharing_groups
 from backtest.core.times import format_times, within
-from backtest.engine.axis import pool_axis
 from backtest.errors import InputError, join_names, pluralise, suggest, warn
 from backtest.inputs.history import Extension, History, Later
 from backtest.inputs.labels import differ
@@ -31,10 +30,10 @@ from backtest.pools.backtests import Group, Pool, with_experts
 from backtest.pools.fitted import Fit
 from backtest.pools.sums import TooEarly
 from backtest.store.memory import InMemory
-from backtest.store.outline import Outline
 from backtest.store.results import Results
 from backtest.store.saved import SavedPool, read_pool, write_pool
 from backtest.study import Study, as_study
+from backtest.study.axis import pool_axis, require_usable
 from backtest.study.defaults import stored_defaults, stored_settings
 from backtest.study.pools import DEFAULT_METHOD
 from backtest.study.vary import value_at, with_value
@@ -426,7 +425,8 @@ def _from_study(study: Study, sources: inputs.Sources, name: str | None) -> Fitt
     pa.default_memory_pool().release_unused()  # Arrow would keep what the tables took
     study = inputs.with_defaults(study, sources)
     batch = inputs.align(study, sources, warns_of_slips=False)  # the notes name them
-    pools = [pool for pool in pool_axis(study, Outline.of(batch)) if not pool.placebo]
+    require_usable(study, batch)
+    pools = [pool for pool in pool_axis(study, batch, np.diff(batch.row_edges)) if not pool.placebo]
     name = name or str(study.pools.in_use)
     found = [pool for pool in pools if pool.label == name] or [pool for pool in pools if pool.name == name]
     if not found:

@@ -62,7 +62,8 @@ def client():
     with dask.config.set({f"distributed.{key}": value for key, value in quiet.items()}):
         cluster = LocalCluster(
             n_workers=2, threads_per_worker=1, processes=False, protocol="tcp://", host="127.0.0.1",
-            scheduler_port=0, dashboard_address="127.0.0.1:0", memory_limit=0,
+            scheduler_port=0, memory_limit=0, dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         )  # fmt: skip
     with cluster, Client(cluster, set_as_default=False) as connected:
         yield connected

@@ -28,7 +28,7 @@ from backtest.core.progress import progress
 from backtest.errors import InputError, join_names, suggest, warn
 from backtest.pools.backtests import FOLLOWED
 from backtest.store import schema
-from backtest.store.results import Results, ResultsLike, move_experts
+from backtest.store.results import Results, ResultsLike
 
 TABLES = ("scores", "weights", "forecasts", "grid")
 
@@ -233,7 +233,8 @@ def _weights(block: ForecastBlock) -> Iterator[Piece]:
         weights = part.weights
         if not results.attrs["packed"] and not len(block.selection.experts):
             experts = np.union1d(everyone, part.experts)  # a pool may have fitted one more
-            weights = move_experts(part.pooled.weights, part.experts, experts, 0.0)
+            weights = np.zeros((len(part), len(experts)))
+            weights[:, experts.searchsorted(part.experts)] = part.pooled.weights
         row, column = np.nonzero(~np.isnan(weights))
         columns = {"expert": np.array(part.batch.experts, object)[experts[column]], "weight": weights[row, column]}
         yield part.label, {name: values[row] for name, values in keys.items()} | columns

@@ -1,17 +1,16 @@
 """A study's aligned forecasts, as a plan sees them: an outline, hashes, and a way to have them written."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Protocol
 
 from backtest.core.arrays import Hashes
-from backtest.core.batch import Batch, Columns
+from backtest.core.batch import Batch
 from backtest.core.digests import digest
 from backtest.core.times import within
-from backtest.distributions import Distributions
-from backtest.engine.axis import require_usable
 from backtest.engine.reuse import target_hashes
+from backtest.store.arrays import arrays_of
 from backtest.store.outline import Outline
 from backtest.store.writer import InputWriter, Span, Written
 from backtest.study import Study
@@ -48,7 +47,6 @@ class Held:
 
     @cached_property
     def outline(self) -> Outline:
-        require_usable(self.study, self.batch)
         return Outline.of(self.batch)
 
     @cached_property
@@ -58,23 +56,14 @@ class Held:
 
     @cached_property
     def digest(self) -> bytes:
-        return digest(*_contents(self.batch))
+        batch = self.batch
+        apart = ("rows", "entries", "revisions", "target_columns", "hashes")  # hashes are of files, however they look
+        head = [getattr(batch, field.name) for field in fields(batch) if field.name not in apart]
+        arrays = {**batch.target_columns, **arrays_of(batch)}
+        return digest(*head, *arrays, *arrays.values())
 
     def cut(self, chunk: int) -> list[range]:
         return [range(len(self.batch.targets))]
 
     def write(self, writer: InputWriter, spans: list[Span]) -> Iterable[Written]:
         return [writer.write(self.batch, *spans)]
-
-
-def _contents(table: Batch | Columns) -> Iterator[object]:
-    for field in fields(table):
-        value = getattr(table, field.name)
-        if isinstance(value, Columns):
-            yield from _contents(value)
-        elif isinstance(value, Distributions):
-            yield from (value.kind, value.size, value.values)
-        elif field.name == "target_columns":
-            yield from (part for column in value.items() for part in column)
-        elif field.name != "hashes":
-            yield value

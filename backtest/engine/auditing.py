@@ -20,9 +20,10 @@ from backtest.engine.preparation import ValidatedStudy
 from backtest.engine.runner import Run
 from backtest.errors import InputError, collected_warnings, join_names, pluralise
 from backtest.pools import Choice
+from backtest.pools.backtests import with_experts
 from backtest.store.cache import Cache
 from backtest.store.paths import StorePath
-from backtest.store.results import Results, move_experts
+from backtest.store.results import Results
 from backtest.store.workspace import Workspace
 from backtest.study import Study, as_study
 from backtest.study.reporting import Output
@@ -151,7 +152,7 @@ def _compare(whole: Results, cut: Results, origin: int) -> tuple[str, list[str]]
     experts = pd.Index(new.experts).get_indexer(old.experts)[old.members]
     for pool, label in enumerate(whole.labels("pool")):
         one, other = (each.choices(np.arange(each.size("target")), pool) for each in (whole, cut))
-        weights = move_experts(other.weights, new.members, experts, 0.0)
+        weights = with_experts(other, new.members, experts).weights
         moved = issued & _differ(np.nan_to_num(one.weights), np.nan_to_num(weights), there, 0.0)
         changes["weights of the pool", label] = np.flatnonzero(moved)
         differs = _differ(_pooled_numbers(one), _pooled_numbers(other), there, np.nan)

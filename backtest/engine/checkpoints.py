@@ -4,9 +4,9 @@ A checkpoint lies at the last multiple of 8 rounds, and another at the last mult
 the inputs before it. The next run takes the later one that still holds, and reads the earlier weights from the store.
 """
 
-import io
 import zipfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,13 +14,15 @@ import numpy as np
 from backtest.core.digests import digest
 from backtest.engine.reuse import row_hashes
 from backtest.pools import Choice, Problem
-from backtest.pools.backtests import Group, Pool
+from backtest.pools.backtests import Group, Pool, with_experts
 from backtest.pools.calling import run_pool
 from backtest.pools.problem import Checkpoint
 from backtest.pools.scoring import pool_score
 from backtest.store import schema
-from backtest.store.chunks import write_or_link
-from backtest.store.paths import StorePath
+from backtest.store.arrays import SUFFIX, packed, read_arrays
+from backtest.store.chunks import DamagedStoreError, write_or_link
+from backtest.store.paths import StorageError, StorePath
+from backtest.store.placement import Placement
 from backtest.store.results import Results
 
 STATE_SECONDS = 0.05  # a cheaper backtest is computed again sooner than its checkpoint and its weights are read
@@ -34,7 +36,7 @@ def can_resume(pool: Pool) -> bool:
 
 
 def _file(store: StorePath, target: str, pool: Pool) -> StorePath:
-    return store / schema.STATE / f"{digest(target, pool.label)[:16].hex()}.npz"
+    return store / schema.STATE / f"{digest(target, pool.label)[:16].hex()}{SUFFIX}"
 
 
 def carry_over(old: StorePath, new: StorePath, targets: Sequence[str], pool: Pool) -> None:
@@ -53,7 +55,6 @@ class Resumer:
     recipe: bytes
     staging: StorePath
     earlier: Sequence[Results]
-    past: Callable[[Results, Group], Choice | None]  # what an earlier store holds of the pool for some targets
 
     def __call__(self, group: Group, problem: Problem) -> Choice:
         """The pool's choice for the targets that share one history."""
@@ -73,12 +74,25 @@ class Resumer:
 
         for old in self.earlier:
             kept = _still_holding(_file(old.path, group.batch.targets[0], pool), name)
-            past = self.past(old, group) if kept else None
+            past = self._stored(old, group) if kept else None
             if past is not None:
                 choice = self._search(group, problem, name, kept, past[panel.order], old.path)
                 if not _underflowed(choice, problem):
                     return choice
         return self._search(group, problem, name, [], None, None)
+
+    def _stored(self, old: Results, group: Group) -> Choice | None:
+        """What the search chose in an earlier store, if that has kept its weights."""
+        pool = self.pool
+        column = old.index("pool").get(pool.label)
+        placement = Placement(old, group.batch)
+        with suppress(DamagedStoreError):
+            if column is not None and "weight" in old and placement.done(column):
+                kept = placement.choice(column)
+                chosen = {name: kept.chosen[name] for name in pool.method.chooses}
+                choice = replace(kept, chosen=chosen, forecast=None, details={})
+                return with_experts(choice, group.batch.members, group.panel(pool).members)
+        return None
 
     def _search(
         self,
@@ -112,7 +126,7 @@ class Resumer:
         if totals:
             target = group.batch.targets[0]
             earlier = old and _file(old, target, self.pool)
-            write_or_link(_file(self.staging, target, self.pool), _packed(totals), earlier)
+            write_or_link(_file(self.staging, target, self.pool), packed(totals), earlier)
         return Choice.assemble(parts)
 
 
@@ -126,24 +140,14 @@ def _wanted(problem: Problem) -> list[tuple[int, int]]:
     return [(int(cuts[index]), int(highest[cuts[index] - 1])) for index in sorted(chosen) if index > 0]
 
 
-def _packed(arrays: dict[str, np.ndarray]) -> bytes:
-    """An .npz file without the time of writing, so that the same checkpoints give the same bytes."""
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, values in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
-                np.save(member, values)
-    return file.getvalue()
-
-
 def _still_holding(file: StorePath, name: Callable[[int, int], str]) -> list[Checkpoint]:
     """A file's checkpoints whose inputs have not changed; none if it is lost or fails its checksums."""
     try:
-        with np.load(io.BytesIO(file.read() or b""), allow_pickle=False) as arrays:
-            counts = {key: tuple(map(int, key.split("-")[:2])) for key in arrays.files}
-            return [Checkpoint(n, m, arrays[key]) for key, (n, m) in counts.items() if key == name(n, m)]
-    except (EOFError, ValueError, OSError, zipfile.BadZipFile):
+        arrays = read_arrays(file)
+    except (EOFError, ValueError, StorageError, zipfile.BadZipFile):
         return []
+    counts = {key: tuple(map(int, key.split("-")[:2])) for key in arrays}
+    return [Checkpoint(n, m, arrays[key]) for key, (n, m) in counts.items() if key == name(n, m)]
 
 
 def _underflowed(choice: Choice, problem: Problem) -> bool:

@@ -1,8 +1,7 @@
 """What a worker knows of a run, and what it reports."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +9,10 @@ from backtest import _version
 from backtest.engine.checkpoints import Resumer, can_resume
 from backtest.engine.reuse import Fingerprints, recipe_key
 from backtest.errors import BacktestError
-from backtest.pools import Choice
-from backtest.pools.backtests import Group, Pool, with_experts
+from backtest.pools.backtests import Pool
 from backtest.store import schema
 from backtest.store.chunks import Chunks, DamagedStoreError
 from backtest.store.paths import StorageError, StorePath
-from backtest.store.placement import Placement
 from backtest.store.results import Components, Results
 from backtest.store.schema import Block
 from backtest.store.writer import is_written
@@ -80,23 +77,11 @@ class RunContext:
         settings = schema.recipe_of(pool)["settings"]
         return can_resume(pool) and any(old.attrs["pools"][pool.name]["settings"] == settings for old in stores)
 
-    def resumer(self, pool: Pool) -> Callable[..., Choice] | None:
+    def resumer(self, pool: Pool) -> Resumer | None:
         """What runs a pool's method in place of its function, if it can keep checkpoints."""
         if not can_resume(pool) or "weight" not in self.results:
             return None
-
-        def past(old: Results, group: Group) -> Choice | None:
-            column = old.index("pool").get(pool.label)
-            placement = Placement(old, group.batch)
-            with suppress(DamagedStoreError):
-                if column is not None and "weight" in old and placement.done(column):
-                    kept = placement.choice(column)
-                    choice = replace(kept, chosen={name: kept.chosen[name] for name in pool.method.chooses})
-                    choice = replace(choice, forecast=None, details={})
-                    return with_experts(choice, group.batch.members, group.panel(pool).members)
-            return None
-
-        return Resumer(pool, self.fingerprints.recipes[recipe_key(pool)], self.staging, self.earlier, past)
+        return Resumer(pool, self.fingerprints.recipes[recipe_key(pool)], self.staging, self.earlier)
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """Forecasts that no one process holds. Workers align them by ranges of series, and the client keeps their outline."""
 
-import io
 import re
 import secrets
 from collections.abc import Iterable
@@ -9,30 +8,28 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from backtest import inputs
 from backtest.core.arrays import Floats, Hashes, Ints
-from backtest.core.batch import Batch, Entries, Revisions, Rows
+from backtest.core.batch import Batch
 from backtest.core.code_hash import by_value
 from backtest.core.digests import digest
-from backtest.distributions import Distributions
 from backtest.engine.aligned import Held
-from backtest.engine.axis import require_usable
 from backtest.engine.executor import Executor
 from backtest.engine.ranges import Bounds, Ranges, key_of
 from backtest.engine.reuse import code_hash
 from backtest.errors import InputError, collected_warnings, join_names, warn
 from backtest.inputs.defaults import series_sizes
 from backtest.metrics import Metric, metric_names, register_metric
+from backtest.store.arrays import SUFFIX, arrays_of, packed, read_arrays, tables_of
 from backtest.store.outline import Outline
 from backtest.store.paths import StorePath
 from backtest.store.schema import spans
 from backtest.store.writer import InputWriter, Span, Written
 from backtest.study import Study
+from backtest.study.axis import require_usable
 from backtest.study.pools import Pools
 
-_TABLES = {"rows": Rows, "entries": Entries, "revisions": Revisions}
 _PARTICULARS = re.compile(r'\(.*?\)|".*?"|\d[\d,.]*|s\b|: ".*')  # what differs between two warnings of one fact
 
 
@@ -86,13 +83,11 @@ def _align(numbered: tuple[int, Bounds], job: _Job) -> _Part | None:
     if not len(own):
         return None
     held = Held(study, batch.take(own))
-    file = job.folder / f"{number}.npz.zst"
-    contents = _as_bytes(held.batch)
-    file.write(contents)
+    file = job.folder / f"{number}{SUFFIX}"
+    file.write(packed(arrays_of(held.batch)))
     sizes = np.sort(series_sizes(study, sources))
-    outline = Outline.of(held.batch)
-    whole = digest(contents, Held(study, outline.head).digest)
-    return _Part(file, outline, held.hashes, whole, np.r_[sizes[:1], sizes[-1:]], _settled(sources, batch), said)
+    extremes = np.r_[sizes[:1], sizes[-1:]]
+    return _Part(file, held.outline, held.hashes, held.digest, extremes, _settled(sources, batch), said)
 
 
 def _settled(sources: inputs.Sources, batch: Batch) -> dict[str, object]:
@@ -107,42 +102,14 @@ def _settled(sources: inputs.Sources, batch: Batch) -> dict[str, object]:
     }
 
 
-def _as_bytes(batch: Batch) -> bytes:
-    arrays = {
-        f"{table}.{name}": values for table in _TABLES for name, values in getattr(batch, table).columns().items()
-    }
-    given = arrays.pop("entries.distributions", None)
-    if given is not None:
-        arrays |= {f"given.{name}": getattr(given, name) for name in ("kind", "size", "values")}
-    plain = io.BytesIO()
-    np.savez(plain, **arrays)
-    sink = pa.BufferOutputStream()
-    with pa.CompressedOutputStream(sink, "zstd") as stream:
-        stream.write(plain.getbuffer())
-    return bytes(sink.getvalue())
-
-
-def _load(head: Batch, file: StorePath) -> Batch:
-    with file.wrap_errors("read"):
-        contents = pa.input_stream(pa.py_buffer(file.read() or b""), compression="zstd").read()
-    tables: dict[str, dict[str, Any]] = {}
-    for key, values in np.load(io.BytesIO(contents), allow_pickle=False).items():
-        table, name = key.split(".")
-        tables.setdefault(table, {})[name] = values
-    if "given" in tables:
-        tables["entries"]["distributions"] = Distributions(**tables["given"])
-    return replace(head, **{table: kind(**tables[table]) for table, kind in _TABLES.items()})
-
-
 class _Writing(NamedTuple):
     span: Span
     parts: list[tuple[Batch, StorePath, Ints]]  # each range's head and file, and which of its targets are in the span
 
 
 def _write(writing: _Writing, writer: InputWriter) -> Written:
-    return writer.write(
-        Batch.concatenate([_load(head, file).take(own) for head, file, own in writing.parts]), writing.span
-    )
+    parts = [replace(head, **tables_of(read_arrays(file))).take(own) for head, file, own in writing.parts]
+    return writer.write(Batch.concatenate(parts), writing.span)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ up after each pass. A large grid is cut into pieces of its cells, whose leaders 
 from which the blocks take their rows.
 """
 
-import io
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,6 +23,7 @@ from backtest.pools import Choice
 from backtest.pools.backtests import Group, Pool, pieces_of_series, with_experts
 from backtest.pools.grids import merge_parts, split_grid
 from backtest.pools.passes import Terms, attempt, run_passes
+from backtest.store.arrays import SUFFIX, packed, read_arrays
 from backtest.store.paths import StorePath
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class Piece:
     @property
     def file(self) -> str:
         """The name of the file that holds its choice."""
-        return f"{self.pool}.{self.history}.{self.number}-of-{self.count}.npz"
+        return f"{self.pool}.{self.history}.{self.number}-of-{self.count}{SUFFIX}"
 
 
 def run_ahead(
@@ -106,15 +106,13 @@ def run_piece(piece: Piece, context: RunContext) -> tuple[Terms | str | None, fl
     except Exception as error:
         return cause_of(error), 0.0
     seconds = time.perf_counter() - started
-    file = io.BytesIO()
-    np.savez(file, **arrays, **choice.to_arrays())
-    (context.parts / piece.file).write(file.getvalue())
+    (context.parts / piece.file).write(packed(arrays | choice.to_arrays()))
     return None, seconds
 
 
 @lru_cache(maxsize=2)  # neighbouring blocks need the same file
 def _load(file: StorePath, stamp: object) -> dict[str, Any]:
-    return dict(np.load(io.BytesIO(file.read() or b""), allow_pickle=False))
+    return read_arrays(file)
 
 
 def collected(context: RunContext, pieces: Sequence[Piece], targets: Ints, group: Group) -> list[tuple[Ints, Choice]]:

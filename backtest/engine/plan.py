@@ -14,7 +14,6 @@ from backtest.core.arrays import Bools, Floats, Ints
 from backtest.core.batch import Batch, sharing_groups
 from backtest.core.digests import digest
 from backtest.engine.aligned import Aligned, Held
-from backtest.engine.axis import pool_axis
 from backtest.engine.reuse import CodeHash, Fingerprints, code_hash, recipe_digest, recipe_key
 from backtest.metrics import Metric, Objective
 from backtest.pools import Method
@@ -24,6 +23,7 @@ from backtest.store.outline import Outline
 from backtest.store.results import Components
 from backtest.store.schema import FORMAT_VERSION, Block, Chunking, spans
 from backtest.study import Study
+from backtest.study.axis import pool_axis
 
 TASK_SECONDS = (0.1, 1.0)  # a task costs some 5 ms to schedule, and each of its chunks 2 ms to write
 TASKS = 16  # a study is cut at least this fine, within those bounds
@@ -59,7 +59,7 @@ class Plan:
     @cached_property
     def pools(self) -> tuple[Pool, ...]:
         """The `pool` axis."""
-        return pool_axis(self.study, self.outline)
+        return pool_axis(self.study, self.head, self.outline.extents.rows)
 
     @cached_property
     def objective(self) -> Objective:

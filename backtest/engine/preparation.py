@@ -10,6 +10,7 @@ from math import inf
 from typing import Any
 
 from backtest import inputs
+from backtest.core.batch import Batch
 from backtest.core.progress import log
 from backtest.engine.aligned import Held
 from backtest.engine.executor import Executor
@@ -23,6 +24,7 @@ from backtest.store.cache import Cache
 from backtest.store.paths import StorageError, StorePath
 from backtest.store.workspace import Workspace
 from backtest.study import Study
+from backtest.study.axis import require_usable
 from backtest.study.defaults import kept_defaults, with_kept
 
 PARSE_SECONDS = 0.5  # of one batch of a hub's files
@@ -105,7 +107,7 @@ class ValidatedStudy:
         else:
             study = inputs.with_defaults(study, sources)
             fitted = outline(study, sources.series) if study.experts and sources.series else None
-            plan = Plan(study, Held(study, inputs.align(study, sources, fitted)))
+            plan = _held(study, inputs.align(study, sources, fitted))
         plan.code_hashes  # noqa: B018  # spelling out the pools and their code refuses what cannot run
         if unused := plan.study.pools.unused_settings(plan.study.recipes()):
             warn(f"{study.name}, pools: no chosen method takes {join_names(unused)}, so it has no effect.")
@@ -117,4 +119,9 @@ class ValidatedStudy:
         if not study.experts or series is None:
             return self.plan, None
         fitted, fits = fit_experts(study, series, cache, executor)
-        return Plan(study, Held(study, inputs.align(study, self.sources, fitted))), fits
+        return _held(study, inputs.align(study, self.sources, fitted)), fits
+
+
+def _held(study: Study, batch: Batch) -> Plan:
+    require_usable(study, batch)
+    return Plan(study, Held(study, batch))

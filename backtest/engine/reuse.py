@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -18,7 +18,6 @@ from backtest.core.digests import digest, mixed, source_digest, summed, text_has
 from backtest.metrics import Metric, Objective
 from backtest.pools import Method
 from backtest.pools.backtests import Pool
-from backtest.store import schema
 from backtest.store.chunks import DamagedStoreError
 from backtest.store.results import Results
 
@@ -55,7 +54,7 @@ def recipe_key(pool: Pool) -> str:
 def recipe_digest(pool: Pool, objective: Objective, hashes: Mapping[tuple[type, str], CodeHash]) -> bytes:
     """What a pool's method, settings and objective add to its fingerprints."""
     code = (Method, pool.method.name), (Metric, objective.metric.name), (Combiner, pool.combiner.name)
-    settings = json.dumps(pool.settings, sort_keys=True), schema.options_to_json(pool.options)
+    settings = json.dumps(pool.settings, sort_keys=True), asdict(pool.options)
     return digest(*(hashes[key].digest for key in code), *settings, objective.scale == "log" and objective.log_offset)
 
 

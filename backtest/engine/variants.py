@@ -11,7 +11,6 @@ import numpy as np
 
 from backtest import inputs
 from backtest.core.digests import digest
-from backtest.engine.axis import MAX_BACKTESTS
 from backtest.engine.executor import Executor
 from backtest.engine.fits import FitCount
 from backtest.engine.plan import Plan
@@ -20,6 +19,7 @@ from backtest.errors import InputError, collected_warnings, warn
 from backtest.store.cache import Cache
 from backtest.store.paths import StorePath
 from backtest.store.workspace import VARIANTS
+from backtest.study.axis import MAX_BACKTESTS
 from backtest.study.defaults import with_kept
 from backtest.study.variants import LEFT_OUT, Variant, variants_of
 from backtest.study.vary import INPUT_TABLES, cell

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from backtest.core.arrays import Ints
 from backtest.errors import InputError
 from backtest.store.paths import StorePath
-from backtest.store.schema import FORMAT, ROOT
+from backtest.store.schema import FORMAT, ROOT, gap_of
 
 if TYPE_CHECKING:
     import zarr  # results in memory need none, and it is slow to import
@@ -91,14 +91,13 @@ class Chunks:
         dimensions: Mapping[str, int],
         chunks: Sequence[int],
         dtype: np.dtype[Any],
-        gap: Any,
         attributes: Mapping[str, str],
     ) -> None:
         """Describe a new array. An array of objects holds text."""
         import zarr
         from zarr.codecs import Crc32cCodec, ZstdCodec
 
-        fill = "" if dtype.kind == "O" else np.nan if dtype.kind == "f" else dtype.type(gap or 0).item()
+        fill = "" if dtype.kind == "O" else dtype.type(gap_of(name, dtype)).item()
         self._arrays[name] = zarr.create_array(
             self._store,
             name=name,

@@ -1,6 +1,6 @@
 """Which arrays a study's store has, and how long their axes are."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -17,6 +17,12 @@ MAX_DENSE_CELLS = 200_000_000  # targets × times × experts; a larger study is 
 MAX_SPARSITY = 10  # cells for each forecast that an expert gave, in a store of more than that many cells
 
 Arrays = dict[str, tuple[tuple[str, ...], type]]  # each one's axes and type
+
+
+def parameters_of(pools: Iterable[Pool]) -> list[str]:
+    """The names of what any of some pools chooses for each forecast."""
+    chosen = (name for pool in pools for name in ((FOLLOWED,) if pool.sources else pool.method.chooses))
+    return list(dict.fromkeys(("rho", "tau", *chosen)))
 
 
 @dataclass(frozen=True)
@@ -65,15 +71,13 @@ class Layout:
     @cached_property
     def parameters(self) -> list[str]:
         """The parameters that any of the pools chooses."""
-        names = dict.fromkeys(("rho", "tau"))
         for method in (pool.method for pool in self.distinct_pools):
             for name in method.chooses:
                 if name in schema.RESERVED or not name.isidentifier():
                     raise InputError(
                         f'The method "{method.name}" chooses "{name}", which a store cannot hold. Rename it.'
                     )
-            names |= dict.fromkeys((FOLLOWED,) if method.combines else method.chooses)
-        return list(names)
+        return parameters_of(self.distinct_pools)
 
     @cached_property
     def inputs(self) -> Arrays:
@@ -81,7 +85,7 @@ class Layout:
         fields = self.outline.fields
         rows = self.outline.head.rows
         arrays: Arrays = {schema.STEP_TIME: (schema.ROW_AXES, np.int64)} if self.packed else {}
-        for name, (field, _) in schema.ROW_ARRAYS.items():
+        for name, field in schema.ROW_ARRAYS.items():
             if field in fields:
                 arrays[name] = (*schema.ROW_AXES, *["variable"] * (name == "z")), getattr(rows, field).dtype.type
         if self.outline.head.conditions and "conditions" in fields:

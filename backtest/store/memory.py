@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, lru_cache
+from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from backtest.distributions import Kind
 from backtest.errors import InputError
 from backtest.metrics import Objective, get_metric
 from backtest.pools import Choice, get_method
-from backtest.pools.backtests import FOLLOWED, Group, Pool, with_experts
+from backtest.pools.backtests import Group, Pool
 from backtest.pools.scoring import has_spread
 from backtest.store import schema
+from backtest.store.layout import parameters_of
 from backtest.store.paths import StorePath
 from backtest.store.results import Results
 from backtest.store.window import Window
@@ -23,8 +25,7 @@ from backtest.store.window import Window
 _NO_STORE = "This needs a store, which a fitted pool lacks. Make one with backtest.run(backtest.Study(...))."
 _EVALUATION = {"start": None, "end": None, "baseline": "equal", "exclude": ()}
 
-# A pool's choice for the whole group, or a function that gives it for the group of some of its targets.
-Chosen = Choice | Callable[[Ints, Group], Choice]
+Chosen = Callable[[Ints, Group], Choice]  # gives a pool's choice for some targets, given their group
 
 
 class InMemory(Results):
@@ -46,12 +47,27 @@ class InMemory(Results):
         added = [] if any(pool.label == "equal" for pool, _ in pools) else [(equal, lambda _, own: own.choose(equal))]
         self._chosen: list[tuple[Pool, Chosen]] = [*added, *pools]
         self._all = group
-        self._group = lru_cache(1)(lambda targets: group.take(np.frombuffer(targets, np.int64)))
-        self._dataset = None
-        self._indexes = {}
-        self._totals = {}
-        self.chunking = schema.Chunking(1, 1, 1, len(batch.rows))
         columns = schema.column_names(batch.target_columns)
+        objective = group.objective
+        own = {"metric": objective.metric.name, "scale": objective.scale, "log_offset": objective.log_offset}
+        attributes = {
+            "evaluation": _EVALUATION | dict(evaluation or {}) | own,
+            "time_kind": batch.time_kind,
+            "target_columns": list(columns),
+            "column_names": columns,
+            "horizon_column": batch.horizon_column,
+            "conditions": dict(batch.conditions),
+            "parameters": parameters_of(pool for pool, _ in pools),
+            "in_use": pools[0][0].label if pools else "equal",
+            "spaces": {pool.space.name: asdict(pool.space) for pool, _ in pools if pool.space},
+            "hub": batch.hub,
+            "categories": list(batch.categories),
+            "study": json.dumps(study or {}),
+            "failed": {},
+            "packed": False,
+            "chunking": asdict(schema.Chunking(1, 1, 1, len(batch.rows))),
+        }
+        self._start(attributes)
         self._coordinates = {name: batch.target_columns[column] for name, column in columns.items()} | {
             "target": np.array(batch.targets, object),
             "expert": np.array(batch.experts, object),
@@ -60,31 +76,15 @@ class InMemory(Results):
             "time": np.unique(batch.times),
             **schema.pool_coordinates([pool for pool, _ in self._chosen]),
         }
-        objective = group.objective
-        own = {"metric": objective.metric.name, "scale": objective.scale, "log_offset": objective.log_offset}
-        chooses = (name for pool, _ in pools for name in ((FOLLOWED,) if pool.sources else pool.method.chooses))
-        self.attrs = {
-            "evaluation": _EVALUATION | dict(evaluation or {}) | own,
-            "time_kind": batch.time_kind,
-            "target_columns": list(columns),
-            "column_names": columns,
-            "horizon_column": batch.horizon_column,
-            "conditions": dict(batch.conditions),
-            "parameters": list(dict.fromkeys(("rho", "tau", *chooses))),
-            "in_use": pools[0][0].label if pools else "equal",
-            "spaces": {pool.space.name: schema.space_to_json(pool.space) for pool, _ in pools if pool.space},
-            "hub": batch.hub,
-            "categories": list(batch.categories),
-            "study": json.dumps(study or {}),
-            "failed": {},
-            "packed": False,
-        }
+
+    def _read_group(self, targets: Ints) -> Group:
+        return self._all.take(targets)
 
     @cached_property
     def _variables(self) -> set[str]:
         given = self._all.batch.entries.distributions
         names = ["score", *(schema.MEASURES if has_spread(given) else ())]
-        rows = [name for name, (field, _) in schema.ROW_ARRAYS.items() if field in self._all.batch.rows.columns()]
+        rows = [name for name, field in schema.ROW_ARRAYS.items() if field in self._all.batch.rows.columns()]
         kept = ["neighbours", *self.attrs["parameters"], *rows, *([] if given is None else [schema.KIND])]
         return {*names, *(f"expert_{name}" for name in names), *kept}
 
@@ -99,7 +99,7 @@ class InMemory(Results):
         raise InputError(_NO_STORE)
 
     @cached_property
-    def path(self) -> StorePath:
+    def path(self) -> StorePath:  # type: ignore[override]
         raise InputError(_NO_STORE)
 
     def window(self, targets: Ints, period: slice) -> Window:
@@ -132,12 +132,7 @@ class InMemory(Results):
     def choices(self, targets: Ints, pool: int) -> Choice:
         own, chosen = self._chosen[pool]
         group = self.group_of(targets)
-        batch = self._all.batch
-        if isinstance(chosen, Choice):
-            choice = with_experts(chosen[batch.rows_of(targets)], batch.members, group.batch.members)
-        else:
-            choice = chosen(targets, group)
-        return group.scores.issued(own.combiner, choice)
+        return group.scores.issued(own.combiner, chosen(targets, group))
 
 
 class _Window(Window):
@@ -155,8 +150,8 @@ class _Window(Window):
     def rows(self) -> Ints:
         return self.index[2]
 
-    def of_rows(self, variable: str) -> NDArray[Any]:
-        field = "conditions" if variable == schema.CONDITIONS else schema.ROW_ARRAYS[variable][0]
+    def of_rows(self, variable: str, *pool: int) -> NDArray[Any]:
+        field = "conditions" if variable == schema.CONDITIONS else schema.ROW_ARRAYS[variable]
         return np.asarray(getattr(self.group.batch.rows, field)[self.rows])
 
     def of_pools(self, variable: str, pools: Ints) -> Floats:
@@ -180,7 +175,7 @@ class _Window(Window):
     def _measures(self) -> dict[int, dict[str, Floats]]:
         return {}
 
-    def of_experts(self, variable: str) -> Floats:
+    def of_experts(self, variable: str, *pool: int) -> Floats:
         batch = self.group.batch
         if variable == schema.PRESENT:
             values: NDArray[Any] = batch.presence(batch.listed)

@@ -42,8 +42,8 @@ class Placement:
         if results.attrs["packed"]:
             ticks = results.stored(schema.STEP_TIME, self.targets.clip(0))
             target, step = np.nonzero(ticks != NO_TIME)
-            keys = target * len(results.ticks) + np.searchsorted(results.ticks, ticks[target, step])
-            steps = np.where(steps < 0, -1, np.append(step, -1)[find(own * len(results.ticks) + steps, keys)])
+            keys = results.cell(target, ticks[target, step])
+            steps = np.where(steps < 0, -1, np.append(step, -1)[find(results.cell(own, self.batch.times), keys)])
         return np.where(self.targets[own] < 0, -1, steps)
 
     @cached_property

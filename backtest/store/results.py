@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 
 from backtest.combine import Combiner, get_combiner, linear
 from backtest.combine.intervals import Intervals
-from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.batch import Batch, Entries, Revisions, Rows, members_of, series_names, series_of, sharing_groups
-from backtest.core.history import NEVER
-from backtest.core.times import NO_TIME, format_times, to_ticks, within
+from backtest.core.arrays import Floats, Ints
+from backtest.core.batch import Batch, members_of, series_names, series_of, sharing_groups
+from backtest.core.times import format_times, to_ticks, within
 from backtest.distributions import Distributions, Kind
-from backtest.errors import BacktestError, InputError
+from backtest.errors import InputError
 from backtest.metrics import Metric, Objective, get_metric
 from backtest.pools import Choice, Method, get_method
 from backtest.pools.backtests import Backtest, Group, Pool, pieces_of_series, with_experts
 from backtest.pools.passes import Passes, Terms, run_passes
 from backtest.store import history, schema
 from backtest.store.chunks import Chunks, DamagedStoreError, Index, is_damaged_store, read_attributes
+from backtest.store.inputs import read_inputs
 from backtest.store.outline import Outline
 from backtest.store.paths import StorePath
 from backtest.store.placement import Placement
@@ -37,7 +37,6 @@ if TYPE_CHECKING:
 
 ResultsLike: TypeAlias = "Results | xr.Dataset | str | PathLike[str] | StorePath"
 
-_AXES = ("target", "pool", "time", "expert")
 _GETTERS: Mapping[str, Any] = {"method": get_method, "metric": get_metric, "combiner": get_combiner}
 
 
@@ -100,106 +99,90 @@ def open_results(path: str | PathLike[str] | StorePath) -> "xr.Dataset":
 
 
 class Results:
-    """A store, or the selection from it that a Dataset holds. A path needs no xarray, which is slow to import.
+    """A store. Targets, pools, times and experts are given by their indexes.
 
-    Targets, pools, times and experts are given by their indexes on the selection's own axes. Arrays look the same
-    whether the store is packed or not.
+    Two subclasses stand in for one: a Dataset, which may be a selection, and results that were computed in memory.
     """
 
-    def __init__(self, source: ResultsLike, components: Components | None = None, *, finished: bool = True) -> None:
-        self._components = components or Components()
+    _components = Components()
+
+    def __init__(
+        self, path: str | PathLike[str] | StorePath, components: Components | None = None, *, finished: bool = True
+    ) -> None:
+        self.path = locate(path) if finished else StorePath.of(path)
+        attributes = read_attributes(self.path)
+        if attributes is None or "arrays" not in attributes:
+            raise DamagedStoreError(self.path, ROOT, "is missing or unreadable")
+        self._chunks = Chunks(self.path, attributes)
+        self._components = components or self._components
+        self._inputs = lru_cache(1)(partial(read_inputs, self))
+        self.block = lru_cache(16)(self._read_block)
+        self._start(schema.upgraded(attributes))
+
+    def _start(self, attributes: dict[str, Any]) -> None:
+        self.attrs = attributes
+        self.chunking = Chunking(**attributes["chunking"])
         self._coordinates: dict[str, NDArray[Any]] = {}
         self._indexes: dict[str, dict[Any, int]] = {}
         self._pools: dict[int, Pool] = {}
-        self._inputs = lru_cache(1)(self._read_inputs)
-        self._group = lru_cache(1)(self._read_group)
-        self.block = lru_cache(16)(self._read_block)
+        self._group = lru_cache(1)(lambda targets: self._read_group(np.frombuffer(targets, np.int64)))
         self._totals: dict[tuple[int, int], list[Terms]] = {}  # of each pool's passes over a history
-        self._dataset: xr.Dataset | None = None
-        if isinstance(source, Results):
-            source = source.path if source._dataset is None else source._dataset
-        if isinstance(source, str | PathLike | StorePath):
-            self.path = path = locate(source) if finished else StorePath.of(source)
-            if (attributes := read_attributes(path)) is None or "arrays" not in attributes:
-                raise DamagedStoreError(path, ROOT, "is missing or unreadable")
-            self._chunks = Chunks(path, attributes)
-        else:
-            if not isinstance(getattr(source, "attrs", {}).get("chunking"), Mapping):
-                raise InputError("These are not results. Pass a store's path, or what run or open_results returned.")
-            if dropped := [axis for axis in _AXES if axis not in source.dims]:
-                raise InputError(f'The results have lost the dimension "{dropped[0]}". Select with a list to keep it.')
-            self._dataset, attributes = source, dict(source.attrs)
-        self.attrs = schema.upgraded(attributes)
-        self.chunking = Chunking.from_json(self.attrs["chunking"])
+        self._calibrations: dict[int, Calibration] = {}
 
-    @classmethod
-    def of(cls, source: ResultsLike) -> "Results":
-        """The results themselves if they are open already, so that what they have read is kept."""
-        if hasattr(source, "as_results"):  # a fitted pool
+    @staticmethod
+    def of(source: ResultsLike) -> "Results":
+        """The results of a path, a Dataset or a fitted pool. Those that are open already keep what they have read."""
+        if hasattr(source, "as_results"):
             source = source.as_results()
-        return source if isinstance(source, Results) else cls(source)
+        if isinstance(source, Results):
+            return source
+        if isinstance(source, str | PathLike | StorePath):
+            return Results(source)
+        from backtest.store.dataset import FromDataset  # xarray is slow to import
 
-    @cached_property
-    def path(self) -> StorePath:
-        """Where the store is."""
-        assert self._dataset is not None
-        if not (location := self.attrs.get("location") or self._dataset.encoding.get("source")):
-            raise InputError("These results do not say where their store is. Open it with backtest.open_results.")
-        return StorePath.of(location)
+        return FromDataset(source)
 
     @property
     def location(self) -> str:
         """The store's absolute path or address."""
         return self.path.location
 
-    @cached_property
+    @property
     def whole(self) -> "Results":
         """The store itself, of which a Dataset may be a selection."""
-        if self._dataset is None:
-            return self
-        whole = Results(self.path, finished=False)
-        if whole.attrs["created"] != self.attrs["created"]:
-            raise BacktestError(f"{self.location} was replaced after it was opened. Open it again.")
-        return whole
+        return self
+
+    def in_whole(self, axis: str, indexes: Any) -> Any:
+        """Where one index on an axis, or an array of them, stands in the whole store."""
+        return indexes
 
     def __contains__(self, name: str) -> bool:
-        if self._dataset is None or "/" in name:
-            return name in self.whole.attrs["arrays"]
-        return name in self._dataset.variables
+        return name in self.attrs["arrays"]
 
     # Arrays and coordinates
 
     def stored(self, name: str, *region: Index) -> NDArray[Any]:
         """Part of an array as it lies on disk, by its leading axes. Each axis is indexed on its own."""
-        if self._dataset is not None:
-            return self._dataset[name].variable[region].values
         return self._chunks.read(name, *region)
 
-    def read(self, name: str, *region: Index) -> NDArray[Any]:
-        """Part of an array on the axes target, pool, time and expert, by its leading axes."""
-        if not self.attrs["packed"] or (axes := self._axes(name))[0] != "target" or "time" not in axes:
-            return self.stored(name, *region)
-        given = dict(zip(axes, region, strict=False))
-        wanted = {
-            axis: np.atleast_1d(np.arange(self.size(axis))[given.get(axis, slice(None))])
-            for axis in axes
-            if axis in _AXES
-        }
-        packed = self.stored(name, *(wanted[axis] for axis in axes[: axes.index("time")]))
-        gap = np.nan if packed.dtype.kind == "f" else schema.gap_of(name)
-        shape = [
-            len(wanted[axis]) if axis in wanted else length for axis, length in zip(axes, packed.shape, strict=True)
-        ]
-        dense = np.full(shape, gap).astype(packed.dtype)
-        along = axes.index("time") - 1
-        for row, target in enumerate(wanted["target"].tolist()):
-            ticks, experts = self.own_axes(target)
-            _, times, steps = np.intersect1d(self.ticks[wanted["time"]], ticks, assume_unique=True, return_indices=True)
-            values = packed[row].take(steps, along)
-            if "expert" in axes:
-                values = move_experts(values, experts, wanted["expert"], 0.0 if name == "weight" else gap)
-            dense[row][(*(slice(None),) * along, times)] = values
-        return np.asarray(dense[tuple(0 if isinstance(index, int | np.integer) else slice(None) for index in region)])
+    def read(self, name: str, target: int, pool: int | None = None) -> NDArray[Any]:
+        """One target's or one backtest's values at each of the results' times, however the store is packed."""
+        window = self.window(np.array([target]), slice(None))
+        if pool is not None:
+            return window.on_times(window.of_pools(name, np.array([pool]))[0], np.nan)
+        if name == schema.PRESENT:
+            return window.on_times(window.of_experts(name).T == 1, False)
+        values = window.of_rows(name)
+        return window.on_times(values, schema.gap_of(name, values.dtype))
+
+    def weights(self, target: int, pool: int) -> Floats:
+        """One backtest's weights (time, expert), computed again for a store that holds none."""
+        window = self.window(np.array([target]), slice(None))
+        if "weight" in self:
+            weights = window.of_experts("weight", pool)
+        else:
+            weights = window.spread(window.choice(pool).weights[window.rows].T, window.group.batch.members)
+        return window.on_times(np.nan_to_num(weights.T), np.nan)
 
     def window(self, targets: Ints, period: slice) -> Window:
         """The forecasts that some targets have in a period, as ragged rows."""
@@ -215,7 +198,7 @@ class Results:
         if schema.KIND not in self:
             return {Kind.NONE}, True
         whole = self.whole
-        indexes = np.sort(whole.positions("target", self.coordinate("target")[targets]))
+        indexes = np.sort(self.in_whole("target", targets))
         pooled = ~whole.coordinate("benchmark")
         kinds = set()
         has_log_scores = True
@@ -226,22 +209,6 @@ class Results:
             kinds |= set(np.flatnonzero(np.bincount(kind[own & (scored | (kind != Kind.NONE))])).tolist())
             has_log_scores &= not (own & (kind == Kind.POINT) & ~scored).any()
         return kinds, has_log_scores
-
-    def _axes(self, name: str) -> list[str]:
-        if self._dataset is None:
-            return list(self.attrs["arrays"][name]["axes"])
-        plain = {packed: axis for axis, packed in schema.PACKED_AXES.items()}
-        return [plain.get(str(axis), str(axis)) for axis in self._dataset[name].dims]
-
-    def own_axes(self, target: int) -> tuple[Ints, Ints]:
-        """The tick of each position along time on disk, and the index of each along the experts, for one target."""
-        if not self.attrs["packed"]:
-            return self.ticks, np.arange(self.size("expert"))
-        ticks, experts = (
-            to_ticks(self.stored(schema.STEP_TIME, target)),
-            self.coordinate(schema.MEMBER_EXPERT)[target],
-        )
-        return ticks[ticks != NO_TIME], experts[experts >= 0]
 
     def coordinate(self, name: str) -> NDArray[Any]:
         """A coordinate's values, with text as Python strings."""
@@ -289,8 +256,9 @@ class Results:
         """The time axis, as users write it."""
         return np.array(format_times(self.ticks, self.attrs["time_kind"]), object)
 
-    def _in_whole(self, axis: str, index: int) -> int:
-        return int(index) if self._dataset is None else self.whole.index(axis)[self.coordinate(axis)[index]]
+    def cell(self, target: Ints, ticks: Ints) -> Ints:
+        """A number for each pair of a target and one of the results' times, which sorts as the pairs do."""
+        return target * len(self.ticks) + np.searchsorted(self.ticks, ticks)
 
     def expert_place(self, name: str) -> int:
         """An expert's index in the whole store, and so in a batch."""
@@ -322,10 +290,9 @@ class Results:
 
     def pool(self, index: int) -> Pool:
         """The pool at an index. Its own `index` is that in the whole store."""
-        if self._dataset is not None:
-            return self.whole.pool(self._in_whole("pool", index))
         if index not in self._pools:
-            recipe, space = self.recipe(index), self.coordinate("space")[index]
+            recipe = self.recipe(index)
+            space = self.coordinate("space")[index]
             self._pools[index] = Pool(
                 index=int(index),
                 label=self.coordinate("pool")[index],
@@ -352,14 +319,9 @@ class Results:
 
     def group(self, target: int, share: bool | tuple[str, ...] = False) -> Group:
         """A target with those that share its history, ready for its pools."""
-        return self.whole.group_of(self.whole.sharing(self._in_whole("target", target), share))
-
-    def sharing(self, target: int, share: bool | tuple[str, ...]) -> Ints:
-        """The targets of the whole store that share one's history."""
-        if not share:
-            return np.array([target])
-        number = sharing_groups(self.size("target"), self.target_columns, share)
-        return np.flatnonzero(number == number[target])
+        whole = self.whole
+        number = sharing_groups(whole.size("target"), whole.target_columns, share)
+        return whole.group_of(np.flatnonzero(number == number[self.in_whole("target", target)]))
 
     def group_of(self, targets: Ints) -> Group:
         """Some targets of the whole store, given by ascending indexes."""
@@ -376,12 +338,10 @@ class Results:
         """The targets' keys, by the names that the study gave them."""
         return {column: self.coordinate(name) for name, column in self.attrs["column_names"].items()}
 
-    def _read_group(self, targets: bytes) -> Group:
-        size = self.chunking.input_targets
-        chosen = np.frombuffer(targets, np.int64)
-        chunks = np.unique(chosen // size).tolist()
-        parts = [self._inputs(chunk).take(chosen[chosen // size == chunk] % size) for chunk in chunks]
-        batch, evaluation = Batch.concatenate(parts), self.attrs["evaluation"]
+    def _read_group(self, targets: Ints) -> Group:
+        chunk, place = np.divmod(targets, self.chunking.input_targets)
+        batch = Batch.concatenate([self._inputs(int(chunk[own[0]])).take(place[own]) for own in members_of(chunk)])
+        evaluation = self.attrs["evaluation"]
         tune = within(batch.times, batch.time_kind, evaluation["tune_from"], None, names=("tune_from", "end"))
         try:
             objective = self.objective()
@@ -389,90 +349,17 @@ class Results:
             objective = Objective(Metric(evaluation["metric"], _raising(error)))
         return Group(batch, objective, tune, self.attrs["seed"])
 
-    def _read_inputs(self, chunk: int) -> Batch:
-        """One chunk of targets, as ragged rows."""
-        size, length = self.chunking.input_targets, self.chunking.times
-        span = range(chunk * size, min((chunk + 1) * size, self.size("target")))
-        written = schema.written_times(self.attrs, span)
-        targets, times = slice(span.start, span.stop), slice(written.start * length, written.stop * length)
-        dense = {name: self.stored(name, targets, times) for name in schema.ROW_ARRAYS if name in self}
-        has_row = dense["origin"] != NO_TIME
-        cases = target, step = np.nonzero(has_row)
-        columns = {schema.ROW_ARRAYS[name][0]: values[has_row] for name, values in dense.items()}
-        cells = self.stored(schema.PRESENT, targets, times)
-        row, expert = np.divmod(np.flatnonzero(cells[has_row]), cells.shape[2])
-        time = self.ticks[times][step]
-        if self.attrs["packed"]:
-            time = self.stored(schema.STEP_TIME, targets, times)[cases]
-            expert = self.coordinate(schema.MEMBER_EXPERT)[targets][target[row], expert]
-        if "known" not in columns:
-            columns |= _dated_by_order(self.ticks, time, columns)
-        rows = Rows(target, time, **({"first_outcome": columns["outcome"]} | columns))
-        given: dict[str, Any] = {
-            field: self.stored(name, targets, times)[cells]
-            for name, field in schema.ENTRY_ARRAYS.items()
-            if name in self
-        }
-        entries = Entries(row, expert, **({"first_score": given["log_score"]} | given))
-        resolution = np.full(len(span), np.nan)
-        if schema.KIND in self:
-            entries = replace(entries, distributions=self._read_distributions(span, written, times, cells))
-            resolution = self.coordinate(schema.RESOLUTION)[targets]
-        return Batch(
-            time_kind=self.attrs["time_kind"],
-            targets=tuple(self.coordinate("target")[targets]),
-            experts=self.labels("expert"),
-            variables=self.labels("variable"),
-            benchmark=self.coordinate("benchmark"),
-            resolution=resolution,
-            rows=rows,
-            entries=entries,
-            revisions=self._read_revisions(span, rows),
-            bounds=self.coordinate(schema.BOUNDS)[targets] if schema.BOUNDS in self else None,
-            floor=self.attrs["floor"],
-            target_columns={column: values[targets] for column, values in self.target_columns.items()},
-            horizon_column=self.attrs["horizon_column"],
-            categories=tuple(self.attrs["categories"]),
-        )
-
-    def _read_distributions(self, span: range, written: range, times: slice, cells: Bools) -> Distributions:
-        kind, size = (self.stored(name, slice(span.start, span.stop), times) for name in (schema.KIND, schema.SIZE))
-        start = self.coordinate(schema.START).reshape(-1, self.size("target") + 1)
-        parts = []
-        for number, chunk in enumerate(written):
-            own = slice(None), slice(number * self.chunking.times, (number + 1) * self.chunking.times)
-            first = int(start[chunk, span.start])
-            values = self.stored(schema.VALUES, slice(first, first + int(size[own].sum())))
-            parts.append(Distributions(kind[own], size[own], values))
-        dense = parts[0] if len(parts) == 1 else Distributions.concatenate(parts, axis=1)
-        return Distributions(dense.kind[cells], dense.size[cells], dense.values)  # the other cells have no numbers
-
-    def _read_revisions(self, span: range, rows: Rows) -> Revisions:
-        if schema.REVISED_AT not in self:
-            return Revisions()
-        own = slice(*np.searchsorted(self.coordinate(schema.REVISED_TARGET), [span.start, span.stop]))
-        names = schema.REVISED_TARGET, schema.REVISED_TIME, schema.REVISED_AT, schema.REVISED_OUTCOME
-        target, time, known, outcome = (self.coordinate(name)[own] for name in names)
-        cases, revised = (
-            n * len(self.ticks) + np.searchsorted(self.ticks, t)
-            for n, t in ((rows.target, rows.time), (target - span.start, time))
-        )
-        return Revisions(np.searchsorted(cases, revised), known, outcome)
-
     # What a backtest found
 
     def _read_block(self, name: str, targets: int, pools: int) -> NDArray[Any]:
-        sizes = self.chunking.targets, self.chunking.pools
+        height = self.chunking.targets
+        width = self.chunking.pools
         return self.stored(
-            name, *(slice(at * size, (at + 1) * size) for at, size in zip((targets, pools), sizes, strict=True))
+            name, slice(targets * height, (targets + 1) * height), slice(pools * width, (pools + 1) * width)
         )
 
-    def choice(self, target: int, pool: int) -> Choice:
-        """What a pool chose and forecast, on all of one target's own times and its members."""
-        return self.whole.choices(np.array([self._in_whole("target", target)]), self._in_whole("pool", pool))
-
     def choices(self, targets: Ints, pool: int) -> Choice:
-        """The same for the batch of some targets of the whole store.
+        """What a pool chose and forecast for the batch of some targets of the whole store.
 
         A row without a `forecast` is the mixture of its weights. Weights that the store lacks are computed again.
         """
@@ -531,16 +418,11 @@ class Results:
             return self.group_of(own).batch, self.choices(own, pool).forecast
 
         if pool not in self._calibrations:
-            size = self.most_times * self.size("expert") / 3  # it holds fewer numbers than a pool does
+            # It holds fewer numbers than a pool does.
+            sizes = np.full(len(self.series), self.most_times * self.size("expert") / 3)
             failed = self.positions("target", self.attrs["failed"])
-            self._calibrations[pool] = Calibration(
-                read, self.series, np.full(len(self.series), size), failed[failed >= 0]
-            )
+            self._calibrations[pool] = Calibration(read, self.series, sizes, failed[failed >= 0])
         return self._calibrations[pool].of(targets)
-
-    @cached_property
-    def _calibrations(self) -> "dict[int, Calibration]":
-        return {}
 
     def _totals_of(self, targets: Ints, pool: Pool) -> list[Terms]:
         key = pool.index, int(targets[0])
@@ -552,41 +434,6 @@ class Results:
 
     def _run_piece(self, targets: Ints, pool: Pool, passes: Passes) -> None:
         self.group_of(targets).choose(pool, passes=passes)
-
-    def weights(self, target: int, pool: int) -> Floats:
-        """One backtest's weights (time, expert), computed again for a store that holds none."""
-        if "weight" in self:
-            return self.read("weight", int(target), int(pool))
-        batch, experts = self.target(target), [self.expert_place(name) for name in self.coordinate("expert")]
-        own = move_experts(self.choice(target, pool).weights, batch.members, np.array(experts), 0.0)
-        return self._on_times(own, batch.times)
-
-    def _on_times(self, values: Floats, ticks: Ints) -> Floats:
-        _, times, rows = np.intersect1d(self.ticks, ticks, assume_unique=True, return_indices=True)
-        spread = np.full((len(self.ticks), *values.shape[1:]), np.nan)
-        spread[times] = values[rows]
-        return spread
-
-
-def move_experts(values: NDArray[Any], old: Ints, new: Ints, gap: Any) -> NDArray[Any]:
-    """Values (..., old experts) on other experts. An added one gets `gap`, or NaN where all the others have NaN."""
-    moved = np.full((*values.shape[:-1], len(new)), gap, values.dtype)
-    if values.dtype.kind == "f":
-        moved[np.isnan(values).all(axis=-1)] = np.nan
-    _, source, column = np.intersect1d(old, new, return_indices=True)
-    moved[..., column] = values[..., source]
-    return moved
-
-
-def _dated_by_order(axis: Ints, time: Ints, columns: Mapping[str, NDArray[Any]]) -> dict[str, Ints]:
-    """Format 1 kept the order of each target's outcomes and no dates. These dates give the same histories."""
-    order, after_all = columns["known_order"], int(axis[-1]) + 1
-    return {
-        "known": np.where(order >= 0, after_all + order + 1, NEVER),
-        "made": after_all + columns["n_history"],
-        "period": np.searchsorted(axis, time),
-        "origin_period": np.searchsorted(axis, columns["origin"], side="right") - 1,
-    }
 
 
 def _raising(error: Exception) -> Any:

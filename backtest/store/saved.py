@@ -22,10 +22,9 @@ from pydantic import TypeAdapter
 from backtest._version import __version__
 from backtest.combine import get_combiner
 from backtest.core.arrays import Ints
-from backtest.core.batch import Batch, Entries, Revisions, Rows
+from backtest.core.batch import Batch
 from backtest.core.digests import digest
 from backtest.core.times import Calendar
-from backtest.distributions import Distributions
 from backtest.errors import InputError, join_names
 from backtest.inputs.history import History
 from backtest.inputs.schema import Schema
@@ -33,6 +32,7 @@ from backtest.inputs.series.vintages import SeriesSet, Vintages, VintageTable
 from backtest.pools import get_method
 from backtest.pools.backtests import Pool
 from backtest.store import schema
+from backtest.store.arrays import Arrays, arrays_of, group_of, tables_of
 from backtest.store.paths import StorePath
 from backtest.store.workspace import Workspace, root_attributes
 from backtest.study.defaults import stored_settings
@@ -40,7 +40,6 @@ from backtest.study.defaults import stored_settings
 FORMAT = "pool-backtest saved pool"
 FORMAT_VERSION = 2
 _CHUNK = 1 << 20  # numbers
-_Arrays = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -114,17 +113,11 @@ def _workspace(path: str | PathLike[str], force: bool = False) -> Workspace:
     return Workspace(place, force)
 
 
-def _encoded(saved: SavedPool) -> tuple[_Arrays, dict[str, Any]]:
+def _encoded(saved: SavedPool) -> tuple[Arrays, dict[str, Any]]:
     history = saved.history
     batch = history.batch
-    given = batch.entries.distributions
     panel = history.outcomes
-    groups: dict[str, Any] = {
-        "rows": replace(batch.rows, conditions=None).columns(),
-        "entries": replace(batch.entries, distributions=None).columns(),
-        "revisions": batch.revisions.columns(),
-        "distributions": {} if given is None else {"kind": given.kind, "size": given.size, "values": given.values},
-    }
+    groups: dict[str, Any] = {}
     attributes: dict[str, Any] = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -149,29 +142,25 @@ def _encoded(saved: SavedPool) -> tuple[_Arrays, dict[str, Any]]:
         groups["frame"] = {"arrow": _arrow(data), "rows": rows}
         attributes["library"] = type(data).__module__.partition(".")[0]
     arrays = {f"{group}/{name}": values for group, own in groups.items() for name, values in own.items()}
+    arrays |= arrays_of(replace(batch, rows=replace(batch.rows, conditions=None)))
     arrays |= {"resolution": batch.resolution, "benchmark": batch.benchmark}
     arrays |= {} if batch.bounds is None else {"bounds": batch.bounds}
     return arrays, attributes | {"digests": {name: digest(values).hex() for name, values in arrays.items()}}
 
 
-def _history(arrays: _Arrays, attributes: Mapping[str, Any]) -> History:
-    def group(prefix: str) -> dict[str, Any]:
-        return {name.partition("/")[2]: values for name, values in arrays.items() if name.startswith(f"{prefix}/")}
-
+def _history(arrays: Arrays, attributes: Mapping[str, Any]) -> History:
+    # Format 1 lacks these, and aligning gives them again.
     unordered = np.zeros(len(arrays["rows/time"]), np.int64)
-    given = Distributions(**group("distributions")) if group("distributions") else None
+    missing = {"rows/known_order": unordered - 1, "rows/n_history": unordered}
+    missing["entries/log_score"] = arrays["entries/first_score"]
     names = {name: attributes[name] for name in ("time_kind", "horizon_column", "floor", "hub")}
     names |= {name: tuple(attributes[name]) for name in ("targets", "experts", "variables", "categories")}
-    rows: dict[str, Any] = {"known_order": unordered - 1, "n_history": unordered}
-    entries: dict[str, Any] = {"log_score": arrays["entries/first_score"], "distributions": given}
     batch = Batch(
         **names,
+        **tables_of(missing | arrays),
         benchmark=arrays.get("benchmark", np.zeros(len(attributes["experts"]), bool)),
         resolution=arrays["resolution"],
         bounds=arrays.get("bounds"),
-        rows=Rows(**rows | group("rows")),
-        entries=Entries(**entries | group("entries")),
-        revisions=Revisions(**group("revisions")),
         target_columns={
             name: np.array(own, object if isinstance(own[0], str) else np.int64)
             for name, own in attributes["target_columns"]
@@ -184,7 +173,7 @@ def _history(arrays: _Arrays, attributes: Mapping[str, Any]) -> History:
     panel = None
     if "outcomes" in attributes:
         about = attributes["outcomes"]
-        releases = group("outcomes")
+        releases = group_of(arrays, "outcomes")
         grid = releases.pop("grid")
         past = SeriesSet(tuple(about["names"]), Vintages(**releases))
         calendar, clock = map(TypeAdapter(Calendar).validate_python, about["calendars"])
@@ -222,24 +211,22 @@ def _pool_to_json(pool: Pool) -> dict[str, Any]:
         "name": pool.name,
         "method": pool.method.name,
         "settings": json.dumps(dict(pool.settings)),  # as text, because a grid may hold infinity
-        "space": pool.space and schema.space_to_json(pool.space),
-        "options": schema.options_to_json(pool.options),
+        "space": pool.space and asdict(pool.space),
+        "options": asdict(pool.options),
         "sources": [_pool_to_json(source) for source in pool.sources],
     }
 
 
 def _pool_from_json(stored: Mapping[str, Any]) -> Pool:
-    options, space = (
-        schema.options_from_json(stored["options"]),
-        stored["space"] and schema.space_from_json(stored["space"]),
-    )
-    pool = Pool(
+    options = schema.options_from_json(stored["options"])
+    return Pool(
         stored["index"],
         stored["label"],
         stored["name"],
         get_method(stored["method"]),
         json.loads(stored["settings"]),
-        space,
+        space=stored["space"] and schema.space_from_json(stored["space"]),
+        sources=tuple(map(_pool_from_json, stored["sources"])),
+        options=options,
+        combiner=get_combiner(options.combine),
     )
-    sources = tuple(map(_pool_from_json, stored["sources"]))
-    return replace(pool, sources=sources, options=options, combiner=get_combiner(options.combine))

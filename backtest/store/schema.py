@@ -1,4 +1,4 @@
-"""Every name in a store, and where each value stands. No name here is taken from a Python field.
+"""Every name in a store, and where each value stands. Spaces, options and chunking are kept by their fields' names.
 
 Format 2 holds all that format 1 did under the same names, and adds to it:
 
@@ -15,7 +15,7 @@ Format 3 adds the arrays `slip` and `bounds`, without which a reader would misju
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import product
 from typing import Any
 
@@ -41,23 +41,23 @@ POOL_COORDINATES = ("method", "name", "space", "lookahead", "placebo")
 STEP_TIME = "step_time"  # (target, step) in a packed store: each step's time
 MEMBER_EXPERT = "member_expert"  # (target, member): each member's index on `expert`, or -1
 
-# The name on disk, the field that it holds, and the value of a gap.
-ROW_ARRAYS: Mapping[str, tuple[str, Any]] = {
-    "origin": ("origin", NO_TIME),
-    "outcome": ("outcome", np.nan),
-    "first_outcome": ("first_outcome", np.nan),  # only where it differs from the outcome
-    "known_order": ("known_order", -1),
-    "n_history": ("n_history", 0),
-    "z": ("z", np.nan),
-    "history/period": ("period", 0),
-    "history/origin_period": ("origin_period", 0),
-    "history/made": ("made", NO_TIME),
-    "history/known": ("known", NEVER),
-    "history/scale": ("scale", np.nan),  # these two only where experts gave forecasts
-    "history/squared_scale": ("squared_scale", np.nan),
-}
-SCALE = "history/scale"
+SCALE = "history/scale"  # these two only where experts gave forecasts
 SQUARED_SCALE = "history/squared_scale"
+# The name on disk, and the field that it holds.
+ROW_ARRAYS = {
+    "origin": "origin",
+    "outcome": "outcome",
+    "first_outcome": "first_outcome",  # only where it differs from the outcome
+    "known_order": "known_order",
+    "n_history": "n_history",
+    "z": "z",
+    "history/period": "period",
+    "history/origin_period": "origin_period",
+    "history/made": "made",
+    "history/known": "known",
+    SCALE: "scale",
+    SQUARED_SCALE: "squared_scale",
+}
 ENTRY_ARRAYS = {
     "expert_score": "log_score",
     "first_score": "first_score",  # only beside `first_outcome`
@@ -93,9 +93,13 @@ RESERVED = {
 }  # fmt: skip
 
 
-def gap_of(name: str) -> Any:
-    """What an array of whole numbers holds at a time that a target lacks."""
-    return ROW_ARRAYS[name][1] if name in ROW_ARRAYS else {CONDITIONS: -1, STEP_TIME: NO_TIME}.get(name, 0)
+_GAPS = {"known_order": -1, CONDITIONS: -1, "history/known": NEVER}
+_GAPS |= dict.fromkeys(("origin", "history/made", STEP_TIME), NO_TIME)
+
+
+def gap_of(name: str, dtype: np.dtype[Any]) -> Any:
+    """What an array holds at a time that a target lacks."""
+    return np.nan if dtype.kind == "f" else _GAPS.get(name, 0)
 
 
 @dataclass(frozen=True)
@@ -107,45 +111,19 @@ class Chunking:
     input_targets: int  # inputs are smaller, so their chunks span several chunks of results
     times: int
 
-    def to_json(self) -> dict[str, int]:
-        """As the attribute `chunking`."""
-        return {"targets": self.targets, "pools": self.pools, "input_targets": self.input_targets, "times": self.times}
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, int]) -> "Chunking":
-        """From the attribute `chunking`."""
-        return cls(stored["targets"], stored["pools"], stored["input_targets"], stored["times"])
-
-
-def space_to_json(space: Space) -> dict[str, Any]:
-    """An entry of the attribute `spaces`."""
-    return {
-        "name": space.name, "family": space.family, "variables": space.variables, "distance": space.distance,
-        "standardize": space.standardize, "weights": space.weights, "lookahead": space.lookahead,
-    }  # fmt: skip
-
 
 def space_from_json(stored: Mapping[str, Any]) -> Space:
-    """The inverse of `space_to_json`."""
-    weights = None if stored["weights"] is None else tuple(stored["weights"])
-    return Space(
-        stored["name"], stored["family"], tuple(stored["variables"]), stored["distance"], stored["standardize"],
-        weights, stored["lookahead"],
-    )  # fmt: skip
-
-
-def options_to_json(options: PoolOptions) -> dict[str, Any]:
-    """A pool's `options` in the attribute `pools`."""
-    return {
-        "combine": options.combine, "share": options.share, "recalibrate": options.recalibrate,
-        "learn_from": options.learn_from, "experts": options.experts,
-    }  # fmt: skip
+    """An entry of the attribute `spaces`."""
+    return Space(**_with_tuples(stored))
 
 
 def options_from_json(stored: Mapping[str, Any]) -> PoolOptions:
-    """The inverse of `options_to_json`."""
-    share, experts = (tuple(each) if isinstance(each, list) else each for each in (stored["share"], stored["experts"]))
-    return PoolOptions(stored["combine"], share, stored["recalibrate"], stored["learn_from"], experts)
+    """A pool's `options` in the attribute `pools`."""
+    return PoolOptions(**_with_tuples(stored))
+
+
+def _with_tuples(stored: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}
 
 
 def recipe_of(pool: Pool) -> dict[str, Any]:
@@ -156,7 +134,7 @@ def recipe_of(pool: Pool) -> dict[str, Any]:
     return {
         "method": pool.method.name,
         "settings": settings,
-        "options": options_to_json(pool.options),
+        "options": asdict(pool.options),
         **sources,
     }
 
@@ -190,7 +168,7 @@ def upgraded(attributes: Mapping[str, Any]) -> dict[str, Any]:
     attributes = {**attributes, "evaluation": {"baseline": "equal"} | attributes["evaluation"]}
     if attributes["format_version"] >= 2:
         return dict(attributes)
-    plain = options_to_json(PoolOptions())
+    plain = asdict(PoolOptions())
     return {
         **attributes,
         "evaluation": {"metric": "log_score", "scale": "natural", "log_offset": 1.0} | attributes["evaluation"],

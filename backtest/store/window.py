@@ -52,12 +52,18 @@ class Window:
         times = slice(int(step.min()), int(step.max()) + 1) if len(step) else slice(0, 1)
         return times, (self.targets - self.targets[0])[target] * (times.stop - times.start) + step - times.start
 
-    def of_rows(self, variable: str) -> NDArray[Any]:
-        """(F, ...) a variable whose first dimensions are target and time."""
+    def on_times(self, values: NDArray[Any], gap: Any) -> NDArray[Any]:
+        """The values (F, ...) of a window of one target and all times, along the results' times."""
+        dense = np.full((self.results.size("time"), *values.shape[1:]), gap).astype(values.dtype)
+        dense[self.index[1]] = values
+        return dense
+
+    def of_rows(self, variable: str, *pool: int) -> NDArray[Any]:
+        """(F, ...) a variable whose first dimensions are target, perhaps pool, and time."""
         if "/" in variable and self.results.whole is not self.results:  # a Dataset lacks the arrays in groups
             return self.results.whole.window(self.in_whole, slice(None)).of_rows(variable)[self.rows]
         times, flat = self._region
-        values = self.results.stored(variable, span(self.targets), times)
+        values = self.results.stored(variable, span(self.targets), *pool, times)
         return np.asarray(values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])[flat])
 
     def of_pools(self, variable: str, pools: Ints) -> Floats:
@@ -75,9 +81,9 @@ class Window:
         size = int(self.targets[-1] + 1 - self.targets[0]) * (times.stop - times.start)
         return runs(pools, self.results.chunking.pools, size)
 
-    def of_experts(self, variable: str) -> Floats:
-        """(K, F) a variable whose dimensions are target, time and expert."""
-        values = self.of_rows(variable).T
+    def of_experts(self, variable: str, *pool: int) -> Floats:
+        """(K, F) a variable whose dimensions are target, perhaps pool, time and expert."""
+        values = self.of_rows(variable, *pool).T
         if not self.results.attrs["packed"]:
             return values
         members = self.results.coordinate(schema.MEMBER_EXPERT)[self.targets][self.index[0]]
@@ -88,19 +94,13 @@ class Window:
         results = self.results
         spread = np.full((results.whole.size("expert") + 1, values.shape[1]), np.nan)
         spread[(experts, np.arange(values.shape[1])) if experts.ndim > 1 else experts] = values
-        return spread[results.whole.positions("expert", results.coordinate("expert"))]
+        own: Ints = results.in_whole("expert", np.arange(results.size("expert")))
+        return spread[own]
 
     @cached_property
     def in_whole(self) -> Ints:
         """The targets' ascending indexes in the whole store."""
-        return np.sort(self._places)
-
-    @cached_property
-    def _places(self) -> Ints:
-        results = self.results
-        if results.whole is results:
-            return self.targets
-        return results.whole.positions("target", results.coordinate("target")[self.targets])
+        return np.sort(self.results.in_whole("target", self.targets))
 
     @cached_property
     def group(self) -> Group:
@@ -110,25 +110,22 @@ class Window:
     def choice(self, pool: int) -> Choice:
         """What a pool chose and forecast for all the rows of `group`."""
         if pool not in self._choices:
-            self._choices[pool] = self.results.whole.choices(self.in_whole, self._pool_in_whole(pool))
+            self._choices[pool] = self.results.whole.choices(self.in_whole, int(self.results.in_whole("pool", pool)))
         return self._choices[pool]
 
     def intervals(self, pool: int) -> Intervals:
         """Those around a pool's points, for all the rows of `group`."""
-        return self.results.whole.intervals(self.in_whole, self._pool_in_whole(pool))
-
-    def _pool_in_whole(self, pool: int) -> int:
-        return self.results.whole.index("pool")[self.results.coordinate("pool")[pool]]
+        return self.results.whole.intervals(self.in_whole, int(self.results.in_whole("pool", pool)))
 
     @cached_property
     def rows(self) -> Ints:
         """(F,) each forecast's row in `group`."""
         target, time, _ = self.index
-        axis = self.results.whole.ticks
+        results = self.results
         rows = self.group.batch.rows
-        own = np.searchsorted(self.in_whole, self._places)[target]
-        wanted = own * len(axis) + np.searchsorted(axis, self.results.ticks[self.period])[time]
-        return np.searchsorted(rows.target * len(axis) + np.searchsorted(axis, rows.time), wanted)
+        own = np.searchsorted(self.in_whole, results.in_whole("target", self.targets))
+        wanted = results.whole.cell(own[target], results.ticks[self.period][time])
+        return np.searchsorted(results.whole.cell(rows.target, rows.time), wanted)
 
 
 def span(indexes: Ints) -> slice:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,8 +83,7 @@ class InputWriter:
             if spec is not None:
                 n_times = min(written.stop * length, spec["shape"][1]) - first
                 dtype = chunks.array(name).dtype
-                gap = np.nan if dtype.kind == "f" else schema.gap_of(name)
-                dense = np.full((len(targets), n_times, *spec["shape"][2:]), gap, dtype)
+                dense = np.full((len(targets), n_times, *spec["shape"][2:]), schema.gap_of(name, dtype), dtype)
                 if values is not None:
                     dense[entry_cells if "expert" in spec["axes"] else row_cells] = values
                 chunks.write(name, dense, targets.start, first)
@@ -113,7 +112,7 @@ def _input_columns(batch: Batch) -> dict[str, Any]:
     given = entries.distributions
     return {
         schema.STEP_TIME: batch.times,
-        **{name: getattr(batch.rows, field) for name, (field, _) in schema.ROW_ARRAYS.items()},
+        **{name: getattr(batch.rows, field) for name, field in schema.ROW_ARRAYS.items()},
         schema.CONDITIONS: batch.rows.conditions,
         **{name: getattr(entries, field) for name, field in schema.ENTRY_ARRAYS.items()},
         schema.PRESENT: True,
@@ -131,7 +130,7 @@ class _NewStore:
         self.arrays: dict[str, dict[str, Any]] = {}
         self.attributes = {
             "arrays": self.arrays,
-            "chunking": chunking.to_json(),
+            "chunking": asdict(chunking),
             "manifest": _manifest(layout, chunking),
             "packed": layout.packed,
         }
@@ -149,7 +148,7 @@ class _NewStore:
         if group and not any(other.startswith(f"{group}/") for other in self.arrays if other != name):
             write_attributes(self.chunks.path / group, {})
         dimensions = {renamed.get(axis, axis): length for axis, length in shape.items()}
-        self.chunks.create(name, dimensions, sizes, np.dtype(dtype), schema.gap_of(name), _TICKS if dated else {})
+        self.chunks.create(name, dimensions, sizes, np.dtype(dtype), _TICKS if dated else {})
 
     def whole(self, name: str, axes: Sequence[str], data: Any) -> None:
         """An array that has no gaps to leave out."""
@@ -217,7 +216,7 @@ def create(
             "horizon_column": head.horizon_column,
             "coordinates": " ".join((*schema.POOL_COORDINATES, "benchmark", *columns, *packing)),
             "pools": recipes,
-            "spaces": {space.name: schema.space_to_json(space) for space in head.spaces},
+            "spaces": {space.name: asdict(space) for space in head.spaces},
             **store.attributes,
             **attributes,
         },

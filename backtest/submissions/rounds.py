@@ -122,12 +122,15 @@ def _output_types(about: Mapping[str, Any]) -> dict[str, Any]:
 
 def _as_hub(results: Results) -> dict[str, Any]:
     """The attribute `hub` for a study that read none."""
-    targets = {}
-    rounds = {}
-    for name, origin in zip(results.coordinate("target"), to_ticks(results.read("origin")), strict=True):
-        targets[name] = {"tasks": {"target": name}, "levels": [], "output_types": ["quantile"], "rounds": name}
-        origins = format_times(origin, results.attrs["time_kind"])
-        rounds[name] = {time: at for time, at in zip(results.times, origins, strict=True) if at}
+    names = results.coordinate("target")
+    targets = {
+        name: {"tasks": {"target": name}, "levels": [], "output_types": ["quantile"], "rounds": name} for name in names
+    }
+    window = results.window(np.arange(len(names)), slice(None))
+    origins = format_times(to_ticks(window.of_rows("origin")), results.attrs["time_kind"])
+    rounds: dict[str, dict[str, str]] = {name: {} for name in names}
+    for name, time, origin in zip(names[window.index[0]], results.times[window.index[1]], origins, strict=True):
+        rounds[name][time] = origin
     return {
         "columns": ["origin_date", "target", "target_end_date"],
         "round_column": "origin_date",

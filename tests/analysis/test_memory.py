@@ -11,11 +11,10 @@ from backtest.store.results import Results
 
 @pytest.fixture(scope="module")
 def in_memory(panel):
-    """The same pools, computed again: one for all targets at once, and one block by block."""
+    """The same pools, computed again."""
     stored = Results(panel)
     group = stored.group_of(np.arange(stored.size("target")))
-    whole, by_block = stored.pool(1), stored.pool(2)
-    pools = [(whole, group.choose(whole)), (by_block, lambda targets, own: own.choose(by_block))]
+    pools = [(pool, lambda targets, own, pool=pool: own.choose(pool)) for pool in map(stored.pool, (1, 2))]
     return InMemory(group, pools, {"start": 11})
 
 

@@ -55,7 +55,7 @@ def assert_same(found, expected):
     assert found.attrs["evaluation"] == expected.attrs["evaluation"]
     assert found.attrs["evaluation"]["scale"] == "relative"
     for name in ("target", "expert", "variable", "pool"):
-        assert Results(found).labels(name) == Results(expected).labels(name)
+        assert Results.of(found).labels(name) == Results.of(expected).labels(name)
     assert found["slip"].any()
     for name in ("slip", "outcome", "z", "loss", "weight", "expert_loss", "fingerprint"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-9, err_msg=name)
@@ -103,3 +103,17 @@ def test_ranges_with_different_calendars_are_refused(client, tmp_path):
     cv[["y", "A", "B"]] = np.random.default_rng(0).normal(10, 1, (len(cv), 3))
     with pytest.raises(InputError, match="ranges of series, which must have the same"):
         backtest.run(Study(forecasts=dd.from_pandas(cv, npartitions=2)), tmp_path / "out.zarr", client=client)
+
+
+def test_one_name_among_numbered_series_makes_them_all_text(client, tmp_path):
+    names = [*map(str, range(1, 90)), "44b"]
+    index = pd.MultiIndex.from_product([names, range(5), [1, 2]], names=["unique_id", "cutoff", "ds"])
+    cv = index.to_frame(index=False).eval("ds = ds + cutoff")
+    cv[["y", "A", "B"]] = np.random.default_rng(0).normal(10, 1, (len(cv), 3))
+    whole, in_ranges = (
+        backtest.run(Study(forecasts=each, pools={"methods": ["equal"]}), client=client)
+        for each in (cv, dd.from_pandas(cv, npartitions=2))
+    )
+    key = whole.attrs["target_columns"][0]
+    assert in_ranges[key].values.tolist() == whole[key].values.tolist()
+    assert "7" in whole[key]

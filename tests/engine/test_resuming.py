@@ -63,7 +63,7 @@ def test_damaged_checkpoints_are_passed_over(tmp_path, client):
     pools = POOLS | {"methods": ["dynamic", "local_opt"]}
     for times in (20, 21, 22):
         resumed = backtest.run(study(forecasts("ab", times), pools), tmp_path / "out.zarr", client=client)
-        files = sorted((tmp_path / "out.zarr" / "state").glob("*.npz"))
+        files = sorted((tmp_path / "out.zarr" / "state").glob("*.npz.zst"))
         assert files
         for file in files[times % 2 :: 2]:
             file.write_bytes(file.read_bytes()[: 40 * (times % 2)])
@@ -96,7 +96,7 @@ def test_unchanged_chunks_are_linked_and_outlive_the_old_store(tmp_path, client,
     before = inodes()
     backtest.run(study(forecasts("ab", 31), POOLS), tmp_path / "out.zarr", client=client)
     assert [key.parts[5] for key, inode in inodes().items() if before.get(key) != inode] == ["7"] * 3
-    assert Results(tmp_path / "out.zarr").read("weight").sum() == pytest.approx(2 * 7 * 31)
+    assert Results(tmp_path / "out.zarr").stored("weight").sum() == pytest.approx(2 * 7 * 31)
 
 
 def test_work_is_reused_only_by_the_code_that_did_it(tmp_path, client, monkeypatch):

@@ -222,3 +222,10 @@ def test_fitting_prints_nothing_writes_nothing_and_starts_no_cluster(tmp_path):
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=False)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
     assert [path.name for path in tmp_path.iterdir()] == ["cv.parquet"]
+
+
+def test_fit_refuses_a_setting_that_needs_more_than_scores():
+    scores = pd.DataFrame({"time": [1, 1, 2, 2], "expert": list("abab"), "log_score": [-1, -2, -1.5, -2], "horizon": 1})
+    study = backtest.Study(forecasts=scores, pools={"methods": ["global_opt"], "recalibrate": True})
+    with pytest.raises(backtest.InputError, match='recalibrate = true, but "a" gives only log scores'):
+        backtest.fit(study, "global_opt")

@@ -25,9 +25,10 @@ def test_a_store_of_an_earlier_release_gives_scores_grids_and_forecasts(tmp_path
     equal = np.log(norm.pdf(np.sin(np.arange(1, 12))[:, None], [-1, 1]).mean(axis=1)).sum()
     board = backtest.leaderboard(results).set_index("pool")
     assert board.loc["equal", "score"] == pytest.approx(equal, abs=1e-12)
+    store = Results(tmp_path / "results.zarr")
     for place, pool in enumerate(results["pool"].values):
         rebuilt = "blend" in pool  # its weights are kept, but today's method gives others
-        again = Results(results).choice(0, place) if rebuilt else Results(results).backtest(0, place).choose()
+        again = store.choices(np.array([0]), place) if rebuilt else store.backtest(0, place).choose()
         np.testing.assert_allclose(again.weights, results["weight"].sel(target="y", pool=pool), atol=1e-9)
     assert len(backtest.export(results, "grid", pool="local_dm")) == 3 * 3
     assert backtest.forecast(results, pool="equal")["y"].sd() == pytest.approx(np.sqrt(2))

@@ -38,21 +38,17 @@ def plain(tmp_path_factory, client):
 
 
 def assert_reads_alike(one, other):
-    for name in (
-        "score",
-        "weight",
-        "rho",
-        "crps",
-        "expert_score",
-        "expert_crps",
-        "origin",
-        "present",
-        "z",
-        "n_history",
-    ):
-        np.testing.assert_allclose(
-            Results(one).read(name).astype(float), Results(other).read(name), atol=1e-10, err_msg=name
-        )
+    stores = Results.of(one), Results.of(other)
+    for target in range(stores[0].size("target")):
+        for name in ("origin", "present", "z", "n_history"):
+            np.testing.assert_equal(*(store.read(name, target).astype(float) for store in stores))
+        for name in ("expert_score", "expert_crps"):
+            windows = (store.window(np.array([target]), slice(None)) for store in stores)
+            np.testing.assert_allclose(*(window.of_experts(name) for window in windows), atol=1e-10)
+        for pool in range(stores[0].size("pool")):
+            np.testing.assert_allclose(*(store.weights(target, pool) for store in stores), atol=1e-10)
+            for name in ("score", "rho", "crps"):
+                np.testing.assert_allclose(*(store.read(name, target, pool) for store in stores), atol=1e-10)
     for table in (
         backtest.leaderboard,
         lambda each: backtest.forecast(each, "all").table(),

@@ -7,26 +7,28 @@ from typing import Any
 import numpy as np
 
 from backtest.combine import get_combiner
+from backtest.core.arrays import Ints
 from backtest.core.batch import Batch
 from backtest.core.spaces import Space
 from backtest.distributions import Kind
 from backtest.errors import InputError, pluralise, suggest
 from backtest.pools.backtests import Pool, placebo_shifts
-from backtest.store.outline import Outline
-from backtest.study import Study
+from backtest.study.model import Study
 from backtest.study.pools import PoolSpec
 
 MAX_POOLS = 200_000
 MAX_BACKTESTS = 100_000_000
 
 
-def pool_axis(study: Study, outline: Outline) -> tuple[Pool, ...]:
-    """Global pools, then each space's with its placebos, then pools that are built on others."""
-    batch = outline.head
+def pool_axis(study: Study, batch: Batch, lengths: Ints) -> tuple[Pool, ...]:
+    """Global pools, then each space's with its placebos, then pools that are built on others.
+
+    The batch needs no rows. `lengths` counts those of each target.
+    """
     recipes = study.recipes()
     local = [recipe for recipe in recipes if recipe.method.needs_space and not recipe.method.combines and study.spaces]
     _refuse_too_many(study, batch, local)
-    _refuse_short_series(study, outline)
+    _refuse_short_series(study, batch, lengths)
     pools: list[Pool] = []
 
     def add(spec: PoolSpec, label: str, **others: Any) -> None:
@@ -69,14 +71,13 @@ def _refuse_too_many(study: Study, batch: Batch, local: list[PoolSpec]) -> None:
             )
 
 
-def _refuse_short_series(study: Study, outline: Outline) -> None:
-    lengths = outline.extents.rows
+def _refuse_short_series(study: Study, batch: Batch, lengths: Ints) -> None:
     shortest = int(np.argmin(lengths))
     shifts = len(placebo_shifts(int(lengths[shortest]), study.seed))
     for name, section in study.spaces.items():
         if section.placebo > shifts:
             raise InputError(
-                f'{study.name}, spaces.{name}.placebo: the target "{outline.head.targets[shortest]}" has '
+                f'{study.name}, spaces.{name}.placebo: the target "{batch.targets[shortest]}" has '
                 f"{pluralise(int(lengths[shortest]), 'time')}, which allow {pluralise(shifts, 'distinct shift')}, "
                 f"not {section.placebo}. Set placebo to {shifts} or less."
             )
