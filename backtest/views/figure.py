@@ -68,16 +68,20 @@ class Figure:
 
     def standalone(self) -> Plot:
         """An ordinary hvplot figure, with its title, legend and note, that both Bokeh and Matplotlib can draw."""
-        # Of the layers that can hold the legend's position, this is the one that suits every figure.
-        legend = hv.Scatter([]).opts(legend_position="right", frame_width=self.width, frame_height=self.height)
-        overlay = self._overlay(
-            [*self.layers, legend],
+        # The first layer carries the options, since those of an overlay are lost when a user adds a layer.
+        first = self.layers[0].opts(
+            clone=True,
+            backend="bokeh",
             title=plain(self.title).replace("{", "{{").replace("}", "}}"),
             responsive=False,
             frame_width=self.width,
+            default_tools=["pan", "box_zoom", "save", "reset"],
             hooks=[_theme, _Note(self.note, self.width)],
+            **self._options(),
         )
-        return for_matplotlib(overlay)
+        # Of the layers that can hold the legend's position, this is the one that suits every figure.
+        legend = hv.Scatter([]).opts(legend_position="right", frame_width=self.width, frame_height=self.height)
+        return for_matplotlib(hv.Overlay([first, *self.layers[1:], legend]))
 
     def embedded(self, *hooks: Any) -> Plot:
         """The figure for a page, which writes the title, note and legend as HTML that wraps on a small screen.
@@ -85,11 +89,22 @@ class Figure:
         Its layers have no labels, so that another figure's data can take their place. Its axes have their limits, so
         HoloViews need not find the range of every column of every layer, which takes a third of its time.
         """
-        unlabelled = [layer.relabel("") if layer.label else layer for layer in self.layers]
-        layers = [layer.opts(backend="bokeh", normalize=False, apply_ranges=False) for layer in unlabelled]
-        overlay = self._overlay(layers, title="", responsive="width", min_width=self.min_width)
-        all_hooks = [_theme, _one_look, *hooks]
-        return overlay.opts(backend="bokeh", show_legend=False, normalize=False, apply_ranges=True, hooks=all_hooks)
+        layers = [layer.relabel("") if layer.label else layer for layer in self.layers]
+        for place, layer in enumerate(layers):
+            tools = [] if place else ["pan", "box_zoom", "wheel_zoom", "save", "reset"]
+            layer.opts(backend="bokeh", normalize=False, apply_ranges=False, default_tools=tools)
+        frame = hv.Overlay([]).opts(  # while it is empty, or else the options of each layer are copied
+            backend="bokeh",
+            title="",
+            responsive="width",
+            min_width=self.min_width,
+            show_legend=False,
+            normalize=False,
+            apply_ranges=True,
+            hooks=[_theme, _one_look, *hooks],
+            **self._options(),
+        )
+        return frame.clone(layers)
 
     def legend(self) -> Iterator[tuple[str, str, str]]:
         """Each entry's label, colour, and symbol: `dot`, `box` or a line's dash."""
@@ -99,13 +114,10 @@ class Figure:
                 symbol = {hv.Curve: style.get("line_dash", "solid"), hv.Scatter: "dot"}.get(type(layer), "box")
                 yield layer.label, style["color"], symbol
 
-    def _overlay(self, layers: Sequence[Plot], **options: Any) -> Plot:
-        """The first layer carries the options, since those of an overlay are lost when a user adds a layer."""
-        options = {"show_grid": True, "padding": (0.01, 0.06), **self.axes, **options}
+    def _options(self) -> dict[str, Any]:
+        options = {"show_grid": True, "padding": (0.01, 0.06), **self.axes}
         options |= {"frame_height": self.height, "toolbar": "right", "active_tools": []}  # the wheel scrolls the page
-        options["default_tools"] = ["pan", "box_zoom", "save", "reset"]
-        options |= {name: plain(options[name]) for name in ("xlabel", "ylabel")}
-        return hv.Overlay([layers[0].opts(clone=True, backend="bokeh", **options), *layers[1:]])
+        return options | {name: plain(options[name]) for name in ("xlabel", "ylabel")}
 
 
 def _theme(plot: Any, _: Plot) -> None:
