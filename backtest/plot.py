@@ -9,6 +9,7 @@ import inspect
 import os
 from collections.abc import Callable
 from functools import wraps
+from inspect import Parameter
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from backtest.core.files import write_bytes
 from backtest.errors import InputError
 from backtest.store import list_snapshots
 from backtest.views import simulation
-from backtest.views.context import Catalog, ViewContext
+from backtest.views.context import Catalog, ViewContext, listed
 from backtest.views.figure import Figure, Plot, bokeh_options, panels, render, show_in_notebook
 from backtest.views.pages import explanation, forecasts, grid, nights, over_time, overview, robustness, space, variants
 from backtest.views.pages import regimes as _regimes
@@ -63,10 +64,10 @@ def _published(draw: Callable[..., Figure], leading: tuple[str, ...] = ("results
     """A drawing function as users call it: with `leading` and `_KEYWORDS` in place of its `view`, if it has one."""
     own = dict(inspect.signature(draw).parameters)
     if own.pop("view", None):
-        make = inspect.Parameter
-        kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-        first = [make(leading[0], kinds[0]), *(make(name, kinds[0], default=None) for name in leading[1:])]
-        last = [make(name, kinds[1], default=None) for name in _KEYWORDS]
+        source, *optional = leading
+        first = [Parameter(source, Parameter.POSITIONAL_OR_KEYWORD)]
+        first += [Parameter(name, Parameter.POSITIONAL_OR_KEYWORD, default=None) for name in optional]
+        last = [Parameter(name, Parameter.KEYWORD_ONLY, default=None) for name in _KEYWORDS]
         signature = inspect.Signature([*first, *(own[name] for name in own if name not in leading), *last])
     else:
         signature = inspect.Signature(list(own.values()))
@@ -75,14 +76,15 @@ def _published(draw: Callable[..., Figure], leading: tuple[str, ...] = ("results
     def published(*args: Any, **kwargs: Any) -> Plot:
         given = signature.bind(*args, **kwargs).arguments
         asked = {name: value for name, value in given.items() if name in own}
+        asked |= {name: listed(asked[name]) for name in asked.keys() & {"pools", "targets"}}  # arrays will do too
         views = [(view,) for view in _views(given[leading[0]], given)] if leading[0] in given else [()]
         with bokeh_options():
             return panels([draw(*view, **asked).standalone() for view in views])
 
     text, _, example = inspect.cleandoc(draw.__doc__ or "").partition(">>>")
-    listed = (f"{name} : {_PARAMETERS[name]}".replace("\n", "\n    ") for name in signature.parameters)
+    entries = (f"{name} : {_PARAMETERS[name]}".replace("\n", "\n    ") for name in signature.parameters)
     returns = "Returns\n-------\nholoviews.Overlay or holoviews.Layout\n    It composes with `+` and `*`."
-    parts = text.strip(), "\n".join(["Parameters\n----------", *listed]), returns, f"Examples\n--------\n>>>{example}"
+    parts = text.strip(), "\n".join(["Parameters\n----------", *entries]), returns, f"Examples\n--------\n>>>{example}"
     published.__doc__ = "\n\n".join(parts)
     published.__module__ = __name__
     published.__signature__ = signature  # type: ignore[attr-defined]

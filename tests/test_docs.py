@@ -23,6 +23,7 @@ WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(ROOT.glob("backtest/**/*.py"))
     if ">>> " in path.read_text(encoding="utf-8")
+    and not (path.parent.name == "pages" or path.match("views/simulation.py"))  # `backtest.plot` has their examples
 ]
 PAGES = [
     path.stem

@@ -109,7 +109,7 @@ def histogram(values: pd.Series, bins: int, limits: tuple[float, float], colour:
     """Bars that count the finite values, and the limits of their axes."""
     frame = pd.DataFrame({"value": values[np.isfinite(values)]})
     bars = draw(frame, "hist", None, "value", bins=bins, bin_range=limits, color=colour, line_color="white")
-    return bars, {"xlim": limits, "ylim": (0, 1.1 * max(1, *bars.dimension_values(1)))}
+    return bars, {"xlim": limits, "ylim": (0, 1.1 * bars.dimension_values(1).max(initial=1))}
 
 
 def image(points: pd.DataFrame, value: str, tips: Mapping[str, str], limits: Any, **options: Any) -> Plot:

@@ -259,6 +259,17 @@ def test_a_figure_takes_its_arguments_by_name(odd):
     assert hv.render(figure, backend="bokeh").title.text == "Gain over global_opt: 01"
 
 
+def test_names_may_come_as_a_column_or_an_array(odd):
+    pools = pd.Series(["global_opt", LOCAL])
+    assert set(plot.leaderboard(odd, pools=pools).get(0)["name"]) == set(pools)
+    assert set(plot.heat_map(odd, np.array(TARGETS), pools).get(0)["target"]) == set(TARGETS)
+
+
+def test_a_histogram_of_nothing_finite_is_empty():
+    bars, axes = marks.histogram(pd.Series([-np.inf]), 5, (0, 1), style.GREY)
+    assert (bars.dimension_values(1).sum(), axes["ylim"]) == (0, (0, 1.1))
+
+
 @pytest.mark.parametrize(
     ("name", "asked", "message"),
     [

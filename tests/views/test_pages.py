@@ -27,6 +27,7 @@ pytestmark = [
     pytest.mark.usefixtures("quick_layers"),
 ]
 
+OTHER_EXPERTS = ("skill-1", "skill-2", "skill-3")  # the same figure as skill-0
 QUICK = 'methods = ["local_dm_tau"]'
 
 
@@ -45,7 +46,7 @@ def shown(store, views=VIEWS, draw=True, **choices):
                 assert {*np.atleast_1d(block.value)} <= set(block.options)
             elif isinstance(block, Text | PageTable):
                 said.append(block.html())
-            elif isinstance(block, Chart) and block.name not in drawn and draw:
+            elif isinstance(block, Chart) and block.name not in {*drawn, *OTHER_EXPERTS} and draw:
                 try:
                     drawn[block.name] = figure = block.draw()
                 except BacktestError as error:
