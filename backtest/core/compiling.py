@@ -24,8 +24,10 @@ from backtest.core.progress import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+VECTORISED = {"reassoc", "contract", "nsz"}  # sums may be reordered to use vector instructions; NaN keeps its meaning
 _CACHE_LINE = 64  # bytes
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Kernels are plain loops, so numba's rewrites of array expressions would only take time.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 _SOURCES = (
     "**/kernels.py",
     "**/kernels/*.py",
@@ -70,6 +72,11 @@ def noinline(function: Function) -> Function:
     return register_jitable(_nrt=False, forceinline=False, **_OPTIONS)(function)
 
 
+def vectorised(function: Function) -> Function:
+    """A part of a kernel whose sums may be reordered. Python cannot call it, which saves compiling a wrapper."""
+    return compiled(fastmath=VECTORISED, _nrt=False, no_cpython_wrapper=True)(function)
+
+
 @cache
 def _cache_folder() -> Path | None:
     """The kernels' folder, in the first place that can be written to."""
@@ -86,7 +93,8 @@ def _cache_folder() -> Path | None:
 
 
 def _cache_places() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if chosen:
         yield Path(chosen).absolute()
     yield Path(__file__).absolute().with_name("__pycache__")
     yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "pool-backtest").absolute()

@@ -6,13 +6,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from backtest.core.arrays import Floats, Ints
-from backtest.core.compiling import compiled
+from backtest.core.compiling import compiled, inlined, noinline
 from backtest.distributions.families.family import PROBIT_END, normal_pdf
 
 _PER_UNIT = 128  # cubic pieces of Φ to one probit; the error is under 1e-11
 _LAST_ROW = int(2 * PROBIT_END * _PER_UNIT)
 _GAUSS = 0.5 / math.sqrt(3)  # the two Gauss–Legendre nodes lie this share of a cell from its middle
 _CLOSE = 1e-11
+_START, _STOP, _CURSOR, _EXPERT = range(4)  # the columns of a mixture's table of members
 _ONE = np.uint64(1)  # an unsigned index needs no check for being negative
 
 
@@ -26,7 +27,7 @@ def _tabulate() -> Floats:
 PHI = _tabulate()  # several times as fast as erfc, and it gives the density as well
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, _nrt=False, no_cpython_wrapper=True)
 def _normal(z: float, phi: Floats) -> tuple[float, float]:
     """Φ(z) and its derivative, for a z that is not NaN."""
     place = (min(PROBIT_END, max(-PROBIT_END, z)) + PROBIT_END) * _PER_UNIT
@@ -76,7 +77,7 @@ def component_spread(means: Floats, sds: Floats, phi: Floats) -> Floats:
     return out
 
 
-@compiled()
+@noinline
 def _place_nodes(knots: Floats, nodes: Floats, weights: Floats) -> int:
     """Fill in a quadrature rule over distinct rising knots, and count its nodes.
 
@@ -158,89 +159,127 @@ def curve_quantiles(x: Floats, z: Floats, edges: Ints, probits: Floats) -> Float
     return out
 
 
+@inlined
+def _mixture_at(
+    at: float, x: Floats, z: Floats, members: Ints, weights: Floats, count: int, phi: Floats
+) -> tuple[float, float, float, float, float]:
+    """A mixture's CDF at a point, its jump and its density there, and the nearest knots to the left and the right.
+
+    It has `count` members. A member's cursor is its first knot above the last point, so that few knots are passed.
+    """
+    cdf = jump = density = 0.0
+    left = -np.inf
+    right = np.inf
+    for k in range(count):
+        start, stop, i = members[k, _START], members[k, _STOP], members[k, _CURSOR]
+        weight = weights[k]
+        while i < stop and x[i] <= at:
+            i += 1
+        while i > start and x[i - 1] > at:
+            i -= 1
+        members[k, _CURSOR] = i
+        if i < stop:
+            right = min(right, x[i])
+        if i == start:
+            continue
+        height = 1.0
+        if i < stop:
+            slope = (z[i] - z[i - 1]) / (x[i] - x[i - 1])
+            height, steepness = _normal(z[i - 1] + slope * (at - x[i - 1]), phi)
+            density += weight * steepness * slope
+        cdf += weight * height
+        if x[i - 1] == at:
+            while i > start and x[i - 1] == at:
+                i -= 1
+            jump += weight * (height - (_normal(z[i], phi)[0] if i > start else 0.0))
+        if i > start:
+            left = max(left, x[i - 1])
+    return cdf, jump, density, left, right
+
+
+@inlined
+def _mixture_quantile(
+    level: float, low: float, high: float, guess: float,
+    x: Floats, z: Floats, members: Ints, weights: Floats, count: int, phi: Floats,
+) -> float:  # fmt: skip
+    """Newton's method, with halving wherever it leaves the bracket or stalls.
+
+    Every other halving gives way to the nearest knot, so that the search lands on a point mass and does not just close
+    in on it.
+    """
+    at = min(high, max(low, guess))
+    span = high - low
+    last_step = np.inf
+    tried_knot = False
+    for _ in range(200):
+        if low >= high:
+            return high
+        cdf, jump, density, left, right = _mixture_at(at, x, z, members, weights, count, phi)
+        short = cdf < level - _CLOSE
+        if not short and (cdf - jump < level - _CLOSE or at == low):
+            return at
+        step = (level - cdf) / density
+        if abs(level - cdf) < 1e-6 and density * span > 1e-3 and left < at + step < right and not jump:
+            return min(high, max(low, at + step))  # its error is about the square of the last
+        low, high, knot = (at, high, right) if short else (low, at, left)
+        if low < at + step < high and abs(step) < 0.7 * last_step:
+            at += step
+            last_step = abs(step)
+        elif not tried_knot and low <= knot <= high:
+            at = knot
+            tried_knot = True
+        else:
+            at = low + (high - low) / 2
+            last_step = high - low
+            tried_knot = False
+            if not low < at < high:
+                return high
+    return at
+
+
 @compiled()
 def mixture_quantiles(
     x: Floats, z: Floats, edges: Ints, weights: Floats, levels: Floats, own: Floats, phi: Floats
 ) -> Floats:
-    """The quantiles (T, L) of mixtures of curves, whose `own` quantiles (T, K, L) bracket them.
-
-    Newton's method, with halving wherever it leaves the bracket or stalls. Every other halving gives way to the
-    nearest knot, so that the search lands on a point mass and does not just close in on it.
-    """
+    """The quantiles (T, L) of mixtures of curves, whose `own` quantiles (T, K, L) bracket them."""
     out = np.full(levels.shape, np.nan)
-    members, cursor = np.empty(weights.shape[1], np.int64), np.empty(weights.shape[1], np.int64)
+    members = np.empty((weights.shape[1], 4), np.int64)
+    shares = np.empty(weights.shape[1])
     for t in range(len(levels)):
         count = 0
         for k in range(weights.shape[1]):
             if weights[t, k] > _CLOSE:
-                members[count], cursor[count] = k, edges[t, k]
+                members[count, _START] = members[count, _CURSOR] = edges[t, k]
+                members[count, _STOP] = edges[t, k + 1]
+                members[count, _EXPERT] = k
+                shares[count] = weights[t, k]
                 count += 1
         for place in range(levels.shape[1]):
-            level, low, high, at = levels[t, place], np.inf, -np.inf, 0.0
-            for k in members[:count]:
-                low, high = min(low, own[t, k, place]), max(high, own[t, k, place])
-                at += weights[t, k] * own[t, k, place]
-            if math.isnan(at) or not count:
+            low = np.inf
+            high = -np.inf
+            guess = 0.0
+            for member in range(count):
+                quantile = own[t, members[member, _EXPERT], place]
+                low = min(low, quantile)
+                high = max(high, quantile)
+                guess += shares[member] * quantile
+            if math.isnan(guess) or not count:
                 break
             if place > 0:
                 low = min(high, max(low, out[t, place - 1]))
             if place > 1:
-                at = 2 * out[t, place - 1] - out[t, place - 2]
-            at, span, stride, halve = min(high, max(low, at)), high - low, np.inf, False
-            for _ in range(200):
-                if low >= high:
-                    at = high
-                    break
-                cdf, jump, density, left, right = 0.0, 0.0, 0.0, -np.inf, np.inf
-                for member in range(count):
-                    k, i = members[member], cursor[member]
-                    start, stop, weight = edges[t, k], edges[t, k + 1], weights[t, k]
-                    while i < stop and x[i] <= at:
-                        i += 1
-                    while i > start and x[i - 1] > at:
-                        i -= 1
-                    cursor[member] = i  # the first knot above `at`
-                    if i < stop:
-                        right = min(right, x[i])
-                    if i == start:
-                        continue
-                    height = 1.0
-                    if i < stop:
-                        slope = (z[i] - z[i - 1]) / (x[i] - x[i - 1])
-                        height, steepness = _normal(z[i - 1] + slope * (at - x[i - 1]), phi)
-                        density += weight * steepness * slope
-                    cdf += weight * height
-                    if x[i - 1] == at:
-                        while i > start and x[i - 1] == at:
-                            i -= 1
-                        jump += weight * (height - (_normal(z[i], phi)[0] if i > start else 0.0))
-                    if i > start:
-                        left = max(left, x[i - 1])
-                short = cdf < level - _CLOSE
-                if not short and (cdf - jump < level - _CLOSE or at == low):
-                    break
-                step = (level - cdf) / density
-                if abs(level - cdf) < 1e-6 and density * span > 1e-3 and left < at + step < right and not jump:
-                    at = min(high, max(low, at + step))  # its error is about the square of the last
-                    break
-                low, high = (at, high) if short else (low, at)
-                knot = right if short else left
-                if low < at + step < high and abs(step) < 0.7 * stride:
-                    at, stride = at + step, abs(step)
-                elif not halve and low <= knot <= high:
-                    at, halve = knot, True
-                else:
-                    at, stride, halve = low + (high - low) / 2, high - low, False
-                    if not low < at < high:
-                        at = high
-                        break
-            out[t, place] = at
+                guess = 2 * out[t, place - 1] - out[t, place - 2]
+            out[t, place] = _mixture_quantile(levels[t, place], low, high, guess, x, z, members, shares, count, phi)
     return out
 
 
-@compiled()
-def _tabulate_piece(x: Floats, z: Floats, edges: Ints, start: float, stop: float, phi: Floats, piece: Floats) -> None:
-    """Fill in (4, K), for an interval that holds no knot: each curve's probit, its rise, and the CDF at both ends."""
+@compiled(fastmath=False, _nrt=False, no_cpython_wrapper=True)
+def _tabulate_piece(x: Floats, z: Floats, edges: Ints, start: float, stop: float, phi: Floats, piece: Floats) -> float:
+    """Fill in (4, K), for an interval that holds no knot: each curve's probit, its rise, and the CDF at both ends.
+
+    Returns the largest rise.
+    """
+    steepest = 0.0
     for k in range(len(edges) - 1):
         i = edges[k]
         while i < edges[k + 1] and x[i] <= start:
@@ -251,6 +290,8 @@ def _tabulate_piece(x: Floats, z: Floats, edges: Ints, start: float, stop: float
             height, rise = z[i - 1] + slope * (start - x[i - 1]), slope * (stop - start)
         piece[0, k], piece[1, k] = height, rise
         piece[2, k], piece[3, k] = _normal(height, phi)[0], _normal(height + rise, phi)[0]
+        steepest = max(steepest, rise)
+    return steepest
 
 
 @compiled(fastmath=True)
@@ -272,10 +313,7 @@ def candidate_quantiles(
             while high - low > 1:
                 at = at if low < at < high else (low + high) // 2
                 if steepest[at] < 0:
-                    _tabulate_piece(x, z, edges, knots[at], knots[at + 1], phi, pieces[at])
-                    steepest[at] = 0.0
-                    for k in range(n_experts):
-                        steepest[at] = max(steepest[at], pieces[at, 1, k])
+                    steepest[at] = _tabulate_piece(x, z, edges, knots[at], knots[at + 1], phi, pieces[at])
                 cdf = 0.0
                 for k in range(n_experts):
                     cdf += weights[c, k] * pieces[at, 2, k]

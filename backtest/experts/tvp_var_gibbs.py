@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.core.arrays import Floats, Ints
-from backtest.experts.volatility_gibbs import cholesky, kernel, linearise
+from backtest.experts.volatility_gibbs import cholesky, kernel, linearise, part
 
 # Primiceri's k_S and k_W. His state is the log sd, so variances of our log variance are four times his.
 _SLOPE_DRIFT, _VOLATILITY_DRIFT = 0.1, 0.01
@@ -137,7 +137,16 @@ def draw_path(
         for a in range(size):
             for b in range(size):
                 spread[a, b] += step[a, b]
+    _add_smoothed(loading, gain, surprise, mean, start, step, path)
+    return path
 
+
+@part
+def _add_smoothed(
+    loading: Floats, gain: Floats, surprise: Floats, mean: Floats, start: Floats, step: Floats, path: Floats
+) -> None:
+    """Add the states' smoothed means to a path, from the filter's gains and surprises: one pass back, one forward."""
+    n, count, size = loading.shape
     pull, pulls = np.zeros(size), np.empty((n, size))
     for t in range(n - 1, -1, -1):
         for i in range(count - 1, -1, -1):
@@ -158,7 +167,6 @@ def draw_path(
                 total += covariance[a, b] * pulls[t, b]
             state[a] += total
             path[t, a] += state[a]
-    return path
 
 
 @kernel
@@ -172,11 +180,11 @@ def draw_step(path: Floats, scatter: Floats, df: float, rng: np.random.Generator
         for a in range(size):
             for b in range(size):
                 total[a, b] += change[a] * change[b]
-    return draw_inverse_wishart(total, df + n - 1, rng)
+    return _draw_inverse_wishart(total, df + n - 1, rng)
 
 
-@kernel
-def draw_inverse_wishart(scatter: Floats, df: float, rng: np.random.Generator) -> Floats:
+@part
+def _draw_inverse_wishart(scatter: Floats, df: float, rng: np.random.Generator) -> Floats:
     """With scatter = L L' and Bartlett's triangle B, the draw is F F', where F B' = L."""
     size, factor = len(scatter), cholesky(scatter)
     for j in range(size):

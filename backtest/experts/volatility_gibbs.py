@@ -9,10 +9,10 @@ import numpy as np
 
 from backtest.core.arrays import Floats, Ints
 from backtest.core.cholesky import factorise
-from backtest.core.compiling import compiled
+from backtest.core.compiling import VECTORISED, compiled
 
-kernel = compiled(fastmath={"reassoc", "contract"})  # sums may be reordered, so they vectorise; NaN keeps its meaning
-
+kernel = compiled(fastmath=VECTORISED)
+part = compiled(fastmath=VECTORISED, no_cpython_wrapper=True)  # one that Python does not call
 
 _LEVEL_PRECISION = 0.01
 _BETA_A, _BETA_B = 5.0, 1.5
@@ -53,7 +53,7 @@ def linearise(residual: Floats, log_variance: Floats, rng: np.random.Generator) 
     return observed, noise
 
 
-@kernel
+@part
 def cholesky(matrix: Floats) -> Floats:
     """The lower root, from the lower triangle. It holds NaN if the matrix is not positive definite."""
     size, root = len(matrix), matrix.copy()
@@ -65,7 +65,7 @@ def cholesky(matrix: Floats) -> Floats:
     return root
 
 
-@kernel
+@part
 def draw_normal(precision: Floats, shift: Floats, rng: np.random.Generator) -> Floats:
     """A draw from N(precision⁻¹ shift, precision⁻¹)."""
     root, size = cholesky(precision), len(shift)
@@ -113,7 +113,7 @@ def sample(y: Floats, columns: Floats, prior_sd: float, keep: Ints, rng: np.rand
     return coefficients, volatility
 
 
-@kernel
+@part
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for t in range(len(a)):
@@ -121,7 +121,7 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@part
 def _draw_coefficients(y: Floats, columns: Floats, h: Floats, prior_sd: float, rng: np.random.Generator) -> Floats:
     k, n = columns.shape
     weight, weighted, precision, shift = np.empty(n), np.empty(n), np.empty((k, k)), np.empty(k)
@@ -137,7 +137,7 @@ def _draw_coefficients(y: Floats, columns: Floats, h: Floats, prior_sd: float, r
     return draw_normal(precision, shift, rng)
 
 
-@kernel
+@part
 def _draw_path(
     h: Floats,
     observed: Floats,
@@ -163,7 +163,7 @@ def _draw_path(
         h[t] = level + later
 
 
-@kernel
+@part
 def _draw_centred(
     h: Floats, level: float, persistence: float, spread: float, rng: np.random.Generator
 ) -> tuple[float, float, float]:
@@ -192,14 +192,14 @@ def _draw_centred(
     return level, persistence, spread
 
 
-@kernel
+@part
 def _log_prior(persistence: float, first: float) -> float:
     """φ's prior, times the stationary density of the first h (in units of σ)."""
     beta = (_BETA_A - 0.5) * math.log(1 + persistence) + (_BETA_B - 0.5) * math.log(1 - persistence)
     return beta - (1 - persistence**2) * first**2 / 2
 
 
-@kernel
+@part
 def _interweave(
     h: Floats, observed: Floats, noise: Floats, level: float, spread: float, rng: np.random.Generator
 ) -> tuple[float, float]:

@@ -298,10 +298,11 @@ def _by_windows(
     updates = sums.updates[by_target]
     sweep = np.lexsort((sums.slot, sums.target)), sums.slot, sums.clock, updates.row, updates.slot
     density = members.density[by_target]
+    target = plain(sums.target, np.int64)
 
     def fitted(values: Floats, half_life: float, prior: float) -> Floats:
         position = np.ascontiguousarray(values)
-        return kernels.window_fits(*sweep, sums.target, updates.sign, density, centre, position, 0.5, half_life, prior)
+        return kernels.window_fits(*sweep, target, updates.sign, density, centre, position, 0.5, half_life, prior)
 
     anywhere = np.zeros(len(z))
     own = [

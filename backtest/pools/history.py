@@ -65,7 +65,7 @@ def by_loss(problem: Problem) -> bool:
 def history_of(problem: Problem, skill: str = "log_score") -> History:
     """The history under the study's metric or, with `skill = "crps"`, under the CRPS as it is."""
     if not by_loss(problem) or skill == "crps":
-        scores = padded_history(problem, skill)[:, : problem.present.shape[1]]
+        scores = centred_scores(problem, skill)
         ones = np.ones(len(scores))
         # Filled gaps leave the equal pool's score as it was.
         return History(scores, log_sum(scores) - np.log(scores.shape[1]), ones, ones)
@@ -96,16 +96,24 @@ def _to_one_scale(losses: Floats, target: Ints) -> Floats:
     return factor
 
 
-def padded_history(problem: Problem, skill: str = "log_score", *, centre: bool = True) -> Floats:
-    """`history_scores` as kernels take it: zero columns fill the last lanes, and each row's best score is 0."""
-    from backtest.core.compiling import aligned, plain
-    from backtest.pools.kernels.simd import padded
-    from backtest.pools.kernels.steps import fill_gaps
+def filled_scores(problem: Problem, skill: str = "log_score") -> Floats:
+    """(H, K) the log scores with the equal pool's for an absent expert, or minus the CRPS with the others' mean."""
+    scores = (problem.log_scores if skill == "log_score" else -_crps(problem))[problem.past]
+    absent = np.isnan(scores)
+    if not absent.any():
+        return scores
+    count = np.maximum((~absent).sum(axis=1), 1)
+    filler = log_sum(np.fmax(scores, -np.inf)) - np.log(count) if skill == "log_score" else np.nansum(scores, 1) / count
+    filler[absent.all(axis=1)] = 0.0
+    return np.where(absent, filler[:, None], scores)
 
-    scores = problem.log_scores if skill == "log_score" else -_crps(problem)
-    out = aligned(len(problem.past), padded(scores.shape[1]))
-    fill_gaps(plain(scores), plain(problem.past, np.int64), skill == "log_score", centre, out)
-    return out
+
+def centred_scores(problem: Problem, skill: str = "log_score") -> Floats:
+    """(H, K) `history_scores` minus each row's best, for a problem that is not tuned on a loss."""
+    scores = filled_scores(problem, skill)
+    best = scores.max(axis=1, keepdims=True, initial=-np.inf)
+    best[np.isinf(best)] = 0.0
+    return scores - best
 
 
 def _crps(problem: Problem) -> Floats:
@@ -141,7 +149,7 @@ def history_scores(problem: Problem, skill: str = "log_score") -> Floats:
     """
     if by_loss(problem) and skill != "crps":
         return -_filled_losses(problem)[0]
-    return padded_history(problem, skill, centre=False)[:, : problem.log_scores.shape[1]].copy()
+    return filled_scores(problem, skill)
 
 
 def distances(problem: Problem, t: int) -> Floats:

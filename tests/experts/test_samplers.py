@@ -6,7 +6,7 @@ from scipy import stats
 
 from backtest.experts import tvp_var_gibbs, volatility_gibbs
 from backtest.experts.draws import kept_sweeps
-from backtest.experts.tvp_var_gibbs import draw_inverse_wishart, draw_path
+from backtest.experts.tvp_var_gibbs import draw_path, draw_step
 from tests.experts.cases import forecast, past_of
 
 SLOPES = np.array([[0.6, 0.2], [-0.3, 0.4]])
@@ -52,7 +52,7 @@ def test_components_are_drawn_with_their_posterior_probabilities(excess):
 
 def test_inverse_wishart_draws_have_the_known_means():
     rng, scatter = np.random.default_rng(0), np.array([[2.0, 0.8, 0.1], [0.8, 1.0, -0.3], [0.1, -0.3, 0.5]])
-    drawn = np.array([draw_inverse_wishart(scatter, 12.0, rng) for _ in range(20_000)])
+    drawn = np.array([draw_step(np.zeros((1, 3)), scatter, 12.0, rng) for _ in range(20_000)])
     assert drawn.mean(axis=0) == pytest.approx(scatter / 8, abs=0.004)
     assert np.linalg.inv(drawn).mean(axis=0) == pytest.approx(12 * np.linalg.inv(scatter), rel=0.03)
 

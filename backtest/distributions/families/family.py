@@ -120,7 +120,8 @@ def steps(family: Family, x: Floats) -> tuple[Floats, Floats]:
 
 def least_integer(reached: Callable[[Ints], Bools], low: Ints, high: Ints) -> Ints:
     """The least whole numbers from `low` to `high` at which `reached` holds; `high` where it never does."""
-    while (unsettled := low < high).any():
+    while (low < high).any():
+        unsettled = low < high
         middle = (low >> 1) + (high >> 1) + (low & high & 1)  # a plain sum could overflow
         holds = reached(middle)
         low, high = np.where(unsettled & ~holds, middle + 1, low), np.where(unsettled & holds, middle, high)

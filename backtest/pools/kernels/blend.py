@@ -3,7 +3,7 @@
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.compiling import compiled, inlined
+from backtest.core.compiling import VECTORISED, compiled, inlined
 
 _WINDOW = 256  # outcomes
 _EM_STEPS = 10
@@ -129,7 +129,7 @@ def valid(weights: Floats, equal: Floats, floor: float) -> Floats:
     return out
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compiled(fastmath=VECTORISED)
 def window_fits(
     order: Ints, slot: Ints, clock: Floats, row: Ints, arrival: Ints,
     target: Ints, sign: Floats, density: Floats, start: Floats, z: Floats, bandwidth: float, half_life: float,

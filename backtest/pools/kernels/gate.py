@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from backtest.core.arrays import Floats
-from backtest.core.compiling import compiled
-
-_part = compiled(fastmath={"reassoc", "contract", "nsz"}, _nrt=False, no_cpython_wrapper=True)
+from backtest.core.compiling import kernel, vectorised
 
 _MEMORY = 12  # steps whose curvature is remembered
 _CONVERGED = 1e-9  # length of the gradient
@@ -21,10 +19,10 @@ _ROUNDING = 1e-13  # relative: a rise this small is not told from a fall
 _MIN_LOGIT = -300.0  # keeps every mixture above 0
 _MAX_STEPS, _MAX_HALVINGS = 1000, 40
 
-_Room = tuple[Floats, Floats, Floats, Floats]  # (K, n), then three of (n,)
+_Workspace = tuple[Floats, Floats, Floats, Floats]  # (K, n), then three of (n,)
 
 
-@_part
+@vectorised
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -32,22 +30,22 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@_part
+@vectorised
 def _add(to: Floats, factor: float, values: Floats) -> None:
     for i in range(len(to)):
         to[i] += factor * values[i]
 
 
-@_part
+@vectorised
 def _set(to: Floats, factor: float, values: Floats) -> None:
     for i in range(len(to)):
         to[i] = factor * values[i]
 
 
-@_part
-def _loss(density: Floats, x: Floats, theta: Floats, gradient: Floats, room: _Room) -> float:
+@vectorised
+def _loss(density: Floats, x: Floats, theta: Floats, gradient: Floats, work: _Workspace) -> float:
     """The objective, and its gradient. `density` is (K, n), `x` is (D, n) and `theta` is (K × D,)."""
-    odds, top, total, mixed = room
+    odds, top, total, mixed = work
     (experts, rows), size = density.shape, len(x)
     for i in range(rows):
         top[i], total[i], mixed[i] = -1e300, 0.0, 0.0
@@ -74,57 +72,57 @@ def _loss(density: Floats, x: Floats, theta: Floats, gradient: Floats, room: _Ro
     return loss
 
 
-@_part
-def _direction(gradient: Floats, moves: Floats, turns: Floats, shares: Floats, count: int, out: Floats) -> None:
-    """The two loops of L-BFGS, over the last of `count` steps."""
+@vectorised
+def _direction(gradient: Floats, steps: Floats, changes: Floats, shares: Floats, count: int, out: Floats) -> None:
+    """The two loops of L-BFGS, over the last of `count` steps and the changes that they made in the gradient."""
     _set(out, -1.0, gradient)
     oldest = max(0, count - _MEMORY)
     for step in range(count - 1, oldest - 1, -1):
         m = step % _MEMORY
-        shares[m] = _dot(moves[m], out) / _dot(moves[m], turns[m])
-        _add(out, -shares[m], turns[m])
+        shares[m] = _dot(steps[m], out) / _dot(steps[m], changes[m])
+        _add(out, -shares[m], changes[m])
     if count:
         m = (count - 1) % _MEMORY
-        _set(out, _dot(moves[m], turns[m]) / _dot(turns[m], turns[m]), out)
+        _set(out, _dot(steps[m], changes[m]) / _dot(changes[m], changes[m]), out)
     for step in range(oldest, count):
         m = step % _MEMORY
-        _add(out, shares[m] - _dot(turns[m], out) / _dot(moves[m], turns[m]), moves[m])
+        _add(out, shares[m] - _dot(changes[m], out) / _dot(steps[m], changes[m]), steps[m])
 
 
-@compiled(_nrt=False)
-def _descend(density: Floats, x: Floats, vectors: Floats, memory: Floats, shares: Floats, room: _Room) -> None:
-    theta, gradient, trial, slope, way = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    moves, turns = memory[0], memory[1]
-    loss, count = _loss(density, x, theta, gradient, room), np.int64(0)
+@kernel
+def _descend(density: Floats, x: Floats, vectors: Floats, memory: Floats, shares: Floats, work: _Workspace) -> None:
+    theta, gradient, trial, trial_gradient, direction = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    steps, changes = memory[0], memory[1]
+    loss, count = _loss(density, x, theta, gradient, work), np.int64(0)
     for _ in range(_MAX_STEPS):
         if not _dot(gradient, gradient) > _CONVERGED**2:
             return
-        _direction(gradient, moves, turns, shares, int(count), way)
-        length = min(1.0, _LONGEST / math.sqrt(_dot(way, way)))
+        _direction(gradient, steps, changes, shares, int(count), direction)
+        length = min(1.0, _LONGEST / math.sqrt(_dot(direction, direction)))
         for halving in range(_MAX_HALVINGS + 1):
             if halving == _MAX_HALVINGS:
                 return
             _set(trial, 1.0, theta)
-            _add(trial, length, way)
-            lower = _loss(density, x, trial, slope, room)
-            if lower <= loss + 1e-4 * length * _dot(gradient, way) + _ROUNDING * (loss + len(x[0])):
+            _add(trial, length, direction)
+            trial_loss = _loss(density, x, trial, trial_gradient, work)
+            if trial_loss <= loss + 1e-4 * length * _dot(gradient, direction) + _ROUNDING * (loss + len(x[0])):
                 break
             length *= 0.5
         m = count % _MEMORY
-        _set(moves[m], length, way)
-        _set(turns[m], 1.0, slope)
-        _add(turns[m], -1.0, gradient)
+        _set(steps[m], length, direction)
+        _set(changes[m], 1.0, trial_gradient)
+        _add(changes[m], -1.0, gradient)
         # Where the objective curves downwards, what is remembered would mislead.
-        count = count + 1 if _dot(moves[m], turns[m]) > 1e-8 * _dot(moves[m], moves[m]) else np.int64(0)
+        count = count + 1 if _dot(steps[m], changes[m]) > 1e-8 * _dot(steps[m], steps[m]) else np.int64(0)
         _set(theta, 1.0, trial)
-        _set(gradient, 1.0, slope)
-        loss = lower
+        _set(gradient, 1.0, trial_gradient)
+        loss = trial_loss
 
 
 def fit_gate(density: Floats, x: Floats) -> Floats:
     """The coefficients θ (K, D) for regressors `x` (n, D). `density` (n, K) has a largest value of 1 in each row."""
     (rows, experts), size = density.shape, x.shape[1]
     vectors, memory = np.zeros((5, experts * size)), np.empty((2, _MEMORY, experts * size))
-    room: Any = (np.empty((experts, rows)), *np.empty((3, rows)))
-    _descend(np.ascontiguousarray(density.T), np.ascontiguousarray(x.T), vectors, memory, np.empty(_MEMORY), room)
+    work: Any = (np.empty((experts, rows)), *np.empty((3, rows)))
+    _descend(np.ascontiguousarray(density.T), np.ascontiguousarray(x.T), vectors, memory, np.empty(_MEMORY), work)
     return vectors[:1].reshape(experts, size)

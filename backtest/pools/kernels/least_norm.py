@@ -100,7 +100,7 @@ def _orthonormalise(rows: Floats, stop: int, free: Floats, width: int) -> int:
     return stop
 
 
-@inlined
+@noinline
 def _toggle(rows: Floats, stop: int, free: Floats, width: int, column: int) -> int:
     """Free a column or hold it, and keep the basis orthonormal over the free ones. Returns its end.
 
@@ -121,7 +121,7 @@ def _toggle(rows: Floats, stop: int, free: Floats, width: int, column: int) -> i
     return stop
 
 
-@inlined
+@noinline
 def _shorten(rows: Floats, stop: int, free: Floats, width: int) -> None:
     """An active-set search. Off the free columns, the projection's sign says whether to release a weight."""
     for _ in span(10 * width):

@@ -159,6 +159,19 @@ def _slope(solver: Solver, a: int, n: float) -> float:
 
 
 @inlined
+def _steepest_held(solver: Solver, n: float) -> int:
+    """The member at 0 along which the quadratic model rises fastest, or -1 if it rises along none."""
+    steepest = WORTH_JOINING * n
+    member = -1
+    for a in span(solver.counts[MEMBERS]):
+        slope = _slope(solver, a, n) if solver.target[a] == 0 else 0.0
+        if slope > steepest:
+            steepest = slope
+            member = a
+    return member
+
+
+@inlined
 def _newton_target(solver: Solver, n: float) -> None:
     """Set `target` to the weights that maximise the quadratic model of n rows."""
     target, free, step = solver.target, solver.free, solver.step
@@ -186,11 +199,7 @@ def _newton_target(solver: Solver, n: float) -> None:
             for i in span(blocking, n_free):
                 free[i] = free[i + 1]
             continue
-        steepest, joining = WORTH_JOINING * n, -1
-        for a in span(n_members if n_free < n_members else 0):
-            slope = _slope(solver, a, n) if target[a] == 0 else 0.0
-            if slope > steepest:
-                steepest, joining = slope, a
+        joining = _steepest_held(solver, n) if n_free < n_members else -1
         if joining < 0:
             break
         free[n_free] = joining

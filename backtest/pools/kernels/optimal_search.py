@@ -35,11 +35,12 @@ class _Workspace(NamedTuple):
     experts: Ints  # (K,) those present
     present: Bools  # (K,) the same, as they were when `density` was computed
     density: Floats  # (H, K padded) of the experts present, in the order of `past`
+    ready: Ints  # (2,) where the rows of `density` that are up to date start and stop
     distance: Floats  # (H + spare,)
     bucket: Indices  # (H,)
     size: Ints  # (R + 1,) forecasts in each caliper
     weight: Floats  # (K,)
-    blend: Floats  # (K,) log weights, summed over cells
+    blend: Floats  # (K padded,) log weights, summed over cells
     log_density: Floats  # (K padded,) at the outcome, minus the best
     outcome: Floats  # (K padded,) its exp
 
@@ -114,44 +115,63 @@ def _leading_cell(totals: Floats) -> tuple[int, float]:
     return cell, best
 
 
+@inlined
+def _load_rows(
+    steps: VisitOrder, t: int, count: int, vectors: ScaledVectors, history: Floats, rho: Widths, work: _Workspace,
+    solver: Solver,
+) -> None:  # fmt: skip
+    """Give the solver the densities of forecast t's history, with each caliper as its first few rows."""
+    start, stop = steps.window_start[t], steps.n_history[t]
+    last_start, ready = work.ready[0], work.ready[1]
+    for k in span(len(work.present)):
+        if work.present[k] != steps.present[t, k]:
+            work.present[k] = steps.present[t, k]
+            ready = 0
+    # Without pooling variables, a history that starts where the last one did extends it, and so does its optimisation.
+    cumulative = len(vectors.columns) == 0 and len(work.size) == 2 and rho.rho[0] > 0
+    if not cumulative or ready == 0 or start != last_start or stop - start < solver.counts[ROWS]:
+        reset(solver)
+    if not last_start <= start <= ready:
+        ready = start
+    _add_densities(history, ready, stop, count, work)
+    work.ready[0] = start
+    work.ready[1] = stop if stop > ready else ready
+    if cumulative:
+        work.size[0] = stop - start
+        for i in span(solver.counts[ROWS], stop - start):
+            for a in span(count):
+                solver.density[a, i] = work.density[start + i, a]
+    else:
+        measure(vectors, t, start, stop, work.distance)
+        _sort_rows(rho, start, stop, count, work, solver.density)
+
+
+@inlined
+def _add_to_blend(work: _Workspace, count: int, total: float, best: float) -> None:
+    """Mix in the weights of a cell, in proportion to exp(total). Where every total is -inf, all cells count alike."""
+    share = total - best if best > -math.inf else 0.0
+    for a in span(count):
+        work.blend[a] = log_add(work.blend[a], share + math.log(work.weight[a]))
+
+
 @kernel
 def _sweep(
     steps: VisitOrder, vectors: ScaledVectors, history: Floats, rho: Widths,
     solver: Solver, ties: TieWorkspace, work: _Workspace, totals: Floats, output: SearchOutput,
 ) -> None:  # fmt: skip
-    # Without pooling variables, a history that starts where the last one did extends it, and so does its optimisation.
-    cumulative = len(vectors.columns) == 0 and len(totals) == 1 and rho.rho[0] > 0
-    last_start = ready = 0  # `work.density[last_start:ready]` is up to date
     for step in span(len(steps.forecast)):
         t, weighs, counts = steps.forecast[step], steps.weighs[step], steps.counts[step]
         output.leader[step + 1], output.total[step + 1] = output.leader[step], output.total[step]
-        count, start, stop = active_experts(steps, t, work.experts), steps.window_start[t], steps.n_history[t]
+        count = active_experts(steps, t, work.experts)
         if count == 0:
             continue
-        for k in span(len(work.present)):
-            if work.present[k] != steps.present[t, k]:
-                work.present[k], ready = steps.present[t, k], 0
-        if not cumulative or ready == 0 or start != last_start or stop - start < solver.counts[ROWS]:
-            reset(solver)
-        if not last_start <= start <= ready:
-            ready = start
-        _add_densities(history, ready, stop, count, work)
-        last_start, ready = start, stop if stop > ready else ready
-        if cumulative:
-            work.size[0] = stop - start
-            for i in span(solver.counts[ROWS], stop - start):
-                for a in span(count):
-                    solver.density[a, i] = work.density[start + i, a]
-        else:
-            measure(vectors, t, start, stop, work.distance)
-            _sort_rows(rho, start, stop, count, work, solver.density)
-
+        _load_rows(steps, t, count, vectors, history, rho, work, solver)
         top = outcome(steps, t, work.experts, count, work.log_density)
         for a in span(0, count, WIDTH):
             store(work.outcome, a, exp(load(work.log_density, a)))
-        for a in span(count):
-            work.blend[a] = -math.inf
-        cell, score = output.leader[steps.known[step]], 0.0
+            store(work.blend, a, -math.inf)
+        cell = output.leader[steps.known[step]]
+        score = 0.0
         for r in span(len(totals) if counts or steps.average else cell + 1):
             if r == 0 or work.size[r] > work.size[r - 1]:
                 while solver.counts[ROWS] < work.size[r]:
@@ -164,9 +184,7 @@ def _sweep(
                     share_ties(solver, count, ties, work.weight)
                 score = top + _log_score(work, count)
             if weighs and (steps.average or r == cell):
-                share = totals[r] - output.total[step] if steps.average and output.total[step] > -math.inf else 0.0
-                for a in span(count):
-                    work.blend[a] = log_add(work.blend[a], share + math.log(work.weight[a]))
+                _add_to_blend(work, count, totals[r], output.total[step] if steps.average else -math.inf)
             if counts:
                 totals[r] += score
         if weighs:
@@ -182,8 +200,9 @@ def search_optimal(
     """Take the steps, and return each ρ's total. `history` is (H, K padded), in the order of `past`."""
     n_rows, k, totals = len(history), steps.present.shape[1], np.zeros(len(rho.rho) - 1)
     work = _Workspace(
-        np.zeros(k, np.int64), np.zeros(k, bool), aligned(n_rows, padded(k)), aligned(n_rows + WIDTH),
-        np.zeros(n_rows, np.uint32), np.zeros(len(rho.rho), np.int64), *np.zeros((4, padded(k))),
+        np.zeros(k, np.int64), np.zeros(k, bool), aligned(n_rows, padded(k)), np.zeros(2, np.int64),
+        aligned(n_rows + WIDTH), np.zeros(n_rows, np.uint32), np.zeros(len(rho.rho), np.int64),
+        *np.zeros((4, padded(k))),
     )  # fmt: skip
     if len(steps.earlier_totals):
         totals[:] = steps.earlier_totals

@@ -9,15 +9,14 @@ import numpy as np
 
 from backtest.core.arrays import Floats, Ints
 from backtest.core.cholesky import factorise, solve
-from backtest.core.compiling import compiled
+from backtest.core.compiling import VECTORISED, compiled, vectorised
 
-_VECTORISED = {"reassoc", "contract", "nsz"}
 _SETTLED = 1e-13  # a step this short is rounding
 _RESTS = 2
 _MIN_PIVOT = 1e-15
 
 
-@compiled(fastmath=False)  # a kink must be the same number each time that it is computed
+@compiled(fastmath=False, _nrt=False, no_cpython_wrapper=True)  # a kink must be the same number each time
 def _line_search(
     miss: Floats, move: Floats, level: Floats, count: Floats, slope: float, bend: float, high: float, undecided: Ints
 ) -> float:
@@ -44,7 +43,8 @@ def _line_search(
                 slope, bend = slope + count[i] * move[i] * miss[i], bend + count[i] * move[i] ** 2
             else:  # rounding has put a kink on the end of the bracket
                 slope += count[i] * move[i] * ((start + stop > 1 - 2 * level[i]) - level[i])
-        if not (n := kept):
+        n = kept
+        if not n:
             break
         i = undecided[n // 2]
         cut = (-level[i] - miss[i]) / move[i]
@@ -56,7 +56,7 @@ def _line_search(
     return min(high, max(low, -slope / bend))
 
 
-@compiled(fastmath=_VECTORISED)
+@vectorised
 def _combine(errors: Floats, free: Ints, shares: Floats, factor: float, out: Floats) -> None:
     for i in range(len(out)):
         out[i] = 0.0
@@ -66,7 +66,7 @@ def _combine(errors: Floats, free: Ints, shares: Floats, factor: float, out: Flo
             out[i] += share * errors[k, i]
 
 
-@compiled(fastmath=_VECTORISED)
+@vectorised
 def _slope(form: Floats, errors: Floats, pull: Floats, ridge: float, weights: Floats, k: int) -> float:
     total = 0.0
     for i in range(len(pull)):
@@ -76,75 +76,137 @@ def _slope(form: Floats, errors: Floats, pull: Floats, ridge: float, weights: Fl
     return float(total + 2 * ridge * weights[k])
 
 
-@compiled(fastmath=_VECTORISED)
+@vectorised
+def _list_weighted(weights: Floats, size: Floats, members: Ints) -> int:
+    """List the experts who have weight, and return the last one's place.
+
+    The last is the pivot, who makes up the sum so that the others move freely. It has the smallest errors.
+    """
+    count = last = 0
+    for k in range(len(weights)):
+        if weights[k] > 0:
+            members[count] = k
+            last = count if size[k] < size[members[last]] else last
+            count += 1
+    pivot = members[last]
+    for a in range(last, count - 1):
+        members[a] = members[a + 1]
+    members[count - 1] = pivot
+    return count - 1
+
+
+@vectorised
+def _newcomer(slopes: Floats, pivot: int, weights: Floats, size: Floats, barred: Floats, worth: float) -> int:
+    """The expert without weight whose slope is steepest for the size of its errors, or -1 if none is `worth` it."""
+    newcomer = -1
+    steepest = -worth
+    for k in range(len(weights)):
+        slope = (slopes[k] - slopes[pivot]) / size[k]
+        if weights[k] == 0 and barred[k] < 2 and slope < steepest:
+            newcomer = k
+            steepest = slope
+    return newcomer
+
+
+@vectorised
+def _curvature(
+    form: Floats, errors: Floats, level: Floats, count: Floats, miss: Floats, members: Ints, ridge: float, width: float,
+    out: Floats,
+) -> None:  # fmt: skip
+    """The lower triangle of the curvature, as weight moves from the pivot to each of the other members."""
+    n_free = len(members) - 1
+    pivot = members[n_free]
+    for a in range(n_free):
+        for b in range(a + 1):
+            j, k = members[a], members[b]
+            apart = (form[j, k] - form[j, pivot]) - (form[pivot, k] - form[pivot, pivot])
+            out[a, b] = 2 * (apart + ridge * (1 + (a == b)))
+    for i in range(len(count)):
+        if -level[i] < miss[i] < 1 - level[i]:  # a pinball loss bends only in its corner
+            for a in range(n_free):
+                share = count[i] / width * (errors[members[a], i] - errors[pivot, i])
+                for b in range(a + 1):
+                    out[a, b] += share * (errors[members[b], i] - errors[pivot, i])
+
+
+@vectorised
+def _room(weights: Floats, direction: Floats, members: Ints) -> tuple[float, int]:
+    """How far the weights can move in a direction, and whose weight then reaches 0."""
+    limit = np.inf
+    blocking = -1
+    for j in members:
+        if weights[j] + limit * direction[j] < 0:
+            limit = -weights[j] / direction[j]
+            blocking = j
+    return limit, blocking
+
+
+@compiled(fastmath=VECTORISED, no_cpython_wrapper=True)
 def _descend(
     form: Floats, errors: Floats, level: Floats, count: Floats, size: Floats, tuning: Floats, weights: Floats
 ) -> None:
     """Move `weights` to the optimum. An expert's slope is judged against the `size` of its errors, as is its noise."""
-    n_experts, n, ridge, width, worth = len(weights), len(count), tuning[0], tuning[1], tuning[2]
-    miss, move, pull, undecided = np.empty(n), np.empty(n), np.empty(n), np.empty(n, np.int64)
-    free, step, direction = np.empty(n_experts, np.int64), np.empty(n_experts), np.zeros(n_experts)
-    curvature, slopes, barred = np.empty((n_experts, n_experts)), np.empty(n_experts), np.zeros(n_experts)
+    n_experts, n = len(weights), len(count)
+    ridge, width, worth = tuning[0], tuning[1], tuning[2]
+    miss, move, pull = np.empty(n), np.empty(n), np.empty(n)
+    undecided = np.empty(n, np.int64)
+    listed = np.empty(n_experts, np.int64)
+    step, slopes, direction = np.empty(n_experts), np.empty(n_experts), np.empty(n_experts)
+    curvature = np.empty((n_experts, n_experts))
+    barred = np.zeros(n_experts)  # how often each has joined in vain
     rests = 0  # full Newton steps in a row among the same experts: the first reaches their optimum, and the rest polish
     for _ in range(500 + 50 * n_experts):
-        n_free, pivot = 0, -1
-        for k in range(n_experts):
-            pivot = k if weights[k] > 0 and (pivot < 0 or size[k] < size[pivot]) else pivot
-        for k in range(n_experts):
-            if weights[k] > 0 and k != pivot:
-                free[n_free], n_free = k, n_free + 1
-        free[n_free] = pivot  # it makes up the sum, so the others move freely
-        _combine(errors, free[: n_free + 1], weights, 1 / width, miss)
+        n_free = _list_weighted(weights, size, listed)
+        pivot = listed[n_free]
+        _combine(errors, listed[: n_free + 1], weights, 1 / width, miss)
         for i in range(n):
             pull[i] = count[i] * min(1 - level[i], max(-level[i], miss[i]))
         for k in range(n_experts):
             slopes[k] = _slope(form, errors, pull, ridge, weights, k) if rests or weights[k] > 0 else np.inf
-        joining, steepest = -1, -worth
-        for k in range(n_experts):
-            if weights[k] == 0 and barred[k] < 2 and (slopes[k] - slopes[pivot]) / size[k] < steepest:
-                joining, steepest = k, (slopes[k] - slopes[pivot]) / size[k]
+        joining = _newcomer(slopes, pivot, weights, size, barred, worth)
         if joining >= 0:
-            free[n_free], free[n_free + 1], n_free = joining, pivot, n_free + 1
+            listed[n_free] = joining
+            n_free += 1
+            listed[n_free] = pivot
+            rests = 0
         elif rests >= _RESTS:
             return
+        members = listed[: n_free + 1]
+
         for a in range(n_free):
-            j, step[a] = free[a], slopes[pivot] - slopes[free[a]]
-            for b in range(a + 1):
-                k = free[b]
-                apart = (form[j, k] - form[j, pivot]) - (form[pivot, k] - form[pivot, pivot])
-                curvature[a, b] = 2 * (apart + ridge * (1 + (a == b)))
-        for i in range(n):
-            if -level[i] < miss[i] < 1 - level[i]:
-                for a in range(n_free):
-                    share = count[i] / width * (errors[free[a], i] - errors[pivot, i])
-                    for b in range(a + 1):
-                        curvature[a, b] += share * (errors[free[b], i] - errors[pivot, i])
+            step[a] = slopes[pivot] - slopes[members[a]]
+        _curvature(form, errors, level, count, miss, members, ridge, width, curvature)
         factorise(curvature, 0, n_free, _MIN_PIVOT)
         solve(curvature, n_free, step)
-        members, direction[pivot], longest = free[: n_free + 1], 0.0, 0.0
+        direction[pivot] = longest = 0.0
         for a in range(n_free):
-            direction[free[a]], direction[pivot] = step[a], direction[pivot] - step[a]
+            direction[members[a]] = step[a]
+            direction[pivot] -= step[a]
             longest = max(longest, abs(step[a]))
-        limit, blocking, slope, bend = np.inf, -1, 0.0, 0.0
-        for j in members:
-            if weights[j] + limit * direction[j] < 0:
-                limit, blocking = -weights[j] / direction[j], j
-            slope, bend = slope + 2 * ridge * direction[j] * weights[j], bend + 2 * ridge * direction[j] ** 2
+
+        limit, blocking = _room(weights, direction, members)
         if not 0 < limit < np.inf:  # there is no step to take, or it was rounding that made the newcomer look good
             if joining >= 0:
                 barred[joining] += 1
-            rests = 0 if joining >= 0 else rests + 1
+            else:
+                rests += 1
             continue
         length = min(1.0, limit)  # exact for a quadratic form
         if n:
+            slope = bend = 0.0
+            for j in members:
+                slope += 2 * ridge * direction[j] * weights[j]
+                bend += 2 * ridge * direction[j] ** 2
             _combine(errors, members, direction, 1 / width, move)
             length = _line_search(miss, move, level, count, slope / width, bend / width, limit, undecided)
         for j in members:
-            weights[j] = 0.0 if j == blocking and length == limit else max(0.0, weights[j] + length * direction[j])
+            weights[j] = max(0.0, weights[j] + length * direction[j])
+        if length == limit:
+            weights[blocking] = 0.0
         at_rest = length < limit and (abs(length - 1) < 1e-3 or length * longest < _SETTLED)
-        rests = (1 if joining >= 0 else rests + 1) if at_rest else 0
-        for k in range(n_experts if joining >= 0 and length * longest > 1e-4 else 0):
-            barred[k] = 0
+        rests = rests + 1 if at_rest else 0
+        if joining >= 0 and length * longest > 1e-4:
+            barred[:] = 0
 
 
 @compiled()

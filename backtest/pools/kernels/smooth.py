@@ -11,7 +11,7 @@ import numpy as np
 
 from backtest.core.arrays import Floats, Ints
 from backtest.core.cholesky import factorise, solve
-from backtest.core.compiling import compiled
+from backtest.core.compiling import VECTORISED, compiled, vectorised
 from backtest.pools.kernels.simd import (
     SMALLEST,
     WIDTH,
@@ -25,9 +25,6 @@ from backtest.pools.kernels.simd import (
     span,
     store,
 )
-
-_VECTORISED = {"reassoc", "contract", "nsz"}  # these let sums use vector instructions
-_part = compiled(fastmath=_VECTORISED, _nrt=False, no_cpython_wrapper=True)
 
 _CONVERGED = 3e-11  # the relative error that may be left in a weight
 _SAME_CURVATURE = 0.03  # after a relative step this small, the Cholesky factor is used again
@@ -49,7 +46,7 @@ class _Workspace(NamedTuple):
     factor: Floats  # the same
 
 
-@_part
+@vectorised
 def _mix(density: Floats, weight: Floats, mixed: Floats) -> None:
     """Σₖ wₖ pᵢₖ, adding four experts in each pass over the rows."""
     last = len(weight) - 1
@@ -61,7 +58,7 @@ def _mix(density: Floats, weight: Floats, mixed: Floats) -> None:
             mixed[i] = mixed[i] + four if a else four
 
 
-@_part
+@vectorised
 def _curvature(density: Floats, factor: Floats, matrix: Floats) -> None:
     """The lower triangle of Σᵢ factorᵢ pᵢ pᵢᵀ, in tiles that stay in registers: triangles of side 4, then 2 × 4."""
     last = len(density) - 1
@@ -96,7 +93,7 @@ def _curvature(density: Floats, factor: Floats, matrix: Floats) -> None:
             matrix[b, e], matrix[b, f], matrix[b, g], matrix[b, h] = be, bf, bg, bh
 
 
-@_part
+@vectorised
 def _factorise(curvature: Floats, diagonal: Floats, factor: Floats) -> None:
     for k in range(len(diagonal)):
         for j in range(k + 1):
@@ -105,7 +102,7 @@ def _factorise(curvature: Floats, diagonal: Floats, factor: Floats) -> None:
     factorise(factor, 0, len(diagonal), _MIN_PIVOT)
 
 
-@_part
+@vectorised
 def _dot_rows(matrix: Floats, vector: Floats, out: Floats) -> None:
     """The product of a matrix and a vector, four rows in each pass."""
     last = len(out) - 1
@@ -120,14 +117,14 @@ def _dot_rows(matrix: Floats, vector: Floats, out: Floats) -> None:
         out[a], out[b], out[c], out[d] = sa, sb, sc, sd
 
 
-@_part
+@vectorised
 def _log_bound(new: float, old: float) -> float:
     """A lower bound of log(new / old) that is right to the second order. Unlike the log, it vectorises."""
     above, below = (2.0, new + old) if new > old else (new + old, 2 * new * old)
     return (new - old) * above / below
 
 
-@_part
+@vectorised
 def _rise(c: Floats, mixed: Floats, moved: Floats, alpha: float, weight: Floats, trial: Floats, mass: float) -> float:
     """The objective is at least this much higher at `trial` than at `weight`."""
     rise = 0.0
@@ -138,7 +135,25 @@ def _rise(c: Floats, mixed: Floats, moved: Floats, alpha: float, weight: Floats,
     return rise
 
 
-@_part
+@vectorised
+def _solve_by_rows(work: _Workspace, inverse: Floats, step: Floats, per_row: Floats, per_expert: Floats) -> None:
+    """Turn the slopes in `step` into Newton's step by Woodbury's identity, given the diagonal's `inverse`."""
+    for k in range(len(step)):
+        per_expert[k] = step[k] * inverse[k]
+    _dot_rows(work.by_row, per_expert, per_row)
+    solve(work.factor, len(per_row), per_row)
+    _dot_rows(work.density, per_row, per_expert)
+    for k in range(len(step)):
+        step[k] = (step[k] - per_expert[k]) * inverse[k]
+
+
+@vectorised
+def _try_step(weight: Floats, step: Floats, length: float, trial: Floats) -> None:
+    for k in range(len(weight)):
+        trial[k] = max(weight[k] + length * step[k], 0.1 * weight[k])
+
+
+@vectorised
 def _solve(work: _Workspace, rows: int, alpha: float, weight: Floats, resume: bool) -> None:
     """Newton's method on the first `rows` of the workspace, from `weight`, which it overwrites.
 
@@ -180,13 +195,7 @@ def _solve(work: _Workspace, rows: int, alpha: float, weight: Floats, resume: bo
                 _curvature(density, moved, work.curvature)
             _factorise(work.curvature, diagonal, work.factor)
         if few_rows:
-            for k in range(experts):
-                trial[k] = step[k] * inverse[k]
-            _dot_rows(by_row, trial, ratio)
-            solve(work.factor, rows, ratio)
-            _dot_rows(density, ratio, trial)
-            for k in range(experts):
-                step[k] = (step[k] - trial[k]) * inverse[k]
+            _solve_by_rows(work, inverse, step, ratio, trial)
         else:
             solve(work.factor, experts, step)
         size, last_size = 0.0, size
@@ -194,24 +203,21 @@ def _solve(work: _Workspace, rows: int, alpha: float, weight: Floats, resume: bo
             size = max(size, abs(step[k]) / weight[k])
         # Once steps are small they shrink geometrically, so the size of the next one can be foreseen.
         left = size * size / last_size if size < last_size < _SAME_CURVATURE and number > 1 else size
-        done, length = fresh and left < _CONVERGED, 1.0
+        if fresh and left < _CONVERGED:
+            _try_step(weight, step, 1.0, weight)
+            return
+        length = 1.0
         while True:
-            for k in range(experts):
-                trial[k] = max(weight[k] + length * step[k], 0.1 * weight[k])
-            if done:
-                break
+            _try_step(weight, step, length, trial)
             _mix(density, trial, moved)
             if not (length * size > _SAFE_STEP and _rise(c, mixed, moved, alpha, weight, trial, mass) <= 0.0):
                 break
             length *= 0.5
-        for k in range(experts):
-            weight[k] = trial[k]
+        _try_step(weight, step, length, weight)
         mixed, moved = moved, mixed
-        if done:
-            break
 
 
-@_part
+@vectorised
 def _keep_heavy_rows(density: Floats, c: Floats, lightest: float, work: _Workspace) -> int:
     rows = 0
     for i in range(len(c)):
@@ -226,7 +232,7 @@ def _keep_heavy_rows(density: Floats, c: Floats, lightest: float, work: _Workspa
     return rows
 
 
-@compiled(fastmath=_VECTORISED)
+@compiled(fastmath=VECTORISED)
 def maximise(density: Floats, relevance: Floats, prior: Floats) -> Floats:
     """The weights (R, P, K) for each row c of `relevance` (R, n) and each Kα of `prior` (P,), which is sorted.
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from backtest.core.arrays import Bools, Floats, Ints
-from backtest.core.compiling import inlined, kernel, plain
+from backtest.core.compiling import aligned, inlined, plain
 from backtest.core.ties import TIE_DECIMALS, comparable
-from backtest.pools.kernels.simd import span
+from backtest.pools.kernels.simd import padded, span
 
 if TYPE_CHECKING:
     from backtest.pools.problem import Problem
@@ -136,27 +136,9 @@ def write_weights(logs: Floats, experts: Ints, count: int, output: SearchOutput,
         output.log_weights[t, experts[a]] = (logs[a] - top) - log_total
 
 
-@kernel
-def fill_gaps(scores: Floats, past: Ints, logs: bool, centre: bool, out: Floats) -> None:
-    """Row i of `out` is `scores[past[i]]`, with the equal pool's score for each absent expert.
-
-    Scores that are not `logs` are filled with their mean. With `centre`, each row's highest score becomes 0.
-    """
-    n_experts = scores.shape[1]
-    for i in span(len(past)):
-        t, top, count = past[i], -math.inf, 0
-        for k in span(n_experts):
-            count += scores[t, k] == scores[t, k]
-            if scores[t, k] > top:
-                top = scores[t, k]
-        if top == -math.inf:
-            top = 0.0
-        filler = 0.0
-        if 0 < count < n_experts:
-            for k in span(n_experts):
-                if scores[t, k] == scores[t, k]:
-                    filler += math.exp(scores[t, k] - top) if logs else scores[t, k] - top
-            filler = math.log(filler / count) if logs else filler / count
-        shift = top if centre else 0.0
-        for k in span(n_experts):
-            out[i, k] = scores[t, k] - shift if scores[t, k] == scores[t, k] else filler + (top - shift)
+def in_lanes(scores: Floats) -> Floats:
+    """Scores (H, K) as the searches take them, with columns of zeros that fill the last lanes."""
+    n_rows, n_experts = scores.shape
+    wide = aligned(n_rows, padded(n_experts))
+    wide[:, :n_experts] = scores
+    return wide

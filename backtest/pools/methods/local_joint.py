@@ -20,7 +20,7 @@ from backtest.core.logarithms import log_softmax, log_sum
 from backtest.core.ties import comparable
 from backtest.distributions import Kind
 from backtest.errors import InputError
-from backtest.pools.history import all_distances, padded_history, span_sums
+from backtest.pools.history import all_distances, filled_scores, span_sums
 from backtest.pools.method import Method, PoolOptions, Settings
 from backtest.pools.neighbourhood import typical_rows
 from backtest.pools.problem import COEFFICIENTS, FITTED, FITTED_NAME, Choice, Problem
@@ -52,7 +52,7 @@ class _Data:
 
     def __init__(self, problem: Problem, outcome: Floats) -> None:
         self.problem = problem
-        self.scores = padded_history(problem, centre=False)[:, : problem.present.shape[1]]  # (H, K) with gaps filled
+        self.scores = filled_scores(problem)  # (H, K) with gaps filled
         newest = np.append(-1, np.maximum.accumulate(problem.past))[problem.n_history]
         latest = np.append(outcome, np.nan)[newest]
         raw = np.column_stack((np.ones(len(latest)), latest, problem.z, outcome)).clip(-_LARGEST, _LARGEST)

@@ -12,7 +12,7 @@ import numpy as np
 from backtest.core.arrays import Bools, Floats
 from backtest.core.logarithms import log_softmax
 from backtest.metrics import Losses
-from backtest.pools.history import by_loss, padded_history
+from backtest.pools.history import by_loss, centred_scores
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import neighbourhoods, typical_rows
 from backtest.pools.optimal_loss import LossMinimiser
@@ -104,7 +104,7 @@ def search_skill(
     scalings = skill_search.scalings((1.0,) if tau is None else tuple(tau))
     cells = skill_search.empty_totals(len(rho), len(scalings.tau))
     vectors = calipers.scaled_vectors(problem)
-    history = padded_history(problem, skill)
+    history = steps.in_lanes(centred_scores(problem, skill))
     skill_search.search_by_skill(visits, vectors, history, widths, scalings, tau is None, cells, output)
     axes = {"rho": widths.rho[:-1]} | ({} if tau is None else {"tau": scalings.tau})
     return _as_search(visits, output, axes, lambda: skill_search.totals(cells))
@@ -129,7 +129,8 @@ def search_optimal(
     output = steps.empty_output(visits)
     widths = calipers.widths(tuple(rho))
     vectors = calipers.scaled_vectors(problem)
-    totals = optimal_search.search_optimal(visits, vectors, padded_history(problem), widths, output)
+    history = steps.in_lanes(centred_scores(problem))
+    totals = optimal_search.search_optimal(visits, vectors, history, widths, output)
     return _as_search(visits, output, {"rho": widths.rho[:-1]}, lambda: totals)
 
 
