@@ -111,7 +111,7 @@ def filled_scores(problem: Problem, skill: str = "log_score") -> Floats:
 def centred_scores(problem: Problem, skill: str = "log_score") -> Floats:
     """(H, K) `history_scores` minus each row's best, for a problem that is not tuned on a loss."""
     scores = filled_scores(problem, skill)
-    best = scores.max(axis=1, keepdims=True, initial=-np.inf)
+    best: Floats = scores.max(axis=1, keepdims=True, initial=-np.inf)
     best[np.isinf(best)] = 0.0
     return scores - best
 

@@ -135,13 +135,6 @@ def judged_by(problem: Problem, given: Floats | Losses | None) -> Floats | Losse
     return problem.log_scores if given is None else given
 
 
-def tempered(skill: Floats, tau: Floats) -> Floats:
-    """log softmax(τ × skill) for each row of `skill` (R, K) and each τ, as (R × τ, K). τ = 0 gives equal weights."""
-    scaled = np.zeros((len(skill), len(tau), skill.shape[1]))
-    np.multiply(log_softmax(skill)[:, None], tau[:, None], out=scaled, where=tau[:, None] > 0)
-    return log_softmax(scaled).reshape(-1, skill.shape[1])
-
-
 def overlap(problem: Problem) -> Floats:
     """(T,) how many forecasts were open at once, on average over each history. At horizon h it tends to h."""
     count = np.arange(1, len(problem.past) + 1)

@@ -3,12 +3,13 @@
 import numpy as np
 
 from backtest.core.arrays import Floats
+from backtest.core.logarithms import log_softmax
 from backtest.errors import InputError
 from backtest.pools.method import Method, Settings
 from backtest.pools.neighbourhood import neighbourhoods, softmax_cost
 from backtest.pools.problem import Problem
 from backtest.pools.rules import TEMPERED, Evidence, Rule
-from backtest.pools.search import TAU, Cells, CellWeights, GridPool, tempered
+from backtest.pools.search import TAU, Cells, CellWeights, GridPool
 from backtest.pools.settings import require_least
 
 _GRIDS = {"k": (3.0, 5.0, 10.0, 20.0, 40.0, 80.0, np.inf), "tau": TAU}
@@ -23,7 +24,7 @@ def _prepare(problem: Problem, k: Floats, tau: Floats, window: int | None) -> Ce
         farthest = np.append(0.0, near.distance)[np.minimum(k, len(near.rows)).astype(int)]
         count = np.searchsorted(near.distance / _SAME_DISTANCE, farthest, side="right")
         totals, _ = near.totals(count)
-        return Cells(tempered(totals / np.maximum(count, 1)[:, None], tau), count.repeat(len(tau)))
+        return Cells(log_softmax(totals / np.maximum(count, 1)[:, None], tau), count.repeat(len(tau)))
 
     return weigh
 

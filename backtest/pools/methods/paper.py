@@ -18,7 +18,7 @@ from backtest.pools.neighbourhood import neighbourhoods, typical_rows
 from backtest.pools.optimal_loss import LossMinimiser
 from backtest.pools.problem import Choice, Problem, Search, equal_log_weights
 from backtest.pools.rules import CALIPER, OPTIMAL, SOFTMAX, TEMPERED, Evidence, Rule
-from backtest.pools.search import Cells, CellWeights, GridPool, chosen_values, tempered
+from backtest.pools.search import Cells, CellWeights, GridPool, chosen_values
 
 if TYPE_CHECKING:
     from backtest.pools.kernels.steps import SearchOutput, VisitOrder
@@ -52,7 +52,7 @@ def _skill_cells(
         near = neighbours_of(t)
         count, caliper = np.unique(np.searchsorted(near.distance, rho), return_inverse=True)
         totals, _ = near.totals(count)
-        distinct = log_softmax(totals) if tau is None else tempered(totals / np.maximum(count, 1)[:, None], tau)
+        distinct = log_softmax(totals if tau is None else totals / np.maximum(count, 1)[:, None], tau)
         rows = caliper[:, None] * n_tau + np.arange(n_tau)
         return Cells(distinct, count[caliper].repeat(n_tau), rows.ravel())
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from backtest.core.arrays import Floats
+from backtest.core.logarithms import log_softmax
 from backtest.pools.method import Method
 from backtest.pools.neighbourhood import design, gaussian_kernel, neighbourhoods, softmax_cost
 from backtest.pools.problem import Problem
 from backtest.pools.rules import KERNEL, TEMPERED, Evidence, Rule
-from backtest.pools.search import TAU, Cells, CellWeights, GridPool, tempered
+from backtest.pools.search import TAU, Cells, CellWeights, GridPool
 from backtest.pools.settings import require_least
 
 _GRIDS = {"bandwidth": (0.5, 1.0, 2.0, np.inf), "tau": TAU}
@@ -25,7 +26,7 @@ def _prepare(problem: Problem, bandwidth: Floats, tau: Floats, window: int | Non
         # z is measured from the forecast's own, so the intercept is the estimate. It is linear in the scores.
         first_row = (axes @ (axes[:, 0] / (np.maximum(variance, 0) + _RIDGE))[..., None])[..., 0]
         skill = near.skill(kernel * (first_row @ x.T), kernel)
-        return Cells(tempered(skill, tau), kernel.sum(axis=1).repeat(len(tau)))
+        return Cells(log_softmax(skill, tau), kernel.sum(axis=1).repeat(len(tau)))
 
     return weigh
 

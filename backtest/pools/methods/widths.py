@@ -3,13 +3,14 @@
 import numpy as np
 
 from backtest.core.arrays import Floats
+from backtest.core.logarithms import log_softmax
 from backtest.core.ties import comparable
 from backtest.pools.history import history_of
 from backtest.pools.method import Method
 from backtest.pools.neighbourhood import neighbourhoods, softmax_cost
 from backtest.pools.problem import Problem
 from backtest.pools.rules import TEMPERED, Evidence, Rule
-from backtest.pools.search import TAU, Cells, CellWeights, GridPool, tempered
+from backtest.pools.search import TAU, Cells, CellWeights, GridPool
 
 _GRIDS = {"rho": (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, np.inf), "tau": TAU}
 
@@ -41,7 +42,7 @@ def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> 
         waiting[t] = means * np.where(units < np.inf, units, 1.0)[:, None]  # in the units of `lead`
         width = comparable(errors[:, problem.present[t]] / unit[t] ** 2).argmin(axis=0)
         skill = np.take_along_axis(means, width[None], axis=0)
-        return Cells(tempered(skill, tau), np.full(len(tau), count[width].mean()))
+        return Cells(log_softmax(skill, tau), np.full(len(tau), count[width].mean()))
 
     return weigh
 
