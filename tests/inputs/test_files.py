@@ -44,6 +44,7 @@ SAVED = {
     "thousands points": SEMICOLONS.replace("1200", "1.200").replace("1300", "1.300"),
     "thousands commas": CLEAN.replace("1200.5", '"1,200.5"').replace("1300", '"1,300"'),
     "sep line": "sep=;\n" + SEMICOLONS,
+    "sep line with a rare separator": "sep=^\n" + SEMICOLONS.replace(";", "^"),
     "long preamble": "# made by a, b and c\n" * 35 + SEMICOLONS,
     "title rows": "Scores, as of May\n,,,\n\n" + CLEAN,
     "note below": CLEAN + "\nSource: our own models\n",

@@ -59,6 +59,9 @@ def _delimiter(lines: list[str]) -> str:
     """Spaces are not offered to the detector, which finds them in titles. They part the cells if nothing else does."""
     from clevercsv import Detector
 
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip("\r\n"), re.IGNORECASE)  # Excel's way to state it
+    if declared:
+        return declared[1]
     sample = [line.replace("\0", "") for line in lines if not line.startswith("# ")][:_SAMPLE]
     dialect = Detector().detect("".join(sample), delimiters=_DELIMITERS)
     return getattr(dialect, "delimiter", ",") or " "
