@@ -47,14 +47,13 @@ def open_dataset(place: StorePath) -> xr.Dataset:
     for name in results.attrs.pop("arrays"):
         if "/" not in name and name not in results.variables:
             raise DamagedStoreError(place, f"{name}/{ROOT}", "is missing")
-    for coordinate in results.coords.values():
-        coordinate.variable.load()
+    variables = {name: results.variables[name] for name in results.data_vars}
+    coordinates = {name: results.variables[name].load() for name in results.coords}
     # xarray cannot mix NumPy's variable-length strings with NaN, as `idxmax`, `where` and `reindex` need.
-    texts = {
-        name: (each.dims, each.values.astype(object)) for name, each in results.coords.items() if each.dtype.kind == "T"
-    }
-    results = results.assign_coords(texts)
-    return ResultsDataset(results.data_vars, results.coords, results.attrs | {"location": place.location})
+    for name, each in coordinates.items():
+        if each.dtype.kind == "T":
+            coordinates[name] = xr.Variable(each.dims, each.values.astype(object))
+    return ResultsDataset(variables, coordinates, results.attrs | {"location": place.location})
 
 
 class FromDataset(Results):

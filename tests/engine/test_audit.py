@@ -19,6 +19,8 @@ model = "regression"
 model = "{module}:forecast"
 [spaces.level]
 variables = ["y"]
+[pools]
+methods = ["local_dm"]
 """
 EXPERT = """
 import pandas as pd
@@ -62,4 +64,4 @@ def test_a_method_that_reads_beyond_its_history_is_caught(tmp_path, client):
     ("study", "passes"), [("us-macro/honest", True), ("bikes/study", True), ("us-macro/published", False)]
 )
 def test_only_the_published_settings_see_the_future(reference, client, study, passes):
-    assert backtest.audit(reference / f"{study}.toml", client=client).passed == passes
+    assert backtest.audit(reference / f"{study}.toml", 1, client=client).passed == passes

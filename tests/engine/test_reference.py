@@ -1,6 +1,7 @@
 """The reference studies, through the command line."""
 
 import io
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,22 @@ def table(*arguments):
     return pd.read_csv(io.StringIO(done.stdout))
 
 
+@pytest.fixture(scope="module")
+def store(reference, tmp_path_factory, client):
+    """Runs a reference study, once."""
+
+    @cache
+    def run(folder, study):
+        out = tmp_path_factory.mktemp(folder) / "out.zarr"
+        done = command(
+            "run", reference / folder / f"{study}.toml", "--out", out, "--scheduler", client.scheduler.address
+        )
+        assert done.returncode == 0, done.stderr
+        return out
+
+    return run
+
+
 @pytest.mark.parametrize(
     ("folder", "study", "by"),
     [
@@ -24,10 +41,8 @@ def table(*arguments):
         ("flusight", "study", "all"),
     ],
 )
-def test_every_expected_row_is_reproduced(reference, tmp_path, folder, study, by):
-    done = command("run", reference / folder / f"{study}.toml", "--out", tmp_path / "out.zarr")
-    assert done.returncode == 0, done.stderr
-    ours = table("leaderboard", tmp_path / "out.zarr", "--format", "csv", "--by", by)
+def test_every_expected_row_is_reproduced(reference, store, folder, study, by):
+    ours = table("leaderboard", store(folder, study), "--format", "csv", "--by", by)
     expected = pd.read_csv(reference / folder / "expected.csv")
     expected = expected[expected["study"].str.startswith(study)] if "study" in expected else expected
     both = expected.merge(ours, on=[key for key in ("target", "pool", "method") if key in expected], how="left")
@@ -37,9 +52,8 @@ def test_every_expected_row_is_reproduced(reference, tmp_path, folder, study, by
     assert ours["lookahead"].any() == (study == "published")
 
 
-def test_the_published_study_makes_the_choices_in_the_papers_appendix(reference, tmp_path):
-    assert command("run", reference / "us-macro" / "published.toml", "--out", tmp_path / "out.zarr").returncode == 0
-    ours = table("export", tmp_path / "out.zarr", "scores")
+def test_the_published_study_makes_the_choices_in_the_papers_appendix(reference, store):
+    ours = table("export", store("us-macro", "published"), "scores")
     picks = pd.read_csv(reference / "us-macro" / "published-picks.csv")
     both = picks.merge(ours[ours["pool"].str.startswith("local_dm_tau[")], on=["target", "time"])
     assert len(both) == 111
@@ -47,8 +61,6 @@ def test_the_published_study_makes_the_choices_in_the_papers_appendix(reference,
 
 
 @pytest.mark.parametrize(("folder", "share"), [("prices", 0.99), ("load", 0.93)])
-def test_the_blend_is_ahead_of_mlpol_from_the_study_file(reference, tmp_path, folder, share):
-    done = command("run", reference / folder / "study.toml", "--out", tmp_path / "out.zarr")
-    assert done.returncode == 0, done.stderr
-    ours = table("leaderboard", tmp_path / "out.zarr", "--format", "csv", "--by", "all").set_index("method")["score"]
+def test_the_blend_is_ahead_of_mlpol_from_the_study_file(store, folder, share):
+    ours = table("leaderboard", store(folder, "study"), "--format", "csv", "--by", "all").set_index("method")["score"]
     assert ours["local_blend"] < share * ours["mlpol"]

@@ -1,5 +1,7 @@
 """Pieces, checkpoints and copies give what one fresh pass over the whole study gives."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -9,6 +11,8 @@ from backtest.pools import Method, backtests, get_method
 from backtest.store import Results
 from tests.engine.made import forecasts, study
 from tests.studies import assert_same
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*no chosen method takes")
 
 POOLS = {
     "methods": ["local_smooth", "local_opt", "local_dm_tau", "dynamic", "local_blend", "mlpol"],
@@ -26,20 +30,35 @@ def revised(table, time):
 
 
 NIGHTS = {
-    "a new time": forecasts("ab", 31),
-    "a revision": revised(forecasts("ab", 31), 27),
-    "an early revision": revised(forecasts("ab", 31), 2),
-    "a late expert": forecasts("ab", 31, 4).query("expert != 'e3' or time > 29"),
-    "a new target": forecasts("abc", 31),
+    "a new time": forecasts("ab", 21),
+    "a revision": revised(forecasts("ab", 21), 19),
+    "an early revision": revised(forecasts("ab", 21), 2),
+    "a late expert": forecasts("ab", 21, 4).query("expert != 'e3' or time > 19"),
+    "a new target": forecasts("abc", 21),
+}
+SETTINGS = {
+    "log score": {"pools": POOLS | {"share": False}, "evaluation": {"metric": "log_score"}},
+    "shared CRPS": {
+        "pools": POOLS | {"share": True, "methods": POOLS["methods"][:3]},
+        "evaluation": {"metric": "crps"},
+    },
 }
 
 
+@pytest.fixture(scope="module", params=SETTINGS)
+def first_night(request, tmp_path_factory, client):
+    out = tmp_path_factory.mktemp("first") / "out.zarr"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checkpoints, "STATE_SECONDS", 0)
+        backtest.run(study(forecasts("ab", 20), **SETTINGS[request.param]), out, client=client)
+    assert list(out.glob("state/*.zst"))
+    return out, SETTINGS[request.param]
+
+
 @pytest.mark.parametrize("night", NIGHTS)
-@pytest.mark.parametrize(("metric", "share"), [("log_score", False), ("crps", True)])
-def test_a_resumed_run_equals_a_fresh_one(tmp_path, client, monkeypatch, night, metric, share):
-    tables = {"pools": POOLS | {"share": share}, "evaluation": {"metric": metric}}
-    backtest.run(study(forecasts("ab", 30), **tables), tmp_path / "out.zarr", client=client)
-    resumed = backtest.run(study(NIGHTS[night], **tables), tmp_path / "out.zarr", client=client)
+def test_a_resumed_run_equals_a_fresh_one(tmp_path, client, monkeypatch, first_night, night):
+    first, tables = first_night
+    resumed = backtest.run(study(NIGHTS[night], **tables), shutil.copytree(first, tmp_path / "out.zarr"), client=client)
     monkeypatch.setattr(checkpoints, "STATE_SECONDS", np.inf)
     assert_same(resumed, backtest.run(study(NIGHTS[night], **tables), client=client))
 
@@ -72,7 +91,7 @@ def test_damaged_checkpoints_are_passed_over(tmp_path, client):
 
 @pytest.mark.parametrize("metric", ["log_score", "wis"])
 def test_pieces_of_series_and_of_grids_give_the_results_of_the_whole(client, monkeypatch, metric):
-    table = forecasts("abcde", 20).query("not (place == 'b' and expert == 'e1')")
+    table = forecasts("abc", 20).query("not (place == 'b' and expert == 'e1')")
     given = study(table, POOLS | {"methods": ["local_blend", "local_dm_tau"]}, evaluation={"metric": metric})
     whole = backtest.run(given, client=client)
     monkeypatch.setattr(backtests, "PIECE_NUMBERS", 100)
@@ -81,7 +100,7 @@ def test_pieces_of_series_and_of_grids_give_the_results_of_the_whole(client, mon
     monkeypatch.setattr(pieces, "SPLIT_SECONDS", 0)
     monkeypatch.setattr(pieces, "SHARE", 0)
     cut = backtest.run(given, client=client)
-    assert cut.attrs["work"]["tasks"] > whole.attrs["work"]["tasks"] + 20
+    assert cut.attrs["work"]["tasks"] > whole.attrs["work"]["tasks"] + 12
     assert_same(cut, whole)
 
 
@@ -90,12 +109,12 @@ def test_unchanged_chunks_are_linked_and_outlive_the_old_store(tmp_path, client,
         chunks = (path for name in ("weight", "score", "crps") for path in tmp_path.glob(f"out.zarr/{name}/c/**/*"))
         return {path.relative_to(tmp_path): path.stat().st_ino for path in chunks if path.is_file()}
 
-    monkeypatch.setattr(plan, "CHUNK_TIMES", 4)
+    monkeypatch.setattr(plan, "CHUNK_TIMES", 12)
     monkeypatch.setattr(plan, "TASK_SECONDS", (99, 99))
     backtest.run(study(forecasts("ab", 30), POOLS), tmp_path / "out.zarr", client=client)
     before = inodes()
     backtest.run(study(forecasts("ab", 31), POOLS), tmp_path / "out.zarr", client=client)
-    assert [key.parts[5] for key, inode in inodes().items() if before.get(key) != inode] == ["7"] * 3
+    assert [key.parts[5] for key, inode in inodes().items() if before.get(key) != inode] == ["2"] * 3
     assert Results(tmp_path / "out.zarr").stored("weight").sum() == pytest.approx(2 * 7 * 31)
 
 

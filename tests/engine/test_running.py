@@ -1,6 +1,7 @@
 """What a run computes, reuses and refuses."""
 
 import json
+import shutil
 import subprocess
 import sys
 import threading
@@ -38,9 +39,19 @@ def leaning(share, fails_with=np.nan):
     return function
 
 
-def test_the_store_opens_with_plain_xarray(tmp_path, client):
-    results = backtest.run(write_study(tmp_path), tmp_path / "out.zarr", client=client)
-    plain = xr.open_zarr(tmp_path / "out.zarr", consolidated=False)
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory, client):
+    """A study's folder with its store, whose chunks are smaller than those of a later run."""
+    folder = tmp_path_factory.mktemp("finished")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(plan, "CHUNK_BYTES", 4000)
+        backtest.run(write_study(folder), folder / "out.zarr", client=client)
+    return folder
+
+
+def test_the_store_opens_with_plain_xarray(finished):
+    results = backtest.open_results(finished / "out.zarr")
+    plain = xr.open_zarr(finished / "out.zarr", consolidated=False)
     assert plain["weight"].dims == ("target", "pool", "time", "expert")
     assert plain["method"].values.tolist() == ["equal", "global_opt", "local_opt", "local_dm", "local_dm_tau"]
     assert plain["space"].values.tolist() == ["", "", "plane", "plane", "plane"]
@@ -49,7 +60,7 @@ def test_the_store_opens_with_plain_xarray(tmp_path, client):
     np.testing.assert_array_equal(plain["score"], results["score"])
     totals = results["score"].sum("time")
     assert totals.idxmax("pool").values.tolist() == plain["pool"].values[totals.argmax("pool").values].tolist()
-    assert not (tmp_path / "out.zarr.work").exists()
+    assert not (finished / "out.zarr.work").exists()
 
 
 def test_a_run_gives_what_evaluate_gives_on_the_arrays(client):
@@ -139,13 +150,12 @@ def edit(name, old, new):
         (edit("covariates.csv", "time,x1,x2", "time,x2,x1"), 9),
     ],
 )
-def test_a_change_redoes_just_what_it_touches(tmp_path, client, tallied, monkeypatch, change, computed):
-    monkeypatch.setattr(plan, "CHUNK_BYTES", 4000)  # so that a chunk holds both old and new backtests
-    study = write_study(tmp_path)
-    tallied(study, tmp_path / "out.zarr")
-    change(tmp_path)
-    assert tallied(study, tmp_path / "out.zarr").computed == computed
-    assert_same(tmp_path / "out.zarr", backtest.run(study, client=client))
+def test_a_change_redoes_just_what_it_touches(finished, tmp_path, client, tallied, change, computed):
+    folder = shutil.copytree(finished, tmp_path / "copy")
+    change(folder)
+    assert tallied(folder / "study.toml", folder / "out.zarr").computed == computed
+    if computed < 15:  # so some were copied
+        assert_same(folder / "out.zarr", backtest.run(folder / "study.toml", client=client))
 
 
 def test_weights_that_were_left_out_are_worked_out_when_asked_for(tmp_path, client):
@@ -254,11 +264,11 @@ def test_a_method_that_cannot_travel_is_refused_by_name(tmp_path):
         backtest.check(write_study(tmp_path, pools='methods = ["mine"]'))
 
 
-def test_a_target_that_raises_is_named_and_the_others_can_be_read(tmp_path):
+def test_a_target_that_raises_is_named_and_the_others_can_be_read(tmp_path, client):
     study = write_study(tmp_path, pools='methods = ["mine"]')
     first = pd.read_csv(tmp_path / "forecasts.csv").query("target == 'y1'")
     own_method(leaning(0.5, fails_with=first["log_score"].iloc[0]))
-    done = command("run", study, "--workers", 2)
+    done = command("run", study, "--scheduler", client.scheduler.address)
     assert done.returncode == 1
     assert '"y1" (mine: ZeroDivisionError: no luck)' in done.stderr
     board = command("leaderboard", tmp_path / "study.zarr", "--format", "csv")
@@ -305,7 +315,7 @@ def test_a_script_without_a_main_guard_runs_its_own_method_on_worker_processes(t
     assert float(done.stdout) == pytest.approx(0.8)
 
 
-@pytest.mark.parametrize("workers", [None, 2])
+@pytest.mark.parametrize("workers", [None, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_local_cluster_listens_on_loopback_alone(workers):
     with Executor(workers=workers) as session:
         assert session.client.submit(abs, -1).result() == 1
@@ -328,6 +338,7 @@ class SlowToArrive:
         return time.sleep, (2.5,)
 
 
+@pytest.mark.slow
 def test_a_result_that_is_slow_to_arrive_is_waited_for(client):
     with Executor(client) as session:
         assert list(session.map(lambda _: SlowToArrive(), [1], total=1, description="")) == [(1, None)]

@@ -13,6 +13,7 @@ from backtest.engine import build
 from backtest.engine.executor import Executor
 from backtest.engine.runner import execute
 from backtest.errors import BacktestWarning, InputError, PartialError
+from backtest.store import Results
 from backtest.store.paths import StorePath
 from tests.studies import assert_same, files, tables
 
@@ -32,7 +33,7 @@ def run(study, out, client, **options):
 
 
 def variant(out, name):
-    listed = {each["name"]: each["group"] for each in backtest.open_results(out).attrs["variants"]}
+    listed = {each["name"]: each["group"] for each in Results(out).attrs["variants"]}
     return backtest.open_results(out / listed[name])
 
 
@@ -58,8 +59,9 @@ def varied(client, tmp_path_factory):
     ],
 )
 def test_a_variant_equals_a_separate_study(varied, client, name, changes):
-    assert_same(variant(varied, name), backtest.run(study(**changes), client=client))
-    assert name == "base" or not variant(varied, name)["score"].equals(variant(varied, "base")["score"])
+    found = variant(varied, name)
+    assert_same(found, backtest.run(study(**changes), client=client))
+    assert name == "base" or not found["score"].equals(variant(varied, "base")["score"])
 
 
 def test_backtests_that_a_change_does_not_touch_are_copied(varied):

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import backtest
+from backtest.core.files import is_output
 from backtest.store.paths import StorePath
 from backtest.store.workspace import Workspace
 from tests.command import command
@@ -113,9 +114,9 @@ def test_a_report_replaces_a_report_and_no_other_page():
     Path("report.html").write_text("<!doctype html><title>Mine</title>")
     with pytest.raises(backtest.InputError, match="--force"):
         backtest.report("study.zarr")
-    backtest.report("study.zarr", force=True)
-    assert command("report", "study.zarr").returncode == 0
+    assert command("report", "study.zarr", "--force").returncode == 0
     assert "global_opt" in Path("report.html").read_text()
+    assert is_output(Path("report.html"))  # so the next one replaces it
 
 
 @pytest.mark.parametrize(

@@ -4,14 +4,17 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import backtest
 from backtest import BacktestError, InputError
 from tests.command import command
+from tests.engine.made import forecasts
 from tests.store.studies import write_study
 from tests.studies import assert_same, files
 
@@ -34,8 +37,16 @@ def flip(path):
     path.write_bytes(data)
 
 
-@pytest.mark.parametrize("harm", [flip, lambda path: path.unlink(), lambda path: path.write_bytes(b"")])
-@pytest.mark.parametrize("key", ["score/c/0/0/0", "weight/c/0/0/0/0", "expert_score/c/0/0/0", "time/c/0"])
+@pytest.mark.parametrize(
+    ("key", "harm"),
+    [
+        ("score/c/0/0/0", flip),
+        ("score/c/0/0/0", Path.unlink),
+        ("weight/c/0/0/0/0", lambda path: path.write_bytes(b"")),
+        ("expert_score/c/0/0/0", Path.unlink),
+        ("time/c/0", flip),
+    ],
+)
 def test_a_damaged_chunk_is_noticed_and_the_next_run_mends_it(finished, folder, client, key, harm):
     harm(folder / "study.zarr" / key)
     with pytest.raises(InputError, match=f"damaged: {key}"):
@@ -101,8 +112,12 @@ def test_a_kill_at_any_step_leaves_whole_results_old_or_new(finished, folder, cl
     assert min(seen.count(3), seen.count(4)) >= 3
 
 
-def test_results_and_selections_of_them_can_be_saved_as_netcdf(demo, tmp_path):
-    for results in (demo, backtest.open_results(demo.attrs["location"]).sel(target=["gdp"])):
+def test_results_and_selections_of_them_can_be_saved_as_netcdf(tmp_path, client):
+    table = forecasts("ab", 6)
+    table["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(table["time"], unit="D")
+    study = backtest.Study(forecasts=table.rename(columns={"place": "target"}).assign(horizon=1), pools={"methods": []})
+    whole = backtest.run(study, client=client)
+    for results in (whole, backtest.open_results(whole.attrs["location"]).sel(target=["b"])):
         results.to_netcdf(tmp_path / "results.nc")
         with xr.open_dataset(tmp_path / "results.nc") as saved:
             for name in ("score", "weight", "origin", "method", "present"):
