@@ -8,7 +8,6 @@ import numpy as np
 from backtest.combine.members import zero_for_nan
 from backtest.core.arrays import Floats, Ints
 from backtest.core.batch import members_of
-from backtest.core.logarithms import log_sum
 from backtest.errors import InputError
 from backtest.pools.problem import Problem
 
@@ -21,9 +20,9 @@ class History:
     """
 
     scores: Floats  # (H, K) with gaps filled, minus each row's best score, so that a common shift costs no digits
-    equal: Floats  # (H,) the equal pool's, shifted alike
     units: Floats  # (H,) the equal pool's losses; 1 for log scores
     factor: Floats  # (H,) by which each row's losses were multiplied; 1 for log scores
+    equal: Floats | None = None  # (H,) minus the equal pool's losses, shifted like the scores; None for log scores
 
     def mean_units(self, start: Ints | int, stop: Ints) -> Floats:
         """The equal pool's mean loss over each span of rows; inf where it had none."""
@@ -36,13 +35,17 @@ def span_sums(values: Floats, start: Ints | int, stop: Ints) -> Floats:
     A span that starts later is put together from runs of 1, 2, 4, ... rows. A difference of running sums would lose
     every digit to one huge value, and could not take a -inf out again.
     """
-    sums: Floats = np.insert(values.cumsum(axis=0), 0, 0.0, axis=0)[np.where(start, 0, stop)]
+    if not np.any(start):
+        running = np.zeros((len(values) + 1, *values.shape[1:]))
+        np.cumsum(values, axis=0, out=running[1:])
+        return running.take(stop, axis=0)
+    sums = span_sums(values, 0, np.where(start, 0, stop))
     length = np.where(start, stop - start, 0)
     runs = values  # the sum of the next `size` rows, from each row
-    for bit in range(int(length.max(initial=0)).bit_length()):
+    for bit in range(int(length.max()).bit_length()):
         size = 1 << bit
-        uses = length & size > 0
-        sums[uses] += runs[(start + length % size)[uses]]
+        uses = np.flatnonzero(length & size)
+        sums[uses] += runs.take((start + length % size)[uses], axis=0)
         runs = runs[:-size] + runs[size:]
     return sums
 
@@ -67,13 +70,12 @@ def history_of(problem: Problem, skill: str = "log_score") -> History:
     if not by_loss(problem) or skill == "crps":
         scores = centred_scores(problem, skill)
         ones = np.ones(len(scores))
-        # Filled gaps leave the equal pool's score as it was.
-        return History(scores, log_sum(scores) - np.log(scores.shape[1]), ones, ones)
+        return History(scores, ones, ones)
     own, equal, factor = _filled_losses(problem)
     best = own.min(axis=1, initial=np.inf)
     best[np.isinf(best)] = 0.0
     finite = np.where(np.isinf(equal), best, equal)
-    return History(best[:, None] - own, best - finite, np.abs(finite), factor)
+    return History(best[:, None] - own, np.abs(finite), factor, best - finite)
 
 
 def _filled_losses(problem: Problem) -> tuple[Floats, Floats, Floats]:
@@ -98,14 +100,18 @@ def _to_one_scale(losses: Floats, target: Ints) -> Floats:
 
 def filled_scores(problem: Problem, skill: str = "log_score") -> Floats:
     """(H, K) the log scores with the equal pool's for an absent expert, or minus the CRPS with the others' mean."""
-    scores = (problem.log_scores if skill == "log_score" else -_crps(problem))[problem.past]
-    absent = np.isnan(scores)
-    if not absent.any():
-        return scores
-    count = np.maximum((~absent).sum(axis=1), 1)
-    filler = log_sum(np.fmax(scores, -np.inf)) - np.log(count) if skill == "log_score" else np.nansum(scores, 1) / count
-    filler[absent.all(axis=1)] = 0.0
-    return np.where(absent, filler[:, None], scores)
+    scores = (problem.log_scores if skill == "log_score" else -_crps(problem)).take(problem.past, axis=0)
+    if np.isnan(scores).any():
+        rows = np.isnan(scores).any(axis=1)
+        own = scores[rows]
+        given = ~np.isnan(own)
+        count = given.sum(axis=1)
+        if skill == "log_score":
+            filler = np.logaddexp.reduce(own, axis=1, where=given) - np.log(np.maximum(count, 1))
+        else:
+            filler = own.sum(axis=1, where=given) / np.maximum(count, 1)
+        scores[rows] = np.where(given, own, np.where(count, filler, 0.0)[:, None])
+    return scores
 
 
 def centred_scores(problem: Problem, skill: str = "log_score") -> Floats:

@@ -64,9 +64,7 @@ def store(client, tmp_path_factory):
     return out
 
 
-@pytest.mark.parametrize("at_once", [200, 500_000])
-def test_tables_equal_the_librarys(store, at_once, monkeypatch):
-    monkeypatch.setattr("backtest.store.window.VALUES_AT_ONCE", at_once)
+def test_tables_equal_the_librarys(store, monkeypatch):
     cv, train = frames()
     cv["equal"] = cv[MODELS].mean(axis=1)
     expected = library(cv, train, [*MODELS, "equal"])
@@ -74,6 +72,9 @@ def test_tables_equal_the_librarys(store, at_once, monkeypatch):
     for results in (store, backtest.open_results(store), in_memory):
         board = backtest.leaderboard(results, by="all", experts=True, show=SHOWN).set_index("pool")
         np.testing.assert_allclose(board.loc[expected.index, SHOWN], expected[SHOWN], rtol=1e-10)
+    monkeypatch.setattr("backtest.store.window.VALUES_AT_ONCE", 200)
+    in_pieces = backtest.leaderboard(store, by="all", experts=True, show=SHOWN).set_index("pool")
+    np.testing.assert_allclose(in_pieces.loc[expected.index, SHOWN], expected[SHOWN], rtol=1e-10)
     board = backtest.leaderboard(store, by="series", experts=True, show="rmsse, wape").set_index(["target", "pool"])
     expected = library(cv[cv["unique_id"] == "s2"], train, MODELS)
     np.testing.assert_allclose(board.loc["s2"].loc[MODELS, SHOWN[:3]], expected[SHOWN[:3]], rtol=1e-10)

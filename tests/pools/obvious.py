@@ -1,6 +1,6 @@
 """The pools written straight from their rules: slow, short enough to check by eye, and apart from the package."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations, product
 
 import numpy as np
@@ -95,6 +95,7 @@ class Seen:
     scores: np.ndarray  # (n, present)
     gaps: np.ndarray  # (n, d)
     distance: np.ndarray  # (n,)
+    optima: dict = field(default_factory=dict)  # by the number of forecasts in a caliper
 
     def inside(self, rho):
         """A standardised distance that equals ρ but for rounding is not below it."""
@@ -141,7 +142,10 @@ def global_opt(past):
 
 
 def local_opt(past, rho):
-    return np.log(optimum(past.scores[past.inside(rho)]))
+    inside = past.inside(rho)
+    if inside.sum() not in past.optima:
+        past.optima[inside.sum()] = np.log(optimum(past.scores[inside]))
+    return past.optima[inside.sum()]
 
 
 def local_dm(past, rho):

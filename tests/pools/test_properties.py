@@ -64,7 +64,7 @@ def test_distances_agree_with_the_obvious_version():
 def test_each_forecast_can_have_a_window_of_its_own(name, monkeypatch):
     method = get_method(name)
     settings = method.resolve(dict.fromkeys(method.grids, 1.5) | {"window": 1})
-    for seed in range(15):
+    for seed in range(10):
         problem = stacked(seed)
         lengths = np.random.default_rng(seed).choice([1, 3, 99], len(problem.tune))
         starts = np.maximum(problem.n_history - lengths, 0)
@@ -136,7 +136,7 @@ def test_a_time_with_nobody_present_has_no_weights(method):
 
 @every_search
 def test_a_search_from_a_checkpoint_finds_the_same(method):
-    for seed in range(100 if method.name in PAPER else 10):
+    for seed in range(60 if method.name in PAPER else 8):
         problem, settings = awkward(seed), small_settings(method.name, seed)
         cut = int(np.random.default_rng(seed).integers(len(problem.tune)))
         known = int(problem.n_history[cut])

@@ -7,7 +7,7 @@ import numpy as np
 from backtest.core.arrays import Floats
 from backtest.core.logarithms import log_softmax
 from backtest.core.ties import comparable
-from backtest.pools.history import history_of, in_units, mean_unit, span_sums
+from backtest.pools.history import by_loss, history_of, in_units, mean_unit, span_sums
 from backtest.pools.method import Method, Settings
 from backtest.pools.problem import Choice, Problem
 from backtest.pools.rules import SOFTMAX, Evidence, Rule
@@ -20,7 +20,9 @@ def _totals(problem: Problem, window: int | None) -> tuple[Floats, Floats]:
     history = history_of(problem)
     start = problem.window_start(window)
     stop = problem.n_history
-    totals = in_units(span_sums(history.scores, start, stop), history.mean_units(start, stop))
+    totals = span_sums(history.scores, start, stop)
+    if by_loss(problem):
+        totals = in_units(totals, history.mean_units(start, stop))
     return totals, (stop - start).astype(float)
 
 

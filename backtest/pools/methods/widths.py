@@ -3,7 +3,7 @@
 import numpy as np
 
 from backtest.core.arrays import Floats
-from backtest.core.logarithms import log_softmax
+from backtest.core.logarithms import log_softmax, log_sum
 from backtest.core.ties import comparable
 from backtest.pools.history import history_of
 from backtest.pools.method import Method
@@ -18,6 +18,9 @@ _GRIDS = {"rho": (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, np.inf), "tau": TAU}
 def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> CellWeights:
     """An expert's width is the one whose caliper mean has best predicted its lead over the equal pool."""
     history = history_of(problem)
+    equal = history.equal
+    if equal is None:  # filled gaps leave the equal pool's log score as it was
+        equal = log_sum(history.scores) - np.log(problem.present.shape[1])
     neighbours_of = neighbourhoods(problem, window, nearest_first=True)
     unit = np.nan_to_num(history.mean_units(0, problem.n_history), posinf=1.0)
     errors = np.zeros((len(rho), problem.present.shape[1]))  # summed squares
@@ -29,7 +32,7 @@ def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> 
         for row in range(known, problem.n_history[t]):
             time = problem.past[row]
             predicted = waiting.pop(time)
-            lead = history.scores[row, problem.present[time]] - history.equal[row]
+            lead = history.scores[row, problem.present[time]] - equal[row]
             if problem.tune[time]:  # a -inf is missed as badly by every width, so it does not count
                 with np.errstate(over="ignore"):
                     miss = np.subtract(predicted, lead, out=np.zeros(predicted.shape), where=lead > -np.inf)
@@ -37,7 +40,7 @@ def _prepare(problem: Problem, rho: Floats, tau: Floats, window: int | None) -> 
         known = problem.n_history[t]
         near = neighbours_of(t)
         count = np.searchsorted(near.distance, rho)
-        totals, units = near.totals(count, history.equal[near.rows, None])
+        totals, units = near.totals(count, equal[near.rows, None])
         means = totals / np.maximum(count, 1)[:, None]
         waiting[t] = means * np.where(units < np.inf, units, 1.0)[:, None]  # in the units of `lead`
         width = comparable(errors[:, problem.present[t]] / unit[t] ** 2).argmin(axis=0)
