@@ -94,7 +94,7 @@ def test_a_study_shares_recalibrates_and_revises_without_seeing_the_future(metri
     before, after = (Results.of(tmp_path / f"{index}.zarr") for index in (0, 1))
     for target, pool in itertools.product(range(4), (1, 2)):
         made = (found[0]["origin"].isel(target=target) <= today).to_numpy()
-        old, new = (columns(results.choice(target, pool)) for results in (before, after))
+        old, new = (columns(results.choices(np.array([target]), pool)) for results in (before, after))
         same(new[made], old[made])
         assert not np.allclose(new[~made], old[~made], equal_nan=True)
     # Recalibration reaches the stored measures, whichever of them it was tuned on.
