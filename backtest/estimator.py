@@ -27,7 +27,7 @@ from backtest.inputs.schema import Schema
 from backtest.inputs.slips import describe_slips
 from backtest.pools import Choice
 from backtest.pools.backtests import Group, Pool, with_experts
-from backtest.pools.fitted import Fit
+from backtest.pools.fitted import FittedGroup
 from backtest.pools.sums import TooEarly
 from backtest.store.memory import InMemory
 from backtest.store.results import Results
@@ -187,7 +187,7 @@ class FittedPool:
                 f"The pool knows the outcome of every forecast that was given; its last is for {self.last_outcome}. "
                 "Give later ones. Its past forecasts come from `frame()`, or from its store with `backtest forecast`."
             )
-        fit = Fit(self._group(batch), self._pool)
+        fit = FittedGroup(self._group(batch), self._pool)
         shared = sharing_groups(len(batch.targets), batch.target_columns, fit.has_points or self._pool.options.share)
         needed = np.flatnonzero(np.isin(shared, shared[batch.rows.target[wanted]]))
         rows = batch.rows_of(needed)
@@ -259,10 +259,10 @@ class FittedPool:
         return Group(batch, evaluation.objective(), tune, schema.settings.get("seed", 0))
 
     @cached_property
-    def _fit(self) -> Fit:
-        return Fit(self._group(self._history.batch), self._pool)
+    def _fit(self) -> FittedGroup:
+        return FittedGroup(self._group(self._history.batch), self._pool)
 
-    def _rows_of(self, fit: Fit, wanted: Bools, given: Frame | None) -> tuple[ForecastRows, Frame | None]:
+    def _rows_of(self, fit: FittedGroup, wanted: Bools, given: Frame | None) -> tuple[ForecastRows, Frame | None]:
         group = replace(fit.group)
         choice = fit.choice(np.arange(len(group.batch.targets)), group)
         wanted = wanted & _weighed(choice)

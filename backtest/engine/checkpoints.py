@@ -32,7 +32,7 @@ _UNDERFLOW = 600.0  # a stored weight of 0 may be below 1e-308, and would count 
 
 def can_resume(pool: Pool) -> bool:
     """Whether checkpoints save work. A placebo's vectors wrap around, so that each new time changes them all."""
-    return bool(pool.method.search) and pool.options.learn_from == "first" and not pool.placebo and not pool.sources
+    return pool.method.resumes and pool.options.learn_from == "first" and not pool.placebo and not pool.sources
 
 
 def _file(store: StorePath, target: str, pool: Pool) -> StorePath:

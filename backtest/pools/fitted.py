@@ -22,7 +22,7 @@ _PIECE_VALUES = 30_000_000
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedGroup:
     """A pool on all the targets of a group. Each part is computed when it is first needed."""
 
     group: Group

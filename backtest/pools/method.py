@@ -62,12 +62,13 @@ class Method:
     fits_expert : bool
         Whether a built-in method mixes in an expert of its own, which it gives in `Choice.details`.
     search : callable, optional
-        ``search(problem, counted=None, judged=None, **settings)`` gives every cell's total in one pass, and goes on
-        from `Problem.checkpoint`.
+        ``search(problem, counted=None, judged=None, **settings)`` gives every cell's total in one pass.
     on_panel : callable, optional
         In place of `function`, for the built-in methods that learn from running sums.
     in_passes : bool
         Whether `on_panel` can run on any piece of the series that share a history.
+    resumes : bool
+        Whether `search` makes use of `Problem.checkpoint`.
     optional_space : bool
         Whether a local pool also runs in a study that has no space.
     defaults : PoolOptions
@@ -98,6 +99,7 @@ class Method:
     search: Callable[..., Any] | None = None
     on_panel: Callable[..., Choice] | None = None
     in_passes: bool = False
+    resumes: bool = False
     optional_space: bool = False
     defaults: PoolOptions = field(default_factory=PoolOptions)
     explain: Callable[..., Any] | None = None

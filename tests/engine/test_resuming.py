@@ -71,7 +71,7 @@ def test_a_new_time_is_searched_from_the_last_checkpoint(tmp_path, client):
             print(problem.checkpoint.n_forecasts if problem.checkpoint else 0, file=file)
         return get_method("global_opt").search(problem)
 
-    backtest.register_method(Method("watched", lambda problem: search(problem).choice, search=search))
+    backtest.register_method(Method("watched", lambda problem: search(problem).choice, search=search, resumes=True))
     for times in (30, 31):
         log.write_text("")
         backtest.run(study(forecasts("a", times), {"methods": ["watched"]}), tmp_path / "out.zarr", client=client)

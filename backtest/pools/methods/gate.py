@@ -50,7 +50,7 @@ def _cost(n_times: int, n_experts: int, n_variables: int, settings: Settings) ->
 _POOL = GridPool(_prepare, tuple(_GRIDS))
 SOFTMAX_GATE = Method(
     "softmax_gate", _POOL, _GRIDS, {"window": None, "select": "best"}, needs_space=True, cost=_cost,
-    check=lambda settings: require_least(settings, penalty=1e-2), search=_POOL.search,
+    check=lambda settings: require_least(settings, penalty=1e-2), search=_POOL.search, resumes=True,
     explain=Rule(
         "It uses {used} of the {past}. The weights come from a softmax regression on the pooling variables, fitted to "
         "them with the penalty {penalty}.",

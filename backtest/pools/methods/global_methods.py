@@ -96,6 +96,7 @@ BEST_EXPERT = Method("best_expert", best_expert, options={"window": None}, cost=
 _POOL = GridPool(_prepare_dynamic, ("half_life",))
 DYNAMIC = Method(
     "dynamic", _POOL, {"half_life": (0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 40.0, 80.0, np.inf)}, {"select": "best"},
-    cost=_dynamic_cost, check=lambda settings: require_least(settings, half_life=1e-12), search=_POOL.search,
+    cost=_dynamic_cost, check=lambda settings: require_least(settings, half_life=1e-12),
+    search=_POOL.search, resumes=True,
     explain=_DYNAMIC,
 )  # fmt: skip

@@ -39,7 +39,7 @@ def _check(settings: Settings) -> None:
 _POOL = GridPool(_prepare, tuple(_GRIDS))
 LOCAL_KNN = Method(
     "local_knn", _POOL, _GRIDS, {"window": None, "select": "best"},
-    needs_space=True, cost=softmax_cost, check=_check, search=_POOL.search,
+    needs_space=True, cost=softmax_cost, check=_check, search=_POOL.search, resumes=True,
     explain=Rule(
         "It uses the nearest {used} of the {past}. " + TEMPERED + " mean {score}.",
         Evidence.nearest, Evidence.mean_skill,

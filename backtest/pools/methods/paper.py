@@ -201,15 +201,16 @@ def _optimal_cost(n_times: int, n_experts: int, n_variables: int, settings: Sett
 
 
 _LOCAL: dict[str, Any] = {"window": None, "select": "best"}
-_BY_SKILL: dict[str, Any] = {"needs_space": True, "cost": _skill_cost, "search": search_skill}
+_BY_SKILL: dict[str, Any] = {"needs_space": True, "cost": _skill_cost, "search": search_skill, "resumes": True}
 METHODS = (
     Method("equal", equal, cost=_equal_cost, explain=Rule("Every expert who is present gets the same weight.")),
     Method(
-        "global_opt", global_opt, options={"window": None}, search=search_global, cost=_optimal_cost,
+        "global_opt", global_opt, options={"window": None}, search=search_global, cost=_optimal_cost, resumes=True,
         explain=Rule("It uses {used} of the {past}, all alike. " + OPTIMAL, Evidence.usable),
     ),
     Method(
         "local_opt", local_opt, {"rho": RHO}, _LOCAL, needs_space=True, search=search_optimal, cost=_optimal_cost,
+        resumes=True,
         explain=Rule(f"{CALIPER} {OPTIMAL}", Evidence.caliper),
     ),
     Method(

@@ -44,6 +44,6 @@ _RULE = Rule(
 _POOL = GridPool(_prepare, tuple(_GRIDS))
 LOCAL_REGRESSION = Method(
     "local_regression", _POOL, _GRIDS, {"window": None, "select": "best"}, needs_space=True, cost=softmax_cost,
-    check=lambda settings: require_least(settings, bandwidth=1e-12), search=_POOL.search,
+    check=lambda settings: require_least(settings, bandwidth=1e-12), search=_POOL.search, resumes=True,
     explain=_RULE,
 )  # fmt: skip

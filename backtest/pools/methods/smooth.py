@@ -90,6 +90,6 @@ _RULE = Rule(
 _POOL = GridPool(_prepare, tuple(_GRIDS))
 LOCAL_SMOOTH = Method(
     "local_smooth", _POOL, _GRIDS, {"window": None, "select": "average", "temper": True},
-    needs_space=True, version=2, cost=_cost, check=_check, search=_POOL.search,
+    needs_space=True, version=2, cost=_cost, check=_check, search=_POOL.search, resumes=True,
     explain=_RULE,
 )  # fmt: skip
