@@ -96,7 +96,8 @@ def join_names(names: Iterable[object], most: int = 8) -> str:
 def suggest(name: str, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists the known ones."""
     choices = {str(choice).casefold(): str(choice) for choice in known}
-    if nearest := difflib.get_close_matches(name.casefold(), choices, n=1):
+    nearest = difflib.get_close_matches(name.casefold(), choices, n=1)
+    if nearest:
         return f'Did you mean "{choices[nearest[0]]}"?'
     return f"Choose from: {join_names(choices.values(), 12)}." if choices else "There are none to choose from."
 

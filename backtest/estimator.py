@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from backtest import inputs
 from backtest.analysis.frames import Frame, Predictions
-from backtest.analysis.pooled import ForecastRows
+from backtest.analysis.pooled import PooledRows
 from backtest.core.arrays import Bools, Ints
 from backtest.core.batch import Batch, sharing_groups
 from backtest.core.times import format_times, within
@@ -203,7 +203,7 @@ class FittedPool:
         members = np.union1d(self._history.batch.members, batch.members)
         choice = with_experts(choice, batch.members, members)
         wanted = _weighed(choice)
-        part = ForecastRows.of(self.label, group, choice, wanted, self._pool.combiner, members, intervals)
+        part = PooledRows.of(self.label, group, choice, wanted, self._pool.combiner, members, intervals)
         given = Frame.of(forecasts, self._history.schema.section(), later.rows, _places(wanted))
         notes = _new_targets(
             sorted(set(batch.take(np.flatnonzero(later.series[batch.series] < 0)).series_names))
@@ -262,14 +262,14 @@ class FittedPool:
     def _fit(self) -> FittedGroup:
         return FittedGroup(self._group(self._history.batch), self._pool)
 
-    def _rows_of(self, fit: FittedGroup, wanted: Bools, given: Frame | None) -> tuple[ForecastRows, Frame | None]:
+    def _rows_of(self, fit: FittedGroup, wanted: Bools, given: Frame | None) -> tuple[PooledRows, Frame | None]:
         group = replace(fit.group)
         choice = fit.choice(np.arange(len(group.batch.targets)), group)
         wanted = wanted & _weighed(choice)
-        part = ForecastRows.of(self.label, group, choice, wanted, self._pool.combiner)
+        part = PooledRows.of(self.label, group, choice, wanted, self._pool.combiner)
         return part, given and given.renumbered(_places(wanted))
 
-    def _predictions(self, part: ForecastRows, given: Frame | None, notes: list[str]) -> Predictions:
+    def _predictions(self, part: PooledRows, given: Frame | None, notes: list[str]) -> Predictions:
         labels = {source.index: source.label for source in self._pool.sources}
         found = Predictions.of([replace(part, lookahead=self._pool.lookahead, followed=labels.__getitem__)], notes)
         return Predictions(found.parts, found.order, found.notes, given, self._of_means)

@@ -17,7 +17,7 @@ from backtest.analysis.grids import cell_totals, grids_of
 from backtest.analysis.pooled import (
     QUANTILES,
     Columns,
-    ForecastRows,
+    PooledRows,
     TimeFormat,
     checked_levels,
     key_columns,
@@ -213,7 +213,7 @@ def _scores(block: ForecastBlock) -> Iterator[Piece]:
         yield label, {name: column[made[row]] for name, column in columns.items()}
 
 
-def _issued(block: ForecastBlock) -> Iterator[tuple[ForecastRows, Columns]]:
+def _issued(block: ForecastBlock) -> Iterator[tuple[PooledRows, Columns]]:
     """The forecasts of each of the selection's rows, and their targets and times."""
     whole = block.selection.results.whole
     window = block.window

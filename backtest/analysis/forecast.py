@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from backtest.analysis.explanation import Explainer, Explanation, has_neighbours
 from backtest.analysis.in_use import pools_in_use
-from backtest.analysis.pooled import ForecastRows, Forecasts, checked_levels
+from backtest.analysis.pooled import Forecasts, PooledRows, checked_levels
 from backtest.analysis.selection import Names, as_list, partial_note, select
 from backtest.core import times
 from backtest.core.arrays import Bools, Ints
@@ -170,17 +170,17 @@ class Issuer:
     index: int  # on the axis `pool` or `expert`
     is_pool: bool
 
-    def forecasts(self, whole: Results, targets: Ints, rows: Bools | None = None) -> ForecastRows:
+    def forecasts(self, whole: Results, targets: Ints, rows: Bools | None = None) -> PooledRows:
         """Its forecasts for some targets of the whole store, at some rows of their batch."""
         group = whole.group_of(targets)
         if not self.is_pool:
             alone = np.array([self.index])
             choice = Choice(np.where(group.batch.presence(alone), 0.0, np.nan))
-            return ForecastRows.of(self.label, group, choice, rows, experts=alone)
+            return PooledRows.of(self.label, group, choice, rows, experts=alone)
         method = whole.recipe(self.index)["method"]  # a user's own need not be registered here
         intervals = partial(whole.intervals, targets, self.index)
         return replace(
-            ForecastRows.of(self.label, group, whole.choices(targets, self.index), rows, intervals=intervals),
+            PooledRows.of(self.label, group, whole.choices(targets, self.index), rows, intervals=intervals),
             lookahead=bool(whole.coordinate("lookahead")[self.index]),
             has_neighbours=method not in method_names() or has_neighbours(get_method(method)),
             followed=whole.pool_label,
@@ -230,7 +230,7 @@ def collect(results: ResultsLike, pool: Names, target: Names, when: When) -> For
     return Forecasts.of(parts, notes, by_pool=False)
 
 
-def _by_leaders(whole: Results, blocks: list[Ints], when: When) -> list[ForecastRows]:
+def _by_leaders(whole: Results, blocks: list[Ints], when: When) -> list[PooledRows]:
     """Each wanted forecast from the pool that led when it was made."""
     wanted = []
     dates = []

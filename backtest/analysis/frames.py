@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from backtest.analysis.pooled import ForecastRows, Forecasts
+from backtest.analysis.pooled import Forecasts, PooledRows
 from backtest.core.arrays import Floats, Ints
 from backtest.errors import InputError, join_names, pluralise, warn
 from backtest.inputs.labels import Labels, differ, group_rows
@@ -83,7 +83,7 @@ class Frame:
     def _table(self) -> Table:
         return with_library(from_object("the frame", self.data, self.section).without(self.section.ignore))
 
-    def with_pool(self, name: str, part: ForecastRows, level: ArrayLike | None, *, of_means: bool) -> Any:
+    def with_pool(self, name: str, part: PooledRows, level: ArrayLike | None, *, of_means: bool) -> Any:
         """The frame with the forecasts in `part` under a name. Its point is the mean or else the median."""
         if part.batch.entries.distributions is None or part.batch.categories:
             raise InputError(f"A frame holds forecasts of numbers, and this pool has none. {_USE_TABLE}")
@@ -93,7 +93,7 @@ class Frame:
             return self._wide(name, part, intervals, "mean" if of_means else "median")
         return self._long(name, part, intervals, "mean" if of_means else "median", expert)
 
-    def _wide(self, name: str, part: ForecastRows, intervals: dict[str, float], point: str) -> Any:
+    def _wide(self, name: str, part: PooledRows, intervals: dict[str, float], point: str) -> Any:
         """Each expert has a column, or a group of columns. So does the pool."""
         table = self._table
         groups = {prefix: own for prefix, own in column_groups(table.columns).items() if prefix in part.batch.experts}
@@ -125,7 +125,7 @@ class Frame:
                 columns[name + column[len(expert) :]] = figure
         return columns
 
-    def _long(self, name: str, part: ForecastRows, intervals: dict[str, float], point: str, expert: str) -> Any:
+    def _long(self, name: str, part: PooledRows, intervals: dict[str, float], point: str, expert: str) -> Any:
         """A column names each row's expert. The pool's rows follow the others, and copy what those are about."""
         table = self._table
         data = self.data
@@ -210,7 +210,7 @@ def _intervals(level: ArrayLike | None) -> dict[str, float]:
     return lower | {f"hi-{width:g}": round(0.5 + width / 200, 12) for width in widths}
 
 
-def _figures(part: ForecastRows, wanted: Mapping[str, str | float]) -> dict[str, Floats]:
+def _figures(part: PooledRows, wanted: Mapping[str, str | float]) -> dict[str, Floats]:
     """For each column, the pool's "mean", "median", "sd" or quantile."""
     wanted = {column: 0.5 if what == "median" else what for column, what in wanted.items()}
     levels = sorted({what for what in wanted.values() if isinstance(what, float)})

@@ -43,7 +43,7 @@ _TAKEN |= {"rho", "tau", "crps", "wis", "pit", "cover50", "cover90", FOLLOWED}
 
 
 @dataclass(frozen=True, eq=False)
-class ForecastRows:
+class PooledRows:
     """What one pool, benchmark or expert forecast for each row of a batch."""
 
     label: str
@@ -67,7 +67,7 @@ class ForecastRows:
         combiner: Combiner = linear,
         experts: Ints | None = None,
         intervals: Callable[[], Intervals] | None = None,
-    ) -> "ForecastRows":
+    ) -> "PooledRows":
         """Some rows of a choice over the group's members, or other `experts`. A row without weights is left out.
 
         A pool's points get intervals from the group's series, unless `intervals` gives those of all its rows.
@@ -229,7 +229,7 @@ class Forecast:
     (1.0, 0.9)
     """
 
-    def __init__(self, source: ForecastRows, row: int) -> None:
+    def __init__(self, source: PooledRows, row: int) -> None:
         batch = source.batch
         target = batch.rows.target[row]
         self._source = source
@@ -428,12 +428,12 @@ class Forecasts(Sequence[Forecast]):
     ('equal', ['target', 'pool', 'time', 'origin'])
     """
 
-    parts: Sequence[ForecastRows]  # at least one
+    parts: Sequence[PooledRows]  # at least one
     order: Ints  # each forecast's place among the rows of all parts
     notes: Sequence[str] = ()
 
     @classmethod
-    def of(cls, parts: Sequence[ForecastRows], notes: Sequence[str] = (), *, by_pool: bool = True) -> "Forecasts":
+    def of(cls, parts: Sequence[PooledRows], notes: Sequence[str] = (), *, by_pool: bool = True) -> "Forecasts":
         """The forecasts of some parts, with the notes that they need. Unless `by_pool`, a target's go by time."""
         order = np.arange(len(parts[0]))  # a batch's rows go by target and time already
         if len(parts) > 1:
@@ -474,7 +474,7 @@ class Forecasts(Sequence[Forecast]):
     def _starts(self) -> Ints:
         return np.cumsum([0, *map(len, self.parts)])
 
-    def _joined(self, column: Callable[[ForecastRows], NDArray[Any]]) -> NDArray[Any]:
+    def _joined(self, column: Callable[[PooledRows], NDArray[Any]]) -> NDArray[Any]:
         return np.asarray(np.concatenate([column(part) for part in self.parts])[self.order])
 
     @cached_property

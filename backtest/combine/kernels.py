@@ -16,11 +16,13 @@ def weighted_medians(values: Floats, order: Ints, rows: Ints, weights: Floats) -
     """
     out = np.full((len(rows), values.shape[2]), np.nan)
     for i in range(len(rows)):
-        row, total = rows[i], 0.0
+        row = rows[i]
+        total = 0.0
         for k in range(weights.shape[1]):
             total += weights[i, k]
         for level in range(values.shape[2]):
-            reached, lower = 0.0, -1
+            reached = 0.0
+            lower = -1
             for place in range(weights.shape[1]):
                 k = order[row, level, place]
                 reached += weights[i, k]

@@ -40,11 +40,14 @@ def beta_quantile(beta: ArrayLike, level: ArrayLike) -> Floats:
     wanted = np.asarray(level, dtype=np.float64)
     a, b, share = _unpacked(beta, wanted.ndim)
     pure = betaincinv(a, b, wanted)
-    low, high = np.minimum(pure, wanted), np.maximum(pure, wanted)  # a mixture's quantile lies between its parts'
+    # A mixture's quantile lies between its parts'.
+    low = np.minimum(pure, wanted)
+    high = np.maximum(pure, wanted)
     for _ in range(44):
         middle = (low + high) / 2
         short = middle + share * (betainc(a, b, middle) - middle) < wanted
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
+        low = np.where(short, middle, low)
+        high = np.where(short, high, middle)
     return np.where(share == 0, wanted, high)
 
 
@@ -61,7 +64,8 @@ def beta_log_gain(beta: ArrayLike, pit_below: ArrayLike, pit: ArrayLike) -> Floa
     upper = low + high > 1  # mirrored, so that small tail probabilities keep their digits
     a, b = np.where(upper, b, a), np.where(upper, a, b)
     low, high = np.where(upper, 1 - high, low), np.where(upper, 1 - low, high)
-    middle, wide = (low + high) / 2, high - low > _NARROW * high
+    middle = (low + high) / 2
+    wide = high - low > _NARROW * high
     ratio = np.exp((a - 1) * np.log(middle) + (b - 1) * np.log1p(-middle) - betaln(a, b))
     if wide.any():
         ratio = np.where(wide, (betainc(a, b, high) - betainc(a, b, low)) / np.where(wide, high - low, 1.0), ratio)

@@ -22,7 +22,8 @@ class Columns:
 
     def columns(self) -> dict[str, Any]:
         """The given columns, by name."""
-        return {each.name: values for each in fields(self) if (values := getattr(self, each.name)) is not None}
+        every = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: values for name, values in every.items() if values is not None}
 
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))
@@ -277,7 +278,8 @@ class Batch:
 
     def forecasts(self, experts: Ints) -> "Distributions | None":
         """Some experts' distributions as an array of rows by those experts, or None in a study of scores alone."""
-        if (given := self.entries.distributions) is None:
+        given = self.entries.distributions
+        if given is None:
             return None
         if self._is_full(experts):
             return given.reshape(len(self.rows), len(experts))

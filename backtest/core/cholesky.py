@@ -21,7 +21,8 @@ def factorise(matrix: Floats, first: int, size: int, min_pivot: float) -> None:
             for k in range(j):
                 entry -= matrix[i, k] * matrix[j, k]
             matrix[i, j] = entry
-        pivot, floor = matrix[i, i], min_pivot * matrix[i, i]
+        pivot = matrix[i, i]
+        floor = min_pivot * matrix[i, i]
         for j in range(i):
             entry = matrix[i, j]
             matrix[i, j] = entry * matrix[j, j]

@@ -94,7 +94,8 @@ class _Walker(cloudpickle.Pickler):  # type: ignore[misc]
                 return _content(item.__name__, _version(item.__name__))
             return _content({name: value for name, value in vars(item).items() if not name.startswith("__")})
         if item is list or not isinstance(item, FunctionType | type):
-            if wrapped := getattr(item, "__dict__", {}).get("py_func"):  # numba gives each function a random id
+            wrapped = getattr(item, "__dict__", {}).get("py_func")  # numba gives each function a random id
+            if wrapped:
                 return _content(wrapped)
             return NotImplemented
         if not self._users(item.__module__):

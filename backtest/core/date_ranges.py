@@ -32,7 +32,8 @@ def bounds(period: str | int, name: str, *, dated: bool = True) -> tuple[str | N
     single = text.count("/") != 1 or (dated and _MONTH.fullmatch(text))
     start, end = (text, text) if single else (part.strip() for part in text.split("/"))
     given = [parse_time(part, name) for part in (start, end) if part or not (start or end)]
-    first, last = given[0], given[-1]
+    first = given[0]
+    last = given[-1]
     if (first.kind == "integer") == (last.kind == "integer") and first.ticks[0] > period_end(last.ticks, last.kind)[0]:
         raise InputError(f'{name} is "{text}", which ends before it starts. Write the earlier time first.')
     return start or None, end or None

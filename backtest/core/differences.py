@@ -12,7 +12,7 @@ KINDS = ("time", "outcome", "forecast", "log_score", "pooling_variable")
 
 
 @dataclass(frozen=True)
-class Values:
+class Numbers:
     """The numbers of one kind that a batch has, without gaps, in the order of row and name."""
 
     row: Ints
@@ -21,16 +21,16 @@ class Values:
     names: tuple[str, ...]  # experts or variables
 
 
-def values(batch: Batch, kind: str) -> Values:
+def values(batch: Batch, kind: str) -> Numbers:
     """A `time` is a 1 for each row. A `forecast` is a weighted sum of its numbers, or else its log score."""
     if kind in ("forecast", "log_score"):
         entries = batch.entries
         numbers = _forecast_sums(batch) if kind == "forecast" else entries.log_score
         given = ~np.isnan(numbers)
-        return Values(entries.row[given], entries.expert[given], numbers[given], batch.experts)
+        return Numbers(entries.row[given], entries.expert[given], numbers[given], batch.experts)
     columns = {"time": np.ones((len(batch.rows), 1)), "outcome": batch.outcome[:, None], "pooling_variable": batch.z}
     row, name = np.nonzero(~np.isnan(columns[kind]))
-    return Values(row, name, columns[kind][row, name], batch.variables if kind == "pooling_variable" else ("",))
+    return Numbers(row, name, columns[kind][row, name], batch.variables if kind == "pooling_variable" else ("",))
 
 
 def _forecast_sums(batch: Batch) -> Floats:

@@ -25,7 +25,8 @@ def duration(seconds: float) -> str:
 def progress(description: str, total: int, *, shown: bool = True) -> Iterator[Callable[[int], None]]:
     """Gives a function that adds to the count of finished work."""
     started = told = time.monotonic()
-    done, terminal = 0, sys.stderr.isatty()
+    done = 0
+    terminal = sys.stderr.isatty()
     draw: Callable[[int], None] | None = None
 
     def advance(count: int) -> None:

@@ -39,7 +39,8 @@ class Registry(Generic[Entry]):
 
     def register(self, entry: Entry) -> Entry:
         """Add a user's entry, in place of any earlier one of that name."""
-        noun, title = self._noun, self.entry_class.__name__
+        noun = self._noun
+        title = self.entry_class.__name__
         if not isinstance(entry, self.entry_class):
             raise InputError(f'register_{noun} takes a {title}, such as backtest.{title}("mine", function).')
         if not re.fullmatch(r"\w[\w.-]*", entry.name):

@@ -107,7 +107,9 @@ def quantiles(
     >>> quantiles([3], [0.25, 0.5, 0.75], [1.0, 2.0, 4.0]).cdf(4.0).round(2).tolist()
     [0.75]
     """
-    count, levels, values = _sizes(size), _floats(level).ravel(), _floats(value).ravel()
+    count = _sizes(size)
+    levels = _floats(level).ravel()
+    values = _floats(value).ravel()
     low = np.broadcast_to(np.fmax(_floats(lower), -np.inf), count.shape).ravel()
     high = np.broadcast_to(np.fmin(_floats(upper), np.inf), count.shape).ravel()
     _require(low < high, "The lower bound must be below the upper bound.")
@@ -115,9 +117,12 @@ def quantiles(
     _require(np.isfinite(values), "A quantile must be a finite number.")
     _require(~_falls(count, levels, strictly=False), "The levels of one forecast must rise, and not repeat.")
     stored = np.where(count > 0, 2 + 2 * count, 0)
-    out, source, start = np.empty(stored.sum()), starts_of(count.ravel()), starts_of(stored.ravel())
+    out = np.empty(stored.sum())
+    source = starts_of(count.ravel())
+    start = starts_of(stored.ravel())
     for rows, length in batches(count.ravel()):
-        at, bounds = places(source[rows], length), (low[rows, None], high[rows, None])
+        at = places(source[rows], length)
+        bounds = (low[rows, None], high[rows, None])
         out[places(start[rows], 2 + 2 * length)] = np.hstack([*bounds, levels[at], np.sort(values[at]).clip(*bounds)])
     return Distributions(np.where(count > 0, Kind.QUANTILES, 0), stored, out)
 
@@ -222,9 +227,11 @@ def _dense(kind: Kind, numbers: Floats) -> Distributions:
 
 def _ragged(kind: Kind, size: ArrayLike, fields: list[ArrayLike]) -> Distributions:
     """Sort each forecast's entries by the first field. Of several fields, the last is a probability."""
-    count, columns = _sizes(size), [_floats(field).ravel() for field in fields]
+    count = _sizes(size)
+    columns = [_floats(field).ravel() for field in fields]
     _require([len(column) == count.sum() for column in columns], "The sizes must add up to the number of entries.")
-    width, source = len(columns), starts_of(count.ravel())
+    width = len(columns)
+    source = starts_of(count.ravel())
     out = np.empty(width * count.sum())
     for rows, length in batches(count.ravel()):
         at = places(source[rows], length)

@@ -135,7 +135,9 @@ class Distributions:
             values[index] = self.points().ravel()
             return Distributions.of_points(values.reshape(shape))
         kind, size, start = np.zeros((3, math.prod(shape)), np.int64)
-        kind[index], size[index], start[index] = self.kind.ravel(), self.size.ravel(), self._start.ravel()
+        kind[index] = self.kind.ravel()
+        size[index] = self.size.ravel()
+        start[index] = self._start.ravel()
         return Distributions(kind.reshape(shape), size.reshape(shape), gather(self.values, start, size))
 
     def where(self, keep: ArrayLike) -> "Distributions":
@@ -156,7 +158,9 @@ class Distributions:
         """Batches of one kind and size, with their flat positions, small enough to evaluate at `points` points."""
         from backtest.distributions.families import FAMILIES
 
-        kind, size, start = self.kind.ravel(), self.size.ravel(), self._start.ravel()
+        kind = self.kind.ravel()
+        size = self.size.ravel()
+        start = self._start.ravel()
         for code in np.unique(kind[kind != Kind.NONE]):
             cells = np.flatnonzero(kind == code)
             for rows, length in batches(size[cells], _WORK):
@@ -169,7 +173,8 @@ class Distributions:
         ndim = max([self.ndim, *(array.ndim for array in arrays)])
         arrays = [leading(array, ndim) for array in arrays]
         shape = np.broadcast_shapes(leading(self.kind, ndim).shape, *(array.shape for array in arrays))
-        cells, points = math.prod(shape[: self.ndim]), math.prod(shape[self.ndim :])
+        cells = math.prod(shape[: self.ndim])
+        points = math.prod(shape[self.ndim :])
         if shape[: self.ndim] != self.shape:
             index = np.broadcast_to(np.arange(self.kind.size).reshape(self.shape), shape[: self.ndim])
             return self.reshape(-1)[index].apply(function, *arrays)
@@ -243,7 +248,8 @@ class Distributions:
 
     def probabilities(self) -> Floats:
         """The probabilities of the categories 0, 1, ... along a new last axis; NaN for any other kind."""
-        cells, width = np.flatnonzero(self.kind == Kind.CATEGORIES), max(self.count_categories(), 1)
+        cells = np.flatnonzero(self.kind == Kind.CATEGORIES)
+        width = max(self.count_categories(), 1)
         out = np.full((self.kind.size, width), np.nan)
         out[cells] = 0.0
         for rows, length in batches(self.size.ravel()[cells]):

@@ -41,10 +41,12 @@ class Curves:
                 parts.append((cells, *family.curve()))
                 size[cells] = parts[-1][1].shape[1]
         ends = np.concatenate([[0], np.cumsum(size)])
-        x, z = np.empty(ends[-1]), np.empty(ends[-1])
+        x = np.empty(ends[-1])
+        z = np.empty(ends[-1])
         for cells, knots, probits in parts:
             at = places(ends[cells], knots.shape[1])
-            x[at], z[at] = knots, probits
+            x[at] = knots
+            z[at] = probits
         n_times, n_experts = distributions.shape
         return cls(x, z, ends[places(np.arange(n_times) * n_experts, n_experts + 1)])
 
@@ -124,7 +126,8 @@ class Curves:
     def deviations(self, times: slice) -> Floats:
         """(t, K, G) rows whose squared distances are ∫ (Fⱼ − Fₖ)² dx."""
         edges = self.edges[times]
-        span, edges = slice(edges[0, 0], edges[-1, -1]), edges - edges[0, 0]
+        span = slice(edges[0, 0], edges[-1, -1])
+        edges = edges - edges[0, 0]
         knots = self.x[span].copy()
         for start, stop in edges[:, [0, -1]].tolist():
             knots[start:stop].sort()

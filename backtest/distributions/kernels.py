@@ -19,8 +19,11 @@ _ONE = np.uint64(1)  # an unsigned index needs no check for being negative
 
 def _tabulate() -> Floats:
     z = np.arange(-PROBIT_END * _PER_UNIT, PROBIT_END * _PER_UNIT + 2) / _PER_UNIT
-    height, slope = ndtr(z), normal_pdf(z) / _PER_UNIT
-    rise, start, stop = np.diff(height), slope[:-1], slope[1:]
+    height = ndtr(z)
+    slope = normal_pdf(z) / _PER_UNIT
+    rise = np.diff(height)
+    start = slope[:-1]
+    stop = slope[1:]
     return np.column_stack([height[:-1], start, 3 * rise - 2 * start - stop, start + stop - 2 * rise])
 
 
@@ -32,17 +35,22 @@ def _normal(z: float, phi: Floats) -> tuple[float, float]:
     """Φ(z) and its derivative, for a z that is not NaN."""
     place = (min(PROBIT_END, max(-PROBIT_END, z)) + PROBIT_END) * _PER_UNIT
     row = min(np.uint32(place), np.uint32(_LAST_ROW))
-    u, b, c, d = place - row, phi[row, 1], phi[row, 2], phi[row, 3]
+    u = place - row
+    b = phi[row, 1]
+    c = phi[row, 2]
+    d = phi[row, 3]
     return phi[row, 0] + u * (b + u * (c + u * d)), (b + u * (2 * c + 3 * u * d)) * _PER_UNIT
 
 
 @compiled()
 def component_cdf(means: Floats, sds: Floats, x: Floats, phi: Floats) -> Floats:
     """The CDFs at x (n, M) of mixtures of equally likely normal components (n, S)."""
-    out, share = np.zeros(x.shape), 1 / means.shape[1]
+    out = np.zeros(x.shape)
+    share = 1 / means.shape[1]
     for row in range(len(x)):
         for part in range(means.shape[1]):
-            mean, precision = means[row, part], 1 / sds[row, part]
+            mean = means[row, part]
+            precision = 1 / sds[row, part]
             for point in range(x.shape[1]):
                 out[row, point] += share * _normal((x[row, point] - mean) * precision, phi)[0]
     return out
@@ -57,9 +65,12 @@ def component_spread(means: Floats, sds: Floats, phi: Floats) -> Floats:
     n, count = means.shape
     out = np.zeros(n)
     for row in range(n):
-        low, high, step = np.inf, -np.inf, np.inf
+        low = np.inf
+        high = -np.inf
+        step = np.inf
         for i in range(count):
-            low, high = min(low, means[row, i] - 7 * sds[row, i]), max(high, means[row, i] + 7 * sds[row, i])
+            low = min(low, means[row, i] - 7 * sds[row, i])
+            high = max(high, means[row, i] + 7 * sds[row, i])
             step = min(step, 0.7 * sds[row, i])
         if (high - low) / step < 2 * count:
             x = np.empty((1, int((high - low) / step) + 2))
@@ -71,7 +82,8 @@ def component_spread(means: Floats, sds: Floats, phi: Floats) -> Floats:
         for i in range(count):
             out[row] += sds[row, i] / math.sqrt(math.pi) / count**2
             for j in range(i):
-                shift, scale = means[row, i] - means[row, j], math.sqrt(2 * (sds[row, i] ** 2 + sds[row, j] ** 2))
+                shift = means[row, i] - means[row, j]
+                scale = math.sqrt(2 * (sds[row, i] ** 2 + sds[row, j] ** 2))
                 u = shift / scale
                 out[row] += (shift * math.erf(u) + scale * math.exp(-u * u) / math.sqrt(math.pi)) / count**2
     return out
@@ -84,22 +96,24 @@ def _place_nodes(knots: Floats, nodes: Floats, weights: Floats) -> int:
     Two thirds of the cells go to the gaps between knots, equally. The rest go by the logarithm of the distance from
     the middle, for a forecast far wider than the others. A gap that is due several cells is split; small ones merge.
     """
-    gaps, cells = len(knots) - 1, len(nodes) // 2
-    middle, scale = knots[gaps // 2], knots[(gaps * 5 + 7) // 8] - knots[gaps * 3 // 8]
+    gaps = len(knots) - 1
+    cells = len(nodes) // 2
+    middle = knots[gaps // 2]
+    scale = knots[(gaps * 5 + 7) // 8] - knots[gaps * 3 // 8]
     least = math.asinh((knots[0] - middle) / scale)
     span = math.asinh((knots[gaps] - middle) / scale) - least
-    used, start = 0, knots[0]
+    used = 0
+    start = knots[0]
     for i in range(1, gaps + 1):
         share = (2 * i / gaps + (math.asinh((knots[i] - middle) / scale) - least) / span) / 3
         due = min(cells, int(share * cells + 0.5)) - used // 2
         for left in range(due, 0, -1):
             stop = knots[i - 1] if left > 1 and start < knots[i - 1] else knots[i] - (knots[i] - start) * (1 - 1 / left)
-            nodes[used], nodes[used + 1] = (
-                start + (0.5 - _GAUSS) * (stop - start),
-                stop - (0.5 - _GAUSS) * (stop - start),
-            )
+            nodes[used] = start + (0.5 - _GAUSS) * (stop - start)
+            nodes[used + 1] = stop - (0.5 - _GAUSS) * (stop - start)
             weights[used] = weights[used + 1] = (stop - start) / 2
-            used, start = used + 2, stop
+            used = used + 2
+            start = stop
     return used
 
 
@@ -110,9 +124,12 @@ def deviations(x: Floats, z: Floats, edges: Ints, knots: Floats, cells: int, phi
     Curve k of time t has the knots `edges[t, k] : edges[t, k + 1]`; `knots` is x sorted within each time, and is
     overwritten. Above the middle knot a row holds F − 1, so that the wide cells of a far tail cancel no digits.
     """
-    n_times, n_experts = edges.shape[0], edges.shape[1] - 1
+    n_times = edges.shape[0]
+    n_experts = edges.shape[1] - 1
     table = np.empty((n_times, n_experts, 2 * cells))
-    nodes, roots, shift = np.empty(2 * cells + 1), np.empty(2 * cells), np.empty(2 * cells)
+    nodes = np.empty(2 * cells + 1)
+    roots = np.empty(2 * cells)
+    shift = np.empty(2 * cells)
     for t in range(n_times):
         first = last = edges[t, 0]
         for i in range(first + 1, edges[t, n_experts]):
@@ -125,12 +142,17 @@ def deviations(x: Floats, z: Floats, edges: Ints, knots: Floats, cells: int, phi
             roots[i] = math.sqrt(roots[i]) if i < used else 0.0
             shift[i] = i < used and nodes[i] > knots[(first + last) // 2]
         for k in range(n_experts):
-            row, start, stop, node = table[t, k], edges[t, k], edges[t, k + 1], np.uint64(0)
+            row = table[t, k]
+            start = edges[t, k]
+            stop = edges[t, k + 1]
+            node = np.uint64(0)
             while start < stop and nodes[node] < x[start]:
                 row[node] = 0.0
                 node += _ONE
             for i in range(start, stop - 1):
-                left, right, height = x[i], x[i + 1], z[i]
+                left = x[i]
+                right = x[i + 1]
+                height = z[i]
                 slope = (z[i + 1] - height) / (right - left)
                 while nodes[node] < right:
                     row[node] = _normal(height + slope * (nodes[node] - left), phi)[0]
@@ -146,7 +168,9 @@ def curve_quantiles(x: Floats, z: Floats, edges: Ints, probits: Floats) -> Float
     out = np.full((edges.shape[0], edges.shape[1] - 1, probits.shape[1]), np.nan)
     for t in range(out.shape[0]):
         for k in range(out.shape[1]):
-            i, start, stop = edges[t, k], edges[t, k], edges[t, k + 1]
+            i = edges[t, k]
+            start = edges[t, k]
+            stop = edges[t, k + 1]
             for level in range(probits.shape[1]):
                 wanted = probits[t, level]
                 if start == stop or math.isnan(wanted):
@@ -171,7 +195,9 @@ def _mixture_at(
     left = -np.inf
     right = np.inf
     for k in range(count):
-        start, stop, i = members[k, _START], members[k, _STOP], members[k, _CURSOR]
+        start = members[k, _START]
+        stop = members[k, _STOP]
+        i = members[k, _CURSOR]
         weight = weights[k]
         while i < stop and x[i] <= at:
             i += 1
@@ -284,12 +310,16 @@ def _tabulate_piece(x: Floats, z: Floats, edges: Ints, start: float, stop: float
         i = edges[k]
         while i < edges[k + 1] and x[i] <= start:
             i += 1
-        height, rise = PROBIT_END if i > edges[k] else -PROBIT_END, 0.0
+        height = PROBIT_END if i > edges[k] else -PROBIT_END
+        rise = 0.0
         if edges[k] < i < edges[k + 1]:
             slope = (z[i] - z[i - 1]) / (x[i] - x[i - 1])
-            height, rise = z[i - 1] + slope * (start - x[i - 1]), slope * (stop - start)
-        piece[0, k], piece[1, k] = height, rise
-        piece[2, k], piece[3, k] = _normal(height, phi)[0], _normal(height + rise, phi)[0]
+            height = z[i - 1] + slope * (start - x[i - 1])
+            rise = slope * (stop - start)
+        piece[0, k] = height
+        piece[1, k] = rise
+        piece[2, k] = _normal(height, phi)[0]
+        piece[3, k] = _normal(height + rise, phi)[0]
         steepest = max(steepest, rise)
     return steepest
 
@@ -303,13 +333,20 @@ def candidate_quantiles(
     The CDFs at a knot are computed once for all mixtures, so that finding the two knots around a quantile takes a few
     dot products, starting from those of the mixture before. Newton's method then solves the smooth piece.
     """
-    last, n_experts = len(knots) - 1, weights.shape[1]
-    out, pieces = np.empty((len(weights), len(levels))), np.empty((len(knots), 4, n_experts))
-    steepest, cursor = np.full(len(knots), -1.0), np.full(len(levels), last // 2)
+    last = len(knots) - 1
+    n_experts = weights.shape[1]
+    out = np.empty((len(weights), len(levels)))
+    pieces = np.empty((len(knots), 4, n_experts))
+    steepest = np.full(len(knots), -1.0)
+    cursor = np.full(len(levels), last // 2)
     for c in range(len(weights)):
         for place in range(len(levels)):
-            level, at, stride = levels[place] - _CLOSE, cursor[place], 1
-            low, high, under = -1, last, 0.0  # the CDF is below the level at `low`, and reaches it at `high`
+            level = levels[place] - _CLOSE
+            at = cursor[place]
+            stride = 1
+            low = -1  # the CDF is below the level here, and reaches it at `high`
+            high = last
+            under = 0.0
             while high - low > 1:
                 at = at if low < at < high else (low + high) // 2
                 if steepest[at] < 0:
@@ -318,18 +355,26 @@ def candidate_quantiles(
                 for k in range(n_experts):
                     cdf += weights[c, k] * pieces[at, 2, k]
                 if cdf < level:
-                    low, under, at = at, cdf, at + stride
+                    low = at
+                    under = cdf
+                    at = at + stride
                 else:
-                    high, at = at, at - stride
+                    high = at
+                    at = at - stride
                 stride *= 2
-            cursor[place], out[c, place], over = low, knots[high], 0.0
+            cursor[place] = low
+            out[c, place] = knots[high]
+            over = 0.0
             for k in range(n_experts if low >= 0 else 0):
                 over += weights[c, k] * pieces[low, 3, k]
             if over <= level:  # a point mass reaches it
                 continue
-            share, left, right = (level - under) / (over - under), 0.0, 1.0
+            share = (level - under) / (over - under)
+            left = 0.0
+            right = 1.0
             for _ in range(60):
-                cdf, density = 0.0, 1e-300
+                cdf = 0.0
+                density = 1e-300
                 for k in range(n_experts):
                     height, steepness = _normal(pieces[low, 0, k] + share * pieces[low, 1, k], phi)
                     cdf += weights[c, k] * height

@@ -25,7 +25,8 @@ def levels_of(distributions: Distributions) -> Floats:
     if has.any():
         times = np.flatnonzero(has)
         longest = distributions[times, size[times].argmax(axis=1)]
-        count, first = longest.size // 2 - 1, np.cumsum(longest.size) - longest.size + 2
+        count = longest.size // 2 - 1
+        first = np.cumsum(longest.size) - longest.size + 2
         row, column = np.nonzero(np.arange(width) < count[:, None])
         levels[times[row], column] = longest.values[first[row] + column]
     return levels
@@ -36,9 +37,11 @@ def bounds_of(distributions: Distributions) -> tuple[Floats, Floats]:
 
     They are those that the quantile forecasts state. Without any, the lower one is 0 if no member can be negative.
     """
-    kind, stated = distributions.kind, np.full((2, *distributions.shape), np.nan)
+    kind = distributions.kind
+    stated = np.full((2, *distributions.shape), np.nan)
     start = starts_of(distributions.size.ravel()).reshape(kind.shape)[kind == Kind.QUANTILES]
     stated[:, kind == Kind.QUANTILES] = distributions.values[[start, start + 1]]
-    lower, upper = np.fmin.reduce(stated[0], axis=1, initial=np.nan), np.fmax.reduce(stated[1], axis=1, initial=np.nan)
+    lower = np.fmin.reduce(stated[0], axis=1, initial=np.nan)
+    upper = np.fmax.reduce(stated[1], axis=1, initial=np.nan)
     positive = np.isin(kind, (Kind.NONE, Kind.LOGNORMAL, *COUNTS)).all(axis=1)
     return np.where(np.isnan(lower), np.where(positive, 0.0, -np.inf), lower), np.fmin(upper, np.inf)

@@ -19,7 +19,8 @@ def log_score(distributions: Distributions, outcome: Floats, resolution: Floats)
     if (resolution <= 0).any() or np.isinf(resolution).any():
         raise InputError("A resolution must be a finite number above 0.")
     ndim = max(distributions.ndim, outcome.ndim, resolution.ndim)
-    outcome, resolution = leading(outcome, ndim), leading(resolution, ndim)
+    outcome = leading(outcome, ndim)
+    resolution = leading(resolution, ndim)
     kind = leading(distributions.kind, ndim)
     experts_axis = (-1,) if ndim and ndim == distributions.ndim and outcome.shape[-1] == 1 else ()
     scores = distributions.apply(_score, outcome, _widths(distributions, outcome, resolution, experts_axis))
@@ -39,7 +40,8 @@ def outcome_bins(distributions: Distributions, outcome: Floats, resolution: Floa
     if not (distributions.kind == Kind.BINS).any():
         return outcome, width
     shared, lower, upper, _ = _shared_bin(distributions, outcome[:, None], (-1,))
-    lower, upper = np.fmax.reduce(lower, axis=1), np.fmax.reduce(upper, axis=1)
+    lower = np.fmax.reduce(lower, axis=1)
+    upper = np.fmax.reduce(upper, axis=1)
     shared = shared[:, 0] & ~np.isnan(lower)
     return np.where(shared, (lower + upper) / 2, outcome), np.where(shared, upper - lower, width)
 

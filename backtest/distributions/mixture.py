@@ -74,7 +74,8 @@ class Mixture:
         """The least values at which the CDF reaches the levels."""
         from backtest.distributions.families.family import SLACK, least_float
 
-        wanted, axis = np.asarray(levels, dtype=np.float64), self.weights.ndim - 1
+        wanted = np.asarray(levels, dtype=np.float64)
+        axis = self.weights.ndim - 1
         if not ((wanted >= 0) & (wanted <= 1)).all():
             raise InputError("A quantile's level must lie from 0 to 1, such as 0.05 for 5%.")
         flat = wanted.ravel()
@@ -85,12 +86,14 @@ class Mixture:
             return np.where(leading(np.asarray(is_point), np.ndim(others)), middle, others)[()]
         low, high = (self._used.apply(_bracket(side), self._for_all(flat)) for side in (0, 1))
         known = ~np.isnan(self._weighted(np.where(np.isnan(low), np.nan, 0.0)))
-        low, high = np.where(known, np.fmin.reduce(low, axis), 0.0), np.where(known, np.fmax.reduce(high, axis), 0.0)
+        low = np.where(known, np.fmin.reduce(low, axis), 0.0)
+        high = np.where(known, np.fmax.reduce(high, axis), 0.0)
         low = np.where(flat == 1, high, low)
         with np.errstate(all="ignore"):
             batches = list(self._used.families(len(flat)))  # made once for all the steps of the search
             count = self.weights.shape[-1]
-            weights, cdfs = self.weights.reshape(-1, 1, count), np.zeros((self.weights.size, len(flat)))
+            weights = self.weights.reshape(-1, 1, count)
+            cdfs = np.zeros((self.weights.size, len(flat)))
 
             def reached(x: Floats) -> Any:
                 for cells, family in batches:
@@ -104,14 +107,17 @@ class Mixture:
         """The continuous ranked probability score, for outcomes that line up with the leading axes."""
         from backtest.distributions.curves import Curves
 
-        shape, count = self.weights.shape[:-1], self.weights.shape[-1]
+        shape = self.weights.shape[:-1]
+        count = self.weights.shape[-1]
         spread = Curves.of(self._used.reshape(-1, count)).disagreement(self.weights.reshape(-1, count))
         return (self._weighted(self._used.crps(outcome)) - spread.reshape(shape))[()]
 
     def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Floats:
         """n independent draws from each mixture, along a new last axis."""
-        rng, count = np.random.default_rng(seed), self.weights.shape[-1]
-        members, weights = self._used.reshape(-1, count), self.weights.reshape(-1, count)
+        rng = np.random.default_rng(seed)
+        count = self.weights.shape[-1]
+        members = self._used.reshape(-1, count)
+        weights = self.weights.reshape(-1, count)
         draws = np.full((len(weights), n), np.nan)
         for row in np.flatnonzero((weights.sum(axis=1) > 0) & (members.given == (weights > 0)).all(axis=1)):
             source = rng.choice(count, size=n, p=weights[row] / weights[row].sum())

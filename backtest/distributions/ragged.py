@@ -34,10 +34,12 @@ def places(start: Ints, length: int) -> Ints:
 def gather(values: Floats, start: Ints, size: Ints) -> Floats:
     """The chosen rows, end to end. Rows that already lie so are not copied."""
     filled = size > 0
-    start, size = start[filled], size[filled]
+    start = start[filled]
+    size = size[filled]
     if not len(size):
         return np.empty(0)
-    new_start, total = starts_of(size), int(size.sum())
+    new_start = starts_of(size)
+    total = int(size.sum())
     shift = start - new_start
     if (shift == shift[0]).all():
         return values[start[0] : start[0] + total]
@@ -58,7 +60,8 @@ def count_below(rows: Floats, x: Floats, *, inclusive: bool) -> Ints:
         counts = [row.searchsorted(at, "right" if inclusive else "left") for row, at in zip(rows, x, strict=True)]
         return np.array(counts, dtype=np.int64).reshape(x.shape)
     # With few points a row, one binary search over all rows beats a call for each.
-    flat, before = rows.ravel(), np.arange(n)[:, None] * length - 1
+    flat = rows.ravel()
+    before = np.arange(n)[:, None] * length - 1
     count = np.zeros(x.shape, dtype=np.int64)
     for power in reversed(range(length.bit_length())):
         trial = np.minimum(count + (1 << power), length)

@@ -89,7 +89,8 @@ def audit(
     if not 1 <= cuts <= MAX_CUTS:
         raise InputError(f"--cuts is {cuts}, and must be from 1 to {MAX_CUTS}.")
     validated = ValidatedStudy.of(_audited(as_study(study)))
-    study, batch = validated.plan.study, validated.plan.batch
+    study = validated.plan.study
+    batch = validated.plan.batch
     checks: list[str] = []
     findings = [
         f'The space "{space.name}" takes an outcome from the time being forecast (allow_lookahead = true).'
@@ -109,7 +110,8 @@ def audit(
                     compared, found = _compare(whole, cut, origin)
                     checks.append(compared)
                     findings.extend(found)
-                if leaks := permutation_leak_test(study, validated.sources.series, executor):
+                leaks = permutation_leak_test(study, validated.sources.series, executor)
+                if leaks:
                     checks.append(f"Given shuffled data: {join_names(leaks)}.")
                     findings.extend(filter(None, leaks.values()))
         finally:

@@ -59,7 +59,8 @@ class Update:
 
     def is_current(self, path: StorePath, keys: Sequence[str] = ("digest",)) -> bool:
         """Whether a finished, undamaged store already holds all that the run would write."""
-        found, planned = read_attributes(path) or {}, self.attributes
+        found = read_attributes(path) or {}
+        planned = self.attributes
         if found.get("state") != "finished" or has_failures(found) or any(found[key] != planned[key] for key in keys):
             return False
         stores = ((store, read_attributes(store)) for store in (path, *variant_stores(path, found).values()))
@@ -77,19 +78,23 @@ class Update:
 
     def _with_variants(self, base: Staged, previous: Sequence[StorePath], *, fresh: bool) -> Staged:
         """A variant copies what it can from its own earlier runs, from the base, and from the variants most like it."""
-        variants, stats = self.variants, base.stats
+        variants = self.variants
+        stats = base.stats
         write_attributes(base.path / VARIANTS, {})
-        stores, listed = variant_stores(base.path, self.attributes), [dict(each) for each in self.attributes[VARIANTS]]
+        stores = variant_stores(base.path, self.attributes)
+        listed = [dict(each) for each in self.attributes[VARIANTS]]
         before = [variant_stores(path, read_attributes(path) or {}) | {BASE: path} for path in previous]
         for number, variant in enumerate(variants.others, 1):
             own = filter(_copyable, (each.get(variant.name, each[BASE]) for each in before))
             earlier = [*own, base.path, *(stores[other.name] for other in variants.nearest(variant))]
-            plan, place = variants.plan(variant, self.executor), stores[variant.name]
+            plan = variants.plan(variant, self.executor)
+            place = stores[variant.name]
             title = f"Variant {number:,} of {len(variants.others):,}"
             staged = _fill(plan, place, plan.attributes, earlier, self.executor, fresh=fresh, title=title)
             finish(place, staged.attributes)
             place.beside("-parts").remove()
-            listed[number]["failed"] = len(failed := staged.stats.failed)
+            failed = staged.stats.failed
+            listed[number]["failed"] = len(failed)
             named = {target: f'variant "{variant.name}", {cause}' for target, cause in failed.items()}
             stats.add(replace(staged.stats, failed=named))
             self.confirm()
@@ -171,7 +176,8 @@ def _copyable(path: StorePath) -> bool:
 
 def _run_stages(plan: Plan, context: RunContext, executor: Executor, title: str) -> RunStats:
     with by_value(module for each in plan.code_hashes.values() for module in each.modules):
-        stats, shared = RunStats(), executor.share(context)
+        stats = RunStats()
+        shared = executor.share(context)
     ahead: dict[tuple[int, int], list[Piece]] = {}
     for piece in run_ahead(plan, context, executor, shared, stats):
         for first in np.unique(piece.targets // plan.chunking.targets * plan.chunking.targets).tolist():

@@ -48,9 +48,22 @@ def check(study: Study | str | PathLike[str], out: str | PathLike[str] | None = 
             return _described(replace(ValidatedStudy.of(study, reader(study)), reader=reader), store)
 
 
+def _time(validated: ValidatedStudy, variants: Variants, store: StorePath | None) -> list[str]:
+    """The lines on the fits that are still to make, and on the time of all the work."""
+    kept = Cache(store and store.beside(".fits"))
+    fitting = chain([validated], (variants.validated(each) for each in variants.others if each.study.experts))
+    fits = [estimate(each.plan.study, each.sources.series, kept) for each in fitting if each.sources.series]
+    lines = [f"Fits of built-in experts still to make: {sum(count for count, _ in fits):,}"] if fits else []
+    seconds = variants.seconds + sum(cost for _, cost in fits)
+    here = f", or {duration(seconds / cores())} on this machine's {cores()} cores" if cores() > 1 else ""
+    taken = f"{duration(seconds)} on one worker{here}" if seconds >= 1 else "under a second"
+    return [*lines, f"Estimated time: {taken}, after a few seconds to start"]
+
+
 def _described(validated: ValidatedStudy, store: StorePath | None) -> str:
     study = validated.plan.study
-    plan, variants = validated.plan, Variants(validated)
+    plan = validated.plan
+    variants = Variants(validated)
     real = [pool.label for pool in plan.pools if not pool.placebo]
     placebos = len(plan.pools) - len(real)
     tasks = sum(1 for stage in plan.stages() for _ in plan.shards(stage))
@@ -62,14 +75,7 @@ def _described(validated: ValidatedStudy, store: StorePath | None) -> str:
     if variants.all:
         work.append(f"Variants: {len(variants.all):,} ({join_names((each.name for each in variants.all), 12)})")
         work.append(f"Backtests of all variants: {variants.count:,}. One that a change does not touch is copied.")
-    seconds, kept = variants.seconds, Cache(store and store.beside(".fits"))
-    fitting = chain([validated], (variants.validated(each) for each in variants.others if each.study.experts))
-    if fits := [estimate(each.plan.study, series, kept) for each in fitting if (series := each.sources.series)]:
-        work.append(f"Fits of built-in experts still to make: {sum(count for count, _ in fits):,}")
-        seconds += sum(cost for _, cost in fits)
-    here = f", or {duration(seconds / cores())} on this machine's {cores()} cores" if cores() > 1 else ""
-    taken = f"{duration(seconds)} on one worker{here}" if seconds >= 1 else "under a second"
-    work.append(f"Estimated time: {taken}, after a few seconds to start")
+    work += _time(validated, variants, store)
     left_out = ", plus the built-in experts' distributions" if study.experts else ""
     work.append(f"Estimated store size: {variants.nbytes / 1e6:,.1f} MB before compression{left_out}")
     if store is not None:

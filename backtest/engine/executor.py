@@ -55,11 +55,15 @@ class Executor:
         wait: float = WAIT_SECONDS,
     ) -> None:
         given = {"client": client, "--workers": workers, "--scheduler": scheduler}
-        if len(names := [name for name, value in given.items() if value is not None]) > 1:
+        names = [name for name, value in given.items() if value is not None]
+        if len(names) > 1:
             raise InputError(f"{' and '.join(names)} each say where to run. Keep one.")
         if workers is not None and not 1 <= workers <= MAX_WORKERS:
             raise InputError(f"--workers is {workers}, and must be from 1 to {MAX_WORKERS}.")
-        self._given, self._workers, self._scheduler, self._wait = client, workers, scheduler, wait
+        self._given = client
+        self._workers = workers
+        self._scheduler = scheduler
+        self._wait = wait
         self._local = client is None and scheduler is None
         self._processes = workers is not None
         self._client: Client | None = None
@@ -136,7 +140,9 @@ class Executor:
         waiting = iter(items)
         flying: dict[Future[Any], Item] = {}
         finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        room, count, deadline = 0, 0, None
+        room = 0
+        count = 0
+        deadline = None
         try:
             with progress(description, total) as advance, self._watched():
                 while True:
@@ -169,7 +175,8 @@ class Executor:
                         continue
                     finally:
                         future.release()
-                    count, deadline = count + 1, None
+                    count = count + 1
+                    deadline = None
                     advance(size(item))
                     yield item, result
         finally:

@@ -1,5 +1,6 @@
 """The first stage of a run: fits the experts on the workers, and reuses the fits that are kept."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -25,7 +26,7 @@ _NO_REGRESSOR = ExpertFit(Distributions.empty(0), "a known-in-advance regressor 
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _Jobs:
     """The jobs of one task, by key. Dask would search a bare list or dict item by item."""
 
     jobs: dict[FitKeys, FitTask]
@@ -88,7 +89,7 @@ def _seconds(study: Study, jobs: list[FitTask]) -> Iterator[float]:
         yield model.seconds(settings, rows, unit.coefficients) * (len(horizons) if built_in and not model.joint else 1)
 
 
-def _fit_batch(batch: _Batch, series: Series, experts: Mapping[str, Forecaster]) -> list[tuple[ExpertFit, bool]]:
+def _fit_batch(batch: _Jobs, series: Series, experts: Mapping[str, Forecaster]) -> list[tuple[ExpertFit, bool]]:
     return fit_all(batch.jobs.values(), series, experts)
 
 
@@ -104,9 +105,9 @@ def _fit_on_workers(
     executor.expect(sum(seconds))
     limit = min(_TASK_SECONDS, max(0.1, sum(seconds) / (4 * executor.workers)))
     seconds = [max(each, limit / _MAX_JOBS) for each in seconds]
-    batches: dict[int, _Batch] = {}
+    batches: dict[int, _Jobs] = {}
     for task, (key, job) in zip((np.cumsum(seconds) // limit).tolist(), left, strict=True):
-        batches.setdefault(task, _Batch({})).jobs[key] = job
+        batches.setdefault(task, _Jobs({})).jobs[key] = job
     shared = executor.share(series), executor.share(experts)
     made: dict[FitKeys, ExpertFit] = {}
     for batch, fits in executor.map(
@@ -141,7 +142,8 @@ def _report(
 ) -> None:
     """Refuse an expert that never fitted. Then one warning an expert for its failures, and one for its notes."""
     assert fitted.distributions is not None
-    given, messages = fitted.distributions.given, []
+    given = fitted.distributions.given
+    messages = []
     for at, expert in enumerate(fitted.experts):
         own = [(job, fit) for job, fit in results if job.unit.expert == expert]
         failures = [(job, fit.failure) for job, fit in own if fit.failure]
@@ -151,22 +153,27 @@ def _report(
                 f"{study.name}, experts.{expert}: no fit succeeded, of {len(own):,}. The last, {cause}. "
                 "Mend the data or the expert, or remove it. Finished fits are kept."
             )
-        if absent := int((fitted.listed[..., at] & ~given[..., at]).sum()):
+        absent = int((fitted.listed[..., at] & ~given[..., at]).sum())
+        if absent:
             failures = failures or [(job, _NO_REGRESSOR.failure) for job, _ in own if job.horizons != plan.horizons]
-            causes: dict[str, str] = {}
-            for job, failure in failures:
-                # Failures that differ only in their numbers have one cause.
-                if (cause := "".join(letter for letter in failure if not letter.isdigit())) not in causes:
-                    causes[cause] = _failure(series, job, failure)
             messages.append(
                 f'Expert "{expert}" failed in {len(failures):,} of {pluralise(len(own), "fit")}, and is absent from '
-                f"{pluralise(absent, 'forecast')}. First {'; '.join(list(causes.values())[:3])}."
+                f"{pluralise(absent, 'forecast')}. First {'; '.join(_causes(series, failures)[:3])}."
             )
-        if notes := Counter(note for _, fit in own for note in fit.notes):
+        notes = Counter(note for _, fit in own for note in fit.notes)
+        if notes:
             said = (f"{note} ({pluralise(count, 'fit')})" for note, count in notes.most_common())
             messages.append(f'Expert "{expert}": {join_names(said, 4)}.')
     for message in messages:
         warn(message)
+
+
+def _causes(series: Series, failures: list[tuple[FitTask, str]]) -> list[str]:
+    """The first failure of each kind. Those that differ only in their numbers are of one kind."""
+    first: dict[str, tuple[FitTask, str]] = {}
+    for job, failure in failures:
+        first.setdefault(re.sub(r"\d", "", failure), (job, failure))
+    return [_failure(series, *each) for each in first.values()]
 
 
 def _failure(series: Series, job: FitTask, failure: str) -> str:

@@ -41,7 +41,8 @@ def _finding(study: Study, series: Series, executor: Executor) -> str:
     for row, name in enumerate(fitted.series):
         truth = series.releases[name].at(np.iinfo(np.int64).max, len(series.times))
         outcomes = truth[np.searchsorted(series.times, fitted.times[row]).clip(max=len(truth) - 1)]
-        if correlation := _tracking(centres[row, :, 0], outcomes):
+        correlation = _tracking(centres[row, :, 0], outcomes)
+        if correlation:
             return (
                 f'The expert "{expert}" was given shuffled data, yet its forecasts of "{name}" still move with '
                 f"the true outcomes (rank correlation {correlation:.2f}). It reads them from somewhere else."
@@ -61,7 +62,8 @@ def _shuffled(releases: Mapping[str, Releases], scale: float, rng: np.random.Gen
     """The same gaps, and the values in another order, with their spread times `scale`."""
     shuffled = {}
     for name, series in releases.items():
-        value, known = series.value.copy(), ~np.isnan(series.value)
+        value = series.value.copy()
+        known = ~np.isnan(series.value)
         if known.any():
             value[known] = scale * rng.permutation(value[known]) + (1 - scale) * value[known].mean()
         shuffled[name] = replace(series, value=value)
@@ -74,7 +76,8 @@ def _tracking(forecasts: Floats, outcomes: Floats) -> float | None:
 
     changes = np.diff([forecasts, outcomes], n=2, axis=1)
     changes = changes[:, np.isfinite(changes).all(axis=0)]
-    if (n := changes.shape[1]) < MIN_CHANGES or not np.ptp(changes, axis=1).all():
+    n = changes.shape[1]
+    if n < MIN_CHANGES or not np.ptp(changes, axis=1).all():
         return None
     correlation = float(np.corrcoef(rankdata(changes, axis=1))[0, 1])
     # Differencing two unrelated white noises twice about doubles the variance of their correlation.

@@ -181,15 +181,18 @@ class Plan:
             seconds += self.costs(block).sum()
             if seconds >= least:
                 yield tuple(batch)
-                batch, seconds = [], 0.0
+                batch = []
+                seconds = 0.0
         if batch:
             yield tuple(batch)
 
     @cached_property
     def components(self) -> Components:
         """The methods, the metric and the combiners that workers need."""
-        pools, metric = self.layout.distinct_pools, self.objective.metric
-        methods, combiners = {p.method.name: p.method for p in pools}, {p.combiner.name: p.combiner for p in pools}
+        pools = self.layout.distinct_pools
+        metric = self.objective.metric
+        methods = {p.method.name: p.method for p in pools}
+        combiners = {p.combiner.name: p.combiner for p in pools}
         return Components(methods, {metric.name: metric}, combiners)
 
     @cached_property

@@ -109,13 +109,15 @@ class ValidatedStudy:
             fitted = outline(study, sources.series) if study.experts and sources.series else None
             plan = _held(study, inputs.align(study, sources, fitted))
         plan.code_hashes  # noqa: B018  # spelling out the pools and their code refuses what cannot run
-        if unused := plan.study.pools.unused_settings(plan.study.recipes()):
+        unused = plan.study.pools.unused_settings(plan.study.recipes())
+        if unused:
             warn(f"{study.name}, pools: no chosen method takes {join_names(unused)}, so it has no effect.")
         return cls(sources, plan)
 
     def fitted(self, cache: Cache, executor: Executor) -> tuple[Plan, FitCount | None]:
         """The plan with every forecast in it, and how many fits that took."""
-        study, series = self.plan.study, self.sources.series
+        study = self.plan.study
+        series = self.sources.series
         if not study.experts or series is None:
             return self.plan, None
         fitted, fits = fit_experts(study, series, cache, executor)

@@ -59,7 +59,8 @@ def check_workers(client: "Client", probe: StorePath) -> None:
         faults: dict[str, str] = client.run(_worker_check(), __version__, probe.location, token)
     finally:
         probe.remove()
-    if fault := next(filter(None, faults.values()), None):
+    fault = next(filter(None, faults.values()), None)
+    if fault:
         raise BacktestError(f"Worker {join_names((name for name in faults if faults[name] == fault), 3)} {fault}")
 
 

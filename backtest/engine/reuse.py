@@ -39,7 +39,8 @@ def code_hash(component: Method | Metric | Combiner, folder: Path) -> CodeHash:
         parts = (component.function, component.search, component.cost, component.check)
     else:
         parts = (component.loss if isinstance(component, Metric) else component.function,)
-    code, modules = None, list[ModuleType]()
+    code = None
+    modules = list[ModuleType]()
     if parts[0] is not None and not (getattr(parts[0], "__module__", None) or "").startswith("backtest."):
         with wrap_errors(f'The {type(component).__name__.lower()} "{component.name}"'):
             code, modules = fingerprint(parts, folder)

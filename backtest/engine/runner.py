@@ -42,8 +42,10 @@ class Run:
 
     def summary(self) -> str:
         """One line for the log."""
-        said = [] if (fits := self.fits) is None else [f"Fits: {fits.fitted:,} made, {fits.reused:,} reused."]
-        if (stats := self.stats) is None:
+        fits = self.fits
+        stats = self.stats
+        said = [] if fits is None else [f"Fits: {fits.fitted:,} made, {fits.reused:,} reused."]
+        if stats is None:
             return " ".join([*said, f"Nothing changed: {self.store} is up to date."])
         counts = {"computed": stats.computed, "copied": stats.copied, "resumed": stats.resumed}
         ways = ", ".join(f"{count:,} {way}" for way, count in counts.items() if count or way == "computed")
@@ -51,7 +53,8 @@ class Run:
 
     def raise_if_partial(self) -> None:
         """Name the targets that failed."""
-        if self.stats is not None and (failed := self.stats.failed):
+        failed = self.stats.failed if self.stats else {}
+        if failed:
             reasons = join_names((f'"{target}" ({reason})' for target, reason in sorted(failed.items())), 5)
             raise PartialError(
                 f"{pluralise(len(failed), 'target')} failed: {reasons}. The other results are in {self.store}, "

@@ -31,13 +31,16 @@ class Variants:
     """A study and its variants, the base first. Making one reads and checks them all, with no fit and no write."""
 
     def __init__(self, base: ValidatedStudy) -> None:
-        self.base, self._said = base, set[str]()
+        self.base = base
+        self._said = set[str]()
         head = base.plan.head
         listed = np.unique(base.plan.outline.members)
         members = [head.experts[index] for index in listed[listed >= 0] if not head.benchmark[index]]
         found = variants_of(base.plan.study, members)
         self.all = [replace(variant, study=with_kept(variant.study, base.kept)) for variant in found]
-        self.count, self.seconds, self.nbytes = base.plan.count, base.plan.seconds, base.plan.layout.nbytes
+        self.count = base.plan.count
+        self.seconds = base.plan.seconds
+        self.nbytes = base.plan.layout.nbytes
         self._read: tuple[object, inputs.Sources] = None, base.sources  # the latest that were read
         self._plans: dict[str, Plan] = {}
         self._digests: dict[str, tuple[str, dict[str, str]]] = {}  # each variant's own, and those of its files
@@ -70,7 +73,8 @@ class Variants:
             return ValidatedStudy.of(variant.study, self._sources(variant))
 
     def _sources(self, variant: Variant) -> inputs.Sources:
-        if (key := _inputs_key(variant)) == _inputs_key(self.all[0]):
+        key = _inputs_key(variant)
+        if key == _inputs_key(self.all[0]):
             return self.base.sources
         if key != self._read[0]:
             self._read = key, self.base.reader(variant.study)
@@ -107,7 +111,8 @@ class Variants:
         numbers = extents.rows * (12 + len(plan.head.variables)) + 8 * extents.entries + extents.values
         size = 8 * (int(numbers.sum()) + 50 * len(plan.pools))
         if size <= self._room:
-            self._plans[variant.name], self._room = plan, self._room - size
+            self._plans[variant.name] = plan
+            self._room -= size
 
     def plan(self, variant: Variant, executor: Executor) -> Plan:
         """A variant's plan, once the fits are made."""
@@ -120,7 +125,8 @@ class Variants:
             return attributes
         places = zip(self.all, ["", *_groups([each.name for each in self.others])], strict=True)
         listed = [{"name": each.name, "group": group, "values": dict(each.values)} for each, group in places]
-        digests, hashes = [self._digests[each.name][0] for each in self.others], dict(base.attributes["input_hashes"])
+        digests = [self._digests[each.name][0] for each in self.others]
+        hashes = dict(base.attributes["input_hashes"])
         for _, own in self._digests.values():
             hashes = own | hashes
         whole = digest(base.attributes["digest"], cell(listed), digests).hex()
@@ -132,14 +138,16 @@ class Variants:
         for other in self.others:
             if other is variant:
                 break
-            if len(keys := [key for key, value in variant.values.items() if other.values[key] != value]) == 1:
+            keys = [key for key, value in variant.values.items() if other.values[key] != value]
+            if len(keys) == 1:
                 found.setdefault(keys[0], other)
         return list(found.values())
 
     @contextmanager
     def warning_once(self, variant: Variant, *, quiet: bool = False) -> Iterator[None]:
         """Pass on only the warnings that no variant has given yet, and say which variant they are about."""
-        own, base = variant.study.name, self.base.plan.study.name
+        own = variant.study.name
+        base = self.base.plan.study.name
         caught: list[str] = []
         try:
             with collected_warnings() as caught:

@@ -55,8 +55,10 @@ def _web_address(given: str) -> str:
 
 
 def _download(address: str, name: str, scratch: Path) -> None:
-    url, log = f"{address}/{name}", pooch.get_logger()
-    was_disabled, log.disabled = log.disabled, True  # it would name the scratch folder
+    url = f"{address}/{name}"
+    log = pooch.get_logger()
+    was_disabled = log.disabled
+    log.disabled = True  # it would name the scratch folder
     try:
         downloader = pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS)
         pooch.retrieve(url, f"sha256:{SHA256[name]}", fname=name, path=scratch, downloader=downloader)

@@ -26,7 +26,8 @@ STUDIES = {
 
 _MACRO_FORECASTS = {"gdp": "data/atomdat_1.Rdata", "tcpi": "data/atomdat_2.Rdata", "fed": "data/atomdat_3.Rdata"}
 _MACRO_EXPERTS = {"BVAR_7_o1": "bvar", "SVBVAR_7_o1": "sv_var", "BART_7_o1": "bart", "TVPSVBVAR_3": "tvp_sv_var"}
-_MACRO_SERIES, _MACRO_COVARIATES = "data/macrodata.RData", "data-raw/pooling_vars.Rdata"
+_MACRO_SERIES = "data/macrodata.RData"
+_MACRO_COVARIATES = "data-raw/pooling_vars.Rdata"
 _MACRO_NAMES = {
     "GDPC1": "gdp", "GDPCTPI": "tcpi", "FEDFUNDS": "fed", "PCECC96": "consumption", "GPDIC1": "investment",
     "HOANBS": "hours", "AHETPIx": "compensation", "USSURV1055": "pmi",

@@ -131,11 +131,13 @@ def _replicate_batch(batch: tuple[int, range]) -> list[_Replication]:
 
 
 def _replicate(x: Floats, y: Floats) -> _Replication:
-    z, points = x[TRAINING:], np.array(list(POINTS.values()))
+    z = x[TRAINING:]
+    points = np.array(list(POINTS.values()))
     history = log_density(x, y, np.arange(TRAINING, LENGTH, dtype=float), z, y[TRAINING:])
     away = np.linalg.norm(z - points[:, None], axis=-1)  # (point, time)
     inside = away[:, None] < RHO[:, None]  # (point, rho, time)
-    totals, counts = inside @ history, inside.sum(axis=-1)
+    totals = inside @ history
+    counts = inside.sum(axis=-1)
 
     outcomes = points.sum(axis=1)[:, None] + _NODES
     densities = log_density(x, y, np.array(float(LENGTH)), points[:, None], outcomes)  # (point, node, expert)

@@ -103,7 +103,8 @@ def _fred_file(file: Path, study: bytes) -> bytes:
 
     if not file.is_file():
         raise InputError(f"{file} is not a file. Download the quarterly file from {FRED_PAGE} and name it with --from.")
-    targets, columns = tomllib.loads(study.decode())["outcomes"]["targets"], set(read_table(file).columns)
+    targets = tomllib.loads(study.decode())["outcomes"]["targets"]
+    columns = set(read_table(file).columns)
     absent = [name for name in targets if name not in columns]
     if "GDPC1" in absent:  # the monthly file, FRED-MD, has no GDP
         raise InputError(

@@ -47,7 +47,8 @@ def hub_files() -> dict[str, bytes]:
 
 def _admissions() -> Any:
     """Weekly counts (location, week): one wave a winter, whose peak and size vary."""
-    rng, shape = np.random.default_rng(0), (len(LOCATIONS), 3, 1)
+    rng = np.random.default_rng(0)
+    shape = (len(LOCATIONS), 3, 1)
     peaks = _YEAR * np.arange(3)[:, None] + rng.normal(24, 2, shape)
     waves = rng.lognormal(6.5, 0.3, shape) * np.exp(-0.5 * ((np.arange(_OBSERVED) - peaks) / 4) ** 2)
     return rng.poisson((40 + waves.sum(axis=1)) * rng.lognormal(0, 0.05, (len(LOCATIONS), _OBSERVED)))
@@ -56,7 +57,8 @@ def _admissions() -> Any:
 def _quantiles(model: str, seen: Floats, steps: int) -> list[float]:
     """A model's log-normal forecast, `steps` weeks after the last one seen."""
     past = np.log(seen)
-    slope, last_year = (past[-1] - past[-3]) / 2, past[steps - 1 - _YEAR] - past[-1 - _YEAR]
+    slope = (past[-1] - past[-3]) / 2
+    last_year = past[steps - 1 - _YEAR] - past[-1 - _YEAR]
     centre, spread = {
         "hub-baseline": (past[-1], np.std(past[steps:] - past[:-steps])),
         "team1-flat": (past[-3:].mean(), 0.2 + 0.03 * steps),  # right between seasons

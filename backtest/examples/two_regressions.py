@@ -17,7 +17,8 @@ def sample(seed: int, replication: int) -> tuple[Floats, Floats]:
 
 def sample_table() -> bytes:
     """The first replication of seed 0 as CSV, with two more variables that have nothing to do with y."""
-    (x, y), (noise, _) = sample(0, 0), sample(1, 0)
+    x, y = sample(0, 0)
+    noise, _ = sample(1, 0)
     rows = (",".join(f"{value:.6f}" for value in row) for row in np.column_stack([y, x, noise]))
     return ("time,y,x1,x2,u1,u2\n" + "".join(f"{time},{row}\n" for time, row in enumerate(rows, 1))).encode()
 
@@ -29,11 +30,13 @@ def log_density(x: Floats, y: Floats, seen: Floats, at: Floats, outcome: Floats)
     """
     from scipy.stats import t
 
-    n, column = np.asarray(seen)[..., None], y[:, None]
+    n = np.asarray(seen)[..., None]
+    column = y[:, None]
     mean_x, mean_y, xx, xy, yy = (
         terms.cumsum(axis=0)[np.asarray(seen, dtype=int) - 1] / n for terms in (x, column, x * x, x * column, column**2)
     )
-    spread, joint = xx - mean_x**2, xy - mean_x * mean_y
+    spread = xx - mean_x**2
+    joint = xy - mean_x * mean_y
     variance = (yy - mean_y**2 - joint**2 / spread) * (1 + (1 + (at - mean_x) ** 2 / spread) / n)
     return np.asarray(t.logpdf(outcome[..., None], n, mean_y + joint / spread * (at - mean_x), np.sqrt(variance)))
 

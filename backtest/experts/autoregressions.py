@@ -42,7 +42,8 @@ def bvar(
     parts = []
     exact = past.horizons[0] == 1 and not len(rows.edge)
     if exact:
-        new, df = np.append(1.0, rows.state), posterior.df - m + 1
+        new = np.append(1.0, rows.state)
+        df = posterior.df - m + 1
         scale = np.sqrt((1 + np.sum((new @ posterior.root) ** 2)) * np.diag(posterior.scatter) / df)
         wanted = [past.names.index(name) for name in past.targets]
         parts.append(student_t(df, (new @ posterior.mean)[wanted, None], scale[wanted, None]))
@@ -55,8 +56,10 @@ def bvar(
 
 def _own_variance(rows: System, at: int, name: str) -> float:
     """The residual variance of one series on its own lags, which sets the prior's units."""
-    y, x = rows.y[:, at], rows.x[:, 1 + at :: rows.y.shape[1]]
-    y, x = y - y.mean(), x - x.mean(axis=0)
+    y = rows.y[:, at]
+    x = rows.x[:, 1 + at :: rows.y.shape[1]]
+    y = y - y.mean()
+    x = x - x.mean(axis=0)
     spare = len(y) - x.shape[1] - 1
     if spare < 1:
         raise FitError(f"{len(y)} usable periods are too few for {x.shape[1]} lags")
@@ -94,16 +97,20 @@ def sv_var(past: Past, lags: int, prior_sd: float, draws: int, burn: int, compon
     from backtest.experts.volatility_gibbs import sample
 
     rows, centre, scale = standardised(system(past, lags))
-    keep, steps = kept_sweeps(draws, burn, components), steps_needed(past, rows)
-    k, m = rows.x.shape[1], len(past.names)
-    lagged, triangle = np.zeros((len(keep), k, m)), np.tile(np.eye(m), (len(keep), 1, 1))
+    keep = kept_sweeps(draws, burn, components)
+    steps = steps_needed(past, rows)
+    k = rows.x.shape[1]
+    m = len(past.names)
+    lagged = np.zeros((len(keep), k, m))
+    triangle = np.tile(np.eye(m), (len(keep), 1, 1))
     log_variance = np.zeros((len(keep), steps, m))
     # One step ahead, no equation after the last target's reaches a forecast.
     for j in range(m if steps > 1 else 1 + max(map(past.names.index, past.targets))):
         rng = np.random.default_rng([past.seed, j])
         columns = np.ascontiguousarray(np.hstack([rows.x, rows.y[:, :j]]).T)
         coefficients, volatility = sample(rows.y[:, j].copy(), columns, prior_sd, keep, rng)
-        lagged[:, :, j], triangle[:, j, :j] = coefficients[:, :k], -coefficients[:, k:]
+        lagged[:, :, j] = coefficients[:, :k]
+        triangle[:, j, :j] = -coefficients[:, k:]
         for step in range(steps):
             volatility[:, 3] = later_log_variance(volatility, 1 if step else 1 + rows.idle, rng)
             log_variance[:, step, j] = volatility[:, 3]
@@ -127,7 +134,8 @@ def tvp_var(
         raise FitError(f"a series is constant or collinear over the {len(both)} training periods; raise training")
     walks = prior(rows.y[:training], rows.x[:training], drift)
     ends = sample(rows.y[training:], rows.x[training:], walks, kept_sweeps(draws, burn, components), past.rng)
-    m, steps = len(past.names), steps_needed(past, rows)
+    m = len(past.names)
+    steps = steps_needed(past, rows)
     coefficients, *slopes, log_variance = (
         _continue_walk(end.state, end.step, rows.idle, steps, past.rng) for end in ends
     )
@@ -159,7 +167,8 @@ def iterate(past: Past, rows: System, coefficients: Floats, covariance: Floats) 
     `coefficients` is (S, steps, 1 + p m, m) and `covariance` (S, steps, m, m); a steps axis of 1 holds throughout.
     Given a draw the future is normal, so its moments are worked out and no shock is simulated.
     """
-    size, steps = max(1, _WORK // len(rows.state) ** 2), steps_needed(past, rows)
+    size = max(1, _WORK // len(rows.state) ** 2)
+    steps = steps_needed(past, rows)
     parts = [
         _moments(rows, coefficients[at : at + size], covariance[at : at + size], steps)
         for at in range(0, len(coefficients), size)
@@ -180,8 +189,11 @@ def in_units(
 
 def _moments(rows: System, coefficients: Floats, covariance: Floats, steps: int) -> Floats:
     """Means and variances (2, m, steps, S), by a Kalman filter that takes in what the ragged edge has published."""
-    draws, m, size = len(coefficients), rows.y.shape[1], len(rows.state)
-    mean, spread = np.tile(rows.state, (draws, 1)), np.zeros((draws, size, size))
+    draws = len(coefficients)
+    m = rows.y.shape[1]
+    size = len(rows.state)
+    mean = np.tile(rows.state, (draws, 1))
+    spread = np.zeros((draws, size, size))
     out = np.empty((2, m, steps, draws))
     for step in range(steps):
         now = coefficients[:, min(step, coefficients.shape[1] - 1)]
@@ -190,7 +202,8 @@ def _moments(rows: System, coefficients: Floats, covariance: Floats, steps: int)
         newest = slopes.mT @ cross + covariance[:, min(step, covariance.shape[1] - 1)]
         mean = np.hstack([now[:, 0] + (mean[:, None] @ slopes)[:, 0], mean[:, :-m]])
         spread = np.block([[newest, cross[:, :-m].mT], [cross[:, :-m], spread[:, :-m, :-m]]])
-        out[0, :, step], out[1, :, step] = mean[:, :m].T, np.diagonal(newest, axis1=1, axis2=2).T
+        out[0, :, step] = mean[:, :m].T
+        out[1, :, step] = np.diagonal(newest, axis1=1, axis2=2).T
         for seen in np.flatnonzero(np.isfinite(rows.edge[step])) if step < len(rows.edge) else ():
             gain = spread[:, :, seen] / spread[:, seen, seen, None]
             mean = mean + gain * (rows.edge[step, seen] - mean[:, seen, None])

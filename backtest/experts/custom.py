@@ -85,7 +85,8 @@ def call(function: Callable[[Past], Any], past: Past) -> Distributions:
         age(column, name)
     usable(past, np.asarray(np.isfinite(past.values[:, : len(past.targets)]).all(axis=1)))
     past.notes.clear()  # what becomes of gaps is the model's own affair
-    made, shape = _distributions(function(past)), (len(past.targets), len(past.horizons))
+    made = _distributions(function(past))
+    shape = (len(past.targets), len(past.horizons))
     if [size for size in made.shape if size != 1] != [size for size in shape if size != 1]:
         wanted = f"{shape}: targets by horizons" if shape[0] > 1 else f"({shape[1]},): one for each of past.horizons"
         raise FitError(f"it returned distributions of shape {made.shape}, and the shape should be {wanted}")
@@ -127,12 +128,14 @@ def _distributions(answer: Any) -> Distributions:
 
 def _load(section: ExpertSection, where: str) -> tuple[Any, dict[str, Any]]:
     """The model, made if it is a class, and the options that are left for its calls."""
-    model, options = section.model, section.options or {}
+    model = section.model
+    options = section.options or {}
     if isinstance(model, str):
         model = _find(model, section.folder, where)
     if isinstance(model, type):
         try:
-            model, options = model(**options), {}
+            model = model(**options)
+            options = {}
         except Exception as error:
             raise InputError(
                 f"{where}: {section.model_name} cannot be made: {describe(error)}. Check options."
@@ -171,7 +174,8 @@ def _find(path: str, folder: Path, where: str) -> Any:
 @contextmanager
 def _imports_from(folder: Path) -> Iterator[None]:
     """Import from the study's folder and then forget it, so that an edit or another study's module is read anew."""
-    before, bytecode = set(sys.modules), sys.dont_write_bytecode
+    before = set(sys.modules)
+    bytecode = sys.dont_write_bytecode
     sys.path.insert(0, str(folder))
     sys.dont_write_bytecode = True
     importlib.invalidate_caches()

@@ -52,7 +52,8 @@ def lagged(past: Past, horizon: int, lags: int, regressor_lags: int) -> Lagged:
     A series whose latest value is s periods old at the origin is lagged by s more in every row.
     """
     n = len(past.values)
-    columns, names = [], []
+    columns = []
+    names = []
     for name, values in zip(past.names, past.values.T, strict=True):
         count = lags if name == past.targets[0] else regressor_lags
         first = horizon + age(values, name) if count else 0
@@ -70,14 +71,22 @@ def lagged(past: Past, horizon: int, lags: int, regressor_lags: int) -> Lagged:
 def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercept: bool, linear: bool = True) -> Design:
     """`lagged`, standardised and without the columns that add nothing."""
     table = lagged(past, horizon, lags, regressor_lags)
-    y, x, new, names = table.y, table.x, table.new, table.names
+    y = table.y
+    x = table.x
+    new = table.new
+    names = table.names
     centre, middle = (float(y.mean()), x.mean(axis=0)) if intercept else (0.0, np.zeros(len(names)))
-    y, x, new = y - centre, x - middle, new - middle
+    y = y - centre
+    x = x - middle
+    new = new - middle
     keep = _informative(past, x, names, intercept=intercept, linear=linear)
-    scale, spread = float(np.sqrt(np.mean(y**2))), np.sqrt(np.mean(x[:, keep] ** 2, axis=0))
-    x, new = x[:, keep] / spread, new[keep] / spread
+    scale = float(np.sqrt(np.mean(y**2)))
+    spread = np.sqrt(np.mean(x[:, keep] ** 2, axis=0))
+    x = x[:, keep] / spread
+    new = new[keep] / spread
     if intercept:
-        x, new = np.column_stack([np.ones(len(y)), x]), np.append(1.0, new)
+        x = np.column_stack([np.ones(len(y)), x])
+        new = np.append(1.0, new)
     if linear and len(y) < x.shape[1] + 2:
         raise FitError(f"{pluralise(len(y), 'usable period')} are too few for {x.shape[1]} coefficients")
     return Design(y / scale, x, new, centre, scale, len(past.values) - 1 + horizon - int(table.rows[-1]))
@@ -85,7 +94,8 @@ def direct(past: Past, horizon: int, lags: int, regressor_lags: int, *, intercep
 
 def system(past: Past, lags: int) -> System:
     """Regress every series on the lags of all."""
-    values, n = past.values, len(past.values)
+    values = past.values
+    n = len(past.values)
     for name, column in zip(past.names, values.T, strict=True):
         age(column, name)
     complete = np.isfinite(values).all(axis=1)
@@ -105,10 +115,13 @@ def system(past: Past, lags: int) -> System:
 
 def standardised(rows: System) -> tuple[System, Floats, Floats]:
     """The system with each series at mean 0 and sd 1, and the means and sds (m,) that it had."""
-    centre, scale = rows.y.mean(axis=0), rows.y.std(axis=0)
+    centre = rows.y.mean(axis=0)
+    scale = rows.y.std(axis=0)
     lags = len(rows.state) // len(centre)
-    middle, spread = np.tile(centre, lags), np.tile(scale, lags)
-    y, edge = (rows.y - centre) / scale, (rows.edge - centre) / scale
+    middle = np.tile(centre, lags)
+    spread = np.tile(scale, lags)
+    y = (rows.y - centre) / scale
+    edge = (rows.edge - centre) / scale
     x = (rows.x - np.append(0.0, middle)) / np.append(1.0, spread)
     return System(y, x, (rows.state - middle) / spread, edge, rows.idle), centre, scale
 

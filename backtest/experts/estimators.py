@@ -38,7 +38,9 @@ def forecast(past: Past, estimator: Any, lags: int, regressor_lags: int, uncerta
     unseeded = [key for key, value in parameters.items() if key.endswith("random_state") and value is None]
     if unseeded:
         estimator = unfitted(estimator).set_params(**dict.fromkeys(unseeded, past.seed))
-    means, spreads, counts = [], [], []
+    means = []
+    spreads = []
+    counts = []
     for horizon in past.horizons:
         table = lagged(past, horizon, lags, regressor_lags)
         fitted = _fit(estimator, table.x, table.y)
@@ -46,7 +48,8 @@ def forecast(past: Past, estimator: Any, lags: int, regressor_lags: int, uncerta
             mean, spread = fitted.predict(table.new[None], return_std=True)
         else:
             errors = _past_errors(estimator, table, horizon + age(past.y, past.targets[0]))
-            mean, spread = fitted.predict(table.new[None]), np.sqrt(np.mean(errors**2))
+            mean = fitted.predict(table.new[None])
+            spread = np.sqrt(np.mean(errors**2))
             counts.append(len(errors))
         means.append(np.asarray(mean, float).item())
         spreads.append(np.asarray(spread, float).item())

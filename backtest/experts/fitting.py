@@ -86,12 +86,16 @@ def keys(jobs: list[FitTask], experts: Mapping[str, Forecaster], series: Series)
         for unit in {job.unit for job in jobs}
     }
     found = [FitKeys(b"", b"")] * len(jobs)
-    origin, columns = -1, dict[tuple[str, int], bytes]()
+    origin = -1
+    columns = dict[tuple[str, int], bytes]()
     for at in sorted(range(len(jobs)), key=lambda at: jobs[at].origin):
         job = jobs[at]
         if job.origin != origin:
-            origin, columns = job.origin, {}
-        unit, start, steps = job.unit, _start(job), max(job.horizons, default=0)
+            origin = job.origin
+            columns = {}
+        unit = job.unit
+        start = _start(job)
+        steps = max(job.horizons, default=0)
         parts = [repr(job.horizons).encode(), series.times[[start, origin, origin + steps]].tobytes()]
         for name in unit.names:
             if (name, start) not in columns:
@@ -114,7 +118,9 @@ def _head(identity: str, seed: int | None, unit: ExpertSeries) -> bytes:
 
 def _past_of(job: FitTask, series: Series, seed: int) -> _WatchedPast:
     """What a fit may see. Its arrays are copies, so nothing in them leads to later data."""
-    unit, start, steps = job.unit, _start(job), job.horizons[-1]
+    unit = job.unit
+    start = _start(job)
+    steps = job.horizons[-1]
     label = repr((seed, unit.expert, unit.targets, int(series.times[job.origin])))
     return _WatchedPast(
         targets=unit.targets,

@@ -10,7 +10,8 @@ from backtest.experts.protocol import FitError, Past
 
 VAGUE = 1e-6  # the shape and the scale of the conjugate regression's prior on the variance
 # Chipman, George and McCulloch's prior for BART: 3 degrees of freedom, and 90% on a variance below a linear fit's.
-_DF, _CHI_SQUARE_DECILE = 3.0, 0.5843743741551835
+_DF = 3.0
+_CHI_SQUARE_DECILE = 0.5843743741551835
 
 
 def historical_mean(past: Past) -> Distributions:
@@ -22,8 +23,10 @@ def historical_mean(past: Past) -> Distributions:
 
 def random_walk(past: Past) -> Distributions:
     """The latest value, without drift. Normal steps and Jeffreys' prior give a Student-t forecast."""
-    name, y = past.targets[0], past.y
-    old, changes = age(y, name), np.diff(y, prepend=np.nan)
+    name = past.targets[0]
+    y = past.y
+    old = age(y, name)
+    changes = np.diff(y, prepend=np.nan)
     changes = changes[usable(past, np.isfinite(changes))]
     require_variation(y[np.isfinite(y)], name)
     if not changes.any():
@@ -39,7 +42,9 @@ def regression(past: Past, lags: int, regressor_lags: int, intercept: bool, prio
 
 def _predictive(design: Design, prior_sd: float) -> tuple[float, float, float]:
     """Degrees of freedom, location and scale, under β | σ² ~ N(0, σ² prior_sd² I)."""
-    x, y, new = design.x, design.y, design.new
+    x = design.x
+    y = design.y
+    new = design.new
     precision = x.T @ x + np.eye(len(new)) / prior_sd**2
     beta, leverage = np.linalg.solve(precision, np.column_stack([x.T @ y, new])).T
     residual = y - x @ beta
@@ -54,7 +59,9 @@ def sv_regression(
     """The regression with stochastic volatility."""
     from backtest.experts.volatility_gibbs import sample
 
-    keep, means, sds = kept_sweeps(draws, burn, components), [], []
+    keep = kept_sweeps(draws, burn, components)
+    means = []
+    sds = []
     for horizon in past.horizons:
         design = direct(past, horizon, lags, regressor_lags, intercept=intercept)
         rng = np.random.default_rng([past.seed, horizon])
@@ -68,7 +75,8 @@ def bart(
     past: Past, lags: int, regressor_lags: int, trees: int, draws: int, burn: int, components: int
 ) -> Distributions:
     """Bayesian additive regression trees. A draw's density is normal, around its forest and with its error variance."""
-    means, sds = [], []
+    means = []
+    sds = []
     for horizon in past.horizons:
         # A tree can use a column that others span, such as one more dummy.
         design = direct(past, horizon, lags, regressor_lags, intercept=True, linear=False)
@@ -86,7 +94,8 @@ def _sample_forest(
     if design.x.shape[1] == 1:
         raise FitError("every regressor is constant over the sample")
     coefficients, _, rank, _ = np.linalg.lstsq(design.x, design.y)
-    residual, spare = design.y - design.x @ coefficients, len(design.y) - rank
+    residual = design.y - design.x @ coefficients
+    spare = len(design.y) - rank
     linear = max(float(residual @ residual / spare), 1e-8) if spare > 2 else 1.0
     count = min(draws, components)
     model = BARTModel()

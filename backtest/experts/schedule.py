@@ -66,7 +66,8 @@ class Schedule:
     def cells(self, job: FitTask) -> list[int]:
         """The flat indices in the outline of a fit's forecasts (targets, horizons)."""
         _, origins, experts = self.outline.listed.shape
-        expert, steps = self.outline.experts.index(job.unit.expert), [self.horizons.index(h) for h in job.horizons]
+        expert = self.outline.experts.index(job.unit.expert)
+        steps = [self.horizons.index(h) for h in job.horizons]
         rows = (self.row[name] + step for name in job.unit.targets for step in steps)
         return [(row * origins + job.origin - self.first) * experts + expert for row in rows]
 
@@ -91,7 +92,8 @@ def outline(study: Study, series: Series) -> ExpertForecasts:
 
 def schedule(study: Study, series: Series) -> Schedule:
     """Without a `first_origin`, a target starts once it is long enough for each of its experts."""
-    experts, horizons = tuple(study.experts), tuple(sorted(set(series.horizons)))
+    experts = tuple(study.experts)
+    horizons = tuple(sorted(set(series.horizons)))
     units = tuple(unit for name, section in sections(study).items() for unit in _units(study, name, section, series))
     starts = _starts(study, series, units)
     first = min(starts.values())
@@ -213,14 +215,19 @@ def own_lags(section: ExpertSection, target: str) -> int:
 
 
 def _unit(section: ExpertSection, expert: str, targets: tuple[str, ...], names: tuple[str, ...]) -> ExpertSeries:
-    model, settings = model_of(section), section.settings
+    model = model_of(section)
+    settings = section.settings
     if model.joint:
-        lags, coefficients = settings["lags"], 1 + settings["lags"] * len(names)
+        lags = settings["lags"]
+        coefficients = 1 + settings["lags"] * len(names)
     elif "regressor_lags" in settings:
-        own, others = own_lags(section, targets[0]), settings["regressor_lags"] * (len(names) > 1)
-        lags, coefficients = max(own, others), 1 + own + others * (len(names) - 1) + len(section.in_advance)
+        own = own_lags(section, targets[0])
+        others = settings["regressor_lags"] * (len(names) > 1)
+        lags = max(own, others)
+        coefficients = 1 + own + others * (len(names) - 1) + len(section.in_advance)
     else:
-        lags, coefficients = int(section.model_name == "random_walk"), 1
+        lags = int(section.model_name == "random_walk")
+        coefficients = 1
     min_train = section.min_train or model.min_train(settings, coefficients)
     if section.window and not section.min_train and not model.joint:
         min_train = min(min_train, max(section.window // 2, coefficients + 2))
@@ -228,7 +235,9 @@ def _unit(section: ExpertSection, expert: str, targets: tuple[str, ...], names: 
 
 
 def _check_size(section: ExpertSection, unit: ExpertSeries, series: Series, where: str) -> None:
-    model, k, m = model_of(section), unit.coefficients, len(unit.names)
+    model = model_of(section)
+    k = unit.coefficients
+    m = len(unit.names)
     remedy = "Name fewer variables, or lower lags." if model.joint else "Name fewer regressors, or lower their lags."
     if k > model.max_coefficients:
         raise InputError(

@@ -9,7 +9,8 @@ from backtest.core.arrays import Floats, Ints
 from backtest.experts.volatility_gibbs import cholesky, kernel, linearise, part
 
 # Primiceri's k_S and k_W. His state is the log sd, so variances of our log variance are four times his.
-_SLOPE_DRIFT, _VOLATILITY_DRIFT = 0.1, 0.01
+_SLOPE_DRIFT = 0.1
+_VOLATILITY_DRIFT = 0.01
 _FIRST_VOLATILITY_STEP = 0.05  # the chain leaves a large value quickly and a tiny one slowly
 
 
@@ -66,7 +67,8 @@ def sample(y: Floats, x: Floats, walks: list[Walk], keep: Ints, rng: np.random.G
     steps = [walk.first_step for walk in walks]
     paths = [np.tile(walk.mean, (n, 1)) for walk in walks]
     ends = [FinalStates(np.empty((len(keep), len(step))), np.empty((len(keep), *step.shape))) for step in steps]
-    triangle, identity = np.tile(np.eye(m), (n, 1, 1)), np.tile(np.eye(m), (n, 1, 1))
+    triangle = np.tile(np.eye(m), (n, 1, 1))
+    identity = np.tile(np.eye(m), (n, 1, 1))
     slot = {sweep: at for at, sweep in enumerate(keep.tolist())}
 
     def update(at: int, loading: Floats, observed: Floats, noise: Floats) -> Floats:
@@ -86,7 +88,8 @@ def sample(y: Floats, x: Floats, walks: list[Walk], keep: Ints, rng: np.random.G
         update(m, identity, observed.reshape(n, m), noise.reshape(n, m))
         if sweep in slot:
             for end, path, step in zip(ends, paths, steps, strict=True):
-                end.state[slot[sweep]], end.step[slot[sweep]] = path[-1], step
+                end.state[slot[sweep]] = path[-1]
+                end.step[slot[sweep]] = step
     return ends
 
 
@@ -107,9 +110,16 @@ def draw_path(
     needs no inverse, so a period costs K² and not K³.
     """
     n, count, size = loading.shape
-    path, gain, surprise = np.empty((n, size)), np.empty((n, count, size)), np.empty((n, count))
-    shock, moved, drawn, state = np.empty(size), np.empty(size), np.zeros(size), mean.copy()
-    spread, first_root, step_root = start.copy(), cholesky(start), cholesky(step)
+    path = np.empty((n, size))
+    gain = np.empty((n, count, size))
+    surprise = np.empty((n, count))
+    shock = np.empty(size)
+    moved = np.empty(size)
+    drawn = np.zeros(size)
+    state = mean.copy()
+    spread = start.copy()
+    first_root = cholesky(start)
+    step_root = cholesky(step)
     for t in range(n):
         root = step_root if t else first_root
         for a in range(size):
@@ -118,7 +128,8 @@ def draw_path(
                 drawn[a] += root[a, b] * shock[b]
             path[t, a] = drawn[a]
         for i in range(count):
-            error, variance = observed[t, i] - math.sqrt(noise[t, i]) * rng.standard_normal(), noise[t, i]
+            error = observed[t, i] - math.sqrt(noise[t, i]) * rng.standard_normal()
+            variance = noise[t, i]
             for a in range(size):
                 total = 0.0
                 for b in range(size):
@@ -147,7 +158,8 @@ def _add_smoothed(
 ) -> None:
     """Add the states' smoothed means to a path, from the filter's gains and surprises: one pass back, one forward."""
     n, count, size = loading.shape
-    pull, pulls = np.zeros(size), np.empty((n, size))
+    pull = np.zeros(size)
+    pulls = np.empty((n, size))
     for t in range(n - 1, -1, -1):
         for i in range(count - 1, -1, -1):
             rest = surprise[t, i]
@@ -173,7 +185,8 @@ def _add_smoothed(
 def draw_step(path: Floats, scatter: Floats, df: float, rng: np.random.Generator) -> Floats:
     """The covariance of a path's steps, under an inverse Wishart prior."""
     n, size = path.shape
-    total, change = scatter.copy(), np.empty(size)
+    total = scatter.copy()
+    change = np.empty(size)
     for t in range(1, n):
         for a in range(size):
             change[a] = path[t, a] - path[t - 1, a]
@@ -186,7 +199,8 @@ def draw_step(path: Floats, scatter: Floats, df: float, rng: np.random.Generator
 @part
 def _draw_inverse_wishart(scatter: Floats, df: float, rng: np.random.Generator) -> Floats:
     """With scatter = L L' and Bartlett's triangle B, the draw is F F', where F B' = L."""
-    size, factor = len(scatter), cholesky(scatter)
+    size = len(scatter)
+    factor = cholesky(scatter)
     for j in range(size):
         for k in range(j):
             entry = rng.standard_normal()
@@ -217,7 +231,9 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
 @kernel
 def _kronecker(triangle: Floats, x: Floats) -> Floats:
     """Each period's A ⊗ x', which multiplied by the coefficients gives the mean of A y."""
-    n, k, m = len(x), x.shape[1], triangle.shape[1]
+    n = len(x)
+    k = x.shape[1]
+    m = triangle.shape[1]
     out = np.empty((n, m, m * k))
     for t in range(n):
         for i in range(m):

@@ -15,7 +15,8 @@ kernel = compiled(fastmath=VECTORISED)
 part = compiled(fastmath=VECTORISED, no_cpython_wrapper=True)  # one that Python does not call
 
 _LEVEL_PRECISION = 0.01
-_BETA_A, _BETA_B = 5.0, 1.5
+_BETA_A = 5.0
+_BETA_B = 1.5
 
 # A normal mixture stands in for log χ²(1), which makes the model linear and Gaussian.
 # It is from Omori, Chib, Shephard and Nakajima (2007), table 1.
@@ -24,7 +25,9 @@ MEAN = np.array([1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.4678
 VARIANCE = np.array([0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342])
 
 OFFSET = 1e-8  # added to a squared residual before its log, in units of the series' variance
-_LOW, _HIGH, _STEP = -30.0, 30.0, 0.02  # beyond these ends, the widest component has all the probability
+_LOW = -30.0
+_HIGH = 30.0  # beyond these ends, the widest component has all the probability
+_STEP = 0.02
 
 
 def _tabulate() -> Floats:
@@ -40,35 +43,42 @@ _CUMULATIVE = _tabulate()
 @kernel
 def linearise(residual: Floats, log_variance: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Draw each period's component. Given them, `observed` is the log variance plus N(0, `noise`)."""
-    observed, noise = np.empty(len(residual)), np.empty(len(residual))
+    observed = np.empty(len(residual))
+    noise = np.empty(len(residual))
     for t in range(len(residual)):
         square = math.log(residual[t] ** 2 + OFFSET)
         excess = square - log_variance[t]
         place = (min(excess, _HIGH) - _LOW) / _STEP if excess > _LOW else 0.0  # NaN goes to the first row too
-        row, uniform, component = int(place), rng.random(), 0
+        row = int(place)
+        uniform = rng.random()
+        component = 0
         for j in range(len(WEIGHT) - 1):
             below = _CUMULATIVE[row, j]
             component += uniform > below + (place - row) * (_CUMULATIVE[row + 1, j] - below)
-        observed[t], noise[t] = square - MEAN[component], VARIANCE[component]
+        observed[t] = square - MEAN[component]
+        noise[t] = VARIANCE[component]
     return observed, noise
 
 
 @part
 def cholesky(matrix: Floats) -> Floats:
     """The lower root, from the lower triangle. It holds NaN if the matrix is not positive definite."""
-    size, root = len(matrix), matrix.copy()
+    size = len(matrix)
+    root = matrix.copy()
     factorise(root, 0, size, math.nan)
     for j in range(size):
         root[j, j] = 1 / math.sqrt(root[j, j])
         for i in range(j + 1, size):
-            root[i, j], root[j, i] = root[i, j] * root[j, j], 0.0
+            root[i, j] = root[i, j] * root[j, j]
+            root[j, i] = 0.0
     return root
 
 
 @part
 def draw_normal(precision: Floats, shift: Floats, rng: np.random.Generator) -> Floats:
     """A draw from N(precision⁻¹ shift, precision⁻¹)."""
-    root, size = cholesky(precision), len(shift)
+    root = cholesky(precision)
+    size = len(shift)
     out = np.empty(size)
     for i in range(size):
         rest = shift[i]
@@ -87,9 +97,14 @@ def draw_normal(precision: Floats, shift: Floats, rng: np.random.Generator) -> F
 def sample(y: Floats, columns: Floats, prior_sd: float, keep: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Coefficients (S, k), and μ, φ, σ and the last h (S, 4), at the sweeps in `keep`. `columns` is (k, n)."""
     k, n = columns.shape
-    coefficients, volatility = np.empty((len(keep), k)), np.empty((len(keep), 4))
-    h, residual = np.zeros(n), np.empty(n)
-    level, persistence, spread, kept = 0.0, 0.8, 0.3, 0
+    coefficients = np.empty((len(keep), k))
+    volatility = np.empty((len(keep), 4))
+    h = np.zeros(n)
+    residual = np.empty(n)
+    level = 0.0
+    persistence = 0.8
+    spread = 0.3
+    kept = 0
     for sweep in range(keep[-1] + 1):
         beta = _draw_coefficients(y, columns, h, prior_sd, rng)
         for t in range(n):
@@ -107,8 +122,10 @@ def sample(y: Floats, columns: Floats, prior_sd: float, keep: Ints, rng: np.rand
         if sweep == keep[kept]:
             for j in range(k):
                 coefficients[kept, j] = beta[j]
-            volatility[kept, 0], volatility[kept, 1] = level, persistence
-            volatility[kept, 2], volatility[kept, 3] = spread, h[-1]
+            volatility[kept, 0] = level
+            volatility[kept, 1] = persistence
+            volatility[kept, 2] = spread
+            volatility[kept, 3] = h[-1]
             kept += 1
     return coefficients, volatility
 
@@ -124,7 +141,10 @@ def _dot(a: Floats, b: Floats) -> float:
 @part
 def _draw_coefficients(y: Floats, columns: Floats, h: Floats, prior_sd: float, rng: np.random.Generator) -> Floats:
     k, n = columns.shape
-    weight, weighted, precision, shift = np.empty(n), np.empty(n), np.empty((k, k)), np.empty(k)
+    weight = np.empty(n)
+    weighted = np.empty(n)
+    precision = np.empty((k, k))
+    shift = np.empty(k)
     for t in range(n):
         weight[t] = math.exp(-h[t])
     for i in range(k):
@@ -148,8 +168,10 @@ def _draw_path(
     rng: np.random.Generator,
 ) -> None:
     """All of h at once: its precision is tridiagonal, so L D L' takes one pass each way."""
-    n, step = len(h), 1 / (spread * spread)
-    inverse, beside = np.empty(n), -persistence * step
+    n = len(h)
+    step = 1 / (spread * spread)
+    inverse = np.empty(n)
+    beside = -persistence * step
     for t in range(n):
         pivot = 1 / noise[t] + step * (1 + persistence * persistence if 0 < t < n - 1 else 1.0)
         h[t] = (observed[t] - level) / noise[t]
@@ -168,8 +190,12 @@ def _draw_centred(
     h: Floats, level: float, persistence: float, spread: float, rng: np.random.Generator
 ) -> tuple[float, float, float]:
     """μ, φ and σ given h. For σ and φ the likelihood proposes and the prior accepts."""
-    n, first, last = len(h), h[0] - level, h[-1] - level
-    before, across, total = 0.0, 0.0, last
+    n = len(h)
+    first = h[0] - level
+    last = h[-1] - level
+    before = 0.0
+    across = 0.0
+    total = last
     for t in range(n - 1):
         before += (h[t] - level) ** 2
         across += (h[t] - level) * (h[t + 1] - level)
@@ -185,7 +211,8 @@ def _draw_centred(
     if abs(proposal) < 1 and math.log(rng.random()) < odds:
         persistence = proposal
 
-    start, pull = 1 - persistence**2, 1 - persistence
+    start = 1 - persistence**2
+    pull = 1 - persistence
     precision = (start + (n - 1) * pull**2) / spread**2 + _LEVEL_PRECISION
     shift = (start * first + pull * (total - first - persistence * (total - last))) / spread**2
     level += (shift - level * _LEVEL_PRECISION) / precision + rng.standard_normal() / math.sqrt(precision)
@@ -204,8 +231,10 @@ def _interweave(
     h: Floats, observed: Floats, noise: Floats, level: float, spread: float, rng: np.random.Generator
 ) -> tuple[float, float]:
     """μ and σ again, given (h − μ) / σ. This keeps the chain moving where σ is small."""
-    precision, shift = np.zeros((2, 2)), np.zeros(2)
-    precision[0, 0], precision[1, 1] = _LEVEL_PRECISION, 1.0
+    precision = np.zeros((2, 2))
+    shift = np.zeros(2)
+    precision[0, 0] = _LEVEL_PRECISION
+    precision[1, 1] = 1.0
     for t in range(len(h)):
         h[t] = (h[t] - level) / spread
         weight = 1 / noise[t]

@@ -152,7 +152,8 @@ def _timing_columns(config: Config, row_keys: RowKeys) -> list[str]:
 
 def _require_named_models(parser: Parser, unread: set[str], faults: list[Fault]) -> None:
     """Say why a model that the study names has no forecasts, although it has a folder."""
-    section, faulty = parser.section, {fault.model for fault in faults if not fault.kept}
+    section = parser.section
+    faulty = {fault.model for fault in faults if not fault.kept}
     for key, names in (("benchmarks", section.benchmarks), ("models", section.models)):
         for model in sorted({*names} & unread) if isinstance(names, list) else ():
             cause = "the filters and the hub's rules" if model in faulty else "the filters of [forecasts]"

@@ -80,7 +80,9 @@ class _TargetRows:
     """One table of target data, with what the forecasts say about each of its rows."""
 
     def __init__(self, parser: Parser, records: ForecastRows, table: Table, unit: list[str] | None) -> None:
-        config, self.table, self.categories = parser.config, table, parser.categories
+        config = parser.config
+        self.table = table
+        self.categories = parser.categories
         dates = filter(None, (config.target_data.date_col, config.time_column, *TIME_NAMES))
         expected = config.target_data.date_col or "target_end_date"
         self.time = table.find(*dates) or table.require(expected, "the hubverse format")
@@ -120,14 +122,18 @@ class _TargetRows:
 
     def oracle(self) -> tuple[Floats, Floats]:
         """The outcomes that are given exactly, and stand-ins for those of which only the bin is given."""
-        table, binned = self.table, np.full(len(self.table), np.nan)
-        kind, entry = table.find("output_type"), table.find("output_type_id")
+        table = self.table
+        binned = np.full(len(self.table), np.nan)
+        kind = table.find("output_type")
+        entry = table.find("output_type_id")
         kinds = table.labels(kind) if kind else Labels.constant("", len(table))
-        pmf, cdf = kinds.among({"pmf"}), kinds.among({"cdf"})
+        pmf = kinds.among({"pmf"})
+        cdf = kinds.among({"cdf"})
         exact = self.observed("oracle_value", ~pmf & ~cdf)
         if entry is None or not (pmf | cdf).any():
             return exact, binned
-        ids, happened = table.labels(entry), table.numbers(str(table.find("oracle_value", "value")), pmf | cdf)
+        ids = table.labels(entry)
+        happened = table.numbers(str(table.find("oracle_value", "value")), pmf | cdf)
         exact = np.where(pmf & (happened == 1) & self.labelled, self._category(ids), exact)
         point = np.array([_point_in(text) for text in ids.names])[ids.codes]
         binned = np.where(pmf & (happened == 1) & self.binned, point, np.nan)
@@ -146,7 +152,8 @@ class _TargetRows:
 
     def with_outcomes(self, outcome: Floats) -> list[Table]:
         """The rows that have a date and one of these outcomes, if there are any."""
-        table, dates = self.table, self.table.labels(self.time)
+        table = self.table
+        dates = self.table.labels(self.time)
         keep = ~np.isnan(outcome) & ~dates.among({text for text in dates.names if text.casefold() in GAPS})
         columns = {"time": table.columns[self.time], "outcome": pa.chunked_array([outcome])}
         for name, labels in self.keys.items():
@@ -162,7 +169,8 @@ def _point_in(label: str) -> float:
     if not is_numeric(label):
         return np.nan
     edges = [float(text) for text in re.split(",", label.strip("[]()"))]
-    low, high = edges[0], edges[-1]
+    low = edges[0]
+    high = edges[-1]
     middle = (low + high) / 2 if np.isfinite(high - low) else low + 1 if np.isfinite(low) else high - 1
     whole = float(np.floor(middle))  # so that counts stay counts
     inside = low < whole < high or (whole == low and label[0] == "[" and high - low >= 1)

@@ -259,7 +259,8 @@ def _benchmarks(study: Study, experts: tuple[str, ...], sources: Sources) -> set
 
 def _require_evaluation(study: Study, sources: Sources, times: Ints, *, has_outcomes: bool) -> None:
     """Refuse an evaluation period that holds none of the scored `times`."""
-    kind, period = sources.calendar.kind, study.evaluation
+    kind = sources.calendar.kind
+    period = study.evaluation
     if not len(times):
         if has_outcomes:
             raise InputError(f"{study.name}: no pooled expert has a finite score at any time. Check the forecasts.")

@@ -204,7 +204,9 @@ def _warn_if_points(forecasts: ForecastTable, outcome: Floats, wide: str) -> Non
     with np.errstate(over="ignore"):
         cell = np.exp(forecasts.score) if wide == "density" else forecasts.score
     both = np.isfinite(cell) & np.isfinite(outcome)
-    cell, outcome, expert = cell[both], outcome[both], forecasts.expert[both]
+    cell = cell[both]
+    outcome = outcome[both]
+    expert = forecasts.expert[both]
     tracking = [
         forecasts.experts[code]
         for code, rows in split_by(expert)

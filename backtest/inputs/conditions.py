@@ -27,7 +27,8 @@ def conditions(
     """Each condition's labels, and every forecast's place among them (R, C), with -1 where that is unknown."""
     if variables.sources.cut_at is not None:  # an audit compares weights alone
         return {}, None
-    cases, evaluation = variables.cases, study.evaluation
+    cases = variables.cases
+    evaluation = study.evaluation
     in_ranges(cases.time[:1], variables.sources.calendar.kind, evaluation.exclude, f"{study.name}, evaluation.exclude")
     latest = replace(variables, cases=replace(cases, issued=np.full(len(cases), NEVER)))
     found: dict[str, tuple[tuple[str, ...], Floats]] = {
@@ -45,7 +46,8 @@ def conditions(
 
 def _regime(study: Study, name: str, variables: Variables, *, outline: bool) -> Floats:
     """1 where a regime holds, 0 where it does not, and NaN where a value that it needs is missing."""
-    regime, where = study.evaluation.regimes[name], f"{study.name}, evaluation.regimes.{name}"
+    regime = study.evaluation.regimes[name]
+    where = f"{study.name}, evaluation.regimes.{name}"
     if name in variables.targets.columns:
         raise InputError(f'{where}: "{name}" is a column of the targets too. Give the regime another name.')
     if isinstance(regime, str):

@@ -20,7 +20,8 @@ def cut(sources: Sources, origin: int) -> Sources:
     Later outcomes, scores, covariates and forecasts are gone, and forecasts of later times are pending. Only values
     that may be known in advance stay, and never those of a target.
     """
-    forecasts, issued = sources.forecasts, NO_TIME
+    forecasts = sources.forecasts
+    issued = NO_TIME
     if forecasts is not None:
         issued = int(forecasts.cases.issued[forecasts.cases.origin <= origin].max(initial=NO_TIME))
         forecasts = _cut_forecasts(sources, forecasts, origin, issued)
@@ -36,7 +37,8 @@ def cut(sources: Sources, origin: int) -> Sources:
 
 
 def _cut_forecasts(sources: Sources, forecasts: ForecastTable, origin: int, issued: int) -> ForecastTable:
-    cases, targets = forecasts.cases, forecasts.targets
+    cases = forecasts.cases
+    targets = forecasts.targets
     moment = max(int(clock_of(sources).ends(np.array([origin]))[0]), issued)
     observed = match_outcomes(sources, targets, cases)
     known = (cases.time <= origin) & (observed.known <= moment)

@@ -57,10 +57,12 @@ def _span(batch: Batch, times: Ints) -> str:
 
 
 def _coverage(batch: Batch, times: Ints, *, log_score: bool) -> Iterator[str]:
-    rows, entries = [("expert", "gives", "forecasts", "coverage", "times", "gaps")], batch.entries
+    rows = [("expert", "gives", "forecasts", "coverage", "times", "gaps")]
+    entries = batch.entries
     for index, name in enumerate(batch.experts[:_MAX_LINES]):
         own = entries.expert == index
-        present, scores = batch.any_entry(own), entries.log_score[own]
+        present = batch.any_entry(own)
+        scores = entries.log_score[own]
         kinds = np.unique(0 if entries.distributions is None else entries.distributions.kind[own])
         gives = ", ".join(Kind(kind).name.lower() for kind in kinds if kind)
         gives = gives or ("fitted here" if np.isnan(scores).all() and present.any() else "scores")
@@ -102,7 +104,8 @@ def _vector(study: Study, sources: Sources, batch: Batch) -> Iterator[str]:
     width = max(map(len, texts))
     for label, (text, ahead) in list(texts.items())[:_MAX_LINES]:
         column = batch.variables.index(label)
-        value, missing = target.z[-1, column], int(np.isnan(batch.z[:, column]).sum())
+        value = target.z[-1, column]
+        missing = int(np.isnan(batch.z[:, column]).sum())
         line = f"  {label:<{width}}  {'missing' if np.isnan(value) else format(value, '.6g'):>10}"
         line += _dates(variables, text, ahead)
         if missing == len(batch.rows):

@@ -69,7 +69,8 @@ def respelled(labels: Labels, known: Iterable[str]) -> Labels:
     known = set(known)
     if known.issuperset(labels.names):
         return labels
-    ours, theirs = Counter(map(label_key, labels.names)), Counter(map(label_key, known))
+    ours = Counter(map(label_key, labels.names))
+    theirs = Counter(map(label_key, known))
     spelling = {label_key(name): name for name in known if theirs[label_key(name)] == ours[label_key(name)] == 1}
     names = tuple(spelling.get(label_key(name), name) for name in labels.names)
     return labels if names == labels.names else Labels.of(names, labels.codes)
@@ -129,7 +130,8 @@ def distinct_rows(columns: Iterable[Labels], length: int) -> tuple[Ints, list[tu
 
 def _packed(columns: Sequence[Ints]) -> list[Ints]:
     """Fewer columns that sort in the same order: as many as fit become the digits of one number."""
-    keys, room = [np.zeros(len(columns[0]), dtype=np.int64)], 1 << 62
+    keys = [np.zeros(len(columns[0]), dtype=np.int64)]
+    room = 1 << 62
     for column in columns if len(columns[0]) else ():
         low = int(column.min())
         span = int(column.max()) - low + 1

@@ -48,13 +48,17 @@ def own_outcome_match(values: Floats, outcomes: Floats, target: Ints, doubled: B
     equal all of those, or else many distinct ones while its misses are far too wide for it to be a good predictor.
     """
     known = np.flatnonzero(~np.isnan(outcomes))
-    value, outcome, owner = values[known], outcomes[known], target[known]
+    value = values[known]
+    outcome = outcomes[known]
+    owner = target[known]
     move = np.where(changes(owner), 0, abs(outcome - np.roll(outcome, 1)))
-    counts, error = ((move > 0) | doubled[known]) & ~np.isnan(value), abs(value - outcome)
+    counts = ((move > 0) | doubled[known]) & ~np.isnan(value)
+    error = abs(value - outcome)
     equal = counts & (error <= 1e-4 * move)
     for index in np.flatnonzero(np.bincount(owner[equal]) >= _MIN_VALUES):
         rows = slice(*np.searchsorted(owner, [index, index + 1]))
-        hits, misses = equal[rows], error[rows][counts[rows] & ~equal[rows]]
+        hits = equal[rows]
+        misses = error[rows][counts[rows] & ~equal[rows]]
         distinct = len(np.unique(outcome[rows][hits]))
         if not len(misses):
             found = distinct >= _MIN_VALUES or (hits.sum() >= MIN_TIMES and not (error[rows] > 0).any())
@@ -68,11 +72,16 @@ def own_outcome_match(values: Floats, outcomes: Floats, target: Ints, doubled: B
 
 def _correlated(left: Floats, right: Floats) -> Floats:
     """For each pair of rows, over the times that both have."""
-    (x, has_x), (y, has_y) = _centred(left), _centred(right)
+    x, has_x = _centred(left)
+    y, has_y = _centred(right)
     count = has_x @ has_y.T
     with np.errstate(all="ignore"):
-        sum_x, sum_y, square_x, square_y = x @ has_y.T, has_x @ y.T, (x * x) @ has_y.T, has_x @ (y * y).T
-        spread_x, spread_y = square_x - sum_x**2 / count, square_y - sum_y**2 / count
+        sum_x = x @ has_y.T
+        sum_y = has_x @ y.T
+        square_x = (x * x) @ has_y.T
+        square_y = has_x @ (y * y).T
+        spread_x = square_x - sum_x**2 / count
+        spread_y = square_y - sum_y**2 / count
         correlation = (x @ y.T - sum_x * sum_y / count) / np.sqrt(spread_x * spread_y)
     varies = (spread_x > 1e-10 * square_x) & (spread_y > 1e-10 * square_y)  # a constant leaves only rounding
     return np.asarray((count >= MIN_TIMES) & varies & (abs(correlation) >= CORRELATION))

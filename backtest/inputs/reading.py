@@ -321,7 +321,8 @@ def _spacing(tables: Sequence[Table], earlier: Earlier | None, least: int = 1) -
 
 def _with_one_spelling(row_keys: RowKeys) -> RowKeys:
     """Labels such as 01, 1 and 1.0 as one, unless an expert's rows for one time have two of them."""
-    keys, source = dict(row_keys.keys), None
+    keys = dict(row_keys.keys)
+    source = None
     for name, labels in row_keys.keys.items():
         if len(set(map(label_key, labels.names))) < len(labels.names):
             source = group_rows(row_keys.expert.codes, row_keys.time)[0] if source is None else source

@@ -41,9 +41,11 @@ def with_closed_bins(given: Distributions, closed: Bools, resolution: Floats) ->
     chosen = np.flatnonzero(closed & (given.kind == Kind.BINS))
     if not len(chosen):
         return given
-    values, start = given.values.copy(), starts_of(given.size)
+    values = given.values.copy()
+    start = starts_of(given.size)
     for rows, length in batches(given.size[chosen]):
-        at, width = places(start[chosen[rows]], length // 3 * 2), resolution[chosen[rows], None]
+        at = places(start[chosen[rows]], length // 3 * 2)
+        width = resolution[chosen[rows], None]
         edges = values[at]
         with np.errstate(invalid="ignore"):
             moved = np.where(width > 0, (np.floor(edges / width + 1e-9) + 0.5) * width, np.nextafter(edges, np.inf))
@@ -56,7 +58,8 @@ def disagreement(row: Ints, n_rows: int, stated: Floats, given: Distributions | 
     """For each row, the standard deviation of the means of the members present; NaN with fewer than two."""
     means = stated if given is None else np.where(np.isnan(stated) | np.isin(given.kind, _LISTED), given.mean(), stated)
     counts = members & np.isfinite(means)
-    row, means = row[counts], means[counts]
+    row = row[counts]
+    means = means[counts]
     count = np.bincount(row, minlength=n_rows)
     centre = np.bincount(row, means, n_rows) / np.maximum(count, 1)
     squares = np.bincount(row, (means - centre[row]) ** 2, n_rows)

@@ -130,7 +130,8 @@ class Variables:
 
     def read(self, name: str, lag: int, ahead: bool) -> tuple[Floats, Ints]:
         """Each case's value, and the end of the period that it comes from."""
-        name, cases = self.resolve(name) or name, self.cases
+        name = self.resolve(name) or name
+        cases = self.cases
         panel = self._columns.get(name)
         if panel is not None:
             if not self.categories(name):  # text is read as its codes
@@ -138,12 +139,14 @@ class Variables:
             series = np.full(len(cases), panel.past.places[name])
             return panel.seen(series, self.groups(panel)[cases.target], cases, lag, ahead=ahead)
         if name == "growth":
-            (now, ends), (before, _) = self._level(lag, ahead), self._level(lag + 1, ahead)
+            now, ends = self._level(lag, ahead)
+            before, _ = self._level(lag + 1, ahead)
             size = (abs(now) + abs(before)) / 2  # unlike a ratio, this allows zeros and stays from -2 to 2
             return (now - before) / np.where(size == 0, 1, size), ends
         if name in OF_OUTCOMES:
             return self._level(lag, ahead)
-        index, undated = np.arange(len(cases)), np.full(len(cases), NO_TIME)
+        index = np.arange(len(cases))
+        undated = np.full(len(cases), NO_TIME)
         if name in CALENDAR:
             times = step(cases.time, self.sources.calendar.period, -lag) if lag else cases.time
             return _of_calendar(name, times), undated
@@ -183,7 +186,8 @@ def _of_calendar(name: str, ticks: Ints) -> Floats:
     if name in _CALENDAR_NAMES:
         index = months % 12 if name == "month" else (ticks // DAY + 3) % 7  # 1970 began on a Thursday
         return np.asarray(1.0 + index, np.float64)
-    start, end = from_months(months // 12 * 12), from_months(months // 12 * 12 + 12)
+    start = from_months(months // 12 * 12)
+    end = from_months(months // 12 * 12 + 12)
     elapsed = (ticks - start) / (end - start)
     if name == "time_of_year":
         return np.asarray(elapsed, np.float64)

@@ -159,7 +159,8 @@ def _require_values(variables: Variables, text: str, values: Floats, parts: dict
 
 def _check_match(variables: Variables, panel: VintageTable, name: str) -> None:
     """A table that ends before the forecasts begin would give them all one stale value."""
-    cases, targets = variables.cases, variables.targets
+    cases = variables.cases
+    targets = variables.targets
     if panel.grid[-1] < panel.clock.ends(cases.origin).min() and len(np.unique(cases.origin)) > 1:
         raise InputError(_mismatch(variables, panel, name))
     lacking = [targets.labels[target] for target in np.flatnonzero(variables.groups(panel) < 0)]
@@ -177,7 +178,8 @@ def _why_empty(variables: Variables, name: str, where: str) -> str:
     if panel is None:
         return f'{where}: "{name}" needs past outcomes, and no forecast has any. Add them, or choose other variables.'
     if (variables.groups(panel) < 0).all():
-        theirs, ours = "/".join(panel.groups[0]), "/".join(variables.targets.select(panel.keys)[0])
+        theirs = "/".join(panel.groups[0])
+        ours = "/".join(variables.targets.select(panel.keys)[0])
         return (
             f'{panel.name} matches no forecast: its {" and ".join(panel.keys)} has values such as "{theirs}", and the '
             f'forecasts such as "{ours}". Write them in the same way.'

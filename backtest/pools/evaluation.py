@@ -101,8 +101,10 @@ def array_problem(
     weights = None if variable_weights is None else _numbers("variable_weights", variable_weights)
     if weights is not None and (weights.shape != vectors.shape[1:] or not ((weights >= 0) & (weights < np.inf)).all()):
         raise InputError(f"variable_weights needs {pluralise(vectors.shape[1], 'number')}, each finite and 0 or more.")
-    present, times = ~np.isnan(scores), np.arange(n_times)
-    pending, past = ~present.any(axis=1), np.flatnonzero(np.isfinite(scores).any(axis=1))
+    present = ~np.isnan(scores)
+    times = np.arange(n_times)
+    pending = ~present.any(axis=1)
+    past = np.flatnonzero(np.isfinite(scores).any(axis=1))
     present[pending] = True
     lost = n_times - len(past) - np.count_nonzero(pending)
     if lost:
@@ -266,7 +268,8 @@ def local_skill(
     history = history_scores(known)
     n_history = np.concatenate((np.zeros(n_times, np.int64), np.full(len(points), len(history))))
     vectors = scaled_vectors(replace(known, z=np.concatenate((known.z, points)), n_history=n_history))
-    elpd, counts = np.full((len(points), history.shape[1]), np.nan), np.zeros(len(points), np.int64)
+    elpd = np.full((len(points), history.shape[1]), np.nan)
+    counts = np.zeros(len(points), np.int64)
     for place in range(len(points)):
         inside = distances_from(vectors, n_times + place, len(history)) < widths[0]
         counts[place] = np.count_nonzero(inside)

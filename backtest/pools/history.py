@@ -13,7 +13,7 @@ from backtest.pools.problem import Problem
 
 
 @dataclass(frozen=True)
-class History:
+class PastScores:
     """The scores of `past`: log scores or, under another metric, minus the losses. Higher is better.
 
     A log score has a natural unit and a loss has none, so sums of losses are divided by the equal pool's mean loss.
@@ -65,17 +65,17 @@ def by_loss(problem: Problem) -> bool:
     return problem.losses is not None and problem.losses.objective.metric.name != "log_score"
 
 
-def history_of(problem: Problem, skill: str = "log_score") -> History:
+def history_of(problem: Problem, skill: str = "log_score") -> PastScores:
     """The history under the study's metric or, with `skill = "crps"`, under the CRPS as it is."""
     if not by_loss(problem) or skill == "crps":
         scores = centred_scores(problem, skill)
         ones = np.ones(len(scores))
-        return History(scores, ones, ones)
+        return PastScores(scores, ones, ones)
     own, equal, factor = _filled_losses(problem)
     best = own.min(axis=1, initial=np.inf)
     best[np.isinf(best)] = 0.0
     finite = np.where(np.isinf(equal), best, equal)
-    return History(best[:, None] - own, np.abs(finite), factor, best - finite)
+    return PastScores(best[:, None] - own, np.abs(finite), factor, best - finite)
 
 
 def _filled_losses(problem: Problem) -> tuple[Floats, Floats, Floats]:

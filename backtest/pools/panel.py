@@ -23,7 +23,7 @@ _CELLS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
-class Releases(Columns):
+class OutcomeReleases(Columns):
     """The outcomes that a pool learns from, and their revisions, in the order in which they became known."""
 
     row: Ints  # the forecast
@@ -82,7 +82,7 @@ class Panel:
         return self.objective.metric.name == "log_score"
 
     @cached_property
-    def releases(self) -> Releases:
+    def releases(self) -> OutcomeReleases:
         """Every release that the study's metric can learn from."""
         rows = self.batch.rows
         later = self.batch.revisions[: None if self.learn_from == "newest" else 0]
@@ -102,7 +102,7 @@ class Panel:
         order = visible_outcomes(rows.time[row], np.where(usable, known, NEVER), row[:0], row[:0])[0]
         replaces = _previous(row[order]) if len(later) else np.full(len(order), -1)
         scores = None if log_scores is None else log_scores[order]
-        return Releases(row[order], known[order], outcome[order], replaces, scores)
+        return OutcomeReleases(row[order], known[order], outcome[order], replaces, scores)
 
     @cached_property
     def n_seen(self) -> Ints:

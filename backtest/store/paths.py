@@ -48,7 +48,8 @@ class StorePath:
         return cls(text.rstrip("/"))
 
     def __str__(self) -> str:
-        if not self.remote and (path := Path(self.location)).is_relative_to(Path.cwd()):
+        path = Path(self.location)
+        if not self.remote and path.is_relative_to(Path.cwd()):
             return str(path.relative_to(Path.cwd()))
         return self.location
 
@@ -161,7 +162,8 @@ class StorePath:
                 raise
             cause = getattr(error, "strerror", None) or str(error)
             for variable in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"):
-                if secret := os.environ.get(variable):
+                secret = os.environ.get(variable)
+                if secret:
                     cause = cause.replace(secret, "***")
             kind = ObjectStoreError if self.remote else StorageError
             raise kind(f"{self} could not be {verb}: {cause.rstrip('.')}. Mend that and run again.") from None

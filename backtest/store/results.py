@@ -53,12 +53,14 @@ def locate(path: str | PathLike[str] | StorePath) -> StorePath:
     """The finished store that a path stands for: itself, or the latest in a nightly folder or snapshot."""
     place = StorePath.of(path)
     if read_attributes(place) is None:
-        if latest := history.latest_name(place):
+        latest = history.latest_name(place)
+        if latest:
             place = place / history.SNAPSHOTS / latest / history.STORE
         elif read_attributes(place / history.STORE) is not None:
             place = place / history.STORE
     workspace = Workspace(place)
-    attributes = read_attributes(readable := workspace.readable())
+    readable = workspace.readable()
+    attributes = read_attributes(readable)
     if attributes is None and not workspace.folder.exists():
         if is_damaged_store(place):
             raise DamagedStoreError(place, ROOT, "is missing or unreadable")

@@ -215,7 +215,8 @@ def written_times(attributes: Mapping[str, Any], targets: range) -> range:
 def chunk_keys(attributes: Mapping[str, Any], name: str, block: Block | None = None) -> Iterator[str]:
     """The key of each chunk of an array that is written, or of those that hold a block."""
     spec = attributes["arrays"][name]
-    axes, sizes = spec["axes"], dict(zip(spec["axes"], spec["chunks"], strict=True))
+    axes = spec["axes"]
+    sizes = dict(zip(spec["axes"], spec["chunks"], strict=True))
     chunks = {axis: range(-(-length // sizes[axis])) for axis, length in zip(axes, spec["shape"], strict=True)}
     if block is not None:
         starts = {"target": block.targets.start, "pool": block.pools.start}
@@ -236,7 +237,8 @@ def is_gap(attributes: Mapping[str, Any], key: str) -> bool:
     spec = attributes["arrays"].get(name)
     if spec is None or spec["axes"][0] != "target" or "time" not in spec["axes"]:
         return False
-    index, size = dict(zip(spec["axes"], map(int, numbers.split("/")), strict=True)), spec["chunks"][0]
+    index = dict(zip(spec["axes"], map(int, numbers.split("/")), strict=True))
+    size = spec["chunks"][0]
     return index["time"] not in written_times(attributes, range(index["target"] * size, (index["target"] + 1) * size))
 
 

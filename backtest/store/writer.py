@@ -161,7 +161,8 @@ def _manifest(layout: Layout, chunking: Chunking) -> list[list[int]]:
     """For each chunk of targets, the first chunk of time that it needs, and the one after its last."""
     extents = layout.outline.extents
     if layout.packed:
-        first, last = np.zeros_like(extents.rows), extents.rows - 1
+        first = np.zeros_like(extents.rows)
+        last = extents.rows - 1
     else:
         first, last = np.searchsorted(layout.outline.times, [extents.first, extents.last])
     edges = np.arange(0, len(extents), chunking.targets)
@@ -270,7 +271,8 @@ def write_block(
     chunks: Chunks, attributes: Mapping[str, Any], block: Block, results: Mapping[str, NDArray[Any]]
 ) -> None:
     """Write a block's results, and last its record."""
-    specs, size = attributes["arrays"], attributes["chunking"]["times"]
+    specs = attributes["arrays"]
+    size = attributes["chunking"]["times"]
     written = schema.written_times(attributes, block.targets)
     times = slice(written.start * size, written.stop * size)
     starts = {"target": block.targets.start, "pool": block.pools.start, "time": times.start}

@@ -126,7 +126,8 @@ def require_usable(study: Study, batch: Batch) -> None:
 def _refuse_unknown_names(study: Study, batch: Batch, recipes: list[PoolSpec]) -> None:
     members = [name for name, benchmark in zip(batch.experts, batch.benchmark, strict=True) if not benchmark]
     for recipe in recipes:
-        share, where = recipe.options.share, f'{study.name}, pool "{recipe.name}"'
+        share = recipe.options.share
+        where = f'{study.name}, pool "{recipe.name}"'
         columns = list(batch.target_columns) or ["target"]
         for column in () if isinstance(share, bool) else share:
             if column not in columns:

@@ -55,7 +55,8 @@ def explain(error: ValidationError, given: dict[str, Any], name: str) -> str:
     # A value that fits no member of a union fails once a member; the deepest failure says the most.
     rivals = [fault for fault in faults if _keys(fault["loc"], given)[: len(keys)] == keys]
     fault = max(rivals, key=lambda fault: (len(_keys(fault["loc"], given)), fault["type"] == "value_error"))
-    keys, value = _keys(fault["loc"], given), fault["input"]
+    keys = _keys(fault["loc"], given)
+    value = fault["input"]
     shown = f'"{value}"' if isinstance(value, str) else repr(value)[:60]
     if fault["type"] == "missing":
         cause = f'the key "{fault["loc"][-1]}" is missing. Add it.'

@@ -149,7 +149,8 @@ class Study(Section):
             self.__pydantic_validator__.validate_python(tables, self_instance=self, context={"folder": folder})
         except ValidationError as error:
             raise InputError(explain(error, tables, name)) from None
-        self._name, self._folder = name, folder
+        self._name = name
+        self._folder = folder
         for changes in self.vary.changes():
             self.changed(changes)
 

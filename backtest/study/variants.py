@@ -54,7 +54,8 @@ def _values(study: Study, variant: Study) -> dict[str, Any]:
 
 def _without(study: Study, expert: str, members: Sequence[str]) -> dict[str, Any]:
     """The changes that make a study in which an expert was never a member."""
-    forecasts, changes = study.forecasts, dict[str, Any]()
+    forecasts = study.forecasts
+    changes = dict[str, Any]()
     if expert in study.experts or forecasts is None:
         changes["experts"] = {name: section for name, section in study.experts.items() if name != expert}
     elif {*members, *forecasts.benchmarks} - {expert, *study.experts}:

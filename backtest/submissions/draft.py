@@ -57,7 +57,7 @@ class _Task:
         return None
 
 
-class Draft:
+class RoundDraft:
     """A round's outputs, and why any forecast or output type is not among them. `values` holds each forecast's."""
 
     def __init__(

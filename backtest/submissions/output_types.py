@@ -62,7 +62,9 @@ def _admissible(values: Floats, output: OutputType) -> Floats:
     """Within the hub's bounds, and whole if it wants whole numbers. Neither step can make quantiles cross."""
     low, high = output.value.bounds
     if output.value.type == "integer":
-        values, low, high = np.rint(values), np.ceil(low), np.floor(high)
+        values = np.rint(values)
+        low = np.ceil(low)
+        high = np.floor(high)
     return np.asarray(np.clip(values, low, high) + 0.0)
 
 
@@ -91,7 +93,8 @@ def _probabilities(item: Forecast, kind: str, ids: Sequence[str]) -> Output | No
 
 def _at_or_below(item: Forecast, thresholds: Floats) -> Floats:
     """Members' bins that hold their upper edges were stretched to the end of that outcome's bin when they were read."""
-    points, width = np.nextafter(thresholds, np.inf), item.resolution
+    points = np.nextafter(thresholds, np.inf)
+    width = item.resolution
     if width > 0 and item.members is not None and (item.members.kind == Kind.BINS).any():
         stretched = (np.floor(thresholds / width + 1e-9) + 0.5) * width
         points = stretched if (np.diff(stretched) > 0).all() else points

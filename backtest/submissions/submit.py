@@ -10,7 +10,7 @@ from backtest.analysis.selection import Names
 from backtest.errors import InputError, join_names, warn
 from backtest.hub.config import NA, OUTPUT_COLUMNS
 from backtest.store.results import ResultsLike
-from backtest.submissions.draft import Draft
+from backtest.submissions.draft import RoundDraft
 from backtest.submissions.files import Submission
 from backtest.submissions.members import check_members
 from backtest.submissions.rounds import Rounds
@@ -66,7 +66,9 @@ def submission(
     round_ = config.round(chosen)
     if round_ is None:
         raise InputError(f"tasks.json has no round {chosen}. Choose another with --round.")
-    draft = Draft(config, round_, forecasts, [rounds.task_values(item, config, round_) for item in forecasts], levels)
+    draft = RoundDraft(
+        config, round_, forecasts, [rounds.task_values(item, config, round_) for item in forecasts], levels
+    )
     table = pd.DataFrame(draft.rows(), columns=[*round_.columns, *OUTPUT_COLUMNS], dtype=object)
     left_out = draft.left_out()
     if table.empty:

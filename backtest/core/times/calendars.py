@@ -335,5 +335,6 @@ def periods_between(earlier: Ints, later: Ints, period: Period) -> Ints:
     if period.unit == "weekday":
         return np.asarray(np.busday_count(_floored(earlier, "date") + 1, _floored(later, "date") + 1))
     if "month" in period.unit:
-        earlier, later = to_months(earlier), to_months(later)
+        earlier = to_months(earlier)
+        later = to_months(later)
     return np.asarray(-((earlier - later) // period.size), dtype=np.int64)

@@ -88,7 +88,8 @@ class StudentT(Smooth):
 
     def crps(self, y: Floats) -> Floats:
         """The closed form holds for df > 1/2, where the integral is finite; at df = 1 it holds as a limit."""
-        df, t = np.where(abs(self.df - 1) < 1e-7, 1 + 1e-7, self.df), (y - self.loc) / self.scale
+        df = np.where(abs(self.df - 1) < 1e-7, 1 + 1e-7, self.df)
+        t = (y - self.loc) / self.scale
         spread = np.sqrt(df / np.pi) * poch(df / 2, 0.5) ** 2 / poch(df - 0.5, 0.5)
         standard = t * (2 * stdtr(df, t) - 1) + 2 * (np.exp(_log_t(t, df)) * (df + t * t) - spread) / (df - 1)
         return np.where(df > 0.5, self.scale * standard, np.inf)
@@ -128,7 +129,8 @@ class LogNormal(Smooth):
         return np.where(x > 0, self.log.log_density(_log(x)) - _log(x), -np.inf)
 
     def crps(self, y: Floats) -> Floats:
-        z, sd = (_log(y) - self.log.loc) / self.log.sd, self.log.sd
+        z = (_log(y) - self.log.loc) / self.log.sd
+        sd = self.log.sd
         return np.asarray(y * (2 * ndtr(z) - 1) - 2 * self.mean() * (ndtr(z - sd) - ndtr(-sd / np.sqrt(2))))
 
     def mean(self) -> Floats:
@@ -177,7 +179,8 @@ class NormalMixture(Smooth):
     def bracket(self, level: Floats) -> tuple[Floats, Floats]:
         """Values that no component's quantile lies below, and above."""
         reach = ndtri(level) * self.sds.min(axis=1, keepdims=True), ndtri(level) * self.sds.max(axis=1, keepdims=True)
-        low, high = self.means.min(axis=1, keepdims=True), self.means.max(axis=1, keepdims=True)
+        low = self.means.min(axis=1, keepdims=True)
+        high = self.means.max(axis=1, keepdims=True)
         return low + np.minimum(*reach), high + np.maximum(*reach)
 
     def crps(self, y: Floats) -> Floats:
@@ -204,9 +207,12 @@ class NormalMixture(Smooth):
         z = ndtri((np.arange(each) + (0.5 + _GOLDEN * np.arange(count)[:, None]) % 1) / each)
         draws = np.sort((self.means[:, :, None] + self.sds[:, :, None] * z).reshape(n, -1))
         body = draws[:, (_KNOT_LEVELS * draws.shape[1]).astype(np.int64)]
-        first, last = body[:, :1], body[:, -1:]
-        low, high = self.bracket(np.array([[1e-9]]))[0], self.bracket(np.array([[1 - 1e-9]]))[1]
-        outward, even = np.geomspace(0.01, 1, 8), np.linspace(0, 1, 34)[1:-1]  # `even` finds the gaps between modes
+        first = body[:, :1]
+        last = body[:, -1:]
+        low = self.bracket(np.array([[1e-9]]))[0]
+        high = self.bracket(np.array([[1 - 1e-9]]))[1]
+        outward = np.geomspace(0.01, 1, 8)
+        even = np.linspace(0, 1, 34)[1:-1]  # these find the gaps between modes
         parts = [body, first + (low - first) * outward, last + (high - last) * outward, first + (last - first) * even]
         x = np.sort(np.hstack(parts))
         return x, probit(component_cdf(self.means, self.sds, x, PHI))

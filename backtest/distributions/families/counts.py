@@ -51,7 +51,8 @@ class Count(Family):
         return np.full(x.shape, -np.inf)
 
     def log_mass(self, x: Floats, width: Floats) -> Floats:
-        first, stop = np.maximum(np.ceil(x - width / 2), 0), np.ceil(x + width / 2)
+        first = np.maximum(np.ceil(x - width / 2), 0)
+        stop = np.ceil(x + width / 2)
         mass = self._log_pmf(first)
         several = stop - first > 1
         if several.any():

@@ -78,8 +78,10 @@ class Smooth(Family):
 
     def log_mass(self, x: Floats, width: Floats) -> Floats:
         """Where the tails underflow, or are too close to subtract, the log density is taken as straight."""
-        start, stop = x - width / 2, x + width / 2
-        left, right = self.log_tails(start), self.log_tails(stop)
+        start = x - width / 2
+        stop = x + width / 2
+        left = self.log_tails(start)
+        right = self.log_tails(stop)
         mass = log_between(left, right)
         lost = ~(mass > np.minimum(right[0], left[1]) - 12)
         if not lost.any():
@@ -93,7 +95,8 @@ class Smooth(Family):
 def log_between(left: tuple[Floats, Floats], right: tuple[Floats, Floats]) -> Floats:
     """The log probability between two points, from the `log_tails` of each. The smaller tail keeps the digits."""
     lower = right[0] < left[1]
-    whole, part = np.where(lower, right[0], left[1]), np.where(lower, left[0], right[1])
+    whole = np.where(lower, right[0], left[1])
+    part = np.where(lower, left[0], right[1])
     return np.where(whole > part, whole + np.log(-np.expm1(part - whole)), -np.inf)
 
 
@@ -124,7 +127,8 @@ def least_integer(reached: Callable[[Ints], Bools], low: Ints, high: Ints) -> In
         unsettled = low < high
         middle = (low >> 1) + (high >> 1) + (low & high & 1)  # a plain sum could overflow
         holds = reached(middle)
-        low, high = np.where(unsettled & ~holds, middle + 1, low), np.where(unsettled & holds, middle, high)
+        low = np.where(unsettled & ~holds, middle + 1, low)
+        high = np.where(unsettled & holds, middle, high)
     return high
 
 

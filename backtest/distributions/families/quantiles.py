@@ -16,7 +16,8 @@ class Quantiles(Family):
     """Two bounds, S levels and S values. The probit of the CDF is straight on each of S + 1 pieces."""
 
     def __init__(self, numbers: Floats) -> None:
-        self.lower, self.upper = numbers[:, :1], numbers[:, 1:2]
+        self.lower = numbers[:, :1]
+        self.upper = numbers[:, 1:2]
         self.levels, self.values = np.hsplit(numbers[:, 2:], 2)
         # A hub's forecasts share their levels; one row then serves all.
         self.z: Floats = ndtri(self.levels[:1] if (self.levels == self.levels[0]).all() else self.levels)
@@ -24,7 +25,8 @@ class Quantiles(Family):
     @cached_property
     def _slopes(self) -> Floats:
         """(n, S + 1) the standard deviation of each piece's normal: 0 between tied quantiles."""
-        x, z = self.values, self.z
+        x = self.values
+        z = self.z
         rise = np.diff(x)
         # A tail follows the outermost quantile and the nearest that differs from it.
         second = (x == x[:, :1]).sum(axis=1, keepdims=True)
@@ -36,7 +38,8 @@ class Quantiles(Family):
     @cached_property
     def _ends(self) -> tuple[Floats, Floats]:
         """The probits at which the tails meet the bounds. What lies beyond is a point mass on the bound."""
-        left, right = self._slopes[:, :1], self._slopes[:, -1:]
+        left = self._slopes[:, :1]
+        right = self._slopes[:, -1:]
         return (
             self.z[:, :1] - np.where(left > 0, (self.values[:, :1] - self.lower) / left, 0),
             self.z[:, -1:] + np.where(right > 0, (self.upper - self.values[:, -1:]) / right, 0),
@@ -51,7 +54,8 @@ class Quantiles(Family):
         return pick(self.z, piece - 1) + (x - pick(self.values, piece - 1)) / pick(self._slopes, piece)
 
     def _probit(self, x: Floats, *, inclusive: bool) -> Floats:
-        z, (low, high) = self._on_piece(x, count_below(self.values, x, inclusive=inclusive)), self._support
+        z = self._on_piece(x, count_below(self.values, x, inclusive=inclusive))
+        low, high = self._support
         under, over = (x < low, x >= high) if inclusive else (x <= low, x > high)
         return np.where(under, -np.inf, np.where(over, np.inf, z))
 
@@ -65,14 +69,16 @@ class Quantiles(Family):
         return self._probit(x, inclusive=True) > self._probit(x, inclusive=False) + 1e-9
 
     def log_density(self, x: Floats) -> Floats:
-        piece, (low, high) = count_below(self.values, x, inclusive=True), self._support
+        piece = count_below(self.values, x, inclusive=True)
+        low, high = self._support
         inside = -0.5 * self._on_piece(x, piece) ** 2 - np.log(pick(self._slopes, piece)) - LOG_ROOT_TAU
         return np.where((x >= low) & (x <= high) & (low < high), inside, -np.inf)
 
     def log_mass(self, x: Floats, width: Floats) -> Floats:
         """A bin too narrow for a difference of probabilities has the density times its width, and any point mass."""
         start, stop = (self._probit(x + side * width, inclusive=False) for side in (-0.5, 0.5))
-        mass, narrow = _log_between(start, stop), ~(stop - start > 1e-9)
+        mass = _log_between(start, stop)
+        narrow = ~(stop - start > 1e-9)
         if not narrow.any():
             return mass
         on_point = _log_between(self._probit(x, inclusive=False), self._probit(x, inclusive=True))
@@ -92,7 +98,8 @@ class Quantiles(Family):
 
     def crps(self, y: Floats) -> Floats:
         """On a piece dx = slope dz, so both parts of the integral are differences of ∫ Φ², cut at the outcome."""
-        (first, last), (low, high) = self._ends, self._support
+        first, last = self._ends
+        low, high = self._support
         at = np.clip(self._probit(y, inclusive=True), first, last)
         total = np.maximum(low - y, 0) + np.maximum(y - high, 0)
         for sign in (1, -1):
@@ -104,12 +111,15 @@ class Quantiles(Family):
     def _moments(self) -> tuple[Floats, Floats]:
         """The mean and the variance, summed over the pieces and the two ends about a central value."""
         z = np.clip(self._at_edges(self.z, *self._ends), -40, 40)
-        anchor, slope = np.maximum(np.arange(z.shape[1] - 1) - 1, 0), self._slopes
+        anchor = np.maximum(np.arange(z.shape[1] - 1) - 1, 0)
+        slope = self._slopes
         centre = self.values[:, [self.values.shape[1] // 2]]
         shift = self.values[:, anchor] - centre - slope * self.z[:, anchor]
-        mass, first = np.diff(ndtr(z)), -np.diff(normal_pdf(z))
+        mass = np.diff(ndtr(z))
+        first = -np.diff(normal_pdf(z))
         second = mass - np.diff(z * normal_pdf(z))
-        ends, end_mass = (shift + slope * z[:, :-1])[:, :1], ndtr(np.hstack([z[:, :1], -z[:, -1:]]))
+        ends = (shift + slope * z[:, :-1])[:, :1]
+        end_mass = ndtr(np.hstack([z[:, :1], -z[:, -1:]]))
         ends = np.hstack([ends, shift[:, -1:] + slope[:, -1:] * z[:, -1:]])
         mean = np.hstack([shift * mass + slope * first, ends * end_mass]).sum(axis=1, keepdims=True)
         squares = np.hstack([shift**2 * mass + 2 * shift * slope * first + slope**2 * second, ends**2 * end_mass])
@@ -124,7 +134,8 @@ class Quantiles(Family):
     def curve(self) -> tuple[Floats, Floats]:
         tails = []
         for side, end, bound in zip((slice(0, 1), slice(-1, None)), self._ends, self._support, strict=True):
-            z, reach = self.z[:, side], np.clip(end, -PROBIT_END, PROBIT_END) - self.z[:, side]
+            z = self.z[:, side]
+            reach = np.clip(end, -PROBIT_END, PROBIT_END) - self.z[:, side]
             x = np.clip(self.values[:, side] + self._slopes[:, side] * reach * _TAIL_KNOTS, self.lower, self.upper)
             x[:, -1:] = np.where(abs(end) < PROBIT_END, bound, x[:, -1:])  # exactly, since a point mass sits there
             tails.append((x, z + reach * _TAIL_KNOTS))

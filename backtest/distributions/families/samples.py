@@ -19,7 +19,8 @@ class Samples(Family):
     """Sorted draws. They stand for themselves, except in the log score, which needs a smooth stand-in."""
 
     def __init__(self, numbers: Floats) -> None:
-        self.draws, self.count = numbers, numbers.shape[1]
+        self.draws = numbers
+        self.count = numbers.shape[1]
 
     def cdf(self, x: Floats) -> Floats:
         return np.asarray(count_below(self.draws, x, inclusive=True) / self.count)
@@ -68,9 +69,11 @@ class Samples(Family):
         ranks = ndtr(np.linspace(-reach, reach, int(np.ceil(self.count ** (1 / 3))) + 1)) * self.count
         knots = self.draws[:, np.unique(ranks.astype(np.int64))]
         half = 0.5 / self.count
-        x, levels = interleave(knots, knots), interleave(self.below(knots) + half, self.cdf(knots) - half)
+        x = interleave(knots, knots)
+        levels = interleave(self.below(knots) + half, self.cdf(knots) - half)
         levels = np.sort(levels)  # knots that are tied repeat their pair of levels
-        first, last = ndtri(levels[:, :1]), ndtri(levels[:, -1:])
+        first = ndtri(levels[:, :1])
+        last = ndtri(levels[:, -1:])
         left = x[:, :1] - _tail_slope(-self.draws[:, ::-1], -x[:, :1], -first)
         right = x[:, -1:] + _tail_slope(self.draws, x[:, -1:], last)
         bounds = np.broadcast_to([-np.inf, np.inf], (len(x), 2))

@@ -42,7 +42,9 @@ class Masses(Family):
         return np.full(x.shape, -np.inf)
 
     def log_mass(self, x: Floats, width: Floats) -> Floats:
-        values, start, stop = self.values[:, None], (x - width / 2)[:, :, None], (x + width / 2)[:, :, None]
+        values = self.values[:, None]
+        start = (x - width / 2)[:, :, None]
+        stop = (x + width / 2)[:, :, None]
         inside = (values >= start) & ((values < stop) | (values == x[:, :, None]))  # x + width / 2 may round to x
         return np.asarray(np.log((inside * self.probabilities[:, None]).sum(axis=2)))
 
@@ -168,11 +170,13 @@ class Bins(Family):
         return np.where(width < 1e-9 * np.minimum(abs(x), upper - lower), self.log_density(x) + np.log(width), mass)
 
     def crps(self, y: Floats) -> Floats:
-        before, after = self.cumulative[:, :-1], self.cumulative[:, 1:]
+        before = self.cumulative[:, :-1]
+        after = self.cumulative[:, 1:]
         within = self.widths * ((before + after) / 2 - (before**2 + before * after + after**2) / 3)
         between = (self.lower[:, 1:] - self.upper[:, :-1]) * (after * (1 - after))[:, :-1]
         spread = np.hstack([within, between]).sum(axis=1, keepdims=True)
-        offset, half = abs(y[:, :, None] - self._centres[:, None]), self.widths[:, None] / 2
+        offset = abs(y[:, :, None] - self._centres[:, None])
+        half = self.widths[:, None] / 2
         distance = np.where(offset < half, (offset**2 / half + half) / 2, offset)
         return np.asarray((distance * self.probabilities[:, None]).sum(axis=2) - spread)
 

@@ -211,11 +211,13 @@ def implied_origins(series: Ints, target: Ints, time: Ints, horizon: Ints, perio
     if not stated.any() or not _is_regular(series, time, horizon, period):
         return counted
     which, first = group_rows(series, time)
-    owner, ticks = series[first], time[first]
+    owner = series[first]
+    ticks = time[first]
     gap = _gaps(owner, ticks, period)
     unit = np.full(owner.max() + 1, np.iinfo(np.int64).max)
     np.minimum.at(unit, owner[gap > 0], gap[gap > 0])
-    steady, total = np.bincount(owner, gap == unit[owner]), np.bincount(owner, gap > 0)
+    steady = np.bincount(owner, gap == unit[owner])
+    total = np.bincount(owner, gap > 0)
     unit = np.where((steady >= 3) & (steady >= 0.8 * total), unit, 1)  # a quarterly series among monthly ones
     position = np.cumsum(gap + changes(owner))
     start = np.searchsorted(owner, series)

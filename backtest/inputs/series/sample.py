@@ -106,7 +106,9 @@ def _grid(section: Outcomes, outcomes: VintageTable, targets: list[str], clock: 
     observed = observed[inside[observed]]
     if not len(observed):
         raise InputError(f"{outcomes.name} has no value of any target in the sample. Check [outcomes] start and end.")
-    first, last, ahead = int(observed.min()), int(observed.max()), max(section.horizons)
+    first = int(observed.min())
+    last = int(observed.max())
+    ahead = max(section.horizons)
     ends = outcomes.grid[first : last + 1 + ahead]
     more = step(ends[-1], outcomes.calendar.stride, np.arange(1, last - first + 2 + ahead - len(ends)))
     return np.concatenate([ends, more]), last - first
@@ -126,10 +128,13 @@ def _releases(panel: VintageTable, vintages: Vintages, ends: Ints, before: int) 
     period = np.searchsorted(ends, panel.grid[vintages.period])
     known_from = np.maximum(np.searchsorted(ends, vintages.known), period)
     inside = (panel.grid[vintages.period] > before) & (known_from < len(ends))
-    period, known_from = period[inside], known_from[inside]
+    period = period[inside]
+    known_from = known_from[inside]
     _, first = group_rows(known_from, period)
-    period, known_from = period[first], known_from[first]
-    group, moment = np.zeros_like(period), ends[known_from]
+    period = period[first]
+    known_from = known_from[first]
+    group = np.zeros_like(period)
+    moment = ends[known_from]
     own = vintages.latest(group, np.searchsorted(panel.grid, ends[period], side="right") - 1, moment)
     return Releases(period, known_from, vintages.values(vintages.at(group, own, moment)))
 

@@ -249,7 +249,8 @@ class VintageTable:
 
 def grid_of(ends: Ints, calendar: Calendar) -> Ints:
     """The periods from first to last, holes filled. Working days and irregular times stay as they are."""
-    distinct, stride = np.unique(ends), calendar.stride
+    distinct = np.unique(ends)
+    stride = calendar.stride
     count = int(periods_between(distinct[:1], distinct[-1:], stride)[0]) + 1
     if stride.unit == "weekday" or count > 1000 + 20 * len(distinct):
         return distinct
@@ -295,7 +296,8 @@ def _later(ends: Ints, span: Span, calendar: Calendar, key: str) -> Ints:
         raise InputError(f'{key} is "{span}", but the times are whole numbers. Give a number of periods.')
     match = DURATION.fullmatch(span)
     assert match is not None  # the study has checked it
-    count, unit = int(match[1]), match[2]
+    count = int(match[1])
+    unit = match[2]
     if unit in _UNITS:
         return ends + count * _UNITS[unit]
     return step(ends, Period("month_end" if calendar.months else "month", _MONTHS[unit]), count)

@@ -63,7 +63,8 @@ def _lay_out(
     vectors: ScaledVectors, past: Ints, n_history: Ints, weight: Floats, expanding: bool, running: Floats
 ) -> None:
     """Fill `columns` and `scale`. `running` is (H + 1, d, 3): each history's count, mean and root sum of squares."""
-    z, n_variables = vectors.z, vectors.z.shape[1]
+    z = vectors.z
+    n_variables = vectors.z.shape[1]
     for t in span(len(z)):
         complete = True
         for j in span(n_variables):
@@ -83,23 +84,30 @@ def _lay_out(
                 squares = math.hypot(squares, step * math.sqrt(count / (count + 1)))
                 count += 1
                 mean += step / count
-            running[i + 1, j, 0], running[i + 1, j, 1], running[i + 1, j, 2] = count, mean, squares
+            running[i + 1, j, 0] = count
+            running[i + 1, j, 1] = mean
+            running[i + 1, j, 2] = squares
         for t in span(len(z) if expanding else 0):
             n = n_history[t]
-            count, step = running[n, j, 0], z[t, j] - origin - running[n, j, 1]
+            count = running[n, j, 0]
+            step = z[t, j] - origin - running[n, j, 1]
             squares = math.hypot(running[n, j, 2], step * math.sqrt(count / (count + 1)))
             vectors.scale[t, j] *= _NUDGE * math.sqrt(count) / squares if squares > 0 else 0.0
 
 
 def scaled_vectors(problem: "Problem") -> ScaledVectors:
     """Prepare a problem's pooling vectors for `measure`."""
-    z, past, metric = plain(problem.z), plain(problem.past, np.int64), _METRICS.index(problem.distance)
-    d, whiten = z.shape[1], metric == MAHALANOBIS
+    z = plain(problem.z)
+    past = plain(problem.past, np.int64)
+    metric = _METRICS.index(problem.distance)
+    d = z.shape[1]
+    whiten = metric == MAHALANOBIS
     weight = np.ones(d) if problem.variable_weights is None else plain(problem.variable_weights)
     vectors = ScaledVectors(
         z, aligned(d, (len(past) // WIDTH + 2) * WIDTH), np.empty(z.shape), np.empty((0, d, d)), metric
     )
-    expanding, running = whiten or problem.standardize == "expanding", np.zeros((len(past) + 1, d, 3))
+    expanding = whiten or problem.standardize == "expanding"
+    running = np.zeros((len(past) + 1, d, 3))
     _lay_out(
         vectors, past, plain(problem.n_history, np.int64), np.sign(weight) if whiten else weight, expanding, running
     )
@@ -149,7 +157,10 @@ def measure(vectors: ScaledVectors, t: int, start: int, stop: int, out: Floats) 
 
     `out` needs three spare indices after `stop`.
     """
-    z, columns, scale, metric = vectors.z, vectors.columns, vectors.scale, vectors.metric
+    z = vectors.z
+    columns = vectors.columns
+    scale = vectors.scale
+    metric = vectors.metric
     for i in span(start, stop, WIDTH):
         total = broadcast(0.0)
         if EUCLIDEAN <= metric <= SQEUCLIDEAN:

@@ -17,7 +17,8 @@ _CONVERGED = 1e-9  # length of the gradient
 _LONGEST = 0.5  # a longer step could leap to another optimum
 _ROUNDING = 1e-13  # relative: a rise this small is not told from a fall
 _MIN_LOGIT = -300.0  # keeps every mixture above 0
-_MAX_STEPS, _MAX_HALVINGS = 1000, 40
+_MAX_STEPS = 1000
+_MAX_HALVINGS = 40
 
 _Workspace = tuple[Floats, Floats, Floats, Floats]  # (K, n), then three of (n,)
 
@@ -46,9 +47,12 @@ def _set(to: Floats, factor: float, values: Floats) -> None:
 def _loss(density: Floats, x: Floats, theta: Floats, gradient: Floats, work: _Workspace) -> float:
     """The objective, and its gradient. `density` is (K, n), `x` is (D, n) and `theta` is (K × D,)."""
     odds, top, total, mixed = work
-    (experts, rows), size = density.shape, len(x)
+    experts, rows = density.shape
+    size = len(x)
     for i in range(rows):
-        top[i], total[i], mixed[i] = -1e300, 0.0, 0.0
+        top[i] = -1e300
+        total[i] = 0.0
+        mixed[i] = 0.0
     for k in range(experts):
         _set(odds[k], theta[k * size], x[0])
         for j in range(1, size):
@@ -63,7 +67,8 @@ def _loss(density: Floats, x: Floats, theta: Floats, gradient: Floats, work: _Wo
     loss = 0.5 * _dot(theta, theta)
     for i in range(rows):
         loss -= math.log(mixed[i] / total[i])
-        total[i], mixed[i] = 1 / total[i], 1 / mixed[i]
+        total[i] = 1 / total[i]
+        mixed[i] = 1 / mixed[i]
     for k in range(experts):
         for i in range(rows):
             odds[k, i] *= total[i] - density[k, i] * mixed[i]  # the weight before the outcome, less that after it
@@ -91,9 +96,15 @@ def _direction(gradient: Floats, steps: Floats, changes: Floats, shares: Floats,
 
 @kernel
 def _descend(density: Floats, x: Floats, vectors: Floats, memory: Floats, shares: Floats, work: _Workspace) -> None:
-    theta, gradient, trial, trial_gradient, direction = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    steps, changes = memory[0], memory[1]
-    loss, count = _loss(density, x, theta, gradient, work), np.int64(0)
+    theta = vectors[0]
+    gradient = vectors[1]
+    trial = vectors[2]
+    trial_gradient = vectors[3]
+    direction = vectors[4]
+    steps = memory[0]
+    changes = memory[1]
+    loss = _loss(density, x, theta, gradient, work)
+    count = np.int64(0)
     for _ in range(_MAX_STEPS):
         if not _dot(gradient, gradient) > _CONVERGED**2:
             return
@@ -121,8 +132,10 @@ def _descend(density: Floats, x: Floats, vectors: Floats, memory: Floats, shares
 
 def fit_gate(density: Floats, x: Floats) -> Floats:
     """The coefficients θ (K, D) for regressors `x` (n, D). `density` (n, K) has a largest value of 1 in each row."""
-    (rows, experts), size = density.shape, x.shape[1]
-    vectors, memory = np.zeros((5, experts * size)), np.empty((2, _MEMORY, experts * size))
+    rows, experts = density.shape
+    size = x.shape[1]
+    vectors = np.zeros((5, experts * size))
+    memory = np.empty((2, _MEMORY, experts * size))
     work: Any = (np.empty((experts, rows)), *np.empty((3, rows)))
     _descend(np.ascontiguousarray(density.T), np.ascontiguousarray(x.T), vectors, memory, np.empty(_MEMORY), work)
     return vectors[:1].reshape(experts, size)

@@ -47,7 +47,9 @@ def new_tie_workspace(n_rows: int, n_experts: int) -> TieWorkspace:
 @inlined
 def is_unique(solver: Solver, count: int) -> bool:
     """Whether the optimum is surely the only one. If not, optimise to a gap of POLISHED and call `share_ties`."""
-    line, tied, weighted = solver.counts[ROWS] * (1 - _SUSPECT), 0, 0
+    line = solver.counts[ROWS] * (1 - _SUSPECT)
+    tied = 0
+    weighted = 0
     for k in span(count):
         tied += solver.gradient[k] >= line
     if tied <= 1 or solver.counts[ROWS] == 0:
@@ -81,11 +83,13 @@ def _add(rows: Floats, i: int, j: int, times: float, width: int) -> None:
 def _orthonormalise(rows: Floats, stop: int, free: Floats, width: int) -> int:
     """Gram-Schmidt over the free columns, longest row first, with the others carried along. Returns the basis' end."""
     for here in span(_BASIS, stop):
-        longest, pivot = _NOISE * _NOISE * width, -1
+        longest = _NOISE * _NOISE * width
+        pivot = -1
         for i in span(here, stop):
             length = _dot(rows, i, i, free, width)
             if length > longest:
-                longest, pivot = length, i
+                longest = length
+                pivot = i
         if pivot < 0:
             return here
         for c in span(width):
@@ -106,7 +110,8 @@ def _toggle(rows: Floats, stop: int, free: Floats, width: int, column: int) -> i
 
     With q that column, the rows' inner products become I ± q qᵀ, whose inverse root is I + β q qᵀ.
     """
-    free[column], squares = 1 - free[column], 0.0
+    free[column] = 1 - free[column]
+    squares = 0.0
     for c in span(width):
         rows[_TARGET, c] = 0.0
     for i in span(_BASIS, stop):
@@ -129,14 +134,20 @@ def _shorten(rows: Floats, stop: int, free: Floats, width: int) -> None:
             rows[_TARGET, c] = 0.0
         for i in span(_BASIS, stop):
             _add(rows, _TARGET, i, _dot(rows, i, _WEIGHT, free, width), width)
-        length, change, release, largest = 1.0, -1, -1, _NOISE
+        length = 1.0
+        change = -1
+        release = -1
+        largest = _NOISE
         for c in span(width):
             # Of several weights already at 0, the tiny amount added here picks the one that falls fastest.
-            weight, target = rows[_WEIGHT, c] + 1e-100, rows[_TARGET, c]
+            weight = rows[_WEIGHT, c] + 1e-100
+            target = rows[_TARGET, c]
             if free[c] and target < -_NOISE and weight < length * (weight - target):
-                length, change = weight / (weight - target), c
+                length = weight / (weight - target)
+                change = c
             if not free[c] and target > largest:
-                largest, release = target, c
+                largest = target
+                release = c
         for c in span(width):
             moved = rows[_WEIGHT, c] + length * (rows[_TARGET, c] - rows[_WEIGHT, c])
             rows[_WEIGHT, c] = moved if free[c] and moved > 0 and c != change else 0.0
@@ -148,15 +159,19 @@ def _shorten(rows: Floats, stop: int, free: Floats, width: int) -> None:
 @noinline
 def share_ties(solver: Solver, count: int, work: TieWorkspace, out: Floats) -> None:
     """Replace the optimal weights in `out` with the shortest that are as good."""
-    rows, n_rows, n_tied = work.rows, solver.counts[ROWS], 0
+    rows = work.rows
+    n_rows = solver.counts[ROWS]
+    n_tied = 0
     for k in span(count):
         if out[k] > 0 or solver.gradient[k] >= n_rows * (1 - _TIED):
             work.tied[n_tied] = k
             n_tied += 1
     width = (n_tied + WIDTH - 1) // WIDTH * WIDTH
     for c in span(width):
-        k, used = work.tied[c], c < n_tied
-        rows[_WEIGHT, c], work.free[c] = out[k] * used, used
+        k = work.tied[c]
+        used = c < n_tied
+        rows[_WEIGHT, c] = out[k] * used
+        work.free[c] = used
         for i in span(n_rows):
             rows[_BASIS + i, c] = solver.density[k, i] * solver.inverse[i] * used
     stop = _orthonormalise(rows, _BASIS + n_rows, work.free, width)

@@ -88,14 +88,18 @@ def _invert(inverse: Floats, i: int, mixed: Vec4, low: Vec4, high: Vec4) -> tupl
 @inlined
 def _mix(solver: Solver, weight: Floats, start: int, stop: int) -> tuple[float, float]:
     """Set `inverse` on some rows. Return the lowest and highest ratio of a row's new uᵢ to its old one."""
-    density, inverse = solver.density, solver.inverse
+    density = solver.density
+    inverse = solver.inverse
     low = high = broadcast(1.0)
     for i in span(start, stop, 4 * WIDTH):
         a = b = c = d = broadcast(0.0)
         for member in span(solver.counts[MEMBERS]):
-            k, share = solver.members[member], broadcast(weight[member])
-            a, b = a + load(density, (k, i)) * share, b + load(density, (k, i + WIDTH)) * share
-            c, d = c + load(density, (k, i + 2 * WIDTH)) * share, d + load(density, (k, i + 3 * WIDTH)) * share
+            k = solver.members[member]
+            share = broadcast(weight[member])
+            a = a + load(density, (k, i)) * share
+            b = b + load(density, (k, i + WIDTH)) * share
+            c = c + load(density, (k, i + 2 * WIDTH)) * share
+            d = d + load(density, (k, i + 3 * WIDTH)) * share
         low, high = _invert(inverse, i, a, low, high)
         low, high = _invert(inverse, i + WIDTH, b, low, high)
         low, high = _invert(inverse, i + 2 * WIDTH, c, low, high)
@@ -123,7 +127,9 @@ def _add_gradient(solver: Solver, count: int, start: int, stop: int) -> None:
 @inlined
 def _add_curvature(solver: Solver, start: int, stop: int) -> None:
     """Add some rows to the members' curvature, in 2 × 4 tiles held in registers. From row 0, it starts afresh."""
-    density, members, curvature = solver.density, solver.members, solver.curvature
+    density = solver.density
+    members = solver.members
+    curvature = solver.curvature
     for first in span(start, stop, _CHUNK):
         last = first + _CHUNK if first + _CHUNK < stop else stop
         for a in span(0, solver.counts[MEMBERS], 2):
@@ -131,14 +137,25 @@ def _add_curvature(solver: Solver, start: int, stop: int) -> None:
                 ae = af = ag = ah = be = bf = bg = bh = broadcast(0.0)
                 for i in span(first, last, WIDTH):
                     square = load(solver.inverse, i) * load(solver.inverse, i)
-                    pa, pb = load(density, (members[a], i)) * square, load(density, (members[a + 1], i)) * square
-                    pe, pf = load(density, (members[e], i)), load(density, (members[e + 1], i))
-                    pg, ph = load(density, (members[e + 2], i)), load(density, (members[e + 3], i))
-                    ae, af, ag, ah = ae + pa * pe, af + pa * pf, ag + pa * pg, ah + pa * ph
-                    be, bf, bg, bh = be + pb * pe, bf + pb * pf, bg + pb * pg, bh + pb * ph
-                upper, lower = four_sums(ae, af, ag, ah), four_sums(be, bf, bg, bh)
+                    pa = load(density, (members[a], i)) * square
+                    pb = load(density, (members[a + 1], i)) * square
+                    pe = load(density, (members[e], i))
+                    pf = load(density, (members[e + 1], i))
+                    pg = load(density, (members[e + 2], i))
+                    ph = load(density, (members[e + 3], i))
+                    ae = ae + pa * pe
+                    af = af + pa * pf
+                    ag = ag + pa * pg
+                    ah = ah + pa * ph
+                    be = be + pb * pe
+                    bf = bf + pb * pf
+                    bg = bg + pb * pg
+                    bh = bh + pb * ph
+                upper = four_sums(ae, af, ag, ah)
+                lower = four_sums(be, bf, bg, bh)
                 if first:
-                    upper, lower = upper + load(curvature, (a, e)), lower + load(curvature, (a + 1, e))
+                    upper = upper + load(curvature, (a, e))
+                    lower = lower + load(curvature, (a + 1, e))
                 store(curvature, (a, e), upper)
                 store(curvature, (a + 1, e), lower)
 
@@ -174,8 +191,12 @@ def _steepest_held(solver: Solver, n: float) -> int:
 @inlined
 def _newton_target(solver: Solver, n: float) -> None:
     """Set `target` to the weights that maximise the quadratic model of n rows."""
-    target, free, step = solver.target, solver.free, solver.step
-    n_members, n_free, factored = solver.counts[MEMBERS], solver.counts[FREE], solver.counts[FACTORED]
+    target = solver.target
+    free = solver.free
+    step = solver.step
+    n_members = solver.counts[MEMBERS]
+    n_free = solver.counts[FREE]
+    factored = solver.counts[FACTORED]
     for a in span(n_members):
         target[a] = solver.weight[a]
     for change in span(6 * n_members + 10):
@@ -187,15 +208,18 @@ def _newton_target(solver: Solver, n: float) -> None:
         for i in span(n_free):
             step[i] = _slope(solver, free[i], n) if change else solver.gradient[solver.members[free[i]]] - n
         solve(solver.factor, n_free, step)
-        length, blocking = 1.0, -1
+        length = 1.0
+        blocking = -1
         for i in span(n_free):
             if target[free[i]] + length * step[i] < 0:
-                length, blocking = -target[free[i]] / step[i], i
+                length = -target[free[i]] / step[i]
+                blocking = i
         for i in span(n_free):
             moved = target[free[i]] + length * step[i]
             target[free[i]] = moved if moved > 0 and i != blocking else 0.0
         if blocking >= 0:
-            n_free, factored = n_free - 1, blocking
+            n_free = n_free - 1
+            factored = blocking
             for i in span(blocking, n_free):
                 free[i] = free[i + 1]
             continue
@@ -204,7 +228,8 @@ def _newton_target(solver: Solver, n: float) -> None:
             break
         free[n_free] = joining
         n_free += 1
-    solver.counts[FREE], solver.counts[FACTORED] = n_free, factored
+    solver.counts[FREE] = n_free
+    solver.counts[FACTORED] = factored
 
 
 @inlined
@@ -218,7 +243,9 @@ def reset(solver: Solver) -> None:
 @inlined
 def _join(solver: Solver, k: int) -> None:
     a = solver.counts[MEMBERS]
-    solver.members[a], solver.weight[a], solver.joined[k] = k, 0.0, True
+    solver.members[a] = k
+    solver.weight[a] = 0.0
+    solver.joined[k] = True
     solver.counts[MEMBERS] = a + 1
 
 
@@ -238,7 +265,8 @@ def _cover(solver: Solver, count: int, start: int, stop: int) -> None:
     At the optimum every uᵢ is at least 1 / n, and from far below Newton's method would only double it each step.
     """
     for i in span(start, stop):
-        mixed, best = 0.0, 0
+        mixed = 0.0
+        best = 0
         for a in span(solver.counts[MEMBERS]):
             mixed += solver.weight[a] * solver.density[solver.members[a], i]
         if mixed * stop >= 0.5:
@@ -271,18 +299,22 @@ def _gaps(solver: Solver, count: int, n: float) -> tuple[float, float]:
 @inlined
 def _renew_members(solver: Solver, count: int, n: float, recruit: bool) -> None:
     """Let go of the members who have no weight and want none, and take in the most promising outsiders."""
-    kept, line = 0, n * (1 + WORTH_JOINING)
+    kept = 0
+    line = n * (1 + WORTH_JOINING)
     for a in span(solver.counts[MEMBERS]):
         k = solver.members[a]
         solver.joined[k] = solver.weight[a] > 0 or solver.gradient[k] > line
-        solver.members[kept], solver.weight[kept] = k, solver.weight[a]
+        solver.members[kept] = k
+        solver.weight[kept] = solver.weight[a]
         kept += solver.joined[k]
     solver.counts[MEMBERS] = kept
     for _ in span(3 + kept // 2 if recruit else 0):
-        steepest, best = line, -1
+        steepest = line
+        best = -1
         for k in span(count):
             if solver.gradient[k] > steepest and not solver.joined[k]:
-                steepest, best = solver.gradient[k], k
+                steepest = solver.gradient[k]
+                best = k
         if best < 0 or solver.counts[MEMBERS] == len(solver.weight):
             break
         _join(solver, best)
@@ -294,7 +326,8 @@ def _free_weighted(solver: Solver) -> None:
     for a in span(solver.counts[MEMBERS]):
         solver.free[n_free] = a
         n_free += solver.weight[a] > 0
-    solver.counts[FREE], solver.counts[FACTORED] = n_free, 0
+    solver.counts[FREE] = n_free
+    solver.counts[FACTORED] = 0
 
 
 @inlined
@@ -302,7 +335,8 @@ def _drop_leftovers(solver: Solver) -> bool:
     dropped = False
     for a in span(solver.counts[MEMBERS]):
         if 0 < solver.weight[a] < _LEFTOVER:
-            solver.weight[a], dropped = 0.0, True
+            solver.weight[a] = 0.0
+            dropped = True
     return dropped
 
 
@@ -312,7 +346,8 @@ def _take_step(solver: Solver, stop: int) -> float:
 
     For r ≥ -½, log(1 + r) ≥ r - 0.8 r², so such a step always gains and no line search is needed.
     """
-    n_members, total = solver.counts[MEMBERS], 0.0
+    n_members = solver.counts[MEMBERS]
+    total = 0.0
     for a in span(n_members):
         total += solver.target[a]
     for a in span(n_members):
@@ -335,7 +370,8 @@ def optimise(solver: Solver, count: int, stop: int, gap: float) -> None:
     """Find optimal weights for the first `count` experts on the rows before `stop`, starting from those on fewer."""
     # The old rows' gradient and curvature still hold at the old optimum, so the first step visits only new rows.
     start = curved = solver.counts[ROWS]
-    solver.counts[ROWS], n = stop, float(stop)
+    solver.counts[ROWS] = stop
+    n = float(stop)
     missed = start == 0
     if not missed:
         _mix(solver, solver.weight, start, stop)
@@ -343,23 +379,30 @@ def optimise(solver: Solver, count: int, stop: int, gap: float) -> None:
             missed |= solver.inverse[i] > 2 * n
     if missed:
         _cover(solver, count, start, stop)
-    remix, tidied, idle = missed, False, 0
+    remix = missed
+    tidied = False
+    idle = 0
     for _ in span(_MAX_STEPS):
         if remix:
             _mix(solver, solver.weight, 0, stop)
-            start, remix, solver.drift[0] = 0, False, _STALE
+            start = 0
+            remix = False
+            solver.drift[0] = _STALE
         _add_gradient(solver, count, start, stop)
         inside, outside = _gaps(solver, count, n)
         if (inside <= gap * n and outside <= GAP * n) or idle > 2:
             if tidied or not _drop_leftovers(solver):
                 break
             _normalise(solver)
-            remix, tidied, idle = True, True, 0
+            remix = True
+            tidied = True
+            idle = 0
             continue
         recruit = outside > WORTH_JOINING * n
         if recruit or solver.drift[0] > _FRESH:
             _renew_members(solver, count, n, recruit)
-            curved, solver.drift[0] = 0, 0.0
+            curved = 0
+            solver.drift[0] = 0.0
         if curved < stop:
             _add_curvature(solver, curved, stop)
             _free_weighted(solver)
@@ -367,7 +410,8 @@ def optimise(solver: Solver, count: int, stop: int, gap: float) -> None:
         _newton_target(solver, n)
         moved = _take_step(solver, stop)
         solver.drift[0] += moved
-        start, idle = 0, idle + 1 if moved < _ROUNDING else 0
+        start = 0
+        idle = idle + 1 if moved < _ROUNDING else 0
     if curved < stop:
         solver.drift[0] = _STALE
 

@@ -64,7 +64,8 @@ def _add_densities(history: Floats, start: int, stop: int, count: int, work: _Wo
 @noinline
 def _sort_rows(grid: Widths, start: int, stop: int, count: int, work: _Workspace, out: Floats) -> None:
     """A counting sort by bucket, after which each caliper is the first `size` rows of `out`."""
-    size, n_rho = work.size, len(work.size) - 1
+    size = work.size
+    n_rho = len(work.size) - 1
     for r in span(n_rho + 1):
         size[r] = 0
     find_buckets(grid, work.distance, start, stop, work.bucket)
@@ -106,7 +107,8 @@ def _log_score(work: _Workspace, count: int) -> float:
 
 @inlined
 def _leading_cell(totals: Floats) -> tuple[int, float]:
-    best, cell = -math.inf, 0
+    best = -math.inf
+    cell = 0
     for r in span(len(totals)):
         best = totals[r] if totals[r] > best else best
     line = tie_threshold(best)
@@ -121,8 +123,10 @@ def _load_rows(
     solver: Solver,
 ) -> None:  # fmt: skip
     """Give the solver the densities of forecast t's history, with each caliper as its first few rows."""
-    start, stop = steps.window_start[t], steps.n_history[t]
-    last_start, ready = work.ready[0], work.ready[1]
+    start = steps.window_start[t]
+    stop = steps.n_history[t]
+    last_start = work.ready[0]
+    ready = work.ready[1]
     for k in span(len(work.present)):
         if work.present[k] != steps.present[t, k]:
             work.present[k] = steps.present[t, k]
@@ -160,8 +164,11 @@ def _sweep(
     solver: Solver, ties: TieWorkspace, work: _Workspace, totals: Floats, output: SearchOutput,
 ) -> None:  # fmt: skip
     for step in span(len(steps.forecast)):
-        t, weighs, counts = steps.forecast[step], steps.weighs[step], steps.counts[step]
-        output.leader[step + 1], output.total[step + 1] = output.leader[step], output.total[step]
+        t = steps.forecast[step]
+        weighs = steps.weighs[step]
+        counts = steps.counts[step]
+        output.leader[step + 1] = output.leader[step]
+        output.total[step + 1] = output.total[step]
         count = active_experts(steps, t, work.experts)
         if count == 0:
             continue
@@ -198,7 +205,9 @@ def search_optimal(
     steps: VisitOrder, vectors: ScaledVectors, history: Floats, rho: Widths, output: SearchOutput
 ) -> Floats:
     """Take the steps, and return each ρ's total. `history` is (H, K padded), in the order of `past`."""
-    n_rows, k, totals = len(history), steps.present.shape[1], np.zeros(len(rho.rho) - 1)
+    n_rows = len(history)
+    k = steps.present.shape[1]
+    totals = np.zeros(len(rho.rho) - 1)
     work = _Workspace(
         np.zeros(k, np.int64), np.zeros(k, bool), aligned(n_rows, padded(k)), np.zeros(2, np.int64),
         aligned(n_rows + WIDTH), np.zeros(n_rows, np.uint32), np.zeros(len(rho.rho), np.int64),

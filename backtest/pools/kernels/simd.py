@@ -21,7 +21,8 @@ WIDTH = 4
 SMALLEST_LOG = -345.0
 SMALLEST = math.exp(SMALLEST_LOG)  # 1e-150: the product of two is still a normal number, and subnormal ones are slow
 
-_FLOATS, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)  # a product and a sum may become one instruction
 _INTEGERS = 1.5 * 2.0**52  # adding this rounds to a whole number, which then stands in the lowest bits
 _LOG_2_HIGH = 0.693145751953125  # few bits, so that its multiples are exact
@@ -152,9 +153,13 @@ def _across(combine: Callable[..., Any]) -> Callable[..., Any]:
     return _operation(emit, types.float64)
 
 
-larger, smaller = _operation(_larger), _operation(_smaller)
-root, absolute = _built_in("sqrt"), _built_in("fabs")
-highest, lowest, summed = _across(_larger), _across(_smaller), _across(lambda builder, a, b: builder.fadd(a, b))
+larger = _operation(_larger)
+smaller = _operation(_smaller)
+root = _built_in("sqrt")
+absolute = _built_in("fabs")
+highest = _across(_larger)
+lowest = _across(_smaller)
+summed = _across(lambda builder, a, b: builder.fadd(a, b))
 
 
 @_operation

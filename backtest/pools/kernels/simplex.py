@@ -25,22 +25,27 @@ def _line_search(
     `miss` and `move` are in widths of the corner. A row with no kink inside the bracket is folded into the straight
     part, so each cut looks at fewer rows, and the work is linear on average.
     """
-    low, n = 0.0, len(miss)
+    low = 0.0
+    n = len(miss)
     for i in range(n):
         undecided[i] = i
     for _ in range(2 * len(miss) + 1):  # each cut settles a kink
         kept = 0
         for i in undecided[:n]:
-            start, stop = miss[i] + move[i] * low, miss[i] + move[i] * high
-            least, most = min(start, stop), max(start, stop)
+            start = miss[i] + move[i] * low
+            stop = miss[i] + move[i] * high
+            least = min(start, stop)
+            most = max(start, stop)
             if least >= 1 - level[i]:
                 slope += count[i] * move[i] * (1 - level[i])
             elif most <= -level[i]:
                 slope -= count[i] * move[i] * level[i]
             elif low < (-level[i] - miss[i]) / move[i] < high or low < (1 - level[i] - miss[i]) / move[i] < high:
-                undecided[kept], kept = i, kept + 1
+                undecided[kept] = i
+                kept = kept + 1
             elif -level[i] <= (start + stop) / 2 <= 1 - level[i]:
-                slope, bend = slope + count[i] * move[i] * miss[i], bend + count[i] * move[i] ** 2
+                slope = slope + count[i] * move[i] * miss[i]
+                bend = bend + count[i] * move[i] ** 2
             else:  # rounding has put a kink on the end of the bracket
                 slope += count[i] * move[i] * ((start + stop > 1 - 2 * level[i]) - level[i])
         n = kept
@@ -118,7 +123,8 @@ def _curvature(
     pivot = members[n_free]
     for a in range(n_free):
         for b in range(a + 1):
-            j, k = members[a], members[b]
+            j = members[a]
+            k = members[b]
             apart = (form[j, k] - form[j, pivot]) - (form[pivot, k] - form[pivot, pivot])
             out[a, b] = 2 * (apart + ridge * (1 + (a == b)))
     for i in range(len(count)):
@@ -146,12 +152,19 @@ def _descend(
     form: Floats, errors: Floats, level: Floats, count: Floats, size: Floats, tuning: Floats, weights: Floats
 ) -> None:
     """Move `weights` to the optimum. An expert's slope is judged against the `size` of its errors, as is its noise."""
-    n_experts, n = len(weights), len(count)
-    ridge, width, worth = tuning[0], tuning[1], tuning[2]
-    miss, move, pull = np.empty(n), np.empty(n), np.empty(n)
+    n_experts = len(weights)
+    n = len(count)
+    ridge = tuning[0]
+    width = tuning[1]
+    worth = tuning[2]
+    miss = np.empty(n)
+    move = np.empty(n)
+    pull = np.empty(n)
     undecided = np.empty(n, np.int64)
     listed = np.empty(n_experts, np.int64)
-    step, slopes, direction = np.empty(n_experts), np.empty(n_experts), np.empty(n_experts)
+    step = np.empty(n_experts)
+    slopes = np.empty(n_experts)
+    direction = np.empty(n_experts)
     curvature = np.empty((n_experts, n_experts))
     barred = np.zeros(n_experts)  # how often each has joined in vain
     rests = 0  # full Newton steps in a row among the same experts: the first reaches their optimum, and the rest polish
@@ -219,10 +232,15 @@ def minimise(
     least 1, say how large each expert's errors are. Each row of `tuning` is the ridge, the width of the corners and
     the least slope worth following. The first problem begins at `start`, and each other at the optimum before it.
     """
-    n_experts, per_row = len(start), len(levels) // max(relevance.shape[1], 1)
-    out, count, nothing = np.empty((len(tuning), n_experts)), np.empty(len(levels)), np.zeros((n_experts, n_experts))
+    n_experts = len(start)
+    per_row = len(levels) // max(relevance.shape[1], 1)
+    out = np.empty((len(tuning), n_experts))
+    count = np.empty(len(levels))
+    nothing = np.zeros((n_experts, n_experts))
     for c in range(len(out)):
-        used, form, weights = 0, forms[c] if len(forms) else nothing, out[c]
+        used = 0
+        form = forms[c] if len(forms) else nothing
+        weights = out[c]
         for i in range(len(levels)):
             count[i] = relevance[c, i // per_row]
             used = i + 1 if count[i] > 0 else used

@@ -81,17 +81,20 @@ def _restore(tally: GridTotals, logs: Floats) -> None:
     powers = np.zeros(padded(tally.n_rho) * tally.n_tau)
     powers[: len(logs)] = (logs - logs.max()) / LOG_2 if logs.max() > -math.inf else 0.0
     fraction, whole = np.modf(powers.reshape(-1, WIDTH, tally.n_tau).transpose(0, 2, 1).reshape(-1, WIDTH))
-    tally.cells[:, :WIDTH], tally.cells[:, WIDTH:] = np.exp2(fraction), whole
+    tally.cells[:, :WIDTH] = np.exp2(fraction)
+    tally.cells[:, WIDTH:] = whole
 
 
 @inlined
 def _multiply(tally: GridTotals, block: int, sums: Floats) -> None:
     """Count one time for a block. Row j of `sums` holds the density's four numerators, then four denominators."""
-    cells, best = tally.cells, broadcast(-math.inf)
+    cells = tally.cells
+    best = broadcast(-math.inf)
     for j in span(tally.n_tau):
         row = block * tally.n_tau + j
         product = load(cells, (row, 0)) * load(sums, (j, 0)) / load(sums, (j, WIDTH))
-        fraction, power = mantissa(product), exponent(product) + load(cells, (row, WIDTH))
+        fraction = mantissa(product)
+        power = exponent(product) + load(cells, (row, WIDTH))
         store(cells, (row, 0), fraction)
         store(cells, (row, WIDTH), power)
         best = larger(power + fraction, best)
@@ -122,7 +125,8 @@ def _leading_cell(tally: GridTotals) -> tuple[int, float]:
     r = j = 0
     while r < tally.n_rho - 1 and tally.best[r] < line:
         r += 1
-    first, lane = r // WIDTH * tally.n_tau, r % WIDTH
+    first = r // WIDTH * tally.n_tau
+    lane = r % WIDTH
     while j < tally.n_tau - 1 and tally.cells[first + j, WIDTH + lane] + tally.cells[first + j, lane] < line:
         j += 1
     return r * tally.n_tau + j, total
@@ -156,9 +160,12 @@ class SoftmaxWorkspace(NamedTuple):
 @lru_cache(maxsize=32)
 def scalings(tau: tuple[float, ...]) -> Scalings:
     """Find the runs of a sorted grid."""
-    starts, gaps, j = [0], [], 0
+    starts = [0]
+    gaps = []
+    j = 0
     while j < len(tau):
-        first, gap = j, 0.0
+        first = j
+        gap = 0.0
         for j in range(first + 1, min(first + _LONGEST_RUN, len(tau)) + 1):
             if j == len(tau) or j - first == _LONGEST_RUN:
                 break
@@ -173,7 +180,8 @@ def scalings(tau: tuple[float, ...]) -> Scalings:
 
 def _new_softmax(n_experts: int, n_rho: int, n_tau: int) -> SoftmaxWorkspace:
     """Scratch arrays for one forecast."""
-    k, r = padded(n_experts), padded(n_rho)
+    k = padded(n_experts)
+    r = padded(n_rho)
     size = np.zeros(r + 1, np.int64)
     return SoftmaxWorkspace(
         aligned(k, r), size, np.zeros(k), np.zeros(k), aligned(n_tau, 2 * WIDTH), np.zeros(2 * WIDTH)
@@ -198,29 +206,34 @@ def _powers(softmax: SoftmaxWorkspace, a: int, count: int, r: int, tau: float, g
 
 @inlined
 def _sum_terms(softmax: SoftmaxWorkspace, count: int, r: int, grid: Scalings) -> None:
-    sums, density = softmax.sums, softmax.density
+    sums = softmax.sums
+    density = softmax.density
     for a in span(0, count, 4):
-        pa, pb, pc, pd = (
-            broadcast(density[a]),
-            broadcast(density[a + 1]),
-            broadcast(density[a + 2]),
-            broadcast(density[a + 3]),
-        )
+        pa = broadcast(density[a])
+        pb = broadcast(density[a + 1])
+        pc = broadcast(density[a + 2])
+        pd = broadcast(density[a + 3])
         for run in span(len(grid.gaps)):
-            tau, gap = grid.tau[grid.starts[run]], grid.gaps[run]
+            tau = grid.tau[grid.starts[run]]
+            gap = grid.gaps[run]
             va, fa = _powers(softmax, a, count, r, tau, gap)
             vb, fb = _powers(softmax, a + 1, count, r, tau, gap)
             vc, fc = _powers(softmax, a + 2, count, r, tau, gap)
             vd, fd = _powers(softmax, a + 3, count, r, tau, gap)
             for j in span(grid.starts[run], grid.starts[run + 1]):
                 if a == 0:
-                    above, below = va * pa, va
+                    above = va * pa
+                    below = va
                 else:
-                    above, below = va * pa + load(sums, (j, 0)), va + load(sums, (j, WIDTH))
+                    above = va * pa + load(sums, (j, 0))
+                    below = va + load(sums, (j, WIDTH))
                 store(sums, (j, 0), above + vb * pb + vc * pc + vd * pd)
                 store(sums, (j, WIDTH), below + vb + (vc + vd))
                 # Adding SMALLEST keeps subnormal numbers out, and comes free with the product.
-                va, vb, vc, vd = va * fa + SMALLEST, vb * fb + SMALLEST, vc * fc + SMALLEST, vd * fd + SMALLEST
+                va = va * fa + SMALLEST
+                vb = vb * fb + SMALLEST
+                vc = vc * fc + SMALLEST
+                vd = vd * fd + SMALLEST
 
 
 @noinline
@@ -229,7 +242,8 @@ def _redo_in_logs(softmax: SoftmaxWorkspace, count: int, r: int, grid: Scalings,
     for j in span(len(grid.tau)):
         if lowest(load(softmax.sums, (j, 0))) >= _RELIABLE:
             continue
-        top, total = broadcast(-math.inf), broadcast(0.0)
+        top = broadcast(-math.inf)
+        total = broadcast(0.0)
         for a in span(count):
             top = larger(_scaled(grid.tau[j], load(softmax.skill, (a, r))) + softmax.log_density[a], top)
         for a in span(count):
@@ -272,7 +286,8 @@ class _Workspace(NamedTuple):
 @noinline
 def _fill_calipers(skill: Floats, start: int, stop: int, grid: Widths, size: Ints, work: _Workspace) -> None:
     """Drop each past forecast into its bucket once. Running sums over buckets then give every caliper."""
-    sums, n_rho = work.sums, len(grid.rho) - 1
+    sums = work.sums
+    n_rho = len(grid.rho) - 1
     for r in span(len(size)):
         size[r] = 0
         for k in span(0, sums.shape[1], WIDTH):
@@ -300,7 +315,8 @@ def _compare_experts(work: _Workspace, count: int, natural: bool, softmax: Softm
         for r in span(len(work.divisor)):
             softmax.skill[a, r] = work.sums[r, k]
     for r in span(0, len(work.divisor), WIDTH):
-        top, share = broadcast(-math.inf), 1.0 / load(work.divisor, r)
+        top = broadcast(-math.inf)
+        share = 1.0 / load(work.divisor, r)
         for a in span(count):
             top = larger(load(softmax.skill, (a, r)), top)
         for a in span(count):
@@ -324,7 +340,9 @@ def _average_cells(
             store(softmax.sums, (j, 0), factor / below)
             store(work.logs, (j, 0), log + beyond)
         for a in span(count):
-            skill, tops, total = load(softmax.skill, (a, r)), broadcast(-math.inf), broadcast(0.0)
+            skill = load(softmax.skill, (a, r))
+            tops = broadcast(-math.inf)
+            total = broadcast(0.0)
             for j in span(tally.n_tau):
                 tops = larger(load(work.logs, (j, 0)) + _scaled(grid.tau[j], skill), tops)
             top = highest(tops)
@@ -342,8 +360,11 @@ def _sweep(
 ) -> None:  # fmt: skip
     for step in span(len(steps.forecast)):
         t = steps.forecast[step]
-        output.leader[step + 1], output.total[step + 1] = output.leader[step], output.total[step]
-        count, start, stop = active_experts(steps, t, work.experts), steps.window_start[t], steps.n_history[t]
+        output.leader[step + 1] = output.leader[step]
+        output.total[step + 1] = output.total[step]
+        count = active_experts(steps, t, work.experts)
+        start = steps.window_start[t]
+        stop = steps.n_history[t]
         if count == 0:
             continue
         measure(vectors, t, start, stop, work.distance)
@@ -351,7 +372,8 @@ def _sweep(
         _compare_experts(work, count, natural, softmax)
         if steps.weighs[step]:
             cell = output.leader[steps.known[step]]
-            r, scaling = cell // tally.n_tau, tau.tau[cell % tally.n_tau]
+            r = cell // tally.n_tau
+            scaling = tau.tau[cell % tally.n_tau]
             if steps.average:
                 _average_cells(softmax, count, tau, tally, output.total[step] == -math.inf, work)
             else:
@@ -378,7 +400,8 @@ def search_by_skill(
     """Take the steps. `skill` is (H, K padded), in the order of `past`."""
     if len(steps.earlier_totals):
         _restore(tally, steps.earlier_totals)
-    n_experts, n_rho = steps.present.shape[1], padded(tally.n_rho)
+    n_experts = steps.present.shape[1]
+    n_rho = padded(tally.n_rho)
     work = _Workspace(
         np.zeros(n_experts, np.int64),
         aligned(len(skill) + WIDTH),

@@ -51,8 +51,13 @@ def _mix(density: Floats, weight: Floats, mixed: Floats) -> None:
     """Σₖ wₖ pᵢₖ, adding four experts in each pass over the rows."""
     last = len(weight) - 1
     for a in range(0, last + 1, 4):
-        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
-        wa, wb, wc, wd = weight[a], weight[b] * (a < last), weight[c] * (b < last), weight[d] * (c < last)
+        b = min(a + 1, last)
+        c = min(a + 2, last)
+        d = min(a + 3, last)
+        wa = weight[a]
+        wb = weight[b] * (a < last)
+        wc = weight[c] * (b < last)
+        wd = weight[d] * (c < last)
         for i in range(len(mixed)):
             four = wa * density[a, i] + wb * density[b, i] + wc * density[c, i] + wd * density[d, i]
             mixed[i] = mixed[i] + four if a else four
@@ -63,24 +68,49 @@ def _curvature(density: Floats, factor: Floats, matrix: Floats) -> None:
     """The lower triangle of Σᵢ factorᵢ pᵢ pᵢᵀ, in tiles that stay in registers: triangles of side 4, then 2 × 4."""
     last = len(density) - 1
     for a in range(0, last + 1, 4):
-        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        b = min(a + 1, last)
+        c = min(a + 2, last)
+        d = min(a + 3, last)
         aa = ba = bb = ca = cb = cc = da = db = dc = dd = 0.0
         for i in range(len(factor)):
-            pa, pb, pc, pd = density[a, i], density[b, i], density[c, i], density[d, i]
-            fa, fb, fc, fd = factor[i] * pa, factor[i] * pb, factor[i] * pc, factor[i] * pd
-            aa, ba, ca, da = aa + fa * pa, ba + fa * pb, ca + fa * pc, da + fa * pd
-            bb, cb, db = bb + fb * pb, cb + fb * pc, db + fb * pd
-            cc, dc, dd = cc + fc * pc, dc + fc * pd, dd + fd * pd
-        matrix[a, a], matrix[b, a], matrix[c, a], matrix[d, a] = aa, ba, ca, da
-        matrix[b, b], matrix[c, b], matrix[d, b] = bb, cb, db
-        matrix[c, c], matrix[d, c], matrix[d, d] = cc, dc, dd
+            pa = density[a, i]
+            pb = density[b, i]
+            pc = density[c, i]
+            pd = density[d, i]
+            fa = factor[i] * pa
+            fb = factor[i] * pb
+            fc = factor[i] * pc
+            fd = factor[i] * pd
+            aa = aa + fa * pa
+            ba = ba + fa * pb
+            ca = ca + fa * pc
+            da = da + fa * pd
+            bb = bb + fb * pb
+            cb = cb + fb * pc
+            db = db + fb * pd
+            cc = cc + fc * pc
+            dc = dc + fc * pd
+            dd = dd + fd * pd
+        matrix[a, a] = aa
+        matrix[b, a] = ba
+        matrix[c, a] = ca
+        matrix[d, a] = da
+        matrix[b, b] = bb
+        matrix[c, b] = cb
+        matrix[d, b] = db
+        matrix[c, c] = cc
+        matrix[d, c] = dc
+        matrix[d, d] = dd
     for a in range(4, last + 1, 2):
         b = min(a + 1, last)
         for e in range(0, a - 3, 4):
-            f, g, h = e + 1, e + 2, e + 3
+            f = e + 1
+            g = e + 2
+            h = e + 3
             ae = af = ag = ah = be = bf = bg = bh = 0.0
             for i in range(len(factor)):
-                first, second = factor[i] * density[a, i], factor[i] * density[b, i]
+                first = factor[i] * density[a, i]
+                second = factor[i] * density[b, i]
                 ae += first * density[e, i]
                 af += first * density[f, i]
                 ag += first * density[g, i]
@@ -89,8 +119,14 @@ def _curvature(density: Floats, factor: Floats, matrix: Floats) -> None:
                 bf += second * density[f, i]
                 bg += second * density[g, i]
                 bh += second * density[h, i]
-            matrix[a, e], matrix[a, f], matrix[a, g], matrix[a, h] = ae, af, ag, ah
-            matrix[b, e], matrix[b, f], matrix[b, g], matrix[b, h] = be, bf, bg, bh
+            matrix[a, e] = ae
+            matrix[a, f] = af
+            matrix[a, g] = ag
+            matrix[a, h] = ah
+            matrix[b, e] = be
+            matrix[b, f] = bf
+            matrix[b, g] = bg
+            matrix[b, h] = bh
 
 
 @vectorised
@@ -107,14 +143,19 @@ def _dot_rows(matrix: Floats, vector: Floats, out: Floats) -> None:
     """The product of a matrix and a vector, four rows in each pass."""
     last = len(out) - 1
     for a in range(0, last + 1, 4):
-        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        b = min(a + 1, last)
+        c = min(a + 2, last)
+        d = min(a + 3, last)
         sa = sb = sc = sd = 0.0
         for i in range(len(vector)):
             sa += matrix[a, i] * vector[i]
             sb += matrix[b, i] * vector[i]
             sc += matrix[c, i] * vector[i]
             sd += matrix[d, i] * vector[i]
-        out[a], out[b], out[c], out[d] = sa, sb, sc, sd
+        out[a] = sa
+        out[b] = sb
+        out[c] = sc
+        out[d] = sd
 
 
 @vectorised
@@ -160,10 +201,18 @@ def _solve(work: _Workspace, rows: int, alpha: float, weight: Floats, resume: bo
     With `resume`, `weight` is where the last call ended, for the same rows and another α. The rows' gradient and
     curvature do not depend on α, so the first step needs no pass over them.
     """
-    experts, c, density, by_row = len(weight), work.c[:rows], work.density, work.by_row[:rows]
-    mixed, moved, ratio = work.rows[0, :rows], work.rows[1, :rows], work.rows[2, :rows]
-    gradient, step, trial = work.experts[0], work.experts[1], work.experts[2]
-    diagonal, inverse = work.experts[3], work.experts[4]
+    experts = len(weight)
+    c = work.c[:rows]
+    density = work.density
+    by_row = work.by_row[:rows]
+    mixed = work.rows[0, :rows]
+    moved = work.rows[1, :rows]
+    ratio = work.rows[2, :rows]
+    gradient = work.experts[0]
+    step = work.experts[1]
+    trial = work.experts[2]
+    diagonal = work.experts[3]
+    inverse = work.experts[4]
     few_rows = rows < experts  # then Woodbury's identity leaves a smaller system
     mass = alpha * experts
     for i in range(rows):
@@ -179,7 +228,8 @@ def _solve(work: _Workspace, rows: int, alpha: float, weight: Floats, resume: bo
                 moved[i] = ratio[i] * reciprocal
             _dot_rows(density, ratio, gradient)
         for k in range(experts):
-            slack, push = mass - gradient[k], alpha / weight[k]
+            slack = mass - gradient[k]
+            push = alpha / weight[k]
             step[k] = push - slack
             # Newton's method on weight × slack = α moves a small weight in one step, where the plain form takes many.
             diagonal[k] = max(slack, 0.2 * push) / weight[k]
@@ -221,7 +271,8 @@ def _solve(work: _Workspace, rows: int, alpha: float, weight: Floats, resume: bo
 def _keep_heavy_rows(density: Floats, c: Floats, lightest: float, work: _Workspace) -> int:
     rows = 0
     for i in range(len(c)):
-        work.kept[rows], work.c[rows] = i, c[i]
+        work.kept[rows] = i
+        work.c[rows] = c[i]
         rows += c[i] > lightest
     for k in range(len(density)):
         for i in range(rows):
@@ -238,8 +289,10 @@ def maximise(density: Floats, relevance: Floats, prior: Floats) -> Floats:
 
     `density` (K, n) has a largest value of 1 in each column. Each cell starts from a neighbour's optimum.
     """
-    (experts, n), side = density.shape, min(density.shape)
-    weights, start = np.empty((len(relevance), len(prior), experts)), np.empty(experts)
+    experts, n = density.shape
+    side = min(density.shape)
+    weights = np.empty((len(relevance), len(prior), experts))
+    start = np.empty(experts)
     work = _Workspace(
         np.empty(n, np.int64), np.empty(n), np.empty((experts, n)), np.empty((side, experts)),
         np.empty((3, n)), np.empty((5, experts)), np.empty((side, side)), np.empty((side, side)),
@@ -269,12 +322,13 @@ def weigh_rows(
     `start` have these distances and ages. A row has no relevance if its distance is NaN, or if all of `experts` scored
     -inf there. R runs over the bandwidths and the half-lives, the last varying fastest.
     """
-    count, n = len(experts), (len(distance) + WIDTH - 1) // WIDTH * WIDTH
-    density, scores, given = np.empty((count, n)), np.empty((count + 1, n)), np.empty((2, n))
-    relevance, sums = (
-        np.empty((len(bandwidth) * len(half_life), n)),
-        np.empty((count + 1, len(bandwidth) * len(half_life))),
-    )
+    count = len(experts)
+    n = (len(distance) + WIDTH - 1) // WIDTH * WIDTH
+    density = np.empty((count, n))
+    scores = np.empty((count + 1, n))
+    given = np.empty((2, n))
+    relevance = np.empty((len(bandwidth) * len(half_life), n))
+    sums = np.empty((count + 1, len(bandwidth) * len(half_life)))
     for i in span(n):
         given[0, i], given[1, i] = (distance[i], age[i]) if i < len(distance) else (math.nan, 0)
     worst = np.empty((count + 1, WIDTH))

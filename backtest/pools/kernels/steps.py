@@ -49,26 +49,34 @@ def plan(
     weighs and counts it, at any horizon, and no cell's score has to wait in memory. With a checkpoint, only new
     forecasts are weighed and only new outcomes are counted.
     """
-    past, n_history = plain(problem.past, np.int64), plain(problem.n_history, np.int64)
+    past = plain(problem.past, np.int64)
+    n_history = plain(problem.n_history, np.int64)
     scores = plain(problem.log_scores if eval_scores is None else eval_scores)
     n_weighed, n_counted, totals = (eval_mask is None and problem.checkpoint) or (0, 0, np.empty(0))
     if eval_mask is not None:
         forecast = np.flatnonzero(eval_mask & np.isfinite(np.where(problem.present, scores, np.nan)).any(axis=1))
         counts = np.ones(len(forecast), bool)
-        weighs, known = ~counts, np.zeros_like(forecast)
+        weighs = ~counts
+        known = np.zeros_like(forecast)
     else:
-        new, lengths = past[n_counted:], np.maximum(n_history - n_counted, 0)
+        new = past[n_counted:]
+        lengths = np.maximum(n_history - n_counted, 0)
         unweighed = np.arange(len(n_history)) >= n_weighed
         # An average needs every total as it stood at the origin, so it may need a visit of its own.
         weighs = unweighed[new] & (lengths[new] == np.arange(len(new)) if average else True)
         unweighed[new[weighs]] = False
         rest = np.flatnonzero(unweighed)
-        forecast, weighs = np.concatenate((new, rest)), np.concatenate((weighs, unweighed[rest]))
-        counts, known = problem.tune[forecast], lengths[forecast]
+        forecast = np.concatenate((new, rest))
+        weighs = np.concatenate((weighs, unweighed[rest]))
+        counts = problem.tune[forecast]
+        known = lengths[forecast]
         counts[len(new) :] = False
         if average:
             order = np.argsort(np.concatenate((2 * np.arange(len(new)) + 1, 2 * lengths[rest])), kind="stable")
-            forecast, weighs, counts, known = forecast[order], weighs[order], counts[order], np.arange(len(order))
+            forecast = forecast[order]
+            weighs = weighs[order]
+            counts = counts[order]
+            known = np.arange(len(order))
     present = plain(problem.present, np.bool_)
     start = plain(problem.window_start(window), np.int64)
     return VisitOrder(forecast, weighs, counts, known, present, scores, n_history, start, average, plain(totals))
@@ -76,10 +84,13 @@ def plan(
 
 def empty_output(steps: VisitOrder) -> SearchOutput:
     """An output in which no forecast has weights yet."""
-    n_steps, size = len(steps.forecast), steps.present.shape
-    leader, total = np.zeros(n_steps + 1, np.int64), np.zeros(n_steps + 1)
+    n_steps = len(steps.forecast)
+    size = steps.present.shape
+    leader = np.zeros(n_steps + 1, np.int64)
+    total = np.zeros(n_steps + 1)
     if len(steps.earlier_totals):
-        leader[0], total[0] = comparable(steps.earlier_totals).argmax(), steps.earlier_totals.max()
+        leader[0] = comparable(steps.earlier_totals).argmax()
+        total[0] = steps.earlier_totals.max()
     return SearchOutput(np.full(size, np.nan), np.full(size[0], np.nan), leader, total)
 
 
@@ -124,7 +135,8 @@ def log_add(a: float, b: float) -> float:
 @inlined
 def write_weights(logs: Floats, experts: Ints, count: int, output: SearchOutput, t: int) -> None:
     """Record forecast t's weights, from the logs of numbers proportional to them."""
-    top, total = -math.inf, 0.0
+    top = -math.inf
+    total = 0.0
     for a in span(count):
         top = logs[a] if logs[a] > top else top
     for a in span(count):
