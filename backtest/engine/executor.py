@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 
 MAX_WORKERS = 256
 WAIT_SECONDS = 30.0
-PROCESS_SECONDS = 10.0  # less work than this is done sooner on threads than worker processes can start
+PROCESS_SECONDS = 8.0  # less work than this is done sooner on threads than worker processes can start
 WAVE = 3  # tasks in flight for each worker thread
 BACKLOG = 64  # more of them on a cluster that we did not start, which may grow only when it sees work waiting
 _KEPT = "Finished work is kept: run again to do what is left."
@@ -132,12 +132,15 @@ class Executor:
         description: str,
         size: Callable[[Item], int] = lambda item: 1,
         shared: Sequence["Future[Any]"] = (),
+        holds_gil: bool = False,
     ) -> Iterator[tuple[Item, Result]]:
         """Each item with `function(item, *shared)`, as they finish. Items are drawn only as tasks are needed.
 
+        A function that `holds_gil` runs on one of our own threads at a time, since two would take twice as long.
         On a cluster that we did not start, a task that loses the object store is tried again for `wait` seconds.
         """
         waiting = iter(items)
+        in_turn = holds_gil and self._local and not self._processes
         flying: dict[Future[Any], Item] = {}
         finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         room = 0
@@ -147,7 +150,7 @@ class Executor:
             with progress(description, total) as advance, self._watched():
                 while True:
                     if count % max(room, 1) == 0:  # workers may have joined
-                        room = WAVE * self.workers + (0 if self._local else BACKLOG)
+                        room = 1 if in_turn else WAVE * self.workers + (0 if self._local else BACKLOG)
                     for item in islice(waiting, max(room - len(flying), 0)):
                         future = self.client.submit(function, item, *shared, pure=False)
                         future.add_done_callback(finished.put)

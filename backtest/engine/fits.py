@@ -117,6 +117,7 @@ def _fit_on_workers(
         description="Fitting experts",
         size=lambda batch: len(batch.jobs),
         shared=shared,
+        holds_gil=True,
     ):
         lasting = {}
         for key, (fit, seeded) in zip(batch.jobs, fits, strict=True):

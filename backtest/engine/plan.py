@@ -25,7 +25,7 @@ from backtest.store.schema import FORMAT_VERSION, Block, Chunking, spans
 from backtest.study import Study
 from backtest.study.axis import pool_axis
 
-TASK_SECONDS = (0.1, 1.0)  # a task costs some 5 ms to schedule, and each of its chunks 2 ms to write
+TASK_SECONDS = (0.2, 1.5)  # a task costs some 5 ms to schedule, and each of its chunks 2 ms to write
 TASKS = 16  # a study is cut at least this fine, within those bounds
 TASKS_A_SECOND = 50  # well below what one client passes; see benchmarks.scale
 CHUNK_BYTES = 8_000_000
