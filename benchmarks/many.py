@@ -1,4 +1,4 @@
-"""Times `run` on many short series: beside another installation such as the last release, and beyond memory."""
+"""Times `run` on many short series, on one worker and on two, and beyond memory."""
 
 import argparse
 import os
@@ -8,21 +8,28 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.commands import BACKTEST, measure
+from benchmarks.commands import BACKTEST, Measured, measure
 
 STUDY = '[forecasts]\npath = "cv.parquet"\n[pools]\nmethods = ["{}"]\n[evaluation]\nmetric = "mae"\nscale = "natural"\n'
 PARTS = ("short", "workers", "large")
 
 
-def timed(folder: Path, method: str, workers: int, program: Path = BACKTEST) -> str:
-    """The times, the peak memory of the client and of a worker, and the size of the store."""
-    store = folder / "study.zarr"
-    shutil.rmtree(store, ignore_errors=True)
+def run(folder: Path, method: str, workers: int, program: Path = BACKTEST) -> Measured:
+    shutil.rmtree(folder / "study.zarr", ignore_errors=True)
     (folder / "study.toml").write_text(STUDY.format(method))
-    run = measure("run", folder / "study.toml", "--workers", workers, program=program)
-    size = sum(file.stat().st_size for file in store.rglob("*") if file.is_file())
-    memory = f"client {run.client_mb:,.0f} MB, worker {run.worker_mb:,.0f} MB"
-    return f"{run.seconds:.1f} s, {run.cpu_seconds:.1f} CPU s, {memory}, store {size / 1e6:,.0f} MB"
+    return measure("run", folder / "study.toml", "--workers", workers, program=program)
+
+
+def megabytes(store: Path) -> float:
+    return sum(file.stat().st_size for file in store.rglob("*") if file.is_file()) / 1e6
+
+
+def timed(folder: Path, method: str, workers: int) -> str:
+    """The times, the peak memory of the client and of a worker, and the size of the store."""
+    done = run(folder, method, workers)
+    memory = f"client {done.client_mb:,.0f} MB, worker {done.worker_mb:,.0f} MB"
+    size = megabytes(folder / "study.zarr")
+    return f"{done.seconds:.1f} s, {done.cpu_seconds:.1f} CPU s, {memory}, store {size:,.0f} MB"
 
 
 def made_up(n_series: int, folder: Path, *shape: int) -> Path:
@@ -33,19 +40,15 @@ def made_up(n_series: int, folder: Path, *shape: int) -> Path:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--beside", type=Path, help="the `backtest` program of another installation")
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
     given = parser.parse_args()
-    programs = {"this": BACKTEST} | ({"beside": given.beside} if given.beside else {})
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        for program in programs.values():
-            timed(made_up(10, folder), "local_blend", 1, program)  # compiles
+        run(made_up(10, folder), "local_blend", 1)  # compiles
         if "short" in given.only:
             made_up(10_000, folder)
-            for name, program in programs.items():
-                for method in ("equal", "local_blend"):
-                    print(f"{name}: {method} on 10,000 series: {timed(folder, method, 2, program)}", flush=True)
+            for method in ("equal", "local_blend"):
+                print(f"{method} on 10,000 series: {timed(folder, method, 2)}", flush=True)
         sizes = {"workers": (3_000, (1, 2)), "large": (30_000, (2,))}
         for n_series, counts in (sizes[part] for part in given.only if part in sizes):
             made_up(n_series, folder, 30, 28)
