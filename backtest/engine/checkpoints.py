@@ -25,7 +25,7 @@ from backtest.store.paths import StorageError, StorePath
 from backtest.store.placement import Placement
 from backtest.store.results import Results
 
-STATE_SECONDS = 0.05  # a cheaper backtest is computed again sooner than its checkpoint and its weights are read
+STATE_SECONDS = 0.02  # a cheaper backtest is computed again sooner than its checkpoint and its weights are read
 _SPACINGS = (128, 8)  # rounds
 _UNDERFLOW = 600.0  # a stored weight of 0 may be below 1e-308, and would count if its expert led the pool by this much
 
@@ -66,7 +66,7 @@ class Resumer:
         panel = group.panel(pool)
         hashes = row_hashes(group.batch, group.tune)[panel.order]
         names = [group.batch.experts[member] for member in panel.members], group.batch.targets
-        identity = self.recipe, pool.space, names, group.batch.resolution, group.batch.floor
+        identity = self.recipe, pool.space, names
 
         def name(n_forecasts: int, n_history: int) -> str:
             before = hashes[:n_forecasts], problem.z[:n_forecasts], problem.n_history[:n_forecasts]

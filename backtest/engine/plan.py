@@ -29,7 +29,6 @@ TASK_SECONDS = (0.2, 1.5)  # a task costs some 5 ms to schedule, and each of its
 TASKS = 16  # a study is cut at least this fine, within those bounds
 TASKS_A_SECOND = 50  # well below what one client passes; see benchmarks.scale
 CHUNK_BYTES = 8_000_000
-CHUNK_TIMES = 256  # in a study of over twice as many, so that a new time rewrites little
 COSTLY_SECONDS = 0.5  # such a backtest is a task of its own, and counts for a tenth of this in its block
 
 
@@ -69,9 +68,9 @@ class Plan:
     @cached_property
     def layout(self) -> Layout:
         """The arrays of the store."""
-        layout = Layout(self.outline, self.pools, self.study.output.weights, self.objective.metric.name != "log_score")
-        layout.require_within_limit(self.study.name)
-        return layout
+        arrays = Layout(self.outline, self.pools, self.study.output.weights, self.objective.metric.name != "log_score")
+        arrays.require_within_limit(self.study.name)
+        return arrays
 
     @property
     def count(self) -> int:
@@ -153,8 +152,8 @@ class Plan:
         targets = _even(n_targets, max(1, backtests // pools))
         values = int(self.outline.extents.values.mean())
         inputs = 8 * (n_times * (sizes["expert"] + len(self.head.variables)) + values)
-        times = n_times if n_times <= 2 * CHUNK_TIMES else CHUNK_TIMES
-        return Chunking(targets, pools, targets * _power_of_two(CHUNK_BYTES / (4 * inputs * targets)), times)
+        times = self.layout.chunk_times
+        return Chunking(targets, pools, targets * _power_of_two(CHUNK_BYTES / (2 * inputs * targets)), times)
 
     def stages(self) -> list[list[range]]:
         """Spans of pools in the order in which they can run: a pool built on others waits for their chunks."""
@@ -223,8 +222,8 @@ class Plan:
         study = self.study
         settings = {"seed": study.seed, "evaluation": study.evaluation.model_dump(), "in_use": study.pools.in_use}
         labels = [(pool.label, pool.sources and pool.sources[0].name) for pool in self.pools]
-        layout = self.chunking, study.output.weights, self.layout.packed, FORMAT_VERSION
-        whole = digest(self.forecasts.digest, json.dumps(settings), self._recipes, labels, layout)
+        form = self.chunking, study.output.weights, self.layout.packed, FORMAT_VERSION
+        whole = digest(self.forecasts.digest, json.dumps(settings), self._recipes, labels, form)
         return settings | {"digest": whole.hex(), "study": study.to_json(), "input_hashes": dict(self.head.hashes)}
 
 

@@ -1,4 +1,4 @@
-"""Tells which backtests of an earlier store still stand, by their fingerprints."""
+"""Tells by their fingerprints which backtests of an earlier store still stand, and which of the others' scores."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -11,14 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from backtest.combine import Combiner
-from backtest.core.arrays import Bools, Hashes, Ints
+from backtest.core.arrays import Bools, Floats, Hashes, Ints
 from backtest.core.batch import Batch
 from backtest.core.code_hash import fingerprint, wrap_errors
 from backtest.core.digests import digest, mixed, source_digest, summed, text_hashes
+from backtest.distributions import Distributions
 from backtest.metrics import Metric, Objective
-from backtest.pools import Method
+from backtest.pools import Choice, Method
 from backtest.pools.backtests import Pool
+from backtest.store import schema
 from backtest.store.chunks import DamagedStoreError
+from backtest.store.placement import Placement
 from backtest.store.results import Results
 
 # All that turns a batch into results. What the readers do shows in the batch itself.
@@ -68,9 +71,7 @@ def row_hashes(batch: Batch, tune: Bools) -> Hashes:
     # A benchmark's distribution can set the levels and bins of the scores, but its own score changes nothing.
     counts = ~batch.benchmark[entries.expert] | (given is not None)
     if given is not None:
-        edges = np.r_[0, given.size.cumsum()]
-        place = np.arange(len(given.values)) - edges[:-1].repeat(given.size)
-        own = mixed(own, given.kind, summed(mixed(place, given.values), edges))
+        own = mixed(own, _distribution_hashes(given))
     for number, name in enumerate(("log_score", "first_score", "mean", "pit", "pit_below", "slip"), 1):
         # A column of gaps counts as no column, since it may be there only for the sake of another target.
         values = getattr(entries, name)
@@ -83,18 +84,36 @@ def row_hashes(batch: Batch, tune: Bools) -> Hashes:
     return mixed(
         summed(own * counts, np.searchsorted(entries.row, row_edges)),
         summed(mixed(later.known, later.outcome), np.searchsorted(later.row, row_edges)),
+        _limit_hashes(batch)[rows.target],
         rows.time, rows.origin, rows.period, rows.origin_period, rows.made, rows.known, rows.outcome,
         rows.first_outcome, tune, *(own for own in (rows.scale, rows.squared_scale) if own is not None),
     )  # fmt: skip
 
 
+def _distribution_hashes(given: Distributions) -> Hashes:
+    edges = np.r_[0, given.size.cumsum()]
+    place = np.arange(len(given.values)) - edges[:-1].repeat(given.size)
+    return mixed(given.kind, summed(mixed(place, given.values), edges))
+
+
+def _limit_hashes(batch: Batch) -> Hashes:
+    """(N,) of the resolution, the bounds and the floor."""
+    bounds = np.full((len(batch.targets), 2), (-np.inf, np.inf)) if batch.bounds is None else batch.bounds
+    return mixed(batch.resolution, *bounds.T, -np.inf if batch.floor is None else batch.floor)
+
+
 def target_hashes(batch: Batch, tune: Bools) -> Hashes:
     """(N, 1 + V) a hash of each target's forecasts, and of its values of each pooling variable."""
     edges = batch.row_edges
-    bounds = np.full((len(batch.targets), 2), (-np.inf, np.inf)) if batch.bounds is None else batch.bounds
-    floor = -np.inf if batch.floor is None else batch.floor
-    own = mixed(summed(row_hashes(batch, tune), edges), batch.resolution, *bounds.T, floor)
+    own = summed(row_hashes(batch, tune), edges)
     return np.column_stack([own, *(summed(mixed(batch.times, z), edges) for z in batch.z.T)])
+
+
+def forecast_fingerprints(rows: Hashes, recipe: bytes, choice: Choice) -> Hashes:
+    """(R,) a number for each pooled forecast that changes whenever its scores could. `rows` are its `row_hashes`."""
+    issued = 0 if choice.forecast is None else _distribution_hashes(choice.forecast)
+    details = (column for name in sorted(choice.details) for column in choice.details[name].T)
+    return mixed(rows, text_hashes([recipe]), issued, *choice.weights.T, *details)
 
 
 @dataclass(frozen=True)
@@ -148,3 +167,17 @@ def held_by(old: Results, targets: Sequence[str], pools: Sequence[Pool], fingerp
         with suppress(DamagedStoreError):
             found[here] = (old.stored("fingerprint", *there) == fingerprints[here]) & old.stored("done", *there)
     return found
+
+
+def earlier_measures(
+    earlier: Sequence[Results], pool: Pool, batch: Batch, fingerprints: Hashes
+) -> tuple[dict[str, Floats], Bools]:
+    """A pool's measures (R,) in the first store that has their fingerprints, and which of them still stand."""
+    for old in earlier:
+        column = old.positions("pool", [pool.label])
+        with suppress(DamagedStoreError):
+            if column[0] >= 0 and schema.POOLED_FINGERPRINT in old:
+                placement = Placement(old, batch)
+                held = placement.read(schema.POOLED_FINGERPRINT, column)[0] == fingerprints
+                return {name: placement.read(name, column)[0] for name in schema.MEASURES}, held
+    return {name: np.full(len(fingerprints), np.nan) for name in schema.MEASURES}, np.zeros(len(fingerprints), bool)

@@ -4,22 +4,22 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.core.arrays import Floats, Ints
+from backtest.core.arrays import Floats, Hashes, Ints
 from backtest.core.batch import members_of
 from backtest.engine.checkpoints import can_resume, carry_over
 from backtest.engine.context import RunContext, RunStats, cause_of
 from backtest.engine.pieces import Piece, collected
-from backtest.engine.reuse import held_by
+from backtest.engine.reuse import earlier_measures, forecast_fingerprints, held_by, recipe_key, row_hashes
 from backtest.errors import BacktestError
 from backtest.pools import Choice
 from backtest.pools.backtests import Group, Pool, with_experts
-from backtest.pools.scoring import has_spread
+from backtest.pools.scoring import Scores, has_spread
 from backtest.store import schema
 from backtest.store.chunks import DamagedStoreError
 from backtest.store.placement import Placement
@@ -69,6 +69,7 @@ class _BlockWork:
         ]
         self.arrays = {name: self.placement.blank(name, len(self.pools)) for name in names}
         self._groups: dict[bytes, Group] = {}
+        self._scorers: dict[object, Scores] = {}
 
     def write(self) -> None:
         for old in self.context.earlier:
@@ -144,8 +145,9 @@ class _BlockWork:
         values: dict[str, Any] = {**choice.chosen, "score": scores.log_score(choice), "neighbours": choice.neighbours}
         if schema.LOSS in self.arrays:
             values[schema.LOSS] = scores.loss(pool.combiner, choice)
+        rows = slice(None) if group is self.group else self.group.batch.rows_of(targets)
         if not pool.placebo and has_spread(group.batch.entries.distributions):
-            values |= scores.of_pool(choice)
+            values |= self._measures(pool, group, rows, choice)
         values |= {schema.DETAILS + name: numbers for name, numbers in choice.details.items()}
         if "weight" in self.arrays:
             values["weight"] = with_experts(choice, group.batch.members, self.group.batch.listed).weights
@@ -158,10 +160,30 @@ class _BlockWork:
                 schema.POOLED_SIZE: forecast.size,
                 schema.POOLED_VALUES: numbers,
             }
-        rows = slice(None) if group is self.group else self.group.batch.rows_of(targets)
         for name, value in values.items():
             if value is not None:
                 self.arrays[name][column, rows, *map(slice, value.shape[1:])] = value
+
+    def _measures(self, pool: Pool, group: Group, rows: Ints | slice, choice: Choice) -> dict[str, Any]:
+        """The CRPS, WIS, PIT and coverage. They cost the most in a long study, so there the unchanged are copied."""
+        if schema.POOLED_FINGERPRINT not in self.arrays:
+            return group.scores.of_pool(choice)
+        recipe = self.context.fingerprints.recipes[recipe_key(pool)]
+        fingerprints = forecast_fingerprints(self._row_hashes[rows], recipe, choice)
+        found, held = earlier_measures(self.context.earlier, pool, group.batch, fingerprints)
+        if not held.all():
+            key = group.batch.targets, held.tobytes()
+            if key not in self._scorers:  # it is mostly the same for all pools
+                self._scorers = {key: Scores(group.batch.only(~held), group.objective) if held.any() else group.scores}
+            scores = self._scorers[key]
+            changed = with_experts(choice[~held], group.batch.members, scores.batch.members)
+            for name, values in scores.of_pool(changed).items():
+                found[name][~held] = values
+        return found | {schema.POOLED_FINGERPRINT: fingerprints}
+
+    @cached_property
+    def _row_hashes(self) -> Hashes:
+        return row_hashes(self.group.batch, self.group.tune)
 
     def _choose(self, pool: Pool, targets: Ints, group: Group) -> Choice:
         """A pool's choice for some targets: from the pieces that hold them, and else computed here."""

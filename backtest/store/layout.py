@@ -15,6 +15,7 @@ from backtest.store.outline import Outline
 
 MAX_DENSE_CELLS = 200_000_000  # targets × times × experts; a larger study is packed
 MAX_SPARSITY = 10  # cells for each forecast that an expert gave, in a store of more than that many cells
+CHUNK_TIMES = 256
 
 Arrays = dict[str, tuple[tuple[str, ...], type]]  # each one's axes and type
 
@@ -40,6 +41,15 @@ class Layout:
         head = self.outline.head
         return len(head.targets) * len(self.outline.times) * len(head.experts) > MAX_DENSE_CELLS
 
+    @property
+    def chunk_times(self) -> int:
+        """The times in a chunk. A long study is cut along time, so that a new time rewrites little."""
+        return CHUNK_TIMES if self._n_times > 2 * CHUNK_TIMES else self._n_times
+
+    @property
+    def _n_times(self) -> int:
+        return int(self.outline.extents.rows.max()) if self.packed else len(self.outline.times)
+
     @cached_property
     def sizes(self) -> dict[str, int]:
         """The length of each axis of the results."""
@@ -47,7 +57,7 @@ class Layout:
         sizes = {
             "target": len(outline.head.targets),
             "pool": len(self.pools),
-            "time": int(outline.extents.rows.max()) if self.packed else len(outline.times),
+            "time": self._n_times,
             "expert": outline.members.shape[1] if self.packed else len(outline.head.experts),
         }
         if schema.POOLED_VALUES in self.results:
@@ -107,6 +117,8 @@ class Layout:
         measures = [*(schema.MEASURES if self.outline.has_spread else ()), *([schema.LOSS] if self.has_loss else [])]
         arrays: Arrays = dict.fromkeys(("score", "neighbours", *self.parameters, *measures), (axes, np.float64))
         arrays |= {f"expert_{name}": (schema.ENTRY_AXES, np.float64) for name in measures}
+        if self.outline.has_spread and self.chunk_times < self._n_times:
+            arrays[schema.POOLED_FINGERPRINT] = axes, np.uint64
         if self.weights:
             arrays["weight"] = (*axes, "expert"), np.float64
         if self.outline.pooled_size and any(pool.issues_forecasts for pool in self.distinct_pools):

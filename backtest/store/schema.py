@@ -78,6 +78,7 @@ REVISED_TARGET, REVISED_TIME, REVISED_AT, REVISED_OUTCOME = (
     f"revisions/{name}" for name in ("target", "time", "known", "outcome")
 )
 POOLED_KIND, POOLED_SIZE, POOLED_VALUES = (f"pooled/{name}" for name in ("kind", "size", "values"))
+POOLED_FINGERPRINT = "pooled/fingerprint"  # of each forecast, in a long study; no reader of results needs it
 DETAILS = "details/"
 STATE = "state"  # a group of files, one for each costly backtest, from which a later run resumes
 MEASURES = ("crps", "wis", "pit", "cover50", "cover90")  # where experts gave distributions

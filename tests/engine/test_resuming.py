@@ -2,13 +2,12 @@
 
 import shutil
 
-import numpy as np
 import pytest
 
 import backtest
 from backtest.engine import checkpoints, pieces, plan
 from backtest.pools import Method, backtests, get_method
-from backtest.store import Results
+from backtest.store import Results, layout
 from tests.engine.made import forecasts, study
 from tests.studies import assert_same
 
@@ -21,8 +20,14 @@ POOLS = {
 
 
 @pytest.fixture(autouse=True)
-def all_keep_checkpoints(monkeypatch):
-    monkeypatch.setattr(checkpoints, "STATE_SECONDS", 0)
+def all_are_long(monkeypatch):
+    lengthen(monkeypatch)
+
+
+def lengthen(patch):
+    """Small studies keep checkpoints and their forecasts' fingerprints, as long ones do."""
+    patch.setattr(checkpoints, "STATE_SECONDS", 0)
+    patch.setattr(layout, "CHUNK_TIMES", 9)
 
 
 def revised(table, time):
@@ -49,7 +54,7 @@ SETTINGS = {
 def first_night(request, tmp_path_factory, client):
     out = tmp_path_factory.mktemp("first") / "out.zarr"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(checkpoints, "STATE_SECONDS", 0)
+        lengthen(patch)
         backtest.run(study(forecasts("ab", 20), **SETTINGS[request.param]), out, client=client)
     assert list(out.glob("state/*.zst"))
     return out, SETTINGS[request.param]
@@ -59,7 +64,7 @@ def first_night(request, tmp_path_factory, client):
 def test_a_resumed_run_equals_a_fresh_one(tmp_path, client, monkeypatch, first_night, night):
     first, tables = first_night
     resumed = backtest.run(study(NIGHTS[night], **tables), shutil.copytree(first, tmp_path / "out.zarr"), client=client)
-    monkeypatch.setattr(checkpoints, "STATE_SECONDS", np.inf)
+    monkeypatch.undo()
     assert_same(resumed, backtest.run(study(NIGHTS[night], **tables), client=client))
 
 
@@ -109,7 +114,7 @@ def test_unchanged_chunks_are_linked_and_outlive_the_old_store(tmp_path, client,
         chunks = (path for name in ("weight", "score", "crps") for path in tmp_path.glob(f"out.zarr/{name}/c/**/*"))
         return {path.relative_to(tmp_path): path.stat().st_ino for path in chunks if path.is_file()}
 
-    monkeypatch.setattr(plan, "CHUNK_TIMES", 12)
+    monkeypatch.setattr(layout, "CHUNK_TIMES", 12)
     monkeypatch.setattr(plan, "TASK_SECONDS", (99, 99))
     backtest.run(study(forecasts("ab", 30), POOLS), tmp_path / "out.zarr", client=client)
     before = inodes()

@@ -58,7 +58,7 @@ def assert_reads_alike(one, other):
 
 
 def test_a_gap_is_left_unwritten_and_a_loss_is_noticed(tmp_path, client, plain, monkeypatch):
-    monkeypatch.setattr(plan, "CHUNK_TIMES", 4)
+    monkeypatch.setattr(layout, "CHUNK_TIMES", 4)
     monkeypatch.setattr(plan, "CHUNK_BYTES", 1)
     backtest.run(study(sparse(), POOLS), out := tmp_path / "out.zarr", client=client)
     assert sorted(path.name for path in (out / "score/c/1/0").iterdir()) == ["2", "3", "4"]
