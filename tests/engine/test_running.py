@@ -180,7 +180,7 @@ def test_a_large_backtest_is_split_along_its_grid_with_the_same_results(tmp_path
 def test_a_larger_cluster_gets_longer_tasks_over_the_same_blocks(tmp_path):
     own = Method("mine", leaning(0.5), cost=lambda *sizes: 0.45, needs_space=True)
     backtest.register_method(own)
-    study = write_study(tmp_path, targets=100, times=120, experts=2, space="placebo = 99", pools='methods = ["mine"]')
+    study = write_study(tmp_path, targets=200, times=120, experts=2, space="placebo = 99", pools='methods = ["mine"]')
     plan = ValidatedStudy.of(Study.from_toml(study)).plan
     (stage,) = plan.stages()
     few, many, huge = (list(plan.shards(stage, workers)) for workers in (2, 150, 5000))
