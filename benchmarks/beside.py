@@ -24,7 +24,7 @@ def night(program: Path, folder: Path, targets: int = 8, times: int = 2500) -> d
 
 def series(program: Path, folder: Path, count: int = 10_000) -> dict[str, Measured]:
     many.made_up(count, folder)
-    return {f"{name} on {count:,} series": many.run(folder, name, 2, program) for name in ("equal", "local_blend")}
+    return {f"{name} on {count:,} series": many.run(folder, name, program=program) for name in ("equal", "local_blend")}
 
 
 def backtests(program: Path, folder: Path, targets: int = 200) -> dict[str, Measured]:

@@ -14,10 +14,10 @@ STUDY = '[forecasts]\npath = "cv.parquet"\n[pools]\nmethods = ["{}"]\n[evaluatio
 PARTS = ("short", "workers", "large")
 
 
-def run(folder: Path, method: str, workers: int, program: Path = BACKTEST) -> Measured:
+def run(folder: Path, method: str, *options: object, program: Path = BACKTEST) -> Measured:
     shutil.rmtree(folder / "study.zarr", ignore_errors=True)
     (folder / "study.toml").write_text(STUDY.format(method))
-    return measure("run", folder / "study.toml", "--workers", workers, program=program)
+    return measure("run", folder / "study.toml", *options, program=program)
 
 
 def megabytes(store: Path) -> float:
@@ -26,7 +26,7 @@ def megabytes(store: Path) -> float:
 
 def timed(folder: Path, method: str, workers: int) -> str:
     """The times, the peak memory of the client and of a worker, and the size of the store."""
-    done = run(folder, method, workers)
+    done = run(folder, method, "--workers", workers)
     memory = f"client {done.client_mb:,.0f} MB, worker {done.worker_mb:,.0f} MB"
     size = megabytes(folder / "study.zarr")
     return f"{done.seconds:.1f} s, {done.cpu_seconds:.1f} CPU s, {memory}, store {size:,.0f} MB"
@@ -44,7 +44,7 @@ def main() -> None:
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        run(made_up(10, folder), "local_blend", 1)  # compiles
+        run(made_up(10, folder), "local_blend")  # compiles
         if "short" in given.only:
             made_up(10_000, folder)
             for method in ("equal", "local_blend"):
