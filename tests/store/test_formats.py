@@ -48,8 +48,9 @@ def test_a_run_into_a_store_of_an_earlier_release_replaces_it(tmp_path, client, 
 
 
 @pytest.mark.parametrize("store", ["hub.zarr", "nights"])
-def test_the_reference_stores_give_the_tables_that_they_gave(reference, tmp_path, store):
-    shutil.unpack_archive(reference / "stores" / "format-1.tar.xz", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_reference_stores_give_the_tables_that_they_gave(reference, tmp_path, store, version):
+    shutil.unpack_archive(reference / "stores" / f"format-{version}.tar.xz", tmp_path)
     for table in ("scores", "weights"):
         then = pd.read_parquet(tmp_path / f"{store}-{table}.parquet")
         now = backtest.export(tmp_path / store, table).set_index(then.index.names).loc[then.index]
