@@ -73,9 +73,11 @@ class RunContext:
 
     def resumes(self, pool: Pool) -> bool:
         """Whether an earlier store may have checkpoints of a pool, with the same settings."""
-        stores = (old for old in self.earlier if old.has_checkpoints and pool.label in old.index("pool"))
+        stores = [old for old in self.earlier if old.has_checkpoints and pool.label in old.index("pool")]
+        if not (stores and can_resume(pool)):
+            return False
         settings = schema.recipe_of(pool)["settings"]
-        return can_resume(pool) and any(old.attrs["pools"][pool.name]["settings"] == settings for old in stores)
+        return any(old.attrs["pools"][pool.name]["settings"] == settings for old in stores)
 
     def resumer(self, pool: Pool) -> Resumer | None:
         """What runs a pool's method in place of its function, if it can keep checkpoints."""

@@ -178,7 +178,7 @@ class Executor:
                         continue
                     finally:
                         future.release()
-                    count = count + 1
+                    count += 1
                     deadline = None
                     advance(size(item))
                     yield item, result

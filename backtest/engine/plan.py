@@ -68,9 +68,9 @@ class Plan:
     @cached_property
     def layout(self) -> Layout:
         """The arrays of the store."""
-        arrays = Layout(self.outline, self.pools, self.study.output.weights, self.objective.metric.name != "log_score")
-        arrays.require_within_limit(self.study.name)
-        return arrays
+        layout = Layout(self.outline, self.pools, self.study.output.weights, self.objective.metric.name != "log_score")
+        layout.require_within_limit(self.study.name)
+        return layout
 
     @property
     def count(self) -> int:
@@ -222,8 +222,8 @@ class Plan:
         study = self.study
         settings = {"seed": study.seed, "evaluation": study.evaluation.model_dump(), "in_use": study.pools.in_use}
         labels = [(pool.label, pool.sources and pool.sources[0].name) for pool in self.pools]
-        form = self.chunking, study.output.weights, self.layout.packed, FORMAT_VERSION
-        whole = digest(self.forecasts.digest, json.dumps(settings), self._recipes, labels, form)
+        layout = self.chunking, study.output.weights, self.layout.packed, FORMAT_VERSION
+        whole = digest(self.forecasts.digest, json.dumps(settings), self._recipes, labels, layout)
         return settings | {"digest": whole.hex(), "study": study.to_json(), "input_hashes": dict(self.head.hashes)}
 
 

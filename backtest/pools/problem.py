@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from backtest.core.arrays import Bools, Floats, Ints
+from backtest.core.arrays import Bools, Floats, Ints, with_prefix
 from backtest.distributions import Distributions
 
 if TYPE_CHECKING:
@@ -156,8 +156,8 @@ class Choice:
 
     @classmethod
     def _of_parts(cls, parts: Mapping[str, Any]) -> "Choice":
-        chosen = _with_prefix(parts, "chosen.")
-        details = _with_prefix(parts, "details.")
+        chosen = with_prefix(parts, "chosen.")
+        details = with_prefix(parts, "details.")
         optional = {name: parts.get(name) for name in ("neighbours", "signed_weights", "forecast")}
         return cls(parts["log_weights"], chosen, details=details, **optional)
 
@@ -172,7 +172,7 @@ class Choice:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Choice":
         """The inverse of `to_arrays`."""
-        forecast = _with_prefix(arrays, "forecast.")
+        forecast = with_prefix(arrays, "forecast.")
         return replace(cls._of_parts(arrays), forecast=Distributions(**forecast) if forecast else None)
 
     @classmethod
@@ -196,10 +196,6 @@ class Choice:
             for rows, values in pieces:
                 whole[name][rows, *map(slice, values.shape[1:])] = values
         return cls._of_parts(whole)
-
-
-def _with_prefix(parts: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    return {name.removeprefix(prefix): parts[name] for name in parts if name.startswith(prefix)}
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from backtest.core.arrays import with_prefix
 from backtest.core.batch import Batch, Entries, Revisions, Rows
 from backtest.distributions import Distributions
 from backtest.store.paths import StorePath
@@ -27,17 +28,12 @@ def arrays_of(batch: Batch) -> Arrays:
 
 def tables_of(arrays: Arrays) -> dict[str, Any]:
     """The inverse of `arrays_of`, as fields of a batch."""
-    given = group_of(arrays, "distributions")
+    given = with_prefix(arrays, "distributions/")
     return {
-        "rows": Rows(**group_of(arrays, "rows")),
-        "entries": Entries(**group_of(arrays, "entries"), distributions=Distributions(**given) if given else None),
-        "revisions": Revisions(**group_of(arrays, "revisions")),
+        "rows": Rows(**with_prefix(arrays, "rows/")),
+        "entries": Entries(**with_prefix(arrays, "entries/"), distributions=Distributions(**given) if given else None),
+        "revisions": Revisions(**with_prefix(arrays, "revisions/")),
     }
-
-
-def group_of(arrays: Arrays, group: str) -> dict[str, Any]:
-    """The arrays in one group, by their own names."""
-    return {name.partition("/")[2]: values for name, values in arrays.items() if name.startswith(f"{group}/")}
 
 
 def packed(arrays: Mapping[str, Any]) -> bytes:

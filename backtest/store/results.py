@@ -262,10 +262,6 @@ class Results:
         """A number for each pair of a target and one of the results' times, which sorts as the pairs do."""
         return target * len(self.ticks) + np.searchsorted(self.ticks, ticks)
 
-    def expert_place(self, name: str) -> int:
-        """An expert's index in the whole store, and so in a batch."""
-        return self.whole.index("expert")[name]
-
     def pool_name(self, index: int) -> str:
         """The name, without its space, of the pool at an index in the whole store."""
         return str(self.whole.coordinate("name")[index])
@@ -322,8 +318,11 @@ class Results:
     def group(self, target: int, share: bool | tuple[str, ...] = False) -> Group:
         """A target with those that share its history, ready for its pools."""
         whole = self.whole
+        index = self.in_whole("target", target)
+        if not share:
+            return whole.group_of(np.array([index]))
         number = sharing_groups(whole.size("target"), whole.target_columns, share)
-        return whole.group_of(np.flatnonzero(number == number[self.in_whole("target", target)]))
+        return whole.group_of(np.flatnonzero(number == number[index]))
 
     def group_of(self, targets: Ints) -> Group:
         """Some targets of the whole store, given by ascending indexes."""

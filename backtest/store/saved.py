@@ -21,7 +21,7 @@ from pydantic import TypeAdapter
 
 from backtest._version import __version__
 from backtest.combine import get_combiner
-from backtest.core.arrays import Ints
+from backtest.core.arrays import Ints, with_prefix
 from backtest.core.batch import Batch
 from backtest.core.digests import digest
 from backtest.core.times import Calendar
@@ -32,7 +32,7 @@ from backtest.inputs.series.vintages import SeriesSet, Vintages, VintageTable
 from backtest.pools import get_method
 from backtest.pools.backtests import Pool
 from backtest.store import schema
-from backtest.store.arrays import Arrays, arrays_of, group_of, tables_of
+from backtest.store.arrays import Arrays, arrays_of, tables_of
 from backtest.store.paths import StorePath
 from backtest.store.workspace import Workspace, root_attributes
 from backtest.study.defaults import stored_settings
@@ -173,7 +173,7 @@ def _history(arrays: Arrays, attributes: Mapping[str, Any]) -> History:
     panel = None
     if "outcomes" in attributes:
         about = attributes["outcomes"]
-        releases = group_of(arrays, "outcomes")
+        releases = with_prefix(arrays, "outcomes/")
         grid = releases.pop("grid")
         past = SeriesSet(tuple(about["names"]), Vintages(**releases))
         calendar, clock = map(TypeAdapter(Calendar).validate_python, about["calendars"])
